@@ -1,0 +1,55 @@
+/** The LISP data header (RFC 9300 section 5.3), read and written in place. */
+
+import { int32At, putInt32 } from "./address.ts";
+
+export const DATA_HEADER = 8;
+
+/** Stands for a clear N bit. */
+export const NO_NONCE = -1;
+
+/** The data header holds 24 bits of an instance ID. */
+export const MAX_DATA_INSTANCE = 0xffffff;
+
+const NONCE_BIT = 0x80;
+const INSTANCE_BIT = 0x08;
+const KEY_BITS = 0x03;
+
+export function nonceAt(bytes: Uint8Array, at: number): number {
+  return bytes[at] & NONCE_BIT ? int32At(bytes, at) & 0xffffff : NO_NONCE;
+}
+
+export function instanceAt(bytes: Uint8Array, at: number): number {
+  return bytes[at] & INSTANCE_BIT ? int32At(bytes, at + 4) >>> 8 : 0;
+}
+
+/** Whether the KK bits say that the payload is encrypted. */
+export function isEncrypted(bytes: Uint8Array, at: number): boolean {
+  return (bytes[at] & KEY_BITS) !== 0;
+}
+
+export function putDataHeader(
+  bytes: Uint8Array,
+  at: number,
+  instance: number,
+  nonce: number,
+): void {
+  putInt32(bytes, at, nonce === NO_NONCE ? 0 : NONCE_BIT << 24 | nonce);
+  putInt32(bytes, at + 4, instance << 8);
+  if (instance !== 0) bytes[at] |= INSTANCE_BIT;
+}
+
+const ECN_BITS = 3;
+const Ecn = { notCapable: 0, capable1: 1, capable0: 2, congested: 3 } as const;
+
+/**
+ * The inner TOS byte after decapsulation: the outer DSCP, and ECN by RFC 6040 section 4.2.
+ * Returns -1 when congestion was marked on a packet that cannot carry the mark: drop it.
+ */
+export function decapsulatedTos(inner: number, outer: number): number {
+  const innerEcn = inner & ECN_BITS;
+  const outerEcn = outer & ECN_BITS;
+  if (innerEcn === Ecn.notCapable && outerEcn === Ecn.congested) return -1;
+  const takeOuter = outerEcn === Ecn.congested ||
+    outerEcn === Ecn.capable1 && innerEcn === Ecn.capable0;
+  return outer & ~ECN_BITS | (takeOuter ? outerEcn : innerEcn);
+}

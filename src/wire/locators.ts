@@ -1,0 +1,114 @@
+/** Locator-Sets (RFC 9301 section 5.4). */
+
+import { Address, compareAddresses, uint16At } from "./address.ts";
+import { Afi, type Opaque, readAddress, skipAddress, writeAddress } from "./afi.ts";
+import { flag, NO_BYTES, Reader, sameBytes, Writer } from "./bytes.ts";
+
+export const LocatorFlag = { local: 4, probed: 2, reachable: 1 } as const;
+
+/** A locator with this priority must not be used. */
+export const UNUSABLE_PRIORITY = 255;
+
+/** Bytes of a locator before its AFI. */
+export const LOCATOR_HEADER = 6;
+
+export interface Locator {
+  readonly address: Address | Opaque;
+  readonly priority: number;
+  readonly weight: number;
+  readonly multicastPriority?: number;
+  readonly multicastWeight?: number;
+  readonly local?: boolean;
+  readonly probed?: boolean;
+  /** Defaults to true. */
+  readonly reachable?: boolean;
+}
+
+/** A Locator-Set in its wire form, which is also how the tables store it. */
+export class LocatorSet {
+  static readonly EMPTY: LocatorSet = new LocatorSet(0, NO_BYTES);
+
+  readonly count: number;
+  readonly bytes: Uint8Array;
+
+  constructor(count: number, bytes: Uint8Array) {
+    this.count = count;
+    this.bytes = bytes;
+  }
+
+  /** Encodes `locators` in ascending order of address, as section 5.5 requires. */
+  static of(locators: readonly Locator[]): LocatorSet {
+    const writer = new Writer();
+    for (const locator of locators.toSorted(byAddress)) {
+      writer.u8(locator.priority).u8(locator.weight)
+        .u8(locator.multicastPriority ?? UNUSABLE_PRIORITY).u8(locator.multicastWeight ?? 0)
+        .u16(
+          flag(locator.local, LocatorFlag.local) | flag(locator.probed, LocatorFlag.probed) |
+            flag(locator.reachable ?? true, LocatorFlag.reachable),
+        );
+      writeAddress(writer, locator.address);
+    }
+    return new LocatorSet(locators.length, writer.finish());
+  }
+
+  static read(reader: Reader, count: number): LocatorSet {
+    if (count === 0) return LocatorSet.EMPTY;
+    const start = reader.at;
+    for (let i = 0; i < count; i++) {
+      reader.skip(LOCATOR_HEADER);
+      skipAddress(reader);
+    }
+    return new LocatorSet(count, reader.since(start));
+  }
+
+  list(): Required<Locator>[] {
+    const reader = new Reader(this.bytes);
+    return Array.from({ length: this.count }, () => {
+      const [priority, weight, multicastPriority, multicastWeight, , flags] = reader.take(6);
+      return {
+        address: readAddress(reader),
+        priority,
+        weight,
+        multicastPriority,
+        multicastWeight,
+        local: (flags & LocatorFlag.local) !== 0,
+        probed: (flags & LocatorFlag.probed) !== 0,
+        reachable: (flags & LocatorFlag.reachable) !== 0,
+      };
+    });
+  }
+
+  /** The locators that are plain IP addresses. */
+  addresses(): Address[] {
+    return this.list().map(({ address }) => address).filter((each) => each instanceof Address);
+  }
+
+  /** This set as a third party passes it on: the L and p bits describe the original sender. */
+  proxied(): LocatorSet {
+    const senderBits = LocatorFlag.local | LocatorFlag.probed;
+    let copy: Uint8Array | undefined;
+    for (let i = 0, at = 0; i < this.count; i++, at = nextLocator(this.bytes, at)) {
+      if (this.bytes[at + 5] & senderBits) (copy ??= this.bytes.slice())[at + 5] &= ~senderBits;
+    }
+    return copy ? new LocatorSet(this.count, copy) : this;
+  }
+
+  equals(other: LocatorSet): boolean {
+    return sameBytes(this.bytes, other.bytes);
+  }
+}
+
+/** The offset after the locator at `at`, in bytes that are known to be well formed. */
+export function nextLocator(bytes: Uint8Array, at: number): number {
+  const afi = uint16At(bytes, at + LOCATOR_HEADER);
+  if (afi === Afi.ipv4) return at + 12;
+  if (afi === Afi.ipv6) return at + 24;
+  const reader = new Reader(bytes, at + LOCATOR_HEADER);
+  skipAddress(reader);
+  return reader.at;
+}
+
+function byAddress({ address: a }: Locator, { address: b }: Locator): number {
+  if (a instanceof Address && b instanceof Address) return compareAddresses(a, b);
+  return Number(b instanceof Address) - Number(a instanceof Address);
+}

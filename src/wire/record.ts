@@ -1,0 +1,98 @@
+/** The mapping record that Map-Reply, Map-Register and Map-Bulk share (RFC 9301 section 5.4). */
+
+import { type Eid, eidSize, readEid, writeEid } from "./afi.ts";
+import { flag, type Reader, type Writer } from "./bytes.ts";
+import { LocatorSet } from "./locators.ts";
+import { Prefix } from "./prefix.ts";
+
+/** What to do with packets for a record that has no locators. */
+export const Action = {
+  "no-action": 0,
+  "natively-forward": 1,
+  "send-map-request": 2,
+  "drop": 3,
+  "drop-policy-denied": 4,
+  "drop-auth-failure": 5,
+} as const;
+
+/** Record TTLs count minutes. */
+export const MINUTE = 60_000;
+
+/** The TTL that leaves the lifetime to the receiver. */
+export const TTL_UNSPECIFIED = 0xffffffff;
+
+/** Every record count is one byte. */
+export const MAX_RECORDS = 255;
+
+export interface MappingRecord<E extends Eid = Eid> {
+  readonly eid: E;
+  /** Minutes; 0 deletes. */
+  readonly ttl: number;
+  readonly action: number;
+  readonly authoritative: boolean;
+  readonly version: number;
+  readonly locators: LocatorSet;
+}
+
+/** A record for an IP prefix: the kind that the tables index. */
+export type Mapping = MappingRecord<Prefix>;
+
+export function isMapping(record: MappingRecord): record is Mapping {
+  return record.eid instanceof Prefix;
+}
+
+/** A non-authoritative record. */
+export function mapping<E extends Eid>(
+  eid: E,
+  ttl: number,
+  locators: LocatorSet = LocatorSet.EMPTY,
+  action = 0,
+  version = 0,
+): MappingRecord<E> {
+  return { eid, ttl, action, authoritative: false, version, locators };
+}
+
+export function readRecord(reader: Reader): MappingRecord {
+  const ttl = reader.u32();
+  const locatorCount = reader.u8();
+  const maskLength = reader.u8();
+  const bits = reader.u16();
+  const version = reader.u16() & 0xfff;
+  const eid = readEid(reader, maskLength);
+  const locators = LocatorSet.read(reader, locatorCount);
+  return { eid, ttl, action: bits >>> 13, authoritative: (bits & 0x1000) !== 0, version, locators };
+}
+
+export function readRecords(reader: Reader, count: number): MappingRecord[] {
+  const records: MappingRecord[] = [];
+  while (records.length < count) records.push(readRecord(reader));
+  return records;
+}
+
+export function writeRecord(writer: Writer, record: MappingRecord): void {
+  writer.u32(record.ttl).u8(record.locators.count).u8(record.eid.length)
+    .u16(record.action << 13 | flag(record.authoritative, 0x1000)).u16(record.version);
+  writeEid(writer, record.eid);
+  writer.raw(record.locators.bytes);
+}
+
+/** How many bytes `writeRecord` writes. */
+export function recordSize(record: MappingRecord): number {
+  return 10 + eidSize(record.eid) + record.locators.bytes.length;
+}
+
+/** Splits `items` into runs of at most `room` bytes and 255 items. An oversized item goes alone. */
+export function pack<T>(items: Iterable<T>, room: number, sizeOf: (item: T) => number): T[][] {
+  const runs: T[][] = [];
+  let free = 0;
+  for (const item of items) {
+    const size = sizeOf(item);
+    if (size > free || runs.at(-1)!.length === MAX_RECORDS) {
+      runs.push([]);
+      free = room;
+    }
+    runs.at(-1)!.push(item);
+    free -= size;
+  }
+  return runs;
+}

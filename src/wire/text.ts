@@ -1,0 +1,63 @@
+/** Addresses and prefixes as people write them, and text from the wire made safe to print. */
+
+import { Address4, Address6 } from "ip-address";
+import { Address, addressWidth } from "./address.ts";
+import { Prefix } from "./prefix.ts";
+
+/** Text that is not what it should be. The message quotes it and says what is expected. */
+export class TextError extends Error {}
+
+/** Parses an IPv4 or IPv6 address in any standard spelling. */
+export function parseAddress(input: string): Address {
+  const text = input.trim();
+  if (/^[\d.]+$/.test(text) && /(^|\.)0\d/.test(text)) {
+    throw new TextError(`${quote(input)} has a leading zero, which could mean octal; remove it`);
+  }
+  if (/^[\d.]+$/.test(text) && Address4.isValid(text)) {
+    return Address.read(4, Uint8Array.from(new Address4(text).toArray()), 0);
+  }
+  if (/^[\da-f:.]+$/i.test(text) && Address6.isValid(text)) {
+    const bits = new Address6(text).bigInt();
+    const word = (shift: bigint): number => Number(BigInt.asIntN(32, bits >> shift));
+    return Address.of(6, word(96n), word(64n), word(32n), word(0n));
+  }
+  throw new TextError(`${quote(input)} is not an IP address such as 192.0.2.1 or 2001:db8::1`);
+}
+
+/** Parses `[instance]address/length`. Without a length, the prefix is the address alone. */
+export function parsePrefix(input: string, defaultInstance = 0): Prefix {
+  const parts = /^(?:\[\s*(\d{1,10})\s*\])?([^/[\]]+)(?:\/\s*(\d{1,3}))?$/.exec(input.trim());
+  if (!parts) {
+    throw new TextError(`${quote(input)} is not a prefix such as 198.51.100.0/24 or 2001:db8::/32`);
+  }
+  const instance = parts[1] === undefined ? defaultInstance : Number(parts[1]);
+  if (instance > 0xffffffff) {
+    throw new TextError(`${quote(input)} has an instance ID above 4294967295`);
+  }
+  const address = parseAddress(parts[2]);
+  const width = addressWidth(address.family);
+  const length = parts[3] === undefined ? width : Number(parts[3]);
+  if (length > width) throw new TextError(`${quote(input)} has a mask length above ${width}`);
+  const prefix = Prefix.of(address, instance, length);
+  if (!prefix.address.equals(address)) {
+    throw new TextError(`${quote(input)} has host bits set; did you mean ${prefix}?`);
+  }
+  return prefix;
+}
+
+/** Replaces control, format and line-separator characters by escapes, for terminals and logs. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu,
+    (character) => `\\u{${character.codePointAt(0)!.toString(16)}}`,
+  );
+}
+
+/** `text` in double quotes, safe to print. */
+export function quote(text: string): string {
+  return `"${printable(text)}"`;
+}
+
+export function toHex(bytes: Uint8Array): string {
+  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+}
