@@ -50,7 +50,7 @@ export function skipAddress(reader: Reader): void {
   const afi = reader.u16();
   const size = afi === Afi.ipv4 ? 4 : FIXED_SIZES.get(afi);
   if (size !== undefined) reader.skip(size);
-  else if (afi === Afi.name) while (reader.u8() !== 0);
+  else if (afi === Afi.name) { while (reader.u8() !== 0); }
   else if (afi === Afi.lcaf) {
     reader.skip(4);
     reader.skip(reader.u16());

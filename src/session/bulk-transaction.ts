@@ -1,0 +1,126 @@
+/** The answer to one Map-Bulk-Request, produced a message at a time (bulk draft, section 3.4). */
+
+import type { MappingView } from "../table/answer.ts";
+import { type Journal, JOURNAL_SIZE, type JournalReader } from "../table/journal.ts";
+import { type RecordSource, type Selection, TableExport } from "../table/table-export.ts";
+import { decodeFilter, type Filter } from "../wire/filter.ts";
+import {
+  type BulkReply,
+  type BulkRequest,
+  BulkResult,
+  FilterCode,
+  type ReturnedFilter,
+} from "../wire/map-bulk.ts";
+import { type Mapping, MAX_RECORDS, recordSize } from "../wire/record.ts";
+
+/** A table that can be fetched in bulk. */
+export interface BulkTable {
+  readonly view: MappingView;
+  /** Present if the table can be followed. */
+  readonly journal?: Journal;
+  /** What a name or AS filter selects, or a filter code. Without it they are unsupported. */
+  selectSite?(filter: Filter): readonly Selection[] | number;
+}
+
+/** A message ends once its records have this many bytes. */
+const MESSAGE_BYTES = 32_768;
+
+/** Steps of the export for one message, whether or not they find records. */
+const MESSAGE_STEPS = 2048;
+
+export class BulkTransaction {
+  readonly id: number;
+  /** The last message has been produced. */
+  finished = false;
+
+  readonly #export: TableExport;
+  readonly #reader: JournalReader | undefined;
+  #returned: ReturnedFilter[] = [];
+  #source: RecordSource | undefined;
+  #markerDue = true;
+
+  /** `wake` is called when a followed table changes. Must be closed. */
+  constructor(request: BulkRequest, table: BulkTable, maxFilters: number, wake: () => void) {
+    this.id = request.id;
+    const selections: Selection[] = [];
+    let all = request.filters.length === 0;
+    let follow = false;
+    request.filters.forEach((bytes, index) => {
+      const filter = decodeFilter(bytes);
+      const outcome = index < maxFilters ? select(table, filter) : FilterCode["FILTER-MAX"];
+      if (typeof outcome === "number") this.#returned.push({ code: outcome, filter: bytes });
+      else if (filter.kind === "any") all = true;
+      else if (filter.kind === "follow") follow = true;
+      else for (const selection of outcome) selections.push(selection);
+    });
+    this.#export = new TableExport(table.view);
+    this.#reader = follow ? table.journal!.follow(wake) : undefined;
+    if (all || selections.length > 0) {
+      this.#source = this.#export.select(all ? undefined : selections);
+    }
+  }
+
+  get follows(): boolean {
+    return this.#reader !== undefined;
+  }
+
+  /** The follower has missed changes. */
+  get overrun(): boolean {
+    return (this.#reader?.behind ?? 0) > JOURNAL_SIZE;
+  }
+
+  get hasWork(): boolean {
+    return this.#source !== undefined || this.#markerDue || (this.#reader?.behind ?? 0) > 0;
+  }
+
+  /** Asks for an empty message, which tells a follower that it has caught up. */
+  heartbeat(): void {
+    this.#markerDue = true;
+  }
+
+  /** Does a bounded share of work. Returns a message, unless that found nothing to say. */
+  next(): BulkReply | undefined {
+    if (!this.#source && this.#reader?.behind) {
+      this.#source = this.#reader.read(this.#export);
+      this.#markerDue = true;
+    }
+    const records: Mapping[] = [];
+    for (let steps = 0, bytes = 0; this.#source && steps < MESSAGE_STEPS; steps++) {
+      const step = this.#source.next();
+      if (step.done) this.#source = undefined;
+      else if (step.value) {
+        bytes += recordSize(step.value);
+        if (records.push(step.value) === MAX_RECORDS || bytes >= MESSAGE_BYTES) break;
+      }
+    }
+    if (records.length === 0) {
+      if (this.#source || this.#reader?.behind) return undefined;
+      this.#markerDue = false;
+    }
+    this.finished = !this.#source && !this.#reader;
+    const filters = this.#returned;
+    this.#returned = [];
+    const result = BulkResult.SUCCESS;
+    return { reply: true, id: this.id, more: !this.finished, result, filters, records };
+  }
+
+  close(): void {
+    this.#export.close();
+    this.#reader?.close();
+  }
+}
+
+function select(table: BulkTable, filter: Filter): readonly Selection[] | number {
+  switch (filter.kind) {
+    case "any":
+      return [];
+    case "follow":
+      return table.journal ? [] : FilterCode["FILTER-UNSUPPORTED"];
+    case "prefix":
+      return [{ within: filter.prefix, covering: true }];
+    case "bad":
+      return FilterCode["FILTER-BAD"];
+    default:
+      return table.selectSite?.(filter) ?? FilterCode["FILTER-UNSUPPORTED"];
+  }
+}

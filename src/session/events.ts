@@ -1,0 +1,37 @@
+/** Everything that is logged, with its level. The names appear in JSON logs. */
+
+export const EVENTS = {
+  started: "info",
+  stopping: "info",
+  reloaded: "info",
+  reload_failed: "error",
+  restart_needed: "warning",
+  setup_warning: "warning",
+  internal_error: "error",
+  send_failed: "warning",
+  bad_message: "warning",
+  wrong_key: "warning",
+  address_mismatch: "warning",
+  peer_up: "info",
+  peer_down: "warning",
+  readiness: "info",
+  copy_started: "debug",
+  copy_finished: "info",
+  copy_failed: "warning",
+  filter_returned: "warning",
+  follower_cut_off: "warning",
+  resolver_down: "warning",
+  resolver_up: "info",
+  locator_down: "warning",
+  locator_up: "info",
+  snapshot_loaded: "info",
+  snapshot_problem: "warning",
+  session_up: "info",
+  session_down: "warning",
+  session_error: "warning",
+  registration_refused: "warning",
+  mapping_notified: "debug",
+  membership: "info",
+} as const;
+
+export type LogEvent = keyof typeof EVENTS;

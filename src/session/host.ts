@@ -1,0 +1,81 @@
+/** All that protocol code may ask of the outside world. */
+
+import type { Clock } from "../table/clock.ts";
+import { type Address, type Family, ofFamily } from "../wire/address.ts";
+import type { WireError } from "../wire/bytes.ts";
+import { udpOverhead } from "../wire/types.ts";
+import type { LogEvent } from "./events.ts";
+import type { Stats } from "./stats.ts";
+
+export interface Host {
+  readonly clock: Clock;
+  readonly stats: Stats;
+  /** Our RLOCs: one per family at most. */
+  readonly rlocs: readonly Address[];
+  /** The ports of the whole domain: ours and everybody else's. */
+  readonly controlPort: number;
+  readonly dataPort: number;
+  /** The largest IP packet of the RLOC network. */
+  readonly mtu: number;
+  /** 32 unpredictable bits, signed. */
+  random(): number;
+  /** Milliseconds since 1970. */
+  wallTime(): number;
+  log(event: LogEvent, message: string): void;
+  /** Sends a datagram from the control port. Failure is counted, not thrown. */
+  send(message: Uint8Array, to: Address, port: number): void;
+  /** Opens a TCP connection. Writes wait until it is up; failure arrives later as `closed`. */
+  connect(to: Address, port: number): Stream;
+}
+
+/** A TCP connection. Handlers are never called from inside these methods. */
+export interface Stream {
+  readonly remote: Address;
+  /** Bytes written that the system has not yet taken. */
+  readonly backlog: number;
+  handler: StreamHandler | undefined;
+  write(bytes: Uint8Array): void;
+  /** Sends the backlog, then closes. The handler hears nothing more. */
+  close(): void;
+  /** Closes at once. The handler hears nothing more. */
+  abort(): void;
+}
+
+export interface StreamHandler {
+  /** `bytes` is valid only during the call. */
+  data(bytes: Uint8Array): void;
+  /** The backlog has shrunk to zero. */
+  drained?(): void;
+  /** The other end will send no more. Without this method, the stream closes. */
+  ended?(): void;
+  closed(reason: string): void;
+}
+
+/** Control messages stay within Ethernet's MTU even where the first link has a larger one. */
+const MAX_CONTROL_PACKET = 1500;
+
+/** The bytes available to a control message. */
+export function messageRoom(host: Host, family: Family): number {
+  return Math.min(host.mtu, MAX_CONTROL_PACKET) - udpOverhead(family);
+}
+
+/** Whether we have an RLOC to send to `address` from. */
+export function canReach(host: Host, address: Address): boolean {
+  return ofFamily(host.rlocs, address.family) !== undefined;
+}
+
+/** A random 64-bit nonce. Never 0, which marks an announcement. */
+export function randomNonce(host: Host): bigint {
+  return BigInt(host.random() >>> 0) << 32n | BigInt(host.random() >>> 0) || 1n;
+}
+
+/** Between 75% and 100% of `period`, so that timers started together drift apart. */
+export function jittered(host: Host, period: number): number {
+  return period * (1 - (host.random() >>> 0) / 2 ** 34);
+}
+
+/** Counts and logs a message that could not be decoded. */
+export function reportBadMessage(host: Host, from: Address, error: WireError): void {
+  host.stats.drops[error.fault === "unknown_afi" ? "unknown_afi" : "malformed_message"]++;
+  host.log("bad_message", `dropped a message from ${from}: ${error.message}`);
+}

@@ -1,0 +1,94 @@
+/** Sends Map-Replies for every role: rate-limited, and split to the MTU with the M bit. */
+
+import { AddressBuckets, type Rate } from "../table/token-bucket.ts";
+import { Address, isUnicast } from "../wire/address.ts";
+import { encodeMapReply, MAP_REPLY_HEADER } from "../wire/map-reply.ts";
+import type { MapRequest } from "../wire/map-request.ts";
+import { type MappingRecord, MAX_RECORDS, recordSize } from "../wire/record.ts";
+import { canReach, type Host, messageRoom } from "./host.ts";
+
+/** A Map-Request, with how it arrived. */
+export interface Asked {
+  readonly request: MapRequest;
+  readonly from: Address;
+  readonly replyPort: number;
+  /** The whole ECM, if it came in one. Valid only during the call. */
+  readonly ecm?: Uint8Array;
+}
+
+/** Where a Map-Reply goes. */
+export interface ReplyPath {
+  readonly to: Address;
+  readonly port: number;
+  readonly nonce: bigint;
+  readonly probe?: boolean;
+}
+
+export class Replier {
+  rate: Rate;
+  readonly #host: Host;
+  readonly #buckets: AddressBuckets;
+
+  constructor(host: Host, rate: Rate) {
+    this.#host = host;
+    this.rate = rate;
+    this.#buckets = new AddressBuckets(host.clock);
+  }
+
+  /**
+   * Chooses among the ITR-RLOCs, the sender's own first, and takes a token for it. Returns
+   * undefined, and counts the drop, when none will do or the rate is exceeded.
+   */
+  pathFor(asked: Asked, allowed?: (rloc: Address) => boolean): ReplyPath | undefined {
+    const { request, from } = asked;
+    let to: Address | undefined;
+    for (const rloc of request.itrRlocs) {
+      if (!(rloc instanceof Address) || !isUnicast(rloc) || !canReach(this.#host, rloc)) continue;
+      if ((!to || rloc.equals(from)) && allowed?.(rloc) !== false) to = rloc;
+    }
+    if (!to && allowed?.(from)) to = from;
+    if (!to || asked.replyPort === 0) this.#host.stats.drops.malformed_message++;
+    else if (this.admit(to)) {
+      return { to, port: asked.replyPort, nonce: request.nonce, probe: request.probe };
+    }
+    return undefined;
+  }
+
+  /** Takes a token for `to`, or counts the drop. */
+  admit(to: Address): boolean {
+    if (this.#buckets.take(to, this.rate)) return true;
+    this.#host.stats.drops.rate_limited++;
+    return false;
+  }
+
+  /** The bytes available to the records of one Map-Reply. */
+  roomFor(to: Address): number {
+    return messageRoom(this.#host, to.family) - MAP_REPLY_HEADER;
+  }
+
+  /** Sends one answer per EID asked. An answer is never split, as it may hold overlapping records. */
+  send(path: ReplyPath, answers: readonly (readonly MappingRecord[])[]): void {
+    const room = this.roomFor(path.to);
+    let records: MappingRecord[] = [];
+    let used = 0;
+    const emit = (more: boolean): void => {
+      const reply = encodeMapReply({ nonce: path.nonce, records, probe: path.probe, more });
+      this.#host.send(reply, path.to, path.port);
+    };
+    const seen = answers.length > 1 ? new Set<string>() : undefined;
+    for (const answer of answers) {
+      // Two EIDs in one prefix have the same answer.
+      if (seen && seen.size === seen.add(`${answer.at(-1)!.eid}`).size) continue;
+      let size = 0;
+      for (const record of answer) size += recordSize(record);
+      if (used > 0 && (used + size > room || records.length + answer.length > MAX_RECORDS)) {
+        emit(true);
+        records = [];
+        used = 0;
+      }
+      for (const record of answer) records.push(record);
+      used += size;
+    }
+    if (used > 0) emit(false);
+  }
+}

@@ -1,0 +1,26 @@
+/** Growth of the typed arrays that tables are made of. */
+
+type Column = Uint8Array | Uint16Array | Int32Array | Uint32Array | Float64Array;
+
+/** No slot, row or entry. */
+export const NONE = -1;
+
+/** The highest entry limit that a table supports: slot numbers have 24 bits. */
+export const MAX_TABLE_SIZE = 16_000_000;
+
+/** From this many rows on, a column doubles. */
+const LARGE = 1 << 22;
+
+/**
+ * `column`, or a longer copy, with room for row number `row` of `width` elements. The steps are
+ * large because the system commits only the pages that are written, while copying a big column
+ * would stall forwarding.
+ */
+export function withRow<T extends Column>(column: T, row: number, width = 1): T {
+  if ((row + 1) * width <= column.length) return column;
+  let rows = 64;
+  while (rows <= row) rows *= rows < LARGE ? 16 : 2;
+  const longer = new (column.constructor as new (length: number) => T)(rows * width);
+  longer.set(column);
+  return longer;
+}

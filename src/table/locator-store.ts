@@ -1,0 +1,124 @@
+/** Locator-Sets in one byte heap. Equal sets are stored once and counted. */
+
+import { int32At, mix } from "../wire/address.ts";
+import { copyOf } from "../wire/bytes.ts";
+import { LocatorSet } from "../wire/locators.ts";
+import { NONE, withRow } from "./columns.ts";
+
+// A set is the word offset of its block: a header of four words, then the wire bytes.
+const NEXT = 0;
+const USERS = 1;
+/** The byte length, and below it one byte for the locator count. */
+const SIZE = 2;
+const HASH = 3;
+const HEADER_BYTES = 16;
+
+/** Blocks are powers of two up to this size, which holds 255 IPv6 locators. */
+const LARGEST_BLOCK = 8192;
+
+/** The heap's bound, as an average for each entry of the owning table. */
+const BYTES_PER_ENTRY = 128;
+
+export class LocatorStore {
+  /** Replaced when the heap grows: do not keep it across `intern`. */
+  bytes: Uint8Array = new Uint8Array(0);
+  #words = new Int32Array(0);
+  #end = HEADER_BYTES / 4;
+  readonly #maxWords: number;
+  readonly #buckets: Int32Array;
+  /** The first free block of each size. */
+  readonly #free = new Int32Array(32);
+
+  constructor(maxEntries: number) {
+    this.#maxWords = (maxEntries * BYTES_PER_ENTRY + (1 << 20)) / 4;
+    this.#buckets = new Int32Array(1 << Math.max(4, 31 - Math.clz32(maxEntries)));
+  }
+
+  /** Takes a reference to `locators`. Returns `NONE` when the set is too big or the heap full. */
+  intern({ bytes, count }: LocatorSet): number {
+    let hash = bytes.length;
+    for (let at = 0; at + 4 <= bytes.length; at += 4) hash = mix(hash, int32At(bytes, at));
+    const bucket = hash & this.#buckets.length - 1;
+    for (let set = this.#buckets[bucket]; set !== 0; set = this.#words[set + NEXT]) {
+      if (this.#words[set + HASH] === hash && this.holds(set, bytes)) {
+        this.#words[set + USERS]++;
+        return set;
+      }
+    }
+    const set = this.#allocate(sizeClass(bytes.length));
+    if (set === NONE) return NONE;
+    this.#words[set + NEXT] = this.#buckets[bucket];
+    this.#words[set + USERS] = 1;
+    this.#words[set + SIZE] = bytes.length << 8 | count;
+    this.#words[set + HASH] = hash;
+    this.bytes.set(bytes, this.startOf(set));
+    return this.#buckets[bucket] = set;
+  }
+
+  release(set: number): void {
+    const words = this.#words;
+    if (--words[set + USERS] > 0) return;
+    const bucket = words[set + HASH] & this.#buckets.length - 1;
+    let before = this.#buckets[bucket];
+    if (before === set) this.#buckets[bucket] = words[set + NEXT];
+    else {
+      while (words[before + NEXT] !== set) before = words[before + NEXT];
+      words[before + NEXT] = words[set + NEXT];
+    }
+    const size = sizeClass(words[set + SIZE] >>> 8);
+    words[set + NEXT] = this.#free[size];
+    this.#free[size] = set;
+  }
+
+  clear(): void {
+    this.#end = HEADER_BYTES / 4;
+    this.#buckets.fill(0);
+    this.#free.fill(0);
+  }
+
+  get(set: number): LocatorSet {
+    const start = this.startOf(set);
+    const end = start + (this.#words[set + SIZE] >>> 8);
+    return new LocatorSet(this.countOf(set), copyOf(this.bytes, start, end));
+  }
+
+  /** Whether `set` has exactly these wire bytes. */
+  holds(set: number, bytes: Uint8Array): boolean {
+    if (this.#words[set + SIZE] >>> 8 !== bytes.length) return false;
+    const start = this.startOf(set);
+    for (let i = 0; i < bytes.length; i++) if (this.bytes[start + i] !== bytes[i]) return false;
+    return true;
+  }
+
+  countOf(set: number): number {
+    return this.#words[set + SIZE] & 255;
+  }
+
+  /** The offset of the first locator in `bytes`. */
+  startOf(set: number): number {
+    return set * 4 + HEADER_BYTES;
+  }
+
+  #allocate(size: number): number {
+    if (1 << size > LARGEST_BLOCK) return NONE;
+    const reused = this.#free[size];
+    if (reused !== 0) {
+      this.#free[size] = this.#words[reused + NEXT];
+      return reused;
+    }
+    const set = this.#end;
+    const end = set + (1 << size - 2);
+    if (end > this.#maxWords) return NONE;
+    this.#end = end;
+    if (end > this.#words.length) {
+      this.#words = withRow(this.#words, end >>> 3, 8);
+      this.bytes = new Uint8Array(this.#words.buffer);
+    }
+    return set;
+  }
+}
+
+/** The base-2 logarithm of the block size for `length` bytes of locators. */
+function sizeClass(length: number): number {
+  return 32 - Math.clz32(HEADER_BYTES + length - 1);
+}
