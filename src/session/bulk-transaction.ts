@@ -33,7 +33,8 @@ export class BulkTransaction {
   /** The last message has been produced. */
   finished = false;
 
-  readonly #export: TableExport;
+  readonly #view: MappingView;
+  #export: TableExport;
   readonly #reader: JournalReader | undefined;
   #returned: ReturnedFilter[] = [];
   #source: RecordSource | undefined;
@@ -53,6 +54,7 @@ export class BulkTransaction {
       else if (filter.kind === "follow") follow = true;
       else for (const selection of outcome) selections.push(selection);
     });
+    this.#view = table.view;
     this.#export = new TableExport(table.view);
     this.#reader = follow ? table.journal!.follow(wake) : undefined;
     if (all || selections.length > 0) {
@@ -96,6 +98,9 @@ export class BulkTransaction {
     if (records.length === 0) {
       if (this.#source || this.#reader?.behind) return undefined;
       this.#markerDue = false;
+      // From here on the follower no longer tracks what it has lost, so nothing counts as sent.
+      this.#export.close();
+      this.#export = new TableExport(this.#view);
     }
     this.finished = !this.#source && !this.#reader;
     const filters = this.#returned;

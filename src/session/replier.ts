@@ -66,8 +66,11 @@ export class Replier {
     return messageRoom(this.#host, to.family) - MAP_REPLY_HEADER;
   }
 
-  /** Sends one answer per EID asked. An answer is never split, as it may hold overlapping records. */
-  send(path: ReplyPath, answers: readonly (readonly MappingRecord[])[]): void {
+  /**
+   * Sends one answer per EID asked. An answer is never split, as it may hold overlapping records.
+   * `unfinished` says that another call will follow for this nonce.
+   */
+  send(path: ReplyPath, answers: readonly (readonly MappingRecord[])[], unfinished = false): void {
     const room = this.roomFor(path.to);
     let records: MappingRecord[] = [];
     let used = 0;
@@ -89,6 +92,6 @@ export class Replier {
       for (const record of answer) records.push(record);
       used += size;
     }
-    if (used > 0) emit(false);
+    if (used > 0) emit(unfinished);
   }
 }

@@ -1,0 +1,262 @@
+/** Copies from one peer or resolver, and obeys what it answers (bulk draft, section 3.5). */
+
+import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
+import { jittered } from "../session/host.ts";
+import { CacheImport } from "../table/cache-import.ts";
+import { Origin } from "../table/map-cache.ts";
+import type { Address } from "../wire/address.ts";
+import { nameOf } from "../wire/bytes.ts";
+import { decodeFilter, describeFilter, encodeFilter, FOLLOW_FILTER } from "../wire/filter.ts";
+import { type BulkReply, BulkResult, FilterCode, type ReturnedFilter } from "../wire/map-bulk.ts";
+import { isMapping, MAX_RECORDS, pack } from "../wire/record.ts";
+import type { Context } from "./context.ts";
+
+export type SourceState = "waiting" | "copying" | "following" | "copied" | "refused";
+
+export interface SourceOptions {
+  readonly kind: "peer" | "resolver";
+  readonly address: Address;
+  readonly filters: readonly string[];
+  /** Called for every Map-Bulk-Reply. Returns false if the sender is no longer to be believed. */
+  heard(): boolean;
+  /** A copy has ended; `whole` if it brought all that the filters can select. */
+  ended(whole: boolean): void;
+}
+
+/** The waits after a failure double between these. */
+const FIRST_RETRY = 250;
+const LAST_RETRY = 60_000;
+
+/** Section 3.5, for FILTER-LOCAL. */
+const LOCAL_WAIT = 60_000;
+
+/** A source that never ends its copy is given up after this long. */
+const MAX_COPY_TIME = 600_000;
+
+export class BulkSource {
+  readonly options: SourceOptions;
+  state: SourceState = "waiting";
+  /** Records of the present or last copy. */
+  records = 0;
+  /** Why the last attempt failed. */
+  problem: string | undefined;
+  /** No copy starts before this time. */
+  dueAt = 0;
+
+  readonly #context: Context;
+  #client: BulkClient | undefined;
+  readonly #imports = new Set<CacheImport>();
+  #follow: CacheImport | undefined;
+  #followUnsupported = false;
+  /** Filters that came back BAD or UNSUPPORTED, which are never sent again. */
+  readonly #banned = new Set<string>();
+  /** The filters that the next attempt sends, if not all. */
+  #deferred: Uint8Array[] = [];
+  /** A timer of the draft, which neither a new start nor a returning peer may cut short. */
+  #forbiddenUntil = 0;
+  #accepted = false;
+  #failures = 0;
+  #startedAt = 0;
+
+  constructor(context: Context, options: SourceOptions) {
+    this.#context = context;
+    this.options = options;
+  }
+
+  get progressAt(): number {
+    return this.#client?.progressAt ?? -Infinity;
+  }
+
+  /** Wants a new, whole copy as soon as the draft allows. */
+  reset(): void {
+    if (this.state === "refused") return;
+    this.stop();
+    this.state = "waiting";
+    this.#deferred = [];
+    this.#failures = 0;
+    this.dueAt = this.#forbiddenUntil;
+  }
+
+  stop(): void {
+    this.#client?.close();
+    for (const each of this.#imports) each.close();
+    this.#imports.clear();
+    this.#follow?.close();
+    this.#client = this.#follow = undefined;
+  }
+
+  start(to: { readonly address: Address; readonly port: number }): void {
+    const { host, settings } = this.#context;
+    const { kind, address } = this.options;
+    const filters = this.#deferred.length > 0 ? this.#deferred : this.options.filters
+      .map(encodeFilter).filter((filter) => !this.#banned.has(describeFilter(filter)));
+    this.stop();
+    if (filters.length === 0) return this.#refuse("it takes none of the filters");
+    if (this.#deferred.length === 0) this.#accepted = false;
+    this.#deferred = [];
+    this.state = "copying";
+    this.records = 0;
+    this.#startedAt = host.clock.now();
+    host.log("copy_started", `copying from ${kind} ${address}`);
+    this.#client = new BulkClient(host, settings.fetch, to, (reason) => this.#fail(reason));
+    // Following starts first, so that no change falls between it and the copy.
+    if (kind === "peer" && settings.peers!.follow && !this.#followUnsupported) {
+      this.#renewFollow();
+      this.#client.request([encodeFilter(FOLLOW_FILTER)], (each) => this.#takeChanges(each), true);
+    }
+    for (const run of pack(filters, MAX_RECORDS, () => 1)) this.#request(run);
+  }
+
+  #request(filters: readonly Uint8Array[]): void {
+    const { host, cache } = this.#context;
+    const origin = this.options.kind === "peer" ? Origin.peer : Origin["resolver-bulk"];
+    const copy = new CacheImport(cache, { origin, source: this.options.address });
+    const open = new Map(filters.map((filter) => [describeFilter(filter), filter]));
+    const surplus: Uint8Array[] = [];
+    this.#imports.add(copy);
+    this.#client!.request(filters, (reply) => {
+      if (!this.#admit(reply)) return;
+      for (const returned of reply.filters) {
+        // Only a filter that was sent counts, and once: the lists here stay bounded.
+        if (open.delete(describeFilter(returned.filter))) this.#takeBack(returned, surplus);
+      }
+      this.records += reply.records.length;
+      copy.add(reply.records.filter(isMapping));
+      if (copy.overrun) return this.#fail("the cache changed too much meanwhile");
+      if (host.clock.now() - this.#startedAt > MAX_COPY_TIME) return this.#fail("it does not end");
+      if (copy.full) return this.#giveUp();
+      if (!endsTransaction(reply)) return;
+      this.#accepted ||= open.size > 0;
+      copy.close();
+      this.#imports.delete(copy);
+      this.#requestSurplus(surplus, filters.length);
+      if (this.#imports.size === 0) this.#finish();
+    });
+  }
+
+  /** Filters beyond the source's limit go out again in smaller requests, so that this ends. */
+  #requestSurplus(surplus: Uint8Array[], asked: number): void {
+    const size = surplus.length < asked ? surplus.length : Math.floor(asked / 2);
+    if (size === 0) this.#deferred.push(...surplus);
+    else for (const run of pack(surplus, size, () => 1)) this.#request(run);
+  }
+
+  #takeBack({ code, filter }: ReturnedFilter, surplus: Uint8Array[]): void {
+    const text = describeFilter(filter);
+    if (code === FilterCode["FILTER-MAX"]) return void surplus.push(filter);
+    if (code === FilterCode["FILTER-LOCAL"]) this.#deferred.push(filter);
+    else this.#banned.add(text);
+    if (code === FilterCode["FILTER-UNSUPPORTED"]) {
+      // Section 3.5: nor any other filter in that format.
+      const { kind } = decodeFilter(filter);
+      for (const other of this.options.filters.map(encodeFilter)) {
+        if (decodeFilter(other).kind === kind) this.#banned.add(describeFilter(other));
+      }
+    }
+    const message = `${this.options.address} returned "${text}": ${nameOf(FilterCode, code)}`;
+    this.#context.host.log("filter_returned", message);
+  }
+
+  #takeChanges(reply: BulkReply): void {
+    if (!this.#admit(reply)) return;
+    const follow = this.#follow!;
+    follow.add(reply.records.filter(isMapping));
+    if (follow.overrun) this.#fail("the cache changed too much meanwhile");
+    else if (endsTransaction(reply)) {
+      this.#followUnsupported = reply.filters.some(({ code }) =>
+        code === FilterCode["FILTER-UNSUPPORTED"] || code === FilterCode["FILTER-BAD"]
+      );
+      follow.close();
+      this.#follow = undefined;
+      if (this.state === "following") this.#rest();
+    } else if (reply.records.length === 0) this.#renewFollow();
+  }
+
+  /** An empty message says that we have caught up: no later record leans on an earlier one. */
+  #renewFollow(): void {
+    this.#follow?.close();
+    const options = { origin: Origin.peer, source: this.options.address, current: true };
+    this.#follow = new CacheImport(this.#context.cache, options);
+  }
+
+  /** Whether the reply's result is SUCCESS. If not, the attempt has ended. */
+  #admit({ result }: BulkReply): boolean {
+    const { host, settings: { fetch } } = this.#context;
+    const name = nameOf(BulkResult, result);
+    if (!this.options.heard()) this.#fail("it is no longer trusted");
+    else if (result === BulkResult.SUCCESS) return true;
+    else if (result === BulkResult["BULK-PROHIBITED"]) this.#refuse(name);
+    else {
+      const wait = result === BulkResult["OUT-OF-RESOURCES"]
+        ? fetch.resourcesWait
+        : fetch.limitWait;
+      this.#forbiddenUntil = host.clock.now() + wait;
+      this.#fail(name);
+    }
+    return false;
+  }
+
+  #finish(): void {
+    const { host } = this.#context;
+    const { kind, address } = this.options;
+    const seconds = ((host.clock.now() - this.#startedAt) / 1000).toFixed(2);
+    host.log(
+      "copy_finished",
+      `copied ${this.records} records from ${kind} ${address} in ${seconds} s`,
+    );
+    this.#failures = 0;
+    this.problem = undefined;
+    if (this.#deferred.length > 0) {
+      this.stop();
+      this.state = "waiting";
+      this.problem = "FILTER-LOCAL";
+      this.dueAt = this.#forbiddenUntil = host.clock.now() + LOCAL_WAIT;
+    } else if (this.#follow) {
+      this.state = "following";
+      this.dueAt = Infinity;
+    } else this.#rest();
+    this.options.ended(this.#accepted && this.#deferred.length === 0);
+  }
+
+  /** A peer that cannot be followed is polled. */
+  #rest(): void {
+    const { host, settings: { peers } } = this.#context;
+    this.stop();
+    this.state = "copied";
+    const polls = this.options.kind === "peer" && peers!.follow;
+    this.dueAt = polls ? host.clock.now() + jittered(host, peers!.pollInterval) : Infinity;
+  }
+
+  /** The most used came first, so a full cache holds what matters most. */
+  #giveUp(): void {
+    this.#report("the cache is full; raise cache.max_entries");
+    this.#rest();
+    this.options.ended(true);
+  }
+
+  #refuse(reason: string): void {
+    this.#report(reason);
+    this.state = "refused";
+    this.dueAt = Infinity;
+    this.options.ended(false);
+  }
+
+  #fail(reason: string): void {
+    const { host } = this.#context;
+    this.#report(reason);
+    this.state = "waiting";
+    this.#deferred = [];
+    const wait = jittered(host, Math.min(FIRST_RETRY * 2 ** this.#failures++, LAST_RETRY));
+    this.dueAt = Math.max(host.clock.now() + wait, this.#forbiddenUntil);
+    this.options.ended(false);
+  }
+
+  #report(reason: string): void {
+    const { kind, address } = this.options;
+    this.stop();
+    if (reason !== this.problem) {
+      this.#context.host.log("copy_failed", `cannot copy from ${kind} ${address}: ${reason}`);
+    }
+    this.problem = reason;
+  }
+}

@@ -1,0 +1,268 @@
+/**
+ * Finds peers and decides whom to trust (ITR failure draft). The HMAC does not cover the source
+ * address, so any message can be replayed from anywhere. Only the echo of a fresh nonce of ours,
+ * from the address that the peer signed, makes or keeps a peer trusted.
+ */
+
+import { canReach, jittered } from "../session/host.ts";
+import { BoundedMap } from "../table/bounded-map.ts";
+import { Timer } from "../table/clock.ts";
+import { AddressBuckets } from "../table/token-bucket.ts";
+import { type Address, type AddressKey, isAmong, isUnicast } from "../wire/address.ts";
+import { decodeMapSolicit, type MapSolicit } from "../wire/map-solicit.ts";
+import { inNetworks } from "../wire/prefix.ts";
+import type { Context, PeerSettings } from "./context.ts";
+import { Peer, type PeerList, type PeerState } from "./peer-list.ts";
+import { Solicitor } from "./solicitor.ts";
+
+export interface WrongKey {
+  readonly address: Address;
+  readonly count: number;
+  readonly lastAt: number;
+}
+
+const MAX_WRONG_KEYS = 64;
+
+/** How often a peer that does not answer is asked, and how long it stays in the list. */
+const SLOW_PROBE_INTERVAL = 1000;
+const CANDIDATE_LIFETIME = 10_000;
+const DOWN_LIFETIME = 600_000;
+
+/** The least time between two probes that another ITR's messages cause. */
+const PROBE_SPACING = 50;
+
+/** After a start or a cache loss, the group is asked each second for this long, or until one answers. */
+const SOLICIT_TIME = 5000;
+
+/** Peers listed in the answer to a routine probe. The window rotates through the list. */
+const GOSSIP_WINDOW = 8;
+
+/** For each address that is not trusted: what it can make us verify and answer. */
+const STRANGER_RATE = { perSecond: 100, burst: 200 };
+
+export class Discovery {
+  /** The addresses that last sent messages with a wrong HMAC. */
+  readonly wrongKeys: Map<AddressKey, WrongKey> = new BoundedMap(MAX_WRONG_KEYS);
+
+  readonly #context: Context;
+  readonly #list: PeerList;
+  readonly #onChange: (peer: Peer, before: PeerState) => void;
+  readonly #solicitor: Solicitor;
+  readonly #strangers: AddressBuckets;
+  readonly #tick: Timer;
+  readonly #announcement: Timer;
+  #trusted: Address[] = [];
+  #solicitUntil = 0;
+  #solicitedAt = 0;
+
+  constructor(context: Context, list: PeerList, onChange: (peer: Peer, before: PeerState) => void) {
+    const { clock } = context.host;
+    this.#context = context;
+    this.#list = list;
+    this.#onChange = onChange;
+    this.#solicitor = new Solicitor(context);
+    this.#strangers = new AddressBuckets(clock);
+    this.#tick = new Timer(clock, () => this.#probe());
+    this.#announcement = new Timer(clock, () => this.#announce(false));
+  }
+
+  get #settings(): PeerSettings {
+    return this.#context.settings.peers!;
+  }
+
+  start(): void {
+    this.solicit();
+    this.#probe();
+    this.#announcement.start(jittered(this.#context.host, this.#settings.announceInterval));
+  }
+
+  /** Says D=0 a last time, so that peers stop redirecting at once. */
+  stop(): void {
+    this.#solicitor.ready = false;
+    this.#announce(true);
+    this.#tick.stop();
+    this.#announcement.stop();
+  }
+
+  /** Asks the group and every known peer, as an ITR does that has lost its cache. */
+  solicit(): void {
+    this.#solicitedAt = this.#context.host.clock.now();
+    this.#solicitUntil = this.#solicitedAt + SOLICIT_TIME;
+    this.#solicitor.request([...this.#settings.groups, ...this.#trusted]);
+  }
+
+  setReady(ready: boolean): void {
+    this.#solicitor.ready = ready;
+    this.#announce(true);
+  }
+
+  receive(bytes: Uint8Array, from: Address, port: number): void {
+    const { host } = this.#context;
+    if (isAmong(host.rlocs, from)) return;
+    if (!this.#list.trusts(from) && !this.#strangers.take(from, STRANGER_RATE)) {
+      host.stats.drops.rate_limited++;
+      return;
+    }
+    const message = decodeMapSolicit(bytes);
+    if (!this.#settings.keys.some((key) => key.verifies(bytes, message.auth))) {
+      return this.#reportWrongKey(from, message);
+    }
+    // One of our own messages, sent back to us.
+    if (message.sync && isAmong(host.rlocs, message.sync.address)) {
+      host.stats.drops.address_mismatch++;
+      return;
+    }
+    const genuine = message.sync?.address.equals(from) || inNetworks(this.#settings.allow, from);
+    if (message.reply && message.nonce !== 0n) return this.#takeEcho(message, from, genuine);
+
+    const peer = this.#candidate(from);
+    if (peer && genuine) {
+      peer.lastSeen = host.clock.now();
+      if (!message.ready && peer.state === "ready") {
+        this.#change(peer, () => peer.suspendedAtProbe = this.#solicitor.lastProbe);
+      }
+    }
+    const routine = peer?.trusted && message.ready === (peer.state === "ready");
+    // Our probe goes first, so that the peer is trusted by the time it redirects to us.
+    if (peer && !routine) this.#probeNow([peer]);
+    if (message.reply) this.#takeGossip(message);
+    else {
+      const listed = !genuine ? [] : routine ? this.#gossipWindow() : this.#trusted;
+      this.#solicitor.reply(message, listed, from, port);
+    }
+  }
+
+  #takeEcho(message: MapSolicit, from: Address, genuine: boolean): void {
+    const { host } = this.#context;
+    const probe = this.#solicitor.probeOf(message.nonce);
+    if (!probe) {
+      host.stats.drops.unknown_nonce++;
+      return;
+    }
+    if (!genuine) {
+      host.stats.drops.address_mismatch++;
+      const signed = message.sync ? `signs as ${message.sync.address}` : "signs no address";
+      return host.log("address_mismatch", `${from} ${signed}; to trust it, add it to peers.allow`);
+    }
+    const peer = this.#candidate(from);
+    if (!peer || probe.number <= peer.provenProbe) return;
+    this.wrongKeys.delete(from.key);
+    peer.lastSeen = host.clock.now();
+    peer.rtt = peer.lastSeen - probe.sentAt;
+    peer.sync = message.sync;
+    peer.provenAt = probe.sentAt;
+    this.#change(peer, () => {
+      peer.provenProbe = probe.number;
+      peer.trusted = true;
+      peer.ready = message.ready;
+    });
+    this.#takeGossip(message);
+  }
+
+  #takeGossip({ peers }: MapSolicit): void {
+    const unknown = peers.filter((address) => !this.#list.get(address));
+    this.#probeNow(unknown.flatMap((address) => this.#candidate(address) ?? []));
+  }
+
+  #gossipWindow(): Address[] {
+    const trusted = this.#trusted;
+    if (trusted.length <= GOSSIP_WINDOW) return trusted;
+    const first = (this.#context.host.random() >>> 0) % trusted.length;
+    return Array.from(
+      { length: GOSSIP_WINDOW },
+      (_, index) => trusted[(first + index) % trusted.length],
+    );
+  }
+
+  /** The entry for `address`, added if need be. In a full list it replaces an untrusted one. */
+  #candidate(address: Address): Peer | undefined {
+    const { host } = this.#context;
+    const known = this.#list.get(address);
+    if (known) return known;
+    if (!isUnicast(address) || !canReach(host, address) || isAmong(host.rlocs, address)) return;
+    if (this.#list.size >= this.#settings.maxPeers) {
+      host.stats.drops.table_full++;
+      const spare = [...this.#list.all()].find((peer) => !peer.trusted && !this.#isStatic(peer));
+      if (!spare) return undefined;
+      this.#list.delete(spare);
+    }
+    const peer = new Peer(address, host.clock.now());
+    this.#list.add(peer);
+    return peer;
+  }
+
+  #isStatic(peer: Peer): boolean {
+    return isAmong(this.#settings.static, peer.address);
+  }
+
+  #probeNow(peers: readonly Peer[]): void {
+    const now = this.#context.host.clock.now();
+    const due = peers.filter((peer) => now - peer.probedAt >= PROBE_SPACING);
+    for (const peer of due) peer.probedAt = now;
+    this.#solicitor.request(due.map((peer) => peer.address));
+  }
+
+  #probe(): void {
+    const { probeInterval, deadAfter, groups } = this.#settings;
+    const now = this.#context.host.clock.now();
+    for (const address of this.#settings.static) this.#candidate(address);
+    const targets: Address[] = [];
+    for (const peer of this.#list.all()) {
+      const silence = now - Math.max(peer.provenAt, peer.addedAt);
+      if (peer.trusted && now - peer.provenAt >= deadAfter) {
+        this.#change(peer, () => {
+          peer.trusted = false;
+          peer.missed = true;
+        });
+      } else if (this.#isStatic(peer)) peer.missed ||= silence >= deadAfter;
+      else if (silence >= (peer.missed ? DOWN_LIFETIME : CANDIDATE_LIFETIME) && !peer.trusted) {
+        this.#list.delete(peer);
+        continue;
+      }
+      if (silence < 4 * deadAfter || now - peer.probedAt >= SLOW_PROBE_INTERVAL) {
+        targets.push(peer.address);
+      }
+      if (!peer.trusted && targets.at(-1) === peer.address) peer.probedAt = now;
+    }
+    const lonely = this.#trusted.length === 0 && now < this.#solicitUntil;
+    if (lonely && now - this.#solicitedAt >= SLOW_PROBE_INTERVAL) {
+      this.#solicitedAt = now;
+      targets.push(...groups);
+    }
+    this.#solicitor.request(targets);
+    this.#tick.start(probeInterval);
+  }
+
+  /** A change also goes to each peer, since the network may have no multicast. */
+  #announce(changed: boolean): void {
+    const { groups, announceInterval } = this.#settings;
+    this.#solicitor.announce(this.#trusted, changed ? [...groups, ...this.#trusted] : groups);
+    this.#announcement.start(jittered(this.#context.host, announceInterval));
+  }
+
+  #change(peer: Peer, update: () => void): void {
+    const { host } = this.#context;
+    const { state: before, trusted: wasTrusted } = peer;
+    update();
+    if (peer.state === before) return;
+    this.#list.reindex();
+    if (peer.trusted !== wasTrusted) {
+      this.#trusted = [...this.#list.all()].filter((each) => each.trusted)
+        .map((each) => each.address);
+    }
+    if (peer.trusted) host.log("peer_up", `peer ${peer.address} is ${peer.state}`);
+    else host.log("peer_down", `peer ${peer.address} is down`);
+    this.#onChange(peer, before);
+  }
+
+  #reportWrongKey(address: Address, { auth }: MapSolicit): void {
+    const { host } = this.#context;
+    const count = (this.wrongKeys.get(address.key)?.count ?? 0) + 1;
+    this.wrongKeys.set(address.key, { address, count, lastAt: host.clock.now() });
+    host.stats.drops.bad_auth++;
+    // The first, then ever more rarely: a misconfigured peer repeats itself for days.
+    if ((count & count - 1) !== 0) return;
+    const message = `${address} signs with a wrong key (Key ID ${auth.keyId}); compare peers.key`;
+    host.log("wrong_key", message);
+  }
+}

@@ -1,0 +1,86 @@
+/** The last step of a packet: the MTU of the tunnel, and ICMP errors for what cannot go. */
+
+import { TokenBucket } from "../table/token-bucket.ts";
+import { type Address, type Family, ofFamily, uint16At } from "../wire/address.ts";
+import { DATA_HEADER, NO_NONCE } from "../wire/data-header.ts";
+import { buildIcmpError, type IcmpError } from "../wire/icmp.ts";
+import { DONT_FRAGMENT, familyAt, fragment } from "../wire/ip.ts";
+import { udpOverhead } from "../wire/types.ts";
+import type { Context } from "./context.ts";
+
+/** Where packets leave. The bytes are valid only during a call. */
+export interface DataPlane {
+  /** Sends the IP packet at `ip` in a LISP header. The outer TTL and TOS are the inner ones. */
+  encapsulate(packet: Packet, to: Address, nonce: number): void;
+  /** Hands a packet to the kernel, for the site or for native forwarding. Only with a TUN device. */
+  deliver?(packet: Packet): void;
+}
+
+/** An IP packet on its way. The packet path reuses one of these. */
+export interface Packet {
+  bytes: Uint8Array;
+  ip: number;
+  length: number;
+  instance: number;
+  flow: number;
+  /** The xTR or peer that sent it; undefined for the TUN device. */
+  sender: Address | undefined;
+  fromPeer: boolean;
+  /** The nonce that it came with. */
+  nonce: number;
+}
+
+/** A copy of `packet` around other bytes. */
+export function withBytes(packet: Packet, bytes: Uint8Array): Packet {
+  const { instance, flow, sender, fromPeer, nonce } = packet;
+  return { bytes, ip: 0, length: bytes.length, instance, flow, sender, fromPeer, nonce };
+}
+
+/** The largest packet that fits in a tunnel over `family`. */
+export function tunnelMtu(mtu: number, family: Family): number {
+  return mtu - udpOverhead(family) - DATA_HEADER;
+}
+
+const ICMP_RATE = { perSecond: 1000, burst: 100 };
+
+export class Egress {
+  readonly #context: Context;
+  readonly #plane: DataPlane;
+  readonly #icmpBucket: TokenBucket;
+
+  constructor(context: Context, plane: DataPlane) {
+    this.#context = context;
+    this.#plane = plane;
+    this.#icmpBucket = new TokenBucket(context.host.clock);
+  }
+
+  /** Returns false, having counted the drop, if the packet is too big (RFC 9300 section 7.1). */
+  tunnel(packet: Packet, to: Address, nonce: number): boolean {
+    const { host } = this.#context;
+    const { bytes, ip, length } = packet;
+    const mtu = tunnelMtu(host.mtu, to.family);
+    if (length <= mtu) this.#plane.encapsulate(packet, to, nonce);
+    else if (familyAt(bytes, ip) === 4 && !(uint16At(bytes, ip + 6) & DONT_FRAGMENT)) {
+      for (const piece of fragment(bytes.subarray(ip, ip + length), mtu)) {
+        this.#plane.encapsulate(withBytes(packet, piece), to, nonce);
+      }
+    } else {
+      host.stats.drops.too_big++;
+      this.report("tooBig", packet, mtu);
+      return false;
+    }
+    return true;
+  }
+
+  /** Sends an ICMP error back the way that `packet` came. */
+  report(error: IcmpError, packet: Packet, mtu = 0): void {
+    if (!this.#icmpBucket.take(ICMP_RATE)) return;
+    const { bytes, ip, length, sender } = packet;
+    // The kernel would drop an error from one of its own addresses as it left the TUN device.
+    const own = sender && ofFamily(this.#context.host.rlocs, familyAt(bytes, ip));
+    const message = buildIcmpError(error, bytes.subarray(ip, ip + length), own, mtu);
+    if (!message) return;
+    if (sender) this.#plane.encapsulate(withBytes(packet, message), sender, NO_NONCE);
+    else this.#plane.deliver?.(withBytes(packet, message));
+  }
+}

@@ -1,0 +1,306 @@
+/**
+ * The way of a packet. A packet from a peer is never redirected again, so there is no loop even
+ * when every agent is cold. Nothing here allocates for a packet that is sent on at once.
+ */
+
+import type { Stats } from "../session/stats.ts";
+import { NONE } from "../table/columns.ts";
+import { type CacheListener, Mark } from "../table/map-cache.ts";
+import { type Address, isAmong, isLinkLocal, isUnicast } from "../wire/address.ts";
+import { copyOf, NO_BYTES } from "../wire/bytes.ts";
+import {
+  DATA_HEADER,
+  decapsulatedTos,
+  instanceAt,
+  isEncrypted,
+  NO_NONCE,
+  nonceAt,
+} from "../wire/data-header.ts";
+import {
+  destinationOffset,
+  familyAt,
+  flowHash,
+  packetLength,
+  setTos,
+  setTtl,
+  sourceOffset,
+  tosAt,
+  ttlAt,
+} from "../wire/ip.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { Action, type Mapping } from "../wire/record.ts";
+import type { Context } from "./context.ts";
+import { type DataPlane, Egress, type Packet, withBytes } from "./egress.ts";
+import { type Held, HoldQueue } from "./hold-queue.ts";
+import { chooseLocator } from "./locator-choice.ts";
+import type { PeerList } from "./peer-list.ts";
+import type { Redirects } from "./redirects.ts";
+import { Need, type Resolver } from "./resolver.ts";
+import type { RlocProber } from "./rloc-prober.ts";
+
+/** The outer TOS byte, where the socket does not tell it. */
+export const UNKNOWN_TOS = -1;
+
+export interface ForwarderParts {
+  readonly plane: DataPlane;
+  readonly peers: PeerList;
+  readonly resolver: Resolver;
+  readonly redirects: Redirects;
+  readonly prober: RlocProber;
+  /** The decapsulation filter. */
+  admits(sender: Address, destination: Prefix): boolean;
+}
+
+interface Waiting extends Held {
+  readonly packet: Packet;
+}
+
+/** A datagram from a peer whose proof of identity may be just behind it. */
+interface Quarantined extends Held {
+  readonly ttl: number;
+  readonly tos: number;
+}
+
+export class Forwarder implements CacheListener {
+  readonly #context: Context;
+  readonly #stats: Stats;
+  readonly #parts: ForwarderParts;
+  readonly #egress: Egress;
+  readonly #held: HoldQueue<Waiting>;
+  readonly #quarantine: HoldQueue<Quarantined>;
+  readonly #destination = new Prefix(0, 4, 32);
+  readonly #packet: Packet = {
+    bytes: NO_BYTES,
+    ip: 0,
+    length: 0,
+    instance: 0,
+    flow: 0,
+    sender: undefined,
+    fromPeer: false,
+    nonce: NO_NONCE,
+  };
+
+  constructor(context: Context, parts: ForwarderParts) {
+    const { drops } = context.host.stats;
+    this.#context = context;
+    this.#stats = context.host.stats;
+    this.#parts = parts;
+    this.#egress = new Egress(context, parts.plane);
+    this.#held = new HoldQueue(context, () => drops.unresolved++);
+    this.#quarantine = new HoldQueue(context, () => drops.untrusted_source++);
+    context.cache.listeners.add(this);
+  }
+
+  get heldPackets(): number {
+    return this.#held.size;
+  }
+
+  stop(): void {
+    this.#held.stop();
+    this.#quarantine.stop();
+  }
+
+  /** A packet from the TUN device. The kernel has already counted this hop. */
+  fromSite(bytes: Uint8Array, ip: number, end: number): void {
+    const length = packetLength(bytes, ip, end);
+    if (length === 0) return void this.#stats.drops.malformed_packet++;
+    const { site } = this.#context.settings;
+    const family = familyAt(bytes, ip);
+    const instance = site.match(this.#destination.load(0, family, bytes, sourceOffset(bytes, ip)));
+    const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
+    if (this.#isLocal(packet)) this.#stats.drops.not_routable++;
+    else this.#forward(packet);
+  }
+
+  /** A datagram from the data port, with its outer TTL and TOS. It is changed in place. */
+  fromNetwork(
+    bytes: Uint8Array,
+    at: number,
+    end: number,
+    from: Address,
+    ttl: number,
+    tos: number,
+  ): void {
+    const { drops, counters } = this.#stats;
+    const { plane, peers } = this.#parts;
+    const ip = at + DATA_HEADER;
+    const length = packetLength(bytes, ip, end);
+    if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
+    const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
+    if (this.#isLocal(packet)) {
+      if (!plane.deliver) drops.no_tun++;
+      else if (!this.#admitsToSite(from)) drops.not_member++;
+      else if (this.#decapsulate(packet, ttl, tos, 0)) {
+        counters.delivered++;
+        plane.deliver(packet);
+      }
+      return;
+    }
+    const peer = peers.get(from);
+    packet.fromPeer = peer?.trusted === true;
+    if (packet.fromPeer || isAmong(this.#context.settings.xtrs, from)) {
+      if (this.#decapsulate(packet, ttl, tos, 1)) this.#forward(packet);
+    } else if (peer && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
+      const since = this.#context.host.clock.now();
+      this.#quarantine.add(Prefix.of(from), { bytes: copyOf(bytes, at, end), since, ttl, tos });
+    } else drops.untrusted_source++;
+  }
+
+  learned(records: readonly Mapping[]): void {
+    for (let i = 0; i < records.length && this.#held.size > 0; i++) this.release(records[i].eid);
+  }
+
+  /** Tries the held packets again: those for `within`, or all. */
+  release(within?: Prefix): void {
+    this.#held.release(this.#retry, within);
+  }
+
+  /** Forwards what `peer` sent just before it became trusted. */
+  releaseFrom(peer: Address): void {
+    this.#quarantine.release(({ bytes, ttl, tos }) => {
+      this.fromNetwork(bytes, 0, bytes.length, peer, ttl, tos);
+      return true;
+    }, Prefix.of(peer));
+  }
+
+  readonly #retry = ({ packet }: Waiting): boolean => {
+    const destination = this.#destinationOf(packet, packet.instance);
+    const slot = this.#slotFor(destination);
+    if (slot === NONE) return this.#redirect(packet, destination);
+    this.#send(packet, destination, slot);
+    return true;
+  };
+
+  #load(
+    bytes: Uint8Array,
+    ip: number,
+    length: number,
+    instance: number,
+    sender: Address | undefined,
+    nonce: number,
+  ): Packet {
+    const packet = this.#packet;
+    packet.bytes = bytes;
+    packet.ip = ip;
+    packet.length = length;
+    packet.instance = instance;
+    packet.sender = sender;
+    packet.fromPeer = false;
+    packet.nonce = nonce;
+    return packet;
+  }
+
+  #destinationOf({ bytes, ip }: Packet, instance: number): Prefix {
+    return this.#destination.load(
+      instance,
+      familyAt(bytes, ip),
+      bytes,
+      destinationOffset(bytes, ip),
+    );
+  }
+
+  #isLocal(packet: Packet): boolean {
+    const { site } = this.#context.settings;
+    return site.size > 0 && site.match(this.#destinationOf(packet, 0)) === packet.instance;
+  }
+
+  #admitsToSite(sender: Address): boolean {
+    const packet = this.#packet;
+    return this.#parts.admits(sender, this.#destinationOf(packet, packet.instance)) ||
+      this.#parts.peers.trusts(sender) || isAmong(this.#context.settings.xtrs, sender);
+  }
+
+  /** Carries the outer TTL, DSCP and ECN inward (RFC 9300 section 5.3), less `hops`. */
+  #decapsulate(packet: Packet, outerTtl: number, outerTos: number, hops: number): boolean {
+    const { bytes, ip } = packet;
+    const innerTtl = ttlAt(bytes, ip);
+    const innerTos = tosAt(bytes, ip);
+    const ttl = Math.min(innerTtl, outerTtl) - hops;
+    const tos = outerTos === UNKNOWN_TOS ? innerTos : decapsulatedTos(innerTos, outerTos);
+    if (ttl <= 0) {
+      this.#stats.drops.ttl_expired++;
+      if (hops > 0) this.#egress.report("timeExceeded", packet);
+      return false;
+    }
+    if (tos < 0) {
+      this.#stats.drops.congestion++;
+      return false;
+    }
+    if (ttl !== innerTtl) setTtl(bytes, ip, ttl);
+    if (tos !== innerTos) setTos(bytes, ip, tos);
+    return true;
+  }
+
+  #forward(packet: Packet): void {
+    const { counters, drops } = this.#stats;
+    const destination = this.#destinationOf(packet, packet.instance);
+    if (!isUnicast(destination) || isLinkLocal(destination)) return void drops.not_routable++;
+    packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
+    const slot = this.#slotFor(destination);
+    if (slot !== NONE) {
+      counters.hits++;
+      return this.#send(packet, destination, slot);
+    }
+    counters.misses++;
+    const known = this.#context.cache.peek(destination) !== NONE;
+    this.#parts.resolver.resolve(destination, known ? Need.reply : Need.entry);
+    if (this.#redirect(packet, destination)) return;
+    if (!this.#held.hasRoom(destination, packet.length)) return void drops.hold_queue_full++;
+    const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
+    const since = this.#context.host.clock.now();
+    this.#held.add(destination, { bytes, since, packet: withBytes(packet, bytes) });
+    counters.held++;
+  }
+
+  /** An entry that says "send a Map-Request" counts as none. */
+  #slotFor(destination: Prefix): number {
+    const { cache } = this.#context;
+    const slot = cache.lookup(destination);
+    return slot !== NONE && cache.actionOf(slot) === Action["send-map-request"] ? NONE : slot;
+  }
+
+  #redirect(packet: Packet, destination: Prefix): boolean {
+    const peer = packet.fromPeer ? undefined : this.#parts.peers.choose(packet.flow);
+    if (!peer) return false;
+    const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
+    if (this.#egress.tunnel(packet, peer.address, nonce)) {
+      peer.redirected++;
+      this.#stats.counters.redirected++;
+    }
+    return true;
+  }
+
+  #send(packet: Packet, destination: Prefix, slot: number): void {
+    const { cache } = this.#context;
+    const { counters, drops } = this.#stats;
+    if (cache.hasMark(slot, Mark.stale)) counters.stale_hits++;
+    if (cache.locators.countOf(cache.setOf(slot)) === 0) this.#act(packet, cache.actionOf(slot));
+    else {
+      const to = chooseLocator(this.#context, this.#parts.prober, slot, packet.flow);
+      if (!to) drops.no_locator++;
+      else if (this.#egress.tunnel(packet, to, NO_NONCE)) counters.encapsulated++;
+    }
+    if (!packet.fromPeer) return;
+    counters.relayed++;
+    if (packet.nonce !== NO_NONCE && this.#parts.peers.trusts(packet.sender!)) {
+      this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
+    }
+  }
+
+  /** Does what a negative entry says (RFC 9301 section 5.4). */
+  #act(packet: Packet, action: number): void {
+    const { counters, drops } = this.#stats;
+    const { proxyEtrs } = this.#context.settings;
+    const { plane } = this.#parts;
+    if (action !== Action["natively-forward"]) {
+      drops.negative_mapping++;
+      if (action === Action.drop) this.#egress.report("unreachable", packet);
+    } else if (proxyEtrs.length > 0) {
+      const to = proxyEtrs[packet.flow % proxyEtrs.length];
+      if (this.#egress.tunnel(packet, to, NO_NONCE)) counters.native++;
+    } else if (plane.deliver && (packet.instance === 0 || !packet.sender)) {
+      counters.native++;
+      plane.deliver(packet);
+    } else drops.no_proxy_etr++;
+  }
+}

@@ -1,0 +1,84 @@
+/** Packets that wait for something, grouped by the address that they wait for. */
+
+import { Timer } from "../table/clock.ts";
+import { NONE } from "../table/columns.ts";
+import { PrefixMap } from "../table/prefix-map.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import type { Context } from "./context.ts";
+
+export interface Held {
+  readonly bytes: Uint8Array;
+  readonly since: number;
+}
+
+interface Line<T> {
+  readonly key: Prefix;
+  readonly packets: T[];
+}
+
+/** One key gets this share of the queue at most, so that one flow cannot shut out all others. */
+const SHARE_PER_KEY = 1 / 4;
+
+const TICK = 100;
+
+export class HoldQueue<T extends Held> {
+  size = 0;
+
+  readonly #context: Context;
+  readonly #onExpiry: () => void;
+  readonly #lines = new PrefixMap<Line<T>>();
+  readonly #timer: Timer;
+  #bytes = 0;
+
+  /** `onExpiry` is called for each packet that has waited too long. */
+  constructor(context: Context, onExpiry: () => void) {
+    this.#context = context;
+    this.#onExpiry = onExpiry;
+    this.#timer = new Timer(context.host.clock, () => this.#expire());
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  /** Ask before copying a packet for `add`. */
+  hasRoom(key: Prefix, length: number): boolean {
+    const { packets, bytes } = this.#context.settings.hold;
+    return this.size < packets && this.#bytes + length <= bytes &&
+      (this.#lines.get(key)?.packets.length ?? 0) < packets * SHARE_PER_KEY;
+  }
+
+  /** `key` is not kept. */
+  add(key: Prefix, packet: T): void {
+    let line = this.#lines.get(key);
+    if (!line) this.#lines.set(key, line = { key: key.masked(), packets: [] });
+    line.packets.push(packet);
+    this.size++;
+    this.#bytes += packet.bytes.length;
+    this.#timer.ensure(TICK);
+  }
+
+  /** Offers the packets inside `within`, or all, in their order. Those that `take` refuses stay. */
+  release(take: (packet: T) => boolean, within?: Prefix): void {
+    if (this.size === 0 || within && this.#lines.table.cursor(within).next() === NONE) return;
+    for (const line of this.#lines.values(within)) {
+      for (const packet of line.packets.splice(0)) {
+        if (take(packet)) {
+          this.size--;
+          this.#bytes -= packet.bytes.length;
+        } else line.packets.push(packet);
+      }
+      if (line.packets.length === 0) this.#lines.delete(line.key);
+    }
+  }
+
+  #expire(): void {
+    const { host, settings } = this.#context;
+    const oldest = host.clock.now() - settings.hold.time;
+    this.release(({ since }) => {
+      if (since <= oldest) this.#onExpiry();
+      return since <= oldest;
+    });
+    if (this.size > 0) this.#timer.start(TICK);
+  }
+}

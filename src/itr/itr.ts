@@ -1,0 +1,169 @@
+/** The ITR role: joins peers, resolving, recovery and forwarding, and keeps the D bit. */
+
+import type { BulkTable } from "../session/bulk-transaction.ts";
+import { Timer } from "../table/clock.ts";
+import { Journal } from "../table/journal.ts";
+import { Mark } from "../table/map-cache.ts";
+import type { Address } from "../wire/address.ts";
+import type { MapReply } from "../wire/map-reply.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import type { Context, ItrSettings } from "./context.ts";
+import { Discovery } from "./discovery.ts";
+import type { DataPlane } from "./egress.ts";
+import { Forwarder } from "./forwarder.ts";
+import { type Peer, PeerList, type PeerState } from "./peer-list.ts";
+import { Recovery } from "./recovery.ts";
+import { Redirects } from "./redirects.ts";
+import { Resolver } from "./resolver.ts";
+import { ResolverSet } from "./resolver-set.ts";
+import { RlocProber } from "./rloc-prober.ts";
+import { Sidecar } from "./sidecar.ts";
+import { Sweeper } from "./sweeper.ts";
+
+/** Without `[peers]` nobody reads the D bit, but health checks still do. */
+const READY_WITHOUT_PEERS = 0;
+
+const READINESS_TICK = 100;
+
+/** Entries compared with a departed RLOC between two turns of the packet path. */
+const DOUBT_SLICE = 16_384;
+
+export class Itr {
+  readonly context: Context;
+  readonly peers: PeerList = new PeerList();
+  readonly resolvers: ResolverSet;
+  readonly resolver: Resolver;
+  readonly discovery: Discovery | undefined;
+  readonly recovery: Recovery;
+  readonly prober: RlocProber;
+  readonly forwarder: Forwarder;
+  readonly sidecar: Sidecar;
+  /** The D bit. */
+  ready = false;
+
+  readonly #redirects: Redirects;
+  readonly #sweeper: Sweeper;
+  readonly #table: BulkTable;
+  readonly #readiness: Timer;
+  #startedAt = 0;
+  #departed: Address[] = [];
+
+  /** `admits` is the decapsulation filter. */
+  constructor(
+    context: Context,
+    plane: DataPlane,
+    admits: (sender: Address, destination: Prefix) => boolean,
+  ) {
+    const { peers } = this;
+    this.context = context;
+    this.#table = { view: context.cache, journal: new Journal(context.cache) };
+    this.resolvers = new ResolverSet(context, () => this.#outageChanged());
+    const resolver = this.resolver = new Resolver(context, this.resolvers, peers);
+    const redirects = this.#redirects = new Redirects(context);
+    const prober = this.prober = new RlocProber(context);
+    this.forwarder = new Forwarder(context, { plane, peers, resolver, redirects, prober, admits });
+    this.sidecar = new Sidecar(context, resolver, this.resolvers, peers);
+    this.#sweeper = new Sweeper(context, resolver, this.resolvers);
+    this.recovery = new Recovery(context, peers, this.resolvers, () => this.#checkReadiness());
+    this.discovery = context.settings.peers &&
+      new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
+    this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
+  }
+
+  start(): void {
+    this.#startedAt = this.context.host.clock.now();
+    this.resolvers.configure();
+    this.discovery?.start();
+    this.recovery.begin();
+    this.#sweeper.start();
+    this.#checkReadiness();
+  }
+
+  stop(): void {
+    const { discovery, recovery, resolver, resolvers, prober, forwarder } = this;
+    const parts = [discovery, recovery, resolver, resolvers, prober, forwarder];
+    for (const part of [...parts, this.#sweeper, this.#readiness]) part?.stop();
+  }
+
+  /** `settings.peers` must stay present or absent. */
+  reconfigure(settings: ItrSettings): void {
+    this.context.settings = settings;
+    this.resolvers.configure();
+  }
+
+  /** Forgets every mapping, and recovers as after a restart. */
+  clearCache(): void {
+    this.recovery.begin();
+    this.context.cache.clear();
+    this.#startedAt = this.context.host.clock.now();
+    this.#checkReadiness();
+    this.discovery?.solicit();
+  }
+
+  /** Whether the reply was expected. */
+  takeReply(reply: MapReply, from: Address): boolean {
+    if (reply.probe) return this.prober.takeReply(reply, from);
+    return this.resolver.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
+      this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
+  }
+
+  /** The cache, for a client that may copy it. "wait" is for one that may yet prove to be a peer. */
+  tableFor(client: Address): BulkTable | "wait" | undefined {
+    const { host, settings: { peers } } = this.context;
+    if (this.sidecar.serves(client)) return this.#table;
+    // Just after a start, a peer may still trust our previous process.
+    const justStarted = peers && host.clock.now() - this.#startedAt < 2 * peers.deadAfter;
+    return justStarted || this.peers.get(client) ? "wait" : undefined;
+  }
+
+  /** Has the mappings that list `rloc` resolved again, since it has left the membership. */
+  doubtLocator(rloc: Address): void {
+    if (this.#departed.push(rloc) === 1) this.context.host.clock.soon(() => this.#doubtFrom(0, 0));
+  }
+
+  /** One pass serves the first `count` departed RLOCs. */
+  #doubtFrom(first: number, count: number): void {
+    const { cache, host } = this.context;
+    count ||= this.#departed.length;
+    const departed = new Set(this.#departed.slice(0, count).map(({ key }) => key));
+    const verdicts = new Map<number, boolean>();
+    const end = Math.min(first + DOUBT_SLICE, cache.table.slotLimit);
+    for (let slot = first; slot < end; slot++) {
+      if (!cache.table.has(slot)) continue;
+      const set = cache.setOf(slot);
+      if (!verdicts.has(set)) {
+        verdicts.set(set, cache.locators.get(set).addresses().some(({ key }) => departed.has(key)));
+      }
+      if (verdicts.get(set)) cache.mark(slot, Mark.doubted);
+    }
+    if (end < cache.table.slotLimit) return host.clock.soon(() => this.#doubtFrom(end, count));
+    this.#departed = this.#departed.slice(count);
+    if (this.#departed.length > 0) host.clock.soon(() => this.#doubtFrom(0, 0));
+  }
+
+  #peerChanged(peer: Peer, before: PeerState): void {
+    if (!peer.trusted) return;
+    this.forwarder.releaseFrom(peer.address);
+    if (peer.state === "ready") this.forwarder.release();
+    this.recovery.peerChanged(peer, before === "down" || before === "candidate");
+  }
+
+  #outageChanged(): void {
+    const { cache } = this.context;
+    if (!cache.servesStale) return this.#sweeper.staleFirst();
+    this.forwarder.release();
+    this.resolver.offerCache(cache.now());
+  }
+
+  #checkReadiness(): void {
+    const { host, cache, settings } = this.context;
+    const readyAfter = settings.peers?.readyAfter ?? READY_WITHOUT_PEERS;
+    const ready = cache.size > 0 &&
+      (this.recovery.duration !== undefined || host.clock.now() - this.#startedAt >= readyAfter);
+    this.#readiness.start(READINESS_TICK);
+    if (ready === this.ready) return;
+    this.ready = ready;
+    host.log("readiness", ready ? `ready, with ${cache.size} mappings` : "not ready");
+    this.discovery?.setReady(ready);
+  }
+}

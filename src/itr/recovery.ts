@@ -1,0 +1,157 @@
+/**
+ * Decides whom to copy from next: ready peers, then resolvers, then the other peers. One copy runs
+ * at a time, since the first usually brings nearly everything; one that stalls loses its turn.
+ */
+
+import { canReach } from "../session/host.ts";
+import { Timer } from "../table/clock.ts";
+import { ANY_FILTER } from "../wire/filter.ts";
+import { PROTOCOL_TCP } from "../wire/map-solicit.ts";
+import { BulkSource } from "./bulk-source.ts";
+import type { Context } from "./context.ts";
+import { Peer, type PeerList } from "./peer-list.ts";
+import type { ResolverSet, Upstream } from "./resolver-set.ts";
+
+/** How long peers get to answer before a resolver is asked. */
+const DISCOVERY_WINDOW = 300;
+
+const STALL = 1000;
+const TICK = 250;
+
+/** A copy under way survives a lapse of trust this long. */
+const TRUST_GRACE = 5000;
+
+export class Recovery {
+  readonly sources: Map<Peer | Upstream, BulkSource> = new Map();
+  /** Milliseconds from the start or cache loss to the first whole copy that makes us ready. */
+  duration: number | undefined;
+
+  readonly #context: Context;
+  readonly #peers: PeerList;
+  readonly #resolvers: ResolverSet;
+  readonly #onRecovered: () => void;
+  readonly #timer: Timer;
+  /** The peers that were ready when their last copy began. */
+  readonly #copiedWhileReady = new WeakSet<Peer>();
+  #beganAt = 0;
+
+  constructor(context: Context, peers: PeerList, resolvers: ResolverSet, onRecovered: () => void) {
+    this.#context = context;
+    this.#peers = peers;
+    this.#resolvers = resolvers;
+    this.#onRecovered = onRecovered;
+    this.#timer = new Timer(context.host.clock, () => this.#advance());
+  }
+
+  /** At start, and after the cache was lost. */
+  begin(): void {
+    this.#beganAt = this.#context.host.clock.now();
+    this.duration = undefined;
+    for (const source of this.sources.values()) source.reset();
+    this.#timer.start(0);
+  }
+
+  stop(): void {
+    this.#timer.stop();
+    for (const source of this.sources.values()) source.stop();
+  }
+
+  /** `returned`: the peer was not trusted before, so it may be a new process. */
+  peerChanged(peer: Peer, returned: boolean): void {
+    const source = this.sources.get(peer);
+    const done = source?.state === "following" || source?.state === "copied";
+    if (returned && source?.state === "refused") this.sources.delete(peer);
+    else if (returned && (source?.state === "waiting" || source?.state === "copied")) {
+      source.reset();
+    } else if (done && this.#needsReadyCopy(peer)) source.reset();
+    this.#timer.start(0);
+  }
+
+  #needsReadyCopy(peer: Peer): boolean {
+    return this.duration === undefined && peer.state === "ready" &&
+      !this.#copiedWhileReady.has(peer);
+  }
+
+  #advance(): void {
+    const now = this.#context.host.clock.now();
+    this.#timer.start(TICK);
+    this.#updateSources();
+    let next: Peer | Upstream | undefined;
+    for (const [owner, source] of this.sources) {
+      if (source.state === "copying") {
+        if (now - source.progressAt < STALL) return;
+      } else if (source.dueAt <= now && this.#rank(owner) < (next ? this.#rank(next) : Infinity)) {
+        next = owner;
+      }
+    }
+    if (!next) return;
+    const early = this.#context.settings.peers ? this.#beganAt + DISCOVERY_WINDOW - now : 0;
+    if (early > 0 && this.#rank(next) > 0) return this.#timer.start(early);
+    const source = this.sources.get(next)!;
+    if (next instanceof Peer) {
+      if (next.state === "ready") this.#copiedWhileReady.add(next);
+      else this.#copiedWhileReady.delete(next);
+      source.start(next.sync!);
+    } else source.start({ address: next.settings.address, port: next.settings.bulkPort });
+  }
+
+  #rank(owner: Peer | Upstream): number {
+    if (!(owner instanceof Peer)) return 1;
+    const { trusted, sync } = owner;
+    const usable = trusted && sync?.protocol === PROTOCOL_TCP &&
+      canReach(this.#context.host, sync.address);
+    return !usable ? Infinity : owner.state === "ready" ? 0 : 2;
+  }
+
+  #updateSources(): void {
+    const { enabled } = this.#context.settings.fetch;
+    for (const [owner, source] of this.sources) {
+      const current = owner instanceof Peer
+        ? this.#peers.get(owner.address) === owner
+        : this.#resolvers.all.includes(owner) && owner.settings.bulk &&
+          `${owner.settings.filters}` === `${source.options.filters}`;
+      if (current && enabled) continue;
+      source.stop();
+      this.sources.delete(owner);
+    }
+    if (!enabled) return;
+    for (const peer of this.#peers.all()) {
+      if (peer.trusted && peer.sync && !this.sources.has(peer)) this.#addPeer(peer);
+    }
+    for (const upstream of this.#resolvers.all) {
+      if (upstream.settings.bulk && !this.sources.has(upstream)) this.#addResolver(upstream);
+    }
+  }
+
+  #addPeer(peer: Peer): void {
+    const source = new BulkSource(this.#context, {
+      kind: "peer",
+      address: peer.address,
+      filters: [ANY_FILTER],
+      heard: () => peer.trusted || this.#context.host.clock.now() - peer.provenAt < TRUST_GRACE,
+      ended: (whole) => {
+        this.#ended(whole && this.#copiedWhileReady.has(peer));
+        if (whole && this.#needsReadyCopy(peer)) source.reset();
+      },
+    });
+    this.sources.set(peer, source);
+  }
+
+  #addResolver(upstream: Upstream): void {
+    const source = new BulkSource(this.#context, {
+      kind: "resolver",
+      address: upstream.settings.address,
+      filters: upstream.settings.filters,
+      heard: () => upstream.speaksBulk = true,
+      ended: (whole) => this.#ended(whole),
+    });
+    this.sources.set(upstream, source);
+  }
+
+  #ended(recovered: boolean): void {
+    this.#timer.start(0);
+    if (!recovered || this.duration !== undefined) return;
+    this.duration = this.#context.host.clock.now() - this.#beganAt;
+    this.#onRecovered();
+  }
+}

@@ -1,0 +1,152 @@
+/** Which Map-Resolvers answer. */
+
+import { randomNonce } from "../session/host.ts";
+import { Timer } from "../table/clock.ts";
+import { type Address, ofFamily } from "../wire/address.ts";
+import { encodeEcm } from "../wire/ecm.ts";
+import { Prefix } from "../wire/prefix.ts";
+import type { Context, ResolverSettings } from "./context.ts";
+
+/** How long a Map-Request waits for its reply; also RFC 9301's least time between two for an EID. */
+export const REQUEST_TIMEOUT = 1000;
+
+const DOWN_CHECK_INTERVAL = 2000;
+
+/** No site registers this, so the resolver itself answers, whatever the state of the ETRs. */
+const HEALTH_EID = new Prefix(0, 4, 32);
+
+export class Upstream {
+  settings: ResolverSettings;
+  /** "suspect": a request went unanswered, and a check will tell whose fault that was. */
+  state: "up" | "suspect" | "down" = "up";
+  heardAt = -Infinity;
+  /** It has answered a Map-Bulk-Request, so it knows the bulk draft. */
+  speaksBulk = false;
+  check: { readonly nonce: bigint; readonly sentAt: number } | undefined;
+
+  constructor(settings: ResolverSettings) {
+    this.settings = settings;
+  }
+
+  get takesManyRecords(): boolean {
+    const { multiRecord } = this.settings;
+    return multiRecord === "auto" ? this.speaksBulk : multiRecord;
+  }
+}
+
+export class ResolverSet {
+  all: readonly Upstream[] = [];
+  /** When any resolver last answered. */
+  heardAt = -Infinity;
+
+  readonly #context: Context;
+  readonly #onOutage: () => void;
+  readonly #timer: Timer;
+
+  /** `onOutage` is called when the last resolver goes down, and when one returns. */
+  constructor(context: Context, onOutage: () => void) {
+    this.#context = context;
+    this.#onOutage = onOutage;
+    this.#timer = new Timer(context.host.clock, () => this.#review());
+  }
+
+  get anyUp(): boolean {
+    return this.all.some(({ state }) => state === "up");
+  }
+
+  configure(): void {
+    this.all = this.#context.settings.resolvers.map((settings) => {
+      const known = this.find(settings.address, settings.port) ?? new Upstream(settings);
+      known.settings = settings;
+      return known;
+    });
+    this.#updateOutage();
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  find(address: Address, port: number): Upstream | undefined {
+    return this.all.find(({ settings }) =>
+      settings.address.equals(address) && settings.port === port
+    );
+  }
+
+  /** The first that answers, in the order of the config; each retry takes the next. */
+  choose(retries: number): Upstream | undefined {
+    const up = this.all.filter(({ state }) => state === "up");
+    const choices = up.length > 0 ? up : this.all;
+    return choices[retries % choices.length];
+  }
+
+  heard(upstream: Upstream): void {
+    const { host } = this.#context;
+    const wasDown = upstream.state === "down";
+    this.heardAt = upstream.heardAt = host.clock.now();
+    upstream.state = "up";
+    upstream.check = undefined;
+    if (!wasDown) return;
+    host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);
+    this.#updateOutage();
+  }
+
+  /** A request sent at `sentAt` got no reply. */
+  unanswered(upstream: Upstream, sentAt: number): void {
+    if (upstream.state !== "up" || upstream.heardAt >= sentAt) return;
+    upstream.state = "suspect";
+    this.#check(upstream);
+  }
+
+  /** Finds out whether the resolvers still answer. */
+  checkAll(): void {
+    for (const upstream of this.all) this.#check(upstream);
+  }
+
+  /** Whether `nonce` belonged to a check. The records of such a reply are not used. */
+  takeReply(nonce: bigint): boolean {
+    const upstream = this.all.find(({ check }) => check?.nonce === nonce);
+    if (upstream) this.heard(upstream);
+    return upstream !== undefined;
+  }
+
+  #check(upstream: Upstream): void {
+    if (upstream.check) return;
+    const { host } = this.#context;
+    const { address, port } = upstream.settings;
+    const nonce = randomNonce(host);
+    upstream.check = { nonce, sentAt: host.clock.now() };
+    const request = {
+      nonce,
+      itrRlocs: [ofFamily(host.rlocs, address.family)!],
+      eids: [HEALTH_EID],
+    };
+    host.send(encodeEcm(request, host.controlPort), address, port);
+    this.#timer.ensure(REQUEST_TIMEOUT / 4);
+  }
+
+  #review(): void {
+    const { host } = this.#context;
+    for (const upstream of this.all) {
+      const waited = host.clock.now() - (upstream.check?.sentAt ?? Infinity);
+      if (waited >= REQUEST_TIMEOUT && upstream.state !== "down") {
+        upstream.state = "down";
+        host.log("resolver_down", `resolver ${upstream.settings.address} does not answer`);
+        this.#updateOutage();
+      }
+      if (waited >= DOWN_CHECK_INTERVAL) {
+        upstream.check = undefined;
+        this.#check(upstream);
+      }
+      if (upstream.check) this.#timer.ensure(REQUEST_TIMEOUT / 4);
+    }
+  }
+
+  #updateOutage(): void {
+    const { cache } = this.#context;
+    const outage = this.all.length > 0 && this.all.every(({ state }) => state === "down");
+    if (outage === cache.servesStale) return;
+    cache.servesStale = outage;
+    this.#onOutage();
+  }
+}
