@@ -52,6 +52,12 @@ export function mapping<E extends Eid>(
   return { eid, ttl, action, authoritative: false, version, locators };
 }
 
+/** Whether two records for one EID say the same. */
+export function sameRecord(a: MappingRecord, b: MappingRecord): boolean {
+  return a.ttl === b.ttl && a.action === b.action && a.version === b.version &&
+    a.locators.equals(b.locators);
+}
+
 export function readRecord(reader: Reader): MappingRecord {
   const ttl = reader.u32();
   const locatorCount = reader.u8();

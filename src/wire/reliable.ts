@@ -3,6 +3,7 @@
 import { type Address, type Family, int32At } from "./address.ts";
 import {
   Afi,
+  afiOfFamily,
   type Eid,
   LCAF_INSTANCE_ID,
   type Opaque,
@@ -194,12 +195,22 @@ export function decodeReliable({ type, data }: Frame): ReliableMessage | undefin
 
 /** The group of the EIDs of one family in one instance. */
 export function groupOf({ instance, family }: { instance: number; family: Family }): Group {
-  return { afi: family === 4 ? Afi.ipv4 : Afi.ipv6, instance };
+  return { afi: afiOfFamily(family), instance };
 }
 
 /** Equal for equal groups. */
 export function groupKey({ afi, instance }: Group): number {
   return instance * 0x10000 + afi;
+}
+
+/** The key of the group of `prefix`, without allocating. */
+export function groupKeyOf({ instance, family }: Prefix): number {
+  return instance * 0x10000 + afiOfFamily(family);
+}
+
+/** The groups of both families in one instance. */
+export function groupsIn(instance: number): Group[] {
+  return [groupOf({ instance, family: 4 }), groupOf({ instance, family: 6 })];
 }
 
 /** `prefix` as deployed Map-Servers send it in a session: in an LCAF, even in instance 0. */

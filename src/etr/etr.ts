@@ -1,0 +1,134 @@
+/** The ETR role: registers the database, and answers for it. */
+
+import type { Host } from "../session/host.ts";
+import type { Asked, Replier } from "../session/replier.ts";
+import { answerFrom, type MappingView } from "../table/answer.ts";
+import { PrefixMap } from "../table/prefix-map.ts";
+import { Address, ofFamily } from "../wire/address.ts";
+import type { Eid } from "../wire/afi.ts";
+import { LocatorSet } from "../wire/locators.ts";
+import { decodeMapNotify } from "../wire/map-register.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { type Mapping, sameRecord } from "../wire/record.ts";
+import { groupKeyOf } from "../wire/reliable.ts";
+import { ServerLink } from "./server-link.ts";
+import type { EtrSettings } from "./settings.ts";
+import { type Correspondent, SmrSender } from "./smr-sender.ts";
+
+/** What the ETR needs of the ITR beside it. */
+export interface EtrHooks {
+  /** The routers that the ITR has been sending to. */
+  correspondents(): Iterable<Correspondent>;
+  /** An RLOC has left a membership set. */
+  departed(rloc: Address): void;
+}
+
+export class Etr {
+  links: readonly ServerLink[] = [];
+
+  readonly #host: Host;
+  readonly #replier: Replier;
+  readonly #hooks: EtrHooks;
+  readonly #smr: SmrSender;
+  #database = new PrefixMap<Mapping>();
+  #filters = false;
+  #started = false;
+
+  constructor(host: Host, replier: Replier, hooks: EtrHooks) {
+    this.#host = host;
+    this.#replier = replier;
+    this.#hooks = hooks;
+    this.#smr = new SmrSender(host, () => hooks.correspondents());
+  }
+
+  /** At start, and after each reload. */
+  configure({ database, mapServers, decapsulationFilter }: EtrSettings): void {
+    const old = this.#database;
+    this.#database = new PrefixMap();
+    this.#filters = decapsulationFilter;
+    for (const record of database) this.#database.set(record.eid, record);
+    const changed = database.filter((record) => {
+      const before = old.get(record.eid);
+      return !before || !sameRecord(before, record);
+    }).concat(old.values().filter(({ eid }) => !this.#database.get(eid)));
+    if (this.#started) this.#smr.announce(changed.map(({ eid }) => eid));
+    this.#started = true;
+
+    const links = mapServers.map((settings) => {
+      const link = this.#linkTo(settings.address) ??
+        new ServerLink(this.#host, settings, (rloc) => this.#hooks.departed(rloc));
+      link.configure(settings, database);
+      return link;
+    });
+    for (const link of this.links) if (!links.includes(link)) link.stop(true);
+    this.links = links;
+  }
+
+  stop(): void {
+    this.#smr.stop();
+    for (const link of this.links) link.stop(link.settings.deregister);
+  }
+
+  owns(eid: Eid): boolean {
+    return this.#database.size > 0 && eid instanceof Prefix &&
+      this.#database.match(eid) !== undefined;
+  }
+
+  takeNotify(bytes: Uint8Array, from: Address): void {
+    const link = this.#linkTo(from);
+    if (link) link.takeNotify(bytes, decodeMapNotify(bytes));
+    else this.#host.stats.drops.untrusted_source++;
+  }
+
+  /** Answers a Map-Request or an RLOC-probe for the EIDs that it `owns`. */
+  answer(asked: Asked): void {
+    const { request, from } = asked;
+    const path = this.#replier.pathFor(asked);
+    if (!path) return;
+    const database = this.#database;
+    const probed = request.probe ? ofFamily(this.#host.rlocs, from.family) : undefined;
+    const view: MappingView = {
+      table: database.table,
+      recordAt: (slot) => {
+        const record = database.at(slot)!;
+        const locators = probed ? withProbedBit(record.locators, probed) : record.locators;
+        return { ...record, eid: record.eid.masked(), locators };
+      },
+    };
+    const room = this.#replier.roomFor(path.to);
+    const own = request.eids.filter((eid): eid is Prefix => this.owns(eid));
+    this.#replier.send(path, own.map((eid) => answerFrom(view, eid, room)!));
+    this.#host.stats.counters.map_requests_answered++;
+    this.#smr.note(path.to, request.sourceEid instanceof Prefix ? request.sourceEid : undefined);
+  }
+
+  /**
+   * The decapsulation filter, called for every packet to the site. It is open until a Map-Server
+   * has sent a whole set, since otherwise an outage of the mapping system would cut the site off.
+   */
+  admits(sender: Address, destination: Prefix): boolean {
+    let known = false;
+    let member = false;
+    for (let i = 0; this.#filters && !member && i < this.links.length; i++) {
+      const set = this.links[i].members.subscriptions.get(groupKeyOf(destination));
+      known ||= set?.complete === true;
+      member = set?.members.has(sender.key) === true;
+    }
+    if (known && !member) return false;
+    this.#smr.note(sender);
+    return true;
+  }
+
+  #linkTo(address: Address): ServerLink | undefined {
+    return this.links.find(({ settings }) => settings.address.equals(address));
+  }
+}
+
+function withProbedBit(locators: LocatorSet, rloc: Address): LocatorSet {
+  return LocatorSet.of(
+    locators.list().map((locator) => ({
+      ...locator,
+      probed: locator.address instanceof Address && locator.address.equals(rloc),
+    })),
+  );
+}

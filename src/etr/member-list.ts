@@ -1,0 +1,136 @@
+/** The RLOC membership as one Map-Server tells it (membership draft, section 5). */
+
+import type { Host } from "../session/host.ts";
+import type { ReliableSession } from "../session/reliable-session.ts";
+import { Timer } from "../table/clock.ts";
+import { Address, type AddressKey } from "../wire/address.ts";
+import { nameOf } from "../wire/bytes.ts";
+import { type Group, groupKey, type MembershipMessage, NackCode } from "../wire/reliable.ts";
+
+export interface KnownMember {
+  readonly rloc: Address;
+  readonly siteId: bigint;
+  /** The number of the refresh in or after which it was last added. */
+  readonly refresh: number;
+}
+
+export interface Subscription {
+  readonly group: Group;
+  state: "idle" | "subscribing" | "subscribed" | "refused";
+  /** The reason of the last NACK. */
+  problem?: string;
+  /** A whole set has arrived. It stays in use while the session is down. */
+  complete: boolean;
+  refresh: number;
+  readonly members: Map<AddressKey, KnownMember>;
+}
+
+const MAX_MEMBERS = 65_536;
+const RETRY_INTERVAL = 30_000;
+
+export class MemberList {
+  readonly subscriptions: Map<number, Subscription> = new Map();
+
+  readonly #host: Host;
+  readonly #onDeparture: (rloc: Address) => void;
+  readonly #retry: Timer;
+  #session: ReliableSession | undefined;
+
+  constructor(host: Host, onDeparture: (rloc: Address) => void) {
+    this.#host = host;
+    this.#onDeparture = onDeparture;
+    this.#retry = new Timer(host.clock, () => {
+      for (const { group, state } of this.subscriptions.values()) {
+        if (state === "refused") this.subscribe(group);
+      }
+    });
+  }
+
+  /** Call with the new session when one comes up, and without one when it goes down. */
+  attach(session?: ReliableSession): void {
+    this.#session = session;
+    this.#retry.stop();
+    for (const subscription of this.subscriptions.values()) subscription.state = "idle";
+  }
+
+  /** Sets the groups of interest, and unsubscribes from all others. */
+  want(groups: readonly Group[]): void {
+    const wanted = new Map(groups.map((group) => [groupKey(group), group]));
+    for (const [key, { group, state }] of this.subscriptions) {
+      if (wanted.delete(key)) continue;
+      this.subscriptions.delete(key);
+      if (state.startsWith("subscrib")) this.#session?.send({ kind: "unsubscribe", group });
+    }
+    for (const [key, group] of wanted) {
+      const members = new Map();
+      this.subscriptions.set(key, { group, state: "idle", complete: false, refresh: 0, members });
+    }
+  }
+
+  /** Subscribes to a wanted group, unless that has been done or refused for good reason. */
+  subscribe(group: Group, onlyIfEntitlementHelps = false): void {
+    const subscription = this.subscriptions.get(groupKey(group));
+    if (!subscription || !this.#session || subscription.state.startsWith("subscrib")) return;
+    const hopeless = subscription.state === "refused" && subscription.problem === "not enabled";
+    if (onlyIfEntitlementHelps && hopeless) return;
+    subscription.state = "subscribing";
+    this.#session.send({ kind: "subscribe", group });
+  }
+
+  /** Returns false for a message that only an xTR sends. */
+  receive(message: MembershipMessage): boolean {
+    const { kind, group } = message;
+    if (kind === "subscribe" || kind === "unsubscribe" || kind === "membersRequest") return false;
+    const subscription = this.subscriptions.get(groupKey(group));
+    if (!subscription?.state.startsWith("subscrib")) return true;
+    const { members } = subscription;
+    switch (message.kind) {
+      case "subscribeAck":
+        subscription.state = "subscribed";
+        subscription.problem = undefined;
+        this.#session!.send({ kind: "membersRequest", group });
+        break;
+      case "subscribeNack":
+        this.#refused(subscription, nameOf(NackCode, message.code));
+        break;
+      case "membersBegin":
+        subscription.refresh++;
+        break;
+      case "membersEnd":
+        for (const { rloc, refresh } of members.values()) {
+          if (refresh < subscription.refresh) this.#delete(subscription, rloc);
+        }
+        subscription.complete = true;
+        break;
+      case "memberAdd": {
+        const { rloc, siteId } = message;
+        if (!(rloc instanceof Address)) break;
+        if (members.size >= MAX_MEMBERS && !members.has(rloc.key)) {
+          this.#host.stats.drops.table_full++;
+        } else members.set(rloc.key, { rloc, siteId, refresh: subscription.refresh });
+        break;
+      }
+      case "memberDelete":
+        if (message.rloc instanceof Address) this.#delete(subscription, message.rloc);
+    }
+    return true;
+  }
+
+  #delete({ members }: Subscription, rloc: Address): void {
+    if (members.delete(rloc.key)) this.#onDeparture(rloc);
+  }
+
+  /** A set that is no longer kept current would shut out new members, so it is dropped. */
+  #refused(subscription: Subscription, problem: string): void {
+    const { instance, afi } = subscription.group;
+    if (problem !== subscription.problem) {
+      const set = `the membership of instance ${instance}, AFI ${afi}`;
+      this.#host.log("membership", `${this.#session!.remote} refuses ${set}: ${problem}`);
+    }
+    subscription.state = "refused";
+    subscription.problem = problem;
+    subscription.complete = false;
+    subscription.members.clear();
+    this.#retry.ensure(RETRY_INTERVAL);
+  }
+}

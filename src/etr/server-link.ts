@@ -1,0 +1,283 @@
+/** Keeps the database registered with one Map-Server (reliable transport draft, section 7.2). */
+
+import { type Host, jittered } from "../session/host.ts";
+import { ReliableSession } from "../session/reliable-session.ts";
+import { coalesced, Timer } from "../table/clock.ts";
+import type { Address } from "../wire/address.ts";
+import type { Eid } from "../wire/afi.ts";
+import { nameOf } from "../wire/bytes.ts";
+import type { MapNotify } from "../wire/map-register.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { isMapping, type Mapping, sameRecord } from "../wire/record.ts";
+import {
+  type Group,
+  groupOf,
+  groupsIn,
+  type Refresh,
+  RefreshScope,
+  RejectReason,
+  type ReliableMessage,
+} from "../wire/reliable.ts";
+import { MemberList } from "./member-list.ts";
+import { RegisterWriter } from "./register-writer.ts";
+import type { MapServerSettings } from "./settings.ts";
+import { type Action, type Event, type State, TRANSITIONS } from "./state-table.ts";
+import { UdpRegistration } from "./udp-registration.ts";
+
+export interface Entry {
+  record: Mapping;
+  state: State;
+  /** The reason of a rejection. */
+  problem?: string;
+  /** When the Map-Server last accepted it. */
+  confirmedAt?: number;
+}
+
+/** Registrations in a session that may await their answer at once. */
+const WINDOW = 1024;
+
+/** A Map-Server that owes a Refresh or an ACK for this long has its session reset (section 7.3). */
+const ANSWER_TIMEOUT = 10_000;
+
+/** The waits before authenticating for a new session double between these. */
+const FIRST_RECONNECT = 250;
+const LAST_RECONNECT = 60_000;
+
+export class ServerLink {
+  /** By prefix. */
+  readonly entries: Map<string, Entry> = new Map();
+  readonly members: MemberList;
+  /** The session is up: the Map-Server has sent its first Refresh. */
+  up = false;
+
+  readonly #host: Host;
+  readonly #writer: RegisterWriter;
+  readonly #udp: UdpRegistration;
+  readonly #periodic: Timer;
+  readonly #watchdog: Timer;
+  readonly #reconnect: Timer;
+  readonly #pumpSoon: () => void;
+  readonly #unsent = new Set<Entry>();
+  readonly #unanswered = new Set<Entry>();
+  #session: ReliableSession | undefined;
+  #failures = 0;
+
+  constructor(host: Host, settings: MapServerSettings, onDeparture: (rloc: Address) => void) {
+    const { clock } = host;
+    this.#host = host;
+    this.#writer = new RegisterWriter(host, settings);
+    this.#udp = new UdpRegistration(host, this.#writer);
+    this.members = new MemberList(host, onDeparture);
+    this.#periodic = new Timer(clock, () => this.#registerAll(false));
+    this.#reconnect = new Timer(clock, () => this.#registerAll(true));
+    this.#watchdog = new Timer(clock, () => this.#session?.reset("the Map-Server does not answer"));
+    this.#pumpSoon = coalesced(clock, () => this.#pump());
+  }
+
+  get settings(): MapServerSettings {
+    return this.#writer.settings;
+  }
+
+  /** Takes the settings and the database, at start and after each reload. */
+  configure(settings: MapServerSettings, database: readonly Mapping[]): void {
+    const before = this.settings;
+    this.#writer.settings = settings;
+    const rekeyed = !settings.key.equals(before.key);
+    if (rekeyed || !settings.reliable) this.#session?.reset("its settings have changed");
+    const newTerms = rekeyed || settings.proxyReply !== before.proxyReply ||
+      settings.merge !== before.merge || settings.reliable !== before.reliable;
+
+    const gone = new Map(this.entries);
+    for (const record of database) {
+      let entry = this.entries.get(record.eid.key);
+      gone.delete(record.eid.key);
+      if (!entry) {
+        this.entries.set(record.eid.key, entry = { record, state: "NoState" });
+        this.#fire(entry, this.up ? "creationWhileUp" : "creationWhileDown");
+      } else if (newTerms || !sameRecord(entry.record, record)) {
+        entry.record = record;
+        this.#fire(entry, "change");
+      }
+    }
+    for (const entry of gone.values()) this.#fire(entry, "deletion");
+
+    const groups = [...database.map(({ eid }) => groupOf(eid)), ...this.#staticGroups()];
+    this.members.want(settings.membership ? groups : []);
+    if (this.up) this.#subscribe();
+    else if (database.length === 0) this.#registerAll(true);
+  }
+
+  /** Ends the link; with `deregister`, after withdrawing every prefix. */
+  stop(deregister: boolean): void {
+    const { address, port } = this.settings;
+    const farewell = deregister ? Array.from(this.entries.values(), withdrawal) : [];
+    const runs = this.#writer.pack([...this.#udp.stop(), ...this.up ? [] : farewell]);
+    for (const run of runs) this.#host.send(this.#writer.write(run, "farewell"), address, port);
+    if (this.up) { for (const record of farewell) this.#sendInSession(record); }
+    this.#session?.finish();
+    this.#session = undefined;
+    this.#unsent.clear();
+    this.members.attach();
+    for (const timer of [this.#periodic, this.#watchdog, this.#reconnect]) timer.stop();
+  }
+
+  takeNotify(bytes: Uint8Array, notify: MapNotify): void {
+    if (!this.#udp.takeNotify(bytes, notify)) return;
+    for (const { eid } of notify.records.filter(isMapping)) {
+      const entry = this.entries.get(eid.key);
+      if (entry) entry.confirmedAt = this.#host.clock.now();
+    }
+    const { reliable, requireRBit, address, port } = this.settings;
+    const offered = reliable && (notify.reliable || !requireRBit);
+    if (!offered || this.#session || this.#reconnect.running) return;
+    this.#session = new ReliableSession(this.#host, this.#host.connect(address, port), {
+      message: (message) => this.#receive(message),
+      down: (reason) => this.#sessionDown(reason),
+    });
+    this.#watchdog.start(ANSWER_TIMEOUT);
+  }
+
+  #fire(entry: Entry, event: Event): void {
+    const transition = TRANSITIONS[entry.state][event];
+    if (!transition) return;
+    const [state, action] = transition;
+    entry.state = state;
+    if (state !== "Reject") entry.problem = undefined;
+    if (state === "NoState") this.entries.delete(entry.record.eid.key);
+    if (state !== "AckWait") this.#unanswered.delete(entry);
+    if (state === "NoState" || state === "Periodic") this.#unsent.delete(entry);
+    if (action) this.#perform(action, entry, event !== "timer");
+  }
+
+  /** All prefixes share one periodic timer, so that they travel packed. */
+  #perform(action: Action, entry: Entry, news: boolean): void {
+    if (action === "A1") this.#udp.send(entry.record, news);
+    if (action === "A1" || action === "A5") this.#startPeriodic();
+    else if (action === "A3") this.#udp.send(withdrawal(entry), news);
+    else if (action === "A4") this.#periodic.stop();
+    else if (action === "A6") this.#sendInSession(withdrawal(entry));
+    else {
+      this.#unsent.add(entry);
+      this.#pumpSoon();
+    }
+  }
+
+  #startPeriodic(): void {
+    if (!this.#periodic.running) this.#periodic.start(jittered(this.#host, this.settings.interval));
+  }
+
+  #registerAll(news: boolean): void {
+    for (const entry of this.entries.values()) this.#fire(entry, news ? "change" : "timer");
+    if (this.entries.size > 0 || this.#staticGroups().length === 0) return;
+    this.#udp.send(undefined, news);
+    this.#startPeriodic();
+  }
+
+  #staticGroups(): Group[] {
+    return this.settings.memberOf.flatMap(groupsIn);
+  }
+
+  #subscribe(): void {
+    for (const group of this.#staticGroups()) this.members.subscribe(group);
+    for (const { state, record } of this.entries.values()) {
+      if (state === "Stable") this.members.subscribe(groupOf(record.eid));
+    }
+  }
+
+  #pump(): void {
+    for (const entry of this.#unsent) {
+      if (this.#unanswered.size >= WINDOW) break;
+      this.#unsent.delete(entry);
+      if (entry.state === "AckWait") this.#unanswered.add(entry);
+      this.#sendInSession(entry.record);
+    }
+    if (this.#unanswered.size > 0) this.#watchdog.ensure(ANSWER_TIMEOUT);
+  }
+
+  #sendInSession(record: Mapping): void {
+    this.#session!.send({ kind: "registration", mapRegister: this.#writer.write([record], "tcp") });
+    this.#host.stats.counters.reliable_registrations_sent++;
+  }
+
+  #receive(message: ReliableMessage): boolean {
+    if ("group" in message) return this.members.receive(message);
+    if (message.kind === "refresh") this.#refresh(message);
+    else if (message.kind === "ack") this.#answered(message.eid);
+    else if (message.kind === "rejection") this.#answered(message.eid, message.reason);
+    else if (message.kind === "notification") {
+      const { eid, locators } = message.record;
+      this.#host.stats.counters.mapping_notifications_received++;
+      const view = `${eid} to ${locators.list().map(({ address }) => address).join(", ")}`;
+      this.#host.log("mapping_notified", `${this.settings.address} maps ${view}`);
+    } else return false;
+    return true;
+  }
+
+  /** Section 7.2.2: periodic registration goes on until the first Refresh. */
+  #refresh(refresh: Refresh): void {
+    const first = !this.up;
+    if (first) {
+      this.up = true;
+      this.#watchdog.stop();
+      this.#periodic.stop();
+      this.#host.log("session_up", `session with Map-Server ${this.settings.address} is up`);
+      for (const record of this.#udp.stop()) this.#sendInSession(record);
+      this.members.attach(this.#session);
+      for (const group of this.#staticGroups()) this.members.subscribe(group);
+      for (const entry of this.entries.values()) this.#fire(entry, "sessionUp");
+    }
+    const exact = !first && refresh.scope === RefreshScope.exact && refresh.prefix;
+    for (const entry of exact ? [this.entries.get(exact.key)] : this.entries.values()) {
+      if (!entry || !first && !inScope(refresh, entry.record.eid)) continue;
+      this.#fire(entry, refresh.rejectedOnly && !first ? "refreshRejected" : "refresh");
+    }
+  }
+
+  /** Answers name the prefix, not the message. */
+  #answered(eid: Eid, rejection?: number): void {
+    const entry = eid instanceof Prefix ? this.entries.get(eid.key) : undefined;
+    if (!entry || !this.up) return;
+    this.#failures = 0;
+    this.#fire(entry, rejection === undefined ? "ack" : "rejection");
+    if (rejection !== undefined) {
+      entry.problem = nameOf(RejectReason, rejection);
+      const message = `${this.settings.address} rejects ${eid}: ${entry.problem}`;
+      this.#host.log("registration_refused", message);
+    } else if (entry.state === "Stable") {
+      entry.confirmedAt = this.#host.clock.now();
+      this.members.subscribe(groupOf(entry.record.eid), true);
+    }
+    this.#watchdog.stop();
+    this.#pumpSoon();
+  }
+
+  #sessionDown(reason: string): void {
+    const host = this.#host;
+    if (this.up || this.#failures === 0) {
+      host.log("session_down", `no session with Map-Server ${this.settings.address}: ${reason}`);
+    }
+    if (this.up && this.entries.size === 0) this.#failures = Math.min(this.#failures, 2);
+    this.up = false;
+    this.#session = undefined;
+    this.#watchdog.stop();
+    this.members.attach();
+    for (const entry of this.entries.values()) this.#fire(entry, "sessionDown");
+    // Section 5: a new session needs a new UDP exchange. Waiting a period would leave a restarted
+    // Map-Server empty for that long.
+    const wait = Math.min(FIRST_RECONNECT * 2 ** this.#failures++, LAST_RECONNECT);
+    this.#reconnect.start(jittered(host, wait));
+  }
+}
+
+function withdrawal({ record }: Entry): Mapping {
+  return { ...record, ttl: 0 };
+}
+
+/** Section 7.1.4. */
+function inScope({ scope, prefix }: Refresh, eid: Prefix): boolean {
+  if (!prefix) return true;
+  if (prefix.instance !== eid.instance) return false;
+  if (scope === RefreshScope.instance) return true;
+  if (scope === RefreshScope.family) return prefix.family === eid.family;
+  return scope === RefreshScope.covered ? prefix.covers(eid) : prefix.equals(eid);
+}

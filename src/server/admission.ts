@@ -1,0 +1,145 @@
+/** Which records of a Map-Register are accepted, and a record of why the others were not. */
+
+import type { Host } from "../session/host.ts";
+import { BoundedMap } from "../table/bounded-map.ts";
+import { Address } from "../wire/address.ts";
+import type { Eid } from "../wire/afi.ts";
+import type { Key } from "../wire/auth.ts";
+import { isSignedBy, type MapRegister } from "../wire/map-register.ts";
+import { inNetworks } from "../wire/prefix.ts";
+import { isMapping, type Mapping, type MappingRecord } from "../wire/record.ts";
+import { RejectReason } from "../wire/reliable.ts";
+import { quote, toHex } from "../wire/text.ts";
+import type { Registrant } from "./registry.ts";
+import type { Configured, ServerSettings, Site } from "./settings.ts";
+
+export interface Denial {
+  /** A `RejectReason`. */
+  readonly reason: number;
+  readonly why: string;
+}
+
+export interface Grant {
+  readonly record: Mapping;
+  readonly site: Site;
+  readonly key: Key;
+  readonly registrant: Registrant;
+}
+
+export interface Refusal extends Denial {
+  readonly eid: Eid;
+  readonly from: Address;
+  readonly at: number;
+}
+
+export const NO_ROOM: Denial = {
+  reason: RejectReason.unspecified,
+  why: "no room: too many registrations, or too many ETRs for this prefix",
+};
+
+const MAX_REFUSALS = 1024;
+const MAX_REGISTRANTS = 65_536;
+
+/** The site that may register `record`, whoever holds its key. */
+export function siteFor(settings: ServerSettings, record: MappingRecord): Site | Denial {
+  const invalid = RejectReason["not a valid site EID prefix"];
+  if (!isMapping(record)) return { reason: invalid, why: "the EID is not an IP prefix" };
+  const site = settings.siteByPrefix.match(record.eid);
+  if (!site) return { reason: invalid, why: "no site has this prefix" };
+  if (!site.acceptMoreSpecifics && !settings.siteByPrefix.get(record.eid)) {
+    return { reason: invalid, why: `site ${quote(site.name)} takes no more-specifics` };
+  }
+  return site;
+}
+
+/** Why `site` may not use the locators of `record`, if it may not. */
+export function checkLocators(site: Site, record: MappingRecord): Denial | undefined {
+  const { allowedLocators } = site;
+  const stray = allowedLocators && record.ttl > 0 && record.locators.list()
+    .find(({ address }) => !(address instanceof Address && inNetworks(allowedLocators, address)));
+  if (!stray) return undefined;
+  const why = `locator ${stray.address} is not among the allowed_locators of ${quote(site.name)}`;
+  return { reason: RejectReason["locator set not allowed"], why };
+}
+
+export class Admission {
+  /** The latest refusals, by ETR and EID. */
+  readonly refusals: Map<string, Refusal> = new BoundedMap(MAX_REFUSALS);
+
+  readonly #host: Host;
+  readonly #server: Configured;
+  readonly #registrants = new BoundedMap<string, Registrant>(MAX_REGISTRANTS);
+  readonly #lastNonces = new BoundedMap<string, bigint>(MAX_REGISTRANTS);
+
+  constructor(host: Host, server: Configured) {
+    this.#host = host;
+    this.#server = server;
+  }
+
+  /** A verdict for each record. Nonces are checked over UDP only: in a session they repeat. */
+  judge(bytes: Uint8Array, message: MapRegister, from: Address, udp: boolean): (Grant | Denial)[] {
+    const credentials = new Map<Site, Omit<Grant, "record"> | Denial>();
+    return message.records.map((record) => {
+      const site = siteFor(this.#server.settings, record);
+      if ("why" in site) return site;
+      let known = credentials.get(site);
+      if (!known) {
+        credentials.set(site, known = this.#authenticate(site, bytes, message, from, udp));
+      }
+      if ("why" in known) return known;
+      const { key, registrant } = known;
+      return checkLocators(site, record) ?? { site, key, registrant, record: record as Mapping };
+    });
+  }
+
+  noteRefusal(eid: Eid, from: Address, denial: Denial): void {
+    const host = this.#host;
+    const key = `${from} ${eid}`;
+    host.stats.drops.registration_refused++;
+    if (this.refusals.get(key)?.why !== denial.why) {
+      host.log("registration_refused", `refused ${eid} from ${from}: ${denial.why}`);
+    }
+    this.refusals.set(key, { ...denial, eid, from, at: host.clock.now() });
+  }
+
+  noteAcceptance(eid: Eid, from: Address): void {
+    if (this.refusals.size > 0) this.refusals.delete(`${from} ${eid}`);
+  }
+
+  #authenticate(
+    site: Site,
+    bytes: Uint8Array,
+    message: MapRegister,
+    from: Address,
+    udp: boolean,
+  ): Omit<Grant, "record"> | Denial {
+    const { drops } = this.#host.stats;
+    const reason = RejectReason["authentication failure"];
+    const key = site.keys.find((each) => isSignedBy(each, bytes, message));
+    if (!key) {
+      drops.bad_auth++;
+      return {
+        reason,
+        why: `wrong key for site ${quote(site.name)} (Key ID ${message.auth.keyId})`,
+      };
+    }
+    const registrant = this.#registrantFor(site, message, from);
+    if (udp && site.replayProtection) {
+      const sender = `${site.name} ${registrant.id}`;
+      if (message.nonce <= (this.#lastNonces.get(sender) ?? -1n)) {
+        drops.replayed_register++;
+        return { reason, why: "the nonce did not increase" };
+      }
+      this.#lastNonces.set(sender, message.nonce);
+    }
+    return { site, key, registrant };
+  }
+
+  #registrantFor({ name }: Site, { identity }: MapRegister, address: Address): Registrant {
+    const id = identity ? toHex(identity.xtrId) : `${address}`;
+    const key = `${id} ${address} ${identity?.siteId} ${name}`;
+    let registrant = this.#registrants.get(key);
+    if (!registrant) this.#registrants.set(key, registrant = { id, address, site: name, identity });
+    return registrant;
+  }
+}

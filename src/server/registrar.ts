@@ -1,0 +1,219 @@
+/** Applies Map-Registers to the registry, and times registrations out (RFC 9301 section 8.2). */
+
+import type { Host } from "../session/host.ts";
+import { Timer } from "../table/clock.ts";
+import { NONE } from "../table/columns.ts";
+import type { Address } from "../wire/address.ts";
+import type { Key } from "../wire/auth.ts";
+import {
+  decodeMapRegister,
+  encodeMapNotify,
+  isSignedBy,
+  type MapRegister,
+} from "../wire/map-register.ts";
+import { type Mapping, MINUTE } from "../wire/record.ts";
+import { RefreshScope, RejectReason } from "../wire/reliable.ts";
+import {
+  Admission,
+  checkLocators,
+  type Denial,
+  type Grant,
+  NO_ROOM,
+  siteFor,
+} from "./admission.ts";
+import { type Pin, type Registry, STATIC, type Terms } from "./registry.ts";
+import type { Sessions } from "./sessions.ts";
+import type { Configured } from "./settings.ts";
+
+const SWEEP_INTERVAL = 250;
+
+/** Rows that one sweep looks at, and removes, at most. */
+const SWEEP_SHARE = 131_072;
+const SWEEP_REMOVALS = 4096;
+
+/** The longest life that the T bit can ask for. */
+const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
+
+export class Registrar {
+  readonly admission: Admission;
+
+  readonly #host: Host;
+  readonly #server: Configured;
+  readonly #registry: Registry;
+  readonly #sessions: Sessions;
+  readonly #sweeper: Timer;
+  #hand = 0;
+
+  constructor(host: Host, server: Configured, registry: Registry, sessions: Sessions) {
+    this.#host = host;
+    this.#server = server;
+    this.#registry = registry;
+    this.#sessions = sessions;
+    this.admission = new Admission(host, server);
+    this.#sweeper = new Timer(host.clock, () => this.#sweep());
+  }
+
+  start(): void {
+    this.#sweeper.start(SWEEP_INTERVAL);
+  }
+
+  stop(): void {
+    this.#sweeper.stop();
+  }
+
+  overUdp(bytes: Uint8Array, from: Address, port: number): void {
+    const host = this.#host;
+    const { settings } = this.#server;
+    const message = decodeMapRegister(bytes);
+    host.stats.counters.map_registers_received++;
+    const accepted: Mapping[] = [];
+    let key: Key | undefined;
+    let site: string | undefined;
+    this.admission.judge(bytes, message, from, true).forEach((verdict, index) => {
+      const denial = "why" in verdict ? verdict : this.#apply(verdict, message, undefined);
+      if (denial) return this.admission.noteRefusal(message.records[index].eid, from, denial);
+      const grant = verdict as Grant;
+      key = grant.key;
+      site = grant.site.name;
+      accepted.push({
+        ...grant.record,
+        authoritative: false,
+        locators: grant.record.locators.proxied(),
+      });
+    });
+    if (message.records.length === 0) key = this.#memberKey(bytes, message, from);
+    if (!key) return;
+    const reliable = settings.reliable && message.reliable === true;
+    if (reliable || settings.reliable && !settings.requireRBit) this.#sessions.expect(from, site);
+    if (!message.wantNotify && !reliable) return;
+    const { nonce, identity } = message;
+    const auth = key.blank(message.auth.algorithm);
+    const notify = key.sign(
+      encodeMapNotify({ nonce, auth, records: accepted, identity, reliable }),
+    );
+    // RFC 9301 section 5 names the source port, and section 5.7 the control port.
+    for (const each of new Set([port, host.controlPort])) host.send(notify, from, each);
+  }
+
+  /** The one record of a registration in a session. Returns its site, or why it is rejected. */
+  overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial {
+    const [verdict] = this.admission.judge(bytes, message, from, false);
+    const denial = "why" in verdict ? verdict : this.#apply(verdict, message, pin);
+    if (!denial) return (verdict as Grant).site.name;
+    const [record] = message.records;
+    this.admission.noteRefusal(record.eid, from, denial);
+    // The ETR now holds the prefix as rejected and will never withdraw its earlier form.
+    const slot = "instance" in record.eid ? this.#registry.table.find(record.eid) : NONE;
+    for (const row of this.#registry.rowsOf(slot)) {
+      if (this.#registry.pinOf(row) === pin) this.#remove(row);
+    }
+    return denial;
+  }
+
+  /** Brings the registry in line with the settings: static mappings, and what sites may register. */
+  applySettings(): void {
+    const registry = this.#registry;
+    const { settings } = this.#server;
+    const terms = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
+    const wanted = registry.rows > 0
+      ? new Set(settings.mappings.map(({ eid }) => eid.key))
+      : undefined;
+    for (let row = 0; row < registry.rowLimit; row++) {
+      const registrant = registry.registrantOf(row);
+      if (!registrant) continue;
+      const record = registry.recordOf(row);
+      if (registrant === STATIC) {
+        if (!wanted!.has(record.eid.key)) registry.remove(row);
+        continue;
+      }
+      const site = siteFor(settings, record);
+      const denial = "why" in site
+        ? site
+        : site.name === registrant.site
+        ? checkLocators(site, record)
+        : {
+          reason: RejectReason["not a valid site EID prefix"],
+          why: "the prefix has changed sites",
+        };
+      if (!denial) continue;
+      this.admission.noteRefusal(record.eid, registrant.address!, denial);
+      this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
+      this.#remove(row);
+    }
+    for (const record of settings.mappings) {
+      if (!registry.put(record, terms)) this.#host.stats.drops.table_full++;
+    }
+  }
+
+  /** A static member has nothing to register, so it authenticates with an empty Map-Register. */
+  #memberKey(bytes: Uint8Array, message: MapRegister, from: Address): Key | undefined {
+    const key = this.#server.settings.members.filter(({ address }) => address.equals(from))
+      .flatMap(({ keys }) => keys).find((each) => isSignedBy(each, bytes, message));
+    if (!key) this.#host.stats.drops.bad_auth++;
+    return key;
+  }
+
+  #apply({ record, site, registrant }: Grant, message: MapRegister, pin?: Pin): Denial | undefined {
+    const registry = this.#registry;
+    const life = message.useTtl
+      ? Math.min(record.ttl * MINUTE, MAX_TTL_LEASE)
+      : this.#server.settings.timeout;
+    const terms: Terms = {
+      registrant,
+      proxyReply: message.proxyReply === true || site.proxyReply,
+      merge: message.merge === true,
+      lease: pin ?? this.#host.clock.now() + life,
+    };
+    const row = registry.find(record.eid, registrant);
+    const unchanged = row !== NONE && registry.says(row, record, terms);
+    const owner = row === NONE || pin ? undefined : this.#sessions.byPin(registry.pinOf(row));
+    this.admission.noteAcceptance(record.eid, registrant.address!);
+    if (owner && unchanged) return undefined;
+    // A datagram may be older than what the session said, so the ETR is asked which holds.
+    owner?.send({
+      kind: "refresh",
+      scope: RefreshScope.exact,
+      rejectedOnly: false,
+      prefix: record.eid,
+    });
+    if (record.ttl === 0) {
+      if (row !== NONE) this.#remove(row);
+      return undefined;
+    }
+    if (!registry.put(record, terms)) return NO_ROOM;
+    const slot = registry.table.find(record.eid);
+    if (!unchanged && registry.rowsOf(slot).length > 1) this.#notify(slot);
+    return undefined;
+  }
+
+  #remove(row: number): void {
+    const slot = this.#registry.slotOf(row);
+    this.#registry.remove(row);
+    if (this.#registry.table.has(slot)) this.#notify(slot);
+  }
+
+  /** Tells the ETRs of a shared prefix what the Map-Server now answers for it. */
+  #notify(slot: number): void {
+    const registry = this.#registry;
+    const { identity } = registry.registrantOf(registry.firstRow(slot))!;
+    const record = registry.recordAt(slot);
+    const key = this.#server.settings.siteByPrefix.match(record.eid)?.keys[0];
+    for (const row of registry.rowsOf(slot)) {
+      if (key) this.#sessions.byPin(registry.pinOf(row))?.notify(record, key, identity);
+    }
+  }
+
+  #sweep(): void {
+    const registry = this.#registry;
+    const now = this.#host.clock.now();
+    if (this.#hand >= registry.rowLimit) this.#hand = 0;
+    const end = Math.min(this.#hand + SWEEP_SHARE, registry.rowLimit);
+    let removed = 0;
+    for (; this.#hand < end && removed < SWEEP_REMOVALS; this.#hand++) {
+      if (registry.expiryOf(this.#hand) > now || !registry.registrantOf(this.#hand)) continue;
+      this.#remove(this.#hand);
+      removed++;
+    }
+    this.#sweeper.start(removed < SWEEP_REMOVALS ? SWEEP_INTERVAL : 0);
+  }
+}

@@ -1,0 +1,179 @@
+/** The Map-Server's reliable-transport sessions (reliable transport draft, sections 5 and 7.3). */
+
+import type { SessionTaker } from "../session/acceptor.ts";
+import { type Host, randomNonce, type Stream } from "../session/host.ts";
+import { ReliableSession } from "../session/reliable-session.ts";
+import { BoundedMap } from "../table/bounded-map.ts";
+import type { Address, AddressKey } from "../wire/address.ts";
+import type { Eid } from "../wire/afi.ts";
+import type { Key } from "../wire/auth.ts";
+import { WireError } from "../wire/bytes.ts";
+import { decodeMapRegister, encodeMapNotify, type XtrIdentity } from "../wire/map-register.ts";
+import { Prefix } from "../wire/prefix.ts";
+import type { Mapping } from "../wire/record.ts";
+import { RefreshScope, type ReliableMessage, wrapped } from "../wire/reliable.ts";
+import type { Membership } from "./membership.ts";
+import type { Registrar } from "./registrar.ts";
+import type { Pin } from "./registry.ts";
+import type { Configured, ServerSettings } from "./settings.ts";
+
+/** How long after its UDP Map-Register an ETR may connect. */
+const INVITATION_TIME = 60_000;
+const MAX_INVITATIONS = 16_384;
+
+const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
+
+export interface SessionOwner extends Configured {
+  readonly registrar: Registrar;
+  readonly membership: Membership;
+}
+
+/** One ETR's session. It pins that ETR's registrations. */
+export class EtrSession implements Pin {
+  until = Infinity;
+  readonly address: Address;
+  readonly since: number;
+  /** The sites whose keys it has shown. Undefined stands for a static member's key. */
+  readonly sites: Set<string | undefined> = new Set();
+  hasRejections = false;
+  readonly link: ReliableSession;
+
+  readonly #host: Host;
+  readonly #server: SessionOwner;
+
+  constructor(host: Host, server: SessionOwner, stream: Stream, down: (reason: string) => void) {
+    this.#host = host;
+    this.#server = server;
+    this.address = stream.remote;
+    this.since = host.clock.now();
+    this.link = new ReliableSession(host, stream, {
+      message: (message, id) => this.#receive(message, id),
+      down,
+    });
+  }
+
+  send(message: ReliableMessage): void {
+    this.link.send(message);
+  }
+
+  reject(eid: Eid, reason: number): void {
+    this.hasRejections = true;
+    this.send({ kind: "rejection", reason, eid: inLcaf(eid) });
+  }
+
+  notify(record: Mapping, key: Key, identity: XtrIdentity = NO_IDENTITY): void {
+    const fields = { nonce: randomNonce(this.#host), auth: key.blank(), records: [record] };
+    const mapNotify = this.#server.settings.fullNotifications
+      ? key.sign(encodeMapNotify(fields))
+      : undefined;
+    this.send({ kind: "notification", identity, record, mapNotify });
+  }
+
+  #receive(message: ReliableMessage, id: number): boolean {
+    if ("group" in message) return this.#server.membership.receive(this, message, id);
+    if (message.kind !== "registration") return false;
+    const register = decodeMapRegister(message.mapRegister);
+    if (register.records.length !== 1) {
+      throw new WireError("malformed", "a registration in a session must hold one record");
+    }
+    this.#host.stats.counters.reliable_registrations_received++;
+    const [{ eid }] = register.records;
+    const site = this.#server.registrar.overSession(
+      message.mapRegister,
+      register,
+      this.address,
+      this,
+    );
+    if (typeof site === "string") {
+      this.sites.add(site);
+      this.send({ kind: "ack", eid: inLcaf(eid) });
+    } else this.reject(eid, site.reason);
+    return true;
+  }
+}
+
+export class Sessions implements SessionTaker {
+  readonly open: Map<AddressKey, EtrSession> = new Map();
+
+  readonly #host: Host;
+  readonly #server: SessionOwner;
+  readonly #invited = new BoundedMap<AddressKey, { site?: string; until: number }>(MAX_INVITATIONS);
+
+  constructor(host: Host, server: SessionOwner) {
+    this.#host = host;
+    this.#server = server;
+  }
+
+  /** The session that `pin` stands for, if it is up. */
+  byPin(pin: Pin | undefined): EtrSession | undefined {
+    return pin instanceof EtrSession && pin.until === Infinity ? pin : undefined;
+  }
+
+  /** `address` has authenticated over UDP, for `site` or as a static member. */
+  expect(address: Address, site?: string): void {
+    this.#invited.set(address.key, { site, until: this.#host.clock.now() + INVITATION_TIME });
+  }
+
+  expects(address: Address): boolean {
+    return this.#host.clock.now() < (this.#invited.get(address.key)?.until ?? -Infinity);
+  }
+
+  accept(stream: Stream): void {
+    const host = this.#host;
+    const { remote } = stream;
+    const { site } = this.#invited.get(remote.key)!;
+    this.#invited.delete(remote.key);
+    this.open.get(remote.key)?.link.reset("the ETR opened a new session");
+    if (this.open.size >= this.#server.settings.maxSessions) {
+      host.stats.drops.connection_limit++;
+      stream.handler = { data: () => {}, closed: () => {} };
+      return stream.abort();
+    }
+    const session: EtrSession = new EtrSession(host, this.#server, stream, (reason) => {
+      session.until = host.clock.now() + this.#server.settings.timeout;
+      this.open.delete(remote.key);
+      this.#invited.delete(remote.key);
+      this.#server.membership.forget(session);
+      host.log("session_down", `session with ETR ${remote} is down: ${reason}`);
+    });
+    session.sites.add(site);
+    this.open.set(remote.key, session);
+    host.log("session_up", `session with ETR ${remote} is up`);
+    session.send({ kind: "refresh", scope: RefreshScope.all, rejectedOnly: false });
+  }
+
+  /** Section 7.3: new keys reset a session; other changes may let rejected prefixes in. */
+  settingsChanged(before: ServerSettings): void {
+    const { settings } = this.#server;
+    this.#invited.clear();
+    for (const session of this.open.values()) {
+      const rekeyed = [...session.sites].some((site) => {
+        const [old, now] = [before, settings].map((each) => keysOf(each, site, session.address));
+        // A site that is gone has its prefixes withdrawn, and the session stays for its return.
+        if (site !== undefined && (old.length === 0 || now.length === 0)) return false;
+        return old.length !== now.length || old.some((key, index) => !key.equals(now[index]));
+      });
+      if (!settings.reliable) session.link.reset("reliable transport is switched off");
+      else if (rekeyed) session.link.reset("its key has changed");
+      else if (session.hasRejections) {
+        session.hasRejections = false;
+        session.send({ kind: "refresh", scope: RefreshScope.all, rejectedOnly: true });
+      }
+    }
+  }
+
+  stop(): void {
+    for (const session of this.open.values()) session.link.finish();
+  }
+}
+
+function keysOf(settings: ServerSettings, site: string | undefined, address: Address): Key[] {
+  const holders = site === undefined
+    ? settings.members.filter((member) => member.address.equals(address))
+    : settings.sites.filter(({ name }) => name === site);
+  return holders.flatMap(({ keys }) => keys);
+}
+
+function inLcaf(eid: Eid): Eid {
+  return eid instanceof Prefix ? wrapped(eid) : eid;
+}
