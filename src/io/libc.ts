@@ -1,0 +1,105 @@
+/** The C library of 64-bit Linux, loaded when first needed. */
+
+import { getSystemErrorMessage, getSystemErrorName } from "node:util";
+import { SystemError } from "./network.ts";
+
+// Sizes are declared as 32 bits wide: a 64-bit result would be a BigInt, allocated on each call.
+const SYMBOLS = {
+  socket: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  bind: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  listen: { parameters: ["i32", "i32"], result: "i32" },
+  accept4: { parameters: ["i32", "buffer", "buffer", "i32"], result: "i32" },
+  connect: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  shutdown: { parameters: ["i32", "i32"], result: "i32" },
+  getsockname: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
+  setsockopt: { parameters: ["i32", "i32", "i32", "buffer", "u32"], result: "i32" },
+  send: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
+  sendto: { parameters: ["i32", "buffer", "u32", "i32", "buffer", "u32"], result: "i32" },
+  sendmmsg: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
+  recvmmsg: { parameters: ["i32", "buffer", "u32", "i32", "pointer"], result: "i32" },
+  open: { parameters: ["buffer", "i32"], result: "i32" },
+  read: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  write: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  close: { parameters: ["i32"], result: "i32" },
+  ioctl: { parameters: ["i32", "u32", "buffer"], result: "i32" },
+  ioctlValue: { name: "ioctl", parameters: ["i32", "u32", "u32"], result: "i32" },
+  eventfd: { parameters: ["u32", "i32"], result: "i32" },
+  usleep: { parameters: ["u32"], result: "i32" },
+  epoll_create1: { parameters: ["i32"], result: "i32" },
+  epoll_ctl: { parameters: ["i32", "i32", "i32", "buffer"], result: "i32" },
+  epoll_wait: { parameters: ["i32", "buffer", "i32", "i32"], result: "i32" },
+  poll: { parameters: ["buffer", "u32", "i32"], result: "i32", nonblocking: true },
+  __errno_location: { parameters: [], result: "pointer" },
+} as const;
+
+export const Errno = {
+  EPERM: 1,
+  ENOENT: 2,
+  EINTR: 4,
+  EIO: 5,
+  EAGAIN: 11,
+  EACCES: 13,
+  EBUSY: 16,
+  EEXIST: 17,
+  EINVAL: 22,
+  EMSGSIZE: 90,
+  ENOPROTOOPT: 92,
+  EINPROGRESS: 115,
+} as const;
+
+export const NONBLOCK = 0x800;
+export const CLOEXEC = 0x80000;
+
+/** Undefined until `loadLibc` has succeeded. */
+export let libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"];
+let errnoCell: Int32Array;
+
+/** Returns why the library cannot be used, if it cannot. */
+export function loadLibc(): string | undefined {
+  if (libc) return undefined;
+  if (Deno.build.os !== "linux") return "this is not Linux";
+  if (Deno.permissions.querySync({ name: "ffi" }).state !== "granted") {
+    return "Deno runs without --allow-ffi";
+  }
+  try {
+    libc = Deno.dlopen("libc.so.6", SYMBOLS).symbols;
+  } catch (error) {
+    return `libc.so.6 does not load: ${(error as Error).message}`;
+  }
+  errnoCell = new Int32Array(Deno.UnsafePointerView.getArrayBuffer(libc.__errno_location()!, 4));
+  return undefined;
+}
+
+export function errno(): number {
+  return errnoCell[0];
+}
+
+/** Such as "EADDRINUSE". */
+export function errnoName(code: number = errno()): string {
+  return getSystemErrorName(-code) ?? `error ${code}`;
+}
+
+/** Such as "address already in use". */
+export function errnoText(code: number = errno()): string {
+  return getSystemErrorMessage(-code) ?? errnoName(code);
+}
+
+/** `result`, unless it is the failure of a call that was to `action`. */
+export function checked(result: number, action: string): number {
+  if (result < 0) throw new SystemError(`cannot ${action}: ${errnoText()}`);
+  return result;
+}
+
+export function cString(text: string): Uint8Array<ArrayBuffer> {
+  return new TextEncoder().encode(`${text}\0`);
+}
+
+/** A value under /proc/sys, which Deno's own file calls refuse without --allow-all. */
+export function readSysctl(name: string): string | undefined {
+  const fd = libc.open(cString(`/proc/sys/${name}`), CLOEXEC);
+  if (fd < 0) return undefined;
+  const bytes = new Uint8Array(256);
+  const length = libc.read(fd, bytes, bytes.length);
+  libc.close(fd);
+  return length < 0 ? undefined : new TextDecoder().decode(bytes.subarray(0, length)).trim();
+}

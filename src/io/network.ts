@@ -1,0 +1,88 @@
+/** What the two kinds of sockets, batched and portable, have in common. */
+
+import type { DataPlane } from "../itr/egress.ts";
+import type { Stream } from "../session/host.ts";
+import type { Address } from "../wire/address.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import { parseAddress } from "../wire/text.ts";
+
+/** The system refuses something that the user can mend. The message is one line that says how. */
+export class SystemError extends Error {}
+
+/** Protects the TCP connections with the addresses in `peer`. */
+export interface TcpAuth {
+  readonly peer: Prefix;
+  readonly method: "ao" | "md5";
+  readonly algorithm: string;
+  readonly sendId: number;
+  readonly receiveId: number;
+  /** A function, so that no log or JSON can show it. */
+  secret(): Uint8Array;
+}
+
+export interface NetworkOptions {
+  readonly rlocs: readonly Address[];
+  /** 0 lets the system choose. */
+  readonly controlPort: number;
+  /** Absent when no role forwards packets. */
+  readonly dataPort?: number;
+  /** Accept TCP connections on the control port. */
+  readonly listen: boolean;
+  readonly groups: readonly Address[];
+  readonly multicastTtl: number;
+  readonly sourcePorts: number;
+  readonly tcpAuth: readonly TcpAuth[];
+  /** Milliseconds after which a TCP peer that has vanished is given up. */
+  readonly keepAlive: number;
+}
+
+/** Bytes are valid only during a call. */
+export interface Receiver {
+  control(bytes: Uint8Array, from: Address, port: number): void;
+  /** Counts datagrams from a group, which `doctor` wants to know. */
+  heardGroup(from: Address): void;
+  data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void;
+  accepted(stream: Stream): void;
+  sendFailed(to: Address, reason: string): void;
+  warn(message: string): void;
+}
+
+export interface Network extends DataPlane {
+  readonly kind: "batched" | "portable";
+  /** The smallest MTU among the interfaces of the RLOCs. */
+  readonly mtu: number;
+  /** The port that the control socket got. */
+  readonly controlPort: number;
+  send(message: Uint8Array, to: Address, port: number): void;
+  connect(to: Address, port: number): Stream;
+  /** Gives what has been written a moment to leave, then closes everything. */
+  close(): Promise<void>;
+}
+
+/** Asked for on UDP sockets. Without CAP_NET_ADMIN, net.core.rmem_max and wmem_max cap it. */
+export const SOCKET_BUFFER = 8 << 20;
+
+/** How long a closing TCP connection may take to deliver its backlog. */
+export const LINGER = 1000;
+
+export const MAX_PACKET = 65_535;
+
+export function endpoint(address: Address, port: number): string {
+  return address.family === 4 ? `${address}:${port}` : `[${address}]:${port}`;
+}
+
+/** The error for a failed `bind`, from the name of the error number. */
+export function bindError(what: string, address: Address, port: number, code: string): SystemError {
+  const cause = {
+    EADDRINUSE: "the port is in use; is another agent or router running on this address?",
+    EADDRNOTAVAIL: `${address} is not an address of this machine; check rloc`,
+    EACCES: "permission denied",
+  }[code];
+  return new SystemError(`cannot bind ${what} ${endpoint(address, port)}: ${cause ?? code}`);
+}
+
+/** The name of the interface that has `address`. Linux gives all of 127/8 to the loopback one. */
+export function interfaceOf(address: Address): string | undefined {
+  const text = address.family === 4 && address.w0 >>> 24 === 127 ? "127.0.0.1" : `${address}`;
+  return Deno.networkInterfaces().find((each) => `${parseAddress(each.address)}` === text)?.name;
+}

@@ -1,0 +1,26 @@
+/** Chooses the kind of sockets. */
+
+import { BatchedNetwork } from "./batched-network.ts";
+import { loadLibc } from "./libc.ts";
+import { type Network, type NetworkOptions, type Receiver, SystemError } from "./network.ts";
+import type { RealClock } from "./real-clock.ts";
+
+export type IoMode = "auto" | "batched" | "portable";
+
+/** `needsLibc` names a setting that the portable sockets cannot serve. */
+export async function openNetwork(
+  mode: IoMode,
+  clock: RealClock,
+  options: NetworkOptions,
+  receiver: Receiver,
+  needsLibc?: string,
+): Promise<Network> {
+  const obstacle = mode === "portable" ? 'io is "portable"' : loadLibc();
+  if (!obstacle) return await BatchedNetwork.open(clock, options, receiver);
+  const demand = options.tcpAuth.length > 0
+    ? "[[tcp_auth]]"
+    : needsLibc ?? (mode === "batched" ? 'io = "batched"' : undefined);
+  if (demand) throw new SystemError(`${demand} needs Linux's C library, but ${obstacle}`);
+  const { PortableNetwork } = await import("./portable-network.ts");
+  return await PortableNetwork.open(clock, options, receiver);
+}

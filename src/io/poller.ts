@@ -1,0 +1,114 @@
+/**
+ * Runs the handlers of ready descriptors. Idle, it waits on another thread, so that Deno's own
+ * events run. Busy, it stays in a loop of its own for a few milliseconds at a time.
+ */
+
+import { setImmediate } from "node:timers";
+import { checked, CLOEXEC, libc, NONBLOCK } from "./libc.ts";
+import type { RealClock } from "./real-clock.ts";
+
+export const Ready = { read: 1, write: 4 } as const;
+
+const Operation = { add: 1, modify: 3 } as const;
+
+/** Words in a `struct epoll_event`, and the word with the descriptor. Only x86-64 packs it. */
+const [EVENT_WORDS, FD_WORD] = Deno.build.arch === "x86_64" ? [3, 1] : [4, 2];
+const MAX_EVENTS = 64;
+
+/** Milliseconds until timers and Deno's own sockets get a turn. */
+const TURN = 4;
+
+export class Poller {
+  readonly #clock: RealClock;
+  readonly #fd: number;
+  readonly #alarm: number;
+  readonly #events = new Int32Array(MAX_EVENTS * EVENT_WORDS);
+  readonly #eventBytes = new Uint8Array(this.#events.buffer);
+  readonly #handlers: ((() => void) | undefined)[] = [];
+  readonly #flushes: (() => void)[] = [];
+  readonly #done: Promise<void>;
+  #dispatching = false;
+  #open = true;
+
+  constructor(clock: RealClock) {
+    this.#clock = clock;
+    this.#fd = checked(libc.epoll_create1(CLOEXEC), "create an epoll instance");
+    this.#alarm = checked(libc.eventfd(0, NONBLOCK | CLOEXEC), "create an eventfd");
+    this.add(this.#alarm, () => {});
+    this.#done = this.#run();
+  }
+
+  /** `handler` is called while `fd` is ready, or has an error. */
+  add(fd: number, handler: () => void, interest: number = Ready.read): void {
+    this.#handlers[fd] = handler;
+    this.#control(Operation.add, fd, interest);
+  }
+
+  modify(fd: number, interest: number): void {
+    this.#control(Operation.modify, fd, interest);
+  }
+
+  /** Also closes `fd`. */
+  remove(fd: number): void {
+    this.#handlers[fd] = undefined;
+    libc.close(fd);
+  }
+
+  /** Calls `flush` once the present batch of work is done, so that writes go out together. */
+  defer(flush: () => void): void {
+    if (this.#flushes.push(flush) === 1 && !this.#dispatching) queueMicrotask(this.#flush);
+  }
+
+  /** Closes every descriptor that was added. */
+  async close(): Promise<void> {
+    this.#flush();
+    this.#open = false;
+    libc.write(this.#alarm, Uint8Array.of(1, 0, 0, 0, 0, 0, 0, 0), 8);
+    await this.#done;
+    this.#handlers.forEach((handler, fd) => handler && this.remove(fd));
+    libc.close(this.#fd);
+  }
+
+  readonly #flush = (): void => {
+    const flushes = this.#flushes;
+    for (let i = 0; i < flushes.length; i++) this.#clock.guard(flushes[i]);
+    // Popping keeps the array's memory, which setting its length would free.
+    while (flushes.pop());
+  };
+
+  #control(operation: number, fd: number, interest: number): void {
+    const event = new Int32Array(EVENT_WORDS);
+    event[0] = interest;
+    event[FD_WORD] = fd;
+    checked(libc.epoll_ctl(this.#fd, operation, fd, event), "watch a socket");
+  }
+
+  async #run(): Promise<void> {
+    const waitFor = Int32Array.of(this.#fd, Ready.read);
+    while (this.#open) {
+      await libc.poll(waitFor, 1, -1);
+      while (this.#open && this.#turn()) await new Promise((resolve) => setImmediate(resolve));
+    }
+  }
+
+  /** Returns whether there may be more to do. */
+  #turn(): boolean {
+    const clock = this.#clock;
+    const end = clock.now() + TURN;
+    for (let timeout = 0;; timeout = 1) {
+      const count = libc.epoll_wait(this.#fd, this.#eventBytes, MAX_EVENTS, timeout);
+      if (count <= 0) return false;
+      clock.freeze();
+      this.#dispatching = true;
+      for (let i = 0; i < count; i++) {
+        const handler = this.#handlers[this.#events[i * EVENT_WORDS + FD_WORD]];
+        if (handler) clock.guard(handler);
+      }
+      this.#flush();
+      this.#dispatching = false;
+      const late = clock.now() >= end;
+      clock.thaw();
+      if (late || clock.busy) return true;
+    }
+  }
+}

@@ -1,0 +1,65 @@
+/** Real time. A task that throws is reported, and the process lives on. */
+
+import { setImmediate } from "node:timers";
+import type { Cancel, Clock } from "../table/clock.ts";
+
+/** A JavaScript timer fires at once beyond this. */
+const MAX_DELAY = 2 ** 31 - 1;
+
+export class RealClock implements Clock {
+  readonly #onError: (error: unknown) => void;
+  #queue: (() => void)[] = [];
+  /** The time of the batch in hand, or NaN. In an array, so that a write allocates nothing. */
+  readonly #frozen = Float64Array.of(NaN);
+
+  constructor(onError: (error: unknown) => void) {
+    this.#onError = onError;
+  }
+
+  /** Whether a `soon` task is waiting. */
+  get busy(): boolean {
+    return this.#queue.length > 0;
+  }
+
+  now(): number {
+    const frozen = this.#frozen[0];
+    return frozen >= 0 ? frozen : performance.now();
+  }
+
+  /** Reads the time once for a whole batch of packets, until `thaw`. */
+  freeze(): void {
+    this.#frozen[0] = performance.now();
+  }
+
+  thaw(): void {
+    this.#frozen[0] = NaN;
+  }
+
+  after(delay: number, task: () => void): Cancel {
+    let timer: ReturnType<typeof setTimeout>;
+    const wait = (left: number): void => {
+      const next = left > MAX_DELAY ? () => wait(left - MAX_DELAY) : () => this.guard(task);
+      timer = setTimeout(next, Math.ceil(Math.max(0, Math.min(left, MAX_DELAY))));
+    };
+    wait(delay);
+    return () => clearTimeout(timer);
+  }
+
+  soon(task: () => void): void {
+    if (this.#queue.push(task) === 1) setImmediate(this.#drain);
+  }
+
+  guard(task: () => void): void {
+    try {
+      task();
+    } catch (error) {
+      this.#onError(error);
+    }
+  }
+
+  readonly #drain = (): void => {
+    const tasks = this.#queue;
+    this.#queue = [];
+    for (const task of tasks) this.guard(task);
+  };
+}

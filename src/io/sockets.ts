@@ -1,0 +1,151 @@
+/** Socket addresses and options, through libc. */
+
+import {
+  Address,
+  type AddressBits,
+  type Family,
+  putAddress,
+  putUint16,
+  uint16At,
+} from "../wire/address.ts";
+import { checked, CLOEXEC, errnoName, libc, NONBLOCK } from "./libc.ts";
+import { bindError, SOCKET_BUFFER } from "./network.ts";
+
+export const AF = { unix: 1, 4: 2, 6: 10, netlink: 16 } as const;
+export const SocketType = { stream: 1, datagram: 2, raw: 3 } as const;
+export const Level = { ip: 0, socket: 1, tcp: 6, udp: 17, ipv6: 41 } as const;
+
+/** The level and the name of each option. */
+export const Option = {
+  reuseAddress: [Level.socket, 2],
+  sendBuffer: [Level.socket, 7],
+  receiveBuffer: [Level.socket, 8],
+  keepAlive: [Level.socket, 9],
+  forceSendBuffer: [Level.socket, 32],
+  forceReceiveBuffer: [Level.socket, 33],
+  noDelay: [Level.tcp, 1],
+  keepIdle: [Level.tcp, 4],
+  keepInterval: [Level.tcp, 5],
+  userTimeout: [Level.tcp, 18],
+  md5: [Level.tcp, 32],
+  addAoKey: [Level.tcp, 38],
+  segment: [Level.udp, 103],
+  gro: [Level.udp, 104],
+} as const;
+
+/** The same, where they differ by family. `ttl` and `tos` are also control message types. */
+export const IpOption = {
+  4: {
+    tos: [Level.ip, 1],
+    ttl: [Level.ip, 2],
+    receiveTtl: [Level.ip, 12],
+    receiveTos: [Level.ip, 13],
+    multicastInterface: [Level.ip, 32],
+    multicastTtl: [Level.ip, 33],
+    join: [Level.ip, 35],
+    allGroups: [Level.ip, 49],
+  },
+  6: {
+    tos: [Level.ipv6, 67],
+    ttl: [Level.ipv6, 52],
+    receiveTtl: [Level.ipv6, 51],
+    receiveTos: [Level.ipv6, 66],
+    multicastInterface: [Level.ipv6, 17],
+    multicastTtl: [Level.ipv6, 18],
+    join: [Level.ipv6, 20],
+    allGroups: [Level.ipv6, 29],
+  },
+} as const;
+
+/** Room for a `sockaddr_in6`. The kernel takes a `sockaddr_in` of this length too. */
+export const SOCKADDR_SIZE = 28;
+
+export function putSockaddr(
+  bytes: Uint8Array,
+  at: number,
+  address: AddressBits,
+  port: number,
+): void {
+  bytes[at] = address.family === 4 ? AF[4] : AF[6];
+  bytes[at + 1] = 0;
+  putUint16(bytes, at + 2, port);
+  if (address.family === 6) {
+    bytes[at + 4] =
+      bytes[at + 5] =
+      bytes[at + 6] =
+      bytes[at + 7] =
+        0;
+  }
+  putAddress(bytes, at + (address.family === 4 ? 4 : 8), address);
+}
+
+export function sockaddr(address: AddressBits, port: number, scope = 0): Uint8Array<ArrayBuffer> {
+  const bytes = new Uint8Array(SOCKADDR_SIZE);
+  putSockaddr(bytes, 0, address, port);
+  new DataView(bytes.buffer).setUint32(24, scope, true);
+  return bytes;
+}
+
+export function addressIn(bytes: Uint8Array, at: number): Address {
+  return bytes[at] === AF[4] ? Address.read(4, bytes, at + 4) : Address.read(6, bytes, at + 8);
+}
+
+/** Returns whether the kernel took it. */
+export function setOption(
+  fd: number,
+  [level, name]: readonly [number, number],
+  value: number | Uint8Array<ArrayBuffer>,
+): boolean {
+  const bytes = typeof value === "number" ? new Uint8Array(Int32Array.of(value).buffer) : value;
+  return libc.setsockopt(fd, level, name, bytes, bytes.length) === 0;
+}
+
+export function newSocket(family: Family, type: number): number {
+  return checked(libc.socket(AF[family], type | NONBLOCK | CLOEXEC, 0), "open a socket");
+}
+
+/** Closes the socket if it cannot be bound. */
+export function bind(fd: number, what: string, address: Address, port: number, scope = 0): void {
+  if (libc.bind(fd, sockaddr(address, port, scope), SOCKADDR_SIZE) === 0) return;
+  const error = bindError(what, address, port, errnoName());
+  libc.close(fd);
+  throw error;
+}
+
+export function localPort(fd: number): number {
+  const name = new Uint8Array(SOCKADDR_SIZE);
+  libc.getsockname(fd, name, Uint32Array.of(SOCKADDR_SIZE));
+  return uint16At(name, 2);
+}
+
+export function newUdpSocket(family: Family): number {
+  const fd = newSocket(family, SocketType.datagram);
+  if (!setOption(fd, Option.forceReceiveBuffer, SOCKET_BUFFER)) {
+    setOption(fd, Option.receiveBuffer, SOCKET_BUFFER);
+  }
+  if (!setOption(fd, Option.forceSendBuffer, SOCKET_BUFFER)) {
+    setOption(fd, Option.sendBuffer, SOCKET_BUFFER);
+  }
+  return fd;
+}
+
+/** A `struct ifreq` for the interface `name`. Its value starts at byte 16. */
+export function interfaceRequest(name: string): DataView<ArrayBuffer> {
+  const bytes = new Uint8Array(40);
+  bytes.set(new TextEncoder().encode(name));
+  return new DataView(bytes.buffer);
+}
+
+const INTERFACE_QUERIES = { mtu: 0x8921, index: 0x8933 } as const;
+
+export function queryInterface(name: string, what: keyof typeof INTERFACE_QUERIES): number {
+  const request = interfaceRequest(name);
+  const fd = newSocket(4, SocketType.datagram);
+  try {
+    const result = libc.ioctl(fd, INTERFACE_QUERIES[what], new Uint8Array(request.buffer));
+    checked(result, `read the ${what} of ${name}`);
+    return request.getInt32(16, true);
+  } finally {
+    libc.close(fd);
+  }
+}
