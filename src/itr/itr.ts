@@ -41,6 +41,7 @@ export class Itr {
   /** The D bit. */
   ready = false;
 
+  readonly #plane: DataPlane;
   readonly #redirects: Redirects;
   readonly #sweeper: Sweeper;
   readonly #table: BulkTable;
@@ -56,6 +57,7 @@ export class Itr {
   ) {
     const { peers } = this;
     this.context = context;
+    this.#plane = plane;
     this.#table = { view: context.cache, journal: new Journal(context.cache) };
     this.resolvers = new ResolverSet(context, () => this.#outageChanged());
     const resolver = this.resolver = new Resolver(context, this.resolvers, peers);
@@ -68,6 +70,10 @@ export class Itr {
     this.discovery = context.settings.peers &&
       new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
+  }
+
+  get hasTun(): boolean {
+    return this.#plane.deliver !== undefined;
   }
 
   start(): void {

@@ -13,7 +13,7 @@ export const REQUEST_TIMEOUT = 1000;
 const DOWN_CHECK_INTERVAL = 2000;
 
 /** No site registers this, so the resolver itself answers, whatever the state of the ETRs. */
-const HEALTH_EID = new Prefix(0, 4, 32);
+export const HEALTH_EID: Prefix = new Prefix(0, 4, 32);
 
 export class Upstream {
   settings: ResolverSettings;

@@ -1,0 +1,91 @@
+/** Sockets for the commands that speak LISP themselves. */
+
+import { createSocket } from "node:dgram";
+import { addressOf, loadConfig } from "../daemon/config.ts";
+import { parseHost } from "../daemon/config-fields.ts";
+import type { Config } from "../daemon/config-schema.ts";
+import { realHost } from "../daemon/real-host.ts";
+import { networkOptions } from "../daemon/settings.ts";
+import type { NetworkOptions, Receiver } from "../io/network.ts";
+import { openNetwork } from "../io/open-network.ts";
+import { RealClock } from "../io/real-clock.ts";
+import type { Host } from "../session/host.ts";
+import { Stats } from "../session/stats.ts";
+import { Address, ofFamily } from "../wire/address.ts";
+import { parseAddress, TextError } from "../wire/text.ts";
+import { CONTROL_PORT } from "../wire/types.ts";
+import { Failure } from "./output.ts";
+
+export interface ClientOptions {
+  readonly source?: string;
+  readonly port?: number;
+  /** A config to take the source address, the port and the TCP keys from. */
+  readonly config?: string;
+  readonly timeout: number;
+  readonly json?: boolean;
+}
+
+/** Ports of its own, so it can run beside a daemon. */
+export interface Client extends AsyncDisposable {
+  readonly host: Host;
+  /** Each gets every datagram. */
+  readonly listeners: Set<(bytes: Uint8Array, from: Address) => void>;
+}
+
+const KEEP_ALIVE = 25_000;
+const EITHER_FAMILY = [Address.of(4, 0), Address.of(6, 0)];
+
+export async function openClient(rlocs: readonly Address[], config?: Config): Promise<Client> {
+  const base = config && networkOptions(config);
+  const options: NetworkOptions = {
+    rlocs,
+    controlPort: 0,
+    listen: false,
+    groups: base?.groups ?? [],
+    multicastTtl: base?.multicastTtl ?? 1,
+    sourcePorts: 1,
+    tcpAuth: base?.tcpAuth ?? [],
+    keepAlive: KEEP_ALIVE,
+  };
+  const listeners: Client["listeners"] = new Set();
+  const ignore = (): void => {};
+  const receiver: Receiver = {
+    control: (bytes, from) => listeners.forEach((listener) => listener(bytes, from)),
+    heardGroup: ignore,
+    data: ignore,
+    accepted: ignore,
+    sendFailed: ignore,
+    warn: ignore,
+  };
+  const clock = new RealClock(reportError);
+  const network = await openNetwork(config?.io ?? "auto", clock, options, receiver);
+  const host = realHost({ clock, stats: new Stats(), log: ignore }, network, options);
+  return { host, listeners, [Symbol.asyncDispose]: () => network.close() };
+}
+
+/** Finds the server that `name` means, and the address to ask it from. */
+export async function locate(
+  name: string,
+  options: ClientOptions,
+): Promise<{ address: Address; port: number; source: Address; config?: Config }> {
+  const config = options.config === undefined ? undefined : await loadConfig(options.config);
+  const sources = options.source === undefined ? config?.rloc : [parseAddress(options.source)];
+  const address = await addressOf(parseHost(name), sources ?? EITHER_FAMILY);
+  const port = options.port ?? config?.control_port ?? CONTROL_PORT;
+  const source = sources ? ofFamily(sources, address.family) : await routedSource(address, port);
+  if (!source) throw new TextError(`${address} cannot be reached from ${sources!.join(" or ")}`);
+  return { address, port, source, config };
+}
+
+/** Connecting a UDP socket sends nothing, but makes the kernel choose a source address. */
+function routedSource(to: Address, port: number): Promise<Address> {
+  const socket = createSocket(to.family === 4 ? "udp4" : "udp6");
+  return new Promise<Address>((resolve, reject) => {
+    const fail = (): void => reject(new Failure(`there is no route to ${to}`));
+    socket.on("error", fail);
+    socket.connect(port, `${to}`, (error?: Error) => {
+      if (error) fail();
+      else resolve(parseAddress(socket.address().address.split("%")[0]));
+    });
+  }).finally(() => socket.close());
+}

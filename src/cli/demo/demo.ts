@@ -1,0 +1,147 @@
+/**
+ * `demo`: a failover between real processes on loopback.
+ *
+ *     this process, as the xTR --+--> agent A <--peers--> agent B --+--> this process, as the far end
+ *                                +--> agent C, which has no peer ---+
+ *
+ * A and C get the same packets and the same fate, side by side.
+ */
+
+import { type PeerRow, seconds } from "../../daemon/rows.ts";
+import { queryAll } from "../control-client.ts";
+import { count } from "../format.ts";
+import { freshKey } from "../init.ts";
+import { print, printJson, write } from "../output.ts";
+import { PEER_COLUMNS } from "../peers.ts";
+import { alignedLines, tableText } from "../table.ts";
+import { type AgentProcess, sleep, Stage } from "./processes.ts";
+import { eidAddress, PACKETS_PER_SECOND, type Tally, Traffic } from "./traffic.ts";
+
+const MAPPINGS = 10_000;
+const PHASES = ["before the kill", "process down", "after the restart"];
+const STEADY_TIME = 1000;
+/** For the last packets to arrive. */
+const DRAIN_TIME = 300;
+
+interface Report {
+  readonly timeline: { readonly time: number; readonly event: string }[];
+  peers: PeerRow[];
+  /** One tally for each phase. */
+  readonly with_peer: Tally[];
+  readonly without_peers: Tally[];
+}
+
+export async function demo(json = false): Promise<void> {
+  const report: Report = { timeline: [], peers: [], with_peer: [], without_peers: [] };
+  const startedAt = performance.now();
+  const stage = new Stage();
+  try {
+    await play(stage, report, (event) => {
+      const time = seconds(performance.now() - startedAt);
+      report.timeline.push({ time, event });
+      if (!json) print(`${time.toFixed(2).padStart(5)} s  ${event}`);
+    });
+  } finally {
+    await stage.close();
+  }
+  if (json) return printJson({ phases: PHASES, ...report });
+  write(`\nAgent A's peers after its restart:\n${tableText(PEER_COLUMNS, report.peers)}`);
+  const cell = ({ sent, delivered }: Tally): string =>
+    `${count(delivered)} of ${count(sent)} (${count(sent - delivered)} lost)`;
+  write(`\nPackets counted at the far end:\n${
+    alignedLines([
+      ["SENT", "WITH A PEER (A)", "WITHOUT PEERS (C)"],
+      ...PHASES.map((
+        phase,
+        index,
+      ) => [phase, cell(report.with_peer[index]), cell(report.without_peers[index])]),
+    ])
+  }`);
+}
+
+async function play(stage: Stage, report: Report, note: (event: string) => void): Promise<void> {
+  // A loopback network of its own lets two demos, or a demo and a daemon, share a machine.
+  const [second, third] = crypto.getRandomValues(new Uint8Array(2));
+  const net = `127.${second % 64 + 64}.${third}`;
+  const [server, xtr, a, b, c, farEnd] = [1, 10, 11, 12, 13, 20].map((host) => `${net}.${host}`);
+  const key = freshKey();
+  using traffic = await Traffic.open(xtr, farEnd);
+
+  const mapServer = stage.launch("map-server", {
+    rloc: server,
+    server: {
+      bulk_allow: [`${net}.0/24`],
+      sites: [{ name: "far", key, prefixes: ["10.0.0.0/8"] }],
+    },
+  });
+  await mapServer.until("start", () => true);
+  note(`Map-Server runs on ${server}`);
+  stage.launch("etr", {
+    rloc: farEnd,
+    map_servers: [{ address: server, key, proxy_reply: true }],
+    database: Array.from({ length: MAPPINGS }, (_, index) => ({
+      eid: `${eidAddress(index)}/24`,
+      locators: [{ address: farEnd }],
+    })),
+  });
+  const { server: registered } = await mapServer.until(
+    "get the registrations",
+    (status) => status.counters.reliable_registrations_received >= MAPPINGS,
+  );
+  note(`ETR ${farEnd} has registered ${count(registered!.registrations)} prefixes over TCP`);
+
+  const sidecar = { xtr: { addresses: [xtr] }, resolvers: [{ address: server }] };
+  const peers = { key, group: `239.255.${second}.${third}`, static: [a, b] };
+  const agentA = stage.launch("agent-a", { rloc: a, ...sidecar, peers });
+  const agentB = stage.launch("agent-b", { rloc: b, ...sidecar, peers });
+  const agentC = stage.launch("agent-c", { rloc: c, ...sidecar });
+  await Promise.all(
+    [agentA, agentB, agentC].map((agent) =>
+      agent.until("fill its cache", ({ ready, cache }) => ready && cache.entries === MAPPINGS)
+    ),
+  );
+  await agentA.until("find its peer", ({ peers }) => peers.ready > 0);
+  note("agents A and B (peers) and C (alone) hold every mapping");
+
+  const subjects: [AgentProcess, string, Tally[]][] = [[agentA, a, report.with_peer], [
+    agentC,
+    c,
+    report.without_peers,
+  ]];
+  const nextPhase = ([, address, tallies]: typeof subjects[number]): unknown =>
+    tallies.push(traffic.beginPhase(address));
+  subjects.forEach(nextPhase);
+  traffic.start(MAPPINGS);
+  note(`the xTR sends ${count(PACKETS_PER_SECOND)} packets a second to A, and the same to C`);
+  await sleep(STEADY_TIME);
+  await mapServer.stop("SIGTERM");
+  note("Map-Server stopped");
+  await sleep(STEADY_TIME);
+
+  subjects.forEach(nextPhase);
+  await Promise.all(subjects.map(([agent]) => agent.stop("SIGKILL")));
+  note("A and C killed (SIGKILL), and started again with empty caches");
+  await Promise.all(subjects.map(async (subject) => {
+    subject[0].start();
+    await subject[0].until("restart", () => true);
+    nextPhase(subject);
+  }));
+  note("A and C have their ports open");
+  const { cache, recovery, counters } = await agentA.until("recover", ({ ready }) => ready);
+  note(
+    `A has copied ${count(cache.entries)} mappings from B in ${recovery.seconds} s, ` +
+      `and redirected ${count(counters.redirected)} packets to B meanwhile`,
+  );
+  await sleep(STEADY_TIME);
+  report.peers = await queryAll<PeerRow>(agentA.socket, "peers");
+  await agentB.stop("SIGKILL");
+  note("B killed too; A forwards on its own");
+  await sleep(STEADY_TIME);
+  traffic.stop();
+  await sleep(DRAIN_TIME);
+  note(
+    `traffic stopped; C holds ${
+      count((await agentC.until("answer", () => true)).cache.entries)
+    } mappings`,
+  );
+}

@@ -1,0 +1,100 @@
+/** The demo's agent processes, and the folder with their configs. Nothing outlives the demo. */
+
+import { join } from "node:path";
+import { stringify } from "smol-toml";
+import type { Status } from "../../daemon/status.ts";
+import { Failure } from "../output.ts";
+import { fetchStatus } from "../status.ts";
+
+const POLL_INTERVAL = 10;
+const PATIENCE = 30_000;
+const SIGNAL_EXITS = { SIGHUP: 129, SIGINT: 130, SIGTERM: 143 } as const;
+
+export function sleep(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}
+
+export class AgentProcess {
+  readonly name: string;
+  readonly socket: string;
+  readonly #file: string;
+  #child: Deno.ChildProcess | undefined;
+  #exited: Promise<unknown> = Promise.resolve();
+  /** Its last words, if it has ended by itself. */
+  #crash: string | undefined;
+
+  constructor(folder: string, name: string, config: Record<string, unknown>) {
+    this.name = name;
+    this.socket = join(folder, `${name}.sock`);
+    this.#file = join(folder, `${name}.toml`);
+    Deno.writeTextFileSync(this.#file, stringify({ control_socket: this.socket, ...config }));
+  }
+
+  start(): void {
+    const child = this.#child = new Deno.Command(Deno.execPath(), {
+      args: ["run", "-A", Deno.mainModule, "run", "-c", this.#file],
+      stdin: "null",
+      stdout: "null",
+      stderr: "piped",
+    }).spawn();
+    this.#exited = child.output().then(({ stderr }) => {
+      if (this.#child !== child) return;
+      this.#child = undefined;
+      this.#crash = new TextDecoder().decode(stderr).trim().split("\n").at(-1);
+    });
+  }
+
+  /** The signal is sent before this returns. */
+  stop(signal: Deno.Signal): Promise<unknown> {
+    try {
+      this.#child?.kill(signal);
+    } catch {
+      // Ctrl-C has reached it first.
+    }
+    this.#child = undefined;
+    return this.#exited;
+  }
+
+  /** Waits until its status satisfies `condition`. */
+  async until(what: string, condition: (status: Status) => unknown): Promise<Status> {
+    for (
+      const deadline = performance.now() + PATIENCE;
+      performance.now() < deadline;
+      await sleep(POLL_INTERVAL)
+    ) {
+      if (this.#crash !== undefined) {
+        throw new Failure(`the demo's ${this.name} has ended: ${this.#crash}`);
+      }
+      const status = await fetchStatus(this.socket).catch(() => undefined);
+      if (status && condition(status)) return status;
+    }
+    throw new Failure(`the demo's ${this.name} did not ${what} in ${PATIENCE / 1000} s`);
+  }
+}
+
+export class Stage {
+  readonly #folder = Deno.makeTempDirSync({ prefix: "itr-agent-demo-" });
+  readonly #agents: AgentProcess[] = [];
+
+  constructor() {
+    // Every way out passes through here, a closed pipe included.
+    addEventListener("unload", () => {
+      for (const agent of this.#agents) agent.stop("SIGKILL");
+      Deno.removeSync(this.#folder, { recursive: true });
+    });
+    for (const [signal, code] of Object.entries(SIGNAL_EXITS)) {
+      Deno.addSignalListener(signal as Deno.Signal, () => this.close().then(() => Deno.exit(code)));
+    }
+  }
+
+  launch(name: string, config: Record<string, unknown>): AgentProcess {
+    const agent = new AgentProcess(this.#folder, name, config);
+    this.#agents.push(agent);
+    agent.start();
+    return agent;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.#agents.map((agent) => agent.stop("SIGKILL")));
+  }
+}

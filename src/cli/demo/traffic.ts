@@ -1,0 +1,106 @@
+/** Plays the xTR that sends the demo's packets, and the far end that counts them. */
+
+import { createSocket, type Socket } from "node:dgram";
+import { bindError } from "../../io/network.ts";
+import { Address, int32At } from "../../wire/address.ts";
+import { Writer } from "../../wire/bytes.ts";
+import { DATA_HEADER } from "../../wire/data-header.ts";
+import { buildUdpPacket } from "../../wire/ip.ts";
+import { parseAddress } from "../../wire/text.ts";
+import { DATA_PORT } from "../../wire/types.ts";
+
+export const PACKETS_PER_SECOND = 1000;
+const TICK = 5;
+/** After a stall the sender does not catch up by more than this, since socket buffers are small. */
+const MAX_BURST = 50;
+const SOURCE = parseAddress("198.51.100.1");
+const DISCARD_PORT = 9;
+
+/** The address of host `host` in the demo's prefix number `index`, a /24 in 10.0.0.0/8. */
+export function eidAddress(index: number, host = 0): Address {
+  return Address.of(4, 10 << 24 | index << 8 | host);
+}
+
+export interface Tally {
+  sent: number;
+  delivered: number;
+}
+
+function bound(address: string, port: number): Promise<Socket> {
+  const socket = createSocket({ type: "udp4", recvBufferSize: 4 << 20 });
+  return new Promise((resolve, reject) => {
+    socket.on(
+      "error",
+      ({ code }: NodeJS.ErrnoException) =>
+        reject(bindError("UDP", parseAddress(address), port, `${code}`)),
+    );
+    socket.bind(port, address, () => resolve(socket));
+  });
+}
+
+export class Traffic {
+  /** By packet number: what it counts towards, until it has arrived. */
+  readonly #pending: (Tally | undefined)[] = [];
+  readonly #tallies = new Map<string, Tally>();
+  readonly #sockets: Socket[];
+  #timer: ReturnType<typeof setInterval> | undefined;
+
+  private constructor(sender: Socket, farEnd: Socket) {
+    this.#sockets = [sender, farEnd];
+    farEnd.on("message", (bytes: Uint8Array) => {
+      const number = int32At(bytes, bytes.length - 4);
+      if (this.#pending[number]) this.#pending[number].delivered++;
+      this.#pending[number] = undefined;
+    });
+  }
+
+  static async open(xtr: string, farEnd: string): Promise<Traffic> {
+    return new Traffic(await bound(xtr, 0), await bound(farEnd, DATA_PORT));
+  }
+
+  /** From now on, the packets for `agent` count towards the tally that this returns. */
+  beginPhase(agent: string): Tally {
+    const tally = { sent: 0, delivered: 0 };
+    this.#tallies.set(agent, tally);
+    return tally;
+  }
+
+  /** Sends each agent the same packets, spread over `prefixes` destinations. */
+  start(prefixes: number): void {
+    let due = performance.now();
+    let round = 0;
+    this.#timer = setInterval(() => {
+      const spacing = 1000 / PACKETS_PER_SECOND;
+      for (
+        due = Math.max(due, performance.now() - MAX_BURST * spacing);
+        due < performance.now();
+        due += spacing
+      ) {
+        // A stride with no factor in common with the count visits every prefix.
+        const destination = eidAddress(round++ * 7919 % prefixes, 1);
+        for (const [agent, tally] of this.#tallies) this.#send(agent, destination, tally);
+      }
+    }, TICK);
+  }
+
+  stop(): void {
+    clearInterval(this.#timer);
+  }
+
+  [Symbol.dispose](): void {
+    this.stop();
+    for (const socket of this.#sockets) socket.close();
+  }
+
+  #send(agent: string, destination: Address, tally: Tally): void {
+    const number = new Writer().u32(this.#pending.push(tally) - 1).finish();
+    const packet = buildUdpPacket(SOURCE, DISCARD_PORT, destination, DISCARD_PORT, number);
+    tally.sent++;
+    this.#sockets[0].send(
+      new Writer().zeros(DATA_HEADER).raw(packet).finish(),
+      DATA_PORT,
+      agent,
+      () => {},
+    );
+  }
+}

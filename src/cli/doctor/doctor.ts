@@ -1,0 +1,66 @@
+/** `doctor`: checks a set-up and names the remedies. */
+
+import { loadConfig } from "../../daemon/config.ts";
+import type { Config } from "../../daemon/config-schema.ts";
+import type { PeerRow } from "../../daemon/rows.ts";
+import { settingsOf } from "../../daemon/settings.ts";
+import type { Status } from "../../daemon/status.ts";
+import { SystemError } from "../../io/network.ts";
+import { openClient } from "../client.ts";
+import { queryAll, type QueryOptions, socketOf } from "../control-client.ts";
+import { type Colour, Exit, Failure, paint, print, printJson } from "../output.ts";
+import { fetchStatus } from "../status.ts";
+import { type Finding, ok, problemFrom } from "./finding.ts";
+import { checkDaemon, checkForwarding, checkMtu, checkPorts, checkRlocs } from "./local-checks.ts";
+import { checkPeers, checkResolvers } from "./remote-checks.ts";
+
+const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
+
+export async function doctor(options: QueryOptions & { config: string }): Promise<void> {
+  const config = await loadConfig(options.config);
+  settingsOf(options.config, config);
+  const findings = await examine(config, socketOf(options));
+  if (findings.some(({ result }) => result === "problem")) Deno.exitCode = Exit.failure;
+  if (options.json) return printJson(findings);
+  for (const { check, result, message, remedy } of findings) {
+    print(`${paint(COLOURS[result], result.padEnd(8))} ${check.padEnd(11)} ${message}`);
+    if (remedy) print(`${"".padEnd(21)}remedy: ${remedy}`);
+  }
+}
+
+async function examine(config: Config, socket: string): Promise<Finding[]> {
+  const findings = checkRlocs(config);
+  const local = findings.every(({ result }) => result === "ok");
+  findings.push(...checkForwarding(config));
+  if (!local) return findings;
+  const status = await runningStatus(config, socket);
+  if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`), ...checkDaemon(status));
+  else {
+    const message = `is not running at ${socket}, so its use by an xTR is not checked`;
+    findings.push({ check: "daemon", result: "note", message }, ...checkPorts(config));
+  }
+  try {
+    await using client = await openClient(config.rloc, config);
+    const known = status ? await queryAll<PeerRow>(socket, "peers") : [];
+    const remote = await Promise.all([
+      checkResolvers(client, config),
+      checkPeers(client, config, known, status),
+    ]);
+    findings.push(checkMtu(config, client.host.mtu, status), ...remote.flat());
+  } catch (error) {
+    if (!(error instanceof SystemError)) throw error;
+    findings.push(problemFrom("sockets", error.message));
+  }
+  return findings;
+}
+
+/** Undefined unless the daemon on `socket` is the one of this config. */
+async function runningStatus(config: Config, socket: string): Promise<Status | undefined> {
+  try {
+    const status = await fetchStatus(socket);
+    return `${status.rloc}` === `${config.rloc}` ? status : undefined;
+  } catch (error) {
+    if (error instanceof Failure) return undefined;
+    throw error;
+  }
+}

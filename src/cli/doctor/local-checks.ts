@@ -1,0 +1,135 @@
+/** What `doctor` can tell from this machine alone. */
+
+import { warningsOf } from "../../daemon/config-checks.ts";
+import type { Config } from "../../daemon/config-schema.ts";
+import { forwardingOff, MIN_IPV6_MTU } from "../../daemon/router.ts";
+import { forwards, networkOptions } from "../../daemon/settings.ts";
+import type { Status } from "../../daemon/status.ts";
+import { errnoName, libc, loadLibc } from "../../io/libc.ts";
+import { endpoint, interfaceOf } from "../../io/network.ts";
+import {
+  newSocket,
+  Option,
+  setOption,
+  sockaddr,
+  SOCKADDR_SIZE,
+  SocketType,
+} from "../../io/sockets.ts";
+import { tunnelMtu } from "../../itr/egress.ts";
+import type { Address } from "../../wire/address.ts";
+import { ago, count } from "../format.ts";
+import { type Finding, ok, problem, problemFrom } from "./finding.ts";
+
+export function checkRlocs({ rloc }: Config): Finding[] {
+  const own = Deno.networkInterfaces().map(({ address }) => address).join(", ");
+  return rloc.map((address) => {
+    const name = interfaceOf(address);
+    return name ? ok("rloc", `${address} is on ${name}`) : problem(
+      "rloc",
+      `${address} is not an address of this machine`,
+      `add it to an interface, or set rloc to one of ${own}`,
+    );
+  });
+}
+
+export function checkPorts(config: Config): Finding[] {
+  const obstacle = loadLibc();
+  if (obstacle) {
+    return [{ check: "ports", result: "note", message: `are not checked: ${obstacle}` }];
+  }
+  const { controlPort, dataPort, listen } = networkOptions(config);
+  const wanted = config.rloc.flatMap((rloc) => [
+    { protocol: "UDP", address: rloc, port: controlPort },
+    ...listen ? [{ protocol: "TCP", address: rloc, port: controlPort }] : [],
+    ...dataPort ? [{ protocol: "UDP", address: rloc, port: dataPort }] : [],
+  ]).concat(config.metrics ? [{ protocol: "TCP", ...config.metrics.listen }] : []);
+  const findings = wanted.flatMap(({ protocol, address, port }) => {
+    const code = bindFailure(protocol, address, port);
+    const where = `${protocol} ${endpoint(address, port)}`;
+    if (code !== "EADDRINUSE") {
+      return code
+        ? problem("ports", `${where} cannot be bound (${code})`, "choose another address or port")
+        : [];
+    }
+    const remedy =
+      `stop the program that "ss -lnp sport = :${port}" shows, or give the agent an address of its own`;
+    return problem("ports", `${where} is in use`, remedy);
+  });
+  return findings.length > 0 ? findings : [ok("ports", "are free")];
+}
+
+function bindFailure(protocol: string, address: Address, port: number): string | undefined {
+  const fd = newSocket(
+    address.family,
+    protocol === "TCP" ? SocketType.stream : SocketType.datagram,
+  );
+  if (protocol === "TCP") setOption(fd, Option.reuseAddress, 1);
+  const code = libc.bind(fd, sockaddr(address, port), SOCKADDR_SIZE) < 0 ? errnoName() : undefined;
+  libc.close(fd);
+  return code;
+}
+
+export function checkForwarding(config: Config): Finding[] {
+  const findings = [...warningsOf(config)].map((warning) => problemFrom("config", warning));
+  if (!config.tun || loadLibc()) return findings;
+  return findings.concat(
+    forwardingOff(config.database.map(({ eid }) => eid)).map((name) =>
+      problem("forwarding", "the kernel does not forward the site's packets", `sysctl -w ${name}=1`)
+    ),
+  );
+}
+
+export function checkMtu(config: Config, interfaceMtu: number, status?: Status): Finding {
+  const mtu = config.mtu ?? interfaceMtu;
+  const inner = Math.min(...config.rloc.map(({ family }) => tunnelMtu(mtu, family)));
+  if (mtu > interfaceMtu) {
+    return problem(
+      "mtu",
+      `mtu is ${mtu}, but the interface takes ${interfaceMtu}`,
+      "lower mtu, or remove it",
+    );
+  }
+  if (forwards(config) && inner < MIN_IPV6_MTU) {
+    return problem(
+      "mtu",
+      `an MTU of ${mtu} is too small: it leaves ${inner} bytes in the tunnel, and IPv6 needs ${MIN_IPV6_MTU}`,
+      `raise the MTU of the RLOC network to ${mtu + MIN_IPV6_MTU - inner} or more`,
+    );
+  }
+  const message = `${mtu} leaves ${inner} bytes in the tunnel`;
+  const tooBig = status?.drops.too_big;
+  return tooBig
+    ? { check: "mtu", result: "note", message: `${message}; ${count(tooBig)} packets were larger` }
+    : ok("mtu", message);
+}
+
+export function* checkDaemon(status: Status): Generator<Finding> {
+  const { xtr, snapshot, reload_problem, restart_needed } = status;
+  if (xtr?.last_seen === null) {
+    yield problem(
+      "xtr",
+      `${xtr.addresses.join(", ")} has never asked this agent for a mapping`,
+      `make ${
+        status.rloc[0]
+      } the xTR's Map-Resolver and Proxy-ETR, and list the xTR's source address in xtr.addresses`,
+    );
+  } else if (xtr) yield ok("xtr", `last asked ${ago(xtr.last_seen)}`);
+  for (const { address, rejected } of status.map_servers.filter((each) => each.rejected > 0)) {
+    yield problem(
+      "map-server",
+      `${address} rejects ${count(rejected)} prefixes`,
+      '"itr-agent registrations" says why',
+    );
+  }
+  if (snapshot?.problem) {
+    yield problem("snapshot", snapshot.problem, "check the space and the owner of state_dir");
+  }
+  if (reload_problem) yield problem("reload", reload_problem, "mend the file, and reload again");
+  if (restart_needed.length > 0) {
+    yield problem(
+      "reload",
+      `changes to ${restart_needed.join(", ")} are not in force`,
+      "restart the daemon",
+    );
+  }
+}

@@ -1,0 +1,95 @@
+/** `cache`, `registrations` and `members`: listings that stream, however long they are. */
+
+import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../daemon/rows.ts";
+import { parsePrefix } from "../wire/text.ts";
+import { query, queryAll, type QueryOptions, socketOf } from "./control-client.ts";
+import { ago, count, eidText, locatorsText, span } from "./format.ts";
+import { Exit, print, printJson, write } from "./output.ts";
+import { alignedLines, type Column, Listing } from "./table.ts";
+
+const FATES: Record<string, string> = {
+  "encapsulate": "is encapsulated to",
+  "redirect": "is redirected to a ready peer:",
+  "hold": "is held while the mapping is resolved",
+  "proxy-etr": "goes to a Proxy-ETR:",
+  "native": "is forwarded natively",
+  "deliver": "is delivered to the local site",
+  "drop": "is dropped",
+};
+
+async function list<R>(
+  command: string,
+  columns: readonly Column<R>[],
+  options: QueryOptions,
+): Promise<void> {
+  const listing = new Listing(columns, options.json);
+  for await (const rows of query<R>(socketOf(options), { command })) listing.add(rows);
+  listing.end();
+}
+
+export async function cache(
+  eid: string | undefined,
+  options: QueryOptions & { instance?: number },
+): Promise<void> {
+  if (eid === undefined) {
+    return await list<CacheRow>("cache", [
+      ["EID", eidText],
+      ["EXPIRES", ({ stale, expires_in }) => stale ? "stale" : span(expires_in)],
+      ["FROM", originText],
+      ["USES", ({ uses }) => count(uses)],
+      ["LOCATORS", locatorsText],
+    ], options);
+  }
+  if (eid === "clear") {
+    const [result] = await queryAll<{ cleared: number }>(socketOf(options), "clear");
+    return options.json
+      ? printJson(result)
+      : print(`Cleared ${count(result.cleared)} entries; recovery has started.`);
+  }
+  const argument = `${parsePrefix(eid, options.instance)}`;
+  const [detail] = await queryAll<CacheDetail>(socketOf(options), "cache", argument);
+  if (options.json) printJson(detail);
+  else write(alignedLines(detailLines(detail)));
+  if (detail.eid === null) Deno.exitCode = Exit.failure;
+}
+
+function originText({ origin, source }: CacheRow): string {
+  return source ? `${origin} ${source}` : origin;
+}
+
+function detailLines(detail: CacheDetail): string[][] {
+  const { action, to } = detail.forwarding;
+  const fate = ["a packet", `${FATES[action]} ${to.join(" or ")}`];
+  if (detail.eid === null) return [["eid", `${detail.query} is not in the map-cache`], fate];
+  const { stale, expires_in, age, uses } = detail;
+  return [
+    ["eid", eidText(detail)],
+    [detail.action ? "action" : "locators", locatorsText(detail)],
+    ["from", `${originText(detail)}, ${ago(age)}`],
+    ["expires", stale ? `stale: it expired ${ago(-expires_in)}` : `in ${span(expires_in)}`],
+    ["uses", count(uses)],
+    fate,
+  ];
+}
+
+export function registrations(options: QueryOptions): Promise<void> {
+  return list<RegistrationRow>("registrations", [
+    ["EID", eidText],
+    ["WITH", ({ role, peer }) => peer ? `${role === "etr" ? "map-server" : "etr"} ${peer}` : "-"],
+    ["STATE", ({ state }) => state],
+    ["OVER", ({ transport }) => transport ?? "-"],
+    ["SITE", ({ site }) => site ?? "-"],
+    ["EXPIRES", ({ expires_in }) => expires_in === undefined ? "-" : span(Math.max(0, expires_in))],
+    ["LOCATORS OR REASON", (row) => row.reason ?? locatorsText(row)],
+  ], options);
+}
+
+export function members(options: QueryOptions): Promise<void> {
+  return list<MemberRow>("members", [
+    ["INSTANCE", ({ instance }) => `${instance}`],
+    ["FAMILY", ({ family }) => family],
+    ["RLOC", ({ rloc }) => rloc],
+    ["SITE-ID", ({ site_id }) => site_id],
+    ["FROM", ({ map_server }) => map_server ?? "this server"],
+  ], options);
+}

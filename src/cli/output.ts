@@ -1,0 +1,52 @@
+/** Results go to standard output and errors to standard error. */
+
+import { fileProblem } from "../daemon/config-text.ts";
+
+export const Exit = { ok: 0, failure: 1, usage: 2 } as const;
+
+/** A command could not do its work. The message is one line. */
+export class Failure extends Error {}
+
+const COLOURS = { red: 31, green: 32, yellow: 33 } as const;
+export type Colour = keyof typeof COLOURS;
+
+const encoder = new TextEncoder();
+
+function writeAll(stream: { writeSync(bytes: Uint8Array): number }, text: string): void {
+  for (let rest = encoder.encode(text); rest.length > 0;) {
+    rest = rest.subarray(stream.writeSync(rest));
+  }
+}
+
+/** A reader that has had enough, as `head` does, ends the command quietly. */
+export function write(text: string): void {
+  try {
+    writeAll(Deno.stdout, text);
+  } catch (error) {
+    if (error instanceof Deno.errors.BrokenPipe) Deno.exit(Exit.ok);
+    complain(`itr-agent: cannot write the output: ${fileProblem(error)}`);
+    Deno.exit(Exit.failure);
+  }
+}
+
+export function print(line = ""): void {
+  write(`${line}\n`);
+}
+
+export function printJson(value: unknown): void {
+  print(JSON.stringify(value, null, 2));
+}
+
+export function complain(text: string, end = "\n"): void {
+  try {
+    writeAll(Deno.stderr, text + end);
+  } catch {
+    // There is nowhere left to say it.
+  }
+}
+
+/** Colour only on a terminal, and never with NO_COLOR. */
+export function paint(colour: Colour | undefined, text: string): string {
+  const plain = !colour || Deno.noColor || !Deno.stdout.isTerminal();
+  return plain ? text : `\x1b[${COLOURS[colour]}m${text}\x1b[0m`;
+}

@@ -1,0 +1,38 @@
+/** `peers`: the ITR-PEER-LIST. */
+
+import type { PeerRow } from "../daemon/rows.ts";
+import { parseAddress } from "../wire/text.ts";
+import { queryAll, type QueryOptions, socketOf } from "./control-client.ts";
+import { ago, count, hostAndPort } from "./format.ts";
+import { Failure } from "./output.ts";
+import { alignedLines, type Column, tableText } from "./table.ts";
+import { show } from "./watch.ts";
+
+export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
+  ["ADDRESS", ({ address }) => address],
+  ["STATE", ({ state }) => state],
+  ["SYNC", ({ sync }) => sync ? `${sync.protocol} ${hostAndPort(sync.address, sync.port)}` : "-"],
+  ["LAST SEEN", ({ last_seen }) => ago(last_seen)],
+  ["RTT", ({ rtt_ms }) => rtt_ms === null ? "-" : `${rtt_ms.toFixed(1)} ms`],
+  ["REDIRECTED", ({ redirected }) => count(redirected)],
+];
+
+export function peers(address: string | undefined, options: QueryOptions): Promise<void> {
+  const wanted = address === undefined ? undefined : `${parseAddress(address)}`;
+  const socket = socketOf(options);
+  return show({
+    fetch: async () => {
+      const rows = (await queryAll<PeerRow>(socket, "peers")).filter((row) =>
+        !wanted || row.address === wanted
+      );
+      if (wanted && rows.length === 0) throw new Failure(`${wanted} is not in the ITR-PEER-LIST`);
+      return rows;
+    },
+    text: (rows) => wanted ? detail(rows[0]) : tableText(PEER_COLUMNS, rows),
+  }, options);
+}
+
+function detail(peer: PeerRow): string {
+  const fields = PEER_COLUMNS.map(([title, cell]) => [title.toLowerCase(), cell(peer)]);
+  return alignedLines([...fields, ["cache copy", peer.copy ?? "-"]]);
+}

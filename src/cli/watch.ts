@@ -1,0 +1,45 @@
+/** Shows one answer, or with `--watch` keeps showing it as it changes. */
+
+import type { QueryOptions } from "./control-client.ts";
+import { complain, Failure, print, printJson, write } from "./output.ts";
+
+export interface View<T> {
+  fetch(): Promise<T>;
+  text(value: T): string;
+}
+
+const POLL_INTERVAL = 200;
+const HOME_AND_CLEAR = "\x1b[H\x1b[J";
+
+/** Fields that change by themselves, which are no reason to print again. */
+const TICKING = new Set([
+  "last_seen",
+  "multicast_last_seen",
+  "rtt_ms",
+  "uptime",
+  "age",
+  "retry_in",
+]);
+
+/** A terminal is redrawn. Anything else gets each change appended: in JSON, one line for each. */
+export async function show<T>(view: View<T>, { json, watch }: QueryOptions): Promise<void> {
+  let value: T | Failure = await view.fetch();
+  if (!watch) return json ? printJson(value) : write(view.text(value));
+  for (let last = "";;) {
+    const essence = value instanceof Failure
+      ? value.message
+      : JSON.stringify(value, (key, field) => TICKING.has(key) ? undefined : field);
+    if (!json && Deno.stdout.isTerminal()) {
+      write(HOME_AND_CLEAR + (value instanceof Failure ? `${value.message}\n` : view.text(value)));
+    } else if (essence !== last) {
+      if (value instanceof Failure) complain(`itr-agent: ${value.message}`);
+      else print(json ? JSON.stringify(value) : `${new Date().toISOString()}\n${view.text(value)}`);
+    }
+    last = essence;
+    await new Promise((resolve) => setTimeout(resolve, POLL_INTERVAL));
+    // A restart is what an operator most wants to watch, so the watch outlives the daemon.
+    value = await view.fetch().catch((error) =>
+      error instanceof Failure ? error : Promise.reject(error)
+    );
+  }
+}

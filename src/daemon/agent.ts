@@ -1,0 +1,86 @@
+/** One agent: its roles, joined. It touches no socket or clock, so a simulation can run many. */
+
+import { Etr } from "../etr/etr.ts";
+import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
+import type { DataPlane } from "../itr/egress.ts";
+import { Itr } from "../itr/itr.ts";
+import { MapServer } from "../server/map-server.ts";
+import { Acceptor } from "../session/acceptor.ts";
+import { BulkServer } from "../session/bulk-server.ts";
+import type { Host } from "../session/host.ts";
+import { Replier } from "../session/replier.ts";
+import { MapCache } from "../table/map-cache.ts";
+import type { AddressKey } from "../wire/address.ts";
+import type { Settings } from "./settings.ts";
+
+export class Agent {
+  readonly host: Host;
+  readonly cache: MapCache;
+  readonly itr: Itr | undefined;
+  readonly etr: Etr;
+  readonly server: MapServer | undefined;
+  readonly bulk: BulkServer;
+  readonly acceptor: Acceptor;
+  settings: Settings;
+  readonly #replier: Replier;
+
+  constructor(host: Host, plane: DataPlane, settings: Settings) {
+    this.host = host;
+    this.settings = settings;
+    const cache = this.cache = new MapCache(host.clock, settings.cache);
+    const replier = this.#replier = new Replier(host, settings.replyRate);
+    const etr = this.etr = new Etr(host, replier, {
+      correspondents: () => correspondentsIn(cache),
+      departed: (rloc) => this.itr?.doubtLocator(rloc),
+    });
+    this.itr = settings.itr &&
+      new Itr({ host, cache, replier, settings: settings.itr }, plane, etr.admits.bind(etr));
+    this.server = settings.server && new MapServer(host, settings.server, replier);
+    this.bulk = new BulkServer(host, settings.bulk, (client) => {
+      // A peer that is in bulk_allow too still gets the cache, which is what it can follow.
+      const own = this.itr?.tableFor(client);
+      return typeof own === "object" ? own : this.server?.tableFor(client) ?? own;
+    });
+    this.acceptor = new Acceptor(host, this.bulk, this.server?.sessions);
+  }
+
+  /** The D bit. An agent without a map-cache has nothing to recover. */
+  get ready(): boolean {
+    return this.itr?.ready ?? true;
+  }
+
+  start(): void {
+    this.server?.start();
+    this.itr?.start();
+    this.etr.configure(this.settings.etr);
+  }
+
+  /** `settings` must have the same roles. */
+  reconfigure(settings: Settings): void {
+    this.settings = settings;
+    this.cache.settings = settings.cache;
+    this.#replier.rate = settings.replyRate;
+    this.bulk.settings = settings.bulk;
+    this.server?.reconfigure(settings.server!);
+    this.itr?.reconfigure(settings.itr!);
+    this.etr.configure(settings.etr);
+  }
+
+  stop(): void {
+    for (const part of [this.itr, this.etr, this.server, this.acceptor, this.bulk]) part?.stop();
+  }
+}
+
+/** The locators of the entries that have carried traffic. */
+function correspondentsIn(cache: MapCache): Iterable<Correspondent> {
+  const found = new Map<AddressKey, Correspondent>();
+  const seen = new Set<number>();
+  for (let slot = 0; slot < cache.table.slotLimit && found.size < MAX_CORRESPONDENTS; slot++) {
+    if (cache.usesOf(slot) === 0 || !cache.table.has(slot) || seen.has(cache.setOf(slot))) continue;
+    seen.add(cache.setOf(slot));
+    for (const rloc of cache.locators.get(cache.setOf(slot)).addresses()) {
+      found.set(rloc.key, { rloc, eid: cache.table.prefixOf(slot) });
+    }
+  }
+  return found.values();
+}

@@ -1,0 +1,187 @@
+/** What is wrong, or probably unintended, across the keys of a config. */
+
+import { type Address, isAmong, ofFamily } from "../wire/address.ts";
+import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import { MAX_RECORDS, MINUTE } from "../wire/record.ts";
+import { quote } from "../wire/text.ts";
+import { PrefixMap } from "../table/prefix-map.ts";
+import { PrefixTable } from "../table/prefix-table.ts";
+import { keySources } from "./config.ts";
+import type { Config, MappingConfig, ServerConfig } from "./config-schema.ts";
+
+type Problems = Generator<string, void>;
+
+/** The kernel's limit for a TCP-MD5 or TCP-AO key. */
+const MAX_TCP_KEY = 80;
+
+/** `prefix` in the instance of its own `[7]`, or else in that of its `instance` key. */
+export function inInstance(prefix: Prefix, instance = 0): Prefix {
+  return prefix.instance === 0 && instance !== 0
+    ? Object.assign(prefix.masked(), { instance })
+    : prefix;
+}
+
+/** Mistakes, each as "key: what to do". */
+export function* problemsOf(config: Config): Problems {
+  yield* addressProblems(config);
+  yield* keyProblems(config);
+  yield* mappingProblems("database", config.database, false);
+  const { peers, server, xtr, tun } = config;
+  if (server) yield* serverProblems(server);
+  if (config.control_port === config.data_port) yield "data_port: must differ from control_port";
+  if (peers && peers.dead_after < 2 * peers.probe_interval) {
+    yield "peers.dead_after: must be at least twice peers.probe_interval";
+  }
+  if (xtr?.addresses.length === 0) {
+    yield 'xtr.addresses: list the xTR\'s RLOCs, as in ["192.0.2.10"]';
+  }
+  if (tun) yield* siteProblems(config.database);
+  for (const [index, entry] of config.map_servers.entries()) {
+    const where = `map_servers[${index}]`;
+    if (entry.membership && !entry.reliable) yield `${where}.membership: needs reliable = true`;
+    if (entry.member_of.length > 0 && !entry.membership) {
+      yield `${where}.member_of: needs membership = true`;
+    }
+  }
+  if (config.etr.decapsulation_filter && !config.map_servers.some((each) => each.membership)) {
+    yield "etr.decapsulation_filter: needs a [[map_servers]] entry with membership = true";
+  }
+}
+
+/** Settings that work, but probably not as meant. */
+export function* warningsOf(config: Config): Problems {
+  const { xtr, tun, peers, database, resolvers, map_servers } = config;
+  if (xtr && !tun && config.proxy_etrs.length === 0) {
+    yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped";
+  }
+  if ((xtr || tun) && resolvers.length === 0) {
+    yield "resolvers: there is none, so only peers can supply mappings; add [[resolvers]]";
+  }
+  if (peers && !peers.multicast && peers.static.length === 0) {
+    yield "peers.static: is empty and multicast is off, so this agent waits to be found";
+  }
+  if (tun && database.length === 0) {
+    yield "database: is empty, so no traffic is routed into [tun]; add [[database]]";
+  }
+  if (database.length === 0 && map_servers.some(({ member_of }) => member_of.length === 0)) {
+    yield "map_servers: there is nothing to register; add [[database]], or member_of";
+  }
+}
+
+function* addressProblems(config: Config): Problems {
+  const named = (key: string, all: readonly Address[] = []): [string, Address][] =>
+    all.map((address, index) => [key.replace("#", `${index}`), address]);
+  const addresses = (all: readonly { address: unknown }[]): Address[] =>
+    all.map(({ address }) => address as Address);
+  const others = [
+    ...named("proxy_etrs[#]", config.proxy_etrs),
+    ...named("xtr.addresses[#]", config.xtr?.addresses),
+  ];
+  const mapServers = named("map_servers[#].address", addresses(config.map_servers));
+  const targets = [
+    ...others,
+    ...mapServers,
+    ...named("resolvers[#].address", addresses(config.resolvers)),
+    ...named("peers.static[#]", config.peers?.static),
+  ];
+  for (const [where, address] of targets) {
+    if (ofFamily(config.rloc, address.family)) continue;
+    yield `${where}: ${address} cannot be reached; add an IPv${address.family} address to rloc`;
+  }
+  for (const [where, address] of others) {
+    if (isAmong(config.rloc, address)) {
+      yield `${where}: ${address} is this agent's rloc; the agent needs an address of its own`;
+    }
+  }
+  for (const [index, [where, address]] of mapServers.entries()) {
+    if (mapServers.findIndex(([, other]) => other.equals(address)) < index) {
+      yield `${where}: ${address} is listed twice; remove one entry`;
+    }
+  }
+}
+
+function* keyProblems(config: Config): Problems {
+  for (const [where, { key }] of keySources(config)) {
+    if (key === undefined && !where.startsWith("server.members")) {
+      yield `${where}.key: is missing; set key or key_file`;
+    } else if (where.startsWith("tcp_auth") && new TextEncoder().encode(key).length > MAX_TCP_KEY) {
+      yield `${where}.key: is too long; the kernel takes ${MAX_TCP_KEY} bytes`;
+    }
+  }
+}
+
+function* instanceProblems(where: string, prefix: Prefix, instance?: number): Problems {
+  if (prefix.instance > MAX_DATA_INSTANCE) {
+    yield `${where}: the data header holds instance IDs up to ${MAX_DATA_INSTANCE}; use a smaller one`;
+  } else if (prefix.instance !== 0 && (instance ?? prefix.instance) !== prefix.instance) {
+    yield `${where}: names instance ${prefix.instance}, but instance is ${instance}; keep one`;
+  }
+}
+
+function* mappingProblems(
+  name: string,
+  all: readonly MappingConfig[],
+  negatives: boolean,
+): Problems {
+  const seen = new PrefixTable();
+  for (const [index, { eid, instance, locators, action, ttl }] of all.entries()) {
+    const where = `${name}[${index}]`;
+    yield* instanceProblems(`${where}.eid`, eid, instance);
+    const sizeBefore = seen.size;
+    seen.insert(inInstance(eid, instance));
+    if (seen.size === sizeBefore) yield `${where}.eid: ${eid} is listed twice; merge the entries`;
+    if (ttl % MINUTE !== 0) yield `${where}.ttl: record TTLs are whole minutes; round it`;
+    if (action !== undefined && (!negatives || locators.length > 0)) {
+      yield `${where}.action: only a static mapping without locators has an action; remove it`;
+    } else if (locators.length === 0 && action === undefined) {
+      yield `${where}.locators: list at least one, as in [{ address = "192.0.2.11" }]`;
+    }
+    if (locators.length > MAX_RECORDS) yield `${where}.locators: list ${MAX_RECORDS} at most`;
+    if (
+      locators.length > 1 &&
+      new Set(locators.map(({ address }) => address.key)).size < locators.length
+    ) {
+      yield `${where}.locators: an address is listed twice; remove one`;
+    }
+  }
+}
+
+function* serverProblems({ sites, mappings, max_registrations }: ServerConfig): Problems {
+  yield* mappingProblems("server.mappings", mappings, true);
+  if (mappings.length > max_registrations) {
+    yield `server.max_registrations: raise it to hold the ${mappings.length} static mappings`;
+  }
+  const names = new Set<string>();
+  const owners = new PrefixMap<string>();
+  for (const [index, { name, prefixes, instance }] of sites.entries()) {
+    const where = `server.sites[${index}]`;
+    if (names.has(name)) yield `${where}.name: ${quote(name)} is used twice; rename one site`;
+    names.add(name);
+    if (prefixes.length === 0) yield `${where}.prefixes: list what the site may register`;
+    for (const [at, listed] of prefixes.entries()) {
+      yield* instanceProblems(`${where}.prefixes[${at}]`, listed, instance);
+      const prefix = inInstance(listed, instance);
+      const owner = owners.get(prefix);
+      if (owner) {
+        yield `${where}.prefixes[${at}]: ${prefix} already belongs to ${quote(owner)}; remove one`;
+      }
+      owners.set(prefix, name);
+    }
+  }
+}
+
+/** A packet from the TUN device names no instance, so its source address must tell. */
+function* siteProblems(database: readonly MappingConfig[]): Problems {
+  const instances = new PrefixMap<number>();
+  const entries = [...database.entries()].sort(([, a], [, b]) => a.eid.length - b.eid.length);
+  for (const [index, entry] of entries) {
+    const { instance } = inInstance(entry.eid, entry.instance);
+    const bare = Object.assign(entry.eid.masked(), { instance: 0 });
+    const other = instances.match(bare) ?? instance;
+    if (other !== instance) {
+      yield `database[${index}].eid: overlaps a prefix of instance ${other}, and one [tun] cannot tell them apart; run one agent for each`;
+    }
+    instances.set(bare, instance);
+  }
+}

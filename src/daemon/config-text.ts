@@ -1,0 +1,82 @@
+/** Reads config and key files as editors save them. No message here quotes a file's contents. */
+
+import { parse, TomlError } from "smol-toml";
+
+/** A mistake in the configuration. Each line names the file, the key and the remedy. */
+export class ConfigError extends Error {
+  constructor(file: string, problems: readonly string[]) {
+    const shown = problems.slice(0, MAX_PROBLEMS);
+    if (problems.length > shown.length) shown.push(`and ${problems.length - shown.length} more`);
+    super(shown.map((problem) => `${file}: ${problem}`).join("\n"));
+  }
+}
+
+const MAX_PROBLEMS = 20;
+
+/** What a byte that is not UTF-8 becomes. Harmless in a comment, and refused in a value. */
+export const UNDECODABLE = "\ufffd";
+
+/** Characters that word processors and web pages put where TOML wants plain ones. */
+const LOOKALIKES: readonly (readonly [RegExp, string])[] = [
+  [/[\u2018-\u201f]/, 'the line has curly quotes; use straight ones (")'],
+  [/[\u00a0\u2000-\u200b\u202f\u3000\ufeff]/, "the line has a special space; use a plain one"],
+  [/\ufffd/, "the line is not UTF-8; save the file as UTF-8"],
+];
+
+/** The text of a file in UTF-8, UTF-16 or UTF-32, with plain line ends and no byte-order mark. */
+export function decodeText(bytes: Uint8Array): string {
+  return decodeUnicode(bytes).replace(/^\ufeff+/, "").replace(/\r+\n?/g, lineEnds)
+    // deno-lint-ignore no-control-regex -- DOS marks the end of a file with Ctrl-Z.
+    .replace(/\x1a$/, "");
+}
+
+function lineEnds(match: string): string {
+  return match.endsWith("\n") ? "\n" : "\n".repeat(match.length);
+}
+
+/** Without a mark, the zero bytes of the first character tell the encoding. */
+function decodeUnicode(bytes: Uint8Array): string {
+  const [a, b, c, d] = bytes;
+  const little = a === 0xff && b === 0xfe || a > 0 && b === 0;
+  if (little && c === 0 && d === 0 || a === 0 && b === 0) {
+    const view = new DataView(bytes.buffer, bytes.byteOffset);
+    return Array.from({ length: bytes.length >>> 2 }, (_, index) => {
+      const code = view.getUint32(index * 4, little);
+      return code <= 0x10ffff ? String.fromCodePoint(code) : UNDECODABLE;
+    }).join("");
+  }
+  const big = a === 0xfe && b === 0xff || a === 0 && b > 0;
+  return new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8").decode(bytes);
+}
+
+/** Why a file operation failed, in a few words. */
+export function fileProblem(error: unknown): string {
+  if (error instanceof Deno.errors.NotFound) return "no such file or directory";
+  if (error instanceof Deno.errors.NotCapable) return "Deno's permissions do not allow it";
+  const [cause] = (error as Error).message.split(/ \(os error|: /);
+  return cause.charAt(0).toLowerCase() + cause.slice(1);
+}
+
+export function readToml(file: string): unknown {
+  let text: string;
+  try {
+    text = decodeText(Deno.readFileSync(file));
+  } catch (error) {
+    const remedy = error instanceof Deno.errors.NotFound ? '; "itr-agent init" writes one' : "";
+    throw new ConfigError(file, [`cannot read the config: ${fileProblem(error)}${remedy}`]);
+  }
+  try {
+    return parse(text, { integersAsBigInt: "asNeeded" });
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    const line = text.split("\n")[error.line - 1] ?? "";
+    // The rest of the parser's message shows the lines around the mistake, which may hold a key.
+    const cause = LOOKALIKES.find(([pattern]) => pattern.test(line.split("#")[0]))?.[1] ??
+      error.message.split("\n")[0].replace("Invalid TOML document: ", "") +
+        (/^\s*\w+\s*=\s*[^\s"'[{]/.test(line) ? "; text and addresses need double quotes" : "");
+    const key = /^\s*([a-z_]+)\s*=\s*\S/.exec(line)?.[1];
+    throw new ConfigError(file, [
+      `line ${error.line}, column ${error.column}: ${key ? `${key}: ` : ""}${cause}`,
+    ]);
+  }
+}

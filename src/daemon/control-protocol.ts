@@ -1,0 +1,45 @@
+/** What the CLI and the daemon say on the control socket: one JSON value a line. */
+
+import { join } from "node:path";
+
+export interface ControlRequest {
+  readonly command: string;
+  readonly argument?: string;
+}
+
+/** Rows come in batches. An answer ends with `end` or `error`. */
+export interface ControlReply {
+  readonly rows?: unknown[];
+  readonly end?: true;
+  readonly error?: string;
+}
+
+const SYSTEM_SOCKET = "/run/itr-agent/agent.sock";
+
+/** The socket of a daemon whose config names none, run by this user. */
+export function defaultSocket(): string {
+  if (Deno.uid() === 0) return SYSTEM_SOCKET;
+  const runtime = Deno.env.get("RUNTIME_DIRECTORY");
+  if (runtime) return join(runtime, "agent.sock");
+  const session = Deno.env.get("XDG_RUNTIME_DIR");
+  return join(session ? join(session, "itr-agent") : `/tmp/itr-agent-${Deno.uid()}`, "agent.sock");
+}
+
+export async function writeLine(connection: Deno.Conn, value: unknown): Promise<void> {
+  let rest = new TextEncoder().encode(`${JSON.stringify(value)}\n`);
+  while (rest.length > 0) rest = rest.subarray(await connection.write(rest));
+}
+
+/** Ends early at a line of more than `limit` characters. */
+export async function* readLines(connection: Deno.Conn, limit = Infinity): AsyncGenerator<string> {
+  const buffer = new Uint8Array(65_536);
+  const decoder = new TextDecoder();
+  for (let partial = ""; partial.length <= limit;) {
+    const length = await connection.read(buffer);
+    if (length === null) return;
+    const lines = decoder.decode(buffer.subarray(0, length), { stream: true }).split("\n");
+    lines[0] = partial + lines[0];
+    partial = lines.pop()!;
+    yield* lines;
+  }
+}

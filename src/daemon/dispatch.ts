@@ -1,0 +1,78 @@
+/** Hands each control message to the role that it is for. */
+
+import { reportBadMessage } from "../session/host.ts";
+import type { Asked } from "../session/replier.ts";
+import type { DropReason } from "../session/stats.ts";
+import { NONE } from "../table/columns.ts";
+import type { Address } from "../wire/address.ts";
+import { WireError } from "../wire/bytes.ts";
+import { decodeEcm } from "../wire/ecm.ts";
+import { decodeMapReply } from "../wire/map-reply.ts";
+import { decodeMapRequest } from "../wire/map-request.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import { MessageType } from "../wire/types.ts";
+import type { Agent } from "./agent.ts";
+
+/** Why nobody took a message, if nobody did. */
+type Outcome = DropReason | void;
+
+/** A datagram from the control port. `bytes` is not kept. */
+export function dispatch(agent: Agent, bytes: Uint8Array, from: Address, port: number): void {
+  try {
+    const reason = byType(agent, bytes, from, port);
+    if (reason) agent.host.stats.drops[reason]++;
+  } catch (error) {
+    if (!(error instanceof WireError)) throw error;
+    reportBadMessage(agent.host, from, error);
+  }
+}
+
+function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): Outcome {
+  const { itr, etr, server } = agent;
+  if (bytes.length === 0) throw new WireError("truncated", "the datagram is empty");
+  const type = bytes[0] >>> 4;
+  switch (type) {
+    case MessageType.mapRequest:
+      return takeRequest(agent, { request: decodeMapRequest(bytes), from, replyPort: port });
+    case MessageType.ecm: {
+      const { request, replyPort, ddt } = decodeEcm(bytes);
+      if (request && !ddt) return takeRequest(agent, { request, from, replyPort, ecm: bytes });
+      return itr?.sidecar.isXtr(from) ? itr.sidecar.passOn(bytes, from) : "unexpected_message";
+    }
+    case MessageType.mapReply: {
+      const reply = decodeMapReply(bytes);
+      return itr?.takeReply(reply, from) ? undefined : "unknown_nonce";
+    }
+    case MessageType.mapRegister:
+      return server ? server.registrar.overUdp(bytes, from, port) : "unexpected_message";
+    case MessageType.mapNotify:
+      return etr.takeNotify(bytes, from);
+  }
+  const isSolicit = type === MessageType.sharedExtension ||
+    type === agent.settings.itr?.peers?.type;
+  return isSolicit && itr?.discovery
+    ? itr.discovery.receive(bytes, from, port)
+    : "unexpected_message";
+}
+
+function takeRequest({ itr, etr, server, settings }: Agent, asked: Asked): Outcome {
+  const { request, from } = asked;
+  if (request.smr) return itr ? itr.sidecar.takeSmr(asked) : "unexpected_message";
+  let owned = 0;
+  for (const eid of request.eids) if (etr.owns(eid)) owned++;
+  const served = itr?.sidecar.serves(from);
+  if (request.probe) {
+    if (owned > 0) return etr.answer(asked);
+    return served ? itr!.sidecar.answerProbe(asked) : "untrusted_source";
+  }
+  // What is registered here may have other ETRs too, so the Map-Server knows better.
+  if (
+    owned === request.eids.length &&
+    !request.eids.some((eid) => server && server.registry.table.match(eid as Prefix) !== NONE)
+  ) return etr.answer(asked);
+  const viaCache = served &&
+    (!server || itr!.sidecar.isXtr(from) && settings.itr!.resolvers.length > 0);
+  if (viaCache) return itr!.sidecar.answer(asked);
+  if (server) return server.resolver.answer(asked);
+  return owned > 0 ? etr.answer(asked) : "untrusted_source";
+}

@@ -1,0 +1,181 @@
+/** The listings that the control socket serves. They stay valid while the tables change. */
+
+import { chooseLocator } from "../itr/locator-choice.ts";
+import type { Peer } from "../itr/peer-list.ts";
+import type { MapServer } from "../server/map-server.ts";
+import { NONE } from "../table/columns.ts";
+import { type MapCache, Origin } from "../table/map-cache.ts";
+import { compareAddresses } from "../wire/address.ts";
+import { familyOfAfi } from "../wire/afi.ts";
+import { nameOf } from "../wire/bytes.ts";
+import { PROTOCOL_TCP } from "../wire/map-solicit.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import { Action, mapping, MINUTE } from "../wire/record.ts";
+import type { Group } from "../wire/reliable.ts";
+import { toHex } from "../wire/text.ts";
+import type { Agent } from "./agent.ts";
+import {
+  type CacheDetail,
+  type CacheRow,
+  type MemberRow,
+  type PeerRow,
+  recordRow,
+  type RegistrationRow,
+  seconds,
+  since,
+} from "./rows.ts";
+
+/** Flows tried to find the locators that share a mapping's traffic. */
+const SAMPLE_FLOWS = 1024;
+
+export function peerRows({ itr, host }: Agent): PeerRow[] {
+  const rowOf = (peer: Peer): PeerRow => ({
+    address: `${peer.address}`,
+    state: peer.state,
+    sync: peer.sync
+      ? {
+        protocol: peer.sync.protocol === PROTOCOL_TCP ? "tcp" : `${peer.sync.protocol}`,
+        address: `${peer.sync.address}`,
+        port: peer.sync.port,
+      }
+      : null,
+    last_seen: since(host.clock.now(), peer.lastSeen),
+    rtt_ms: peer.rtt === undefined ? null : Number(peer.rtt.toFixed(3)),
+    redirected: peer.redirected,
+    copy: itr!.recovery.sources.get(peer)?.state ?? null,
+  });
+  return itr?.peers.sorted().map(rowOf) ?? [];
+}
+
+export function* cacheRows({ cache }: Agent): Generator<CacheRow> {
+  for (const slot of cache.table.slots()) yield cacheRow(cache, slot);
+}
+
+function cacheRow(cache: MapCache, slot: number): CacheRow {
+  const now = cache.now();
+  const left = cache.expiryOf(slot) - now;
+  return Object.assign(
+    recordRow(cache.recordWithTtl(slot, Math.max(0, Math.floor(left / MINUTE)))),
+    {
+      expires_in: seconds(left),
+      stale: left <= 0,
+      origin: nameOf(Origin, cache.originOf(slot)),
+      source: cache.sourceOf(slot)?.toString() ?? null,
+      age: seconds(now - cache.learnedAt(slot)),
+      uses: cache.usesOf(slot),
+    },
+  );
+}
+
+export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
+  const slot = agent.cache.table.match(eid);
+  const [action, to = []] = fateOf(agent, eid.firstHost());
+  return {
+    query: `${eid}`,
+    ...slot === NONE ? { eid: null } : cacheRow(agent.cache, slot),
+    forwarding: { action, to: to.map(String) },
+  };
+}
+
+/** What the forwarder would do now with a packet for `host` that is not from a peer. */
+function fateOf(
+  { itr, cache, etr, settings }: Agent,
+  host: Prefix,
+): [action: string, to?: unknown[]] {
+  if (!itr || settings.network.dataPort === undefined) return ["drop"];
+  if (etr.owns(host)) return [itr.hasTun ? "deliver" : "drop"];
+  const slot = cache.peek(host);
+  if (slot === NONE || cache.actionOf(slot) === Action["send-map-request"]) {
+    const ready = itr.peers.sorted().filter(({ state }) => state === "ready");
+    return ready.length > 0 ? ["redirect", ready.map(({ address }) => address)] : ["hold"];
+  }
+  if (cache.actionOf(slot) === Action["natively-forward"]) {
+    const { proxyEtrs } = itr.context.settings;
+    return proxyEtrs.length > 0 ? ["proxy-etr", [...proxyEtrs]] : [itr.hasTun ? "native" : "drop"];
+  }
+  const chosen = Array.from(
+    { length: SAMPLE_FLOWS },
+    (_, flow) => chooseLocator(itr.context, itr.prober, slot, flow),
+  );
+  const locators = [...new Set(chosen)].filter((each) => each !== undefined).sort(compareAddresses);
+  return [locators.length > 0 ? "encapsulate" : "drop", locators];
+}
+
+export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {
+  for (const { entries, settings, up } of etr.links) {
+    for (const { record, state, problem, confirmedAt } of entries.values()) {
+      const confirmed = host.clock.now() - (confirmedAt ?? -Infinity) < 2 * settings.interval;
+      const silent = state === "Periodic" && !confirmed;
+      yield {
+        ...recordRow(record),
+        role: "etr",
+        peer: `${settings.address}`,
+        state,
+        transport: up ? "tcp" : "udp",
+        reason: problem ?? (silent ? "no Map-Notify: the Map-Server is down or refuses it" : null),
+      };
+    }
+  }
+  if (server) yield* serverRows(server, host.clock.now());
+}
+
+function* serverRows({ registry, registrar }: MapServer, now: number): Generator<RegistrationRow> {
+  for (const { eid, from, why } of [...registrar.admission.refusals.values()]) {
+    const row = { ...recordRow(mapping(eid, 0)), action: null };
+    yield {
+      ...row,
+      role: "server",
+      peer: `${from}`,
+      state: "refused",
+      transport: null,
+      reason: why,
+    };
+  }
+  for (const slot of registry.table.slots()) {
+    yield* registry.rowsOf(slot).map((row): RegistrationRow => {
+      const { address, site, identity } = registry.registrantOf(row)!;
+      const expiry = registry.expiryOf(row);
+      const pinned = registry.pinOf(row) !== undefined;
+      return {
+        ...recordRow(registry.recordOf(row)),
+        role: "server",
+        peer: address?.toString() ?? null,
+        state: !address ? "static" : pinned && expiry < Infinity ? "held" : "registered",
+        transport: !address ? null : pinned ? "tcp" : "udp",
+        reason: null,
+        site,
+        xtr_id: identity && toHex(identity.xtrId),
+        site_id: identity?.siteId.toString(),
+        expires_in: expiry < Infinity ? seconds(expiry - now) : undefined,
+      };
+    });
+  }
+}
+
+export function familyName({ afi }: Group): string {
+  return `ipv${familyOfAfi(afi)}`;
+}
+
+export function* memberRows({ etr, server }: Agent): Generator<MemberRow> {
+  const sets = [
+    ...Array.from(server?.membership.sets.values() ?? [], (set) => ({ set, from: null })),
+    ...etr.links.flatMap(({ members, settings }) =>
+      Array.from(members.subscriptions.values(), (set) => ({ set, from: `${settings.address}` }))
+    ),
+  ];
+  for (const { set: { group, members }, from } of sets) {
+    for (
+      const { rloc, siteId } of [...members.values()].sort((a, b) =>
+        compareAddresses(a.rloc, b.rloc)
+      )
+    ) {
+      yield {
+        instance: group.instance,
+        family: familyName(group),
+        rloc: `${rloc}`,
+        site_id: `${siteId}`,
+        map_server: from,
+      };
+    }
+  }
+}

@@ -1,0 +1,27 @@
+/** The `Host` of a real process. */
+
+import type { Network, NetworkOptions } from "../io/network.ts";
+import { randomInt32 } from "../io/random.ts";
+import type { Host } from "../session/host.ts";
+import type { Stats } from "../session/stats.ts";
+import type { Clock } from "../table/clock.ts";
+import { DATA_PORT } from "../wire/types.ts";
+
+export function realHost(
+  parts: { clock: Clock; stats: Stats; log: Host["log"] },
+  network: Network,
+  options: NetworkOptions,
+  mtu: number = network.mtu,
+): Host {
+  return {
+    ...parts,
+    rlocs: options.rlocs,
+    controlPort: network.controlPort,
+    dataPort: options.dataPort ?? DATA_PORT,
+    mtu,
+    random: randomInt32,
+    wallTime: Date.now,
+    send: network.send.bind(network),
+    connect: network.connect.bind(network),
+  };
+}

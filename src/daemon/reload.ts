@@ -1,0 +1,50 @@
+/** Which settings a running daemon cannot change. */
+
+import type { Config } from "./config-schema.ts";
+import { forwards, hasCache } from "./settings.ts";
+
+/** They decide which sockets, devices and files are open, or how tables are sized. */
+export const RESTART_KEYS: readonly string[] = [
+  "rloc",
+  "control_socket",
+  "state_dir",
+  "control_port",
+  "data_port",
+  "mtu",
+  "io",
+  "tcp_timeout",
+  "peers.multicast",
+  "peers.group",
+  "peers.multicast_ttl",
+  "cache.max_entries",
+  "limits.source_ports",
+  "tun",
+  "server.max_registrations",
+  "tcp_auth",
+  "metrics",
+];
+
+type Table = Record<string, unknown>;
+
+/** Puts the running values back into `next` where they cannot change. Returns those keys. */
+export function keepFixed(running: Config, next: Config): string[] {
+  const kept: string[] = [];
+  const keep = (key: string, from: Table = running, to: Table = next, name = key): void => {
+    if (JSON.stringify(from[key]) === JSON.stringify(to[key])) return;
+    to[key] = from[key];
+    kept.push(name);
+  };
+  for (const role of ["peers", "server"] as const) {
+    if (!running[role] === !next[role]) continue;
+    Object.assign(next, { [role]: running[role] });
+    kept.push(role);
+  }
+  for (const name of RESTART_KEYS) {
+    const [outer, inner] = name.split(".") as [keyof Config, string?];
+    if (!inner) keep(outer);
+    else if (running[outer]) keep(inner, running[outer] as Table, next[outer] as Table, name);
+  }
+  if (forwards(running) !== forwards(next)) keep("xtr");
+  if (hasCache(running) !== hasCache(next)) keep("resolvers");
+  return kept;
+}

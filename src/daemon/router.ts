@@ -1,0 +1,76 @@
+/** The router role's side of the system: the TUN device and the routes that lead into it. */
+
+import type { BatchedNetwork } from "../io/batched-network.ts";
+import { readSysctl } from "../io/libc.ts";
+import { SystemError } from "../io/network.ts";
+import { PolicyRoutes } from "../io/policy-routes.ts";
+import { Tun, type TunOptions } from "../io/tun.ts";
+import { tunnelMtu } from "../itr/egress.ts";
+import type { Host } from "../session/host.ts";
+import type { Family } from "../wire/address.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import type { Config } from "./config-schema.ts";
+
+/** Linux switches IPv6 off on a device with a smaller MTU. */
+export const MIN_IPV6_MTU = 1280;
+
+const FORWARDING: Record<Family, string> = {
+  4: "net.ipv4.ip_forward",
+  6: "net.ipv6.conf.all.forwarding",
+};
+
+/** The sysctls that keep the kernel from forwarding for `prefixes`. `loadLibc` must have succeeded. */
+export function forwardingOff(prefixes: readonly Prefix[]): string[] {
+  return [...new Set(prefixes.map(({ family }) => FORWARDING[family]))]
+    .filter((name) => readSysctl(name.replaceAll(".", "/")) === "0");
+}
+
+export class Router {
+  readonly tun: Tun;
+  readonly #host: Host;
+  readonly #mtu: number;
+  readonly #routes: PolicyRoutes | undefined;
+
+  /** The device closes with `network`. */
+  constructor(
+    host: Host,
+    network: BatchedNetwork,
+    settings: NonNullable<Config["tun"]>,
+    { packet, lost }: Pick<TunOptions, "packet" | "lost">,
+  ) {
+    this.#host = host;
+    this.#mtu = settings.mtu ??
+      Math.min(...host.rlocs.map(({ family }) => tunnelMtu(host.mtu, family)));
+    this.tun = new Tun(network.arena, network.poller, {
+      name: settings.name,
+      mtu: this.#mtu,
+      offloads: settings.offloads,
+      packet,
+      lost,
+      dropped: (reason, count) => host.stats.drops[reason] += count,
+    });
+    this.#routes = settings.routes
+      ? new PolicyRoutes(settings, this.tun.index, host.rlocs)
+      : undefined;
+  }
+
+  /** Routes the traffic from `prefixes` into the device. */
+  route(prefixes: readonly Prefix[]): void {
+    if (this.#mtu < MIN_IPV6_MTU && prefixes.some(({ family }) => family === 6)) {
+      throw new SystemError(
+        `the tunnel's MTU is ${this.#mtu}, and IPv6 needs ${MIN_IPV6_MTU}; raise the MTU of the RLOC's interface`,
+      );
+    }
+    this.#routes?.set(prefixes);
+    for (const name of forwardingOff(prefixes)) {
+      this.#host.log(
+        "setup_warning",
+        `the kernel does not forward the site's packets; set ${name}=1`,
+      );
+    }
+  }
+
+  close(): void {
+    this.#routes?.clear();
+  }
+}

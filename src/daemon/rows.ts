@@ -1,0 +1,105 @@
+/** The JSON that queries return. These names are part of the interface. Times are in seconds. */
+
+import { nameOf } from "../wire/bytes.ts";
+import type { LocatorSet } from "../wire/locators.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { Action, type MappingRecord } from "../wire/record.ts";
+import { printable } from "../wire/text.ts";
+
+export interface LocatorRow {
+  readonly address: string;
+  readonly priority: number;
+  readonly weight: number;
+  readonly reachable: boolean;
+}
+
+export interface RecordRow {
+  readonly eid: string;
+  readonly instance: number;
+  /** Minutes, as on the wire. */
+  readonly ttl: number;
+  /** Null unless the record is negative. */
+  readonly action: string | null;
+  readonly locators: LocatorRow[];
+}
+
+export interface CacheRow extends RecordRow {
+  /** Negative once it has expired. */
+  readonly expires_in: number;
+  readonly stale: boolean;
+  readonly origin: string;
+  readonly source: string | null;
+  readonly age: number;
+  readonly uses: number;
+}
+
+/** The answer to `cache EID`: the best match, if there is one. */
+export type CacheDetail = (CacheRow | { readonly eid: null }) & {
+  readonly query: string;
+  /** What would happen to a packet now. */
+  readonly forwarding: { readonly action: string; readonly to: string[] };
+};
+
+export interface PeerRow {
+  readonly address: string;
+  readonly state: string;
+  readonly sync:
+    | { readonly protocol: string; readonly address: string; readonly port: number }
+    | null;
+  readonly last_seen: number | null;
+  readonly rtt_ms: number | null;
+  readonly redirected: number;
+  readonly copy: string | null;
+}
+
+export interface RegistrationRow extends RecordRow {
+  /** "etr" for what this agent registers, "server" for what is registered with it. */
+  readonly role: "etr" | "server";
+  /** The other end: the Map-Server or the ETR. Null for a static mapping. */
+  readonly peer: string | null;
+  readonly state: string;
+  readonly transport: "udp" | "tcp" | null;
+  readonly reason: string | null;
+  readonly site?: string;
+  readonly xtr_id?: string;
+  readonly site_id?: string;
+  readonly expires_in?: number;
+}
+
+export interface MemberRow {
+  readonly instance: number;
+  readonly family: string;
+  readonly rloc: string;
+  readonly site_id: string;
+  /** Null in a Map-Server's own set. */
+  readonly map_server: string | null;
+}
+
+export function recordRow({ eid, ttl, action, locators }: MappingRecord): RecordRow {
+  return {
+    eid: eid instanceof Prefix ? eid.cidr : printable(`${eid}`),
+    instance: eid instanceof Prefix ? eid.instance : 0,
+    ttl,
+    action: locators.count > 0 ? null : nameOf(Action, action),
+    locators: locatorRows(locators),
+  };
+}
+
+function locatorRows(locators: LocatorSet): LocatorRow[] {
+  return locators.list().map(({ address, priority, weight, reachable }) => ({
+    address: `${address}`,
+    priority,
+    weight,
+    reachable,
+  }));
+}
+
+/** Milliseconds as seconds, to the millisecond. */
+export function seconds(milliseconds: number): number {
+  return Math.round(milliseconds) / 1000;
+}
+
+/** The seconds since `time`, or null if it has not happened. */
+export function since(now: number, time: number | undefined): number | null {
+  return time === undefined || time === -Infinity ? null : seconds(now - time);
+}

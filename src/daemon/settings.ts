@@ -1,0 +1,229 @@
+/** Turns a checked config into the settings of each role. */
+
+import type { EtrSettings } from "../etr/settings.ts";
+import type { NetworkOptions } from "../io/network.ts";
+import type { ItrSettings, PeerSettings } from "../itr/context.ts";
+import type { ServerSettings, Site } from "../server/settings.ts";
+import type { BulkServerSettings } from "../session/bulk-server.ts";
+import type { CacheSettings } from "../table/map-cache.ts";
+import { PrefixMap } from "../table/prefix-map.ts";
+import type { Rate } from "../table/token-bucket.ts";
+import { type Address, isAmong, ofFamily } from "../wire/address.ts";
+import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
+import { LocatorSet } from "../wire/locators.ts";
+import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
+import { inInstance, problemsOf } from "./config-checks.ts";
+import type { Config, MappingConfig, ServerConfig } from "./config-schema.ts";
+import { ConfigError } from "./config-text.ts";
+
+export interface Settings {
+  readonly network: NetworkOptions;
+  readonly cache: CacheSettings;
+  readonly replyRate: Rate;
+  readonly bulk: BulkServerSettings;
+  /** Absent when no role needs a map-cache. */
+  readonly itr?: ItrSettings;
+  readonly etr: EtrSettings;
+  readonly server?: ServerSettings;
+}
+
+/** A client may ask for this many seconds' worth of bulk transactions at once. */
+const BULK_BURST_SECONDS = 5;
+
+/** Whether a role takes packets on the data port. */
+export function forwards({ peers, xtr, tun }: Config): boolean {
+  return Boolean(peers || xtr || tun);
+}
+
+export function hasCache(config: Config): boolean {
+  return forwards(config) || config.resolvers.length > 0;
+}
+
+/** The names of the roles that `config` switches on. */
+export function rolesOf(config: Config): string[] {
+  const { peers, xtr, tun, database, map_servers, server } = config;
+  const roles = {
+    peer: peers,
+    sidecar: xtr,
+    router: tun,
+    etr: database.length + map_servers.length,
+    server,
+  };
+  return Object.entries(roles).filter(([, on]) => on).map(([name]) => name);
+}
+
+/** Throws a `ConfigError` if the keys of `config`, read from `file`, do not fit together. */
+export function settingsOf(file: string, config: Config): Settings {
+  const problems = [...problemsOf(config)];
+  if (problems.length > 0) throw new ConfigError(file, problems);
+  const { bulk, cache, limits } = config;
+  const etr = etrSettings(config);
+  return {
+    network: networkOptions(config),
+    cache: { maxEntries: cache.max_entries, staleFor: cache.stale_for },
+    replyRate: { perSecond: limits.replies_per_second, burst: limits.replies_per_second },
+    bulk: {
+      type: bulk.type,
+      serve: bulk.serve,
+      maxFilters: bulk.max_filters,
+      maxTransactions: bulk.max_transactions,
+      maxPerClient: bulk.max_per_client,
+      rate: {
+        perSecond: bulk.requests_per_second,
+        burst: bulk.requests_per_second * BULK_BURST_SECONDS,
+      },
+      idleTimeout: bulk.idle_timeout,
+    },
+    itr: hasCache(config) ? itrSettings(config, etr.database) : undefined,
+    etr,
+    server: config.server && serverSettings(config.server),
+  };
+}
+
+export function networkOptions(config: Config): NetworkOptions {
+  const { rloc, peers } = config;
+  return {
+    rlocs: rloc,
+    controlPort: config.control_port,
+    dataPort: forwards(config) ? config.data_port : undefined,
+    listen: hasCache(config) || config.server !== undefined,
+    groups: peers?.multicast ? peers.group.filter(({ family }) => ofFamily(rloc, family)) : [],
+    multicastTtl: peers?.multicast_ttl ?? 1,
+    sourcePorts: config.limits.source_ports,
+    keepAlive: config.tcp_timeout,
+    tcpAuth: config.tcp_auth.map(({ peer, method, algorithm, send_id, receive_id, key }) => ({
+      peer,
+      method,
+      algorithm,
+      sendId: send_id,
+      receiveId: receive_id,
+      secret: () => new TextEncoder().encode(key),
+    })),
+  };
+}
+
+function keyOf(source: { key?: string; key_id: number; algorithm?: AlgorithmName }): Key {
+  return new Key(source.key!, source.key_id, Algorithm[source.algorithm ?? "sha256"]);
+}
+
+function recordOf(entry: MappingConfig, own: readonly Address[] = []): Mapping {
+  const locators = LocatorSet.of(
+    entry.locators.map((locator) => ({ ...locator, local: isAmong(own, locator.address) })),
+  );
+  const eid = inInstance(entry.eid, entry.instance);
+  return mapping(eid, entry.ttl / MINUTE, locators, Action[entry.action ?? "no-action"]);
+}
+
+export function peerSettings(config: Config): PeerSettings | undefined {
+  const { peers } = config;
+  return peers && {
+    keys: [peers, ...peers.accept_keys].map(keyOf),
+    static: peers.static,
+    allow: peers.allow,
+    groups: networkOptions(config).groups,
+    type: peers.solicit_type,
+    readyAfter: peers.ready_after,
+    announceInterval: peers.announce_interval,
+    probeInterval: peers.probe_interval,
+    deadAfter: peers.dead_after,
+    maxPeers: peers.max_peers,
+    follow: peers.follow,
+    pollInterval: peers.poll_interval,
+  };
+}
+
+function itrSettings(config: Config, database: readonly Mapping[]): ItrSettings {
+  const { bulk, limits, probing } = config;
+  const site = new PrefixMap<number>();
+  for (const { eid } of database) {
+    site.set(Object.assign(eid.masked(), { instance: 0 }), eid.instance);
+  }
+  return {
+    peers: peerSettings(config),
+    xtrs: config.xtr?.addresses ?? [],
+    resolvers: config.resolvers.map((resolver) => ({
+      address: resolver.address as Address,
+      port: resolver.port ?? config.control_port,
+      bulk: resolver.bulk,
+      bulkPort: resolver.bulk_port ?? resolver.port ?? config.control_port,
+      filters: resolver.filters,
+      multiRecord: resolver.multi_record,
+    })),
+    proxyEtrs: config.proxy_etrs,
+    site,
+    fetch: {
+      enabled: bulk.fetch,
+      type: bulk.type,
+      timeout: bulk.timeout,
+      limitWait: bulk.limit_wait,
+      resourcesWait: bulk.resources_wait,
+    },
+    hold: { packets: limits.hold_packets, bytes: limits.hold_bytes, time: limits.hold_time },
+    maxLookups: limits.lookups,
+    requestsPerSecond: limits.requests_per_second,
+    probeInterval: probing.enabled ?? config.tun ? probing.interval : undefined,
+  };
+}
+
+function etrSettings(config: Config): EtrSettings {
+  const { xtr_id, site_id, decapsulation_filter } = config.etr;
+  const pairs = xtr_id?.replace(/^0x|[:-]/gi, "").match(/../g);
+  const identity = pairs
+    ? { xtrId: Uint8Array.from(pairs, (pair) => parseInt(pair, 16)), siteId: site_id }
+    : undefined;
+  return {
+    database: config.database.map((each) => ({
+      ...recordOf(each, config.rloc),
+      authoritative: true,
+    })),
+    mapServers: config.map_servers.map((entry) => ({
+      address: entry.address as Address,
+      port: entry.port ?? config.control_port,
+      key: keyOf(entry),
+      reliable: entry.reliable,
+      requireRBit: entry.require_r_bit,
+      proxyReply: entry.proxy_reply,
+      merge: entry.merge,
+      membership: entry.membership,
+      memberOf: entry.member_of,
+      interval: entry.interval,
+      deregister: entry.deregister,
+      identity,
+    })),
+    decapsulationFilter: decapsulation_filter,
+  };
+}
+
+function serverSettings(server: ServerConfig): ServerSettings {
+  const sites = server.sites.map((site): Site => ({
+    name: site.name,
+    keys: [site, ...site.accept_keys].map(keyOf),
+    asNumber: site.as_number,
+    prefixes: site.prefixes.map((prefix) => inInstance(prefix, site.instance)),
+    acceptMoreSpecifics: site.accept_more_specifics,
+    allowedLocators: site.allowed_locators,
+    proxyReply: site.proxy_reply,
+    replayProtection: site.replay_protection,
+  }));
+  const siteByPrefix = new PrefixMap<Site>();
+  for (const site of sites) for (const prefix of site.prefixes) siteByPrefix.set(prefix, site);
+  return {
+    sites,
+    siteByPrefix,
+    mappings: server.mappings.map((entry) => recordOf(entry)),
+    members: server.members.map((member) => ({
+      address: member.address,
+      instance: member.instance,
+      siteId: member.site_id,
+      keys: member.key === undefined ? [] : [keyOf(member)],
+    })),
+    bulkAllow: server.bulk_allow,
+    membership: server.membership,
+    reliable: server.reliable,
+    requireRBit: server.require_r_bit,
+    fullNotifications: server.notification_format === "map-notify",
+    timeout: server.registration_timeout,
+    maxRegistrations: server.max_registrations,
+    maxSessions: server.max_sessions,
+  };
+}

@@ -1,0 +1,167 @@
+/** Keeps a snapshot of the map-cache in `state_dir`. Whatever fails here only gives a warning. */
+
+import { Buffer } from "node:buffer";
+import { join } from "node:path";
+import type { Host } from "../session/host.ts";
+import { Timer } from "../table/clock.ts";
+import type { MapCache } from "../table/map-cache.ts";
+import { WireError } from "../wire/bytes.ts";
+import { fileProblem } from "./config-text.ts";
+import { encodeSnapshot, openSnapshot, restoreSnapshot } from "./snapshot-format.ts";
+
+export const SNAPSHOT_FILE = "map-cache.snapshot";
+const CHECK_INTERVAL = 250;
+/** Saving takes this share of the time at most, however large the cache. */
+const TIME_SHARE = 1 / 20;
+/** A snapshot may be dated this far ahead, since clocks are corrected in small steps. */
+const CLOCK_TOLERANCE = 2000;
+const WRITE_SIZE = 1 << 20;
+
+export class SnapshotStore {
+  readonly path: string;
+  /** The least time between two saves. */
+  interval: number;
+  /** On the host's clock. */
+  savedAt: number | undefined;
+  /** Why the last load or save failed. */
+  problem: string | undefined;
+  readonly #host: Host;
+  readonly #cache: MapCache;
+  readonly #folder: string;
+  readonly #timer: Timer;
+  #busy: Promise<void> = Promise.resolve();
+  #loading = false;
+  #stopped = false;
+  /** An unreadable file is in the way. */
+  #blocked = false;
+  #savedRevision = 0;
+  #dueAt = 0;
+
+  constructor(host: Host, cache: MapCache, folder: string, interval: number) {
+    this.#host = host;
+    this.#cache = cache;
+    this.#folder = folder;
+    this.path = join(folder, SNAPSHOT_FILE);
+    this.interval = interval;
+    this.#timer = new Timer(host.clock, () => {
+      const due = host.clock.now() >= this.#dueAt;
+      this.#run(due ? this.#save() : Promise.resolve());
+    });
+  }
+
+  /** The first entries are in the cache when this returns; the rest follow between packets. */
+  start(): void {
+    this.#run(this.#load());
+  }
+
+  /** The cache has been cleared, so what is still being loaded is not wanted. */
+  cancelLoad(): void {
+    this.#loading = false;
+  }
+
+  /** Saves a last time. */
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.#timer.stop();
+    await this.#busy;
+    await this.#save();
+  }
+
+  #run(work: Promise<void>): void {
+    this.#busy = work.finally(() => this.#stopped || this.#timer.start(CHECK_INTERVAL));
+  }
+
+  #pause(): Promise<void> {
+    return new Promise((resolve) => this.#host.clock.soon(resolve));
+  }
+
+  async #load(): Promise<void> {
+    const host = this.#host;
+    this.#loading = true;
+    try {
+      const snapshot = openSnapshot(Deno.readFileSync(this.path));
+      const age = host.wallTime() - snapshot.savedAt;
+      const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));
+      let live = 0;
+      for (live of restoreSnapshot(this.#cache, snapshot, elapsed)) {
+        await this.#pause();
+        if (!this.#loading) return;
+      }
+      const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
+      if (elapsed === undefined) {
+        this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
+      } else if (live === 0 && snapshot.count > 0) {
+        this.#warn(`all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`);
+      } else host.log("snapshot_loaded", `loaded ${live} mappings from ${saved} ago`);
+    } catch (error) {
+      if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) {
+        return;
+      }
+      this.#setAside(error instanceof WireError ? error.message : fileProblem(error));
+    }
+  }
+
+  #setAside(why: string): void {
+    const stamp = new Date(this.#host.wallTime()).toISOString().replace(/[-:.]/g, "");
+    const aside = `${this.path}.unreadable-${stamp}`;
+    try {
+      Deno.renameSync(this.path, aside);
+      this.#warn(`cannot load ${this.path}: ${why}; it is set aside as ${aside}`);
+    } catch (error) {
+      this.#blocked = true;
+      this.#warn(
+        `cannot load ${this.path}: ${why}; nor move it (${
+          fileProblem(error)
+        }), so no snapshot is saved`,
+      );
+    }
+  }
+
+  /** The new file takes the old one's name only once it is whole and on the disk. */
+  async #save(): Promise<void> {
+    const host = this.#host;
+    const { revision } = this.#cache;
+    if (revision === this.#savedRevision || this.#blocked) return;
+    const startedAt = host.clock.now();
+    const temporary = `${this.path}.new`;
+    try {
+      await Deno.mkdir(this.#folder, { recursive: true, mode: 0o700 });
+      await this.#write(temporary);
+      await Deno.rename(temporary, this.path);
+      using folder = await Deno.open(this.#folder);
+      await folder.sync();
+      this.#savedRevision = revision;
+      this.savedAt = host.clock.now();
+      this.problem = undefined;
+      host.stats.counters.snapshots_written++;
+    } catch (error) {
+      await Deno.remove(temporary).catch(() => {});
+      this.#warn(`cannot save ${this.path}: ${fileProblem(error)}`);
+    }
+    this.#dueAt = startedAt + Math.max(this.interval, (host.clock.now() - startedAt) / TIME_SHARE);
+  }
+
+  async #write(path: string): Promise<void> {
+    using file = await Deno.open(path, { write: true, create: true, truncate: true, mode: 0o600 });
+    let pieces: Uint8Array[] = [];
+    let size = 0;
+    const flush = async (): Promise<void> => {
+      for (let rest: Uint8Array = Buffer.concat(pieces); rest.length > 0;) {
+        rest = rest.subarray(await file.write(rest));
+      }
+      [pieces, size] = [[], 0];
+    };
+    for (const piece of encodeSnapshot(this.#cache, this.#host.wallTime())) {
+      pieces.push(piece);
+      size += piece.length;
+      await (size >= WRITE_SIZE ? flush() : this.#pause());
+    }
+    await flush();
+    await file.sync();
+  }
+
+  #warn(problem: string): void {
+    if (problem !== this.problem) this.#host.log("snapshot_problem", problem);
+    this.problem = problem;
+  }
+}

@@ -1,0 +1,165 @@
+/** The answer to `status`, from which the metrics are made too. Times are in seconds. */
+
+import { PEER_STATES, type PeerState } from "../itr/peer-list.ts";
+import type { Counter, DropReason } from "../session/stats.ts";
+import type { Agent } from "./agent.ts";
+import { familyName } from "./queries.ts";
+import { seconds, since } from "./rows.ts";
+
+export interface AgentStatus {
+  readonly ready: boolean;
+  readonly rloc: string[];
+  readonly cache: {
+    readonly entries: number;
+    readonly max_entries: number;
+    readonly evictions: number;
+    readonly serving_stale: boolean;
+    readonly held_packets: number;
+    readonly pending_lookups: number;
+  };
+  readonly recovery: {
+    /** From the start or the loss of the cache to the end of the first whole copy. */
+    readonly seconds: number | null;
+    readonly sources: {
+      readonly kind: string;
+      readonly address: string;
+      readonly state: string;
+      readonly records: number;
+      readonly problem: string | null;
+      readonly retry_in: number | null;
+    }[];
+  };
+  readonly peers: Record<PeerState, number>;
+  readonly wrong_keys: {
+    readonly address: string;
+    readonly count: number;
+    readonly last_seen: number | null;
+  }[];
+  readonly resolvers: {
+    readonly address: string;
+    readonly state: string;
+    readonly last_seen: number | null;
+  }[];
+  readonly xtr: { readonly addresses: string[]; readonly last_seen: number | null } | null;
+  readonly locators_down: string[];
+  readonly map_servers: {
+    readonly address: string;
+    readonly transport: "tcp" | "udp";
+    readonly prefixes: number;
+    readonly rejected: number;
+    readonly membership: {
+      readonly instance: number;
+      readonly family: string;
+      readonly state: string;
+      readonly members: number;
+      readonly problem: string | null;
+    }[];
+  }[];
+  readonly server: {
+    readonly registrations: number;
+    readonly refused: number;
+    readonly sessions: number;
+  } | null;
+  readonly bulk_transactions: number;
+  readonly counters: Record<Counter, number>;
+  readonly drops: Record<DropReason, number>;
+}
+
+/** What only the process around an agent knows. */
+export interface Status extends AgentStatus {
+  readonly version: string;
+  readonly pid: number;
+  readonly uptime: number;
+  readonly roles: string[];
+  readonly io: string;
+  readonly permissions: string[];
+  readonly mtu: number;
+  /** When another agent was last heard through the multicast group. */
+  readonly multicast_last_seen: number | null;
+  readonly snapshot: {
+    readonly path: string;
+    readonly age: number | null;
+    readonly problem: string | null;
+  } | null;
+  /** Why the last reload failed. */
+  readonly reload_problem: string | null;
+  readonly restart_needed: readonly string[];
+}
+
+export function statusOf(agent: Agent): AgentStatus {
+  const { host, cache, itr, etr, server } = agent;
+  const now = host.clock.now();
+  const peers = [...itr?.peers.all() ?? []];
+  const xtrs = itr?.context.settings.xtrs ?? [];
+  return {
+    ready: agent.ready,
+    rloc: host.rlocs.map(String),
+    cache: {
+      entries: cache.size,
+      max_entries: cache.settings.maxEntries,
+      evictions: cache.evictions,
+      serving_stale: cache.servesStale,
+      held_packets: itr?.forwarder.heldPackets ?? 0,
+      pending_lookups: itr?.resolver.size ?? 0,
+    },
+    recovery: {
+      seconds: itr?.recovery.duration === undefined ? null : seconds(itr.recovery.duration),
+      sources: Array.from(
+        itr?.recovery.sources.values() ?? [],
+        ({ options, state, records, problem, dueAt }) => ({
+          kind: options.kind,
+          address: `${options.address}`,
+          state,
+          records,
+          problem: problem ?? null,
+          retry_in: state === "waiting" && dueAt > now ? seconds(dueAt - now) : null,
+        }),
+      ),
+    },
+    peers: Object.fromEntries(
+      PEER_STATES.map((state) => [state, peers.filter((peer) => peer.state === state).length]),
+    ) as Record<PeerState, number>,
+    wrong_keys: Array.from(
+      itr?.discovery?.wrongKeys.values() ?? [],
+      ({ address, count, lastAt }) => ({
+        address: `${address}`,
+        count,
+        last_seen: since(now, lastAt),
+      }),
+    ),
+    resolvers: (itr?.resolvers.all ?? []).map(({ settings, state, heardAt }) => ({
+      address: `${settings.address}`,
+      state,
+      last_seen: since(now, heardAt),
+    })),
+    xtr: xtrs.length > 0
+      ? { addresses: xtrs.map(String), last_seen: since(now, itr!.sidecar.lastAskedAt) }
+      : null,
+    locators_down: [...itr?.prober.locators.values() ?? []].filter(({ up }) => !up).map((
+      { address },
+    ) => `${address}`),
+    map_servers: etr.links.map(({ settings, up, entries, members }) => ({
+      address: `${settings.address}`,
+      transport: up ? "tcp" : "udp",
+      prefixes: entries.size,
+      rejected: entries.values().reduce((sum, { state }) => sum + Number(state === "Reject"), 0),
+      membership: Array.from(members.subscriptions.values(), (set) => ({
+        instance: set.group.instance,
+        family: familyName(set.group),
+        state: set.state,
+        members: set.members.size,
+        problem: set.problem ?? null,
+      })),
+    })),
+    server: server
+      ? {
+        registrations: server.registry.rows,
+        refused: server.registrar.admission.refusals.size,
+        sessions: server.sessions.open.size,
+      }
+      : null,
+    bulk_transactions: agent.bulk.transactions(),
+    counters: host.stats.counters,
+    drops: host.stats.drops,
+  };
+}
