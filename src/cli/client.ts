@@ -35,11 +35,15 @@ export interface Client extends AsyncDisposable {
 const KEEP_ALIVE = 25_000;
 const EITHER_FAMILY = [Address.of(4, 0), Address.of(6, 0)];
 
-export async function openClient(rlocs: readonly Address[], config?: Config): Promise<Client> {
+export async function openClient(
+  rlocs: readonly Address[],
+  config?: Config,
+  port = 0,
+): Promise<Client> {
   const base = config && networkOptions(config);
   const options: NetworkOptions = {
     rlocs,
-    controlPort: 0,
+    controlPort: port,
     listen: false,
     groups: base?.groups ?? [],
     multicastTtl: base?.multicastTtl ?? 1,

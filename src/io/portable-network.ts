@@ -17,7 +17,6 @@ import {
   type Network,
   type NetworkOptions,
   type Receiver,
-  SOCKET_BUFFER,
 } from "./network.ts";
 import { PortableStream } from "./portable-stream.ts";
 import type { RealClock } from "./real-clock.ts";
@@ -159,11 +158,8 @@ export class PortableNetwork implements Network {
       });
       socket.bind(port, `${address}`, resolve);
     });
-    try {
-      socket.setRecvBufferSize(SOCKET_BUFFER);
-    } catch {
-      // Some systems refuse a size above their limit instead of capping it.
-    }
+    // No `setRecvBufferSize`: in Deno it leaves the kernel's buffer alone, and makes every read
+    // allocate that much.
     socket.on("message", (message: Uint8Array, from: RemoteInfo) => {
       const bytes = new Uint8Array(message.buffer, message.byteOffset, message.length);
       this.#deliver(() => handler(bytes, this.#addressOf(from.address), from.port));

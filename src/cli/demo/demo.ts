@@ -8,6 +8,8 @@
  */
 
 import { type PeerRow, seconds } from "../../daemon/rows.ts";
+import type { Address } from "../../wire/address.ts";
+import { parseAddress } from "../../wire/text.ts";
 import { queryAll } from "../control-client.ts";
 import { count } from "../format.ts";
 import { freshKey } from "../init.ts";
@@ -65,7 +67,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   const net = `127.${second % 64 + 64}.${third}`;
   const [server, xtr, a, b, c, farEnd] = [1, 10, 11, 12, 13, 20].map((host) => `${net}.${host}`);
   const key = freshKey();
-  using traffic = await Traffic.open(xtr, farEnd);
+  await using traffic = await Traffic.open(xtr, farEnd);
 
   const mapServer = stage.launch("map-server", {
     rloc: server,
@@ -103,11 +105,10 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   await agentA.until("find its peer", ({ peers }) => peers.ready > 0);
   note("agents A and B (peers) and C (alone) hold every mapping");
 
-  const subjects: [AgentProcess, string, Tally[]][] = [[agentA, a, report.with_peer], [
-    agentC,
-    c,
-    report.without_peers,
-  ]];
+  const subjects: [AgentProcess, Address, Tally[]][] = [
+    [agentA, parseAddress(a), report.with_peer],
+    [agentC, parseAddress(c), report.without_peers],
+  ];
   const nextPhase = ([, address, tallies]: typeof subjects[number]): unknown =>
     tallies.push(traffic.beginPhase(address));
   subjects.forEach(nextPhase);

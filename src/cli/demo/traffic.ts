@@ -1,13 +1,12 @@
 /** Plays the xTR that sends the demo's packets, and the far end that counts them. */
 
-import { createSocket, type Socket } from "node:dgram";
-import { bindError } from "../../io/network.ts";
 import { Address, int32At } from "../../wire/address.ts";
 import { Writer } from "../../wire/bytes.ts";
 import { DATA_HEADER } from "../../wire/data-header.ts";
 import { buildUdpPacket } from "../../wire/ip.ts";
 import { parseAddress } from "../../wire/text.ts";
 import { DATA_PORT } from "../../wire/types.ts";
+import { type Client, openClient } from "../client.ts";
 
 export const PACKETS_PER_SECOND = 1000;
 const TICK = 5;
@@ -26,28 +25,18 @@ export interface Tally {
   delivered: number;
 }
 
-function bound(address: string, port: number): Promise<Socket> {
-  const socket = createSocket({ type: "udp4", recvBufferSize: 4 << 20 });
-  return new Promise((resolve, reject) => {
-    socket.on(
-      "error",
-      ({ code }: NodeJS.ErrnoException) =>
-        reject(bindError("UDP", parseAddress(address), port, `${code}`)),
-    );
-    socket.bind(port, address, () => resolve(socket));
-  });
-}
-
 export class Traffic {
   /** By packet number: what it counts towards, until it has arrived. */
   readonly #pending: (Tally | undefined)[] = [];
-  readonly #tallies = new Map<string, Tally>();
-  readonly #sockets: Socket[];
+  readonly #tallies = new Map<Address, Tally>();
+  readonly #sender: Client;
+  readonly #farEnd: Client;
   #timer: ReturnType<typeof setInterval> | undefined;
 
-  private constructor(sender: Socket, farEnd: Socket) {
-    this.#sockets = [sender, farEnd];
-    farEnd.on("message", (bytes: Uint8Array) => {
+  private constructor(sender: Client, farEnd: Client) {
+    this.#sender = sender;
+    this.#farEnd = farEnd;
+    farEnd.listeners.add((bytes) => {
       const number = int32At(bytes, bytes.length - 4);
       if (this.#pending[number]) this.#pending[number].delivered++;
       this.#pending[number] = undefined;
@@ -55,11 +44,12 @@ export class Traffic {
   }
 
   static async open(xtr: string, farEnd: string): Promise<Traffic> {
-    return new Traffic(await bound(xtr, 0), await bound(farEnd, DATA_PORT));
+    const sender = await openClient([parseAddress(xtr)]);
+    return new Traffic(sender, await openClient([parseAddress(farEnd)], undefined, DATA_PORT));
   }
 
   /** From now on, the packets for `agent` count towards the tally that this returns. */
-  beginPhase(agent: string): Tally {
+  beginPhase(agent: Address): Tally {
     const tally = { sent: 0, delivered: 0 };
     this.#tallies.set(agent, tally);
     return tally;
@@ -87,20 +77,15 @@ export class Traffic {
     clearInterval(this.#timer);
   }
 
-  [Symbol.dispose](): void {
+  async [Symbol.asyncDispose](): Promise<void> {
     this.stop();
-    for (const socket of this.#sockets) socket.close();
+    for (const each of [this.#sender, this.#farEnd]) await each[Symbol.asyncDispose]();
   }
 
-  #send(agent: string, destination: Address, tally: Tally): void {
+  #send(agent: Address, destination: Address, tally: Tally): void {
     const number = new Writer().u32(this.#pending.push(tally) - 1).finish();
     const packet = buildUdpPacket(SOURCE, DISCARD_PORT, destination, DISCARD_PORT, number);
     tally.sent++;
-    this.#sockets[0].send(
-      new Writer().zeros(DATA_HEADER).raw(packet).finish(),
-      DATA_PORT,
-      agent,
-      () => {},
-    );
+    this.#sender.host.send(new Writer().zeros(DATA_HEADER).raw(packet).finish(), agent, DATA_PORT);
   }
 }
