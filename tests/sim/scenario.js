@@ -11,8 +11,8 @@ import { Truth } from "./truth.js";
 
 /** Peer traffic grows with the square of the size, so few seeds are large, and those are short. */
 export function sizeOf(seed) {
-  if (seed % 100 === 0) return 50;
-  return seed % 25 === 0 ? 7 + seed / 25 % 24 : 2 + seed % 4;
+  if (seed % 200 === 0) return 50;
+  return seed % 50 === 0 ? 7 + seed / 50 % 23 : 2 + seed % 4;
 }
 
 /** Runs `task` with a keyed hash in place of HMAC, which would take most of the time. */

@@ -107,7 +107,7 @@ export class World {
       const place = this.#places.get(to.key);
       if (!place?.accept) return stream.fail("connection refused");
       stream.other = new VirtualStream(this, to, from);
-      stream.other.other = stream;
+      Object.assign(stream.other, { other: stream, accepted: true });
       place.accept(stream.other);
     });
     return stream;
@@ -182,7 +182,7 @@ class Machine {
       random: () => world.random.int32(),
       wallTime: () => EPOCH + world.now,
       log: (event, message) => this.logs.push({ event, message, at: world.now }),
-      send: (bytes, to, port) => world.send(source(to), CONTROL_PORT, to, port, bytes.slice()),
+      send: (bytes, to, port) => world.send(source(to), CONTROL_PORT, to, port, bytes),
       connect: (to) => world.connect(source(to), to),
     };
     const bytesOf = ({ bytes, ip, length }) => bytes.slice(ip, ip + length);
@@ -202,7 +202,7 @@ class Machine {
   }
 
   receive({ from, fromPort, port, bytes, ttl = 255, tos = -1 }) {
-    if (port === CONTROL_PORT) dispatch(this.agent, bytes.slice(), from, fromPort);
+    if (port === CONTROL_PORT) dispatch(this.agent, bytes, from, fromPort);
     else if (port === DATA_PORT && this.settings.network.dataPort) {
       this.agent.itr.forwarder.fromNetwork(bytes.slice(), 0, bytes.length, from, ttl, tos);
     }

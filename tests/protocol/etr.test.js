@@ -1,0 +1,90 @@
+import assert from "node:assert/strict";
+import { decodeMapRegister } from "../../src/wire/map-register.ts";
+import { encodeMapRequest } from "../../src/wire/map-request.ts";
+import { MINUTE } from "../../src/wire/record.ts";
+import { A, ETR, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
+import { eid, entry, ip, nth, range, repliesIn, summary, typeOf } from "../support/messages.js";
+import { MappingSystem, SITE } from "../support/registration.js";
+
+const many = (count) => range(count, (index) => `${nth(index)}/24`);
+
+Deno.test("an ETR registers with every Map-Server, packed to the MTU, jittered, with rising nonces", () => {
+  const system = new MappingSystem();
+  const second = system.world.agent({ rloc: "192.0.2.2", server: { sites: [SITE] } });
+  const sent = system.world.record((each) => typeOf(each) === 3 && `${each.to}` === SERVER);
+  system.realEtr(many(120), {}, {
+    map_servers: [SERVER, "192.0.2.2"].map((address) => ({
+      address,
+      key: SITE.key,
+      reliable: false,
+    })),
+  });
+  system.world.run(5 * MINUTE);
+  assert.deepEqual(
+    [system.server, second].map(({ status }) => status.server),
+    range(2, () => ({ registrations: 120, refused: 0, sessions: 0 })),
+  );
+  const messages = sent.map(({ bytes }) => decodeMapRegister(bytes));
+  assert.deepEqual(messages.slice(0, 3).map(({ records }) => records.length), [50, 50, 20]);
+  assert.ok(sent.every(({ bytes }) => bytes.length + 28 <= 1500));
+  assert.ok(messages.every(({ nonce }, index) => index === 0 || nonce > messages[index - 1].nonce));
+  const periods = range(4, (round) => sent[3 * round + 3].at - sent[3 * round].at);
+  assert.ok(
+    periods.every((period) => period >= 45_000 && period <= 60_000) && new Set(periods).size === 4,
+  );
+});
+
+Deno.test("an unanswered Map-Register is repeated with a growing wait", () => {
+  const system = new MappingSystem();
+  system.server.kill();
+  const sent = system.world.record((each) => typeOf(each) === 3);
+  system.realEtr(many(1));
+  system.world.run(10_000);
+  assert.equal(sent.length, 4);
+  assert.ok(range(3).every((index) => sent[index + 1].at - sent[index].at >= 1000 * 2 ** index));
+});
+
+Deno.test("an ETR answers RLOC probes for its own prefixes only", () => {
+  const system = new MappingSystem();
+  const etr = system.realEtr(many(1));
+  for (const asked of ["10.0.0.0/24", "11.0.0.0/8"]) {
+    system.xtr.send(
+      etr,
+      encodeMapRequest({ nonce: 3n, itrRlocs: [ip(XTR)], eids: [eid(asked)], probe: true }),
+    );
+  }
+  system.world.run(10);
+  const [{ probe, records: [{ locators }] }, ...others] = repliesIn(system.xtr.messages);
+  assert.deepEqual([probe, locators.list()[0].probed, locators.list()[0].local, others], [
+    true,
+    true,
+    true,
+    [],
+  ]);
+});
+
+Deno.test("a changed mapping is announced by SMR to those that asked for it", () => {
+  const system = new MappingSystem();
+  const etr = system.realEtr(many(1));
+  const a = system.agent(A);
+  system.world.run(500);
+  system.warm(a);
+  etr.reload({ database: [entry("10.0.0.0/24", [ETR, OTHER_ETR])] });
+  system.world.run(1000);
+  assert.deepEqual(system.ask(a, "10.0.0.1")[0].records.map(summary), [
+    `10.0.0.0/24 ${ETR} ${OTHER_ETR}`,
+  ]);
+  assert.equal(a.counters.smrs_received, 1);
+});
+
+Deno.test("an ETR deregisters at shutdown, over UDP or in its session, unless told not to", () => {
+  for (const [link, left] of [[{ reliable: false }, 0], [{}, 0], [{ deregister: false }, 100]]) {
+    const system = new MappingSystem();
+    const etr = system.realEtr(many(100), link);
+    system.world.run(1000);
+    assert.equal(system.server.status.server.registrations, 100);
+    etr.stop();
+    system.world.run(100);
+    assert.equal(system.server.status.server.registrations, left);
+  }
+});

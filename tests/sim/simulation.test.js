@@ -1,0 +1,66 @@
+import assert from "node:assert/strict";
+import { cpSync } from "node:fs";
+import { range } from "../support/messages.js";
+import { measure } from "./scale.js";
+import { simulate } from "./scenario.js";
+
+Deno.test("200 simulated domains of 2 to 50 agents keep every rule, and converge", () => {
+  const tallies = range(200, (index) => {
+    try {
+      return simulate(index + 1);
+    } catch (cause) {
+      throw new Error(`repeat it with: deno task simulate 1 ${index + 1}`, { cause });
+    }
+  });
+  const sizes = tallies.map(({ agents }) => agents);
+  assert.deepEqual([Math.min(...sizes), Math.max(...sizes)], [2, 50]);
+  for (const name of ["forwarded", "redirected", "answered", "crashes"]) {
+    assert.ok(
+      tallies.reduce((sum, tally) => sum + tally[name], 0) > 1000,
+      `the rules saw few ${name}`,
+    );
+  }
+});
+
+Deno.test("an agent sends about 10 messages a second for each peer", () => {
+  const row = measure(8);
+  assert.ok(row["all ready"]);
+  assert.ok(Math.abs(row["messages/s sent by each"] - 7 * 10.5) < 3);
+});
+
+/** For each rule, a change to the real source that breaks it. */
+const BREAKS = [
+  ["redirect", "itr/forwarder.ts", "packet.fromPeer ? undefined : ", ""],
+  ["overlap", "table/answer.ts", "if (!view.table.hasMoreSpecifics(slot)) return", "return"],
+  [
+    "lifetime",
+    "table/map-cache.ts",
+    "Math.floor((this.#expires[slot] - now)",
+    "Math.ceil((this.#expires[slot] - now)",
+  ],
+  ["trust", "itr/discovery.ts", "if (!genuine) {", "if (false) {"],
+  [
+    "convergence",
+    "etr/server-link.ts",
+    "if (!offered || this.#session ||",
+    "if (!offered || this.#failures > 0 || this.#session ||",
+  ],
+];
+
+for (const [rule, file, before, after] of BREAKS) {
+  Deno.test(`the simulation notices when the ${rule} rule is broken`, async () => {
+    const copy = Deno.makeTempDirSync();
+    try {
+      for (const folder of ["src", "tests/sim", "tests/support"]) {
+        cpSync(`${import.meta.dirname}/../../${folder}`, `${copy}/${folder}`, { recursive: true });
+      }
+      const source = Deno.readTextFileSync(`${copy}/src/${file}`);
+      assert.ok(source.includes(before), `${file} has changed; update this test`);
+      Deno.writeTextFileSync(`${copy}/src/${file}`, source.replace(before, after));
+      const broken = await import(`file://${copy}/tests/sim/scenario.js`);
+      assert.throws(() => range(100, (index) => broken.simulate(index + 1)), { rule });
+    } finally {
+      Deno.removeSync(copy, { recursive: true });
+    }
+  });
+}
