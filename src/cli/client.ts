@@ -1,20 +1,20 @@
 /** Sockets for the commands that speak LISP themselves. */
 
-import { createSocket } from "node:dgram";
 import { addressOf, loadConfig } from "../daemon/config.ts";
 import { parseHost } from "../daemon/config-fields.ts";
 import type { Config } from "../daemon/config-schema.ts";
 import { realHost } from "../daemon/real-host.ts";
 import { networkOptions } from "../daemon/settings.ts";
+import { loadLibc } from "../io/libc.ts";
 import type { NetworkOptions, Receiver } from "../io/network.ts";
 import { openNetwork } from "../io/open-network.ts";
 import { RealClock } from "../io/real-clock.ts";
+import { sourceFor } from "../io/sockets.ts";
 import type { Host } from "../session/host.ts";
 import { Stats } from "../session/stats.ts";
 import { Address, ofFamily } from "../wire/address.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
 import { CONTROL_PORT } from "../wire/types.ts";
-import { Failure } from "./output.ts";
 
 export interface ClientOptions {
   readonly source?: string;
@@ -76,20 +76,15 @@ export async function locate(
   const sources = options.source === undefined ? config?.rloc : [parseAddress(options.source)];
   const address = await addressOf(parseHost(name), sources ?? EITHER_FAMILY);
   const port = options.port ?? config?.control_port ?? CONTROL_PORT;
-  const source = sources ? ofFamily(sources, address.family) : await routedSource(address, port);
+  const source = sources ? ofFamily(sources, address.family) : routedSource(address);
   if (!source) throw new TextError(`${address} cannot be reached from ${sources!.join(" or ")}`);
   return { address, port, source, config };
 }
 
-/** Connecting a UDP socket sends nothing, but makes the kernel choose a source address. */
-function routedSource(to: Address, port: number): Promise<Address> {
-  const socket = createSocket(to.family === 4 ? "udp4" : "udp6");
-  return new Promise<Address>((resolve, reject) => {
-    const fail = (): void => reject(new Failure(`there is no route to ${to}`));
-    socket.on("error", fail);
-    socket.connect(port, `${to}`, (error?: Error) => {
-      if (error) fail();
-      else resolve(parseAddress(socket.address().address.split("%")[0]));
-    });
-  }).finally(() => socket.close());
+function routedSource(to: Address): Address {
+  const obstacle = loadLibc();
+  if (obstacle) {
+    throw new TextError(`cannot choose a source address, since ${obstacle}; give --source`);
+  }
+  return sourceFor(to);
 }

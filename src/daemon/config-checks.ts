@@ -53,13 +53,13 @@ export function* problemsOf(config: Config): Problems {
 export function* warningsOf(config: Config): Problems {
   const { xtr, tun, peers, database, resolvers, map_servers } = config;
   if (xtr && !tun && config.proxy_etrs.length === 0) {
-    yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped";
+    yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped; list a Proxy-ETR";
   }
   if ((xtr || tun) && resolvers.length === 0) {
     yield "resolvers: there is none, so only peers can supply mappings; add [[resolvers]]";
   }
   if (peers && !peers.multicast && peers.static.length === 0) {
-    yield "peers.static: is empty and multicast is off, so this agent waits to be found";
+    yield "peers.static: is empty and multicast is off, so this agent waits to be found; list a peer";
   }
   if (tun && database.length === 0) {
     yield "database: is empty, so no traffic is routed into [tun]; add [[database]]";

@@ -18,9 +18,9 @@ const SYSTEM_SOCKET = "/run/itr-agent/agent.sock";
 
 /** The socket of a daemon whose config names none, run by this user. */
 export function defaultSocket(): string {
-  if (Deno.uid() === 0) return SYSTEM_SOCKET;
   const runtime = Deno.env.get("RUNTIME_DIRECTORY");
   if (runtime) return join(runtime, "agent.sock");
+  if (Deno.uid() === 0) return SYSTEM_SOCKET;
   const session = Deno.env.get("XDG_RUNTIME_DIR");
   return join(session ? join(session, "itr-agent") : `/tmp/itr-agent-${Deno.uid()}`, "agent.sock");
 }

@@ -8,6 +8,7 @@ import {
   putUint16,
   uint16At,
 } from "../wire/address.ts";
+import { CONTROL_PORT } from "../wire/types.ts";
 import { checked, CLOEXEC, errnoName, libc, NONBLOCK } from "./libc.ts";
 import { bindError, SOCKET_BUFFER } from "./network.ts";
 
@@ -112,10 +113,25 @@ export function bind(fd: number, what: string, address: Address, port: number, s
   throw error;
 }
 
-export function localPort(fd: number): number {
+function localName(fd: number): Uint8Array {
   const name = new Uint8Array(SOCKADDR_SIZE);
   libc.getsockname(fd, name, Uint32Array.of(SOCKADDR_SIZE));
-  return uint16At(name, 2);
+  return name;
+}
+
+export function localPort(fd: number): number {
+  return uint16At(localName(fd), 2);
+}
+
+/** The address that the kernel would send to `to` from. Connecting a UDP socket sends nothing. */
+export function sourceFor(to: Address): Address {
+  const fd = newSocket(to.family, SocketType.datagram);
+  try {
+    checked(libc.connect(fd, sockaddr(to, CONTROL_PORT), SOCKADDR_SIZE), `reach ${to}`);
+    return addressIn(localName(fd), 0);
+  } finally {
+    libc.close(fd);
+  }
 }
 
 export function newUdpSocket(family: Family): number {

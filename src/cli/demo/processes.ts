@@ -31,8 +31,12 @@ export class AgentProcess {
   }
 
   start(): void {
-    const child = this.#child = new Deno.Command(Deno.execPath(), {
-      args: ["run", "-A", Deno.mainModule, "run", "-c", this.#file],
+    const launcher = Deno.env.get("ITR_AGENT_LAUNCHER");
+    const [program, ...args] = launcher
+      ? [launcher]
+      : [Deno.execPath(), "run", "-A", Deno.mainModule];
+    const child = this.#child = new Deno.Command(program, {
+      args: [...args, "run", "-c", this.#file],
       stdin: "null",
       stdout: "null",
       stderr: "piped",

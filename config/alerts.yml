@@ -1,0 +1,51 @@
+# Example Prometheus alert rules. They expect the agents under the job name "itr-agent".
+groups:
+  - name: itr-agent
+    rules:
+      - alert: ItrAgentDown
+        expr: up{job="itr-agent"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} is down; an xTR that relies on it cannot resolve"
+      - alert: ItrAgentDropsUnresolved
+        expr: rate(itr_agent_drops_total{reason=~"unresolved|hold_queue_full"}[5m]) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} drops packets for lack of a mapping"
+      - alert: ItrAgentServesStale
+        expr: itr_agent_serving_stale == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No resolver answers {{ $labels.instance }}; it runs on expired mappings"
+      - alert: ItrAgentHasNoReadyPeer
+        expr: itr_agent_peers{state="ready"} == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "No peer would carry the traffic of {{ $labels.instance }} during a restart"
+      - alert: ItrAgentSeesWrongKeys
+        expr: increase(itr_agent_drops_total{reason="bad_auth"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gets messages with a wrong key; its log names the sender"
+      - alert: ItrAgentCacheNearlyFull
+        expr: itr_agent_cache_entries / itr_agent_cache_max_entries > 0.9
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Raise cache.max_entries on {{ $labels.instance }}"
+      - alert: ItrAgentPrefixesRejected
+        expr: itr_agent_rejected_prefixes > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.address }} rejects prefixes of {{ $labels.instance }}"
+      - alert: ItrAgentSnapshotOrReloadFailed
+        expr: itr_agent_snapshot_ok == 0 or itr_agent_reload_ok == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Run itr-agent status on {{ $labels.instance }}"

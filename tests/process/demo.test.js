@@ -1,0 +1,43 @@
+import assert from "node:assert/strict";
+import { eventually, ITR_AGENT, Lab } from "../support/lab.js";
+
+/** The processes and files that a demo has left in the lab's folder. */
+function leftovers(lab) {
+  const commandOf = ({ name }) => {
+    try {
+      return Deno.readTextFileSync(`/proc/${name}/cmdline`);
+    } catch {
+      return "";
+    }
+  };
+  const processes = [...Deno.readDirSync("/proc")].map(commandOf).filter((command) =>
+    command.includes(lab.folder)
+  );
+  return [...processes, ...Array.from(Deno.readDirSync(lab.folder), ({ name }) => name)];
+}
+
+Deno.test("the demo loses nothing with a peer and everything without, and cleans up", async () => {
+  await using lab = new Lab();
+  const { code, stdout, stderr } = await lab.run([...ITR_AGENT, "demo", "--json"], {
+    env: { TMPDIR: lab.folder },
+  });
+  assert.deepEqual([code, stderr, leftovers(lab)], [0, "", []]);
+  const { with_peer: [, down, after], without_peers: [before, , alone], peers } = JSON.parse(
+    stdout,
+  );
+  assert.ok(after.sent > 0 && down.delivered < down.sent && before.delivered > 0);
+  assert.deepEqual([after.delivered, alone.delivered, peers.map(({ state }) => state)], [
+    after.sent,
+    0,
+    ["ready"],
+  ]);
+});
+
+Deno.test("the demo cleans up on Ctrl-C", async () => {
+  await using lab = new Lab();
+  const demo = lab.spawn([...ITR_AGENT, "demo"], { env: { TMPDIR: lab.folder } });
+  await eventually(() => demo.stdout.includes("the xTR sends"));
+  assert.ok(leftovers(lab).length > 5);
+  await demo.stop("SIGINT");
+  assert.deepEqual([demo.code, demo.stderr, leftovers(lab)], [130, "", []]);
+});

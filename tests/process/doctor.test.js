@@ -1,0 +1,64 @@
+import assert from "node:assert/strict";
+import { Lab } from "../support/lab.js";
+import { ecm } from "../support/messages.js";
+
+/** The problems that `doctor` finds, each as "check: message". Each must name a remedy. */
+async function problemsOf(daemon) {
+  const { code, stdout } = await daemon.lab.cli("doctor", "-c", daemon.file, "--json");
+  const problems = JSON.parse(stdout).filter(({ result }) => result === "problem");
+  assert.equal(code, problems.length > 0 ? 1 : 0);
+  assert.ok(problems.every(({ remedy }) => remedy), stdout);
+  return problems.map(({ check, message }) => `${check}: ${message}`);
+}
+
+Deno.test("doctor finds nothing wrong with a sound set-up, once the xTR has used it", async () => {
+  await using lab = new Lab();
+  await lab.mapServer([]);
+  const [a] = await Promise.all(
+    [lab.a, lab.b].map((rloc) => lab.daemon(lab.sidecar(rloc, { proxy_etrs: [lab.etr] }))),
+  );
+  assert.deepEqual(await problemsOf(a), [
+    `xtr: ${lab.xtr} has never asked this agent for a mapping`,
+  ]);
+  const xtr = await lab.udp(lab.xtr);
+  xtr.send(a, ecm(lab.xtr, "10.0.0.1", {}, xtr.port));
+  assert.deepEqual(await problemsOf(a), []);
+  assert.match(
+    (await lab.cli("doctor", "-c", a.file)).stdout,
+    new RegExp(`^ok +peer +${lab.b} answers`, "m"),
+  );
+});
+
+Deno.test("doctor finds a foreign RLOC, a taken port, a silent resolver, a dead end and a small MTU", async () => {
+  await using lab = new Lab();
+  assert.deepEqual(await problemsOf(lab.prepare({ rloc: "203.0.113.77" })), [
+    "rloc: 203.0.113.77 is not an address of this machine",
+  ]);
+  await lab.udp(lab.a, 4341);
+  assert.deepEqual(
+    (await problemsOf(lab.prepare(lab.sidecar(lab.a, { peers: undefined, mtu: 1300 })))).map((
+      line,
+    ) => line.slice(0, 36)),
+    [
+      "config: proxy_etrs: is empty and the",
+      `ports: UDP ${lab.a}:4341 is in use`,
+      "mtu: an MTU of 1300 is too small: it",
+      `resolver: ${lab.server} does not answer`,
+    ].map((line) => line.slice(0, 36)),
+  );
+});
+
+Deno.test("doctor finds a peer with another key, and multicast that does not arrive", async () => {
+  await using lab = new Lab();
+  await lab.daemon({ rloc: lab.b, peers: { ...lab.peers, key: "another key", static: [lab.a] } });
+  await lab.daemon({ rloc: lab.c, peers: { ...lab.peers, multicast: false } });
+  const a = lab.prepare({ rloc: lab.a, peers: { ...lab.peers, static: [lab.b, lab.c] } });
+  const multicast = `multicast: ${lab.peers.group} does not arrive at ${lab.c}`;
+  assert.deepEqual(await problemsOf(a), [
+    `peer: ${lab.b} runs but ignores us, so it probably has another key`,
+    multicast,
+  ]);
+  await a.start();
+  await a.until(({ wrong_keys }) => wrong_keys.length > 0);
+  assert.deepEqual(await problemsOf(a), [`peer: ${lab.b} signs with another key`, multicast]);
+});

@@ -1,0 +1,264 @@
+/** Real processes and sockets, on a loopback network and in a folder of the test's own. */
+
+import { connect } from "node:net";
+import { stringify } from "smol-toml";
+import { openClient } from "../../src/cli/client.ts";
+import { queryAll } from "../../src/cli/control-client.ts";
+import { DATA_PORT } from "../../src/wire/types.ts";
+import { dataPacket, idOf, ip } from "./messages.js";
+
+export const ROOT = new URL("../..", import.meta.url).pathname.replace(/\/$/, "");
+export const ITR_AGENT = [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
+
+export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+/** Polls until `probe` gives something, and returns that. The limit only ends a test that hangs. */
+export async function eventually(probe, limit = 30_000, step = 20) {
+  for (const deadline = performance.now() + limit;; await sleep(step)) {
+    const value = await probe();
+    if (value) return value;
+    if (performance.now() > deadline) throw new Error(`not within ${limit} ms: ${probe}`);
+  }
+}
+
+export class Process {
+  stdout = "";
+  stderr = "";
+  /** Undefined while it runs. */
+  code;
+
+  constructor([program, ...args], options = {}) {
+    const env = { NO_COLOR: "1", ...options.env };
+    this.child = new Deno.Command(program, {
+      args,
+      stdin: "null",
+      stdout: "piped",
+      stderr: "piped",
+      ...options,
+      env,
+    }).spawn();
+    const collect = async (name) => {
+      if (options[name]) return;
+      for await (const text of this.child[name].pipeThrough(new TextDecoderStream())) {
+        this[name] += text;
+      }
+    };
+    this.exited = Promise.all([this.child.status, collect("stdout"), collect("stderr")]).then(
+      ([{ code }]) => {
+        this.code = code;
+        return this;
+      },
+    );
+  }
+
+  signal(name) {
+    try {
+      this.child.kill(name);
+    } catch {
+      // It has ended already.
+    }
+  }
+
+  stop(name = "SIGKILL") {
+    this.signal(name);
+    return this.exited;
+  }
+}
+
+export class Daemon {
+  constructor(lab, name, config, { command = ITR_AGENT, ...options } = {}) {
+    Object.assign(this, {
+      lab,
+      command,
+      options,
+      file: lab.path(`${name}.toml`),
+      socket: lab.path(`${name}.sock`),
+    });
+    this.configure(config);
+  }
+
+  get log() {
+    return this.process.stderr;
+  }
+
+  configure(changes) {
+    this.config = { control_socket: this.socket, ...this.config, ...changes };
+    [this.address] = [this.config.rloc].flat();
+    Deno.writeTextFileSync(this.file, stringify(this.config));
+  }
+
+  spawn() {
+    return this.process = this.lab.spawn([...this.command, "run", "-c", this.file], this.options);
+  }
+
+  /** Resolves as soon as its ports are open. */
+  async start() {
+    const process = this.spawn();
+    await eventually(
+      () => process.stderr.includes(" runs on ") || process.code !== undefined,
+      120_000,
+      1,
+    );
+    if (process.code !== undefined) throw new Error(`the daemon ended: ${process.stderr}`);
+    return this;
+  }
+
+  stop(signal) {
+    return this.process.stop(signal);
+  }
+
+  async reload(changes) {
+    const count = () => this.log.split(/reloaded |reload failed/).length;
+    const before = count();
+    if (changes) this.configure(changes);
+    this.process.signal("SIGHUP");
+    await eventually(() => count() > before);
+  }
+
+  query(command, argument) {
+    return queryAll(this.socket, command, argument);
+  }
+
+  async status() {
+    return (await this.query("status"))[0];
+  }
+
+  /** Waits for a status that satisfies `condition`. */
+  async until(condition, limit) {
+    let status;
+    try {
+      await eventually(async () => condition(status = await this.status()), limit);
+    } catch (cause) {
+      throw new Error(`not reached: ${condition}\n${JSON.stringify(status)}\n${this.log}`, {
+        cause,
+      });
+    }
+    return status;
+  }
+
+  cli(...args) {
+    return this.lab.cli(...args, "--socket", this.socket);
+  }
+}
+
+export class Lab {
+  folder = Deno.makeTempDirSync({ prefix: "itr-agent-test-" });
+  #cleanUps = [];
+  #daemons = [];
+
+  constructor() {
+    const [second, third] = crypto.getRandomValues(new Uint8Array(2));
+    this.net = `127.${128 + second % 64}.${third}`;
+    this.peers = {
+      key: crypto.randomUUID(),
+      group: `239.255.${second}.${third}`,
+      ready_after: "0",
+    };
+    [this.server, this.xtr, this.a, this.b, this.c, this.etr, this.stranger] = [
+      1,
+      10,
+      11,
+      12,
+      13,
+      20,
+      66,
+    ].map((host) => `${this.net}.${host}`);
+  }
+
+  path(name) {
+    return `${this.folder}/${name}`;
+  }
+
+  /** The tasks run at the end, the last one first. */
+  defer(task) {
+    this.#cleanUps.unshift(task);
+  }
+
+  spawn(command, options) {
+    const process = new Process(command, { cwd: this.folder, ...options });
+    this.defer(() => process.stop());
+    return process;
+  }
+
+  run(command, options) {
+    return this.spawn(command, options).exited;
+  }
+
+  cli(...args) {
+    return this.run([...ITR_AGENT, ...args]);
+  }
+
+  /** A daemon that has not been started. */
+  prepare(config, options) {
+    this.#daemons.push(new Daemon(this, `agent${this.#daemons.length}`, config, options));
+    return this.#daemons.at(-1);
+  }
+
+  daemon(config, options) {
+    return this.prepare(config, options).start();
+  }
+
+  mapServer(mappings, server) {
+    return this.daemon({
+      rloc: this.server,
+      server: { mappings, bulk_allow: [`${this.net}.0/27`], ...server },
+    });
+  }
+
+  /** The config of a sidecar that fetches in bulk from its peers only. */
+  sidecar(rloc, more) {
+    return {
+      rloc,
+      peers: this.peers,
+      xtr: { addresses: [this.xtr] },
+      resolvers: [{ address: this.server, bulk: false }],
+      ...more,
+    };
+  }
+
+  /** A UDP socket with a large buffer. */
+  async udp(address, port) {
+    const client = await openClient([ip(address)], undefined, port);
+    this.defer(() => client[Symbol.asyncDispose]());
+    const send = (to, bytes, port = 4342) => client.host.send(bytes, ip(to.address ?? to), port);
+    return { port: client.host.controlPort, listeners: client.listeners, send };
+  }
+
+  tcp(from, to) {
+    const socket = connect({ localAddress: from, host: to.address ?? to, port: 4342 }).on(
+      "error",
+      () => {},
+    );
+    this.defer(() => socket.destroy());
+    return socket;
+  }
+
+  /** Plays the xTR and the far end. */
+  async traffic(xtrAddress = this.xtr, etrAddress = this.etr) {
+    const [xtr, farEnd] = [await this.udp(xtrAddress), await this.udp(etrAddress, DATA_PORT)];
+    /** By packet number: who delivered it. */
+    const arrived = new Map();
+    farEnd.listeners.add((bytes, from) => arrived.set(idOf({ bytes }), `${from}`));
+    let sent = 0;
+    /** Sends one packet to each destination, waits for all of them, and returns who delivered. */
+    const deliver = async (agent, destinations) => {
+      const first = sent;
+      for (const destination of destinations) {
+        xtr.send(agent, dataPacket(destination, { id: sent++ }), DATA_PORT);
+        if (sent % 20 === 0) await sleep(5);
+      }
+      await eventually(() => arrived.size >= sent, 10_000).catch(() => {
+        throw new Error(`${sent - arrived.size} of ${destinations.length} packets were lost`);
+      });
+      return new Set(destinations.map((_, index) => arrived.get(first + index)));
+    };
+    return { xtr, deliver };
+  }
+
+  async [Symbol.asyncDispose]() {
+    for (const task of this.#cleanUps) await task();
+    Deno.removeSync(this.folder, { recursive: true });
+    const faulty = this.#daemons.find(({ process }) => process?.stderr.includes("internal error"));
+    if (faulty) throw new Error(faulty.log);
+  }
+}
