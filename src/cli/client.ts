@@ -48,6 +48,7 @@ export async function openClient(
     groups: base?.groups ?? [],
     multicastTtl: base?.multicastTtl ?? 1,
     sourcePorts: 1,
+    gso: false,
     tcpAuth: base?.tcpAuth ?? [],
     keepAlive: KEEP_ALIVE,
   };

@@ -31,6 +31,9 @@ const byte = integer(0, 255);
 const instance = integer(0, MAX_DATA_INSTANCE);
 const count = integer(1, MAX_TABLE_SIZE);
 const path = text(/./, "a path");
+const boolOrAuto = z.union([bool, choice("auto")], 'expected true, false or "auto"').prefault(
+  "auto",
+);
 const DEFAULT_TABLE_SIZE = 2_500_000;
 
 const keySource = { key: secret.optional(), key_file: path.optional() };
@@ -70,7 +73,7 @@ const resolver = section({
   bulk: bool.prefault(true),
   bulk_port: port.optional(),
   filters: list(filter).unwrap().prefault([ANY_FILTER]),
-  multi_record: z.union([bool, choice("auto")], 'expected true, false or "auto"').prefault("auto"),
+  multi_record: boolOrAuto,
 });
 
 const mapServer = section({
@@ -128,6 +131,7 @@ export const CONFIG = section({
   data_port: port.prefault(DATA_PORT),
   mtu: integer(576, 65_535).optional(),
   io: choice("auto", "batched", "portable").prefault("auto"),
+  udp_gso: boolOrAuto,
   tcp_timeout: duration("3s", "1h").prefault("25s"),
   peers: peers.optional(),
   xtr: section({ addresses: list(address) }).optional(),

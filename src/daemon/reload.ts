@@ -12,6 +12,7 @@ export const RESTART_KEYS: readonly string[] = [
   "data_port",
   "mtu",
   "io",
+  "udp_gso",
   "tcp_timeout",
   "peers.multicast",
   "peers.group",

@@ -90,6 +90,7 @@ export function networkOptions(config: Config): NetworkOptions {
     groups: peers?.multicast ? peers.group.filter(({ family }) => ofFamily(rloc, family)) : [],
     multicastTtl: peers?.multicast_ttl ?? 1,
     sourcePorts: config.limits.source_ports,
+    gso: config.udp_gso,
     keepAlive: config.tcp_timeout,
     tcpAuth: config.tcp_auth.map(({ peer, method, algorithm, send_id, receive_id, key }) => ({
       peer,

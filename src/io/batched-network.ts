@@ -6,6 +6,7 @@ import { type Address, type Family, ofFamily, putAddress } from "../wire/address
 import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
 import { tosAt, ttlAt } from "../wire/ip.ts";
 import { Arena } from "./arena.ts";
+import { GsoPolicy } from "./gso-policy.ts";
 import { errnoText } from "./libc.ts";
 import { NativeTcp } from "./native-tcp.ts";
 import {
@@ -19,7 +20,7 @@ import {
 import { Poller } from "./poller.ts";
 import type { RealClock } from "./real-clock.ts";
 import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
-import { SendBatch, SOCKET_DEFAULT } from "./send-batch.ts";
+import { SendBatch } from "./send-batch.ts";
 import {
   bind,
   IpOption,
@@ -45,6 +46,7 @@ export class BatchedNetwork implements Network {
   readonly #tcp: NativeTcp;
   readonly #in: ReceiveBatch;
   readonly #out: SendBatch;
+  readonly #gso: GsoPolicy;
   readonly #control: Record<Family, number> = { 4: -1, 6: -1 };
   /** A flow's hash picks its socket, and so its source port (RFC 9300 section 12). */
   readonly #senders: Record<Family, number[]> = { 4: [], 6: [] };
@@ -55,6 +57,7 @@ export class BatchedNetwork implements Network {
     this.controlPort = options.controlPort;
     this.poller = new Poller(clock);
     this.#tcp = new NativeTcp(this.poller, clock, options);
+    this.#gso = new GsoPolicy(options.gso);
     this.#in = new ReceiveBatch(this.arena);
     this.#out = new SendBatch(this.arena, this.poller, (to, why) => receiver.sendFailed(to, why));
   }
@@ -78,7 +81,7 @@ export class BatchedNetwork implements Network {
 
   send(message: Uint8Array, to: Address, port: number): void {
     const fd = this.#control[to.family];
-    const at = this.#out.add(fd, to, port, message.length, SOCKET_DEFAULT, SOCKET_DEFAULT);
+    const at = this.#out.add(fd, to, port, message.length);
     this.arena.bytes.set(message, at);
   }
 
@@ -93,6 +96,7 @@ export class BatchedNetwork implements Network {
       DATA_HEADER + length,
       ttl,
       tosAt(bytes, ip),
+      this.#gso.allows(to),
     );
     putDataHeader(this.arena.bytes, at, instance, nonce);
     this.arena.put(at + DATA_HEADER, bytes, ip, ip + length);
@@ -131,13 +135,16 @@ export class BatchedNetwork implements Network {
     setOption(fd, IpOption[family].receiveTtl, 1);
     setOption(fd, IpOption[family].receiveTos, 1);
     setOption(fd, Option.gro, 1);
-    this.#out.joins = setOption(fd, Option.segment, 0);
+    if (!setOption(fd, Option.segment, 0)) this.#gso.mode = false;
     bind(fd, "UDP", rloc, port);
     const { bytes } = this.arena;
     const receiver = this.#receiver;
     this.#watch(
       fd,
-      (at, end, from, _port, ttl, tos) => receiver.data(bytes, at, end, from, ttl, tos),
+      (at, end, from, sourcePort, ttl, tos) => {
+        if (sourcePort !== port) this.#gso.noteHashedPort(from);
+        receiver.data(bytes, at, end, from, ttl, tos);
+      },
     );
     while (this.#senders[family].length < this.#options.sourcePorts) {
       const sender = newUdpSocket(family);

@@ -31,6 +31,7 @@ export interface NetworkOptions {
   readonly groups: readonly Address[];
   readonly multicastTtl: number;
   readonly sourcePorts: number;
+  readonly gso: boolean | "auto";
   readonly tcpAuth: readonly TcpAuth[];
   /** Milliseconds after which a TCP peer that has vanished is given up. */
   readonly keepAlive: number;

@@ -8,7 +8,7 @@ import type { Poller } from "./poller.ts";
 import { IpOption, Option, putSockaddr } from "./sockets.ts";
 
 /** Leaves the TTL and the TOS byte to the socket. */
-export const SOCKET_DEFAULT = -1;
+const SOCKET_DEFAULT = -1;
 
 const BATCH = 128;
 
@@ -34,9 +34,6 @@ class Run {
 }
 
 export class SendBatch {
-  /** Whether the kernel has UDP GSO. */
-  joins = false;
-
   readonly #arena: Arena;
   readonly #poller: Poller;
   readonly #onFailure: (to: Address, reason: string) => void;
@@ -60,13 +57,24 @@ export class SendBatch {
     this.#vectors = this.#runs.map((_, i) => arena.from(this.#messages + i * MESSAGE_SIZE));
   }
 
-  /** Adds a datagram of `length` bytes. Returns where in the arena the caller must write it. */
-  add(fd: number, to: Address, port: number, length: number, ttl: number, tos: number): number {
+  /**
+   * Adds a datagram of `length` bytes, and returns where in the arena the caller must write it.
+   * With `joins`, it may share a GSO send with the one before.
+   */
+  add(
+    fd: number,
+    to: Address,
+    port: number,
+    length: number,
+    ttl = SOCKET_DEFAULT,
+    tos = SOCKET_DEFAULT,
+    joins = false,
+  ): number {
     if (this.#count === BATCH || this.#used + length > BUFFER_SIZE) this.#flush();
     const start = this.#buffer + this.#used;
     this.#used += length;
     if (this.#count === 0) this.#poller.defer(this.#flush);
-    else if (this.joins && ttl !== SOCKET_DEFAULT) {
+    else if (joins) {
       const last = this.#runs[this.#count - 1];
       const continues = last.fd === fd && last.to === to && last.port === port &&
         last.ttl === ttl &&

@@ -28,7 +28,7 @@ export class Process {
   code;
 
   constructor([program, ...args], options = {}) {
-    const env = { NO_COLOR: "1", ...options.env };
+    const env = { NO_COLOR: "1", DENO_NO_UPDATE_CHECK: "1", ...options.env };
     this.child = new Deno.Command(program, {
       args,
       stdin: "null",

@@ -37,6 +37,7 @@ export class AgentProcess {
       : [Deno.execPath(), "run", "-A", Deno.mainModule];
     const child = this.#child = new Deno.Command(program, {
       args: [...args, "run", "-c", this.#file],
+      env: { DENO_NO_UPDATE_CHECK: "1" },
       stdin: "null",
       stdout: "null",
       stderr: "piped",

@@ -1,0 +1,97 @@
+/** Open Overlay Router in a namespace of `Sites`. OOR_BIN names its executable. */
+
+import { eventually, sleep } from "./lab.js";
+import { rloc, SITE_KEY } from "./sites.js";
+
+export const OOR_BIN = Deno.env.get("OOR_BIN");
+
+const block = (name, fields) =>
+  `${name} {\n${Object.entries(fields).map(([key, value]) => `  ${key} = ${value}`).join("\n")}\n}`;
+
+async function launch(sites, name, lines) {
+  const file = sites.path(`oor-${name}.conf`);
+  Deno.writeTextFileSync(
+    file,
+    [`log-file = ${sites.path(`oor-${name}.log`)}`, ...lines, ""].join("\n"),
+  );
+  // It keeps its process ID in /run, and will not start beside another one.
+  const process = sites.spawn(
+    sites.inside(
+      name,
+      "unshare",
+      "-m",
+      "sh",
+      "-c",
+      'mount -t tmpfs none /run && exec "$0" -f "$1"',
+      OOR_BIN,
+      file,
+    ),
+  );
+  await eventually(() => {
+    if (process.code !== undefined) {
+      throw new Error(`OOR ended: ${process.stdout}${process.stderr}`);
+    }
+    return sites.sh(name, "ss -Huln sport = :4342") !== "";
+  });
+  return process;
+}
+
+/** With `sidecar`, the agent there is its Map-Resolver and its Proxy-ETR. */
+export async function oorXtr(
+  sites,
+  name,
+  prefixes,
+  { sidecar, proxyReply = "on", probeInterval = 0 } = {},
+) {
+  const process = await launch(sites, name, [
+    "operating-mode = xTR",
+    "encapsulation = LISP",
+    `map-resolver = { ${rloc(sidecar ?? "server")} }`,
+    ...(sidecar ? [4, 6] : []).map((family) =>
+      block(`proxy-etr-ipv${family}`, { address: rloc(sidecar), priority: 1, weight: 100 })
+    ),
+    block("map-server", {
+      "address": rloc("server"),
+      "key-type": 1,
+      "key": SITE_KEY,
+      "proxy-reply": proxyReply,
+    }),
+    block("rloc-probing", {
+      "rloc-probe-interval": probeInterval,
+      "rloc-probe-retries": 1,
+      "rloc-probe-retries-interval": 1,
+    }),
+    ...prefixes.map((prefix) =>
+      `database-mapping {\n  eid-prefix = ${prefix}\n${
+        block("rloc-iface", { interface: "wan", ip_version: 4, priority: 1, weight: 100 })
+      }\n}`
+    ),
+  ]);
+  // Without a Proxy-ETR it warns, and pauses for 2 s.
+  if (!sidecar) await sleep(2200);
+  await eventually(() =>
+    /lookup 100[^]*default dev lispTun0/.test(sites.ip(name, "rule", "route show table all"))
+  );
+  return process;
+}
+
+/** `mappings` are entries as in our own config. */
+export function oorMapServer(sites, mappings = []) {
+  return launch(sites, "server", [
+    "operating-mode = MS",
+    "control-iface = wan",
+    ...["10.0.0.0/10", "2001:db8::/40"].map((prefix) =>
+      block("lisp-site", {
+        "eid-prefix": prefix,
+        "key-type": 1,
+        "key": SITE_KEY,
+        "accept-more-specifics": true,
+      })
+    ),
+    ...mappings.map(({ eid, locators: [{ address }] }) =>
+      `ms-static-registered-site {\n  eid-prefix = ${eid}\n${
+        block("rloc-address", { address, priority: 1, weight: 100 })
+      }\n}`
+    ),
+  ]);
+}

@@ -1,0 +1,216 @@
+/**
+ * Two sites in network namespaces. Each RLOC also exists in IPv6, as 2001:db8:ffff::N.
+ *
+ *                      +-- a  192.0.2.11 --+                    +-- server   192.0.2.1
+ *   left  10.1.0.2 ----+                   +---- core bridge ---+-- sidecar  192.0.2.13
+ *     2001:db8:1::2    +-- b  192.0.2.12 --+     192.0.2.254    +-- far      192.0.2.20 ---- right
+ *                                                                                     10.2.0.2
+ *                                                                                2001:db8:2::2
+ *
+ * The core is everybody's default gateway, and has the non-LISP address 203.0.113.1. It has no route
+ * to the right site, which also answers to all of 10.64.0.0/10.
+ */
+
+import { execFileSync } from "node:child_process";
+import { eventually, ITR_AGENT, Lab } from "./lab.js";
+import { entry, range } from "./messages.js";
+
+const HOSTS = { server: 1, a: 11, b: 12, sidecar: 13, far: 20 };
+const ROUTERS = { a: ["left", 1], b: ["left", 1], far: ["right", 2] };
+
+export const rloc = (name, family = 4) =>
+  `${family === 4 ? "192.0.2." : "2001:db8:ffff::"}${HOSTS[name]}`;
+export const SITE_KEY = "site-key";
+export const [RIGHT, RIGHT6] = ["10.2.0.2", "2001:db8:2::2"];
+
+/** The /24s of the right site's large range, as static mappings. */
+export const farMappings = (count) =>
+  range(count, (index) => entry(`10.${64 + (index >>> 8)}.${index & 255}.0/24`, rloc("far")));
+
+export class Sites extends Lab {
+  #prefix = `itr${crypto.randomUUID().slice(0, 8)}`;
+
+  constructor() {
+    super();
+    const names = ["core", "left", "right", ...Object.keys(HOSTS)];
+    for (const name of names) {
+      execFileSync("ip", ["netns", "add", this.#namespace(name)]);
+      this.defer(() => execFileSync("ip", ["netns", "delete", this.#namespace(name)]));
+      const forwards = name === "core" || name in ROUTERS ? 1 : 0;
+      const settings = [
+        `ipv4.ip_forward=${forwards}`,
+        `ipv6.conf.all.forwarding=${forwards}`,
+        "ipv6.conf.default.accept_dad=0",
+        "ipv4.conf.all.send_redirects=0",
+        "ipv4.conf.default.send_redirects=0",
+      ];
+      this.sh(
+        name,
+        `${
+          settings.map((each) =>
+            each.replace(
+              /(.*)=(.*)/,
+              (_, key, value) => `echo ${value} > /proc/sys/net/${key.replaceAll(".", "/")}`,
+            )
+          ).join("; ")
+        }; ip link set lo up`,
+      );
+    }
+    const bridge = ["link add br0 type bridge", "link set br0 up"];
+    const addresses = (
+      device,
+      v4,
+      v6,
+    ) => [
+      `address add ${v4}/24 dev ${device}`,
+      `address add ${v6}/64 dev ${device}`,
+      `link set ${device} up`,
+    ];
+    const gateways = (v4, v6) => [`route add default via ${v4}`, `route add ::/0 via ${v6}`];
+    this.ip(
+      "core",
+      ...bridge,
+      ...addresses("br0", "192.0.2.254", "2001:db8:ffff::254"),
+      "address add 203.0.113.1/32 dev lo",
+    );
+    for (const [name, site, gateway] of [["left", 1, 11], ["right", 2, 20]]) {
+      this.ip(
+        name,
+        ...bridge,
+        ...addresses("br0", `10.${site}.0.2`, `2001:db8:${site}::2`),
+        ...gateways(`10.${site}.0.${gateway}`, `2001:db8:${site}::${gateway}`),
+      );
+    }
+    for (const [name, host] of Object.entries(HOSTS)) {
+      const plug = (device, into) => {
+        this.ip(
+          into,
+          `link add to-${name} type veth peer name ${device} netns ${this.#namespace(name)}`,
+          `link set to-${name} master br0 up`,
+        );
+      };
+      plug("wan", "core");
+      this.ip(
+        name,
+        ...addresses("wan", rloc(name), rloc(name, 6)),
+        ...gateways("192.0.2.254", "2001:db8:ffff::254"),
+      );
+      const [lan, site] = ROUTERS[name] ?? [];
+      if (!lan) continue;
+      plug("lan", lan);
+      this.ip(name, ...addresses("lan", `10.${site}.0.${host}`, `2001:db8:${site}::${host}`));
+    }
+    this.ip("right", "route add local 10.64.0.0/10 dev lo");
+    this.ip("far", `route add 10.64.0.0/10 via ${RIGHT}`);
+  }
+
+  #namespace(name) {
+    return `${this.#prefix}-${name}`;
+  }
+
+  /** The words that run a command in a namespace. */
+  inside(name, ...command) {
+    return ["ip", "netns", "exec", this.#namespace(name), ...command];
+  }
+
+  sh(name, script) {
+    return execFileSync("ip", this.inside(name, "sh", "-ec", script).slice(1), {
+      encoding: "utf8",
+      stdio: "pipe",
+    });
+  }
+
+  ip(name, ...commands) {
+    return execFileSync("ip", ["-n", this.#namespace(name), "-batch", "-"], {
+      input: `${commands.join("\n")}\n`,
+      encoding: "utf8",
+    });
+  }
+
+  agent(name, config, family = 4) {
+    return this.daemon({ rloc: rloc(name, family), ...config }, {
+      command: this.inside(name, ...ITR_AGENT),
+    });
+  }
+
+  /** Our Map-Server, which takes both sites. */
+  startServer(more, family) {
+    const sites = [{ name: "both", key: SITE_KEY, prefixes: ["10.0.0.0/10", "2001:db8::/40"] }];
+    return this.agent(
+      "server",
+      { server: { sites, bulk_allow: ["0.0.0.0/0", "::/0"], ...more } },
+      family,
+    );
+  }
+
+  /** Our router for the site of `name`. `locators` are names of routers, the preferred one first. */
+  startRouter(name, { family = 4, locators = [name], prefixes = [], ...more } = {}) {
+    const [, site] = ROUTERS[name];
+    const address = rloc("server", family);
+    return this.agent(name, {
+      tun: {},
+      database: [`10.${site}.0.0/24`, `2001:db8:${site}::/64`, ...prefixes].map((eid) => ({
+        eid,
+        locators: locators.map((each, index) => ({
+          address: rloc(each, family),
+          priority: index + 1,
+        })),
+      })),
+      map_servers: [{ address, key: SITE_KEY, algorithm: "sha1", proxy_reply: true }],
+      resolvers: [{ address, bulk: false }],
+      ...more,
+    }, family);
+  }
+
+  /** How many of `count` pings are answered. More follow, since ping hardly waits for stragglers. */
+  async ping(from, to, count, ...options) {
+    const total = count > 1 ? count + 50 : 1;
+    const { stdout } = await this.run(
+      this.inside(from, "ping", "-n", "-c", `${total}`, "-i", "0.01", "-W", "2", ...options, to),
+    );
+    return [...stdout.matchAll(/icmp_seq=(\d+) ttl/g)].filter(([, number]) =>
+      Number(number) <= count
+    ).length;
+  }
+
+  /** Waits until the sites reach each other. */
+  connected(to = RIGHT) {
+    return eventually(() => this.ping("left", to, 1, "-W", "0.3"));
+  }
+
+  /** iperf3's report of a run from left to right. */
+  async iperf(to, ...options) {
+    const server = this.spawn(
+      this.inside("right", "iperf3", "--server", "--one-off", "--forceflush"),
+    );
+    await eventually(() => server.stdout.includes("listening"));
+    const { stdout } = await this.run(
+      this.inside(
+        "left",
+        "iperf3",
+        "--client",
+        to,
+        "--json",
+        "--connect-timeout",
+        "5000",
+        ...options,
+      ),
+    );
+    await server.stop();
+    const { error, end } = JSON.parse(stdout);
+    if (error) throw new Error(error);
+    return end;
+  }
+
+  /** Sends `rounds` datagrams to each of the first `count` far mappings. Returns how many arrived. */
+  async sweep(count, rounds) {
+    const tool = (name, ...args) =>
+      this.spawn(
+        this.inside(name, Deno.execPath(), "run", "-A", `${import.meta.dirname}/sweep.js`, ...args),
+      );
+    const counter = tool("right", "count", `${count * rounds}`);
+    await eventually(() => counter.stdout.includes("listening"));
+    await tool("left", "send", `${count}`, `${rounds}`).exited;
+    return Number((await counter.stop("SIGTERM")).stdout.split("\n")[1]);
+  }
+}
