@@ -1,0 +1,29 @@
+/** deno task bench [NAME...]. The namespace rows need root, iperf3 and ping; the peer, OOR_BIN. */
+
+import { cpus } from "node:os";
+import { needs } from "../support/needs.js";
+import { allocation } from "./allocation.js";
+import { report } from "./measure.js";
+import { recovery, start } from "./recovery.js";
+import { requests } from "./requests.js";
+import { restart } from "./restart.js";
+import { throughput } from "./throughput.js";
+
+const IN_NAMESPACES = { restart, throughput, requests, allocation };
+const BENCHMARKS = { ...IN_NAMESPACES, recovery, start };
+const names = Deno.args.length > 0 ? Deno.args : Object.keys(BENCHMARKS);
+if (!names.every((name) => name in BENCHMARKS)) {
+  console.error(`choose from: ${Object.keys(BENCHMARKS).join(", ")}`);
+  Deno.exit(2);
+}
+
+console.log(
+  `${cpus().length} x ${cpus()[0].model}, Linux ${Deno.osRelease()}, Deno ${Deno.version.deno}\n`,
+);
+report("Work", "Beside it", "itr-agent", "Result");
+report("---", "---", "---", "---");
+for (const name of names) {
+  if (name in IN_NAMESPACES && needs("root", "ip", "iperf3", "ping").ignore) {
+    report(name, "needs root, ip, iperf3 and ping", "");
+  } else await BENCHMARKS[name]();
+}
