@@ -10,7 +10,7 @@ import { decodeEcm } from "../wire/ecm.ts";
 import { decodeMapReply } from "../wire/map-reply.ts";
 import { decodeMapRequest } from "../wire/map-request.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { MessageType } from "../wire/types.ts";
+import { DEFAULT_SOLICIT_TYPE, MessageType } from "../wire/types.ts";
 import type { Agent } from "./agent.ts";
 
 /** Why nobody took a message, if nobody did. */
@@ -48,8 +48,10 @@ function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): O
     case MessageType.mapNotify:
       return etr.takeNotify(bytes, from);
   }
+  // An agent that sends the sub-type form still hears the default one, so a domain can change over.
+  const own = agent.settings.itr?.peers?.type;
   const isSolicit = type === MessageType.sharedExtension ||
-    type === agent.settings.itr?.peers?.type;
+    type === (own === MessageType.sharedExtension ? DEFAULT_SOLICIT_TYPE : own);
   return isSolicit && itr?.discovery
     ? itr.discovery.receive(bytes, from, port)
     : "unexpected_message";

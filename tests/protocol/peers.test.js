@@ -184,7 +184,8 @@ Deno.test("the sub-type form is always taken, and answered in the form asked", (
   );
   const sent = solicits(domain.world, B);
   domain.agent(B, { peers: { solicit_type: 15 } });
-  assert.equal(typeOf(sent[0]), 15);
+  domain.world.run(500);
+  assert.deepEqual([typeOf(sent[0]), a.peers[B]], [15, "recovering"]);
 });
 
 Deno.test("a key is rotated in three reloads without any peer going down", () => {

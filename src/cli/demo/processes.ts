@@ -14,6 +14,12 @@ export function sleep(milliseconds: number): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, milliseconds));
 }
 
+/** What Deno itself was started with, so that the agents find their packages as this process did. */
+function denoArguments(): string[] {
+  if (Deno.build.os !== "linux") return ["run", "-A", Deno.mainModule];
+  return Deno.readTextFileSync("/proc/self/cmdline").split("\0").slice(1, -1 - Deno.args.length);
+}
+
 export class AgentProcess {
   readonly name: string;
   readonly socket: string;
@@ -31,12 +37,8 @@ export class AgentProcess {
   }
 
   start(): void {
-    const launcher = Deno.env.get("ITR_AGENT_LAUNCHER");
-    const [program, ...args] = launcher
-      ? [launcher]
-      : [Deno.execPath(), "run", "-A", Deno.mainModule];
-    const child = this.#child = new Deno.Command(program, {
-      args: [...args, "run", "-c", this.#file],
+    const child = this.#child = new Deno.Command(Deno.execPath(), {
+      args: [...denoArguments(), "run", "-c", this.#file],
       env: { DENO_NO_UPDATE_CHECK: "1" },
       stdin: "null",
       stdout: "null",
@@ -45,7 +47,9 @@ export class AgentProcess {
     this.#exited = child.output().then(({ stderr }) => {
       if (this.#child !== child) return;
       this.#child = undefined;
-      this.#crash = new TextDecoder().decode(stderr).trim().split("\n").at(-1);
+      this.#crash = new TextDecoder().decode(stderr).trim().split("\n").findLast((line) =>
+        /^\S/.test(line)
+      ) ?? "";
     });
   }
 

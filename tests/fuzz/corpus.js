@@ -1,0 +1,109 @@
+/** Our own messages, as running agents send them: the starting points of the fuzzer. */
+
+import { encodeSnapshot } from "../../src/daemon/snapshot-format.ts";
+import { Opaque } from "../../src/wire/afi.ts";
+import { concat } from "../../src/wire/bytes.ts";
+import { encodeBulk } from "../../src/wire/map-bulk.ts";
+import { encodeMapRequest } from "../../src/wire/map-request.ts";
+import { encodeReliable } from "../../src/wire/reliable.ts";
+import { DATA_PORT } from "../../src/wire/types.ts";
+import { A, B, ETR, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
+import { ecm, eid, entry, hex, ip, record, utf8 } from "../support/messages.js";
+import { MappingSystem } from "../support/registration.js";
+
+const PREFIXES = ["10.1.0.0/16", "10.1.1.0/24", "[7]10.1.0.0/16", "2001:db8::/48"];
+const FILTERS = ["0", "+follow", "AS64496", "paris", "[7]::ffff:10.0.0.0/104", "2001:db8::/32"];
+
+/** A domain with every role, and samples of what its agents say. */
+export function buildDomain() {
+  const system = new MappingSystem({
+    membership: true,
+    bulk_allow: ["192.0.2.0/24"],
+    notification_format: "map-notify",
+  });
+  const { world } = system;
+  const datagrams = world.record();
+  const writes = [];
+  world.onStreamBytes = (_, bytes) => writes.push(bytes);
+  const link = { membership: true, member_of: [8] };
+  const etr = system.realEtr([...PREFIXES, "11.0.0.0/8"], link, {
+    etr: { xtr_id: "ab".repeat(16) },
+  });
+  world.run(300);
+  const router = system.realEtr(["10.1.0.0/16"], link, {
+    rloc: OTHER_ETR,
+    tun: {},
+    resolvers: [{ address: SERVER }],
+  });
+  const agents = [A, B].map((rloc) =>
+    system.agent(rloc, {
+      resolvers: [{ address: SERVER, filters: FILTERS.slice(2) }],
+      probing: { enabled: true },
+    })
+  );
+  world.run(500);
+  for (const to of ["10.1.0.1", "[7]10.1.0.1", "2001:db8::1", "203.0.113.1"]) {
+    system.send(agents[0], to);
+  }
+  system.ask(agents[0], ["10.1.0.1", "[7]10.1.0.1", new Opaque(hex("0011 6100"))]);
+  etr.reload({ database: PREFIXES.map((each) => entry(each, ETR, { ttl: "5m" })) });
+  world.run(1000);
+  world.taps = [];
+  world.onStreamBytes = undefined;
+
+  const piggyback = encodeMapRequest({
+    nonce: 1n,
+    itrRlocs: [ip(XTR)],
+    eids: [eid("10.1.0.1")],
+    piggyback: record("::/0", ETR),
+  });
+  const refreshes = [0, 1, 2, 3, 4].map((scope) =>
+    encodeReliable(1, {
+      kind: "refresh",
+      scope,
+      prefix: scope > 0 ? eid("[7]10.0.0.0/8") : undefined,
+    })
+  );
+  const error = encodeReliable(1, {
+    kind: "error",
+    code: 1,
+    offending: { type: 1, length: 12, id: 1 },
+    data: hex("00"),
+  });
+  const kinds = (
+    all,
+    kindOf,
+  ) => [...new Map(all.map((bytes) => [`${kindOf(bytes)} ${bytes.length}`, bytes])).values()];
+  const payloads = (data) =>
+    datagrams.filter(({ port }) => (port === DATA_PORT) === data).map(({ bytes }) => bytes);
+  return {
+    system,
+    machines: [system.server, etr, router, ...agents],
+    samples: {
+      control: [...kinds(payloads(false), (bytes) => bytes[0]), piggyback, ecm(XTR, PREFIXES)],
+      data: kinds(payloads(true), (bytes) => bytes[0]),
+      bulk: [
+        ...kinds(writes.filter((bytes) => bytes[0] > 0), (bytes) => bytes[0]),
+        encodeBulk(14, { reply: false, id: 1, filters: FILTERS.map(utf8) }),
+      ],
+      reliable: [
+        ...kinds(writes.filter((bytes) => bytes[0] === 0), (bytes) => bytes[1]),
+        ...refreshes,
+        error,
+      ],
+      snapshot: [[...encodeSnapshot(agents[0].agent.cache, 0)].reduce(concat)],
+      text: [...FILTERS, "192.0.2.1", "[7]2001:DB8:0:0::/32", "1h30m", "localhost"].map(utf8),
+      config: ["sidecar", "router", "map-server"].map((name) =>
+        Deno.readFileSync(new URL(`../../config/${name}.toml`, import.meta.url))
+      ),
+      frame: payloads(true).flatMap((bytes) =>
+        [0, 1, 4, 5].map((type) =>
+          concat(
+            Uint8Array.of(1, type, 0, 0, 2, 0, bytes[8] >>> 4 === 4 ? 20 : 40, 0, 6, 0),
+            bytes.subarray(8),
+          )
+        )
+      ),
+    },
+  };
+}

@@ -1,0 +1,205 @@
+import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
+import { loadConfig } from "../../src/daemon/config.ts";
+import { warningsOf } from "../../src/daemon/config-checks.ts";
+import { ConfigError } from "../../src/daemon/config-text.ts";
+import { rolesOf, settingsOf } from "../../src/daemon/settings.ts";
+
+const NAMES = {
+  "mr.example": ["192.0.2.1", "2001:db8::1"],
+  "pool.example": ["192.0.2.1", "192.0.2.2"],
+  "v6.example": ["2001:db8::1"],
+};
+const lookup = (name) =>
+  name in NAMES ? Promise.resolve(NAMES[name]) : Promise.reject({ code: "ENOTFOUND" });
+
+/** The config as JSON, or the message of its error. */
+async function outcome(contents, keyFile = "") {
+  const folder = Deno.makeTempDirSync();
+  try {
+    const file = `${folder}/agent.toml`;
+    Deno.writeFileSync(file, Buffer.from(contents));
+    Deno.writeFileSync(`${folder}/key`, Buffer.from(keyFile));
+    const config = await loadConfig(file, lookup);
+    settingsOf(file, config);
+    return JSON.stringify(
+      { ...config, peers: config.peers && { key: "", ...config.peers } },
+      (key, value) =>
+        key === "key_file" ? undefined : typeof value === "bigint" ? `${value}` : value,
+    );
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    return error.message.replaceAll(`${folder}/`, "");
+  } finally {
+    Deno.removeSync(folder, { recursive: true });
+  }
+}
+
+const CLEAN = `rloc = ["192.0.2.11", "2001:db8::a"] # Zürich
+[peers]
+key = "secret"
+ready_after = "5m"
+[[resolvers]]
+address = "192.0.2.1"
+`;
+const utf16 = (text) => Buffer.from(text, "utf16le");
+const withKeyFile = CLEAN.replace('key = "secret"', 'key_file = "key"');
+
+Deno.test("a file gives the same result however it was saved", async () => {
+  const expected = await outcome(CLEAN);
+  assert.equal(JSON.parse(expected).peers.ready_after, 300_000);
+  for (
+    const [name, ...files] of [
+      ["byte-order mark", `\ufeff${CLEAN}`],
+      ["UTF-16LE", utf16(`\ufeff${CLEAN}`)],
+      ["UTF-16BE", utf16(`\ufeff${CLEAN}`).swap16()],
+      ["UTF-16 without a mark", utf16(CLEAN)],
+      [
+        "UTF-32",
+        new Uint8Array(Uint32Array.from(`\ufeff${CLEAN}`, (each) => each.codePointAt(0)).buffer),
+      ],
+      ["CRLF", CLEAN.replaceAll("\n", "\r\n")],
+      ["CR", CLEAN.replaceAll("\n", "\r")],
+      ["a code page in a comment", Buffer.from(CLEAN, "latin1")],
+      [
+        "upper-case, uncompressed IPv6",
+        CLEAN.replace("2001:db8::a", "2001:0DB8:0:0:0000:0:0:000A"),
+      ],
+      [
+        "stray spaces",
+        CLEAN.replace("192.0.2.11", " 192.0.2.11\u00a0").replace("5m", " 5 m ").replaceAll(
+          "\n",
+          " \n\t",
+        ),
+      ],
+      ["a host name", CLEAN.replace('"192.0.2.1"', '"mr.example"')],
+      ["a key file", withKeyFile, "secret"],
+      ["a key file with a final newline", withKeyFile, "secret\n"],
+      ["a key file from Windows", withKeyFile, utf16("\ufeffsecret\r\n")],
+    ]
+  ) assert.equal(await outcome(...files), expected, name);
+});
+
+Deno.test("what is ambiguous gets a message that names the cause", async () => {
+  for (
+    const [message, ...files] of [
+      [
+        /peers\.key: has characters that are not UTF-8; save the file as UTF-8/,
+        Buffer.from(CLEAN.replace("secret", "sécret"), "latin1"),
+      ],
+      [/peers\.key: the key starts or ends with a space/, CLEAN.replace("secret", "secret ")],
+      [/peers\.key_file: the key has several lines/, withKeyFile, "secret\nmore\n"],
+      [/peers\.key_file: the key is empty/, withKeyFile, "\n"],
+      [
+        /peers\.key_file: key is set too/,
+        withKeyFile.replace("[peers]", '[peers]\nkey = "secret"'),
+        "secret",
+      ],
+      [
+        /peers\.key_file: cannot read "absent": no such file/,
+        withKeyFile.replace('"key"', '"absent"'),
+      ],
+      [
+        /line 3, column \d+: key: the line has curly quotes/,
+        CLEAN.replace('"secret"', "\u201csecret\u201d"),
+      ],
+      [/line 3, column \d+: key: .*need double quotes/, CLEAN.replace('"secret"', "secret")],
+      [
+        /resolvers\[0\]\.address: "pool\.example" has several addresses/,
+        CLEAN.replace('"192.0.2.1"', '"pool.example"'),
+      ],
+      [
+        /resolvers\[0\]\.address: cannot look up "gone\.example"/,
+        CLEAN.replace('"192.0.2.1"', '"gone.example"'),
+      ],
+      [
+        /resolvers\[0\]\.address: "192\.0\.2" is not an IP address/,
+        CLEAN.replace('"192.0.2.1"', '"192.0.2"'),
+      ],
+    ]
+  ) {
+    const text = await outcome(...files);
+    assert.match(text, message);
+    assert.doesNotMatch(text, /(?<!shared )s.cret/);
+  }
+});
+
+Deno.test("a mistake names the file, the key and the remedy", async () => {
+  const located = (eid, more = "") =>
+    `[[database]]\neid = "${eid}"\nlocators = [{ address = "192.0.2.11" }]\n${more}\n`;
+  for (
+    const [lines, message] of [
+      [
+        located("198.51.100.7/24"),
+        'database[0].eid: "198.51.100.7/24" has host bits set; did you mean 198.51.100.0/24?',
+      ],
+      ["[peer]", "peer: unknown key; did you mean peers?"],
+      ['[xtr]\ncolour = "red"', "xtr.colour: unknown key; remove it, or use one of addresses"],
+      ["[peers]", "peers.key: is missing; set key or key_file"],
+      [
+        '[peers]\nkey = "k"\nready_after = 60',
+        'peers.ready_after: expected a duration with its unit, in quotes, such as "30s"',
+      ],
+      ["[peers]\nkey = 12345", "peers.key: expected a key in quotes"],
+      [
+        '[resolvers]\naddress = "192.0.2.1"',
+        "resolvers: expected a list of tables, each with its name in [[double brackets]]",
+      ],
+      [
+        '[[resolvers]]\naddress = "2001:db8::1"',
+        "resolvers[0].address: 2001:db8::1 cannot be reached; add an IPv6 address to rloc",
+      ],
+      [
+        '[[resolvers]]\naddress = "192.0.2.1"\nmulti_record = "yes"',
+        'resolvers[0].multi_record: expected true, false or "auto"',
+      ],
+      [
+        '[xtr]\naddresses = ["192.0.2.11"]',
+        "xtr.addresses[0]: 192.0.2.11 is this agent's rloc; the agent needs an address of its own",
+      ],
+      [
+        "control_port = 70000",
+        "control_port: expected a whole number from 1 to 65535, without quotes",
+      ],
+      [
+        located("10.0.0.0/8") + located("10.0.0.0/8"),
+        "database[1].eid: 10.0.0.0/8 is listed twice; merge the entries",
+      ],
+      [
+        located("[7]10.0.0.0/8", "instance = 8"),
+        "database[0].eid: names instance 7, but instance is 8; keep one",
+      ],
+      [
+        `[tun]\n${located("10.0.0.0/8")}${located("[7]10.1.0.0/16")}`,
+        "database[1].eid: overlaps a prefix of instance 0, and one [tun] cannot tell them apart; run one agent for each",
+      ],
+      [
+        '[[server.mappings]]\neid = "10.0.0.0/8"',
+        'server.mappings[0].locators: list at least one, as in [{ address = "192.0.2.11" }]',
+      ],
+    ]
+  ) assert.equal(await outcome(`rloc = "192.0.2.11"\n${lines}`), `agent.toml: ${message}`);
+  assert.equal(
+    await outcome(""),
+    'agent.toml: rloc: is missing; expected an IP address in quotes, such as "192.0.2.11"',
+  );
+  assert.match(
+    await outcome('rloc = "0.0.0.0"'),
+    /^agent\.toml: rloc: "0\.0\.0\.0" is not a unicast address/,
+  );
+});
+
+Deno.test("each example config is valid, without a warning", async () => {
+  for (
+    const [name, roles] of [
+      ["sidecar", ["peer", "sidecar"]],
+      ["router", ["peer", "router", "etr"]],
+      ["map-server", ["server"]],
+    ]
+  ) {
+    const file = `${import.meta.dirname}/../../config/${name}.toml`;
+    const config = await loadConfig(file);
+    settingsOf(file, config);
+    assert.deepEqual([rolesOf(config), [...warningsOf(config)]], [roles, []]);
+  }
+});
