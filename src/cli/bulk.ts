@@ -78,8 +78,8 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
   await done.promise;
   client.close();
   if (listing.size > 0 || problems.length === 0) listing.end();
-  progress.end(listing.size);
   if (problems.length > 0) throw new Failure(problems.join("; "));
+  progress.end(listing.size);
 }
 
 /** On standard error, unless the rows themselves scroll by on the terminal. */

@@ -150,7 +150,7 @@ export const filter: z.ZodType<string, string> = parsed(
   },
 );
 
-export function text(pattern = /./, what = "some text"): z.ZodType<string, string> {
+export function text(pattern: RegExp, what: string): z.ZodType<string, string> {
   return parsed(`${what} in quotes`, (text) => {
     if (pattern.test(text.trim())) return text.trim();
     throw new TextError(`${quote(text)} is not ${what}`);

@@ -91,7 +91,7 @@ const mapServer = section({
 });
 
 const site = section({
-  name: text(),
+  name: text(/./, "a name"),
   ...identifiedKey,
   accept_keys: acceptKeys,
   as_number: integer(0, 0xffffffff).optional(),

@@ -20,6 +20,7 @@ export const UNDECODABLE = "\ufffd";
 const LOOKALIKES: readonly (readonly [RegExp, string])[] = [
   [/[\u2018-\u201f]/, 'the line has curly quotes; use straight ones (")'],
   [/[\u00a0\u2000-\u200b\u202f\u3000\ufeff]/, "the line has a special space; use a plain one"],
+  [/^\s*```/, "the line is a Markdown fence; remove it"],
   [/\ufffd/, "the line is not UTF-8; save the file as UTF-8"],
 ];
 
