@@ -1,6 +1,6 @@
 /** Runs a command line, and turns its errors into a message and an exit code. */
 
-import { CommanderError } from "commander";
+import { type Command, CommanderError } from "commander";
 import { ConfigError } from "../daemon/config-text.ts";
 import { SystemError } from "../io/network.ts";
 import { TextError } from "../wire/text.ts";
@@ -9,7 +9,8 @@ import { buildProgram } from "./program.ts";
 
 export async function main(args: string[]): Promise<number> {
   try {
-    await buildProgram().parseAsync(args, { from: "user" });
+    const program = buildProgram();
+    await program.parseAsync(commandFirst(program, args), { from: "user" });
     return Deno.exitCode;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? Exit.ok : Exit.usage;
@@ -20,4 +21,10 @@ export async function main(args: string[]): Promise<number> {
     complain(error instanceof ConfigError ? error.message : `itr-agent: ${error.message}`);
     return usage ? Exit.usage : Exit.failure;
   }
+}
+
+/** Lets options come before their command too, as in `itr-agent --socket PATH status`. */
+function commandFirst({ commands }: Command, args: string[]): string[] {
+  const at = args.findIndex((word) => commands.some((command) => command.name() === word));
+  return at > 0 && args[0].startsWith("-") ? [args[at], ...args.toSpliced(at, 1)] : args;
 }

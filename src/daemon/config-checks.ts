@@ -27,19 +27,15 @@ export function* problemsOf(config: Config): Problems {
   yield* addressProblems(config);
   yield* keyProblems(config);
   yield* mappingProblems("database", config.database, false);
-  const { peers, server, xtr, tun } = config;
+  const { peers, server, tun } = config;
   if (server) yield* serverProblems(server);
   if (config.control_port === config.data_port) yield "data_port: must differ from control_port";
   if (peers && peers.dead_after < 2 * peers.probe_interval) {
     yield "peers.dead_after: must be at least twice peers.probe_interval";
   }
-  if (xtr?.addresses.length === 0) {
-    yield 'xtr.addresses: list the xTR\'s RLOCs, as in ["192.0.2.10"]';
-  }
   if (tun) yield* siteProblems(config.database);
   for (const [index, entry] of config.map_servers.entries()) {
     const where = `map_servers[${index}]`;
-    if (entry.membership && !entry.reliable) yield `${where}.membership: needs reliable = true`;
     if (entry.member_of.length > 0 && !entry.membership) {
       yield `${where}.member_of: needs membership = true`;
     }
@@ -54,6 +50,14 @@ export function* warningsOf(config: Config): Problems {
   const { xtr, tun, peers, database, resolvers, map_servers } = config;
   if (xtr && !tun && config.proxy_etrs.length === 0) {
     yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped; list a Proxy-ETR";
+  }
+  if (xtr?.addresses.length === 0) {
+    yield "xtr.addresses: is empty, so no xTR is served; list its RLOCs";
+  }
+  for (const [index, { membership, reliable }] of map_servers.entries()) {
+    if (membership && !reliable) {
+      yield `map_servers[${index}].membership: has no effect over UDP; set reliable = true`;
+    }
   }
   if ((xtr || tun) && resolvers.length === 0) {
     yield "resolvers: there is none, so only peers can supply mappings; add [[resolvers]]";

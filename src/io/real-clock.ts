@@ -9,8 +9,8 @@ const MAX_DELAY = 2 ** 31 - 1;
 export class RealClock implements Clock {
   readonly #onError: (error: unknown) => void;
   #queue: (() => void)[] = [];
-  /** The time of the batch in hand, or NaN. In an array, so that a write allocates nothing. */
-  readonly #frozen = Float64Array.of(NaN);
+  /** The time of the batch in hand. V8 boxes it once, where it would box each new reading. */
+  #frozen: number | undefined;
 
   constructor(onError: (error: unknown) => void) {
     this.#onError = onError;
@@ -22,17 +22,16 @@ export class RealClock implements Clock {
   }
 
   now(): number {
-    const frozen = this.#frozen[0];
-    return frozen >= 0 ? frozen : performance.now();
+    return this.#frozen ?? performance.now();
   }
 
   /** Reads the time once for a whole batch of packets, until `thaw`. */
   freeze(): void {
-    this.#frozen[0] = performance.now();
+    this.#frozen = performance.now();
   }
 
   thaw(): void {
-    this.#frozen[0] = NaN;
+    this.#frozen = undefined;
   }
 
   after(delay: number, task: () => void): Cancel {

@@ -84,9 +84,25 @@ const wide = new DataView(wideBytes.buffer);
 /** Up to this size a loop beats the call into the engine. */
 const SHORT_COPY = 64;
 
+/**
+ * In Deno every new buffer is a call to malloc, which costs more than decoding a record. So small
+ * copies share one. It is small too, since a copy that is kept keeps all of it.
+ */
+const POOL_SIZE = 2048;
+const MAX_POOLED = 256;
+let pool = new ArrayBuffer(0);
+let poolUsed = 0;
+
+function allocate(length: number): Uint8Array {
+  if (length > MAX_POOLED) return new Uint8Array(length);
+  if (poolUsed + length > pool.byteLength) [pool, poolUsed] = [new ArrayBuffer(POOL_SIZE), 0];
+  poolUsed += length;
+  return new Uint8Array(pool, poolUsed - length, length);
+}
+
 /** A copy of a range. Unlike `slice`, it also copies when `bytes` is a Node `Buffer`. */
 export function copyOf(bytes: Uint8Array, start = 0, end = bytes.length): Uint8Array {
-  const copy = new Uint8Array(end - start);
+  const copy = allocate(end - start);
   if (copy.length > SHORT_COPY) copy.set(bytes.subarray(start, end));
   else for (let i = 0; i < copy.length; i++) copy[i] = bytes[start + i];
   return copy;

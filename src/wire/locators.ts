@@ -2,7 +2,7 @@
 
 import { Address, compareAddresses, uint16At } from "./address.ts";
 import { Afi, type Opaque, readAddress, skipAddress, writeAddress } from "./afi.ts";
-import { flag, NO_BYTES, Reader, sameBytes, Writer } from "./bytes.ts";
+import { copyOf, flag, NO_BYTES, Reader, sameBytes, Writer } from "./bytes.ts";
 
 export const LocatorFlag = { local: 4, probed: 2, reachable: 1 } as const;
 
@@ -88,7 +88,7 @@ export class LocatorSet {
     const senderBits = LocatorFlag.local | LocatorFlag.probed;
     let copy: Uint8Array | undefined;
     for (let i = 0, at = 0; i < this.count; i++, at = nextLocator(this.bytes, at)) {
-      if (this.bytes[at + 5] & senderBits) (copy ??= this.bytes.slice())[at + 5] &= ~senderBits;
+      if (this.bytes[at + 5] & senderBits) (copy ??= copyOf(this.bytes))[at + 5] &= ~senderBits;
     }
     return copy ? new LocatorSet(this.count, copy) : this;
   }

@@ -92,7 +92,8 @@ export function isSignedBy(key: Key, bytes: Uint8Array, message: Registration): 
 }
 
 export function readIdentity(reader: Reader): XtrIdentity {
-  return { xtrId: reader.take(16), siteId: reader.u64() };
+  // A Map-Server keeps it for long, so it gets a buffer of its own.
+  return { xtrId: reader.take(16).slice(), siteId: reader.u64() };
 }
 
 export function writeIdentity(writer: Writer, identity: XtrIdentity): void {
