@@ -20,9 +20,6 @@ import { RlocProber } from "./rloc-prober.ts";
 import { Sidecar } from "./sidecar.ts";
 import { Sweeper } from "./sweeper.ts";
 
-/** Without `[peers]` nobody reads the D bit, but health checks still do. */
-const READY_WITHOUT_PEERS = 0;
-
 const READINESS_TICK = 100;
 
 /** Entries compared with a departed RLOC between two turns of the packet path. */
@@ -163,9 +160,11 @@ export class Itr {
 
   #checkReadiness(): void {
     const { host, cache, settings } = this.context;
-    const readyAfter = settings.peers?.readyAfter ?? READY_WITHOUT_PEERS;
-    const ready = cache.size > 0 &&
-      (this.recovery.duration !== undefined || host.clock.now() - this.#startedAt >= readyAfter);
+    // Without `[peers]` nobody reads the D bit, but health checks do: they wait for a first copy.
+    const waited = settings.peers
+      ? host.clock.now() - this.#startedAt >= settings.peers.readyAfter
+      : this.ready || !this.recovery.copying;
+    const ready = cache.size > 0 && (this.recovery.duration !== undefined || waited);
     this.#readiness.start(READINESS_TICK);
     if (ready === this.ready) return;
     this.ready = ready;

@@ -43,6 +43,10 @@ export class Recovery {
     this.#timer = new Timer(context.host.clock, () => this.#advance());
   }
 
+  get copying(): boolean {
+    return this.sources.values().some(({ state }) => state === "copying");
+  }
+
   /** At start, and after the cache was lost. */
   begin(): void {
     this.#beganAt = this.#context.host.clock.now();

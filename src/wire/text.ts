@@ -1,6 +1,6 @@
 /** Addresses and prefixes as people write them, and text from the wire made safe to print. */
 
-import { Address4, Address6 } from "ip-address";
+import { Address6 } from "ip-address";
 import { Address, addressWidth } from "./address.ts";
 import { Prefix } from "./prefix.ts";
 
@@ -13,8 +13,13 @@ export function parseAddress(input: string): Address {
   if (/^[\d.]+$/.test(text) && /(^|\.)0\d/.test(text)) {
     throw new TextError(`${quote(input)} has a leading zero, which could mean octal; remove it`);
   }
-  if (/^[\d.]+$/.test(text) && Address4.isValid(text)) {
-    return Address.read(4, Uint8Array.from(new Address4(text).toArray()), 0);
+  // A config can hold a million of these, so they do not go through the general parser.
+  const octets = /^(\d+)\.(\d+)\.(\d+)\.(\d+)$/.exec(text)?.slice(1).map(Number);
+  if (octets?.every((octet) => octet <= 255)) {
+    return Address.of(
+      4,
+      octets.reduce((word, octet) => word << 8 | octet),
+    );
   }
   if (/^[\da-f:.]+$/i.test(text) && Address6.isValid(text)) {
     const bits = new Address6(text).bigInt();

@@ -7,10 +7,11 @@ import { report } from "./measure.js";
 import { recovery, start } from "./recovery.js";
 import { requests } from "./requests.js";
 import { restart } from "./restart.js";
+import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
 
 const IN_NAMESPACES = { restart, throughput, requests, allocation };
-const BENCHMARKS = { ...IN_NAMESPACES, recovery, start };
+const BENCHMARKS = { ...IN_NAMESPACES, recovery, start, scan };
 const names = Deno.args.length > 0 ? Deno.args : Object.keys(BENCHMARKS);
 if (!names.every((name) => name in BENCHMARKS)) {
   console.error(`choose from: ${Object.keys(BENCHMARKS).join(", ")}`);

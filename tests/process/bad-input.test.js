@@ -1,7 +1,7 @@
 /** Bad input on live sockets. Throughout, known traffic must keep flowing. */
 
 import assert from "node:assert/strict";
-import { putInt32 } from "../../src/wire/address.ts";
+
 import { Key } from "../../src/wire/auth.ts";
 import { encodeBulk } from "../../src/wire/map-bulk.ts";
 import { encodeMapReply } from "../../src/wire/map-reply.ts";
@@ -11,6 +11,7 @@ import { eventually, Lab } from "../support/lab.js";
 import { dataPacket, ecm, entry, ip, range, record, utf8 } from "../support/messages.js";
 import { Random } from "../support/random.js";
 import { mapRegister, SITE } from "../support/registration.js";
+import { missMillion } from "../support/scan.js";
 
 async function setUp(lab, more) {
   const { deliver, xtr } = await lab.traffic();
@@ -124,16 +125,7 @@ Deno.test("a scan that misses on a million destinations stays within the bounds"
   await using lab = new Lab();
   const { server, agent, xtr, stillForwards } = await setUp(lab);
   await server.stop();
-  const packet = dataPacket("12.0.0.0");
-  for (let sent = 0; sent < 1_000_000;) {
-    for (const end = sent + 250; sent < end; sent++) {
-      putInt32(packet, 24, 12 << 24 | sent);
-      xtr.send(agent, packet, DATA_PORT);
-    }
-    // The sender waits for the agent, so that the kernel's buffer is not what drops.
-    let status;
-    await eventually(async () => (status = await agent.status()).counters.misses > sent, 30_000, 0);
-    const { cache } = status;
+  for await (const [sent, { cache }] of missMillion(xtr, agent)) {
     assert.ok(cache.held_packets <= 8192 && cache.pending_lookups <= 65_536);
     if (sent % 100_000 === 0) await stillForwards();
   }

@@ -203,3 +203,18 @@ Deno.test("a follower that falls behind is cut off, and copies afresh", () => {
   domain.world.run(2000);
   assert.deepEqual([a.logged("follower_cut_off").length, b.status.cache.entries], [1, 70_001]);
 });
+
+Deno.test("an agent without peers is not ready in the middle of its first copy", () => {
+  const domain = new Domain(null);
+  let finish;
+  scriptedSource(domain.world, SERVER, (_, reply) => {
+    reply({ more: true, records: [record("11.0.0.0/8", ETR)] });
+    finish = () => reply({});
+  });
+  const a = domain.agent(A, fetching());
+  domain.world.run(500);
+  assert.deepEqual([a.cached.length, a.status.ready], [1, false]);
+  finish();
+  domain.world.run(10);
+  assert.equal(a.status.ready, true);
+});
