@@ -1,6 +1,7 @@
 /** Asks for mappings: batched, paced, retried, and within the limits of RFC 9301 section 5.3. */
 
 import { messageRoom, randomNonce } from "../session/host.ts";
+import { BoundedMap } from "../table/bounded-map.ts";
 import { importAnswer, importMessage } from "../table/cache-import.ts";
 import { coalesced, Timer } from "../table/clock.ts";
 import { NONE } from "../table/columns.ts";
@@ -55,6 +56,7 @@ const INTEREST = 3500;
 
 /** A reply is still taken this long after its request. */
 const LATE_LIMIT = 4000;
+const MAX_LATE = 4096;
 
 const MAX_WAITERS = 8;
 const TICK = 50;
@@ -74,7 +76,7 @@ export class Resolver implements CacheListener {
   #queue: Lookup[] = [];
   /** By nonce, oldest first. */
   readonly #flights = new Map<bigint, Flight>();
-  readonly #late = new Map<bigint, Flight>();
+  readonly #late = new BoundedMap<bigint, Flight>(MAX_LATE);
   /** Flights whose last reply had the M bit. */
   readonly #unfinished = new Map<Flight, number>();
   /** Lookups that have used up their retries, with the end of their pause. */

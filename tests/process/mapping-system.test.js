@@ -128,3 +128,18 @@ Deno.test("TCP-AO either protects, or keeps the daemon from starting", async () 
     true,
   ]);
 });
+
+Deno.test("an agent fetches from the configured port", async () => {
+  await using lab = new Lab();
+  const server = { mappings: [entry("10.0.0.0/8", lab.etr)], bulk_allow: [lab.a] };
+  await lab.daemon({ rloc: lab.server, control_port: 14_342, server });
+  const agent = await lab.daemon({
+    rloc: lab.a,
+    resolvers: [{ address: lab.server, bulk_port: 14_342 }],
+  });
+  await agent.until(({ ready }) => ready);
+  assert.deepEqual((await agent.query("cache")).map(({ eid, origin }) => [eid, origin]), [[
+    "10.0.0.0/8",
+    "resolver-bulk",
+  ]]);
+});
