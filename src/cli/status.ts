@@ -67,7 +67,11 @@ function* overview(status: Status): Generator<[string, string]> {
   }
   if (xtr) yield ["xtr", `${xtr.addresses.join(", ")}: last request ${ago(xtr.last_seen)}`];
   for (const { address, state, last_seen } of status.resolvers) {
-    yield ["resolver", `${address}: ${state}, last answer ${ago(last_seen)}`];
+    const unasked = state === "up" && last_seen === null;
+    yield [
+      "resolver",
+      `${address}: ${unasked ? "no Map-Reply yet" : `${state}, last answer ${ago(last_seen)}`}`,
+    ];
   }
   for (const address of status.locators_down) {
     yield ["locator", `${address} does not answer probes`];

@@ -16,6 +16,7 @@ export class RegisterWriter {
   /** The nonce of the last message. */
   nonce = 0n;
   readonly #host: Host;
+  #firstNonce: bigint | undefined;
 
   constructor(host: Host, settings: MapServerSettings) {
     this.#host = host;
@@ -29,11 +30,17 @@ export class RegisterWriter {
     return pack(records, room, recordSize);
   }
 
+  /** Whether `nonce` may be that of an earlier message. */
+  issued(nonce: bigint): boolean {
+    return this.#firstNonce !== undefined && nonce >= this.#firstNonce && nonce <= this.nonce;
+  }
+
   /** Nonces come from the wall clock, so they increase across restarts (RFC 9301 section 5.6). */
   write(records: readonly Mapping[], transport: "udp" | "tcp" | "farewell"): Uint8Array {
     const { key, proxyReply, merge, reliable, identity } = this.settings;
     const floor = BigInt(Math.floor(this.#host.wallTime())) * NONCES_PER_MS;
     this.nonce = this.nonce < floor ? floor : this.nonce + 1n;
+    this.#firstNonce ??= this.nonce;
     return key.sign(encodeMapRegister({
       nonce: this.nonce,
       auth: key.blank(),

@@ -2,7 +2,7 @@
 
 import { type Host, jittered } from "../session/host.ts";
 import { Timer } from "../table/clock.ts";
-import { isSignedBy, type MapNotify } from "../wire/map-register.ts";
+import { encodeMapNotify, isSignedBy, type MapNotify } from "../wire/map-register.ts";
 import { isMapping, type Mapping } from "../wire/record.ts";
 import type { RegisterWriter } from "./register-writer.ts";
 
@@ -65,11 +65,10 @@ export class UdpRegistration {
 
   /** Whether `notify` answers one of our Map-Registers. If so, its records need no repeat. */
   takeNotify(bytes: Uint8Array, notify: MapNotify): boolean {
-    const { drops } = this.#host.stats;
-    if (!this.#nonces.has(notify.nonce)) drops.unknown_nonce++;
-    else if (!isSignedBy(this.#writer.settings.key, bytes, notify)) drops.bad_auth++;
-    else {
-      this.#nonces.delete(notify.nonce);
+    const { stats } = this.#host;
+    const { key, address, port } = this.#writer.settings;
+    if (!isSignedBy(key, bytes, notify)) stats.drops.bad_auth++;
+    else if (this.#nonces.delete(notify.nonce)) {
       this.#greeting = undefined;
       for (const { eid } of notify.records.filter(isMapping)) {
         if (this.#unconfirmed.get(eid.key)?.nonce === notify.nonce) {
@@ -77,6 +76,12 @@ export class UdpRegistration {
         }
       }
       return true;
+    } else if (this.#writer.issued(notify.nonce)) stats.drops.unknown_nonce++;
+    else {
+      // Section 5.7: an unsolicited Map-Notify is repeated until it is acknowledged.
+      const ack = encodeMapNotify({ ...notify, auth: key.blank(notify.auth.algorithm), ack: true });
+      this.#host.send(key.sign(ack), address, port);
+      stats.counters.mapping_notifications_received++;
     }
     return false;
   }

@@ -48,15 +48,17 @@ async function warmPeer(lab, count) {
   return peer;
 }
 
-/** Sends a packet each millisecond. `arrivals` holds when each was sent and when it arrived. */
-async function steadyTraffic(lab, to) {
+/** Sends each agent a packet a millisecond. Each arrival holds its two times and its agent. */
+async function steadyTraffic(lab, ...agents) {
   const [xtr, farEnd] = [await lab.udp(lab.xtr), await lab.udp(lab.etr, DATA_PORT)];
   const [sentAt, arrivals] = [[], []];
-  farEnd.listeners.add((bytes) => arrivals.push([sentAt[idOf({ bytes })], performance.now()]));
-  const timer = setInterval(
-    () => xtr.send(to, dataPacket(KNOWN, { id: sentAt.push(performance.now()) - 1 }), DATA_PORT),
-    1,
-  );
+  farEnd.listeners.add((bytes) => {
+    const id = idOf({ bytes });
+    arrivals.push([sentAt[id], performance.now(), agents[id % agents.length]]);
+  });
+  const send = (to) =>
+    xtr.send(to, dataPacket(KNOWN, { id: sentAt.push(performance.now()) - 1 }), DATA_PORT);
+  const timer = setInterval(() => agents.forEach(send), 1);
   lab.defer(() => clearInterval(timer));
   return arrivals;
 }
@@ -78,9 +80,11 @@ async function copy(count) {
     return { seconds: recovery.seconds, megabytes };
   };
   const runs = await repeat(recover);
-  const arrivals = await steadyTraffic(lab, lab.a);
+  const arrivals = await steadyTraffic(lab, lab.a, lab.b);
   await recover();
-  const delays = arrivals.slice(50).map(([sent, arrived]) => arrived - sent);
+  const delays = [lab.a, lab.b].map((address) =>
+    arrivals.filter(([, , to]) => to === address).map(([sent, arrived]) => arrived - sent)
+  );
   return {
     floor,
     seconds: runs.map((run) => run.seconds),
@@ -103,7 +107,13 @@ export async function recovery() {
       `${spread(seconds, 2)}; ${spread(megabytes)} MB`,
       large ? verdict : "",
     );
-    if (large) report("Delay of packets during that copy, ms", "", spread(delays, 1));
+    if (large) {
+      report(
+        "Delay of packets during that copy, ms",
+        `serving ${spread(delays[1], 1)}`,
+        `copying ${spread(delays[0], 1)}`,
+      );
+    }
   }
 }
 

@@ -1,7 +1,7 @@
 /** Every pairing with Open Overlay Router. tests/support/sites.js draws the topology. */
 
 import assert from "node:assert/strict";
-import { eventually, sleep } from "../support/lab.js";
+import { eventually, ITR_AGENT, sleep } from "../support/lab.js";
 import { entry } from "../support/messages.js";
 import { needs } from "../support/needs.js";
 import { OOR_BIN, oorMapServer, oorXtr } from "../support/oor.js";
@@ -104,6 +104,12 @@ Deno.test("our router works with OOR's Map-Server and OOR's ETR", options, async
     assert.equal(await sites.ping("left", to, 20), 20);
     assert.ok((await sites.iperf(to, "--time", "1")).sum_received.bytes > 1e6);
   }
+  const cli = (...args) => sites.run(sites.inside("a", ...ITR_AGENT, ...args));
+  assert.match(
+    (await cli("lookup", RIGHT, "--resolver", rloc("server"))).stdout,
+    /10\.2\.0\.0\/24 .*192\.0\.2\.20 \(etr\)/,
+  );
+  assert.match((await cli("doctor", "-c", a.file)).stdout, /^ok +resolver/m);
   assert.equal(server.code, undefined, "no request with several records has crashed it");
 });
 

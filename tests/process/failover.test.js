@@ -16,7 +16,7 @@ const DESTINATIONS = ["2001:db8::1", "[7]10.0.0.1", ...range(COUNT - 2, (index) 
 for (const io of ["batched", "portable"]) {
   Deno.test(`with the resolver stopped and one warm peer, a restarted agent loses nothing (${io} sockets)`, async () => {
     await using lab = new Lab();
-    const { deliver } = await lab.traffic();
+    const { deliver, deliverAcross } = await lab.traffic();
     const server = await lab.mapServer(mappingsOf(lab));
     const config = (rloc) =>
       lab.sidecar(rloc, {
@@ -28,9 +28,7 @@ for (const io of ["batched", "portable"]) {
     await b.until(({ ready, cache }) => ready && cache.entries === COUNT);
     await server.stop("SIGTERM");
     await a.stop();
-    await a.start();
-    // The kernel's default buffer, which is all that the portable sockets get, holds 256 packets.
-    await deliver(a, DESTINATIONS.slice(0, io === "portable" ? 150 : COUNT));
+    await deliverAcross(a, DESTINATIONS, () => a.start());
     assert.equal((await a.until(({ ready, cache }) => ready && cache.entries === COUNT)).io, io);
     await b.stop();
     for (let first = 0; first < COUNT; first += 125) {

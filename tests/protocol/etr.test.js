@@ -1,9 +1,25 @@
 import assert from "node:assert/strict";
-import { decodeMapRegister } from "../../src/wire/map-register.ts";
+import { Key } from "../../src/wire/auth.ts";
+import {
+  decodeMapNotify,
+  decodeMapRegister,
+  encodeMapNotify,
+  isSignedBy,
+} from "../../src/wire/map-register.ts";
 import { encodeMapRequest } from "../../src/wire/map-request.ts";
 import { MINUTE } from "../../src/wire/record.ts";
 import { A, ETR, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
-import { eid, entry, ip, nth, range, repliesIn, summary, typeOf } from "../support/messages.js";
+import {
+  eid,
+  entry,
+  ip,
+  nth,
+  range,
+  record,
+  repliesIn,
+  summary,
+  typeOf,
+} from "../support/messages.js";
 import { MappingSystem, SITE } from "../support/registration.js";
 
 const many = (count) => range(count, (index) => `${nth(index)}/24`);
@@ -87,4 +103,30 @@ Deno.test("an ETR deregisters at shutdown, over UDP or in its session, unless to
     system.world.run(100);
     assert.equal(system.server.status.server.registrations, left);
   }
+});
+
+Deno.test("an unsolicited Map-Notify is acknowledged, if it is signed; a repeated solicited one is not", () => {
+  const system = new MappingSystem();
+  const sent = system.world.record((each) => [4, 5].includes(typeOf(each)));
+  const etr = system.realEtr(many(1), { reliable: false });
+  system.world.run(100);
+  const unsolicited = (key) =>
+    key.sign(
+      encodeMapNotify({
+        nonce: 9n,
+        auth: key.blank(),
+        records: [record("10.0.0.0/24", OTHER_ETR)],
+      }),
+    );
+  for (
+    const bytes of [sent.pop().bytes, unsolicited(new Key("wrong")), unsolicited(new Key(SITE.key))]
+  ) {
+    etr.receive({ from: ip(SERVER), port: 4342, bytes });
+  }
+  const acks = sent.map(({ bytes }) => [bytes, decodeMapNotify(bytes)]);
+  assert.deepEqual(
+    acks.map(([bytes, ack]) => [ack.ack, ack.nonce, isSignedBy(new Key(SITE.key), bytes, ack)]),
+    [[true, 9n, true]],
+  );
+  assert.deepEqual([etr.drops.unknown_nonce, etr.drops.bad_auth], [1, 1]);
 });

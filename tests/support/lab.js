@@ -5,7 +5,7 @@ import { stringify } from "smol-toml";
 import { openClient } from "../../src/cli/client.ts";
 import { queryAll } from "../../src/cli/control-client.ts";
 import { DATA_PORT } from "../../src/wire/types.ts";
-import { dataPacket, idOf, ip } from "./messages.js";
+import { dataPacket, idOf, ip, range } from "./messages.js";
 
 export const ROOT = new URL("../..", import.meta.url).pathname.replace(/\/$/, "");
 export const ITR_AGENT = [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
@@ -252,7 +252,34 @@ export class Lab {
       });
       return new Set(destinations.map((_, index) => arrived.get(first + index)));
     };
-    return { xtr, deliver };
+    /** Sends steadily during `start`, and waits for every packet that found the port open. */
+    const deliverAcross = async (agent, destinations, start) => {
+      const first = sent;
+      const timer = setInterval(
+        () =>
+          xtr.send(
+            agent,
+            dataPacket(destinations[sent % destinations.length], { id: sent++ }),
+            DATA_PORT,
+          ),
+        2,
+      );
+      const startedAt = await start().then(() => sent).catch((error) => {
+        clearInterval(timer);
+        throw error;
+      });
+      await sleep(500);
+      clearInterval(timer);
+      await eventually(() => {
+        const earliest = Math.min(...[...arrived.keys()].filter((id) => id >= first));
+        return earliest <= startedAt &&
+          range(sent - earliest).every((index) => arrived.has(earliest + index));
+      }, 10_000);
+      for (let id = first; id < sent; id++) {
+        if (!arrived.has(id)) arrived.set(id, "sent before the port opened");
+      }
+    };
+    return { xtr, deliver, deliverAcross };
   }
 
   async [Symbol.asyncDispose]() {
