@@ -1,14 +1,17 @@
 /** Asks a running daemon over its control socket. */
 
+import { existsSync } from "node:fs";
+import { dirname, resolve } from "node:path";
 import { fileProblem, readToml } from "../daemon/config-text.ts";
 import {
   type ControlReply,
   type ControlRequest,
   defaultSocket,
   readLines,
+  socketBeside,
   writeLine,
 } from "../daemon/control-protocol.ts";
-import { dirname, resolve } from "node:path";
+import { parseAddress } from "../wire/text.ts";
 import { Failure } from "./output.ts";
 
 export interface QueryOptions {
@@ -21,11 +24,14 @@ export interface QueryOptions {
 /** A daemon that says nothing for this long is stopped or hung. */
 const ANSWER_TIMEOUT = 10_000;
 
-/** Reads only that one key of the config, so that a query works while the rest is being edited. */
+/** The config is not validated, so that a query works while the rest of it is being edited. */
 export function socketOf({ socket, config }: QueryOptions): string {
   if (socket) return socket;
-  const named = config && (readToml(config) as { control_socket?: unknown }).control_socket;
-  if (typeof named === "string") return resolve(dirname(config!), named.trim());
+  const { control_socket, rloc } = (config ? readToml(config) : {}) as Record<string, unknown>;
+  if (typeof control_socket === "string") return resolve(dirname(config!), control_socket.trim());
+  const [address] = [rloc].flat();
+  const beside = typeof address === "string" && socketBeside(`${parseAddress(address)}`);
+  if (beside && existsSync(beside)) return beside;
   return Deno.env.get("ITR_AGENT_SOCKET") || defaultSocket();
 }
 

@@ -25,6 +25,11 @@ export function defaultSocket(): string {
   return join(session ? join(session, "itr-agent") : `/tmp/itr-agent-${Deno.uid()}`, "agent.sock");
 }
 
+/** The socket of such a daemon when another one holds the default. */
+export function socketBeside(rloc: string): string {
+  return defaultSocket().replace(/\.sock$/, `-${rloc}.sock`);
+}
+
 export async function writeLine(connection: Deno.Conn, value: unknown): Promise<void> {
   let rest = new TextEncoder().encode(`${JSON.stringify(value)}\n`);
   while (rest.length > 0) rest = rest.subarray(await connection.write(rest));

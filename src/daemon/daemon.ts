@@ -12,7 +12,7 @@ import { loadConfig } from "./config.ts";
 import { warningsOf } from "./config-checks.ts";
 import type { Config } from "./config-schema.ts";
 import { ConfigError } from "./config-text.ts";
-import { type ControlRequest, defaultSocket } from "./control-protocol.ts";
+import { type ControlRequest, defaultSocket, socketBeside } from "./control-protocol.ts";
 import { ControlServer, SocketInUse } from "./control-server.ts";
 import { dispatch } from "./dispatch.ts";
 import { Log } from "./log.ts";
@@ -190,7 +190,7 @@ export class Daemon {
       return await ControlServer.open(control_socket ?? defaultSocket());
     } catch (error) {
       if (control_socket || !(error instanceof SocketInUse)) throw error;
-      return await ControlServer.open(defaultSocket().replace(/\.sock$/, `-${rloc[0]}.sock`));
+      return await ControlServer.open(socketBeside(`${rloc[0]}`));
     }
   }
 

@@ -143,7 +143,7 @@ Deno.test("agents that name no control socket each get one", async () => {
     JSON.parse(
       (await lab.run([`${ROOT}/bin/itr-agent`, "status", "--json", ...options], { env })).stdout,
     ).rloc[0];
-  assert.deepEqual([await rlocOf(), await rlocOf("--socket", `agent-${lab.b}.sock`)], [
+  assert.deepEqual([await rlocOf(), await rlocOf("-c", "agent1.toml")], [
     lab.a,
     lab.b,
   ]);
