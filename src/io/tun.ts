@@ -139,7 +139,7 @@ function createDevice(name: string): number {
   if (fd < 0) {
     const why = errno() === Errno.ENOENT
       ? "it does not exist; load the tun module, or pass the device into the container"
-      : `${errnoText()}; [tun] needs access to it, and CAP_NET_ADMIN`;
+      : `${errnoText()}; [tun] needs access to it (usually mode 0666), and CAP_NET_ADMIN`;
     throw new SystemError(`cannot open /dev/net/tun: ${why}`);
   }
   const request = interfaceRequest(name);

@@ -18,6 +18,10 @@ const LARGEST_BLOCK = 8192;
 
 /** The heap's bound, as an average for each entry of the owning table. */
 const BYTES_PER_ENTRY = 128;
+const FIRST_BUCKETS = 512;
+/** Large steps, so that the last rehash moves few sets and does not stall forwarding. */
+const BUCKET_GROWTH = 64;
+const MAX_BUCKETS = FIRST_BUCKETS * BUCKET_GROWTH ** 2;
 
 export class LocatorStore {
   /** Replaced when the heap grows: do not keep it across `intern`. */
@@ -25,13 +29,14 @@ export class LocatorStore {
   #words = new Int32Array(0);
   #end = HEADER_BYTES / 4;
   readonly #maxWords: number;
-  readonly #buckets: Int32Array;
+  /** They grow with the sets, so that a few sets stay in the processor's cache. */
+  #buckets = new Int32Array(FIRST_BUCKETS);
+  #sets = 0;
   /** The first free block of each size. */
   readonly #free = new Int32Array(32);
 
   constructor(maxEntries: number) {
     this.#maxWords = (maxEntries * BYTES_PER_ENTRY + (1 << 20)) / 4;
-    this.#buckets = new Int32Array(1 << Math.max(4, 31 - Math.clz32(maxEntries)));
   }
 
   /** Takes a reference to `locators`. Returns `NONE` when the set is too big or the heap full. */
@@ -52,12 +57,15 @@ export class LocatorStore {
     this.#words[set + SIZE] = bytes.length << 8 | count;
     this.#words[set + HASH] = hash;
     this.bytes.set(bytes, this.startOf(set));
-    return this.#buckets[bucket] = set;
+    this.#buckets[bucket] = set;
+    if (++this.#sets > this.#buckets.length && this.#buckets.length < MAX_BUCKETS) this.#rehash();
+    return set;
   }
 
   release(set: number): void {
     const words = this.#words;
     if (--words[set + USERS] > 0) return;
+    this.#sets--;
     const bucket = words[set + HASH] & this.#buckets.length - 1;
     let before = this.#buckets[bucket];
     if (before === set) this.#buckets[bucket] = words[set + NEXT];
@@ -72,7 +80,8 @@ export class LocatorStore {
 
   clear(): void {
     this.#end = HEADER_BYTES / 4;
-    this.#buckets.fill(0);
+    this.#buckets = new Int32Array(FIRST_BUCKETS);
+    this.#sets = 0;
     this.#free.fill(0);
   }
 
@@ -97,6 +106,21 @@ export class LocatorStore {
   /** The offset of the first locator in `bytes`. */
   startOf(set: number): number {
     return set * 4 + HEADER_BYTES;
+  }
+
+  #rehash(): void {
+    const words = this.#words;
+    const buckets = new Int32Array(this.#buckets.length * BUCKET_GROWTH);
+    for (let set of this.#buckets) {
+      while (set !== 0) {
+        const next = words[set + NEXT];
+        const bucket = words[set + HASH] & buckets.length - 1;
+        words[set + NEXT] = buckets[bucket];
+        buckets[bucket] = set;
+        set = next;
+      }
+    }
+    this.#buckets = buckets;
   }
 
   #allocate(size: number): number {

@@ -69,9 +69,9 @@ Deno.test("the uniform prefix around a host is the widest that holds no other en
 
 Deno.test("the locator store shares equal sets, reuses freed room and stays within its bound", () => {
   const store = new LocatorStore(16);
-  const setOf = (index) => record("::/0", range(100, (i) => nth(index, i))).locators;
-  const sets = range(1000, (index) => store.intern(setOf(index))).filter((set) => set !== NONE);
-  assert.ok(sets.length > 100 && sets.length < 1000);
+  const setOf = (index) => record("::/0", range(80, (i) => nth(index, i))).locators;
+  const sets = range(1500, (index) => store.intern(setOf(index))).filter((set) => set !== NONE);
+  assert.ok(sets.length > 512 && sets.length < 1500, "past a rehash, and up to the bound");
   assert.equal(store.intern(setOf(0)), sets[0]);
   store.release(sets[0]);
   assert.equal(store.intern(setOf(2000)), NONE, "one user is left");
