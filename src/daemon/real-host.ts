@@ -5,7 +5,6 @@ import { randomInt32 } from "../io/random.ts";
 import type { Host } from "../session/host.ts";
 import type { Stats } from "../session/stats.ts";
 import type { Clock } from "../table/clock.ts";
-import { DATA_PORT } from "../wire/types.ts";
 
 export function realHost(
   parts: { clock: Clock; stats: Stats; log: Host["log"] },
@@ -17,7 +16,6 @@ export function realHost(
     ...parts,
     rlocs: options.rlocs,
     controlPort: network.controlPort,
-    dataPort: options.dataPort ?? DATA_PORT,
     mtu,
     random: randomInt32,
     wallTime: Date.now,

@@ -8,7 +8,7 @@ import { TableExport } from "../table/table-export.ts";
 import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
 import { isMapping, type Mapping, readRecord, writeRecord } from "../wire/record.ts";
 
-export const SNAPSHOT_VERSION = 1;
+const SNAPSHOT_VERSION = 1;
 const MAGIC = new TextEncoder().encode("ITRCACHE");
 const HEADER = 20;
 const TRAILER = 8;

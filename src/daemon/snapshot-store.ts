@@ -9,7 +9,7 @@ import { WireError } from "../wire/bytes.ts";
 import { fileProblem } from "./config-text.ts";
 import { encodeSnapshot, openSnapshot, restoreSnapshot } from "./snapshot-format.ts";
 
-export const SNAPSHOT_FILE = "map-cache.snapshot";
+const SNAPSHOT_FILE = "map-cache.snapshot";
 const CHECK_INTERVAL = 250;
 /** Saving takes this share of the time at most, however large the cache. */
 const TIME_SHARE = 1 / 20;

@@ -38,7 +38,7 @@ export interface Terms {
 /** Hears of each row that comes (+1) or goes (-1). When one replaces another, the new one is first. */
 export type RowListener = (prefix: Prefix, by: Registrant, set: LocatorSet, change: 1 | -1) => void;
 
-export const MAX_ETRS_PER_PREFIX = 32;
+const MAX_ETRS_PER_PREFIX = 32;
 
 const PROXY = 1 << 16;
 const MERGE = 1 << 17;

@@ -12,9 +12,8 @@ export interface Host {
   readonly stats: Stats;
   /** Our RLOCs: one per family at most. */
   readonly rlocs: readonly Address[];
-  /** The ports of the whole domain: ours and everybody else's. */
+  /** The same in the whole domain: ours and everybody else's. */
   readonly controlPort: number;
-  readonly dataPort: number;
   /** The largest IP packet of the RLOC network. */
   readonly mtu: number;
   /** 32 unpredictable bits, signed. */

@@ -7,7 +7,7 @@ import { checksumField, fold, pseudoHeaderSum, sumBytes } from "./checksum.ts";
 export const Protocol = { icmp: 1, tcp: 6, udp: 17, icmpv6: 58, sctp: 132 } as const;
 
 export const DONT_FRAGMENT = 0x4000;
-export const MORE_FRAGMENTS = 0x2000;
+const MORE_FRAGMENTS = 0x2000;
 export const FRAGMENT_OFFSET = 0x1fff;
 
 export function familyAt(bytes: Uint8Array, ip: number): Family {

@@ -6,7 +6,7 @@ import { flag, Reader, WireError, Writer } from "./bytes.ts";
 import { MessageType } from "./types.ts";
 
 /** Map-Solicit's sub-type under the Shared Extension Message type. */
-export const SOLICIT_SUBTYPE = 1026;
+const SOLICIT_SUBTYPE = 1026;
 
 export const PROTOCOL_TCP = 6;
 

@@ -1,6 +1,6 @@
 /** What the benchmarks share. */
 
-export const RUNS = 3;
+const RUNS = 3;
 
 export function median(values) {
   return values.toSorted((a, b) => a - b)[values.length >>> 1];

@@ -177,7 +177,6 @@ class Machine {
       stats: new Stats(),
       rlocs,
       controlPort: CONTROL_PORT,
-      dataPort: DATA_PORT,
       mtu: world.mtu,
       random: () => world.random.int32(),
       wallTime: () => EPOCH + world.now,
