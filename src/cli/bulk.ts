@@ -60,9 +60,10 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
       for (const { code, filter } of reply.filters) {
         if (code === FilterCode["FILTER-MAX"] && surplus.length + 1 < filters.length) {
           surplus.push(filter);
-        } else {problems.push(
-            `${where} returned "${describeFilter(filter)}": ${nameOf(FilterCode, code)}`,
-          );}
+        } else {
+          const why = nameOf(FilterCode, code);
+          problems.push(`${where} returned "${describeFilter(filter)}": ${why}`);
+        }
       }
       listing.add(reply.records.map(recordRow));
       if (follows) listing.flush();

@@ -46,11 +46,10 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
         : `cannot open ${path}: ${fileProblem(error)}; run as the daemon's user or as root`,
     );
   });
-  let timer: ReturnType<typeof setTimeout> | undefined;
   const inTime = <T>(step: Promise<T>): Promise<T> =>
     new Promise((resolve, reject) => {
       const fail = (what: string): void => reject(new Failure(`the daemon at ${path} ${what}`));
-      timer = setTimeout(() => fail("does not answer"), ANSWER_TIMEOUT);
+      const timer = setTimeout(() => fail("does not answer"), ANSWER_TIMEOUT);
       step.finally(() => clearTimeout(timer)).then(resolve, () => fail("went away"));
     });
   try {

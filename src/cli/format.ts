@@ -27,10 +27,6 @@ export function ago(seconds: number | null): string {
   return seconds === null ? "never" : `${span(seconds)} ago`;
 }
 
-export function hostAndPort(address: string, port: number): string {
-  return address.includes(":") ? `[${address}]:${port}` : `${address}:${port}`;
-}
-
 export function eidText({ eid, instance }: RecordRow): string {
   return instance === 0 ? eid : `[${instance}]${eid}`;
 }

@@ -1,9 +1,10 @@
 /** `peers`: the ITR-PEER-LIST. */
 
 import type { PeerRow } from "../daemon/rows.ts";
+import { endpoint } from "../io/network.ts";
 import { parseAddress } from "../wire/text.ts";
 import { queryAll, type QueryOptions, socketOf } from "./control-client.ts";
-import { ago, count, hostAndPort } from "./format.ts";
+import { ago, count } from "./format.ts";
 import { Failure } from "./output.ts";
 import { alignedLines, type Column, tableText } from "./table.ts";
 import { show } from "./watch.ts";
@@ -11,7 +12,7 @@ import { show } from "./watch.ts";
 export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
   ["ADDRESS", ({ address }) => address],
   ["STATE", ({ state }) => state],
-  ["SYNC", ({ sync }) => sync ? `${sync.protocol} ${hostAndPort(sync.address, sync.port)}` : "-"],
+  ["SYNC", ({ sync }) => sync ? `${sync.protocol} ${endpoint(sync.address, sync.port)}` : "-"],
   ["LAST SEEN", ({ last_seen }) => ago(last_seen)],
   ["RTT", ({ rtt_ms }) => rtt_ms === null ? "-" : `${rtt_ms.toFixed(1)} ms`],
   ["REDIRECTED", ({ redirected }) => count(redirected)],

@@ -1,5 +1,6 @@
 /** Shows one answer, or with `--watch` keeps showing it as it changes. */
 
+import { sleep } from "../io/real-clock.ts";
 import type { QueryOptions } from "./control-client.ts";
 import { complain, Failure, print, printJson, write } from "./output.ts";
 
@@ -36,7 +37,7 @@ export async function show<T>(view: View<T>, { json, watch }: QueryOptions): Pro
       else print(json ? JSON.stringify(value) : `${new Date().toISOString()}\n${view.text(value)}`);
     }
     last = essence;
-    await new Promise((resolve) => setTimeout(resolve, POLL_INTERVAL));
+    await sleep(POLL_INTERVAL);
     // A restart is what an operator most wants to watch, so the watch outlives the daemon.
     value = await view.fetch().catch((error) =>
       error instanceof Failure ? error : Promise.reject(error)

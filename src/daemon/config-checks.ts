@@ -2,7 +2,7 @@
 
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
-import type { Prefix } from "../wire/prefix.ts";
+import { Prefix } from "../wire/prefix.ts";
 import { MAX_RECORDS, MINUTE } from "../wire/record.ts";
 import { quote } from "../wire/text.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
@@ -18,7 +18,7 @@ const MAX_TCP_KEY = 80;
 /** `prefix` in the instance of its own `[7]`, or else in that of its `instance` key. */
 export function inInstance(prefix: Prefix, instance = 0): Prefix {
   return prefix.instance === 0 && instance !== 0
-    ? Object.assign(prefix.masked(), { instance })
+    ? Prefix.of(prefix, instance, prefix.length)
     : prefix;
 }
 
@@ -181,7 +181,7 @@ function* siteProblems(database: readonly MappingConfig[]): Problems {
   const entries = [...database.entries()].sort(([, a], [, b]) => a.eid.length - b.eid.length);
   for (const [index, entry] of entries) {
     const { instance } = inInstance(entry.eid, entry.instance);
-    const bare = Object.assign(entry.eid.masked(), { instance: 0 });
+    const bare = Prefix.of(entry.eid, 0, entry.eid.length);
     const other = instances.match(bare) ?? instance;
     if (other !== instance) {
       yield `database[${index}].eid: overlaps a prefix of instance ${other}, and one [tun] cannot tell them apart; run one agent for each`;

@@ -19,7 +19,7 @@ function expecting(what: string): { error: (issue: { input?: unknown }) => strin
 }
 
 /** A string that `parse` turns into a value, or refuses with a `TextError`. */
-export function parsed<T>(what: string, parse: (text: string) => T): z.ZodType<T, string> {
+function parsed<T>(what: string, parse: (text: string) => T): z.ZodType<T, string> {
   return z.string(expecting(what)).transform((text, context) => {
     try {
       if (text.includes(UNDECODABLE)) throw new TextError(NOT_UTF8);

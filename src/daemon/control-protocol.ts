@@ -1,6 +1,7 @@
 /** What the CLI and the daemon say on the control socket: one JSON value a line. */
 
 import { join } from "node:path";
+import { writeAll } from "../io/write-all.ts";
 
 export interface ControlRequest {
   readonly command: string;
@@ -30,9 +31,8 @@ export function socketBeside(rloc: string): string {
   return defaultSocket().replace(/\.sock$/, `-${rloc}.sock`);
 }
 
-export async function writeLine(connection: Deno.Conn, value: unknown): Promise<void> {
-  let rest = new TextEncoder().encode(`${JSON.stringify(value)}\n`);
-  while (rest.length > 0) rest = rest.subarray(await connection.write(rest));
+export function writeLine(connection: Deno.Conn, value: unknown): Promise<void> {
+  return writeAll(connection, new TextEncoder().encode(`${JSON.stringify(value)}\n`));
 }
 
 /** Ends early at a line of more than `limit` characters. */

@@ -2,6 +2,8 @@
 
 import { dirname } from "node:path";
 import { SystemError } from "../io/network.ts";
+import { sleep } from "../io/real-clock.ts";
+import { type Clock, nextTurn } from "../table/clock.ts";
 import { TextError } from "../wire/text.ts";
 import { fileProblem } from "./config-text.ts";
 import { type ControlRequest, readLines, writeLine } from "./control-protocol.ts";
@@ -63,10 +65,10 @@ export class ControlServer {
     }
   }
 
-  /** Runs until `close`. `pause` lets waiting packets have their turn. */
+  /** Runs until `close`. */
   async serve(
     answer: Answerer,
-    pause: () => Promise<void>,
+    clock: Clock,
     onError: (error: unknown) => void,
   ): Promise<void> {
     for (;;) {
@@ -74,7 +76,7 @@ export class ControlServer {
         const client = await this.#listener.accept();
         if (this.#clients.size >= MAX_CLIENTS) this.#drop(this.#clients.values().next().value!);
         this.#clients.add(client);
-        this.#converse(client, answer, pause, onError).catch(() => {}).finally(() =>
+        this.#converse(client, answer, clock, onError).catch(() => {}).finally(() =>
           this.#drop(client)
         );
       } catch (error) {
@@ -82,7 +84,7 @@ export class ControlServer {
           return;
         }
         // Out of descriptors, most likely.
-        await new Promise((resolve) => setTimeout(resolve, 100));
+        await sleep(100);
       }
     }
   }
@@ -100,14 +102,14 @@ export class ControlServer {
   async #converse(
     client: Deno.Conn,
     answer: Answerer,
-    pause: () => Promise<void>,
+    clock: Clock,
     onError: (error: unknown) => void,
   ): Promise<void> {
     const timer = setTimeout(() => this.#drop(client), REQUEST_TIMEOUT);
     const line = await readLines(client, MAX_REQUEST).next().finally(() => clearTimeout(timer));
     const { command, argument } = JSON.parse(line.value);
     let source: Iterator<unknown> | undefined;
-    for (let end = false; !end; await pause()) {
+    for (let end = false; !end; await nextTurn(clock)) {
       const rows: unknown[] = [];
       try {
         source ??= answer({ command: `${command}`, argument: argument?.toString() })

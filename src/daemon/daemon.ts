@@ -6,6 +6,7 @@ import { openNetwork } from "../io/open-network.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { DataPlane } from "../itr/egress.ts";
 import { Stats } from "../session/stats.ts";
+import { isAmong } from "../wire/address.ts";
 import { parsePrefix, quote, TextError } from "../wire/text.ts";
 import { Agent } from "./agent.ts";
 import { loadConfig } from "./config.ts";
@@ -104,6 +105,10 @@ export class Daemon {
     this.log.write("internal_error", `internal error: ${text.replace(/\n\s*/g, " | ")}`);
   }
 
+  get ready(): boolean {
+    return this.#agent.ready;
+  }
+
   status(): Status {
     const now = this.clock.now();
     const snapshots = this.#snapshots;
@@ -160,7 +165,7 @@ export class Daemon {
       plane.deliver = tun.deliver.bind(tun);
       this.#route(settings);
     }
-    metrics?.serveMetrics(config.metrics!.listen, () => this.status(), this.#closing.signal);
+    metrics?.serveMetrics(config.metrics!.listen, this, this.#closing.signal);
     const roles = rolesOf(config).join(", ") || "no role";
     log(
       "started",
@@ -179,8 +184,7 @@ export class Daemon {
       this.#snapshots.start();
     }
     agent.start();
-    const pause = (): Promise<void> => new Promise((resolve) => clock.soon(resolve));
-    control.serve((request) => this.#answer(request), pause, (error) => this.reportFault(error));
+    control.serve((request) => this.#answer(request), clock, (error) => this.reportFault(error));
   }
 
   /** Agents that share a machine and name no socket each get one of their own. */
@@ -210,7 +214,7 @@ export class Daemon {
         if (open) this.#agent.itr!.forwarder.fromNetwork(bytes, at, end, from, ttl, tos);
       },
       heardGroup: (from) => {
-        if (!this.#config.rloc.some((rloc) => rloc.equals(from))) {
+        if (!isAmong(this.#config.rloc, from)) {
           this.#groupHeardAt = this.clock.now();
         }
       },

@@ -88,17 +88,17 @@ async function metricsResponse(status: Status): Promise<Response> {
 /** Serves until `signal` aborts. */
 export function serveMetrics(
   { address, port }: { address: Address; port: number },
-  status: () => Status,
+  daemon: { readonly ready: boolean; status(): Status },
   signal: AbortSignal,
 ): void {
   const answer = (request: Request): Response | Promise<Response> => {
     switch (new URL(request.url, "http://agent").pathname) {
       case "/metrics":
-        return metricsResponse(status());
+        return metricsResponse(daemon.status());
       case "/healthz":
         return new Response("ok\n");
       case "/readyz":
-        return status().ready
+        return daemon.ready
           ? new Response("ready\n")
           : new Response("not ready\n", { status: 503 });
       default:

@@ -7,7 +7,7 @@ import { PolicyRoutes } from "../io/policy-routes.ts";
 import { Tun, type TunOptions } from "../io/tun.ts";
 import { tunnelMtu } from "../itr/egress.ts";
 import type { Host } from "../session/host.ts";
-import type { Family } from "../wire/address.ts";
+import type { Address, Family } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Config } from "./config-schema.ts";
 
@@ -25,6 +25,11 @@ export function forwardingOff(prefixes: readonly Prefix[]): string[] {
     .filter((name) => readSysctl(name.replaceAll(".", "/")) === "0");
 }
 
+/** The largest packet that fits in a tunnel from each of `rlocs`. */
+export function innerMtu(mtu: number, rlocs: readonly Address[]): number {
+  return Math.min(...rlocs.map(({ family }) => tunnelMtu(mtu, family)));
+}
+
 export class Router {
   readonly tun: Tun;
   readonly #host: Host;
@@ -40,7 +45,7 @@ export class Router {
   ) {
     this.#host = host;
     this.#mtu = settings.mtu ??
-      Math.min(...host.rlocs.map(({ family }) => tunnelMtu(host.mtu, family)));
+      innerMtu(host.mtu, host.rlocs);
     this.tun = new Tun(network.arena, network.poller, {
       name: settings.name,
       mtu: this.#mtu,

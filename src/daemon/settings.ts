@@ -11,6 +11,7 @@ import type { Rate } from "../table/token-bucket.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
 import { LocatorSet } from "../wire/locators.ts";
+import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
 import { inInstance, problemsOf } from "./config-checks.ts";
 import type { Config, MappingConfig, ServerConfig } from "./config-schema.ts";
@@ -57,9 +58,10 @@ export function settingsOf(file: string, config: Config): Settings {
   const problems = [...problemsOf(config)];
   if (problems.length > 0) throw new ConfigError(file, problems);
   const { bulk, cache, limits } = config;
+  const network = networkOptions(config);
   const etr = etrSettings(config);
   return {
-    network: networkOptions(config),
+    network,
     cache: { maxEntries: cache.max_entries, staleFor: cache.stale_for },
     replyRate: { perSecond: limits.replies_per_second, burst: limits.replies_per_second },
     bulk: {
@@ -74,7 +76,7 @@ export function settingsOf(file: string, config: Config): Settings {
       },
       idleTimeout: bulk.idle_timeout,
     },
-    itr: hasCache(config) ? itrSettings(config, etr.database) : undefined,
+    itr: hasCache(config) ? itrSettings(config, network.groups, etr.database) : undefined,
     etr,
     server: config.server && serverSettings(config.server),
   };
@@ -115,13 +117,12 @@ function recordOf(entry: MappingConfig, own: readonly Address[] = []): Mapping {
   return mapping(eid, entry.ttl / MINUTE, locators, Action[entry.action ?? "no-action"]);
 }
 
-export function peerSettings(config: Config): PeerSettings | undefined {
-  const { peers } = config;
+function peerSettings({ peers }: Config, groups: readonly Address[]): PeerSettings | undefined {
   return peers && {
     keys: [peers, ...peers.accept_keys].map(keyOf),
     static: peers.static,
     allow: peers.allow,
-    groups: networkOptions(config).groups,
+    groups,
     type: peers.solicit_type,
     readyAfter: peers.ready_after,
     announceInterval: peers.announce_interval,
@@ -133,14 +134,18 @@ export function peerSettings(config: Config): PeerSettings | undefined {
   };
 }
 
-function itrSettings(config: Config, database: readonly Mapping[]): ItrSettings {
+function itrSettings(
+  config: Config,
+  groups: readonly Address[],
+  database: readonly Mapping[],
+): ItrSettings {
   const { bulk, limits, probing } = config;
   const site = new PrefixMap<number>();
   for (const { eid } of database) {
-    site.set(Object.assign(eid.masked(), { instance: 0 }), eid.instance);
+    site.set(Prefix.of(eid, 0, eid.length), eid.instance);
   }
   return {
-    peers: peerSettings(config),
+    peers: peerSettings(config, groups),
     xtrs: config.xtr?.addresses ?? [],
     resolvers: config.resolvers.map((resolver) => ({
       address: resolver.address as Address,

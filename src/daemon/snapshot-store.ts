@@ -2,8 +2,9 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
+import { writeAll } from "../io/write-all.ts";
 import type { Host } from "../session/host.ts";
-import { Timer } from "../table/clock.ts";
+import { nextTurn, Timer } from "../table/clock.ts";
 import type { MapCache } from "../table/map-cache.ts";
 import { WireError } from "../wire/bytes.ts";
 import { fileProblem } from "./config-text.ts";
@@ -71,10 +72,6 @@ export class SnapshotStore {
     this.#busy = work.finally(() => this.#stopped || this.#timer.start(CHECK_INTERVAL));
   }
 
-  #pause(): Promise<void> {
-    return new Promise((resolve) => this.#host.clock.soon(resolve));
-  }
-
   async #load(): Promise<void> {
     const host = this.#host;
     this.#loading = true;
@@ -84,7 +81,7 @@ export class SnapshotStore {
       const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));
       let live = 0;
       for (live of restoreSnapshot(this.#cache, snapshot, elapsed)) {
-        await this.#pause();
+        await nextTurn(this.#host.clock);
         if (!this.#loading) return;
       }
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
@@ -146,15 +143,13 @@ export class SnapshotStore {
     let pieces: Uint8Array[] = [];
     let size = 0;
     const flush = async (): Promise<void> => {
-      for (let rest: Uint8Array = Buffer.concat(pieces); rest.length > 0;) {
-        rest = rest.subarray(await file.write(rest));
-      }
+      await writeAll(file, Buffer.concat(pieces));
       [pieces, size] = [[], 0];
     };
     for (const piece of encodeSnapshot(this.#cache, this.#host.wallTime())) {
       pieces.push(piece);
       size += piece.length;
-      await (size >= WRITE_SIZE ? flush() : this.#pause());
+      await (size >= WRITE_SIZE ? flush() : nextTurn(this.#host.clock));
     }
     await flush();
     await file.sync();

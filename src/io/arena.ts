@@ -29,10 +29,8 @@ export class Arena {
   /** Copies a range of any array to `offset`. */
   put(offset: number, source: Uint8Array, start: number, end: number): void {
     if (source === this.bytes) source.copyWithin(offset, start, end);
-    else {this.bytes.set(
-        end - start === source.length ? source : source.subarray(start, end),
-        offset,
-      );}
+    else if (end - start === source.length) this.bytes.set(source, offset);
+    else this.bytes.set(source.subarray(start, end), offset);
   }
 
   /** Writes at `at` a C pointer to `offset`. */

@@ -10,8 +10,9 @@ import { GsoPolicy } from "./gso-policy.ts";
 import { errnoText } from "./libc.ts";
 import { NativeTcp } from "./native-tcp.ts";
 import {
+  ETHERNET_MTU,
   interfaceOf,
-  LINGER,
+  linger,
   MAX_PACKET,
   type Network,
   type NetworkOptions,
@@ -30,8 +31,6 @@ import {
   queryInterface,
   setOption,
 } from "./sockets.ts";
-
-const LINGER_POLL = 5;
 
 /** `loadLibc` must have succeeded. */
 export class BatchedNetwork implements Network {
@@ -108,9 +107,7 @@ export class BatchedNetwork implements Network {
 
   async close(): Promise<void> {
     const { closing } = this.#tcp;
-    for (let waited = 0; closing.size > 0 && waited < LINGER; waited += LINGER_POLL) {
-      await new Promise((resolve) => setTimeout(resolve, LINGER_POLL));
-    }
+    await linger(() => closing.size > 0);
     for (const stream of closing) stream.abort();
     await this.poller.close();
   }
@@ -122,7 +119,7 @@ export class BatchedNetwork implements Network {
     this.controlPort = localPort(control);
     this.#watch(control, this.#takeControl);
     const name = interfaceOf(rloc);
-    this.mtu = Math.min(this.mtu, name ? queryInterface(name, "mtu") : 1500);
+    this.mtu = Math.min(this.mtu, name ? queryInterface(name, "mtu") : ETHERNET_MTU);
     if (listen) this.#tcp.listen(rloc, this.controlPort, (each) => this.#receiver.accepted(each));
     const group = ofFamily(groups, rloc.family);
     if (group) this.#join(group, rloc, name ? queryInterface(name, "index") : 0);

@@ -11,6 +11,7 @@ import {
   setPacketLength,
 } from "../wire/ip.ts";
 import type { Arena } from "./arena.ts";
+import { MAX_PACKET } from "./network.ts";
 import {
   Gso,
   NEEDS_CHECKSUM,
@@ -22,7 +23,6 @@ import {
   VIRTIO_HEADER,
 } from "./virtio.ts";
 
-const MAX_LENGTH = 65_535;
 const MAX_SEGMENTS = 64;
 
 export class Coalescer {
@@ -50,7 +50,7 @@ export class Coalescer {
     this.#arena = arena;
     this.#write = write;
     // The packet starts on a word boundary.
-    this.#ip = arena.claim(16 + MAX_LENGTH) + 16;
+    this.#ip = arena.claim(16 + MAX_PACKET) + 16;
     this.frame = this.#ip - VIRTIO_HEADER;
   }
 
@@ -124,7 +124,7 @@ export class Coalescer {
     const first = this.#ip;
     const at = this.#ipHeader;
     const payload = length - this.#headers;
-    if (payload <= 0 || payload > this.#size || this.#length + payload > MAX_LENGTH) return false;
+    if (payload <= 0 || payload > this.#size || this.#length + payload > MAX_PACKET) return false;
     const sameFlow = at === 20
       ? this.#same(ip, 0, 2) && this.#same(ip, 6, 10) && this.#same(ip, 12, 24) &&
         uint16At(bytes, ip + 4) === (uint16At(bytes, first + 4) + this.#count & 0xffff)

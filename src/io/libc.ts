@@ -35,10 +35,8 @@ const SYMBOLS = {
 export const Errno = {
   EPERM: 1,
   ENOENT: 2,
-  EINTR: 4,
   EIO: 5,
   EAGAIN: 11,
-  EACCES: 13,
   EBUSY: 16,
   EEXIST: 17,
   EINVAL: 22,

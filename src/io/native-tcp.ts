@@ -4,7 +4,7 @@ import type { Stream, StreamHandler } from "../session/host.ts";
 import type { Cancel } from "../table/clock.ts";
 import { type Address, ofFamily } from "../wire/address.ts";
 import { checked, CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "./libc.ts";
-import { LINGER, type NetworkOptions, SystemError } from "./network.ts";
+import { HALF_CLOSED_LINGER, LINGER, type NetworkOptions, SystemError } from "./network.ts";
 import { type Poller, Ready } from "./poller.ts";
 import type { RealClock } from "./real-clock.ts";
 import {
@@ -155,7 +155,7 @@ class NativeStream implements Stream {
     if (this.#fd < 0 || this.#cancelLinger) return;
     this.#tcp.closing.add(this);
     this.#cancelLinger = this.#tcp.clock.after(
-      this.#ended ? 30 * LINGER : LINGER,
+      this.#ended ? HALF_CLOSED_LINGER : LINGER,
       () => this.abort(),
     );
     this.#tcp.poller.defer(this.#flush);

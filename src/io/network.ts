@@ -5,6 +5,7 @@ import type { Stream } from "../session/host.ts";
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress } from "../wire/text.ts";
+import { sleep } from "./real-clock.ts";
 
 /** The system refuses something that the user can mend. The message is one line that says how. */
 export class SystemError extends Error {}
@@ -40,7 +41,7 @@ export interface NetworkOptions {
 /** Bytes are valid only during a call. */
 export interface Receiver {
   control(bytes: Uint8Array, from: Address, port: number): void;
-  /** Counts datagrams from a group, which `doctor` wants to know. */
+  /** A datagram has come through a group, which `status` reports. */
   heardGroup(from: Address): void;
   data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void;
   accepted(stream: Stream): void;
@@ -65,11 +66,22 @@ export const SOCKET_BUFFER = 8 << 20;
 
 /** How long a closing TCP connection may take to deliver its backlog. */
 export const LINGER = 1000;
+/** The same, where the other end has finished sending and only reads. */
+export const HALF_CLOSED_LINGER = 30 * LINGER;
+const LINGER_POLL = 5;
 
 export const MAX_PACKET = 65_535;
+/** Assumed where the interface cannot be asked. */
+export const ETHERNET_MTU = 1500;
 
-export function endpoint(address: Address, port: number): string {
-  return address.family === 4 ? `${address}:${port}` : `[${address}]:${port}`;
+/** Waits while `busy`, for `LINGER` at most. */
+export async function linger(busy: () => boolean): Promise<void> {
+  const deadline = performance.now() + LINGER;
+  while (busy() && performance.now() < deadline) await sleep(LINGER_POLL);
+}
+
+export function endpoint(address: Address | string, port: number): string {
+  return `${address}`.includes(":") ? `[${address}]:${port}` : `${address}:${port}`;
 }
 
 /** The error for a failed `bind`, from the name of the error number. */

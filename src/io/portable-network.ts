@@ -11,8 +11,9 @@ import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
 import { parseAddress } from "../wire/text.ts";
 import {
   bindError,
+  ETHERNET_MTU,
   interfaceOf,
-  LINGER,
+  linger,
   MAX_PACKET,
   type Network,
   type NetworkOptions,
@@ -23,8 +24,6 @@ import type { RealClock } from "./real-clock.ts";
 
 /** Datagrams that the runtime has not yet sent. */
 const MAX_UNSENT = 16_384;
-
-const ETHERNET_MTU = 1500;
 
 export class PortableNetwork implements Network {
   readonly kind = "portable";
@@ -92,10 +91,7 @@ export class PortableNetwork implements Network {
   }
 
   async close(): Promise<void> {
-    const deadline = performance.now() + LINGER;
-    const busy = (): boolean =>
-      this.#unsent > 0 || [...this.#streams].some(({ closing }) => closing);
-    while (busy() && performance.now() < deadline) await new Promise((r) => setTimeout(r, 5));
+    await linger(() => this.#unsent > 0 || [...this.#streams].some(({ closing }) => closing));
     for (const stream of this.#streams) stream.abort();
     for (const each of this.#opened) each.close();
   }

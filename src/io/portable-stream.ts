@@ -4,7 +4,7 @@ import type { Socket } from "node:net";
 import type { Stream, StreamHandler } from "../session/host.ts";
 import type { Cancel } from "../table/clock.ts";
 import type { Address } from "../wire/address.ts";
-import { LINGER } from "./network.ts";
+import { HALF_CLOSED_LINGER, LINGER } from "./network.ts";
 import type { RealClock } from "./real-clock.ts";
 
 const REASONS: Record<string, string> = {
@@ -71,7 +71,7 @@ export class PortableStream implements Stream {
   close(): void {
     this.handler = undefined;
     if (this.#socket.destroyed) return;
-    const patience = this.#socket.readableEnded ? 30 * LINGER : LINGER;
+    const patience = this.#socket.readableEnded ? HALF_CLOSED_LINGER : LINGER;
     this.#cancelLinger ??= this.#clock.after(patience, () => this.abort());
     this.#socket.end();
   }

@@ -62,3 +62,7 @@ export class RealClock implements Clock {
     for (const task of tasks) this.guard(task);
   };
 }
+
+export function sleep(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}

@@ -58,3 +58,8 @@ export function coalesced(clock: Clock, task: () => void): () => void {
     scheduled = true;
   };
 }
+
+/** Resolves once waiting packets have had their turn. */
+export function nextTurn(clock: Clock): Promise<void> {
+  return new Promise((resolve) => clock.soon(resolve));
+}

@@ -1,7 +1,7 @@
 /** Packets lost when OOR's xTR restarts, alone and with the sidecar. */
 
 import { OOR_BIN, oorMapServer, oorXtr } from "../support/oor.js";
-import { farMappings, rloc, Sites } from "../support/sites.js";
+import { farMappings, Sites } from "../support/sites.js";
 import { report } from "./measure.js";
 
 const [PREFIXES, PACKETS] = [1000, 3];
@@ -10,12 +10,7 @@ async function losses(sidecar) {
   await using sites = new Sites();
   const server = await oorMapServer(sites, farMappings(PREFIXES));
   await sites.startRouter("far", { prefixes: ["10.64.0.0/10"] });
-  if (sidecar) {
-    await sites.agent(sidecar, {
-      xtr: { addresses: [rloc("a")] },
-      resolvers: [{ address: rloc("server"), bulk: false }],
-    });
-  }
+  if (sidecar) await sites.startSidecar();
   const lostAfterStart = async () => {
     const xtr = await oorXtr(sites, "a", ["10.1.0.0/24"], { sidecar });
     const delivered = await sites.sweep(PREFIXES, PACKETS);

@@ -13,12 +13,6 @@ const COUNT = 200;
 
 /** Our router at the right site, for its large range, which the Map-Server maps statically. */
 const farRouter = (sites) => sites.startRouter("far", { prefixes: ["10.64.0.0/10"] });
-const sidecar = (sites, more) =>
-  sites.agent("sidecar", {
-    xtr: { addresses: [rloc("a")] },
-    resolvers: [{ address: rloc("server"), bulk: false }],
-    ...more,
-  });
 
 Deno.test(
   "OOR's xTR loses nothing across a restart with our sidecar, even with the Map-Server down",
@@ -26,7 +20,7 @@ Deno.test(
   async () => {
     await using sites = new Sites();
     const server = await oorMapServer(sites, farMappings(COUNT));
-    const [agent] = await Promise.all([sidecar(sites), farRouter(sites)]);
+    const [agent] = await Promise.all([sites.startSidecar(), farRouter(sites)]);
     let xtr = await oorXtr(sites, "a", LEFT, { sidecar: "sidecar" });
     assert.equal(await sites.sweep(COUNT, 3), 3 * COUNT);
     await Promise.all([server.stop(), xtr.stop()]);
@@ -44,7 +38,7 @@ Deno.test(
   async () => {
     await using sites = new Sites();
     const server = await sites.startServer();
-    const [agent, far] = await Promise.all([sidecar(sites), sites.startRouter("far")]);
+    const [agent, far] = await Promise.all([sites.startSidecar(), sites.startRouter("far")]);
     await oorXtr(sites, "a", LEFT, { sidecar: "sidecar", probeInterval: 2 });
     await server.until((status) => status.server.registrations === 4);
     await sleep(7000);

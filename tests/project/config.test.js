@@ -8,7 +8,6 @@ import { rolesOf, settingsOf } from "../../src/daemon/settings.ts";
 const NAMES = {
   "mr.example": ["192.0.2.1", "2001:db8::1"],
   "pool.example": ["192.0.2.1", "192.0.2.2"],
-  "v6.example": ["2001:db8::1"],
 };
 const lookup = (name) =>
   name in NAMES ? Promise.resolve(NAMES[name]) : Promise.reject({ code: "ENOTFOUND" });

@@ -4,13 +4,14 @@ import { connect } from "node:net";
 import { stringify } from "smol-toml";
 import { openClient } from "../../src/cli/client.ts";
 import { queryAll } from "../../src/cli/control-client.ts";
+import { sleep } from "../../src/io/real-clock.ts";
 import { DATA_PORT } from "../../src/wire/types.ts";
 import { dataPacket, idOf, ip, range } from "./messages.js";
 
 export const ROOT = new URL("../..", import.meta.url).pathname.replace(/\/$/, "");
 export const ITR_AGENT = [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
 
-export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+export { sleep };
 
 /** Polls until `probe` gives something, and returns that. The limit only ends a test that hangs. */
 export async function eventually(probe, limit = 30_000, step = 20) {
@@ -234,8 +235,8 @@ export class Lab {
   }
 
   /** Plays the xTR and the far end. */
-  async traffic(xtrAddress = this.xtr, etrAddress = this.etr) {
-    const [xtr, farEnd] = [await this.udp(xtrAddress), await this.udp(etrAddress, DATA_PORT)];
+  async traffic() {
+    const [xtr, farEnd] = [await this.udp(this.xtr), await this.udp(this.etr, DATA_PORT)];
     /** By packet number: who delivered it. */
     const arrived = new Map();
     farEnd.listeners.add((bytes, from) => arrived.set(idOf({ bytes }), `${from}`));

@@ -143,6 +143,14 @@ export class Sites extends Lab {
     );
   }
 
+  /** Our sidecar, for an xTR at "a". */
+  startSidecar() {
+    return this.agent("sidecar", {
+      xtr: { addresses: [rloc("a")] },
+      resolvers: [{ address: rloc("server"), bulk: false }],
+    });
+  }
+
   /** Our router for the site of `name`. `locators` are names of routers, the preferred one first. */
   startRouter(name, { family = 4, locators = [name], prefixes = [], ...more } = {}) {
     const [, site] = ROUTERS[name];

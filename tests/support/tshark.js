@@ -1,11 +1,11 @@
 /** Lets tshark read capture files, and our own messages. */
 
 import assert from "node:assert/strict";
-import { Buffer } from "node:buffer";
 import { execFileSync } from "node:child_process";
 import { Writer } from "../../src/wire/bytes.ts";
 import { buildPacket, buildUdpPacket, Protocol } from "../../src/wire/ip.ts";
 import { CONTROL_PORT } from "../../src/wire/types.ts";
+import { hex } from "./messages.js";
 
 const RAW_IP = 101;
 
@@ -65,4 +65,4 @@ export function recordTcp(world, size = 60_000) {
   return packets;
 }
 
-export const bytesOfField = (text) => Uint8Array.from(Buffer.from(text.replaceAll(":", ""), "hex"));
+export const bytesOfField = (text) => hex(text.replaceAll(":", ""));

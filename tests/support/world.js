@@ -6,11 +6,9 @@ import { dispatch } from "../../src/daemon/dispatch.ts";
 import { settingsOf } from "../../src/daemon/settings.ts";
 import { statusOf } from "../../src/daemon/status.ts";
 import { Stats } from "../../src/session/stats.ts";
-import { isMulticast, ofFamily } from "../../src/wire/address.ts";
-import { concat } from "../../src/wire/bytes.ts";
-import { DATA_HEADER, putDataHeader } from "../../src/wire/data-header.ts";
+import { isAmong, isMulticast, ofFamily } from "../../src/wire/address.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";
-import { ip } from "./messages.js";
+import { encapsulated, ip } from "./messages.js";
 import { Random } from "./random.js";
 import { VirtualClock } from "./virtual-clock.js";
 import { VirtualStream } from "./virtual-stream.js";
@@ -187,8 +185,7 @@ class Machine {
     const bytesOf = ({ bytes, ip, length }) => bytes.slice(ip, ip + length);
     const plane = {
       encapsulate: (packet, to, nonce) => {
-        const datagram = concat(new Uint8Array(DATA_HEADER), bytesOf(packet));
-        putDataHeader(datagram, 0, packet.instance, nonce);
+        const datagram = encapsulated(bytesOf(packet), packet.instance, nonce);
         world.send(source(to), DATA_PORT, to, DATA_PORT, datagram);
       },
       deliver: this.config.tun && ((packet) => this.delivered.push(bytesOf(packet))),
@@ -217,7 +214,7 @@ class Machine {
     this.running = false;
     for (const rloc of this.rlocs) this.world.attach(rloc, undefined);
     for (const stream of this.world.streams) {
-      if (this.rlocs.includes(stream.local) || this.address.equals(stream.local)) stream.abort();
+      if (isAmong(this.rlocs, stream.local)) stream.abort();
     }
     return this;
   }

@@ -8,6 +8,7 @@
  */
 
 import { type PeerRow, seconds } from "../../daemon/rows.ts";
+import { sleep } from "../../io/real-clock.ts";
 import type { Address } from "../../wire/address.ts";
 import { parseAddress } from "../../wire/text.ts";
 import { queryAll } from "../control-client.ts";
@@ -16,7 +17,7 @@ import { freshKey } from "../init.ts";
 import { print, printJson, write } from "../output.ts";
 import { PEER_COLUMNS } from "../peers.ts";
 import { alignedLines, tableText } from "../table.ts";
-import { type AgentProcess, sleep, Stage } from "./processes.ts";
+import { type AgentProcess, Stage } from "./processes.ts";
 import { eidAddress, PACKETS_PER_SECOND, type Tally, Traffic } from "./traffic.ts";
 
 const MAPPINGS = 10_000;

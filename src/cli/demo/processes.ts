@@ -3,16 +3,13 @@
 import { join } from "node:path";
 import { stringify } from "smol-toml";
 import type { Status } from "../../daemon/status.ts";
+import { sleep } from "../../io/real-clock.ts";
 import { Failure } from "../output.ts";
 import { fetchStatus } from "../status.ts";
 
 const POLL_INTERVAL = 10;
 const PATIENCE = 30_000;
 const SIGNAL_EXITS = { SIGHUP: 129, SIGINT: 130, SIGTERM: 143 } as const;
-
-export function sleep(milliseconds: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, milliseconds));
-}
 
 /** What Deno itself was started with, so that the agents find their packages as this process did. */
 function denoArguments(): string[] {

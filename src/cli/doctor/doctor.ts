@@ -3,7 +3,7 @@
 import { loadConfig } from "../../daemon/config.ts";
 import type { Config } from "../../daemon/config-schema.ts";
 import type { PeerRow } from "../../daemon/rows.ts";
-import { settingsOf } from "../../daemon/settings.ts";
+import { type Settings, settingsOf } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
 import { SystemError } from "../../io/network.ts";
 import { openClient } from "../client.ts";
@@ -18,8 +18,8 @@ const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow"
 
 export async function doctor(options: QueryOptions & { config: string }): Promise<void> {
   const config = await loadConfig(options.config);
-  settingsOf(options.config, config);
-  const findings = await examine(config, socketOf(options));
+  const settings = settingsOf(options.config, config);
+  const findings = await examine(config, settings, socketOf(options));
   if (findings.some(({ result }) => result === "problem")) Deno.exitCode = Exit.failure;
   if (options.json) return printJson(findings);
   for (const { check, result, message, remedy } of findings) {
@@ -28,7 +28,7 @@ export async function doctor(options: QueryOptions & { config: string }): Promis
   }
 }
 
-async function examine(config: Config, socket: string): Promise<Finding[]> {
+async function examine(config: Config, settings: Settings, socket: string): Promise<Finding[]> {
   const findings = checkRlocs(config);
   const local = findings.every(({ result }) => result === "ok");
   findings.push(...checkForwarding(config));
@@ -37,14 +37,17 @@ async function examine(config: Config, socket: string): Promise<Finding[]> {
   if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`), ...checkDaemon(status));
   else {
     const message = `is not running at ${socket}, so its use by an xTR is not checked`;
-    findings.push({ check: "daemon", result: "note", message }, ...checkPorts(config));
+    findings.push(
+      { check: "daemon", result: "note", message },
+      ...checkPorts(config, settings.network),
+    );
   }
   try {
     await using client = await openClient(config.rloc, config);
     const known = status ? await queryAll<PeerRow>(socket, "peers") : [];
     const remote = await Promise.all([
-      checkResolvers(client, config),
-      checkPeers(client, config, known, status),
+      checkResolvers(client, settings.itr?.resolvers ?? []),
+      checkPeers(client, config, settings.itr?.peers, known, status),
     ]);
     findings.push(checkMtu(config, client.host.mtu, status), ...remote.flat());
   } catch (error) {

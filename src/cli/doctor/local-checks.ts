@@ -2,11 +2,11 @@
 
 import { warningsOf } from "../../daemon/config-checks.ts";
 import type { Config } from "../../daemon/config-schema.ts";
-import { forwardingOff, MIN_IPV6_MTU } from "../../daemon/router.ts";
-import { forwards, networkOptions } from "../../daemon/settings.ts";
+import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../daemon/router.ts";
+import { forwards } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
 import { errnoName, libc, loadLibc } from "../../io/libc.ts";
-import { endpoint, interfaceOf } from "../../io/network.ts";
+import { endpoint, interfaceOf, type NetworkOptions } from "../../io/network.ts";
 import {
   newSocket,
   Option,
@@ -15,7 +15,6 @@ import {
   SOCKADDR_SIZE,
   SocketType,
 } from "../../io/sockets.ts";
-import { tunnelMtu } from "../../itr/egress.ts";
 import type { Address } from "../../wire/address.ts";
 import { ago, count } from "../format.ts";
 import { type Finding, ok, problem, problemFrom } from "./finding.ts";
@@ -32,12 +31,14 @@ export function checkRlocs({ rloc }: Config): Finding[] {
   });
 }
 
-export function checkPorts(config: Config): Finding[] {
+export function checkPorts(
+  config: Config,
+  { controlPort, dataPort, listen }: NetworkOptions,
+): Finding[] {
   const obstacle = loadLibc();
   if (obstacle) {
     return [{ check: "ports", result: "note", message: `are not checked: ${obstacle}` }];
   }
-  const { controlPort, dataPort, listen } = networkOptions(config);
   const wanted = config.rloc.flatMap((rloc) => [
     { protocol: "UDP", address: rloc, port: controlPort },
     ...listen ? [{ protocol: "TCP", address: rloc, port: controlPort }] : [],
@@ -81,7 +82,7 @@ export function checkForwarding(config: Config): Finding[] {
 
 export function checkMtu(config: Config, interfaceMtu: number, status?: Status): Finding {
   const mtu = config.mtu ?? interfaceMtu;
-  const inner = Math.min(...config.rloc.map(({ family }) => tunnelMtu(mtu, family)));
+  const inner = innerMtu(mtu, config.rloc);
   if (mtu > interfaceMtu) {
     return problem(
       "mtu",

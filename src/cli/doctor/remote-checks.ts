@@ -2,9 +2,9 @@
 
 import type { Config } from "../../daemon/config-schema.ts";
 import type { PeerRow } from "../../daemon/rows.ts";
-import { peerSettings } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
-import type { PeerSettings } from "../../itr/context.ts";
+import { sleep } from "../../io/real-clock.ts";
+import type { PeerSettings, ResolverSettings } from "../../itr/context.ts";
 import { HEALTH_EID } from "../../itr/resolver-set.ts";
 import { type Host, randomNonce } from "../../session/host.ts";
 import { type Address, isAmong, ofFamily } from "../../wire/address.ts";
@@ -22,9 +22,11 @@ const ROUND_TIME = 250;
 /** Seconds for which a wrong key still counts: a silent peer announces itself twice in that time. */
 const WRONG_KEY_MEMORY = 70;
 
-export function checkResolvers(client: Client, config: Config): Promise<Finding[]> {
-  return Promise.all(config.resolvers.map(async (resolver) => {
-    const to = { address: resolver.address as Address, port: resolver.port ?? config.control_port };
+export function checkResolvers(
+  client: Client,
+  resolvers: readonly ResolverSettings[],
+): Promise<Finding[]> {
+  return Promise.all(resolvers.map(async (to) => {
     const answer = await ask(client, to, HEALTH_EID, RESOLVER_WAIT);
     return answer
       ? ok("resolver", `${to.address} answers in ${answer.rtt.toFixed(1)} ms`)
@@ -39,10 +41,10 @@ export function checkResolvers(client: Client, config: Config): Promise<Finding[
 export async function checkPeers(
   client: Client,
   config: Config,
+  settings: PeerSettings | undefined,
   known: readonly PeerRow[],
   status?: Status,
 ): Promise<Finding[]> {
-  const settings = peerSettings(config);
   if (!settings) return [];
   const listed = known.filter(({ state }) => state !== "candidate").map(({ address }) =>
     parseAddress(address)
@@ -131,7 +133,7 @@ async function whoAnswers(
       const request = { type, reply: false, ready, nonce, auth: keys[0].blank(), sync, peers: [] };
       host.send(keys[0].sign(encodeMapSolicit(request)), to, port);
     }
-    await new Promise((resolve) => setTimeout(resolve, ROUND_TIME));
+    await sleep(ROUND_TIME);
   }
   return found;
 }
