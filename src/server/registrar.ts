@@ -22,7 +22,7 @@ import {
   siteFor,
 } from "./admission.ts";
 import { type Pin, type Registry, STATIC, type Terms } from "./registry.ts";
-import type { Sessions } from "./sessions.ts";
+import type { RegistrationTaker, Sessions } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
 
 const SWEEP_INTERVAL = 250;
@@ -34,7 +34,7 @@ const SWEEP_REMOVALS = 4096;
 /** The longest life that the T bit can ask for. */
 const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
 
-export class Registrar {
+export class Registrar implements RegistrationTaker {
   readonly admission: Admission;
 
   readonly #host: Host;
@@ -95,7 +95,6 @@ export class Registrar {
     for (const each of new Set([port, host.controlPort])) host.send(notify, from, each);
   }
 
-  /** The one record of a registration in a session. Returns its site, or why it is rejected. */
   overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial {
     const [verdict] = this.admission.judge(bytes, message, from, false);
     const denial = "why" in verdict ? verdict : this.#apply(verdict, message, pin);

@@ -8,12 +8,17 @@ import type { Address, AddressKey } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";
 import { WireError } from "../wire/bytes.ts";
-import { decodeMapRegister, encodeMapNotify, type XtrIdentity } from "../wire/map-register.ts";
+import {
+  decodeMapRegister,
+  encodeMapNotify,
+  type MapRegister,
+  type XtrIdentity,
+} from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
 import type { Mapping } from "../wire/record.ts";
 import { RefreshScope, type ReliableMessage, wrapped } from "../wire/reliable.ts";
+import type { Denial } from "./admission.ts";
 import type { Membership } from "./membership.ts";
-import type { Registrar } from "./registrar.ts";
 import type { Pin } from "./registry.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
 
@@ -23,8 +28,15 @@ const MAX_INVITATIONS = 16_384;
 
 const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
 
+/** The registrar, as far as a session goes. */
+export interface RegistrationTaker {
+  /** Returns the site of the one record in `message`, or why it is rejected. */
+  overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial;
+}
+
+/** Where a session hands what it receives. */
 export interface SessionOwner extends Configured {
-  readonly registrar: Registrar;
+  readonly registrar: RegistrationTaker;
   readonly membership: Membership;
 }
 

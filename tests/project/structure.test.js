@@ -1,52 +1,68 @@
 import assert from "node:assert/strict";
-import { readdirSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { circlesIn, sourcesIn } from "../support/imports.js";
 import { ROOT } from "../support/lab.js";
 
 /** Imports point down this list. The roles share a level, and do not import each other. */
-const LEVELS = [["cli"], ["daemon"], ["io"], ["itr", "etr", "server"], ["session"], ["table"], [
-  "wire",
-]];
-const levelOf = (file) => LEVELS.findIndex((level) => level.includes(file.split("/")[0]));
+const LEVELS = ["cli", "daemon", "io", "itr etr server", "session", "table", "wire"];
+const folderOf = (file) => file.split("/")[0];
+const levelOf = (file) => LEVELS.findIndex((level) => level.split(" ").includes(folderOf(file)));
 
-const sources = readdirSync(`${ROOT}/src`, { recursive: true }).filter((file) =>
-  file.endsWith(".ts")
-).map((file) => {
-  const text = Deno.readTextFileSync(`${ROOT}/src/${file}`);
-  const imports = [...text.matchAll(/(?:from |import\(\s*)"([^"]+)"/g)].map(([, name]) => name);
-  return { file, text, imports };
-});
+const sources = sourcesIn(`${ROOT}/src`);
 
 Deno.test("imports point down, and the roles do not import each other", () => {
   assert.ok(sources.length > 100);
   for (const { file, imports } of sources) {
     assert.notEqual(levelOf(file), -1, file);
-    for (
-      const target of imports.filter((name) => name.startsWith(".")).map((name) =>
-        join(dirname(file), name)
-      )
-    ) {
+    for (const target of imports) {
       assert.ok(
-        target.split("/")[0] === file.split("/")[0] || levelOf(target) > levelOf(file),
+        folderOf(target) === folderOf(file) || levelOf(target) > levelOf(file),
         `${file} imports ${target}`,
       );
     }
   }
 });
 
+Deno.test("no files import each other in a circle, not even for a type", () => {
+  assert.deepEqual(circlesIn(sources), []);
+});
+
+Deno.test("a circle is found whichever kind of import closes it", () => {
+  const folder = Deno.makeTempDirSync();
+  try {
+    Deno.mkdirSync(`${folder}/below`);
+    Deno.writeTextFileSync(`${folder}/a.ts`, 'import { b } from "./b.ts";');
+    Deno.writeTextFileSync(`${folder}/b.ts`, 'import { c } from "./below/c.ts";');
+    const circlesWith = (line) => {
+      Deno.writeTextFileSync(`${folder}/below/c.ts`, line);
+      return circlesIn(sourcesIn(folder));
+    };
+    assert.deepEqual(circlesWith('import { a } from "a.ts";'), []);
+    for (
+      const line of [
+        'import { a } from "../a.ts";',
+        'import type {\n  A,\n} from "../a.ts";',
+        'import "../a.ts";',
+        'export type { A } from "../a.ts";',
+        'export * from "../a.ts";',
+        'await import(\n  "../a.ts"\n);',
+        'let a: import("../a.ts").A;',
+      ]
+    ) assert.deepEqual(circlesWith(line), ["a.ts > b.ts > below/c.ts > a.ts"], line);
+  } finally {
+    Deno.removeSync(folder, { recursive: true });
+  }
+});
+
 Deno.test("from the roles down, nothing touches a socket, a clock or a random source", () => {
   for (
-    const { file, text, imports } of sources.filter(({ file }) => levelOf(file) >= levelOf("itr"))
+    const { file, text, packages } of sources.filter(({ file }) => levelOf(file) >= levelOf("itr"))
   ) {
     assert.doesNotMatch(
       text,
       /\b(Deno\.|Date\b|performance\.|set(Timeout|Interval|Immediate)|Math\.random|getRandomValues|console\.)/,
       file,
     );
-    assert.ok(
-      imports.every((name) => name.startsWith(".") || ["ip-address", "node:crypto"].includes(name)),
-      file,
-    );
+    assert.ok(packages.every((name) => ["ip-address", "node:crypto"].includes(name)), file);
   }
 });
 
