@@ -2,8 +2,8 @@
 
 import { type RecordRow, recordRow } from "../daemon/rows.ts";
 import { REQUEST_TIMEOUT } from "../itr/resolver-set.ts";
-import { randomNonce } from "../session/host.ts";
-import { Timer } from "../table/clock.ts";
+import { randomNonce } from "../host/host.ts";
+import { Timer } from "../host/clock.ts";
 import { type Address, ofFamily } from "../wire/address.ts";
 import { attempt, WireError } from "../wire/bytes.ts";
 import { encodeEcm } from "../wire/ecm.ts";

@@ -1,7 +1,7 @@
 /** `status`: readiness, recovery, counters and drops. */
 
 import type { Status } from "../daemon/status.ts";
-import { DROP_REASONS, type DropReason } from "../session/stats.ts";
+import { DROP_REASONS, type DropReason } from "../host/stats.ts";
 import { queryAll, type QueryOptions, socketOf } from "./control-client.ts";
 import { ago, count, span } from "./format.ts";
 import { alignedLines, tableText } from "./table.ts";

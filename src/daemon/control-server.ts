@@ -3,7 +3,7 @@
 import { dirname } from "node:path";
 import { SystemError } from "../io/network.ts";
 import { sleep } from "../io/real-clock.ts";
-import { type Clock, nextTurn } from "../table/clock.ts";
+import { type Clock, nextTurn } from "../host/clock.ts";
 import { TextError } from "../wire/text.ts";
 import { fileProblem } from "./config-text.ts";
 import { type ControlRequest, readLines, writeLine } from "./control-protocol.ts";

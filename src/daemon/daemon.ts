@@ -5,7 +5,7 @@ import { type Network, type Receiver, SystemError } from "../io/network.ts";
 import { openNetwork } from "../io/open-network.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { DataPlane } from "../itr/egress.ts";
-import { Stats } from "../session/stats.ts";
+import { Stats } from "../host/stats.ts";
 import { isAmong } from "../wire/address.ts";
 import { parsePrefix, quote, TextError } from "../wire/text.ts";
 import { Agent } from "./agent.ts";

@@ -1,8 +1,8 @@
 /** Hands each control message to the role that it is for. */
 
-import { reportBadMessage } from "../session/host.ts";
-import type { Asked } from "../session/replier.ts";
-import type { DropReason } from "../session/stats.ts";
+import { reportBadMessage } from "../host/host.ts";
+import type { Asked } from "../host/replier.ts";
+import type { DropReason } from "../host/stats.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import { WireError } from "../wire/bytes.ts";

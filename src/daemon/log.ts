@@ -2,9 +2,9 @@
 
 import { writeSync } from "node:fs";
 import { configureSync, getLogger, type LogRecord } from "@logtape/logtape";
-import { EVENTS, type LogEvent } from "../session/events.ts";
-import type { Clock } from "../table/clock.ts";
-import { TokenBucket } from "../table/token-bucket.ts";
+import { EVENTS, type LogEvent } from "../host/events.ts";
+import type { Clock } from "../host/clock.ts";
+import { TokenBucket } from "../host/token-bucket.ts";
 import { printable } from "../wire/text.ts";
 import type { Config } from "./config-schema.ts";
 

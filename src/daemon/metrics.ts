@@ -2,7 +2,7 @@
 
 import { Counter, Gauge, Registry } from "prom-client";
 import { bindError } from "../io/network.ts";
-import { COUNTERS } from "../session/stats.ts";
+import { COUNTERS } from "../host/stats.ts";
 import type { Address } from "../wire/address.ts";
 import type { Status } from "./status.ts";
 

@@ -2,9 +2,9 @@
 
 import type { Network, NetworkOptions } from "../io/network.ts";
 import { randomInt32 } from "../io/random.ts";
-import type { Host } from "../session/host.ts";
-import type { Stats } from "../session/stats.ts";
-import type { Clock } from "../table/clock.ts";
+import type { Host } from "../host/host.ts";
+import type { Stats } from "../host/stats.ts";
+import type { Clock } from "../host/clock.ts";
 
 export function realHost(
   parts: { clock: Clock; stats: Stats; log: Host["log"] },

@@ -6,7 +6,7 @@ import { SystemError } from "../io/network.ts";
 import { PolicyRoutes } from "../io/policy-routes.ts";
 import { Tun, type TunOptions } from "../io/tun.ts";
 import { tunnelMtu } from "../itr/egress.ts";
-import type { Host } from "../session/host.ts";
+import type { Host } from "../host/host.ts";
 import type { Address, Family } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Config } from "./config-schema.ts";

@@ -7,7 +7,7 @@ import type { ServerSettings, Site } from "../server/settings.ts";
 import type { BulkServerSettings } from "../session/bulk-server.ts";
 import type { CacheSettings } from "../table/map-cache.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import type { Rate } from "../table/token-bucket.ts";
+import type { Rate } from "../host/token-bucket.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
 import { LocatorSet } from "../wire/locators.ts";

@@ -3,8 +3,8 @@
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
 import { writeAll } from "../io/write-all.ts";
-import type { Host } from "../session/host.ts";
-import { nextTurn, Timer } from "../table/clock.ts";
+import type { Host } from "../host/host.ts";
+import { nextTurn, Timer } from "../host/clock.ts";
 import type { MapCache } from "../table/map-cache.ts";
 import { WireError } from "../wire/bytes.ts";
 import { fileProblem } from "./config-text.ts";

@@ -1,7 +1,7 @@
 /** The answer to `status`, from which the metrics are made too. Times are in seconds. */
 
 import { PEER_STATES, type PeerState } from "../itr/peer-list.ts";
-import type { Counter, DropReason } from "../session/stats.ts";
+import type { Counter, DropReason } from "../host/stats.ts";
 import type { Agent } from "./agent.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";

@@ -1,7 +1,7 @@
 /** The ETR role: registers the database, and answers for it. */
 
-import type { Host } from "../session/host.ts";
-import type { Asked, Replier } from "../session/replier.ts";
+import type { Host } from "../host/host.ts";
+import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { Address, ofFamily } from "../wire/address.ts";

@@ -1,6 +1,6 @@
 /** Builds the signed Map-Registers for one Map-Server. */
 
-import { type Host, messageRoom } from "../session/host.ts";
+import { type Host, messageRoom } from "../host/host.ts";
 import { encodeMapRegister, IDENTITY_SIZE } from "../wire/map-register.ts";
 import { type Mapping, pack, recordSize } from "../wire/record.ts";
 import type { MapServerSettings } from "./settings.ts";

@@ -1,7 +1,7 @@
 /** TCP through libc, for the socket options that Deno's own sockets do not offer. */
 
-import type { Stream, StreamHandler } from "../session/host.ts";
-import type { Cancel } from "../table/clock.ts";
+import type { Stream, StreamHandler } from "../host/host.ts";
+import type { Cancel } from "../host/clock.ts";
 import { type Address, ofFamily } from "../wire/address.ts";
 import { checked, CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "./libc.ts";
 import { HALF_CLOSED_LINGER, LINGER, type NetworkOptions, SystemError } from "./network.ts";

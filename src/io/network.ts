@@ -1,7 +1,7 @@
 /** What the two kinds of sockets, batched and portable, have in common. */
 
 import type { DataPlane } from "../itr/egress.ts";
-import type { Stream } from "../session/host.ts";
+import type { Stream } from "../host/host.ts";
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress } from "../wire/text.ts";

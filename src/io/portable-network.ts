@@ -4,8 +4,8 @@ import { createSocket, type RemoteInfo, type Socket as UdpSocket } from "node:dg
 import { connect, createServer, type Server } from "node:net";
 import type { Packet } from "../itr/egress.ts";
 import { UNKNOWN_TOS } from "../itr/forwarder.ts";
-import type { Stream } from "../session/host.ts";
-import { BoundedMap } from "../table/bounded-map.ts";
+import type { Stream } from "../host/host.ts";
+import { BoundedMap } from "../host/bounded-map.ts";
 import { type Address, type Family, ofFamily } from "../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
 import { parseAddress } from "../wire/text.ts";

@@ -1,8 +1,8 @@
 /** A `Stream` on a socket of `node:net`. */
 
 import type { Socket } from "node:net";
-import type { Stream, StreamHandler } from "../session/host.ts";
-import type { Cancel } from "../table/clock.ts";
+import type { Stream, StreamHandler } from "../host/host.ts";
+import type { Cancel } from "../host/clock.ts";
 import type { Address } from "../wire/address.ts";
 import { HALF_CLOSED_LINGER, LINGER } from "./network.ts";
 import type { RealClock } from "./real-clock.ts";

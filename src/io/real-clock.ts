@@ -1,7 +1,7 @@
 /** Real time. A task that throws is reported, and the process lives on. */
 
 import { setImmediate } from "node:timers";
-import type { Cancel, Clock } from "../table/clock.ts";
+import type { Cancel, Clock } from "../host/clock.ts";
 
 /** A JavaScript timer fires at once beyond this. */
 const MAX_DELAY = 2 ** 31 - 1;

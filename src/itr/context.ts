@@ -1,7 +1,7 @@
 /** The settings of the ITR role, and what its parts share. */
 
-import type { Host } from "../session/host.ts";
-import type { Replier } from "../session/replier.ts";
+import type { Host } from "../host/host.ts";
+import type { Replier } from "../host/replier.ts";
 import type { MapCache } from "../table/map-cache.ts";
 import type { PrefixMap } from "../table/prefix-map.ts";
 import type { Address } from "../wire/address.ts";

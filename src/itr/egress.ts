@@ -1,6 +1,6 @@
 /** The last step of a packet: the MTU of the tunnel, and ICMP errors for what cannot go. */
 
-import { TokenBucket } from "../table/token-bucket.ts";
+import { TokenBucket } from "../host/token-bucket.ts";
 import { type Address, type Family, ofFamily, uint16At } from "../wire/address.ts";
 import { DATA_HEADER, NO_NONCE } from "../wire/data-header.ts";
 import { buildIcmpError, type IcmpError } from "../wire/icmp.ts";

@@ -3,7 +3,7 @@
  * when every agent is cold. Nothing here allocates for a packet that is sent on at once.
  */
 
-import type { Stats } from "../session/stats.ts";
+import type { Stats } from "../host/stats.ts";
 import { NONE } from "../table/columns.ts";
 import { type CacheListener, Mark } from "../table/map-cache.ts";
 import { type Address, isAmong, isLinkLocal, isUnicast } from "../wire/address.ts";

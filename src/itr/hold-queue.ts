@@ -1,6 +1,6 @@
 /** Packets that wait for something, grouped by the address that they wait for. */
 
-import { Timer } from "../table/clock.ts";
+import { Timer } from "../host/clock.ts";
 import { NONE } from "../table/columns.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import type { Prefix } from "../wire/prefix.ts";

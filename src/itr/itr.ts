@@ -1,7 +1,7 @@
 /** The ITR role: joins peers, resolving, recovery and forwarding, and keeps the D bit. */
 
 import type { BulkTable } from "../session/bulk-transaction.ts";
-import { Timer } from "../table/clock.ts";
+import { Timer } from "../host/clock.ts";
 import { Journal } from "../table/journal.ts";
 import { Mark } from "../table/map-cache.ts";
 import type { Address } from "../wire/address.ts";

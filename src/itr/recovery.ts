@@ -3,8 +3,8 @@
  * at a time, since the first usually brings nearly everything; one that stalls loses its turn.
  */
 
-import { canReach } from "../session/host.ts";
-import { Timer } from "../table/clock.ts";
+import { canReach } from "../host/host.ts";
+import { Timer } from "../host/clock.ts";
 import { ANY_FILTER } from "../wire/filter.ts";
 import { PROTOCOL_TCP } from "../wire/map-solicit.ts";
 import { BulkSource } from "./bulk-source.ts";

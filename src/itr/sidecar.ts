@@ -1,6 +1,6 @@
 /** The Map-Resolver that an xTR and trusted peers see. It answers from the map-cache. */
 
-import type { Asked, ReplyPath } from "../session/replier.ts";
+import type { Asked, ReplyPath } from "../host/replier.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
 import { Mark } from "../table/map-cache.ts";

@@ -1,6 +1,6 @@
 /** Walks the map-cache a share at a time: refreshes, expires and re-validates entries. */
 
-import { Timer } from "../table/clock.ts";
+import { Timer } from "../host/clock.ts";
 import { Mark } from "../table/map-cache.ts";
 import type { Context } from "./context.ts";
 import { Need, type Resolver } from "./resolver.ts";

@@ -1,7 +1,7 @@
 /** Answers Map-Requests from the registry, or hands them to an ETR (RFC 9301 sections 8.3, 8.4). */
 
-import { canReach, type Host } from "../session/host.ts";
-import type { Asked, Replier } from "../session/replier.ts";
+import { canReach, type Host } from "../host/host.ts";
+import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
 import { Address, isAmong, isUnicast } from "../wire/address.ts";

@@ -1,7 +1,7 @@
 /** Serves Map-Bulk-Requests: admission, limits and back-pressure (bulk draft, section 3.4). */
 
-import { coalesced, Timer } from "../table/clock.ts";
-import { AddressBuckets, type Rate } from "../table/token-bucket.ts";
+import { coalesced, Timer } from "../host/clock.ts";
+import { AddressBuckets, type Rate } from "../host/token-bucket.ts";
 import type { Address } from "../wire/address.ts";
 import { attempt, WireError } from "../wire/bytes.ts";
 import {
@@ -13,8 +13,8 @@ import {
   MAX_BULK_REQUEST,
 } from "../wire/map-bulk.ts";
 import { type BulkTable, BulkTransaction } from "./bulk-transaction.ts";
-import { type Host, reportBadMessage, type Stream, type StreamHandler } from "./host.ts";
-import type { DropReason } from "./stats.ts";
+import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
+import type { DropReason } from "../host/stats.ts";
 
 export interface BulkServerSettings {
   readonly type: number;

@@ -10,7 +10,7 @@ import {
   ErrorCode,
   type ReliableMessage,
 } from "../wire/reliable.ts";
-import { type Host, reportBadMessage, type Stream, type StreamHandler } from "./host.ts";
+import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 
 export interface SessionHandler {
   /** Returns false for a message that this end does not take. May throw a `WireError`. */

@@ -10,7 +10,7 @@ import { CONFIG } from "../../src/daemon/config-schema.ts";
 import { METRIC_NAMES } from "../../src/daemon/metrics.ts";
 import { RESTART_KEYS } from "../../src/daemon/reload.ts";
 import { settingsOf } from "../../src/daemon/settings.ts";
-import { COUNTERS } from "../../src/session/stats.ts";
+import { COUNTERS } from "../../src/host/stats.ts";
 import { ROOT } from "../support/lab.js";
 
 const read = (path) => Deno.readTextFileSync(`${ROOT}/${path}`);

@@ -3,7 +3,7 @@ import { circlesIn, sourcesIn } from "../support/imports.js";
 import { ROOT } from "../support/lab.js";
 
 /** Imports point down this list. The roles share a level, and do not import each other. */
-const LEVELS = ["cli", "daemon", "io", "itr etr server", "session", "table", "wire"];
+const LEVELS = ["cli", "daemon", "io", "itr etr server", "session", "table", "host", "wire"];
 const folderOf = (file) => file.split("/")[0];
 const levelOf = (file) => LEVELS.findIndex((level) => level.split(" ").includes(folderOf(file)));
 

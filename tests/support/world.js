@@ -5,7 +5,7 @@ import { parseConfig } from "../../src/daemon/config.ts";
 import { dispatch } from "../../src/daemon/dispatch.ts";
 import { settingsOf } from "../../src/daemon/settings.ts";
 import { statusOf } from "../../src/daemon/status.ts";
-import { Stats } from "../../src/session/stats.ts";
+import { Stats } from "../../src/host/stats.ts";
 import { isAmong, isMulticast, ofFamily } from "../../src/wire/address.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";
 import { encapsulated, ip } from "./messages.js";

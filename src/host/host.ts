@@ -1,6 +1,6 @@
 /** All that protocol code may ask of the outside world. */
 
-import type { Clock } from "../table/clock.ts";
+import type { Clock } from "./clock.ts";
 import { type Address, type Family, ofFamily } from "../wire/address.ts";
 import type { WireError } from "../wire/bytes.ts";
 import { udpOverhead } from "../wire/types.ts";

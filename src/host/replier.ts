@@ -1,6 +1,6 @@
 /** Sends Map-Replies for every role: rate-limited, and split to the MTU with the M bit. */
 
-import { AddressBuckets, type Rate } from "../table/token-bucket.ts";
+import { AddressBuckets, type Rate } from "./token-bucket.ts";
 import { Address, isUnicast } from "../wire/address.ts";
 import { encodeMapReply, MAP_REPLY_HEADER } from "../wire/map-reply.ts";
 import type { MapRequest } from "../wire/map-request.ts";
