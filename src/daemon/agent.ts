@@ -2,7 +2,7 @@
 
 import { Etr } from "../etr/etr.ts";
 import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
-import type { DataPlane } from "../itr/egress.ts";
+import type { DataPlane } from "../host/data-plane.ts";
 import { Itr } from "../itr/itr.ts";
 import { MapServer } from "../server/map-server.ts";
 import { Acceptor } from "../session/acceptor.ts";

@@ -1,10 +1,10 @@
 /** A running agent: opens what its config names, reloads, and shuts down. */
 
+import type { DataPlane } from "../host/data-plane.ts";
 import type { BatchedNetwork } from "../io/batched-network.ts";
 import { type Network, type Receiver, SystemError } from "../io/network.ts";
 import { openNetwork } from "../io/open-network.ts";
 import { RealClock } from "../io/real-clock.ts";
-import type { DataPlane } from "../itr/egress.ts";
 import { Stats } from "../host/stats.ts";
 import { isAmong } from "../wire/address.ts";
 import { parsePrefix, quote, TextError } from "../wire/text.ts";

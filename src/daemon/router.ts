@@ -5,9 +5,9 @@ import { readSysctl } from "../io/libc.ts";
 import { SystemError } from "../io/network.ts";
 import { PolicyRoutes } from "../io/policy-routes.ts";
 import { Tun, type TunOptions } from "../io/tun.ts";
-import { tunnelMtu } from "../itr/egress.ts";
 import type { Host } from "../host/host.ts";
 import type { Address, Family } from "../wire/address.ts";
+import { tunnelMtu } from "../wire/data-header.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Config } from "./config-schema.ts";
 

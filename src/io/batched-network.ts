@@ -1,6 +1,6 @@
 /** The fast sockets: batched system calls through libc, with UDP GSO and GRO. */
 
-import type { Packet } from "../itr/egress.ts";
+import type { Packet } from "../host/data-plane.ts";
 import type { Stream } from "../host/host.ts";
 import { type Address, type Family, ofFamily, putAddress } from "../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";

@@ -1,6 +1,6 @@
 /** What the two kinds of sockets, batched and portable, have in common. */
 
-import type { DataPlane } from "../itr/egress.ts";
+import type { DataPlane } from "../host/data-plane.ts";
 import type { Stream } from "../host/host.ts";
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";

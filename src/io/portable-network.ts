@@ -2,8 +2,7 @@
 
 import { createSocket, type RemoteInfo, type Socket as UdpSocket } from "node:dgram";
 import { connect, createServer, type Server } from "node:net";
-import type { Packet } from "../itr/egress.ts";
-import { UNKNOWN_TOS } from "../itr/forwarder.ts";
+import { type Packet, UNKNOWN_TOS } from "../host/data-plane.ts";
 import type { Stream } from "../host/host.ts";
 import { BoundedMap } from "../host/bounded-map.ts";
 import { type Address, type Family, ofFamily } from "../wire/address.ts";

@@ -1,6 +1,6 @@
 /** A Linux TUN device with checksum and segmentation offloads. It vanishes with the process. */
 
-import type { Packet } from "../itr/egress.ts";
+import type { Packet } from "../host/data-plane.ts";
 import type { Arena } from "./arena.ts";
 import { Coalescer } from "./coalescer.ts";
 import { CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "./libc.ts";

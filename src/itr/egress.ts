@@ -1,45 +1,12 @@
 /** The last step of a packet: the MTU of the tunnel, and ICMP errors for what cannot go. */
 
+import { type DataPlane, type Packet, withBytes } from "../host/data-plane.ts";
 import { TokenBucket } from "../host/token-bucket.ts";
-import { type Address, type Family, ofFamily, uint16At } from "../wire/address.ts";
-import { DATA_HEADER, NO_NONCE } from "../wire/data-header.ts";
+import { type Address, ofFamily, uint16At } from "../wire/address.ts";
+import { NO_NONCE, tunnelMtu } from "../wire/data-header.ts";
 import { buildIcmpError, type IcmpError } from "../wire/icmp.ts";
 import { DONT_FRAGMENT, familyAt, fragment } from "../wire/ip.ts";
-import { udpOverhead } from "../wire/types.ts";
 import type { Context } from "./context.ts";
-
-/** Where packets leave. The bytes are valid only during a call. */
-export interface DataPlane {
-  /** Sends the IP packet at `ip` in a LISP header. The outer TTL and TOS are the inner ones. */
-  encapsulate(packet: Packet, to: Address, nonce: number): void;
-  /** Hands a packet to the kernel, for the site or for native forwarding. Only with a TUN device. */
-  deliver?(packet: Packet): void;
-}
-
-/** An IP packet on its way. The packet path reuses one of these. */
-export interface Packet {
-  bytes: Uint8Array;
-  ip: number;
-  length: number;
-  instance: number;
-  flow: number;
-  /** The xTR or peer that sent it; undefined for the TUN device. */
-  sender: Address | undefined;
-  fromPeer: boolean;
-  /** The nonce that it came with. */
-  nonce: number;
-}
-
-/** A copy of `packet` around other bytes. */
-export function withBytes(packet: Packet, bytes: Uint8Array): Packet {
-  const { instance, flow, sender, fromPeer, nonce } = packet;
-  return { bytes, ip: 0, length: bytes.length, instance, flow, sender, fromPeer, nonce };
-}
-
-/** The largest packet that fits in a tunnel over `family`. */
-export function tunnelMtu(mtu: number, family: Family): number {
-  return mtu - udpOverhead(family) - DATA_HEADER;
-}
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 

@@ -3,6 +3,7 @@
  * when every agent is cold. Nothing here allocates for a packet that is sent on at once.
  */
 
+import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../host/data-plane.ts";
 import type { Stats } from "../host/stats.ts";
 import { NONE } from "../table/columns.ts";
 import { type CacheListener, Mark } from "../table/map-cache.ts";
@@ -30,16 +31,13 @@ import {
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping } from "../wire/record.ts";
 import type { Context } from "./context.ts";
-import { type DataPlane, Egress, type Packet, withBytes } from "./egress.ts";
+import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import { chooseLocator } from "./locator-choice.ts";
 import type { PeerList } from "./peer-list.ts";
 import type { Redirects } from "./redirects.ts";
 import { Need, type Resolver } from "./resolver.ts";
 import type { RlocProber } from "./rloc-prober.ts";
-
-/** The outer TOS byte, where the socket does not tell it. */
-export const UNKNOWN_TOS = -1;
 
 export interface ForwarderParts {
   readonly plane: DataPlane;

@@ -1,5 +1,6 @@
 /** The ITR role: joins peers, resolving, recovery and forwarding, and keeps the D bit. */
 
+import type { DataPlane } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import { Timer } from "../host/clock.ts";
 import { Journal } from "../table/journal.ts";
@@ -9,7 +10,6 @@ import type { MapReply } from "../wire/map-reply.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Context, ItrSettings } from "./context.ts";
 import { Discovery } from "./discovery.ts";
-import type { DataPlane } from "./egress.ts";
 import { Forwarder } from "./forwarder.ts";
 import { type Peer, PeerList, type PeerState } from "./peer-list.ts";
 import { Recovery } from "./recovery.ts";

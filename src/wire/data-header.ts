@@ -1,6 +1,7 @@
 /** The LISP data header (RFC 9300 section 5.3), read and written in place. */
 
-import { int32At, putInt32 } from "./address.ts";
+import { type Family, int32At, putInt32 } from "./address.ts";
+import { udpOverhead } from "./types.ts";
 
 export const DATA_HEADER = 8;
 
@@ -13,6 +14,11 @@ export const MAX_DATA_INSTANCE = 0xffffff;
 const NONCE_BIT = 0x80;
 const INSTANCE_BIT = 0x08;
 const KEY_BITS = 0x03;
+
+/** The largest packet that fits in a tunnel over `family`. */
+export function tunnelMtu(mtu: number, family: Family): number {
+  return mtu - udpOverhead(family) - DATA_HEADER;
+}
 
 export function nonceAt(bytes: Uint8Array, at: number): number {
   return bytes[at] & NONCE_BIT ? int32At(bytes, at) & 0xffffff : NO_NONCE;

@@ -22,6 +22,14 @@ Deno.test("imports point down, and the roles do not import each other", () => {
   }
 });
 
+Deno.test("io imports only host and wire", () => {
+  for (const { file, imports } of sources.filter(({ file }) => folderOf(file) === "io")) {
+    for (const target of imports) {
+      assert.ok(["io", "host", "wire"].includes(folderOf(target)), `${file} imports ${target}`);
+    }
+  }
+});
+
 Deno.test("no files import each other in a circle, not even for a type", () => {
   assert.deepEqual(circlesIn(sources), []);
 });

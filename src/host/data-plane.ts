@@ -1,0 +1,34 @@
+/** What the forwarder and the devices under it agree on: a packet, and where it leaves. */
+
+import type { Address } from "../wire/address.ts";
+
+/** The outer TOS byte, where the socket does not tell it. */
+export const UNKNOWN_TOS = -1;
+
+/** Where packets leave. The bytes are valid only during a call. */
+export interface DataPlane {
+  /** Sends the IP packet at `ip` in a LISP header. The outer TTL and TOS are the inner ones. */
+  encapsulate(packet: Packet, to: Address, nonce: number): void;
+  /** Hands a packet to the kernel, for the site or for native forwarding. Only with a TUN device. */
+  deliver?(packet: Packet): void;
+}
+
+/** An IP packet on its way. The packet path reuses one of these. */
+export interface Packet {
+  bytes: Uint8Array;
+  ip: number;
+  length: number;
+  instance: number;
+  flow: number;
+  /** The xTR or peer that sent it; undefined for the TUN device. */
+  sender: Address | undefined;
+  fromPeer: boolean;
+  /** The nonce that it came with. */
+  nonce: number;
+}
+
+/** A copy of `packet` around other bytes. */
+export function withBytes(packet: Packet, bytes: Uint8Array): Packet {
+  const { instance, flow, sender, fromPeer, nonce } = packet;
+  return { bytes, ip: 0, length: bytes.length, instance, flow, sender, fromPeer, nonce };
+}
