@@ -1,7 +1,6 @@
 /** `bulk`: fetches mappings over TCP. */
 
 import { type RecordRow, recordRow } from "../daemon/rows.ts";
-import { endpoint } from "../io/network.ts";
 import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
 import { nameOf } from "../wire/bytes.ts";
 import {
@@ -13,7 +12,7 @@ import {
 } from "../wire/filter.ts";
 import { BulkResult, FilterCode } from "../wire/map-bulk.ts";
 import { MAX_RECORDS } from "../wire/record.ts";
-import { TextError } from "../wire/text.ts";
+import { endpoint, TextError } from "../wire/text.ts";
 import { DEFAULT_BULK_TYPE } from "../wire/types.ts";
 import { type ClientOptions, locate, openClient } from "./client.ts";
 import { count, eidText, locatorsText, ttlText } from "./format.ts";

@@ -2,7 +2,7 @@
 
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { fileProblem, readToml } from "../daemon/config-text.ts";
+import { readToml } from "../daemon/config-text.ts";
 import {
   type ControlReply,
   type ControlRequest,
@@ -11,6 +11,7 @@ import {
   socketBeside,
   writeLine,
 } from "../daemon/control-protocol.ts";
+import { fileProblem } from "../io/system-error.ts";
 import { parseAddress } from "../wire/text.ts";
 import { Failure } from "./output.ts";
 

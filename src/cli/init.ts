@@ -1,6 +1,6 @@
 /** `init`: writes a starter config with a fresh key. */
 
-import { fileProblem } from "../daemon/config-text.ts";
+import { fileProblem } from "../io/system-error.ts";
 import { parseAddress, toHex } from "../wire/text.ts";
 import { Failure, print, write } from "./output.ts";
 

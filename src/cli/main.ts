@@ -2,7 +2,7 @@
 
 import { type Command, CommanderError } from "commander";
 import { ConfigError } from "../daemon/config-text.ts";
-import { SystemError } from "../io/network.ts";
+import { SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
 import { complain, Exit, Failure } from "./output.ts";
 import { buildProgram } from "./program.ts";

@@ -1,6 +1,6 @@
 /** Results go to standard output and errors to standard error. */
 
-import { fileProblem } from "../daemon/config-text.ts";
+import { fileProblem } from "../io/system-error.ts";
 
 export const Exit = { ok: 0, failure: 1, usage: 2 } as const;
 

@@ -1,8 +1,7 @@
 /** `peers`: the ITR-PEER-LIST. */
 
 import type { PeerRow } from "../daemon/rows.ts";
-import { endpoint } from "../io/network.ts";
-import { parseAddress } from "../wire/text.ts";
+import { endpoint, parseAddress } from "../wire/text.ts";
 import { queryAll, type QueryOptions, socketOf } from "./control-client.ts";
 import { ago, count } from "./format.ts";
 import { Failure } from "./output.ts";

@@ -1,6 +1,7 @@
 /** Reads config and key files as editors save them. No message here quotes a file's contents. */
 
 import { parse, TomlError } from "smol-toml";
+import { fileProblem } from "../io/system-error.ts";
 
 /** A mistake in the configuration. Each line names the file, the key and the remedy. */
 export class ConfigError extends Error {
@@ -48,14 +49,6 @@ function decodeUnicode(bytes: Uint8Array): string {
   }
   const big = a === 0xfe && b === 0xff || a === 0 && b > 0;
   return new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8").decode(bytes);
-}
-
-/** Why a file operation failed, in a few words. */
-export function fileProblem(error: unknown): string {
-  if (error instanceof Deno.errors.NotFound) return "no such file or directory";
-  if (error instanceof Deno.errors.NotCapable) return "Deno's permissions do not allow it";
-  const [cause] = (error as Error).message.split(/ \(os error|: /);
-  return cause.charAt(0).toLowerCase() + cause.slice(1);
 }
 
 export function readToml(file: string): unknown {

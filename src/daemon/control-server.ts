@@ -1,11 +1,10 @@
 /** The Unix socket on which the daemon answers the CLI. Only its own user and root can open it. */
 
 import { dirname } from "node:path";
-import { SystemError } from "../io/network.ts";
 import { sleep } from "../io/real-clock.ts";
 import { type Clock, nextTurn } from "../host/clock.ts";
+import { fileProblem, SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
-import { fileProblem } from "./config-text.ts";
 import { type ControlRequest, readLines, writeLine } from "./control-protocol.ts";
 
 /** The rows of an answer, produced as they are read. May throw a `TextError`. */

@@ -2,10 +2,11 @@
 
 import type { DataPlane } from "../host/data-plane.ts";
 import type { BatchedNetwork } from "../io/batched-network.ts";
-import { type Network, type Receiver, SystemError } from "../io/network.ts";
+import type { Network, Receiver } from "../io/network.ts";
 import { openNetwork } from "../io/open-network.ts";
 import { RealClock } from "../io/real-clock.ts";
 import { Stats } from "../host/stats.ts";
+import { SystemError } from "../io/system-error.ts";
 import { isAmong } from "../wire/address.ts";
 import { parsePrefix, quote, TextError } from "../wire/text.ts";
 import { Agent } from "./agent.ts";

@@ -1,8 +1,8 @@
 /** The HTTP endpoints: Prometheus metrics, health and readiness. Loaded only with `[metrics]`. */
 
 import { Counter, Gauge, Registry } from "prom-client";
-import { bindError } from "../io/network.ts";
 import { COUNTERS } from "../host/stats.ts";
+import { bindError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
 import type { Status } from "./status.ts";
 

@@ -2,8 +2,8 @@
 
 import type { BatchedNetwork } from "../io/batched-network.ts";
 import { readSysctl } from "../io/libc.ts";
-import { SystemError } from "../io/network.ts";
 import { PolicyRoutes } from "../io/policy-routes.ts";
+import { SystemError } from "../io/system-error.ts";
 import { Tun, type TunOptions } from "../io/tun.ts";
 import type { Host } from "../host/host.ts";
 import type { Address, Family } from "../wire/address.ts";

@@ -2,12 +2,12 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
+import { fileProblem } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
 import type { Host } from "../host/host.ts";
 import { nextTurn, Timer } from "../host/clock.ts";
 import type { MapCache } from "../table/map-cache.ts";
 import { WireError } from "../wire/bytes.ts";
-import { fileProblem } from "./config-text.ts";
 import { encodeSnapshot, openSnapshot, restoreSnapshot } from "./snapshot-format.ts";
 
 const SNAPSHOT_FILE = "map-cache.snapshot";

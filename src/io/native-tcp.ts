@@ -4,7 +4,7 @@ import type { Stream, StreamHandler } from "../host/host.ts";
 import type { Cancel } from "../host/clock.ts";
 import { type Address, ofFamily } from "../wire/address.ts";
 import { checked, CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "./libc.ts";
-import { HALF_CLOSED_LINGER, LINGER, type NetworkOptions, SystemError } from "./network.ts";
+import { HALF_CLOSED_LINGER, LINGER, type NetworkOptions } from "./network.ts";
 import { type Poller, Ready } from "./poller.ts";
 import type { RealClock } from "./real-clock.ts";
 import {
@@ -17,6 +17,7 @@ import {
   SOCKADDR_SIZE,
   SocketType,
 } from "./sockets.ts";
+import { SystemError } from "./system-error.ts";
 import { protect } from "./tcp-auth.ts";
 
 const NO_SIGPIPE = 0x4000;

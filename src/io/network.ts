@@ -7,9 +7,6 @@ import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress } from "../wire/text.ts";
 import { sleep } from "./real-clock.ts";
 
-/** The system refuses something that the user can mend. The message is one line that says how. */
-export class SystemError extends Error {}
-
 /** Protects the TCP connections with the addresses in `peer`. */
 export interface TcpAuth {
   readonly peer: Prefix;
@@ -78,20 +75,6 @@ export const ETHERNET_MTU = 1500;
 export async function linger(busy: () => boolean): Promise<void> {
   const deadline = performance.now() + LINGER;
   while (busy() && performance.now() < deadline) await sleep(LINGER_POLL);
-}
-
-export function endpoint(address: Address | string, port: number): string {
-  return `${address}`.includes(":") ? `[${address}]:${port}` : `${address}:${port}`;
-}
-
-/** The error for a failed `bind`, from the name of the error number. */
-export function bindError(what: string, address: Address, port: number, code: string): SystemError {
-  const cause = {
-    EADDRINUSE: "the port is in use; is another agent or router running on this address?",
-    EADDRNOTAVAIL: `${address} is not an address of this machine; check rloc`,
-    EACCES: "permission denied",
-  }[code];
-  return new SystemError(`cannot bind ${what} ${endpoint(address, port)}: ${cause ?? code}`);
 }
 
 /** The name of the interface that has `address`. Linux gives all of 127/8 to the loopback one. */

@@ -2,8 +2,9 @@
 
 import { BatchedNetwork } from "./batched-network.ts";
 import { loadLibc } from "./libc.ts";
-import { type Network, type NetworkOptions, type Receiver, SystemError } from "./network.ts";
+import type { Network, NetworkOptions, Receiver } from "./network.ts";
 import type { RealClock } from "./real-clock.ts";
+import { SystemError } from "./system-error.ts";
 
 export type IoMode = "auto" | "batched" | "portable";
 

@@ -13,8 +13,8 @@ import { type Address, type Family, putAddress } from "../wire/address.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { cString, errnoText } from "./libc.ts";
 import { attribute, CREATE, netlink, Request, u32 } from "./netlink.ts";
-import { SystemError } from "./network.ts";
 import { AF } from "./sockets.ts";
+import { SystemError } from "./system-error.ts";
 
 export interface RouteSettings {
   readonly name: string;

@@ -9,7 +9,6 @@ import { type Address, type Family, ofFamily } from "../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
 import { parseAddress } from "../wire/text.ts";
 import {
-  bindError,
   ETHERNET_MTU,
   interfaceOf,
   linger,
@@ -20,6 +19,7 @@ import {
 } from "./network.ts";
 import { PortableStream } from "./portable-stream.ts";
 import type { RealClock } from "./real-clock.ts";
+import { bindError } from "./system-error.ts";
 
 /** Datagrams that the runtime has not yet sent. */
 const MAX_UNSENT = 16_384;

@@ -2,8 +2,9 @@
 
 import type { Family } from "../wire/address.ts";
 import { Errno, errno, errnoText } from "./libc.ts";
-import { SystemError, type TcpAuth } from "./network.ts";
+import type { TcpAuth } from "./network.ts";
 import { Option, putSockaddr, setOption } from "./sockets.ts";
+import { SystemError } from "./system-error.ts";
 
 /** The kernel's name for each `algorithm` setting. */
 const KERNEL_ALGORITHMS: Record<string, string> = {

@@ -5,10 +5,11 @@ import type { Arena } from "./arena.ts";
 import { Coalescer } from "./coalescer.ts";
 import { CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "./libc.ts";
 import { attribute, CREATE, netlink, Request, u32 } from "./netlink.ts";
-import { MAX_PACKET, SystemError } from "./network.ts";
+import { MAX_PACKET } from "./network.ts";
 import type { Poller } from "./poller.ts";
 import { segment } from "./segmenter.ts";
 import { AF, interfaceRequest, queryInterface } from "./sockets.ts";
+import { SystemError } from "./system-error.ts";
 import { VIRTIO_HEADER } from "./virtio.ts";
 
 export interface TunOptions {

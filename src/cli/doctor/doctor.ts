@@ -5,7 +5,7 @@ import type { Config } from "../../daemon/config-schema.ts";
 import type { PeerRow } from "../../daemon/rows.ts";
 import { type Settings, settingsOf } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
-import { SystemError } from "../../io/network.ts";
+import { SystemError } from "../../io/system-error.ts";
 import { openClient } from "../client.ts";
 import { queryAll, type QueryOptions, socketOf } from "../control-client.ts";
 import { type Colour, Exit, Failure, paint, print, printJson } from "../output.ts";

@@ -6,7 +6,7 @@ import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../daemon/router.ts";
 import { forwards } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
 import { errnoName, libc, loadLibc } from "../../io/libc.ts";
-import { endpoint, interfaceOf, type NetworkOptions } from "../../io/network.ts";
+import { interfaceOf, type NetworkOptions } from "../../io/network.ts";
 import {
   newSocket,
   Option,
@@ -16,6 +16,7 @@ import {
   SocketType,
 } from "../../io/sockets.ts";
 import type { Address } from "../../wire/address.ts";
+import { endpoint } from "../../wire/text.ts";
 import { ago, count } from "../format.ts";
 import { type Finding, ok, problem, problemFrom } from "./finding.ts";
 
