@@ -4,7 +4,7 @@ import type { Packet } from "../host/data-plane.ts";
 import type { Stream } from "../host/host.ts";
 import { type Address, type Family, ofFamily, putAddress } from "../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
-import { tosAt, ttlAt } from "../wire/ip.ts";
+import { MAX_PACKET, tosAt, ttlAt } from "../wire/ip.ts";
 import { Arena } from "./arena.ts";
 import { GsoPolicy } from "./gso-policy.ts";
 import { errnoText } from "./libc.ts";
@@ -13,7 +13,6 @@ import {
   ETHERNET_MTU,
   interfaceOf,
   linger,
-  MAX_PACKET,
   type Network,
   type NetworkOptions,
   type Receiver,

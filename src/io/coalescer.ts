@@ -6,12 +6,12 @@ import {
   familyAt,
   headerLength,
   isFragment,
+  MAX_PACKET,
   Protocol,
   protocolAt,
   setPacketLength,
 } from "../wire/ip.ts";
 import type { Arena } from "./arena.ts";
-import { MAX_PACKET } from "./network.ts";
 import {
   Gso,
   NEEDS_CHECKSUM,

@@ -58,16 +58,12 @@ export interface Network extends DataPlane {
   close(): Promise<void>;
 }
 
-/** Asked for on UDP sockets. Without CAP_NET_ADMIN, net.core.rmem_max and wmem_max cap it. */
-export const SOCKET_BUFFER = 8 << 20;
-
 /** How long a closing TCP connection may take to deliver its backlog. */
 export const LINGER = 1000;
 /** The same, where the other end has finished sending and only reads. */
 export const HALF_CLOSED_LINGER = 30 * LINGER;
 const LINGER_POLL = 5;
 
-export const MAX_PACKET = 65_535;
 /** Assumed where the interface cannot be asked. */
 export const ETHERNET_MTU = 1500;
 

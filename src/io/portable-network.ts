@@ -7,12 +7,12 @@ import type { Stream } from "../host/host.ts";
 import { BoundedMap } from "../host/bounded-map.ts";
 import { type Address, type Family, ofFamily } from "../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
+import { MAX_PACKET } from "../wire/ip.ts";
 import { parseAddress } from "../wire/text.ts";
 import {
   ETHERNET_MTU,
   interfaceOf,
   linger,
-  MAX_PACKET,
   type Network,
   type NetworkOptions,
   type Receiver,

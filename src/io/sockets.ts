@@ -10,7 +10,6 @@ import {
 } from "../wire/address.ts";
 import { CONTROL_PORT } from "../wire/types.ts";
 import { checked, CLOEXEC, errnoName, libc, NONBLOCK } from "./libc.ts";
-import { SOCKET_BUFFER } from "./network.ts";
 import { bindError } from "./system-error.ts";
 
 export const AF = { unix: 1, 4: 2, 6: 10, netlink: 16 } as const;
@@ -58,6 +57,9 @@ export const IpOption = {
     allGroups: [Level.ipv6, 29],
   },
 } as const;
+
+/** Asked for on UDP sockets. Without CAP_NET_ADMIN, net.core.rmem_max and wmem_max cap it. */
+export const SOCKET_BUFFER = 8 << 20;
 
 /** Room for a `sockaddr_in6`. The kernel takes a `sockaddr_in` of this length too. */
 export const SOCKADDR_SIZE = 28;

@@ -6,6 +6,9 @@ import { checksumField, fold, pseudoHeaderSum, sumBytes } from "./checksum.ts";
 
 export const Protocol = { icmp: 1, tcp: 6, udp: 17, icmpv6: 58, sctp: 132 } as const;
 
+/** The most that a length field can say. */
+export const MAX_PACKET = 65_535;
+
 export const DONT_FRAGMENT = 0x4000;
 const MORE_FRAGMENTS = 0x2000;
 export const FRAGMENT_OFFSET = 0x1fff;
