@@ -3,7 +3,7 @@
 import { loadConfig } from "../daemon/config.ts";
 import { Daemon } from "../daemon/daemon.ts";
 import { dropPermissions } from "../daemon/permissions.ts";
-import { ServiceManager } from "../io/systemd.ts";
+import { ServiceManager } from "../io/linux/systemd.ts";
 
 export async function run(file: string): Promise<void> {
   const stop = Promise.withResolvers<string>();

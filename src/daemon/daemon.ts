@@ -1,9 +1,9 @@
 /** A running agent: opens what its config names, reloads, and shuts down. */
 
 import type { DataPlane } from "../host/data-plane.ts";
-import type { BatchedNetwork } from "../io/batched-network.ts";
-import type { Network, Receiver } from "../io/network.ts";
-import { openNetwork } from "../io/open-network.ts";
+import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import type { Network, Receiver } from "../io/sockets/network.ts";
+import { openNetwork } from "../io/sockets/open-network.ts";
 import { RealClock } from "../io/real-clock.ts";
 import { Stats } from "../host/stats.ts";
 import { SystemError } from "../io/system-error.ts";

@@ -1,6 +1,6 @@
 /** The `Host` of a real process. */
 
-import type { Network, NetworkOptions } from "../io/network.ts";
+import type { Network, NetworkOptions } from "../io/sockets/network.ts";
 import { randomInt32 } from "../io/random.ts";
 import type { Host } from "../host/host.ts";
 import type { Stats } from "../host/stats.ts";

@@ -1,10 +1,10 @@
 /** The router role's side of the system: the TUN device and the routes that lead into it. */
 
-import type { BatchedNetwork } from "../io/batched-network.ts";
-import { readSysctl } from "../io/libc.ts";
-import { PolicyRoutes } from "../io/policy-routes.ts";
+import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import { readSysctl } from "../io/linux/libc.ts";
+import { PolicyRoutes } from "../io/linux/policy-routes.ts";
 import { SystemError } from "../io/system-error.ts";
-import { Tun, type TunOptions } from "../io/tun.ts";
+import { Tun, type TunOptions } from "../io/linux/tun/tun.ts";
 import type { Host } from "../host/host.ts";
 import type { Address, Family } from "../wire/address.ts";
 import { tunnelMtu } from "../wire/data-header.ts";

@@ -1,7 +1,7 @@
 /** Turns a checked config into the settings of each role. */
 
 import type { EtrSettings } from "../etr/settings.ts";
-import type { NetworkOptions } from "../io/network.ts";
+import type { NetworkOptions } from "../io/sockets/network.ts";
 import type { ItrSettings, PeerSettings } from "../itr/context.ts";
 import type { ServerSettings, Site } from "../server/settings.ts";
 import type { BulkServerSettings } from "../session/bulk-server.ts";

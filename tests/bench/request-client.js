@@ -1,8 +1,8 @@
 /** Keeps Map-Requests in flight for "SOURCE SERVER PREFIXES SECONDS", and prints replies a second. */
 
-import { Arena } from "../../src/io/arena.ts";
-import { libc, loadLibc } from "../../src/io/libc.ts";
-import { ReceiveBatch } from "../../src/io/receive-batch.ts";
+import { Arena } from "../../src/io/linux/arena.ts";
+import { libc, loadLibc } from "../../src/io/linux/libc.ts";
+import { ReceiveBatch } from "../../src/io/sockets/batched/receive-batch.ts";
 import {
   bind,
   newUdpSocket,
@@ -10,7 +10,7 @@ import {
   setOption,
   sockaddr,
   SOCKADDR_SIZE,
-} from "../../src/io/sockets.ts";
+} from "../../src/io/linux/socket-calls.ts";
 import { concat } from "../../src/wire/bytes.ts";
 import { ecm, ip, range } from "../support/messages.js";
 import { farMappings } from "../support/sites.js";

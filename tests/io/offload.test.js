@@ -1,9 +1,9 @@
 /** Segmentation and coalescing, against packets that are built one by one. */
 
 import assert from "node:assert/strict";
-import { Arena } from "../../src/io/arena.ts";
-import { Coalescer } from "../../src/io/coalescer.ts";
-import { segment } from "../../src/io/segmenter.ts";
+import { Arena } from "../../src/io/linux/arena.ts";
+import { Coalescer } from "../../src/io/linux/tun/coalescer.ts";
+import { segment } from "../../src/io/linux/tun/segmenter.ts";
 import { putUint16 } from "../../src/wire/address.ts";
 import { concat, Writer } from "../../src/wire/bytes.ts";
 import { sumBytes, sumView } from "../../src/wire/checksum.ts";

@@ -5,8 +5,8 @@ import type { Config } from "../../daemon/config-schema.ts";
 import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../daemon/router.ts";
 import { forwards } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
-import { errnoName, libc, loadLibc } from "../../io/libc.ts";
-import { interfaceOf, type NetworkOptions } from "../../io/network.ts";
+import { errnoName, libc, loadLibc } from "../../io/linux/libc.ts";
+import { interfaceOf, type NetworkOptions } from "../../io/sockets/network.ts";
 import {
   newSocket,
   Option,
@@ -14,7 +14,7 @@ import {
   sockaddr,
   SOCKADDR_SIZE,
   SocketType,
-} from "../../io/sockets.ts";
+} from "../../io/linux/socket-calls.ts";
 import type { Address } from "../../wire/address.ts";
 import { endpoint } from "../../wire/text.ts";
 import { ago, count } from "../format.ts";

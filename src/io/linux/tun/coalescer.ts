@@ -1,7 +1,7 @@
 /** Joins consecutive packets of one flow into one frame for a TUN device, as the kernel's GRO does. */
 
-import { int32At, putUint16, uint16At } from "../wire/address.ts";
-import { fold, pseudoHeaderSum, sumView } from "../wire/checksum.ts";
+import { int32At, putUint16, uint16At } from "../../../wire/address.ts";
+import { fold, pseudoHeaderSum, sumView } from "../../../wire/checksum.ts";
 import {
   familyAt,
   headerLength,
@@ -10,8 +10,8 @@ import {
   Protocol,
   protocolAt,
   setPacketLength,
-} from "../wire/ip.ts";
-import type { Arena } from "./arena.ts";
+} from "../../../wire/ip.ts";
+import type { Arena } from "../arena.ts";
 import {
   Gso,
   NEEDS_CHECKSUM,

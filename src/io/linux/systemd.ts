@@ -1,7 +1,7 @@
 /** The service manager's notification socket (sd_notify(3)). */
 
 import { CLOEXEC, libc, loadLibc, NONBLOCK } from "./libc.ts";
-import { AF, SocketType } from "./sockets.ts";
+import { AF, SocketType } from "./socket-calls.ts";
 
 export class ServiceManager {
   /** Milliseconds between two signs of life, if a watchdog is set. */

@@ -9,12 +9,12 @@
  * packets go on to the main one.
  */
 
-import { type Address, type Family, putAddress } from "../wire/address.ts";
-import { Prefix } from "../wire/prefix.ts";
+import { type Address, type Family, putAddress } from "../../wire/address.ts";
+import { Prefix } from "../../wire/prefix.ts";
 import { cString, errnoText } from "./libc.ts";
 import { attribute, CREATE, netlink, Request, u32 } from "./netlink.ts";
-import { AF } from "./sockets.ts";
-import { SystemError } from "./system-error.ts";
+import { AF } from "./socket-calls.ts";
+import { SystemError } from "../system-error.ts";
 
 export interface RouteSettings {
   readonly name: string;

@@ -1,10 +1,10 @@
 /** TCP-AO (RFC 5925) and TCP-MD5 (RFC 2385), which the kernel computes. */
 
-import type { Family } from "../wire/address.ts";
-import { Errno, errno, errnoText } from "./libc.ts";
-import type { TcpAuth } from "./network.ts";
-import { Option, putSockaddr, setOption } from "./sockets.ts";
-import { SystemError } from "./system-error.ts";
+import type { Family } from "../../../wire/address.ts";
+import { Errno, errno, errnoText } from "../../linux/libc.ts";
+import type { TcpAuth } from "../network.ts";
+import { Option, putSockaddr, setOption } from "../../linux/socket-calls.ts";
+import { SystemError } from "../../system-error.ts";
 
 /** The kernel's name for each `algorithm` setting. */
 const KERNEL_ALGORITHMS: Record<string, string> = {

@@ -1,11 +1,11 @@
 /** What the two kinds of sockets, batched and portable, have in common. */
 
-import type { DataPlane } from "../host/data-plane.ts";
-import type { Stream } from "../host/host.ts";
-import type { Address } from "../wire/address.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import { parseAddress } from "../wire/text.ts";
-import { sleep } from "./real-clock.ts";
+import type { DataPlane } from "../../host/data-plane.ts";
+import type { Stream } from "../../host/host.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { parseAddress } from "../../wire/text.ts";
+import { sleep } from "../real-clock.ts";
 
 /** Protects the TCP connections with the addresses in `peer`. */
 export interface TcpAuth {

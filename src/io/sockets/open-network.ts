@@ -1,10 +1,10 @@
 /** Chooses the kind of sockets. */
 
-import { BatchedNetwork } from "./batched-network.ts";
-import { loadLibc } from "./libc.ts";
+import { BatchedNetwork } from "./batched/batched-network.ts";
+import { loadLibc } from "../linux/libc.ts";
 import type { Network, NetworkOptions, Receiver } from "./network.ts";
-import type { RealClock } from "./real-clock.ts";
-import { SystemError } from "./system-error.ts";
+import type { RealClock } from "../real-clock.ts";
+import { SystemError } from "../system-error.ts";
 
 export type IoMode = "auto" | "batched" | "portable";
 
@@ -22,6 +22,6 @@ export async function openNetwork(
     ? "[[tcp_auth]]"
     : needsLibc ?? (mode === "batched" ? 'io = "batched"' : undefined);
   if (demand) throw new SystemError(`${demand} needs Linux's C library, but ${obstacle}`);
-  const { PortableNetwork } = await import("./portable-network.ts");
+  const { PortableNetwork } = await import("./portable/portable-network.ts");
   return await PortableNetwork.open(clock, options, receiver);
 }

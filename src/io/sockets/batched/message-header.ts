@@ -1,7 +1,7 @@
 /** The layout of `struct mmsghdr`, and of the name, iovec and control messages behind each. */
 
-import type { Arena } from "./arena.ts";
-import { SOCKADDR_SIZE } from "./sockets.ts";
+import type { Arena } from "../../linux/arena.ts";
+import { SOCKADDR_SIZE } from "../../linux/socket-calls.ts";
 
 export const MESSAGE_SIZE = 64;
 

@@ -1,9 +1,9 @@
 /** Turns what a TUN device with offloads delivers into ordinary packets, in place. */
 
-import { int32At, putInt32, putUint16, uint16At } from "../wire/address.ts";
-import { checksumField, fold, pseudoHeaderSum, sumView } from "../wire/checksum.ts";
-import { familyAt, Protocol, setPacketLength } from "../wire/ip.ts";
-import type { Arena } from "./arena.ts";
+import { int32At, putInt32, putUint16, uint16At } from "../../../wire/address.ts";
+import { checksumField, fold, pseudoHeaderSum, sumView } from "../../../wire/checksum.ts";
+import { familyAt, Protocol, setPacketLength } from "../../../wire/ip.ts";
+import type { Arena } from "../arena.ts";
 import {
   Gso,
   NEEDS_CHECKSUM,

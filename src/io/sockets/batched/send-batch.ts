@@ -1,11 +1,11 @@
 /** Collects datagrams for `sendmmsg`, and joins runs of equal ones for UDP GSO. */
 
-import type { Address } from "../wire/address.ts";
-import type { Arena } from "./arena.ts";
-import { Errno, errno, errnoText, libc } from "./libc.ts";
+import type { Address } from "../../../wire/address.ts";
+import type { Arena } from "../../linux/arena.ts";
+import { Errno, errno, errnoText, libc } from "../../linux/libc.ts";
 import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
-import type { Poller } from "./poller.ts";
-import { IpOption, Option, putSockaddr } from "./sockets.ts";
+import type { Poller } from "../../linux/poller.ts";
+import { IpOption, Option, putSockaddr } from "../../linux/socket-calls.ts";
 
 /** Leaves the TTL and the TOS byte to the socket. */
 const SOCKET_DEFAULT = -1;

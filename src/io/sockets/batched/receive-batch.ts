@@ -1,10 +1,10 @@
 /** Reads many datagrams with one `recvmmsg`, and splits those that UDP GRO has joined. */
 
-import { type Address, uint16At } from "../wire/address.ts";
-import type { Arena } from "./arena.ts";
-import { libc } from "./libc.ts";
+import { type Address, uint16At } from "../../../wire/address.ts";
+import type { Arena } from "../../linux/arena.ts";
+import { libc } from "../../linux/libc.ts";
 import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
-import { addressIn, IpOption, Level, SOCKADDR_SIZE } from "./sockets.ts";
+import { addressIn, IpOption, Level, SOCKADDR_SIZE } from "../../linux/socket-calls.ts";
 
 /** `ttl` is 255 and `tos` is -1 unless the socket reports them. */
 export type DatagramHandler = (

@@ -1,7 +1,7 @@
 /** The C library of 64-bit Linux, loaded when first needed. */
 
 import { getSystemErrorMessage, getSystemErrorName } from "node:util";
-import { SystemError } from "./system-error.ts";
+import { SystemError } from "../system-error.ts";
 
 // Sizes are declared as 32 bits wide: a 64-bit result would be a BigInt, allocated on each call.
 const SYMBOLS = {

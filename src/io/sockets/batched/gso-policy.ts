@@ -5,8 +5,8 @@
  * an RLOC that has sent us a packet from another port.
  */
 
-import { BoundedMap } from "../host/bounded-map.ts";
-import type { Address, AddressKey } from "../wire/address.ts";
+import { BoundedMap } from "../../../host/bounded-map.ts";
+import type { Address, AddressKey } from "../../../wire/address.ts";
 
 const MAX_RLOCS = 4096;
 

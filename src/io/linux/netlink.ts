@@ -1,8 +1,8 @@
 /** Requests to the kernel's routing netlink (rtnetlink(7)). */
 
-import { concat } from "../wire/bytes.ts";
+import { concat } from "../../wire/bytes.ts";
 import { checked, CLOEXEC, libc } from "./libc.ts";
-import { AF, SocketType } from "./sockets.ts";
+import { AF, SocketType } from "./socket-calls.ts";
 
 export const Request = {
   newLink: 16,

@@ -1,13 +1,13 @@
 /** The fast sockets: batched system calls through libc, with UDP GSO and GRO. */
 
-import type { Packet } from "../host/data-plane.ts";
-import type { Stream } from "../host/host.ts";
-import { type Address, type Family, ofFamily, putAddress } from "../wire/address.ts";
-import { DATA_HEADER, putDataHeader } from "../wire/data-header.ts";
-import { MAX_PACKET, tosAt, ttlAt } from "../wire/ip.ts";
-import { Arena } from "./arena.ts";
+import type { Packet } from "../../../host/data-plane.ts";
+import type { Stream } from "../../../host/host.ts";
+import { type Address, type Family, ofFamily, putAddress } from "../../../wire/address.ts";
+import { DATA_HEADER, putDataHeader } from "../../../wire/data-header.ts";
+import { MAX_PACKET, tosAt, ttlAt } from "../../../wire/ip.ts";
+import { Arena } from "../../linux/arena.ts";
 import { GsoPolicy } from "./gso-policy.ts";
-import { errnoText } from "./libc.ts";
+import { errnoText } from "../../linux/libc.ts";
 import { NativeTcp } from "./native-tcp.ts";
 import {
   ETHERNET_MTU,
@@ -16,9 +16,9 @@ import {
   type Network,
   type NetworkOptions,
   type Receiver,
-} from "./network.ts";
-import { Poller } from "./poller.ts";
-import type { RealClock } from "./real-clock.ts";
+} from "../network.ts";
+import { Poller } from "../../linux/poller.ts";
+import type { RealClock } from "../../real-clock.ts";
 import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
 import { SendBatch } from "./send-batch.ts";
 import {
@@ -29,7 +29,7 @@ import {
   Option,
   queryInterface,
   setOption,
-} from "./sockets.ts";
+} from "../../linux/socket-calls.ts";
 
 /** `loadLibc` must have succeeded. */
 export class BatchedNetwork implements Network {
