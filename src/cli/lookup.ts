@@ -1,7 +1,7 @@
 /** `lookup`: asks a Map-Resolver, as `lig` does. */
 
 import { type RecordRow, recordRow } from "../daemon/rows.ts";
-import { REQUEST_TIMEOUT } from "../itr/resolver-set.ts";
+import { REQUEST_TIMEOUT } from "../itr/resolving/resolver-set.ts";
 import { randomNonce } from "../host/host.ts";
 import { Timer } from "../host/clock.ts";
 import { type Address, ofFamily } from "../wire/address.ts";

@@ -1,7 +1,7 @@
 /** The listings that the control socket serves. They stay valid while the tables change. */
 
-import { chooseLocator } from "../itr/locator-choice.ts";
-import type { Peer } from "../itr/peer-list.ts";
+import { chooseLocator } from "../itr/forwarding/locator-choice.ts";
+import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
 import { NONE } from "../table/columns.ts";
 import { type MapCache, Origin } from "../table/map-cache.ts";

@@ -1,6 +1,6 @@
 /** The answer to `status`, from which the metrics are made too. Times are in seconds. */
 
-import { PEER_STATES, type PeerState } from "../itr/peer-list.ts";
+import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
 import type { Counter, DropReason } from "../host/stats.ts";
 import type { Agent } from "./agent.ts";
 import { familyName } from "./queries.ts";

@@ -9,16 +9,16 @@ import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Context, ItrSettings } from "./context.ts";
-import { Discovery } from "./discovery.ts";
-import { Forwarder } from "./forwarder.ts";
-import { type Peer, PeerList, type PeerState } from "./peer-list.ts";
-import { Recovery } from "./recovery.ts";
-import { Redirects } from "./redirects.ts";
-import { Resolver } from "./resolver.ts";
-import { ResolverSet } from "./resolver-set.ts";
-import { RlocProber } from "./rloc-prober.ts";
-import { Sidecar } from "./sidecar.ts";
-import { Sweeper } from "./sweeper.ts";
+import { Discovery } from "./peers/discovery.ts";
+import { Forwarder } from "./forwarding/forwarder.ts";
+import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
+import { Recovery } from "./recovery/recovery.ts";
+import { Redirects } from "./forwarding/redirects.ts";
+import { Resolver } from "./resolving/resolver.ts";
+import { ResolverSet } from "./resolving/resolver-set.ts";
+import { RlocProber } from "./forwarding/rloc-prober.ts";
+import { Sidecar } from "./resolving/sidecar.ts";
+import { Sweeper } from "./resolving/sweeper.ts";
 
 const READINESS_TICK = 100;
 

@@ -30,7 +30,7 @@ Deno.test("an agent sends about 10 messages a second for each peer", () => {
 
 /** For each rule, a change to the real source that breaks it. */
 const BREAKS = [
-  ["redirect", "itr/forwarder.ts", "packet.fromPeer ? undefined : ", ""],
+  ["redirect", "itr/forwarding/forwarder.ts", "packet.fromPeer ? undefined : ", ""],
   ["overlap", "table/answer.ts", "if (!view.table.hasMoreSpecifics(slot)) return", "return"],
   [
     "lifetime",
@@ -38,7 +38,7 @@ const BREAKS = [
     "Math.floor((this.#expires[slot] - now)",
     "Math.ceil((this.#expires[slot] - now)",
   ],
-  ["trust", "itr/discovery.ts", "if (!genuine) {", "if (false) {"],
+  ["trust", "itr/peers/discovery.ts", "if (!genuine) {", "if (false) {"],
   [
     "convergence",
     "etr/server-link.ts",

@@ -5,7 +5,7 @@ import type { PeerRow } from "../../daemon/rows.ts";
 import type { Status } from "../../daemon/status.ts";
 import { sleep } from "../../io/real-clock.ts";
 import type { PeerSettings, ResolverSettings } from "../../itr/context.ts";
-import { HEALTH_EID } from "../../itr/resolver-set.ts";
+import { HEALTH_EID } from "../../itr/resolving/resolver-set.ts";
 import { type Host, randomNonce } from "../../host/host.ts";
 import { type Address, isAmong, ofFamily } from "../../wire/address.ts";
 import { attempt, WireError } from "../../wire/bytes.ts";

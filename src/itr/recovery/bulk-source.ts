@@ -1,15 +1,20 @@
 /** Copies from one peer or resolver, and obeys what it answers (bulk draft, section 3.5). */
 
-import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
-import { jittered } from "../host/host.ts";
-import { CacheImport } from "../table/cache-import.ts";
-import { Origin } from "../table/map-cache.ts";
-import type { Address } from "../wire/address.ts";
-import { nameOf } from "../wire/bytes.ts";
-import { decodeFilter, describeFilter, encodeFilter, FOLLOW_FILTER } from "../wire/filter.ts";
-import { type BulkReply, BulkResult, FilterCode, type ReturnedFilter } from "../wire/map-bulk.ts";
-import { isMapping, MAX_RECORDS, pack } from "../wire/record.ts";
-import type { Context } from "./context.ts";
+import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
+import { jittered } from "../../host/host.ts";
+import { CacheImport } from "../../table/cache-import.ts";
+import { Origin } from "../../table/map-cache.ts";
+import type { Address } from "../../wire/address.ts";
+import { nameOf } from "../../wire/bytes.ts";
+import { decodeFilter, describeFilter, encodeFilter, FOLLOW_FILTER } from "../../wire/filter.ts";
+import {
+  type BulkReply,
+  BulkResult,
+  FilterCode,
+  type ReturnedFilter,
+} from "../../wire/map-bulk.ts";
+import { isMapping, MAX_RECORDS, pack } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
 
 export type SourceState = "waiting" | "copying" | "following" | "copied" | "refused";
 

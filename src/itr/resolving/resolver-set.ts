@@ -1,11 +1,11 @@
 /** Which Map-Resolvers answer. */
 
-import { randomNonce } from "../host/host.ts";
-import { Timer } from "../host/clock.ts";
-import { type Address, ofFamily } from "../wire/address.ts";
-import { encodeEcm } from "../wire/ecm.ts";
-import { Prefix } from "../wire/prefix.ts";
-import type { Context, ResolverSettings } from "./context.ts";
+import { randomNonce } from "../../host/host.ts";
+import { Timer } from "../../host/clock.ts";
+import { type Address, ofFamily } from "../../wire/address.ts";
+import { encodeEcm } from "../../wire/ecm.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import type { Context, ResolverSettings } from "../context.ts";
 
 /** How long a Map-Request waits for its reply; also RFC 9301's least time between two for an EID. */
 export const REQUEST_TIMEOUT = 1000;

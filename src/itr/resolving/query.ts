@@ -1,8 +1,8 @@
 /** One Map-Request in flight, and the sorting of the records that come back for it. */
 
-import type { Address } from "../wire/address.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import type { Mapping } from "../wire/record.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Mapping } from "../../wire/record.ts";
 
 /** Records of one query that may wait for the rest of their reply. */
 const MAX_BUFFERED = 4096;

@@ -3,12 +3,12 @@
  * when every agent is cold. Nothing here allocates for a packet that is sent on at once.
  */
 
-import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../host/data-plane.ts";
-import type { Stats } from "../host/stats.ts";
-import { NONE } from "../table/columns.ts";
-import { type CacheListener, Mark } from "../table/map-cache.ts";
-import { type Address, isAmong, isLinkLocal, isUnicast } from "../wire/address.ts";
-import { copyOf, NO_BYTES } from "../wire/bytes.ts";
+import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../../host/data-plane.ts";
+import type { Stats } from "../../host/stats.ts";
+import { NONE } from "../../table/columns.ts";
+import { type CacheListener, Mark } from "../../table/map-cache.ts";
+import { type Address, isAmong, isLinkLocal, isUnicast } from "../../wire/address.ts";
+import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import {
   DATA_HEADER,
   decapsulatedTos,
@@ -16,7 +16,7 @@ import {
   isEncrypted,
   NO_NONCE,
   nonceAt,
-} from "../wire/data-header.ts";
+} from "../../wire/data-header.ts";
 import {
   destinationOffset,
   familyAt,
@@ -27,16 +27,16 @@ import {
   sourceOffset,
   tosAt,
   ttlAt,
-} from "../wire/ip.ts";
-import { Prefix } from "../wire/prefix.ts";
-import { Action, type Mapping } from "../wire/record.ts";
-import type { Context } from "./context.ts";
+} from "../../wire/ip.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { Action, type Mapping } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import { chooseLocator } from "./locator-choice.ts";
-import type { PeerList } from "./peer-list.ts";
+import type { PeerList } from "../peers/peer-list.ts";
 import type { Redirects } from "./redirects.ts";
-import { Need, type Resolver } from "./resolver.ts";
+import { Need, type Resolver } from "../resolving/resolver.ts";
 import type { RlocProber } from "./rloc-prober.ts";
 
 export interface ForwarderParts {

@@ -1,8 +1,8 @@
 /** Walks the map-cache a share at a time: refreshes, expires and re-validates entries. */
 
-import { Timer } from "../host/clock.ts";
-import { Mark } from "../table/map-cache.ts";
-import type { Context } from "./context.ts";
+import { Timer } from "../../host/clock.ts";
+import { Mark } from "../../table/map-cache.ts";
+import type { Context } from "../context.ts";
 import { Need, type Resolver } from "./resolver.ts";
 import type { ResolverSet } from "./resolver-set.ts";
 

@@ -1,10 +1,10 @@
 /** Packets that wait for something, grouped by the address that they wait for. */
 
-import { Timer } from "../host/clock.ts";
-import { NONE } from "../table/columns.ts";
-import { PrefixMap } from "../table/prefix-map.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import type { Context } from "./context.ts";
+import { Timer } from "../../host/clock.ts";
+import { NONE } from "../../table/columns.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Context } from "../context.ts";
 
 export interface Held {
   readonly bytes: Uint8Array;

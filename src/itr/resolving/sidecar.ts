@@ -1,15 +1,15 @@
 /** The Map-Resolver that an xTR and trusted peers see. It answers from the map-cache. */
 
-import type { Asked, ReplyPath } from "../host/replier.ts";
-import { answerFrom, type MappingView } from "../table/answer.ts";
-import { NONE } from "../table/columns.ts";
-import { Mark } from "../table/map-cache.ts";
-import { type Address, isAmong, ofFamily } from "../wire/address.ts";
-import { LocatorSet } from "../wire/locators.ts";
-import { Prefix } from "../wire/prefix.ts";
-import { type Mapping, mapping } from "../wire/record.ts";
-import type { Context } from "./context.ts";
-import type { PeerList } from "./peer-list.ts";
+import type { Asked, ReplyPath } from "../../host/replier.ts";
+import { answerFrom, type MappingView } from "../../table/answer.ts";
+import { NONE } from "../../table/columns.ts";
+import { Mark } from "../../table/map-cache.ts";
+import { type Address, isAmong, ofFamily } from "../../wire/address.ts";
+import { LocatorSet } from "../../wire/locators.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { type Mapping, mapping } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
+import type { PeerList } from "../peers/peer-list.ts";
 import { overlaps } from "./query.ts";
 import { Need, type Resolver } from "./resolver.ts";
 import type { ResolverSet } from "./resolver-set.ts";

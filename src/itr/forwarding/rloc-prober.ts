@@ -1,15 +1,15 @@
 /** RLOC-probing of the locators that traffic has a choice of (RFC 9301 section 7.1). */
 
-import { jittered, randomNonce } from "../host/host.ts";
-import { Timer } from "../host/clock.ts";
-import { NONE } from "../table/columns.ts";
-import { Mark } from "../table/map-cache.ts";
-import { type Address, type AddressKey, ofFamily } from "../wire/address.ts";
-import type { MapReply } from "../wire/map-reply.ts";
-import { encodeMapRequest } from "../wire/map-request.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import { isMapping } from "../wire/record.ts";
-import type { Context } from "./context.ts";
+import { jittered, randomNonce } from "../../host/host.ts";
+import { Timer } from "../../host/clock.ts";
+import { NONE } from "../../table/columns.ts";
+import { Mark } from "../../table/map-cache.ts";
+import { type Address, type AddressKey, ofFamily } from "../../wire/address.ts";
+import type { MapReply } from "../../wire/map-reply.ts";
+import { encodeMapRequest } from "../../wire/map-request.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { isMapping } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
 
 export interface Probed {
   readonly address: Address;

@@ -1,9 +1,9 @@
 /** Signs and sends Map-Solicit messages, and remembers the nonces that may be echoed. */
 
-import { canReach, messageRoom, randomNonce } from "../host/host.ts";
-import { type Address, type Family, ofFamily } from "../wire/address.ts";
-import { encodeMapSolicit, type MapSolicit, PROTOCOL_TCP } from "../wire/map-solicit.ts";
-import type { Context } from "./context.ts";
+import { canReach, messageRoom, randomNonce } from "../../host/host.ts";
+import { type Address, type Family, ofFamily } from "../../wire/address.ts";
+import { encodeMapSolicit, type MapSolicit, PROTOCOL_TCP } from "../../wire/map-solicit.ts";
+import type { Context } from "../context.ts";
 
 /** A nonce that we sent. Numbers give the order where times are equal. */
 export interface Probe {

@@ -1,13 +1,13 @@
 /** Both ends of the unsolicited Map-Reply that follows a redirected packet (ITR failure draft). */
 
-import { answerFrom } from "../table/answer.ts";
-import { importMessage } from "../table/cache-import.ts";
-import { Origin } from "../table/map-cache.ts";
-import { type Address, hashWords, mix } from "../wire/address.ts";
-import type { MapReply } from "../wire/map-reply.ts";
-import { Prefix } from "../wire/prefix.ts";
-import { isMapping } from "../wire/record.ts";
-import type { Context } from "./context.ts";
+import { answerFrom } from "../../table/answer.ts";
+import { importMessage } from "../../table/cache-import.ts";
+import { Origin } from "../../table/map-cache.ts";
+import { type Address, hashWords, mix } from "../../wire/address.ts";
+import type { MapReply } from "../../wire/map-reply.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { isMapping } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
 
 /** Both tables are direct-mapped: a collision costs one reply, never a packet. */
 const SLOTS = 16_384;

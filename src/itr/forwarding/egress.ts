@@ -1,12 +1,12 @@
 /** The last step of a packet: the MTU of the tunnel, and ICMP errors for what cannot go. */
 
-import { type DataPlane, type Packet, withBytes } from "../host/data-plane.ts";
-import { TokenBucket } from "../host/token-bucket.ts";
-import { type Address, ofFamily, uint16At } from "../wire/address.ts";
-import { NO_NONCE, tunnelMtu } from "../wire/data-header.ts";
-import { buildIcmpError, type IcmpError } from "../wire/icmp.ts";
-import { DONT_FRAGMENT, familyAt, fragment } from "../wire/ip.ts";
-import type { Context } from "./context.ts";
+import { type DataPlane, type Packet, withBytes } from "../../host/data-plane.ts";
+import { TokenBucket } from "../../host/token-bucket.ts";
+import { type Address, ofFamily, uint16At } from "../../wire/address.ts";
+import { NO_NONCE, tunnelMtu } from "../../wire/data-header.ts";
+import { buildIcmpError, type IcmpError } from "../../wire/icmp.ts";
+import { DONT_FRAGMENT, familyAt, fragment } from "../../wire/ip.ts";
+import type { Context } from "../context.ts";
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 

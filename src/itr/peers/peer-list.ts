@@ -1,7 +1,7 @@
 /** The ITR-PEER-LIST. */
 
-import { type Address, type AddressKey, compareAddresses, mix } from "../wire/address.ts";
-import type { SyncEndpoint } from "../wire/map-solicit.ts";
+import { type Address, type AddressKey, compareAddresses, mix } from "../../wire/address.ts";
+import type { SyncEndpoint } from "../../wire/map-solicit.ts";
 
 export const PEER_STATES = ["ready", "recovering", "candidate", "down"] as const;
 export type PeerState = typeof PEER_STATES[number];

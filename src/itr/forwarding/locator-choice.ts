@@ -1,10 +1,15 @@
 /** Picks a locator by priority, weight and flow (RFC 9300 sections 9 and 12), without allocating. */
 
-import { canReach } from "../host/host.ts";
-import { Address, isAmong, isUnicast, mix, uint16At } from "../wire/address.ts";
-import { familyOfAfi } from "../wire/afi.ts";
-import { LOCATOR_HEADER, LocatorFlag, nextLocator, UNUSABLE_PRIORITY } from "../wire/locators.ts";
-import type { Context } from "./context.ts";
+import { canReach } from "../../host/host.ts";
+import { Address, isAmong, isUnicast, mix, uint16At } from "../../wire/address.ts";
+import { familyOfAfi } from "../../wire/afi.ts";
+import {
+  LOCATOR_HEADER,
+  LocatorFlag,
+  nextLocator,
+  UNUSABLE_PRIORITY,
+} from "../../wire/locators.ts";
+import type { Context } from "../context.ts";
 import type { RlocProber } from "./rloc-prober.ts";
 
 /** A locator that fails its probes ranks behind all that answer, but ahead of dropping. */

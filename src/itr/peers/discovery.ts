@@ -4,14 +4,14 @@
  * from the address that the peer signed, makes or keeps a peer trusted.
  */
 
-import { canReach, jittered } from "../host/host.ts";
-import { BoundedMap } from "../host/bounded-map.ts";
-import { Timer } from "../host/clock.ts";
-import { AddressBuckets } from "../host/token-bucket.ts";
-import { type Address, type AddressKey, isAmong, isUnicast } from "../wire/address.ts";
-import { decodeMapSolicit, type MapSolicit } from "../wire/map-solicit.ts";
-import { inNetworks } from "../wire/prefix.ts";
-import type { Context, PeerSettings } from "./context.ts";
+import { canReach, jittered } from "../../host/host.ts";
+import { BoundedMap } from "../../host/bounded-map.ts";
+import { Timer } from "../../host/clock.ts";
+import { AddressBuckets } from "../../host/token-bucket.ts";
+import { type Address, type AddressKey, isAmong, isUnicast } from "../../wire/address.ts";
+import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";
+import { inNetworks } from "../../wire/prefix.ts";
+import type { Context, PeerSettings } from "../context.ts";
 import { Peer, type PeerList, type PeerState } from "./peer-list.ts";
 import { Solicitor } from "./solicitor.ts";
 
