@@ -2,7 +2,7 @@
 
 import type { EtrSettings } from "../etr/settings.ts";
 import type { NetworkOptions } from "../io/sockets/network.ts";
-import type { ItrSettings, PeerSettings } from "../itr/context.ts";
+import type { ItrSettings, PeerSettings } from "../itr/settings.ts";
 import type { ServerSettings, Site } from "../server/settings.ts";
 import type { BulkServerSettings } from "../session/bulk-server.ts";
 import type { CacheSettings } from "../table/map-cache.ts";

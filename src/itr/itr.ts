@@ -8,7 +8,7 @@ import { Mark } from "../table/map-cache.ts";
 import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import type { Context, ItrSettings } from "./context.ts";
+import type { Context } from "./context.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { Forwarder } from "./forwarding/forwarder.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
@@ -19,6 +19,7 @@ import { ResolverSet } from "./resolving/resolver-set.ts";
 import { RlocProber } from "./forwarding/rloc-prober.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
 import { Sweeper } from "./resolving/sweeper.ts";
+import type { ItrSettings } from "./settings.ts";
 
 const READINESS_TICK = 100;
 

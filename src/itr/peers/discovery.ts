@@ -11,7 +11,8 @@ import { AddressBuckets } from "../../host/token-bucket.ts";
 import { type Address, type AddressKey, isAmong, isUnicast } from "../../wire/address.ts";
 import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";
 import { inNetworks } from "../../wire/prefix.ts";
-import type { Context, PeerSettings } from "../context.ts";
+import type { Context } from "../context.ts";
+import type { PeerSettings } from "../settings.ts";
 import { Peer, type PeerList, type PeerState } from "./peer-list.ts";
 import { Solicitor } from "./solicitor.ts";
 

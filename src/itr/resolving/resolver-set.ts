@@ -5,7 +5,8 @@ import { Timer } from "../../host/clock.ts";
 import { type Address, ofFamily } from "../../wire/address.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Context, ResolverSettings } from "../context.ts";
+import type { Context } from "../context.ts";
+import type { ResolverSettings } from "../settings.ts";
 
 /** How long a Map-Request waits for its reply; also RFC 9301's least time between two for an EID. */
 export const REQUEST_TIMEOUT = 1000;

@@ -1,0 +1,62 @@
+/** The settings of the ITR role. Durations are milliseconds. */
+
+import type { PrefixMap } from "../table/prefix-map.ts";
+import type { Address } from "../wire/address.ts";
+import type { Key } from "../wire/auth.ts";
+import type { Prefix } from "../wire/prefix.ts";
+
+export interface PeerSettings {
+  /** The first one signs; all are accepted. */
+  readonly keys: readonly Key[];
+  readonly static: readonly Address[];
+  readonly allow: readonly Prefix[];
+  /** The draft's @MCAST, one per family. Empty without multicast. */
+  readonly groups: readonly Address[];
+  readonly type: number;
+  readonly readyAfter: number;
+  readonly announceInterval: number;
+  readonly probeInterval: number;
+  readonly deadAfter: number;
+  readonly maxPeers: number;
+  readonly follow: boolean;
+  readonly pollInterval: number;
+}
+
+export interface ResolverSettings {
+  readonly address: Address;
+  readonly port: number;
+  readonly bulk: boolean;
+  readonly bulkPort: number;
+  readonly filters: readonly string[];
+  readonly multiRecord: boolean | "auto";
+}
+
+export interface FetchSettings {
+  readonly enabled: boolean;
+  readonly type: number;
+  readonly timeout: number;
+  /** The waits after BULK-LIMIT and after OUT-OF-RESOURCES. */
+  readonly limitWait: number;
+  readonly resourcesWait: number;
+}
+
+export interface HoldSettings {
+  readonly packets: number;
+  readonly bytes: number;
+  readonly time: number;
+}
+
+export interface ItrSettings {
+  readonly peers?: PeerSettings;
+  readonly xtrs: readonly Address[];
+  readonly resolvers: readonly ResolverSettings[];
+  readonly proxyEtrs: readonly Address[];
+  /** The instance of each local EID-Prefix, keyed in instance 0: a TUN packet names none. */
+  readonly site: PrefixMap<number>;
+  readonly fetch: FetchSettings;
+  readonly hold: HoldSettings;
+  readonly maxLookups: number;
+  readonly requestsPerSecond: number;
+  /** Absent when locators are not probed. */
+  readonly probeInterval?: number;
+}
