@@ -11,7 +11,7 @@ import type { Host } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
 import { MapCache } from "../table/map-cache.ts";
 import type { AddressKey } from "../wire/address.ts";
-import type { Settings } from "./settings.ts";
+import type { AgentSettings } from "./agent-settings.ts";
 
 export class Agent {
   readonly host: Host;
@@ -21,10 +21,10 @@ export class Agent {
   readonly server: MapServer | undefined;
   readonly bulk: BulkServer;
   readonly acceptor: Acceptor;
-  settings: Settings;
+  settings: AgentSettings;
   readonly #replier: Replier;
 
-  constructor(host: Host, plane: DataPlane, settings: Settings) {
+  constructor(host: Host, plane: DataPlane, settings: AgentSettings) {
     this.host = host;
     this.settings = settings;
     const cache = this.cache = new MapCache(host.clock, settings.cache);
@@ -56,7 +56,7 @@ export class Agent {
   }
 
   /** `settings` must have the same roles. */
-  reconfigure(settings: Settings): void {
+  reconfigure(settings: AgentSettings): void {
     this.settings = settings;
     this.cache.settings = settings.cache;
     this.#replier.rate = settings.replyRate;

@@ -79,10 +79,10 @@ export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
 
 /** What the forwarder would do now with a packet for `host` that is not from a peer. */
 function fateOf(
-  { itr, cache, etr, settings }: Agent,
+  { itr, cache, etr }: Agent,
   host: Prefix,
 ): [action: string, to?: unknown[]] {
-  if (!itr || settings.network.dataPort === undefined) return ["drop"];
+  if (!itr?.context.settings.forwards) return ["drop"];
   if (etr.owns(host)) return [itr.hasTun ? "deliver" : "drop"];
   const slot = cache.peek(host);
   if (slot === NONE || cache.actionOf(slot) === Action["send-map-request"]) {

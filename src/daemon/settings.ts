@@ -4,28 +4,20 @@ import type { EtrSettings } from "../etr/settings.ts";
 import type { NetworkOptions } from "../io/sockets/network.ts";
 import type { ItrSettings, PeerSettings } from "../itr/settings.ts";
 import type { ServerSettings, Site } from "../server/settings.ts";
-import type { BulkServerSettings } from "../session/bulk-server.ts";
-import type { CacheSettings } from "../table/map-cache.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import type { Rate } from "../host/token-bucket.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
+import type { AgentSettings } from "./agent-settings.ts";
 import { inInstance, problemsOf } from "./config-checks.ts";
 import type { Config, MappingConfig, ServerConfig } from "./config-schema.ts";
 import { ConfigError } from "./config-text.ts";
 
-export interface Settings {
+/** An agent's settings, and those of the sockets under it. */
+export interface Settings extends AgentSettings {
   readonly network: NetworkOptions;
-  readonly cache: CacheSettings;
-  readonly replyRate: Rate;
-  readonly bulk: BulkServerSettings;
-  /** Absent when no role needs a map-cache. */
-  readonly itr?: ItrSettings;
-  readonly etr: EtrSettings;
-  readonly server?: ServerSettings;
 }
 
 /** A client may ask for this many seconds' worth of bulk transactions at once. */
@@ -145,6 +137,7 @@ function itrSettings(
     site.set(Prefix.of(eid, 0, eid.length), eid.instance);
   }
   return {
+    forwards: forwards(config),
     peers: peerSettings(config, groups),
     xtrs: config.xtr?.addresses ?? [],
     resolvers: config.resolvers.map((resolver) => ({

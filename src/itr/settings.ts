@@ -47,6 +47,8 @@ export interface HoldSettings {
 }
 
 export interface ItrSettings {
+  /** False for an agent that only keeps a map-cache, and takes no packets. */
+  readonly forwards: boolean;
   readonly peers?: PeerSettings;
   readonly xtrs: readonly Address[];
   readonly resolvers: readonly ResolverSettings[];
