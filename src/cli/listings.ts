@@ -2,9 +2,10 @@
 
 import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../daemon/rows.ts";
 import { parsePrefix } from "../wire/text.ts";
-import { query, queryAll, type QueryOptions, socketOf } from "./control-client.ts";
+import { query, queryAll } from "./control-client.ts";
 import { ago, count, eidText, locatorsText, span } from "./format.ts";
 import { Exit, print, printJson, write } from "./output.ts";
+import { type QueryOptions, socketOf } from "./query-options.ts";
 import { alignedLines, type Column, Listing } from "./table.ts";
 
 const FATES: Record<string, string> = {

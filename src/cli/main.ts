@@ -4,6 +4,7 @@ import { type Command, CommanderError } from "commander";
 import { ConfigError } from "../daemon/config-text.ts";
 import { SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
+import { QueryError } from "./control-client.ts";
 import { complain, Exit, Failure } from "./output.ts";
 import { buildProgram } from "./program.ts";
 
@@ -15,7 +16,8 @@ export async function main(args: string[]): Promise<number> {
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? Exit.ok : Exit.usage;
     const usage = error instanceof ConfigError || error instanceof TextError;
-    const expected = usage || error instanceof Failure || error instanceof SystemError ||
+    const expected = usage || error instanceof Failure || error instanceof QueryError ||
+      error instanceof SystemError ||
       error instanceof Deno.errors.NotCapable;
     if (!expected) throw error;
     complain(error instanceof ConfigError ? error.message : `itr-agent: ${error.message}`);

@@ -2,9 +2,10 @@
 
 import type { PeerRow } from "../daemon/rows.ts";
 import { endpoint, parseAddress } from "../wire/text.ts";
-import { queryAll, type QueryOptions, socketOf } from "./control-client.ts";
+import { queryAll } from "./control-client.ts";
 import { ago, count } from "./format.ts";
 import { Failure } from "./output.ts";
+import { type QueryOptions, socketOf } from "./query-options.ts";
 import { alignedLines, type Column, tableText } from "./table.ts";
 import { show } from "./watch.ts";
 

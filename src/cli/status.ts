@@ -2,8 +2,9 @@
 
 import type { Status } from "../daemon/status.ts";
 import { DROP_REASONS, type DropReason } from "../host/stats.ts";
-import { queryAll, type QueryOptions, socketOf } from "./control-client.ts";
+import { queryAll } from "./control-client.ts";
 import { ago, count, span } from "./format.ts";
+import { type QueryOptions, socketOf } from "./query-options.ts";
 import { alignedLines, tableText } from "./table.ts";
 import { show } from "./watch.ts";
 

@@ -1,8 +1,9 @@
 /** Shows one answer, or with `--watch` keeps showing it as it changes. */
 
 import { sleep } from "../io/real-clock.ts";
-import type { QueryOptions } from "./control-client.ts";
+import { QueryError } from "./control-client.ts";
 import { complain, Failure, print, printJson, write } from "./output.ts";
+import type { QueryOptions } from "./query-options.ts";
 
 export interface View<T> {
   fetch(): Promise<T>;
@@ -24,23 +25,23 @@ const TICKING = new Set([
 
 /** A terminal is redrawn. Anything else gets each change appended: in JSON, one line for each. */
 export async function show<T>(view: View<T>, { json, watch }: QueryOptions): Promise<void> {
-  let value: T | Failure = await view.fetch();
+  let value: T | Error = await view.fetch();
   if (!watch) return json ? printJson(value) : write(view.text(value));
   for (let last = "";;) {
-    const essence = value instanceof Failure
+    const essence = value instanceof Error
       ? value.message
       : JSON.stringify(value, (key, field) => TICKING.has(key) ? undefined : field);
     if (!json && Deno.stdout.isTerminal()) {
-      write(HOME_AND_CLEAR + (value instanceof Failure ? `${value.message}\n` : view.text(value)));
+      write(HOME_AND_CLEAR + (value instanceof Error ? `${value.message}\n` : view.text(value)));
     } else if (essence !== last) {
-      if (value instanceof Failure) complain(`itr-agent: ${value.message}`);
+      if (value instanceof Error) complain(`itr-agent: ${value.message}`);
       else print(json ? JSON.stringify(value) : `${new Date().toISOString()}\n${view.text(value)}`);
     }
     last = essence;
     await sleep(POLL_INTERVAL);
     // A restart is what an operator most wants to watch, so the watch outlives the daemon.
     value = await view.fetch().catch((error) =>
-      error instanceof Failure ? error : Promise.reject(error)
+      error instanceof QueryError || error instanceof Failure ? error : Promise.reject(error)
     );
   }
 }

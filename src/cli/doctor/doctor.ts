@@ -7,8 +7,9 @@ import { type Settings, settingsOf } from "../../daemon/settings.ts";
 import type { Status } from "../../daemon/status.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { openClient } from "../client.ts";
-import { queryAll, type QueryOptions, socketOf } from "../control-client.ts";
-import { type Colour, Exit, Failure, paint, print, printJson } from "../output.ts";
+import { queryAll, QueryError } from "../control-client.ts";
+import { type Colour, Exit, paint, print, printJson } from "../output.ts";
+import { type QueryOptions, socketOf } from "../query-options.ts";
 import { fetchStatus } from "../status.ts";
 import { type Finding, ok, problemFrom } from "./finding.ts";
 import { checkDaemon, checkForwarding, checkMtu, checkPorts, checkRlocs } from "./local-checks.ts";
@@ -63,7 +64,7 @@ async function runningStatus(config: Config, socket: string): Promise<Status | u
     const status = await fetchStatus(socket);
     return `${status.rloc}` === `${config.rloc}` ? status : undefined;
   } catch (error) {
-    if (error instanceof Failure) return undefined;
+    if (error instanceof QueryError) return undefined;
     throw error;
   }
 }
