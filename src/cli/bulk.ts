@@ -1,6 +1,6 @@
 /** `bulk`: fetches mappings over TCP. */
 
-import { type RecordRow, recordRow } from "../daemon/rows.ts";
+import { type RecordRow, recordRow } from "../control/rows.ts";
 import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
 import { nameOf } from "../wire/bytes.ts";
 import {

@@ -1,8 +1,8 @@
 /** `check`: validates a config without opening anything. */
 
-import { loadConfig } from "../daemon/config.ts";
-import { warningsOf } from "../daemon/config-checks.ts";
-import { rolesOf, settingsOf } from "../daemon/settings.ts";
+import { loadConfig } from "../config/load.ts";
+import { warningsOf } from "../config/checks.ts";
+import { rolesOf, settingsOf } from "../config/settings.ts";
 import { complain, print, printJson } from "./output.ts";
 
 export async function check(file: string, json = false): Promise<void> {

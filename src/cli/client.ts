@@ -1,10 +1,10 @@
 /** Sockets for the commands that speak LISP themselves. */
 
-import { addressOf, loadConfig } from "../daemon/config.ts";
-import { parseHost } from "../daemon/config-fields.ts";
-import type { Config } from "../daemon/config-schema.ts";
+import { addressOf, loadConfig } from "../config/load.ts";
+import { parseHost } from "../config/fields.ts";
+import type { Config } from "../config/schema.ts";
 import { realHost } from "../daemon/real-host.ts";
-import { networkOptions } from "../daemon/settings.ts";
+import { networkOptions } from "../config/settings.ts";
 import { loadLibc } from "../io/linux/libc.ts";
 import type { NetworkOptions, Receiver } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";

@@ -1,6 +1,6 @@
 /** Numbers, times and records, as people read them. */
 
-import type { RecordRow } from "../daemon/rows.ts";
+import type { RecordRow } from "../control/rows.ts";
 
 /** 1204 as "1,204". */
 export function count(value: number): string {

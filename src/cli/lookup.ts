@@ -1,6 +1,6 @@
 /** `lookup`: asks a Map-Resolver, as `lig` does. */
 
-import { type RecordRow, recordRow } from "../daemon/rows.ts";
+import { type RecordRow, recordRow } from "../control/rows.ts";
 import { REQUEST_TIMEOUT } from "../itr/resolving/resolver-set.ts";
 import { randomNonce } from "../host/host.ts";
 import { Timer } from "../host/clock.ts";

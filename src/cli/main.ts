@@ -1,10 +1,10 @@
 /** Runs a command line, and turns its errors into a message and an exit code. */
 
 import { type Command, CommanderError } from "commander";
-import { ConfigError } from "../daemon/config-text.ts";
+import { ConfigError } from "../config/text.ts";
 import { SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
-import { QueryError } from "./control-client.ts";
+import { QueryError } from "../control/client.ts";
 import { complain, Exit, Failure } from "./output.ts";
 import { buildProgram } from "./program.ts";
 

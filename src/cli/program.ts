@@ -73,7 +73,7 @@ export function buildProgram(): Command {
   configured("check", "validate a config").option(...json)
     .action(async (options) => (await import("./check.ts")).check(options.config, options.json));
   configured("run", "run the daemon; SIGHUP reloads, SIGTERM stops")
-    .action(async (options) => (await import("./run.ts")).run(options.config));
+    .action(async (options) => (await import("../daemon/run.ts")).run(options.config));
   configured("doctor", "check a set-up, running or not, and name the remedies")
     .option("--socket <path>", "the daemon's control socket").option(...json)
     .action(async (options) => (await import("./doctor/doctor.ts")).doctor(options));

@@ -2,8 +2,8 @@
 
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { readToml } from "../daemon/config-text.ts";
-import { defaultSocket, socketBeside } from "../daemon/control-protocol.ts";
+import { readToml } from "../config/text.ts";
+import { defaultSocket, socketBeside } from "../control/protocol.ts";
 import { parseAddress } from "../wire/text.ts";
 
 export interface QueryOptions {

@@ -9,24 +9,30 @@ import { Stats } from "../host/stats.ts";
 import { SystemError } from "../io/system-error.ts";
 import { isAmong } from "../wire/address.ts";
 import { parsePrefix, quote, TextError } from "../wire/text.ts";
-import { Agent } from "./agent.ts";
-import { loadConfig } from "./config.ts";
-import { warningsOf } from "./config-checks.ts";
-import type { Config } from "./config-schema.ts";
-import { ConfigError } from "./config-text.ts";
-import { type ControlRequest, defaultSocket, socketBeside } from "./control-protocol.ts";
-import { ControlServer, SocketInUse } from "./control-server.ts";
-import { dispatch } from "./dispatch.ts";
+import { Agent } from "../agent/agent.ts";
+import { loadConfig } from "../config/load.ts";
+import { warningsOf } from "../config/checks.ts";
+import type { Config } from "../config/schema.ts";
+import { ConfigError } from "../config/text.ts";
+import { type ControlRequest, defaultSocket, socketBeside } from "../control/protocol.ts";
+import { ControlServer, SocketInUse } from "../control/server.ts";
+import { dispatch } from "../agent/dispatch.ts";
 import { Log } from "./log.ts";
 import { heldPermissions } from "./permissions.ts";
-import { cacheDetail, cacheRows, memberRows, peerRows, registrationRows } from "./queries.ts";
+import {
+  cacheDetail,
+  cacheRows,
+  memberRows,
+  peerRows,
+  registrationRows,
+} from "../control/queries.ts";
 import { realHost } from "./real-host.ts";
-import { keepFixed } from "./reload.ts";
+import { keepFixed } from "../config/restart-keys.ts";
 import { Router } from "./router.ts";
-import { seconds, since } from "./rows.ts";
-import { rolesOf, type Settings, settingsOf } from "./settings.ts";
+import { seconds, since } from "../control/rows.ts";
+import { rolesOf, type Settings, settingsOf } from "../config/settings.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
-import { type Status, statusOf } from "./status.ts";
+import { type Status, statusOf } from "../control/status.ts";
 import { VERSION } from "./version.ts";
 
 export class Daemon {

@@ -6,7 +6,7 @@ import { EVENTS, type LogEvent } from "../host/events.ts";
 import type { Clock } from "../host/clock.ts";
 import { TokenBucket } from "../host/token-bucket.ts";
 import { printable } from "../wire/text.ts";
-import type { Config } from "./config-schema.ts";
+import type { Config } from "../config/schema.ts";
 
 const CATEGORY = "itr-agent";
 const RATE = { perSecond: 1, burst: 30 };

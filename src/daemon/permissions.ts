@@ -1,6 +1,6 @@
 /** The Deno permissions of a running daemon. */
 
-import type { Config } from "./config-schema.ts";
+import type { Config } from "../config/schema.ts";
 
 const NAMES = ["read", "write", "net", "env", "sys", "run", "ffi"] as const;
 

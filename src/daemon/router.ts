@@ -9,7 +9,7 @@ import type { Host } from "../host/host.ts";
 import type { Address, Family } from "../wire/address.ts";
 import { tunnelMtu } from "../wire/data-header.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import type { Config } from "./config-schema.ts";
+import type { Config } from "../config/schema.ts";
 
 /** Linux switches IPv6 off on a device with a smaller MTU. */
 export const MIN_IPV6_MTU = 1280;

@@ -8,7 +8,7 @@ import type { Host } from "../host/host.ts";
 import { nextTurn, Timer } from "../host/clock.ts";
 import type { MapCache } from "../table/map-cache.ts";
 import { WireError } from "../wire/bytes.ts";
-import { encodeSnapshot, openSnapshot, restoreSnapshot } from "./snapshot-format.ts";
+import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../table/snapshot-format.ts";
 
 const SNAPSHOT_FILE = "map-cache.snapshot";
 const CHECK_INTERVAL = 250;

@@ -1,6 +1,6 @@
 /** Our own messages, as running agents send them: the starting points of the fuzzer. */
 
-import { encodeSnapshot } from "../../src/daemon/snapshot-format.ts";
+import { encodeSnapshot } from "../../src/table/snapshot-format.ts";
 import { Opaque } from "../../src/wire/afi.ts";
 import { concat } from "../../src/wire/bytes.ts";
 import { encodeBulk } from "../../src/wire/map-bulk.ts";

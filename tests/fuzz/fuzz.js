@@ -5,12 +5,12 @@
 
 import { crc32 } from "node:zlib";
 import { parse, TomlError } from "smol-toml";
-import { parseConfig } from "../../src/daemon/config.ts";
-import { parseDuration, parseHost } from "../../src/daemon/config-fields.ts";
-import { ConfigError, decodeText } from "../../src/daemon/config-text.ts";
-import { cacheRows, memberRows, peerRows, registrationRows } from "../../src/daemon/queries.ts";
-import { settingsOf } from "../../src/daemon/settings.ts";
-import { openSnapshot, restoreSnapshot } from "../../src/daemon/snapshot-format.ts";
+import { parseConfig } from "../../src/config/load.ts";
+import { parseDuration, parseHost } from "../../src/config/fields.ts";
+import { ConfigError, decodeText } from "../../src/config/text.ts";
+import { cacheRows, memberRows, peerRows, registrationRows } from "../../src/control/queries.ts";
+import { settingsOf } from "../../src/config/settings.ts";
+import { openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { Arena } from "../../src/io/linux/arena.ts";
 import { Coalescer } from "../../src/io/linux/tun/coalescer.ts";
 import { segment } from "../../src/io/linux/tun/segmenter.ts";

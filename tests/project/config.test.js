@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { loadConfig } from "../../src/daemon/config.ts";
-import { warningsOf } from "../../src/daemon/config-checks.ts";
-import { ConfigError } from "../../src/daemon/config-text.ts";
-import { rolesOf, settingsOf } from "../../src/daemon/settings.ts";
+import { loadConfig } from "../../src/config/load.ts";
+import { warningsOf } from "../../src/config/checks.ts";
+import { ConfigError } from "../../src/config/text.ts";
+import { rolesOf, settingsOf } from "../../src/config/settings.ts";
 
 const NAMES = {
   "mr.example": ["192.0.2.1", "2001:db8::1"],

@@ -3,7 +3,19 @@ import { circlesIn, sourcesIn } from "../support/imports.js";
 import { ROOT } from "../support/lab.js";
 
 /** Imports point down this list. The roles share a level, and do not import each other. */
-const LEVELS = ["cli", "daemon", "io", "itr etr server", "session", "table", "host", "wire"];
+const LEVELS = [
+  "cli",
+  "daemon",
+  "control",
+  "config",
+  "io",
+  "agent",
+  "itr etr server",
+  "session",
+  "table",
+  "host",
+  "wire",
+];
 const folderOf = (file) => file.split("/")[0];
 const levelOf = (file) => LEVELS.findIndex((level) => level.split(" ").includes(folderOf(file)));
 
@@ -70,7 +82,10 @@ Deno.test("from the roles down, nothing touches a socket, a clock or a random so
       /\b(Deno\.|Date\b|performance\.|set(Timeout|Interval|Immediate)|Math\.random|getRandomValues|console\.)/,
       file,
     );
-    assert.ok(packages.every((name) => ["ip-address", "node:crypto"].includes(name)), file);
+    assert.ok(
+      packages.every((name) => ["ip-address", "node:crypto", "node:zlib"].includes(name)),
+      file,
+    );
   }
 });
 

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { registrationRows } from "../../src/daemon/queries.ts";
+import { registrationRows } from "../../src/control/queries.ts";
 import { Algorithm, Key } from "../../src/wire/auth.ts";
 import { isSignedBy } from "../../src/wire/map-register.ts";
 import { Action, MINUTE } from "../../src/wire/record.ts";

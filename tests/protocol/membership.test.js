@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { memberRows } from "../../src/daemon/queries.ts";
+import { memberRows } from "../../src/control/queries.ts";
 import { NackCode } from "../../src/wire/reliable.ts";
 import { A, ETR, OTHER_ETR, SERVER, STRANGER } from "../support/domain.js";
 import { dataPacket, entry, ip, record, summary } from "../support/messages.js";

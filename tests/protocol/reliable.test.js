@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { registrationRows } from "../../src/daemon/queries.ts";
+import { registrationRows } from "../../src/control/queries.ts";
 import { Key } from "../../src/wire/auth.ts";
 import { decodeMapNotify, decodeMapRegister, isSignedBy } from "../../src/wire/map-register.ts";
 import { MINUTE } from "../../src/wire/record.ts";

@@ -1,6 +1,6 @@
 /** What must come true once the faults have stopped. */
 
-import { memberRows, registrationRows } from "../../src/daemon/queries.ts";
+import { memberRows, registrationRows } from "../../src/control/queries.ts";
 import { NONE } from "../../src/table/columns.ts";
 import { ecm } from "../support/messages.js";
 import { Violation } from "./rules.js";

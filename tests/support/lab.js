@@ -3,7 +3,7 @@
 import { connect } from "node:net";
 import { stringify } from "smol-toml";
 import { openClient } from "../../src/cli/client.ts";
-import { queryAll } from "../../src/cli/control-client.ts";
+import { queryAll } from "../../src/control/client.ts";
 import { sleep } from "../../src/io/real-clock.ts";
 import { DATA_PORT } from "../../src/wire/types.ts";
 import { dataPacket, idOf, ip, range } from "./messages.js";

@@ -1,10 +1,10 @@
 /** A network in virtual time, on which real agents and scripted stations run. */
 
-import { Agent } from "../../src/daemon/agent.ts";
-import { parseConfig } from "../../src/daemon/config.ts";
-import { dispatch } from "../../src/daemon/dispatch.ts";
-import { settingsOf } from "../../src/daemon/settings.ts";
-import { statusOf } from "../../src/daemon/status.ts";
+import { Agent } from "../../src/agent/agent.ts";
+import { parseConfig } from "../../src/config/load.ts";
+import { dispatch } from "../../src/agent/dispatch.ts";
+import { settingsOf } from "../../src/config/settings.ts";
+import { statusOf } from "../../src/control/status.ts";
 import { Stats } from "../../src/host/stats.ts";
 import { isAmong, isMulticast, ofFamily } from "../../src/wire/address.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";

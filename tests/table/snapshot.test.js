@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { crc32 } from "node:zlib";
-import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/daemon/snapshot-format.ts";
+import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { importAnswer } from "../../src/table/cache-import.ts";
 import { NONE } from "../../src/table/columns.ts";
 import { MapCache, Mark } from "../../src/table/map-cache.ts";

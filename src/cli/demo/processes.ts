@@ -2,7 +2,7 @@
 
 import { join } from "node:path";
 import { stringify } from "smol-toml";
-import type { Status } from "../../daemon/status.ts";
+import type { Status } from "../../control/status.ts";
 import { sleep } from "../../io/real-clock.ts";
 import { Failure } from "../output.ts";
 import { fetchStatus } from "../status.ts";

@@ -1,13 +1,13 @@
 /** `doctor`: checks a set-up and names the remedies. */
 
-import { loadConfig } from "../../daemon/config.ts";
-import type { Config } from "../../daemon/config-schema.ts";
-import type { PeerRow } from "../../daemon/rows.ts";
-import { type Settings, settingsOf } from "../../daemon/settings.ts";
-import type { Status } from "../../daemon/status.ts";
+import { loadConfig } from "../../config/load.ts";
+import type { Config } from "../../config/schema.ts";
+import type { PeerRow } from "../../control/rows.ts";
+import { type Settings, settingsOf } from "../../config/settings.ts";
+import type { Status } from "../../control/status.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { openClient } from "../client.ts";
-import { queryAll, QueryError } from "../control-client.ts";
+import { queryAll, QueryError } from "../../control/client.ts";
 import { type Colour, Exit, paint, print, printJson } from "../output.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { fetchStatus } from "../status.ts";

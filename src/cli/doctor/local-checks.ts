@@ -1,10 +1,10 @@
 /** What `doctor` can tell from this machine alone. */
 
-import { warningsOf } from "../../daemon/config-checks.ts";
-import type { Config } from "../../daemon/config-schema.ts";
+import { warningsOf } from "../../config/checks.ts";
+import type { Config } from "../../config/schema.ts";
 import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../daemon/router.ts";
-import { forwards } from "../../daemon/settings.ts";
-import type { Status } from "../../daemon/status.ts";
+import { forwards } from "../../config/settings.ts";
+import type { Status } from "../../control/status.ts";
 import { errnoName, libc, loadLibc } from "../../io/linux/libc.ts";
 import { interfaceOf, type NetworkOptions } from "../../io/sockets/network.ts";
 import {

@@ -1,8 +1,8 @@
 /** What `doctor` learns by asking the configured resolvers and the peers. */
 
-import type { Config } from "../../daemon/config-schema.ts";
-import type { PeerRow } from "../../daemon/rows.ts";
-import type { Status } from "../../daemon/status.ts";
+import type { Config } from "../../config/schema.ts";
+import type { PeerRow } from "../../control/rows.ts";
+import type { Status } from "../../control/status.ts";
 import { sleep } from "../../io/real-clock.ts";
 import { HEALTH_EID } from "../../itr/resolving/resolver-set.ts";
 import { type Host, randomNonce } from "../../host/host.ts";

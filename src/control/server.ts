@@ -5,7 +5,7 @@ import { sleep } from "../io/real-clock.ts";
 import { type Clock, nextTurn } from "../host/clock.ts";
 import { fileProblem, SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
-import { type ControlRequest, readLines, writeLine } from "./control-protocol.ts";
+import { type ControlRequest, readLines, writeLine } from "./protocol.ts";
 
 /** The rows of an answer, produced as they are read. May throw a `TextError`. */
 export type Answerer = (request: ControlRequest) => Iterable<unknown>;

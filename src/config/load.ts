@@ -5,9 +5,9 @@ import type { z } from "zod";
 import { fileProblem } from "../io/system-error.ts";
 import { type Address, isUnicast } from "../wire/address.ts";
 import { parseAddress, printable, quote, TextError } from "../wire/text.ts";
-import { checkSecret } from "./config-fields.ts";
-import { CONFIG, type Config } from "./config-schema.ts";
-import { ConfigError, decodeText, readToml } from "./config-text.ts";
+import { checkSecret } from "./fields.ts";
+import { CONFIG, type Config } from "./schema.ts";
+import { ConfigError, decodeText, readToml } from "./text.ts";
 
 /** The addresses of a host name. */
 export type NameLookup = (name: string) => Promise<string[]>;

@@ -1,8 +1,8 @@
 /** `run`: the daemon's process, with its signals and its service manager. */
 
-import { loadConfig } from "../daemon/config.ts";
-import { Daemon } from "../daemon/daemon.ts";
-import { dropPermissions } from "../daemon/permissions.ts";
+import { loadConfig } from "../config/load.ts";
+import { Daemon } from "./daemon.ts";
+import { dropPermissions } from "./permissions.ts";
 import { ServiceManager } from "../io/linux/systemd.ts";
 
 export async function run(file: string): Promise<void> {

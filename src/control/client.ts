@@ -1,11 +1,6 @@
 /** Asks a running daemon over its control socket. */
 
-import {
-  type ControlReply,
-  type ControlRequest,
-  readLines,
-  writeLine,
-} from "../daemon/control-protocol.ts";
+import { type ControlReply, type ControlRequest, readLines, writeLine } from "./protocol.ts";
 import { fileProblem } from "../io/system-error.ts";
 
 /** The daemon is out of reach, or has refused the request. */

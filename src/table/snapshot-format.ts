@@ -1,10 +1,10 @@
 /** The map-cache as a file. docs/operations.md gives the layout. */
 
 import { crc32 } from "node:zlib";
-import { CacheImport } from "../table/cache-import.ts";
-import { NONE } from "../table/columns.ts";
-import { type MapCache, Mark, Origin } from "../table/map-cache.ts";
-import { TableExport } from "../table/table-export.ts";
+import { CacheImport } from "./cache-import.ts";
+import { NONE } from "./columns.ts";
+import { type MapCache, Mark, Origin } from "./map-cache.ts";
+import { TableExport } from "./table-export.ts";
 import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
 import { isMapping, type Mapping, readRecord, writeRecord } from "../wire/record.ts";
 

@@ -13,7 +13,7 @@ import type { Prefix } from "../wire/prefix.ts";
 import { Action, mapping, MINUTE } from "../wire/record.ts";
 import type { Group } from "../wire/reliable.ts";
 import { toHex } from "../wire/text.ts";
-import type { Agent } from "./agent.ts";
+import type { Agent } from "../agent/agent.ts";
 import {
   type CacheDetail,
   type CacheRow,

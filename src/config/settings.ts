@@ -10,10 +10,10 @@ import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
-import type { AgentSettings } from "./agent-settings.ts";
-import { inInstance, problemsOf } from "./config-checks.ts";
-import type { Config, MappingConfig, ServerConfig } from "./config-schema.ts";
-import { ConfigError } from "./config-text.ts";
+import type { AgentSettings } from "../agent/settings.ts";
+import { inInstance, problemsOf } from "./checks.ts";
+import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
+import { ConfigError } from "./text.ts";
 
 /** An agent's settings, and those of the sockets under it. */
 export interface Settings extends AgentSettings {

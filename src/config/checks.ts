@@ -7,8 +7,8 @@ import { MAX_RECORDS, MINUTE } from "../wire/record.ts";
 import { quote } from "../wire/text.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
-import { keySources } from "./config.ts";
-import type { Config, MappingConfig, ServerConfig } from "./config-schema.ts";
+import { keySources } from "./load.ts";
+import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
 
 type Problems = Generator<string, void>;
 

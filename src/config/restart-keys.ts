@@ -1,6 +1,6 @@
 /** Which settings a running daemon cannot change. */
 
-import type { Config } from "./config-schema.ts";
+import type { Config } from "./schema.ts";
 import { forwards, hasCache } from "./settings.ts";
 
 /** They decide which sockets, devices and files are open, or how tables are sized. */

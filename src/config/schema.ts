@@ -25,7 +25,7 @@ import {
   sections,
   text,
   wideInteger,
-} from "./config-fields.ts";
+} from "./fields.ts";
 
 const byte = integer(0, 255);
 const instance = integer(0, MAX_DATA_INSTANCE);

@@ -11,7 +11,7 @@ import type { Host } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
 import { MapCache } from "../table/map-cache.ts";
 import type { AddressKey } from "../wire/address.ts";
-import type { AgentSettings } from "./agent-settings.ts";
+import type { AgentSettings } from "./settings.ts";
 
 export class Agent {
   readonly host: Host;

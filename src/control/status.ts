@@ -2,7 +2,7 @@
 
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
 import type { Counter, DropReason } from "../host/stats.ts";
-import type { Agent } from "./agent.ts";
+import type { Agent } from "../agent/agent.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";
 

@@ -5,7 +5,7 @@ import { type Address, isMulticast, isUnicast } from "../wire/address.ts";
 import { parseFilter } from "../wire/filter.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress, parsePrefix, quote, TextError } from "../wire/text.ts";
-import { UNDECODABLE } from "./config-text.ts";
+import { UNDECODABLE } from "./text.ts";
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
