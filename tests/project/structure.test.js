@@ -73,9 +73,11 @@ Deno.test("a circle is found whichever kind of import closes it", () => {
   }
 });
 
-Deno.test("from the roles down, nothing touches a socket, a clock or a random source", () => {
+Deno.test("from the agent down, nothing touches a socket, a clock or a random source", () => {
   for (
-    const { file, text, packages } of sources.filter(({ file }) => levelOf(file) >= levelOf("itr"))
+    const { file, text, packages } of sources.filter(({ file }) =>
+      levelOf(file) >= levelOf("agent")
+    )
   ) {
     assert.doesNotMatch(
       text,
