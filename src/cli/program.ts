@@ -2,7 +2,7 @@
 
 import { Argument, Command, InvalidArgumentError } from "commander";
 import { VERSION } from "../daemon/version.ts";
-import { completionScript, SHELLS } from "./completion.ts";
+import { completionScript, SHELLS } from "./commands/completion.ts";
 import { complain, write } from "./output.ts";
 
 const DEFAULT_CONFIG = "agent.toml";
@@ -60,7 +60,7 @@ export function buildProgram(): Command {
       .hook("preAction", (each) => void (each.opts().timeout ??= 3000));
 
   command("demo", "run a failover on loopback and report it").option(...json)
-    .action(async (options) => (await import("./demo/demo.ts")).demo(options.json));
+    .action(async (options) => (await import("./commands/demo/demo.ts")).demo(options.json));
   configured("init [file]", "write a starter config with a fresh key (- for standard output)")
     .option("--rloc <address>", "this agent's address", "127.0.0.1")
     .option("--xtr <address>", "the xTR to protect")
@@ -68,33 +68,37 @@ export function buildProgram(): Command {
     .option("--proxy-etr <address>", "where non-LISP traffic goes")
     .option("--force", "replace an existing file")
     .action(async (file, options) =>
-      (await import("./init.ts")).init(file ?? options.config, options)
+      (await import("./commands/init.ts")).init(file ?? options.config, options)
     );
   configured("check", "validate a config").option(...json)
-    .action(async (options) => (await import("./check.ts")).check(options.config, options.json));
+    .action(async (options) =>
+      (await import("./commands/check.ts")).check(options.config, options.json)
+    );
   configured("run", "run the daemon; SIGHUP reloads, SIGTERM stops")
     .action(async (options) => (await import("../daemon/run.ts")).run(options.config));
   configured("doctor", "check a set-up, running or not, and name the remedies")
     .option("--socket <path>", "the daemon's control socket").option(...json)
-    .action(async (options) => (await import("./doctor/doctor.ts")).doctor(options));
+    .action(async (options) => (await import("./commands/doctor/doctor.ts")).doctor(options));
   query("status", "show readiness, recovery, counters and drops").option(...watch)
-    .action(async (options) => (await import("./status.ts")).status(options));
+    .action(async (options) => (await import("./commands/status.ts")).status(options));
   query("peers [address]", "show the ITR-PEER-LIST, or one peer").option(...watch)
-    .action(async (address, options) => (await import("./peers.ts")).peers(address, options));
+    .action(async (address, options) =>
+      (await import("./commands/peers.ts")).peers(address, options)
+    );
   query("cache [eid]", 'show the map-cache or one EID; "cache clear" empties it').option(
     ...instance,
   )
-    .action(async (eid, options) => (await import("./listings.ts")).cache(eid, options));
+    .action(async (eid, options) => (await import("./commands/listings.ts")).cache(eid, options));
   query("registrations", "show each prefix's registration, and why any was refused")
-    .action(async (options) => (await import("./listings.ts")).registrations(options));
+    .action(async (options) => (await import("./commands/listings.ts")).registrations(options));
   query("members", "show the RLOC membership")
-    .action(async (options) => (await import("./listings.ts")).members(options));
+    .action(async (options) => (await import("./commands/listings.ts")).members(options));
   client("lookup <eid...>", "ask a Map-Resolver for mappings")
     .requiredOption("--resolver <address>", "the Map-Resolver to ask").option(...instance)
-    .action(async (eids, options) => (await import("./lookup.ts")).lookup(eids, options));
+    .action(async (eids, options) => (await import("./commands/lookup.ts")).lookup(eids, options));
   client("bulk <address> [filter...]", "fetch mappings over TCP, by prefix, AS number or site name")
     .action(async (address, filters, options) =>
-      (await import("./bulk.ts")).bulk(address, filters, options)
+      (await import("./commands/bulk.ts")).bulk(address, filters, options)
     );
   command("completion", "print a shell completion script")
     .addArgument(new Argument("<shell>", "the shell").choices(SHELLS))

@@ -1,9 +1,9 @@
 /** `check`: validates a config without opening anything. */
 
-import { loadConfig } from "../config/load.ts";
-import { warningsOf } from "../config/checks.ts";
-import { rolesOf, settingsOf } from "../config/settings.ts";
-import { complain, print, printJson } from "./output.ts";
+import { loadConfig } from "../../config/load.ts";
+import { warningsOf } from "../../config/checks.ts";
+import { rolesOf, settingsOf } from "../../config/settings.ts";
+import { complain, print, printJson } from "../output.ts";
 
 export async function check(file: string, json = false): Promise<void> {
   const config = await loadConfig(file);

@@ -1,12 +1,12 @@
 /** `status`: readiness, recovery, counters and drops. */
 
-import type { Status } from "../control/status.ts";
-import { DROP_REASONS, type DropReason } from "../host/stats.ts";
-import { queryAll } from "../control/client.ts";
-import { ago, count, span } from "./format.ts";
-import { type QueryOptions, socketOf } from "./query-options.ts";
-import { alignedLines, tableText } from "./table.ts";
-import { show } from "./watch.ts";
+import type { Status } from "../../control/status.ts";
+import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
+import { queryAll } from "../../control/client.ts";
+import { ago, count, span } from "../format.ts";
+import { type QueryOptions, socketOf } from "../query-options.ts";
+import { alignedLines, tableText } from "../table.ts";
+import { show } from "../watch.ts";
 
 export async function fetchStatus(socket: string): Promise<Status> {
   return (await queryAll<Status>(socket, "status"))[0];

@@ -2,9 +2,9 @@
 
 import { join } from "node:path";
 import { stringify } from "smol-toml";
-import type { Status } from "../../control/status.ts";
-import { sleep } from "../../io/real-clock.ts";
-import { Failure } from "../output.ts";
+import type { Status } from "../../../control/status.ts";
+import { sleep } from "../../../io/real-clock.ts";
+import { Failure } from "../../output.ts";
 import { fetchStatus } from "../status.ts";
 
 const POLL_INTERVAL = 10;

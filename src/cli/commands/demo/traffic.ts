@@ -1,12 +1,12 @@
 /** Plays the xTR that sends the demo's packets, and the far end that counts them. */
 
-import { Address, int32At } from "../../wire/address.ts";
-import { Writer } from "../../wire/bytes.ts";
-import { DATA_HEADER } from "../../wire/data-header.ts";
-import { buildUdpPacket } from "../../wire/ip.ts";
-import { parseAddress } from "../../wire/text.ts";
-import { DATA_PORT } from "../../wire/types.ts";
-import { type Client, openClient } from "../client.ts";
+import { Address, int32At } from "../../../wire/address.ts";
+import { Writer } from "../../../wire/bytes.ts";
+import { DATA_HEADER } from "../../../wire/data-header.ts";
+import { buildUdpPacket } from "../../../wire/ip.ts";
+import { parseAddress } from "../../../wire/text.ts";
+import { DATA_PORT } from "../../../wire/types.ts";
+import { type Client, openClient } from "../../client.ts";
 
 export const PACKETS_PER_SECOND = 1000;
 const TICK = 5;

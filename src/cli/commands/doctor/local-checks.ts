@@ -1,12 +1,12 @@
 /** What `doctor` can tell from this machine alone. */
 
-import { warningsOf } from "../../config/checks.ts";
-import type { Config } from "../../config/schema.ts";
-import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../daemon/router.ts";
-import { forwards } from "../../config/settings.ts";
-import type { Status } from "../../control/status.ts";
-import { errnoName, libc, loadLibc } from "../../io/linux/libc.ts";
-import { interfaceOf, type NetworkOptions } from "../../io/sockets/network.ts";
+import { warningsOf } from "../../../config/checks.ts";
+import type { Config } from "../../../config/schema.ts";
+import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../../daemon/router.ts";
+import { forwards } from "../../../config/settings.ts";
+import type { Status } from "../../../control/status.ts";
+import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
+import { interfaceOf, type NetworkOptions } from "../../../io/sockets/network.ts";
 import {
   newSocket,
   Option,
@@ -14,10 +14,10 @@ import {
   sockaddr,
   SOCKADDR_SIZE,
   SocketType,
-} from "../../io/linux/socket-calls.ts";
-import type { Address } from "../../wire/address.ts";
-import { endpoint } from "../../wire/text.ts";
-import { ago, count } from "../format.ts";
+} from "../../../io/linux/socket-calls.ts";
+import type { Address } from "../../../wire/address.ts";
+import { endpoint } from "../../../wire/text.ts";
+import { ago, count } from "../../format.ts";
 import { type Finding, ok, problem, problemFrom } from "./finding.ts";
 
 export function checkRlocs({ rloc }: Config): Finding[] {

@@ -1,23 +1,23 @@
 /** `bulk`: fetches mappings over TCP. */
 
-import { type RecordRow, recordRow } from "../control/rows.ts";
-import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
-import { nameOf } from "../wire/bytes.ts";
+import { type RecordRow, recordRow } from "../../control/rows.ts";
+import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
+import { nameOf } from "../../wire/bytes.ts";
 import {
   ANY_FILTER,
   describeFilter,
   encodeFilter,
   FOLLOW_FILTER,
   parseFilter,
-} from "../wire/filter.ts";
-import { BulkResult, FilterCode } from "../wire/map-bulk.ts";
-import { MAX_RECORDS } from "../wire/record.ts";
-import { endpoint, TextError } from "../wire/text.ts";
-import { DEFAULT_BULK_TYPE } from "../wire/types.ts";
-import { type ClientOptions, locate, openClient } from "./client.ts";
-import { count, eidText, locatorsText, ttlText } from "./format.ts";
-import { complain, Failure } from "./output.ts";
-import { Listing } from "./table.ts";
+} from "../../wire/filter.ts";
+import { BulkResult, FilterCode } from "../../wire/map-bulk.ts";
+import { MAX_RECORDS } from "../../wire/record.ts";
+import { endpoint, TextError } from "../../wire/text.ts";
+import { DEFAULT_BULK_TYPE } from "../../wire/types.ts";
+import { type ClientOptions, locate, openClient } from "../client.ts";
+import { count, eidText, locatorsText, ttlText } from "../format.ts";
+import { complain, Failure } from "../output.ts";
+import { Listing } from "../table.ts";
 
 /** Progress is shown once a fetch has taken this long, and then as often. */
 const PROGRESS_INTERVAL = 1000;

@@ -1,21 +1,21 @@
 /** `lookup`: asks a Map-Resolver, as `lig` does. */
 
-import { type RecordRow, recordRow } from "../control/rows.ts";
-import { REQUEST_TIMEOUT } from "../itr/resolving/resolver-set.ts";
-import { randomNonce } from "../host/host.ts";
-import { Timer } from "../host/clock.ts";
-import { type Address, ofFamily } from "../wire/address.ts";
-import { attempt, WireError } from "../wire/bytes.ts";
-import { encodeEcm } from "../wire/ecm.ts";
-import { decodeMapReply } from "../wire/map-reply.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import type { MappingRecord } from "../wire/record.ts";
-import { parsePrefix } from "../wire/text.ts";
-import { MessageType } from "../wire/types.ts";
-import { type Client, type ClientOptions, locate, openClient } from "./client.ts";
-import { eidText, locatorsText, ttlText } from "./format.ts";
-import { Failure } from "./output.ts";
-import { Listing } from "./table.ts";
+import { type RecordRow, recordRow } from "../../control/rows.ts";
+import { REQUEST_TIMEOUT } from "../../itr/resolving/resolver-set.ts";
+import { randomNonce } from "../../host/host.ts";
+import { Timer } from "../../host/clock.ts";
+import { type Address, ofFamily } from "../../wire/address.ts";
+import { attempt, WireError } from "../../wire/bytes.ts";
+import { encodeEcm } from "../../wire/ecm.ts";
+import { decodeMapReply } from "../../wire/map-reply.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { MappingRecord } from "../../wire/record.ts";
+import { parsePrefix } from "../../wire/text.ts";
+import { MessageType } from "../../wire/types.ts";
+import { type Client, type ClientOptions, locate, openClient } from "../client.ts";
+import { eidText, locatorsText, ttlText } from "../format.ts";
+import { Failure } from "../output.ts";
+import { Listing } from "../table.ts";
 
 export interface Answer {
   readonly from: Address;

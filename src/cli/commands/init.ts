@@ -1,8 +1,8 @@
 /** `init`: writes a starter config with a fresh key. */
 
-import { fileProblem } from "../io/system-error.ts";
-import { parseAddress, toHex } from "../wire/text.ts";
-import { Failure, print, write } from "./output.ts";
+import { fileProblem } from "../../io/system-error.ts";
+import { parseAddress, toHex } from "../../wire/text.ts";
+import { Failure, print, write } from "../output.ts";
 
 export interface InitOptions {
   readonly rloc: string;

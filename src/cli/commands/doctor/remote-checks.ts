@@ -1,18 +1,18 @@
 /** What `doctor` learns by asking the configured resolvers and the peers. */
 
-import type { Config } from "../../config/schema.ts";
-import type { PeerRow } from "../../control/rows.ts";
-import type { Status } from "../../control/status.ts";
-import { sleep } from "../../io/real-clock.ts";
-import { HEALTH_EID } from "../../itr/resolving/resolver-set.ts";
-import { type Host, randomNonce } from "../../host/host.ts";
-import type { PeerSettings, ResolverSettings } from "../../itr/settings.ts";
-import { type Address, isAmong, ofFamily } from "../../wire/address.ts";
-import { attempt, WireError } from "../../wire/bytes.ts";
-import { decodeMapSolicit, encodeMapSolicit, PROTOCOL_TCP } from "../../wire/map-solicit.ts";
-import { parseAddress } from "../../wire/text.ts";
-import { DEFAULT_BULK_TYPE } from "../../wire/types.ts";
-import type { Client } from "../client.ts";
+import type { Config } from "../../../config/schema.ts";
+import type { PeerRow } from "../../../control/rows.ts";
+import type { Status } from "../../../control/status.ts";
+import { sleep } from "../../../io/real-clock.ts";
+import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
+import { type Host, randomNonce } from "../../../host/host.ts";
+import type { PeerSettings, ResolverSettings } from "../../../itr/settings.ts";
+import { type Address, isAmong, ofFamily } from "../../../wire/address.ts";
+import { attempt, WireError } from "../../../wire/bytes.ts";
+import { decodeMapSolicit, encodeMapSolicit, PROTOCOL_TCP } from "../../../wire/map-solicit.ts";
+import { parseAddress } from "../../../wire/text.ts";
+import { DEFAULT_BULK_TYPE } from "../../../wire/types.ts";
+import type { Client } from "../../client.ts";
 import { ask } from "../lookup.ts";
 import { type Finding, ok, problem } from "./finding.ts";
 

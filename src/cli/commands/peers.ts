@@ -1,13 +1,13 @@
 /** `peers`: the ITR-PEER-LIST. */
 
-import type { PeerRow } from "../control/rows.ts";
-import { endpoint, parseAddress } from "../wire/text.ts";
-import { queryAll } from "../control/client.ts";
-import { ago, count } from "./format.ts";
-import { Failure } from "./output.ts";
-import { type QueryOptions, socketOf } from "./query-options.ts";
-import { alignedLines, type Column, tableText } from "./table.ts";
-import { show } from "./watch.ts";
+import type { PeerRow } from "../../control/rows.ts";
+import { endpoint, parseAddress } from "../../wire/text.ts";
+import { queryAll } from "../../control/client.ts";
+import { ago, count } from "../format.ts";
+import { Failure } from "../output.ts";
+import { type QueryOptions, socketOf } from "../query-options.ts";
+import { alignedLines, type Column, tableText } from "../table.ts";
+import { show } from "../watch.ts";
 
 export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
   ["ADDRESS", ({ address }) => address],

@@ -1,12 +1,12 @@
 /** `cache`, `registrations` and `members`: listings that stream, however long they are. */
 
-import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../control/rows.ts";
-import { parsePrefix } from "../wire/text.ts";
-import { query, queryAll } from "../control/client.ts";
-import { ago, count, eidText, locatorsText, span } from "./format.ts";
-import { Exit, print, printJson, write } from "./output.ts";
-import { type QueryOptions, socketOf } from "./query-options.ts";
-import { alignedLines, type Column, Listing } from "./table.ts";
+import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../../control/rows.ts";
+import { parsePrefix } from "../../wire/text.ts";
+import { query, queryAll } from "../../control/client.ts";
+import { ago, count, eidText, locatorsText, span } from "../format.ts";
+import { Exit, print, printJson, write } from "../output.ts";
+import { type QueryOptions, socketOf } from "../query-options.ts";
+import { alignedLines, type Column, Listing } from "../table.ts";
 
 const FATES: Record<string, string> = {
   "encapsulate": "is encapsulated to",
