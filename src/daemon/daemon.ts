@@ -1,5 +1,6 @@
 /** A running agent: opens what its config names, reloads, and shuts down. */
 
+import { answer, type Controlled } from "../control/answers.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
 import type { Network, Receiver } from "../io/sockets/network.ts";
@@ -8,24 +9,16 @@ import { RealClock } from "../io/real-clock.ts";
 import { Stats } from "../host/stats.ts";
 import { SystemError } from "../io/system-error.ts";
 import { isAmong } from "../wire/address.ts";
-import { parsePrefix, quote, TextError } from "../wire/text.ts";
 import { Agent } from "../agent/agent.ts";
 import { loadConfig } from "../config/load.ts";
 import { warningsOf } from "../config/checks.ts";
 import type { Config } from "../config/schema.ts";
 import { ConfigError } from "../config/text.ts";
-import { type ControlRequest, defaultSocket, socketBeside } from "../control/protocol.ts";
+import { defaultSocket, socketBeside } from "../control/protocol.ts";
 import { ControlServer, SocketInUse } from "../control/server.ts";
 import { dispatch } from "../agent/dispatch.ts";
 import { Log } from "./log.ts";
 import { heldPermissions } from "./permissions.ts";
-import {
-  cacheDetail,
-  cacheRows,
-  memberRows,
-  peerRows,
-  registrationRows,
-} from "../control/queries.ts";
 import { realHost } from "./real-host.ts";
 import { keepFixed } from "../config/restart-keys.ts";
 import { Router } from "./router.ts";
@@ -35,7 +28,7 @@ import { SnapshotStore } from "./snapshot-store.ts";
 import { type Status, statusOf } from "../control/status.ts";
 import { VERSION } from "./version.ts";
 
-export class Daemon {
+export class Daemon implements Controlled {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
   readonly log: Log;
   /** Rejects when the daemon can no longer do its work. */
@@ -112,6 +105,10 @@ export class Daemon {
     this.log.write("internal_error", `internal error: ${text.replace(/\n\s*/g, " | ")}`);
   }
 
+  get agent(): Agent {
+    return this.#agent;
+  }
+
   get ready(): boolean {
     return this.#agent.ready;
   }
@@ -139,6 +136,11 @@ export class Daemon {
       restart_needed: this.#restartNeeded,
       ...statusOf(this.#agent),
     };
+  }
+
+  clearCache(): void {
+    this.#snapshots?.cancelLoad();
+    this.#agent.itr?.clearCache();
   }
 
   /** From the network on, nothing waits: what arrives first must find the agent started. */
@@ -191,7 +193,7 @@ export class Daemon {
       this.#snapshots.start();
     }
     agent.start();
-    control.serve((request) => this.#answer(request), clock, (error) => this.reportFault(error));
+    control.serve((request) => answer(this, request), clock, (error) => this.reportFault(error));
   }
 
   /** Agents that share a machine and name no socket each get one of their own. */
@@ -240,32 +242,6 @@ export class Daemon {
 
   #warn(): void {
     for (const warning of warningsOf(this.#config)) this.log.write("setup_warning", warning);
-  }
-
-  #answer({ command, argument }: ControlRequest): Iterable<unknown> {
-    const agent = this.#agent;
-    switch (command) {
-      case "status":
-        return [this.status()];
-      case "peers":
-        return peerRows(agent);
-      case "cache":
-        return argument === undefined
-          ? cacheRows(agent)
-          : [cacheDetail(agent, parsePrefix(argument))];
-      case "clear": {
-        const cleared = agent.cache.size;
-        this.#snapshots?.cancelLoad();
-        agent.itr?.clearCache();
-        return [{ cleared }];
-      }
-      case "registrations":
-        return registrationRows(agent);
-      case "members":
-        return memberRows(agent);
-      default:
-        throw new TextError(`the daemon does not know ${quote(command)}; is it an older release?`);
-    }
   }
 
   async #close(): Promise<void> {

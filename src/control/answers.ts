@@ -1,0 +1,44 @@
+/** The requests that the control socket takes, and what answers each. */
+
+import type { Agent } from "../agent/agent.ts";
+import { parsePrefix, quote, TextError } from "../wire/text.ts";
+import type { ControlRequest } from "./protocol.ts";
+import { cacheDetail, cacheRows, memberRows, peerRows, registrationRows } from "./queries.ts";
+import type { Status } from "./status.ts";
+
+/** The daemon, as far as the control socket goes. */
+export interface Controlled {
+  readonly agent: Agent;
+  status(): Status;
+  /** Forgets every mapping, and the part of a snapshot that has yet to load. */
+  clearCache(): void;
+}
+
+/** The rows that answer a request. Throws a `TextError` at a bad one. */
+export function answer(
+  daemon: Controlled,
+  { command, argument }: ControlRequest,
+): Iterable<unknown> {
+  const { agent } = daemon;
+  switch (command) {
+    case "status":
+      return [daemon.status()];
+    case "peers":
+      return peerRows(agent);
+    case "cache":
+      return argument === undefined
+        ? cacheRows(agent)
+        : [cacheDetail(agent, parsePrefix(argument))];
+    case "clear": {
+      const cleared = agent.cache.size;
+      daemon.clearCache();
+      return [{ cleared }];
+    }
+    case "registrations":
+      return registrationRows(agent);
+    case "members":
+      return memberRows(agent);
+    default:
+      throw new TextError(`the daemon does not know ${quote(command)}; is it an older release?`);
+  }
+}
