@@ -3,12 +3,12 @@
 import { Etr } from "../etr/etr.ts";
 import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import type { DataPlane } from "../host/data-plane.ts";
+import type { Host } from "../host/host.ts";
+import { Replier } from "../host/replier.ts";
 import { Itr } from "../itr/itr.ts";
 import { MapServer } from "../server/map-server.ts";
 import { Acceptor } from "../session/acceptor.ts";
 import { BulkServer } from "../session/bulk-server.ts";
-import type { Host } from "../host/host.ts";
-import { Replier } from "../host/replier.ts";
 import { MapCache } from "../table/map-cache.ts";
 import type { AddressKey } from "../wire/address.ts";
 import type { AgentSettings } from "./settings.ts";

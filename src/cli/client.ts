@@ -1,17 +1,17 @@
 /** Sockets for the commands that speak LISP themselves. */
 
-import { addressOf, loadConfig } from "../config/load.ts";
 import { parseHost } from "../config/fields.ts";
+import { addressOf, loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
-import { realHost } from "../daemon/real-host.ts";
 import { networkOptions } from "../config/settings.ts";
-import { loadLibc } from "../io/linux/libc.ts";
-import type { NetworkOptions, Receiver } from "../io/sockets/network.ts";
-import { openNetwork } from "../io/sockets/open-network.ts";
-import { RealClock } from "../io/real-clock.ts";
-import { sourceFor } from "../io/linux/socket-calls.ts";
+import { realHost } from "../daemon/real-host.ts";
 import type { Host } from "../host/host.ts";
 import { Stats } from "../host/stats.ts";
+import { loadLibc } from "../io/linux/libc.ts";
+import { sourceFor } from "../io/linux/socket-calls.ts";
+import { RealClock } from "../io/real-clock.ts";
+import type { NetworkOptions, Receiver } from "../io/sockets/network.ts";
+import { openNetwork } from "../io/sockets/open-network.ts";
 import { Address, ofFamily } from "../wire/address.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
 import { CONTROL_PORT } from "../wire/types.ts";

@@ -2,9 +2,9 @@
 
 import { type Command, CommanderError } from "commander";
 import { ConfigError } from "../config/text.ts";
+import { QueryError } from "../control/client.ts";
 import { SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
-import { QueryError } from "../control/client.ts";
 import { complain, Exit, Failure } from "./output.ts";
 import { buildProgram } from "./program.ts";
 

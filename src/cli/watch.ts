@@ -1,7 +1,7 @@
 /** Shows one answer, or with `--watch` keeps showing it as it changes. */
 
-import { sleep } from "../io/real-clock.ts";
 import { QueryError } from "../control/client.ts";
+import { sleep } from "../io/real-clock.ts";
 import { complain, Failure, print, printJson, write } from "./output.ts";
 import type { QueryOptions } from "./query-options.ts";
 

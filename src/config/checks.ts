@@ -1,12 +1,12 @@
 /** What is wrong, or probably unintended, across the keys of a config. */
 
+import { PrefixMap } from "../table/prefix-map.ts";
+import { PrefixTable } from "../table/prefix-table.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { MAX_RECORDS, MINUTE } from "../wire/record.ts";
 import { quote } from "../wire/text.ts";
-import { PrefixMap } from "../table/prefix-map.ts";
-import { PrefixTable } from "../table/prefix-table.ts";
 import { keySources } from "./load.ts";
 import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
 

@@ -1,5 +1,6 @@
 /** Turns a checked config into the settings of each role. */
 
+import type { AgentSettings } from "../agent/settings.ts";
 import type { EtrSettings } from "../etr/settings.ts";
 import type { NetworkOptions } from "../io/sockets/network.ts";
 import type { ItrSettings, PeerSettings } from "../itr/settings.ts";
@@ -10,7 +11,6 @@ import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
-import type { AgentSettings } from "../agent/settings.ts";
 import { inInstance, problemsOf } from "./checks.ts";
 import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
 import { ConfigError } from "./text.ts";

@@ -1,7 +1,7 @@
 /** Asks a running daemon over its control socket. */
 
-import { type ControlReply, type ControlRequest, readLines, writeLine } from "./protocol.ts";
 import { fileProblem } from "../io/system-error.ts";
+import { type ControlReply, type ControlRequest, readLines, writeLine } from "./protocol.ts";
 
 /** The daemon is out of reach, or has refused the request. */
 export class QueryError extends Error {}

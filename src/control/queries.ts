@@ -1,5 +1,6 @@
 /** The listings that the control socket serves. They stay valid while the tables change. */
 
+import type { Agent } from "../agent/agent.ts";
 import { chooseLocator } from "../itr/forwarding/locator-choice.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
@@ -13,7 +14,6 @@ import type { Prefix } from "../wire/prefix.ts";
 import { Action, mapping, MINUTE } from "../wire/record.ts";
 import type { Group } from "../wire/reliable.ts";
 import { toHex } from "../wire/text.ts";
-import type { Agent } from "../agent/agent.ts";
 import {
   type CacheDetail,
   type CacheRow,

@@ -1,8 +1,8 @@
 /** The Unix socket on which the daemon answers the CLI. Only its own user and root can open it. */
 
 import { dirname } from "node:path";
-import { sleep } from "../io/real-clock.ts";
 import { type Clock, nextTurn } from "../host/clock.ts";
+import { sleep } from "../io/real-clock.ts";
 import { fileProblem, SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
 import { type ControlRequest, readLines, writeLine } from "./protocol.ts";

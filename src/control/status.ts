@@ -1,8 +1,8 @@
 /** The answer to `status`, from which the metrics are made too. Times are in seconds. */
 
-import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
-import type { Counter, DropReason } from "../host/stats.ts";
 import type { Agent } from "../agent/agent.ts";
+import type { Counter, DropReason } from "../host/stats.ts";
+import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";
 

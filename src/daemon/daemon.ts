@@ -1,31 +1,31 @@
 /** A running agent: opens what its config names, reloads, and shuts down. */
 
+import { Agent } from "../agent/agent.ts";
+import { dispatch } from "../agent/dispatch.ts";
+import { warningsOf } from "../config/checks.ts";
+import { loadConfig } from "../config/load.ts";
+import { keepFixed } from "../config/restart-keys.ts";
+import type { Config } from "../config/schema.ts";
+import { rolesOf, type Settings, settingsOf } from "../config/settings.ts";
+import { ConfigError } from "../config/text.ts";
 import { answer, type Controlled } from "../control/answers.ts";
+import { defaultSocket, socketBeside } from "../control/protocol.ts";
+import { seconds, since } from "../control/rows.ts";
+import { ControlServer, SocketInUse } from "../control/server.ts";
+import { type Status, statusOf } from "../control/status.ts";
 import type { DataPlane } from "../host/data-plane.ts";
+import { Stats } from "../host/stats.ts";
+import { RealClock } from "../io/real-clock.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
 import type { Network, Receiver } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
-import { RealClock } from "../io/real-clock.ts";
-import { Stats } from "../host/stats.ts";
 import { SystemError } from "../io/system-error.ts";
 import { isAmong } from "../wire/address.ts";
-import { Agent } from "../agent/agent.ts";
-import { loadConfig } from "../config/load.ts";
-import { warningsOf } from "../config/checks.ts";
-import type { Config } from "../config/schema.ts";
-import { ConfigError } from "../config/text.ts";
-import { defaultSocket, socketBeside } from "../control/protocol.ts";
-import { ControlServer, SocketInUse } from "../control/server.ts";
-import { dispatch } from "../agent/dispatch.ts";
 import { Log } from "./log.ts";
 import { heldPermissions } from "./permissions.ts";
 import { realHost } from "./real-host.ts";
-import { keepFixed } from "../config/restart-keys.ts";
 import { Router } from "./router.ts";
-import { seconds, since } from "../control/rows.ts";
-import { rolesOf, type Settings, settingsOf } from "../config/settings.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
-import { type Status, statusOf } from "../control/status.ts";
 import { VERSION } from "./version.ts";
 
 export class Daemon implements Controlled {

@@ -2,11 +2,11 @@
 
 import { writeSync } from "node:fs";
 import { configureSync, getLogger, type LogRecord } from "@logtape/logtape";
-import { EVENTS, type LogEvent } from "../host/events.ts";
+import type { Config } from "../config/schema.ts";
 import type { Clock } from "../host/clock.ts";
+import { EVENTS, type LogEvent } from "../host/events.ts";
 import { TokenBucket } from "../host/token-bucket.ts";
 import { printable } from "../wire/text.ts";
-import type { Config } from "../config/schema.ts";
 
 const CATEGORY = "itr-agent";
 const RATE = { perSecond: 1, burst: 30 };

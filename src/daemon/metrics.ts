@@ -1,10 +1,10 @@
 /** The HTTP endpoints: Prometheus metrics, health and readiness. Loaded only with `[metrics]`. */
 
 import { Counter, Gauge, Registry } from "prom-client";
+import type { Status } from "../control/status.ts";
 import { COUNTERS } from "../host/stats.ts";
 import { bindError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
-import type { Status } from "../control/status.ts";
 
 type Sample = [labels: Record<string, string>, value: number];
 /** A value without labels, or null while it is not known; or labelled values. */

@@ -1,10 +1,10 @@
 /** The `Host` of a real process. */
 
-import type { Network, NetworkOptions } from "../io/sockets/network.ts";
-import { randomInt32 } from "../io/random.ts";
+import type { Clock } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { Stats } from "../host/stats.ts";
-import type { Clock } from "../host/clock.ts";
+import { randomInt32 } from "../io/random.ts";
+import type { Network, NetworkOptions } from "../io/sockets/network.ts";
 
 export function realHost(
   parts: { clock: Clock; stats: Stats; log: Host["log"] },

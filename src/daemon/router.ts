@@ -1,15 +1,15 @@
 /** The router role's side of the system: the TUN device and the routes that lead into it. */
 
-import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import type { Config } from "../config/schema.ts";
+import type { Host } from "../host/host.ts";
 import { readSysctl } from "../io/linux/libc.ts";
 import { PolicyRoutes } from "../io/linux/policy-routes.ts";
-import { SystemError } from "../io/system-error.ts";
 import { Tun, type TunOptions } from "../io/linux/tun/tun.ts";
-import type { Host } from "../host/host.ts";
+import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import { SystemError } from "../io/system-error.ts";
 import type { Address, Family } from "../wire/address.ts";
 import { tunnelMtu } from "../wire/data-header.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import type { Config } from "../config/schema.ts";
 
 /** Linux switches IPv6 off on a device with a smaller MTU. */
 export const MIN_IPV6_MTU = 1280;

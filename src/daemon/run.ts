@@ -1,9 +1,9 @@
 /** `run`: the daemon's process, with its signals and its service manager. */
 
 import { loadConfig } from "../config/load.ts";
+import { ServiceManager } from "../io/linux/systemd.ts";
 import { Daemon } from "./daemon.ts";
 import { dropPermissions } from "./permissions.ts";
-import { ServiceManager } from "../io/linux/systemd.ts";
 
 export async function run(file: string): Promise<void> {
   const stop = Promise.withResolvers<string>();

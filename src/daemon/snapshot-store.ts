@@ -2,13 +2,13 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
+import { nextTurn, Timer } from "../host/clock.ts";
+import type { Host } from "../host/host.ts";
 import { fileProblem } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
-import type { Host } from "../host/host.ts";
-import { nextTurn, Timer } from "../host/clock.ts";
 import type { MapCache } from "../table/map-cache.ts";
-import { WireError } from "../wire/bytes.ts";
 import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../table/snapshot-format.ts";
+import { WireError } from "../wire/bytes.ts";
 
 const SNAPSHOT_FILE = "map-cache.snapshot";
 const CHECK_INTERVAL = 250;

@@ -1,8 +1,8 @@
 /** The RLOC membership as one Map-Server tells it (membership draft, section 5). */
 
+import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { ReliableSession } from "../session/reliable-session.ts";
-import { Timer } from "../host/clock.ts";
 import { Address, type AddressKey } from "../wire/address.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { type Group, groupKey, type MembershipMessage, NackCode } from "../wire/reliable.ts";

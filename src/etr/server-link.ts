@@ -1,8 +1,8 @@
 /** Keeps the database registered with one Map-Server (reliable transport draft, section 7.2). */
 
+import { coalesced, Timer } from "../host/clock.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
-import { coalesced, Timer } from "../host/clock.ts";
 import type { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";

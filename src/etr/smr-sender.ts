@@ -1,8 +1,8 @@
 /** Tells the routers that may cache a changed mapping to ask again (RFC 9301 section 6.1). */
 
-import { canReach, type Host, randomNonce } from "../host/host.ts";
 import { BoundedMap } from "../host/bounded-map.ts";
 import { Timer } from "../host/clock.ts";
+import { canReach, type Host, randomNonce } from "../host/host.ts";
 import { type Address, type AddressKey, isAmong, isUnicast, ofFamily } from "../wire/address.ts";
 import { encodeMapRequest } from "../wire/map-request.ts";
 import type { Prefix } from "../wire/prefix.ts";

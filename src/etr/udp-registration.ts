@@ -1,7 +1,7 @@
 /** Sends Map-Registers over UDP: paced, and repeated until notified (RFC 9301 section 5.7). */
 
-import { type Host, jittered } from "../host/host.ts";
 import { Timer } from "../host/clock.ts";
+import { type Host, jittered } from "../host/host.ts";
 import { encodeMapNotify, isSignedBy, type MapNotify } from "../wire/map-register.ts";
 import { isMapping, type Mapping } from "../wire/record.ts";
 import type { RegisterWriter } from "./register-writer.ts";

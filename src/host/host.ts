@@ -1,9 +1,9 @@
 /** All that protocol code may ask of the outside world. */
 
-import type { Clock } from "./clock.ts";
 import { type Address, type Family, ofFamily } from "../wire/address.ts";
 import type { WireError } from "../wire/bytes.ts";
 import { udpOverhead } from "../wire/types.ts";
+import type { Clock } from "./clock.ts";
 import type { LogEvent } from "./events.ts";
 import type { Stats } from "./stats.ts";
 

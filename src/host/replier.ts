@@ -1,11 +1,11 @@
 /** Sends Map-Replies for every role: rate-limited, and split to the MTU with the M bit. */
 
-import { AddressBuckets, type Rate } from "./token-bucket.ts";
 import { Address, isUnicast } from "../wire/address.ts";
 import { encodeMapReply, MAP_REPLY_HEADER } from "../wire/map-reply.ts";
 import type { MapRequest } from "../wire/map-request.ts";
 import { type MappingRecord, MAX_RECORDS, recordSize } from "../wire/record.ts";
 import { canReach, type Host, messageRoom } from "./host.ts";
+import { AddressBuckets, type Rate } from "./token-bucket.ts";
 
 /** A Map-Request, with how it arrived. */
 export interface Asked {

@@ -1,22 +1,22 @@
 /** The ITR role: joins peers, resolving, recovery and forwarding, and keeps the D bit. */
 
+import { Timer } from "../host/clock.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
-import { Timer } from "../host/clock.ts";
 import { Journal } from "../table/journal.ts";
 import { Mark } from "../table/map-cache.ts";
 import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Context } from "./context.ts";
-import { Discovery } from "./peers/discovery.ts";
 import { Forwarder } from "./forwarding/forwarder.ts";
+import { Redirects } from "./forwarding/redirects.ts";
+import { RlocProber } from "./forwarding/rloc-prober.ts";
+import { Discovery } from "./peers/discovery.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
-import { Redirects } from "./forwarding/redirects.ts";
 import { Resolver } from "./resolving/resolver.ts";
 import { ResolverSet } from "./resolving/resolver-set.ts";
-import { RlocProber } from "./forwarding/rloc-prober.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
 import { Sweeper } from "./resolving/sweeper.ts";
 import type { ItrSettings } from "./settings.ts";

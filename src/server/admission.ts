@@ -1,7 +1,7 @@
 /** Which records of a Map-Register are accepted, and a record of why the others were not. */
 
-import type { Host } from "../host/host.ts";
 import { BoundedMap } from "../host/bounded-map.ts";
+import type { Host } from "../host/host.ts";
 import { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";

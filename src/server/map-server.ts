@@ -1,8 +1,8 @@
 /** The Map-Server and Map-Resolver role. */
 
-import type { BulkTable } from "../session/bulk-transaction.ts";
 import type { Host } from "../host/host.ts";
 import type { Replier } from "../host/replier.ts";
+import type { BulkTable } from "../session/bulk-transaction.ts";
 import { NONE } from "../table/columns.ts";
 import type { Selection } from "../table/table-export.ts";
 import type { Address } from "../wire/address.ts";

@@ -1,7 +1,7 @@
 /** Applies Map-Registers to the registry, and times registrations out (RFC 9301 section 8.2). */
 
-import type { Host } from "../host/host.ts";
 import { Timer } from "../host/clock.ts";
+import type { Host } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";

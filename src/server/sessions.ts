@@ -1,9 +1,9 @@
 /** The Map-Server's reliable-transport sessions (reliable transport draft, sections 5 and 7.3). */
 
-import type { SessionTaker } from "../session/acceptor.ts";
-import { type Host, randomNonce, type Stream } from "../host/host.ts";
-import { ReliableSession } from "../session/reliable-session.ts";
 import { BoundedMap } from "../host/bounded-map.ts";
+import { type Host, randomNonce, type Stream } from "../host/host.ts";
+import type { SessionTaker } from "../session/acceptor.ts";
+import { ReliableSession } from "../session/reliable-session.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";

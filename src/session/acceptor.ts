@@ -1,10 +1,10 @@
 /** One TCP port serves bulk and reliable transport. This bounds the connections and sorts them. */
 
 import { Timer } from "../host/clock.ts";
-import type { Address } from "../wire/address.ts";
-import type { BulkServer } from "./bulk-server.ts";
 import type { Host, Stream } from "../host/host.ts";
 import type { DropReason } from "../host/stats.ts";
+import type { Address } from "../wire/address.ts";
+import type { BulkServer } from "./bulk-server.ts";
 
 /** The Map-Server's side of reliable transport. */
 export interface SessionTaker {

@@ -1,6 +1,7 @@
 /** One connection to a bulk source, carrying any number of transactions (bulk draft, section 3.5). */
 
 import { Timer } from "../host/clock.ts";
+import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 import type { Address } from "../wire/address.ts";
 import { attempt, WireError } from "../wire/bytes.ts";
 import {
@@ -11,7 +12,6 @@ import {
   encodeBulk,
   MAX_BULK_REPLY,
 } from "../wire/map-bulk.ts";
-import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 
 export interface BulkClientSettings {
   readonly type: number;

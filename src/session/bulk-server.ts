@@ -1,6 +1,8 @@
 /** Serves Map-Bulk-Requests: admission, limits and back-pressure (bulk draft, section 3.4). */
 
 import { coalesced, Timer } from "../host/clock.ts";
+import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
+import type { DropReason } from "../host/stats.ts";
 import { AddressBuckets, type Rate } from "../host/token-bucket.ts";
 import type { Address } from "../wire/address.ts";
 import { attempt, WireError } from "../wire/bytes.ts";
@@ -13,8 +15,6 @@ import {
   MAX_BULK_REQUEST,
 } from "../wire/map-bulk.ts";
 import { type BulkTable, BulkTransaction } from "./bulk-transaction.ts";
-import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
-import type { DropReason } from "../host/stats.ts";
 
 export interface BulkServerSettings {
   readonly type: number;

@@ -1,5 +1,6 @@
 /** Either end of a reliable-transport session: framing, message IDs and error notifications. */
 
+import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 import type { Address } from "../wire/address.ts";
 import { attempt, nameOf, WireError } from "../wire/bytes.ts";
 import { Framer, type ReceivedFrame } from "../wire/frame.ts";
@@ -10,7 +11,6 @@ import {
   ErrorCode,
   type ReliableMessage,
 } from "../wire/reliable.ts";
-import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 
 export interface SessionHandler {
   /** Returns false for a message that this end does not take. May throw a `WireError`. */

@@ -3,11 +3,11 @@
  * shortens the life of what covers it, and removing an entry removes what covers it.
  */
 
+import type { Clock } from "../host/clock.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping, MINUTE, TTL_UNSPECIFIED } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
-import type { Clock } from "../host/clock.ts";
 import { NONE, withRow } from "./columns.ts";
 import { LocatorStore } from "./locator-store.ts";
 import { PrefixTable } from "./prefix-table.ts";

@@ -1,12 +1,12 @@
 /** The map-cache as a file. docs/operations.md gives the layout. */
 
 import { crc32 } from "node:zlib";
+import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
+import { isMapping, type Mapping, readRecord, writeRecord } from "../wire/record.ts";
 import { CacheImport } from "./cache-import.ts";
 import { NONE } from "./columns.ts";
 import { type MapCache, Mark, Origin } from "./map-cache.ts";
 import { TableExport } from "./table-export.ts";
-import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
-import { isMapping, type Mapping, readRecord, writeRecord } from "../wire/record.ts";
 
 const SNAPSHOT_VERSION = 1;
 const MAGIC = new TextEncoder().encode("ITRCACHE");

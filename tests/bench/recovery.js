@@ -1,7 +1,7 @@
 /** A cold agent copies a peer's cache, and the time from a process's start to its first packet. */
 
-import { encodeSnapshot } from "../../src/table/snapshot-format.ts";
 import { MapCache, Origin } from "../../src/table/map-cache.ts";
+import { encodeSnapshot } from "../../src/table/snapshot-format.ts";
 import { Address } from "../../src/wire/address.ts";
 import { Prefix } from "../../src/wire/prefix.ts";
 import { mapping } from "../../src/wire/record.ts";

@@ -2,7 +2,6 @@
 
 import { Arena } from "../../src/io/linux/arena.ts";
 import { libc, loadLibc } from "../../src/io/linux/libc.ts";
-import { ReceiveBatch } from "../../src/io/sockets/batched/receive-batch.ts";
 import {
   bind,
   newUdpSocket,
@@ -11,6 +10,7 @@ import {
   sockaddr,
   SOCKADDR_SIZE,
 } from "../../src/io/linux/socket-calls.ts";
+import { ReceiveBatch } from "../../src/io/sockets/batched/receive-batch.ts";
 import { concat } from "../../src/wire/bytes.ts";
 import { ecm, ip, range } from "../support/messages.js";
 import { farMappings } from "../support/sites.js";

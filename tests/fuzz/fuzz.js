@@ -5,15 +5,15 @@
 
 import { crc32 } from "node:zlib";
 import { parse, TomlError } from "smol-toml";
-import { parseConfig } from "../../src/config/load.ts";
 import { parseDuration, parseHost } from "../../src/config/fields.ts";
+import { parseConfig } from "../../src/config/load.ts";
+import { settingsOf } from "../../src/config/settings.ts";
 import { ConfigError, decodeText } from "../../src/config/text.ts";
 import { cacheRows, memberRows, peerRows, registrationRows } from "../../src/control/queries.ts";
-import { settingsOf } from "../../src/config/settings.ts";
-import { openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { Arena } from "../../src/io/linux/arena.ts";
 import { Coalescer } from "../../src/io/linux/tun/coalescer.ts";
 import { segment } from "../../src/io/linux/tun/segmenter.ts";
+import { openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { putInt32, putUint16 } from "../../src/wire/address.ts";
 import { Key } from "../../src/wire/auth.ts";
 import { WireError } from "../../src/wire/bytes.ts";

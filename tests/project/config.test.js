@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { loadConfig } from "../../src/config/load.ts";
 import { warningsOf } from "../../src/config/checks.ts";
-import { ConfigError } from "../../src/config/text.ts";
+import { loadConfig } from "../../src/config/load.ts";
 import { rolesOf, settingsOf } from "../../src/config/settings.ts";
+import { ConfigError } from "../../src/config/text.ts";
 
 const NAMES = {
   "mr.example": ["192.0.2.1", "2001:db8::1"],

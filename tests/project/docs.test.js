@@ -6,10 +6,10 @@ import { dirname, join } from "node:path";
 import { parse } from "smol-toml";
 import { buildProgram } from "../../src/cli/program.ts";
 import { parseConfig } from "../../src/config/load.ts";
-import { CONFIG } from "../../src/config/schema.ts";
-import { METRIC_NAMES } from "../../src/daemon/metrics.ts";
 import { RESTART_KEYS } from "../../src/config/restart-keys.ts";
+import { CONFIG } from "../../src/config/schema.ts";
 import { settingsOf } from "../../src/config/settings.ts";
+import { METRIC_NAMES } from "../../src/daemon/metrics.ts";
 import { COUNTERS } from "../../src/host/stats.ts";
 import { ROOT } from "../support/lab.js";
 

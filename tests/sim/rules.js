@@ -1,10 +1,10 @@
 /** The rules that must hold at every moment of a simulation, whatever its faults. */
 
-import { Prefix } from "../../src/wire/prefix.ts";
 import { isAmong } from "../../src/wire/address.ts";
 import { DATA_HEADER, instanceAt } from "../../src/wire/data-header.ts";
 import { destinationOffset, familyAt } from "../../src/wire/ip.ts";
 import { decodeMapReply } from "../../src/wire/map-reply.ts";
+import { Prefix } from "../../src/wire/prefix.ts";
 import { MINUTE } from "../../src/wire/record.ts";
 import { DATA_PORT, DEFAULT_BULK_TYPE, MessageType } from "../../src/wire/types.ts";
 import { idOf, typeOf } from "../support/messages.js";

@@ -1,7 +1,7 @@
 /** One simulation: a domain, some faults and traffic, all drawn from a seed. */
 
-import { Key } from "../../src/wire/auth.ts";
 import { mix, putInt32 } from "../../src/wire/address.ts";
+import { Key } from "../../src/wire/auth.ts";
 import { dataPacket, ecm, entry, ip, range } from "../support/messages.js";
 import { World } from "../support/world.js";
 import { converge } from "./convergence.js";

@@ -1,7 +1,7 @@
 /** The usual cast of a protocol test, in a `World`. */
 
-import { encodeMapReply } from "../../src/wire/map-reply.ts";
 import { decodeEcm } from "../../src/wire/ecm.ts";
+import { encodeMapReply } from "../../src/wire/map-reply.ts";
 import { DATA_PORT, MessageType } from "../../src/wire/types.ts";
 import { dataPacket, ecm, entry, nth, range, repliesIn, typeOf } from "./messages.js";
 import { World } from "./world.js";

@@ -1,8 +1,8 @@
 /** A network in virtual time, on which real agents and scripted stations run. */
 
 import { Agent } from "../../src/agent/agent.ts";
-import { parseConfig } from "../../src/config/load.ts";
 import { dispatch } from "../../src/agent/dispatch.ts";
+import { parseConfig } from "../../src/config/load.ts";
 import { settingsOf } from "../../src/config/settings.ts";
 import { statusOf } from "../../src/control/status.ts";
 import { Stats } from "../../src/host/stats.ts";

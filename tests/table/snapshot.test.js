@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { crc32 } from "node:zlib";
-import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { importAnswer } from "../../src/table/cache-import.ts";
 import { NONE } from "../../src/table/columns.ts";
 import { MapCache, Mark } from "../../src/table/map-cache.ts";
+import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { concat, WireError, Writer } from "../../src/wire/bytes.ts";
 import { MINUTE } from "../../src/wire/record.ts";
 import { eid, hex, ip, nth, range, record, summary } from "../support/messages.js";

@@ -1,7 +1,7 @@
 /** `check`: validates a config without opening anything. */
 
-import { loadConfig } from "../../config/load.ts";
 import { warningsOf } from "../../config/checks.ts";
+import { loadConfig } from "../../config/load.ts";
 import { rolesOf, settingsOf } from "../../config/settings.ts";
 import { complain, print, printJson } from "../output.ts";
 

@@ -1,8 +1,8 @@
 /** `cache`, `registrations` and `members`: listings that stream, however long they are. */
 
+import { query, queryAll } from "../../control/client.ts";
 import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../../control/rows.ts";
 import { parsePrefix } from "../../wire/text.ts";
-import { query, queryAll } from "../../control/client.ts";
 import { ago, count, eidText, locatorsText, span } from "../format.ts";
 import { Exit, print, printJson, write } from "../output.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";

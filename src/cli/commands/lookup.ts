@@ -1,9 +1,9 @@
 /** `lookup`: asks a Map-Resolver, as `lig` does. */
 
 import { type RecordRow, recordRow } from "../../control/rows.ts";
-import { REQUEST_TIMEOUT } from "../../itr/resolving/resolver-set.ts";
-import { randomNonce } from "../../host/host.ts";
 import { Timer } from "../../host/clock.ts";
+import { randomNonce } from "../../host/host.ts";
+import { REQUEST_TIMEOUT } from "../../itr/resolving/resolver-set.ts";
 import { type Address, ofFamily } from "../../wire/address.ts";
 import { attempt, WireError } from "../../wire/bytes.ts";
 import { encodeEcm } from "../../wire/ecm.ts";

@@ -1,8 +1,8 @@
 /** `peers`: the ITR-PEER-LIST. */
 
+import { queryAll } from "../../control/client.ts";
 import type { PeerRow } from "../../control/rows.ts";
 import { endpoint, parseAddress } from "../../wire/text.ts";
-import { queryAll } from "../../control/client.ts";
 import { ago, count } from "../format.ts";
 import { Failure } from "../output.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";

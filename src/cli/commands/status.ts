@@ -1,8 +1,8 @@
 /** `status`: readiness, recovery, counters and drops. */
 
+import { queryAll } from "../../control/client.ts";
 import type { Status } from "../../control/status.ts";
 import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
-import { queryAll } from "../../control/client.ts";
 import { ago, count, span } from "../format.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { alignedLines, tableText } from "../table.ts";

@@ -11,10 +11,10 @@
 
 import { type Address, type Family, putAddress } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import { SystemError } from "../system-error.ts";
 import { cString, errnoText } from "./libc.ts";
 import { attribute, CREATE, netlink, Request, u32 } from "./netlink.ts";
 import { AF } from "./socket-calls.ts";
-import { SystemError } from "../system-error.ts";
 
 export interface RouteSettings {
   readonly name: string;

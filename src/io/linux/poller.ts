@@ -4,8 +4,8 @@
  */
 
 import { setImmediate } from "node:timers";
-import { checked, CLOEXEC, libc, NONBLOCK } from "./libc.ts";
 import type { RealClock } from "../real-clock.ts";
+import { checked, CLOEXEC, libc, NONBLOCK } from "./libc.ts";
 
 export const Ready = { read: 1, write: 4 } as const;
 

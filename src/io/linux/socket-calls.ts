@@ -9,8 +9,8 @@ import {
   uint16At,
 } from "../../wire/address.ts";
 import { CONTROL_PORT } from "../../wire/types.ts";
-import { checked, CLOEXEC, errnoName, libc, NONBLOCK } from "./libc.ts";
 import { bindError } from "../system-error.ts";
+import { checked, CLOEXEC, errnoName, libc, NONBLOCK } from "./libc.ts";
 
 export const AF = { unix: 1, 4: 2, 6: 10, netlink: 16 } as const;
 export const SocketType = { stream: 1, datagram: 2, raw: 3 } as const;

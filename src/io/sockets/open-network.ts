@@ -1,10 +1,10 @@
 /** Chooses the kind of sockets. */
 
-import { BatchedNetwork } from "./batched/batched-network.ts";
 import { loadLibc } from "../linux/libc.ts";
-import type { Network, NetworkOptions, Receiver } from "./network.ts";
 import type { RealClock } from "../real-clock.ts";
 import { SystemError } from "../system-error.ts";
+import { BatchedNetwork } from "./batched/batched-network.ts";
+import type { Network, NetworkOptions, Receiver } from "./network.ts";
 
 export type IoMode = "auto" | "batched" | "portable";
 

@@ -31,12 +31,12 @@ import {
 import { Prefix } from "../../wire/prefix.ts";
 import { Action, type Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
+import type { PeerList } from "../peers/peer-list.ts";
+import { Need, type Resolver } from "../resolving/resolver.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import { chooseLocator } from "./locator-choice.ts";
-import type { PeerList } from "../peers/peer-list.ts";
 import type { Redirects } from "./redirects.ts";
-import { Need, type Resolver } from "../resolving/resolver.ts";
 import type { RlocProber } from "./rloc-prober.ts";
 
 export interface ForwarderParts {

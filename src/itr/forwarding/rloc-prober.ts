@@ -1,7 +1,7 @@
 /** RLOC-probing of the locators that traffic has a choice of (RFC 9301 section 7.1). */
 
-import { jittered, randomNonce } from "../../host/host.ts";
 import { Timer } from "../../host/clock.ts";
+import { jittered, randomNonce } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import { Mark } from "../../table/map-cache.ts";
 import { type Address, type AddressKey, ofFamily } from "../../wire/address.ts";

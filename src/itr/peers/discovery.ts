@@ -4,9 +4,9 @@
  * from the address that the peer signed, makes or keeps a peer trusted.
  */
 
-import { canReach, jittered } from "../../host/host.ts";
 import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
+import { canReach, jittered } from "../../host/host.ts";
 import { AddressBuckets } from "../../host/token-bucket.ts";
 import { type Address, type AddressKey, isAmong, isUnicast } from "../../wire/address.ts";
 import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";

@@ -1,7 +1,7 @@
 /** Copies from one peer or resolver, and obeys what it answers (bulk draft, section 3.5). */
 
-import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
 import { jittered } from "../../host/host.ts";
+import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
 import { CacheImport } from "../../table/cache-import.ts";
 import { Origin } from "../../table/map-cache.ts";
 import type { Address } from "../../wire/address.ts";

@@ -3,14 +3,14 @@
  * at a time, since the first usually brings nearly everything; one that stalls loses its turn.
  */
 
-import { canReach } from "../../host/host.ts";
 import { Timer } from "../../host/clock.ts";
+import { canReach } from "../../host/host.ts";
 import { ANY_FILTER } from "../../wire/filter.ts";
 import { PROTOCOL_TCP } from "../../wire/map-solicit.ts";
-import { BulkSource } from "./bulk-source.ts";
 import type { Context } from "../context.ts";
 import { Peer, type PeerList } from "../peers/peer-list.ts";
 import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
+import { BulkSource } from "./bulk-source.ts";
 
 /** How long peers get to answer before a resolver is asked. */
 const DISCOVERY_WINDOW = 300;

@@ -1,7 +1,7 @@
 /** Which Map-Resolvers answer. */
 
-import { randomNonce } from "../../host/host.ts";
 import { Timer } from "../../host/clock.ts";
+import { randomNonce } from "../../host/host.ts";
 import { type Address, ofFamily } from "../../wire/address.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import { Prefix } from "../../wire/prefix.ts";

@@ -1,13 +1,13 @@
 /** Asks for mappings: batched, paced, retried, and within the limits of RFC 9301 section 5.3. */
 
-import { messageRoom, randomNonce } from "../../host/host.ts";
 import { BoundedMap } from "../../host/bounded-map.ts";
-import { importAnswer, importMessage } from "../../table/cache-import.ts";
 import { coalesced, Timer } from "../../host/clock.ts";
+import { messageRoom, randomNonce } from "../../host/host.ts";
+import { TokenBucket } from "../../host/token-bucket.ts";
+import { importAnswer, importMessage } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import { type CacheListener, Origin } from "../../table/map-cache.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { TokenBucket } from "../../host/token-bucket.ts";
 import { type Address, ofFamily } from "../../wire/address.ts";
 import { type Eid, eidSize } from "../../wire/afi.ts";
 import { ECM_OVERHEAD, encodeEcm } from "../../wire/ecm.ts";

@@ -7,16 +7,16 @@
  * A and C get the same packets and the same fate, side by side.
  */
 
+import { queryAll } from "../../../control/client.ts";
 import { type PeerRow, seconds } from "../../../control/rows.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import type { Address } from "../../../wire/address.ts";
 import { parseAddress } from "../../../wire/text.ts";
-import { queryAll } from "../../../control/client.ts";
 import { count } from "../../format.ts";
-import { freshKey } from "../init.ts";
 import { print, printJson, write } from "../../output.ts";
-import { PEER_COLUMNS } from "../peers.ts";
 import { alignedLines, tableText } from "../../table.ts";
+import { freshKey } from "../init.ts";
+import { PEER_COLUMNS } from "../peers.ts";
 import { type AgentProcess, Stage } from "./processes.ts";
 import { eidAddress, PACKETS_PER_SECOND, type Tally, Traffic } from "./traffic.ts";
 

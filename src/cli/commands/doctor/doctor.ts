@@ -2,12 +2,12 @@
 
 import { loadConfig } from "../../../config/load.ts";
 import type { Config } from "../../../config/schema.ts";
-import type { PeerRow } from "../../../control/rows.ts";
 import { type Settings, settingsOf } from "../../../config/settings.ts";
+import { queryAll, QueryError } from "../../../control/client.ts";
+import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
 import { SystemError } from "../../../io/system-error.ts";
 import { openClient } from "../../client.ts";
-import { queryAll, QueryError } from "../../../control/client.ts";
 import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
 import { type QueryOptions, socketOf } from "../../query-options.ts";
 import { fetchStatus } from "../status.ts";

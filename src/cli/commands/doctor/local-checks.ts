@@ -2,11 +2,10 @@
 
 import { warningsOf } from "../../../config/checks.ts";
 import type { Config } from "../../../config/schema.ts";
-import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../../daemon/router.ts";
 import { forwards } from "../../../config/settings.ts";
 import type { Status } from "../../../control/status.ts";
+import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../../daemon/router.ts";
 import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
-import { interfaceOf, type NetworkOptions } from "../../../io/sockets/network.ts";
 import {
   newSocket,
   Option,
@@ -15,6 +14,7 @@ import {
   SOCKADDR_SIZE,
   SocketType,
 } from "../../../io/linux/socket-calls.ts";
+import { interfaceOf, type NetworkOptions } from "../../../io/sockets/network.ts";
 import type { Address } from "../../../wire/address.ts";
 import { endpoint } from "../../../wire/text.ts";
 import { ago, count } from "../../format.ts";

@@ -3,9 +3,9 @@
 import type { Config } from "../../../config/schema.ts";
 import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
+import { type Host, randomNonce } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
-import { type Host, randomNonce } from "../../../host/host.ts";
 import type { PeerSettings, ResolverSettings } from "../../../itr/settings.ts";
 import { type Address, isAmong, ofFamily } from "../../../wire/address.ts";
 import { attempt, WireError } from "../../../wire/bytes.ts";

@@ -2,14 +2,14 @@
 
 import type { Packet } from "../../../host/data-plane.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
+import { SystemError } from "../../system-error.ts";
 import type { Arena } from "../arena.ts";
-import { Coalescer } from "./coalescer.ts";
 import { CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "../libc.ts";
 import { attribute, CREATE, netlink, Request, u32 } from "../netlink.ts";
 import type { Poller } from "../poller.ts";
-import { segment } from "./segmenter.ts";
 import { AF, interfaceRequest, queryInterface } from "../socket-calls.ts";
-import { SystemError } from "../../system-error.ts";
+import { Coalescer } from "./coalescer.ts";
+import { segment } from "./segmenter.ts";
 import { VIRTIO_HEADER } from "./virtio.ts";
 
 export interface TunOptions {

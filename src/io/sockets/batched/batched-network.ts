@@ -6,21 +6,8 @@ import { type Address, type Family, ofFamily, putAddress } from "../../../wire/a
 import { DATA_HEADER, putDataHeader } from "../../../wire/data-header.ts";
 import { MAX_PACKET, tosAt, ttlAt } from "../../../wire/ip.ts";
 import { Arena } from "../../linux/arena.ts";
-import { GsoPolicy } from "./gso-policy.ts";
 import { errnoText } from "../../linux/libc.ts";
-import { NativeTcp } from "./native-tcp.ts";
-import {
-  ETHERNET_MTU,
-  interfaceOf,
-  linger,
-  type Network,
-  type NetworkOptions,
-  type Receiver,
-} from "../network.ts";
 import { Poller } from "../../linux/poller.ts";
-import type { RealClock } from "../../real-clock.ts";
-import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
-import { SendBatch } from "./send-batch.ts";
 import {
   bind,
   IpOption,
@@ -30,6 +17,19 @@ import {
   queryInterface,
   setOption,
 } from "../../linux/socket-calls.ts";
+import type { RealClock } from "../../real-clock.ts";
+import {
+  ETHERNET_MTU,
+  interfaceOf,
+  linger,
+  type Network,
+  type NetworkOptions,
+  type Receiver,
+} from "../network.ts";
+import { GsoPolicy } from "./gso-policy.ts";
+import { NativeTcp } from "./native-tcp.ts";
+import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
+import { SendBatch } from "./send-batch.ts";
 
 /** `loadLibc` must have succeeded. */
 export class BatchedNetwork implements Network {

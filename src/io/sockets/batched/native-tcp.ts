@@ -1,12 +1,10 @@
 /** TCP through libc, for the socket options that Deno's own sockets do not offer. */
 
-import type { Stream, StreamHandler } from "../../../host/host.ts";
 import type { Cancel } from "../../../host/clock.ts";
+import type { Stream, StreamHandler } from "../../../host/host.ts";
 import { type Address, ofFamily } from "../../../wire/address.ts";
 import { checked, CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "../../linux/libc.ts";
-import { HALF_CLOSED_LINGER, LINGER, type NetworkOptions } from "../network.ts";
 import { type Poller, Ready } from "../../linux/poller.ts";
-import type { RealClock } from "../../real-clock.ts";
 import {
   addressIn,
   bind,
@@ -17,7 +15,9 @@ import {
   SOCKADDR_SIZE,
   SocketType,
 } from "../../linux/socket-calls.ts";
+import type { RealClock } from "../../real-clock.ts";
 import { SystemError } from "../../system-error.ts";
+import { HALF_CLOSED_LINGER, LINGER, type NetworkOptions } from "../network.ts";
 import { protect } from "./tcp-auth.ts";
 
 const NO_SIGPIPE = 0x4000;

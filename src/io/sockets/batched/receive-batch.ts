@@ -3,8 +3,8 @@
 import { type Address, uint16At } from "../../../wire/address.ts";
 import type { Arena } from "../../linux/arena.ts";
 import { libc } from "../../linux/libc.ts";
-import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 import { addressIn, IpOption, Level, SOCKADDR_SIZE } from "../../linux/socket-calls.ts";
+import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 
 /** `ttl` is 255 and `tos` is -1 unless the socket reports them. */
 export type DatagramHandler = (

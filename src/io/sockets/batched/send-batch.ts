@@ -3,9 +3,9 @@
 import type { Address } from "../../../wire/address.ts";
 import type { Arena } from "../../linux/arena.ts";
 import { Errno, errno, errnoText, libc } from "../../linux/libc.ts";
-import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 import type { Poller } from "../../linux/poller.ts";
 import { IpOption, Option, putSockaddr } from "../../linux/socket-calls.ts";
+import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 
 /** Leaves the TTL and the TOS byte to the socket. */
 const SOCKET_DEFAULT = -1;

@@ -2,9 +2,9 @@
 
 import type { Family } from "../../../wire/address.ts";
 import { Errno, errno, errnoText } from "../../linux/libc.ts";
-import type { TcpAuth } from "../network.ts";
 import { Option, putSockaddr, setOption } from "../../linux/socket-calls.ts";
 import { SystemError } from "../../system-error.ts";
+import type { TcpAuth } from "../network.ts";
 
 /** The kernel's name for each `algorithm` setting. */
 const KERNEL_ALGORITHMS: Record<string, string> = {

@@ -2,13 +2,15 @@
 
 import { createSocket, type RemoteInfo, type Socket as UdpSocket } from "node:dgram";
 import { connect, createServer, type Server } from "node:net";
+import { BoundedMap } from "../../../host/bounded-map.ts";
 import { type Packet, UNKNOWN_TOS } from "../../../host/data-plane.ts";
 import type { Stream } from "../../../host/host.ts";
-import { BoundedMap } from "../../../host/bounded-map.ts";
 import { type Address, type Family, ofFamily } from "../../../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../../../wire/data-header.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
 import { parseAddress } from "../../../wire/text.ts";
+import type { RealClock } from "../../real-clock.ts";
+import { bindError } from "../../system-error.ts";
 import {
   ETHERNET_MTU,
   interfaceOf,
@@ -18,8 +20,6 @@ import {
   type Receiver,
 } from "../network.ts";
 import { PortableStream } from "./portable-stream.ts";
-import type { RealClock } from "../../real-clock.ts";
-import { bindError } from "../../system-error.ts";
 
 /** Datagrams that the runtime has not yet sent. */
 const MAX_UNSENT = 16_384;

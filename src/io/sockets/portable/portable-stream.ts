@@ -1,11 +1,11 @@
 /** A `Stream` on a socket of `node:net`. */
 
 import type { Socket } from "node:net";
-import type { Stream, StreamHandler } from "../../../host/host.ts";
 import type { Cancel } from "../../../host/clock.ts";
+import type { Stream, StreamHandler } from "../../../host/host.ts";
 import type { Address } from "../../../wire/address.ts";
-import { HALF_CLOSED_LINGER, LINGER } from "../network.ts";
 import type { RealClock } from "../../real-clock.ts";
+import { HALF_CLOSED_LINGER, LINGER } from "../network.ts";
 
 const REASONS: Record<string, string> = {
   ECONNREFUSED: "connection refused",
