@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { Key } from "../../src/wire/auth.ts";
-import { decodeMapSolicit, encodeMapSolicit } from "../../src/wire/map-solicit.ts";
-import { DATA_PORT } from "../../src/wire/types.ts";
-import { A, B, C, Domain, STRANGER } from "../support/domain.js";
-import { ip, nth, range, typeOf } from "../support/messages.js";
+import { Key } from "../../../src/wire/auth.ts";
+import { decodeMapSolicit, encodeMapSolicit } from "../../../src/wire/map-solicit.ts";
+import { DATA_PORT } from "../../../src/wire/types.ts";
+import { A, B, C, Domain, STRANGER } from "../../support/domain.js";
+import { ip, nth, range, typeOf } from "../../support/messages.js";
 
 const GROUP = "239.255.43.42";
 const KEY = new Key("peer key");

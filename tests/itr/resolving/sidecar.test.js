@@ -1,9 +1,19 @@
 import assert from "node:assert/strict";
-import { Opaque } from "../../src/wire/afi.ts";
-import { encodeMapRequest } from "../../src/wire/map-request.ts";
-import { wrapped } from "../../src/wire/reliable.ts";
-import { A, Domain, ETR, flat, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
-import { ecm, eid, entry, hex, ip, nth, range, repliesIn, summary } from "../support/messages.js";
+import { Opaque } from "../../../src/wire/afi.ts";
+import { encodeMapRequest } from "../../../src/wire/map-request.ts";
+import { wrapped } from "../../../src/wire/reliable.ts";
+import { A, Domain, ETR, flat, OTHER_ETR, SERVER, STRANGER, XTR } from "../../support/domain.js";
+import {
+  ecm,
+  eid,
+  entry,
+  hex,
+  ip,
+  nth,
+  range,
+  repliesIn,
+  summary,
+} from "../../support/messages.js";
 
 const summaries = (replies) => replies.flatMap(({ records }) => records.map(summary));
 const move = ({ server }) =>

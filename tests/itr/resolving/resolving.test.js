@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { cacheRows } from "../../src/control/queries.ts";
-import { encodeMapReply } from "../../src/wire/map-reply.ts";
-import { MINUTE } from "../../src/wire/record.ts";
-import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER } from "../support/domain.js";
-import { nth, range, record } from "../support/messages.js";
+import { cacheRows } from "../../../src/control/queries.ts";
+import { encodeMapReply } from "../../../src/wire/map-reply.ts";
+import { MINUTE } from "../../../src/wire/record.ts";
+import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER } from "../../support/domain.js";
+import { nth, range, record } from "../../support/messages.js";
 
 const answerFor = (eid) => record(eid.masked(24), ETR);
 const resolverWith = (more) => ({

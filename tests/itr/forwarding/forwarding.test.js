@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
-import { uint16At } from "../../src/wire/address.ts";
-import { DATA_HEADER, instanceAt, NO_NONCE, nonceAt } from "../../src/wire/data-header.ts";
-import { setPacketLength, setTos, tosAt, ttlAt } from "../../src/wire/ip.ts";
-import { encodeMapReply } from "../../src/wire/map-reply.ts";
-import { DATA_PORT } from "../../src/wire/types.ts";
-import { A, B, C, Domain, ETR, flat, OTHER_ETR, XTR } from "../support/domain.js";
+import { uint16At } from "../../../src/wire/address.ts";
+import { DATA_HEADER, instanceAt, NO_NONCE, nonceAt } from "../../../src/wire/data-header.ts";
+import { setPacketLength, setTos, tosAt, ttlAt } from "../../../src/wire/ip.ts";
+import { encodeMapReply } from "../../../src/wire/map-reply.ts";
+import { DATA_PORT } from "../../../src/wire/types.ts";
+import { A, B, C, Domain, ETR, flat, OTHER_ETR, XTR } from "../../support/domain.js";
 import {
   dataPacket,
   encapsulated,
@@ -16,7 +16,7 @@ import {
   range,
   record,
   repliesIn,
-} from "../support/messages.js";
+} from "../../support/messages.js";
 
 const NO_COPY = { bulk: { fetch: false } };
 

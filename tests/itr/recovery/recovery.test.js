@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
-import { importMessage } from "../../src/table/cache-import.ts";
-import { Origin } from "../../src/table/map-cache.ts";
-import { Key } from "../../src/wire/auth.ts";
-import { BulkResult, FilterCode } from "../../src/wire/map-bulk.ts";
-import { decodeMapSolicit, encodeMapSolicit } from "../../src/wire/map-solicit.ts";
-import { scriptedSource } from "../support/bulk.js";
-import { A, B, C, Domain, ETR, flat, OTHER_ETR, SERVER } from "../support/domain.js";
-import { entry, ip, nth, range, record, summary } from "../support/messages.js";
+import { importMessage } from "../../../src/table/cache-import.ts";
+import { Origin } from "../../../src/table/map-cache.ts";
+import { Key } from "../../../src/wire/auth.ts";
+import { BulkResult, FilterCode } from "../../../src/wire/map-bulk.ts";
+import { decodeMapSolicit, encodeMapSolicit } from "../../../src/wire/map-solicit.ts";
+import { scriptedSource } from "../../support/bulk.js";
+import { A, B, C, Domain, ETR, flat, OTHER_ETR, SERVER } from "../../support/domain.js";
+import { entry, ip, nth, range, record, summary } from "../../support/messages.js";
 
 const fetching = (filters = ["0"], ...addresses) => ({
   peers: false,

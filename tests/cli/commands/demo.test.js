@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { eventually, ITR_AGENT, Lab } from "../support/lab.js";
+import { eventually, ITR_AGENT, Lab } from "../../support/lab.js";
 
 /** The processes and files that a demo has left in the lab's folder. */
 function leftovers(lab) {

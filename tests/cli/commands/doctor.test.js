@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { Lab } from "../support/lab.js";
-import { ecm } from "../support/messages.js";
+import { Lab } from "../../support/lab.js";
+import { ecm } from "../../support/messages.js";
 
 /** The problems that `doctor` finds, each as "check: message". Each must name a remedy. */
 async function problemsOf(daemon) {

@@ -1,16 +1,16 @@
 /** Segmentation and coalescing, against packets that are built one by one. */
 
 import assert from "node:assert/strict";
-import { Arena } from "../../src/io/linux/arena.ts";
-import { Coalescer } from "../../src/io/linux/tun/coalescer.ts";
-import { segment } from "../../src/io/linux/tun/segmenter.ts";
-import { putUint16 } from "../../src/wire/address.ts";
-import { concat, Writer } from "../../src/wire/bytes.ts";
-import { sumBytes, sumView } from "../../src/wire/checksum.ts";
-import { buildPacket, buildUdpPacket, setPacketLength } from "../../src/wire/ip.ts";
-import { ip, range } from "../support/messages.js";
-import { fc, holds } from "../support/property.js";
-import { Random } from "../support/random.js";
+import { Arena } from "../../../../src/io/linux/arena.ts";
+import { Coalescer } from "../../../../src/io/linux/tun/coalescer.ts";
+import { segment } from "../../../../src/io/linux/tun/segmenter.ts";
+import { putUint16 } from "../../../../src/wire/address.ts";
+import { concat, Writer } from "../../../../src/wire/bytes.ts";
+import { sumBytes, sumView } from "../../../../src/wire/checksum.ts";
+import { buildPacket, buildUdpPacket, setPacketLength } from "../../../../src/wire/ip.ts";
+import { ip, range } from "../../../support/messages.js";
+import { fc, holds } from "../../../support/property.js";
+import { Random } from "../../../support/random.js";
 
 const arena = new Arena();
 const [input, scratch] = [arena.claim(70_000), arena.claim(70_000)];
