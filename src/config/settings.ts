@@ -150,6 +150,7 @@ function itrSettings(
     })),
     proxyEtrs: config.proxy_etrs,
     site,
+    siteInstances: new Set(database.map(({ eid }) => eid.instance)),
     fetch: {
       enabled: bulk.fetch,
       type: bulk.type,

@@ -1,17 +1,17 @@
 /** The listings that the control socket serves. They stay valid while the tables change. */
 
 import type { Agent } from "../agent/agent.ts";
-import { chooseLocator } from "../itr/forwarding/locator-choice.ts";
+import type { Fate, LocalFate } from "../itr/forwarding/decision.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
 import { NONE } from "../table/columns.ts";
 import { type MapCache, Origin } from "../table/map-cache.ts";
-import { compareAddresses } from "../wire/address.ts";
+import { type Address, type AddressKey, compareAddresses } from "../wire/address.ts";
 import { familyOfAfi } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { PROTOCOL_TCP } from "../wire/map-solicit.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import { Action, mapping, MINUTE } from "../wire/record.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { mapping, MINUTE } from "../wire/record.ts";
 import type { Group } from "../wire/reliable.ts";
 import { toHex } from "../wire/text.ts";
 import {
@@ -25,8 +25,24 @@ import {
   since,
 } from "./rows.ts";
 
-/** Flows tried to find the locators that share a mapping's traffic. */
+/** Flows tried to find the locators or the Proxy-ETRs that share a mapping's traffic. */
 const SAMPLE_FLOWS = 1024;
+
+/** The `forwarding.action` for each fate. */
+const ACTIONS: Record<Fate | LocalFate, string> = {
+  "deliver": "deliver",
+  "encapsulate": "encapsulate",
+  "proxy-etr": "proxy-etr",
+  "native": "native",
+  "redirect": "redirect",
+  "hold": "hold",
+  "no_tun": "drop",
+  "not_routable": "drop",
+  "no_locator": "drop",
+  "no_proxy_etr": "drop",
+  "negative_mapping": "drop",
+  "unreachable": "drop",
+};
 
 export function peerRows({ itr, host }: Agent): PeerRow[] {
   const rowOf = (peer: Peer): PeerRow => ({
@@ -69,7 +85,7 @@ function cacheRow(cache: MapCache, slot: number): CacheRow {
 
 export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
   const slot = agent.cache.table.match(eid);
-  const [action, to = []] = fateOf(agent, eid.firstHost());
+  const [action, to = []] = forwardingOf(agent, eid.firstHost());
   return {
     query: `${eid}`,
     ...slot === NONE ? { eid: null } : cacheRow(agent.cache, slot),
@@ -77,28 +93,26 @@ export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
   };
 }
 
-/** What the forwarder would do now with a packet for `host` that is not from a peer. */
-function fateOf(
-  { itr, cache, etr }: Agent,
-  host: Prefix,
-): [action: string, to?: unknown[]] {
+/** What the forwarder would do now with the packets for `host` that are not from a peer. */
+function forwardingOf({ itr }: Agent, host: Prefix): [action: string, to?: Address[]] {
   if (!itr?.context.settings.forwards) return ["drop"];
-  if (etr.owns(host)) return [itr.hasTun ? "deliver" : "drop"];
-  const slot = cache.peek(host);
-  if (slot === NONE || cache.actionOf(slot) === Action["send-map-request"]) {
-    const ready = itr.peers.sorted().filter(({ state }) => state === "ready");
-    return ready.length > 0 ? ["redirect", ready.map(({ address }) => address)] : ["hold"];
+  const { decider, peers, context: { settings } } = itr;
+  const local = decider.localFate(Prefix.of(host), host.instance);
+  if (local) return [ACTIONS[local]];
+  const source = settings.siteInstances.has(host.instance) ? "site" : "xtr";
+  const { fate } = decider.decide(host, 0, source);
+  if (fate === "redirect") {
+    // There can be too many peers for a sample to find them all.
+    return [fate, peers.ready.map(({ address }) => address).sort(compareAddresses)];
   }
-  if (cache.actionOf(slot) === Action["natively-forward"]) {
-    const { proxyEtrs } = itr.context.settings;
-    return proxyEtrs.length > 0 ? ["proxy-etr", [...proxyEtrs]] : [itr.hasTun ? "native" : "drop"];
+  const ends = new Map<AddressKey, Address>();
+  for (let flow = 0; flow < SAMPLE_FLOWS; flow++) {
+    const { fate: each, to } = decider.decide(host, flow, source);
+    // The entry can expire between two samples.
+    if (to && each === fate) ends.set(to.key, to);
   }
-  const chosen = Array.from(
-    { length: SAMPLE_FLOWS },
-    (_, flow) => chooseLocator(itr.context, itr.prober, slot, flow),
-  );
-  const locators = [...new Set(chosen)].filter((each) => each !== undefined).sort(compareAddresses);
-  return [locators.length > 0 ? "encapsulate" : "drop", locators];
+  const to = [...ends.values()];
+  return [ACTIONS[fate], fate === "encapsulate" ? to.sort(compareAddresses) : to];
 }
 
 export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {

@@ -9,6 +9,7 @@ import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Context } from "./context.ts";
+import { Decider } from "./forwarding/decision.ts";
 import { Forwarder } from "./forwarding/forwarder.ts";
 import { Redirects } from "./forwarding/redirects.ts";
 import { RlocProber } from "./forwarding/rloc-prober.ts";
@@ -34,12 +35,12 @@ export class Itr {
   readonly discovery: Discovery | undefined;
   readonly recovery: Recovery;
   readonly prober: RlocProber;
+  readonly decider: Decider;
   readonly forwarder: Forwarder;
   readonly sidecar: Sidecar;
   /** The D bit. */
   ready = false;
 
-  readonly #plane: DataPlane;
   readonly #redirects: Redirects;
   readonly #sweeper: Sweeper;
   readonly #table: BulkTable;
@@ -55,23 +56,19 @@ export class Itr {
   ) {
     const { peers } = this;
     this.context = context;
-    this.#plane = plane;
     this.#table = { view: context.cache, journal: new Journal(context.cache) };
     this.resolvers = new ResolverSet(context, () => this.#outageChanged());
     const resolver = this.resolver = new Resolver(context, this.resolvers, peers);
     const redirects = this.#redirects = new Redirects(context);
     const prober = this.prober = new RlocProber(context);
-    this.forwarder = new Forwarder(context, { plane, peers, resolver, redirects, prober, admits });
+    const decider = this.decider = new Decider(context, { plane, peers, prober });
+    this.forwarder = new Forwarder(context, { plane, peers, resolver, redirects, decider, admits });
     this.sidecar = new Sidecar(context, resolver, this.resolvers, peers);
     this.#sweeper = new Sweeper(context, resolver, this.resolvers);
     this.recovery = new Recovery(context, peers, this.resolvers, () => this.#checkReadiness());
     this.discovery = context.settings.peers &&
       new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
-  }
-
-  get hasTun(): boolean {
-    return this.#plane.deliver !== undefined;
   }
 
   start(): void {

@@ -55,6 +55,8 @@ export interface ItrSettings {
   readonly proxyEtrs: readonly Address[];
   /** The instance of each local EID-Prefix, keyed in instance 0: a TUN packet names none. */
   readonly site: PrefixMap<number>;
+  /** The instances that `site` has a prefix in. */
+  readonly siteInstances: ReadonlySet<number>;
   readonly fetch: FetchSettings;
   readonly hold: HoldSettings;
   readonly maxLookups: number;

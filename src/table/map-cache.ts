@@ -103,11 +103,14 @@ export class MapCache implements MappingView {
   /** Like `peek`, and counts the use. */
   lookup(key: Prefix): number {
     const slot = this.peek(key);
-    if (slot !== NONE) {
-      if (this.#uses[slot] < MAX_USES) this.#uses[slot]++;
-      this.#marks[slot] |= Mark.used;
-    }
+    if (slot !== NONE) this.use(slot);
     return slot;
+  }
+
+  /** Counts a use, which speaks against the entry's eviction and for its refresh. */
+  use(slot: number): void {
+    if (this.#uses[slot] < MAX_USES) this.#uses[slot]++;
+    this.#marks[slot] |= Mark.used;
   }
 
   isUsable(slot: number): boolean {

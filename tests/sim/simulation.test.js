@@ -30,7 +30,7 @@ Deno.test("an agent sends about 10 messages a second for each peer", () => {
 
 /** For each rule, a change to the real source that breaks it. */
 const BREAKS = [
-  ["redirect", "itr/forwarding/forwarder.ts", "packet.fromPeer ? undefined : ", ""],
+  ["redirect", "itr/forwarding/decision.ts", 'source === "peer" ? undefined : ', ""],
   ["overlap", "table/answer.ts", "if (!view.table.hasMoreSpecifics(slot)) return", "return"],
   [
     "lifetime",

@@ -1,13 +1,13 @@
 /**
- * The way of a packet. A packet from a peer is never redirected again, so there is no loop even
- * when every agent is cold. Nothing here allocates for a packet that is sent on at once.
+ * Takes packets in, and carries out the decision for each. Nothing here allocates for a packet that
+ * is sent on at once.
  */
 
 import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
 import { NONE } from "../../table/columns.ts";
 import { type CacheListener, Mark } from "../../table/map-cache.ts";
-import { type Address, isAmong, isLinkLocal, isUnicast } from "../../wire/address.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import {
   DATA_HEADER,
@@ -29,22 +29,21 @@ import {
   ttlAt,
 } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import { Action, type Mapping } from "../../wire/record.ts";
+import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
-import type { PeerList } from "../peers/peer-list.ts";
+import type { Peer, PeerList } from "../peers/peer-list.ts";
 import { Need, type Resolver } from "../resolving/resolver.ts";
+import type { Decider, Decision, LocalFate } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
-import { chooseLocator } from "./locator-choice.ts";
 import type { Redirects } from "./redirects.ts";
-import type { RlocProber } from "./rloc-prober.ts";
 
 export interface ForwarderParts {
   readonly plane: DataPlane;
   readonly peers: PeerList;
   readonly resolver: Resolver;
   readonly redirects: Redirects;
-  readonly prober: RlocProber;
+  readonly decider: Decider;
   /** The decapsulation filter. */
   admits(sender: Address, destination: Prefix): boolean;
 }
@@ -106,7 +105,7 @@ export class Forwarder implements CacheListener {
     const family = familyAt(bytes, ip);
     const instance = site.match(this.#destination.load(0, family, bytes, sourceOffset(bytes, ip)));
     const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
-    if (this.#isLocal(packet)) this.#stats.drops.not_routable++;
+    if (this.#localFate(packet)) this.#stats.drops.not_routable++;
     else this.#forward(packet);
   }
 
@@ -125,12 +124,13 @@ export class Forwarder implements CacheListener {
     const length = packetLength(bytes, ip, end);
     if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
-    if (this.#isLocal(packet)) {
-      if (!plane.deliver) drops.no_tun++;
+    const local = this.#localFate(packet);
+    if (local) {
+      if (local === "no_tun") drops.no_tun++;
       else if (!this.#admitsToSite(from)) drops.not_member++;
       else if (this.#decapsulate(packet, ttl, tos, 0)) {
         counters.delivered++;
-        plane.deliver(packet);
+        plane.deliver!(packet);
       }
       return;
     }
@@ -163,10 +163,7 @@ export class Forwarder implements CacheListener {
 
   readonly #retry = ({ packet }: Waiting): boolean => {
     const destination = this.#destinationOf(packet, packet.instance);
-    const slot = this.#slotFor(destination);
-    if (slot === NONE) return this.#redirect(packet, destination);
-    this.#send(packet, destination, slot);
-    return true;
+    return this.#carryOut(packet, destination, this.#decide(packet, destination));
   };
 
   #load(
@@ -197,9 +194,8 @@ export class Forwarder implements CacheListener {
     );
   }
 
-  #isLocal(packet: Packet): boolean {
-    const { site } = this.#context.settings;
-    return site.size > 0 && site.match(this.#destinationOf(packet, 0)) === packet.instance;
+  #localFate(packet: Packet): LocalFate | undefined {
+    return this.#parts.decider.localFate(this.#destinationOf(packet, 0), packet.instance);
   }
 
   #admitsToSite(sender: Address): boolean {
@@ -230,19 +226,58 @@ export class Forwarder implements CacheListener {
   }
 
   #forward(packet: Packet): void {
-    const { counters, drops } = this.#stats;
+    const { counters } = this.#stats;
     const destination = this.#destinationOf(packet, packet.instance);
-    if (!isUnicast(destination) || isLinkLocal(destination)) return void drops.not_routable++;
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
-    const slot = this.#slotFor(destination);
-    if (slot !== NONE) {
-      counters.hits++;
-      return this.#send(packet, destination, slot);
+    const decision = this.#decide(packet, destination);
+    const { fate, slot } = decision;
+    if (fate === "redirect" || fate === "hold") {
+      counters.misses++;
+      this.#parts.resolver.resolve(destination, slot === NONE ? Need.entry : Need.reply);
+    } else if (slot !== NONE) counters.hits++;
+    if (!this.#carryOut(packet, destination, decision)) this.#hold(packet, destination);
+  }
+
+  #decide({ flow, sender, fromPeer }: Packet, destination: Prefix): Readonly<Decision> {
+    const source = fromPeer ? "peer" : sender ? "xtr" : "site";
+    const decision = this.#parts.decider.decide(destination, flow, source);
+    if (decision.slot !== NONE) this.#context.cache.use(decision.slot);
+    return decision;
+  }
+
+  /** Returns false if the packet has to wait. */
+  #carryOut(packet: Packet, destination: Prefix, decision: Readonly<Decision>): boolean {
+    const { counters, drops } = this.#stats;
+    const { fate, slot, to } = decision;
+    switch (fate) {
+      case "hold":
+        return false;
+      case "redirect":
+        this.#redirect(packet, destination, decision.peer!);
+        return true;
+      case "encapsulate":
+        if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.encapsulated++;
+        break;
+      case "proxy-etr":
+        if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.native++;
+        break;
+      case "native":
+        counters.native++;
+        this.#parts.plane.deliver!(packet);
+        break;
+      case "unreachable":
+        drops.negative_mapping++;
+        this.#egress.report("unreachable", packet);
+        break;
+      default:
+        drops[fate]++;
     }
-    counters.misses++;
-    const known = this.#context.cache.peek(destination) !== NONE;
-    this.#parts.resolver.resolve(destination, known ? Need.reply : Need.entry);
-    if (this.#redirect(packet, destination)) return;
+    if (slot !== NONE) this.#afterHit(packet, destination, slot);
+    return true;
+  }
+
+  #hold(packet: Packet, destination: Prefix): void {
+    const { counters, drops } = this.#stats;
     if (!this.#held.hasRoom(destination, packet.length)) return void drops.hold_queue_full++;
     const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
     const since = this.#context.host.clock.now();
@@ -250,55 +285,21 @@ export class Forwarder implements CacheListener {
     counters.held++;
   }
 
-  /** An entry that says "send a Map-Request" counts as none. */
-  #slotFor(destination: Prefix): number {
-    const { cache } = this.#context;
-    const slot = cache.lookup(destination);
-    return slot !== NONE && cache.actionOf(slot) === Action["send-map-request"] ? NONE : slot;
-  }
-
-  #redirect(packet: Packet, destination: Prefix): boolean {
-    const peer = packet.fromPeer ? undefined : this.#parts.peers.choose(packet.flow);
-    if (!peer) return false;
+  #redirect(packet: Packet, destination: Prefix, peer: Peer): void {
     const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
-    if (this.#egress.tunnel(packet, peer.address, nonce)) {
-      peer.redirected++;
-      this.#stats.counters.redirected++;
-    }
-    return true;
+    if (!this.#egress.tunnel(packet, peer.address, nonce)) return;
+    peer.redirected++;
+    this.#stats.counters.redirected++;
   }
 
-  #send(packet: Packet, destination: Prefix, slot: number): void {
-    const { cache } = this.#context;
-    const { counters, drops } = this.#stats;
-    if (cache.hasMark(slot, Mark.stale)) counters.stale_hits++;
-    if (cache.locators.countOf(cache.setOf(slot)) === 0) this.#act(packet, cache.actionOf(slot));
-    else {
-      const to = chooseLocator(this.#context, this.#parts.prober, slot, packet.flow);
-      if (!to) drops.no_locator++;
-      else if (this.#egress.tunnel(packet, to, NO_NONCE)) counters.encapsulated++;
-    }
+  /** A peer whose packet the entry in `slot` has served is told that mapping. */
+  #afterHit(packet: Packet, destination: Prefix, slot: number): void {
+    const { counters } = this.#stats;
+    if (this.#context.cache.hasMark(slot, Mark.stale)) counters.stale_hits++;
     if (!packet.fromPeer) return;
     counters.relayed++;
     if (packet.nonce !== NO_NONCE && this.#parts.peers.trusts(packet.sender!)) {
       this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
     }
-  }
-
-  /** Does what a negative entry says (RFC 9301 section 5.4). */
-  #act(packet: Packet, action: number): void {
-    const { counters, drops } = this.#stats;
-    const { proxyEtrs } = this.#context.settings;
-    const { plane } = this.#parts;
-    if (action !== Action["natively-forward"]) {
-      drops.negative_mapping++;
-      if (action === Action.drop) this.#egress.report("unreachable", packet);
-    } else if (proxyEtrs.length > 0) {
-      const to = proxyEtrs[packet.flow % proxyEtrs.length];
-      if (this.#egress.tunnel(packet, to, NO_NONCE)) counters.native++;
-    } else if (plane.deliver && (packet.instance === 0 || !packet.sender)) {
-      counters.native++;
-      plane.deliver(packet);
-    } else drops.no_proxy_etr++;
   }
 }

@@ -45,6 +45,11 @@ export class PeerList {
     return this.#peers.size;
   }
 
+  /** The peers that take redirects. */
+  get ready(): readonly Peer[] {
+    return this.#ready;
+  }
+
   get(address: Address): Peer | undefined {
     return this.#peers.get(address.key);
   }
