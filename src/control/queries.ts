@@ -10,7 +10,7 @@ import { type Address, type AddressKey, compareAddresses } from "../wire/address
 import { familyOfAfi } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { PROTOCOL_TCP } from "../wire/map-solicit.ts";
-import { Prefix } from "../wire/prefix.ts";
+import type { Prefix } from "../wire/prefix.ts";
 import { mapping, MINUTE } from "../wire/record.ts";
 import type { Group } from "../wire/reliable.ts";
 import { toHex } from "../wire/text.ts";
@@ -97,7 +97,7 @@ export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
 function forwardingOf({ itr }: Agent, host: Prefix): [action: string, to?: Address[]] {
   if (!itr?.context.settings.forwards) return ["drop"];
   const { decider, peers, context: { settings } } = itr;
-  const local = decider.localFate(Prefix.of(host), host.instance);
+  const local = decider.localFate(host);
   if (local) return [ACTIONS[local]];
   const source = settings.siteInstances.has(host.instance) ? "site" : "xtr";
   const { fate } = decider.decide(host, 0, source);

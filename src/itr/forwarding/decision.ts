@@ -64,13 +64,16 @@ export class Decider {
     this.#parts = parts;
   }
 
-  /**
-   * The fate of a packet for `host` in `instance`, if that is in the local site. Ask this before
-   * `decide`. `host` is in instance 0, as the keys of `settings.site` are.
-   */
-  localFate(host: Prefix, instance: number): LocalFate | undefined {
+  /** Undefined unless `destination` is in the local site. Ask this before `decide`. */
+  localFate(destination: Prefix): LocalFate | undefined {
     const { site } = this.#context.settings;
-    if (site.size === 0 || site.match(host) !== instance) return undefined;
+    if (site.size === 0) return undefined;
+    // The site is keyed in instance 0. Borrowing the key saves a copy for each packet.
+    const { instance } = destination;
+    destination.instance = 0;
+    const siteInstance = site.match(destination);
+    destination.instance = instance;
+    if (siteInstance !== instance) return undefined;
     return this.#parts.plane.deliver ? "deliver" : "no_tun";
   }
 

@@ -33,7 +33,7 @@ import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import { Need, type Resolver } from "../resolving/resolver.ts";
-import type { Decider, Decision, LocalFate } from "./decision.ts";
+import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import type { Redirects } from "./redirects.ts";
@@ -105,8 +105,9 @@ export class Forwarder implements CacheListener {
     const family = familyAt(bytes, ip);
     const instance = site.match(this.#destination.load(0, family, bytes, sourceOffset(bytes, ip)));
     const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
-    if (this.#localFate(packet)) this.#stats.drops.not_routable++;
-    else this.#forward(packet);
+    const destination = this.#destinationOf(packet);
+    if (this.#parts.decider.localFate(destination)) this.#stats.drops.not_routable++;
+    else this.#forward(packet, destination);
   }
 
   /** A datagram from the data port, with its outer TTL and TOS. It is changed in place. */
@@ -119,15 +120,16 @@ export class Forwarder implements CacheListener {
     tos: number,
   ): void {
     const { drops, counters } = this.#stats;
-    const { plane, peers } = this.#parts;
+    const { plane, peers, decider } = this.#parts;
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
     if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
-    const local = this.#localFate(packet);
+    const destination = this.#destinationOf(packet);
+    const local = decider.localFate(destination);
     if (local) {
       if (local === "no_tun") drops.no_tun++;
-      else if (!this.#admitsToSite(from)) drops.not_member++;
+      else if (!this.#admitsToSite(from, destination)) drops.not_member++;
       else if (this.#decapsulate(packet, ttl, tos, 0)) {
         counters.delivered++;
         plane.deliver!(packet);
@@ -137,7 +139,7 @@ export class Forwarder implements CacheListener {
     const peer = peers.get(from);
     packet.fromPeer = peer?.trusted === true;
     if (packet.fromPeer || isAmong(this.#context.settings.xtrs, from)) {
-      if (this.#decapsulate(packet, ttl, tos, 1)) this.#forward(packet);
+      if (this.#decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
     } else if (peer && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
       const since = this.#context.host.clock.now();
       this.#quarantine.add(Prefix.of(from), { bytes: copyOf(bytes, at, end), since, ttl, tos });
@@ -162,7 +164,7 @@ export class Forwarder implements CacheListener {
   }
 
   readonly #retry = ({ packet }: Waiting): boolean => {
-    const destination = this.#destinationOf(packet, packet.instance);
+    const destination = this.#destinationOf(packet);
     return this.#carryOut(packet, destination, this.#decide(packet, destination));
   };
 
@@ -185,23 +187,15 @@ export class Forwarder implements CacheListener {
     return packet;
   }
 
-  #destinationOf({ bytes, ip }: Packet, instance: number): Prefix {
-    return this.#destination.load(
-      instance,
-      familyAt(bytes, ip),
-      bytes,
-      destinationOffset(bytes, ip),
-    );
+  /** Valid until the next packet. */
+  #destinationOf({ bytes, ip, instance }: Packet): Prefix {
+    const at = destinationOffset(bytes, ip);
+    return this.#destination.load(instance, familyAt(bytes, ip), bytes, at);
   }
 
-  #localFate(packet: Packet): LocalFate | undefined {
-    return this.#parts.decider.localFate(this.#destinationOf(packet, 0), packet.instance);
-  }
-
-  #admitsToSite(sender: Address): boolean {
-    const packet = this.#packet;
-    return this.#parts.admits(sender, this.#destinationOf(packet, packet.instance)) ||
-      this.#parts.peers.trusts(sender) || isAmong(this.#context.settings.xtrs, sender);
+  #admitsToSite(sender: Address, destination: Prefix): boolean {
+    return this.#parts.admits(sender, destination) || this.#parts.peers.trusts(sender) ||
+      isAmong(this.#context.settings.xtrs, sender);
   }
 
   /** Carries the outer TTL, DSCP and ECN inward (RFC 9300 section 5.3), less `hops`. */
@@ -225,9 +219,8 @@ export class Forwarder implements CacheListener {
     return true;
   }
 
-  #forward(packet: Packet): void {
+  #forward(packet: Packet, destination: Prefix): void {
     const { counters } = this.#stats;
-    const destination = this.#destinationOf(packet, packet.instance);
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
     const decision = this.#decide(packet, destination);
     const { fate, slot } = decision;
