@@ -100,3 +100,14 @@ Deno.test("every link in the docs leads somewhere", () => {
     }
   }
 });
+
+Deno.test("every source, test or page that the docs name by its path exists", () => {
+  const named = PAGES.flatMap((page) =>
+    Array.from(read(page).matchAll(/`([\w-]+\/[\w/.-]+\.(?:ts|js|md))`/g), ([, path]) => path)
+  );
+  assert.ok(named.length > 50);
+  assert.deepEqual(
+    named.filter((path) => !existsSync(`${ROOT}/${path}`) && !existsSync(`${ROOT}/src/${path}`)),
+    [],
+  );
+});

@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { existsSync, readdirSync } from "node:fs";
+import { dirname } from "node:path";
 import { circlesIn, sourcesIn } from "../support/imports.js";
 import { ROOT } from "../support/lab.js";
 
@@ -89,6 +91,23 @@ Deno.test("from the agent down, nothing touches a socket, a clock or a random so
       file,
     );
   }
+});
+
+Deno.test("the architecture page lists the folders in the order of their imports", () => {
+  const page = Deno.readTextFileSync(`${ROOT}/docs/architecture.md`);
+  const table = /^\| Folder in `src`[^]*?\n\n/m.exec(page)[0];
+  assert.deepEqual(
+    Array.from(table.matchAll(/^\| `(\w+)`/gm), ([, folder]) => folder),
+    LEVELS.join(" ").split(" "),
+  );
+});
+
+Deno.test("a test sits in the folder of its source, unless it spans the product", () => {
+  const spanning = ["fuzz", "interop", "project", "sim"];
+  const tests = readdirSync(`${ROOT}/tests`, { recursive: true })
+    .filter((file) => file.endsWith(".test.js") && !spanning.includes(folderOf(file)));
+  assert.ok(tests.length > 20);
+  assert.deepEqual(tests.filter((file) => !existsSync(`${ROOT}/src/${dirname(file)}`)), []);
 });
 
 Deno.test("npm and Deno install the same pinned versions", () => {
