@@ -1,12 +1,13 @@
 /** Reads many datagrams with one `recvmmsg`, and splits those that UDP GRO has joined. */
 
+import { UNKNOWN_TOS } from "../../../host/data-plane.ts";
 import { type Address, uint16At } from "../../../wire/address.ts";
 import type { Arena } from "../../linux/arena.ts";
 import { libc } from "../../linux/libc.ts";
 import { addressIn, IpOption, Level, SOCKADDR_SIZE } from "../../linux/socket-calls.ts";
 import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 
-/** `ttl` is 255 and `tos` is -1 unless the socket reports them. */
+/** `ttl` is 255 and `tos` is `UNKNOWN_TOS` unless the socket reports them. */
 export type DatagramHandler = (
   start: number,
   end: number,
@@ -49,7 +50,7 @@ export class ReceiveBatch {
       const name = this.#extras + i * Message.extraSize;
       const length = view.getInt32(message + Message.length, true);
       let ttl = 255;
-      let tos = -1;
+      let tos = UNKNOWN_TOS;
       let segment = length;
       const controlEnd = name + Message.control +
         view.getInt32(message + Message.controlLength, true);
