@@ -1,22 +1,35 @@
-/** deno task simulate [COUNT [FIRST_SEED]], or: deno task simulate scale */
+/**
+ * deno task simulate [COUNT [FIRST_SEED]] runs both simulations, and "safety" or "delivery" before
+ * the numbers one of them. "explain SEED" prints a delivery seed, and "scale" the cost of peers.
+ */
 
+import { compare } from "./delivery/compare.js";
+import { explain } from "./delivery/explain.js";
 import { reportScale } from "./scale.js";
 import { simulate } from "./scenario.js";
 
-if (Deno.args[0] === "scale") reportScale();
-else {
-  const [count = 10_000, first = 1] = Deno.args.map(Number);
-  const total = { failed: 0, forwarded: 0, redirected: 0, answered: 0, crashes: 0 };
+const SIMULATIONS = { safety: simulate, delivery: compare };
+
+function runSeeds(name, count = 10_000, first = 1) {
+  const startedAt = performance.now();
+  const total = { failed: 0 };
   for (let seed = first; seed < first + count; seed++) {
     try {
-      const { agents: _, ...tally } = simulate(seed);
-      for (const [name, value] of Object.entries(tally)) total[name] += value;
+      const { agents: _, ...tally } = SIMULATIONS[name](seed);
+      for (const [key, value] of Object.entries(tally)) total[key] = (total[key] ?? 0) + value;
     } catch (error) {
-      console.log(`seed ${seed}: ${error.rule ? error.message : error.stack}`);
+      console.log(`${name} seed ${seed}: ${error.rule ? error.message : error.stack}`);
       total.failed++;
     }
     if ((seed - first + 1) % 1000 === 0) console.log(`${seed - first + 1} seeds`);
   }
-  console.log({ seeds: count, seconds: Math.round(performance.now() / 1000), ...total });
-  Deno.exit(total.failed > 0 ? 1 : 0);
+  const seconds = Math.round((performance.now() - startedAt) / 1000);
+  console.log(name, { seeds: count, seconds, ...total });
+  if (total.failed > 0) Deno.exitCode = 1;
 }
+
+const [word, ...rest] = Deno.args;
+if (word === "scale") reportScale();
+else if (word === "explain") explain(Number(rest[0]));
+else if (word in SIMULATIONS) runSeeds(word, ...rest.map(Number));
+else for (const name of Object.keys(SIMULATIONS)) runSeeds(name, ...Deno.args.map(Number));

@@ -6,7 +6,9 @@ import { parseConfig } from "../../src/config/load.ts";
 import { settingsOf } from "../../src/config/settings.ts";
 import { statusOf } from "../../src/control/status.ts";
 import { Stats } from "../../src/host/stats.ts";
+import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { isAmong, isMulticast, ofFamily } from "../../src/wire/address.ts";
+import { concat } from "../../src/wire/bytes.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";
 import { encapsulated, ip } from "./messages.js";
 import { Random } from "./random.js";
@@ -80,6 +82,11 @@ export class World {
     else this.#places.delete(address.key);
   }
 
+  /** The random source of the process at an address. */
+  randomFor(_address) {
+    return () => this.random.int32();
+  }
+
   latency() {
     return 0.5 + (this.jitter && this.random.fraction() * this.jitter);
   }
@@ -125,6 +132,9 @@ class Machine {
   logs = [];
   /** What reached its TUN device. */
   delivered = [];
+  onDeliver = (packet) => this.delivered.push(packet);
+  /** The files in its `state_dir`, by name. */
+  disk = {};
 
   constructor(world, config) {
     this.world = world;
@@ -176,7 +186,7 @@ class Machine {
       rlocs,
       controlPort: CONTROL_PORT,
       mtu: world.mtu,
-      random: () => world.random.int32(),
+      random: world.randomFor(this.address),
       wallTime: () => EPOCH + world.now,
       log: (event, message) => this.logs.push({ event, message, at: world.now }),
       send: (bytes, to, port) => world.send(source(to), CONTROL_PORT, to, port, bytes),
@@ -188,13 +198,27 @@ class Machine {
         const datagram = encapsulated(bytesOf(packet), packet.instance, nonce);
         world.send(source(to), DATA_PORT, to, DATA_PORT, datagram);
       },
-      deliver: this.config.tun && ((packet) => this.delivered.push(bytesOf(packet))),
+      deliver: this.config.tun && ((packet) => this.onDeliver(bytesOf(packet))),
     };
     this.agent = new Agent(host, plane, this.settings);
     this.running = true;
     for (const rloc of rlocs) world.attach(rloc, this);
+    this.#load();
     this.agent.start();
     return this;
+  }
+
+  /** Writes the state files, as the daemon does from time to time. */
+  save() {
+    if (!this.running || !this.config.state_dir) return;
+    this.disk = { cache: encodeSnapshot(this.agent.cache, EPOCH + this.world.now).reduce(concat) };
+  }
+
+  #load() {
+    if (!this.disk.cache) return;
+    const snapshot = openSnapshot(this.disk.cache);
+    const elapsed = Math.ceil(EPOCH + this.world.now - snapshot.savedAt);
+    Array.from(restoreSnapshot(this.agent.cache, snapshot, elapsed));
   }
 
   receive({ from, fromPort, port, bytes, ttl = 255, tos = -1 }) {
@@ -222,6 +246,7 @@ class Machine {
   /** SIGTERM. */
   stop() {
     this.agent.stop();
+    this.save();
     return this.kill();
   }
 

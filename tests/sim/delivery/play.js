@@ -1,0 +1,119 @@
+/** One run of a plan: sends its flows, fires its events, and notes which packets arrive. */
+
+import { mix, putInt32 } from "../../../src/wire/address.ts";
+import { dataPacket, eid, idOf } from "../../support/messages.js";
+import { World } from "../../support/world.js";
+import { Cast, sourceOf } from "./cast.js";
+import { PREFIXES } from "./plan.js";
+
+/** Milliseconds between two packets of a flow. */
+export const STEP = 250;
+
+export const Fate = { unsent: 0, lost: 1, arrived: 2, excused: 3 };
+
+const SAVE_INTERVAL = 10_000;
+const NESTED = PREFIXES.map(([text], index) => ({ index, prefix: eid(text) }))
+  .sort((a, b) => b.prefix.length - a.prefix.length);
+
+/** What a process draws depends on its address and the time alone, so both runs jitter alike. */
+class TwinWorld extends World {
+  randomFor({ hash }) {
+    let [last, count] = [-1, 0];
+    return () => {
+      if (this.now !== last) [last, count] = [this.now, 0];
+      return mix(mix(mix(hash, Math.round(last * 100)), ++count), 0x51ed270b);
+    };
+  }
+}
+
+export class Play {
+  /** By prefix: its hosts can be reached without LISP, while no ETR has them. */
+  #native = new Set();
+  /** By machine: the first state that it saved. */
+  #oldDisks = new Map();
+
+  constructor(plan, withAgents) {
+    this.plan = plan;
+    this.world = new TwinWorld();
+    this.steps = Math.floor(plan.end / STEP);
+    this.flows = plan.flows.map((flow, index) => ({
+      ...flow,
+      destination: eid(flow.host),
+      packet: dataPacket(flow.host, { port: index, source: this.#source(flow) }),
+      fates: new Uint8Array(this.steps),
+    }));
+    this.cast = new Cast(this.world, plan, withAgents, (...args) => this.#arrived(...args));
+  }
+
+  run() {
+    const { world, plan, cast } = this;
+    for (const event of plan.events) world.clock.after(event.at, () => this.#fire(event));
+    world.every(SAVE_INTERVAL, () => {
+      for (const machine of world.now < plan.end ? cast.machines : []) {
+        machine.save();
+        if (!this.#oldDisks.has(machine)) this.#oldDisks.set(machine, machine.disk);
+      }
+    });
+    for (let step = 0; step < this.steps; step++) {
+      this.flows.forEach((flow, index) => world.now >= flow.from && this.#send(flow, index, step));
+      world.run(STEP);
+    }
+    // Held packets may still arrive.
+    world.run(3000);
+    return this;
+  }
+
+  #source({ host, sender }) {
+    return host.includes(":") ? undefined : sourceOf(sender);
+  }
+
+  #send({ sender, destination, packet, fates }, index, step) {
+    const { xtr, agent } = this.cast.senders[sender];
+    fates[step] = xtr && agent && !agent.running ? Fate.excused : Fate.lost;
+    const datagram = packet.slice();
+    putInt32(datagram, datagram.length - 4, index << 16 | step);
+    this.cast.send(sender, destination, datagram, index);
+  }
+
+  #arrived(bytes, place) {
+    const id = idOf({ bytes });
+    const flow = this.flows[id >>> 16];
+    if (!flow) return;
+    const { places } = this.cast;
+    const home = NESTED.find(({ index, prefix }) =>
+      prefix.covers(flow.destination) && (places[index].length > 0 || this.#native.has(index))
+    );
+    const etrs = home ? places[home.index] : [];
+    const isNative = home ? etrs.length === 0 : flow.host.startsWith("203.");
+    const reached = place === "native"
+      ? isNative
+      : place === "detour"
+      ? home !== undefined
+      : etrs.includes(place);
+    if (reached) flow.fates[id & 0xffff] = Fate.arrived;
+  }
+
+  #fire(event) {
+    const { cast } = this;
+    const { kind, index } = event;
+    if (kind === "move") {
+      if (event.native) this.#native.add(event.prefix);
+      else this.#native.delete(event.prefix);
+      return cast.move(event.prefix, event.to);
+    }
+    if (kind === "server") return this.#restart(cast.servers[index], event);
+    if (kind === "etr") return this.#restart(cast.etrs[index], event);
+    // A router is its own xTR, so the plain xTR in its place restarts with it.
+    const { xtr, agent } = cast.senders[index];
+    if (this.plan.senders[index].role === "router") this.#restart(agent ?? xtr, event);
+    else this.#restart(kind === "agent" ? agent : xtr, event);
+  }
+
+  #restart(machine, { clean, down, oldSnapshot }) {
+    if (!machine?.running) return;
+    if (clean) machine.stop();
+    else machine.kill();
+    if (oldSnapshot && this.#oldDisks.has(machine)) machine.disk = this.#oldDisks.get(machine);
+    this.world.clock.after(down, () => machine.start());
+  }
+}
