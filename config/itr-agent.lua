@@ -97,6 +97,7 @@ local CODES = { [0] = "FILTER-UNSUPPORTED", "FILTER-BAD", "FILTER-MAX", "FILTER-
 local b = define(bulk, {
   { "reply", ProtoField.bool, "R (reply)" },
   { "more", ProtoField.bool, "M (more follow)" },
+  { "exact", ProtoField.bool, "X (TTLs are signed seconds)" },
   { "records", ProtoField.uint8, "Record Count" },
   { "result", ProtoField.uint8, "Result", base.DEC, RESULTS },
   { "id", ProtoField.uint32, "Transaction ID", base.HEX },
@@ -139,6 +140,7 @@ local function read_bulk(tvb, at, tree)
   add(tree, b.reply, word, reply)
   if reply then
     add(tree, b.more, word, bit_of(word, 5))
+    add(tree, b.exact, word, bit_of(word, 6))
     add(tree, b.records, tvb(at + 1, 1))
     add(tree, b.result, tvb(at + 2, 1))
   end

@@ -5,11 +5,14 @@ import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
+import { toldFile } from "../itr/freshness/told-file.ts";
 import { Itr } from "../itr/itr.ts";
 import { MapServer } from "../server/map-server.ts";
 import { Acceptor } from "../session/acceptor.ts";
 import { BulkServer } from "../session/bulk-server.ts";
 import { MapCache } from "../table/map-cache.ts";
+import { cacheFile } from "../table/snapshot-format.ts";
+import type { StateFile } from "../table/state-file.ts";
 import type { AddressKey } from "../wire/address.ts";
 import type { AgentSettings } from "./settings.ts";
 
@@ -27,14 +30,14 @@ export class Agent {
   constructor(host: Host, plane: DataPlane, settings: AgentSettings) {
     this.host = host;
     this.settings = settings;
-    const cache = this.cache = new MapCache(host.clock, settings.cache);
+    const cache = this.cache = new MapCache(host.clock, settings.cache, host.stats.counters);
     const replier = this.#replier = new Replier(host, settings.replyRate);
     const etr = this.etr = new Etr(host, replier, {
       correspondents: () => correspondentsIn(cache),
-      departed: (rloc) => this.itr?.doubtLocator(rloc),
+      departed: (rloc) => this.itr?.freshness.hints.departed(rloc),
     });
     this.itr = settings.itr &&
-      new Itr({ host, cache, replier, settings: settings.itr }, plane, etr.admits.bind(etr));
+      new Itr({ host, cache, replier, settings: settings.itr }, plane, etr);
     this.server = settings.server && new MapServer(host, settings.server, replier);
     this.bulk = new BulkServer(host, settings.bulk, (client) => {
       // A peer that is in bulk_allow too still gets the cache, which is what it can follow.
@@ -42,6 +45,15 @@ export class Agent {
       return typeof own === "object" ? own : this.server?.tableFor(client) ?? own;
     });
     this.acceptor = new Acceptor(host, this.bulk, this.server?.sessions);
+  }
+
+  /** What belongs in `state_dir`, in the order of loading. */
+  get files(): StateFile[] {
+    const { itr, server } = this;
+    const ownFiles = itr
+      ? [cacheFile(this.cache), toldFile(itr.context, itr.freshness.keeper)]
+      : [];
+    return server ? [...ownFiles, server.file] : ownFiles;
   }
 
   /** The D bit. An agent without a map-cache has nothing to recover. */

@@ -47,6 +47,9 @@ function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): O
       return server ? server.registrar.overUdp(bytes, from, port) : "unexpected_message";
     case MessageType.mapNotify:
       return etr.takeNotify(bytes, from);
+    case MessageType.mapNotifyAck:
+      if (!server) return "unexpected_message";
+      return server.registrar.notifier.takeAck(bytes, from) ? undefined : "unknown_nonce";
   }
   // An agent that sends the sub-type form still hears the default one, so a domain can change over.
   const own = agent.settings.itr?.peers?.type;
@@ -59,7 +62,7 @@ function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): O
 
 function takeRequest({ itr, etr, server, settings }: Agent, asked: Asked): Outcome {
   const { request, from } = asked;
-  if (request.smr) return itr ? itr.sidecar.takeSmr(asked) : "unexpected_message";
+  if (request.smr) return itr ? itr.freshness.hints.takeSmr(asked) : "unexpected_message";
   let owned = 0;
   for (const eid of request.eids) if (etr.owns(eid)) owned++;
   const served = itr?.sidecar.serves(from);
@@ -67,6 +70,10 @@ function takeRequest({ itr, etr, server, settings }: Agent, asked: Asked): Outco
     if (owned > 0) return etr.answer(asked);
     return served ? itr!.sidecar.answerProbe(asked) : "untrusted_source";
   }
+  // A host of the site may be registered elsewhere, which only the mapping system knows.
+  const ownXtrAsks = itr?.sidecar.isXtr(from) && settings.itr!.resolvers.length > 0 &&
+    !etr.registersWith(from);
+  if (ownXtrAsks) return itr!.sidecar.answer(asked);
   // What is registered here may have other ETRs too, so the Map-Server knows better.
   if (
     owned === request.eids.length &&

@@ -88,6 +88,7 @@ function* addressProblems(config: Config): Problems {
     ...mapServers,
     ...named("resolvers[#].address", addresses(config.resolvers)),
     ...named("peers.static[#]", config.peers?.static),
+    ...named("server.siblings[#]", config.server?.siblings),
   ];
   for (const [where, address] of targets) {
     if (ofFamily(config.rloc, address.family)) continue;

@@ -141,9 +141,9 @@ export const filter: z.ZodType<string, string> = parsed(
   (text) => {
     const filter = parseFilter(text.trim());
     if (filter.kind === "bad") throw new TextError(filter.why);
-    if (filter.kind === "follow") {
+    if (filter.kind === "follow" || filter.kind === "exact") {
       throw new TextError(
-        "only peers can be followed; remove this filter",
+        "the agent adds this filter by itself where it applies; remove it",
       );
     }
     return text.trim();

@@ -105,6 +105,7 @@ const site = section({
 
 const server = section({
   bulk_allow: list(prefix),
+  siblings: list(address),
   membership: bool.prefault(false),
   reliable: bool.prefault(true),
   require_r_bit: bool.prefault(true),
@@ -163,7 +164,7 @@ export const CONFIG = section({
     replies_per_second: count.prefault(100_000),
     source_ports: integer(1, 256).prefault(32),
   }).prefault({}),
-  probing: section({ enabled: bool.optional(), interval: duration("100ms").prefault("5s") })
+  probing: section({ enabled: bool.prefault(true), interval: duration("100ms").prefault("5s") })
     .prefault({}),
   tun: section({
     name: text(/^[\w.-]{1,15}$/, "a device name of up to 15 letters and digits").prefault("lisp0"),

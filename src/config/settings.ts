@@ -70,7 +70,7 @@ export function settingsOf(file: string, config: Config): Settings {
     },
     itr: hasCache(config) ? itrSettings(config, network.groups, etr.database) : undefined,
     etr,
-    server: config.server && serverSettings(config.server),
+    server: config.server && serverSettings(config.server, config),
   };
 }
 
@@ -133,7 +133,10 @@ function itrSettings(
 ): ItrSettings {
   const { bulk, limits, probing } = config;
   const site = new PrefixMap<number>();
-  for (const { eid } of database) {
+  const own = new PrefixMap<Mapping>();
+  for (const record of database) {
+    const { eid } = record;
+    own.set(eid, record);
     site.set(Prefix.of(eid, 0, eid.length), eid.instance);
   }
   return {
@@ -150,6 +153,7 @@ function itrSettings(
     })),
     proxyEtrs: config.proxy_etrs,
     site,
+    database: own,
     siteInstances: new Set(database.map(({ eid }) => eid.instance)),
     fetch: {
       enabled: bulk.fetch,
@@ -161,7 +165,7 @@ function itrSettings(
     hold: { packets: limits.hold_packets, bytes: limits.hold_bytes, time: limits.hold_time },
     maxLookups: limits.lookups,
     requestsPerSecond: limits.requests_per_second,
-    probeInterval: probing.enabled ?? config.tun ? probing.interval : undefined,
+    probeInterval: probing.enabled ? probing.interval : undefined,
   };
 }
 
@@ -194,7 +198,7 @@ function etrSettings(config: Config): EtrSettings {
   };
 }
 
-function serverSettings(server: ServerConfig): ServerSettings {
+function serverSettings(server: ServerConfig, { bulk, rloc }: Config): ServerSettings {
   const sites = server.sites.map((site): Site => ({
     name: site.name,
     keys: [site, ...site.accept_keys].map(keyOf),
@@ -218,6 +222,9 @@ function serverSettings(server: ServerConfig): ServerSettings {
       keys: member.key === undefined ? [] : [keyOf(member)],
     })),
     bulkAllow: server.bulk_allow,
+    // One list can serve every Map-Server of a domain.
+    siblings: server.siblings.filter((each) => !isAmong(rloc, each)),
+    fetch: { type: bulk.type, timeout: bulk.timeout },
     membership: server.membership,
     reliable: server.reliable,
     requireRBit: server.require_r_bit,

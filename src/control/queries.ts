@@ -1,11 +1,13 @@
 /** The listings that the control socket serves. They stay valid while the tables change. */
 
 import type { Agent } from "../agent/agent.ts";
-import type { Fate, LocalFate } from "../itr/forwarding/decision.ts";
+import type { Fate } from "../itr/forwarding/decision.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
+import { Origin } from "../table/cache-events.ts";
 import { NONE } from "../table/columns.ts";
-import { type MapCache, Origin } from "../table/map-cache.ts";
+import type { MapCache } from "../table/map-cache.ts";
+import { State } from "../table/standing.ts";
 import { type Address, type AddressKey, compareAddresses } from "../wire/address.ts";
 import { familyOfAfi } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";
@@ -29,8 +31,7 @@ import {
 const SAMPLE_FLOWS = 1024;
 
 /** The `forwarding.action` for each fate. */
-const ACTIONS: Record<Fate | LocalFate, string> = {
-  "deliver": "deliver",
+const ACTIONS: Record<Fate, string> = {
   "encapsulate": "encapsulate",
   "proxy-etr": "proxy-etr",
   "native": "native",
@@ -40,6 +41,7 @@ const ACTIONS: Record<Fate | LocalFate, string> = {
   "not_routable": "drop",
   "no_locator": "drop",
   "no_proxy_etr": "drop",
+  "proxy_loop": "drop",
   "negative_mapping": "drop",
   "unreachable": "drop",
 };
@@ -75,6 +77,8 @@ function cacheRow(cache: MapCache, slot: number): CacheRow {
     {
       expires_in: seconds(left),
       stale: left <= 0,
+      standing: cache.standingOf(slot, now),
+      state: nameOf(State, cache.stateOf(slot)),
       origin: nameOf(Origin, cache.originOf(slot)),
       source: cache.sourceOf(slot)?.toString() ?? null,
       age: seconds(now - cache.learnedAt(slot)),
@@ -97,22 +101,21 @@ export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
 function forwardingOf({ itr }: Agent, host: Prefix): [action: string, to?: Address[]] {
   if (!itr?.context.settings.forwards) return ["drop"];
   const { decider, peers, context: { settings } } = itr;
-  const local = decider.localFate(host);
-  if (local) return [ACTIONS[local]];
+  if (decider.isLocal(host)) return ["deliver"];
   const source = settings.siteInstances.has(host.instance) ? "site" : "xtr";
-  const { fate } = decider.decide(host, 0, source);
+  const { fate } = decider.foresee(host, 0, source);
   if (fate === "redirect") {
     // There can be too many peers for a sample to find them all.
     return [fate, peers.ready.map(({ address }) => address).sort(compareAddresses)];
   }
   const ends = new Map<AddressKey, Address>();
   for (let flow = 0; flow < SAMPLE_FLOWS; flow++) {
-    const { fate: each, to } = decider.decide(host, flow, source);
+    const { fate: each, to } = decider.foresee(host, flow, source);
     // The entry can expire between two samples.
     if (to && each === fate) ends.set(to.key, to);
   }
-  const to = [...ends.values()];
-  return [ACTIONS[fate], fate === "encapsulate" ? to.sort(compareAddresses) : to];
+  if (fate === "proxy-etr") return [fate, settings.proxyEtrs.filter(({ key }) => ends.has(key))];
+  return [ACTIONS[fate], [...ends.values()].sort(compareAddresses)];
 }
 
 export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {
@@ -155,7 +158,8 @@ function* serverRows({ registry, registrar }: MapServer, now: number): Generator
         role: "server",
         peer: address?.toString() ?? null,
         state: !address ? "static" : pinned && expiry < Infinity ? "held" : "registered",
-        transport: !address ? null : pinned ? "tcp" : "udp",
+        in_use: registry.answering(slot).includes(row),
+        transport: !address || registry.pinOf(row)?.inherited ? null : pinned ? "tcp" : "udp",
         reason: null,
         site,
         xtr_id: identity && toHex(identity.xtrId),

@@ -1,5 +1,6 @@
 /** The JSON that queries return. These names are part of the interface. Times are in seconds. */
 
+import type { Standing } from "../table/standing.ts";
 import { nameOf } from "../wire/bytes.ts";
 import type { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
@@ -27,6 +28,9 @@ export interface CacheRow extends RecordRow {
   /** Negative once it has expired. */
   readonly expires_in: number;
   readonly stale: boolean;
+  readonly standing: Standing;
+  /** Why it has that standing: a name from `State`. */
+  readonly state: string;
   readonly origin: string;
   readonly source: string | null;
   readonly age: number;
@@ -60,6 +64,8 @@ export interface RegistrationRow extends RecordRow {
   readonly state: string;
   readonly transport: "udp" | "tcp" | null;
   readonly reason: string | null;
+  /** At a Map-Server: it is part of the answer, and not displaced by another ETR's. */
+  readonly in_use?: boolean;
   readonly site?: string;
   readonly xtr_id?: string;
   readonly site_id?: string;

@@ -60,6 +60,13 @@ export interface AgentStatus {
     readonly refused: number;
     readonly sessions: number;
   } | null;
+  /** The Map-Servers that were copied at start. */
+  readonly siblings: {
+    readonly address: string;
+    readonly state: string;
+    readonly records: number;
+    readonly problem: string | null;
+  }[];
   readonly bulk_transactions: number;
   readonly counters: Record<Counter, number>;
   readonly drops: Record<DropReason, number>;
@@ -135,9 +142,10 @@ export function statusOf(agent: Agent): AgentStatus {
     xtr: xtrs.length > 0
       ? { addresses: xtrs.map(String), last_seen: since(now, itr!.sidecar.lastAskedAt) }
       : null,
-    locators_down: [...itr?.prober.locators.values() ?? []].filter(({ up }) => !up).map((
-      { address },
-    ) => `${address}`),
+    locators_down: [...itr?.prober.locators.values() ?? []].filter(({ up, inUse }) => !up && inUse)
+      .map((
+        { address },
+      ) => `${address}`),
     map_servers: etr.links.map(({ settings, up, entries, members }) => ({
       address: `${settings.address}`,
       transport: up ? "tcp" : "udp",
@@ -158,6 +166,12 @@ export function statusOf(agent: Agent): AgentStatus {
         sessions: server.sessions.open.size,
       }
       : null,
+    siblings: (server?.siblings.all ?? []).map(({ address, state, records, problem }) => ({
+      address: `${address}`,
+      state,
+      records,
+      problem: problem ?? null,
+    })),
     bulk_transactions: agent.bulk.transactions(),
     counters: host.stats.counters,
     drops: host.stats.drops,

@@ -41,7 +41,7 @@ export class Daemon implements Controlled {
   #network: Network | undefined;
   #control: ControlServer | undefined;
   #router: Router | undefined;
-  #snapshots: SnapshotStore | undefined;
+  #snapshots: SnapshotStore[] = [];
   #groupHeardAt: number | undefined;
   #reloadProblem: string | undefined;
   #restartNeeded: string[] = [];
@@ -67,7 +67,7 @@ export class Daemon implements Controlled {
 
   async stop(): Promise<void> {
     this.#agent.stop();
-    await Promise.all([this.#snapshots?.stop(), this.#close()]);
+    await Promise.all([...this.#snapshots.map((each) => each.stop()), this.#close()]);
   }
 
   /** Applies the file again. If it is bad, that is logged and nothing changes. */
@@ -81,7 +81,7 @@ export class Daemon implements Controlled {
       this.#route(settings);
       this.#agent.reconfigure(settings);
       this.log.configure(config.log);
-      if (this.#snapshots) this.#snapshots.interval = config.cache.snapshot_interval;
+      for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
       [this.#config, this.#restartNeeded, this.#reloadProblem] = [config, restartNeeded, undefined];
     } catch (error) {
       if (!(error instanceof ConfigError || error instanceof SystemError)) throw error;
@@ -115,7 +115,7 @@ export class Daemon implements Controlled {
 
   status(): Status {
     const now = this.clock.now();
-    const snapshots = this.#snapshots;
+    const [snapshots] = this.#snapshots;
     return {
       version: VERSION,
       pid: Deno.pid,
@@ -129,7 +129,7 @@ export class Daemon implements Controlled {
         ? {
           path: snapshots.path,
           age: since(now, snapshots.savedAt),
-          problem: snapshots.problem ?? null,
+          problem: this.#snapshots.find(({ problem }) => problem)?.problem ?? null,
         }
         : null,
       reload_problem: this.#reloadProblem ?? null,
@@ -139,7 +139,8 @@ export class Daemon implements Controlled {
   }
 
   clearCache(): void {
-    this.#snapshots?.cancelLoad();
+    // The map-cache is the first file of an agent that has one.
+    if (this.#agent.itr) this.#snapshots[0]?.cancelLoad();
     this.#agent.itr?.clearCache();
   }
 
@@ -183,15 +184,10 @@ export class Daemon implements Controlled {
       } (${roles}); control socket ${control.path}`,
     );
     this.#warn();
-    if (config.state_dir && agent.itr) {
-      this.#snapshots = new SnapshotStore(
-        host,
-        agent.cache,
-        config.state_dir,
-        config.cache.snapshot_interval,
-      );
-      this.#snapshots.start();
-    }
+    const { state_dir, cache: { snapshot_interval } } = config;
+    this.#snapshots = (state_dir ? agent.files : [])
+      .map((file) => new SnapshotStore(host, file, state_dir!, snapshot_interval));
+    for (const each of this.#snapshots) each.start();
     agent.start();
     control.serve((request) => answer(this, request), clock, (error) => this.reportFault(error));
   }

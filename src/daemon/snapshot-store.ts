@@ -1,4 +1,4 @@
-/** Keeps a snapshot of the map-cache in `state_dir`. Whatever fails here only gives a warning. */
+/** Keeps one table in a file in `state_dir`. Whatever fails here only gives a warning. */
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
@@ -6,13 +6,11 @@ import { nextTurn, Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import { fileProblem } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
-import type { MapCache } from "../table/map-cache.ts";
-import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../table/snapshot-format.ts";
+import { openFile, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
 
-const SNAPSHOT_FILE = "map-cache.snapshot";
 const CHECK_INTERVAL = 250;
-/** Saving takes this share of the time at most, however large the cache. */
+/** Saving takes this share of the time at most, however large the table. */
 const TIME_SHARE = 1 / 20;
 /** A snapshot may be dated this far ahead, since clocks are corrected in small steps. */
 const CLOCK_TOLERANCE = 2000;
@@ -27,7 +25,7 @@ export class SnapshotStore {
   /** Why the last load or save failed. */
   problem: string | undefined;
   readonly #host: Host;
-  readonly #cache: MapCache;
+  readonly #file: StateFile;
   readonly #folder: string;
   readonly #timer: Timer;
   #busy: Promise<void> = Promise.resolve();
@@ -38,11 +36,11 @@ export class SnapshotStore {
   #savedRevision = 0;
   #dueAt = 0;
 
-  constructor(host: Host, cache: MapCache, folder: string, interval: number) {
+  constructor(host: Host, file: StateFile, folder: string, interval: number) {
     this.#host = host;
-    this.#cache = cache;
+    this.#file = file;
     this.#folder = folder;
-    this.path = join(folder, SNAPSHOT_FILE);
+    this.path = join(folder, file.name);
     this.interval = interval;
     this.#timer = new Timer(host.clock, () => {
       const due = host.clock.now() >= this.#dueAt;
@@ -50,7 +48,7 @@ export class SnapshotStore {
     });
   }
 
-  /** The first entries are in the cache when this returns; the rest follow between packets. */
+  /** The first entries are in the table when this returns; the rest follow between packets. */
   start(): void {
     this.#run(this.#load());
   }
@@ -76,20 +74,21 @@ export class SnapshotStore {
     const host = this.#host;
     this.#loading = true;
     try {
-      const snapshot = openSnapshot(Deno.readFileSync(this.path));
+      const snapshot = openFile(this.#file.format, Deno.readFileSync(this.path));
       const age = host.wallTime() - snapshot.savedAt;
       const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));
       let live = 0;
-      for (live of restoreSnapshot(this.#cache, snapshot, elapsed)) {
+      for (live of this.#file.restore(snapshot, elapsed)) {
+        if (this.#file.loadsAtOnce) continue;
         await nextTurn(this.#host.clock);
         if (!this.#loading) return;
       }
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
-      if (elapsed === undefined) {
+      if (elapsed === undefined && this.#file.ages) {
         this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
-      } else if (live === 0 && snapshot.count > 0) {
+      } else if (live === 0 && snapshot.count > 0 && this.#file.ages) {
         this.#warn(`all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`);
-      } else host.log("snapshot_loaded", `loaded ${live} mappings from ${saved} ago`);
+      } else host.log("snapshot_loaded", `loaded ${live} ${this.#file.holds} from ${saved} ago`);
     } catch (error) {
       if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) {
         return;
@@ -117,7 +116,7 @@ export class SnapshotStore {
   /** The new file takes the old one's name only once it is whole and on the disk. */
   async #save(): Promise<void> {
     const host = this.#host;
-    const { revision } = this.#cache;
+    const revision = this.#file.revision();
     if (revision === this.#savedRevision || this.#blocked) return;
     const startedAt = host.clock.now();
     const temporary = `${this.path}.new`;
@@ -135,7 +134,11 @@ export class SnapshotStore {
       await Deno.remove(temporary).catch(() => {});
       this.#warn(`cannot save ${this.path}: ${fileProblem(error)}`);
     }
-    this.#dueAt = startedAt + Math.max(this.interval, (host.clock.now() - startedAt) / TIME_SHARE);
+    this.#dueAt = startedAt +
+      Math.max(
+        Math.min(this.interval, this.#file.longestInterval),
+        (host.clock.now() - startedAt) / TIME_SHARE,
+      );
   }
 
   async #write(path: string): Promise<void> {
@@ -146,7 +149,7 @@ export class SnapshotStore {
       await writeAll(file, Buffer.concat(pieces));
       [pieces, size] = [[], 0];
     };
-    for (const piece of encodeSnapshot(this.#cache, this.#host.wallTime())) {
+    for (const piece of this.#file.encode(this.#host.wallTime())) {
       pieces.push(piece);
       size += piece.length;
       await (size >= WRITE_SIZE ? flush() : nextTurn(this.#host.clock));

@@ -1,19 +1,23 @@
 /** The ETR role: registers the database, and answers for it. */
 
+import type { Packet } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import { Address, ofFamily } from "../wire/address.ts";
+import { SHORT_TTL } from "../table/standing.ts";
+import { Address, isAmong, ofFamily } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { decodeMapNotify } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { type Mapping, sameRecord } from "../wire/record.ts";
 import { groupKeyOf } from "../wire/reliable.ts";
+import { AwayList, type Witness } from "./away-list.ts";
 import { ServerLink } from "./server-link.ts";
 import type { EtrSettings } from "./settings.ts";
 import { type Correspondent, SmrSender } from "./smr-sender.ts";
+import { StrayPackets } from "./stray-packets.ts";
 
 /** What the ETR needs of the ITR beside it. */
 export interface EtrHooks {
@@ -30,6 +34,8 @@ export class Etr {
   readonly #replier: Replier;
   readonly #hooks: EtrHooks;
   readonly #smr: SmrSender;
+  readonly #strays: StrayPackets;
+  readonly #away: AwayList;
   #database = new PrefixMap<Mapping>();
   #filters = false;
   #started = false;
@@ -39,6 +45,8 @@ export class Etr {
     this.#replier = replier;
     this.#hooks = hooks;
     this.#smr = new SmrSender(host, () => hooks.correspondents());
+    this.#strays = new StrayPackets(host);
+    this.#away = new AwayList(host.clock);
   }
 
   /** At start, and after each reload. */
@@ -51,12 +59,16 @@ export class Etr {
       const before = old.get(record.eid);
       return !before || !sameRecord(before, record);
     }).concat(old.values().filter(({ eid }) => !this.#database.get(eid)));
+    for (const { eid } of changed) this.#away.delete(eid);
     if (this.#started) this.#smr.announce(changed.map(({ eid }) => eid));
     this.#started = true;
 
     const links = mapServers.map((settings) => {
       const link = this.#linkTo(settings.address) ??
-        new ServerLink(this.#host, settings, (rloc) => this.#hooks.departed(rloc));
+        new ServerLink(this.#host, settings, {
+          departed: (rloc) => this.#hooks.departed(rloc),
+          notified: (record, witness) => this.#notified(record, witness),
+        });
       link.configure(settings, database);
       return link;
     });
@@ -72,6 +84,10 @@ export class Etr {
   owns(eid: Eid): boolean {
     return this.#database.size > 0 && eid instanceof Prefix &&
       this.#database.match(eid) !== undefined;
+  }
+
+  registersWith(address: Address): boolean {
+    return this.#linkTo(address) !== undefined;
   }
 
   takeNotify(bytes: Uint8Array, from: Address): void {
@@ -97,7 +113,13 @@ export class Etr {
     };
     const room = this.#replier.roomFor(path.to);
     const own = request.eids.filter((eid): eid is Prefix => this.owns(eid));
-    this.#replier.send(path, own.map((eid) => answerFrom(view, eid, room)!));
+    this.#replier.send(
+      path,
+      own.map((eid) => {
+        const answer = answerFrom(view, eid, room)!;
+        return request.probe ? answer : this.#lessAway(answer, eid, from);
+      }),
+    );
     this.#host.stats.counters.map_requests_answered++;
     this.#smr.note(path.to, request.sourceEid instanceof Prefix ? request.sourceEid : undefined);
   }
@@ -107,16 +129,65 @@ export class Etr {
    * has sent a whole set, since otherwise an outage of the mapping system would cut the site off.
    */
   admits(sender: Address, destination: Prefix): boolean {
-    let known = false;
-    let member = false;
-    for (let i = 0; this.#filters && !member && i < this.links.length; i++) {
-      const set = this.links[i].members.subscriptions.get(groupKeyOf(destination));
-      known ||= set?.complete === true;
-      member = set?.members.has(sender.key) === true;
-    }
-    if (known && !member) return false;
+    if (!this.#isMember(sender, destination)) return false;
     this.#smr.note(sender);
     return true;
+  }
+
+  /** Whether a Map-Server has said that `destination`, an EID of the site, is elsewhere. */
+  isAway(destination: Prefix): boolean {
+    return this.#awayRecord(destination) !== undefined;
+  }
+
+  /** `packet` has come for an EID that is not here. */
+  misdirected(packet: Packet, destination: Prefix): void {
+    const isEtr = this.links.length > 0 || this.#database.size > 0;
+    if (isEtr && this.#isMember(packet.sender!, destination)) {
+      this.#strays.take(packet, packet.sender!, destination);
+    }
+  }
+
+  #isMember(sender: Address, destination: Prefix): boolean {
+    let known = false;
+    for (let i = 0; this.#filters && i < this.links.length; i++) {
+      const set = this.links[i].members.subscriptions.get(groupKeyOf(destination));
+      if (set?.members.has(sender.key) || set?.presumed.has(sender.key)) return true;
+      known ||= set?.complete === true;
+    }
+    return !known;
+  }
+
+  #awayRecord(eid: Prefix): Mapping | undefined {
+    const away = this.#away.match(eid);
+    // A prefix of the database may lie inside one that is away.
+    return away && away.eid.length >= (this.#database.match(eid)?.eid.length ?? Infinity)
+      ? away
+      : undefined;
+  }
+
+  /** `answer` without what is registered elsewhere. */
+  #lessAway(answer: Mapping[], eid: Prefix, from: Address): Mapping[] {
+    const away = this.#awayRecord(eid);
+    // A Map-Server hands a request only to an ETR that has the EID.
+    if (away && this.#linkTo(from)) this.#away.delete(away.eid);
+    else if (away) return [{ ...away, ttl: SHORT_TTL, authoritative: false }];
+    const best = answer.at(-1)!;
+    const part = this.#away.homePart(best.eid, eid);
+    if (part === best.eid) return answer;
+    part.wrapped = eid.wrapped;
+    return [...answer.filter((each) => each !== best && part.covers(each.eid)), {
+      ...best,
+      eid: part,
+    }];
+  }
+
+  /** The ITRs that hold our mapping know nothing of another ETR that takes a part of it, or all. */
+  #notified(record: Mapping, witness: Witness): void {
+    const own = this.#database.match(record.eid)?.locators.addresses();
+    const locators = record.ttl > 0 ? record.locators.addresses() : [];
+    if (!own || locators.length === 0 || locators.some((each) => isAmong(own, each))) {
+      this.#away.delete(record.eid);
+    } else if (this.#away.set(record, witness)) this.#smr.announce([record.eid]);
   }
 
   #linkTo(address: Address): ServerLink | undefined {

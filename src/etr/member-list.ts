@@ -1,8 +1,10 @@
 /** The RLOC membership as one Map-Server tells it (membership draft, section 5). */
 
+import { BoundedMap } from "../host/bounded-map.ts";
 import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { ReliableSession } from "../session/reliable-session.ts";
+import { REGISTRATION_GRACE } from "../table/standing.ts";
 import { Address, type AddressKey } from "../wire/address.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { type Group, groupKey, type MembershipMessage, NackCode } from "../wire/reliable.ts";
@@ -23,6 +25,13 @@ export interface Subscription {
   complete: boolean;
   refresh: number;
   readonly members: Map<AddressKey, KnownMember>;
+  /** Those that left lately, with the time. One that restarts may be back while nobody can say so. */
+  readonly left: Map<AddressKey, number>;
+  /**
+   * Those that were members when the session was lost, or shortly before. A Map-Server that has
+   * restarted lists them only once they have registered again, so they are admitted for that long.
+   */
+  readonly presumed: Map<AddressKey, Address | undefined>;
 }
 
 const MAX_MEMBERS = 65_536;
@@ -34,11 +43,13 @@ export class MemberList {
   readonly #host: Host;
   readonly #onDeparture: (rloc: Address) => void;
   readonly #retry: Timer;
+  readonly #grace: Timer;
   #session: ReliableSession | undefined;
 
   constructor(host: Host, onDeparture: (rloc: Address) => void) {
     this.#host = host;
     this.#onDeparture = onDeparture;
+    this.#grace = new Timer(host.clock, () => this.#endGrace());
     this.#retry = new Timer(host.clock, () => {
       for (const { group, state } of this.subscriptions.values()) {
         if (state === "refused") this.subscribe(group);
@@ -50,7 +61,15 @@ export class MemberList {
   attach(session?: ReliableSession): void {
     this.#session = session;
     this.#retry.stop();
-    for (const subscription of this.subscriptions.values()) subscription.state = "idle";
+    this.#grace.stop();
+    const lately = this.#host.clock.now() - REGISTRATION_GRACE;
+    for (const subscription of this.subscriptions.values()) {
+      const { members, left, presumed } = subscription;
+      subscription.state = "idle";
+      if (session || presumed.size >= MAX_MEMBERS) continue;
+      for (const [key, at] of left) if (at > lately) presumed.set(key, undefined);
+      for (const [key, { rloc }] of members) presumed.set(key, rloc);
+    }
   }
 
   /** Sets the groups of interest, and unsubscribes from all others. */
@@ -62,8 +81,12 @@ export class MemberList {
       if (state.startsWith("subscrib")) this.#session?.send({ kind: "unsubscribe", group });
     }
     for (const [key, group] of wanted) {
-      const members = new Map();
-      this.subscriptions.set(key, { group, state: "idle", complete: false, refresh: 0, members });
+      const sets = {
+        members: new Map(),
+        left: new BoundedMap<AddressKey, number>(MAX_MEMBERS),
+        presumed: new Map(),
+      };
+      this.subscriptions.set(key, { group, state: "idle", complete: false, refresh: 0, ...sets });
     }
   }
 
@@ -98,8 +121,11 @@ export class MemberList {
         break;
       case "membersEnd":
         for (const { rloc, refresh } of members.values()) {
-          if (refresh < subscription.refresh) this.#delete(subscription, rloc);
+          if (refresh === subscription.refresh) continue;
+          if (subscription.presumed.has(rloc.key)) members.delete(rloc.key);
+          else this.#delete(subscription, rloc);
         }
+        if (subscription.presumed.size > 0) this.#grace.start(REGISTRATION_GRACE);
         subscription.complete = true;
         break;
       case "memberAdd": {
@@ -116,8 +142,18 @@ export class MemberList {
     return true;
   }
 
-  #delete({ members }: Subscription, rloc: Address): void {
-    if (members.delete(rloc.key)) this.#onDeparture(rloc);
+  #delete({ members, left, presumed }: Subscription, rloc: Address): void {
+    presumed.delete(rloc.key);
+    if (!members.delete(rloc.key)) return;
+    left.set(rloc.key, this.#host.clock.now());
+    this.#onDeparture(rloc);
+  }
+
+  #endGrace(): void {
+    for (const { members, presumed } of this.subscriptions.values()) {
+      for (const [key, rloc] of presumed) if (rloc && !members.has(key)) this.#onDeparture(rloc);
+      presumed.clear();
+    }
   }
 
   /** A set that is no longer kept current would shut out new members, so it is dropped. */

@@ -3,12 +3,13 @@
 import { coalesced, Timer } from "../host/clock.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
+import { REGISTRATION_GRACE } from "../table/standing.ts";
 import type { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";
 import type { MapNotify } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { isMapping, type Mapping, sameRecord } from "../wire/record.ts";
+import { isMapping, type Mapping, type MappingRecord, sameRecord } from "../wire/record.ts";
 import {
   type Group,
   groupOf,
@@ -18,6 +19,7 @@ import {
   RejectReason,
   type ReliableMessage,
 } from "../wire/reliable.ts";
+import type { Witness } from "./away-list.ts";
 import { MemberList } from "./member-list.ts";
 import { RegisterWriter } from "./register-writer.ts";
 import type { MapServerSettings } from "./settings.ts";
@@ -43,6 +45,13 @@ const ANSWER_TIMEOUT = 10_000;
 const FIRST_RECONNECT = 250;
 const LAST_RECONNECT = 60_000;
 
+export interface LinkEvents {
+  /** An RLOC has left a membership set. */
+  departed(rloc: Address): void;
+  /** This is what the Map-Server answers for a prefix of ours, or for a part of one. */
+  notified(record: Mapping, witness: Witness): void;
+}
+
 export class ServerLink {
   /** By prefix. */
   readonly entries: Map<string, Entry> = new Map();
@@ -51,6 +60,7 @@ export class ServerLink {
   up = false;
 
   readonly #host: Host;
+  readonly #events: LinkEvents;
   readonly #writer: RegisterWriter;
   readonly #udp: UdpRegistration;
   readonly #periodic: Timer;
@@ -60,14 +70,17 @@ export class ServerLink {
   readonly #unsent = new Set<Entry>();
   readonly #unanswered = new Set<Entry>();
   #session: ReliableSession | undefined;
+  /** For what the present session notifies. */
+  #witness = { trustedUntil: Infinity };
   #failures = 0;
 
-  constructor(host: Host, settings: MapServerSettings, onDeparture: (rloc: Address) => void) {
+  constructor(host: Host, settings: MapServerSettings, events: LinkEvents) {
     const { clock } = host;
     this.#host = host;
+    this.#events = events;
     this.#writer = new RegisterWriter(host, settings);
     this.#udp = new UdpRegistration(host, this.#writer);
-    this.members = new MemberList(host, onDeparture);
+    this.members = new MemberList(host, events.departed);
     this.#periodic = new Timer(clock, () => this.#registerAll(false));
     this.#reconnect = new Timer(clock, () => this.#registerAll(true));
     this.#watchdog = new Timer(clock, () => this.#session?.reset("the Map-Server does not answer"));
@@ -117,12 +130,18 @@ export class ServerLink {
     this.#session?.finish();
     this.#session = undefined;
     this.#unsent.clear();
+    this.#witness.trustedUntil = -Infinity;
     this.members.attach();
     for (const timer of [this.#periodic, this.#watchdog, this.#reconnect]) timer.stop();
   }
 
   takeNotify(bytes: Uint8Array, notify: MapNotify): void {
-    if (!this.#udp.takeNotify(bytes, notify)) return;
+    const kind = this.#udp.takeNotify(bytes, notify);
+    if (kind === "unsolicited") {
+      const trustedUntil = this.#host.clock.now() + REGISTRATION_GRACE;
+      for (const record of notify.records) this.#notified(record, { trustedUntil });
+    }
+    if (kind !== "answer") return;
     for (const { eid } of notify.records.filter(isMapping)) {
       const entry = this.entries.get(eid.key);
       if (entry) entry.confirmedAt = this.#host.clock.now();
@@ -204,13 +223,17 @@ export class ServerLink {
     if (message.kind === "refresh") this.#refresh(message);
     else if (message.kind === "ack") this.#answered(message.eid);
     else if (message.kind === "rejection") this.#answered(message.eid, message.reason);
-    else if (message.kind === "notification") {
-      const { eid, locators } = message.record;
-      this.#host.stats.counters.mapping_notifications_received++;
-      const view = `${eid} to ${locators.list().map(({ address }) => address).join(", ")}`;
-      this.#host.log("mapping_notified", `${this.settings.address} maps ${view}`);
-    } else return false;
+    else if (message.kind === "notification") this.#notified(message.record, this.#witness);
+    else return false;
     return true;
+  }
+
+  #notified(record: MappingRecord, witness: Witness): void {
+    const locators = record.locators.list().map(({ address }) => address).join(", ");
+    this.#host.stats.counters.mapping_notifications_received++;
+    const message = `${this.settings.address} maps ${record.eid} to ${locators || "nothing"}`;
+    this.#host.log("mapping_notified", message);
+    if (isMapping(record)) this.#events.notified(record, witness);
   }
 
   /** Section 7.2.2: periodic registration goes on until the first Refresh. */
@@ -259,6 +282,8 @@ export class ServerLink {
     if (this.up && this.entries.size === 0) this.#failures = Math.min(this.#failures, 2);
     this.up = false;
     this.#session = undefined;
+    this.#witness.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
+    this.#witness = { trustedUntil: Infinity };
     this.#watchdog.stop();
     this.members.attach();
     for (const entry of this.entries.values()) this.#fire(entry, "sessionDown");

@@ -1,10 +1,10 @@
 /** Tells the routers that may cache a changed mapping to ask again (RFC 9301 section 6.1). */
 
 import { BoundedMap } from "../host/bounded-map.ts";
-import { Timer } from "../host/clock.ts";
-import { canReach, type Host, randomNonce } from "../host/host.ts";
-import { type Address, type AddressKey, isAmong, isUnicast, ofFamily } from "../wire/address.ts";
-import { encodeMapRequest } from "../wire/map-request.ts";
+import { type Cancel, Timer } from "../host/clock.ts";
+import type { Host } from "../host/host.ts";
+import { solicit } from "../host/solicit.ts";
+import type { Address, AddressKey } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 
 export interface Correspondent {
@@ -18,20 +18,32 @@ export const MAX_CORRESPONDENTS = 4096;
 /** The first round waits for the Map-Servers to learn the change; the second covers a loss. */
 const ROUND_DELAYS = [250, 3000];
 
-const BURST = 100;
+/** Routers solicited back to back. */
+const BURST = 50;
 const PACE = 20;
 
-/** SMRs in one round, at most. */
+/** Pairs of a prefix and a router in one round, at most. */
 const MAX_ROUND = 262_144;
+
+/** Changes that came together. */
+interface Batch {
+  readonly changed: Map<string, Prefix>;
+  round: number;
+  cancel: Cancel;
+}
+
+/** Beyond this, a change is left to the SMRs that stray packets draw. */
+const MAX_BATCHES = 256;
 
 export class SmrSender {
   readonly #host: Host;
   readonly #others: () => Iterable<Correspondent>;
   readonly #recent = new BoundedMap<AddressKey, Correspondent>(MAX_CORRESPONDENTS);
   readonly #timer: Timer;
-  #changed = new Map<string, Prefix>();
-  #round = 0;
-  #queue: Iterator<void> | undefined;
+  readonly #batches = new Set<Batch>();
+  readonly #due: { readonly batch: Batch; readonly messages: Iterator<void> }[] = [];
+  /** The batch that still waits for its first round. */
+  #gathering: Batch | undefined;
 
   /** `others` lists the routers that we send to ourselves. */
   constructor(host: Host, others: () => Iterable<Correspondent>) {
@@ -42,6 +54,7 @@ export class SmrSender {
 
   stop(): void {
     this.#timer.stop();
+    for (const { cancel } of this.#batches) cancel();
   }
 
   /** `rloc` has asked for a mapping of ours, or has sent a packet. */
@@ -49,50 +62,48 @@ export class SmrSender {
     if (eid || !this.#recent.has(rloc.key)) this.#recent.set(rloc.key, { rloc, eid });
   }
 
+  /** A round that is under way goes on, so that a stream of changes holds up none of them. */
   announce(prefixes: readonly Prefix[]): void {
-    if (prefixes.length === 0) return;
-    for (const prefix of prefixes) this.#changed.set(prefix.key, prefix);
-    this.#round = 0;
-    this.#queue = undefined;
-    this.#timer.start(ROUND_DELAYS[0]);
+    if (prefixes.length === 0 || this.#batches.size >= MAX_BATCHES) return;
+    if (!this.#gathering) {
+      const batch = this.#gathering = { changed: new Map(), round: 0, cancel: () => {} };
+      this.#batches.add(batch);
+      this.#schedule(batch);
+    }
+    for (const prefix of prefixes) this.#gathering.changed.set(prefix.key, prefix);
+  }
+
+  #schedule(batch: Batch): void {
+    batch.cancel = this.#host.clock.after(ROUND_DELAYS[batch.round], () => {
+      if (this.#gathering === batch) this.#gathering = undefined;
+      this.#due.push({ batch, messages: this.#messages(batch) });
+      this.#timer.ensure(0);
+    });
   }
 
   #step(): void {
-    this.#queue ??= this.#messages();
-    for (let sent = 0; sent < BURST; sent++) {
-      if (!this.#queue.next().done) continue;
-      this.#queue = undefined;
-      if (++this.#round < ROUND_DELAYS.length) this.#timer.start(ROUND_DELAYS[this.#round]);
-      else this.#changed = new Map();
-      return;
+    for (let sent = 0; sent < BURST && this.#due.length > 0; sent++) {
+      const [{ batch, messages }] = this.#due;
+      if (!messages.next().done) continue;
+      this.#due.shift();
+      if (++batch.round < ROUND_DELAYS.length) this.#schedule(batch);
+      else this.#batches.delete(batch);
     }
-    this.#timer.start(PACE);
+    if (this.#due.length > 0) this.#timer.start(PACE);
   }
 
-  /** Sends one SMR for each step. */
-  *#messages(): Generator<void> {
+  /** Solicits one router for each step. */
+  *#messages(batch: Batch): Generator<void> {
     const host = this.#host;
     const targets = new Map(this.#recent);
     for (const other of this.#others()) targets.set(other.rloc.key, other);
     let left = MAX_ROUND;
-    for (const changed of this.#changed.values()) {
+    for (const changed of batch.changed.values()) {
       for (const { rloc, eid } of targets.values()) {
-        if (!isUnicast(rloc) || !canReach(host, rloc) || isAmong(host.rlocs, rloc)) continue;
-        // The RFC names the changed prefix in the record. Open Overlay Router looks for it in the
-        // source EID, and wants an EID of its own in the record.
-        for (const asked of eid?.instance === changed.instance ? [changed, eid] : [changed]) {
-          if (left-- === 0) return;
-          yield this.#send(rloc, changed, asked);
-        }
+        if (left-- === 0) return;
+        host.stats.counters.smrs_sent += solicit(host, rloc, changed, eid);
+        yield;
       }
     }
-  }
-
-  #send(to: Address, sourceEid: Prefix, asked: Prefix): void {
-    const host = this.#host;
-    const itrRlocs = [ofFamily(host.rlocs, to.family)!];
-    const request = { nonce: randomNonce(host), itrRlocs, sourceEid, eids: [asked] };
-    host.send(encodeMapRequest({ ...request, smr: true, dontReply: true }), to, host.controlPort);
-    host.stats.counters.smrs_sent++;
   }
 }

@@ -63,8 +63,8 @@ export class UdpRegistration {
     return records.filter(({ ttl }) => ttl === 0);
   }
 
-  /** Whether `notify` answers one of our Map-Registers. If so, its records need no repeat. */
-  takeNotify(bytes: Uint8Array, notify: MapNotify): boolean {
+  /** An "answer" is to one of our Map-Registers, whose records then need no repeat. */
+  takeNotify(bytes: Uint8Array, notify: MapNotify): "answer" | "unsolicited" | undefined {
     const { stats } = this.#host;
     const { key, address, port } = this.#writer.settings;
     if (!isSignedBy(key, bytes, notify)) stats.drops.bad_auth++;
@@ -75,15 +75,15 @@ export class UdpRegistration {
           this.#unconfirmed.delete(eid.key);
         }
       }
-      return true;
+      return "answer";
     } else if (this.#writer.issued(notify.nonce)) stats.drops.unknown_nonce++;
     else {
       // Section 5.7: an unsolicited Map-Notify is repeated until it is acknowledged.
       const ack = encodeMapNotify({ ...notify, auth: key.blank(notify.auth.algorithm), ack: true });
       this.#host.send(key.sign(ack), address, port);
-      stats.counters.mapping_notifications_received++;
+      return "unsolicited";
     }
-    return false;
+    return undefined;
   }
 
   #flush(): void {

@@ -23,9 +23,12 @@ export const COUNTERS = {
   reliable_registrations_sent: "Registrations sent over a reliable session",
   reliable_registrations_received: "Registrations received over a reliable session",
   mapping_notifications_received: "Mapping notifications received from Map-Servers",
-  smrs_sent: "Solicit-Map-Requests sent",
+  smrs_sent: "Solicit-Map-Requests sent for the database",
   smrs_received: "Solicit-Map-Requests received",
-  snapshots_written: "Cache snapshots written",
+  xtr_smrs_sent: "Solicit-Map-Requests sent to xTRs, because what they were told has changed",
+  confirmations: "Unconfirmed or stale mappings that the mapping system found right",
+  corrections: "Mappings that the mapping system changed or withdrew",
+  snapshots_written: "Snapshots written",
 } as const;
 
 export const DROP_REASONS = {
@@ -39,6 +42,7 @@ export const DROP_REASONS = {
   no_tun: "the packet is for a database EID, but there is no [tun]",
   no_locator: "the mapping has no usable locator",
   no_proxy_etr: "non-LISP traffic has neither proxy_etrs nor [tun] to go to",
+  proxy_loop: "non-LISP traffic came back from the Proxy-ETR; see proxy_etrs here and there",
   negative_mapping: "the mapping system says to drop",
   hold_queue_full: "the hold queue was full",
   unresolved: "no mapping and no ready peer turned up within the hold time",

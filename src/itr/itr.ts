@@ -1,31 +1,29 @@
-/** The ITR role: joins peers, resolving, recovery and forwarding, and keeps the D bit. */
+/** The ITR role: joins peers, resolving, freshness, recovery and forwarding, and keeps the D bit. */
 
 import { Timer } from "../host/clock.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
-import { Journal } from "../table/journal.ts";
-import { Mark } from "../table/map-cache.ts";
+import { journalOf } from "../table/cache-journal.ts";
+import { exactView } from "../table/snapshot-format.ts";
 import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
-import type { Prefix } from "../wire/prefix.ts";
 import type { Context } from "./context.ts";
 import { Decider } from "./forwarding/decision.ts";
-import { Forwarder } from "./forwarding/forwarder.ts";
+import { Forwarder, type SiteGate } from "./forwarding/forwarder.ts";
+import { Probes } from "./forwarding/probes.ts";
 import { Redirects } from "./forwarding/redirects.ts";
 import { RlocProber } from "./forwarding/rloc-prober.ts";
+import { Freshness } from "./freshness/freshness.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
 import { Resolver } from "./resolving/resolver.ts";
-import { ResolverSet } from "./resolving/resolver-set.ts";
+import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
-import { Sweeper } from "./resolving/sweeper.ts";
+import { XtrRequests } from "./resolving/xtr-requests.ts";
 import type { ItrSettings } from "./settings.ts";
 
 const READINESS_TICK = 100;
-
-/** Entries compared with a departed RLOC between two turns of the packet path. */
-const DOUBT_SLICE = 16_384;
 
 export class Itr {
   readonly context: Context;
@@ -35,6 +33,7 @@ export class Itr {
   readonly discovery: Discovery | undefined;
   readonly recovery: Recovery;
   readonly prober: RlocProber;
+  readonly freshness: Freshness;
   readonly decider: Decider;
   readonly forwarder: Forwarder;
   readonly sidecar: Sidecar;
@@ -42,48 +41,64 @@ export class Itr {
   ready = false;
 
   readonly #redirects: Redirects;
-  readonly #sweeper: Sweeper;
+  readonly #probes: Probes;
+  readonly #requests: XtrRequests;
   readonly #table: BulkTable;
   readonly #readiness: Timer;
   #startedAt = 0;
-  #departed: Address[] = [];
 
-  /** `admits` is the decapsulation filter. */
-  constructor(
-    context: Context,
-    plane: DataPlane,
-    admits: (sender: Address, destination: Prefix) => boolean,
-  ) {
+  constructor(context: Context, plane: DataPlane, site: SiteGate) {
     const { peers } = this;
-    this.context = context;
-    this.#table = { view: context.cache, journal: new Journal(context.cache) };
-    this.resolvers = new ResolverSet(context, () => this.#outageChanged());
-    const resolver = this.resolver = new Resolver(context, this.resolvers, peers);
+    const { cache } = this.context = context;
+    this.#table = { view: cache, exactView: exactView(cache), journal: journalOf(cache) };
+    const resolvers = this.resolvers = new ResolverSet(context, {
+      outageChanged: (outage) => this.#outageChanged(outage),
+      returned: (upstream) => this.#resolverReturned(upstream),
+    });
+    const resolver = this.resolver = new Resolver(context, resolvers, peers);
     const redirects = this.#redirects = new Redirects(context);
-    const prober = this.prober = new RlocProber(context);
-    const decider = this.decider = new Decider(context, { plane, peers, prober });
-    this.forwarder = new Forwarder(context, { plane, peers, resolver, redirects, decider, admits });
-    this.sidecar = new Sidecar(context, resolver, this.resolvers, peers);
-    this.#sweeper = new Sweeper(context, resolver, this.resolvers);
-    this.recovery = new Recovery(context, peers, this.resolvers, () => this.#checkReadiness());
+    const probes = this.#probes = new Probes(context.host);
+    const prober = this.prober = new RlocProber(context, probes);
+    const freshness = this.freshness = new Freshness(context, {
+      resolver,
+      resolvers,
+      probes,
+      prober,
+    });
+    const decider = this.decider = new Decider(context, {
+      plane,
+      peers,
+      prober,
+      isCopying: () => this.recovery.copyingFromPeer,
+    });
+    const parts = { plane, peers, resolver, redirects, decider, freshness, probes, site };
+    this.forwarder = new Forwarder(context, parts);
+    this.#requests = new XtrRequests(context, resolver, resolvers, freshness);
+    this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
+    this.recovery = new Recovery(context, peers, resolvers, {
+      recovered: () => this.#checkReadiness(),
+      streamBroke: () => freshness.keeper.recheckAll(),
+    });
     this.discovery = context.settings.peers &&
       new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
+    resolvers.configure();
   }
 
   start(): void {
     this.#startedAt = this.context.host.clock.now();
-    this.resolvers.configure();
     this.discovery?.start();
     this.recovery.begin();
-    this.#sweeper.start();
+    this.freshness.start();
     this.#checkReadiness();
   }
 
   stop(): void {
     const { discovery, recovery, resolver, resolvers, prober, forwarder } = this;
     const parts = [discovery, recovery, resolver, resolvers, prober, forwarder];
-    for (const part of [...parts, this.#sweeper, this.#readiness]) part?.stop();
+    for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
+      part?.stop();
+    }
   }
 
   /** `settings.peers` must stay present or absent. */
@@ -96,6 +111,7 @@ export class Itr {
   clearCache(): void {
     this.recovery.begin();
     this.context.cache.clear();
+    this.freshness.cacheCleared();
     this.#startedAt = this.context.host.clock.now();
     this.#checkReadiness();
     this.discovery?.solicit();
@@ -103,7 +119,7 @@ export class Itr {
 
   /** Whether the reply was expected. */
   takeReply(reply: MapReply, from: Address): boolean {
-    if (reply.probe) return this.prober.takeReply(reply, from);
+    if (reply.probe) return this.#probes.takeReply(reply);
     return this.resolver.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
       this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
   }
@@ -117,31 +133,6 @@ export class Itr {
     return justStarted || this.peers.get(client) ? "wait" : undefined;
   }
 
-  /** Has the mappings that list `rloc` resolved again, since it has left the membership. */
-  doubtLocator(rloc: Address): void {
-    if (this.#departed.push(rloc) === 1) this.context.host.clock.soon(() => this.#doubtFrom(0, 0));
-  }
-
-  /** One pass serves the first `count` departed RLOCs. */
-  #doubtFrom(first: number, count: number): void {
-    const { cache, host } = this.context;
-    count ||= this.#departed.length;
-    const departed = new Set(this.#departed.slice(0, count).map(({ key }) => key));
-    const verdicts = new Map<number, boolean>();
-    const end = Math.min(first + DOUBT_SLICE, cache.table.slotLimit);
-    for (let slot = first; slot < end; slot++) {
-      if (!cache.table.has(slot)) continue;
-      const set = cache.setOf(slot);
-      if (!verdicts.has(set)) {
-        verdicts.set(set, cache.locators.get(set).addresses().some(({ key }) => departed.has(key)));
-      }
-      if (verdicts.get(set)) cache.mark(slot, Mark.doubted);
-    }
-    if (end < cache.table.slotLimit) return host.clock.soon(() => this.#doubtFrom(end, count));
-    this.#departed = this.#departed.slice(count);
-    if (this.#departed.length > 0) host.clock.soon(() => this.#doubtFrom(0, 0));
-  }
-
   #peerChanged(peer: Peer, before: PeerState): void {
     if (!peer.trusted) return;
     this.forwarder.releaseFrom(peer.address);
@@ -149,11 +140,20 @@ export class Itr {
     this.recovery.peerChanged(peer, before === "down" || before === "candidate");
   }
 
-  #outageChanged(): void {
-    const { cache } = this.context;
-    if (!cache.servesStale) return this.#sweeper.staleFirst();
+  #outageChanged(outage: boolean): void {
+    this.freshness.outageChanged(outage);
+    if (!outage) return;
     this.forwarder.release();
-    this.resolver.offerCache(cache.now());
+    this.resolver.offerCache(this.context.cache.now());
+  }
+
+  #resolverReturned(upstream: Upstream): void {
+    const { all } = this.resolvers;
+    this.resolver.resume(Infinity);
+    this.recovery.resolverReturned(upstream);
+    if (all.length > 1 && upstream === all[0]) {
+      this.freshness.hints.firstResolverReturned(upstream.settings.address);
+    }
   }
 
   #checkReadiness(): void {

@@ -4,6 +4,7 @@ import type { PrefixMap } from "../table/prefix-map.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
 import type { Prefix } from "../wire/prefix.ts";
+import type { Mapping } from "../wire/record.ts";
 
 export interface PeerSettings {
   /** The first one signs; all are accepted. */
@@ -55,6 +56,8 @@ export interface ItrSettings {
   readonly proxyEtrs: readonly Address[];
   /** The instance of each local EID-Prefix, keyed in instance 0: a TUN packet names none. */
   readonly site: PrefixMap<number>;
+  /** The site's own mappings, for when the mapping system has nothing to say of them. */
+  readonly database: PrefixMap<Mapping>;
   /** The instances that `site` has a prefix in. */
   readonly siteInstances: ReadonlySet<number>;
   readonly fetch: FetchSettings;

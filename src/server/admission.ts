@@ -5,7 +5,7 @@ import type { Host } from "../host/host.ts";
 import { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";
-import { isSignedBy, type MapRegister } from "../wire/map-register.ts";
+import { isSignedBy, type MapRegister, type XtrIdentity } from "../wire/map-register.ts";
 import { inNetworks } from "../wire/prefix.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../wire/record.ts";
 import { RejectReason } from "../wire/reliable.ts";
@@ -60,6 +60,17 @@ export function checkLocators(site: Site, record: MappingRecord): Denial | undef
   if (!stray) return undefined;
   const why = `locator ${stray.address} is not among the allowed_locators of ${quote(site.name)}`;
   return { reason: RejectReason["locator set not allowed"], why };
+}
+
+/** The site named `name`, if it may still register `record`. */
+export function recheck(settings: ServerSettings, record: Mapping, name: string): Site | Denial {
+  const site = siteFor(settings, record);
+  if ("why" in site) return site;
+  if (site.name === name) return checkLocators(site, record) ?? site;
+  return {
+    reason: RejectReason["not a valid site EID prefix"],
+    why: "the prefix has changed sites",
+  };
 }
 
 export class Admission {
@@ -123,7 +134,7 @@ export class Admission {
         why: `wrong key for site ${quote(site.name)} (Key ID ${message.auth.keyId})`,
       };
     }
-    const registrant = this.#registrantFor(site, message, from);
+    const registrant = this.registrantFor(site, message.identity, from);
     if (udp && site.replayProtection) {
       const sender = `${site.name} ${registrant.id}`;
       if (message.nonce <= (this.#lastNonces.get(sender) ?? -1n)) {
@@ -132,10 +143,11 @@ export class Admission {
       }
       this.#lastNonces.set(sender, message.nonce);
     }
+    registrant.signer = { key, algorithm: message.auth.algorithm };
     return { site, key, registrant };
   }
 
-  #registrantFor({ name }: Site, { identity }: MapRegister, address: Address): Registrant {
+  registrantFor({ name }: Site, identity: XtrIdentity | undefined, address: Address): Registrant {
     const id = identity ? toHex(identity.xtrId) : `${address}`;
     const key = `${id} ${address} ${identity?.siteId} ${name}`;
     let registrant = this.#registrants.get(key);

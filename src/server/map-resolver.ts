@@ -4,35 +4,55 @@ import { canReach, type Host } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
+import { SHORT_TTL } from "../table/standing.ts";
 import { Address, isAmong, isUnicast } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { encodeEcm } from "../wire/ecm.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { Action, mapping, type MappingRecord, MAX_RECORDS } from "../wire/record.ts";
+import { Action, type Mapping, mapping, type MappingRecord, MAX_RECORDS } from "../wire/record.ts";
+import { hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
 
 /** Minutes: for an EID that is no LISP EID, and for one whose site has not registered it. */
 const NON_LISP_TTL = 15;
-const UNREGISTERED_TTL = 1;
+const UNREGISTERED_TTL = SHORT_TTL;
+
+/** Beyond this, a request is dropped and its sender asks again. */
+const MAX_DEFERRED = 16_384;
 
 export class MapResolver {
   readonly #host: Host;
   readonly #server: Configured;
   readonly #registry: Registry;
   readonly #replier: Replier;
+  readonly #siblings: { readonly pending: boolean };
+  /** Requests that would be denied, while a sibling may yet know better. */
+  #deferred: Asked[] = [];
 
-  constructor(host: Host, server: Configured, registry: Registry, replier: Replier) {
+  constructor(
+    host: Host,
+    server: Configured,
+    registry: Registry,
+    replier: Replier,
+    siblings: { readonly pending: boolean },
+  ) {
     this.#host = host;
     this.#server = server;
     this.#registry = registry;
     this.#replier = replier;
+    this.#siblings = siblings;
   }
 
   answer(asked: Asked): void {
     const host = this.#host;
     const { request } = asked;
+    if (this.#siblings.pending && request.eids.some((eid) => this.#isUnregistered(eid))) {
+      if (this.#deferred.length < MAX_DEFERRED) this.#deferred.push({ ...asked, ecm: undefined });
+      else host.stats.drops.table_full++;
+      return;
+    }
     const path = this.#replier.pathFor(asked);
     if (!path) return;
     const room = this.#replier.roomFor(path.to);
@@ -46,7 +66,7 @@ export class MapResolver {
         host.send(ecm, etr, host.controlPort);
         host.stats.counters.map_requests_forwarded++;
       } else {
-        const found = eid instanceof Prefix ? answerFrom(this.#registry, eid, room) : undefined;
+        const found = eid instanceof Prefix ? this.#proxyAnswer(eid, room) : undefined;
         answers.push(found ?? [this.#negative(eid)]);
       }
     }
@@ -54,15 +74,52 @@ export class MapResolver {
     this.#replier.send(path, answers, answers.length < request.eids.length);
   }
 
+  answerDeferred(): void {
+    for (const asked of this.#deferred.splice(0)) this.answer(asked);
+  }
+
+  #isUnregistered(eid: Eid): boolean {
+    const { settings } = this.#server;
+    if (!(eid instanceof Prefix) || !settings.siteByPrefix.match(eid.firstHost())) return false;
+    const slot = this.#registry.table.match(eid.firstHost());
+    return slot === NONE || standsIn(settings, this.#registry, slot, eid);
+  }
+
+  #proxyAnswer(eid: Prefix, room: number): Mapping[] | undefined {
+    const registry = this.#registry;
+    const { settings } = this.#server;
+    const answer = answerFrom(registry, eid, room);
+    if (!answer || settings.siteByPrefix.size === 0) return answer;
+    const best = answer.at(-1)!;
+    const slot = registry.table.match(best.eid);
+    const hides = hidesSite(settings, registry, slot);
+    if (this.#siblings.pending || hides && standsIn(settings, registry, slot, eid)) {
+      return answer.map((record) => ({ ...record, ttl: SHORT_TTL }));
+    }
+    if (!hides) return answer;
+    const part = this.#uniformAround(eid);
+    return [{ ...registry.recordAt(registry.table.match(part)), eid: part }];
+  }
+
   /** The ETR that answers for `eid`, unless the Map-Server must. */
   #etrFor(eid: Prefix, from: Address): Address | undefined {
     const host = this.#host;
     const registry = this.#registry;
     const slot = registry.table.match(eid);
-    if (slot === NONE || registry.wantsProxyReply(registry.firstRow(slot))) return undefined;
-    const rows = registry.rowsOf(slot).filter((row) => registry.registrantOf(row)!.address);
+    if (slot === NONE) return undefined;
+    const rows = registry.answering(slot);
+    const proxied = (row: number): boolean =>
+      registry.wantsProxyReply(row) &&
+      (rows.includes(row) || !!registry.registrantOf(row)!.address);
+    if (registry.rowsOf(slot).some(proxied) || !rows.every((row) => registry.isLive(row))) {
+      return undefined;
+    }
     const row = rows[(host.random() >>> 0) % rows.length];
-    if (!this.#knowsFamily(row)) return undefined;
+    // An ETR lists only what it has registered itself.
+    const complete = rows.length === 1 ||
+      registry.recordOf(row).locators.count === registry.recordAt(slot).locators.count;
+    if (!complete || !this.#knowsFamily(row) || this.#siblings.pending) return undefined;
+    if (hidesSite(this.#server.settings, registry, slot)) return undefined;
     // Only a registered locator is signed; the source address of a Map-Register is not.
     const locators = registry.recordOf(row).locators.list()
       .flatMap(({ address, reachable }) => address instanceof Address && reachable ? [address] : [])
@@ -81,23 +138,28 @@ export class MapResolver {
     const { id } = registry.registrantOf(row)!;
     let count = 0;
     for (const member of table.slots(table.prefixOf(slot))) {
-      const own = registry.rowsOf(member).some((each) => registry.registrantOf(each)!.id === id);
+      const own = registry.answering(member).some((each) => registry.registrantOf(each)!.id === id);
       if (!own || ++count > MAX_RECORDS) return false;
     }
     return true;
   }
 
-  /** The widest prefix around `eid` that holds no registration and crosses no site's border. */
   #negative(eid: Eid): MappingRecord {
     const native = Action["natively-forward"];
     if (!(eid instanceof Prefix)) return mapping(eid, NON_LISP_TTL, LocatorSet.EMPTY, native);
+    const inSite = this.#server.settings.siteByPrefix.match(eid.firstHost());
+    const ttl = inSite ? UNREGISTERED_TTL : NON_LISP_TTL;
+    return mapping(this.#uniformAround(eid), ttl, LocatorSet.EMPTY, native);
+  }
+
+  /** The widest prefix around `eid` that holds no other registration and crosses no site's border. */
+  #uniformAround(eid: Prefix): Prefix {
     const sites = this.#server.settings.siteByPrefix.table;
     const first = eid.firstHost();
     const prefix = first.masked(
       Math.max(this.#registry.table.uniformAround(first).length, sites.uniformAround(first).length),
     );
     prefix.wrapped = eid.wrapped;
-    const ttl = sites.match(first) === NONE ? NON_LISP_TTL : UNREGISTERED_TTL;
-    return mapping(prefix, ttl, LocatorSet.EMPTY, native);
+    return prefix;
   }
 }

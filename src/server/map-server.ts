@@ -4,17 +4,22 @@ import type { Host } from "../host/host.ts";
 import type { Replier } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import { NONE } from "../table/columns.ts";
+import type { StateFile } from "../table/state-file.ts";
 import type { Selection } from "../table/table-export.ts";
-import type { Address } from "../wire/address.ts";
+import { type Address, isAmong } from "../wire/address.ts";
 import type { Filter } from "../wire/filter.ts";
 import { FilterCode } from "../wire/map-bulk.ts";
 import { inNetworks } from "../wire/prefix.ts";
+import { bulkView, hidesSite } from "./covering.ts";
+import { Heir } from "./heritage.ts";
 import { MapResolver } from "./map-resolver.ts";
 import { Membership } from "./membership.ts";
 import { Registrar } from "./registrar.ts";
 import { Registry } from "./registry.ts";
+import { registryFile } from "./registry-file.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
+import { Siblings } from "./siblings.ts";
 
 export class MapServer implements SessionOwner {
   settings: ServerSettings;
@@ -23,6 +28,8 @@ export class MapServer implements SessionOwner {
   readonly sessions: Sessions;
   readonly registrar: Registrar;
   readonly resolver: MapResolver;
+  readonly siblings: Siblings;
+  readonly file: StateFile;
   readonly #table: BulkTable;
 
   constructor(host: Host, settings: ServerSettings, replier: Replier) {
@@ -31,19 +38,31 @@ export class MapServer implements SessionOwner {
     this.registry = new Registry(settings.maxRegistrations, membership.rowChanged.bind(membership));
     this.sessions = new Sessions(host, this);
     this.registrar = new Registrar(host, this, this.registry, this.sessions);
-    this.resolver = new MapResolver(host, this, this.registry, replier);
-    this.#table = { view: this.registry, selectSite: (filter) => this.#selectSites(filter) };
+    const heir = new Heir(host, this, this.registry, this.registrar.admission);
+    this.file = registryFile(this.registry, heir);
+    this.siblings = new Siblings(host, this, {
+      copied: (record, from) => heir.copy(record, from),
+      settled: () => this.resolver.answerDeferred(),
+    });
+    this.resolver = new MapResolver(host, this, this.registry, replier, this.siblings);
+    this.#table = {
+      view: bulkView(this, this.registry),
+      journal: this.registry.journal,
+      selectSite: (filter) => this.#selectSites(filter),
+    };
   }
 
   start(): void {
     this.membership.applySettings();
     this.registrar.applySettings();
     this.registrar.start();
+    this.siblings.start();
   }
 
   stop(): void {
     this.registrar.stop();
     this.sessions.stop();
+    this.siblings.stop();
   }
 
   reconfigure(settings: ServerSettings): void {
@@ -53,11 +72,25 @@ export class MapServer implements SessionOwner {
     this.sessions.settingsChanged(before);
     this.membership.applySettings();
     this.registrar.applySettings();
+    this.#announceHiders();
   }
 
   /** The registry, for a client that may fetch it. */
   tableFor(client: Address): BulkTable | undefined {
-    return inNetworks(this.settings.bulkAllow, client) ? this.#table : undefined;
+    const { bulkAllow, siblings } = this.settings;
+    return inNetworks(bulkAllow, client) || isAmong(siblings, client) ? this.#table : undefined;
+  }
+
+  /** A reload may have put a site under a record, which then lasts only a minute for followers. */
+  #announceHiders(): void {
+    const { table, journal } = this.registry;
+    const sites = this.settings.siteByPrefix.table;
+    const slots = new Set(sites.slots().map((site) => table.match(sites.prefixOf(site))));
+    for (const slot of slots) {
+      if (slot === NONE || !hidesSite(this.settings, this.registry, slot)) continue;
+      table.touch(slot);
+      journal.append(table.prefixOf(slot), "written");
+    }
   }
 
   /** A site that has registered nothing yet is FILTER-LOCAL, so that the client asks again. */

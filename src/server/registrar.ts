@@ -3,6 +3,7 @@
 import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
+import type { Change } from "../table/journal.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
 import {
@@ -12,30 +13,27 @@ import {
   type MapRegister,
 } from "../wire/map-register.ts";
 import { type Mapping, MINUTE } from "../wire/record.ts";
-import { RefreshScope, RejectReason } from "../wire/reliable.ts";
-import {
-  Admission,
-  checkLocators,
-  type Denial,
-  type Grant,
-  NO_ROOM,
-  siteFor,
-} from "./admission.ts";
+import { RefreshScope } from "../wire/reliable.ts";
+import { Admission, type Denial, type Grant, NO_ROOM, recheck } from "./admission.ts";
+import { EtrNotifier } from "./etr-notifier.ts";
+import { retireCopy } from "./heritage.ts";
+import { isClaim } from "./moves.ts";
 import { type Pin, type Registry, STATIC, type Terms } from "./registry.ts";
 import type { RegistrationTaker, Sessions } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
 
 const SWEEP_INTERVAL = 250;
 
-/** Rows that one sweep looks at, and removes, at most. */
+/** Rows that one sweep looks at, and changes, at most. */
 const SWEEP_SHARE = 131_072;
-const SWEEP_REMOVALS = 4096;
+const SWEEP_ACTIONS = 4096;
 
 /** The longest life that the T bit can ask for. */
 const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
 
 export class Registrar implements RegistrationTaker {
   readonly admission: Admission;
+  readonly notifier: EtrNotifier;
 
   readonly #host: Host;
   readonly #server: Configured;
@@ -50,6 +48,7 @@ export class Registrar implements RegistrationTaker {
     this.#registry = registry;
     this.#sessions = sessions;
     this.admission = new Admission(host, server);
+    this.notifier = new EtrNotifier(host, server, registry, sessions);
     this.#sweeper = new Timer(host.clock, () => this.#sweep());
   }
 
@@ -59,6 +58,7 @@ export class Registrar implements RegistrationTaker {
 
   stop(): void {
     this.#sweeper.stop();
+    this.notifier.stop();
   }
 
   overUdp(bytes: Uint8Array, from: Address, port: number): void {
@@ -125,16 +125,8 @@ export class Registrar implements RegistrationTaker {
         if (!wanted!.has(record.eid.key)) registry.remove(row);
         continue;
       }
-      const site = siteFor(settings, record);
-      const denial = "why" in site
-        ? site
-        : site.name === registrant.site
-        ? checkLocators(site, record)
-        : {
-          reason: RejectReason["not a valid site EID prefix"],
-          why: "the prefix has changed sites",
-        };
-      if (!denial) continue;
+      const denial = recheck(settings, record, registrant.site!);
+      if (!("why" in denial)) continue;
       this.admission.noteRefusal(record.eid, registrant.address!, denial);
       this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
       this.#remove(row);
@@ -177,29 +169,43 @@ export class Registrar implements RegistrationTaker {
     });
     if (record.ttl === 0) {
       if (row !== NONE) this.#remove(row);
+      const before = this.notifier.holders(record.eid);
+      if (retireCopy(registry, record)) this.notifier.changed(record.eid, before, registrant);
       return undefined;
     }
-    if (!registry.put(record, terms)) return NO_ROOM;
-    const slot = registry.table.find(record.eid);
-    if (!unchanged && registry.rowsOf(slot).length > 1) this.#notify(slot);
-    return undefined;
+    return this.#put(record, terms, row, unchanged) ? undefined : NO_ROOM;
   }
 
-  #remove(row: number): void {
-    const slot = this.#registry.slotOf(row);
-    this.#registry.remove(row);
-    if (this.#registry.table.has(slot)) this.#notify(slot);
-  }
-
-  /** Tells the ETRs of a shared prefix what the Map-Server now answers for it. */
-  #notify(slot: number): void {
+  /** `old` is the ETR's row so far, and `unchanged` says that it holds just this. */
+  #put(record: Mapping, terms: Terms, old: number, unchanged: boolean): boolean {
     const registry = this.#registry;
-    const { identity } = registry.registrantOf(registry.firstRow(slot))!;
-    const record = registry.recordAt(slot);
-    const key = this.#server.settings.siteByPrefix.match(record.eid)?.keys[0];
-    for (const row of registry.rowsOf(slot)) {
-      if (key) this.#sessions.byPin(registry.pinOf(row))?.notify(record, key, identity);
+    const { registrant, lease } = terms;
+    const now = this.#host.clock.now();
+    const pin = typeof lease === "number" ? undefined : lease;
+    const holds = unchanged && registry.answering(registry.slotOf(old)).includes(old);
+    const periodic = holds && !pin && !registry.pinOf(old);
+    const claims = unchanged && !holds &&
+      isClaim(registry, old, pin, now, this.#server.settings.timeout);
+    const changes = !unchanged || claims || !registry.isLive(old);
+    const before = changes ? this.notifier.holders(record.eid) : [];
+    if (!registry.put(record, terms)) return false;
+    const row = registry.find(record.eid, registrant);
+    registry.hear(row, now, periodic);
+    if (claims) registry.promote(row);
+    if (changes) {
+      retireCopy(registry, record);
+      this.notifier.changed(record.eid, before, registrant);
     }
+    if (pin) this.notifier.catchUp(row);
+    return true;
+  }
+
+  #remove(row: number, change?: Change): void {
+    const registry = this.#registry;
+    const prefix = registry.table.prefixOf(registry.slotOf(row));
+    const [before, registrant] = [this.notifier.holders(prefix), registry.registrantOf(row)];
+    registry.remove(row, change);
+    this.notifier.changed(prefix, before, registrant);
   }
 
   #sweep(): void {
@@ -207,12 +213,16 @@ export class Registrar implements RegistrationTaker {
     const now = this.#host.clock.now();
     if (this.#hand >= registry.rowLimit) this.#hand = 0;
     const end = Math.min(this.#hand + SWEEP_SHARE, registry.rowLimit);
-    let removed = 0;
-    for (; this.#hand < end && removed < SWEEP_REMOVALS; this.#hand++) {
-      if (registry.expiryOf(this.#hand) > now || !registry.registrantOf(this.#hand)) continue;
-      this.#remove(this.#hand);
-      removed++;
+    let actions = 0;
+    for (; this.#hand < end && actions < SWEEP_ACTIONS; this.#hand++) {
+      const row = this.#hand;
+      const registrant = registry.registrantOf(row);
+      if (!registrant) continue;
+      if (registry.expiryOf(row) <= now) this.#remove(row, "lapsed");
+      else if (!registry.noteHeld(row)) continue;
+      else this.notifier.changed(registry.recordOf(row).eid, [registrant], registrant);
+      actions++;
     }
-    this.#sweeper.start(removed < SWEEP_REMOVALS ? SWEEP_INTERVAL : 0);
+    this.#sweeper.start(actions < SWEEP_ACTIONS ? SWEEP_INTERVAL : 0);
   }
 }

@@ -2,9 +2,12 @@
 
 import type { MappingView } from "../table/answer.ts";
 import { NONE, withRow } from "../table/columns.ts";
+import { type Change, Journal } from "../table/journal.ts";
 import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
+import { SHORT_TTL } from "../table/standing.ts";
 import type { Address } from "../wire/address.ts";
+import type { Key } from "../wire/auth.ts";
 import { type Locator, LocatorSet } from "../wire/locators.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
@@ -18,13 +21,20 @@ export interface Registrant {
   readonly address?: Address;
   readonly site?: string;
   readonly identity?: XtrIdentity;
+  /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
+  signer?: { readonly key: Key; readonly algorithm: number };
 }
 
 export const STATIC: Registrant = { id: "static" };
 
+/** The `id` of what was copied from a sibling. */
+export const SIBLING = "sibling";
+
 /** What holds the rows of one session. `until` is infinite while the session is up. */
 export interface Pin {
   until: number;
+  /** The rows are from a file or a sibling, and their ETRs have yet to be heard. */
+  readonly inherited?: boolean;
 }
 
 export interface Terms {
@@ -42,9 +52,14 @@ const MAX_ETRS_PER_PREFIX = 32;
 
 const PROXY = 1 << 16;
 const MERGE = 1 << 17;
+/** The loss of its session has been announced. */
+const NOTED = 1 << 18;
 
 export class Registry implements MappingView {
   readonly table: PrefixTable = new PrefixTable();
+  readonly journal: Journal = new Journal(this.table);
+  /** Counts the changes to registrations. */
+  revision = 0;
   rows = 0;
   /** Every row in use is below this. */
   rowLimit = 0;
@@ -52,7 +67,7 @@ export class Registry implements MappingView {
   readonly #locators: LocatorStore;
   readonly #maxRows: number;
   readonly #listener: RowListener;
-  /** By slot: the row that changed last. Static rows stay behind the registered ones. */
+  /** By slot: the row that was claimed last. Static rows stay behind the registered ones. */
   #first = new Int32Array(0);
   #next = new Int32Array(0);
   #slot = new Int32Array(0);
@@ -61,6 +76,8 @@ export class Registry implements MappingView {
   /** The flags, above the action, above a 12-bit Map-Version. */
   #detail = new Int32Array(0);
   #expires = new Float64Array(0);
+  #heard = new Float64Array(0);
+  #period = new Uint32Array(0);
   readonly #pins: (Pin | undefined)[] = [];
   readonly #registrants: (Registrant | undefined)[] = [];
   #free = NONE;
@@ -92,6 +109,34 @@ export class Registry implements MappingView {
     return (this.#detail[row] & PROXY) !== 0;
   }
 
+  merges(row: number): boolean {
+    return (this.#detail[row] & MERGE) !== 0;
+  }
+
+  /** Its session was seen to end, and its ETR has not been heard since. */
+  isHeld(row: number): boolean {
+    const pin = this.#pins[row];
+    return pin !== undefined && pin.until < Infinity && !pin.inherited;
+  }
+
+  /** Nothing says that its ETR is gone. */
+  isLive(row: number): boolean {
+    return (this.#pins[row]?.until ?? Infinity) === Infinity;
+  }
+
+  isCopy(row: number): boolean {
+    return this.#registrants[row]!.id === SIBLING;
+  }
+
+  heardAt(row: number): number {
+    return this.#heard[row];
+  }
+
+  /** The time between its last two refreshes while it had the prefix, or 0. */
+  periodOf(row: number): number {
+    return this.#period[row];
+  }
+
   firstRow(slot: number): number {
     return this.#first[slot];
   }
@@ -115,15 +160,29 @@ export class Registry implements MappingView {
     return mapping(prefix, this.#ttl[row], locators, detail >>> 12 & 7, detail & 0xfff);
   }
 
-  /** The last registration; if it has the merge bit, with the locators of the others that have. */
+  /**
+   * The rows that make up the answer: the latest claim, and if that has the merge bit the others
+   * that have. A row that is held counts only if no other does.
+   */
+  answering(slot: number): number[] {
+    const rows = this.rowsOf(slot);
+    if (rows.length < 2) return rows;
+    const present = rows.filter((row) => this.#registrants[row] !== STATIC && !this.isHeld(row));
+    const [first, ...others] = present.length > 0 ? present : rows;
+    return this.merges(first) ? [first, ...others.filter((row) => this.merges(row))] : [first];
+  }
+
+  /** What is answered for a prefix. It lasts a minute if one of its ETRs may be gone. */
   recordAt(slot: number): Mapping {
-    const first = this.#first[slot];
-    const own = this.#locators.get(this.#set[first]);
-    if (this.#next[first] === NONE || !(this.#detail[first] & MERGE)) {
-      return this.recordOf(first, own.proxied());
-    }
+    const rows = this.answering(slot);
+    const locators = rows.length > 1 ? this.#merged(rows) : this.#locators.get(this.#set[rows[0]]);
+    const record = this.recordOf(rows[0], locators.proxied());
+    return rows.every((row) => this.isLive(row)) ? record : { ...record, ttl: SHORT_TTL };
+  }
+
+  #merged(rows: readonly number[]): LocatorSet {
     const merged = new Map<string, Locator>();
-    for (const row of this.rowsOf(slot).filter((each) => this.#detail[each] & MERGE)) {
+    for (const row of rows) {
       for (const locator of this.#locators.get(this.#set[row]).list()) {
         const known = merged.get(`${locator.address}`);
         // An ETR knows its own locators best.
@@ -132,13 +191,37 @@ export class Registry implements MappingView {
         }
       }
     }
-    return this.recordOf(first, LocatorSet.of([...merged.values()]).proxied());
+    return LocatorSet.of([...merged.values()]);
   }
 
   /** Whether `row` already says what `record` and `terms` say. */
   says(row: number, record: Mapping, terms: Terms): boolean {
-    return this.#ttl[row] === record.ttl && this.#detail[row] === detailOf(record, terms) &&
+    return this.#ttl[row] === record.ttl &&
+      (this.#detail[row] & ~NOTED) === detailOf(record, terms) &&
       this.#locators.holds(this.#set[row], record.locators.bytes);
+  }
+
+  /** Returns true once for a row that has come to be held, which changes the answer. */
+  noteHeld(row: number): boolean {
+    if (!this.isHeld(row) || this.#detail[row] & NOTED) return false;
+    this.#detail[row] |= NOTED;
+    this.#changed(row);
+    return true;
+  }
+
+  /** Notes that the ETR of `row` was heard, at the end of a period if it is `periodic`. */
+  hear(row: number, now: number, periodic: boolean): void {
+    if (periodic) this.#period[row] = now - this.#heard[row];
+    this.#heard[row] = now;
+  }
+
+  /** Makes `row` the latest claim on its prefix. */
+  promote(row: number): void {
+    const slot = this.#slot[row];
+    this.#unlink(row);
+    this.#next[row] = this.#first[slot];
+    this.#first[slot] = row;
+    this.#changed(row);
   }
 
   /** Adds, replaces or renews a row. Returns false if there is no room. */
@@ -146,7 +229,10 @@ export class Registry implements MappingView {
     const { registrant } = terms;
     const old = this.find(record.eid, registrant);
     if (old !== NONE && this.#registrants[old] === registrant && this.says(old, record, terms)) {
+      const wasLive = this.isLive(old);
+      this.#detail[old] &= ~NOTED;
       this.#lease(old, terms.lease);
+      if (!wasLive) this.#changed(old);
       return true;
     }
     const crowded = this.rowsOf(this.table.find(record.eid)).length >= MAX_ETRS_PER_PREFIX;
@@ -170,18 +256,17 @@ export class Registry implements MappingView {
     this.#registrants[row] = registrant;
     this.#lease(row, terms.lease);
     this.#listener(record.eid, registrant, record.locators, 1);
-    if (old === NONE) this.table.touch(slot);
+    this.#period[row] = old === NONE ? 0 : this.#period[old];
+    if (old === NONE) this.#changed(row);
     else this.remove(old);
     return true;
   }
 
-  remove(row: number): void {
+  remove(row: number, change: Change = "withdrawn"): void {
     const slot = this.#slot[row];
     const { eid, locators } = this.recordOf(row);
     const registrant = this.#registrants[row]!;
-    const before = this.rowsOf(slot).find((each) => this.#next[each] === row);
-    if (before === undefined) this.#first[slot] = this.#next[row];
-    else this.#next[before] = this.#next[row];
+    this.#unlink(row);
     this.#locators.release(this.#set[row]);
     this.#registrants[row] = this.#pins[row] = undefined;
     this.#next[row] = this.#free;
@@ -189,7 +274,23 @@ export class Registry implements MappingView {
     this.rows--;
     if (this.#first[slot] === NONE) this.table.remove(slot);
     else this.table.touch(slot);
+    if (registrant !== STATIC) this.revision++;
+    this.journal.append(eid, change);
     this.#listener(eid, registrant, locators, -1);
+  }
+
+  #unlink(row: number): void {
+    const slot = this.#slot[row];
+    const before = this.rowsOf(slot).find((each) => this.#next[each] === row);
+    if (before === undefined) this.#first[slot] = this.#next[row];
+    else this.#next[before] = this.#next[row];
+  }
+
+  #changed(row: number): void {
+    const slot = this.#slot[row];
+    if (this.#registrants[row] !== STATIC) this.revision++;
+    this.table.touch(slot);
+    if (this.journal.followed) this.journal.append(this.table.prefixOf(slot), "written");
   }
 
   #lease(row: number, lease: number | Pin): void {
@@ -211,6 +312,8 @@ export class Registry implements MappingView {
     this.#ttl = withRow(this.#ttl, row);
     this.#detail = withRow(this.#detail, row);
     this.#expires = withRow(this.#expires, row);
+    this.#heard = withRow(this.#heard, row);
+    this.#period = withRow(this.#period, row);
     return row;
   }
 }

@@ -1,5 +1,6 @@
 /** The settings of the Map-Server role. */
 
+import type { BulkClientSettings } from "../session/bulk-client.ts";
 import type { PrefixMap } from "../table/prefix-map.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
@@ -34,6 +35,9 @@ export interface ServerSettings {
   readonly mappings: readonly Mapping[];
   readonly members: readonly StaticMember[];
   readonly bulkAllow: readonly Prefix[];
+  /** Map-Servers to copy from at start. They may copy from us too. */
+  readonly siblings: readonly Address[];
+  readonly fetch: BulkClientSettings;
   readonly membership: boolean;
   readonly reliable: boolean;
   /** If false, any authenticated ETR may open a session, as deployed routers expect. */

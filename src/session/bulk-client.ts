@@ -3,7 +3,7 @@
 import { Timer } from "../host/clock.ts";
 import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 import type { Address } from "../wire/address.ts";
-import { attempt, WireError } from "../wire/bytes.ts";
+import { attempt, concat, WireError } from "../wire/bytes.ts";
 import {
   BulkFramer,
   type BulkMessage,
@@ -46,6 +46,7 @@ export class BulkClient implements StreamHandler {
   readonly #watchdog: Timer;
   #heardAt: number;
   #nextId: number;
+  #gathered: Uint8Array[] | undefined;
 
   /** `onFailure` is called once if the connection is lost, silent or unreadable. */
   constructor(
@@ -74,7 +75,17 @@ export class BulkClient implements StreamHandler {
     const id = this.#nextId++ >>> 0;
     this.#open.set(id, { onReply, endless });
     this.progressAt = this.#host.clock.now();
-    this.#stream.write(encodeBulk(this.#settings.type, { reply: false, id, filters }));
+    const request = encodeBulk(this.#settings.type, { reply: false, id, filters });
+    if (this.#gathered) this.#gathered.push(request);
+    else this.#stream.write(request);
+  }
+
+  /** The requests that `task` makes leave in one write, and so begin at the same moment. */
+  together(task: () => void): void {
+    const gathered: Uint8Array[] = this.#gathered = [];
+    task();
+    this.#gathered = undefined;
+    this.#stream.write(gathered.reduce(concat));
   }
 
   close(): void {

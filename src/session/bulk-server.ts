@@ -6,6 +6,7 @@ import type { DropReason } from "../host/stats.ts";
 import { AddressBuckets, type Rate } from "../host/token-bucket.ts";
 import type { Address } from "../wire/address.ts";
 import { attempt, WireError } from "../wire/bytes.ts";
+import { decodeFilter } from "../wire/filter.ts";
 import {
   BulkFramer,
   type BulkMessage,
@@ -38,6 +39,9 @@ const MAX_BACKLOG = 4 * HIGH_WATER;
 
 /** Messages for one connection between two turns of the packet path. */
 const MESSAGES_PER_TURN = 4;
+
+/** Followers never leave, so they may not take the room that copies need. */
+const FOLLOWERS_SHARE = 7 / 8;
 
 const HEARTBEAT_INTERVAL = 2000;
 const TRUST_WAIT = 3000;
@@ -74,13 +78,15 @@ export class BulkServer {
   }
 
   /** The result code for one more request from a client that may ask. */
-  admit(client: Address): number {
+  admit(client: Address, { filters }: BulkRequest): number {
     const { rate, maxPerClient, maxTransactions } = this.settings;
     if (this.transactions(client) >= maxPerClient || !this.#buckets.take(client, rate)) {
       this.host.stats.drops.rate_limited++;
       return BulkResult["BULK-LIMIT"];
     }
-    if (this.transactions() < maxTransactions) return BulkResult.SUCCESS;
+    const follows = filters.some((filter) => decodeFilter(filter).kind === "follow");
+    const limit = follows ? Math.ceil(maxTransactions * FOLLOWERS_SHARE) : maxTransactions;
+    if (this.transactions() < limit) return BulkResult.SUCCESS;
     this.host.stats.drops.table_full++;
     return BulkResult["OUT-OF-RESOURCES"];
   }
@@ -166,7 +172,7 @@ class BulkConnection implements StreamHandler {
   #begin(request: BulkRequest, table: BulkTable | undefined): void {
     const { settings } = this.#server;
     let result: number = BulkResult["BULK-PROHIBITED"];
-    if (table && settings.serve) result = this.#server.admit(this.stream.remote);
+    if (table && settings.serve) result = this.#server.admit(this.stream.remote, request);
     else this.#host.stats.drops.untrusted_source++;
     if (result === BulkResult.SUCCESS) {
       this.open.push(new BulkTransaction(request, table!, settings.maxFilters, this.#wake));

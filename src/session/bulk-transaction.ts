@@ -11,11 +11,14 @@ import {
   FilterCode,
   type ReturnedFilter,
 } from "../wire/map-bulk.ts";
+import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, MAX_RECORDS, recordSize } from "../wire/record.ts";
 
 /** A table that can be fetched in bulk. */
 export interface BulkTable {
   readonly view: MappingView;
+  /** Present if the table serves the filter `+exact`. */
+  readonly exactView?: MappingView;
   /** Present if the table can be followed. */
   readonly journal?: Journal;
   /** What a name or AS filter selects, or a filter code. Without it they are unsupported. */
@@ -34,6 +37,9 @@ export class BulkTransaction {
   finished = false;
 
   readonly #view: MappingView;
+  readonly #exact: boolean;
+  /** Whether a follower wants to hear of a prefix. */
+  readonly #wanted: (prefix: Prefix) => boolean;
   #export: TableExport;
   readonly #reader: JournalReader | undefined;
   #returned: ReturnedFilter[] = [];
@@ -46,16 +52,21 @@ export class BulkTransaction {
     const selections: Selection[] = [];
     let all = request.filters.length === 0;
     let follow = false;
+    let exact = false;
     request.filters.forEach((bytes, index) => {
       const filter = decodeFilter(bytes);
       const outcome = index < maxFilters ? select(table, filter) : FilterCode["FILTER-MAX"];
       if (typeof outcome === "number") this.#returned.push({ code: outcome, filter: bytes });
       else if (filter.kind === "any") all = true;
       else if (filter.kind === "follow") follow = true;
+      else if (filter.kind === "exact") exact = true;
       else for (const selection of outcome) selections.push(selection);
     });
-    this.#view = table.view;
-    this.#export = new TableExport(table.view);
+    this.#exact = exact;
+    this.#view = exact ? table.exactView! : table.view;
+    this.#wanted = (prefix) =>
+      all || selections.length === 0 || selections.some(({ within }) => within.covers(prefix));
+    this.#export = new TableExport(this.#view);
     this.#reader = follow ? table.journal!.follow(wake) : undefined;
     if (all || selections.length > 0) {
       this.#source = this.#export.select(all ? undefined : selections);
@@ -83,7 +94,7 @@ export class BulkTransaction {
   /** Does a bounded share of work. Returns a message, unless that found nothing to say. */
   next(): BulkReply | undefined {
     if (!this.#source && this.#reader?.behind) {
-      this.#source = this.#reader.read(this.#export);
+      this.#source = this.#reader.read(this.#export, this.#wanted);
       this.#markerDue = true;
     }
     const records: Mapping[] = [];
@@ -105,8 +116,8 @@ export class BulkTransaction {
     this.finished = !this.#source && !this.#reader;
     const filters = this.#returned;
     this.#returned = [];
-    const result = BulkResult.SUCCESS;
-    return { reply: true, id: this.id, more: !this.finished, result, filters, records };
+    const [result, exact] = [BulkResult.SUCCESS, this.#exact];
+    return { reply: true, id: this.id, more: !this.finished, exact, result, filters, records };
   }
 
   close(): void {
@@ -121,6 +132,8 @@ function select(table: BulkTable, filter: Filter): readonly Selection[] | number
       return [];
     case "follow":
       return table.journal ? [] : FilterCode["FILTER-UNSUPPORTED"];
+    case "exact":
+      return table.exactView ? [] : FilterCode["FILTER-UNSUPPORTED"];
     case "prefix":
       return [{ within: filter.prefix, covering: true }];
     case "bad":

@@ -1,32 +1,21 @@
 /** The rules by which records enter the map-cache: whose word wins, and what may cover what. */
 
-import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import type { Mapping } from "../wire/record.ts";
-import { NONE } from "./columns.ts";
+import { Action, type Mapping } from "../wire/record.ts";
 import {
+  type Arrival,
   type CacheListener,
   isFirstHand,
-  lifetimeOf,
-  type MapCache,
-  Mark,
   Origin,
   type Removal,
-} from "./map-cache.ts";
+} from "./cache-events.ts";
+import { NONE } from "./columns.ts";
+import { lifetimeOf, type MapCache, Mark } from "./map-cache.ts";
 import { PrefixMap } from "./prefix-map.ts";
+import { isProvisional, isVacancy, State } from "./standing.ts";
 
 /** How many removals an import remembers. After more it takes no further record. */
 const MAX_LOST = 65_536;
-
-export interface ImportOptions {
-  readonly origin: number;
-  readonly source?: Address;
-  /**
-   * The records are news, not a copy of unknown age: they replace what a peer said before, and
-   * entries are evicted to make room for them.
-   */
-  readonly current?: boolean;
-}
 
 /**
  * A series of records from one sender, more-specifics first. Entries that leave the cache meanwhile
@@ -39,14 +28,17 @@ export class CacheImport implements CacheListener {
   overrun = false;
 
   readonly #cache: MapCache;
-  readonly #options: ImportOptions;
+  readonly #arrival: Arrival;
+  /** The sender is the mapping system, as this agent sees it. */
+  readonly #decisive: boolean;
   readonly #openedAt: number;
   #lost: PrefixMap<Removal> | undefined;
   #withdrawing = false;
 
-  constructor(cache: MapCache, options: ImportOptions) {
+  constructor(cache: MapCache, arrival: Arrival) {
     this.#cache = cache;
-    this.#options = options;
+    this.#arrival = arrival;
+    this.#decisive = isFirstHand(arrival.origin) && !arrival.secondary;
     this.#openedAt = cache.now();
     cache.listeners.add(this);
   }
@@ -55,79 +47,159 @@ export class CacheImport implements CacheListener {
     this.#cache.listeners.delete(this);
   }
 
-  removed(prefix: Prefix, cause: Removal): void {
-    if (this.#withdrawing || this.overrun) return;
-    (this.#lost ??= new PrefixMap()).set(prefix, cause);
-    this.overrun = this.#lost.size > MAX_LOST;
+  leaving(slot: number, cause: Removal): void {
+    const cache = this.#cache;
+    if (this.#withdrawing || cache.hasMark(slot, Mark.vacant)) return;
+    this.#lose(cache.table.prefixOf(slot), cause);
   }
 
-  /** Takes records, each for its TTL or for its entry in `lifetimes`, which may be negative. */
+  /**
+   * Takes records, each for its TTL or for its entry in `lifetimes`, which may be negative. Only
+   * this release sends those, and its withdrawals are believed.
+   */
   add(records: readonly Mapping[], lifetimes?: readonly number[]): void {
     const now = this.#cache.now();
     const taken: Mapping[] = [];
     for (let i = 0; i < records.length && !this.overrun; i++) {
       const record = records[i];
       const expires = now + (lifetimes ? lifetimes[i] : lifetimeOf(record));
-      if (this.#add(record, expires, now)) taken.push(record);
+      if (record.ttl === 0) this.#withdraw(record, lifetimes !== undefined);
+      else if (this.#add(record, expires, now)) taken.push(record);
     }
-    for (const listener of this.#cache.listeners) {
-      listener.learned?.(taken, this.#options.origin, now);
-    }
+    for (const listener of this.#cache.listeners) listener.learned?.(taken, this.#arrival, now);
+  }
+
+  #lose(prefix: Prefix, cause: Removal): void {
+    if (this.overrun) return;
+    (this.#lost ??= new PrefixMap()).set(prefix, cause);
+    this.overrun = this.#lost.size > MAX_LOST;
+  }
+
+  /** With the action Send-Map-Request, it only says that a registration has timed out. */
+  #withdraw({ eid, action }: Mapping, believed: boolean): void {
+    const cache = this.#cache;
+    const slot = cache.table.find(eid);
+    if (slot === NONE || cache.hasMark(slot, Mark.vacant)) return;
+    const withdraw = (): void => {
+      cache.counters.corrections++;
+      cache.removeAlone(slot, "withdrawn");
+    };
+    this.#withdrawing = true;
+    if (this.#decisive) {
+      if (action !== Action["send-map-request"] || !cache.defender(slot, true, withdraw)) {
+        withdraw();
+      }
+    } else if (believed && cache.isEstablished(slot) && !cache.servesStale) {
+      cache.lower(slot, "solicit");
+    } else if (believed) cache.remove(slot, "outdated");
+    // Older agents withdraw whatever a vacancy covers.
+    else if (isFirstHand(cache.originOf(slot)) || cache.usesOf(slot) > 0) {
+      cache.lower(slot, "challenge");
+    } else cache.remove(slot, "evicted");
+    this.#withdrawing = false;
   }
 
   #add(record: Mapping, expires: number, now: number): boolean {
     const cache = this.#cache;
-    const { origin, source, current } = this.#options;
-    const match = cache.table.match(record.eid);
-    const slot = match !== NONE && cache.table.lengthOf(match) === record.eid.length ? match : NONE;
-    if (match !== NONE && !this.#prevails(record, expires, now, match, slot !== NONE)) return false;
-    if (record.ttl === 0) {
-      this.#withdrawing = true;
-      if (slot !== NONE) cache.remove(slot, isFirstHand(origin) ? "withdrawn" : "evicted");
-      this.#withdrawing = false;
-      return true;
+    const { table } = cache;
+    let match = table.match(record.eid);
+    if (match !== NONE && cache.hasMark(match, Mark.vacant) && !isVacancy(record)) {
+      if (expires <= now) return false;
+      // A copy gets its chance: if it is wrong, its first use will tell.
+      cache.removeAlone(match, this.#decisive ? "outdated" : "evicted");
+      match = table.match(record.eid);
     }
+    const slot = match !== NONE && table.lengthOf(match) === record.eid.length ? match : NONE;
+    if (match !== NONE && !this.#prevails(record, expires, now, match, slot !== NONE)) return false;
     const { maxEntries } = cache.settings;
-    if (slot === NONE && current && cache.size >= maxEntries) cache.evict();
-    if (this.#lost && this.#coversLost(record.eid)) return false;
+    if (slot === NONE && this.#arrival.current && cache.size >= maxEntries) cache.evict();
+    if (this.#lost && this.#coversLost(record.eid)) {
+      const held = table.match(record.eid);
+      if (held !== NONE && !cache.agreesWith(held, record)) {
+        cache.lower(held, "challenge", record.eid);
+      }
+      return false;
+    }
 
+    if (slot !== NONE && this.#decisive) this.#count(slot, record);
     const stored = slot !== NONE || cache.size < maxEntries
-      ? cache.store(record, expires, now, origin, source)
+      ? cache.store(record, expires, now, this.#arrival)
       : NONE;
     if (stored === NONE) {
       this.full = true;
-      this.removed(record.eid.masked(), "evicted");
-      const covering = cache.table.match(record.eid);
+      this.#lose(record.eid.masked(), "evicted");
+      const covering = table.match(record.eid);
       if (covering !== NONE) cache.remove(covering, "evicted");
       return false;
     }
     this.#lost?.delete(record.eid);
-    if (origin === Origin.snapshot) cache.mark(stored, Mark.doubted);
+    const answered = this.#arrival.origin === Origin["map-reply"];
+    if (answered && isVacancy(record) && table.parentOf(stored) === NONE) {
+      cache.mark(stored, Mark.vacant);
+    }
     return true;
+  }
+
+  #count(slot: number, record: Mapping): void {
+    const cache = this.#cache;
+    if (!cache.agreesWith(slot, record)) cache.counters.corrections++;
+    else if (this.#arrival.current && cache.standingOf(slot) !== "confirmed") {
+      cache.counters.confirmations++;
+    }
   }
 
   /** Whether `record` may replace, or be placed inside, the entry `match`. */
   #prevails(record: Mapping, expires: number, now: number, match: number, same: boolean): boolean {
     const cache = this.#cache;
-    const { origin, current } = this.#options;
-    if (origin === Origin["map-reply"]) return true;
-    const live = cache.expiryOf(match) > now;
-    if (origin === Origin.snapshot) {
-      return !same && (!live || expires > now && !isFirstHand(cache.originOf(match)));
-    }
-    if (!live || cache.originOf(match) === Origin.snapshot) return true;
-    if (origin === Origin["resolver-bulk"]) {
+    const { origin, current } = this.#arrival;
+    if (this.#decisive) {
+      if (same && this.#onlyShortens(record, expires, match)) return false;
+      if (origin === Origin["map-reply"]) return true;
+      // Only an answer to our own request can dispute an entry.
+      if (
+        same && isProvisional(record) && cache.outlastsProvisional(match) &&
+        !cache.agreesWith(match, record)
+      ) {
+        cache.lower(match, "doubt");
+        return false;
+      }
+      if (current) return true;
+      const confirmed = cache.standingOf(match) === "confirmed";
+      if (
+        confirmed && cache.stateOf(match) === State.confirmed && cache.agreesWith(match, record)
+      ) {
+        return !same;
+      }
       return cache.originOf(match) !== Origin["map-reply"] ||
         cache.learnedAt(match) < this.#openedAt;
     }
+    const held = cache.expiryOf(match);
+    if (expires <= now) return held <= now && (!same || expires > held);
+    if (origin === Origin.snapshot) {
+      return !same && (held <= now || !isFirstHand(cache.originOf(match)));
+    }
+    if (held <= now || cache.originOf(match) === Origin.snapshot) return true;
     if (!isFirstHand(cache.originOf(match)) && (current || !same)) return true;
 
     // A record does not tell its age, so the mapping system settles any disagreement.
-    const agrees = record.ttl > 0 && cache.agreesWith(match, record);
-    if (agrees && same && expires > cache.expiryOf(match) && !this.#coversLost(record.eid)) {
+    if (!cache.agreesWith(match, record)) cache.lower(match, "challenge", record.eid);
+    else if (same && expires > held && !this.#coversLost(record.eid)) {
       cache.setExpiry(match, expires);
-    } else if (!agrees && (same || record.ttl > 0)) cache.mark(match, Mark.doubted);
+    }
     return false;
+  }
+
+  /**
+   * A Map-Server that has lost touch with an ETR gives its mapping out for a minute. A plain xTR
+   * would not have heard that, and would keep the mapping for as long as it was promised.
+   */
+  #onlyShortens(record: Mapping, expires: number, slot: number): boolean {
+    const cache = this.#cache;
+    const shortens = isProvisional(record) && record.locators.count > 0 &&
+      expires < cache.expiryOf(slot) && cache.isEstablished(slot) &&
+      cache.stateOf(slot) !== State.solicited && cache.agreesWith(slot, record);
+    if (shortens && cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
+    return shortens;
   }
 
   /** Whether `prefix` covers an entry that has left, or is one that the mapping system withdrew. */
@@ -143,35 +215,14 @@ export class CacheImport implements CacheListener {
 export function importMessage(
   cache: MapCache,
   records: readonly Mapping[],
-  options: ImportOptions,
+  arrival: Arrival,
 ): void {
-  const session = new CacheImport(cache, options);
+  const session = new CacheImport(cache, arrival);
   session.add(records.toSorted((a, b) => b.eid.length - a.eid.length));
   session.close();
 }
 
-/** Takes the mapping system's answer for the EIDs `asked`, and drops what it outdates. */
-export function importAnswer(
-  cache: MapCache,
-  asked: readonly Prefix[],
-  records: readonly Mapping[],
-  source: Address,
-): void {
-  const { table } = cache;
-  for (const eid of asked) {
-    const lengths = records.filter((record) => record.eid.covers(eid)).map(({ eid }) => eid.length);
-    const best = lengths.length > 0 ? Math.max(...lengths) : eid.length - 1;
-    const slot = table.match(eid);
-    if (slot !== NONE && table.lengthOf(slot) > best) cache.remove(slot, "withdrawn");
-  }
-  // Some Map-Servers omit more-specifics, so one that is not listed is asked for, not dropped.
-  const now = cache.now();
-  for (const { eid } of records) {
-    for (const slot of table.slots(eid)) {
-      if (table.lengthOf(slot) === eid.length) break;
-      if (cache.expiryOf(slot) <= now) cache.remove(slot, "expired");
-      else cache.mark(slot, Mark.doubted);
-    }
-  }
-  importMessage(cache, records, { origin: Origin["map-reply"], source, current: true });
+/** The lifetimes of records whose TTL fields hold signed seconds, `elapsed` after they were made. */
+export function exactLifetimes(records: readonly Mapping[], elapsed = 0): number[] {
+  return records.map(({ ttl }) => (ttl | 0) * 1000 - elapsed);
 }

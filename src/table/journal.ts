@@ -1,48 +1,57 @@
-/** The recent first-hand changes of the map-cache, for the peers that follow it. */
+/** The recent changes of a table, for those who follow it. */
 
+import { LocatorSet } from "../wire/locators.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { type Mapping, mapping } from "../wire/record.ts";
+import { Action, mapping } from "../wire/record.ts";
 import { NONE } from "./columns.ts";
-import { type CacheListener, isFirstHand, type MapCache, type Removal } from "./map-cache.ts";
+import type { PrefixTable } from "./prefix-table.ts";
 import type { RecordSource, TableExport } from "./table-export.ts";
 
 /** How far a follower may fall behind. */
 export const JOURNAL_SIZE = 65_536;
 
+/** A registration that has "lapsed" timed out, so its ETR may well live. */
+export type Change = "written" | "withdrawn" | "lapsed";
+
 /** A follower's place in the journal. Must be closed. */
 export interface JournalReader {
   /** Changes not yet read. Above `JOURNAL_SIZE`, some are lost. */
   readonly behind: number;
-  /** The present state of each changed entry, until the reader has caught up. */
-  read(out: TableExport): RecordSource;
+  /** The present state of each changed entry that is `wanted`, until the reader has caught up. */
+  read(out: TableExport, wanted: (prefix: Prefix) => boolean): RecordSource;
   close(): void;
 }
 
-export class Journal implements CacheListener {
-  readonly #cache: MapCache;
+export class Journal {
+  readonly #table: PrefixTable;
+  readonly #isOwn: (slot: number) => boolean;
   readonly #prefixes: Prefix[] = [];
-  readonly #withdrawn: boolean[] = [];
+  readonly #changes: Change[] = [];
   readonly #readers = new Set<() => void>();
   #written = 0;
 
-  constructor(cache: MapCache) {
-    this.#cache = cache;
-    cache.listeners.add(this);
+  /** Only entries that are `isOwn` are streamed, so that nothing echoes. */
+  constructor(table: PrefixTable, isOwn: (slot: number) => boolean = () => true) {
+    this.#table = table;
+    this.#isOwn = isOwn;
   }
 
-  removed(prefix: Prefix, cause: Removal): void {
-    if (cause === "withdrawn") this.#append(prefix, true);
+  get followed(): boolean {
+    return this.#readers.size > 0;
   }
 
-  learned(records: readonly Mapping[], origin: number): void {
-    if (isFirstHand(origin)) { for (const { eid, ttl } of records) this.#append(eid, ttl === 0); }
+  append(prefix: Prefix, change: Change): void {
+    if (!this.followed) return;
+    const index = this.#written++ % JOURNAL_SIZE;
+    this.#prefixes[index] = prefix;
+    this.#changes[index] = change;
+    for (const wake of this.#readers) wake();
   }
 
   /** Starts reading at the present. `wake` is called on each change. */
   follow(wake: () => void): JournalReader {
-    const cache = this.#cache;
-    const prefixes = this.#prefixes;
-    const withdrawn = this.#withdrawn;
+    const [table, isOwn] = [this.#table, this.#isOwn];
+    const [prefixes, changes] = [this.#prefixes, this.#changes];
     let position = this.#written;
     const behind = (): number => this.#written - position;
     const notify = (): void => wake();
@@ -51,23 +60,21 @@ export class Journal implements CacheListener {
       get behind(): number {
         return behind();
       },
-      *read(out: TableExport): RecordSource {
+      *read(out: TableExport, wanted: (prefix: Prefix) => boolean): RecordSource {
         while (behind() > 0) {
           const index = position++ % JOURNAL_SIZE;
-          const slot = cache.table.find(prefixes[index]);
-          if (slot === NONE) yield withdrawn[index] ? mapping(prefixes[index], 0) : undefined;
-          else if (isFirstHand(cache.originOf(slot))) yield* out.entry(slot);
+          const [prefix, change] = [prefixes[index], changes[index]];
+          const slot = table.find(prefix);
+          if (!wanted(prefix)) yield;
+          else if (slot !== NONE && isOwn(slot)) yield* out.entry(slot);
+          else if (change === "written") yield;
+          else {
+            const action = Action[change === "lapsed" ? "send-map-request" : "no-action"];
+            yield mapping(prefix, 0, LocatorSet.EMPTY, action);
+          }
         }
       },
       close: () => void this.#readers.delete(notify),
     };
-  }
-
-  #append(prefix: Prefix, withdrawn: boolean): void {
-    if (this.#readers.size === 0) return;
-    const index = this.#written++ % JOURNAL_SIZE;
-    this.#prefixes[index] = prefix;
-    this.#withdrawn[index] = withdrawn;
-    for (const wake of this.#readers) wake();
   }
 }

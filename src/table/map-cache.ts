@@ -1,41 +1,39 @@
 /**
  * The map-cache. It keeps one rule: no entry outlives any of its more-specifics. Storing an entry
- * shortens the life of what covers it, and removing an entry removes what covers it.
+ * shortens the life of what covers it, and losing an entry removes what covers it.
  */
 
 import type { Clock } from "../host/clock.ts";
-import type { Address, AddressKey } from "../wire/address.ts";
+import type { Stats } from "../host/stats.ts";
+import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping, MINUTE, TTL_UNSPECIFIED } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
+import {
+  type Arrival,
+  type CacheListener,
+  type Defender,
+  Origin,
+  type Removal,
+} from "./cache-events.ts";
 import { NONE, withRow } from "./columns.ts";
 import { LocatorStore } from "./locator-store.ts";
 import { PrefixTable } from "./prefix-table.ts";
-
-/** Where an entry came from. The first two are first-hand: the mapping system said so. */
-export const Origin = { "map-reply": 0, "resolver-bulk": 1, peer: 2, snapshot: 3 } as const;
-
-export function isFirstHand(origin: number): boolean {
-  return origin <= Origin["resolver-bulk"];
-}
+import { Sources } from "./sources.ts";
+import { type Doubt, REGISTRATION_GRACE, type Standing, State, stateAfter } from "./standing.ts";
 
 export const Mark = {
-  /** Used since it was learned, so worth a refresh. */
+  /** Used lately, so worth a refresh. */
   used: 1,
-  /** Expired while no resolver answered; in use until it is resolved again. */
-  stale: 2,
-  /** To be confirmed by the mapping system. */
-  doubted: 4,
+  /** This process has had it confirmed, so a plain xTR in its place would hold it too. */
+  established: 2,
+  /** It says that nobody is registered here just now. */
+  vacant: 4,
+  /** It is disputed, and its ETR has spoken for it. That carries it a while past its expiry. */
+  vouched: 8,
 } as const;
 
-/** "withdrawn" means by the mapping system itself. */
-export type Removal = "expired" | "evicted" | "withdrawn";
-
-export interface CacheListener {
-  removed?(prefix: Prefix, cause: Removal): void;
-  /** These records were stored, or withdrawn, at time `now`. */
-  learned?(records: readonly Mapping[], origin: number, now: number): void;
-}
+type Verdicts = Pick<Stats["counters"], "confirmations" | "corrections">;
 
 export interface CacheSettings {
   readonly maxEntries: number;
@@ -46,10 +44,8 @@ export interface CacheSettings {
 /** Entries compared for one eviction. */
 const EVICTION_SAMPLE = 16;
 
-/** Distinct senders that are remembered for `cache EID`. */
-const MAX_SOURCES = 0xffff;
-
 const MAX_USES = 0xffff;
+const MAX_SECONDS = 0x7fffffff;
 
 /** The local choice for a record that leaves its TTL open: a day. */
 const DEFAULT_TTL = 1440;
@@ -58,12 +54,15 @@ export class MapCache implements MappingView {
   readonly table: PrefixTable = new PrefixTable();
   readonly locators: LocatorStore;
   readonly listeners: Set<CacheListener> = new Set();
+  readonly sources: Sources = new Sources();
   settings: CacheSettings;
-  /** Set while no resolver answers. */
-  servesStale = false;
+  defender: Defender = () => false;
+  /** Expired entries may be used until this time. It is infinite while no resolver answers. */
+  staleUntil = -Infinity;
   /** Counts changes, so that a snapshot can tell whether there were any. */
   revision = 0;
   evictions = 0;
+  readonly counters: Verdicts;
 
   readonly #clock: Clock;
   #expires = new Float64Array(0);
@@ -75,18 +74,26 @@ export class MapCache implements MappingView {
   #source = new Uint16Array(0);
   #origin = new Uint8Array(0);
   #marks = new Uint8Array(0);
-  readonly #sources: (Address | undefined)[] = [undefined];
-  readonly #sourceNumbers = new Map<AddressKey, number>();
+  #state = new Uint8Array(0);
   #hand = 0;
 
-  constructor(clock: Clock, settings: CacheSettings) {
+  constructor(
+    clock: Clock,
+    settings: CacheSettings,
+    counters: Verdicts = { confirmations: 0, corrections: 0 },
+  ) {
     this.#clock = clock;
+    this.counters = counters;
     this.settings = settings;
     this.locators = new LocatorStore(settings.maxEntries);
   }
 
   get size(): number {
     return this.table.size;
+  }
+
+  get servesStale(): boolean {
+    return this.staleUntil === Infinity;
   }
 
   /** Whole milliseconds, so that sums of times are exact. */
@@ -114,15 +121,70 @@ export class MapCache implements MappingView {
   }
 
   isUsable(slot: number): boolean {
-    const overdue = this.#clock.now() - this.#expires[slot];
-    return overdue < 0 ||
-      overdue < this.settings.staleFor && (this.servesStale || this.hasMark(slot, Mark.stale));
+    const now = this.#clock.now();
+    const overdue = now - this.#expires[slot];
+    return overdue < 0 || overdue < this.settings.staleFor &&
+        (now < this.staleUntil || overdue < REGISTRATION_GRACE && this.hasMark(slot, Mark.vouched));
   }
 
-  /** The record with its remaining TTL rounded down, or undefined with under a minute left. */
+  /** Whether a usable entry needs no question when a packet uses it. Seldom reads the clock. */
+  isSettled(slot: number): boolean {
+    return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.vacant) &&
+      (this.staleUntil === -Infinity || this.#clock.now() < this.#expires[slot]);
+  }
+
+  hasDispute(slot: number): boolean {
+    return this.#state[slot] === State.disputed;
+  }
+
+  standingOf(slot: number, now: number = this.#clock.now()): Standing {
+    if (this.#expires[slot] <= now) return "stale";
+    return this.stateOf(slot) <= State.followed ? "confirmed" : "unconfirmed";
+  }
+
+  stateOf(slot: number): number {
+    const state = this.#state[slot];
+    const broken = state === State.followed &&
+      this.#learned[slot] < this.sources.followedSince(this.#source[slot]);
+    return broken ? State.unconfirmed : state;
+  }
+
+  /** The one way in which an entry's state changes, short of a new record. */
+  lower(slot: number, event: Doubt, about?: Prefix): void {
+    if (this.isEstablished(slot)) this.mark(slot, Mark.established);
+    this.#state[slot] = stateAfter(this.#state[slot], event);
+    for (const listener of this.listeners) listener.doubted?.(slot, about);
+  }
+
+  isEstablished(slot: number): boolean {
+    return this.hasMark(slot, Mark.established) ||
+      this.#state[slot] === State.followed && this.#uses[slot] > 0 &&
+        this.sources.wasFollowed(this.#source[slot]);
+  }
+
+  /** Whether it is a mapping that was promised for longer than a provisional answer lasts. */
+  outlastsProvisional(slot: number): boolean {
+    return this.isPositive(slot) && this.#expires[slot] - this.#learned[slot] > MINUTE;
+  }
+
+  isPositive(slot: number): boolean {
+    return this.locators.countOf(this.#set[slot]) > 0;
+  }
+
+  /**
+   * The record for a peer, with its remaining TTL rounded down. There is none with under a minute
+   * left, nor for a vacancy, which would be out of date before it was used.
+   */
   recordAt(slot: number, now: number = this.now()): Mapping | undefined {
     const ttl = Math.floor((this.#expires[slot] - now) / MINUTE);
-    return ttl >= 1 ? this.recordWithTtl(slot, ttl) : undefined;
+    return ttl >= 1 && !this.hasMark(slot, Mark.vacant) ? this.recordWithTtl(slot, ttl) : undefined;
+  }
+
+  /** The record with the seconds left in place of its TTL: negative when stale, and never 0. */
+  exactRecordAt(slot: number, now: number = this.now()): Mapping | undefined {
+    if (this.hasMark(slot, Mark.vacant)) return undefined;
+    const seconds = Math.floor((this.#expires[slot] - now) / 1000);
+    return this.recordWithTtl(slot, Math.min(seconds, MAX_SECONDS) || -1);
   }
 
   recordWithTtl(slot: number, ttl: number): Mapping {
@@ -159,7 +221,7 @@ export class MapCache implements MappingView {
   }
 
   sourceOf(slot: number): Address | undefined {
-    return this.#sources[this.#source[slot]];
+    return this.sources.addressOf(this.#source[slot]);
   }
 
   usesOf(slot: number): number {
@@ -182,7 +244,7 @@ export class MapCache implements MappingView {
    * Adds or replaces an entry. Returns its slot, or `NONE` when its locators find no room. The
    * caller minds the size limit: see `CacheImport`, through which all records come.
    */
-  store(record: Mapping, expires: number, now: number, origin: number, source?: Address): number {
+  store(record: Mapping, expires: number, now: number, arrival: Arrival): number {
     const set = this.locators.intern(record.locators.proxied());
     if (set === NONE) return NONE;
     const sizeBefore = this.size;
@@ -193,9 +255,10 @@ export class MapCache implements MappingView {
     this.#set[slot] = set;
     this.#detail[slot] = (record.locators.count > 0 ? 0 : record.action << 12) | record.version;
     this.#learned[slot] = now;
-    this.#origin[slot] = origin;
-    this.#source[slot] = this.#numberOf(source);
-    this.#marks[slot] = 0;
+    this.#origin[slot] = arrival.origin;
+    this.#source[slot] = this.sources.numberOf(arrival.source);
+    this.#state[slot] = firstState(arrival);
+    this.#marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.established : 0;
     this.setExpiry(slot, expires);
     return slot;
   }
@@ -221,14 +284,18 @@ export class MapCache implements MappingView {
   remove(slot: number, cause: Removal): void {
     while (slot !== NONE) {
       const parent = this.table.parentOf(slot);
-      const prefix = this.table.prefixOf(slot);
-      this.locators.release(this.#set[slot]);
-      this.table.remove(slot);
-      this.revision++;
-      for (const listener of this.listeners) listener.removed?.(prefix, cause);
-      if (cause === "withdrawn") cause = "evicted";
+      this.removeAlone(slot, cause);
+      if (cause !== "expired") cause = "evicted";
       slot = parent;
     }
+  }
+
+  /** For an entry that no longer exists, so that what covers it is right for its addresses. */
+  removeAlone(slot: number, cause: Removal): void {
+    for (const listener of this.listeners) listener.leaving?.(slot, cause);
+    this.locators.release(this.#set[slot]);
+    this.table.remove(slot);
+    this.revision++;
   }
 
   /** Removes the least used of a sample, whose counts it halves so that old fame fades. */
@@ -259,15 +326,6 @@ export class MapCache implements MappingView {
     this.revision++;
   }
 
-  #numberOf(source?: Address): number {
-    if (!source) return 0;
-    let number = this.#sourceNumbers.get(source.key);
-    if (number === undefined && this.#sources.length <= MAX_SOURCES) {
-      this.#sourceNumbers.set(source.key, number = this.#sources.push(source) - 1);
-    }
-    return number ?? 0;
-  }
-
   #grow(slot: number): void {
     this.#expires = withRow(this.#expires, slot);
     this.#learned = withRow(this.#learned, slot);
@@ -277,7 +335,13 @@ export class MapCache implements MappingView {
     this.#source = withRow(this.#source, slot);
     this.#origin = withRow(this.#origin, slot);
     this.#marks = withRow(this.#marks, slot);
+    this.#state = withRow(this.#state, slot);
   }
+}
+
+function firstState({ origin, secondary }: Arrival): number {
+  if (origin === Origin["map-reply"]) return State.confirmed;
+  return origin === Origin["resolver-bulk"] && !secondary ? State.followed : State.unconfirmed;
 }
 
 /** The milliseconds that a record may be kept. */

@@ -6,11 +6,14 @@ import { parsePrefix, printable, TextError } from "./text.ts";
 
 export const ANY_FILTER = "0";
 
-/** Asks a peer to keep the transaction open and stream its changes. */
+/** Asks a source to keep the transaction open and stream its changes. */
 export const FOLLOW_FILTER = "+follow";
 
+/** Asks a peer for lifetimes in seconds, and so also for entries that are stale or nearly so. */
+export const EXACT_FILTER = "+exact";
+
 export type Filter =
-  | { readonly kind: "any" | "follow" }
+  | { readonly kind: "any" | "follow" | "exact" }
   | { readonly kind: "prefix"; readonly prefix: Prefix }
   | { readonly kind: "as"; readonly number: number }
   | { readonly kind: "name"; readonly name: string }
@@ -31,6 +34,7 @@ export function decodeFilter(bytes: Uint8Array): Filter {
 export function parseFilter(text: string): Filter {
   if (text === ANY_FILTER || text === "" || text === "\0") return { kind: "any" };
   if (text === FOLLOW_FILTER) return { kind: "follow" };
+  if (text === EXACT_FILTER) return { kind: "exact" };
   if (new TextEncoder().encode(text).length > 255) {
     return { kind: "bad", why: "a filter has 255 bytes at most" };
   }

@@ -34,6 +34,8 @@ export interface BulkReply {
   readonly reply: true;
   readonly id: number;
   readonly more: boolean;
+  /** X, granted to the filter `+exact`: each TTL field holds signed seconds. */
+  readonly exact?: boolean;
   readonly result: number;
   readonly filters: readonly ReturnedFilter[];
   readonly records: readonly MappingRecord[];
@@ -43,6 +45,7 @@ export type BulkMessage = BulkRequest | BulkReply;
 
 const REPLY_BIT = 1 << 27;
 const MORE_BIT = 1 << 26;
+const EXACT_BIT = 1 << 25;
 
 /** The longest request: 255 filters of 255 bytes. */
 export const MAX_BULK_REQUEST = 8 + 255 * 256;
@@ -54,7 +57,8 @@ export function encodeBulk(type: number, message: BulkMessage): Uint8Array {
   const writer = new Writer();
   if (message.reply) {
     writer.u32(
-      type << 28 | REPLY_BIT | flag(message.more, MORE_BIT) | message.records.length << 16 |
+      type << 28 | REPLY_BIT | flag(message.more, MORE_BIT) | flag(message.exact, EXACT_BIT) |
+        message.records.length << 16 |
         message.result << 8 | message.filters.length,
     ).u32(message.id);
     for (const { code, filter } of message.filters) writer.u8(code).u8(filter.length).raw(filter);
@@ -80,6 +84,7 @@ function readBulk(reader: Reader, type: number): BulkMessage {
     reply: true,
     id,
     more: (word & MORE_BIT) !== 0,
+    ...word & EXACT_BIT ? { exact: true } : undefined,
     result: word >>> 8 & 255,
     filters: Array.from(
       { length },

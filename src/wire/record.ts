@@ -1,5 +1,6 @@
 /** The mapping record that Map-Reply, Map-Register and Map-Bulk share (RFC 9301 section 5.4). */
 
+import { crc32 } from "node:zlib";
 import { type Eid, eidSize, readEid, writeEid } from "./afi.ts";
 import { flag, type Reader, type Writer } from "./bytes.ts";
 import { LocatorSet } from "./locators.ts";
@@ -56,6 +57,18 @@ export function mapping<E extends Eid>(
 export function sameRecord(a: MappingRecord, b: MappingRecord): boolean {
   return a.ttl === b.ttl && a.action === b.action && a.version === b.version &&
     a.locators.equals(b.locators);
+}
+
+/**
+ * Stands for where a record sends packets, whoever passed it on. Only that of a negative record is
+ * below 8. Files hold these numbers, so the function must stay as it is.
+ */
+export function digestOf({ locators, action }: MappingRecord): number {
+  return locators.count === 0 ? action : crc32(locators.proxied().bytes) | 8;
+}
+
+export function isNegativeDigest(digest: number): boolean {
+  return digest >>> 3 === 0;
 }
 
 export function readRecord(reader: Reader): MappingRecord {

@@ -1,6 +1,7 @@
 /** A cold agent copies a peer's cache, and the time from a process's start to its first packet. */
 
-import { MapCache, Origin } from "../../src/table/map-cache.ts";
+import { Origin } from "../../src/table/cache-events.ts";
+import { MapCache } from "../../src/table/map-cache.ts";
 import { encodeSnapshot } from "../../src/table/snapshot-format.ts";
 import { Address } from "../../src/wire/address.ts";
 import { Prefix } from "../../src/wire/prefix.ts";
@@ -30,7 +31,7 @@ async function warmPeer(lab, count) {
       mapping(new Prefix(0, 4, 24, scattered(index)), 1440, locators),
       86_400_000,
       0,
-      Origin.peer,
+      { origin: Origin.peer },
     );
   }
   Deno.writeFileSync(

@@ -60,7 +60,7 @@ Deno.test("filters select by ANY, prefix, site name and AS number", () => {
 
 Deno.test("filters that are not processed come back, each with its code", () => {
   const { result, eids, returned } = setUp({ max_filters: 4 }).fetch([
-    "+follow",
+    "+exact",
     "10.0.0.0/40",
     "empty",
     "lyon",
@@ -68,7 +68,7 @@ Deno.test("filters that are not processed come back, each with its code", () => 
   ]);
   assert.deepEqual([result, eids], [BulkResult.SUCCESS, ["[7]10.1.0.0/16"]]);
   assert.deepEqual(returned, [
-    ["+follow", FilterCode["FILTER-UNSUPPORTED"]],
+    ["+exact", FilterCode["FILTER-UNSUPPORTED"]],
     ["10.0.0.0/40", FilterCode["FILTER-BAD"]],
     ["empty", FilterCode["FILTER-LOCAL"]],
     ["paris", FilterCode["FILTER-MAX"]],

@@ -1,7 +1,7 @@
 /** Scripted ends of a bulk connection in a `World`. */
 
 import { describeFilter, encodeFilter } from "../../src/wire/filter.ts";
-import { BulkFramer, encodeBulk } from "../../src/wire/map-bulk.ts";
+import { BulkFramer, encodeBulk, FilterCode } from "../../src/wire/map-bulk.ts";
 
 const TYPE = 14;
 
@@ -10,12 +10,20 @@ function onMessages(stream, take) {
   stream.handler = { data: (bytes) => framer.push(bytes, take), closed: () => stream.gone = true };
 }
 
-/** A server that calls `script(request, reply, stream)`. Returns the requests so far. */
-export function scriptedSource(world, address, script) {
+/**
+ * A server that calls `script(request, reply, stream)`. It turns `+follow` down by itself, unless it
+ * `seesFollow`. Returns the requests so far.
+ */
+export function scriptedSource(world, address, script, seesFollow = false) {
   const requests = [];
   world.station(address).accept = (stream) =>
     onMessages(stream, ({ id, filters }) => {
       const request = { id, filters: filters.map(describeFilter), at: world.now };
+      if (request.filters.includes("+follow") && !seesFollow) {
+        const returned = [{ code: FilterCode["FILTER-UNSUPPORTED"], filter: filters[0] }];
+        const reply = { reply: true, id, more: false, result: 0, records: [], filters: returned };
+        return stream.write(encodeBulk(TYPE, reply));
+      }
       requests.push(request);
       script(request, (fields) => {
         const filters = Object.entries(fields.returned ?? {}).map(([text, code]) => ({

@@ -6,7 +6,7 @@ import { parseConfig } from "../../src/config/load.ts";
 import { settingsOf } from "../../src/config/settings.ts";
 import { statusOf } from "../../src/control/status.ts";
 import { Stats } from "../../src/host/stats.ts";
-import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
+import { openFile } from "../../src/table/state-file.ts";
 import { isAmong, isMulticast, ofFamily } from "../../src/wire/address.ts";
 import { concat } from "../../src/wire/bytes.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";
@@ -211,14 +211,18 @@ class Machine {
   /** Writes the state files, as the daemon does from time to time. */
   save() {
     if (!this.running || !this.config.state_dir) return;
-    this.disk = { cache: encodeSnapshot(this.agent.cache, EPOCH + this.world.now).reduce(concat) };
+    this.disk = Object.fromEntries(
+      this.agent.files.map((
+        file,
+      ) => [file.name, file.encode(EPOCH + this.world.now).reduce(concat)]),
+    );
   }
 
   #load() {
-    if (!this.disk.cache) return;
-    const snapshot = openSnapshot(this.disk.cache);
-    const elapsed = Math.ceil(EPOCH + this.world.now - snapshot.savedAt);
-    Array.from(restoreSnapshot(this.agent.cache, snapshot, elapsed));
+    for (const file of this.agent.files.filter(({ name }) => this.disk[name])) {
+      const snapshot = openFile(file.format, this.disk[file.name]);
+      Array.from(file.restore(snapshot, Math.ceil(EPOCH + this.world.now - snapshot.savedAt)));
+    }
   }
 
   receive({ from, fromPort, port, bytes, ttl = 255, tos = -1 }) {

@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
 import { answerFrom } from "../../src/table/answer.ts";
-import { CacheImport, importAnswer, importMessage } from "../../src/table/cache-import.ts";
+import { importAnswer } from "../../src/table/answer-import.ts";
+import { Origin } from "../../src/table/cache-events.ts";
+import { CacheImport, importMessage } from "../../src/table/cache-import.ts";
 import { NONE } from "../../src/table/columns.ts";
-import { MapCache, Mark, Origin } from "../../src/table/map-cache.ts";
+import { MapCache } from "../../src/table/map-cache.ts";
 import { TableExport } from "../../src/table/table-export.ts";
 import { MINUTE, recordSize } from "../../src/wire/record.ts";
 import { eid, ip, nth, range, record, summary } from "../support/messages.js";
@@ -12,7 +14,8 @@ import { VirtualClock } from "../support/virtual-clock.js";
 function setUp(maxEntries = 1000) {
   const clock = new VirtualClock();
   const cache = new MapCache(clock, { maxEntries, staleFor: 0 });
-  const learn = (...records) => importAnswer(cache, [], records, ip("192.0.2.1"));
+  const learn = (...records) =>
+    importAnswer(cache, { asked: [], records: records, source: ip("192.0.2.1") });
   const route = (text) =>
     cache.peek(eid(text)) === NONE
       ? undefined
@@ -76,7 +79,7 @@ Deno.test("a peer's copy never overwrites what the mapping system said, but rais
     current: true,
   });
   assert.equal(route("10.0.0.1"), "10.0.0.0/8 192.0.2.20");
-  assert.ok(cache.hasMark(cache.peek(eid("10.0.0.1")), Mark.doubted));
+  assert.equal(cache.standingOf(cache.peek(eid("10.0.0.1"))), "unconfirmed");
 });
 
 Deno.test("a resolver's bulk copy never overwrites a Map-Reply that came after it began", () => {
@@ -102,7 +105,11 @@ Deno.test("no destination is misrouted after eviction, expiry or any answer", as
       source.learn(...truth);
       for (const [pick, pause, room] of truth.length > 0 ? steps : []) {
         const asked = truth[pick % truth.length].eid.firstHost();
-        importAnswer(cache, [asked], answerFrom(source.cache, asked, room), ip("192.0.2.1"));
+        importAnswer(cache, {
+          asked: [asked],
+          records: answerFrom(source.cache, asked, room),
+          source: ip("192.0.2.1"),
+        });
         assertRoutesRight(cache, truth);
         clock.run(pause);
         assertRoutesRight(cache, truth);

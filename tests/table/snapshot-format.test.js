@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { crc32 } from "node:zlib";
-import { importAnswer } from "../../src/table/cache-import.ts";
+import { importAnswer } from "../../src/table/answer-import.ts";
 import { NONE } from "../../src/table/columns.ts";
-import { MapCache, Mark } from "../../src/table/map-cache.ts";
+import { MapCache } from "../../src/table/map-cache.ts";
 import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
 import { concat, WireError, Writer } from "../../src/wire/bytes.ts";
 import { MINUTE } from "../../src/wire/record.ts";
@@ -38,7 +38,11 @@ Deno.test("a version-1 snapshot opens whole, with the elapsed time taken off", (
 
 Deno.test("a snapshot has the documented layout", () => {
   const cache = newCache();
-  importAnswer(cache, [], [record("10.0.0.0/8", "192.0.2.20", 1)], ip("192.0.2.1"));
+  importAnswer(cache, {
+    asked: [],
+    records: [record("10.0.0.0/8", "192.0.2.20", 1)],
+    source: ip("192.0.2.1"),
+  });
   const body = hex(`4954524341434845 00000001 00000000000003e8
     0000003c 01 08 0000 0000 0001 0a000000 01 64 ff 00 0001 0001 c0000214  00000001`);
   assert.deepEqual(
@@ -49,12 +53,11 @@ Deno.test("a snapshot has the documented layout", () => {
 
 Deno.test("a large cache comes back from its snapshot as it was", () => {
   const cache = newCache();
-  importAnswer(
-    cache,
-    [],
-    range(5000, (i) => record(`${nth(i)}/24`, nth(i % 7, 9), 1 + i % 100)),
-    ip("192.0.2.1"),
-  );
+  importAnswer(cache, {
+    asked: [],
+    records: range(5000, (i) => record(`${nth(i)}/24`, nth(i % 7, 9), 1 + i % 100)),
+    source: ip("192.0.2.1"),
+  });
   assert.deepEqual(
     contents(restored([...encodeSnapshot(cache, 0)].reduce(concat), 0)),
     contents(cache),
@@ -73,12 +76,16 @@ Deno.test("a snapshot of unknown age is usable, but is never fresh", () => {
   const cache = restored(FIXTURE, undefined);
   const slot = cache.peek(eid("10.0.0.1"));
   assert.notEqual(slot, NONE);
-  assert.ok(cache.hasMark(slot, Mark.stale));
+  assert.equal(cache.standingOf(slot), "stale");
   assert.equal(cache.recordAt(slot), undefined);
 });
 
 Deno.test("a snapshot does not overwrite what was learned since the start", () => {
   const cache = newCache();
-  importAnswer(cache, [], [record("10.1.0.0/16", "192.0.2.99")], ip("192.0.2.1"));
+  importAnswer(cache, {
+    asked: [],
+    records: [record("10.1.0.0/16", "192.0.2.99")],
+    source: ip("192.0.2.1"),
+  });
   assert.equal(contents(restored(FIXTURE, 0, cache))[0][0], "10.1.0.0/16 192.0.2.99");
 });

@@ -53,7 +53,7 @@ Deno.test("the dissector reads Map-Bulk across segments", needs("tshark"), () =>
   assert.deepEqual([eids.length, eids[0], eids.at(-1)], [301, "10.0.0.0/24", "[7]2001:db8::/32"]);
   assert.deepEqual(
     ["locator", "filter", "code", "more"].map((name) => distinct(frames, `lisp_bulk.${name}`)),
-    [[ETR, "2001:db8::20"], ["0", "paris"], ["2"], ["0", "1"]],
+    [[ETR, "2001:db8::20"], ["+follow", "0", "paris"], ["2"], ["0", "1"]],
   );
 });
 

@@ -231,12 +231,16 @@ Deno.test("Map-Bulk has the draft's layout, and its reserved bits are ignored", 
     records: [aRecord],
   };
   for (
-    const [message, first, dirty, rest] of [[
-      request,
-      "e0000002",
-      "e7ffff02",
-      "00000009 01 30 03 415331",
-    ], [reply, "ec010201", "ef010201", `00000009 03 03 415331 ${RECORD}`]]
+    const [message, first, dirty, rest] of [
+      [
+        request,
+        "e0000002",
+        "e7ffff02",
+        "00000009 01 30 03 415331",
+      ],
+      [reply, "ec010201", "ed010201", `00000009 03 03 415331 ${RECORD}`],
+      [{ ...reply, exact: true }, "ee010201", "ef010201", `00000009 03 03 415331 ${RECORD}`],
+    ]
   ) {
     assert.deepEqual(encodeBulk(14, message), hex(first + rest));
     assert.deepEqual(bulkOf(hex(first + rest + dirty + rest)), [message, message]);

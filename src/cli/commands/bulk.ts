@@ -25,6 +25,7 @@ const PROGRESS_INTERVAL = 1000;
 export async function bulk(name: string, texts: string[], options: ClientOptions): Promise<void> {
   for (const filter of texts.map(parseFilter)) {
     if (filter.kind === "bad") throw new TextError(filter.why);
+    if (filter.kind === "exact") throw new TextError("+exact is for agents; leave it out");
   }
   const server = await locate(name, options);
   await using sockets = await openClient([server.source], server.config);

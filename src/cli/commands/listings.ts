@@ -18,6 +18,15 @@ const FATES: Record<string, string> = {
   "drop": "is dropped",
 };
 
+/** By the state of an entry. */
+const REASONS: Record<string, string> = {
+  followed: "its Map-Server streams every change",
+  unconfirmed: "the mapping system is asked when it is used",
+  challenged: "a peer says otherwise",
+  disputed: "the mapping system does not list it just now",
+  solicited: "an SMR has named it",
+};
+
 async function list<R>(
   command: string,
   columns: readonly Column<R>[],
@@ -36,6 +45,7 @@ export async function cache(
     return await list<CacheRow>("cache", [
       ["EID", eidText],
       ["EXPIRES", ({ stale, expires_in }) => stale ? "stale" : span(expires_in)],
+      ["STANDING", ({ standing }) => standing],
       ["FROM", originText],
       ["USES", ({ uses }) => count(uses)],
       ["LOCATORS", locatorsText],
@@ -54,6 +64,10 @@ export async function cache(
   if (detail.eid === null) Deno.exitCode = Exit.failure;
 }
 
+function standingText({ standing, state }: CacheRow): string {
+  return standing !== "stale" && state in REASONS ? `${standing}: ${REASONS[state]}` : standing;
+}
+
 function originText({ origin, source }: CacheRow): string {
   return source ? `${origin} ${source}` : origin;
 }
@@ -66,6 +80,7 @@ function detailLines(detail: CacheDetail): string[][] {
   return [
     ["eid", eidText(detail)],
     [detail.action ? "action" : "locators", locatorsText(detail)],
+    ["standing", standingText(detail)],
     ["from", `${originText(detail)}, ${ago(age)}`],
     ["expires", stale ? `stale: it expired ${ago(-expires_in)}` : `in ${span(expires_in)}`],
     ["uses", count(uses)],
@@ -77,7 +92,7 @@ export function registrations(options: QueryOptions): Promise<void> {
   return list<RegistrationRow>("registrations", [
     ["EID", eidText],
     ["WITH", ({ role, peer }) => peer ? `${role === "etr" ? "map-server" : "etr"} ${peer}` : "-"],
-    ["STATE", ({ state }) => state],
+    ["STATE", ({ state, in_use }) => in_use === false ? `${state}, not used` : state],
     ["OVER", ({ transport }) => transport ?? "-"],
     ["SITE", ({ site }) => site ?? "-"],
     ["EXPIRES", ({ expires_in }) => expires_in === undefined ? "-" : span(Math.max(0, expires_in))],

@@ -97,6 +97,10 @@ function* overview(status: Status): Generator<[string, string]> {
       } sessions`,
     ];
   }
+  // A daemon of the first release lists none.
+  for (const { address, state, records, problem } of status.siblings ?? []) {
+    yield ["sibling", `${address}: ${state}, ${problem ?? `${count(records)} records`}`];
+  }
   if (snapshot) {
     yield ["snapshot", snapshot.problem ?? `${snapshot.path}, last saved ${ago(snapshot.age)}`];
   }

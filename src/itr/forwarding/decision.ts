@@ -10,16 +10,13 @@ import type { Prefix } from "../../wire/prefix.ts";
 import { Action } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import { chooseLocator } from "./locator-choice.ts";
+import { chooseProxyEtr, type IsUp, LocatorChoice } from "./locator-choice.ts";
 import type { RlocProber } from "./rloc-prober.ts";
 
 /** Who handed us a packet. */
 export type Source = "site" | "xtr" | "peer";
 
-/** What becomes of a packet for the local site. */
-export type LocalFate = "deliver" | "no_tun";
-
-/** What becomes of any other packet. */
+/** What becomes of a packet that is not for the local site. */
 export type Fate =
   // It has a mapping, and leaves:
   | "encapsulate"
@@ -30,8 +27,10 @@ export type Fate =
   | "hold"
   // It is dropped; when "unreachable", with an ICMP error:
   | "not_routable"
+  | "no_tun"
   | "no_locator"
   | "no_proxy_etr"
+  | "proxy_loop"
   | "negative_mapping"
   | "unreachable";
 
@@ -44,6 +43,8 @@ export interface Decision {
   to: Address | undefined;
   /** The peer that takes a redirect. */
   peer: Peer | undefined;
+  /** No locator of the entry answers its probes. */
+  unanswered: boolean;
 }
 
 /** What a decision rests on, apart from the settings and the map-cache. */
@@ -51,58 +52,111 @@ export interface DeciderParts {
   readonly plane: DataPlane;
   readonly peers: PeerList;
   readonly prober: RlocProber;
+  /** Whether mappings are coming in from a peer. */
+  isCopying(): boolean;
 }
 
-/** Sends, counts and resolves nothing. Only the prober hears of the locators that it weighs. */
+/** Sends, counts and resolves nothing. Only the prober hears of the locators that a packet has. */
 export class Decider {
   readonly #context: Context;
   readonly #parts: DeciderParts;
-  readonly #decision: Decision = { fate: "hold", slot: NONE, to: undefined, peer: undefined };
+  readonly #decision: Decision = {
+    fate: "hold",
+    slot: NONE,
+    to: undefined,
+    peer: undefined,
+    unanswered: false,
+  };
+  readonly #choice: LocatorChoice;
+  readonly #weigh: IsUp;
+  readonly #isUp: IsUp;
 
   constructor(context: Context, parts: DeciderParts) {
     this.#context = context;
     this.#parts = parts;
+    this.#choice = new LocatorChoice(context.host);
+    this.#weigh = (address, slot) => parts.prober.weigh(address, slot);
+    this.#isUp = (address, slot) => parts.prober.isUp(address, slot);
   }
 
-  /** Undefined unless `destination` is in the local site. Ask this before `decide`. */
-  localFate(destination: Prefix): LocalFate | undefined {
+  /** Whether `destination` is in the site behind the TUN device. Ask this before `decide`. */
+  isLocal(destination: Prefix): boolean {
     const { site } = this.#context.settings;
-    if (site.size === 0) return undefined;
+    if (site.size === 0 || !this.#parts.plane.deliver) return false;
     // The site is keyed in instance 0. Borrowing the key saves a copy for each packet.
     const { instance } = destination;
     destination.instance = 0;
     const siteInstance = site.match(destination);
     destination.instance = instance;
-    if (siteInstance !== instance) return undefined;
-    return this.#parts.plane.deliver ? "deliver" : "no_tun";
+    return siteInstance === instance;
   }
 
-  /** Where a packet of `flow` goes. The result is reused, and so valid until the next call. */
-  decide(destination: Prefix, flow: number, source: Source): Readonly<Decision> {
-    const { cache, settings: { proxyEtrs } } = this.#context;
-    const { plane, peers, prober } = this.#parts;
+  /**
+   * Where a packet of `flow` goes. It never goes to `avoid` as a Proxy-ETR. The result is reused,
+   * and so valid until the next call.
+   */
+  decide(destination: Prefix, flow: number, source: Source, avoid?: Address): Readonly<Decision> {
+    return this.#decide(destination, flow, source, this.#weigh, avoid);
+  }
+
+  /** The same for a packet that is only imagined, and so starts no probe. */
+  foresee(destination: Prefix, flow: number, source: Source): Readonly<Decision> {
+    return this.#decide(destination, flow, source, this.#isUp);
+  }
+
+  #decide(
+    destination: Prefix,
+    flow: number,
+    source: Source,
+    isUp: IsUp,
+    avoid?: Address,
+  ): Decision {
+    const { cache, settings: { proxyEtrs, database } } = this.#context;
+    const { plane, peers } = this.#parts;
+    const choice = this.#choice;
     if (!isUnicast(destination) || isLinkLocal(destination)) return this.#is("not_routable", NONE);
 
     const slot = cache.peek(destination);
-    if (slot === NONE || cache.actionOf(slot) === Action["send-map-request"]) {
-      const peer = source === "peer" ? undefined : peers.choose(flow);
-      return this.#is(peer ? "redirect" : "hold", slot, peer?.address, peer);
+    const { locators } = cache;
+    const count = slot === NONE ? 0 : locators.countOf(cache.setOf(slot));
+    // Only an agent without a TUN device gets here for its own site, which others then serve.
+    const own = database.size > 0 ? database.match(destination) : undefined;
+    if (own && count === 0) {
+      const { bytes, count } = own.locators;
+      const locator = choice.choose(bytes, 0, count, NONE, flow, this.#isUp);
+      return this.#is(locator ? "encapsulate" : "no_tun", slot, locator);
     }
-    if (cache.locators.countOf(cache.setOf(slot)) > 0) {
-      const locator = chooseLocator(this.#context, prober, slot, flow);
-      return this.#is(locator ? "encapsulate" : "no_locator", slot, locator);
+    if (count > 0) {
+      const start = locators.startOf(cache.setOf(slot));
+      const locator = choice.choose(locators.bytes, start, count, slot, flow, isUp);
+      const decision = this.#is(
+        locator ? "encapsulate" : own ? "no_tun" : "no_locator",
+        slot,
+        locator,
+      );
+      decision.unanswered = choice.allDown && decision.fate !== "no_tun";
+      return decision;
+    }
+    const action = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
+    if (action === Action["send-map-request"]) {
+      const peer = source === "peer" ? undefined : peers.choose(flow);
+      if (peer) return this.#is("redirect", slot, peer.address, peer);
+      // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
+      const hopeless = cache.servesStale && !this.#parts.isCopying();
+      const proxyEtr = hopeless ? chooseProxyEtr(proxyEtrs, flow, isUp, avoid) : undefined;
+      return this.#is(proxyEtr ? "proxy-etr" : "hold", slot, proxyEtr);
     }
 
     // A negative entry says what to do (RFC 9301 section 5.4).
-    const action = cache.actionOf(slot);
     if (action === Action.drop) return this.#is("unreachable", slot);
     if (action !== Action["natively-forward"]) return this.#is("negative_mapping", slot);
-    if (proxyEtrs.length > 0) {
-      return this.#is("proxy-etr", slot, proxyEtrs[flow % proxyEtrs.length]);
-    }
+    const proxyEtr = chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
+    if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
     // The kernel knows no instances, so only the site's own packets may leave theirs.
-    const native = plane.deliver && (destination.instance === 0 || source === "site");
-    return this.#is(native ? "native" : "no_proxy_etr", slot);
+    if (plane.deliver && (destination.instance === 0 || source === "site")) {
+      return this.#is("native", slot);
+    }
+    return this.#is(proxyEtrs.length > 0 ? "proxy_loop" : "no_proxy_etr", slot);
   }
 
   #is(fate: Fate, slot: number, to?: Address, peer?: Peer): Decision {
@@ -111,6 +165,7 @@ export class Decider {
     decision.slot = slot;
     decision.to = to;
     decision.peer = peer;
+    decision.unanswered = false;
     return decision;
   }
 }

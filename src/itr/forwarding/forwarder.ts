@@ -5,8 +5,8 @@
 
 import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
+import type { CacheListener } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
-import { type CacheListener, Mark } from "../../table/map-cache.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import {
@@ -31,12 +31,26 @@ import {
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
+import type { Freshness } from "../freshness/freshness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import { Need, type Resolver } from "../resolving/resolver.ts";
+import { Need } from "../resolving/lookup.ts";
+import type { Resolver } from "../resolving/resolver.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
+import { LoopGuard } from "./loop-guard.ts";
+import type { Probes } from "./probes.ts";
 import type { Redirects } from "./redirects.ts";
+
+/** The ETR role, as far as packets go. */
+export interface SiteGate {
+  /** The decapsulation filter. */
+  admits(sender: Address, destination: Prefix): boolean;
+  /** `packet` was sent to us as the ETR of `destination`, which we are not, or no longer. */
+  misdirected(packet: Packet, destination: Prefix): void;
+  /** Whether a host of the site is registered elsewhere. */
+  isAway(destination: Prefix): boolean;
+}
 
 export interface ForwarderParts {
   readonly plane: DataPlane;
@@ -44,8 +58,9 @@ export interface ForwarderParts {
   readonly resolver: Resolver;
   readonly redirects: Redirects;
   readonly decider: Decider;
-  /** The decapsulation filter. */
-  admits(sender: Address, destination: Prefix): boolean;
+  readonly freshness: Freshness;
+  readonly probes: Probes;
+  readonly site: SiteGate;
 }
 
 interface Waiting extends Held {
@@ -65,6 +80,7 @@ export class Forwarder implements CacheListener {
   readonly #egress: Egress;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: HoldQueue<Quarantined>;
+  readonly #loops = new LoopGuard();
   readonly #destination = new Prefix(0, 4, 32);
   readonly #packet: Packet = {
     bytes: NO_BYTES,
@@ -106,7 +122,7 @@ export class Forwarder implements CacheListener {
     const instance = site.match(this.#destination.load(0, family, bytes, sourceOffset(bytes, ip)));
     const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
-    if (this.#parts.decider.localFate(destination)) this.#stats.drops.not_routable++;
+    if (this.#parts.decider.isLocal(destination)) this.#stats.drops.not_routable++;
     else this.#forward(packet, destination);
   }
 
@@ -120,17 +136,16 @@ export class Forwarder implements CacheListener {
     tos: number,
   ): void {
     const { drops, counters } = this.#stats;
-    const { plane, peers, decider } = this.#parts;
+    const { plane, peers, decider, site } = this.#parts;
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
     if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
     const destination = this.#destinationOf(packet);
-    const local = decider.localFate(destination);
-    if (local) {
-      if (local === "no_tun") drops.no_tun++;
-      else if (!this.#admitsToSite(from, destination)) drops.not_member++;
+    if (decider.isLocal(destination)) {
+      if (!this.#admitsToSite(from, destination)) drops.not_member++;
       else if (this.#decapsulate(packet, ttl, tos, 0)) {
+        if (site.isAway(destination)) site.misdirected(packet, destination);
         counters.delivered++;
         plane.deliver!(packet);
       }
@@ -143,7 +158,11 @@ export class Forwarder implements CacheListener {
     } else if (peer && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
       const since = this.#context.host.clock.now();
       this.#quarantine.add(Prefix.of(from), { bytes: copyOf(bytes, at, end), since, ttl, tos });
-    } else drops.untrusted_source++;
+    } else if (this.#context.settings.database.match(destination)) drops.no_tun++;
+    else {
+      drops.untrusted_source++;
+      site.misdirected(packet, destination);
+    }
   }
 
   learned(records: readonly Mapping[]): void {
@@ -194,7 +213,7 @@ export class Forwarder implements CacheListener {
   }
 
   #admitsToSite(sender: Address, destination: Prefix): boolean {
-    return this.#parts.admits(sender, destination) || this.#parts.peers.trusts(sender) ||
+    return this.#parts.site.admits(sender, destination) || this.#parts.peers.trusts(sender) ||
       isAmong(this.#context.settings.xtrs, sender);
   }
 
@@ -222,19 +241,29 @@ export class Forwarder implements CacheListener {
   #forward(packet: Packet, destination: Prefix): void {
     const { counters } = this.#stats;
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
+    this.#parts.freshness.shelf.wanted(destination);
     const decision = this.#decide(packet, destination);
     const { fate, slot } = decision;
-    if (fate === "redirect" || fate === "hold") {
+    if (slot === NONE ? fate !== "not_routable" : fate === "redirect" || fate === "hold") {
       counters.misses++;
       this.#parts.resolver.resolve(destination, slot === NONE ? Need.entry : Need.reply);
     } else if (slot !== NONE) counters.hits++;
     if (!this.#carryOut(packet, destination, decision)) this.#hold(packet, destination);
   }
 
-  #decide({ flow, sender, fromPeer }: Packet, destination: Prefix): Readonly<Decision> {
+  #decide(packet: Packet, destination: Prefix): Readonly<Decision> {
+    const { decider, freshness, probes } = this.#parts;
+    const { flow, sender, fromPeer } = packet;
     const source = fromPeer ? "peer" : sender ? "xtr" : "site";
-    const decision = this.#parts.decider.decide(destination, flow, source);
-    if (decision.slot !== NONE) this.#context.cache.use(decision.slot);
+    // A peer that redirects has only missed. Any other sender would send the packet straight back.
+    const avoid = isRedirect(packet) ? undefined : sender;
+    const decision = decider.decide(destination, flow, source, avoid);
+    const { slot, unanswered, to } = decision;
+    if (slot === NONE) return decision;
+    this.#context.cache.use(slot);
+    // A locator that has never answered may only filter probes.
+    const urgency = !unanswered ? undefined : to && probes.hasAnswered(to) ? "urgent" : "relaxed";
+    freshness.confirmer.used(slot, destination, urgency);
     return decision;
   }
 
@@ -250,9 +279,14 @@ export class Forwarder implements CacheListener {
         return true;
       case "encapsulate":
         if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.encapsulated++;
+        if (packet.fromPeer && !isRedirect(packet)) {
+          this.#parts.site.misdirected(packet, destination);
+        }
         break;
       case "proxy-etr":
-        if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.native++;
+        if (packet.sender && this.#loops.returns(packet, this.#context.host.clock.now())) {
+          drops.proxy_loop++;
+        } else if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.native++;
         break;
       case "native":
         counters.native++;
@@ -288,11 +322,16 @@ export class Forwarder implements CacheListener {
   /** A peer whose packet the entry in `slot` has served is told that mapping. */
   #afterHit(packet: Packet, destination: Prefix, slot: number): void {
     const { counters } = this.#stats;
-    if (this.#context.cache.hasMark(slot, Mark.stale)) counters.stale_hits++;
+    const { cache } = this.#context;
+    if (!cache.isSettled(slot) && cache.standingOf(slot) === "stale") counters.stale_hits++;
     if (!packet.fromPeer) return;
     counters.relayed++;
     if (packet.nonce !== NO_NONCE && this.#parts.peers.trusts(packet.sender!)) {
       this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
     }
   }
+}
+
+function isRedirect({ fromPeer, nonce }: Packet): boolean {
+  return fromPeer && nonce !== NO_NONCE;
 }

@@ -1,8 +1,8 @@
 /** Both ends of the unsolicited Map-Reply that follows a redirected packet (ITR failure draft). */
 
 import { answerFrom } from "../../table/answer.ts";
+import { Origin } from "../../table/cache-events.ts";
 import { importMessage } from "../../table/cache-import.ts";
-import { Origin } from "../../table/map-cache.ts";
 import { type Address, hashWords, mix } from "../../wire/address.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { Prefix } from "../../wire/prefix.ts";

@@ -1,124 +1,204 @@
-/** RLOC-probing of the locators that traffic has a choice of (RFC 9301 section 7.1). */
+/**
+ * Probes the locators and Proxy-ETRs that traffic uses. Each is asked about its mappings in turn,
+ * since an ETR that lives may have lost one of them.
+ */
 
+import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
-import { jittered, randomNonce } from "../../host/host.ts";
+import { jittered } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import { Mark } from "../../table/map-cache.ts";
-import { type Address, type AddressKey, ofFamily } from "../../wire/address.ts";
-import type { MapReply } from "../../wire/map-reply.ts";
-import { encodeMapRequest } from "../../wire/map-request.ts";
-import type { Prefix } from "../../wire/prefix.ts";
-import { isMapping } from "../../wire/record.ts";
+import type { Address, AddressKey } from "../../wire/address.ts";
+import { digestOf, type Mapping, MINUTE } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
-
-export interface Probed {
-  readonly address: Address;
-  /** A mapping that lists the locator, to ask about. */
-  eid: Prefix;
-  up: boolean;
-  /** Traffic has considered it since the last probe. */
-  used: boolean;
-  idleProbes: number;
-  unanswered: number;
-  dueAt: number;
-  nonce: bigint;
-}
+import { EVERYTHING, type Probes } from "./probes.ts";
 
 /** Locators beyond this number are not probed, and count as up. */
 const MAX_PROBED = 4096;
 
 const MISSES_UNTIL_DOWN = 3;
-const IDLE_PROBES_UNTIL_FORGOTTEN = 12;
 const RETRY_INTERVAL = 1000;
+
+/** Without traffic, probing ends after this many more rounds, and later its result is forgotten. */
+const IDLE_ROUNDS = 2;
+const FORGET_AFTER = 5 * MINUTE;
+
+/** A locator that answers for others, and leaves this many probes for one mapping open, lost it. */
+const STRIKES_UNTIL_LOST = 2;
+const MAX_STRUCK = 256;
+
+const MAX_DISAGREEMENTS = 16_384;
+
+/** Higher than every slot. */
+const NO_SLOT = 1 << 24;
+
+export class Probed {
+  readonly address: Address;
+  up = true;
+  idleRounds = 0;
+  dueAt = 0;
+  roundAt = 0;
+  waiting = false;
+  /** The entries whose probes went unanswered since the last answer. */
+  missed: number[] = [];
+  /** The entry of the last probe, and of the last one that was answered. */
+  current: number = NONE;
+  answered: number = NONE;
+  /** Of the entries used since the last probe: the lowest, and the lowest above `current`. */
+  lowest: number = NO_SLOT;
+  next: number = NO_SLOT;
+  readonly strikes: Map<number, number> = new BoundedMap(MAX_STRUCK);
+
+  constructor(address: Address) {
+    this.address = address;
+  }
+
+  get inUse(): boolean {
+    return this.idleRounds <= IDLE_ROUNDS;
+  }
+}
 
 export class RlocProber {
   readonly locators: Map<AddressKey, Probed> = new Map();
   readonly #context: Context;
+  readonly #probes: Probes;
   readonly #timer: Timer;
+  /** By locator and prefix: what the last reply said, if the map-cache said otherwise. */
+  readonly #disagreements = new BoundedMap<string, number>(MAX_DISAGREEMENTS);
 
-  constructor(context: Context) {
+  constructor(context: Context, probes: Probes) {
     this.#context = context;
+    this.#probes = probes;
     this.#timer = new Timer(context.host.clock, () => this.#tick());
+    context.cache.listeners.add({ leaving: (slot) => this.#forgive(slot) });
   }
 
   stop(): void {
     this.#timer.stop();
   }
 
-  /** Whether to use `address`, a locator of the entry in `slot`. Starts probing it. */
+  /** Whether `address` takes packets for the entry in `slot`; for a Proxy-ETR that is `NONE`. */
   isUp(address: Address, slot: number): boolean {
-    const { cache, settings } = this.#context;
     const known = this.locators.get(address.key);
-    if (known) {
-      if (!known.used) known.eid = cache.table.prefixOf(slot);
-      known.used = true;
-      return known.up;
-    }
-    if (settings.probeInterval !== undefined && this.locators.size < MAX_PROBED) {
-      this.locators.set(address.key, {
-        address,
-        eid: cache.table.prefixOf(slot),
-        up: true,
-        used: true,
-        idleProbes: 0,
-        unanswered: 0,
-        dueAt: 0,
-        nonce: 0n,
-      });
-      this.#timer.ensure(0);
-    }
-    return true;
+    return known === undefined || isUpFor(known, slot);
   }
 
-  /** Whether `reply` answers a probe. */
-  takeReply(reply: MapReply, from: Address): boolean {
-    const { host, cache, settings } = this.#context;
-    const locator = this.locators.get(from.key);
-    if (locator?.nonce !== reply.nonce || locator.unanswered === 0) return false;
-    if (!locator.up) host.log("locator_up", `locator ${from} answers again`);
-    locator.up = true;
-    locator.unanswered = 0;
-    locator.dueAt = host.clock.now() + jittered(host, settings.probeInterval ?? 0);
-    // A probe's reply is not authenticated by the mapping system, so it only raises a doubt.
-    for (const record of reply.records.filter(isMapping)) {
-      const slot = cache.table.find(record.eid);
-      if (slot !== NONE && cache.recordWithTtl(slot, 0).version !== record.version) {
-        cache.mark(slot, Mark.doubted);
-      }
+  /** Like `isUp`, for a packet: it keeps `address` probed. */
+  weigh(address: Address, slot: number): boolean {
+    const locator = this.locators.get(address.key) ?? this.#add(address);
+    if (!locator) return true;
+    if (slot < locator.lowest) locator.lowest = slot;
+    if (slot > locator.current && slot < locator.next) locator.next = slot;
+    return isUpFor(locator, slot);
+  }
+
+  #add(address: Address): Probed | undefined {
+    if (this.#context.settings.probeInterval === undefined) return undefined;
+    if (this.locators.size >= MAX_PROBED) return undefined;
+    const locator = new Probed(address);
+    this.locators.set(address.key, locator);
+    this.#timer.ensure(0);
+    return locator;
+  }
+
+  #forgive(slot: number): void {
+    const { cache } = this.#context;
+    if (this.locators.size === 0 || cache.usesOf(slot) === 0) return;
+    for (const { key } of cache.locators.get(cache.setOf(slot)).addresses()) {
+      this.locators.get(key)?.strikes.delete(slot);
     }
-    return true;
   }
 
   #tick(): void {
     const { host, settings: { probeInterval } } = this.#context;
     if (probeInterval === undefined) return this.locators.clear();
-    const retry = Math.min(RETRY_INTERVAL, probeInterval);
     const now = host.clock.now();
     for (const locator of this.locators.values()) {
-      if (now < locator.dueAt) continue;
-      locator.idleProbes = locator.used ? 0 : locator.idleProbes + 1;
-      locator.used = false;
-      if (locator.idleProbes > IDLE_PROBES_UNTIL_FORGOTTEN) {
-        this.locators.delete(locator.address.key);
-        continue;
-      }
-      if (locator.up && locator.unanswered >= MISSES_UNTIL_DOWN) {
-        locator.up = false;
-        host.log("locator_down", `locator ${locator.address} does not answer RLOC-probes`);
-      }
-      locator.dueAt = now + (locator.up ? retry : probeInterval);
-      this.#probe(locator);
+      if (!locator.waiting && now >= locator.dueAt) this.#visit(locator, now, probeInterval);
     }
-    if (this.locators.size > 0) this.#timer.start(retry / 4);
+    if (this.locators.size > 0) this.#timer.start(Math.min(RETRY_INTERVAL, probeInterval) / 4);
   }
 
-  #probe(locator: Probed): void {
-    const { host } = this.#context;
-    const { address, eid } = locator;
-    locator.unanswered++;
-    locator.nonce = randomNonce(host);
-    const itrRlocs = [ofFamily(host.rlocs, address.family)!];
-    const request = encodeMapRequest({ nonce: locator.nonce, itrRlocs, eids: [eid], probe: true });
-    host.send(request, address, host.controlPort);
+  #visit(locator: Probed, now: number, interval: number): void {
+    const used = locator.lowest !== NO_SLOT;
+    const retrying = locator.up && locator.missed.length > 0;
+    const midRound = locator.up && locator.next !== NO_SLOT;
+    if (!retrying && !midRound) {
+      if (now < locator.roundAt) return;
+      locator.idleRounds = used ? 0 : locator.idleRounds + 1;
+      if (!locator.inUse) {
+        if (now - locator.roundAt > FORGET_AFTER) this.locators.delete(locator.address.key);
+        return;
+      }
+    }
+    if (now >= locator.roundAt) locator.roundAt = now + jittered(this.#context.host, interval);
+    const { answered, missed } = locator;
+    // After a miss, a mapping that it has answered for tells whether the locator itself is down.
+    if (retrying && answered !== NONE && !missed.includes(answered)) {
+      return this.#probe(locator, answered, interval);
+    }
+    if (used) locator.current = locator.next !== NO_SLOT ? locator.next : locator.lowest;
+    locator.lowest = locator.next = NO_SLOT;
+    this.#probe(locator, locator.current, interval);
   }
+
+  #probe(locator: Probed, slot: number, interval: number): void {
+    const { host, cache: { table } } = this.#context;
+    const patience = Math.min(RETRY_INTERVAL, interval);
+    locator.dueAt = host.clock.now() + patience;
+    if (slot !== NONE && !table.has(slot)) {
+      // The entry has gone, and an ETR does not answer for what it never had.
+      if (locator.answered === slot) locator.answered = NONE;
+      else locator.missed = [];
+      return;
+    }
+    const eid = slot === NONE ? EVERYTHING : table.prefixOf(slot);
+    locator.waiting = this.#probes.send(locator.address, eid, patience, (records) => {
+      locator.waiting = false;
+      if (!records) return this.#missed(locator, slot);
+      this.#answered(locator, slot);
+      if (slot !== NONE && table.find(eid) === slot) this.#compare(locator.address, slot, records);
+    });
+  }
+
+  #missed(locator: Probed, slot: number): void {
+    if (!locator.up) return;
+    if (locator.missed.push(slot) < MISSES_UNTIL_DOWN) return this.#timer.start(0);
+    locator.up = false;
+    locator.missed = [];
+    const message = `locator ${locator.address} does not answer RLOC-probes`;
+    this.#context.host.log("locator_down", message);
+  }
+
+  #answered(locator: Probed, slot: number): void {
+    if (!locator.up) {
+      this.#context.host.log("locator_up", `locator ${locator.address} answers again`);
+    }
+    for (const each of locator.missed) {
+      locator.strikes.set(each, (locator.strikes.get(each) ?? 0) + 1);
+    }
+    locator.strikes.delete(slot);
+    locator.up = true;
+    locator.missed = [];
+    locator.answered = slot;
+  }
+
+  /** The mapping system has not vouched for a probe's reply, so it only raises a doubt, and once. */
+  #compare(from: Address, slot: number, records: readonly Mapping[]): void {
+    const { cache } = this.#context;
+    const held = cache.recordWithTtl(slot, 0);
+    const [record] = records.filter(({ eid }) => eid.covers(held.eid))
+      .sort((a, b) => b.eid.length - a.eid.length);
+    if (!record) return;
+    const key = `${from} ${held.eid}`;
+    const said = digestOf(record) + record.version;
+    if (said === digestOf(held) + held.version) this.#disagreements.delete(key);
+    else if (said !== this.#disagreements.get(key)) {
+      this.#disagreements.set(key, said);
+      cache.lower(slot, "doubt");
+    }
+  }
+}
+
+function isUpFor({ up, strikes }: Probed, slot: number): boolean {
+  return up && (strikes.size === 0 || (strikes.get(slot) ?? 0) < STRIKES_UNTIL_LOST);
 }

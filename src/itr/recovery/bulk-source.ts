@@ -2,19 +2,26 @@
 
 import { jittered } from "../../host/host.ts";
 import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
+import { type Arrival, Origin } from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
-import { Origin } from "../../table/map-cache.ts";
 import type { Address } from "../../wire/address.ts";
 import { nameOf } from "../../wire/bytes.ts";
-import { decodeFilter, describeFilter, encodeFilter, FOLLOW_FILTER } from "../../wire/filter.ts";
+import {
+  decodeFilter,
+  describeFilter,
+  encodeFilter,
+  EXACT_FILTER,
+  FOLLOW_FILTER,
+} from "../../wire/filter.ts";
 import {
   type BulkReply,
   BulkResult,
   FilterCode,
   type ReturnedFilter,
 } from "../../wire/map-bulk.ts";
-import { isMapping, MAX_RECORDS, pack } from "../../wire/record.ts";
+import { MAX_RECORDS, pack } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
+import { ChangeStream, takeRecords } from "./change-stream.ts";
 
 export type SourceState = "waiting" | "copying" | "following" | "copied" | "refused";
 
@@ -22,6 +29,10 @@ export interface SourceOptions {
   readonly kind: "peer" | "resolver";
   readonly address: Address;
   readonly filters: readonly string[];
+  /** It is a resolver, but not the first. */
+  readonly secondary?: boolean;
+  /** Its stream of changes, which kept entries confirmed, has ended. */
+  broke?(): void;
   /** Called for every Map-Bulk-Reply. Returns false if the sender is no longer to be believed. */
   heard(): boolean;
   /** A copy has ended; `whole` if it brought all that the filters can select. */
@@ -51,8 +62,9 @@ export class BulkSource {
   readonly #context: Context;
   #client: BulkClient | undefined;
   readonly #imports = new Set<CacheImport>();
-  #follow: CacheImport | undefined;
-  #followUnsupported = false;
+  #follow: ChangeStream | undefined;
+  /** The additions to the draft that it has returned as unknown. */
+  readonly #unsupported = new Set<string>();
   /** Filters that came back BAD or UNSUPPORTED, which are never sent again. */
   readonly #banned = new Set<string>();
   /** The filters that the next attempt sends, if not all. */
@@ -70,6 +82,11 @@ export class BulkSource {
 
   get progressAt(): number {
     return this.#client?.progressAt ?? -Infinity;
+  }
+
+  /** It may be another release now. */
+  forgetRefusals(): void {
+    this.#unsupported.clear();
   }
 
   /** Wants a new, whole copy as soon as the draft allows. */
@@ -104,29 +121,49 @@ export class BulkSource {
     this.#startedAt = host.clock.now();
     host.log("copy_started", `copying from ${kind} ${address}`);
     this.#client = new BulkClient(host, settings.fetch, to, (reason) => this.#fail(reason));
-    // Following starts first, so that no change falls between it and the copy.
-    if (kind === "peer" && settings.peers!.follow && !this.#followUnsupported) {
-      this.#renewFollow();
-      this.#client.request([encodeFilter(FOLLOW_FILTER)], (each) => this.#takeChanges(each), true);
-    }
-    for (const run of pack(filters, MAX_RECORDS, () => 1)) this.#request(run);
+    // No change may fall between the copy and the following. A resolver may grant only the first.
+    this.#client.together(() => {
+      if (kind === "peer" && settings.peers!.follow) this.#requestChanges();
+      for (const run of pack(filters, MAX_RECORDS, () => 1)) this.#request(run);
+      if (kind === "resolver") this.#requestChanges();
+    });
+  }
+
+  #requestChanges(): void {
+    if (this.#unsupported.has(FOLLOW_FILTER)) return;
+    this.#follow = new ChangeStream(this.#context.cache, this.#arrival, this.options);
+    const filters = [encodeFilter(FOLLOW_FILTER), ...this.#additions];
+    this.#client!.request(filters, (reply) => this.#takeChanges(reply), true);
+  }
+
+  get #arrival(): Arrival {
+    const { kind, address, secondary } = this.options;
+    return {
+      origin: Origin[kind === "peer" ? "peer" : "resolver-bulk"],
+      source: address,
+      secondary,
+    };
+  }
+
+  get #additions(): Uint8Array[] {
+    const exact = this.options.kind === "peer" && !this.#unsupported.has(EXACT_FILTER);
+    return exact ? [encodeFilter(EXACT_FILTER)] : [];
   }
 
   #request(filters: readonly Uint8Array[]): void {
     const { host, cache } = this.#context;
-    const origin = this.options.kind === "peer" ? Origin.peer : Origin["resolver-bulk"];
-    const copy = new CacheImport(cache, { origin, source: this.options.address });
+    const copy = new CacheImport(cache, this.#arrival);
     const open = new Map(filters.map((filter) => [describeFilter(filter), filter]));
     const surplus: Uint8Array[] = [];
     this.#imports.add(copy);
-    this.#client!.request(filters, (reply) => {
+    this.#client!.request([...filters, ...this.#additions], (reply) => {
       if (!this.#admit(reply)) return;
       for (const returned of reply.filters) {
         // Only a filter that was sent counts, and once: the lists here stay bounded.
         if (open.delete(describeFilter(returned.filter))) this.#takeBack(returned, surplus);
       }
       this.records += reply.records.length;
-      copy.add(reply.records.filter(isMapping));
+      takeRecords(copy, reply);
       if (copy.overrun) return this.#fail("the cache changed too much meanwhile");
       if (host.clock.now() - this.#startedAt > MAX_COPY_TIME) return this.#fail("it does not end");
       if (copy.full) return this.#giveUp();
@@ -163,31 +200,28 @@ export class BulkSource {
   }
 
   #takeChanges(reply: BulkReply): void {
-    if (!this.#admit(reply)) return;
+    const declined = this.options.kind === "resolver" && reply.result !== BulkResult.SUCCESS;
+    if (!declined && !this.#admit(reply)) return;
     const follow = this.#follow!;
-    follow.add(reply.records.filter(isMapping));
+    follow.take(reply);
     if (follow.overrun) this.#fail("the cache changed too much meanwhile");
     else if (endsTransaction(reply)) {
-      this.#followUnsupported = reply.filters.some(({ code }) =>
-        code === FilterCode["FILTER-UNSUPPORTED"] || code === FilterCode["FILTER-BAD"]
-      );
       follow.close();
       this.#follow = undefined;
       if (this.state === "following") this.#rest();
-    } else if (reply.records.length === 0) this.#renewFollow();
-  }
-
-  /** An empty message says that we have caught up: no later record leans on an earlier one. */
-  #renewFollow(): void {
-    this.#follow?.close();
-    const options = { origin: Origin.peer, source: this.options.address, current: true };
-    this.#follow = new CacheImport(this.#context.cache, options);
+    }
   }
 
   /** Whether the reply's result is SUCCESS. If not, the attempt has ended. */
-  #admit({ result }: BulkReply): boolean {
+  #admit({ result, filters }: BulkReply): boolean {
     const { host, settings: { fetch } } = this.#context;
     const name = nameOf(BulkResult, result);
+    for (const { code, filter } of filters) {
+      const text = describeFilter(filter);
+      const unknown = code === FilterCode["FILTER-UNSUPPORTED"] ||
+        code === FilterCode["FILTER-BAD"];
+      if (unknown && (text === FOLLOW_FILTER || text === EXACT_FILTER)) this.#unsupported.add(text);
+    }
     if (!this.options.heard()) this.#fail("it is no longer trusted");
     else if (result === BulkResult.SUCCESS) return true;
     else if (result === BulkResult["BULK-PROHIBITED"]) this.#refuse(name);
@@ -248,6 +282,8 @@ export class BulkSource {
 
   #fail(reason: string): void {
     const { host } = this.#context;
+    // A source may pass over a request that it does not understand.
+    if (this.state === "following" && !this.#follow!.heard) return this.#rest();
     this.#report(reason);
     this.state = "waiting";
     this.#deferred = [];

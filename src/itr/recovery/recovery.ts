@@ -21,25 +21,34 @@ const TICK = 250;
 /** A copy under way survives a lapse of trust this long. */
 const TRUST_GRACE = 5000;
 
+export interface RecoveryEvents {
+  /** The first whole copy has ended. */
+  recovered(): void;
+  /** The Map-Server whose changes kept entries confirmed is no longer followed. */
+  streamBroke(): void;
+}
+
 export class Recovery {
   readonly sources: Map<Peer | Upstream, BulkSource> = new Map();
   /** Milliseconds from the start or cache loss to the first whole copy that makes us ready. */
   duration: number | undefined;
+  /** As of the last review of the sources. The packet path reads it. */
+  copyingFromPeer = false;
 
   readonly #context: Context;
   readonly #peers: PeerList;
   readonly #resolvers: ResolverSet;
-  readonly #onRecovered: () => void;
+  readonly #events: RecoveryEvents;
   readonly #timer: Timer;
   /** The peers that were ready when their last copy began. */
   readonly #copiedWhileReady = new WeakSet<Peer>();
   #beganAt = 0;
 
-  constructor(context: Context, peers: PeerList, resolvers: ResolverSet, onRecovered: () => void) {
+  constructor(context: Context, peers: PeerList, resolvers: ResolverSet, events: RecoveryEvents) {
     this.#context = context;
     this.#peers = peers;
     this.#resolvers = resolvers;
-    this.#onRecovered = onRecovered;
+    this.#events = events;
     this.#timer = new Timer(context.host.clock, () => this.#advance());
   }
 
@@ -64,11 +73,18 @@ export class Recovery {
   peerChanged(peer: Peer, returned: boolean): void {
     const source = this.sources.get(peer);
     const done = source?.state === "following" || source?.state === "copied";
+    if (returned) source?.forgetRefusals();
     if (returned && source?.state === "refused") this.sources.delete(peer);
     else if (returned && (source?.state === "waiting" || source?.state === "copied")) {
       source.reset();
     } else if (done && this.#needsReadyCopy(peer)) source.reset();
     this.#timer.start(0);
+  }
+
+  /** Its copy need not wait out the back-off. */
+  resolverReturned(upstream: Upstream): void {
+    const source = this.sources.get(upstream);
+    if (source?.state === "waiting" && source.problem !== "FILTER-LOCAL") source.reset();
   }
 
   #needsReadyCopy(peer: Peer): boolean {
@@ -80,6 +96,9 @@ export class Recovery {
     const now = this.#context.host.clock.now();
     this.#timer.start(TICK);
     this.#updateSources();
+    this.copyingFromPeer = this.sources.entries().some(([owner, { state, progressAt }]) =>
+      owner instanceof Peer && state === "copying" && now - progressAt < STALL
+    );
     let next: Peer | Upstream | undefined;
     for (const [owner, source] of this.sources) {
       if (source.state === "copying") {
@@ -113,6 +132,7 @@ export class Recovery {
       const current = owner instanceof Peer
         ? this.#peers.get(owner.address) === owner
         : this.#resolvers.all.includes(owner) && owner.settings.bulk &&
+          source.options.secondary === (owner !== this.#resolvers.all[0]) &&
           `${owner.settings.filters}` === `${source.options.filters}`;
       if (current && enabled) continue;
       source.stop();
@@ -146,7 +166,9 @@ export class Recovery {
       kind: "resolver",
       address: upstream.settings.address,
       filters: upstream.settings.filters,
+      secondary: upstream !== this.#resolvers.all[0],
       heard: () => upstream.speaksBulk = true,
+      broke: () => this.#events.streamBroke(),
       ended: (whole) => this.#ended(whole),
     });
     this.sources.set(upstream, source);
@@ -156,6 +178,6 @@ export class Recovery {
     this.#timer.start(0);
     if (!recovered || this.duration !== undefined) return;
     this.duration = this.#context.host.clock.now() - this.#beganAt;
-    this.#onRecovered();
+    this.#events.recovered();
   }
 }

@@ -11,7 +11,8 @@ import type { ResolverSettings } from "../settings.ts";
 /** How long a Map-Request waits for its reply; also RFC 9301's least time between two for an EID. */
 export const REQUEST_TIMEOUT = 1000;
 
-const DOWN_CHECK_INTERVAL = 2000;
+/** A plain xTR would ask this often, and so find out as soon that the resolver is back. */
+const DOWN_CHECK_INTERVAL = 1000;
 
 /** No site registers this, so the resolver itself answers, whatever the state of the ETRs. */
 export const HEALTH_EID: Prefix = new Prefix(0, 4, 32);
@@ -35,19 +36,24 @@ export class Upstream {
   }
 }
 
+export interface ResolverEvents {
+  /** The last resolver has gone down, or the first has come back. */
+  outageChanged(outage: boolean): void;
+  returned(upstream: Upstream): void;
+}
+
 export class ResolverSet {
   all: readonly Upstream[] = [];
   /** When any resolver last answered. */
   heardAt = -Infinity;
 
   readonly #context: Context;
-  readonly #onOutage: () => void;
+  readonly #events: ResolverEvents;
   readonly #timer: Timer;
 
-  /** `onOutage` is called when the last resolver goes down, and when one returns. */
-  constructor(context: Context, onOutage: () => void) {
+  constructor(context: Context, events: ResolverEvents) {
     this.#context = context;
-    this.#onOutage = onOutage;
+    this.#events = events;
     this.#timer = new Timer(context.host.clock, () => this.#review());
   }
 
@@ -81,6 +87,11 @@ export class ResolverSet {
     return choices[retries % choices.length];
   }
 
+  /** The resolvers that answer, apart from one. */
+  othersThan(upstream: Upstream): Upstream[] {
+    return this.all.filter((each) => each !== upstream && each.state === "up");
+  }
+
   heard(upstream: Upstream): void {
     const { host } = this.#context;
     const wasDown = upstream.state === "down";
@@ -90,6 +101,7 @@ export class ResolverSet {
     if (!wasDown) return;
     host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);
     this.#updateOutage();
+    this.#events.returned(upstream);
   }
 
   /** A request sent at `sentAt` got no reply. */
@@ -112,10 +124,12 @@ export class ResolverSet {
   }
 
   #check(upstream: Upstream): void {
-    if (upstream.check) return;
+    if (!upstream.check) this.#ask(upstream, randomNonce(this.#context.host));
+  }
+
+  #ask(upstream: Upstream, nonce: bigint): void {
     const { host } = this.#context;
     const { address, port } = upstream.settings;
-    const nonce = randomNonce(host);
     upstream.check = { nonce, sentAt: host.clock.now() };
     const request = {
       nonce,
@@ -136,8 +150,8 @@ export class ResolverSet {
         this.#updateOutage();
       }
       if (waited >= DOWN_CHECK_INTERVAL) {
-        upstream.check = undefined;
-        this.#check(upstream);
+        // The nonce stays, so that a slow resolver is heard too.
+        this.#ask(upstream, upstream.check!.nonce);
       }
       if (upstream.check) this.#timer.ensure(REQUEST_TIMEOUT / 4);
     }
@@ -146,8 +160,6 @@ export class ResolverSet {
   #updateOutage(): void {
     const { cache } = this.#context;
     const outage = this.all.length > 0 && this.all.every(({ state }) => state === "down");
-    if (outage === cache.servesStale) return;
-    cache.servesStale = outage;
-    this.#onOutage();
+    if (outage !== cache.servesStale) this.#events.outageChanged(outage);
   }
 }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { importMessage } from "../../../src/table/cache-import.ts";
-import { Origin } from "../../../src/table/map-cache.ts";
+import { Origin } from "../../../src/table/cache-events.ts";
 import { Key } from "../../../src/wire/auth.ts";
 import { BulkResult, FilterCode } from "../../../src/wire/map-bulk.ts";
 import { decodeMapSolicit, encodeMapSolicit } from "../../../src/wire/map-solicit.ts";
@@ -137,10 +137,13 @@ Deno.test("what one agent learns, all hold within a second, and nothing echoes",
     domain.ask(agents[0], nth(index, 1), { smrInvoked: true }, { wait: 1000 });
   }
   for (const agent of agents) {
-    assert.deepEqual(domain.ask(agent, [nth(0, 1), nth(1, 1)])[0].records.map(summary), [
-      `10.0.0.0/24 ${OTHER_ETR}`,
-      "10.0.1.0/24",
-    ]);
+    assert.deepEqual(
+      domain.ask(agent, [nth(0, 1), nth(1, 1)]).flatMap(({ records }) => records).map(summary),
+      [
+        `10.0.0.0/24 ${OTHER_ETR}`,
+        "10.0.1.0/24",
+      ],
+    );
   }
 });
 
@@ -164,6 +167,7 @@ Deno.test("a peer that cannot be followed is polled", () => {
           ? { returned: { "+follow": FilterCode["FILTER-UNSUPPORTED"] } }
           : {},
       ),
+    true,
   );
   const key = new Key("peer key");
   domain.world.taps.push(({ to, from, bytes }) => {

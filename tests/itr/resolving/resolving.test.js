@@ -120,7 +120,7 @@ Deno.test("entries in use are refreshed before they expire, in one request, and 
   ]);
 });
 
-Deno.test("while no resolver answers, expired mappings serve the xTR but no peer, for a bounded time", () => {
+Deno.test("while no resolver answers, expired mappings serve the xTR and the peers, for a bounded time", () => {
   const domain = new Domain(flat(2, { ttl: "2m" }));
   const a = domain.warm(domain.agent(A, { cache: { stale_for: "10m" } }));
   domain.server.kill();
@@ -134,7 +134,10 @@ Deno.test("while no resolver answers, expired mappings serve the xTR but no peer
   domain.world.run(1000);
   domain.send(b, nth(0, 1));
   domain.world.run(5000);
-  assert.deepEqual([domain.etr.packets.length, b.cached], [sent + 1, []], "relayed, but not told");
+  assert.deepEqual([
+    domain.etr.packets.length,
+    [...cacheRows(b.agent)].map(({ standing }) => standing),
+  ], [sent + 1, ["stale"]]);
   domain.world.run(7 * MINUTE);
   assert.deepEqual(a.cached, []);
 });

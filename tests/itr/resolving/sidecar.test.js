@@ -26,7 +26,11 @@ Deno.test("the sidecar asks upstream under its own RLOC, learns, and then answer
   const [first] = domain.ask(a, "10.0.0.1");
   domain.world.run(10 * 60_000);
   const [second] = domain.ask(a, [wrapped(eid("10.0.0.2"))], { nonce: 78n });
-  assert.deepEqual(requests.map(({ itrRlocs }) => `${itrRlocs}`), [A]);
+  assert.deepEqual(
+    requests.map(({ itrRlocs }) => `${itrRlocs}`),
+    [A, A],
+    "checked behind the answer",
+  );
   const fields = (
     { nonce, records: [{ ttl, authoritative, eid }] },
   ) => [nonce, ttl, authoritative, eid.wrapped];

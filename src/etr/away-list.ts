@@ -1,0 +1,68 @@
+/** The parts of the database that a Map-Server says are registered by another ETR. */
+
+import type { Clock } from "../host/clock.ts";
+import { NONE } from "../table/columns.ts";
+import { PrefixMap } from "../table/prefix-map.ts";
+import { REGISTRATION_GRACE } from "../table/standing.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import { digestOf, type Mapping } from "../wire/record.ts";
+
+/** Who said so. Its word holds until this time, which is infinite while it would tell of a change. */
+export interface Witness {
+  readonly trustedUntil: number;
+}
+
+interface Away {
+  readonly record: Mapping;
+  readonly witness: Witness;
+}
+
+const MAX_AWAY = 65_536;
+
+export class AwayList {
+  readonly #clock: Clock;
+  readonly #entries = new PrefixMap<Away>();
+  #sweptAt = -Infinity;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  /** The mapping that holds for `eid` in place of ours, if there is one. */
+  match(eid: Prefix): Mapping | undefined {
+    if (this.#entries.size === 0) return undefined;
+    const away = this.#entries.match(eid);
+    if (!away || away.witness.trustedUntil > this.#clock.now()) return away?.record;
+    this.delete(away.record.eid);
+    return undefined;
+  }
+
+  /** The widest part of `prefix` around `eid` that holds nothing which is away. */
+  homePart(prefix: Prefix, eid: Prefix): Prefix {
+    const { table } = this.#entries;
+    if (table.cursor(prefix).next() === NONE) return prefix;
+    const part = table.uniformAround(eid.firstHost());
+    return part.length > prefix.length ? part : prefix;
+  }
+
+  /** Returns whether that is news. */
+  set(record: Mapping, witness: Witness): boolean {
+    const known = this.#entries.get(record.eid);
+    if (!known && this.#entries.size >= MAX_AWAY) this.#sweep();
+    if (known || this.#entries.size < MAX_AWAY) this.#entries.set(record.eid, { record, witness });
+    return !known || digestOf(known.record) !== digestOf(record);
+  }
+
+  delete(prefix: Prefix): void {
+    this.#entries.delete(prefix);
+  }
+
+  #sweep(): void {
+    const now = this.#clock.now();
+    if (now - this.#sweptAt < REGISTRATION_GRACE) return;
+    this.#sweptAt = now;
+    for (const { record, witness } of this.#entries.values()) {
+      if (witness.trustedUntil <= now) this.delete(record.eid);
+    }
+  }
+}

@@ -1,0 +1,43 @@
+/** Answers a packet for an EID that is not here with an SMR, since its sender's mapping is wrong. */
+
+import type { Packet } from "../host/data-plane.ts";
+import type { Host } from "../host/host.ts";
+import { solicit } from "../host/solicit.ts";
+import { AddressBuckets, TokenBucket } from "../host/token-bucket.ts";
+import { type Address, hashWords, isUnicast, mix } from "../wire/address.ts";
+import { familyAt, sourceOffset } from "../wire/ip.ts";
+import { Prefix } from "../wire/prefix.ts";
+
+/** The sender's address is not authenticated, so what it can be made to receive is kept small. */
+const SENDER_RATE = { perSecond: 4, burst: 8 };
+const TOTAL_RATE = { perSecond: 500, burst: 500 };
+
+/** For one sender and destination. The table is direct-mapped. */
+const INTERVAL = 1000;
+const SLOTS = 1024;
+
+export class StrayPackets {
+  readonly #host: Host;
+  readonly #senders: AddressBuckets;
+  readonly #total: TokenBucket;
+  readonly #quietUntil = new Float64Array(SLOTS);
+
+  constructor(host: Host) {
+    this.#host = host;
+    this.#senders = new AddressBuckets(host.clock);
+    this.#total = new TokenBucket(host.clock);
+  }
+
+  take({ bytes, ip, instance }: Packet, sender: Address, destination: Prefix): void {
+    const host = this.#host;
+    const { w0, w1, w2, w3 } = destination;
+    const slot = mix(hashWords(w0, w1, w2, w3), sender.hash) & SLOTS - 1;
+    const now = host.clock.now();
+    if (now < this.#quietUntil[slot] || !isUnicast(destination)) return;
+    if (!this.#senders.take(sender, SENDER_RATE) || !this.#total.take(TOTAL_RATE)) return;
+    this.#quietUntil[slot] = now + INTERVAL;
+    const source = new Prefix(0, 4, 0)
+      .load(instance, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
+    host.stats.counters.smrs_sent += solicit(host, sender, destination, source);
+  }
+}

@@ -1,0 +1,73 @@
+/** Single RLOC-probes and their replies (RFC 9301 section 7.1), and who has ever answered one. */
+
+import { BoundedMap } from "../../host/bounded-map.ts";
+import type { Cancel } from "../../host/clock.ts";
+import { canReach, type Host, randomNonce } from "../../host/host.ts";
+import { type Address, type AddressKey, ofFamily } from "../../wire/address.ts";
+import type { MapReply } from "../../wire/map-reply.ts";
+import { encodeMapRequest } from "../../wire/map-request.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { isMapping, type Mapping } from "../../wire/record.ts";
+
+/** What a Proxy-ETR is asked about, as deployed routers do. */
+export const EVERYTHING: Prefix = new Prefix(0, 4, 0);
+
+/** Gets the records of the reply, or nothing if none came in time. */
+export type ProbeResult = (records?: readonly Mapping[]) => void;
+
+const MAX_OPEN = 16_384;
+const MAX_REMEMBERED = 16_384;
+
+export class Probes {
+  readonly #host: Host;
+  readonly #open = new Map<bigint, { to: Address; done: ProbeResult; cancel: Cancel }>();
+  readonly #answerers = new BoundedMap<AddressKey, true>(MAX_REMEMBERED);
+
+  constructor(host: Host) {
+    this.#host = host;
+  }
+
+  /** Probes get through to somebody, so they are not filtered on our side. */
+  get work(): boolean {
+    return this.#answerers.size > 0;
+  }
+
+  hasAnswered(address: Address): boolean {
+    return this.#answerers.has(address.key);
+  }
+
+  stop(): void {
+    for (const { cancel } of this.#open.values()) cancel();
+    this.#open.clear();
+  }
+
+  /** Returns false, and never calls `done`, if the probe cannot be sent. */
+  send(to: Address, eid: Prefix, patience: number, done: ProbeResult): boolean {
+    const host = this.#host;
+    const nonce = randomNonce(host);
+    if (this.#open.size >= MAX_OPEN || !canReach(host, to)) return false;
+    const cancel = host.clock.after(patience, () => {
+      this.#open.delete(nonce);
+      done();
+    });
+    this.#open.set(nonce, { to, done, cancel });
+    const itrRlocs = [ofFamily(host.rlocs, to.family)!];
+    host.send(
+      encodeMapRequest({ nonce, itrRlocs, eids: [eid], probe: true }),
+      to,
+      host.controlPort,
+    );
+    return true;
+  }
+
+  /** Whether `reply` answers a probe. It may come from any address of the ETR. */
+  takeReply({ nonce, records }: MapReply): boolean {
+    const probe = this.#open.get(nonce);
+    if (!probe) return false;
+    this.#open.delete(nonce);
+    probe.cancel();
+    this.#answerers.set(probe.to.key, true);
+    probe.done(records.filter(isMapping));
+    return true;
+  }
+}

@@ -1,0 +1,71 @@
+/** Has an entry that is in doubt confirmed when a packet uses it. One that is idle costs nothing. */
+
+import { BoundedMap } from "../../host/bounded-map.ts";
+import { Mark } from "../../table/map-cache.ts";
+import { State } from "../../table/standing.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Context } from "../context.ts";
+import { Need } from "../resolving/lookup.ts";
+import type { Resolver } from "../resolving/resolver.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import { Backoff, type Urgency } from "./backoff.ts";
+
+class Watch extends Backoff {
+  /** What was last asked for. */
+  eid: Prefix | undefined = undefined;
+}
+
+const MAX_WATCHES = 65_536;
+
+/** Confirming pauses while this many lookups wait, so that misses do not queue long behind it. */
+const MAX_BACKLOG = 4096;
+
+export class Confirmer {
+  readonly #context: Context;
+  readonly #resolver: Resolver;
+  readonly #resolvers: ResolverSet;
+  /** By slot. */
+  readonly #watches = new BoundedMap<number, Watch>(MAX_WATCHES);
+
+  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet) {
+    this.#context = context;
+    this.#resolver = resolver;
+    this.#resolvers = resolvers;
+    context.cache.listeners.add({ leaving: (slot) => void this.#watches.delete(slot) });
+  }
+
+  /** Lets the next packet of every entry ask at once. */
+  reset(): void {
+    this.#watches.clear();
+  }
+
+  /** A packet has used the entry. `unreachable` says that none of its locators answers. */
+  used(slot: number, destination: Prefix, unreachable?: Urgency): void {
+    if (unreachable === undefined && this.#context.cache.isSettled(slot)) return;
+    this.ask(slot, destination, unreachable === "urgent" ? unreachable : this.#urgencyOf(slot));
+  }
+
+  /** Asks for `eid`, which the entry matches, unless that entry was asked about too recently. */
+  ask(slot: number, eid: Prefix, urgency: Urgency): void {
+    const { host, cache } = this.#context;
+    if (cache.servesStale || this.#resolvers.all.length === 0) return;
+    if (!this.#resolver.hasRoom(MAX_BACKLOG)) return;
+    let watch = this.#watches.get(slot);
+    if (!watch) this.#watches.set(slot, watch = new Watch());
+    // The last answer was for a part of the entry, and says nothing about the rest.
+    else if (cache.table.match(watch.eid!) !== slot) watch.reset();
+    if (!watch.take(host.clock.now(), urgency)) return;
+    watch.eid = eid.masked();
+    this.#resolver.resolve(eid, Need.reply);
+  }
+
+  /** It is relaxed if the packets probably arrive. */
+  #urgencyOf(slot: number): Urgency {
+    const { cache } = this.#context;
+    const state = cache.stateOf(slot);
+    if (cache.hasMark(slot, Mark.vacant) || state === State.solicited) return "urgent";
+    return state === State.disputed || state <= State.followed || cache.isEstablished(slot)
+      ? "relaxed"
+      : "urgent";
+  }
+}

@@ -1,0 +1,106 @@
+/**
+ * Decides on a mapping that the mapping system has stopped listing without withdrawing it. A
+ * Map-Server that has restarted does that to good mappings, so the ETR is asked.
+ */
+
+import { BoundedMap } from "../../host/bounded-map.ts";
+import { Mark } from "../../table/map-cache.ts";
+import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Context } from "../context.ts";
+import { EVERYTHING, type Probes } from "../forwarding/probes.ts";
+import type { RlocProber } from "../forwarding/rloc-prober.ts";
+import { type Finding, inquire, locatorsToAsk } from "./inquiry.ts";
+import type { XtrKeeper } from "./xtr-keeper.ts";
+
+interface Dispute {
+  readonly since: number;
+  /** When its entry was learned, which tells it from a later one in the same slot. */
+  readonly learnedAt: number;
+  firm: boolean;
+  concede: () => void;
+  inquiring: boolean;
+}
+
+const MAX_DISPUTES = 65_536;
+const WITNESS_PATIENCE = 700;
+
+export class Disputes {
+  readonly #context: Context;
+  readonly #probes: Probes;
+  readonly #prober: RlocProber;
+  readonly #keeper: XtrKeeper;
+  /** By slot. */
+  readonly #open = new BoundedMap<number, Dispute>(MAX_DISPUTES);
+  #witnessAskedAt = -Infinity;
+
+  constructor(context: Context, probes: Probes, prober: RlocProber, keeper: XtrKeeper) {
+    this.#context = context;
+    this.#probes = probes;
+    this.#prober = prober;
+    this.#keeper = keeper;
+    context.cache.defender = (slot, firm, concede) => this.#defend(slot, firm, concede);
+    context.cache.listeners.add({ leaving: (slot) => void this.#open.delete(slot) });
+  }
+
+  clear(): void {
+    this.#open.clear();
+  }
+
+  #defend(slot: number, firm: boolean, concede: () => void): boolean {
+    const { host, cache, settings } = this.#context;
+    const probing = settings.probeInterval !== undefined;
+    const established = cache.isEstablished(slot) || this.#keeper.reliesOn(slot);
+    if (firm && !(established && probing)) return false;
+    const now = host.clock.now();
+    let dispute = this.#open.get(slot);
+    if (dispute?.learnedAt !== cache.learnedAt(slot)) {
+      dispute = { since: now, learnedAt: cache.learnedAt(slot), firm, concede, inquiring: false };
+      this.#open.set(slot, dispute);
+    }
+    // No restart explains it any more, and nobody has spoken for the mapping.
+    const hopeless = now - dispute.since > REGISTRATION_GRACE && !established &&
+      !cache.hasMark(slot, Mark.vouched);
+    if (hopeless) return false;
+    dispute.firm = firm;
+    dispute.concede = concede;
+    cache.lower(slot, "dispute");
+    if (probing && !dispute.inquiring) this.#inquire(slot, dispute);
+    return true;
+  }
+
+  #inquire(slot: number, dispute: Dispute): void {
+    const { host, cache } = this.#context;
+    const mapping = cache.recordWithTtl(slot, 0);
+    dispute.inquiring = inquire(host.clock, this.#probes, mapping, (finding) => {
+      dispute.inquiring = false;
+      if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;
+      if (finding === "vouched") return cache.mark(slot, Mark.vouched);
+      cache.unmark(slot, Mark.vouched);
+      if (this.#loses(slot, dispute, finding, locatorsToAsk(mapping))) dispute.concede();
+    });
+    this.#askWitness();
+  }
+
+  /** Silence means death only where probes are known to get through. */
+  #loses(slot: number, { firm }: Dispute, finding: Finding, locators: Address[]): boolean {
+    if (firm || finding === "denied") return true;
+    const probes = this.#probes;
+    const established = this.#context.cache.isEstablished(slot);
+    return locators.every((address) => {
+      const neverAnswers = established && !this.#prober.isUp(address, slot);
+      return probes.hasAnswered(address) || probes.work && !neverAnswers;
+    });
+  }
+
+  /** A Proxy-ETR can show that probes work, and is where the packets would go instead. */
+  #askWitness(): void {
+    const { host, settings } = this.#context;
+    const now = host.clock.now();
+    if (this.#probes.work || now - this.#witnessAskedAt < REGISTRATION_GRACE) return;
+    this.#witnessAskedAt = now;
+    for (const address of settings.proxyEtrs) {
+      this.#probes.send(address, EVERYTHING, WITNESS_PATIENCE, () => {});
+    }
+  }
+}

@@ -1,0 +1,75 @@
+/** Keeps the map-cache, and what the xTRs have from it, right. docs/protocol.md gives the model. */
+
+import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import type { Context } from "../context.ts";
+import type { Probes } from "../forwarding/probes.ts";
+import type { RlocProber } from "../forwarding/rloc-prober.ts";
+import type { Resolver } from "../resolving/resolver.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import { Confirmer } from "./confirmer.ts";
+import { Disputes } from "./disputes.ts";
+import { Errands } from "./errands.ts";
+import { Hints } from "./hints.ts";
+import { Shelf } from "./shelf.ts";
+import { Sweeper } from "./sweeper.ts";
+import { Walks } from "./walks.ts";
+import { XtrKeeper } from "./xtr-keeper.ts";
+
+export interface FreshnessParts {
+  readonly resolver: Resolver;
+  readonly resolvers: ResolverSet;
+  readonly probes: Probes;
+  readonly prober: RlocProber;
+}
+
+export class Freshness {
+  readonly confirmer: Confirmer;
+  readonly errands: Errands;
+  readonly keeper: XtrKeeper;
+  readonly hints: Hints;
+  readonly shelf: Shelf;
+
+  readonly #context: Context;
+  readonly #walks: Walks;
+  readonly #disputes: Disputes;
+  readonly #sweeper: Sweeper;
+
+  constructor(context: Context, { resolver, resolvers, probes, prober }: FreshnessParts) {
+    this.#context = context;
+    const confirmer = this.confirmer = new Confirmer(context, resolver, resolvers);
+    const errands = this.errands = new Errands(context, resolver, resolvers);
+    const walks = this.#walks = new Walks(context, errands);
+    const keeper = this.keeper = new XtrKeeper(context, resolvers, errands, walks);
+    this.hints = new Hints(context, errands, walks, keeper);
+    this.shelf = new Shelf(context, probes);
+    this.#disputes = new Disputes(context, probes, prober, keeper);
+    const others = [keeper, this.shelf];
+    this.#sweeper = new Sweeper(context, { resolver, resolvers, confirmer, others });
+  }
+
+  start(): void {
+    this.#sweeper.start();
+  }
+
+  stop(): void {
+    for (const part of [this.#sweeper, this.#walks, this.errands, this.keeper]) part.stop();
+  }
+
+  /** The map-cache has been emptied. What the xTRs hold is still known. */
+  cacheCleared(): void {
+    this.confirmer.reset();
+    this.#disputes.clear();
+    this.shelf.clear();
+  }
+
+  /** No resolver answers, or one does again. */
+  outageChanged(outage: boolean): void {
+    const { cache } = this.#context;
+    // A Map-Server that returns may be empty until its ETRs have registered again.
+    cache.staleUntil = outage ? Infinity : cache.now() + REGISTRATION_GRACE;
+    if (outage) return;
+    this.confirmer.reset();
+    this.errands.resume();
+    this.hints.outageEnded();
+  }
+}

@@ -1,0 +1,138 @@
+/** Turns signs of a change into doubts: an SMR, a member that has left, a resolver that is back. */
+
+import type { Asked } from "../../host/replier.ts";
+import { NONE } from "../../table/columns.ts";
+import { State } from "../../table/standing.ts";
+import { type Address, type AddressKey, isAmong } from "../../wire/address.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import type { Context } from "../context.ts";
+import { Need } from "../resolving/lookup.ts";
+import type { Errands } from "./errands.ts";
+import type { Walk, Walks } from "./walks.ts";
+import type { XtrKeeper } from "./xtr-keeper.ts";
+
+export class Hints {
+  readonly #context: Context;
+  readonly #errands: Errands;
+  readonly #walks: Walks;
+  readonly #keeper: XtrKeeper;
+  /** The RLOCs that wait for a pass over the map-cache. One pass serves them all. */
+  readonly #departed = new Set<AddressKey>();
+  #passing = false;
+
+  constructor(context: Context, errands: Errands, walks: Walks, keeper: XtrKeeper) {
+    this.#context = context;
+    this.#errands = errands;
+    this.#walks = walks;
+    this.#keeper = keeper;
+    context.cache.listeners.add({ doubted: (slot, about) => this.#doubted(slot, about) });
+  }
+
+  /** Routers disagree on which field of an SMR names the changed EID, so both are refreshed. */
+  takeSmr({ request, from }: Asked): void {
+    const { host, cache, replier, settings } = this.#context;
+    if (!replier.admit(from)) return;
+    host.stats.counters.smrs_received++;
+    const { sourceEid } = request;
+    const named = request.eids.filter((eid) => eid instanceof Prefix);
+    if (sourceEid instanceof Prefix && !named.some((eid) => eid.covers(sourceEid))) {
+      named.push(sourceEid);
+      this.#walks.add(this.#doubtParts(sourceEid, from));
+    }
+    for (const eid of named) {
+      const slot = cache.table.match(eid);
+      if (slot !== NONE) this.#errands.add(eid, Need.news);
+      else if (!isAmong(settings.xtrs, from)) this.#keeper.passOn(eid);
+      this.solicit(eid);
+    }
+  }
+
+  /** The caller asks for `eid`. The mapping may have come in parts, so those are asked for too. */
+  solicit(eid: Prefix): void {
+    const { cache } = this.#context;
+    const slot = cache.table.match(eid);
+    // If `eid` is only a part of the entry, an answer that fits it replaces it all the same.
+    if (slot !== NONE) cache.lower(slot, "solicit", eid);
+    this.#walks.add(this.#solicitInside(eid.masked()));
+  }
+
+  /** `rloc` has left the membership. */
+  departed(rloc: Address): void {
+    this.#departed.add(rloc.key);
+    if (this.#passing) return;
+    this.#passing = true;
+    this.#context.host.clock.soon(() => this.#walks.add(this.#doubtDeparted()));
+  }
+
+  /** The outage is over: what has expired and has been of use is asked for again. */
+  outageEnded(): void {
+    const { cache } = this.#context;
+    this.#walks.add(this.#everyEntry((slot) => {
+      if (cache.usesOf(slot) === 0 || cache.standingOf(slot) !== "stale") return;
+      this.#errands.add(cache.table.prefixOf(slot));
+    }));
+  }
+
+  /** The first resolver is back, and may know what those that stood in for it have denied. */
+  firstResolverReturned(address: Address): void {
+    const { cache } = this.#context;
+    this.#walks.add(this.#everyEntry((slot) => {
+      if (cache.isPositive(slot) || cache.sourceOf(slot)?.equals(address)) return;
+      if (cache.standingOf(slot) === "confirmed") cache.lower(slot, "doubt");
+    }));
+  }
+
+  /** A solicited entry is asked for even if it is idle, since peers may hold copies of it. */
+  #doubted(slot: number, about?: Prefix): void {
+    const { cache } = this.#context;
+    if (cache.stateOf(slot) !== State.solicited || about) return;
+    this.#errands.add(cache.table.prefixOf(slot));
+  }
+
+  *#solicitInside(eid: Prefix): Walk {
+    const { cache } = this.#context;
+    for (const slot of cache.table.slots(eid)) {
+      if (cache.table.lengthOf(slot) === eid.length) return;
+      cache.lower(slot, "solicit");
+      yield;
+    }
+  }
+
+  /** A source EID has no mask. It may be the start of any prefix that its trailing zeros allow. */
+  *#doubtParts(first: Prefix, etr: Address): Walk {
+    const { cache } = this.#context;
+    let { length } = first;
+    while (length > 0 && first.masked(length - 1).firstHost().equals(first)) length--;
+    for (const slot of cache.table.slots(first.masked(length))) {
+      const locators = cache.locators.get(cache.setOf(slot)).addresses();
+      if (isAmong(locators, etr)) cache.lower(slot, "doubt");
+      yield;
+    }
+  }
+
+  *#doubtDeparted(): Walk {
+    const { cache } = this.#context;
+    while (this.#departed.size > 0) {
+      const departed = new Set(this.#departed);
+      this.#departed.clear();
+      const verdicts = new Map<number, boolean>();
+      yield* this.#everyEntry((slot) => {
+        const set = cache.setOf(slot);
+        if (!verdicts.has(set)) {
+          const locators = cache.locators.get(set).addresses();
+          verdicts.set(set, locators.some(({ key }) => departed.has(key)));
+        }
+        if (verdicts.get(set)) cache.lower(slot, "doubt");
+      });
+    }
+    this.#passing = false;
+  }
+
+  *#everyEntry(visit: (slot: number) => void): Walk {
+    const { table } = this.#context.cache;
+    for (let slot = 0; slot < table.slotLimit; slot++) {
+      if (table.has(slot)) visit(slot);
+      yield;
+    }
+  }
+}

@@ -1,0 +1,113 @@
+/**
+ * Mappings that were withdrawn while in use. An ETR that restarts deregisters, and a plain xTR
+ * never hears of that; so if the ETR comes back before the mapping system says so, they return.
+ */
+
+import { type CacheListener, Origin, type Removal } from "../../table/cache-events.ts";
+import { CacheImport } from "../../table/cache-import.ts";
+import { NONE } from "../../table/columns.ts";
+import { Mark } from "../../table/map-cache.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { type Mapping, MINUTE } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
+import type { Probes } from "../forwarding/probes.ts";
+import { Backoff } from "./backoff.ts";
+import { inquire } from "./inquiry.ts";
+
+interface Shelved {
+  readonly mapping: Mapping;
+  readonly source: Address | undefined;
+  readonly expires: number;
+  /** When it leaves the shelf. */
+  readonly until: number;
+  readonly backoff: Backoff;
+  /** Its ETRs have been silent. One that speaks for it all along was overruled on purpose. */
+  wasAway: boolean;
+}
+
+const MAX_SHELVED = 4096;
+const LONGEST_STAY = 10 * MINUTE;
+
+export class Shelf implements CacheListener {
+  readonly #context: Context;
+  readonly #probes: Probes;
+  readonly #shelved = new PrefixMap<Shelved>();
+  /** Oldest first. */
+  readonly #order = new Set<Shelved>();
+
+  constructor(context: Context, probes: Probes) {
+    this.#context = context;
+    this.#probes = probes;
+    context.cache.listeners.add(this);
+  }
+
+  leaving(slot: number, cause: Removal): void {
+    const { cache, settings } = this.#context;
+    if (cause === "expired" || cause === "evicted" || settings.probeInterval === undefined) return;
+    if (cache.usesOf(slot) === 0 || !cache.isPositive(slot)) return;
+    const mapping = cache.recordWithTtl(slot, 1);
+    const expires = cache.expiryOf(slot);
+    const until = Math.min(expires, cache.now() + LONGEST_STAY);
+    const source = cache.sourceOf(slot);
+    this.#drop(this.#shelved.get(mapping.eid));
+    if (this.#order.size >= MAX_SHELVED) this.#drop(this.#order.values().next().value);
+    const shelved = { mapping, source, expires, until, backoff: new Backoff(), wasAway: false };
+    this.#shelved.set(mapping.eid, shelved);
+    this.#order.add(shelved);
+  }
+
+  learned(records: readonly Mapping[]): void {
+    if (this.#order.size === 0) return;
+    for (const { eid, locators } of records) {
+      if (locators.count > 0) this.#drop(this.#shelved.get(eid));
+    }
+  }
+
+  clear(): void {
+    for (const shelved of this.#order) this.#drop(shelved);
+  }
+
+  sweep(): void {
+    const now = this.#context.cache.now();
+    for (const shelved of this.#order) if (shelved.until <= now) this.#drop(shelved);
+  }
+
+  /** There is traffic for `destination`. */
+  wanted(destination: Prefix): void {
+    const shelved = this.#order.size > 0 ? this.#shelved.match(destination) : undefined;
+    if (shelved?.backoff.take(this.#context.host.clock.now(), "urgent")) this.#inquire(shelved);
+  }
+
+  #inquire(shelved: Shelved): void {
+    inquire(this.#context.host.clock, this.#probes, shelved.mapping, (finding) => {
+      if (!this.#order.has(shelved)) return;
+      if (finding === "silent") return void (shelved.wasAway = true);
+      this.#drop(shelved);
+      if (finding === "vouched" && shelved.wasAway) this.#restore(shelved);
+    });
+  }
+
+  #restore({ mapping, source, expires }: Shelved): void {
+    const { cache } = this.#context;
+    const match = cache.table.match(mapping.eid);
+    // Any negative answer but a vacancy is the operator's will.
+    if (match !== NONE && !cache.isPositive(match) && !cache.hasMark(match, Mark.vacant)) return;
+    for (const slot of cache.table.slots(mapping.eid)) {
+      if (cache.hasMark(slot, Mark.vacant)) cache.removeAlone(slot, "outdated");
+    }
+    const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
+    const session = new CacheImport(cache, arrival);
+    session.add([{ ...mapping, ttl: Math.ceil((expires - cache.now()) / MINUTE) + 1 }], [
+      expires - cache.now(),
+    ]);
+    session.close();
+    const slot = cache.table.find(mapping.eid);
+    if (slot !== NONE) cache.lower(slot, "doubt");
+  }
+
+  #drop(shelved: Shelved | undefined): void {
+    if (shelved && this.#order.delete(shelved)) this.#shelved.delete(shelved.mapping.eid);
+  }
+}

@@ -1,0 +1,66 @@
+/** What one xTR was told, and so may hold in its own map-cache. */
+
+import { NONE, withRow } from "../../table/columns.ts";
+import { PrefixTable } from "../../table/prefix-table.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+
+export class Told {
+  readonly xtr: Address;
+  readonly table: PrefixTable = new PrefixTable();
+  /** By instance: an EID of its own site, which some routers want to see in an SMR. */
+  readonly ownEids: Map<number, Prefix> = new Map();
+
+  #digests = new Int32Array(0);
+  #since = new Float64Array(0);
+  #until = new Float64Array(0);
+  #hand = 0;
+
+  constructor(xtr: Address) {
+    this.xtr = xtr;
+  }
+
+  set(prefix: Prefix, digest: number, since: number, until: number): void {
+    const slot = this.table.insert(prefix);
+    if (slot >= this.#digests.length) {
+      this.#digests = withRow(this.#digests, slot);
+      this.#since = withRow(this.#since, slot);
+      this.#until = withRow(this.#until, slot);
+    }
+    this.#digests[slot] = digest;
+    this.#since[slot] = since;
+    this.#until[slot] = until;
+  }
+
+  digestOf(slot: number): number {
+    return this.#digests[slot];
+  }
+
+  since(slot: number): number {
+    return this.#since[slot];
+  }
+
+  until(slot: number): number {
+    return this.#until[slot];
+  }
+
+  /** The entry by which the xTR forwards `eid` at time `now`, or `NONE`. */
+  match(eid: Prefix, now: number): number {
+    let slot = this.table.match(eid);
+    while (slot !== NONE && this.#until[slot] <= now) slot = this.table.parentOf(slot);
+    return slot;
+  }
+
+  /** Looks at the next `count` entries, and forgets those that have expired in the xTR. */
+  sweep(count: number, now: number): void {
+    const { table } = this;
+    if (this.#hand >= table.slotLimit) this.#hand = 0;
+    for (
+      const end = Math.min(this.#hand + count, table.slotLimit);
+      this.#hand < end;
+      this.#hand++
+    ) {
+      if (this.#until[this.#hand] <= now && table.has(this.#hand)) table.remove(this.#hand);
+    }
+  }
+}

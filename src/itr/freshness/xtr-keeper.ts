@@ -1,0 +1,190 @@
+/** The agent is its xTRs' mapping system, so it tells them when what it said no longer holds. */
+
+import {
+  type Arrival,
+  type CacheListener,
+  Origin,
+  type Removal,
+} from "../../table/cache-events.ts";
+import { NONE } from "../../table/columns.ts";
+import { lifetimeOf } from "../../table/map-cache.ts";
+import { isProvisional, isVacancy } from "../../table/standing.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
+import type { Eid } from "../../wire/afi.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { digestOf, isNegativeDigest, type Mapping, MINUTE } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Errands } from "./errands.ts";
+import { Told } from "./told.ts";
+import type { Walk, Walks } from "./walks.ts";
+import { XtrSmrs } from "./xtr-smrs.ts";
+
+export interface Kept {
+  readonly told: Told;
+  readonly smrs: XtrSmrs;
+}
+
+const MAX_OWN_EIDS = 4096;
+const SWEEP_SHARE = 8192;
+
+export class XtrKeeper implements CacheListener {
+  xtrs: Kept[] = [];
+  /** Counts what was told. */
+  revision = 0;
+
+  readonly #context: Context;
+  readonly #resolvers: ResolverSet;
+  readonly #errands: Errands;
+  readonly #walks: Walks;
+
+  constructor(context: Context, resolvers: ResolverSet, errands: Errands, walks: Walks) {
+    this.#context = context;
+    this.#resolvers = resolvers;
+    this.#errands = errands;
+    this.#walks = walks;
+    context.cache.listeners.add(this);
+  }
+
+  /** An answer that cannot be remembered must be short-lived. */
+  get full(): boolean {
+    const size = this.xtrs.reduce((sum, { told }) => sum + told.table.size, 0);
+    return size >= this.#context.cache.settings.maxEntries;
+  }
+
+  stop(): void {
+    for (const { smrs } of this.xtrs) smrs.stop();
+  }
+
+  of(xtr: Address): Kept {
+    let kept = this.xtrs.find(({ told }) => told.xtr.equals(xtr));
+    if (!kept) {
+      const told = new Told(xtr);
+      this.xtrs.push(kept = { told, smrs: new XtrSmrs(this.#context.host, told) });
+    }
+    return kept;
+  }
+
+  /** Forgets what has expired in the xTRs, and the xTRs that a reload has removed. */
+  sweep(): void {
+    const { cache, settings } = this.#context;
+    this.xtrs = this.xtrs.filter(({ told, smrs }) => {
+      told.sweep(SWEEP_SHARE, cache.now());
+      return isAmong(settings.xtrs, told.xtr) || void smrs.stop();
+    });
+  }
+
+  /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
+  tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid): void {
+    const { told, smrs } = this.of(xtr);
+    const { table, ownEids } = told;
+    const now = this.#context.cache.now();
+    if (own instanceof Prefix && ownEids.size < MAX_OWN_EIDS) ownEids.set(own.instance, own);
+    smrs.settle(asked);
+    const widest = Math.min(...answer.map(({ eid }) => eid.length));
+    const replaced = table.match(asked);
+    if (replaced !== NONE && table.lengthOf(replaced) > widest) table.remove(replaced);
+    const { full } = this;
+    for (const record of answer) {
+      if (full && table.find(record.eid) === NONE) continue;
+      told.set(record.eid, digestOf(record), now, now + lifetimeOf(record));
+    }
+    this.revision++;
+  }
+
+  /** Whether an xTR was promised the entry in `slot` for longer than an unconfirmed answer lasts. */
+  reliesOn(slot: number): boolean {
+    const { cache } = this.#context;
+    const now = cache.now();
+    return this.xtrs.some(({ told }) => {
+      const held = told.match(cache.table.prefixOf(slot), now);
+      return held !== NONE && told.until(held) > now + MINUTE &&
+        told.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
+    });
+  }
+
+  /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
+  recheckAll(): void {
+    for (const { told } of this.xtrs) this.#recheck(told);
+  }
+
+  /** An SMR has named `eid`, for which the map-cache has nothing to compare an answer with. */
+  passOn(eid: Prefix): void {
+    const { cache, settings } = this.#context;
+    for (const xtr of settings.xtrs) {
+      const { told, smrs } = this.of(xtr);
+      // An xTR that has been told nothing may hold what an earlier process said.
+      if (told.table.size === 0 || told.match(eid, cache.now()) !== NONE) smrs.add(eid);
+      else this.#recheck(told, eid);
+    }
+  }
+
+  doubted(slot: number, about?: Prefix): void {
+    const { cache } = this.#context;
+    if (cache.hasDispute(slot)) return;
+    for (const { told } of this.xtrs) {
+      if (about && told.match(about, cache.now()) !== NONE) this.#errands.add(about);
+      else this.#recheck(told, about ?? cache.table.prefixOf(slot));
+    }
+  }
+
+  leaving(slot: number, cause: Removal): void {
+    if (cause === "expired" || cause === "evicted" || this.xtrs.length === 0) return;
+    const gone = this.#context.cache.recordWithTtl(slot, 0);
+    const digest = digestOf(gone);
+    for (const { told, smrs } of this.xtrs) {
+      this.#walks.add(this.#each(told, gone.eid, (held) => {
+        if (told.digestOf(held) === digest) smrs.add(told.table.prefixOf(held));
+      }));
+    }
+  }
+
+  learned(records: readonly Mapping[], arrival: Arrival): void {
+    // A copy is checked with the mapping system first, as long as that can be asked.
+    const certain = arrival.origin === Origin["map-reply"] ||
+      arrival.current === true &&
+        (arrival.origin === Origin["resolver-bulk"] && !arrival.secondary ||
+          !this.#resolvers.anyUp);
+    for (const kept of this.xtrs) {
+      if (kept.told.table.size === 0) continue;
+      for (const record of records) this.#compare(kept, record, certain);
+    }
+  }
+
+  #compare({ told, smrs }: Kept, record: Mapping, certain: boolean): void {
+    const { cache } = this.#context;
+    const { eid } = record;
+    const check = (held: number, named: Prefix): void => {
+      const before = told.digestOf(held);
+      if (before === digestOf(record)) return;
+      // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
+      const weak = isVacancy(record) ||
+        isProvisional(record) && told.table.lengthOf(held) > eid.length;
+      if (weak && !isNegativeDigest(before)) return;
+      if (certain) smrs.add(named);
+      else this.#errands.add(named);
+    };
+    const covering = told.match(eid, cache.now());
+    if (covering !== NONE && told.table.lengthOf(covering) < eid.length) check(covering, eid);
+    if (told.table.cursor(eid).next() === NONE) return;
+    this.#walks.add(this.#each(told, eid, (held) => {
+      const prefix = told.table.prefixOf(held);
+      const slot = cache.table.match(prefix);
+      if (slot !== NONE && cache.table.lengthOf(slot) === eid.length) check(held, prefix);
+    }));
+  }
+
+  #recheck(told: Told, within?: Prefix): void {
+    this.#walks.add(
+      this.#each(told, within, (held) => this.#errands.add(told.table.prefixOf(held))),
+    );
+  }
+
+  /** Visits what the xTR still holds inside `within`, or anywhere. */
+  *#each(told: Told, within: Prefix | undefined, visit: (held: number) => void): Walk {
+    for (const held of told.table.slots(within)) {
+      if (told.until(held) > this.#context.cache.now()) visit(held);
+      yield;
+    }
+  }
+}

@@ -1,0 +1,95 @@
+/** The SMRs that are owed to one xTR: paced, and repeated until it asks again. */
+
+import { Timer } from "../../host/clock.ts";
+import type { Host } from "../../host/host.ts";
+import { solicit } from "../../host/solicit.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Told } from "./told.ts";
+
+interface Owed {
+  readonly eid: Prefix;
+  tries: number;
+  sentAt: number;
+  settled: boolean;
+}
+
+/** The waits before the repeats. The last one only lets the request come. */
+const WAITS = [1000, 3000, 6000, 1000];
+
+/** An SMR-invoked request this soon after our SMR is its echo. */
+const ECHO_TIME = 1000;
+
+const MAX_OWED = 262_144;
+const BURST = 100;
+const PACE = 20;
+
+export class XtrSmrs {
+  readonly #host: Host;
+  readonly #told: Told;
+  readonly #owed = new PrefixMap<Owed>();
+  /** By the number of tries so far, each in the order of sending. */
+  readonly #lines: Set<Owed>[] = [new Set(), ...WAITS.map(() => new Set<Owed>())];
+  readonly #timer: Timer;
+
+  constructor(host: Host, told: Told) {
+    this.#host = host;
+    this.#told = told;
+    this.#timer = new Timer(host.clock, () => this.#step());
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  add(eid: Prefix): void {
+    const known = this.#owed.get(eid);
+    if (known && !known.settled) return;
+    if (known) this.#lines[known.tries].delete(known);
+    else if (this.#owed.size >= MAX_OWED) return void this.#host.stats.drops.table_full++;
+    const owed = { eid: eid.masked(), tries: 0, sentAt: -Infinity, settled: false };
+    this.#owed.set(owed.eid, owed);
+    this.#lines[0].add(owed);
+    this.#timer.ensure(0);
+  }
+
+  /** Whether a request for `eid` follows an SMR of ours. */
+  echoes(eid: Prefix): boolean {
+    const since = this.#host.clock.now() - ECHO_TIME;
+    return this.#around(eid).some(({ sentAt }) => sentAt > since);
+  }
+
+  /** The xTR has just been told about all of `eid`, or has asked for it. */
+  settle(eid: Prefix): void {
+    for (const owed of this.#around(eid)) owed.settled = true;
+  }
+
+  #around(eid: Prefix): Owed[] {
+    if (this.#owed.size === 0) return [];
+    const covering = this.#owed.match(eid);
+    return covering ? [covering] : this.#owed.values(eid);
+  }
+
+  #step(): void {
+    const host = this.#host;
+    const { xtr, ownEids } = this.#told;
+    const now = host.clock.now();
+    let room = BURST;
+    this.#lines.forEach((line, tries) => {
+      for (const owed of line) {
+        if (room === 0 || tries > 0 && now - owed.sentAt < WAITS[tries - 1]) break;
+        line.delete(owed);
+        if (owed.settled || tries === WAITS.length) {
+          this.#owed.delete(owed.eid);
+          continue;
+        }
+        room--;
+        const sent = solicit(host, xtr, owed.eid, ownEids.get(owed.eid.instance));
+        host.stats.counters.xtr_smrs_sent += sent;
+        owed.sentAt = now;
+        this.#lines[++owed.tries].add(owed);
+      }
+    });
+    if (this.#owed.size > 0) this.#timer.start(PACE);
+  }
+}

@@ -1,0 +1,59 @@
+/** What the map-cache lets an xTR be told, by the standing of its entries. */
+
+import { answerFrom } from "../../table/answer.ts";
+import { type MapCache, Mark } from "../../table/map-cache.ts";
+import { SHORT_TTL } from "../../table/standing.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Mapping } from "../../wire/record.ts";
+import { overlaps } from "./query.ts";
+
+/** A vacancy is news for this long: the least time between two requests for it. */
+const VACANCY_NEWS = 1000;
+
+/** An answer from confirmed entries alone, with the TTL that they have left at time `now`. */
+export function confirmedAnswer(
+  cache: MapCache,
+  eid: Prefix,
+  room: number,
+  now: number,
+): Mapping[] | undefined {
+  const recordAt = (slot: number): Mapping | undefined => {
+    if (cache.standingOf(slot, now) !== "confirmed") return undefined;
+    if (!cache.hasMark(slot, Mark.vacant)) return cache.recordAt(slot, now);
+    const isNews = now - cache.learnedAt(slot) < VACANCY_NEWS;
+    return isNews ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
+  };
+  return answerFrom({ table: cache.table, recordAt }, eid, room);
+}
+
+/** An answer from whatever packets would be forwarded by, for a minute. */
+export function shortAnswer(cache: MapCache, eid: Prefix, room: number): Mapping[] | undefined {
+  const recordAt = (slot: number): Mapping | undefined =>
+    cache.isUsable(slot) ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
+  return answerFrom({ table: cache.table, recordAt }, eid, room);
+}
+
+/** The records of a reply that concern `eid`, for when the cache did not keep them. */
+export function answerIn(reply: readonly Mapping[], eid: Prefix): Mapping[] {
+  const matches = reply.filter((record) => overlaps(record.eid, eid));
+  return reply.filter((record) => matches.some((match) => match.eid.covers(record.eid)))
+    .sort((a, b) => b.eid.length - a.eid.length)
+    .map((record) => ({
+      ...record,
+      eid: Object.assign(record.eid.masked(), { wrapped: eid.wrapped }),
+      authoritative: false,
+      locators: record.locators.proxied(),
+    }));
+}
+
+/**
+ * `answer` for an xTR that refreshes its entry for `held`. Open Overlay Router reads only the first
+ * record of such a reply, and only if that is for the very prefix which it has.
+ */
+export function asRefresh(answer: readonly Mapping[], held: Prefix | undefined): Mapping[] {
+  const best = held && answer.find(({ eid }) => eid.covers(held));
+  if (!best) return answer.toReversed();
+  const eid = Object.assign(held.masked(), { wrapped: best.eid.wrapped });
+  const inside = answer.filter((each) => each !== best && held.covers(each.eid));
+  return [{ ...best, eid }, ...inside];
+}

@@ -1,0 +1,190 @@
+/**
+ * Answers an xTR's Map-Requests. A confirmed entry is given at once and checked behind the answer;
+ * any other is confirmed first, if a resolver is quick enough.
+ */
+
+import { Timer } from "../../host/clock.ts";
+import type { Asked, ReplyPath } from "../../host/replier.ts";
+import { answerFrom } from "../../table/answer.ts";
+import { NONE } from "../../table/columns.ts";
+import { SHORT_TTL, State } from "../../table/standing.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Mapping } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
+import type { Freshness } from "../freshness/freshness.ts";
+import { Need } from "./lookup.ts";
+import type { Resolver } from "./resolver.ts";
+import type { ResolverSet } from "./resolver-set.ts";
+import { answerIn, asRefresh, confirmedAnswer, shortAnswer } from "./xtr-answers.ts";
+
+/** A request, and how many of its EIDs are still to be answered. */
+interface Exchange {
+  readonly asked: Asked;
+  readonly path: ReplyPath;
+  open: number;
+}
+
+interface Waiting {
+  readonly exchange: Exchange;
+  readonly eid: Prefix;
+  readonly deadline: number;
+  done: boolean;
+}
+
+/** How long an xTR waits for an entry to be confirmed. */
+const PATIENCE = 100;
+const MAX_WAITING = 65_536;
+
+/** An xTR that asks again within this time repeats itself. */
+const REPEAT_TIME = 1000;
+
+/** A confirmed entry is checked no sooner than this after it was learned. */
+const CHECK_INTERVAL = 5000;
+
+export class XtrRequests {
+  readonly #context: Context;
+  readonly #resolver: Resolver;
+  readonly #resolvers: ResolverSet;
+  readonly #freshness: Freshness;
+  /** Oldest first, until their deadline. */
+  readonly #waiting = new Set<Waiting>();
+  readonly #timer: Timer;
+
+  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet, freshness: Freshness) {
+    this.#context = context;
+    this.#resolver = resolver;
+    this.#resolvers = resolvers;
+    this.#freshness = freshness;
+    this.#timer = new Timer(context.host.clock, () => this.#losePatience());
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  answer(asked: Asked, path: ReplyPath, eids: readonly Prefix[]): void {
+    const { cache, replier } = this.#context;
+    const { keeper, hints, shelf } = this.#freshness;
+    const exchange = { asked, path, open: eids.length };
+    const room = replier.roomFor(path.to);
+    const ready: [Prefix, Mapping[]][] = [];
+    for (const eid of eids) {
+      shelf.wanted(eid);
+      // What follows our own SMR needs no second trip to the mapping system.
+      const echo = asked.request.smrInvoked && keeper.of(path.to).smrs.echoes(eid);
+      if (asked.request.smrInvoked && !echo) {
+        this.#await(exchange, eid, Need.news);
+        hints.solicit(eid);
+        continue;
+      }
+      const confirmed = confirmedAnswer(cache, eid, room, cache.now());
+      if (confirmed && !echo) this.#checkBehind(exchange, eid);
+      const answer = confirmed ?? (this.#canWait ? undefined : this.#makeshift(eid, room));
+      if (answer) ready.push([eid, answer]);
+      else this.#await(exchange, eid, cache.peek(eid) === NONE ? Need.entry : Need.reply);
+    }
+    this.#send(exchange, ready);
+  }
+
+  get #canWait(): boolean {
+    return this.#resolvers.anyUp && this.#waiting.size < MAX_WAITING;
+  }
+
+  /** A plain xTR would have got today's answer, so this one must not be left with an older one. */
+  #checkBehind({ path }: Exchange, eid: Prefix): void {
+    const { cache } = this.#context;
+    const { told } = this.#freshness.keeper.of(path.to);
+    const held = told.table.match(eid);
+    if (held !== NONE && cache.now() - told.since(held) < REPEAT_TIME) return;
+    const slot = cache.table.match(eid.firstHost());
+    if (cache.stateOf(slot) === State.followed) return;
+    this.#freshness.errands.add(eid, Need.reply, cache.learnedAt(slot) + CHECK_INTERVAL);
+  }
+
+  /** What there is without the mapping system. It will be checked as soon as it can be. */
+  #makeshift(eid: Prefix, room: number): Mapping[] | undefined {
+    const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room);
+    if (answer) this.#freshness.errands.add(eid);
+    return answer;
+  }
+
+  /** The database is asked last, since a host of the site may be registered elsewhere. */
+  #ownAnswer(eid: Prefix, room: number): Mapping[] | undefined {
+    const { database } = this.#context.settings;
+    const recordAt = (slot: number): Mapping => {
+      const record = database.at(slot)!;
+      return { ...record, eid: record.eid.masked(), ttl: SHORT_TTL };
+    };
+    return database.match(eid) && answerFrom({ table: database.table, recordAt }, eid, room);
+  }
+
+  #await(exchange: Exchange, eid: Prefix, need: number): void {
+    const { host, cache, replier } = this.#context;
+    const room = replier.roomFor(exchange.path.to);
+    const waiting = { exchange, eid, deadline: host.clock.now() + PATIENCE, done: false };
+    if (need !== Need.news && this.#canWait) {
+      this.#waiting.add(waiting);
+      this.#timer.ensure(PATIENCE);
+    }
+    const waiter = (now: number, reply?: readonly Mapping[]): boolean => {
+      if (waiting.done) return true;
+      if (need === Need.news && !reply) return false;
+      let answer = confirmedAnswer(cache, eid, room, now);
+      if (!answer && reply && this.#resolvers.anyUp) {
+        answer = shortAnswer(cache, eid, room) ?? answerIn(reply, eid);
+      } else if (!answer && (reply || !this.#waiting.has(waiting))) {
+        answer = this.#makeshift(eid, room) ?? (reply && answerIn(reply, eid));
+      }
+      return this.#finish(waiting, answer);
+    };
+    this.#resolver.resolve(eid, need, waiter, exchange.asked.request.sourceEid);
+  }
+
+  #losePatience(): void {
+    const { host, replier } = this.#context;
+    const now = host.clock.now();
+    for (const waiting of this.#waiting) {
+      if (waiting.deadline > now) return this.#timer.start(Math.ceil(waiting.deadline - now));
+      this.#waiting.delete(waiting);
+      this.#finish(
+        waiting,
+        this.#makeshift(waiting.eid, replier.roomFor(waiting.exchange.path.to)),
+      );
+    }
+  }
+
+  #finish(waiting: Waiting, answer: Mapping[] | undefined): boolean {
+    if (!answer) return false;
+    waiting.done = true;
+    this.#waiting.delete(waiting);
+    this.#send(waiting.exchange, [[waiting.eid, answer]]);
+    return true;
+  }
+
+  #send(exchange: Exchange, ready: readonly [Prefix, Mapping[]][]): void {
+    const { host, cache, replier } = this.#context;
+    const { keeper } = this.#freshness;
+    const { path, asked: { request } } = exchange;
+    const answers = ready.map(([eid, answer]) => {
+      if (answer.every(({ locators }) => locators.count === 0)) {
+        answer = this.#ownAnswer(eid, replier.roomFor(path.to)) ?? answer;
+      }
+      if (request.smrInvoked) {
+        answer = asRefresh(
+          answer,
+          keeper.of(path.to).told.table.find(eid) === NONE ? undefined : eid,
+        );
+      }
+      if (keeper.full) {
+        answer = answer.map((each) => ({ ...each, ttl: Math.min(each.ttl, SHORT_TTL) }));
+      }
+      // The xTR forwards by this entry from now on, so it counts as used.
+      cache.lookup(eid);
+      keeper.tell(path.to, eid, answer, request.sourceEid);
+      return answer;
+    });
+    exchange.open -= answers.length;
+    if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;
+    replier.send(path, answers, exchange.open > 0);
+  }
+}

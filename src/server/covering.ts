@@ -1,0 +1,55 @@
+/** Keeps a covering record from hiding the space of a site that has yet to register. */
+
+import type { MappingView } from "../table/answer.ts";
+import { NONE } from "../table/columns.ts";
+import { SHORT_TTL } from "../table/standing.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import type { Registry } from "./registry.ts";
+import type { Configured, ServerSettings } from "./settings.ts";
+
+/** A record that covers more sites than this is taken to hide one. */
+const MAX_CHECKED = 64;
+
+/** Whether the record in `slot` covers a prefix of another site that is not registered whole. */
+export function hidesSite(
+  { siteByPrefix }: ServerSettings,
+  registry: Registry,
+  slot: number,
+): boolean {
+  if (siteByPrefix.size === 0) return false;
+  const cursor = siteByPrefix.table.cursor(registry.table.prefixOf(slot));
+  for (let count = 0, inner = cursor.next(); inner !== NONE; inner = cursor.next()) {
+    if (siteByPrefix.at(inner)!.name === siteOf(registry, slot)) continue;
+    const own = registry.table.find(siteByPrefix.table.prefixOf(inner));
+    if (own === NONE || siteOf(registry, own) === undefined || ++count > MAX_CHECKED) return true;
+  }
+  return false;
+}
+
+/** Whether the record in `slot` answers for `eid` only because the site of `eid` has not. */
+export function standsIn(
+  { siteByPrefix }: ServerSettings,
+  registry: Registry,
+  slot: number,
+  eid: Prefix,
+): boolean {
+  const inner = siteByPrefix.table.match(eid.firstHost());
+  return inner !== NONE && siteByPrefix.table.lengthOf(inner) >= registry.table.lengthOf(slot) &&
+    siteByPrefix.at(inner)!.name !== siteOf(registry, slot);
+}
+
+/** The registry for a bulk client, which gets every record whole: one that hides lasts a minute. */
+export function bulkView(server: Configured, registry: Registry): MappingView {
+  return {
+    table: registry.table,
+    recordAt(slot) {
+      const record = registry.recordAt(slot);
+      return hidesSite(server.settings, registry, slot) ? { ...record, ttl: SHORT_TTL } : record;
+    },
+  };
+}
+
+/** Undefined for a static mapping. */
+function siteOf(registry: Registry, slot: number): string | undefined {
+  return registry.registrantOf(registry.firstRow(slot))!.site;
+}

@@ -1,0 +1,133 @@
+/** Tells ETRs what the Map-Server answers for their prefixes, when others have a part in them. */
+
+import { type Host, randomNonce } from "../host/host.ts";
+import { NONE } from "../table/columns.ts";
+import type { Address } from "../wire/address.ts";
+import type { Key } from "../wire/auth.ts";
+import { decodeMapNotify, encodeMapNotify, isSignedBy } from "../wire/map-register.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import { type Mapping, mapping } from "../wire/record.ts";
+import type { Registrant, Registry } from "./registry.ts";
+import type { Sessions } from "./sessions.ts";
+import type { Configured } from "./settings.ts";
+
+/** The waits before each repeat of an unsolicited Map-Notify (RFC 9301 section 5.7). */
+const WAITS = [3000, 3000, 3000, 6000, 12_000, 24_000];
+const MAX_UNACKNOWLEDGED = 16_384;
+
+/** More-specifics that are looked at for an ETR that registers what covers them. */
+const MAX_LISTED = 1024;
+
+interface Unacknowledged {
+  readonly nonce: bigint;
+  readonly key: Key;
+  cancel?(): void;
+}
+
+export class EtrNotifier {
+  readonly #host: Host;
+  readonly #server: Configured;
+  readonly #registry: Registry;
+  readonly #sessions: Sessions;
+  /** By ETR and prefix. */
+  readonly #unacknowledged = new Map<string, Unacknowledged>();
+
+  constructor(host: Host, server: Configured, registry: Registry, sessions: Sessions) {
+    this.#host = host;
+    this.#server = server;
+    this.#registry = registry;
+    this.#sessions = sessions;
+  }
+
+  stop(): void {
+    for (const { cancel } of this.#unacknowledged.values()) cancel?.();
+  }
+
+  /** The ETRs whose registrations make up the answer for `prefix`. */
+  holders(prefix: Prefix): Registrant[] {
+    const registry = this.#registry;
+    return registry.answering(registry.table.find(prefix)).map((row) =>
+      registry.registrantOf(row)!
+    );
+  }
+
+  /** The answer for `prefix`, which `before` held, has changed, through `actor` if that is known. */
+  changed(prefix: Prefix, before: readonly Registrant[], actor?: Registrant): void {
+    const registry = this.#registry;
+    const slot = registry.table.find(prefix);
+    const rows = registry.rowsOf(slot);
+    const shared = rows.some((row) => registry.registrantOf(row)!.id !== actor?.id);
+    const parent = slot === NONE ? registry.table.match(prefix) : registry.table.parentOf(slot);
+    if (!shared && parent === NONE) return;
+    const record = slot === NONE ? mapping(prefix, 0) : registry.recordAt(slot);
+    const holders = this.holders(prefix);
+    for (const row of shared ? rows : []) {
+      const registrant = registry.registrantOf(row)!;
+      const holds = (all: readonly Registrant[]): boolean =>
+        all.some(({ id }) => id === registrant.id);
+      if (registry.pinOf(row)) this.#inSession(row, record, holders[0]);
+      else if (
+        registrant.signer && registrant.id !== actor?.id && holds(before) !== holds(holders)
+      ) {
+        this.#overUdp(registrant, record);
+      }
+    }
+    // The ETR of a covering prefix is where the ITRs that know nothing of this one send.
+    const involved = new Set([...before, ...holders].map(({ id }) => id));
+    for (const row of registry.rowsOf(parent)) {
+      if (!involved.has(registry.registrantOf(row)!.id)) this.#inSession(row, record, holders[0]);
+    }
+  }
+
+  /** A session has registered `row`. Its ETR hears what others hold of it, as it would have. */
+  catchUp(row: number): void {
+    const registry = this.#registry;
+    const { table } = registry;
+    const slot = registry.slotOf(row);
+    if (!table.hasMoreSpecifics(slot) && registry.answering(slot).includes(row)) return;
+    const { id } = registry.registrantOf(row)!;
+    for (const member of table.slots(table.prefixOf(slot)).take(MAX_LISTED)) {
+      if (member !== slot && table.parentOf(member) !== slot) continue;
+      const holders = this.holders(table.prefixOf(member));
+      if (holders.every((each) => each.address && each.id !== id)) {
+        this.#inSession(row, registry.recordAt(member), holders[0]);
+      }
+    }
+  }
+
+  /** Whether the Map-Notify-Ack was expected. */
+  takeAck(bytes: Uint8Array, from: Address): boolean {
+    const ack = decodeMapNotify(bytes);
+    const name = `${from} ${ack.records[0]?.eid}`;
+    const open = this.#unacknowledged.get(name);
+    if (open?.nonce !== ack.nonce || !isSignedBy(open.key, bytes, ack)) return false;
+    open.cancel?.();
+    return this.#unacknowledged.delete(name);
+  }
+
+  #inSession(row: number, record: Mapping, holder: Registrant | undefined): void {
+    const session = this.#sessions.byPin(this.#registry.pinOf(row));
+    const site = session &&
+      this.#server.settings.siteByPrefix.match(this.#registry.recordOf(row).eid);
+    if (site) session.notify(record, site.keys[0], holder?.identity);
+  }
+
+  #overUdp({ address, signer, identity }: Registrant, record: Mapping): void {
+    const host = this.#host;
+    const { key, algorithm } = signer!;
+    const name = `${address} ${record.eid}`;
+    const open: Unacknowledged = { nonce: randomNonce(host), key };
+    const fields = { nonce: open.nonce, auth: key.blank(algorithm), records: [record], identity };
+    const message = key.sign(encodeMapNotify(fields));
+    const send = (tries: number): void => {
+      host.send(message, address!, host.controlPort);
+      if (tries < WAITS.length && this.#unacknowledged.get(name) === open) {
+        open.cancel = host.clock.after(WAITS[tries], () => send(tries + 1));
+      } else this.#unacknowledged.delete(name);
+    };
+    this.#unacknowledged.get(name)?.cancel?.();
+    this.#unacknowledged.delete(name);
+    if (this.#unacknowledged.size < MAX_UNACKNOWLEDGED) this.#unacknowledged.set(name, open);
+    send(0);
+  }
+}

@@ -1,0 +1,98 @@
+/** Registrations that this process never saw made: from its file, or from a sibling. */
+
+import type { Host } from "../host/host.ts";
+import { NONE } from "../table/columns.ts";
+import { type Address, isAmong } from "../wire/address.ts";
+import type { XtrIdentity } from "../wire/map-register.ts";
+import type { Mapping } from "../wire/record.ts";
+import { type Admission, checkLocators, NO_ROOM, recheck, siteFor } from "./admission.ts";
+import { type Pin, type Registrant, type Registry, SIBLING } from "./registry.ts";
+import type { Configured } from "./settings.ts";
+
+/** A registration as the file has it. */
+export interface Heritage {
+  readonly record: Mapping;
+  readonly address: Address;
+  readonly site: string;
+  readonly identity?: XtrIdentity;
+  readonly proxyReply: boolean;
+  readonly merge: boolean;
+  /** Its session had ended. */
+  readonly held: boolean;
+}
+
+/** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
+export class Heir {
+  readonly #host: Host;
+  readonly #server: Configured;
+  readonly #registry: Registry;
+  readonly #admission: Admission;
+  readonly #inherited: Pin;
+  readonly #held: Pin;
+  /** By sibling and site. */
+  readonly #siblings = new Map<string, Registrant>();
+
+  constructor(host: Host, server: Configured, registry: Registry, admission: Admission) {
+    this.#host = host;
+    this.#server = server;
+    this.#registry = registry;
+    this.#admission = admission;
+    this.#inherited = { until: 0, inherited: true };
+    this.#held = { until: 0 };
+  }
+
+  /** Returns whether it was kept. */
+  restore({ record, address, site: name, identity, proxyReply, merge, held }: Heritage): boolean {
+    const site = recheck(this.#server.settings, record, name);
+    const lease = this.#renewed(held ? this.#held : this.#inherited);
+    const kept = !("why" in site) && this.#registry.put(record, {
+      registrant: this.#admission.registrantFor(site, identity, address),
+      proxyReply,
+      merge,
+      lease,
+    });
+    if (!kept) this.#admission.noteRefusal(record.eid, address, "why" in site ? site : NO_ROOM);
+    return kept;
+  }
+
+  /** A sibling's record says nothing of who registered it. Returns whether it was kept. */
+  copy(record: Mapping, from: Address): boolean {
+    const registry = this.#registry;
+    const site = siteFor(this.#server.settings, record);
+    if ("why" in site || checkLocators(site, record) || record.ttl === 0) return false;
+    const rows = registry.rowsOf(registry.table.find(record.eid));
+    const agrees = rows.length > 0 &&
+      registry.recordAt(registry.slotOf(rows[0])).locators.equals(record.locators);
+    // A sibling that kept running knows better than our file, but not than an ETR or our config.
+    if (agrees || rows.some((row) => registry.isLive(row) || registry.isCopy(row))) return false;
+    const name = `${from} ${site.name}`;
+    if (!this.#siblings.has(name)) {
+      this.#siblings.set(name, { id: SIBLING, address: from, site: site.name });
+    }
+    const [registrant, lease] = [this.#siblings.get(name)!, this.#renewed(this.#inherited)];
+    const merge = record.locators.count > 1;
+    return registry.put(record, { registrant, proxyReply: true, merge, lease });
+  }
+
+  #renewed(pin: Pin): Pin {
+    pin.until = this.#host.clock.now() + this.#server.settings.timeout;
+    return pin;
+  }
+}
+
+/**
+ * An ETR has just registered or withdrawn `record`. A sibling's copy of it stays only while it
+ * names this ETR beside others that have yet to return. Returns whether a copy went.
+ */
+export function retireCopy(registry: Registry, record: Mapping): boolean {
+  const rows = registry.rowsOf(registry.table.find(record.eid));
+  const copy = rows.find((row) => registry.isCopy(row)) ?? NONE;
+  if (copy === NONE) return false;
+  const locatorsOf = (row: number): Address[] => registry.recordOf(row).locators.addresses();
+  const known = rows.filter((row) => row !== copy).flatMap(locatorsOf);
+  const copied = locatorsOf(copy);
+  const twins = record.ttl > 0 && record.locators.addresses().some((each) => isAmong(copied, each));
+  if (twins && copied.some((each) => !isAmong(known, each))) return false;
+  registry.remove(copy);
+  return true;
+}

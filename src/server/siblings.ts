@@ -1,0 +1,113 @@
+/** Copies the registrations of other Map-Servers at start, to answer until the ETRs return. */
+
+import { Timer } from "../host/clock.ts";
+import type { Host } from "../host/host.ts";
+import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
+import type { Address } from "../wire/address.ts";
+import { nameOf } from "../wire/bytes.ts";
+import { ANY_FILTER, encodeFilter } from "../wire/filter.ts";
+import { type BulkReply, BulkResult } from "../wire/map-bulk.ts";
+import { isMapping, type Mapping } from "../wire/record.ts";
+import type { Configured } from "./settings.ts";
+
+export interface SiblingEvents {
+  /** Returns whether the record was kept. */
+  copied(record: Mapping, from: Address): boolean;
+  /** Every sibling has been copied or has failed once. */
+  settled(): void;
+}
+
+export interface Sibling {
+  readonly address: Address;
+  state: "copying" | "copied" | "failed";
+  records: number;
+  problem?: string;
+}
+
+/** A sibling that sends nothing for this long holds up no answer any more. */
+const PATIENCE = 1000;
+
+/** A failed copy is tried again after these waits. By then the ETRs are back. */
+const RETRIES = [1000, 2000, 4000, 8000, 16_000, 32_000];
+
+/** No copy holds answers up for longer than this. */
+const LONGEST_WAIT = 30_000;
+
+export class Siblings {
+  all: readonly Sibling[] = [];
+  /** Nothing may be called unregistered yet. */
+  pending = false;
+
+  readonly #host: Host;
+  readonly #server: Configured;
+  readonly #events: SiblingEvents;
+  readonly #clients = new Map<Sibling, BulkClient>();
+  readonly #retries: Timer[] = [];
+  readonly #watchdog: Timer;
+  #startedAt = 0;
+
+  constructor(host: Host, server: Configured, events: SiblingEvents) {
+    this.#host = host;
+    this.#server = server;
+    this.#events = events;
+    this.#watchdog = new Timer(host.clock, () => this.#review());
+  }
+
+  start(): void {
+    this.all = this.#server.settings.siblings
+      .map((address) => ({ address, state: "copying", records: 0 }));
+    this.pending = this.all.length > 0;
+    this.#startedAt = this.#host.clock.now();
+    for (const sibling of this.all) this.#copy(sibling, 0);
+    this.#review();
+  }
+
+  stop(): void {
+    for (const client of this.#clients.values()) client.close();
+    for (const timer of [...this.#retries, this.#watchdog]) timer.stop();
+  }
+
+  #copy(sibling: Sibling, tries: number): void {
+    const host = this.#host;
+    const { address } = sibling;
+    const end = (problem?: string): void => {
+      this.#clients.get(sibling)!.close();
+      this.#clients.delete(sibling);
+      if (problem === undefined) {
+        host.log("copy_finished", `copied ${sibling.records} records from sibling ${address}`);
+      } else if (problem !== sibling.problem) {
+        host.log("copy_failed", `cannot copy from sibling ${address}: ${problem}`);
+      }
+      Object.assign(sibling, { state: problem === undefined ? "copied" : "failed", problem });
+      if (problem !== undefined && tries < RETRIES.length) {
+        const retry = new Timer(host.clock, () => this.#copy(sibling, tries + 1));
+        this.#retries.push(retry);
+        retry.start(RETRIES[tries]);
+      }
+      this.#review();
+    };
+    const to = { address, port: host.controlPort };
+    const client = new BulkClient(host, this.#server.settings.fetch, to, end);
+    this.#clients.set(sibling, client);
+    client.request([encodeFilter(ANY_FILTER)], (reply: BulkReply) => {
+      if (reply.result !== BulkResult.SUCCESS) return end(nameOf(BulkResult, reply.result));
+      for (const record of reply.records.filter(isMapping)) {
+        if (this.#events.copied(record, address)) sibling.records++;
+      }
+      if (endsTransaction(reply)) end();
+    });
+  }
+
+  #review(): void {
+    if (!this.pending) return;
+    const now = this.#host.clock.now();
+    const advancing = this.#clients.entries().some(([{ state }, { progressAt }]) =>
+      state === "copying" && now - progressAt < PATIENCE
+    );
+    if (advancing && now - this.#startedAt < LONGEST_WAIT) {
+      return this.#watchdog.start(PATIENCE / 4);
+    }
+    this.pending = false;
+    this.#events.settled();
+  }
+}

@@ -1,0 +1,149 @@
+/** What a Map-Reply does to the map-cache: to the entries that it lists, and to those it omits. */
+
+import type { Address } from "../wire/address.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import type { Mapping } from "../wire/record.ts";
+import { Origin } from "./cache-events.ts";
+import { importMessage } from "./cache-import.ts";
+import { NONE } from "./columns.ts";
+import { type MapCache, Mark } from "./map-cache.ts";
+import { isProvisional, isVacancy, State } from "./standing.ts";
+
+export interface Answer {
+  readonly asked: readonly Prefix[];
+  readonly records: readonly Mapping[];
+  readonly source: Address;
+  /** It was asked for because of an SMR. */
+  readonly solicited?: boolean;
+  /** The entry that it disowns has lost its dispute. */
+  readonly conceded?: boolean;
+}
+
+/** Takes the mapping system's answer, and drops what it outdates. */
+export function importAnswer(cache: MapCache, answer: Answer): void {
+  const { asked, records, source } = answer;
+  const { table } = cache;
+  const quiet = asked.length > 0 && asked.every((eid) => {
+    const slot = table.match(eid);
+    return slot !== NONE && cache.stateOf(slot) === State.challenged;
+  });
+  /** By record: the EIDs that it is the best match for. */
+  const served = new Map<Mapping, Prefix[]>();
+  const contested = new Set<Mapping>();
+  for (const eid of asked) {
+    const best = bestMatch(records, eid) ?? bestMatch(records, eid.firstHost());
+    if (!best) continue;
+    const outcome = clearWay(cache, answer, eid, best);
+    if (outcome !== "clear") contested.add(best);
+    if (!served.has(best)) served.set(best, []);
+    if (outcome !== "blocked") served.get(best)!.push(eid);
+  }
+
+  const arrival = { origin: Origin["map-reply"], source, current: true, quiet };
+  const whole: Mapping[] = [];
+  const partial: Mapping[] = [];
+  for (const record of records) {
+    const weak = contested.has(record) || isProvisional(record) || record.locators.count === 0;
+    if (served.get(record)?.length === 0) continue;
+    if (weak && record.ttl > 0 && omitsMapping(cache, records, record)) partial.push(record);
+    else whole.push(record);
+  }
+  for (const record of whole) reviewOmitted(cache, records, record);
+  importMessage(cache, whole, arrival);
+  // Only the part around the EID is kept, which touches nothing else that the record covers.
+  for (const record of partial) {
+    for (const eid of served.get(record) ?? []) {
+      const part = table.uniformAround(eid.firstHost());
+      const held = table.find(part);
+      const free = held === NONE || cache.agreesWith(held, record);
+      if (free && record.eid.covers(part)) {
+        importMessage(cache, [{ ...record, eid: part }], arrival);
+      }
+    }
+  }
+}
+
+function bestMatch(records: readonly Mapping[], eid: Prefix): Mapping | undefined {
+  let best: Mapping | undefined;
+  for (const record of records) {
+    if (record.eid.covers(eid) && record.eid.length > (best?.eid.length ?? -1)) best = record;
+  }
+  return best;
+}
+
+/** Removes the entries for `eid` that `best` disowns, unless one of them is defended. */
+function clearWay(
+  cache: MapCache,
+  answer: Answer,
+  eid: Prefix,
+  best: Mapping,
+): "clear" | "cleared" | "blocked" {
+  const { table } = cache;
+  const vacancy = isVacancy(best) &&
+    !answer.records.some((each) => each.locators.count > 0 && each.eid.covers(best.eid));
+  let outcome: "clear" | "cleared" = "clear";
+  let { solicited = false, conceded = false } = answer;
+  for (let slot = table.match(eid); slot !== NONE; slot = table.match(eid)) {
+    const excess = table.lengthOf(slot) - best.eid.length;
+    solicited ||= cache.stateOf(slot) === State.solicited;
+    if (cache.hasMark(slot, Mark.vacant)) {
+      if (!vacancy || excess < 0) cache.removeAlone(slot, "outdated");
+      break;
+    }
+    const agrees = cache.agreesWith(slot, best);
+    const disowned = excess > 0 || vacancy && cache.isPositive(slot) ||
+      excess === 0 && !agrees && isProvisional(best) && cache.outlastsProvisional(slot);
+    if (!disowned) {
+      // The answer has only a part of the prefix that was asked for. The rest may be gone.
+      if (solicited && excess < 0 && table.lengthOf(slot) === eid.length) {
+        cache.remove(slot, "withdrawn");
+      }
+      break;
+    }
+    const firm = !isProvisional(best) || excess === 0 && !vacancy;
+    const concede = (): void =>
+      importAnswer(cache, { ...answer, asked: [eid], records: [best], conceded: true });
+    // An SMR settles it, unless the mapping system has only just come back and may know nothing yet.
+    const settled = conceded || solicited && (firm || cache.now() >= cache.staleUntil);
+    const defensible = !settled && cache.isPositive(slot) && cache.isUsable(slot) &&
+      best.ttl > 0 && !(agrees && firm);
+    if (defensible && cache.defender(slot, firm || solicited, concede)) return "blocked";
+    const lapsed = !firm && !solicited && !cache.isUsable(slot);
+    if (!agrees && !lapsed) cache.counters.corrections++;
+    cache.removeAlone(slot, lapsed ? "expired" : "withdrawn");
+    outcome = "cleared";
+    // That was for this entry, not for those that cover it.
+    solicited = conceded = false;
+  }
+  return outcome;
+}
+
+/** The entries strictly inside `record` that `records` do not list. */
+function* omitted(
+  cache: MapCache,
+  records: readonly Mapping[],
+  record: Mapping,
+): Generator<number> {
+  const { table } = cache;
+  const cursor = table.cursor(record.eid);
+  for (let slot = cursor.next(); slot !== NONE; slot = cursor.next()) {
+    if (table.lengthOf(slot) === record.eid.length) return;
+    const prefix = table.prefixOf(slot);
+    if (!records.some(({ eid }) => eid.equals(prefix))) yield slot;
+  }
+}
+
+function omitsMapping(cache: MapCache, records: readonly Mapping[], record: Mapping): boolean {
+  return omitted(cache, records, record).some((slot) =>
+    cache.isPositive(slot) && cache.isUsable(slot) && !cache.agreesWith(slot, record)
+  );
+}
+
+/** Some Map-Servers omit more-specifics, so one that is not listed is doubted, not dropped. */
+function reviewOmitted(cache: MapCache, records: readonly Mapping[], record: Mapping): void {
+  for (const slot of omitted(cache, records, record)) {
+    if (cache.hasMark(slot, Mark.vacant)) cache.removeAlone(slot, "expired");
+    else if (cache.expiryOf(slot) <= cache.now()) cache.remove(slot, "expired");
+    else if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
+  }
+}

@@ -1,0 +1,49 @@
+/** What the map-cache tells those who listen, and the words that it uses. */
+
+import type { Address } from "../wire/address.ts";
+import type { Prefix } from "../wire/prefix.ts";
+import type { Mapping } from "../wire/record.ts";
+
+/** Where an entry came from. The first two are first-hand: the mapping system said so. */
+export const Origin = { "map-reply": 0, "resolver-bulk": 1, peer: 2, snapshot: 3 } as const;
+
+export function isFirstHand(origin: number): boolean {
+  return origin <= Origin["resolver-bulk"];
+}
+
+/** How records came to us. */
+export interface Arrival {
+  readonly origin: number;
+  readonly source?: Address;
+  /**
+   * They are news, not a copy of unknown age: they replace what a peer said before, and entries are
+   * evicted to make room for them.
+   */
+  readonly current?: boolean;
+  /** They come from a resolver other than the first, and so weigh no more than a peer's. */
+  readonly secondary?: boolean;
+  /** They answer a peer's challenge, and are no news to the peers. */
+  readonly quiet?: boolean;
+}
+
+/**
+ * "withdrawn" is by the mapping system, and "outdated" by any other word that the entry is wrong.
+ * The first two say nothing about whether it was right.
+ */
+export type Removal = "expired" | "evicted" | "withdrawn" | "outdated";
+
+export interface CacheListener {
+  /** The entry can still be read. */
+  leaving?(slot: number, cause: Removal): void;
+  /** These records were stored at time `now`. */
+  learned?(records: readonly Mapping[], arrival: Arrival, now: number): void;
+  /** The entry's state was lowered by something that concerns `about`, or else all of it. */
+  doubted?(slot: number, about?: Prefix): void;
+}
+
+/**
+ * Is asked before an entry goes only because the mapping system no longer lists it, and returns
+ * whether it stays for now. It calls `concede` if it later finds that the entry should go. `firm`
+ * says that the mapping system's word is not a provisional one.
+ */
+export type Defender = (slot: number, firm: boolean, concede: () => void) => boolean;

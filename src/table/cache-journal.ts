@@ -1,0 +1,25 @@
+/** What peers that follow the map-cache hear of: only what the mapping system itself has said. */
+
+import { isFirstHand } from "./cache-events.ts";
+import { Journal } from "./journal.ts";
+import { type MapCache, Mark } from "./map-cache.ts";
+import { State } from "./standing.ts";
+
+export function journalOf(cache: MapCache): Journal {
+  const journal = new Journal(
+    cache.table,
+    (slot) => isFirstHand(cache.originOf(slot)) && !cache.hasMark(slot, Mark.vacant),
+  );
+  cache.listeners.add({
+    leaving(slot, cause): void {
+      // A copy that our resolver does not know may be right by the resolver of its source.
+      const news = isFirstHand(cache.originOf(slot)) || cache.stateOf(slot) === State.solicited;
+      if (cause === "withdrawn" && news) journal.append(cache.table.prefixOf(slot), "withdrawn");
+    },
+    learned(records, { origin, quiet }): void {
+      if (!isFirstHand(origin) || quiet) return;
+      for (const { eid } of records) journal.append(eid, "written");
+    },
+  });
+  return journal;
+}

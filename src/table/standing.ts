@@ -1,0 +1,56 @@
+/** How far an entry of the map-cache can be trusted. docs/protocol.md explains the model. */
+
+import { Action, type MappingRecord, MINUTE } from "../wire/record.ts";
+
+/** What an operator sees, and what decides how an xTR is answered. */
+export type Standing = "confirmed" | "unconfirmed" | "stale";
+
+/** Why an entry that has not expired has its standing. All but the first two are unconfirmed. */
+export const State = {
+  /** The mapping system answered this process's own Map-Request with it. */
+  confirmed: 0,
+  /** It came in bulk from the first resolver, and is confirmed only while that is followed. */
+  followed: 1,
+  /** It is a copy, or something hints at a change. */
+  unconfirmed: 2,
+  /** A peer says otherwise. The answer is not passed on, or disagreeing agents would never rest. */
+  challenged: 3,
+  /** The mapping system does not know it just now, but its ETR may still take its packets. */
+  disputed: 4,
+  /** An SMR has named it, so whatever the mapping system answers replaces it. */
+  solicited: 5,
+} as const;
+
+/** What can lower an entry's state. Only a new record raises it. */
+export type Doubt = "doubt" | "challenge" | "dispute" | "solicit";
+
+const LOWERS_TO: Record<Doubt, number> = {
+  doubt: State.unconfirmed,
+  challenge: State.challenged,
+  dispute: State.disputed,
+  solicit: State.solicited,
+};
+
+export function stateAfter(state: number, event: Doubt): number {
+  // A dispute is about an answer, so the SMR that drew that answer has been acted on.
+  return event === "dispute" ? State.disputed : Math.max(state, LOWERS_TO[event]);
+}
+
+/** The TTL, in minutes, of an answer that may soon change. */
+export const SHORT_TTL = 1;
+
+/**
+ * How long a restarted Map-Server may go without hearing from a live ETR: RFC 9301's timeout for a
+ * registration.
+ */
+export const REGISTRATION_GRACE = 3 * MINUTE;
+
+/** Whether the mapping system itself does not expect `record` to hold for long. */
+export function isProvisional(record: MappingRecord): boolean {
+  return record.ttl === SHORT_TTL;
+}
+
+/** "Nobody is registered here just now" (RFC 9301 section 8.3). An order to drop is not that. */
+export function isVacancy(record: MappingRecord): boolean {
+  return isProvisional(record) && record.locators.count === 0 && record.action < Action.drop;
+}

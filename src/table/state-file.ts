@@ -1,0 +1,93 @@
+/** What all files in `state_dir` share: a header, a checksum, and work in slices. */
+
+import { crc32 } from "node:zlib";
+import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
+
+const HEADER = 20;
+const TRAILER = 8;
+
+/** Entries between two turns of the packet path: about a millisecond of work. */
+export const SLICE = 1024;
+
+export interface Format {
+  /** Eight ASCII characters. */
+  readonly magic: string;
+  readonly version: number;
+}
+
+/** A file that has been checked. */
+export interface Snapshot {
+  /** Milliseconds since 1970. */
+  readonly savedAt: number;
+  readonly count: number;
+  readonly records: Uint8Array;
+}
+
+/** A table that outlives the process. */
+export interface StateFile {
+  readonly name: string;
+  readonly format: Format;
+  /** What its entries are called in the log. */
+  readonly holds: string;
+  /** Nothing may be answered before all of it is loaded. */
+  readonly loadsAtOnce: boolean;
+  /** Its entries are of no use, or only as stale, if the wall clock has jumped. */
+  readonly ages: boolean;
+  /** The time between two saves, if the config allows a longer one. */
+  readonly longestInterval: number;
+  /** Changes when there is something new to save. */
+  revision(): number;
+  /** The file in pieces, some of them empty. The table may change between two pieces. */
+  encode(wallTime: number): Generator<Uint8Array, void>;
+  /**
+   * Loads a slice for each step, and yields how many entries so far are of use. Without `elapsed`,
+   * the file's age is unknown.
+   */
+  restore(snapshot: Snapshot, elapsed?: number): Generator<number, void>;
+}
+
+/** An entry that is undefined stands for a share of work that found none. */
+export function* encodeFile<T>(
+  { magic, version }: Format,
+  wallTime: number,
+  entries: Iterable<T | undefined>,
+  write: (writer: Writer, entry: T) => void,
+): Generator<Uint8Array, void> {
+  let checksum = 0;
+  let count = 0;
+  let steps = 0;
+  let writer = new Writer().raw(new TextEncoder().encode(magic)).u32(version)
+    .u64(BigInt(Math.floor(wallTime)));
+  for (const entry of entries) {
+    if (entry !== undefined) {
+      write(writer, entry);
+      count++;
+    }
+    if (++steps % SLICE !== 0) continue;
+    const piece = writer.finish();
+    checksum = crc32(piece, checksum);
+    yield piece;
+    writer = new Writer();
+  }
+  const last = writer.u32(count).finish();
+  yield new Writer().raw(last).u32(crc32(last, checksum)).finish();
+}
+
+/** Checks the whole file. Throws a `WireError` that says what is wrong with it. */
+export function openFile({ magic, version }: Format, bytes: Uint8Array): Snapshot {
+  if (bytes.length < HEADER + TRAILER) throw new WireError("truncated", "it is cut short");
+  const header = new Reader(bytes);
+  if (!sameBytes(header.take(magic.length), new TextEncoder().encode(magic))) {
+    throw new WireError("malformed", "it is not a snapshot");
+  }
+  const found = header.u32();
+  if (found !== version) {
+    throw new WireError("malformed", `it has format ${found}, and this release reads ${version}`);
+  }
+  const trailer = new Reader(bytes, bytes.length - TRAILER);
+  const count = trailer.u32();
+  if (trailer.u32() !== crc32(bytes.subarray(0, -4))) {
+    throw new WireError("malformed", "its checksum is wrong, so it is torn or corrupt");
+  }
+  return { savedAt: Number(header.u64()), count, records: bytes.subarray(HEADER, -TRAILER) };
+}
