@@ -1,6 +1,6 @@
 /**
  * deno task simulate [COUNT [FIRST_SEED]] runs both simulations, and "safety" or "delivery" before
- * the numbers one of them. "explain SEED" prints a delivery seed, and "scale" the cost of peers.
+ * the numbers one of them. "explain SEED [FROM TO]" prints a delivery seed, and "scale" the cost of peers.
  */
 
 import { compare } from "./delivery/compare.js";
@@ -30,6 +30,6 @@ function runSeeds(name, count = 10_000, first = 1) {
 
 const [word, ...rest] = Deno.args;
 if (word === "scale") reportScale();
-else if (word === "explain") explain(Number(rest[0]));
+else if (word === "explain") explain(...rest.map(Number));
 else if (word in SIMULATIONS) runSeeds(word, ...rest.map(Number));
 else for (const name of Object.keys(SIMULATIONS)) runSeeds(name, ...Deno.args.map(Number));

@@ -1,11 +1,17 @@
-/** A plain xTR, as RFC 9301 and deployed routers have it. It shares only codecs with the agent. */
+/** A plain xTR, as RFC 9301 and deployed routers have it. It shares no logic with the agent. */
 
+import { mix } from "../../src/wire/address.ts";
+import { DATA_HEADER } from "../../src/wire/data-header.ts";
+import { flowHash } from "../../src/wire/ip.ts";
 import { decodeMapReply } from "../../src/wire/map-reply.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../src/wire/map-request.ts";
 import { Action, MINUTE } from "../../src/wire/record.ts";
 import { CONTROL_PORT, DATA_PORT, MessageType } from "../../src/wire/types.ts";
 import { ecm, eid, ip, typeOf } from "./messages.js";
 
+const WEIGHT = 100;
+
+/** RFC 9301 section 5.3 allows one request a second for an EID. */
 const RETRY = 1000;
 const SMR_TRIES = 3;
 
@@ -45,7 +51,7 @@ export class ModelXtr {
   }
 
   /** Takes a packet of its site, already in a LISP header. */
-  forward(destination, datagram, flow = 0) {
+  forward(destination, datagram) {
     const entry = this.match(destination);
     if (!entry) this.#ask(destination);
     else entry.usedAt = this.world.now;
@@ -53,7 +59,9 @@ export class ModelXtr {
     if (entry?.locators.length > 0) {
       const up = entry.locators.filter(({ misses }) => misses <= PROBE_TRIES);
       const choices = up.length > 0 ? up : entry.locators;
-      to = choices[flow % choices.length].address;
+      // The agent's hash, so that a flow depends on the same locator with and without it.
+      const point = mix(flowHash(datagram, DATA_HEADER, datagram.length - DATA_HEADER), 1) >>> 2;
+      to = choices[Math.floor(point / WEIGHT) % choices.length].address;
     } else if (entry ? entry.action === Action["natively-forward"] : this.missesToProxy) {
       to = this.proxyEtr;
     }
@@ -82,6 +90,9 @@ export class ModelXtr {
 
   #ask(eid, smrInvoked = false) {
     const open = this.requests.find((each) => each.eid.equals(eid));
+    if (open?.answered) {
+      Object.assign(open, { answered: false, tries: 0, smrInvoked, nonce: ++this.#nonce });
+    }
     if (open) return void (open.wantedAt = this.world.now);
     const request = { eid, smrInvoked, tries: 0, nonce: ++this.#nonce, wantedAt: this.world.now };
     this.requests.push(request);
@@ -103,8 +114,8 @@ export class ModelXtr {
       return void this.probes.delete(nonce);
     }
     const request = this.requests.find((each) => each.nonce === nonce);
-    if (!request) return;
-    this.requests = this.requests.filter((each) => each !== request);
+    if (!request || request.answered) return;
+    request.answered = true;
     const before = this.entries;
     const replaced = this.match(request.eid);
     this.entries = before.filter((entry) =>
@@ -128,8 +139,8 @@ export class ModelXtr {
   #tick() {
     const { now } = this.world;
     if (this.requests.length > 0) {
-      this.requests = this.requests.filter(({ wantedAt, smrInvoked }) =>
-        now - wantedAt < (smrInvoked ? SMR_TRIES * RETRY : RETRY)
+      this.requests = this.requests.filter(({ wantedAt, sentAt, smrInvoked, answered }) =>
+        answered ? now - sentAt < RETRY : now - wantedAt < (smrInvoked ? SMR_TRIES * RETRY : RETRY)
       );
     }
     for (const request of this.requests) if (now - request.sentAt >= RETRY) this.#transmit(request);

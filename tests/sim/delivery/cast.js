@@ -51,12 +51,25 @@ export class Cast {
   }
 
   /** The site of a sender hands it a packet, in a LISP header for the model's sake. */
-  send(sender, destination, datagram, flow) {
+  send(sender, destination, datagram) {
     const { xtr, agent } = this.senders[sender];
-    if (xtr?.running) xtr.forward(destination, datagram, flow);
+    if (xtr?.running) xtr.forward(destination, datagram);
     else if (!xtr && agent.running) {
       agent.agent.itr.forwarder.fromSite(datagram, DATA_HEADER, datagram.length);
     }
+  }
+
+  /** Whether a Map-Server answers for `eid` from a registration that it has not heard renewed. */
+  remembers(eid, accepts) {
+    return this.servers.some(({ running, agent: { server: { registry } } }) => {
+      const rows = running ? registry.answering(registry.table.match(eid)) : [];
+      return rows.some((row) =>
+        !registry.isLive(row) &&
+        accepts(
+          this.etrs.findIndex(({ address }) => address.equals(registry.registrantOf(row).address)),
+        )
+      );
+    });
   }
 
   #held(etr) {
@@ -130,7 +143,7 @@ export class Cast {
     if (role === "sidecar") {
       return {
         agent: world.agent({ ...config, xtr: { addresses: [xtrAddress] } }),
-        xtr: xtr({ resolvers: [rloc], proxyEtr: rloc }),
+        xtr: xtr({ resolvers: [rloc, ...resolvers], proxyEtr: rloc }),
       };
     }
     const database = [entry(`198.51.100.${16 * index}/28`, rloc)];

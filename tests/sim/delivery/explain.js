@@ -1,13 +1,27 @@
 /** Prints a seed: its plan, and when each flow was cut in each run. */
 
+import { decodeEcm } from "../../../src/wire/ecm.ts";
+import { decodeMapRegister } from "../../../src/wire/map-register.ts";
+import { decodeMapReply } from "../../../src/wire/map-reply.ts";
+import { decodeMapRequest } from "../../../src/wire/map-request.ts";
+import { CONTROL_PORT, MessageType } from "../../../src/wire/types.ts";
+import { summary, typeOf } from "../../support/messages.js";
 import { withCheapMacs } from "../scenario.js";
 import { planOf, PREFIXES } from "./plan.js";
 import { Fate, Play, STEP } from "./play.js";
 
-export function explain(seed) {
+/** With `from` and `to`, in seconds, it also prints the control messages of the run with agents. */
+export function explain(seed, from, to) {
   const plan = planOf(seed);
   const { events, flows, prefixes, ...cast } = plan;
-  const runs = withCheapMacs(() => [false, true].map((agents) => new Play(plan, agents).run()));
+  const runs = [false, true].map((withAgents) =>
+    withCheapMacs(() => {
+      const play = new Play(plan, withAgents);
+      if (withAgents) play.world.taps.push((each) => trace(each, from * 1000, to * 1000));
+      play.run().world.run(Math.max(0, to * 1000 - play.world.now) || 0);
+      return play;
+    })
+  );
   const line = (value) => Deno.inspect(value, { breakLength: Infinity, compact: true, depth: 3 });
   for (const [name, value] of Object.entries(cast)) console.log(name, line(value));
   prefixes.forEach((each, index) => console.log(index, PREFIXES[index][0], line(each)));
@@ -16,6 +30,30 @@ export function explain(seed) {
     const [plain, ours] = runs.map((run) => gaps(run.flows[index].fates));
     console.log(`flow ${index} ${line(flow)} plain: ${plain}; agents: ${ours}`);
   });
+}
+
+function trace({ from, to, port, bytes, at }, start, end) {
+  const text = at >= start && at <= end && port === CONTROL_PORT && describe(bytes);
+  if (text) console.log(`${(at / 1000).toFixed(3)} ${from} > ${to} ${text}`);
+}
+
+function describe(bytes) {
+  const asking = ({ eids, smr, probe, smrInvoked }) =>
+    `${smr ? "SMR" : probe ? "probe" : smrInvoked ? "SMR-invoked request" : "request"} ${eids}`;
+  const listing = ({ records }) =>
+    records.map((each) => `${summary(each)} (${each.ttl})`).join(", ");
+  switch (typeOf({ bytes })) {
+    case MessageType.ecm:
+      return asking(decodeEcm(bytes).request);
+    case MessageType.mapRequest:
+      return asking(decodeMapRequest(bytes));
+    case MessageType.mapReply:
+      return `${decodeMapReply(bytes).probe ? "probe " : ""}reply ${
+        listing(decodeMapReply(bytes))
+      }`;
+    case MessageType.mapRegister:
+      return `register ${listing(decodeMapRegister(bytes))}`;
+  }
 }
 
 function gaps(fates) {

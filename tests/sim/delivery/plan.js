@@ -18,7 +18,8 @@ export const PREFIXES = [
 ];
 
 /** These belong to nobody: one in a site's space, and one outside of LISP. */
-const OTHER_HOSTS = ["10.2.200.1", "203.0.113.1"];
+export const NON_LISP = "203.0.113.1";
+const OTHER_HOSTS = ["10.2.200.1", NON_LISP];
 
 const TTLS = [1, 1, 2, 5, 60, 1440, 1440, 1440];
 const DOWNTIMES = [300, 2000, 10_000, 40_000, 100_000];

@@ -1,10 +1,11 @@
 /** One run of a plan: sends its flows, fires its events, and notes which packets arrive. */
 
 import { mix, putInt32 } from "../../../src/wire/address.ts";
+import { MINUTE } from "../../../src/wire/record.ts";
 import { dataPacket, eid, idOf } from "../../support/messages.js";
 import { World } from "../../support/world.js";
 import { Cast, sourceOf } from "./cast.js";
-import { PREFIXES } from "./plan.js";
+import { NON_LISP, PREFIXES } from "./plan.js";
 
 /** Milliseconds between two packets of a flow. */
 export const STEP = 250;
@@ -40,6 +41,7 @@ export class Play {
       ...flow,
       destination: eid(flow.host),
       packet: dataPacket(flow.host, { port: index, source: this.#source(flow) }),
+      misledAt: -Infinity,
       fates: new Uint8Array(this.steps),
     }));
     this.cast = new Cast(this.world, plan, withAgents, (...args) => this.#arrived(...args));
@@ -67,30 +69,43 @@ export class Play {
     return host.includes(":") ? undefined : sourceOf(sender);
   }
 
-  #send({ sender, destination, packet, fates }, index, step) {
-    const { xtr, agent } = this.cast.senders[sender];
-    fates[step] = xtr && agent && !agent.running ? Fate.excused : Fate.lost;
+  #send(flow, index, step) {
+    const { sender, destination, packet, fates } = flow;
+    fates[step] = this.cast.withAgents && this.#isExcused(flow) ? Fate.excused : Fate.lost;
     const datagram = packet.slice();
     putInt32(datagram, datagram.length - 4, index << 16 | step);
-    this.cast.send(sender, destination, datagram, index);
+    this.cast.send(sender, destination, datagram);
   }
 
   #arrived(bytes, place) {
     const id = idOf({ bytes });
     const flow = this.flows[id >>> 16];
     if (!flow) return;
-    const { places } = this.cast;
-    const home = NESTED.find(({ index, prefix }) =>
-      prefix.covers(flow.destination) && (places[index].length > 0 || this.#native.has(index))
-    );
-    const etrs = home ? places[home.index] : [];
-    const isNative = home ? etrs.length === 0 : flow.host.startsWith("203.");
-    const reached = place === "native"
-      ? isNative
-      : place === "detour"
-      ? home !== undefined
-      : etrs.includes(place);
+    const where = this.#whereIs(flow);
+    const reached = place === "detour" ? where.length > 0 : where.includes(place);
     if (reached) flow.fates[id & 0xffff] = Fate.arrived;
+  }
+
+  /** The ETRs of the longest prefix that is anywhere; or "native"; or nothing. */
+  #whereIs({ destination, host }) {
+    const { places } = this.cast;
+    const covering = NESTED.filter(({ prefix }) => prefix.covers(destination));
+    const home = covering.find(({ index }) => places[index].length > 0);
+    if (home) return places[home.index];
+    return host === NON_LISP || covering.some(({ index }) => this.#native.has(index))
+      ? ["native"]
+      : [];
+  }
+
+  /** The times for which the promise is not made. docs/architecture.md gives the reasons. */
+  #isExcused(flow) {
+    const { cast, world: { now } } = this;
+    const { xtr, agent } = cast.senders[flow.sender];
+    const where = this.#whereIs(flow);
+    if (cast.remembers(flow.destination, (etr) => !where.includes(etr))) flow.misledAt = now;
+    const leftLisp = where[0] === "native" && flow.host !== NON_LISP;
+    return xtr && agent && !agent.running || now - flow.misledAt < MINUTE ||
+      leftLisp && cast.servers.every(({ running }) => !running);
   }
 
   #fire(event) {
