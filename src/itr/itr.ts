@@ -77,7 +77,7 @@ export class Itr {
     this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
-      streamBroke: () => freshness.keeper.recheckAll(),
+      streamBroke: () => freshness.streamBroke(),
     });
     this.discovery = context.settings.peers &&
       new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
@@ -142,14 +142,14 @@ export class Itr {
 
   #outageChanged(outage: boolean): void {
     this.freshness.outageChanged(outage);
-    if (!outage) return;
+    if (!outage) return this.resolver.outageEnded();
     this.forwarder.release();
     this.resolver.offerCache(this.context.cache.now());
   }
 
   #resolverReturned(upstream: Upstream): void {
     const { all } = this.resolvers;
-    this.resolver.resume(Infinity);
+    this.resolver.resolverReturned();
     this.recovery.resolverReturned(upstream);
     if (all.length > 1 && upstream === all[0]) {
       this.freshness.hints.firstResolverReturned(upstream.settings.address);

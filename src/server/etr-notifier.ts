@@ -75,7 +75,10 @@ export class EtrNotifier {
     // The ETR of a covering prefix is where the ITRs that know nothing of this one send.
     const involved = new Set([...before, ...holders].map(({ id }) => id));
     for (const row of registry.rowsOf(parent)) {
-      if (!involved.has(registry.registrantOf(row)!.id)) this.#inSession(row, record, holders[0]);
+      const registrant = registry.registrantOf(row)!;
+      if (involved.has(registrant.id)) continue;
+      if (registry.pinOf(row)) this.#inSession(row, record, holders[0]);
+      else if (registrant.signer) this.#overUdp(registrant, record);
     }
   }
 

@@ -103,14 +103,13 @@ function clearWay(
     const firm = !isProvisional(best) || excess === 0 && !vacancy;
     const concede = (): void =>
       importAnswer(cache, { ...answer, asked: [eid], records: [best], conceded: true });
-    // An SMR settles it, unless the mapping system has only just come back and may know nothing yet.
-    const settled = conceded || solicited && (firm || cache.now() >= cache.staleUntil);
-    const defensible = !settled && cache.isPositive(slot) && cache.isUsable(slot) &&
+    const defensible = !conceded && !solicited && cache.isPositive(slot) && cache.isUsable(slot) &&
       best.ttl > 0 && !(agrees && firm);
-    if (defensible && cache.defender(slot, firm || solicited, concede)) return "blocked";
-    const lapsed = !firm && !solicited && !cache.isUsable(slot);
-    if (!agrees && !lapsed) cache.counters.corrections++;
-    cache.removeAlone(slot, lapsed ? "expired" : "withdrawn");
+    const objection = { firm, positive: best.locators.count > 0 };
+    if (defensible && cache.defender(slot, objection, concede)) return "blocked";
+    const expired = !firm && !solicited && !cache.isUsable(slot);
+    if (!agrees && !expired) cache.counters.corrections++;
+    cache.removeAlone(slot, expired ? "expired" : solicited ? "withdrawn" : "lapsed");
     outcome = "cleared";
     // That was for this entry, not for those that cover it.
     solicited = conceded = false;

@@ -27,10 +27,10 @@ export interface Arrival {
 }
 
 /**
- * "withdrawn" is by the mapping system, and "outdated" by any other word that the entry is wrong.
- * The first two say nothing about whether it was right.
+ * The first two say nothing about whether the entry was right. "withdrawn" is by its ETR's will;
+ * one that has "lapsed" is only no longer listed; and "outdated" is a peer's word, or a vacancy.
  */
-export type Removal = "expired" | "evicted" | "withdrawn" | "outdated";
+export type Removal = "expired" | "evicted" | "withdrawn" | "lapsed" | "outdated";
 
 export interface CacheListener {
   /** The entry can still be read. */
@@ -41,9 +41,16 @@ export interface CacheListener {
   doubted?(slot: number, about?: Prefix): void;
 }
 
+/** What the mapping system says in place of an entry. */
+export interface Objection {
+  /** It is not a provisional word. */
+  readonly firm: boolean;
+  /** It names other locators. */
+  readonly positive: boolean;
+}
+
 /**
  * Is asked before an entry goes only because the mapping system no longer lists it, and returns
- * whether it stays for now. It calls `concede` if it later finds that the entry should go. `firm`
- * says that the mapping system's word is not a provisional one.
+ * whether it stays for now. It calls `concede` if it later finds that the entry should go.
  */
-export type Defender = (slot: number, firm: boolean, concede: () => void) => boolean;
+export type Defender = (slot: number, objection: Objection, concede: () => void) => boolean;

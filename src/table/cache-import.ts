@@ -17,6 +17,8 @@ import { isProvisional, isVacancy, State } from "./standing.ts";
 /** How many removals an import remembers. After more it takes no further record. */
 const MAX_LOST = 65_536;
 
+const GONE = { firm: true, positive: false };
+
 /**
  * A series of records from one sender, more-specifics first. Entries that leave the cache meanwhile
  * are remembered, since a later record may cover them. Must be closed.
@@ -75,27 +77,27 @@ export class CacheImport implements CacheListener {
     this.overrun = this.#lost.size > MAX_LOST;
   }
 
-  /** With the action Send-Map-Request, it only says that a registration has timed out. */
+  /** With the action Send-Map-Request, it only says that the mapping has lapsed. */
   #withdraw({ eid, action }: Mapping, believed: boolean): void {
     const cache = this.#cache;
     const slot = cache.table.find(eid);
     if (slot === NONE || cache.hasMark(slot, Mark.vacant)) return;
-    const withdraw = (): void => {
+    const lapsed = action === Action["send-map-request"];
+    const inUse = cache.usesOf(slot) > 0 || cache.isEstablished(slot);
+    const remove = (): void => {
+      if (!this.#decisive) return cache.remove(slot, "outdated");
       cache.counters.corrections++;
-      cache.removeAlone(slot, "withdrawn");
+      cache.removeAlone(slot, lapsed ? "lapsed" : "withdrawn");
     };
     this.#withdrawing = true;
     if (this.#decisive) {
-      if (action !== Action["send-map-request"] || !cache.defender(slot, true, withdraw)) {
-        withdraw();
-      }
-    } else if (believed && cache.isEstablished(slot) && !cache.servesStale) {
-      cache.lower(slot, "solicit");
-    } else if (believed) cache.remove(slot, "outdated");
-    // Older agents withdraw whatever a vacancy covers.
-    else if (isFirstHand(cache.originOf(slot)) || cache.usesOf(slot) > 0) {
-      cache.lower(slot, "challenge");
-    } else cache.remove(slot, "evicted");
+      if (!lapsed || !cache.defender(slot, GONE, remove)) remove();
+    } else if (lapsed || !believed || cache.now() < cache.forgetfulUntil && inUse) {
+      // Older agents withdraw whatever a vacancy covers, and so does any agent after an SMR.
+      if (inUse || believed || isFirstHand(cache.originOf(slot))) cache.lower(slot, "challenge");
+      else cache.remove(slot, "evicted");
+    } else if (cache.isEstablished(slot) && !cache.servesStale) cache.lower(slot, "solicit");
+    else if (!cache.defender(slot, GONE, remove)) remove();
     this.#withdrawing = false;
   }
 

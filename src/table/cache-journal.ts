@@ -14,7 +14,8 @@ export function journalOf(cache: MapCache): Journal {
     leaving(slot, cause): void {
       // A copy that our resolver does not know may be right by the resolver of its source.
       const news = isFirstHand(cache.originOf(slot)) || cache.stateOf(slot) === State.solicited;
-      if (cause === "withdrawn" && news) journal.append(cache.table.prefixOf(slot), "withdrawn");
+      if (!news || cause !== "withdrawn" && cause !== "lapsed") return;
+      journal.append(cache.table.prefixOf(slot), cause);
     },
     learned(records, { origin, quiet }): void {
       if (!isFirstHand(origin) || quiet) return;

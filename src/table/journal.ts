@@ -10,7 +10,7 @@ import type { RecordSource, TableExport } from "./table-export.ts";
 /** How far a follower may fall behind. */
 export const JOURNAL_SIZE = 65_536;
 
-/** A registration that has "lapsed" timed out, so its ETR may well live. */
+/** What has "lapsed" was not withdrawn by its ETR, which may well live. */
 export type Change = "written" | "withdrawn" | "lapsed";
 
 /** A follower's place in the journal. Must be closed. */

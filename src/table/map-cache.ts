@@ -59,6 +59,8 @@ export class MapCache implements MappingView {
   defender: Defender = () => false;
   /** Expired entries may be used until this time. It is infinite while no resolver answers. */
   staleUntil = -Infinity;
+  /** Until this time the mapping system may still be missing what it lost in a restart. */
+  forgetfulUntil = -Infinity;
   /** Counts changes, so that a snapshot can tell whether there were any. */
   revision = 0;
   evictions = 0;

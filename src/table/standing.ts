@@ -21,10 +21,13 @@ export const State = {
   solicited: 5,
 } as const;
 
-/** What can lower an entry's state. Only a new record raises it. */
-export type Doubt = "doubt" | "challenge" | "dispute" | "solicit";
+/**
+ * What can happen to an entry; only a new record confirms it. "lapse" is for an SMR that could not
+ * be acted on in its time: a plain xTR would have given up, and kept the mapping.
+ */
+export type Doubt = "doubt" | "challenge" | "dispute" | "solicit" | "lapse";
 
-const LOWERS_TO: Record<Doubt, number> = {
+const LOWERS_TO = {
   doubt: State.unconfirmed,
   challenge: State.challenged,
   dispute: State.disputed,
@@ -32,8 +35,8 @@ const LOWERS_TO: Record<Doubt, number> = {
 };
 
 export function stateAfter(state: number, event: Doubt): number {
-  // A dispute is about an answer, so the SMR that drew that answer has been acted on.
-  return event === "dispute" ? State.disputed : Math.max(state, LOWERS_TO[event]);
+  if (event === "lapse") return state === State.solicited ? State.unconfirmed : state;
+  return Math.max(state, LOWERS_TO[event]);
 }
 
 /** The TTL, in minutes, of an answer that may soon change. */

@@ -25,9 +25,22 @@ export class ModelXtr {
   running = false;
   #nonce = 0n;
 
-  /** `missesToProxy`: it sends a packet to its Proxy-ETR while it waits for a mapping. */
-  constructor(world, address, { resolvers, proxyEtr, missesToProxy = true, own = "198.51.100.1" }) {
-    Object.assign(this, { world, address: ip(address), proxyEtr: ip(proxyEtr), missesToProxy });
+  /**
+   * With `missesToProxy` it sends a packet to its Proxy-ETR while it waits for a mapping. It keeps a
+   * mapping for `ttlShare` of its TTL.
+   */
+  constructor(
+    world,
+    address,
+    { resolvers, proxyEtr, missesToProxy = true, ttlShare = 1, own = "198.51.100.1" },
+  ) {
+    Object.assign(this, {
+      world,
+      address: ip(address),
+      proxyEtr: ip(proxyEtr),
+      missesToProxy,
+      ttlShare,
+    });
     this.resolvers = resolvers.map(ip);
     this.own = eid(own);
     this.rlocs = [this.address];
@@ -126,7 +139,7 @@ export class ModelXtr {
       this.entries.push({
         eid,
         action,
-        until: now + ttl * MINUTE,
+        until: now + ttl * MINUTE * this.ttlShare,
         usedAt: now,
         locators: locators.addresses().map((address) =>
           known.find((each) => each.address.equals(address)) ?? { address, misses: 0, dueAt: now }

@@ -31,6 +31,7 @@ import {
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
+import type { Urgency } from "../freshness/backoff.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import { Need } from "../resolving/lookup.ts";
@@ -261,9 +262,7 @@ export class Forwarder implements CacheListener {
     const { slot, unanswered, to } = decision;
     if (slot === NONE) return decision;
     this.#context.cache.use(slot);
-    // A locator that has never answered may only filter probes.
-    const urgency = !unanswered ? undefined : to && probes.hasAnswered(to) ? "urgent" : "relaxed";
-    freshness.confirmer.used(slot, destination, urgency);
+    freshness.confirmer.used(slot, destination, unanswered ? urgencyOf(probes, to) : undefined);
     return decision;
   }
 
@@ -330,6 +329,12 @@ export class Forwarder implements CacheListener {
       this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
     }
   }
+}
+
+/** A locator that has never answered may only filter probes. */
+function urgencyOf(probes: Probes, locator: Address | undefined): Urgency {
+  if (!locator || !probes.work) return "relaxed";
+  return probes.hasAnswered(locator) ? "urgent" : "unsure";
 }
 
 function isRedirect({ fromPeer, nonce }: Packet): boolean {

@@ -1,4 +1,4 @@
-/** How often to ask again while traffic waits. Only packets move it on, so it ends with them. */
+/** How often to ask again while traffic waits. It has no timer, so it ends with the traffic. */
 
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import { MINUTE } from "../../wire/record.ts";
@@ -9,7 +9,11 @@ const FIRST_WAIT = 1000;
  * The longest wait while the trouble is young, and later. Packets that are probably being lost may
  * be no more than 2 s behind a plain xTR, which might ask at any moment.
  */
-const CEILINGS = { urgent: [1500, 8000], relaxed: [8000, MINUTE] } as const;
+const CEILINGS = {
+  urgent: [1500, 8000],
+  unsure: [1500, MINUTE],
+  relaxed: [8000, MINUTE],
+} as const;
 
 export type Urgency = keyof typeof CEILINGS;
 
@@ -26,18 +30,25 @@ export class Backoff {
     this.#wantedAt = -Infinity;
   }
 
-  /** Whether to ask now. If so, the caller must. */
-  take(now: number, urgency: Urgency): boolean {
+  /** It has not been asked about in this trouble. */
+  get isNew(): boolean {
+    return this.#wait === 0;
+  }
+
+  /** Notes that an answer is wanted, and returns whether it is time to ask. */
+  isDue(now: number, urgency: Urgency): boolean {
     if (now - this.#wantedAt > QUIET) {
       this.#since = now;
       this.#wait = 0;
     }
     this.#wantedAt = now;
     const ceiling = CEILINGS[urgency][now - this.#since < REGISTRATION_GRACE ? 0 : 1];
-    const wait = Math.min(this.#wait, ceiling);
-    if (now - this.#askedAt < wait) return false;
+    this.#wait = Math.min(this.#wait, ceiling);
+    return now - this.#askedAt >= this.#wait;
+  }
+
+  asked(now: number): void {
     this.#askedAt = now;
-    this.#wait = Math.max(FIRST_WAIT, 2 * wait);
-    return true;
+    this.#wait = Math.max(FIRST_WAIT, 2 * this.#wait);
   }
 }

@@ -1,6 +1,7 @@
 /** Has an entry that is in doubt confirmed when a packet uses it. One that is idle costs nothing. */
 
 import { BoundedMap } from "../../host/bounded-map.ts";
+import { TokenBucket } from "../../host/token-bucket.ts";
 import { Mark } from "../../table/map-cache.ts";
 import { State } from "../../table/standing.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -20,10 +21,14 @@ const MAX_WATCHES = 65_536;
 /** Confirming pauses while this many lookups wait, so that misses do not queue long behind it. */
 const MAX_BACKLOG = 4096;
 
+/** Questions that are asked again, for all entries together. */
+const REPEAT_RATE = { perSecond: 200, burst: 1000 };
+
 export class Confirmer {
   readonly #context: Context;
   readonly #resolver: Resolver;
   readonly #resolvers: ResolverSet;
+  readonly #repeats: TokenBucket;
   /** By slot. */
   readonly #watches = new BoundedMap<number, Watch>(MAX_WATCHES);
 
@@ -31,6 +36,7 @@ export class Confirmer {
     this.#context = context;
     this.#resolver = resolver;
     this.#resolvers = resolvers;
+    this.#repeats = new TokenBucket(context.host.clock);
     context.cache.listeners.add({ leaving: (slot) => void this.#watches.delete(slot) });
   }
 
@@ -42,7 +48,11 @@ export class Confirmer {
   /** A packet has used the entry. `unreachable` says that none of its locators answers. */
   used(slot: number, destination: Prefix, unreachable?: Urgency): void {
     if (unreachable === undefined && this.#context.cache.isSettled(slot)) return;
-    this.ask(slot, destination, unreachable === "urgent" ? unreachable : this.#urgencyOf(slot));
+    this.ask(
+      slot,
+      destination,
+      unreachable && unreachable !== "relaxed" ? unreachable : this.#urgencyOf(slot),
+    );
   }
 
   /** Asks for `eid`, which the entry matches, unless that entry was asked about too recently. */
@@ -53,8 +63,10 @@ export class Confirmer {
     let watch = this.#watches.get(slot);
     if (!watch) this.#watches.set(slot, watch = new Watch());
     // The last answer was for a part of the entry, and says nothing about the rest.
-    else if (cache.table.match(watch.eid!) !== slot) watch.reset();
-    if (!watch.take(host.clock.now(), urgency)) return;
+    else if (watch.eid && cache.table.match(watch.eid) !== slot) watch.reset();
+    const now = host.clock.now();
+    if (!watch.isDue(now, urgency) || !watch.isNew && !this.#repeats.take(REPEAT_RATE)) return;
+    watch.asked(now);
     watch.eid = eid.masked();
     this.#resolver.resolve(eid, Need.reply);
   }

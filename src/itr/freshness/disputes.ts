@@ -4,6 +4,7 @@
  */
 
 import { BoundedMap } from "../../host/bounded-map.ts";
+import type { Objection } from "../../table/cache-events.ts";
 import { Mark } from "../../table/map-cache.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
@@ -17,12 +18,14 @@ interface Dispute {
   readonly since: number;
   /** When its entry was learned, which tells it from a later one in the same slot. */
   readonly learnedAt: number;
-  firm: boolean;
+  objection: Objection;
   concede: () => void;
   inquiring: boolean;
 }
 
 const MAX_DISPUTES = 65_536;
+const FIRST_RECHECK = 2000;
+const LONGEST_RECHECK = 15_000;
 const WITNESS_PATIENCE = 700;
 
 export class Disputes {
@@ -39,7 +42,7 @@ export class Disputes {
     this.#probes = probes;
     this.#prober = prober;
     this.#keeper = keeper;
-    context.cache.defender = (slot, firm, concede) => this.#defend(slot, firm, concede);
+    context.cache.defender = (slot, objection, concede) => this.#defend(slot, objection, concede);
     context.cache.listeners.add({ leaving: (slot) => void this.#open.delete(slot) });
   }
 
@@ -47,24 +50,35 @@ export class Disputes {
     this.#open.clear();
   }
 
-  #defend(slot: number, firm: boolean, concede: () => void): boolean {
+  #defend(slot: number, objection: Objection, concede: () => void): boolean {
     const { host, cache, settings } = this.#context;
     const probing = settings.probeInterval !== undefined;
     const established = cache.isEstablished(slot) || this.#keeper.reliesOn(slot);
-    if (firm && !(established && probing)) return false;
+    if (objection.firm && !(probing && established)) return false;
     const now = host.clock.now();
     let dispute = this.#open.get(slot);
     if (dispute?.learnedAt !== cache.learnedAt(slot)) {
-      dispute = { since: now, learnedAt: cache.learnedAt(slot), firm, concede, inquiring: false };
+      dispute = {
+        since: now,
+        learnedAt: cache.learnedAt(slot),
+        objection,
+        concede,
+        inquiring: false,
+      };
       this.#open.set(slot, dispute);
     }
     // No restart explains it any more, and nobody has spoken for the mapping.
     const hopeless = now - dispute.since > REGISTRATION_GRACE && !established &&
       !cache.hasMark(slot, Mark.vouched);
     if (hopeless) return false;
-    dispute.firm = firm;
+    dispute.objection = objection;
     dispute.concede = concede;
     cache.lower(slot, "dispute");
+    // The packets of an xTR that has the mapping do not come this way, so nothing else asks again.
+    const age = now - dispute.since;
+    if (age < REGISTRATION_GRACE) {
+      this.#keeper.recheck(slot, now + Math.min(Math.max(FIRST_RECHECK, age), LONGEST_RECHECK));
+    }
     if (probing && !dispute.inquiring) this.#inquire(slot, dispute);
     return true;
   }
@@ -72,10 +86,15 @@ export class Disputes {
   #inquire(slot: number, dispute: Dispute): void {
     const { host, cache } = this.#context;
     const mapping = cache.recordWithTtl(slot, 0);
-    dispute.inquiring = inquire(host.clock, this.#probes, mapping, (finding) => {
+    // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
+    const exact = dispute.objection.positive;
+    dispute.inquiring = inquire(host.clock, this.#probes, mapping, exact, (finding) => {
       dispute.inquiring = false;
       if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;
-      if (finding === "vouched") return cache.mark(slot, Mark.vouched);
+      if (finding === "vouched") {
+        cache.forgetfulUntil = Math.max(cache.forgetfulUntil, dispute.since + REGISTRATION_GRACE);
+        return cache.mark(slot, Mark.vouched);
+      }
       cache.unmark(slot, Mark.vouched);
       if (this.#loses(slot, dispute, finding, locatorsToAsk(mapping))) dispute.concede();
     });
@@ -83,8 +102,8 @@ export class Disputes {
   }
 
   /** Silence means death only where probes are known to get through. */
-  #loses(slot: number, { firm }: Dispute, finding: Finding, locators: Address[]): boolean {
-    if (firm || finding === "denied") return true;
+  #loses(slot: number, { objection }: Dispute, finding: Finding, locators: Address[]): boolean {
+    if (objection.firm || finding === "denied") return true;
     const probes = this.#probes;
     const established = this.#context.cache.isEstablished(slot);
     return locators.every((address) => {

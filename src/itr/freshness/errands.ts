@@ -80,10 +80,11 @@ export class Errands {
     this.#run();
   }
 
-  /** A resolver is back. */
+  /** A resolver is back. The SMRs that came meanwhile have lapsed. */
   resume(): void {
     for (const errand of this.#asked) this.#new.add(errand);
     this.#asked.clear();
+    for (const errand of this.#new) errand.need = Need.reply;
     this.#timer.start(0);
   }
 

@@ -41,7 +41,7 @@ export class Freshness {
     const walks = this.#walks = new Walks(context, errands);
     const keeper = this.keeper = new XtrKeeper(context, resolvers, errands, walks);
     this.hints = new Hints(context, errands, walks, keeper);
-    this.shelf = new Shelf(context, probes);
+    this.shelf = new Shelf(context, probes, keeper);
     this.#disputes = new Disputes(context, probes, prober, keeper);
     const others = [keeper, this.shelf];
     this.#sweeper = new Sweeper(context, { resolver, resolvers, confirmer, others });
@@ -68,8 +68,16 @@ export class Freshness {
     // A Map-Server that returns may be empty until its ETRs have registered again.
     cache.staleUntil = outage ? Infinity : cache.now() + REGISTRATION_GRACE;
     if (outage) return;
+    cache.forgetfulUntil = cache.staleUntil;
     this.confirmer.reset();
     this.errands.resume();
     this.hints.outageEnded();
+  }
+
+  /** The followed Map-Server has gone, so changes go unheard; and it may come back empty. */
+  streamBroke(): void {
+    const { cache } = this.#context;
+    cache.forgetfulUntil = cache.now() + REGISTRATION_GRACE;
+    this.keeper.recheckAll();
   }
 }

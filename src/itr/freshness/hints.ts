@@ -43,17 +43,17 @@ export class Hints {
       const slot = cache.table.match(eid);
       if (slot !== NONE) this.#errands.add(eid, Need.news);
       else if (!isAmong(settings.xtrs, from)) this.#keeper.passOn(eid);
-      this.solicit(eid);
+      this.solicit(eid, from);
     }
   }
 
   /** The caller asks for `eid`. The mapping may have come in parts, so those are asked for too. */
-  solicit(eid: Prefix): void {
+  solicit(eid: Prefix, etr?: Address): void {
     const { cache } = this.#context;
     const slot = cache.table.match(eid);
     // If `eid` is only a part of the entry, an answer that fits it replaces it all the same.
     if (slot !== NONE) cache.lower(slot, "solicit", eid);
-    this.#walks.add(this.#solicitInside(eid.masked()));
+    this.#walks.add(this.#solicitInside(eid.masked(), etr));
   }
 
   /** `rloc` has left the membership. */
@@ -68,6 +68,7 @@ export class Hints {
   outageEnded(): void {
     const { cache } = this.#context;
     this.#walks.add(this.#everyEntry((slot) => {
+      if (cache.stateOf(slot) === State.solicited) cache.lower(slot, "lapse");
       if (cache.usesOf(slot) === 0 || cache.standingOf(slot) !== "stale") return;
       this.#errands.add(cache.table.prefixOf(slot));
     }));
@@ -89,11 +90,17 @@ export class Hints {
     this.#errands.add(cache.table.prefixOf(slot));
   }
 
-  *#solicitInside(eid: Prefix): Walk {
+  /** What lies inside with other locators is a mapping of its own, and only doubted. */
+  *#solicitInside(eid: Prefix, etr?: Address): Walk {
     const { cache } = this.#context;
+    const whole = cache.table.match(eid);
+    const set = whole === NONE ? NONE : cache.setOf(whole);
     for (const slot of cache.table.slots(eid)) {
       if (cache.table.lengthOf(slot) === eid.length) return;
-      cache.lower(slot, "solicit");
+      const own = cache.setOf(slot);
+      const isPart = own === set ||
+        set === NONE && etr !== undefined && isAmong(cache.locators.get(own).addresses(), etr);
+      cache.lower(slot, isPart ? "solicit" : "doubt");
       yield;
     }
   }

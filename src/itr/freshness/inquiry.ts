@@ -17,11 +17,15 @@ export function locatorsToAsk({ locators }: Mapping): Address[] {
   return locators.addresses().filter(isUnicast).slice(0, MAX_LOCATORS);
 }
 
-/** Returns false, and never calls `done`, if no probe can be sent. */
+/**
+ * An ETR may speak for `mapping` through a prefix that covers it, unless it must be `exact`. Returns
+ * false, and never calls `done`, if no probe can be sent.
+ */
 export function inquire(
   clock: Clock,
   probes: Probes,
   mapping: Mapping,
+  exact: boolean,
   done: (finding: Finding) => void,
 ): boolean {
   let finding: Finding = "silent";
@@ -30,7 +34,7 @@ export function inquire(
     for (const address of locatorsToAsk(mapping)) {
       const sent = probes.send(address, mapping.eid, patience, (records) => {
         if (finding === "vouched") return;
-        if (records) finding = vouches(records, mapping, address) ? "vouched" : "denied";
+        if (records) finding = vouches(records, mapping, address, exact) ? "vouched" : "denied";
         if (--open === 0 || finding === "vouched") done(finding);
       });
       if (sent) open++;
@@ -42,9 +46,14 @@ export function inquire(
   return true;
 }
 
-function vouches(records: readonly Mapping[], { eid }: Mapping, locator: Address): boolean {
+function vouches(
+  records: readonly Mapping[],
+  { eid }: Mapping,
+  locator: Address,
+  exact: boolean,
+): boolean {
   return records.some((record) =>
-    record.ttl > 0 && record.eid.covers(eid) &&
+    record.ttl > 0 && (exact ? record.eid.equals(eid) : record.eid.covers(eid)) &&
     record.locators.addresses().some((address) => address.equals(locator))
   );
 }

@@ -3,11 +3,13 @@
  * never hears of that; so if the ETR comes back before the mapping system says so, they return.
  */
 
+import { TokenBucket } from "../../host/token-bucket.ts";
 import { type CacheListener, Origin, type Removal } from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import { Mark } from "../../table/map-cache.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
+import { REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, MINUTE } from "../../wire/record.ts";
@@ -15,6 +17,7 @@ import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import { Backoff } from "./backoff.ts";
 import { inquire } from "./inquiry.ts";
+import type { XtrKeeper } from "./xtr-keeper.ts";
 
 interface Shelved {
   readonly mapping: Mapping;
@@ -25,21 +28,28 @@ interface Shelved {
   readonly backoff: Backoff;
   /** Its ETRs have been silent. One that speaks for it all along was overruled on purpose. */
   wasAway: boolean;
+  /** Until this time it is looked after for an xTR's sake, whose packets do not come this way. */
+  readonly watchedUntil: number;
 }
 
 const MAX_SHELVED = 4096;
+const INQUIRY_RATE = { perSecond: 20, burst: 100 };
 const LONGEST_STAY = 10 * MINUTE;
 
 export class Shelf implements CacheListener {
   readonly #context: Context;
   readonly #probes: Probes;
+  readonly #keeper: XtrKeeper;
+  readonly #bucket: TokenBucket;
   readonly #shelved = new PrefixMap<Shelved>();
   /** Oldest first. */
   readonly #order = new Set<Shelved>();
 
-  constructor(context: Context, probes: Probes) {
+  constructor(context: Context, probes: Probes, keeper: XtrKeeper) {
     this.#context = context;
     this.#probes = probes;
+    this.#keeper = keeper;
+    this.#bucket = new TokenBucket(context.host.clock);
     context.cache.listeners.add(this);
   }
 
@@ -51,9 +61,19 @@ export class Shelf implements CacheListener {
     const expires = cache.expiryOf(slot);
     const until = Math.min(expires, cache.now() + LONGEST_STAY);
     const source = cache.sourceOf(slot);
+    const watched = cache.stateOf(slot) !== State.solicited && this.#keeper.holds(mapping.eid);
+    const watchedUntil = watched ? cache.now() + REGISTRATION_GRACE : 0;
     this.#drop(this.#shelved.get(mapping.eid));
     if (this.#order.size >= MAX_SHELVED) this.#drop(this.#order.values().next().value);
-    const shelved = { mapping, source, expires, until, backoff: new Backoff(), wasAway: false };
+    const shelved = {
+      mapping,
+      source,
+      expires,
+      until,
+      backoff: new Backoff(),
+      wasAway: false,
+      watchedUntil,
+    };
     this.#shelved.set(mapping.eid, shelved);
     this.#order.add(shelved);
   }
@@ -71,17 +91,23 @@ export class Shelf implements CacheListener {
 
   sweep(): void {
     const now = this.#context.cache.now();
-    for (const shelved of this.#order) if (shelved.until <= now) this.#drop(shelved);
+    for (const shelved of this.#order) {
+      if (shelved.until <= now) this.#drop(shelved);
+      else if (now < shelved.watchedUntil) this.#lookAfter(shelved);
+    }
   }
 
   /** There is traffic for `destination`. */
   wanted(destination: Prefix): void {
     const shelved = this.#order.size > 0 ? this.#shelved.match(destination) : undefined;
-    if (shelved?.backoff.take(this.#context.host.clock.now(), "urgent")) this.#inquire(shelved);
+    if (shelved) this.#lookAfter(shelved);
   }
 
-  #inquire(shelved: Shelved): void {
-    inquire(this.#context.host.clock, this.#probes, shelved.mapping, (finding) => {
+  #lookAfter(shelved: Shelved): void {
+    const now = this.#context.host.clock.now();
+    if (!shelved.backoff.isDue(now, "urgent") || !this.#bucket.take(INQUIRY_RATE)) return;
+    shelved.backoff.asked(now);
+    inquire(this.#context.host.clock, this.#probes, shelved.mapping, true, (finding) => {
       if (!this.#order.has(shelved)) return;
       if (finding === "silent") return void (shelved.wasAway = true);
       this.#drop(shelved);

@@ -14,6 +14,7 @@ import type { Eid } from "../../wire/afi.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { digestOf, isNegativeDigest, type Mapping, MINUTE } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
+import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Errands } from "./errands.ts";
 import { Told } from "./told.ts";
@@ -83,11 +84,18 @@ export class XtrKeeper implements CacheListener {
     smrs.settle(asked);
     const widest = Math.min(...answer.map(({ eid }) => eid.length));
     const replaced = table.match(asked);
+    const until = replaced === NONE ? now : told.until(replaced);
     if (replaced !== NONE && table.lengthOf(replaced) > widest) table.remove(replaced);
     const { full } = this;
     for (const record of answer) {
       if (full && table.find(record.eid) === NONE) continue;
-      told.set(record.eid, digestOf(record), now, now + lifetimeOf(record));
+      // An xTR that ignores a TTL of 0 keeps that entry for as long as it would have.
+      told.set(
+        record.eid,
+        digestOf(record),
+        now,
+        record.ttl > 0 ? now + lifetimeOf(record) : until,
+      );
     }
     this.revision++;
   }
@@ -106,6 +114,23 @@ export class XtrKeeper implements CacheListener {
   /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
   recheckAll(): void {
     for (const { told } of this.xtrs) this.#recheck(told);
+  }
+
+  /** Has what the xTRs hold of the entry in `slot` confirmed, but not before that time. */
+  recheck(slot: number, notBefore: number): void {
+    const prefix = this.#context.cache.table.prefixOf(slot);
+    // The errand that is being answered just now has to end first.
+    this.#context.host.clock.soon(() => {
+      if (this.holds(prefix)) this.#errands.add(prefix, Need.reply, notBefore);
+    });
+  }
+
+  /** Whether an xTR forwards any of `prefix` by what it was told. */
+  holds(prefix: Prefix): boolean {
+    const now = this.#context.cache.now();
+    return this.xtrs.some(({ told }) =>
+      told.match(prefix, now) !== NONE || told.table.cursor(prefix).next() !== NONE
+    );
   }
 
   /** An SMR has named `eid`, for which the map-cache has nothing to compare an answer with. */

@@ -70,7 +70,7 @@ export class Resolver implements CacheListener {
     this.#bucket = new TokenBucket(clock);
     this.#flushSoon = coalesced(clock, () => this.#flush());
     this.#pacer = new Timer(clock, () => this.#flush());
-    this.#waker = new Timer(clock, () => this.resume(clock.now()));
+    this.#waker = new Timer(clock, () => this.#resume(clock.now()));
     context.cache.listeners.add(this);
   }
 
@@ -112,8 +112,19 @@ export class Resolver implements CacheListener {
     if (lookup.waiters.push(waiter) > MAX_WAITERS) lookup.waiters.shift();
   }
 
-  /** Ends the pauses that would end by `time`. A resolver that returns ends them all. */
-  resume(time: number): void {
+  /** The SMRs that came during the outage have lapsed. */
+  outageEnded(): void {
+    for (const lookup of this.#lookups.values()) lookup.need = Math.min(lookup.need, Need.reply);
+  }
+
+  /** The tries that went to a resolver which was down do not count. */
+  resolverReturned(): void {
+    for (const lookup of this.#lookups.values()) lookup.retries = 0;
+    this.#resume(Infinity);
+  }
+
+  /** Ends the pauses that would end by `time`. */
+  #resume(time: number): void {
     for (const [lookup, until] of this.#paused) {
       if (time < until) return this.#waker.ensure(REQUEST_TIMEOUT);
       this.#paused.delete(lookup);

@@ -48,12 +48,12 @@ export function answerIn(reply: readonly Mapping[], eid: Prefix): Mapping[] {
 
 /**
  * `answer` for an xTR that refreshes its entry for `held`. Open Overlay Router reads only the first
- * record of such a reply, and only if that is for the very prefix which it has.
+ * record of such a reply, and only if that is for the very prefix which it has; it takes the
+ * locators and keeps its TTL. To any other xTR, that record's TTL of 0 says to drop the entry.
  */
 export function asRefresh(answer: readonly Mapping[], held: Prefix | undefined): Mapping[] {
   const best = held && answer.find(({ eid }) => eid.covers(held));
-  if (!best) return answer.toReversed();
+  if (!best || best.eid.equals(held)) return answer.toReversed();
   const eid = Object.assign(held.masked(), { wrapped: best.eid.wrapped });
-  const inside = answer.filter((each) => each !== best && held.covers(each.eid));
-  return [{ ...best, eid }, ...inside];
+  return [{ ...best, eid, ttl: 0 }, ...answer.toReversed()];
 }

@@ -63,10 +63,10 @@ export class XtrRequests {
   }
 
   answer(asked: Asked, path: ReplyPath, eids: readonly Prefix[]): void {
-    const { cache, replier } = this.#context;
+    const { cache } = this.#context;
     const { keeper, hints, shelf } = this.#freshness;
     const exchange = { asked, path, open: eids.length };
-    const room = replier.roomFor(path.to);
+    const room = this.#roomFor(exchange);
     const ready: [Prefix, Mapping[]][] = [];
     for (const eid of eids) {
       shelf.wanted(eid);
@@ -84,6 +84,11 @@ export class XtrRequests {
       else this.#await(exchange, eid, cache.peek(eid) === NONE ? Need.entry : Need.reply);
     }
     this.#send(exchange, ready);
+  }
+
+  /** A refresh may repeat one of its records. */
+  #roomFor({ asked, path }: Exchange): number {
+    return this.#context.replier.roomFor(path.to) / (asked.request.smrInvoked ? 2 : 1);
   }
 
   get #canWait(): boolean {
@@ -119,8 +124,8 @@ export class XtrRequests {
   }
 
   #await(exchange: Exchange, eid: Prefix, need: number): void {
-    const { host, cache, replier } = this.#context;
-    const room = replier.roomFor(exchange.path.to);
+    const { host, cache } = this.#context;
+    const room = this.#roomFor(exchange);
     const waiting = { exchange, eid, deadline: host.clock.now() + PATIENCE, done: false };
     if (need !== Need.news && this.#canWait) {
       this.#waiting.add(waiting);
@@ -141,14 +146,14 @@ export class XtrRequests {
   }
 
   #losePatience(): void {
-    const { host, replier } = this.#context;
+    const { host } = this.#context;
     const now = host.clock.now();
     for (const waiting of this.#waiting) {
       if (waiting.deadline > now) return this.#timer.start(Math.ceil(waiting.deadline - now));
       this.#waiting.delete(waiting);
       this.#finish(
         waiting,
-        this.#makeshift(waiting.eid, replier.roomFor(waiting.exchange.path.to)),
+        this.#makeshift(waiting.eid, this.#roomFor(waiting.exchange)),
       );
     }
   }
@@ -167,7 +172,7 @@ export class XtrRequests {
     const { path, asked: { request } } = exchange;
     const answers = ready.map(([eid, answer]) => {
       if (answer.every(({ locators }) => locators.count === 0)) {
-        answer = this.#ownAnswer(eid, replier.roomFor(path.to)) ?? answer;
+        answer = this.#ownAnswer(eid, this.#roomFor(exchange)) ?? answer;
       }
       if (request.smrInvoked) {
         answer = asRefresh(

@@ -59,17 +59,15 @@ export class Cast {
     }
   }
 
-  /** Whether a Map-Server answers for `eid` from a registration that it has not heard renewed. */
-  remembers(eid, accepts) {
-    return this.servers.some(({ running, agent: { server: { registry } } }) => {
-      const rows = running ? registry.answering(registry.table.match(eid)) : [];
-      return rows.some((row) =>
+  /** Whether a Map-Server answers for `eid`, which is at `where`, from an outdated memory. */
+  misleads(eid, where) {
+    return this.servers.some(({ running, agent: { server: { registry } } }) =>
+      running &&
+      registry.answering(registry.table.match(eid)).some((row) =>
         !registry.isLive(row) &&
-        accepts(
-          this.etrs.findIndex(({ address }) => address.equals(registry.registrantOf(row).address)),
-        )
-      );
-    });
+        !where.some((etr) => this.etrs[etr]?.address.equals(registry.registrantOf(row).address))
+      )
+    );
   }
 
   #held(etr) {
@@ -131,7 +129,9 @@ export class Cast {
     const resolvers = servers.map((_, step) => serverAt((firstServer + step) % servers.length));
     const xtr = (more) =>
       new ModelXtr(world, xtrAddress, { missesToProxy, own: sourceOf(index), ...more });
-    if (!this.withAgents) return { xtr: xtr({ resolvers, proxyEtr: PROXY_ETR }) };
+    if (!this.withAgents) {
+      return { xtr: xtr({ resolvers, proxyEtr: PROXY_ETR, ttlShare: this.plan.ttlShare }) };
+    }
     const config = {
       rloc,
       state_dir: stateDir ? "state" : undefined,

@@ -3,7 +3,7 @@
 import { decodeMapRequest } from "../../../src/wire/map-request.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { DATA_PORT, DEFAULT_BULK_TYPE, MessageType } from "../../../src/wire/types.ts";
-import { typeOf } from "../../support/messages.js";
+import { range, typeOf } from "../../support/messages.js";
 import { Violation } from "../rules.js";
 import { withCheapMacs } from "../scenario.js";
 import { planOf } from "./plan.js";
@@ -15,30 +15,54 @@ const ALLOWANCE = 2000;
 const SETTLING = 6 * MINUTE;
 const LISTENING = MINUTE;
 
+/**
+ * A TTL that ends just after a change is luck, and so is one that ends just before. A flow that does
+ * worse with agents is therefore also compared with plain xTRs that ask again somewhat earlier.
+ */
+const OTHER_TTL_SHARES = range(19, (index) => 0.975 - index * 0.025);
+
 /** Throws a `Violation`, or returns the seconds of traffic, and those without delivery. */
 export function compare(seed) {
   return withCheapMacs(() => {
     const plan = planOf(seed);
     const [plain, ours] = [false, true].map((withAgents) => new Play(plan, withAgents).run());
-    const tally = { flowSeconds: 0, lostPlain: 0, lostWithAgents: 0 };
-    ours.flows.forEach(({ fates, host, sender }, index) => {
-      const time = (accepts) => STEP * fates.reduce((sum, ...each) => sum + accepts(...each), 0);
-      const lost = time((fate) => fate === Fate.lost);
-      const lostPlain = time((fate, step) =>
-        fate !== Fate.excused && plain.flows[index].fates[step] === Fate.lost
-      );
-      if (lost > lostPlain + ALLOWANCE) {
-        const flow = `flow ${index}, from ${plan.senders[sender].role} ${sender} to ${host}`;
-        const times = `${lost / 1000} s with agents and ${lostPlain / 1000} s without`;
-        throw new Violation("delivery", `${flow}, is cut for ${times}`);
-      }
-      tally.flowSeconds += time((fate) => fate !== Fate.unsent) / 1000;
-      tally.lostPlain += lostPlain / 1000;
-      tally.lostWithAgents += lost / 1000;
-    });
+    const times = ours.flows.map((_, flow) => timesOf(ours, plain, flow));
+    const isWorse = ({ lost, lostPlain }) => lost > lostPlain + ALLOWANCE;
+    let worse = range(times.length).filter((flow) => isWorse(times[flow]));
+    const byLuck = Number(worse.length > 0);
+    for (const ttlShare of OTHER_TTL_SHARES) {
+      const other = worse.length > 0 && new Play({ ...plan, ttlShare }, false).run();
+      worse = worse.filter((flow) => isWorse(timesOf(ours, other, flow)));
+    }
+    for (const flow of worse) {
+      const [{ sender, host }, { lost, lostPlain }] = [plan.flows[flow], times[flow]];
+      const name = `flow ${flow}, from ${plan.senders[sender].role} ${sender} to ${host}`;
+      const cut = `${lost / 1000} s with agents and ${lostPlain / 1000} s without`;
+      throw new Violation("delivery", `${name}, is cut for ${cut}`);
+    }
     expectSilence(ours);
-    return tally;
+    const seconds = (name) => times.reduce((sum, each) => sum + each[name] / 1000, 0);
+    return {
+      secondsCompared: seconds("compared"),
+      secondsExcused: seconds("excused"),
+      secondsCutPlain: seconds("lostPlain"),
+      secondsCutWithAgents: seconds("lost"),
+      byLuck,
+    };
   });
+}
+
+/** The milliseconds of one flow. */
+export function timesOf(ours, plain, flow) {
+  const times = { compared: 0, excused: 0, lost: 0, lostPlain: 0 };
+  ours.flows[flow].fates.forEach((fate, step) => {
+    if (fate === Fate.excused) times.excused += STEP;
+    if (fate === Fate.unsent || fate === Fate.excused) return;
+    times.compared += STEP;
+    if (fate === Fate.lost) times.lost += STEP;
+    if (plain.flows[flow].fates[step] === Fate.lost) times.lostPlain += STEP;
+  });
+  return times;
 }
 
 /** Registrations, peers' probes and a follower's heartbeats are keep-alives. Nothing else is. */

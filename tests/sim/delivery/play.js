@@ -102,9 +102,9 @@ export class Play {
     const { cast, world: { now } } = this;
     const { xtr, agent } = cast.senders[flow.sender];
     const where = this.#whereIs(flow);
-    if (cast.remembers(flow.destination, (etr) => !where.includes(etr))) flow.misledAt = now;
+    if (cast.misleads(flow.destination, where)) flow.misledAt = now;
     const leftLisp = where[0] === "native" && flow.host !== NON_LISP;
-    return xtr && agent && !agent.running || now - flow.misledAt < MINUTE ||
+    return xtr && !agent.running || now - flow.misledAt < MINUTE ||
       leftLisp && cast.servers.every(({ running }) => !running);
   }
 
