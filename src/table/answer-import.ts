@@ -63,6 +63,10 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
   }
 }
 
+function familyOf(records: readonly Mapping[], best: Mapping): Mapping[] {
+  return records.filter(({ eid }) => best.eid.covers(eid));
+}
+
 function bestMatch(records: readonly Mapping[], eid: Prefix): Mapping | undefined {
   let best: Mapping | undefined;
   for (const record of records) {
@@ -100,15 +104,32 @@ function clearWay(
       }
       break;
     }
+    if (agrees) {
+      // It routes the same, so it is only folded in; but a provisional answer shortens nothing.
+      if (
+        isProvisional(best) && cache.outlastsProvisional(slot) && !solicited && cache.isUsable(slot)
+      ) {
+        if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
+        return "blocked";
+      }
+      cache.removeAlone(slot, "evicted");
+      outcome = "cleared";
+      continue;
+    }
     const firm = !isProvisional(best) || excess === 0 && !vacancy;
     const concede = (): void =>
-      importAnswer(cache, { ...answer, asked: [eid], records: [best], conceded: true });
+      importAnswer(cache, {
+        ...answer,
+        asked: [eid],
+        records: familyOf(answer.records, best),
+        conceded: true,
+      });
     const defensible = !conceded && !solicited && cache.isPositive(slot) && cache.isUsable(slot) &&
-      best.ttl > 0 && !(agrees && firm);
+      best.ttl > 0;
     const objection = { firm, positive: best.locators.count > 0 };
     if (defensible && cache.defender(slot, objection, concede)) return "blocked";
     const expired = !firm && !solicited && !cache.isUsable(slot);
-    if (!agrees && !expired) cache.counters.corrections++;
+    if (!expired) cache.counters.corrections++;
     cache.removeAlone(slot, expired ? "expired" : solicited ? "withdrawn" : "lapsed");
     outcome = "cleared";
     // That was for this entry, not for those that cover it.

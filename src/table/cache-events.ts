@@ -37,6 +37,8 @@ export interface CacheListener {
   leaving?(slot: number, cause: Removal): void;
   /** These records were stored at time `now`. */
   learned?(records: readonly Mapping[], arrival: Arrival, now: number): void;
+  /** The entry is no longer confirmed. `doubted` follows. */
+  unsettled?(slot: number): void;
   /** The entry's state was lowered by something that concerns `about`, or else all of it. */
   doubted?(slot: number, about?: Prefix): void;
 }

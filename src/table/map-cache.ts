@@ -154,7 +154,9 @@ export class MapCache implements MappingView {
   /** The one way in which an entry's state changes, short of a new record. */
   lower(slot: number, event: Doubt, about?: Prefix): void {
     if (this.isEstablished(slot)) this.mark(slot, Mark.established);
+    const wasConfirmed = this.stateOf(slot) <= State.followed;
     this.#state[slot] = stateAfter(this.#state[slot], event);
+    if (wasConfirmed) { for (const listener of this.listeners) listener.unsettled?.(slot); }
     for (const listener of this.listeners) listener.doubted?.(slot, about);
   }
 

@@ -134,7 +134,7 @@ export class ModelXtr {
     this.entries = before.filter((entry) =>
       entry !== replaced && !records.some(({ eid }) => eid.equals(entry.eid))
     );
-    for (const { eid, ttl, action, locators } of records) {
+    for (const { eid, ttl, action, locators } of records.filter(({ ttl }) => ttl > 0)) {
       const known = before.find((entry) => entry.eid.equals(eid))?.locators ?? [];
       this.entries.push({
         eid,

@@ -18,10 +18,14 @@ export type ProbeResult = (records?: readonly Mapping[]) => void;
 const MAX_OPEN = 16_384;
 const MAX_REMEMBERED = 16_384;
 
+const WITNESS_INTERVAL = 60_000;
+const WITNESS_PATIENCE = 1000;
+
 export class Probes {
   readonly #host: Host;
   readonly #open = new Map<bigint, { to: Address; done: ProbeResult; cancel: Cancel }>();
   readonly #answerers = new BoundedMap<AddressKey, true>(MAX_REMEMBERED);
+  #witnessAskedAt = -Infinity;
 
   constructor(host: Host) {
     this.#host = host;
@@ -58,6 +62,14 @@ export class Probes {
       host.controlPort,
     );
     return true;
+  }
+
+  /** Until probes are known to work, Proxy-ETRs may show that. */
+  seekWitness(proxyEtrs: readonly Address[]): void {
+    const now = this.#host.clock.now();
+    if (this.work || now - this.#witnessAskedAt < WITNESS_INTERVAL) return;
+    this.#witnessAskedAt = now;
+    for (const address of proxyEtrs) this.send(address, EVERYTHING, WITNESS_PATIENCE, () => {});
   }
 
   /** Whether `reply` answers a probe. It may come from any address of the ETR. */

@@ -34,6 +34,7 @@ const NO_SLOT = 1 << 24;
 export class Probed {
   readonly address: Address;
   up = true;
+  downSince = Infinity;
   idleRounds = 0;
   dueAt = 0;
   roundAt = 0;
@@ -80,6 +81,13 @@ export class RlocProber {
   isUp(address: Address, slot: number): boolean {
     const known = this.locators.get(address.key);
     return known === undefined || isUpFor(known, slot);
+  }
+
+  /** Whether the mapping system has confirmed the entry while `address` was failing its probes. */
+  isMute(address: Address, slot: number): boolean {
+    const { cache } = this.#context;
+    const downSince = this.locators.get(address.key)?.downSince ?? Infinity;
+    return cache.isEstablished(slot) && cache.learnedAt(slot) >= downSince;
   }
 
   /** Like `isUp`, for a packet: it keeps `address` probed. */
@@ -164,6 +172,8 @@ export class RlocProber {
     if (!locator.up) return;
     if (locator.missed.push(slot) < MISSES_UNTIL_DOWN) return this.#timer.start(0);
     locator.up = false;
+    locator.downSince = this.#context.cache.now();
+    this.#probes.seekWitness(this.#context.settings.proxyEtrs);
     locator.missed = [];
     const message = `locator ${locator.address} does not answer RLOC-probes`;
     this.#context.host.log("locator_down", message);
@@ -178,6 +188,7 @@ export class RlocProber {
     }
     locator.strikes.delete(slot);
     locator.up = true;
+    locator.downSince = Infinity;
     locator.missed = [];
     locator.answered = slot;
   }

@@ -37,7 +37,10 @@ export class Confirmer {
     this.#resolver = resolver;
     this.#resolvers = resolvers;
     this.#repeats = new TokenBucket(context.host.clock);
-    context.cache.listeners.add({ leaving: (slot) => void this.#watches.delete(slot) });
+    context.cache.listeners.add({
+      leaving: (slot) => void this.#watches.delete(slot),
+      unsettled: (slot) => this.#watches.get(slot)?.reset(),
+    });
   }
 
   /** Lets the next packet of every entry ask at once. */

@@ -9,7 +9,7 @@ import { Mark } from "../../table/map-cache.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
-import { EVERYTHING, type Probes } from "../forwarding/probes.ts";
+import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
 import { type Finding, inquire, locatorsToAsk } from "./inquiry.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
@@ -26,7 +26,6 @@ interface Dispute {
 const MAX_DISPUTES = 65_536;
 const FIRST_RECHECK = 2000;
 const LONGEST_RECHECK = 15_000;
-const WITNESS_PATIENCE = 700;
 
 export class Disputes {
   readonly #context: Context;
@@ -35,7 +34,6 @@ export class Disputes {
   readonly #keeper: XtrKeeper;
   /** By slot. */
   readonly #open = new BoundedMap<number, Dispute>(MAX_DISPUTES);
-  #witnessAskedAt = -Infinity;
 
   constructor(context: Context, probes: Probes, prober: RlocProber, keeper: XtrKeeper) {
     this.#context = context;
@@ -98,28 +96,15 @@ export class Disputes {
       cache.unmark(slot, Mark.vouched);
       if (this.#loses(slot, dispute, finding, locatorsToAsk(mapping))) dispute.concede();
     });
-    this.#askWitness();
+    this.#probes.seekWitness(this.#context.settings.proxyEtrs);
   }
 
   /** Silence means death only where probes are known to get through. */
   #loses(slot: number, { objection }: Dispute, finding: Finding, locators: Address[]): boolean {
     if (objection.firm || finding === "denied") return true;
     const probes = this.#probes;
-    const established = this.#context.cache.isEstablished(slot);
-    return locators.every((address) => {
-      const neverAnswers = established && !this.#prober.isUp(address, slot);
-      return probes.hasAnswered(address) || probes.work && !neverAnswers;
-    });
-  }
-
-  /** A Proxy-ETR can show that probes work, and is where the packets would go instead. */
-  #askWitness(): void {
-    const { host, settings } = this.#context;
-    const now = host.clock.now();
-    if (this.#probes.work || now - this.#witnessAskedAt < REGISTRATION_GRACE) return;
-    this.#witnessAskedAt = now;
-    for (const address of settings.proxyEtrs) {
-      this.#probes.send(address, EVERYTHING, WITNESS_PATIENCE, () => {});
-    }
+    return locators.every((address) =>
+      probes.hasAnswered(address) || probes.work && !this.#prober.isMute(address, slot)
+    );
   }
 }

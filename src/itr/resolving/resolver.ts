@@ -189,6 +189,7 @@ export class Resolver implements CacheListener {
       lookup.retries = 0;
       // An answer to a request from before an SMR will do for now, and the request is repeated.
       if (number > lookup.afterQuery) lookup.wanted = false;
+      else if (solicited) lookup.need = Need.reply;
       for (const waiter of lookup.waiters.splice(0)) waiter(this.#importedAt, records);
     }
   }

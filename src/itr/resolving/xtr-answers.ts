@@ -1,14 +1,14 @@
 /** What the map-cache lets an xTR be told, by the standing of its entries. */
 
 import { answerFrom } from "../../table/answer.ts";
-import { type MapCache, Mark } from "../../table/map-cache.ts";
+import type { MapCache } from "../../table/map-cache.ts";
 import { SHORT_TTL } from "../../table/standing.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import { overlaps } from "./query.ts";
 
-/** A vacancy is news for this long: the least time between two requests for it. */
-const VACANCY_NEWS = 1000;
+/** An entry is news for this long: the least time between two requests for it. */
+const NEWS = 1000;
 
 /** An answer from confirmed entries alone, with the TTL that they have left at time `now`. */
 export function confirmedAnswer(
@@ -19,9 +19,8 @@ export function confirmedAnswer(
 ): Mapping[] | undefined {
   const recordAt = (slot: number): Mapping | undefined => {
     if (cache.standingOf(slot, now) !== "confirmed") return undefined;
-    if (!cache.hasMark(slot, Mark.vacant)) return cache.recordAt(slot, now);
-    const isNews = now - cache.learnedAt(slot) < VACANCY_NEWS;
-    return isNews ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
+    const isNews = now - cache.learnedAt(slot) < NEWS;
+    return cache.recordAt(slot, now) ?? (isNews ? cache.recordWithTtl(slot, SHORT_TTL) : undefined);
   };
   return answerFrom({ table: cache.table, recordAt }, eid, room);
 }

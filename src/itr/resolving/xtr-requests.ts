@@ -79,7 +79,10 @@ export class XtrRequests {
       }
       const confirmed = confirmedAnswer(cache, eid, room, cache.now());
       if (confirmed && !echo) this.#checkBehind(exchange, eid);
-      const answer = confirmed ?? (this.#canWait ? undefined : this.#makeshift(eid, room));
+      const slot = cache.peek(eid.firstHost());
+      const settled = echo && slot !== NONE && cache.standingOf(slot) === "confirmed";
+      const answer = confirmed ?? (settled ? shortAnswer(cache, eid, room) : undefined) ??
+        (this.#canWait ? undefined : this.#makeshift(eid, room));
       if (answer) ready.push([eid, answer]);
       else this.#await(exchange, eid, cache.peek(eid) === NONE ? Need.entry : Need.reply);
     }

@@ -82,7 +82,9 @@ export class Play {
     const flow = this.flows[id >>> 16];
     if (!flow) return;
     const where = this.#whereIs(flow);
-    const reached = place === "detour" ? where.length > 0 : where.includes(place);
+    const reached = place === "detour"
+      ? where.some((etr) => this.cast.etrs[etr]?.running !== false)
+      : where.includes(place);
     if (reached) flow.fates[id & 0xffff] = Fate.arrived;
   }
 
