@@ -57,7 +57,10 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
       const held = table.find(part);
       const free = held === NONE || cache.agreesWith(held, record);
       if (free && record.eid.covers(part)) {
-        importMessage(cache, [{ ...record, eid: part }], arrival);
+        importMessage(cache, [{ ...record, eid: part }], {
+          ...arrival,
+          interim: isProvisional(record),
+        });
       }
     }
   }
@@ -90,8 +93,10 @@ function clearWay(
   for (let slot = table.match(eid); slot !== NONE; slot = table.match(eid)) {
     const excess = table.lengthOf(slot) - best.eid.length;
     solicited ||= cache.stateOf(slot) === State.solicited;
-    if (cache.hasMark(slot, Mark.vacant)) {
-      if (!vacancy || excess < 0) cache.removeAlone(slot, "outdated");
+    if (cache.hasMark(slot, Mark.interim)) {
+      if (excess >= 0 && isProvisional(best) && cache.agreesWith(slot, best)) break;
+      // A covering mapping stays right for the rest, but a vacancy is no longer one.
+      if (excess >= 0 || !cache.isPositive(slot)) cache.removeAlone(slot, "outdated");
       break;
     }
     const agrees = cache.agreesWith(slot, best);
@@ -155,15 +160,16 @@ function* omitted(
 
 function omitsMapping(cache: MapCache, records: readonly Mapping[], record: Mapping): boolean {
   return omitted(cache, records, record).some((slot) =>
-    cache.isPositive(slot) && cache.isUsable(slot) && !cache.agreesWith(slot, record)
+    cache.isPositive(slot) && !cache.hasMark(slot, Mark.interim) && cache.isUsable(slot) &&
+    !cache.agreesWith(slot, record)
   );
 }
 
 /** Some Map-Servers omit more-specifics, so one that is not listed is doubted, not dropped. */
 function reviewOmitted(cache: MapCache, records: readonly Mapping[], record: Mapping): void {
   for (const slot of omitted(cache, records, record)) {
-    if (cache.hasMark(slot, Mark.vacant)) cache.removeAlone(slot, "expired");
-    else if (cache.expiryOf(slot) <= cache.now()) cache.remove(slot, "expired");
+    if (cache.hasMark(slot, Mark.interim)) continue;
+    if (cache.expiryOf(slot) <= cache.now()) cache.remove(slot, "expired");
     else if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
   }
 }

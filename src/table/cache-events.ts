@@ -24,6 +24,8 @@ export interface Arrival {
   readonly secondary?: boolean;
   /** They answer a peer's challenge, and are no news to the peers. */
   readonly quiet?: boolean;
+  /** They only stand in for what is not registered just now. */
+  readonly interim?: boolean;
 }
 
 /**

@@ -51,7 +51,7 @@ export class CacheImport implements CacheListener {
 
   leaving(slot: number, cause: Removal): void {
     const cache = this.#cache;
-    if (this.#withdrawing || cache.hasMark(slot, Mark.vacant)) return;
+    if (this.#withdrawing || cache.hasMark(slot, Mark.interim)) return;
     this.#lose(cache.table.prefixOf(slot), cause);
   }
 
@@ -81,7 +81,7 @@ export class CacheImport implements CacheListener {
   #withdraw({ eid, action }: Mapping, believed: boolean): void {
     const cache = this.#cache;
     const slot = cache.table.find(eid);
-    if (slot === NONE || cache.hasMark(slot, Mark.vacant)) return;
+    if (slot === NONE || cache.hasMark(slot, Mark.interim)) return;
     const lapsed = action === Action["send-map-request"];
     const inUse = cache.usesOf(slot) > 0 || cache.isEstablished(slot);
     const remove = (): void => {
@@ -105,7 +105,7 @@ export class CacheImport implements CacheListener {
     const cache = this.#cache;
     const { table } = cache;
     let match = table.match(record.eid);
-    if (match !== NONE && cache.hasMark(match, Mark.vacant) && !isVacancy(record)) {
+    if (match !== NONE && cache.isVacant(match) && !isVacancy(record)) {
       if (expires <= now) return false;
       // A copy gets its chance: if it is wrong, its first use will tell.
       cache.removeAlone(match, this.#decisive ? "outdated" : "evicted");
@@ -124,6 +124,7 @@ export class CacheImport implements CacheListener {
     }
 
     if (slot !== NONE && this.#decisive) this.#count(slot, record);
+    if (this.#decisive && this.#arrival.current) this.#clearInterim(record);
     const stored = slot !== NONE || cache.size < maxEntries
       ? cache.store(record, expires, now, this.#arrival)
       : NONE;
@@ -135,15 +136,35 @@ export class CacheImport implements CacheListener {
       return false;
     }
     this.#lost?.delete(record.eid);
-    const answered = this.#arrival.origin === Origin["map-reply"];
-    if (answered && isVacancy(record) && table.parentOf(stored) === NONE) {
-      cache.mark(stored, Mark.vacant);
-    }
+    if (this.#decisive && this.#standsIn(record, stored)) cache.mark(stored, Mark.interim);
     return true;
+  }
+
+  #standsIn(record: Mapping, slot: number): boolean {
+    const cache = this.#cache;
+    if (!isProvisional(record)) return false;
+    // A default route that lasts a minute is how a Map-Server answers for an empty site.
+    if (record.locators.count > 0) return this.#arrival.interim === true || record.eid.length === 0;
+    // A hole in a mapping is meant to stay, even if it shares that mapping's short TTL.
+    const parent = cache.table.parentOf(slot);
+    return isVacancy(record) &&
+      (parent === NONE || !cache.isPositive(parent) || cache.hasMark(parent, Mark.interim));
+  }
+
+  /** What stood in for parts of `record` would otherwise hide it. */
+  #clearInterim(record: Mapping): void {
+    const cache = this.#cache;
+    const cursor = cache.table.cursor(record.eid);
+    for (let slot = cursor.next(); slot !== NONE; slot = cursor.next()) {
+      if (cache.table.lengthOf(slot) === record.eid.length) return;
+      if (!cache.hasMark(slot, Mark.interim)) continue;
+      cache.removeAlone(slot, cache.agreesWith(slot, record) ? "evicted" : "outdated");
+    }
   }
 
   #count(slot: number, record: Mapping): void {
     const cache = this.#cache;
+    if (cache.hasMark(slot, Mark.interim)) return;
     if (!cache.agreesWith(slot, record)) cache.counters.corrections++;
     else if (this.#arrival.current && cache.standingOf(slot) !== "confirmed") {
       cache.counters.confirmations++;

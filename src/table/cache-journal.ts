@@ -8,7 +8,7 @@ import { State } from "./standing.ts";
 export function journalOf(cache: MapCache): Journal {
   const journal = new Journal(
     cache.table,
-    (slot) => isFirstHand(cache.originOf(slot)) && !cache.hasMark(slot, Mark.vacant),
+    (slot) => isFirstHand(cache.originOf(slot)) && !cache.hasMark(slot, Mark.interim),
   );
   cache.listeners.add({
     leaving(slot, cause): void {

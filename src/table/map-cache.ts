@@ -27,8 +27,8 @@ export const Mark = {
   used: 1,
   /** This process has had it confirmed, so a plain xTR in its place would hold it too. */
   established: 2,
-  /** It says that nobody is registered here just now. */
-  vacant: 4,
+  /** It stands in for what is not registered just now: a vacancy, or a covering mapping. */
+  interim: 4,
   /** It is disputed, and its ETR has spoken for it. That carries it a while past its expiry. */
   vouched: 8,
 } as const;
@@ -131,7 +131,7 @@ export class MapCache implements MappingView {
 
   /** Whether a usable entry needs no question when a packet uses it. Seldom reads the clock. */
   isSettled(slot: number): boolean {
-    return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.vacant) &&
+    return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.interim) &&
       (this.staleUntil === -Infinity || this.#clock.now() < this.#expires[slot]);
   }
 
@@ -171,22 +171,28 @@ export class MapCache implements MappingView {
     return this.isPositive(slot) && this.#expires[slot] - this.#learned[slot] > MINUTE;
   }
 
+  isVacant(slot: number): boolean {
+    return this.hasMark(slot, Mark.interim) && !this.isPositive(slot);
+  }
+
   isPositive(slot: number): boolean {
     return this.locators.countOf(this.#set[slot]) > 0;
   }
 
   /**
    * The record for a peer, with its remaining TTL rounded down. There is none with under a minute
-   * left, nor for a vacancy, which would be out of date before it was used.
+   * left, nor for an interim entry, which would be out of date before it was used.
    */
   recordAt(slot: number, now: number = this.now()): Mapping | undefined {
     const ttl = Math.floor((this.#expires[slot] - now) / MINUTE);
-    return ttl >= 1 && !this.hasMark(slot, Mark.vacant) ? this.recordWithTtl(slot, ttl) : undefined;
+    return ttl >= 1 && !this.hasMark(slot, Mark.interim)
+      ? this.recordWithTtl(slot, ttl)
+      : undefined;
   }
 
   /** The record with the seconds left in place of its TTL: negative when stale, and never 0. */
   exactRecordAt(slot: number, now: number = this.now()): Mapping | undefined {
-    if (this.hasMark(slot, Mark.vacant)) return undefined;
+    if (this.hasMark(slot, Mark.interim)) return undefined;
     const seconds = Math.floor((this.#expires[slot] - now) / 1000);
     return this.recordWithTtl(slot, Math.min(seconds, MAX_SECONDS) || -1);
   }

@@ -1,6 +1,6 @@
 /** How far an entry of the map-cache can be trusted. docs/protocol.md explains the model. */
 
-import { Action, type MappingRecord, MINUTE } from "../wire/record.ts";
+import { Action, type Mapping, type MappingRecord, MINUTE } from "../wire/record.ts";
 
 /** What an operator sees, and what decides how an xTR is answered. */
 export type Standing = "confirmed" | "unconfirmed" | "stale";
@@ -56,4 +56,8 @@ export function isProvisional(record: MappingRecord): boolean {
 /** "Nobody is registered here just now" (RFC 9301 section 8.3). An order to drop is not that. */
 export function isVacancy(record: MappingRecord): boolean {
   return isProvisional(record) && record.locators.count === 0 && record.action < Action.drop;
+}
+
+export function asProvisionalIfNegative(record: Mapping): Mapping {
+  return record.locators.count === 0 && record.ttl > 0 ? { ...record, ttl: SHORT_TTL } : record;
 }

@@ -78,7 +78,7 @@ export class Confirmer {
   #urgencyOf(slot: number): Urgency {
     const { cache } = this.#context;
     const state = cache.stateOf(slot);
-    if (cache.hasMark(slot, Mark.vacant) || state === State.solicited) return "urgent";
+    if (cache.hasMark(slot, Mark.interim) || state === State.solicited) return "urgent";
     return state === State.disputed || state <= State.followed || cache.isEstablished(slot)
       ? "relaxed"
       : "urgent";

@@ -56,7 +56,9 @@ export class Shelf implements CacheListener {
   leaving(slot: number, cause: Removal): void {
     const { cache, settings } = this.#context;
     if (cause === "expired" || cause === "evicted" || settings.probeInterval === undefined) return;
-    if (cache.usesOf(slot) === 0 || !cache.isPositive(slot)) return;
+    if (cache.usesOf(slot) === 0 || !cache.isPositive(slot) || cache.hasMark(slot, Mark.interim)) {
+      return;
+    }
     const mapping = cache.recordWithTtl(slot, 1);
     const expires = cache.expiryOf(slot);
     const until = Math.min(expires, cache.now() + LONGEST_STAY);
@@ -119,10 +121,9 @@ export class Shelf implements CacheListener {
     const { cache } = this.#context;
     const match = cache.table.match(mapping.eid);
     // Any negative answer but a vacancy is the operator's will.
-    if (match !== NONE && !cache.isPositive(match) && !cache.hasMark(match, Mark.vacant)) return;
-    for (const slot of cache.table.slots(mapping.eid)) {
-      if (cache.hasMark(slot, Mark.vacant)) cache.removeAlone(slot, "outdated");
-    }
+    const refused = match !== NONE && !cache.isPositive(match) && !cache.isVacant(match) &&
+      cache.standingOf(match) === "confirmed";
+    if (refused) return;
     const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
     const session = new CacheImport(cache, arrival);
     session.add([{ ...mapping, ttl: Math.ceil((expires - cache.now()) / MINUTE) + 1 }], [

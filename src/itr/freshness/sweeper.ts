@@ -85,7 +85,7 @@ export class Sweeper {
 
   #isDueForRefresh(slot: number, left: number): boolean {
     const { cache } = this.#context;
-    return cache.hasMark(slot, Mark.used) && !cache.hasMark(slot, Mark.vacant) &&
+    return cache.hasMark(slot, Mark.used) && !cache.hasMark(slot, Mark.interim) &&
       this.#parts.resolvers.anyUp && left <= (cache.expiryOf(slot) - cache.learnedAt(slot)) / 4;
   }
 

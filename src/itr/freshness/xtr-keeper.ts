@@ -7,7 +7,8 @@ import {
   type Removal,
 } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
-import { lifetimeOf } from "../../table/map-cache.ts";
+import { lifetimeOf, Mark } from "../../table/map-cache.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
 import { isProvisional, isVacancy } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
@@ -27,6 +28,8 @@ export interface Kept {
 }
 
 const MAX_OWN_EIDS = 4096;
+const MAX_WATCHED = 256;
+const WATCH_INTERVAL = 1500;
 const SWEEP_SHARE = 8192;
 
 export class XtrKeeper implements CacheListener {
@@ -38,6 +41,7 @@ export class XtrKeeper implements CacheListener {
   readonly #resolvers: ResolverSet;
   readonly #errands: Errands;
   readonly #walks: Walks;
+  readonly #watched = new PrefixMap<true>();
 
   constructor(context: Context, resolvers: ResolverSet, errands: Errands, walks: Walks) {
     this.#context = context;
@@ -109,6 +113,25 @@ export class XtrKeeper implements CacheListener {
       return held !== NONE && told.until(held) > now + MINUTE &&
         told.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
     });
+  }
+
+  /**
+   * An xTR was given a mapping that only stands in for `eid`. Its packets do not come this way, so
+   * the agent asks again by itself for as long as that answer lasts.
+   */
+  watch(eid: Prefix): void {
+    const { host, cache } = this.#context;
+    if (this.#watched.size >= MAX_WATCHED || this.#watched.get(eid)) return;
+    const [key, until] = [eid.masked(), cache.now() + MINUTE];
+    this.#watched.set(key, true);
+    const again = (): void => {
+      const slot = cache.table.match(key);
+      const standsIn = slot !== NONE && cache.hasMark(slot, Mark.interim);
+      if (!standsIn || cache.now() >= until) return this.#watched.delete(key);
+      this.#errands.add(key);
+      host.clock.after(WATCH_INTERVAL, again);
+    };
+    host.clock.after(WATCH_INTERVAL, again);
   }
 
   /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
@@ -186,8 +209,10 @@ export class XtrKeeper implements CacheListener {
       const weak = isVacancy(record) ||
         isProvisional(record) && told.table.lengthOf(held) > eid.length;
       if (weak && !isNegativeDigest(before)) return;
-      if (certain) smrs.add(named);
-      else this.#errands.add(named);
+      if (!certain) return this.#errands.add(named);
+      smrs.add(named);
+      // Each change is announced once, whatever the xTR then asks for.
+      told.set(named, digestOf(record), -Infinity, told.until(held));
     };
     const covering = told.match(eid, cache.now());
     if (covering !== NONE && told.table.lengthOf(covering) < eid.length) check(covering, eid);

@@ -8,7 +8,7 @@ import { type Arrival, type CacheListener, Origin } from "../../table/cache-even
 import { importMessage } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { isVacancy } from "../../table/standing.ts";
+import { asProvisionalIfNegative, isVacancy } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import { type Eid, eidSize } from "../../wire/afi.ts";
 import { ECM_OVERHEAD } from "../../wire/ecm.ts";
@@ -159,7 +159,11 @@ export class Resolver implements CacheListener {
     if (this.#queue.push(lookup) === 1) this.#flushSoon();
   }
 
-  #answered(batch: Batch, target: Target, records: readonly Mapping[]): void {
+  #answered(batch: Batch, target: Target, reply: readonly Mapping[]): void {
+    // The first resolver lives, and may only have waited for an ETR that another does not know.
+    const [first] = this.#resolvers.all;
+    const standsIn = target instanceof Upstream && target !== first && first?.state !== "down";
+    const records = standsIn ? reply.map(asProvisionalIfNegative) : reply;
     const about = ({ eid }: Lookup): Mapping[] => records.filter((each) => overlaps(each.eid, eid));
     const answered = batch.lookups.filter(({ eid }) => records.some((r) => overlaps(r.eid, eid)));
     const others = target instanceof Upstream ? this.#resolvers.othersThan(target) : [];
@@ -189,7 +193,7 @@ export class Resolver implements CacheListener {
       lookup.retries = 0;
       // An answer to a request from before an SMR will do for now, and the request is repeated.
       if (number > lookup.afterQuery) lookup.wanted = false;
-      else if (solicited) lookup.need = Need.reply;
+      else lookup.need = Need.reply;
       for (const waiter of lookup.waiters.splice(0)) waiter(this.#importedAt, records);
     }
   }
@@ -245,13 +249,15 @@ export class Resolver implements CacheListener {
   }
 
   #send(target: Target, lookups: readonly Lookup[]): void {
-    const batch = { number: ++this.#queries, lookups, solicited: lookups[0].need === Need.news };
+    const smrInvoked = lookups[0].need === Need.news;
+    const solicited = smrInvoked && !this.#context.cache.servesStale;
+    const batch = { number: ++this.#queries, lookups, solicited };
     for (const lookup of lookups) lookup.open = true;
     this.#flights.send({
       target,
       eids: lookups.map(({ eid }) => eid),
-      smrInvoked: batch.solicited,
-      sourceEid: batch.solicited ? lookups[0].sourceEid : undefined,
+      smrInvoked,
+      sourceEid: smrInvoked ? lookups[0].sourceEid : undefined,
       answered: (records) => this.#answered(batch, target, records),
       ended: () => lookups.forEach((lookup) => this.#again(lookup)),
     });

@@ -7,6 +7,7 @@ import { Timer } from "../../host/clock.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
+import { Mark } from "../../table/map-cache.ts";
 import { SHORT_TTL, State } from "../../table/standing.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
@@ -187,7 +188,10 @@ export class XtrRequests {
         answer = answer.map((each) => ({ ...each, ttl: Math.min(each.ttl, SHORT_TTL) }));
       }
       // The xTR forwards by this entry from now on, so it counts as used.
-      cache.lookup(eid);
+      const slot = cache.lookup(eid.firstHost());
+      if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {
+        keeper.watch(eid);
+      }
       keeper.tell(path.to, eid, answer, request.sourceEid);
       return answer;
     });
