@@ -129,7 +129,7 @@ export class SnapshotStore {
       this.#savedRevision = revision;
       this.savedAt = host.clock.now();
       this.problem = undefined;
-      host.stats.counters.snapshots_written++;
+      host.stats.counters[this.#file.counter]++;
     } catch (error) {
       await Deno.remove(temporary).catch(() => {});
       this.#warn(`cannot save ${this.path}: ${fileProblem(error)}`);

@@ -168,9 +168,12 @@ export class Etr {
   /** `answer` without what is registered elsewhere. */
   #lessAway(answer: Mapping[], eid: Prefix, from: Address): Mapping[] {
     const away = this.#awayRecord(eid);
-    // A Map-Server hands a request only to an ETR that has the EID.
-    if (away && this.#linkTo(from)) this.#away.delete(away.eid);
-    else if (away) return [{ ...away, ttl: SHORT_TTL, authoritative: false }];
+    // A Map-Server hands a request only to an ETR that has the EID, and knows best what else there is.
+    if (this.registersWith(from)) {
+      if (away) this.#away.delete(away.eid);
+      return answer;
+    }
+    if (away) return [{ ...away, ttl: SHORT_TTL, authoritative: false }];
     const best = answer.at(-1)!;
     const part = this.#away.homePart(best.eid, eid);
     if (part === best.eid) return answer;

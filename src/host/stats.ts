@@ -28,7 +28,9 @@ export const COUNTERS = {
   xtr_smrs_sent: "Solicit-Map-Requests sent to xTRs, because what they were told has changed",
   confirmations: "Unconfirmed or stale mappings that the mapping system found right",
   corrections: "Mappings that the mapping system changed or withdrew",
-  snapshots_written: "Snapshots written",
+  snapshots_written: "Cache snapshots written",
+  answer_snapshots_written: "Snapshots written of what the xTRs were told",
+  registration_snapshots_written: "Snapshots written of the registrations",
 } as const;
 
 export const DROP_REASONS = {

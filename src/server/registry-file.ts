@@ -21,6 +21,7 @@ export function registryFile(registry: Registry, heir: Heir): StateFile {
     loadsAtOnce: true,
     ages: false,
     longestInterval: 1000,
+    counter: "registration_snapshots_written",
     revision: () => registry.revision,
     encode: (wallTime) =>
       encodeFile(FORMAT, wallTime, rowsOf(registry), (writer, row) => write(writer, registry, row)),

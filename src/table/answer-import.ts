@@ -106,6 +106,11 @@ function clearWay(
       // The answer has only a part of the prefix that was asked for. The rest may be gone.
       if (solicited && excess < 0 && table.lengthOf(slot) === eid.length) {
         cache.remove(slot, "withdrawn");
+      } else if (
+        excess < 0 && !agrees && cache.stateOf(slot) > State.followed && !cache.isEstablished(slot)
+      ) {
+        // The copy lacked this more-specific, and may lack others.
+        cache.remove(slot, "evicted");
       }
       break;
     }

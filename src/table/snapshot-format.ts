@@ -20,6 +20,7 @@ export function cacheFile(cache: MapCache): StateFile {
     loadsAtOnce: false,
     ages: true,
     longestInterval: Infinity,
+    counter: "snapshots_written",
     revision: () => cache.revision,
     encode: (wallTime) => encodeSnapshot(cache, wallTime),
     restore: (snapshot, elapsed) => restoreSnapshot(cache, snapshot, elapsed),

@@ -1,6 +1,7 @@
 /** What all files in `state_dir` share: a header, a checksum, and work in slices. */
 
 import { crc32 } from "node:zlib";
+import type { Counter } from "../host/stats.ts";
 import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
 
 const HEADER = 20;
@@ -35,6 +36,8 @@ export interface StateFile {
   readonly ages: boolean;
   /** The time between two saves, if the config allows a longer one. */
   readonly longestInterval: number;
+  /** What counts its saves. */
+  readonly counter: Counter;
   /** Changes when there is something new to save. */
   revision(): number;
   /** The file in pieces, some of them empty. The table may change between two pieces. */

@@ -1,6 +1,5 @@
 /** Our own messages, as running agents send them: the starting points of the fuzzer. */
 
-import { encodeSnapshot } from "../../src/table/snapshot-format.ts";
 import { Opaque } from "../../src/wire/afi.ts";
 import { concat } from "../../src/wire/bytes.ts";
 import { encodeBulk } from "../../src/wire/map-bulk.ts";
@@ -91,7 +90,9 @@ export function buildDomain() {
         ...refreshes,
         error,
       ],
-      snapshot: [[...encodeSnapshot(agents[0].agent.cache, 0)].reduce(concat)],
+      snapshot: [agents[0], system.server].flatMap(({ agent }) => agent.files).map((file) =>
+        file.encode(0).reduce(concat)
+      ),
       text: [...FILTERS, "192.0.2.1", "[7]2001:DB8:0:0::/32", "1h30m", "localhost"].map(utf8),
       config: ["sidecar", "router", "map-server"].map((name) =>
         Deno.readFileSync(new URL(`../../config/${name}.toml`, import.meta.url))

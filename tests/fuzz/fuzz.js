@@ -13,7 +13,7 @@ import { cacheRows, memberRows, peerRows, registrationRows } from "../../src/con
 import { Arena } from "../../src/io/linux/arena.ts";
 import { Coalescer } from "../../src/io/linux/tun/coalescer.ts";
 import { segment } from "../../src/io/linux/tun/segmenter.ts";
-import { openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
+import { openFile } from "../../src/table/state-file.ts";
 import { putInt32, putUint16 } from "../../src/wire/address.ts";
 import { Key } from "../../src/wire/auth.ts";
 import { WireError } from "../../src/wire/bytes.ts";
@@ -90,13 +90,10 @@ function feeders({ system: { world, xtr, server }, machines }, random) {
     },
     snapshot(bytes, mend) {
       if (mend && bytes.length > 4) putInt32(bytes, bytes.length - 4, crc32(bytes.subarray(0, -4)));
-      Array.from(
-        restoreSnapshot(
-          machines.at(-1).agent.cache,
-          openSnapshot(bytes),
-          random.pick([0, undefined]),
-        ),
-      );
+      const files = machines.flatMap(({ agent }) => agent.files);
+      const magic = new TextDecoder().decode(bytes.subarray(0, 8));
+      const file = files.findLast(({ format }) => format.magic === magic) ?? files[0];
+      Array.from(file.restore(openFile(file.format, bytes), random.pick([0, undefined])));
     },
     text(bytes) {
       decodeFilter(bytes);

@@ -1,6 +1,7 @@
 /** Every pairing with Open Overlay Router. tests/support/sites.js draws the topology. */
 
 import assert from "node:assert/strict";
+import { changesUnderTraffic } from "../support/changes.js";
 import { eventually, ITR_AGENT, sleep } from "../support/lab.js";
 import { entry } from "../support/messages.js";
 import { needs } from "../support/needs.js";
@@ -60,6 +61,24 @@ Deno.test(
     assert.equal((await agent.query("cache", RIGHT))[0].locators[0].address, "192.0.2.21");
   },
 );
+
+for (const bulk of [true, false]) {
+  Deno.test(
+    `traffic from OOR's xTR outlasts a Map-Server restart, a move and a withdrawal, ${
+      bulk ? "with" : "without"
+    } +follow`,
+    options,
+    () =>
+      changesUnderTraffic(async (sites) => {
+        // It forwards natively, so that what leaves LISP arrives too.
+        sites.sh("sidecar", "echo 1 > /proc/sys/net/ipv4/ip_forward");
+        const resolvers = [{ address: rloc("server"), bulk }];
+        const agent = await sites.startSidecar({ tun: { routes: false }, resolvers });
+        await oorXtr(sites, "a", LEFT, { sidecar: "sidecar" });
+        return agent;
+      }),
+  );
+}
 
 for (const proxyReply of ["on", "off"]) {
   Deno.test(

@@ -144,10 +144,11 @@ export class Sites extends Lab {
   }
 
   /** Our sidecar, for an xTR at "a". */
-  startSidecar() {
+  startSidecar(more) {
     return this.agent("sidecar", {
       xtr: { addresses: [rloc("a")] },
       resolvers: [{ address: rloc("server"), bulk: false }],
+      ...more,
     });
   }
 

@@ -31,7 +31,7 @@ import {
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
-import type { Urgency } from "../freshness/backoff.ts";
+import type { Urgency } from "../freshness/confirmer.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import { Need } from "../resolving/lookup.ts";

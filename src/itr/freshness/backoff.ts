@@ -11,11 +11,10 @@ const FIRST_WAIT = 1000;
  */
 const CEILINGS = {
   urgent: [1500, 8000],
-  unsure: [1500, MINUTE],
   relaxed: [8000, MINUTE],
 } as const;
 
-export type Urgency = keyof typeof CEILINGS;
+export type Pace = keyof typeof CEILINGS;
 
 /** After this long without a packet, the next one finds a new trouble. */
 const QUIET = 30_000;
@@ -36,15 +35,20 @@ export class Backoff {
   }
 
   /** Notes that an answer is wanted, and returns whether it is time to ask. */
-  isDue(now: number, urgency: Urgency): boolean {
+  isDue(now: number, pace: Pace): boolean {
     if (now - this.#wantedAt > QUIET) {
       this.#since = now;
       this.#wait = 0;
     }
     this.#wantedAt = now;
-    const ceiling = CEILINGS[urgency][now - this.#since < REGISTRATION_GRACE ? 0 : 1];
+    const ceiling = CEILINGS[pace][now - this.#since < REGISTRATION_GRACE ? 0 : 1];
     this.#wait = Math.min(this.#wait, ceiling);
     return now - this.#askedAt >= this.#wait;
+  }
+
+  /** Whether it would be time to ask if the trouble were urgent, and that is still young. */
+  isEager(now: number): boolean {
+    return now - this.#since < REGISTRATION_GRACE && now - this.#askedAt >= CEILINGS.urgent[0];
   }
 
   asked(now: number): void {

@@ -9,7 +9,10 @@ import type { Context } from "../context.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { Resolver } from "../resolving/resolver.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import { Backoff, type Urgency } from "./backoff.ts";
+import { Backoff, type Pace } from "./backoff.ts";
+
+/** It is "unsure" whether a locator that has never answered is dead or only filters probes. */
+export type Urgency = Pace | "unsure";
 
 class Watch extends Backoff {
   /** What was last asked for. */
@@ -24,11 +27,15 @@ const MAX_BACKLOG = 4096;
 /** Questions that are asked again, for all entries together. */
 const REPEAT_RATE = { perSecond: 200, burst: 1000 };
 
+/** Those that are asked early, in case that a silent locator is dead. */
+const GUESS_RATE = { perSecond: 5, burst: 10 };
+
 export class Confirmer {
   readonly #context: Context;
   readonly #resolver: Resolver;
   readonly #resolvers: ResolverSet;
   readonly #repeats: TokenBucket;
+  readonly #guesses: TokenBucket;
   /** By slot. */
   readonly #watches = new BoundedMap<number, Watch>(MAX_WATCHES);
 
@@ -37,6 +44,7 @@ export class Confirmer {
     this.#resolver = resolver;
     this.#resolvers = resolvers;
     this.#repeats = new TokenBucket(context.host.clock);
+    this.#guesses = new TokenBucket(context.host.clock);
     context.cache.listeners.add({
       leaving: (slot) => void this.#watches.delete(slot),
       unsettled: (slot) => this.#watches.get(slot)?.reset(),
@@ -68,7 +76,9 @@ export class Confirmer {
     // The last answer was for a part of the entry, and says nothing about the rest.
     else if (watch.eid && cache.table.match(watch.eid) !== slot) watch.reset();
     const now = host.clock.now();
-    if (!watch.isDue(now, urgency) || !watch.isNew && !this.#repeats.take(REPEAT_RATE)) return;
+    const due = watch.isDue(now, urgency === "urgent" ? urgency : "relaxed") ||
+      urgency === "unsure" && watch.isEager(now) && this.#guesses.take(GUESS_RATE);
+    if (!due || !watch.isNew && !this.#repeats.take(REPEAT_RATE)) return;
     watch.asked(now);
     watch.eid = eid.masked();
     this.#resolver.resolve(eid, Need.reply);

@@ -20,6 +20,7 @@ export function toldFile(context: Context, keeper: XtrKeeper): StateFile {
     loadsAtOnce: false,
     ages: false,
     longestInterval: 1000,
+    counter: "answer_snapshots_written",
     revision: () => keeper.revision,
     encode(wallTime: number): Generator<Uint8Array, void> {
       const now = context.cache.now();

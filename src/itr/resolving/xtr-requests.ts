@@ -187,8 +187,9 @@ export class XtrRequests {
       if (keeper.full) {
         answer = answer.map((each) => ({ ...each, ttl: Math.min(each.ttl, SHORT_TTL) }));
       }
-      // The xTR forwards by this entry from now on, so it counts as used.
-      const slot = cache.lookup(eid.firstHost());
+      const slot = cache.peek(eid.firstHost());
+      // The xTR forwards by this entry from now on. Only what it asks unbidden speaks of traffic.
+      if (slot !== NONE && (!request.smrInvoked || cache.usesOf(slot) === 0)) cache.use(slot);
       if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {
         keeper.watch(eid);
       }

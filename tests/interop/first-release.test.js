@@ -1,0 +1,83 @@
+/** One domain with agents of the first release, which is taken from the repository's history. */
+
+import assert from "node:assert/strict";
+import { execFileSync, spawnSync } from "node:child_process";
+import { Lab, ROOT } from "../support/lab.js";
+import { entry, nth, range } from "../support/messages.js";
+
+const RELEASE = "8a9114b";
+const COUNT = 200;
+const DESTINATIONS = range(COUNT, (index) => nth(index, 1));
+
+// A shallow clone or an unpacked archive lacks the commit.
+const options = { ignore: spawnSync("git", ["-C", ROOT, "cat-file", "-e", RELEASE]).status !== 0 };
+
+function firstRelease(lab) {
+  const folder = lab.path("release");
+  Deno.mkdirSync(folder);
+  const input = execFileSync("git", ["-C", ROOT, "archive", RELEASE], { maxBuffer: 1 << 26 });
+  execFileSync("tar", ["-x", "-C", folder], { input });
+  return { command: [Deno.execPath(), "run", "-A", `${folder}/main.ts`] };
+}
+
+for (const warmOne of ["old", "new"]) {
+  Deno.test(
+    `an old and a new agent copy, follow and redirect, the ${warmOne} one being warm`,
+    options,
+    async () => {
+      await using lab = new Lab();
+      const old = firstRelease(lab);
+      const [warmAs, coldAs] = warmOne === "old" ? [old, undefined] : [undefined, old];
+      const { deliver } = await lab.traffic();
+      const server = await lab.mapServer(
+        range(COUNT, (index) => entry(`${nth(index)}/24`, lab.etr)),
+      );
+      const warm = await lab.daemon(lab.sidecar(lab.b), warmAs);
+      await deliver(warm, DESTINATIONS.slice(0, COUNT / 2));
+      const cold = await lab.daemon(lab.sidecar(lab.a), coldAs);
+      await cold.until(({ recovery, cache }) =>
+        recovery.sources[0]?.state === "following" && cache.entries === COUNT / 2
+      );
+      await deliver(warm, DESTINATIONS);
+      await cold.until(({ cache }) => cache.entries === COUNT);
+      for (const { ttl } of await cold.query("cache")) {
+        assert.ok(ttl > 1430 && ttl <= 1440, `${ttl}`);
+      }
+
+      await Promise.all([server.stop(), cold.stop()]);
+      cold.configure({ bulk: { fetch: false } });
+      await cold.start();
+      assert.deepEqual(await deliver(cold, DESTINATIONS), new Set([lab.b]));
+    },
+  );
+}
+
+Deno.test(
+  "an old agent and an old ETR work with a new Map-Server, and a new agent with an old one",
+  options,
+  async () => {
+    await using lab = new Lab();
+    const old = firstRelease(lab);
+    const { deliver } = await lab.traffic();
+    const sites = [{ name: "site", key: "site", prefixes: ["10.0.0.0/8"] }];
+    for (const [serverAs, othersAs] of [[undefined, old], [old, undefined]]) {
+      const server = await lab.daemon(
+        { rloc: lab.server, server: { sites, bulk_allow: [lab.a] } },
+        serverAs,
+      );
+      const etr = await lab.daemon({
+        rloc: lab.etr,
+        database: [entry("10.0.0.0/16", lab.etr)],
+        map_servers: [{ address: lab.server, key: "site" }],
+      }, othersAs);
+      await server.until((status) => status.server.sessions === 1);
+      const agent = await lab.daemon(
+        lab.sidecar(lab.a, { resolvers: [{ address: lab.server }] }),
+        othersAs,
+      );
+      await agent.until(({ recovery }) => recovery.sources[0]?.state === "copied");
+      assert.deepEqual(await deliver(agent, DESTINATIONS), new Set([lab.a]));
+      await Promise.all([server, etr, agent].map((each) => each.stop()));
+    }
+  },
+);
