@@ -36,6 +36,8 @@ export class Etr {
   readonly #smr: SmrSender;
   readonly #strays: StrayPackets;
   readonly #away: AwayList;
+  /** By prefix of the database: its locators as a Map-Server last merged them. */
+  readonly #merged = new Map<string, readonly Address[]>();
   #database = new PrefixMap<Mapping>();
   #filters = false;
   #started = false;
@@ -59,7 +61,10 @@ export class Etr {
       const before = old.get(record.eid);
       return !before || !sameRecord(before, record);
     }).concat(old.values().filter(({ eid }) => !this.#database.get(eid)));
-    for (const { eid } of changed) this.#away.delete(eid);
+    for (const { eid } of changed) {
+      this.#away.delete(eid);
+      this.#merged.delete(eid.key);
+    }
     if (this.#started) this.#smr.announce(changed.map(({ eid }) => eid));
     this.#started = true;
 
@@ -190,7 +195,18 @@ export class Etr {
     const locators = record.ttl > 0 ? record.locators.addresses() : [];
     if (!own || locators.length === 0 || locators.some((each) => isAmong(own, each))) {
       this.#away.delete(record.eid);
-    } else if (this.#away.set(record, witness)) this.#smr.announce([record.eid]);
+      if (this.#database.get(record.eid)) this.#noteTwins(record.eid, locators);
+    } else if (this.#away.set(record, witness)) {
+      // Once is enough: whoever misses it goes on sending here, and is solicited for that.
+      this.#smr.announce([record.eid], false);
+    }
+  }
+
+  /** An ITR that asked while a twin was away would have nowhere to turn if we failed. */
+  #noteTwins(prefix: Prefix, locators: readonly Address[]): void {
+    const before = this.#merged.get(prefix.key) ?? this.#database.get(prefix)!.locators.addresses();
+    this.#merged.set(prefix.key, locators);
+    if (locators.some((each) => !isAmong(before, each))) this.#smr.announce([prefix], false);
   }
 
   #linkTo(address: Address): ServerLink | undefined {

@@ -27,7 +27,7 @@ const MAX_ROUND = 262_144;
 
 /** Changes that came together. */
 interface Batch {
-  readonly changed: Map<string, Prefix>;
+  readonly changed: Map<string, { readonly prefix: Prefix; readonly repeated: boolean }>;
   round: number;
   cancel: Cancel;
 }
@@ -63,14 +63,14 @@ export class SmrSender {
   }
 
   /** A round that is under way goes on, so that a stream of changes holds up none of them. */
-  announce(prefixes: readonly Prefix[]): void {
+  announce(prefixes: readonly Prefix[], repeated = true): void {
     if (prefixes.length === 0 || this.#batches.size >= MAX_BATCHES) return;
     if (!this.#gathering) {
       const batch = this.#gathering = { changed: new Map(), round: 0, cancel: () => {} };
       this.#batches.add(batch);
       this.#schedule(batch);
     }
-    for (const prefix of prefixes) this.#gathering.changed.set(prefix.key, prefix);
+    for (const prefix of prefixes) this.#gathering.changed.set(prefix.key, { prefix, repeated });
   }
 
   #schedule(batch: Batch): void {
@@ -98,7 +98,8 @@ export class SmrSender {
     const targets = new Map(this.#recent);
     for (const other of this.#others()) targets.set(other.rloc.key, other);
     let left = MAX_ROUND;
-    for (const changed of batch.changed.values()) {
+    for (const { prefix: changed, repeated } of batch.changed.values()) {
+      if (batch.round > 0 && !repeated) continue;
       for (const { rloc, eid } of targets.values()) {
         if (left-- === 0) return;
         host.stats.counters.smrs_sent += solicit(host, rloc, changed, eid);

@@ -53,7 +53,7 @@ export class Itr {
     this.#table = { view: cache, exactView: exactView(cache), journal: journalOf(cache) };
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
-      returned: (upstream) => this.#resolverReturned(upstream),
+      returned: (upstream, wasDown) => this.#resolverReturned(upstream, wasDown),
     });
     const resolver = this.resolver = new Resolver(context, resolvers, peers);
     const redirects = this.#redirects = new Redirects(context);
@@ -147,13 +147,16 @@ export class Itr {
     this.resolver.offerCache(this.context.cache.now());
   }
 
-  #resolverReturned(upstream: Upstream): void {
-    const { all } = this.resolvers;
-    this.resolver.resolverReturned();
-    this.recovery.resolverReturned(upstream);
-    if (all.length > 1 && upstream === all[0]) {
+  #resolverReturned(upstream: Upstream, wasDown: boolean): void {
+    const { resolver } = this;
+    this.freshness.resolverWasSilent();
+    if (upstream === this.resolvers.all[0] && resolver.stoodIn) {
+      resolver.stoodIn = false;
       this.freshness.hints.firstResolverReturned(upstream.settings.address);
     }
+    if (!wasDown) return;
+    resolver.resolverReturned();
+    this.recovery.resolverReturned(upstream);
   }
 
   #checkReadiness(): void {

@@ -94,11 +94,24 @@ export class MapResolver {
     const slot = registry.table.match(best.eid);
     const hides = hidesSite(settings, registry, slot);
     if (this.#siblings.pending || hides && standsIn(settings, registry, slot, eid)) {
-      return answer.map((record) => ({ ...record, ttl: SHORT_TTL }));
+      // Its more-specifics may safely outlive it, and are as good as ever.
+      const inside = answer.slice(0, -1).map((record) => ({
+        ...record,
+        ttl: this.#ttlOf(registry.table.find(record.eid)),
+      }));
+      return [...inside, { ...best, ttl: SHORT_TTL }];
     }
     if (!hides) return answer;
     const part = this.#uniformAround(eid);
     return [{ ...registry.recordAt(registry.table.match(part)), eid: part }];
+  }
+
+  /** The longest TTL with which a record outlives none of its more-specifics, and hides no site. */
+  #ttlOf(slot: number): number {
+    const registry = this.#registry;
+    if (hidesSite(this.#server.settings, registry, slot)) return SHORT_TTL;
+    const family = registry.table.slots(registry.table.prefixOf(slot));
+    return Math.min(...family.map((member) => registry.recordAt(member).ttl));
   }
 
   /** The ETR that answers for `eid`, unless the Map-Server must. */
@@ -115,10 +128,7 @@ export class MapResolver {
       return undefined;
     }
     const row = rows[(host.random() >>> 0) % rows.length];
-    // An ETR lists only what it has registered itself.
-    const complete = rows.length === 1 ||
-      registry.recordOf(row).locators.count === registry.recordAt(slot).locators.count;
-    if (!complete || !this.#knowsFamily(row) || this.#siblings.pending) return undefined;
+    if (!this.#knowsFamily(row) || this.#siblings.pending) return undefined;
     if (hidesSite(this.#server.settings, registry, slot)) return undefined;
     // Only a registered locator is signed; the source address of a Map-Register is not.
     const locators = registry.recordOf(row).locators.list()
@@ -129,19 +139,22 @@ export class MapResolver {
     return etr && !etr.equals(from) && !isAmong(host.rlocs, etr) ? etr : undefined;
   }
 
-  /** Whether the ETR of `row` registered all its more-specifics, and so can list them. */
+  /** An ETR lists only what it has registered itself. Whether that is all of the answer for `row`. */
   #knowsFamily(row: number): boolean {
     const registry = this.#registry;
     const { table } = registry;
-    const slot = registry.slotOf(row);
-    if (!table.hasMoreSpecifics(slot)) return true;
     const { id } = registry.registrantOf(row)!;
-    let count = 0;
-    for (const member of table.slots(table.prefixOf(slot))) {
-      const own = registry.answering(member).some((each) => registry.registrantOf(each)!.id === id);
-      if (!own || ++count > MAX_RECORDS) return false;
-    }
-    return true;
+    const knows = (slot: number): boolean => {
+      const rows = registry.answering(slot);
+      const own = rows.find((each) => registry.registrantOf(each)!.id === id);
+      return own !== undefined && (rows.length === 1 ||
+        registry.recordOf(own).locators.count === registry.recordAt(slot).locators.count);
+    };
+    const slot = registry.slotOf(row);
+    if (!table.hasMoreSpecifics(slot)) return knows(slot);
+    return table.slots(table.prefixOf(slot)).every((member, index) =>
+      index < MAX_RECORDS && knows(member)
+    );
   }
 
   #negative(eid: Eid): MappingRecord {

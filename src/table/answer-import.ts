@@ -6,7 +6,7 @@ import type { Mapping } from "../wire/record.ts";
 import { Origin } from "./cache-events.ts";
 import { importMessage } from "./cache-import.ts";
 import { NONE } from "./columns.ts";
-import { type MapCache, Mark } from "./map-cache.ts";
+import { lifetimeOf, type MapCache, Mark } from "./map-cache.ts";
 import { isProvisional, isVacancy, State } from "./standing.ts";
 
 export interface Answer {
@@ -44,7 +44,7 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
   const partial: Mapping[] = [];
   for (const record of records) {
     const weak = contested.has(record) || isProvisional(record) || record.locators.count === 0;
-    if (served.get(record)?.length === 0) continue;
+    if (served.has(record) ? served.get(record)!.length === 0 : isKnown(cache, record)) continue;
     if (weak && record.ttl > 0 && omitsMapping(cache, records, record)) partial.push(record);
     else whole.push(record);
   }
@@ -64,6 +64,13 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
       }
     }
   }
+}
+
+/** A more-specific shares the shortest TTL of its family, which is no reason to forget it sooner. */
+function isKnown(cache: MapCache, record: Mapping): boolean {
+  const slot = cache.table.find(record.eid);
+  return slot !== NONE && cache.standingOf(slot) === "confirmed" && record.ttl > 0 &&
+    cache.agreesWith(slot, record) && cache.expiryOf(slot) > cache.now() + lifetimeOf(record);
 }
 
 function familyOf(records: readonly Mapping[], best: Mapping): Mapping[] {

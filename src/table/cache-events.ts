@@ -37,6 +37,8 @@ export type Removal = "expired" | "evicted" | "withdrawn" | "lapsed" | "outdated
 export interface CacheListener {
   /** The entry can still be read. */
   leaving?(slot: number, cause: Removal): void;
+  /** The entry is about to be replaced by one that says otherwise. */
+  changing?(slot: number): void;
   /** These records were stored at time `now`. */
   learned?(records: readonly Mapping[], arrival: Arrival, now: number): void;
   /** The entry is no longer confirmed. `doubted` follows. */

@@ -66,7 +66,7 @@ export class CacheImport implements CacheListener {
       const record = records[i];
       const expires = now + (lifetimes ? lifetimes[i] : lifetimeOf(record));
       if (record.ttl === 0) this.#withdraw(record, lifetimes !== undefined);
-      else if (this.#add(record, expires, now)) taken.push(record);
+      else if (this.#add(record, expires, now, records)) taken.push(record);
     }
     for (const listener of this.#cache.listeners) listener.learned?.(taken, this.#arrival, now);
   }
@@ -85,9 +85,10 @@ export class CacheImport implements CacheListener {
     const lapsed = action === Action["send-map-request"];
     const inUse = cache.usesOf(slot) > 0 || cache.isEstablished(slot);
     const remove = (): void => {
-      if (!this.#decisive) return cache.remove(slot, "outdated");
-      cache.counters.corrections++;
-      cache.removeAlone(slot, lapsed ? "lapsed" : "withdrawn");
+      const parent = cache.table.parentOf(slot);
+      if (this.#decisive) cache.counters.corrections++;
+      cache.removeAlone(slot, !this.#decisive ? "outdated" : lapsed ? "lapsed" : "withdrawn");
+      if (!this.#decisive && parent !== NONE) cache.lower(parent, "challenge", eid);
     };
     this.#withdrawing = true;
     if (this.#decisive) {
@@ -101,7 +102,7 @@ export class CacheImport implements CacheListener {
     this.#withdrawing = false;
   }
 
-  #add(record: Mapping, expires: number, now: number): boolean {
+  #add(record: Mapping, expires: number, now: number, message: readonly Mapping[]): boolean {
     const cache = this.#cache;
     const { table } = cache;
     let match = table.match(record.eid);
@@ -123,7 +124,7 @@ export class CacheImport implements CacheListener {
       return false;
     }
 
-    if (slot !== NONE && this.#decisive) this.#count(slot, record);
+    if (slot !== NONE) this.#replace(slot, record);
     if (this.#decisive && this.#arrival.current) this.#clearInterim(record);
     const stored = slot !== NONE || cache.size < maxEntries
       ? cache.store(record, expires, now, this.#arrival)
@@ -136,19 +137,17 @@ export class CacheImport implements CacheListener {
       return false;
     }
     this.#lost?.delete(record.eid);
-    if (this.#decisive && this.#standsIn(record, stored)) cache.mark(stored, Mark.interim);
+    if (this.#decisive && this.#standsIn(record, message)) cache.mark(stored, Mark.interim);
     return true;
   }
 
-  #standsIn(record: Mapping, slot: number): boolean {
-    const cache = this.#cache;
+  #standsIn(record: Mapping, message: readonly Mapping[]): boolean {
     if (!isProvisional(record)) return false;
     // A default route that lasts a minute is how a Map-Server answers for an empty site.
     if (record.locators.count > 0) return this.#arrival.interim === true || record.eid.length === 0;
     // A hole in a mapping is meant to stay, even if it shares that mapping's short TTL.
-    const parent = cache.table.parentOf(slot);
-    return isVacancy(record) &&
-      (parent === NONE || !cache.isPositive(parent) || cache.hasMark(parent, Mark.interim));
+    return this.#arrival.origin === Origin["map-reply"] && isVacancy(record) &&
+      !message.some(({ eid, locators }) => locators.count > 0 && eid.covers(record.eid));
   }
 
   /** What stood in for parts of `record` would otherwise hide it. */
@@ -162,10 +161,12 @@ export class CacheImport implements CacheListener {
     }
   }
 
-  #count(slot: number, record: Mapping): void {
+  #replace(slot: number, record: Mapping): void {
     const cache = this.#cache;
-    if (cache.hasMark(slot, Mark.interim)) return;
-    if (!cache.agreesWith(slot, record)) cache.counters.corrections++;
+    const agrees = cache.agreesWith(slot, record);
+    if (!agrees) { for (const listener of cache.listeners) listener.changing?.(slot); }
+    if (!this.#decisive || cache.hasMark(slot, Mark.interim)) return;
+    if (!agrees) cache.counters.corrections++;
     else if (this.#arrival.current && cache.standingOf(slot) !== "confirmed") {
       cache.counters.confirmations++;
     }

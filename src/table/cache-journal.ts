@@ -15,7 +15,9 @@ export function journalOf(cache: MapCache): Journal {
       // A copy that our resolver does not know may be right by the resolver of its source.
       const news = isFirstHand(cache.originOf(slot)) || cache.stateOf(slot) === State.solicited;
       if (!news || cause !== "withdrawn" && cause !== "lapsed") return;
-      journal.append(cache.table.prefixOf(slot), cause);
+      // An SMR ends a mapping here whatever the mapping system knows, but a peer has had none.
+      const certain = cause === "withdrawn" && cache.now() >= cache.forgetfulUntil;
+      journal.append(cache.table.prefixOf(slot), certain ? "withdrawn" : "lapsed");
     },
     learned(records, { origin, quiet }): void {
       if (!isFirstHand(origin) || quiet) return;

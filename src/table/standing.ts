@@ -58,6 +58,6 @@ export function isVacancy(record: MappingRecord): boolean {
   return isProvisional(record) && record.locators.count === 0 && record.action < Action.drop;
 }
 
-export function asProvisionalIfNegative(record: Mapping): Mapping {
-  return record.locators.count === 0 && record.ttl > 0 ? { ...record, ttl: SHORT_TTL } : record;
+export function asProvisional(record: Mapping): Mapping {
+  return { ...record, ttl: Math.min(record.ttl, SHORT_TTL) };
 }

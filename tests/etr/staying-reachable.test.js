@@ -80,3 +80,13 @@ for (const reliable of [true, false]) {
     }
   });
 }
+
+Deno.test("an ITR that asked while a twin was away learns of it when it joins", () => {
+  const fabric = new Fabric();
+  fabric.router(ETR, [SUBNET]);
+  const xtr = plainXtr(fabric);
+  const flows = Array(20).fill(HOST);
+  fabric.traffic(xtr, flows, 2000);
+  fabric.router(OTHER_ETR, [SUBNET]);
+  assert.deepEqual(Object.keys(fabric.traffic(xtr, flows, 1000)).sort(), [ETR, OTHER_ETR]);
+});

@@ -58,5 +58,4 @@ export async function changesUnderTraffic(startSender) {
   const { counters: before } = await agent.status();
   await allArrive("after the withdrawal");
   assert.equal((await agent.status()).counters.native - before.native, 4 * COUNT);
-  if (Deno.env.get("SHOW")) console.log({ acrossRestart, acrossMove, acrossWithdrawal });
 }

@@ -13,6 +13,8 @@ const WEIGHT = 100;
 
 /** RFC 9301 section 5.3 allows one request a second for an EID. */
 const RETRY = 1000;
+/** The same section demands this pause after ten retries. */
+const RETRY_PAUSE = 30_000;
 const SMR_TRIES = 3;
 
 /** A locator is down after three probes, 5 s apart, which are Open Overlay Router's defaults. */
@@ -27,12 +29,12 @@ export class ModelXtr {
 
   /**
    * With `missesToProxy` it sends a packet to its Proxy-ETR while it waits for a mapping. It keeps a
-   * mapping for `ttlShare` of its TTL.
+   * mapping for `ttlShare` of its TTL, and a `shift` puts each flow on the next locator.
    */
   constructor(
     world,
     address,
-    { resolvers, proxyEtr, missesToProxy = true, ttlShare = 1, own = "198.51.100.1" },
+    { resolvers, proxyEtr, missesToProxy = true, ttlShare = 1, shift = 0, own = "198.51.100.1" },
   ) {
     Object.assign(this, {
       world,
@@ -40,6 +42,7 @@ export class ModelXtr {
       proxyEtr: ip(proxyEtr),
       missesToProxy,
       ttlShare,
+      shift,
     });
     this.resolvers = resolvers.map(ip);
     this.own = eid(own);
@@ -74,7 +77,7 @@ export class ModelXtr {
       const choices = up.length > 0 ? up : entry.locators;
       // The agent's hash, so that a flow depends on the same locator with and without it.
       const point = mix(flowHash(datagram, DATA_HEADER, datagram.length - DATA_HEADER), 1) >>> 2;
-      to = choices[Math.floor(point / WEIGHT) % choices.length].address;
+      to = choices[(Math.floor(point / WEIGHT) + this.shift) % choices.length].address;
     } else if (entry ? entry.action === Action["natively-forward"] : this.missesToProxy) {
       to = this.proxyEtr;
     }
@@ -114,7 +117,7 @@ export class ModelXtr {
 
   #transmit(request) {
     const { eid, nonce, smrInvoked } = request;
-    request.sentAt = this.world.now;
+    request.sentAt = this.world.now + (request.tries % 11 === 10 ? RETRY_PAUSE : 0);
     const resolver = this.resolvers[request.tries++ % this.resolvers.length];
     this.#send(resolver, ecm(this, eid, { nonce, smrInvoked, sourceEid: this.own }));
   }
@@ -130,9 +133,13 @@ export class ModelXtr {
     if (!request || request.answered) return;
     request.answered = true;
     const before = this.entries;
-    const replaced = this.match(request.eid);
+    const held = this.match(request.eid);
+    const overridden = held?.locators.length > 0 && held.eid.length < request.eid.length &&
+      records.every(({ eid }) => eid.length > held.eid.length);
+    // RFC 9301 section 5.5: a more-specific only overrides, and nothing stays that hides a gap.
+    const replaced = ({ eid }) => held && !overridden && eid.covers(held.eid);
     this.entries = before.filter((entry) =>
-      entry !== replaced && !records.some(({ eid }) => eid.equals(entry.eid))
+      !replaced(entry) && !records.some(({ eid }) => eid.equals(entry.eid))
     );
     for (const { eid, ttl, action, locators } of records.filter(({ ttl }) => ttl > 0)) {
       const known = before.find((entry) => entry.eid.equals(eid))?.locators ?? [];

@@ -23,13 +23,17 @@ function setUp(maxEntries = 1000) {
   return { clock, cache, learn, route };
 }
 
-/** Mappings in which each prefix has a locator of its own. */
+/** Each prefix has a locator of its own. A default route for one minute would not be passed on. */
 const tables = fc.uniqueArray(fc.tuple(prefixes, fc.integer({ min: 1, max: 5 })), {
   selector: ([{ key }]) => key,
   maxLength: 30,
   size: "max",
 })
-  .map((all) => all.map(([prefix, ttl], index) => record(prefix, nth(index, 1), ttl)));
+  .map((all) =>
+    all.map(([prefix, ttl], index) =>
+      record(prefix, nth(index, 1), prefix.length > 0 ? ttl : ttl + 1)
+    )
+  );
 
 function assertRoutesRight(cache, truth) {
   for (const host of truth.map(({ eid }) => eid.firstHost())) {

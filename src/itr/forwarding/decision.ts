@@ -99,7 +99,12 @@ export class Decider {
     return this.#decide(destination, flow, source, this.#weigh, avoid);
   }
 
-  /** The same for a packet that is only imagined, and so starts no probe. */
+  /** The Proxy-ETR for a packet that no mapping was found for. */
+  lastResort(flow: number, avoid?: Address): Address | undefined {
+    return chooseProxyEtr(this.#context.settings.proxyEtrs, flow, this.#weigh, avoid);
+  }
+
+  /** Like `decide`, for a packet that is only imagined, and so starts no probe. */
   foresee(destination: Prefix, flow: number, source: Source): Readonly<Decision> {
     return this.#decide(destination, flow, source, this.#isUp);
   }

@@ -100,7 +100,7 @@ export class Forwarder implements CacheListener {
     this.#stats = context.host.stats;
     this.#parts = parts;
     this.#egress = new Egress(context, parts.plane);
-    this.#held = new HoldQueue(context, () => drops.unresolved++);
+    this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
     this.#quarantine = new HoldQueue(context, () => drops.untrusted_source++);
     context.cache.listeners.add(this);
   }
@@ -187,6 +187,24 @@ export class Forwarder implements CacheListener {
     const destination = this.#destinationOf(packet);
     return this.#carryOut(packet, destination, this.#decide(packet, destination));
   };
+
+  /** Nothing has turned up for a held packet, so the Proxy-ETR is its last chance. */
+  #giveUp(packet: Packet): void {
+    const last = this.#parts.decider.lastResort(
+      packet.flow,
+      isRedirect(packet) ? undefined : packet.sender,
+    );
+    const known = this.#context.cache.peek(this.#destinationOf(packet)) !== NONE;
+    if (last && !known) this.#toProxyEtr(packet, last);
+    else this.#stats.drops.unresolved++;
+  }
+
+  #toProxyEtr(packet: Packet, to: Address): void {
+    const { counters, drops } = this.#stats;
+    if (packet.sender && this.#loops.returns(packet, this.#context.host.clock.now())) {
+      drops.proxy_loop++;
+    } else if (this.#egress.tunnel(packet, to, NO_NONCE)) counters.native++;
+  }
 
   #load(
     bytes: Uint8Array,
@@ -283,9 +301,7 @@ export class Forwarder implements CacheListener {
         }
         break;
       case "proxy-etr":
-        if (packet.sender && this.#loops.returns(packet, this.#context.host.clock.now())) {
-          drops.proxy_loop++;
-        } else if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.native++;
+        this.#toProxyEtr(packet, to!);
         break;
       case "native":
         counters.native++;

@@ -25,13 +25,13 @@ export class HoldQueue<T extends Held> {
   size = 0;
 
   readonly #context: Context;
-  readonly #onExpiry: () => void;
+  readonly #onExpiry: (packet: T) => void;
   readonly #lines = new PrefixMap<Line<T>>();
   readonly #timer: Timer;
   #bytes = 0;
 
   /** `onExpiry` is called for each packet that has waited too long. */
-  constructor(context: Context, onExpiry: () => void) {
+  constructor(context: Context, onExpiry: (packet: T) => void) {
     this.#context = context;
     this.#onExpiry = onExpiry;
     this.#timer = new Timer(context.host.clock, () => this.#expire());
@@ -75,9 +75,9 @@ export class HoldQueue<T extends Held> {
   #expire(): void {
     const { host, settings } = this.#context;
     const oldest = host.clock.now() - settings.hold.time;
-    this.release(({ since }) => {
-      if (since <= oldest) this.#onExpiry();
-      return since <= oldest;
+    this.release((packet) => {
+      if (packet.since <= oldest) this.#onExpiry(packet);
+      return packet.since <= oldest;
     });
     if (this.size > 0) this.#timer.start(TICK);
   }

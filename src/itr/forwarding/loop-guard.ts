@@ -10,7 +10,9 @@ const HASHED_BYTES = 64;
 
 /** A ring of two is refused outright. Less than this is the same bytes by another path. */
 const SHORTEST_LAP = 3;
-const LONGEST_LAP_TIME = 1000;
+
+/** Each agent of the ring may hold the packet for a few seconds. */
+const LONGEST_LAP_TIME = 30_000;
 
 export class LoopGuard {
   readonly #hashes = new Int32Array(SLOTS);

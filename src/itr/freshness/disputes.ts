@@ -66,8 +66,7 @@ export class Disputes {
       this.#open.set(slot, dispute);
     }
     // No restart explains it any more, and nobody has spoken for the mapping.
-    const hopeless = now - dispute.since > REGISTRATION_GRACE && !established &&
-      !cache.hasMark(slot, Mark.vouched);
+    const hopeless = now - dispute.since > REGISTRATION_GRACE && !established;
     if (hopeless) return false;
     dispute.objection = objection;
     dispute.concede = concede;
@@ -91,7 +90,7 @@ export class Disputes {
       if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;
       if (finding === "vouched") {
         cache.forgetfulUntil = Math.max(cache.forgetfulUntil, dispute.since + REGISTRATION_GRACE);
-        return cache.mark(slot, Mark.vouched);
+        return cache.mark(slot, Mark.vouched | Mark.established);
       }
       cache.unmark(slot, Mark.vouched);
       if (this.#loses(slot, dispute, finding, locatorsToAsk(mapping))) dispute.concede();

@@ -68,7 +68,6 @@ export class Freshness {
     // A Map-Server that returns may be empty until its ETRs have registered again.
     cache.staleUntil = outage ? Infinity : cache.now() + REGISTRATION_GRACE;
     if (outage) return;
-    cache.forgetfulUntil = cache.staleUntil;
     this.confirmer.reset();
     this.errands.resume();
     this.hints.outageEnded();
@@ -76,8 +75,13 @@ export class Freshness {
 
   /** The followed Map-Server has gone, so changes go unheard; and it may come back empty. */
   streamBroke(): void {
+    this.resolverWasSilent();
+    this.keeper.recheckAll();
+  }
+
+  /** It may have restarted. */
+  resolverWasSilent(): void {
     const { cache } = this.#context;
     cache.forgetfulUntil = cache.now() + REGISTRATION_GRACE;
-    this.keeper.recheckAll();
   }
 }

@@ -74,11 +74,11 @@ export class Hints {
     }));
   }
 
-  /** The first resolver is back, and may know what those that stood in for it have denied. */
+  /** The first resolver is back, and may know better than those that stood in for it. */
   firstResolverReturned(address: Address): void {
     const { cache } = this.#context;
     this.#walks.add(this.#everyEntry((slot) => {
-      if (cache.isPositive(slot) || cache.sourceOf(slot)?.equals(address)) return;
+      if (cache.sourceOf(slot)?.equals(address)) return;
       if (cache.standingOf(slot) === "confirmed") cache.lower(slot, "doubt");
     }));
   }

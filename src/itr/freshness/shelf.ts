@@ -73,7 +73,7 @@ export class Shelf implements CacheListener {
       expires,
       until,
       backoff: new Backoff(),
-      wasAway: false,
+      wasAway: cache.hasDispute(slot) && cause === "lapsed",
       watchedUntil,
     };
     this.#shelved.set(mapping.eid, shelved);

@@ -68,7 +68,7 @@ function* restore(
     const { told } = keeper.of(xtr);
     if (keeper.full || told.table.find(prefix) >= 0) continue;
     if (own instanceof Prefix) told.ownEids.set(own.instance, own);
-    told.set(prefix, digest, -Infinity, until);
+    told.set(prefix, digest, -Infinity, until, true);
     live++;
   }
   yield live;

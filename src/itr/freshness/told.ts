@@ -14,22 +14,34 @@ export class Told {
   #digests = new Int32Array(0);
   #since = new Float64Array(0);
   #until = new Float64Array(0);
+  #sure = new Uint8Array(0);
   #hand = 0;
 
   constructor(xtr: Address) {
     this.xtr = xtr;
   }
 
-  set(prefix: Prefix, digest: number, since: number, until: number): void {
+  set(prefix: Prefix, digest: number, since: number, until: number, sure: boolean): void {
     const slot = this.table.insert(prefix);
     if (slot >= this.#digests.length) {
       this.#digests = withRow(this.#digests, slot);
       this.#since = withRow(this.#since, slot);
       this.#until = withRow(this.#until, slot);
+      this.#sure = withRow(this.#sure, slot);
     }
     this.#digests[slot] = digest;
     this.#since[slot] = since;
     this.#until[slot] = until;
+    this.#sure[slot] = Number(sure);
+  }
+
+  /** It was confirmed when it was told, and nothing has contradicted it. */
+  isSure(slot: number): boolean {
+    return this.#sure[slot] === 1;
+  }
+
+  unsettle(slot: number): void {
+    this.#sure[slot] = 0;
   }
 
   digestOf(slot: number): number {

@@ -9,7 +9,7 @@ import {
 import { NONE } from "../../table/columns.ts";
 import { lifetimeOf, Mark } from "../../table/map-cache.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { isProvisional, isVacancy } from "../../table/standing.ts";
+import { isVacancy, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
 import { Prefix } from "../../wire/prefix.ts";
@@ -27,6 +27,7 @@ export interface Kept {
   readonly smrs: XtrSmrs;
 }
 
+const DAY = 1440 * MINUTE;
 const MAX_OWN_EIDS = 4096;
 const MAX_WATCHED = 256;
 const WATCH_INTERVAL = 1500;
@@ -80,37 +81,42 @@ export class XtrKeeper implements CacheListener {
   }
 
   /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
-  tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid): void {
+  tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid, refresh = false): void {
     const { told, smrs } = this.of(xtr);
     const { table, ownEids } = told;
     const now = this.#context.cache.now();
     if (own instanceof Prefix && ownEids.size < MAX_OWN_EIDS) ownEids.set(own.instance, own);
     smrs.settle(asked);
-    const widest = Math.min(...answer.map(({ eid }) => eid.length));
     const replaced = table.match(asked);
-    const until = replaced === NONE ? now : told.until(replaced);
-    if (replaced !== NONE && table.lengthOf(replaced) > widest) table.remove(replaced);
+    const { length } = replaced === NONE ? asked : table.prefixOf(replaced);
+    if (
+      replaced !== NONE && answer.every(({ eid }) => eid.length !== length) &&
+      answer.some(({ eid }) => eid.length < length)
+    ) {
+      table.remove(replaced);
+    }
     const { full } = this;
     for (const record of answer) {
-      if (full && table.find(record.eid) === NONE) continue;
-      // An xTR that ignores a TTL of 0 keeps that entry for as long as it would have.
-      told.set(
-        record.eid,
-        digestOf(record),
-        now,
-        record.ttl > 0 ? now + lifetimeOf(record) : until,
-      );
+      const [held, digest] = [table.find(record.eid), digestOf(record)];
+      if (full && held === NONE) continue;
+      // Open Overlay Router starts an entry's first TTL again when it refreshes that entry.
+      const kept = refresh && held !== NONE
+        ? Math.min(told.until(held) - told.since(held), DAY)
+        : 0;
+      const sure = held !== NONE && told.isSure(held) && told.digestOf(held) === digest ||
+        this.#isSure(record);
+      told.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), sure);
     }
     this.revision++;
   }
 
-  /** Whether an xTR was promised the entry in `slot` for longer than an unconfirmed answer lasts. */
+  /** Whether an xTR holds the entry in `slot` as confirmed. */
   reliesOn(slot: number): boolean {
     const { cache } = this.#context;
     const now = cache.now();
     return this.xtrs.some(({ told }) => {
       const held = told.match(cache.table.prefixOf(slot), now);
-      return held !== NONE && told.until(held) > now + MINUTE &&
+      return held !== NONE && told.isSure(held) &&
         told.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
     });
   }
@@ -176,15 +182,13 @@ export class XtrKeeper implements CacheListener {
     }
   }
 
+  changing(slot: number): void {
+    this.#eachFrom(slot, ({ told }, held) => told.unsettle(held));
+  }
+
   leaving(slot: number, cause: Removal): void {
-    if (cause === "expired" || cause === "evicted" || this.xtrs.length === 0) return;
-    const gone = this.#context.cache.recordWithTtl(slot, 0);
-    const digest = digestOf(gone);
-    for (const { told, smrs } of this.xtrs) {
-      this.#walks.add(this.#each(told, gone.eid, (held) => {
-        if (told.digestOf(held) === digest) smrs.add(told.table.prefixOf(held));
-      }));
-    }
+    if (cause === "expired" || cause === "evicted") return;
+    this.#eachFrom(slot, ({ told, smrs }, held) => smrs.add(told.table.prefixOf(held)));
   }
 
   learned(records: readonly Mapping[], arrival: Arrival): void {
@@ -206,13 +210,13 @@ export class XtrKeeper implements CacheListener {
       const before = told.digestOf(held);
       if (before === digestOf(record)) return;
       // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
-      const weak = isVacancy(record) ||
-        isProvisional(record) && told.table.lengthOf(held) > eid.length;
+      const omits = record.locators.count > 0 && told.table.lengthOf(held) > eid.length;
+      const weak = isVacancy(record) || omits && told.isSure(held);
       if (weak && !isNegativeDigest(before)) return;
       if (!certain) return this.#errands.add(named);
       smrs.add(named);
       // Each change is announced once, whatever the xTR then asks for.
-      told.set(named, digestOf(record), -Infinity, told.until(held));
+      told.set(named, digestOf(record), -Infinity, told.until(held), false);
     };
     const covering = told.match(eid, cache.now());
     if (covering !== NONE && told.table.lengthOf(covering) < eid.length) check(covering, eid);
@@ -222,6 +226,25 @@ export class XtrKeeper implements CacheListener {
       const slot = cache.table.match(prefix);
       if (slot !== NONE && cache.table.lengthOf(slot) === eid.length) check(held, prefix);
     }));
+  }
+
+  #isSure({ eid }: Mapping): boolean {
+    const { cache } = this.#context;
+    const slot = cache.table.match(eid);
+    return slot !== NONE && !cache.hasMark(slot, Mark.interim) &&
+      (cache.isEstablished(slot) || cache.stateOf(slot) === State.followed);
+  }
+
+  /** Visits what the xTRs hold that came from the entry in `slot`. */
+  #eachFrom(slot: number, visit: (kept: Kept, held: number) => void): void {
+    if (this.xtrs.length === 0) return;
+    const entry = this.#context.cache.recordWithTtl(slot, 0);
+    const digest = digestOf(entry);
+    for (const kept of this.xtrs) {
+      this.#walks.add(this.#each(kept.told, entry.eid, (held) => {
+        if (kept.told.digestOf(held) === digest) visit(kept, held);
+      }));
+    }
   }
 
   #recheck(told: Told, within?: Prefix): void {

@@ -39,7 +39,8 @@ export class Upstream {
 export interface ResolverEvents {
   /** The last resolver has gone down, or the first has come back. */
   outageChanged(outage: boolean): void;
-  returned(upstream: Upstream): void;
+  /** It answers again, after it was down or under suspicion. */
+  returned(upstream: Upstream, wasDown: boolean): void;
 }
 
 export class ResolverSet {
@@ -94,14 +95,15 @@ export class ResolverSet {
 
   heard(upstream: Upstream): void {
     const { host } = this.#context;
-    const wasDown = upstream.state === "down";
+    const before = upstream.state;
     this.heardAt = upstream.heardAt = host.clock.now();
     upstream.state = "up";
     upstream.check = undefined;
-    if (!wasDown) return;
-    host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);
-    this.#updateOutage();
-    this.#events.returned(upstream);
+    if (before === "down") {
+      host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);
+      this.#updateOutage();
+    }
+    if (before !== "up") this.#events.returned(upstream, before === "down");
   }
 
   /** A request sent at `sentAt` got no reply. */

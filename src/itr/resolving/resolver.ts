@@ -8,7 +8,7 @@ import { type Arrival, type CacheListener, Origin } from "../../table/cache-even
 import { importMessage } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { asProvisionalIfNegative, isVacancy } from "../../table/standing.ts";
+import { asProvisional, isVacancy } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import { type Eid, eidSize } from "../../wire/afi.ts";
 import { ECM_OVERHEAD } from "../../wire/ecm.ts";
@@ -46,6 +46,9 @@ const PACE = 5;
 const REQUEST_HEADER = 38;
 
 export class Resolver implements CacheListener {
+  /** A resolver other than the first has answered while that was silent. Its reader clears it. */
+  stoodIn = false;
+
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
   readonly #peers: PeerList;
@@ -162,8 +165,9 @@ export class Resolver implements CacheListener {
   #answered(batch: Batch, target: Target, reply: readonly Mapping[]): void {
     // The first resolver lives, and may only have waited for an ETR that another does not know.
     const [first] = this.#resolvers.all;
-    const standsIn = target instanceof Upstream && target !== first && first?.state !== "down";
-    const records = standsIn ? reply.map(asProvisionalIfNegative) : reply;
+    const standsIn = target instanceof Upstream && target !== first;
+    const records = standsIn && first?.state === "up" ? reply.map(asProvisional) : reply;
+    this.stoodIn ||= standsIn && records === reply;
     const about = ({ eid }: Lookup): Mapping[] => records.filter((each) => overlaps(each.eid, eid));
     const answered = batch.lookups.filter(({ eid }) => records.some((r) => overlaps(r.eid, eid)));
     const others = target instanceof Upstream ? this.#resolvers.othersThan(target) : [];

@@ -3,8 +3,10 @@
 import { answerFrom } from "../../table/answer.ts";
 import type { MapCache } from "../../table/map-cache.ts";
 import { SHORT_TTL } from "../../table/standing.ts";
+import type { Address } from "../../wire/address.ts";
+import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Mapping } from "../../wire/record.ts";
+import { type Mapping, mapping } from "../../wire/record.ts";
 import { overlaps } from "./query.ts";
 
 /** An entry is news for this long: the least time between two requests for it. */
@@ -51,8 +53,20 @@ export function answerIn(reply: readonly Mapping[], eid: Prefix): Mapping[] {
  * locators and keeps its TTL. To any other xTR, that record's TTL of 0 says to drop the entry.
  */
 export function asRefresh(answer: readonly Mapping[], held: Prefix | undefined): Mapping[] {
-  const best = held && answer.find(({ eid }) => eid.covers(held));
-  if (!best || best.eid.equals(held)) return answer.toReversed();
-  const eid = Object.assign(held.masked(), { wrapped: best.eid.wrapped });
-  return [{ ...best, eid, ttl: 0 }, ...answer.toReversed()];
+  const records = answer.toReversed();
+  if (!held) return records;
+  const best = answer.find(({ eid }) => eid.covers(held));
+  if (best?.eid.equals(held) && best.locators.count > 0) return records;
+  const eid = Object.assign(held.masked(), { wrapped: records[0].eid.wrapped });
+  return [{ ...best ?? mapping(eid, 0), eid, ttl: 0 }, ...records];
+}
+
+/**
+ * Open Overlay Router drops the packets of a mapping that it is left without locators for. With the
+ * agent as its locator they go wherever they should, as they would through the Proxy-ETR.
+ */
+export function throughAgent([first, ...rest]: readonly Mapping[], agent: Address): Mapping[] {
+  if (first.ttl > 0 || first.locators.count > 0) return [first, ...rest];
+  const locators = LocatorSet.of([{ address: agent, priority: 1, weight: 100 }]);
+  return [{ ...first, action: 0, locators }, ...rest];
 }

@@ -8,15 +8,16 @@ import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
 import { Mark } from "../../table/map-cache.ts";
-import { SHORT_TTL, State } from "../../table/standing.ts";
-import type { Prefix } from "../../wire/prefix.ts";
+import { asProvisional, SHORT_TTL, State } from "../../table/standing.ts";
+import { ofFamily } from "../../wire/address.ts";
+import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import { Need } from "./lookup.ts";
 import type { Resolver } from "./resolver.ts";
 import type { ResolverSet } from "./resolver-set.ts";
-import { answerIn, asRefresh, confirmedAnswer, shortAnswer } from "./xtr-answers.ts";
+import { answerIn, asRefresh, confirmedAnswer, shortAnswer, throughAgent } from "./xtr-answers.ts";
 
 /** A request, and how many of its EIDs are still to be answered. */
 interface Exchange {
@@ -178,14 +179,12 @@ export class XtrRequests {
       if (answer.every(({ locators }) => locators.count === 0)) {
         answer = this.#ownAnswer(eid, this.#roomFor(exchange)) ?? answer;
       }
-      if (request.smrInvoked) {
-        answer = asRefresh(
-          answer,
-          keeper.of(path.to).told.table.find(eid) === NONE ? undefined : eid,
-        );
-      }
+      // Open Overlay Router always names a source EID.
+      const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
+        keeper.of(path.to).told.table.find(eid) !== NONE;
+      if (request.smrInvoked) answer = asRefresh(answer, refreshes ? eid : undefined);
       if (keeper.full) {
-        answer = answer.map((each) => ({ ...each, ttl: Math.min(each.ttl, SHORT_TTL) }));
+        answer = answer.map(asProvisional);
       }
       const slot = cache.peek(eid.firstHost());
       // The xTR forwards by this entry from now on. Only what it asks unbidden speaks of traffic.
@@ -193,8 +192,8 @@ export class XtrRequests {
       if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {
         keeper.watch(eid);
       }
-      keeper.tell(path.to, eid, answer, request.sourceEid);
-      return answer;
+      keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
+      return refreshes ? throughAgent(answer, ofFamily(host.rlocs, path.to.family)!) : answer;
     });
     exchange.open -= answers.length;
     if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;

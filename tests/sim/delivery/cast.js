@@ -64,7 +64,7 @@ export class Cast {
     return this.servers.some(({ running, agent: { server: { registry } } }) =>
       running &&
       registry.answering(registry.table.match(eid)).some((row) =>
-        !registry.isLive(row) &&
+        (!registry.isLive(row) || where[0] === "native" && registry.registrantOf(row).address) &&
         !where.some((etr) => this.etrs[etr]?.address.equals(registry.registrantOf(row).address))
       )
     );
@@ -130,14 +130,14 @@ export class Cast {
     const xtr = (more) =>
       new ModelXtr(world, xtrAddress, { missesToProxy, own: sourceOf(index), ...more });
     if (!this.withAgents) {
-      return { xtr: xtr({ resolvers, proxyEtr: PROXY_ETR, ttlShare: this.plan.ttlShare }) };
+      return { xtr: xtr({ resolvers, proxyEtr: PROXY_ETR, ...this.plan.variant }) };
     }
     const config = {
       rloc,
       state_dir: stateDir ? "state" : undefined,
       proxy_etrs: [PROXY_ETR],
       // Probing the peers at the default rate would take most of the run's time.
-      peers: { key: "peer", ready_after: "1s", probe_interval: "2s", dead_after: "5s" },
+      peers: { key: "peer", ready_after: "1s", probe_interval: "600ms", dead_after: "1300ms" },
       resolvers: resolvers.map((address) => ({ address, bulk })),
     };
     if (role === "sidecar") {

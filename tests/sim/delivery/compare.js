@@ -16,10 +16,11 @@ const SETTLING = 6 * MINUTE;
 const LISTENING = MINUTE;
 
 /**
- * A TTL that ends just after a change is luck, and so is one that ends just before. A flow that does
- * worse with agents is therefore also compared with plain xTRs that ask again somewhat earlier.
+ * It is luck whether a TTL ends just before a change or just after it, and which of two locators a
+ * flow is on when one dies. A flow that does worse with agents is therefore also compared with plain
+ * xTRs that ask again somewhat earlier, or that choose the other locator.
  */
-const OTHER_TTL_SHARES = range(19, (index) => 0.975 - index * 0.025);
+const VARIANTS = range(20, (index) => ({ ttlShare: 1 - index * 0.025, shift: (index + 1) % 2 }));
 
 /** Throws a `Violation`, or returns the seconds of traffic, and those without delivery. */
 export function compare(seed) {
@@ -30,8 +31,8 @@ export function compare(seed) {
     const isWorse = ({ lost, lostPlain }) => lost > lostPlain + ALLOWANCE;
     let worse = range(times.length).filter((flow) => isWorse(times[flow]));
     const byLuck = Number(worse.length > 0);
-    for (const ttlShare of OTHER_TTL_SHARES) {
-      const other = worse.length > 0 && new Play({ ...plan, ttlShare }, false).run();
+    for (const variant of VARIANTS) {
+      const other = worse.length > 0 && new Play({ ...plan, variant }, false).run();
       worse = worse.filter((flow) => isWorse(timesOf(ours, other, flow)));
     }
     for (const flow of worse) {
