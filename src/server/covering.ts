@@ -19,9 +19,11 @@ export function hidesSite(
   if (siteByPrefix.size === 0) return false;
   const cursor = siteByPrefix.table.cursor(registry.table.prefixOf(slot));
   for (let count = 0, inner = cursor.next(); inner !== NONE; inner = cursor.next()) {
+    // A static mapping for just a site's prefix is the operator's word on that site.
+    if (siteByPrefix.table.lengthOf(inner) === registry.table.lengthOf(slot)) break;
     if (siteByPrefix.at(inner)!.name === siteOf(registry, slot)) continue;
     const own = registry.table.find(siteByPrefix.table.prefixOf(inner));
-    if (own === NONE || siteOf(registry, own) === undefined || ++count > MAX_CHECKED) return true;
+    if (own === NONE || ++count > MAX_CHECKED) return true;
   }
   return false;
 }
@@ -34,7 +36,7 @@ export function standsIn(
   eid: Prefix,
 ): boolean {
   const inner = siteByPrefix.table.match(eid.firstHost());
-  return inner !== NONE && siteByPrefix.table.lengthOf(inner) >= registry.table.lengthOf(slot) &&
+  return inner !== NONE && siteByPrefix.table.lengthOf(inner) > registry.table.lengthOf(slot) &&
     siteByPrefix.at(inner)!.name !== siteOf(registry, slot);
 }
 

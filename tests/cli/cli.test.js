@@ -125,7 +125,7 @@ Deno.test("peers, status and cache print tables and JSON", async () => {
   assert.match(
     (await a.cli("cache")).stdout,
     new RegExp(
-      `^\\[7\\]2001:db8::/32 +\\S+ +map-reply ${lab.server} +1 +${lab.etr} \\(1/100\\)$`,
+      `^\\[7\\]2001:db8::/32 +\\S+ +confirmed +map-reply ${lab.server} +1 +${lab.etr} \\(1/100\\)$`,
       "m",
     ),
   );

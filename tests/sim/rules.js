@@ -1,5 +1,6 @@
 /** The rules that must hold at every moment of a simulation, whatever its faults. */
 
+import { NONE } from "../../src/table/columns.ts";
 import { isAmong } from "../../src/wire/address.ts";
 import { DATA_HEADER, instanceAt } from "../../src/wire/data-header.ts";
 import { destinationOffset, familyAt } from "../../src/wire/ip.ts";
@@ -44,7 +45,9 @@ export function watch({ world, truth, agents, xtr, proxyEtr, outsiders }, tally)
       .load(instanceAt(bytes, 0), family, bytes, destinationOffset(bytes, DATA_HEADER));
     const version = truth.versions.get(to.key);
     const wrong = to.equals(proxyEtr)
-      ? truth.present.some(({ prefix, since }) => since === 0 && prefix.covers(destination))
+      // A packet without any mapping may go there as its last chance.
+      ? agents.find(({ address }) => address.equals(from)).agent.cache.peek(destination) !== NONE &&
+        truth.present.some(({ prefix, since }) => since === 0 && prefix.covers(destination))
       : !version?.prefix.covers(destination) ||
         truth.moreSpecifics(version).some((each) => each.covers(destination));
     if (wrong) {
