@@ -42,28 +42,42 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
   const arrival = { origin: Origin["map-reply"], source, current: true, quiet };
   const whole: Mapping[] = [];
   const partial: Mapping[] = [];
-  for (const record of records) {
+  for (const record of records.toSorted((a, b) => b.eid.length - a.eid.length)) {
+    if (!served.has(record) && isKnown(cache, record)) continue;
     const weak = contested.has(record) || isProvisional(record) || record.locators.count === 0;
-    if (served.has(record) ? served.get(record)!.length === 0 : isKnown(cache, record)) continue;
-    if (weak && record.ttl > 0 && omitsMapping(cache, records, record)) partial.push(record);
-    else whole.push(record);
+    const harms = served.get(record)?.length === 0 ||
+      partial.some(({ eid }) => record.eid.covers(eid)) ||
+      weak && record.ttl > 0 && omitsMapping(cache, records, record);
+    (harms ? partial : whole).push(record);
   }
   for (const record of whole) reviewOmitted(cache, records, record);
   importMessage(cache, whole, arrival);
   // Only the part around the EID is kept, which touches nothing else that the record covers.
   for (const record of partial) {
     for (const eid of served.get(record) ?? []) {
-      const part = table.uniformAround(eid.firstHost());
+      const part = partAround(cache, records, record, eid.firstHost());
       const held = table.find(part);
-      const free = held === NONE || cache.agreesWith(held, record);
-      if (free && record.eid.covers(part)) {
-        importMessage(cache, [{ ...record, eid: part }], {
-          ...arrival,
-          interim: isProvisional(record),
-        });
-      }
+      if (held !== NONE && !cache.agreesWith(held, record)) continue;
+      importMessage(cache, [{ ...record, eid: part }], {
+        ...arrival,
+        interim: isProvisional(record),
+      });
     }
   }
+}
+
+/** The widest part of `record` around `host` that holds no other entry, and no other record. */
+function partAround(
+  cache: MapCache,
+  records: readonly Mapping[],
+  record: Mapping,
+  host: Prefix,
+): Prefix {
+  let length = Math.max(cache.table.uniformAround(host).length, record.eid.length);
+  const isInside = ({ eid }: Mapping): boolean =>
+    eid.length > length && host.masked(length).covers(eid);
+  while (records.some(isInside)) length++;
+  return host.masked(length);
 }
 
 /** A more-specific shares the shortest TTL of its family, which is no reason to forget it sooner. */

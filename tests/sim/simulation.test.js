@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { range } from "../support/messages.js";
+import { compare } from "./delivery/compare.js";
 import { measure } from "./scale.js";
 import { simulate } from "./scenario.js";
 
@@ -9,7 +10,7 @@ Deno.test("200 simulated domains of 2 to 50 agents keep every rule, and converge
     try {
       return simulate(index + 1);
     } catch (cause) {
-      throw new Error(`repeat it with: deno task simulate 1 ${index + 1}`, { cause });
+      throw new Error(`repeat it with: deno task simulate safety 1 ${index + 1}`, { cause });
     }
   });
   const sizes = tallies.map(({ agents }) => agents);
@@ -20,6 +21,19 @@ Deno.test("200 simulated domains of 2 to 50 agents keep every rule, and converge
       `the rules saw few ${name}`,
     );
   }
+});
+
+Deno.test("in 200 simulated domains, packets arrive as they would without agents, and all falls silent", () => {
+  const tallies = range(200, (index) => {
+    try {
+      return compare(index + 1);
+    } catch (cause) {
+      throw new Error(`see it with: deno task simulate explain ${index + 1}`, { cause });
+    }
+  });
+  const total = (name) => tallies.reduce((sum, tally) => sum + tally[name], 0);
+  assert.ok(total("secondsCutPlain") > 10_000, "the events cut few flows");
+  assert.ok(total("secondsExcused") < total("secondsCompared") / 10, "much is excused");
 });
 
 Deno.test("an agent sends about 10 messages a second for each peer", () => {
@@ -45,10 +59,19 @@ const BREAKS = [
     "if (!offered || this.#session ||",
     "if (!offered || this.#failures > 0 || this.#session ||",
   ],
+  [
+    "delivery",
+    "itr/freshness/disputes.ts",
+    "if (hopeless) return false;",
+    "return false;",
+  ],
+  ["delivery", "itr/freshness/confirmer.ts", "this.#resolver.resolve(eid, Need.reply);", ""],
+  ["delivery", "itr/freshness/xtr-smrs.ts", "this.#lines[0].add(owed);", ""],
+  ["silence", "itr/freshness/sweeper.ts", "cache.hasMark(slot, Mark.used) && ", ""],
 ];
 
 for (const [rule, file, before, after] of BREAKS) {
-  Deno.test(`the simulation notices when the ${rule} rule is broken`, async () => {
+  Deno.test(`the simulation notices when the ${rule} rule is broken in ${file}`, async () => {
     const copy = Deno.makeTempDirSync();
     try {
       for (const folder of ["src", "tests/sim", "tests/support"]) {
@@ -57,8 +80,10 @@ for (const [rule, file, before, after] of BREAKS) {
       const source = Deno.readTextFileSync(`${copy}/src/${file}`);
       assert.ok(source.includes(before), `${file} has changed; update this test`);
       Deno.writeTextFileSync(`${copy}/src/${file}`, source.replace(before, after));
-      const broken = await import(`file://${copy}/tests/sim/scenario.js`);
-      assert.throws(() => range(100, (index) => broken.simulate(index + 1)), { rule });
+      const { simulate } = await import(`file://${copy}/tests/sim/scenario.js`);
+      const { compare } = await import(`file://${copy}/tests/sim/delivery/compare.js`);
+      const run = ["delivery", "silence"].includes(rule) ? compare : simulate;
+      assert.throws(() => range(100, (index) => run(index + 1)), { rule });
     } finally {
       Deno.removeSync(copy, { recursive: true });
     }
