@@ -10,6 +10,8 @@ import { digestOf, type Mapping } from "../wire/record.ts";
 /** Who said so. Its word holds until this time, which is infinite while it would tell of a change. */
 export interface Witness {
   readonly trustedUntil: number;
+  /** Its session has ended. An ITR that was solicited now might find an empty Map-Server. */
+  readonly lost?: boolean;
 }
 
 interface Away {
@@ -35,6 +37,11 @@ export class AwayList {
     if (!away || away.witness.trustedUntil > this.#clock.now()) return away?.record;
     this.delete(away.record.eid);
     return undefined;
+  }
+
+  /** Whether an ITR that asks for `eid` now will be told the other ETR. */
+  isCertain(eid: Prefix): boolean {
+    return this.#entries.size > 0 && this.#entries.match(eid)?.witness.lost !== true;
   }
 
   /** The widest part of `prefix` around `eid` that holds nothing which is away. */

@@ -141,7 +141,7 @@ export class Etr {
 
   /** Whether a Map-Server has said that `destination`, an EID of the site, is elsewhere. */
   isAway(destination: Prefix): boolean {
-    return this.#awayRecord(destination) !== undefined;
+    return this.#away.isCertain(destination) && this.#awayRecord(destination) !== undefined;
   }
 
   /** `packet` has come for an EID that is not here. */

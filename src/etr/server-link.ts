@@ -71,7 +71,7 @@ export class ServerLink {
   readonly #unanswered = new Set<Entry>();
   #session: ReliableSession | undefined;
   /** For what the present session notifies. */
-  #witness = { trustedUntil: Infinity };
+  #witness = { trustedUntil: Infinity, lost: false };
   #failures = 0;
 
   constructor(host: Host, settings: MapServerSettings, events: LinkEvents) {
@@ -282,8 +282,11 @@ export class ServerLink {
     if (this.up && this.entries.size === 0) this.#failures = Math.min(this.#failures, 2);
     this.up = false;
     this.#session = undefined;
-    this.#witness.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
-    this.#witness = { trustedUntil: Infinity };
+    Object.assign(this.#witness, {
+      trustedUntil: host.clock.now() + REGISTRATION_GRACE,
+      lost: true,
+    });
+    this.#witness = { trustedUntil: Infinity, lost: false };
     this.#watchdog.stop();
     this.members.attach();
     for (const entry of this.entries.values()) this.#fire(entry, "sessionDown");
