@@ -1,5 +1,5 @@
 /**
- * deno task simulate [COUNT [FIRST_SEED]] runs both simulations, and "safety" or "delivery" before
+ * deno task simulate [COUNT [FIRST_SEED]] runs both simulations, and "safety", "delivery" or "storm" before
  * the numbers one of them. "explain SEED [FROM TO]" prints a delivery seed, and "scale" the cost of peers.
  */
 
@@ -8,7 +8,7 @@ import { explain } from "./delivery/explain.js";
 import { reportScale } from "./scale.js";
 import { simulate } from "./scenario.js";
 
-const SIMULATIONS = { safety: simulate, delivery: compare };
+const SIMULATIONS = { safety: simulate, delivery: compare, storm: (seed) => compare(seed, true) };
 
 function runSeeds(name, count = 10_000, first = 1) {
   const startedAt = performance.now();
@@ -32,4 +32,4 @@ const [word, ...rest] = Deno.args;
 if (word === "scale") reportScale();
 else if (word === "explain") explain(...rest.map(Number));
 else if (word in SIMULATIONS) runSeeds(word, ...rest.map(Number));
-else for (const name of Object.keys(SIMULATIONS)) runSeeds(name, ...Deno.args.map(Number));
+else for (const name of ["safety", "delivery"]) runSeeds(name, ...Deno.args.map(Number));

@@ -23,9 +23,9 @@ const LISTENING = MINUTE;
 const VARIANTS = range(20, (index) => ({ ttlShare: 1 - index * 0.025, shift: (index + 1) % 2 }));
 
 /** Throws a `Violation`, or returns the seconds of traffic, and those without delivery. */
-export function compare(seed) {
+export function compare(seed, storm = false) {
   return withCheapMacs(() => {
-    const plan = planOf(seed);
+    const plan = planOf(seed, storm);
     const [plain, ours] = [false, true].map((withAgents) => new Play(plan, withAgents).run());
     const times = ours.flows.map((_, flow) => timesOf(ours, plain, flow));
     const isWorse = ({ lost, lostPlain }) => lost > lostPlain + ALLOWANCE;
@@ -67,7 +67,11 @@ export function timesOf(ours, plain, flow) {
 }
 
 /** Registrations, peers' probes and a follower's heartbeats are keep-alives. Nothing else is. */
-function expectSilence({ world }) {
+function expectSilence({ world, cast }) {
+  // The peers' probes would take most of the run's time.
+  for (const { agent } of cast.senders) {
+    agent.reload({ peers: { ...agent.config.peers, probe_interval: "20s", dead_after: "1m" } });
+  }
   world.run(SETTLING);
   const fail = (from, what) => {
     throw new Violation("silence", `${from} sends ${what} at ${world.now / 1000} s`);

@@ -24,11 +24,12 @@ const OTHER_HOSTS = ["10.2.200.1", NON_LISP];
 const TTLS = [1, 1, 2, 5, 60, 1440, 1440, 1440];
 const DOWNTIMES = [300, 2000, 10_000, 40_000, 100_000];
 
-/** Events start once the domain has settled, and the flows go on for a while after the last. */
+/** Events start once the domain has settled, and each round has time to settle again. */
 const FIRST_EVENT = 5000;
 const AFTERMATH = 80_000;
 
-export function planOf(seed) {
+/** Events come one or two at a time. In a `storm`, up to seven overlap. */
+export function planOf(seed, storm = false) {
   const random = new Random(seed);
   const membership = random.chance(0.4);
   const servers = range(1 + random.below(2), () => ({
@@ -51,7 +52,7 @@ export function planOf(seed) {
     ttl: random.pick(TTLS),
     at: random.chance(0.8) ? someEtrs(random, etrs) : [],
   }));
-  const length = FIRST_EVENT + 20_000 + random.below(100_000);
+  const length = FIRST_EVENT + 20_000 + random.below(storm ? 100_000 : 40_000);
   const hosts = [...PREFIXES.map(([, host]) => host), ...OTHER_HOSTS];
   const plan = {
     membership,
@@ -67,10 +68,18 @@ export function planOf(seed) {
       host: random.pick(hosts),
       from: random.chance(0.5) ? 2000 : 2000 + random.below(length + 20_000),
     })),
-    end: length + AFTERMATH,
   };
-  plan.events = range(1 + random.below(7), () => FIRST_EVENT + random.below(length - FIRST_EVENT))
-    .flatMap((at) => eventsAt(at, random, plan)).sort((a, b) => a.at - b.at);
+  plan.events = [];
+  plan.end = FIRST_EVENT;
+  for (let rounds = storm ? 1 : 1 + random.below(2); rounds > 0; rounds--) {
+    const events = range(
+      1 + random.below(storm ? 7 : 2),
+      () => plan.end + random.below(length - FIRST_EVENT),
+    )
+      .flatMap((at) => eventsAt(at, random, plan)).sort((a, b) => a.at - b.at);
+    plan.events.push(...events);
+    plan.end = Math.max(...events.map(({ at, down = 0 }) => at + down)) + AFTERMATH;
+  }
   return plan;
 }
 
