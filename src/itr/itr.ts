@@ -9,10 +9,11 @@ import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import type { Context } from "./context.ts";
 import { Decider } from "./forwarding/decision.ts";
-import { Forwarder, type SiteGate } from "./forwarding/forwarder.ts";
+import { Forwarder } from "./forwarding/forwarder.ts";
 import { Probes } from "./forwarding/probes.ts";
 import { Redirects } from "./forwarding/redirects.ts";
 import { RlocProber } from "./forwarding/rloc-prober.ts";
+import type { SiteGate } from "./forwarding/site-gate.ts";
 import { Freshness } from "./freshness/freshness.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
@@ -71,7 +72,7 @@ export class Itr {
       prober,
       isCopying: () => this.recovery.copyingFromPeer,
     });
-    const parts = { plane, peers, resolver, redirects, decider, freshness, probes, site };
+    const parts = { plane, peers, resolver, redirects, decider, freshness, site };
     this.forwarder = new Forwarder(context, parts);
     this.#requests = new XtrRequests(context, resolver, resolvers, freshness);
     this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);

@@ -2,12 +2,12 @@
 
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import type { Mapping } from "../wire/record.ts";
+import { lifetimeOf, type Mapping } from "../wire/record.ts";
 import { Origin } from "./cache-events.ts";
 import { importMessage } from "./cache-import.ts";
 import { NONE } from "./columns.ts";
-import { lifetimeOf, type MapCache, Mark } from "./map-cache.ts";
-import { isProvisional, isVacancy, State } from "./standing.ts";
+import type { MapCache } from "./map-cache.ts";
+import { isProvisional, isVacancy, Mark, State } from "./standing.ts";
 
 export interface Answer {
   readonly asked: readonly Prefix[];

@@ -1,7 +1,7 @@
 /** The rules by which records enter the map-cache: whose word wins, and what may cover what. */
 
 import type { Prefix } from "../wire/prefix.ts";
-import { Action, type Mapping } from "../wire/record.ts";
+import { Action, lifetimeOf, type Mapping } from "../wire/record.ts";
 import {
   type Arrival,
   type CacheListener,
@@ -10,9 +10,9 @@ import {
   type Removal,
 } from "./cache-events.ts";
 import { NONE } from "./columns.ts";
-import { lifetimeOf, type MapCache, Mark } from "./map-cache.ts";
+import type { MapCache } from "./map-cache.ts";
 import { PrefixMap } from "./prefix-map.ts";
-import { isProvisional, isVacancy, State } from "./standing.ts";
+import { isProvisional, isVacancy, Mark, State } from "./standing.ts";
 
 /** How many removals an import remembers. After more it takes no further record. */
 const MAX_LOST = 65_536;

@@ -2,8 +2,8 @@
 
 import { isFirstHand } from "./cache-events.ts";
 import { Journal } from "./journal.ts";
-import { type MapCache, Mark } from "./map-cache.ts";
-import { State } from "./standing.ts";
+import type { MapCache } from "./map-cache.ts";
+import { Mark, State } from "./standing.ts";
 
 export function journalOf(cache: MapCache): Journal {
   const journal = new Journal(

@@ -7,7 +7,7 @@ import type { Clock } from "../host/clock.ts";
 import type { Stats } from "../host/stats.ts";
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { type Mapping, mapping, MINUTE, TTL_UNSPECIFIED } from "../wire/record.ts";
+import { type Mapping, mapping, MINUTE } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
 import {
   type Arrival,
@@ -17,21 +17,19 @@ import {
   type Removal,
 } from "./cache-events.ts";
 import { NONE, withRow } from "./columns.ts";
+import { Evictor } from "./evictor.ts";
 import { LocatorStore } from "./locator-store.ts";
 import { PrefixTable } from "./prefix-table.ts";
 import { Sources } from "./sources.ts";
-import { type Doubt, REGISTRATION_GRACE, type Standing, State, stateAfter } from "./standing.ts";
-
-export const Mark = {
-  /** Used lately, so worth a refresh. */
-  used: 1,
-  /** This process has had it confirmed, so a plain xTR in its place would hold it too. */
-  established: 2,
-  /** It stands in for what is not registered just now: a vacancy, or a covering mapping. */
-  interim: 4,
-  /** It is disputed, and its ETR has spoken for it. That carries it a while past its expiry. */
-  vouched: 8,
-} as const;
+import {
+  type Doubt,
+  firstState,
+  Mark,
+  REGISTRATION_GRACE,
+  type Standing,
+  State,
+  stateAfter,
+} from "./standing.ts";
 
 type Verdicts = Pick<Stats["counters"], "confirmations" | "corrections">;
 
@@ -41,14 +39,8 @@ export interface CacheSettings {
   readonly staleFor: number;
 }
 
-/** Entries compared for one eviction. */
-const EVICTION_SAMPLE = 16;
-
 const MAX_USES = 0xffff;
 const MAX_SECONDS = 0x7fffffff;
-
-/** The local choice for a record that leaves its TTL open: a day. */
-const DEFAULT_TTL = 1440;
 
 export class MapCache implements MappingView {
   readonly table: PrefixTable = new PrefixTable();
@@ -77,7 +69,7 @@ export class MapCache implements MappingView {
   #origin = new Uint8Array(0);
   #marks = new Uint8Array(0);
   #state = new Uint8Array(0);
-  #hand = 0;
+  readonly #evictor = new Evictor();
 
   constructor(
     clock: Clock,
@@ -308,25 +300,14 @@ export class MapCache implements MappingView {
     this.revision++;
   }
 
-  /** Removes the least used of a sample, whose counts it halves so that old fame fades. */
+  /** Halves the entry's count of uses, so that old fame fades. */
+  fade(slot: number): void {
+    this.#uses[slot] >>>= 1;
+  }
+
   evict(): void {
-    const { table } = this;
-    const now = this.now();
-    let victim = NONE;
-    let lowest = Infinity;
-    for (let left = Math.min(EVICTION_SAMPLE, this.size); left > 0;) {
-      const slot = this.#hand = (this.#hand + 1) % table.slotLimit;
-      if (!table.has(slot)) continue;
-      left--;
-      let cost = 0;
-      for (let lost = slot; lost !== NONE; lost = table.parentOf(lost)) {
-        if (this.#expires[lost] > now) cost += this.#uses[lost] + 1;
-      }
-      if (cost < lowest) [victim, lowest] = [slot, cost];
-      this.#uses[slot] >>>= 1;
-    }
     this.evictions++;
-    this.remove(victim, "evicted");
+    this.remove(this.#evictor.choose(this), "evicted");
   }
 
   /** Empties the cache without telling the listeners: close every import first. */
@@ -347,14 +328,4 @@ export class MapCache implements MappingView {
     this.#marks = withRow(this.#marks, slot);
     this.#state = withRow(this.#state, slot);
   }
-}
-
-function firstState({ origin, secondary }: Arrival): number {
-  if (origin === Origin["map-reply"]) return State.confirmed;
-  return origin === Origin["resolver-bulk"] && !secondary ? State.followed : State.unconfirmed;
-}
-
-/** The milliseconds that a record may be kept. */
-export function lifetimeOf(record: Mapping): number {
-  return (record.ttl === TTL_UNSPECIFIED ? DEFAULT_TTL : record.ttl) * MINUTE;
 }

@@ -1,6 +1,7 @@
 /** How far an entry of the map-cache can be trusted. docs/protocol.md explains the model. */
 
 import { Action, type Mapping, type MappingRecord, MINUTE } from "../wire/record.ts";
+import { type Arrival, Origin } from "./cache-events.ts";
 
 /** What an operator sees, and what decides how an xTR is answered. */
 export type Standing = "confirmed" | "unconfirmed" | "stale";
@@ -34,10 +35,28 @@ const LOWERS_TO = {
   solicit: State.solicited,
 };
 
+/** The state of an entry that has just been stored. */
+export function firstState({ origin, secondary }: Arrival): number {
+  if (origin === Origin["map-reply"]) return State.confirmed;
+  return origin === Origin["resolver-bulk"] && !secondary ? State.followed : State.unconfirmed;
+}
+
 export function stateAfter(state: number, event: Doubt): number {
   if (event === "lapse") return state === State.solicited ? State.unconfirmed : state;
   return Math.max(state, LOWERS_TO[event]);
 }
+
+/** Facts about an entry that hold whatever its state. */
+export const Mark = {
+  /** Used lately, so worth a refresh. */
+  used: 1,
+  /** This process has had it confirmed, so a plain xTR in its place would hold it too. */
+  established: 2,
+  /** It stands in for what is not registered just now: a vacancy, or a covering mapping. */
+  interim: 4,
+  /** It is disputed, and its ETR has spoken for it. That carries it a while past its expiry. */
+  vouched: 8,
+} as const;
 
 /** The TTL, in minutes, of an answer that may soon change. */
 export const SHORT_TTL = 1;

@@ -20,7 +20,10 @@ export const Action = {
 export const MINUTE = 60_000;
 
 /** The TTL that leaves the lifetime to the receiver. */
-export const TTL_UNSPECIFIED = 0xffffffff;
+const TTL_UNSPECIFIED = 0xffffffff;
+
+/** Our choice for such a record: a day. */
+const DEFAULT_TTL = 1440;
 
 /** Every record count is one byte. */
 export const MAX_RECORDS = 255;
@@ -51,6 +54,11 @@ export function mapping<E extends Eid>(
   version = 0,
 ): MappingRecord<E> {
   return { eid, ttl, action, authoritative: false, version, locators };
+}
+
+/** The milliseconds that a record may be kept. */
+export function lifetimeOf({ ttl }: MappingRecord): number {
+  return (ttl === TTL_UNSPECIFIED ? DEFAULT_TTL : ttl) * MINUTE;
 }
 
 /** Whether two records for one EID say the same. */

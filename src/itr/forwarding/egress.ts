@@ -1,12 +1,13 @@
-/** The last step of a packet: the MTU of the tunnel, and ICMP errors for what cannot go. */
+/** What a tunnel does to a packet: its TTL and ECN, the MTU, and ICMP errors for what cannot go. */
 
-import { type DataPlane, type Packet, withBytes } from "../../host/data-plane.ts";
+import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../../host/data-plane.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import { type Address, ofFamily, uint16At } from "../../wire/address.ts";
-import { NO_NONCE, tunnelMtu } from "../../wire/data-header.ts";
+import { decapsulatedTos, NO_NONCE, tunnelMtu } from "../../wire/data-header.ts";
 import { buildIcmpError, type IcmpError } from "../../wire/icmp.ts";
-import { DONT_FRAGMENT, familyAt, fragment } from "../../wire/ip.ts";
+import { DONT_FRAGMENT, familyAt, fragment, setTos, setTtl, tosAt, ttlAt } from "../../wire/ip.ts";
 import type { Context } from "../context.ts";
+import { LoopGuard } from "./loop-guard.ts";
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 
@@ -14,11 +15,40 @@ export class Egress {
   readonly #context: Context;
   readonly #plane: DataPlane;
   readonly #icmpBucket: TokenBucket;
+  readonly #loops = new LoopGuard();
 
   constructor(context: Context, plane: DataPlane) {
     this.#context = context;
     this.#plane = plane;
     this.#icmpBucket = new TokenBucket(context.host.clock);
+  }
+
+  /** Carries the outer TTL, DSCP and ECN inward (RFC 9300 section 5.3), less `hops`. */
+  decapsulate(packet: Packet, outerTtl: number, outerTos: number, hops: number): boolean {
+    const { drops } = this.#context.host.stats;
+    const { bytes, ip } = packet;
+    const innerTtl = ttlAt(bytes, ip);
+    const innerTos = tosAt(bytes, ip);
+    const ttl = Math.min(innerTtl, outerTtl) - hops;
+    const tos = outerTos === UNKNOWN_TOS ? innerTos : decapsulatedTos(innerTos, outerTos);
+    if (ttl <= 0) {
+      drops.ttl_expired++;
+      if (hops > 0) this.report("timeExceeded", packet);
+      return false;
+    }
+    if (tos < 0) {
+      drops.congestion++;
+      return false;
+    }
+    if (ttl !== innerTtl) setTtl(bytes, ip, ttl);
+    if (tos !== innerTos) setTos(bytes, ip, tos);
+    return true;
+  }
+
+  toProxyEtr(packet: Packet, to: Address): void {
+    const { clock, stats } = this.#context.host;
+    if (packet.sender && this.#loops.returns(packet, clock.now())) stats.drops.proxy_loop++;
+    else if (this.tunnel(packet, to, NO_NONCE)) stats.counters.native++;
   }
 
   /** Returns false, having counted the drop, if the packet is too big (RFC 9300 section 7.1). */

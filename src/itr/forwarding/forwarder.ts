@@ -3,35 +3,23 @@
  * is sent on at once.
  */
 
-import { type DataPlane, type Packet, UNKNOWN_TOS, withBytes } from "../../host/data-plane.ts";
+import { type DataPlane, type Packet, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
 import type { CacheListener } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
-import {
-  DATA_HEADER,
-  decapsulatedTos,
-  instanceAt,
-  isEncrypted,
-  NO_NONCE,
-  nonceAt,
-} from "../../wire/data-header.ts";
+import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
 import {
   destinationOffset,
   familyAt,
   flowHash,
   packetLength,
-  setTos,
-  setTtl,
   sourceOffset,
-  tosAt,
-  ttlAt,
 } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
-import type { Urgency } from "../freshness/confirmer.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import { Need } from "../resolving/lookup.ts";
@@ -39,19 +27,8 @@ import type { Resolver } from "../resolving/resolver.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
-import { LoopGuard } from "./loop-guard.ts";
-import type { Probes } from "./probes.ts";
 import type { Redirects } from "./redirects.ts";
-
-/** The ETR role, as far as packets go. */
-export interface SiteGate {
-  /** The decapsulation filter. */
-  admits(sender: Address, destination: Prefix): boolean;
-  /** `packet` was sent to us as the ETR of `destination`, which we are not, or no longer. */
-  misdirected(packet: Packet, destination: Prefix): void;
-  /** Whether a host of the site is registered elsewhere. */
-  isAway(destination: Prefix): boolean;
-}
+import type { SiteGate } from "./site-gate.ts";
 
 export interface ForwarderParts {
   readonly plane: DataPlane;
@@ -60,7 +37,6 @@ export interface ForwarderParts {
   readonly redirects: Redirects;
   readonly decider: Decider;
   readonly freshness: Freshness;
-  readonly probes: Probes;
   readonly site: SiteGate;
 }
 
@@ -81,7 +57,6 @@ export class Forwarder implements CacheListener {
   readonly #egress: Egress;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: HoldQueue<Quarantined>;
-  readonly #loops = new LoopGuard();
   readonly #destination = new Prefix(0, 4, 32);
   readonly #packet: Packet = {
     bytes: NO_BYTES,
@@ -145,7 +120,7 @@ export class Forwarder implements CacheListener {
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
       if (!this.#admitsToSite(from, destination)) drops.not_member++;
-      else if (this.#decapsulate(packet, ttl, tos, 0)) {
+      else if (this.#egress.decapsulate(packet, ttl, tos, 0)) {
         if (site.isAway(destination)) site.misdirected(packet, destination);
         counters.delivered++;
         plane.deliver!(packet);
@@ -155,7 +130,7 @@ export class Forwarder implements CacheListener {
     const peer = peers.get(from);
     packet.fromPeer = peer?.trusted === true;
     if (packet.fromPeer || isAmong(this.#context.settings.xtrs, from)) {
-      if (this.#decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
+      if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
     } else if (peer && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
       const since = this.#context.host.clock.now();
       this.#quarantine.add(Prefix.of(from), { bytes: copyOf(bytes, at, end), since, ttl, tos });
@@ -195,15 +170,8 @@ export class Forwarder implements CacheListener {
       isRedirect(packet) ? undefined : packet.sender,
     );
     const known = this.#context.cache.peek(this.#destinationOf(packet)) !== NONE;
-    if (last && !known) this.#toProxyEtr(packet, last);
+    if (last && !known) this.#egress.toProxyEtr(packet, last);
     else this.#stats.drops.unresolved++;
-  }
-
-  #toProxyEtr(packet: Packet, to: Address): void {
-    const { counters, drops } = this.#stats;
-    if (packet.sender && this.#loops.returns(packet, this.#context.host.clock.now())) {
-      drops.proxy_loop++;
-    } else if (this.#egress.tunnel(packet, to, NO_NONCE)) counters.native++;
   }
 
   #load(
@@ -236,27 +204,6 @@ export class Forwarder implements CacheListener {
       isAmong(this.#context.settings.xtrs, sender);
   }
 
-  /** Carries the outer TTL, DSCP and ECN inward (RFC 9300 section 5.3), less `hops`. */
-  #decapsulate(packet: Packet, outerTtl: number, outerTos: number, hops: number): boolean {
-    const { bytes, ip } = packet;
-    const innerTtl = ttlAt(bytes, ip);
-    const innerTos = tosAt(bytes, ip);
-    const ttl = Math.min(innerTtl, outerTtl) - hops;
-    const tos = outerTos === UNKNOWN_TOS ? innerTos : decapsulatedTos(innerTos, outerTos);
-    if (ttl <= 0) {
-      this.#stats.drops.ttl_expired++;
-      if (hops > 0) this.#egress.report("timeExceeded", packet);
-      return false;
-    }
-    if (tos < 0) {
-      this.#stats.drops.congestion++;
-      return false;
-    }
-    if (ttl !== innerTtl) setTtl(bytes, ip, ttl);
-    if (tos !== innerTos) setTos(bytes, ip, tos);
-    return true;
-  }
-
   #forward(packet: Packet, destination: Prefix): void {
     const { counters } = this.#stats;
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
@@ -271,7 +218,7 @@ export class Forwarder implements CacheListener {
   }
 
   #decide(packet: Packet, destination: Prefix): Readonly<Decision> {
-    const { decider, freshness, probes } = this.#parts;
+    const { decider, freshness } = this.#parts;
     const { flow, sender, fromPeer } = packet;
     const source = fromPeer ? "peer" : sender ? "xtr" : "site";
     // A peer that redirects has only missed. Any other sender would send the packet straight back.
@@ -280,7 +227,7 @@ export class Forwarder implements CacheListener {
     const { slot, unanswered, to } = decision;
     if (slot === NONE) return decision;
     this.#context.cache.use(slot);
-    freshness.confirmer.used(slot, destination, unanswered ? urgencyOf(probes, to) : undefined);
+    freshness.confirmer.used(slot, destination, unanswered, to);
     return decision;
   }
 
@@ -301,7 +248,7 @@ export class Forwarder implements CacheListener {
         }
         break;
       case "proxy-etr":
-        this.#toProxyEtr(packet, to!);
+        this.#egress.toProxyEtr(packet, to!);
         break;
       case "native":
         counters.native++;
@@ -345,12 +292,6 @@ export class Forwarder implements CacheListener {
       this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
     }
   }
-}
-
-/** A locator that has never answered may only filter probes. */
-function urgencyOf(probes: Probes, locator: Address | undefined): Urgency {
-  if (!locator || !probes.work) return "relaxed";
-  return probes.hasAnswered(locator) ? "urgent" : "unsure";
 }
 
 function isRedirect({ fromPeer, nonce }: Packet): boolean {

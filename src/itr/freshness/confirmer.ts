@@ -2,17 +2,18 @@
 
 import { BoundedMap } from "../../host/bounded-map.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
-import { Mark } from "../../table/map-cache.ts";
-import { State } from "../../table/standing.ts";
+import { Mark, State } from "../../table/standing.ts";
+import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
+import type { Probes } from "../forwarding/probes.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { Resolver } from "../resolving/resolver.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import { Backoff, type Pace } from "./backoff.ts";
 
 /** It is "unsure" whether a locator that has never answered is dead or only filters probes. */
-export type Urgency = Pace | "unsure";
+type Urgency = Pace | "unsure";
 
 class Watch extends Backoff {
   /** What was last asked for. */
@@ -34,15 +35,17 @@ export class Confirmer {
   readonly #context: Context;
   readonly #resolver: Resolver;
   readonly #resolvers: ResolverSet;
+  readonly #probes: Probes;
   readonly #repeats: TokenBucket;
   readonly #guesses: TokenBucket;
   /** By slot. */
   readonly #watches = new BoundedMap<number, Watch>(MAX_WATCHES);
 
-  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet) {
+  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet, probes: Probes) {
     this.#context = context;
     this.#resolver = resolver;
     this.#resolvers = resolvers;
+    this.#probes = probes;
     this.#repeats = new TokenBucket(context.host.clock);
     this.#guesses = new TokenBucket(context.host.clock);
     context.cache.listeners.add({
@@ -56,14 +59,14 @@ export class Confirmer {
     this.#watches.clear();
   }
 
-  /** A packet has used the entry. `unreachable` says that none of its locators answers. */
-  used(slot: number, destination: Prefix, unreachable?: Urgency): void {
-    if (unreachable === undefined && this.#context.cache.isSettled(slot)) return;
-    this.ask(
-      slot,
-      destination,
-      unreachable && unreachable !== "relaxed" ? unreachable : this.#urgencyOf(slot),
-    );
+  /** A packet has used the entry. If no locator of it answers, `locator` is where it went. */
+  used(slot: number, destination: Prefix, unanswered: boolean, locator?: Address): void {
+    if (!unanswered && this.#context.cache.isSettled(slot)) return;
+    let urgency = this.#urgencyOf(slot);
+    if (unanswered && locator && this.#probes.work && urgency !== "urgent") {
+      urgency = this.#probes.hasAnswered(locator) ? "urgent" : "unsure";
+    }
+    this.ask(slot, destination, urgency);
   }
 
   /** Asks for `eid`, which the entry matches, unless that entry was asked about too recently. */

@@ -5,8 +5,7 @@
 
 import { BoundedMap } from "../../host/bounded-map.ts";
 import type { Objection } from "../../table/cache-events.ts";
-import { Mark } from "../../table/map-cache.ts";
-import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import { Mark, REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
@@ -84,7 +83,8 @@ export class Disputes {
     const { host, cache } = this.#context;
     const mapping = cache.recordWithTtl(slot, 0);
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
-    const exact = dispute.objection.positive;
+    const { positive, firm } = dispute.objection;
+    const exact = positive && (firm || !cache.outlastsProvisional(slot));
     dispute.inquiring = inquire(host.clock, this.#probes, mapping, exact, (finding) => {
       dispute.inquiring = false;
       if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;

@@ -1,5 +1,6 @@
 /** Keeps the map-cache, and what the xTRs have from it, right. docs/protocol.md gives the model. */
 
+import { Timer } from "../../host/clock.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
@@ -14,6 +15,9 @@ import { Shelf } from "./shelf.ts";
 import { Sweeper } from "./sweeper.ts";
 import { Walks } from "./walks.ts";
 import { XtrKeeper } from "./xtr-keeper.ts";
+
+/** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
+const REFILL_TIME = 65_000;
 
 export interface FreshnessParts {
   readonly resolver: Resolver;
@@ -33,16 +37,19 @@ export class Freshness {
   readonly #walks: Walks;
   readonly #disputes: Disputes;
   readonly #sweeper: Sweeper;
+  readonly #refill: Timer;
+  #returnedAt = 0;
 
   constructor(context: Context, { resolver, resolvers, probes, prober }: FreshnessParts) {
     this.#context = context;
-    const confirmer = this.confirmer = new Confirmer(context, resolver, resolvers);
+    const confirmer = this.confirmer = new Confirmer(context, resolver, resolvers, probes);
     const errands = this.errands = new Errands(context, resolver, resolvers);
     const walks = this.#walks = new Walks(context, errands);
     const keeper = this.keeper = new XtrKeeper(context, resolvers, errands, walks);
     this.hints = new Hints(context, errands, walks, keeper);
     this.shelf = new Shelf(context, probes, keeper);
     this.#disputes = new Disputes(context, probes, prober, keeper);
+    this.#refill = new Timer(context.host.clock, () => this.hints.refilled(this.#returnedAt));
     const others = [keeper, this.shelf];
     this.#sweeper = new Sweeper(context, { resolver, resolvers, confirmer, others });
   }
@@ -52,7 +59,9 @@ export class Freshness {
   }
 
   stop(): void {
-    for (const part of [this.#sweeper, this.#walks, this.errands, this.keeper]) part.stop();
+    for (const part of [this.#sweeper, this.#walks, this.errands, this.keeper, this.#refill]) {
+      part.stop();
+    }
   }
 
   /** The map-cache has been emptied. What the xTRs hold is still known. */
@@ -71,6 +80,8 @@ export class Freshness {
     this.confirmer.reset();
     this.errands.resume();
     this.hints.outageEnded();
+    if (!this.#refill.running) this.#returnedAt = cache.now();
+    this.#refill.start(REFILL_TIME);
   }
 
   /** The followed Map-Server has gone, so changes go unheard; and it may come back empty. */

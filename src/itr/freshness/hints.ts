@@ -74,6 +74,15 @@ export class Hints {
     }));
   }
 
+  /** What a Map-Server said `since` its return may lack more-specifics that it has by now. */
+  refilled(since: number): void {
+    const { cache } = this.#context;
+    this.#walks.add(this.#everyEntry((slot) => {
+      if (cache.learnedAt(slot) < since || cache.stateOf(slot) !== State.confirmed) return;
+      if (cache.isPositive(slot)) cache.lower(slot, "doubt");
+    }));
+  }
+
   /** The first resolver is back, and may know better than those that stood in for it. */
   firstResolverReturned(address: Address): void {
     const { cache } = this.#context;

@@ -7,9 +7,8 @@ import { TokenBucket } from "../../host/token-bucket.ts";
 import { type CacheListener, Origin, type Removal } from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
-import { Mark } from "../../table/map-cache.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { REGISTRATION_GRACE, State } from "../../table/standing.ts";
+import { Mark, REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, MINUTE } from "../../wire/record.ts";
@@ -118,11 +117,12 @@ export class Shelf implements CacheListener {
   }
 
   #restore({ mapping, source, expires }: Shelved): void {
-    const { cache } = this.#context;
+    const { cache, settings } = this.#context;
     const match = cache.table.match(mapping.eid);
-    // Any negative answer but a vacancy is the operator's will.
+    // Any negative answer of the first resolver but a vacancy is the operator's will.
     const refused = match !== NONE && !cache.isPositive(match) && !cache.isVacant(match) &&
-      cache.standingOf(match) === "confirmed";
+      cache.standingOf(match) === "confirmed" &&
+      settings.resolvers[0]?.address.key === cache.sourceOf(match)?.key;
     if (refused) return;
     const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
     const session = new CacheImport(cache, arrival);

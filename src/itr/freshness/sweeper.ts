@@ -1,7 +1,7 @@
 /** Walks the map-cache a share at a time: refreshes the entries in use, and removes the expired. */
 
 import { Timer } from "../../host/clock.ts";
-import { Mark } from "../../table/map-cache.ts";
+import { Mark } from "../../table/standing.ts";
 import type { Context } from "../context.ts";
 import type { Resolver } from "../resolving/resolver.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";

@@ -7,13 +7,12 @@ import {
   type Removal,
 } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
-import { lifetimeOf, Mark } from "../../table/map-cache.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { isVacancy, State } from "../../table/standing.ts";
+import { isVacancy, Mark, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import { digestOf, isNegativeDigest, type Mapping, MINUTE } from "../../wire/record.ts";
+import { digestOf, isNegativeDigest, lifetimeOf, type Mapping, MINUTE } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";

@@ -1,0 +1,14 @@
+/** The ETR role, as far as packets go. */
+
+import type { Packet } from "../../host/data-plane.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+
+export interface SiteGate {
+  /** The decapsulation filter. */
+  admits(sender: Address, destination: Prefix): boolean;
+  /** `packet` was sent to us as the ETR of `destination`, which we are not, or no longer. */
+  misdirected(packet: Packet, destination: Prefix): void;
+  /** Whether a host of the site is registered elsewhere. */
+  isAway(destination: Prefix): boolean;
+}
