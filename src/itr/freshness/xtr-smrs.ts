@@ -17,8 +17,8 @@ interface Owed {
 /** The waits before the repeats. The last one only lets the request come. */
 const WAITS = [1000, 3000, 6000, 1000];
 
-/** An SMR-invoked request this soon after our SMR is its echo. */
-const ECHO_TIME = 1000;
+/** An SMR-invoked request this soon after our SMR is its echo. An xTR may wait a second to ask. */
+const ECHO_TIME = 2000;
 
 const MAX_OWED = 262_144;
 const BURST = 100;
@@ -30,6 +30,8 @@ export class XtrSmrs {
   readonly #owed = new PrefixMap<Owed>();
   /** By the number of tries so far, each in the order of sending. */
   readonly #lines: Set<Owed>[] = [new Set(), ...WAITS.map(() => new Set<Owed>())];
+  /** These are kept only to tell their echoes. */
+  readonly #done = new Set<Owed>();
   readonly #timer: Timer;
 
   constructor(host: Host, told: Told) {
@@ -44,8 +46,8 @@ export class XtrSmrs {
 
   add(eid: Prefix): void {
     const known = this.#owed.get(eid);
-    if (known && !known.settled) return;
-    if (known) this.#lines[known.tries].delete(known);
+    if (known && !known.settled && !this.#done.has(known)) return;
+    if (known) this.#done.delete(known) || this.#lines[known.tries].delete(known);
     else if (this.#owed.size >= MAX_OWED) return void this.#host.stats.drops.table_full++;
     const owed = { eid: eid.masked(), tries: 0, sentAt: -Infinity, settled: false };
     this.#owed.set(owed.eid, owed);
@@ -80,7 +82,7 @@ export class XtrSmrs {
         if (room === 0 || tries > 0 && now - owed.sentAt < WAITS[tries - 1]) break;
         line.delete(owed);
         if (owed.settled || tries === WAITS.length) {
-          this.#owed.delete(owed.eid);
+          this.#done.add(owed);
           continue;
         }
         room--;
@@ -90,6 +92,11 @@ export class XtrSmrs {
         this.#lines[++owed.tries].add(owed);
       }
     });
+    for (const owed of this.#done) {
+      if (now - owed.sentAt < ECHO_TIME) break;
+      this.#done.delete(owed);
+      this.#owed.delete(owed.eid);
+    }
     if (this.#owed.size > 0) this.#timer.start(PACE);
   }
 }
