@@ -157,8 +157,7 @@ function clearWay(
       });
     const defensible = !conceded && !solicited && cache.isPositive(slot) && cache.isUsable(slot) &&
       best.ttl > 0;
-    const objection = { firm, positive: best.locators.count > 0 };
-    if (defensible && cache.defender(slot, objection, concede)) return "blocked";
+    if (defensible && cache.defender(slot, { firm, rival: best }, concede)) return "blocked";
     const expired = !firm && !solicited && !cache.isUsable(slot);
     if (!expired) cache.counters.corrections++;
     cache.removeAlone(slot, expired ? "expired" : solicited ? "withdrawn" : "lapsed");

@@ -51,8 +51,8 @@ export interface CacheListener {
 export interface Objection {
   /** It is not a provisional word. */
   readonly firm: boolean;
-  /** It names other locators. */
-  readonly positive: boolean;
+  /** What the mapping system gives in the entry's place, if anything. */
+  readonly rival?: Mapping;
 }
 
 /**

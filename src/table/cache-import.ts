@@ -17,7 +17,7 @@ import { isProvisional, isVacancy, Mark, State } from "./standing.ts";
 /** How many removals an import remembers. After more it takes no further record. */
 const MAX_LOST = 65_536;
 
-const GONE = { firm: true, positive: false };
+const GONE = { firm: true };
 
 /**
  * A series of records from one sender, more-specifics first. Entries that leave the cache meanwhile

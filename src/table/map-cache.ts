@@ -160,7 +160,7 @@ export class MapCache implements MappingView {
 
   /** Whether it is a mapping that was promised for longer than a provisional answer lasts. */
   outlastsProvisional(slot: number): boolean {
-    return this.isPositive(slot) && this.#expires[slot] - this.#learned[slot] > MINUTE;
+    return this.isPositive(slot) && Math.round(this.#expires[slot] - this.#learned[slot]) > MINUTE;
   }
 
   isVacant(slot: number): boolean {

@@ -10,7 +10,7 @@ import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
-import { type Finding, inquire, locatorsToAsk } from "./inquiry.ts";
+import { type Finding, inquire, type Question, questionOn } from "./inquiry.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
 
 interface Dispute {
@@ -52,6 +52,8 @@ export class Disputes {
     const probing = settings.probeInterval !== undefined;
     const established = cache.isEstablished(slot) || this.#keeper.reliesOn(slot);
     if (objection.firm && !(probing && established)) return false;
+    const question = this.#questionOn(slot, objection);
+    if (question.locators.length === 0) return false;
     const now = host.clock.now();
     let dispute = this.#open.get(slot);
     if (dispute?.learnedAt !== cache.learnedAt(slot)) {
@@ -75,17 +77,22 @@ export class Disputes {
     if (age < REGISTRATION_GRACE) {
       this.#keeper.recheck(slot, now + Math.min(Math.max(FIRST_RECHECK, age), LONGEST_RECHECK));
     }
-    if (probing && !dispute.inquiring) this.#inquire(slot, dispute);
+    if (probing && !dispute.inquiring) this.#inquire(slot, dispute, question);
     return true;
   }
 
-  #inquire(slot: number, dispute: Dispute): void {
-    const { host, cache } = this.#context;
+  #questionOn(slot: number, { firm, rival }: Objection): Question {
+    const { cache } = this.#context;
     const mapping = cache.recordWithTtl(slot, 0);
+    if (!rival?.locators.count) return questionOn(mapping, 0);
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
-    const { positive, firm } = dispute.objection;
-    const exact = positive && (firm || !cache.outlastsProvisional(slot));
-    dispute.inquiring = inquire(host.clock, this.#probes, mapping, exact, (finding) => {
+    const exact = firm || !cache.outlastsProvisional(slot);
+    return questionOn(mapping, (exact ? mapping : rival).eid.length, rival);
+  }
+
+  #inquire(slot: number, dispute: Dispute, question: Question): void {
+    const { host, cache } = this.#context;
+    dispute.inquiring = inquire(host.clock, this.#probes, question, (finding) => {
       dispute.inquiring = false;
       if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;
       if (finding === "vouched") {
@@ -93,13 +100,18 @@ export class Disputes {
         return cache.mark(slot, Mark.vouched | Mark.established);
       }
       cache.unmark(slot, Mark.vouched);
-      if (this.#loses(slot, dispute, finding, locatorsToAsk(mapping))) dispute.concede();
+      if (this.#loses(slot, dispute, finding, question.locators)) dispute.concede();
     });
     this.#probes.seekWitness(this.#context.settings.proxyEtrs);
   }
 
   /** Silence means death only where probes are known to get through. */
-  #loses(slot: number, { objection }: Dispute, finding: Finding, locators: Address[]): boolean {
+  #loses(
+    slot: number,
+    { objection }: Dispute,
+    finding: Finding,
+    locators: readonly Address[],
+  ): boolean {
     if (objection.firm || finding === "denied") return true;
     const probes = this.#probes;
     return locators.every((address) =>

@@ -1,7 +1,8 @@
 /** Asks the ETRs of a mapping whether they still have it. */
 
 import type { Clock } from "../../host/clock.ts";
-import { type Address, isUnicast } from "../../wire/address.ts";
+import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Probes } from "../forwarding/probes.ts";
 
@@ -13,28 +14,38 @@ const MAX_LOCATORS = 4;
 /** The probes are repeated once, halfway through. */
 const PATIENCE = 800;
 
-export function locatorsToAsk({ locators }: Mapping): Address[] {
-  return locators.addresses().filter(isUnicast).slice(0, MAX_LOCATORS);
+export interface Question {
+  readonly eid: Prefix;
+  readonly locators: readonly Address[];
+  /** An ETR may speak for `eid` through a covering prefix of at least this length. */
+  readonly shortest: number;
 }
 
-/**
- * An ETR may speak for `mapping` through a prefix that covers it, unless it must be `exact`. Returns
- * false, and never calls `done`, if no probe can be sent.
- */
+/** The ETRs that `rival` names for the same prefix are not in question, and so are not asked. */
+export function questionOn(
+  { eid, locators }: Mapping,
+  shortest: number,
+  rival?: Mapping,
+): Question {
+  const granted = rival?.eid.equals(eid) ? rival.locators.addresses() : [];
+  const open = locators.addresses().filter((each) => isUnicast(each) && !isAmong(granted, each));
+  return { eid, locators: open.slice(0, MAX_LOCATORS), shortest };
+}
+
+/** Returns false, and never calls `done`, if no probe can be sent. */
 export function inquire(
   clock: Clock,
   probes: Probes,
-  mapping: Mapping,
-  exact: boolean,
+  question: Question,
   done: (finding: Finding) => void,
 ): boolean {
   let finding: Finding = "silent";
   let open = 0;
   const probe = (patience: number): void => {
-    for (const address of locatorsToAsk(mapping)) {
-      const sent = probes.send(address, mapping.eid, patience, (records) => {
+    for (const address of question.locators) {
+      const sent = probes.send(address, question.eid, patience, (records) => {
         if (finding === "vouched") return;
-        if (records) finding = vouches(records, mapping, address, exact) ? "vouched" : "denied";
+        if (records) finding = vouches(records, question, address) ? "vouched" : "denied";
         if (--open === 0 || finding === "vouched") done(finding);
       });
       if (sent) open++;
@@ -48,12 +59,11 @@ export function inquire(
 
 function vouches(
   records: readonly Mapping[],
-  { eid }: Mapping,
+  { eid, shortest }: Question,
   locator: Address,
-  exact: boolean,
 ): boolean {
   return records.some((record) =>
-    record.ttl > 0 && (exact ? record.eid.equals(eid) : record.eid.covers(eid)) &&
-    record.locators.addresses().some((address) => address.equals(locator))
+    record.ttl > 0 && record.eid.covers(eid) && record.eid.length >= shortest &&
+    isAmong(record.locators.addresses(), locator)
   );
 }

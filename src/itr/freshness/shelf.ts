@@ -1,5 +1,5 @@
 /**
- * Mappings that were withdrawn while in use. An ETR that restarts deregisters, and a plain xTR
+ * Withdrawn mappings that a plain xTR would hold. An ETR that restarts deregisters, and a plain xTR
  * never hears of that; so if the ETR comes back before the mapping system says so, they return.
  */
 
@@ -15,7 +15,7 @@ import { type Mapping, MINUTE } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import { Backoff } from "./backoff.ts";
-import { inquire } from "./inquiry.ts";
+import { inquire, questionOn } from "./inquiry.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
 
 interface Shelved {
@@ -55,9 +55,8 @@ export class Shelf implements CacheListener {
   leaving(slot: number, cause: Removal): void {
     const { cache, settings } = this.#context;
     if (cause === "expired" || cause === "evicted" || settings.probeInterval === undefined) return;
-    if (cache.usesOf(slot) === 0 || !cache.isPositive(slot) || cache.hasMark(slot, Mark.interim)) {
-      return;
-    }
+    if (!cache.isPositive(slot) || cache.hasMark(slot, Mark.interim)) return;
+    if (cache.usesOf(slot) === 0 && !cache.isEstablished(slot)) return;
     const mapping = cache.recordWithTtl(slot, 1);
     const expires = cache.expiryOf(slot);
     const until = Math.min(expires, cache.now() + LONGEST_STAY);
@@ -77,6 +76,8 @@ export class Shelf implements CacheListener {
     };
     this.#shelved.set(mapping.eid, shelved);
     this.#order.add(shelved);
+    // Its first packet may come only when the ETR is back.
+    if (cache.usesOf(slot) === 0) this.#lookAfter(shelved);
   }
 
   learned(records: readonly Mapping[]): void {
@@ -108,7 +109,8 @@ export class Shelf implements CacheListener {
     const now = this.#context.host.clock.now();
     if (!shelved.backoff.isDue(now, "urgent") || !this.#bucket.take(INQUIRY_RATE)) return;
     shelved.backoff.asked(now);
-    inquire(this.#context.host.clock, this.#probes, shelved.mapping, true, (finding) => {
+    const question = questionOn(shelved.mapping, shelved.mapping.eid.length);
+    inquire(this.#context.host.clock, this.#probes, question, (finding) => {
       if (!this.#order.has(shelved)) return;
       if (finding === "silent") return void (shelved.wasAway = true);
       this.#drop(shelved);
