@@ -54,6 +54,7 @@ export class Itr {
     this.#table = { view: cache, exactView: exactView(cache), journal: journalOf(cache) };
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
+      left: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),
       returned: (upstream, wasDown) => this.#resolverReturned(upstream, wasDown),
     });
     const resolver = this.resolver = new Resolver(context, resolvers, peers);
@@ -78,7 +79,7 @@ export class Itr {
     this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
-      streamBroke: () => freshness.streamBroke(),
+      streamBroke: (server) => freshness.streamBroke(server),
     });
     this.discovery = context.settings.peers &&
       new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));

@@ -2,6 +2,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
@@ -85,7 +86,8 @@ export class Freshness {
   }
 
   /** The followed Map-Server has gone, so changes go unheard; and it may come back empty. */
-  streamBroke(): void {
+  streamBroke(server: Address): void {
+    this.hints.resolverLeft(server);
     this.resolverWasSilent();
     this.keeper.recheckAll();
   }

@@ -83,6 +83,16 @@ export class Hints {
     }));
   }
 
+  /** A resolver has gone, and one that stands in for it may know what it did not. */
+  resolverLeft(address: Address): void {
+    const { cache, settings } = this.#context;
+    if (settings.resolvers.length < 2) return;
+    this.#walks.add(this.#everyEntry((slot) => {
+      if (cache.isPositive(slot) || !cache.sourceOf(slot)?.equals(address)) return;
+      cache.lower(slot, "doubt");
+    }));
+  }
+
   /** The first resolver is back, and may know better than those that stood in for it. */
   firstResolverReturned(address: Address): void {
     const { cache } = this.#context;

@@ -7,6 +7,7 @@ import { Timer } from "../../host/clock.ts";
 import { canReach } from "../../host/host.ts";
 import { ANY_FILTER } from "../../wire/filter.ts";
 import { PROTOCOL_TCP } from "../../wire/map-solicit.ts";
+import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
 import { Peer, type PeerList } from "../peers/peer-list.ts";
 import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
@@ -25,7 +26,7 @@ export interface RecoveryEvents {
   /** The first whole copy has ended. */
   recovered(): void;
   /** The Map-Server whose changes kept entries confirmed is no longer followed. */
-  streamBroke(): void;
+  streamBroke(server: Address): void;
 }
 
 export class Recovery {
@@ -168,7 +169,7 @@ export class Recovery {
       filters: upstream.settings.filters,
       secondary: upstream !== this.#resolvers.all[0],
       heard: () => upstream.speaksBulk = true,
-      broke: () => this.#events.streamBroke(),
+      broke: () => this.#events.streamBroke(upstream.settings.address),
       ended: (whole) => this.#ended(whole),
     });
     this.sources.set(upstream, source);

@@ -39,6 +39,7 @@ export class Upstream {
 export interface ResolverEvents {
   /** The last resolver has gone down, or the first has come back. */
   outageChanged(outage: boolean): void;
+  left(upstream: Upstream): void;
   /** It answers again, after it was down or under suspicion. */
   returned(upstream: Upstream, wasDown: boolean): void;
 }
@@ -149,6 +150,7 @@ export class ResolverSet {
       if (waited >= REQUEST_TIMEOUT && upstream.state !== "down") {
         upstream.state = "down";
         host.log("resolver_down", `resolver ${upstream.settings.address} does not answer`);
+        this.#events.left(upstream);
         this.#updateOutage();
       }
       if (waited >= DOWN_CHECK_INTERVAL) {
