@@ -1,6 +1,6 @@
 /**
- * deno task simulate [COUNT [FIRST_SEED]] runs both simulations, and "safety", "delivery" or "storm" before
- * the numbers one of them. "explain SEED [FROM TO]" prints a delivery seed, and "scale" the cost of peers.
+ * deno task simulate [safety | delivery | storm] [COUNT [FIRST_SEED]] runs one simulation, or the
+ * first two. "explain SEED [FROM TO]" prints a delivery seed, and "scale" the cost of peers.
  */
 
 import { compare } from "./delivery/compare.js";

@@ -36,6 +36,19 @@ Deno.test("in 200 simulated domains, packets arrive as they would without agents
   assert.ok(total("secondsExcused") < total("secondsCompared") / 10, "much is excused");
 });
 
+/** Turns that few seeds take. A change to the plan of a seed calls for new numbers. */
+const RARE = [
+  [840, "an unused more-specific returns with its ETR while the Map-Server is down"],
+  [1728, "a twin that is still listed does not speak for one that has gone"],
+  [2801, "a resolver that knew nothing of a site goes down"],
+  [2989, "an xTR answers our SMR a second late, while the Map-Server refills"],
+  [3502, "a Proxy-ETR's default does not speak against a registered prefix"],
+];
+
+for (const [seed, what] of RARE) {
+  Deno.test(`packets arrive when ${what}`, () => assert.doesNotThrow(() => compare(seed)));
+}
+
 Deno.test("an agent sends about 10 messages a second for each peer", () => {
   const row = measure(8);
   assert.ok(row["all ready"]);

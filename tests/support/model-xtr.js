@@ -25,6 +25,8 @@ const PROBE_TRIES = 3;
 export class ModelXtr {
   groups = [];
   running = false;
+  /** Its Map-Requests are lost until this time. */
+  muteUntil = 0;
   #nonce = 0n;
 
   /**
@@ -119,6 +121,7 @@ export class ModelXtr {
     const { eid, nonce, smrInvoked } = request;
     request.sentAt = this.world.now + (request.tries % 11 === 10 ? RETRY_PAUSE : 0);
     const resolver = this.resolvers[request.tries++ % this.resolvers.length];
+    if (this.world.now < this.muteUntil) return;
     this.#send(resolver, ecm(this, eid, { nonce, smrInvoked, sourceEid: this.own }));
   }
 

@@ -123,7 +123,9 @@ export class Play {
     // A router is its own xTR, so the plain xTR in its place restarts with it.
     const { xtr, agent } = cast.senders[index];
     if (this.plan.senders[index].role === "router") this.#restart(agent ?? xtr, event);
-    else this.#restart(kind === "agent" ? agent : xtr, event);
+    else if (kind === "agent" && this.plan.variant?.muteWithAgent) {
+      xtr.muteUntil = this.world.now + event.down;
+    } else this.#restart(kind === "agent" ? agent : xtr, event);
   }
 
   #restart(machine, { clean, down, oldSnapshot }) {
