@@ -132,16 +132,18 @@ Deno.test("what changed while the agent was down reaches the xTR that it had ans
   assert.deepEqual(fabric.traffic(xtr, HOST, 1000), { [OTHER_ETR]: 5 });
 });
 
-for (const used of [false, true]) {
-  Deno.test(`withdrawals at one agent leave none at a follower that has ${used ? "" : "not "}used them`, () => {
+for (const own of [0, 30, 100]) {
+  Deno.test(`100 withdrawals at one agent leave none at a follower that resolved ${own} itself`, () => {
     const fabric = new Fabric();
     const etr = fabric.plainEtr(ETR, subnets(100));
     const [a, b] = [A, B].map((rloc) => fabric.sidecar(rloc));
-    for (const agent of used ? [a, b] : [a]) fabric.traffic(agent, hosts(100), 2000, 1000);
+    fabric.traffic(b, hosts(own), 2000, 1000);
+    fabric.traffic(a, hosts(100), 2000, 1000);
     assert.equal(b.cached.length, 100);
     etr.known = new Map([[A, a.address]]);
     etr.holds([]);
-    fabric.world.run(2500);
+    // The ETR solicits after a second.
+    fabric.world.run(1100);
     assert.deepEqual([a, b].map(({ cached }) => cached.filter((each) => each.endsWith("/24"))), [
       [],
       [],
