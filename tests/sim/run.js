@@ -1,6 +1,7 @@
 /**
  * deno task simulate [safety | delivery | storm] [COUNT [FIRST_SEED]] runs one simulation, or the
- * first two. "explain SEED [FROM TO]" prints a delivery seed, and "scale" the cost of peers.
+ * first two. "explain SEED [FROM TO]" prints a delivery seed, "explain-storm" one of the storm, and
+ * "scale" the cost of peers.
  */
 
 import { compare } from "./delivery/compare.js";
@@ -30,6 +31,7 @@ function runSeeds(name, count = 10_000, first = 1) {
 
 const [word, ...rest] = Deno.args;
 if (word === "scale") reportScale();
-else if (word === "explain") explain(...rest.map(Number));
+else if (word === "explain") explain(false, ...rest.map(Number));
+else if (word === "explain-storm") explain(true, ...rest.map(Number));
 else if (word in SIMULATIONS) runSeeds(word, ...rest.map(Number));
 else for (const name of ["safety", "delivery"]) runSeeds(name, ...Deno.args.map(Number));

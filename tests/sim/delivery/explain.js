@@ -11,8 +11,8 @@ import { planOf, PREFIXES } from "./plan.js";
 import { Fate, Play, STEP } from "./play.js";
 
 /** With `from` and `to`, in seconds, it also prints the control messages of the run with agents. */
-export function explain(seed, from, to) {
-  const plan = planOf(seed);
+export function explain(storm, seed, from, to) {
+  const plan = planOf(seed, storm);
   const { events, flows, prefixes, ...cast } = plan;
   const runs = [false, true].map((withAgents) =>
     withCheapMacs(() => {
