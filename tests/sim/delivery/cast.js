@@ -50,6 +50,14 @@ export class Cast {
     }
   }
 
+  /** Reloads a Map-Server with the site's first prefix mistyped, or right again. */
+  mistype(index, wrong) {
+    const { server } = this.servers[index].config;
+    const [site] = server.sites;
+    const prefixes = site.prefixes.with(0, wrong ? "10.10.0.0/16" : SITES[0]);
+    this.servers[index].reload({ server: { ...server, sites: [{ ...site, prefixes }] } });
+  }
+
   /** The site of a sender hands it a packet, in a LISP header for the model's sake. */
   send(sender, destination, datagram) {
     const { xtr, agent } = this.senders[sender];

@@ -80,7 +80,20 @@ export function planOf(seed, storm = false) {
     plan.events.push(...events);
     plan.end = Math.max(...events.map(({ at, down = 0 }) => at + down)) + AFTERMATH;
   }
+  vary(plan, new Random(seed + 0x10000000));
   return plan;
+}
+
+/** Turns some restarts into a link that flaps or a mistyped config, and has some flows pause. */
+function vary({ events, flows }, random) {
+  for (const event of events) {
+    if (event.kind === "etr" && random.chance(0.25)) event.kind = "link";
+    if (event.kind === "server" && random.chance(0.15)) event.kind = "typo";
+  }
+  for (const flow of flows) {
+    const { at } = random.pick(events);
+    if (random.chance(0.2)) flow.pause = [at - random.below(5000), at + random.below(60_000)];
+  }
 }
 
 function someEtrs(random, etrs) {

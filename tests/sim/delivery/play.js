@@ -57,12 +57,17 @@ export class Play {
       }
     });
     for (let step = 0; step < this.steps; step++) {
-      this.flows.forEach((flow, index) => world.now >= flow.from && this.#send(flow, index, step));
+      this.flows.forEach((flow, index) => this.#isOn(flow) && this.#send(flow, index, step));
       world.run(STEP);
     }
     // Held packets may still arrive.
     world.run(3000);
     return this;
+  }
+
+  #isOn({ from, pause: [start, end] = [0, 0] }) {
+    const { now } = this.world;
+    return now >= from && (now < start || now >= end);
   }
 
   #source({ host, sender }) {
@@ -117,6 +122,15 @@ export class Play {
       if (event.native) this.#native.add(event.prefix);
       else this.#native.delete(event.prefix);
       return cast.move(event.prefix, event.to);
+    }
+    if (kind === "link") {
+      const { key } = cast.etrs[index].address;
+      this.world.island.add(key);
+      return this.world.clock.after(event.down, () => this.world.island.delete(key));
+    }
+    if (kind === "typo") {
+      cast.mistype(index, true);
+      return this.world.clock.after(event.down, () => cast.mistype(index, false));
     }
     if (kind === "server") return this.#restart(cast.servers[index], event);
     if (kind === "etr") return this.#restart(cast.etrs[index], event);
