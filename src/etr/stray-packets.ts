@@ -12,8 +12,16 @@ import { Prefix } from "../wire/prefix.ts";
 const SENDER_RATE = { perSecond: 4, burst: 8 };
 const TOTAL_RATE = { perSecond: 500, burst: 500 };
 
-/** For one sender and destination. The table is direct-mapped. */
-const INTERVAL = 1000;
+/**
+ * The waits for one sender and destination. A sender that goes on has been told to, and needs the
+ * quiet: each SMR restarts the probes by which Open Overlay Router would find another locator.
+ */
+const WAITS = [1000, 2000, 12_000, 24_000, 48_000, 60_000];
+
+/** A sender that has sent nothing astray for this long starts afresh. */
+const FORGET_AFTER = 5000;
+
+/** The table is direct-mapped. */
 const SLOTS = 1024;
 
 export class StrayPackets {
@@ -21,6 +29,9 @@ export class StrayPackets {
   readonly #senders: AddressBuckets;
   readonly #total: TokenBucket;
   readonly #quietUntil = new Float64Array(SLOTS);
+  readonly #seenAt = new Float64Array(SLOTS);
+  readonly #keys = new Int32Array(SLOTS);
+  readonly #sent = new Uint8Array(SLOTS);
 
   constructor(host: Host) {
     this.#host = host;
@@ -31,11 +42,18 @@ export class StrayPackets {
   take({ bytes, ip, instance }: Packet, sender: Address, destination: Prefix): void {
     const host = this.#host;
     const { w0, w1, w2, w3 } = destination;
-    const slot = mix(hashWords(w0, w1, w2, w3), sender.hash) & SLOTS - 1;
+    const key = mix(hashWords(w0, w1, w2, w3), sender.hash) | 0;
+    const slot = key & SLOTS - 1;
     const now = host.clock.now();
+    if (this.#keys[slot] !== key || now - this.#seenAt[slot] > FORGET_AFTER) {
+      this.#quietUntil[slot] = Math.min(this.#quietUntil[slot], this.#seenAt[slot] + WAITS[0]);
+      [this.#keys[slot], this.#sent[slot]] = [key, 0];
+    }
+    this.#seenAt[slot] = now;
     if (now < this.#quietUntil[slot] || !isUnicast(destination)) return;
     if (!this.#senders.take(sender, SENDER_RATE) || !this.#total.take(TOTAL_RATE)) return;
-    this.#quietUntil[slot] = now + INTERVAL;
+    this.#quietUntil[slot] = now + WAITS[this.#sent[slot]];
+    if (this.#sent[slot] < WAITS.length - 1) this.#sent[slot]++;
     const source = new Prefix(0, 4, 0)
       .load(instance, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
     host.stats.counters.smrs_sent += solicit(host, sender, destination, source);

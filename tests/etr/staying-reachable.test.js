@@ -45,7 +45,7 @@ Deno.test("an ETR that restarts without a prefix solicits those who still send t
 });
 
 Deno.test("stray packets draw few SMRs, and none for a sender that the filter refuses", () => {
-  const cases = [[{}, [HOST], 2 * 5], [{}, hosts(50), 2 * (8 + 19)], [FILTERING, [HOST], 0]];
+  const cases = [[{}, [HOST], 2 * 3], [{}, hosts(50), 2 * (8 + 19)], [FILTERING, [HOST], 0]];
   for (const [more, destinations, expected] of cases) {
     const fabric = new Fabric({ membership: true });
     const router = fabric.router(ETR, ["10.1.200.0/24"], more);
@@ -56,6 +56,23 @@ Deno.test("stray packets draw few SMRs, and none for a sender that the filter re
     }
     assert.equal(smrs.length, expected);
   }
+});
+
+Deno.test("a sender that keeps sending astray is left the time to probe", () => {
+  const fabric = new Fabric();
+  const router = fabric.router(ETR, [NEXT_SUBNET]);
+  const smrs = fabric.requestsOfKind("smr", STRANGER);
+  const start = fabric.world.now;
+  const send = (seconds) =>
+    range(seconds * 2, () => {
+      fabric.stranger.tunnel(router, dataPacket(HOST));
+      fabric.world.run(500.01);
+    });
+  send(150);
+  fabric.world.run(10_000);
+  send(1);
+  const times = new Set(smrs.map(({ at }) => Math.round((at - start) / 1000)));
+  assert.deepEqual([...times], [0, 1, 3, 15, 39, 87, 147, 160]);
 });
 
 Deno.test("a sidecar sends nothing to a stranger that sends it packets", () => {
