@@ -158,6 +158,7 @@ function* serverRows({ registry, registrar }: MapServer, now: number): Generator
         role: "server",
         peer: address?.toString() ?? null,
         state: !address ? "static" : pinned && expiry < Infinity ? "held" : "registered",
+        copied: registry.isCopy(row),
         in_use: registry.answering(slot).includes(row),
         transport: !address || registry.pinOf(row)?.inherited ? null : pinned ? "tcp" : "udp",
         reason: null,

@@ -66,6 +66,8 @@ export interface RegistrationRow extends RecordRow {
   readonly reason: string | null;
   /** At a Map-Server: it is part of the answer, and not displaced by another ETR's. */
   readonly in_use?: boolean;
+  /** At a Map-Server: `peer` is the sibling that it was copied from. */
+  readonly copied?: boolean;
   readonly site?: string;
   readonly xtr_id?: string;
   readonly site_id?: string;

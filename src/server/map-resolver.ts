@@ -124,7 +124,7 @@ export class MapResolver {
     const proxied = (row: number): boolean =>
       registry.wantsProxyReply(row) &&
       (rows.includes(row) || !!registry.registrantOf(row)!.address);
-    if (registry.rowsOf(slot).some(proxied) || !rows.every((row) => registry.isLive(row))) {
+    if (registry.rowsOf(slot).some(proxied) || !registry.isSettled(slot, rows)) {
       return undefined;
     }
     const row = rows[(host.random() >>> 0) % rows.length];

@@ -162,14 +162,24 @@ export class Registry implements MappingView {
 
   /**
    * The rows that make up the answer: the latest claim, and if that has the merge bit the others
-   * that have. A row that is held counts only if no other does.
+   * that have. A row that is held counts only if no other does, and one from the file is not merged
+   * with one that is live.
    */
   answering(slot: number): number[] {
     const rows = this.rowsOf(slot);
     if (rows.length < 2) return rows;
     const present = rows.filter((row) => this.#registrants[row] !== STATIC && !this.isHeld(row));
     const [first, ...others] = present.length > 0 ? present : rows;
-    return this.merges(first) ? [first, ...others.filter((row) => this.merges(row))] : [first];
+    if (!this.merges(first)) return [first];
+    const merged = [first, ...others.filter((row) => this.merges(row))];
+    const heard = merged.filter((row) => this.isLive(row) || this.isCopy(row));
+    return heard.length > 0 ? heard : merged;
+  }
+
+  /** Whether the answer for `slot` waits for no ETR. */
+  isSettled(slot: number, answering: readonly number[]): boolean {
+    return answering.every((row) => this.isLive(row)) &&
+      !(this.merges(answering[0]) && this.rowsOf(slot).some((row) => this.#pins[row]?.inherited));
   }
 
   /** What is answered for a prefix. It lasts a minute if one of its ETRs may be gone. */
@@ -177,7 +187,7 @@ export class Registry implements MappingView {
     const rows = this.answering(slot);
     const locators = rows.length > 1 ? this.#merged(rows) : this.#locators.get(this.#set[rows[0]]);
     const record = this.recordOf(rows[0], locators.proxied());
-    return rows.every((row) => this.isLive(row)) ? record : { ...record, ttl: SHORT_TTL };
+    return this.isSettled(slot, rows) ? record : { ...record, ttl: SHORT_TTL };
   }
 
   #merged(rows: readonly number[]): LocatorSet {

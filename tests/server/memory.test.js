@@ -43,6 +43,19 @@ Deno.test("a move still stands after a restart, whichever ETR returns first", ()
   }
 });
 
+Deno.test("a saved registration is not merged with a live one until its own ETR returns", () => {
+  const fabric = new Fabric({}, STATE);
+  const terms = { merge: true, proxyReply: false };
+  const etrs = [ETR, OTHER_ETR].map((each) => fabric.plainEtr(each, [SUBNET], terms));
+  fabric.server.stop().start();
+  const answers = etrs.map((etr) => {
+    etr.register();
+    fabric.world.run(10);
+    return fabric.answer(fabric.server, HOST);
+  });
+  assert.deepEqual(answers, [`${SUBNET} ${ETR} for 1`, `${SUBNET} ${ETR} ${OTHER_ETR} for 1440`]);
+});
+
 Deno.test("saved registrations are checked against today's sites", () => {
   const site = { name: "site", key: "site", prefixes: [SITE] };
   const changes = {
@@ -78,6 +91,7 @@ Deno.test("a Map-Server copies its sibling before it says that anything is unreg
   assert.deepEqual(fabric.server.status.siblings, [
     { address: SECOND_SERVER, state: "copied", records: 200, problem: null },
   ]);
+  assert.ok(registrationRows(fabric.server.agent).every(({ copied }) => copied));
   etr.holds([SUBNET]);
   etr.register();
   fabric.world.run(10);

@@ -21,9 +21,9 @@ const FATES: Record<string, string> = {
 /** By the state of an entry. */
 const REASONS: Record<string, string> = {
   followed: "its Map-Server streams every change",
-  unconfirmed: "the mapping system is asked when it is used",
+  unconfirmed: "the mapping system is asked while it is in use",
   challenged: "a peer says otherwise",
-  disputed: "the mapping system does not list it just now",
+  disputed: "the mapping system does not list it, or all of it, just now",
   solicited: "an SMR has named it",
 };
 
@@ -88,10 +88,14 @@ function detailLines(detail: CacheDetail): string[][] {
   ];
 }
 
+function otherEnd({ role, peer, copied }: RegistrationRow): string {
+  return peer ? `${role === "etr" ? "map-server" : copied ? "sibling" : "etr"} ${peer}` : "-";
+}
+
 export function registrations(options: QueryOptions): Promise<void> {
   return list<RegistrationRow>("registrations", [
     ["EID", eidText],
-    ["WITH", ({ role, peer }) => peer ? `${role === "etr" ? "map-server" : "etr"} ${peer}` : "-"],
+    ["WITH", otherEnd],
     ["STATE", ({ state, in_use }) => in_use === false ? `${state}, not used` : state],
     ["OVER", ({ transport }) => transport ?? "-"],
     ["SITE", ({ site }) => site ?? "-"],
