@@ -129,7 +129,8 @@ export class Registrar implements RegistrationTaker {
       if (!("why" in denial)) continue;
       this.admission.noteRefusal(record.eid, registrant.address!, denial);
       this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
-      this.#remove(row);
+      // Its ETR has not withdrawn it, and the site may only be mistyped.
+      this.#remove(row, "lapsed");
     }
     for (const record of settings.mappings) {
       if (!registry.put(record, terms)) this.#host.stats.drops.table_full++;

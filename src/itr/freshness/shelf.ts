@@ -4,7 +4,12 @@
  */
 
 import { TokenBucket } from "../../host/token-bucket.ts";
-import { type CacheListener, Origin, type Removal } from "../../table/cache-events.ts";
+import {
+  type Arrival,
+  type CacheListener,
+  Origin,
+  type Removal,
+} from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
@@ -27,12 +32,15 @@ interface Shelved {
   readonly backoff: Backoff;
   /** Its ETRs have been silent. One that speaks for it all along was overruled on purpose. */
   wasAway: boolean;
-  /** Until this time it is looked after for an xTR's sake, whose packets do not come this way. */
+  /** Until this time it is looked after without packets. Those of an xTR do not come this way. */
   readonly watchedUntil: number;
 }
 
 const MAX_SHELVED = 4096;
 const INQUIRY_RATE = { perSecond: 20, burst: 100 };
+
+/** Its next packet may come only when the ETR is back, too late to see that it was away. */
+const FIRST_WATCH = 3000;
 const LONGEST_STAY = 10 * MINUTE;
 
 export class Shelf implements CacheListener {
@@ -62,7 +70,7 @@ export class Shelf implements CacheListener {
     const until = Math.min(expires, cache.now() + LONGEST_STAY);
     const source = cache.sourceOf(slot);
     const watched = cache.stateOf(slot) !== State.solicited && this.#keeper.holds(mapping.eid);
-    const watchedUntil = watched ? cache.now() + REGISTRATION_GRACE : 0;
+    const watchedUntil = cache.now() + (watched ? REGISTRATION_GRACE : FIRST_WATCH);
     this.#drop(this.#shelved.get(mapping.eid));
     if (this.#order.size >= MAX_SHELVED) this.#drop(this.#order.values().next().value);
     const shelved = {
@@ -76,12 +84,10 @@ export class Shelf implements CacheListener {
     };
     this.#shelved.set(mapping.eid, shelved);
     this.#order.add(shelved);
-    // Its first packet may come only when the ETR is back.
-    if (cache.usesOf(slot) === 0) this.#lookAfter(shelved);
   }
 
-  learned(records: readonly Mapping[]): void {
-    if (this.#order.size === 0) return;
+  learned(records: readonly Mapping[], { interim }: Arrival): void {
+    if (this.#order.size === 0 || interim) return;
     for (const { eid, locators } of records) {
       if (locators.count > 0) this.#drop(this.#shelved.get(eid));
     }
@@ -113,6 +119,8 @@ export class Shelf implements CacheListener {
     inquire(this.#context.host.clock, this.#probes, question, (finding) => {
       if (!this.#order.has(shelved)) return;
       if (finding === "silent") return void (shelved.wasAway = true);
+      // An ETR that is stopping may still answer.
+      if (finding === "vouched" && !shelved.wasAway && now < shelved.watchedUntil) return;
       this.#drop(shelved);
       if (finding === "vouched" && shelved.wasAway) this.#restore(shelved);
     });

@@ -188,3 +188,45 @@ Deno.test("in an outage, what has no mapping goes to the Proxy-ETR, as it would 
   const a = fabric.sidecar(A);
   assert.deepEqual(fabric.traffic(a, "203.0.113.1", 10_000), { [PROXY_ETR]: 50 });
 });
+
+Deno.test("a flow that pauses finds its mapping when the ETR has restarted and the Map-Server is down", () => {
+  const fabric = new Fabric();
+  const etr = fabric.router(ETR, subnets(1));
+  const a = fabric.sidecar(A, { resolvers: [{ address: SERVER }] });
+  fabric.traffic(a, hosts(1), 4000);
+  etr.stop();
+  fabric.world.run(2000);
+  fabric.server.kill();
+  etr.start();
+  fabric.world.run(20_000);
+  fabric.traffic(a, hosts(1), 200);
+  assert.deepEqual(fabric.traffic(a, hosts(1), 10_000), { [ETR]: 50 });
+});
+
+Deno.test("a mapping that gave way to a default while its ETR was cut off returns with that ETR", () => {
+  const fabric = new Fabric({ mappings: [entry("0.0.0.0/0", PROXY_ETR)] });
+  const etr = fabric.plainEtr(ETR, subnets(2));
+  const a = fabric.sidecar(A, { resolvers: [{ address: SERVER }] });
+  fabric.traffic(a, hosts(2), 2000);
+  fabric.server.kill().start();
+  fabric.traffic(a, hosts(2), 3000);
+  fabric.world.island.add(etr.address.key);
+  assert.ok(fabric.traffic(a, hosts(2), 10_000)[PROXY_ETR] > 0);
+  fabric.world.island.clear();
+  fabric.traffic(a, hosts(2), 2000);
+  assert.deepEqual(fabric.traffic(a, hosts(2), 10_000), { [ETR]: 100 });
+});
+
+Deno.test("a site that is mistyped at the Map-Server cuts no flow of its followers", () => {
+  for (const withXtr of [false, true]) {
+    const fabric = new Fabric();
+    fabric.router(ETR, subnets(1));
+    const a = fabric.sidecar(A, { resolvers: [{ address: SERVER }] });
+    const via = withXtr ? fabric.plainXtr(a) : a;
+    fabric.traffic(via, hosts(1), 2000);
+    const { server } = fabric.server.config;
+    const sites = [{ ...server.sites[0], prefixes: ["10.10.0.0/16"] }];
+    fabric.server.reload({ server: { ...server, sites } });
+    assert.deepEqual(fabric.traffic(via, hosts(1), 5 * MINUTE, 1000), { [ETR]: 300 });
+  }
+});
