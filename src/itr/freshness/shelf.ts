@@ -88,8 +88,16 @@ export class Shelf implements CacheListener {
 
   learned(records: readonly Mapping[], { interim }: Arrival): void {
     if (this.#order.size === 0 || interim) return;
+    const { cache } = this.#context;
     for (const { eid, locators } of records) {
-      if (locators.count > 0) this.#drop(this.#shelved.get(eid));
+      const shelved = locators.count > 0 ? this.#shelved.get(eid) : undefined;
+      if (!shelved) continue;
+      this.#drop(shelved);
+      // It is back as it was, and a plain xTR has held it all along.
+      const slot = cache.table.find(eid);
+      if (slot !== NONE && cache.agreesWith(slot, shelved.mapping)) {
+        cache.mark(slot, Mark.established);
+      }
     }
   }
 
