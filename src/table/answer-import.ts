@@ -7,7 +7,7 @@ import { Origin } from "./cache-events.ts";
 import { importMessage } from "./cache-import.ts";
 import { NONE } from "./columns.ts";
 import type { MapCache } from "./map-cache.ts";
-import { isProvisional, isVacancy, Mark, State } from "./standing.ts";
+import { isAbsence, isProvisional, isVacancy, Mark, SHORT_TTL, State } from "./standing.ts";
 
 export interface Answer {
   readonly asked: readonly Prefix[];
@@ -46,6 +46,7 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
     if (!served.has(record) && isKnown(cache, record)) continue;
     const weak = contested.has(record) || isProvisional(record) || record.locators.count === 0;
     const harms = served.get(record)?.length === 0 ||
+      contested.has(record) && isAbsence(record) && record.ttl > SHORT_TTL ||
       partial.some(({ eid }) => record.eid.covers(eid)) ||
       weak && record.ttl > 0 && omitsMapping(cache, records, record);
     (harms ? partial : whole).push(record);
@@ -60,7 +61,9 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
       if (held !== NONE && !cache.agreesWith(held, record)) continue;
       importMessage(cache, [{ ...record, eid: part }], {
         ...arrival,
-        interim: isProvisional(record),
+        // A long negative answer that displaces mappings may come from a mistyped site.
+        interim: isProvisional(record) || isAbsence(record),
+        part: part.length > record.eid.length,
       });
     }
   }
@@ -116,6 +119,9 @@ function clearWay(
     solicited ||= cache.stateOf(slot) === State.solicited;
     if (cache.hasMark(slot, Mark.interim)) {
       if (excess >= 0 && isProvisional(best) && cache.agreesWith(slot, best)) break;
+      // It is not renewed, so a long negative answer is believed once it has lasted.
+      const stands = excess >= 0 && isAbsence(best) && cache.agreesWith(slot, best);
+      if (stands && cache.isUsable(slot) && !solicited) return "blocked";
       // A covering mapping stays right for the rest, but a vacancy is no longer one.
       if (excess >= 0 || !cache.isPositive(slot)) cache.removeAlone(slot, "outdated");
       break;

@@ -26,6 +26,8 @@ export interface Arrival {
   readonly quiet?: boolean;
   /** They only stand in for what is not registered just now. */
   readonly interim?: boolean;
+  /** It was cut from a wider record, and says nothing of its own prefix. */
+  readonly part?: boolean;
 }
 
 /**

@@ -137,12 +137,13 @@ export class CacheImport implements CacheListener {
       return false;
     }
     this.#lost?.delete(record.eid);
+    if (this.#arrival.part) cache.mark(stored, Mark.part);
     if (this.#decisive && this.#standsIn(record, message)) cache.mark(stored, Mark.interim);
     return true;
   }
 
   #standsIn(record: Mapping, message: readonly Mapping[]): boolean {
-    if (!isProvisional(record)) return false;
+    if (!isProvisional(record)) return this.#arrival.interim === true;
     // A default route that lasts a minute is how a Map-Server answers for an empty site.
     if (record.locators.count > 0) return this.#arrival.interim === true || record.eid.length === 0;
     // A hole in a mapping is meant to stay, even if it shares that mapping's short TTL.

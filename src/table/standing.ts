@@ -56,6 +56,8 @@ export const Mark = {
   interim: 4,
   /** It is disputed, and its ETR has spoken for it. That carries it a while past its expiry. */
   vouched: 8,
+  /** It was cut from a wider record. */
+  part: 16,
 } as const;
 
 /** The TTL, in minutes, of an answer that may soon change. */
@@ -72,9 +74,14 @@ export function isProvisional(record: MappingRecord): boolean {
   return record.ttl === SHORT_TTL;
 }
 
-/** "Nobody is registered here just now" (RFC 9301 section 8.3). An order to drop is not that. */
+/** It says that there is no mapping. An order to drop is not that. */
+export function isAbsence(record: MappingRecord): boolean {
+  return record.locators.count === 0 && record.action < Action.drop;
+}
+
+/** "Nobody is registered here just now" (RFC 9301 section 8.3). */
 export function isVacancy(record: MappingRecord): boolean {
-  return isProvisional(record) && record.locators.count === 0 && record.action < Action.drop;
+  return isProvisional(record) && isAbsence(record);
 }
 
 export function asProvisional(record: Mapping): Mapping {

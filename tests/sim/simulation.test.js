@@ -38,11 +38,14 @@ Deno.test("in 200 simulated domains, packets arrive as they would without agents
 
 /** Turns that few seeds take. A change to the plan of a seed calls for new numbers. */
 const RARE = [
+  [500, "a site that was mistyped is right again"],
   [840, "an unused more-specific returns with its ETR while the Map-Server is down"],
   [1728, "a twin that is still listed does not speak for one that has gone"],
   [2801, "a resolver that knew nothing of a site goes down"],
   [2989, "an xTR answers our SMR a second late, while the Map-Server refills"],
   [3502, "a Proxy-ETR's default does not speak against a registered prefix"],
+  [8890, "a peer hands back a mapping from before its host left LISP"],
+  [9293, "a default took a mapping's place in parts, and its ETR returns"],
 ];
 
 for (const [seed, what] of RARE) {

@@ -36,7 +36,15 @@ export class ModelXtr {
   constructor(
     world,
     address,
-    { resolvers, proxyEtr, missesToProxy = true, ttlShare = 1, shift = 0, own = "198.51.100.1" },
+    {
+      resolvers,
+      proxyEtr,
+      missesToProxy = true,
+      ttlShare = 1,
+      shift = 0,
+      firstPause = RETRY_PAUSE,
+      own = "198.51.100.1",
+    },
   ) {
     Object.assign(this, {
       world,
@@ -45,6 +53,7 @@ export class ModelXtr {
       missesToProxy,
       ttlShare,
       shift,
+      firstPause,
     });
     this.resolvers = resolvers.map(ip);
     this.own = eid(own);
@@ -119,7 +128,8 @@ export class ModelXtr {
 
   #transmit(request) {
     const { eid, nonce, smrInvoked } = request;
-    request.sentAt = this.world.now + (request.tries % 11 === 10 ? RETRY_PAUSE : 0);
+    const pause = request.tries === 10 ? this.firstPause : RETRY_PAUSE;
+    request.sentAt = this.world.now + (request.tries % 11 === 10 ? pause : 0);
     const resolver = this.resolvers[request.tries++ % this.resolvers.length];
     if (this.world.now < this.muteUntil) return;
     this.#send(resolver, ecm(this, eid, { nonce, smrInvoked, sourceEid: this.own }));

@@ -5,6 +5,7 @@ import { NONE } from "../../table/columns.ts";
 import { State } from "../../table/standing.ts";
 import { type Address, type AddressKey, isAmong } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { Errands } from "./errands.ts";
@@ -25,7 +26,10 @@ export class Hints {
     this.#errands = errands;
     this.#walks = walks;
     this.#keeper = keeper;
-    context.cache.listeners.add({ doubted: (slot, about) => this.#doubted(slot, about) });
+    context.cache.listeners.add({
+      doubted: (slot, about) => this.#doubted(slot, about),
+      learned: (records, { current }) => current && this.#doubtNegativesOver(records),
+    });
   }
 
   /** Routers disagree on which field of an SMR names the changed EID, so both are refreshed. */
@@ -107,6 +111,17 @@ export class Hints {
     const { cache } = this.#context;
     if (cache.stateOf(slot) !== State.solicited || about) return;
     this.#errands.add(cache.table.prefixOf(slot));
+  }
+
+  /** A negative entry that a mapping has appeared in is out of date. */
+  #doubtNegativesOver(records: readonly Mapping[]): void {
+    const { cache } = this.#context;
+    for (const { eid, locators } of records) {
+      const slot = locators.count > 0 ? cache.table.find(eid) : NONE;
+      const parent = slot === NONE ? NONE : cache.table.parentOf(slot);
+      if (parent === NONE || cache.isPositive(parent)) continue;
+      if (cache.learnedAt(parent) < cache.learnedAt(slot)) cache.lower(parent, "doubt");
+    }
   }
 
   /** What lies inside with other locators is a mapping of its own, and only doubted. */

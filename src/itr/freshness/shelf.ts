@@ -7,6 +7,7 @@ import { TokenBucket } from "../../host/token-bucket.ts";
 import {
   type Arrival,
   type CacheListener,
+  isFirstHand,
   Origin,
   type Removal,
 } from "../../table/cache-events.ts";
@@ -16,7 +17,7 @@ import { PrefixMap } from "../../table/prefix-map.ts";
 import { Mark, REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { type Mapping, MINUTE } from "../../wire/record.ts";
+import { Action, type Mapping, MINUTE } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import { Backoff } from "./backoff.ts";
@@ -37,6 +38,7 @@ interface Shelved {
 }
 
 const MAX_SHELVED = 4096;
+const MAX_PARTS = 1024;
 const INQUIRY_RATE = { perSecond: 20, burst: 100 };
 
 /** Its next packet may come only when the ETR is back, too late to see that it was away. */
@@ -86,8 +88,8 @@ export class Shelf implements CacheListener {
     this.#order.add(shelved);
   }
 
-  learned(records: readonly Mapping[], { interim }: Arrival): void {
-    if (this.#order.size === 0 || interim) return;
+  learned(records: readonly Mapping[], { origin, interim, part }: Arrival): void {
+    if (this.#order.size === 0 || interim || part) return;
     const { cache } = this.#context;
     for (const { eid, locators } of records) {
       const shelved = locators.count > 0 ? this.#shelved.get(eid) : undefined;
@@ -95,7 +97,7 @@ export class Shelf implements CacheListener {
       this.#drop(shelved);
       // It is back as it was, and a plain xTR has held it all along.
       const slot = cache.table.find(eid);
-      if (slot !== NONE && cache.agreesWith(slot, shelved.mapping)) {
+      if (slot !== NONE && isFirstHand(origin) && cache.agreesWith(slot, shelved.mapping)) {
         cache.mark(slot, Mark.established);
       }
     }
@@ -135,13 +137,14 @@ export class Shelf implements CacheListener {
   }
 
   #restore({ mapping, source, expires }: Shelved): void {
-    const { cache, settings } = this.#context;
+    const { cache } = this.#context;
     const match = cache.table.match(mapping.eid);
-    // Any negative answer of the first resolver but a vacancy is the operator's will.
-    const refused = match !== NONE && !cache.isPositive(match) && !cache.isVacant(match) &&
-      cache.standingOf(match) === "confirmed" &&
-      settings.resolvers[0]?.address.key === cache.sourceOf(match)?.key;
-    if (refused) return;
+    // An order to drop is the operator's will.
+    if (match !== NONE && cache.actionOf(match) >= Action.drop) return;
+    // What took its place may have come in parts, which would hide it.
+    for (const inner of cache.table.slots(mapping.eid).take(MAX_PARTS).toArray()) {
+      if (cache.hasMark(inner, Mark.part)) cache.removeAlone(inner, "outdated");
+    }
     const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
     const session = new CacheImport(cache, arrival);
     session.add([{ ...mapping, ttl: Math.ceil((expires - cache.now()) / MINUTE) + 1 }], [

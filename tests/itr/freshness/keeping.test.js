@@ -194,7 +194,9 @@ Deno.test("a flow that pauses finds its mapping when the ETR has restarted and t
   const etr = fabric.router(ETR, subnets(1));
   const a = fabric.sidecar(A, { resolvers: [{ address: SERVER }] });
   fabric.traffic(a, hosts(1), 4000);
-  etr.stop().start();
+  etr.stop();
+  fabric.world.run(400);
+  etr.start();
   fabric.world.run(10_000);
   etr.stop();
   fabric.world.run(2000);

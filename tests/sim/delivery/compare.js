@@ -18,11 +18,13 @@ const LISTENING = MINUTE;
 /**
  * It is luck whether a TTL ends just before a change or just after it, and which of two locators a
  * flow is on when one dies. A flow that does worse with agents is therefore also compared with plain
- * xTRs that ask again somewhat earlier, or that choose the other locator. The last variant cannot ask
+ * xTRs that ask again somewhat earlier, that choose the other locator, or that
+ * are elsewhere in the pause after ten retries. The last variant cannot ask
  * while its agent would be down, which is excused, but may have consequences afterwards.
  */
 const VARIANTS = [
   ...range(20, (index) => ({ ttlShare: 1 - index * 0.025, shift: (index + 1) % 2 })),
+  ...range(15, (index) => ({ firstPause: 2000 * index })),
   { muteWithAgent: true },
 ];
 
