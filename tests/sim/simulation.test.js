@@ -52,6 +52,10 @@ for (const [seed, what] of RARE) {
   Deno.test(`packets arrive when ${what}`, () => assert.doesNotThrow(() => compare(seed)));
 }
 
+Deno.test("a sidecar whose xTR holds mappings inside a negative entry falls silent", () => {
+  for (const seed of [865, 1428]) assert.doesNotThrow(() => compare(seed, true));
+});
+
 Deno.test("an agent sends about 10 messages a second for each peer", () => {
   const row = measure(8);
   assert.ok(row["all ready"]);

@@ -120,7 +120,10 @@ export class Hints {
       const slot = locators.count > 0 ? cache.table.find(eid) : NONE;
       const parent = slot === NONE ? NONE : cache.table.parentOf(slot);
       if (parent === NONE || cache.isPositive(parent)) continue;
-      if (cache.learnedAt(parent) < cache.learnedAt(slot)) cache.lower(parent, "doubt");
+      // Only once, and only about this mapping, or its own answer would raise the doubt again.
+      const isNews = cache.stateOf(parent) <= State.followed &&
+        cache.learnedAt(parent) < cache.learnedAt(slot);
+      if (isNews) cache.lower(parent, "doubt", eid);
     }
   }
 
