@@ -178,8 +178,12 @@ export class Registry implements MappingView {
 
   /** Whether the answer for `slot` waits for no ETR. */
   isSettled(slot: number, answering: readonly number[]): boolean {
-    return answering.every((row) => this.isLive(row)) &&
-      !(this.merges(answering[0]) && this.rowsOf(slot).some((row) => this.#pins[row]?.inherited));
+    if (!answering.every((row) => this.isLive(row))) return false;
+    if (!this.merges(answering[0])) return true;
+    for (let row = this.#first[slot]; row !== NONE; row = this.#next[row]) {
+      if (this.#pins[row]?.inherited) return false;
+    }
+    return true;
   }
 
   /** What is answered for a prefix. It lasts a minute if one of its ETRs may be gone. */
