@@ -117,16 +117,16 @@ function clearWay(
   for (let slot = table.match(eid); slot !== NONE; slot = table.match(eid)) {
     const excess = table.lengthOf(slot) - best.eid.length;
     solicited ||= cache.stateOf(slot) === State.solicited;
+    const agrees = cache.agreesWith(slot, best);
     if (cache.hasMark(slot, Mark.interim)) {
-      if (excess >= 0 && isProvisional(best) && cache.agreesWith(slot, best)) break;
+      const repeated = excess >= 0 && agrees;
+      if (repeated && isProvisional(best)) break;
       // It is not renewed, so a long negative answer is believed once it has lasted.
-      const stands = excess >= 0 && isAbsence(best) && cache.agreesWith(slot, best);
-      if (stands && cache.isUsable(slot) && !solicited) return "blocked";
+      if (repeated && isAbsence(best) && cache.isUsable(slot) && !solicited) return "blocked";
       // A covering mapping stays right for the rest, but a vacancy is no longer one.
       if (excess >= 0 || !cache.isPositive(slot)) cache.removeAlone(slot, "outdated");
       break;
     }
-    const agrees = cache.agreesWith(slot, best);
     const disowned = excess > 0 || vacancy && cache.isPositive(slot) ||
       excess === 0 && !agrees && isProvisional(best) && cache.outlastsProvisional(slot);
     if (!disowned) {
