@@ -282,10 +282,8 @@ export class ServerLink {
     if (this.up && this.entries.size === 0) this.#failures = Math.min(this.#failures, 2);
     this.up = false;
     this.#session = undefined;
-    Object.assign(this.#witness, {
-      trustedUntil: host.clock.now() + REGISTRATION_GRACE,
-      lost: true,
-    });
+    this.#witness.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
+    this.#witness.lost = true;
     this.#witness = { trustedUntil: Infinity, lost: false };
     this.#watchdog.stop();
     this.members.attach();

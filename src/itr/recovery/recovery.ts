@@ -5,9 +5,9 @@
 
 import { Timer } from "../../host/clock.ts";
 import { canReach } from "../../host/host.ts";
+import type { Address } from "../../wire/address.ts";
 import { ANY_FILTER } from "../../wire/filter.ts";
 import { PROTOCOL_TCP } from "../../wire/map-solicit.ts";
-import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
 import { Peer, type PeerList } from "../peers/peer-list.ts";
 import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
