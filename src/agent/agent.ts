@@ -26,6 +26,7 @@ export class Agent {
   readonly acceptor: Acceptor;
   settings: AgentSettings;
   readonly #replier: Replier;
+  #started = false;
 
   constructor(host: Host, plane: DataPlane, settings: AgentSettings) {
     this.host = host;
@@ -61,13 +62,15 @@ export class Agent {
     return this.itr?.ready ?? true;
   }
 
-  start(): void {
-    this.server?.start();
-    this.itr?.start();
+  /** `inherited`: the tables are a predecessor's, and whole. */
+  start(inherited = false): void {
+    this.#started = true;
+    this.server?.start(inherited);
+    this.itr?.start(inherited);
     this.etr.configure(this.settings.etr);
   }
 
-  /** `settings` must have the same roles. */
+  /** `settings` must have the same roles. An agent that has not started sends nothing for it. */
   reconfigure(settings: AgentSettings): void {
     this.settings = settings;
     this.cache.settings = settings.cache;
@@ -75,7 +78,7 @@ export class Agent {
     this.bulk.settings = settings.bulk;
     this.server?.reconfigure(settings.server!);
     this.itr?.reconfigure(settings.itr!);
-    this.etr.configure(settings.etr);
+    if (this.#started) this.etr.configure(settings.etr);
   }
 
   stop(): void {

@@ -2,10 +2,11 @@
 
 import type { Clock } from "../host/clock.ts";
 import { NONE } from "../table/columns.ts";
+import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { REGISTRATION_GRACE } from "../table/standing.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { digestOf, type Mapping } from "../wire/record.ts";
+import { digestOf, type Mapping, recordsFromText, recordsToText } from "../wire/record.ts";
 
 /** Who said so. Its word holds until this time, which is infinite while it would tell of a change. */
 export interface Witness {
@@ -29,6 +30,23 @@ export class AwayList {
   constructor(clock: Clock) {
     this.#clock = clock;
   }
+
+  /** A successor has no session yet, so a word holds for it only for a while. */
+  readonly note: Note<[record: string, trustedUntil: number, lost: boolean][]> = {
+    name: "away",
+    save: () =>
+      this.#entries.values().map(({ record, witness }) => [
+        recordsToText([record]),
+        witness.trustedUntil,
+        witness.lost === true,
+      ]),
+    restore: (saved, { shift }) => {
+      const latest = this.#clock.now() + REGISTRATION_GRACE;
+      for (const [text, until, lost] of saved) {
+        this.set(recordsFromText(text)[0], { trustedUntil: Math.min(until + shift, latest), lost });
+      }
+    },
+  };
 
   /** The mapping that holds for `eid` in place of ours, if there is one. */
   match(eid: Prefix): Mapping | undefined {

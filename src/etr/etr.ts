@@ -4,6 +4,7 @@ import type { Packet } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
+import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { SHORT_TTL } from "../table/standing.ts";
 import { Address, isAmong, ofFamily } from "../wire/address.ts";
@@ -11,9 +12,11 @@ import type { Eid } from "../wire/afi.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { decodeMapNotify } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { type Mapping, sameRecord } from "../wire/record.ts";
+import { type Mapping, recordsFromText, recordsToText, sameRecord } from "../wire/record.ts";
 import { groupKeyOf } from "../wire/reliable.ts";
+import { parseAddress } from "../wire/text.ts";
 import { AwayList, type Witness } from "./away-list.ts";
+import type { SavedSet } from "./member-list.ts";
 import { ServerLink } from "./server-link.ts";
 import type { EtrSettings } from "./settings.ts";
 import { type Correspondent, SmrSender } from "./smr-sender.ts";
@@ -39,6 +42,7 @@ export class Etr {
   /** By prefix of the database: its locators as a Map-Server last merged them. */
   readonly #merged = new Map<string, readonly Address[]>();
   #database = new PrefixMap<Mapping>();
+  #databaseText: string | undefined;
   #filters = false;
   #started = false;
 
@@ -51,21 +55,41 @@ export class Etr {
     this.#away = new AwayList(host.clock);
   }
 
+  /** What a successor needs. The database comes last, since its changes undo parts of the others. */
+  get notes(): Note[] {
+    return [this.#smr.saved, this.#away.note, this.#membersNote, this.#databaseNote];
+  }
+
+  readonly #membersNote: Note<[server: string, SavedSet[]][]> = {
+    name: "members",
+    save: () => this.links.map(({ settings, members }) => [`${settings.address}`, members.save()]),
+    restore: (saved) => {
+      for (const [server, sets] of saved) this.#linkTo(parseAddress(server))?.members.restore(sets);
+    },
+  };
+
+  /** A restart may come with another database, and then acts as a reload would. */
+  readonly #databaseNote: Note<string> = {
+    name: "database",
+    save: () => this.#databaseText ??= recordsToText(this.#database.values()),
+    restore: (saved) => {
+      if (saved === this.#databaseNote.save()) return;
+      const old = new PrefixMap<Mapping>();
+      for (const record of recordsFromText(saved)) old.set(record.eid, record);
+      this.#announceChanges(old);
+      const gone = old.values().filter(({ eid }) => !this.#database.get(eid));
+      for (const link of this.links) link.withdraw(gone);
+    },
+  };
+
   /** At start, and after each reload. */
   configure({ database, mapServers, decapsulationFilter }: EtrSettings): void {
     const old = this.#database;
     this.#database = new PrefixMap();
     this.#filters = decapsulationFilter;
     for (const record of database) this.#database.set(record.eid, record);
-    const changed = database.filter((record) => {
-      const before = old.get(record.eid);
-      return !before || !sameRecord(before, record);
-    }).concat(old.values().filter(({ eid }) => !this.#database.get(eid)));
-    for (const { eid } of changed) {
-      this.#away.delete(eid);
-      this.#merged.delete(eid.key);
-    }
-    if (this.#started) this.#smr.announce(changed.map(({ eid }) => eid));
+    this.#databaseText = undefined;
+    if (this.#started) this.#announceChanges(old);
     this.#started = true;
 
     const links = mapServers.map((settings) => {
@@ -150,6 +174,18 @@ export class Etr {
     if (isEtr && this.#isMember(packet.sender!, destination)) {
       this.#strays.take(packet, packet.sender!, destination);
     }
+  }
+
+  #announceChanges(old: PrefixMap<Mapping>): void {
+    const changed = this.#database.values().filter((record) => {
+      const before = old.get(record.eid);
+      return !before || !sameRecord(before, record);
+    }).concat(old.values().filter(({ eid }) => !this.#database.get(eid)));
+    for (const { eid } of changed) {
+      this.#away.delete(eid);
+      this.#merged.delete(eid.key);
+    }
+    this.#smr.announce(changed.map(({ eid }) => eid));
   }
 
   #isMember(sender: Address, destination: Prefix): boolean {

@@ -8,6 +8,7 @@ import { REGISTRATION_GRACE } from "../table/standing.ts";
 import { Address, type AddressKey } from "../wire/address.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { type Group, groupKey, type MembershipMessage, NackCode } from "../wire/reliable.ts";
+import { parseAddress } from "../wire/text.ts";
 
 export interface KnownMember {
   readonly rloc: Address;
@@ -32,6 +33,14 @@ export interface Subscription {
    * restarted lists them only once they have registered again, so they are admitted for that long.
    */
   readonly presumed: Map<AddressKey, Address | undefined>;
+}
+
+export interface SavedSet {
+  /** Of its group. */
+  readonly key: number;
+  readonly complete: boolean;
+  readonly members: [rloc: string, siteId: string][];
+  readonly presumed: AddressKey[];
 }
 
 const MAX_MEMBERS = 65_536;
@@ -70,6 +79,30 @@ export class MemberList {
       for (const [key, at] of left) if (at > lately) presumed.set(key, undefined);
       for (const [key, { rloc }] of members) presumed.set(key, rloc);
     }
+  }
+
+  save(): SavedSet[] {
+    return Array.from(this.subscriptions, ([key, { complete, members, presumed }]) => ({
+      key,
+      complete,
+      members: Array.from(members.values(), ({ rloc, siteId }) => [`${rloc}`, `${siteId}`]),
+      presumed: [...presumed.keys()],
+    }));
+  }
+
+  /** Takes a predecessor's sets, as if our own session had just been lost. */
+  restore(saved: readonly SavedSet[]): void {
+    for (const { key, complete, members, presumed } of saved) {
+      const subscription = this.subscriptions.get(key);
+      if (!subscription) continue;
+      subscription.complete = complete;
+      for (const each of presumed) subscription.presumed.set(each, undefined);
+      for (const [address, siteId] of members) {
+        const rloc = parseAddress(address);
+        subscription.members.set(rloc.key, { rloc, siteId: BigInt(siteId), refresh: 0 });
+      }
+    }
+    this.attach();
   }
 
   /** Sets the groups of interest, and unsubscribes from all others. */

@@ -120,6 +120,11 @@ export class ServerLink {
     else if (database.length === 0) this.#registerAll(true);
   }
 
+  /** For prefixes that a predecessor has registered, and that the database no longer has. */
+  withdraw(records: readonly Mapping[]): void {
+    for (const record of records) this.#udp.send({ ...record, ttl: 0 }, true);
+  }
+
   /** Ends the link; with `deregister`, after withdrawing every prefix. */
   stop(deregister: boolean): void {
     const { address, port } = this.settings;
@@ -149,7 +154,9 @@ export class ServerLink {
     const { reliable, requireRBit, address, port } = this.settings;
     const offered = reliable && (notify.reliable || !requireRBit);
     if (!offered || this.#session || this.#reconnect.running) return;
-    this.#session = new ReliableSession(this.#host, this.#host.connect(address, port), {
+    const stream = this.#host.connect(address, port);
+    stream.outlive?.();
+    this.#session = new ReliableSession(this.#host, stream, {
       message: (message) => this.#receive(message),
       down: (reason) => this.#sessionDown(reason),
     });

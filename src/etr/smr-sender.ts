@@ -4,8 +4,10 @@ import { BoundedMap } from "../host/bounded-map.ts";
 import { type Cancel, Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import { solicit } from "../host/solicit.ts";
+import type { Note } from "../table/mirror.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
+import { parseAddress, parsePrefix } from "../wire/text.ts";
 
 export interface Correspondent {
   readonly rloc: Address;
@@ -51,6 +53,26 @@ export class SmrSender {
     this.#others = others;
     this.#timer = new Timer(host.clock, () => this.#step());
   }
+
+  /** A successor must know whom to solicit, and for what that is still due. */
+  readonly saved: Note<{ routers: [rloc: string, eid?: string][]; changed: string[] }> = {
+    name: "correspondents",
+    save: () => ({
+      routers: Array.from(
+        this.#recent.values(),
+        ({ rloc, eid }) => eid ? [`${rloc}`, `${eid.masked()}`] : [`${rloc}`],
+      ),
+      changed: [...this.#batches].flatMap(({ changed, round }) =>
+        [...changed.values()].filter(({ repeated }) => repeated || round === 0)
+      ).map(({ prefix }) => `${prefix}`),
+    }),
+    restore: ({ routers, changed }) => {
+      for (const [rloc, eid] of routers) {
+        this.note(parseAddress(rloc), eid === undefined ? undefined : parsePrefix(eid));
+      }
+      this.announce(changed.map((each) => parsePrefix(each)), false);
+    },
+  };
 
   stop(): void {
     this.#timer.stop();

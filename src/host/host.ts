@@ -27,9 +27,8 @@ export interface Host {
   connect(to: Address, port: number): Stream;
 }
 
-/** A TCP connection. Handlers are never called from inside these methods. */
-export interface Stream {
-  readonly remote: Address;
+/** A stream of bytes. Handlers are never called from inside these methods. */
+export interface Channel {
   /** Bytes written that the system has not yet taken. */
   readonly backlog: number;
   handler: StreamHandler | undefined;
@@ -38,6 +37,16 @@ export interface Stream {
   close(): void;
   /** Closes at once. The handler hears nothing more. */
   abort(): void;
+}
+
+/** A TCP connection. */
+export interface Stream extends Channel {
+  readonly remote: Address;
+  /**
+   * Under a holder, the other end will not see it close for some seconds after this process has
+   * ended, which gives the successor time to open its own.
+   */
+  outlive?(): void;
 }
 
 export interface StreamHandler {

@@ -4,6 +4,7 @@ import { Timer } from "../host/clock.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import { journalOf } from "../table/cache-journal.ts";
+import type { Note } from "../table/mirror.ts";
 import { exactView } from "../table/snapshot-format.ts";
 import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
@@ -46,7 +47,7 @@ export class Itr {
   readonly #requests: XtrRequests;
   readonly #table: BulkTable;
   readonly #readiness: Timer;
-  #startedAt = 0;
+  #startedAt: number | undefined;
 
   constructor(context: Context, plane: DataPlane, site: SiteGate) {
     const { peers } = this;
@@ -80,6 +81,7 @@ export class Itr {
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
       streamBroke: (server) => freshness.streamBroke(server),
+      firstResolverCopied: () => freshness.copyEnded(),
     });
     this.discovery = context.settings.peers &&
       new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
@@ -87,10 +89,43 @@ export class Itr {
     resolvers.configure();
   }
 
-  start(): void {
-    this.#startedAt = this.context.host.clock.now();
-    this.discovery?.start();
-    this.recovery.begin();
+  /** What a successor needs beside the tables. */
+  get notes(): Note[] {
+    const parts = [this.resolvers, this.#probes, this.prober, this.discovery];
+    return [
+      this.#note,
+      ...parts.flatMap((part) => part?.note ?? []),
+      ...this.freshness.notes,
+      this.forwarder.note,
+      this.#requests.note,
+    ];
+  }
+
+  /** The D bit does not drop in a hand-over, and the wait for it does not start again. */
+  readonly #note: Note<{ ready: boolean; startedAt: number; recovery?: number; stoodIn: boolean }> =
+    {
+      name: "readiness",
+      early: true,
+      save: () => ({
+        ready: this.ready,
+        startedAt: this.#startedAt!,
+        recovery: this.recovery.duration,
+        stoodIn: this.resolver.stoodIn,
+      }),
+      restore: ({ ready, startedAt, recovery, stoodIn }, { shift, whole }) => {
+        if (!whole) return;
+        this.ready = ready;
+        this.#startedAt = startedAt + shift;
+        this.recovery.duration = recovery;
+        this.resolver.stoodIn = stoodIn;
+      },
+    };
+
+  /** `inherited`: the tables are a predecessor's, and whole. */
+  start(inherited: boolean): void {
+    this.#startedAt ??= this.context.host.clock.now();
+    this.discovery?.start(this.ready);
+    this.recovery.begin(inherited);
     this.freshness.start();
     this.#checkReadiness();
   }
@@ -131,7 +166,7 @@ export class Itr {
     const { host, settings: { peers } } = this.context;
     if (this.sidecar.serves(client)) return this.#table;
     // Just after a start, a peer may still trust our previous process.
-    const justStarted = peers && host.clock.now() - this.#startedAt < 2 * peers.deadAfter;
+    const justStarted = peers && host.clock.now() - this.#startedAt! < 2 * peers.deadAfter;
     return justStarted || this.peers.get(client) ? "wait" : undefined;
   }
 
@@ -165,7 +200,7 @@ export class Itr {
     const { host, cache, settings } = this.context;
     // Without `[peers]` nobody reads the D bit, but health checks do: they wait for a first copy.
     const waited = settings.peers
-      ? host.clock.now() - this.#startedAt >= settings.peers.readyAfter
+      ? host.clock.now() - this.#startedAt! >= settings.peers.readyAfter
       : this.ready || !this.recovery.copying;
     const ready = cache.size > 0 && (this.recovery.duration !== undefined || waited);
     this.#readiness.start(READINESS_TICK);

@@ -2,6 +2,7 @@
 
 import { BoundedMap } from "../host/bounded-map.ts";
 import type { Host } from "../host/host.ts";
+import type { Note } from "../table/mirror.ts";
 import { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";
@@ -10,8 +11,8 @@ import { inNetworks } from "../wire/prefix.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../wire/record.ts";
 import { RejectReason } from "../wire/reliable.ts";
 import { quote, toHex } from "../wire/text.ts";
-import type { Registrant } from "./registry.ts";
 import type { Configured, ServerSettings, Site } from "./settings.ts";
+import type { Registrant } from "./terms.ts";
 
 export interface Denial {
   /** A `RejectReason`. */
@@ -87,6 +88,15 @@ export class Admission {
     this.#server = server;
   }
 
+  /** Without it, a successor would take a replayed Map-Register. */
+  readonly note: Note<[sender: string, nonce: string][]> = {
+    name: "register-nonces",
+    early: true,
+    save: () => Array.from(this.#lastNonces, ([sender, nonce]) => [sender, `${nonce}`]),
+    restore: (saved) =>
+      saved.forEach(([sender, nonce]) => this.#lastNonces.set(sender, BigInt(nonce))),
+  };
+
   /** A verdict for each record. Nonces are checked over UDP only: in a session they repeat. */
   judge(bytes: Uint8Array, message: MapRegister, from: Address, udp: boolean): (Grant | Denial)[] {
     const credentials = new Map<Site, Omit<Grant, "record"> | Denial>();
@@ -147,7 +157,11 @@ export class Admission {
     return { site, key, registrant };
   }
 
-  registrantFor({ name }: Site, identity: XtrIdentity | undefined, address: Address): Registrant {
+  registrantFor(
+    { name }: Pick<Site, "name">,
+    identity: XtrIdentity | undefined,
+    address: Address,
+  ): Registrant {
     const id = identity ? toHex(identity.xtrId) : `${address}`;
     const key = `${id} ${address} ${identity?.siteId} ${name}`;
     let registrant = this.#registrants.get(key);

@@ -7,9 +7,10 @@ import type { Key } from "../wire/auth.ts";
 import { decodeMapNotify, encodeMapNotify, isSignedBy } from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
-import type { Registrant, Registry } from "./registry.ts";
+import type { Registry } from "./registry.ts";
 import type { Sessions } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
+import type { Registrant } from "./terms.ts";
 
 /** The waits before each repeat of an unsolicited Map-Notify (RFC 9301 section 5.7). */
 const WAITS = [3000, 3000, 3000, 6000, 12_000, 24_000];

@@ -6,8 +6,9 @@ import { type Address, isAmong } from "../wire/address.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
 import type { Mapping } from "../wire/record.ts";
 import { type Admission, checkLocators, NO_ROOM, recheck, siteFor } from "./admission.ts";
-import { type Pin, type Registrant, type Registry, SIBLING } from "./registry.ts";
+import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
+import { type Pin, type Registrant, SIBLING } from "./terms.ts";
 
 /** A registration as the file has it. */
 export interface Heritage {

@@ -4,6 +4,7 @@ import type { Host } from "../host/host.ts";
 import type { Replier } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import { NONE } from "../table/columns.ts";
+import type { Note } from "../table/mirror.ts";
 import type { StateFile } from "../table/state-file.ts";
 import type { Selection } from "../table/table-export.ts";
 import { type Address, isAmong } from "../wire/address.ts";
@@ -31,6 +32,7 @@ export class MapServer implements SessionOwner {
   readonly siblings: Siblings;
   readonly file: StateFile;
   readonly #table: BulkTable;
+  #prepared = false;
 
   constructor(host: Host, settings: ServerSettings, replier: Replier) {
     this.settings = settings;
@@ -52,11 +54,23 @@ export class MapServer implements SessionOwner {
     };
   }
 
-  start(): void {
+  /** What a successor needs beside the registry. */
+  get notes(): Note[] {
+    return [this.registrar.admission.note];
+  }
+
+  /** The part of the start that takes long, which a successor does ahead. */
+  prepare(): void {
     this.membership.applySettings();
     this.registrar.applySettings();
+    this.#prepared = true;
+  }
+
+  /** `inherited`: the registry is a predecessor's, and whole. */
+  start(inherited: boolean): void {
+    if (!this.#prepared) this.prepare();
     this.registrar.start();
-    this.siblings.start();
+    if (!inherited) this.siblings.start();
   }
 
   stop(): void {
@@ -70,8 +84,7 @@ export class MapServer implements SessionOwner {
     this.settings = settings;
     // First, so that what is withdrawn below is not asked for again at once.
     this.sessions.settingsChanged(before);
-    this.membership.applySettings();
-    this.registrar.applySettings();
+    this.prepare();
     this.#announceHiders();
   }
 

@@ -4,7 +4,8 @@
  */
 
 import { NONE } from "../table/columns.ts";
-import type { Pin, Registry } from "./registry.ts";
+import type { Registry } from "./registry.ts";
+import type { Pin } from "./terms.ts";
 
 /** A Map-Register this near to its ETR's rhythm is periodic. */
 const [EARLY, LATE] = [0.7, 1.4];
@@ -25,7 +26,7 @@ export function isClaim(
 ): boolean {
   const before = registry.pinOf(row);
   // A session never repeats itself, and a new one begins with a datagram that was judged already.
-  if (before) return !before.inherited;
+  if (before) return !before.inherited && !before.succeeded;
   if (pin) return false;
   const silence = (of: number): number =>
     (now - registry.heardAt(of)) / (registry.periodOf(of) || timeout / PERIODS_PER_TIMEOUT);

@@ -18,9 +18,10 @@ import { Admission, type Denial, type Grant, NO_ROOM, recheck } from "./admissio
 import { EtrNotifier } from "./etr-notifier.ts";
 import { retireCopy } from "./heritage.ts";
 import { isClaim } from "./moves.ts";
-import { type Pin, type Registry, STATIC, type Terms } from "./registry.ts";
+import type { Registry } from "./registry.ts";
 import type { RegistrationTaker, Sessions } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
+import { type Pin, STATIC, type Terms } from "./terms.ts";
 
 const SWEEP_INTERVAL = 250;
 
@@ -191,7 +192,7 @@ export class Registrar implements RegistrationTaker {
     const before = changes ? this.notifier.holders(record.eid) : [];
     if (!registry.put(record, terms)) return false;
     const row = registry.find(record.eid, registrant);
-    registry.hear(row, now, periodic);
+    registry.hear(row, now, periodic ? now - registry.heardAt(row) : undefined);
     if (claims) registry.promote(row);
     if (changes) {
       retireCopy(registry, record);

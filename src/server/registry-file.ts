@@ -24,7 +24,12 @@ export function registryFile(registry: Registry, heir: Heir): StateFile {
     counter: "registration_snapshots_written",
     revision: () => registry.revision,
     encode: (wallTime) =>
-      encodeFile(FORMAT, wallTime, rowsOf(registry), (writer, row) => write(writer, registry, row)),
+      encodeFile(
+        FORMAT,
+        wallTime,
+        rowsOf(registry),
+        (writer, row) => writeHeritage(writer, registry, row),
+      ),
     restore: (snapshot) => restore(heir, snapshot),
   };
 }
@@ -42,7 +47,7 @@ function* rowsOf(registry: Registry): Generator<number | undefined> {
   }
 }
 
-function write(writer: Writer, registry: Registry, row: number): void {
+export function writeHeritage(writer: Writer, registry: Registry, row: number): void {
   const { address, site, identity } = registry.registrantOf(row)!;
   const name = new TextEncoder().encode(site);
   writer.u8(
@@ -55,7 +60,7 @@ function write(writer: Writer, registry: Registry, row: number): void {
   writeRecord(writer, registry.recordOf(row));
 }
 
-function read(reader: Reader): Heritage {
+export function readHeritage(reader: Reader): Heritage {
   const flags = reader.u8();
   const address = readAddress(reader);
   const site = new TextDecoder().decode(reader.take(reader.u32()));
@@ -74,7 +79,7 @@ function* restore(heir: Heir, { records }: Snapshot): Generator<number, void> {
   const reader = new Reader(records);
   let kept = 0;
   for (let count = 1; reader.remaining > 0; count++) {
-    if (heir.restore(read(reader))) kept++;
+    if (heir.restore(readHeritage(reader))) kept++;
     if (count % SLICE === 0) yield kept;
   }
   yield kept;

@@ -6,44 +6,10 @@ import { type Change, Journal } from "../table/journal.ts";
 import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { SHORT_TTL } from "../table/standing.ts";
-import type { Address } from "../wire/address.ts";
-import type { Key } from "../wire/auth.ts";
 import { type Locator, LocatorSet } from "../wire/locators.ts";
-import type { XtrIdentity } from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
-
-/** Who registered. Many rows share one of these. */
-export interface Registrant {
-  /** The xTR-ID, or else the address: what makes a registration replace another. */
-  readonly id: string;
-  /** Absent for a static mapping. */
-  readonly address?: Address;
-  readonly site?: string;
-  readonly identity?: XtrIdentity;
-  /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
-  signer?: { readonly key: Key; readonly algorithm: number };
-}
-
-export const STATIC: Registrant = { id: "static" };
-
-/** The `id` of what was copied from a sibling. */
-export const SIBLING = "sibling";
-
-/** What holds the rows of one session. `until` is infinite while the session is up. */
-export interface Pin {
-  until: number;
-  /** The rows are from a file or a sibling, and their ETRs have yet to be heard. */
-  readonly inherited?: boolean;
-}
-
-export interface Terms {
-  readonly registrant: Registrant;
-  readonly proxyReply: boolean;
-  readonly merge: boolean;
-  /** A time, or a session. */
-  readonly lease: number | Pin;
-}
+import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
 
 /** Hears of each row that comes (+1) or goes (-1). When one replaces another, the new one is first. */
 export type RowListener = (prefix: Prefix, by: Registrant, set: LocatorSet, change: 1 | -1) => void;
@@ -223,10 +189,11 @@ export class Registry implements MappingView {
     return true;
   }
 
-  /** Notes that the ETR of `row` was heard, at the end of a period if it is `periodic`. */
-  hear(row: number, now: number, periodic: boolean): void {
-    if (periodic) this.#period[row] = now - this.#heard[row];
+  /** Notes that the ETR of `row` was heard, and that its lease may have changed with that. */
+  hear(row: number, now: number, period: number = this.#period[row]): void {
+    this.#period[row] = period;
     this.#heard[row] = now;
+    this.table.note(this.#slot[row]);
   }
 
   /** Makes `row` the latest claim on its prefix. */

@@ -19,12 +19,15 @@ import type { Mapping } from "../wire/record.ts";
 import { RefreshScope, type ReliableMessage, wrapped } from "../wire/reliable.ts";
 import type { Denial } from "./admission.ts";
 import type { Membership } from "./membership.ts";
-import type { Pin } from "./registry.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
+import type { Pin } from "./terms.ts";
 
 /** How long after its UDP Map-Register an ETR may connect. */
 const INVITATION_TIME = 60_000;
 const MAX_INVITATIONS = 16_384;
+
+/** How long a new session has to register again what the one before it held. */
+const SUCCESSION_TIME = 10_000;
 
 const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
 
@@ -43,6 +46,7 @@ export interface SessionOwner extends Configured {
 /** One ETR's session. It pins that ETR's registrations. */
 export class EtrSession implements Pin {
   until = Infinity;
+  succeeded = false;
   readonly address: Address;
   readonly since: number;
   /** The sites whose keys it has shown. Undefined stands for a static member's key. */
@@ -118,7 +122,7 @@ export class Sessions implements SessionTaker {
 
   /** The session that `pin` stands for, if it is up. */
   byPin(pin: Pin | undefined): EtrSession | undefined {
-    return pin instanceof EtrSession && pin.until === Infinity ? pin : undefined;
+    return pin instanceof EtrSession && this.open.get(pin.address.key) === pin ? pin : undefined;
   }
 
   /** `address` has authenticated over UDP, for `site` or as a static member. */
@@ -135,22 +139,25 @@ export class Sessions implements SessionTaker {
     const { remote } = stream;
     const { site } = this.#invited.get(remote.key)!;
     this.#invited.delete(remote.key);
-    this.open.get(remote.key)?.link.reset("the ETR opened a new session");
+    const before = this.open.get(remote.key);
+    if (before) before.succeeded = true;
+    before?.link.reset("the ETR opened a new session");
     if (this.open.size >= this.#server.settings.maxSessions) {
       host.stats.drops.connection_limit++;
       stream.handler = { data: () => {}, closed: () => {} };
       return stream.abort();
     }
     const session: EtrSession = new EtrSession(host, this.#server, stream, (reason) => {
-      session.until = host.clock.now() + this.#server.settings.timeout;
       this.open.delete(remote.key);
       this.#invited.delete(remote.key);
       this.#server.membership.forget(session);
+      if (session.succeeded) return outlast(host, this.#server, session);
+      session.until = host.clock.now() + this.#server.settings.timeout;
       host.log("session_down", `session with ETR ${remote} is down: ${reason}`);
     });
     session.sites.add(site);
     this.open.set(remote.key, session);
-    host.log("session_up", `session with ETR ${remote} is up`);
+    host.log("session_up", `session with ETR ${remote} is ${before ? "renewed" : "up"}`);
     session.send({ kind: "refresh", scope: RefreshScope.all, rejectedOnly: false });
   }
 
@@ -177,6 +184,15 @@ export class Sessions implements SessionTaker {
   stop(): void {
     for (const session of this.open.values()) session.link.finish();
   }
+}
+
+/** Keeps the registrations of a session that has ended in full use, while the next one takes them. */
+export function outlast({ clock }: Host, server: Configured, pin: Pin): void {
+  const endedAt = clock.now();
+  clock.after(
+    Math.min(SUCCESSION_TIME, server.settings.timeout),
+    () => pin.until = endedAt + server.settings.timeout,
+  );
 }
 
 function keysOf(settings: ServerSettings, site: string | undefined, address: Address): Key[] {

@@ -5,9 +5,8 @@
 
 import type { Clock } from "../host/clock.ts";
 import type { Stats } from "../host/stats.ts";
-import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { type Mapping, mapping, MINUTE } from "../wire/record.ts";
+import { type Mapping, MINUTE } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
 import {
   type Arrival,
@@ -16,11 +15,9 @@ import {
   Origin,
   type Removal,
 } from "./cache-events.ts";
-import { NONE, withRow } from "./columns.ts";
+import { CacheRows } from "./cache-rows.ts";
+import { NONE } from "./columns.ts";
 import { Evictor } from "./evictor.ts";
-import { LocatorStore } from "./locator-store.ts";
-import { PrefixTable } from "./prefix-table.ts";
-import { Sources } from "./sources.ts";
 import {
   type Doubt,
   firstState,
@@ -42,11 +39,8 @@ export interface CacheSettings {
 const MAX_USES = 0xffff;
 const MAX_SECONDS = 0x7fffffff;
 
-export class MapCache implements MappingView {
-  readonly table: PrefixTable = new PrefixTable();
-  readonly locators: LocatorStore;
+export class MapCache extends CacheRows implements MappingView {
   readonly listeners: Set<CacheListener> = new Set();
-  readonly sources: Sources = new Sources();
   settings: CacheSettings;
   defender: Defender = () => false;
   /** Expired entries may be used until this time. It is infinite while no resolver answers. */
@@ -59,16 +53,6 @@ export class MapCache implements MappingView {
   readonly counters: Verdicts;
 
   readonly #clock: Clock;
-  #expires = new Float64Array(0);
-  #learned = new Float64Array(0);
-  #set = new Int32Array(0);
-  /** The action above a 12-bit Map-Version. */
-  #detail = new Uint16Array(0);
-  #uses = new Uint16Array(0);
-  #source = new Uint16Array(0);
-  #origin = new Uint8Array(0);
-  #marks = new Uint8Array(0);
-  #state = new Uint8Array(0);
   readonly #evictor = new Evictor();
 
   constructor(
@@ -76,10 +60,10 @@ export class MapCache implements MappingView {
     settings: CacheSettings,
     counters: Verdicts = { confirmations: 0, corrections: 0 },
   ) {
+    super(settings.maxEntries);
     this.#clock = clock;
     this.counters = counters;
     this.settings = settings;
-    this.locators = new LocatorStore(settings.maxEntries);
   }
 
   get size(): number {
@@ -110,13 +94,14 @@ export class MapCache implements MappingView {
 
   /** Counts a use, which speaks against the entry's eviction and for its refresh. */
   use(slot: number): void {
-    if (this.#uses[slot] < MAX_USES) this.#uses[slot]++;
-    this.#marks[slot] |= Mark.used;
+    if (this.uses[slot] === 0) this.table.note(slot);
+    if (this.uses[slot] < MAX_USES) this.uses[slot]++;
+    this.marks[slot] |= Mark.used;
   }
 
   isUsable(slot: number): boolean {
     const now = this.#clock.now();
-    const overdue = now - this.#expires[slot];
+    const overdue = now - this.expiries[slot];
     return overdue < 0 || overdue < this.settings.staleFor &&
         (now < this.staleUntil || overdue < REGISTRATION_GRACE && this.hasMark(slot, Mark.vouched));
   }
@@ -124,43 +109,51 @@ export class MapCache implements MappingView {
   /** Whether a usable entry needs no question when a packet uses it. Seldom reads the clock. */
   isSettled(slot: number): boolean {
     return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.interim) &&
-      (this.staleUntil === -Infinity || this.#clock.now() < this.#expires[slot]);
+      (this.staleUntil === -Infinity || this.#clock.now() < this.expiries[slot]);
   }
 
   hasDispute(slot: number): boolean {
-    return this.#state[slot] === State.disputed;
+    return this.states[slot] === State.disputed;
   }
 
   standingOf(slot: number, now: number = this.#clock.now()): Standing {
-    if (this.#expires[slot] <= now) return "stale";
+    if (this.expiries[slot] <= now) return "stale";
     return this.stateOf(slot) <= State.followed ? "confirmed" : "unconfirmed";
   }
 
   stateOf(slot: number): number {
-    const state = this.#state[slot];
+    const state = this.states[slot];
     const broken = state === State.followed &&
-      this.#learned[slot] < this.sources.followedSince(this.#source[slot]);
+      this.learned[slot] < this.sources.followedSince(this.senders[slot]);
     return broken ? State.unconfirmed : state;
   }
 
-  /** The one way in which an entry's state changes, short of a new record. */
+  /** The one way in which a single entry's state changes, short of a new record. */
   lower(slot: number, event: Doubt, about?: Prefix): void {
     if (this.isEstablished(slot)) this.mark(slot, Mark.established);
     const wasConfirmed = this.stateOf(slot) <= State.followed;
-    this.#state[slot] = stateAfter(this.#state[slot], event);
+    this.states[slot] = stateAfter(this.states[slot], event);
+    this.table.note(slot);
     if (wasConfirmed) { for (const listener of this.listeners) listener.unsettled?.(slot); }
     for (const listener of this.listeners) listener.doubted?.(slot, about);
   }
 
+  /** Only before the agent starts, since no listener hears of it. */
+  unconfirmAll(): void {
+    for (let slot = 0; slot < this.table.slotLimit; slot++) {
+      if (this.states[slot] === State.confirmed) this.states[slot] = State.unconfirmed;
+    }
+  }
+
   isEstablished(slot: number): boolean {
     return this.hasMark(slot, Mark.established) ||
-      this.#state[slot] === State.followed && this.#uses[slot] > 0 &&
-        this.sources.wasFollowed(this.#source[slot]);
+      this.states[slot] === State.followed && this.uses[slot] > 0 &&
+        this.sources.wasFollowed(this.senders[slot]);
   }
 
   /** Whether it is a mapping that was promised for longer than a provisional answer lasts. */
   outlastsProvisional(slot: number): boolean {
-    return this.isPositive(slot) && Math.round(this.#expires[slot] - this.#learned[slot]) > MINUTE;
+    return this.isPositive(slot) && Math.round(this.expiries[slot] - this.learned[slot]) > MINUTE;
   }
 
   isVacant(slot: number): boolean {
@@ -168,7 +161,7 @@ export class MapCache implements MappingView {
   }
 
   isPositive(slot: number): boolean {
-    return this.locators.countOf(this.#set[slot]) > 0;
+    return this.locators.countOf(this.sets[slot]) > 0;
   }
 
   /**
@@ -176,7 +169,7 @@ export class MapCache implements MappingView {
    * left, nor for an interim entry, which would be out of date before it was used.
    */
   recordAt(slot: number, now: number = this.now()): Mapping | undefined {
-    const ttl = Math.floor((this.#expires[slot] - now) / MINUTE);
+    const ttl = Math.floor((this.expiries[slot] - now) / MINUTE);
     return ttl >= 1 && !this.hasMark(slot, Mark.interim)
       ? this.recordWithTtl(slot, ttl)
       : undefined;
@@ -185,61 +178,8 @@ export class MapCache implements MappingView {
   /** The record with the seconds left in place of its TTL: negative when stale, and never 0. */
   exactRecordAt(slot: number, now: number = this.now()): Mapping | undefined {
     if (this.hasMark(slot, Mark.interim)) return undefined;
-    const seconds = Math.floor((this.#expires[slot] - now) / 1000);
+    const seconds = Math.floor((this.expiries[slot] - now) / 1000);
     return this.recordWithTtl(slot, Math.min(seconds, MAX_SECONDS) || -1);
-  }
-
-  recordWithTtl(slot: number, ttl: number): Mapping {
-    const locators = this.locators.get(this.#set[slot]);
-    const version = this.#detail[slot] & 0xfff;
-    return mapping(this.table.prefixOf(slot), ttl, locators, this.actionOf(slot), version);
-  }
-
-  /** Whether `record`, in proxied form, says what the entry says. */
-  agreesWith(slot: number, record: Mapping): boolean {
-    return this.locators.holds(this.#set[slot], record.locators.proxied().bytes) &&
-      (record.locators.count > 0 || record.action === this.actionOf(slot));
-  }
-
-  /** The entry's Locator-Set in `locators`. */
-  setOf(slot: number): number {
-    return this.#set[slot];
-  }
-
-  actionOf(slot: number): number {
-    return this.#detail[slot] >>> 12;
-  }
-
-  expiryOf(slot: number): number {
-    return this.#expires[slot];
-  }
-
-  learnedAt(slot: number): number {
-    return this.#learned[slot];
-  }
-
-  originOf(slot: number): number {
-    return this.#origin[slot];
-  }
-
-  sourceOf(slot: number): Address | undefined {
-    return this.sources.addressOf(this.#source[slot]);
-  }
-
-  usesOf(slot: number): number {
-    return this.#uses[slot];
-  }
-
-  hasMark(slot: number, mark: number): boolean {
-    return (this.#marks[slot] & mark) !== 0;
-  }
-
-  mark(slot: number, mark: number): void {
-    this.#marks[slot] |= mark;
-  }
-
-  unmark(slot: number, mark: number): void {
-    this.#marks[slot] &= ~mark;
   }
 
   /**
@@ -251,16 +191,16 @@ export class MapCache implements MappingView {
     if (set === NONE) return NONE;
     const sizeBefore = this.size;
     const slot = this.table.insert(record.eid);
-    if (slot === this.#set.length) this.#grow(slot);
-    if (this.size === sizeBefore) this.locators.release(this.#set[slot]);
-    else this.#uses[slot] = 0;
-    this.#set[slot] = set;
-    this.#detail[slot] = (record.locators.count > 0 ? 0 : record.action << 12) | record.version;
-    this.#learned[slot] = now;
-    this.#origin[slot] = arrival.origin;
-    this.#source[slot] = this.sources.numberOf(arrival.source);
-    this.#state[slot] = firstState(arrival);
-    this.#marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.established : 0;
+    if (slot === this.sets.length) this.grow(slot);
+    if (this.size === sizeBefore) this.locators.release(this.sets[slot]);
+    else this.uses[slot] = 0;
+    this.sets[slot] = set;
+    this.details[slot] = (record.locators.count > 0 ? 0 : record.action << 12) | record.version;
+    this.learned[slot] = now;
+    this.origins[slot] = arrival.origin;
+    this.senders[slot] = this.sources.numberOf(arrival.source);
+    this.states[slot] = firstState(arrival);
+    this.marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.established : 0;
     this.setExpiry(slot, expires);
     return slot;
   }
@@ -271,12 +211,12 @@ export class MapCache implements MappingView {
     if (table.hasMoreSpecifics(slot)) {
       const cursor = table.cursor(table.prefixOf(slot));
       for (let child = cursor.next(); child !== slot; child = cursor.next()) {
-        expires = Math.min(expires, this.#expires[child]);
+        expires = Math.min(expires, this.expiries[child]);
       }
     }
-    this.#expires[slot] = expires;
+    this.expiries[slot] = expires;
     for (let parent = table.parentOf(slot); parent !== NONE; parent = table.parentOf(parent)) {
-      this.#expires[parent] = Math.min(this.#expires[parent], expires);
+      this.expiries[parent] = Math.min(this.expiries[parent], expires);
     }
     this.revision++;
     table.touch(slot);
@@ -295,14 +235,14 @@ export class MapCache implements MappingView {
   /** For an entry that no longer exists, so that what covers it is right for its addresses. */
   removeAlone(slot: number, cause: Removal): void {
     for (const listener of this.listeners) listener.leaving?.(slot, cause);
-    this.locators.release(this.#set[slot]);
+    this.locators.release(this.sets[slot]);
     this.table.remove(slot);
     this.revision++;
   }
 
   /** Halves the entry's count of uses, so that old fame fades. */
   fade(slot: number): void {
-    this.#uses[slot] >>>= 1;
+    this.uses[slot] >>>= 1;
   }
 
   evict(): void {
@@ -315,17 +255,5 @@ export class MapCache implements MappingView {
     this.table.clear();
     this.locators.clear();
     this.revision++;
-  }
-
-  #grow(slot: number): void {
-    this.#expires = withRow(this.#expires, slot);
-    this.#learned = withRow(this.#learned, slot);
-    this.#set = withRow(this.#set, slot);
-    this.#detail = withRow(this.#detail, slot);
-    this.#uses = withRow(this.#uses, slot);
-    this.#source = withRow(this.#source, slot);
-    this.#origin = withRow(this.#origin, slot);
-    this.#marks = withRow(this.#marks, slot);
-    this.#state = withRow(this.#state, slot);
   }
 }

@@ -6,13 +6,7 @@
 import { addressWidth, type Family } from "../wire/address.ts";
 import { Prefix, wordMask } from "../wire/prefix.ts";
 import { NONE, withRow } from "./columns.ts";
-
-// A node is the offset of its eight words; 0 is no node. Children are at offsets 0 and 1.
-const PARENT = 2;
-/** The mask length in the low byte, and above it the slot plus one (0 in a mere fork). */
-const META = 3;
-const BITS = 4;
-const NODE_SIZE = 8;
+import { bitOf, BITS, META, NODE_SIZE, PARENT, sharedBits, spaceOf } from "./trie-node.ts";
 
 /** Steps through entries, more-specifics first. It stays valid while the table changes. */
 export interface Cursor {
@@ -23,6 +17,8 @@ export interface Cursor {
 export class PrefixTable {
   /** Called with each slot that `touch` reports as written. */
   readonly watchers: Set<(slot: number) => void> = new Set();
+  /** Called with each slot that changes in any way, or is freed. */
+  readonly observers: Set<(slot: number) => void> = new Set();
   size = 0;
   /** Every slot in use is below this. */
   slotLimit = 0;
@@ -100,6 +96,7 @@ export class PrefixTable {
     this.#nodeOf[slot] = -2 - this.#freeSlot;
     this.#freeSlot = slot;
     this.size--;
+    this.note(slot);
     this.#shape++;
     while (this.#slot(node) === NONE && (nodes[node] === 0 || nodes[node + 1] === 0)) {
       const parent = nodes[node + PARENT];
@@ -118,6 +115,7 @@ export class PrefixTable {
   }
 
   clear(): void {
+    for (let slot = 0; slot < this.slotLimit; slot++) this.note(slot);
     this.#roots.clear();
     this.size = this.slotLimit = this.#freeNode = 0;
     this.#nodeCount = 1;
@@ -128,6 +126,12 @@ export class PrefixTable {
   /** Tells the watchers that the owner has written the columns of `slot`. */
   touch(slot: number): void {
     if (this.watchers.size > 0) { for (const watcher of this.watchers) watcher(slot); }
+    this.note(slot);
+  }
+
+  /** Tells only the observers, of a change that leaves the entry's record as it is. */
+  note(slot: number): void {
+    if (this.observers.size > 0) { for (const observer of this.observers) observer(slot); }
   }
 
   prefixOf(slot: number): Prefix {
@@ -302,22 +306,4 @@ export class PrefixTable {
     if (bitOf(key, length) === 1) return this.#seek(right, key) || node;
     return this.#seek(this.#nodes[node], key) || right && this.#first(right) || node;
   }
-}
-
-function spaceOf(prefix: Prefix): number {
-  return prefix.instance * 2 + (prefix.family === 6 ? 1 : 0);
-}
-
-function bitOf(key: Prefix, index: number): number {
-  const word = index < 32 ? key.w0 : index < 64 ? key.w1 : index < 96 ? key.w2 : key.w3;
-  return word >>> 31 - (index & 31) & 1;
-}
-
-/** How many leading bits a node and `key` have in common, whatever their lengths. */
-function sharedBits(nodes: Int32Array, node: number, key: Prefix): number {
-  let difference = nodes[node + BITS] ^ key.w0;
-  if (difference !== 0) return Math.clz32(difference);
-  if ((difference = nodes[node + BITS + 1] ^ key.w1) !== 0) return 32 + Math.clz32(difference);
-  if ((difference = nodes[node + BITS + 2] ^ key.w2) !== 0) return 64 + Math.clz32(difference);
-  return 96 + Math.clz32(nodes[node + BITS + 3] ^ key.w3);
 }

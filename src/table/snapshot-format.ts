@@ -1,7 +1,7 @@
 /** The map-cache as a file. docs/operations.md gives the layout. */
 
-import { Reader, WireError } from "../wire/bytes.ts";
-import { isMapping, type Mapping, readRecord, writeRecord } from "../wire/record.ts";
+import { Reader } from "../wire/bytes.ts";
+import { type Mapping, readMapping, writeRecord } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
 import { Origin } from "./cache-events.ts";
 import { CacheImport, exactLifetimes } from "./cache-import.ts";
@@ -65,11 +65,7 @@ export function* restoreSnapshot(
   try {
     while (reader.remaining > 0 && !session.overrun) {
       const records: Mapping[] = [];
-      while (reader.remaining > 0 && records.length < SLICE) {
-        const record = readRecord(reader);
-        if (!isMapping(record)) throw new WireError("malformed", "a record has no IP prefix");
-        records.push(record);
-      }
+      while (reader.remaining > 0 && records.length < SLICE) records.push(readMapping(reader));
       const lifetimes = exactLifetimes(records, (elapsed ?? 0) + cache.now() - startedAt)
         .map((left) => elapsed === undefined ? Math.min(left, 0) : left);
       for (const left of lifetimes) if (left > 0) live++;

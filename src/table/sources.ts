@@ -8,6 +8,8 @@ const MAX_SOURCES = 0xffff;
 export class Sources {
   readonly #addresses: (Address | undefined)[] = [undefined];
   readonly #followedSince: number[] = [Infinity];
+  /** The same, as it was when a predecessor handed over, while that still counts. */
+  readonly #bridged = new Map<number, number>();
   readonly #everFollowed = new Set<number>();
   readonly #numbers = new Map<AddressKey, number>();
 
@@ -27,7 +29,28 @@ export class Sources {
 
   /** Since when the sender's changes have been streaming in without a break; or infinity. */
   followedSince(number: number): number {
-    return this.#followedSince[number];
+    return (this.#bridged.size > 0 ? this.#bridged.get(number) : undefined) ??
+      this.#followedSince[number];
+  }
+
+  /** Those that were ever followed, each with its `followedSince`. */
+  followed(): [Address, number][] {
+    return Array.from(
+      this.#everFollowed,
+      (number) => [this.#addresses[number]!, this.followedSince(number)],
+    );
+  }
+
+  /** Lets a predecessor's stream count as unbroken, while ours is being set up. */
+  bridge(address: Address, since: number): void {
+    this.#bridged.set(this.numberOf(address), since);
+  }
+
+  /** Returns the senders that were bridged. */
+  endBridges(): Address[] {
+    const addresses = Array.from(this.#bridged.keys(), (number) => this.#addresses[number]!);
+    this.#bridged.clear();
+    return addresses;
   }
 
   wasFollowed(number: number): boolean {

@@ -62,9 +62,17 @@ export class Reader {
   }
 
   u64(): bigint {
+    return this.#wide().getBigUint64(0);
+  }
+
+  f64(): number {
+    return this.#wide().getFloat64(0);
+  }
+
+  #wide(): DataView {
     const start = this.skip(8);
     for (let i = 0; i < 8; i++) wideBytes[i] = this.bytes[start + i];
-    return wide.getBigUint64(0);
+    return wide;
   }
 
   /** The next `count` bytes, copied, since receive buffers are reused. */
@@ -165,6 +173,11 @@ export class Writer {
 
   u64(value: bigint): this {
     wide.setBigUint64(0, value);
+    return this.raw(wideBytes);
+  }
+
+  f64(value: number): this {
+    wide.setFloat64(0, value);
     return this.raw(wideBytes);
   }
 

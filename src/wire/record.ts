@@ -2,7 +2,7 @@
 
 import { crc32 } from "node:zlib";
 import { type Eid, eidSize, readEid, writeEid } from "./afi.ts";
-import { flag, type Reader, type Writer } from "./bytes.ts";
+import { flag, Reader, WireError, Writer } from "./bytes.ts";
 import { LocatorSet } from "./locators.ts";
 import { Prefix } from "./prefix.ts";
 
@@ -88,6 +88,27 @@ export function readRecord(reader: Reader): MappingRecord {
   const eid = readEid(reader, maskLength);
   const locators = LocatorSet.read(reader, locatorCount);
   return { eid, ttl, action: bits >>> 13, authoritative: (bits & 0x1000) !== 0, version, locators };
+}
+
+/** For stored records, which are always for IP prefixes. */
+export function readMapping(reader: Reader): Mapping {
+  const record = readRecord(reader);
+  if (isMapping(record)) return record;
+  throw new WireError("malformed", "a record has no IP prefix");
+}
+
+/** Records as a string, for JSON. */
+export function recordsToText(records: readonly Mapping[]): string {
+  const writer = new Writer();
+  for (const record of records) writeRecord(writer, record);
+  return writer.finish().toBase64();
+}
+
+export function recordsFromText(text: string): Mapping[] {
+  const reader = new Reader(Uint8Array.fromBase64(text));
+  const records: Mapping[] = [];
+  while (reader.remaining > 0) records.push(readMapping(reader));
+  return records;
 }
 
 export function readRecords(reader: Reader, count: number): MappingRecord[] {

@@ -78,7 +78,7 @@ export class Fabric extends Domain {
         const bytes = dataPacket(destination, { id: this.#sent++, port });
         if (via instanceof ModelXtr) via.forward(eid(destination), bytes);
         else if (via.config.xtr) this.xtr.tunnel(via, bytes);
-        else via.agent.itr.forwarder.fromSite(bytes, DATA_HEADER, bytes.length);
+        else via.fromSite(bytes, DATA_HEADER);
       });
       this.world.run(interval);
     }

@@ -37,6 +37,10 @@ export class VirtualStream {
     this.#end("connection reset");
   }
 
+  outlive() {
+    this.outlives = true;
+  }
+
   /** The other end has gone. */
   fail(reason) {
     const { handler } = this;

@@ -7,6 +7,7 @@ import { type DataPlane, type Packet, withBytes } from "../../host/data-plane.ts
 import type { Stats } from "../../host/stats.ts";
 import type { CacheListener } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
+import type { Note } from "../../table/mirror.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
@@ -28,6 +29,7 @@ import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import type { Redirects } from "./redirects.ts";
+import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 
 export interface ForwarderParts {
@@ -79,6 +81,13 @@ export class Forwarder implements CacheListener {
     this.#quarantine = new HoldQueue(context, () => drops.untrusted_source++);
     context.cache.listeners.add(this);
   }
+
+  readonly note: Note<SavedPacket[]> = {
+    name: "held-packets",
+    fleeting: true,
+    save: () => this.#held.all().map(({ packet }) => savePacket(packet)),
+    restore: (saved) => saved.forEach((each) => this.again(restorePacket(each))),
+  };
 
   get heldPackets(): number {
     return this.#held.size;
@@ -139,6 +148,11 @@ export class Forwarder implements CacheListener {
       drops.untrusted_source++;
       site.misdirected(packet, destination);
     }
+  }
+
+  /** Decides anew on a packet that has been taken in before. */
+  again(packet: Packet): void {
+    this.#forward(packet, this.#destinationOf(packet));
   }
 
   learned(records: readonly Mapping[]): void {

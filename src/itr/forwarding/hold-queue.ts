@@ -41,6 +41,11 @@ export class HoldQueue<T extends Held> {
     this.#timer.stop();
   }
 
+  /** Those of one key are in their order. */
+  all(): T[] {
+    return this.#lines.values().flatMap(({ packets }) => packets);
+  }
+
   /** Ask before copying a packet for `add`. */
   hasRoom(key: Prefix, length: number): boolean {
     const { packets, bytes } = this.#context.settings.hold;

@@ -3,11 +3,13 @@
 import { BoundedMap } from "../../host/bounded-map.ts";
 import type { Cancel } from "../../host/clock.ts";
 import { canReach, type Host, randomNonce } from "../../host/host.ts";
+import type { Note } from "../../table/mirror.ts";
 import { type Address, type AddressKey, ofFamily } from "../../wire/address.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { isMapping, type Mapping } from "../../wire/record.ts";
+import { parseAddress } from "../../wire/text.ts";
 
 /** What a Proxy-ETR is asked about, as deployed routers do. */
 export const EVERYTHING: Prefix = new Prefix(0, 4, 0);
@@ -24,12 +26,21 @@ const WITNESS_PATIENCE = 1000;
 export class Probes {
   readonly #host: Host;
   readonly #open = new Map<bigint, { to: Address; done: ProbeResult; cancel: Cancel }>();
-  readonly #answerers = new BoundedMap<AddressKey, true>(MAX_REMEMBERED);
+  readonly #answerers = new BoundedMap<AddressKey, Address>(MAX_REMEMBERED);
   #witnessAskedAt = -Infinity;
 
   constructor(host: Host) {
     this.#host = host;
   }
+
+  readonly note: Note<string[]> = {
+    name: "probes",
+    early: true,
+    save: () => Array.from(this.#answerers.values(), String),
+    restore: (saved) => {
+      for (const address of saved.map(parseAddress)) this.#answerers.set(address.key, address);
+    },
+  };
 
   /** Probes get through to somebody, so they are not filtered on our side. */
   get work(): boolean {
@@ -78,7 +89,7 @@ export class Probes {
     if (!probe) return false;
     this.#open.delete(nonce);
     probe.cancel();
-    this.#answerers.set(probe.to.key, true);
+    this.#answerers.set(probe.to.key, probe.to);
     probe.done(records.filter(isMapping));
     return true;
   }

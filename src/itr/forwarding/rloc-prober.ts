@@ -7,8 +7,10 @@ import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
 import { jittered } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
+import type { Note } from "../../table/mirror.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import { digestOf, type Mapping, MINUTE } from "../../wire/record.ts";
+import { parseAddress, parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import { EVERYTHING, type Probes } from "./probes.ts";
 
@@ -58,6 +60,13 @@ export class Probed {
   }
 }
 
+interface Saved {
+  readonly address: string;
+  readonly downSince: number;
+  readonly missed: (string | null)[];
+  readonly strikes: (readonly [eid: string, count: number])[];
+}
+
 export class RlocProber {
   readonly locators: Map<AddressKey, Probed> = new Map();
   readonly #context: Context;
@@ -72,6 +81,39 @@ export class RlocProber {
     this.#timer = new Timer(context.host.clock, () => this.#tick());
     context.cache.listeners.add({ leaving: (slot) => this.#forgive(slot) });
   }
+
+  /** Without it, a successor would send to dead locators until it has probed them itself. */
+  readonly note: Note<Saved[]> = {
+    name: "locators",
+    early: true,
+    save: () => {
+      const { table } = this.#context.cache;
+      const named = (slot: number): string[] => table.has(slot) ? [`${table.prefixOf(slot)}`] : [];
+      return [...this.locators.values()]
+        .filter(({ up, missed, strikes }) => !up || missed.length + strikes.size > 0)
+        .map(({ address, downSince, missed, strikes }) => ({
+          address: `${address}`,
+          downSince,
+          missed: missed.map((slot) => named(slot)[0] ?? null),
+          strikes: [...strikes].flatMap(([slot, n]) => named(slot).map((eid) => [eid, n] as const)),
+        }));
+    },
+    restore: (saved, { shift }) => {
+      const slotOf = (eid: string | null): number =>
+        eid === null ? NONE : this.#context.cache.table.find(parsePrefix(eid));
+      for (const { address, downSince, missed, strikes } of saved) {
+        const locator = this.#add(parseAddress(address));
+        if (!locator) return;
+        locator.up = downSince === Infinity;
+        locator.downSince = downSince + shift;
+        locator.missed = missed.map(slotOf);
+        locator.current = locator.missed.at(-1) ?? NONE;
+        for (const [eid, count] of strikes) {
+          if (slotOf(eid) !== NONE) locator.strikes.set(slotOf(eid), count);
+        }
+      }
+    },
+  };
 
   stop(): void {
     this.#timer.stop();

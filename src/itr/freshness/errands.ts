@@ -1,9 +1,12 @@
 /** Questions for the mapping system that no packet will repeat, kept until they are answered. */
 
 import { Timer } from "../../host/clock.ts";
+import { NONE } from "../../table/columns.ts";
+import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import { REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Prefix } from "../../wire/prefix.ts";
+import { parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import { Need, type Waiter } from "../resolving/lookup.ts";
 import { INTEREST, type Resolver } from "../resolving/resolver.ts";
@@ -46,6 +49,20 @@ export class Errands {
     this.#resolvers = resolvers;
     this.#timer = new Timer(context.host.clock, () => this.#tick());
   }
+
+  /** A successor asks anew, since the replies to our requests mean nothing to it. */
+  readonly note: Note<string[]> = {
+    name: "errands",
+    save: () => this.#byEid.values().map(({ eid }) => `${eid}`),
+    restore: (eids) => {
+      const { cache } = this.#context;
+      for (const eid of eids.map((each) => parsePrefix(each))) {
+        const slot = cache.table.match(eid);
+        const solicited = slot !== NONE && cache.stateOf(slot) === State.solicited;
+        this.add(eid, solicited ? Need.news : Need.reply);
+      }
+    },
+  };
 
   get size(): number {
     return this.#byEid.size;

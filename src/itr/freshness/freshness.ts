@@ -1,8 +1,10 @@
 /** Keeps the map-cache, and what the xTRs have from it, right. docs/protocol.md gives the model. */
 
 import { Timer } from "../../host/clock.ts";
+import type { Note } from "../../table/mirror.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
+import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
@@ -19,6 +21,19 @@ import { XtrKeeper } from "./xtr-keeper.ts";
 
 /** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
 const REFILL_TIME = 65_000;
+
+/** After a hand-over, what was followed stays confirmed while it is copied again, up to this long. */
+const LONGEST_BRIDGE = 10_000;
+
+/** The answer to `+follow` may come this much later than the end of the copy. */
+const FOLLOW_DELAY = 100;
+
+interface Saved {
+  readonly staleUntil: number;
+  readonly forgetfulUntil: number;
+  readonly returnedAt?: number;
+  readonly followed: [server: string, since: number][];
+}
 
 export interface FreshnessParts {
   readonly resolver: Resolver;
@@ -39,6 +54,7 @@ export class Freshness {
   readonly #disputes: Disputes;
   readonly #sweeper: Sweeper;
   readonly #refill: Timer;
+  readonly #bridge: Timer;
   #returnedAt = 0;
 
   constructor(context: Context, { resolver, resolvers, probes, prober }: FreshnessParts) {
@@ -51,16 +67,54 @@ export class Freshness {
     this.shelf = new Shelf(context, probes, keeper);
     this.#disputes = new Disputes(context, probes, prober, keeper);
     this.#refill = new Timer(context.host.clock, () => this.hints.refilled(this.#returnedAt));
+    this.#bridge = new Timer(context.host.clock, () => this.#endBridges());
     const others = [keeper, this.shelf];
     this.#sweeper = new Sweeper(context, { resolver, resolvers, confirmer, others });
   }
+
+  get notes(): Note[] {
+    return [this.#note, this.errands.note, this.shelf.note, this.keeper.note];
+  }
+
+  readonly #note: Note<Saved> = {
+    name: "freshness",
+    save: () => {
+      const { staleUntil, forgetfulUntil, sources } = this.#context.cache;
+      return {
+        staleUntil,
+        forgetfulUntil,
+        returnedAt: this.#refill.running ? this.#returnedAt : undefined,
+        followed: sources.followed().map(([address, since]) => [`${address}`, since]),
+      };
+    },
+    restore: ({ staleUntil, forgetfulUntil, returnedAt, followed }, { shift, planned }) => {
+      const { cache } = this.#context;
+      // Whether there is an outage now is for the resolvers to say, which may be others.
+      if (!cache.servesStale) {
+        cache.staleUntil = Math.min(staleUntil + shift, cache.now() + REGISTRATION_GRACE);
+      }
+      cache.forgetfulUntil = forgetfulUntil + shift;
+      if (returnedAt !== undefined) {
+        this.#returnedAt = returnedAt + shift;
+        this.#refill.start(Math.max(0, this.#returnedAt + REFILL_TIME - cache.now()));
+      }
+      for (const [server, since] of followed) {
+        cache.sources.setFollowed(parseAddress(server), Infinity);
+        if (!planned || since === Infinity) continue;
+        cache.sources.bridge(parseAddress(server), since + shift);
+        this.#bridge.start(LONGEST_BRIDGE);
+      }
+      if (!planned) this.keeper.recheckAll();
+    },
+  };
 
   start(): void {
     this.#sweeper.start();
   }
 
   stop(): void {
-    for (const part of [this.#sweeper, this.#walks, this.errands, this.keeper, this.#refill]) {
+    const timers = [this.#refill, this.#bridge];
+    for (const part of [this.#sweeper, this.#walks, this.errands, this.keeper, ...timers]) {
       part.stop();
     }
   }
@@ -90,6 +144,20 @@ export class Freshness {
     this.hints.resolverLeft(server);
     this.resolverWasSilent();
     this.keeper.recheckAll();
+  }
+
+  /** A copy from the first resolver has ended, well or not. */
+  copyEnded(): void {
+    if (this.#bridge.running) this.#bridge.start(FOLLOW_DELAY);
+  }
+
+  /** What the new copy has not brought again was withdrawn while nobody followed. */
+  #endBridges(): void {
+    const { sources } = this.#context.cache;
+    for (const server of sources.endBridges()) {
+      if (sources.followedSince(sources.numberOf(server)) === Infinity) this.streamBroke(server);
+      else this.keeper.recheckDoubtful();
+    }
   }
 
   /** It may have restarted. */

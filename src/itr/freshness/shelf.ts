@@ -13,11 +13,13 @@ import {
 } from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
+import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { Mark, REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { Action, type Mapping, MINUTE } from "../../wire/record.ts";
+import { Action, type Mapping, MINUTE, recordsFromText, recordsToText } from "../../wire/record.ts";
+import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import { Backoff } from "./backoff.ts";
@@ -35,6 +37,13 @@ interface Shelved {
   wasAway: boolean;
   /** Until this time it is looked after without packets. Those of an xTR do not come this way. */
   readonly watchedUntil: number;
+}
+
+interface Saved {
+  readonly mapping: string;
+  readonly source?: string;
+  readonly times: number[];
+  readonly wasAway: boolean;
 }
 
 const MAX_SHELVED = 4096;
@@ -62,6 +71,25 @@ export class Shelf implements CacheListener {
     context.cache.listeners.add(this);
   }
 
+  readonly note: Note<Saved[]> = {
+    name: "shelf",
+    save: () =>
+      Array.from(this.#order, ({ mapping, source, expires, until, watchedUntil, wasAway }) => ({
+        mapping: recordsToText([mapping]),
+        source: source?.toString(),
+        times: [expires, until, watchedUntil],
+        wasAway,
+      })),
+    restore: (saved, { shift }) => {
+      for (const { mapping: text, source: address, times, wasAway } of saved) {
+        const [mapping] = recordsFromText(text);
+        const [expires, until, watchedUntil] = times.map((time) => time + shift);
+        const source = address === undefined ? undefined : parseAddress(address);
+        this.#put({ mapping, source, expires, until, watchedUntil, wasAway });
+      }
+    },
+  };
+
   leaving(slot: number, cause: Removal): void {
     const { cache, settings } = this.#context;
     if (cause === "expired" || cause === "evicted" || settings.probeInterval === undefined) return;
@@ -73,18 +101,15 @@ export class Shelf implements CacheListener {
     const source = cache.sourceOf(slot);
     const watched = cache.stateOf(slot) !== State.solicited && this.#keeper.holds(mapping.eid);
     const watchedUntil = cache.now() + (watched ? REGISTRATION_GRACE : FIRST_WATCH);
-    this.#drop(this.#shelved.get(mapping.eid));
+    const wasAway = cache.hasDispute(slot) && cause === "lapsed";
+    this.#put({ mapping, source, expires, until, watchedUntil, wasAway });
+  }
+
+  #put(fields: Omit<Shelved, "backoff">): void {
+    const shelved = { ...fields, backoff: new Backoff() };
+    this.#drop(this.#shelved.get(shelved.mapping.eid));
     if (this.#order.size >= MAX_SHELVED) this.#drop(this.#order.values().next().value);
-    const shelved = {
-      mapping,
-      source,
-      expires,
-      until,
-      backoff: new Backoff(),
-      wasAway: cache.hasDispute(slot) && cause === "lapsed",
-      watchedUntil,
-    };
-    this.#shelved.set(mapping.eid, shelved);
+    this.#shelved.set(shelved.mapping.eid, shelved);
     this.#order.add(shelved);
   }
 

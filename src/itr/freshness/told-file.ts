@@ -67,7 +67,7 @@ function* restore(
     if (!isAmong(context.settings.xtrs, xtr) || until <= context.cache.now()) continue;
     const { told } = keeper.of(xtr);
     if (keeper.full || told.table.find(prefix) >= 0) continue;
-    if (own instanceof Prefix) told.ownEids.set(own.instance, own);
+    told.noteOwn(own);
     told.set(prefix, digest, -Infinity, until, true);
     live++;
   }

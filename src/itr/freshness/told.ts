@@ -3,7 +3,10 @@
 import { NONE, withRow } from "../../table/columns.ts";
 import { PrefixTable } from "../../table/prefix-table.ts";
 import type { Address } from "../../wire/address.ts";
-import type { Prefix } from "../../wire/prefix.ts";
+import type { Eid } from "../../wire/afi.ts";
+import { Prefix } from "../../wire/prefix.ts";
+
+const MAX_OWN_EIDS = 4096;
 
 export class Told {
   readonly xtr: Address;
@@ -21,7 +24,8 @@ export class Told {
     this.xtr = xtr;
   }
 
-  set(prefix: Prefix, digest: number, since: number, until: number, sure: boolean): void {
+  /** Returns its slot. */
+  set(prefix: Prefix, digest: number, since: number, until: number, sure: boolean): number {
     const slot = this.table.insert(prefix);
     if (slot >= this.#digests.length) {
       this.#digests = withRow(this.#digests, slot);
@@ -33,6 +37,13 @@ export class Told {
     this.#since[slot] = since;
     this.#until[slot] = until;
     this.#sure[slot] = Number(sure);
+    this.table.note(slot);
+    return slot;
+  }
+
+  noteOwn(eid: Eid | undefined): void {
+    if (!(eid instanceof Prefix) || this.ownEids.size >= MAX_OWN_EIDS) return;
+    this.ownEids.set(eid.instance, eid);
   }
 
   /** It was confirmed when it was told, and nothing has contradicted it. */
@@ -42,6 +53,7 @@ export class Told {
 
   unsettle(slot: number): void {
     this.#sure[slot] = 0;
+    this.table.note(slot);
   }
 
   digestOf(slot: number): number {

@@ -7,12 +7,14 @@ import {
   type Removal,
 } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
+import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { isVacancy, Mark, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
-import { Prefix } from "../../wire/prefix.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import { digestOf, isNegativeDigest, lifetimeOf, type Mapping, MINUTE } from "../../wire/record.ts";
+import { parseAddress, parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
@@ -27,7 +29,6 @@ export interface Kept {
 }
 
 const DAY = 1440 * MINUTE;
-const MAX_OWN_EIDS = 4096;
 const MAX_WATCHED = 256;
 const WATCH_INTERVAL = 1500;
 const SWEEP_SHARE = 8192;
@@ -41,7 +42,7 @@ export class XtrKeeper implements CacheListener {
   readonly #resolvers: ResolverSet;
   readonly #errands: Errands;
   readonly #walks: Walks;
-  readonly #watched = new PrefixMap<true>();
+  readonly #watched = new PrefixMap<Prefix>();
 
   constructor(context: Context, resolvers: ResolverSet, errands: Errands, walks: Walks) {
     this.#context = context;
@@ -50,6 +51,20 @@ export class XtrKeeper implements CacheListener {
     this.#walks = walks;
     context.cache.listeners.add(this);
   }
+
+  readonly note: Note<{ owed: [xtr: string, eids: string[]][]; watched: string[] }> = {
+    name: "xtr-smrs",
+    save: () => ({
+      owed: this.xtrs.map(({ told, smrs }) => [`${told.xtr}`, smrs.unsettled().map(String)]),
+      watched: this.#watched.values().map(String),
+    }),
+    restore: ({ owed, watched }) => {
+      for (const [xtr, eids] of owed) {
+        for (const eid of eids) this.of(parseAddress(xtr)).smrs.add(parsePrefix(eid));
+      }
+      for (const eid of watched) this.watch(parsePrefix(eid));
+    },
+  };
 
   /** An answer that cannot be remembered must be short-lived. */
   get full(): boolean {
@@ -82,9 +97,9 @@ export class XtrKeeper implements CacheListener {
   /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
   tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid, refresh = false): void {
     const { told, smrs } = this.of(xtr);
-    const { table, ownEids } = told;
+    const { table } = told;
     const now = this.#context.cache.now();
-    if (own instanceof Prefix && ownEids.size < MAX_OWN_EIDS) ownEids.set(own.instance, own);
+    told.noteOwn(own);
     smrs.settle(asked);
     const replaced = table.match(asked);
     const { length } = replaced === NONE ? asked : table.prefixOf(replaced);
@@ -128,7 +143,7 @@ export class XtrKeeper implements CacheListener {
     const { host, cache } = this.#context;
     if (this.#watched.size >= MAX_WATCHED || this.#watched.get(eid)) return;
     const [key, until] = [eid.masked(), cache.now() + MINUTE];
-    this.#watched.set(key, true);
+    this.#watched.set(key, key);
     const again = (): void => {
       const slot = cache.table.match(key);
       const standsIn = slot !== NONE && cache.hasMark(slot, Mark.interim);
@@ -142,6 +157,18 @@ export class XtrKeeper implements CacheListener {
   /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
   recheckAll(): void {
     for (const { told } of this.xtrs) this.#recheck(told);
+  }
+
+  /** The same, for only what the map-cache does not have as confirmed. */
+  recheckDoubtful(): void {
+    const { cache } = this.#context;
+    for (const { told } of this.xtrs) {
+      this.#walks.add(this.#each(told, undefined, (held) => {
+        const prefix = told.table.prefixOf(held);
+        const slot = cache.table.match(prefix);
+        if (slot === NONE || cache.standingOf(slot) !== "confirmed") this.#errands.add(prefix);
+      }));
+    }
   }
 
   /** Has what the xTRs hold of the entry in `slot` confirmed, but not before that time. */

@@ -55,6 +55,12 @@ export class XtrSmrs {
     this.#timer.ensure(0);
   }
 
+  /** What the xTR has yet to ask for. */
+  unsettled(): Prefix[] {
+    return this.#lines.flatMap((line) => [...line]).filter(({ settled }) => !settled)
+      .map(({ eid }) => eid);
+  }
+
   /** Whether a request for `eid` follows an SMR of ours. */
   echoes(eid: Prefix): boolean {
     const since = this.#host.clock.now() - ECHO_TIME;

@@ -8,9 +8,11 @@ import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
 import { canReach, jittered } from "../../host/host.ts";
 import { AddressBuckets } from "../../host/token-bucket.ts";
+import type { Note } from "../../table/mirror.ts";
 import { type Address, type AddressKey, isAmong, isUnicast } from "../../wire/address.ts";
 import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";
 import { inNetworks } from "../../wire/prefix.ts";
+import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { PeerSettings } from "../settings.ts";
 import { Peer, type PeerList, type PeerState } from "./peer-list.ts";
@@ -71,7 +73,31 @@ export class Discovery {
     return this.#context.settings.peers!;
   }
 
-  start(): void {
+  /** A successor trusts our peers for as long as they have to echo a nonce of its own. */
+  readonly note: Note<{ address: string; ready: boolean; sync?: [string, number, number] }[]> = {
+    name: "peers",
+    early: true,
+    save: () =>
+      [...this.#list.all()].filter(({ trusted }) => trusted).map(({ address, state, sync }) => ({
+        address: `${address}`,
+        ready: state === "ready",
+        sync: sync && [`${sync.address}`, sync.port, sync.protocol],
+      })),
+    restore: (peers) => {
+      const provenProbe = ++this.#solicitor.lastProbe;
+      for (const { address, ready, sync } of peers) {
+        const peer = this.#candidate(parseAddress(address));
+        if (!peer) continue;
+        Object.assign(peer, { trusted: true, ready, provenProbe, provenAt: peer.addedAt });
+        peer.sync = sync && { address: parseAddress(sync[0]), port: sync[1], protocol: sync[2] };
+        this.#trusted.push(peer.address);
+      }
+      this.#list.reindex();
+    },
+  };
+
+  start(ready: boolean): void {
+    this.#solicitor.ready = ready;
     this.solicit();
     this.#probe();
     this.#announcement.start(jittered(this.#context.host, this.#settings.announceInterval));

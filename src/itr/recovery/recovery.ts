@@ -27,6 +27,8 @@ export interface RecoveryEvents {
   recovered(): void;
   /** The Map-Server whose changes kept entries confirmed is no longer followed. */
   streamBroke(server: Address): void;
+  /** A copy from the first resolver has ended, well or not. */
+  firstResolverCopied(): void;
 }
 
 export class Recovery {
@@ -44,6 +46,8 @@ export class Recovery {
   /** The peers that were ready when their last copy began. */
   readonly #copiedWhileReady = new WeakSet<Peer>();
   #beganAt = 0;
+  /** The cache is a predecessor's, so what it lacks most is the resolvers' stream of changes. */
+  #inherited = false;
 
   constructor(context: Context, peers: PeerList, resolvers: ResolverSet, events: RecoveryEvents) {
     this.#context = context;
@@ -58,9 +62,10 @@ export class Recovery {
   }
 
   /** At start, and after the cache was lost. */
-  begin(): void {
+  begin(inherited = false): void {
     this.#beganAt = this.#context.host.clock.now();
-    this.duration = undefined;
+    this.#inherited = inherited;
+    if (!inherited) this.duration = undefined;
     for (const source of this.sources.values()) source.reset();
     this.#timer.start(0);
   }
@@ -120,7 +125,7 @@ export class Recovery {
   }
 
   #rank(owner: Peer | Upstream): number {
-    if (!(owner instanceof Peer)) return 1;
+    if (!(owner instanceof Peer)) return this.#inherited ? -1 : 1;
     const { trusted, sync } = owner;
     const usable = trusted && sync?.protocol === PROTOCOL_TCP &&
       canReach(this.#context.host, sync.address);
@@ -163,14 +168,17 @@ export class Recovery {
   }
 
   #addResolver(upstream: Upstream): void {
-    const source = new BulkSource(this.#context, {
+    const source: BulkSource = new BulkSource(this.#context, {
       kind: "resolver",
       address: upstream.settings.address,
       filters: upstream.settings.filters,
       secondary: upstream !== this.#resolvers.all[0],
       heard: () => upstream.speaksBulk = true,
       broke: () => this.#events.streamBroke(upstream.settings.address),
-      ended: (whole) => this.#ended(whole),
+      ended: (whole) => {
+        if (!source.options.secondary) this.#events.firstResolverCopied();
+        this.#ended(whole);
+      },
     });
     this.sources.set(upstream, source);
   }

@@ -2,9 +2,11 @@
 
 import { Timer } from "../../host/clock.ts";
 import { randomNonce } from "../../host/host.ts";
+import type { Note } from "../../table/mirror.ts";
 import { type Address, ofFamily } from "../../wire/address.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { ResolverSettings } from "../settings.ts";
 
@@ -58,6 +60,27 @@ export class ResolverSet {
     this.#events = events;
     this.#timer = new Timer(context.host.clock, () => this.#review());
   }
+
+  readonly note: Note<[address: string, port: number, Upstream["state"], bulk: boolean][]> = {
+    name: "resolvers",
+    early: true,
+    save: () =>
+      this.all.map(({ settings: { address, port }, state, speaksBulk }) => [
+        `${address}`,
+        port,
+        state,
+        speaksBulk,
+      ]),
+    restore: (saved) => {
+      for (const [address, port, state, speaksBulk] of saved) {
+        const upstream = this.find(parseAddress(address), port);
+        if (!upstream) continue;
+        Object.assign(upstream, { state, speaksBulk });
+        if (state !== "up") this.#check(upstream);
+      }
+      this.#updateOutage();
+    },
+  };
 
   get anyUp(): boolean {
     return this.all.some(({ state }) => state === "up");

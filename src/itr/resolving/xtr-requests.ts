@@ -7,10 +7,13 @@ import { Timer } from "../../host/clock.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
+import type { Note } from "../../table/mirror.ts";
 import { asProvisional, Mark, SHORT_TTL, State } from "../../table/standing.ts";
 import { ofFamily } from "../../wire/address.ts";
+import { decodeMapRequest, encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
+import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import { Need } from "./lookup.ts";
@@ -58,6 +61,25 @@ export class XtrRequests {
     this.#freshness = freshness;
     this.#timer = new Timer(context.host.clock, () => this.#losePatience());
   }
+
+  /** The requests that wait for an answer. An xTR would ask again only after a second. */
+  readonly note: Note<{ request: string; to: string; port: number }[]> = {
+    name: "xtr-requests",
+    fleeting: true,
+    save: () =>
+      Array.from(this.#waiting, ({ exchange: { asked, path }, eid }) => ({
+        request: encodeMapRequest({ ...asked.request, eids: [eid] }).toBase64(),
+        to: `${path.to}`,
+        port: path.port,
+      })),
+    restore: (saved) => {
+      for (const { port, ...each } of saved) {
+        const request = decodeMapRequest(Uint8Array.fromBase64(each.request));
+        const path = { to: parseAddress(each.to), port, nonce: request.nonce };
+        this.answer({ request, from: path.to, replyPort: port }, path, request.eids as Prefix[]);
+      }
+    },
+  };
 
   stop(): void {
     this.#timer.stop();

@@ -62,9 +62,7 @@ export class Cast {
   send(sender, destination, datagram) {
     const { xtr, agent } = this.senders[sender];
     if (xtr?.running) xtr.forward(destination, datagram);
-    else if (!xtr && agent.running) {
-      agent.agent.itr.forwarder.fromSite(datagram, DATA_HEADER, datagram.length);
-    }
+    else if (!xtr && agent.running) agent.fromSite(datagram, DATA_HEADER);
   }
 
   /** Whether a Map-Server answers for `eid`, which is at `where`, from an outdated memory. */

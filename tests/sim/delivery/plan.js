@@ -81,6 +81,7 @@ export function planOf(seed, storm = false) {
     plan.end = Math.max(...events.map(({ at, down = 0 }) => at + down)) + AFTERMATH;
   }
   vary(plan, new Random(seed + 0x10000000));
+  plan.successions = successionsOf(plan, new Random(seed + 0x20000000));
   return plan;
 }
 
@@ -94,6 +95,23 @@ function vary({ events, flows }, random) {
     const { at } = random.pick(events);
     if (random.chance(0.2)) flow.pause = [at - random.below(5000), at + random.below(60_000)];
   }
+}
+
+/**
+ * Daemons that die or hand over under a holder, on any machine that is ours. Most do so in the midst
+ * of another event. They come on top of the events, and only in the run with agents.
+ */
+function successionsOf(plan, random) {
+  return range(random.below(4), () => {
+    const group = random.pick(["senders", "senders", "senders", "etrs", "servers"]);
+    const { at, down = 0 } = random.pick(plan.events);
+    return {
+      at: at + random.pick([0, down]) - 1000 + random.below(random.pick([2000, 5000, 30_000])),
+      group,
+      index: random.below(plan[group].length),
+      planned: random.chance(0.4),
+    };
+  });
 }
 
 function someEtrs(random, etrs) {

@@ -50,6 +50,10 @@ export class Play {
   run() {
     const { world, plan, cast } = this;
     for (const event of plan.events) world.clock.after(event.at, () => this.#fire(event));
+    for (const { at, group, index, planned } of cast.withAgents ? plan.successions : []) {
+      const machine = group === "senders" ? cast.senders[index].agent : cast[group][index];
+      world.clock.after(at, () => machine.succeed?.({ planned }));
+    }
     world.every(SAVE_INTERVAL, () => {
       for (const machine of world.now < plan.end ? cast.machines : []) {
         machine.save();

@@ -1,0 +1,143 @@
+/** What an agent leaves to its successor, and the successor's side of that. */
+
+import type { StreamHandler } from "../host/host.ts";
+import { toldOriginals, toldReplica } from "../itr/freshness/told-mirror.ts";
+import { REGISTRY, registryOriginal, RegistryReplica } from "../server/registry-mirror.ts";
+import type { Estate } from "../session/hand-over/feed.ts";
+import { decodeNote, type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
+import { CACHE, cacheOriginal, CacheReplica } from "../table/cache-mirror.ts";
+import { MAX_TABLE_SIZE, NONE } from "../table/columns.ts";
+import { type Note, type Replica, SlotMap } from "../table/mirror.ts";
+import { Reader, WireError } from "../wire/bytes.ts";
+import type { Agent } from "./agent.ts";
+
+export interface InheritanceEvents {
+  /** All that the predecessor had is here, for the first time. */
+  caughtUp(): void;
+  /** It has stopped reading, and all is here: the agent must start now. */
+  handedOver(): void;
+  /** Nothing more will come. With a `problem`, that is because it could not be read. */
+  ended(problem?: string): void;
+}
+
+export interface InheritanceOptions {
+  /** When the agent's clock read 0, on the machine's monotonic clock. */
+  readonly epoch: number;
+  /** The config may differ from the predecessor's, so registrations are checked against it. */
+  readonly newConfig: boolean;
+}
+
+function notesOf({ itr, etr, server }: Agent): Note[] {
+  return [...etr.notes, ...itr?.notes ?? [], ...server?.notes ?? []];
+}
+
+export function estateOf(agent: Agent): Estate {
+  const { itr, server, cache } = agent;
+  const fixed = [
+    ...itr ? [cacheOriginal(cache)] : [],
+    ...server ? [registryOriginal(server.registry)] : [],
+  ];
+  return {
+    tables: () => itr ? [...fixed, ...toldOriginals(itr.context, itr.freshness.keeper)] : fixed,
+    notes: notesOf(agent),
+  };
+}
+
+/** Fills an agent that has not started from a `Feed`. */
+export class Inheritance implements StreamHandler {
+  /** The tables have been whole at least once. */
+  whole = false;
+  /** The predecessor has handed over. */
+  planned = false;
+
+  readonly #agent: Agent;
+  readonly #epoch: number;
+  readonly #events: InheritanceEvents;
+  readonly #frames = new FrameReader();
+  readonly #cache: CacheReplica | undefined;
+  readonly #registry: RegistryReplica | undefined;
+  readonly #tables = new Map<string, [Replica | undefined, SlotMap]>();
+  readonly #notes = new Map<string, Uint8Array>();
+  #open = true;
+
+  constructor(agent: Agent, { epoch, newConfig }: InheritanceOptions, events: InheritanceEvents) {
+    this.#agent = agent;
+    this.#epoch = epoch;
+    this.#events = events;
+    this.#cache = agent.itr && new CacheReplica(agent.cache);
+    this.#registry = agent.server && new RegistryReplica(agent.host, agent.server, newConfig);
+    agent.server?.prepare();
+  }
+
+  data(bytes: Uint8Array): void {
+    const error = this.#open && this.#frames.push(bytes, (frame) => this.#take(frame));
+    if (error) this.#end(error.message);
+  }
+
+  closed(): void {
+    this.#end();
+  }
+
+  /** Starts the agent with what has come so far, in place of `Agent.start`. */
+  start(): void {
+    const agent = this.#agent;
+    const notes = notesOf(agent);
+    this.#open = false;
+    this.#cache?.settle(this.planned);
+    this.#registry?.settle();
+    this.#restore(notes.filter(({ early }) => early));
+    agent.start(this.whole);
+    this.#restore(notes.filter(({ early }) => !early));
+    this.#tables.clear();
+    this.#notes.clear();
+  }
+
+  get #shift(): number {
+    return this.#frames.epoch! - this.#epoch;
+  }
+
+  #restore(notes: readonly Note[]): void {
+    const succession = { shift: this.#shift, planned: this.planned, whole: this.whole };
+    for (const note of notes) {
+      const body = this.#notes.get(note.name);
+      if (body) note.restore(decodeNote(body), succession);
+    }
+  }
+
+  #end(problem?: string): void {
+    if (!this.#open) return;
+    this.#open = false;
+    this.#events.ended(problem);
+  }
+
+  /** What this release does not know is passed over. */
+  #take({ kind, name, body }: Frame): void {
+    if (!this.#open) return;
+    if (kind === Kind.rows) this.#takeRows(name, new Reader(body));
+    else if (kind === Kind.note) this.#notes.set(name, Uint8Array.from(body));
+    if (kind !== Kind.caughtUp && kind !== Kind.final) return;
+    const first = !this.whole;
+    this.whole = true;
+    this.planned = kind === Kind.final;
+    this.#cache?.caughtUp();
+    if (first) this.#events.caughtUp();
+    if (this.planned) this.#events.handedOver();
+  }
+
+  #takeRows(name: string, reader: Reader): void {
+    if (!this.#tables.has(name)) this.#tables.set(name, [this.#replicaOf(name), new SlotMap()]);
+    const [replica, slots] = this.#tables.get(name)!;
+    while (replica && reader.remaining > 0) {
+      const theirs = reader.u32();
+      if (theirs > MAX_TABLE_SIZE) throw new WireError("malformed", `no table has row ${theirs}`);
+      const left = slots.assign(theirs, reader.u8() ? replica.read(reader, this.#shift) : NONE);
+      if (left !== NONE) replica.remove(left);
+    }
+  }
+
+  #replicaOf(name: string): Replica | undefined {
+    const { itr } = this.#agent;
+    if (name === CACHE) return this.#cache;
+    return name === REGISTRY ? this.#registry : itr && toldReplica(itr.freshness.keeper, name);
+  }
+}

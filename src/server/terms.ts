@@ -1,0 +1,39 @@
+/** Who holds a registration, and on what terms. */
+
+import type { Address } from "../wire/address.ts";
+import type { Key } from "../wire/auth.ts";
+import type { XtrIdentity } from "../wire/map-register.ts";
+
+/** Who registered. Many rows share one of these. */
+export interface Registrant {
+  /** The xTR-ID, or else the address: what makes a registration replace another. */
+  readonly id: string;
+  /** Absent for a static mapping. */
+  readonly address?: Address;
+  readonly site?: string;
+  readonly identity?: XtrIdentity;
+  /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
+  signer?: { readonly key: Key; readonly algorithm: number };
+}
+
+export const STATIC: Registrant = { id: "static" };
+
+/** The `id` of what was copied from a sibling. */
+export const SIBLING = "sibling";
+
+/** What holds the rows of one session. `until` is infinite while the session is up. */
+export interface Pin {
+  until: number;
+  /** The rows are from a file or a sibling, and their ETRs have yet to be heard. */
+  readonly inherited?: boolean;
+  /** Its session has given way to a new one, whose registrations are no new claims. */
+  succeeded?: boolean;
+}
+
+export interface Terms {
+  readonly registrant: Registrant;
+  readonly proxyReply: boolean;
+  readonly merge: boolean;
+  /** A time, or a session. */
+  readonly lease: number | Pin;
+}

@@ -1,0 +1,150 @@
+/**
+ * Sends tables and notes to another process, and then their changes as they happen. A receiver that
+ * is slow costs one bit for each row, and gets only the latest state of each.
+ */
+
+import { type Clock, coalesced, Timer } from "../../host/clock.ts";
+import type { Channel, StreamHandler } from "../../host/host.ts";
+import { NONE } from "../../table/columns.ts";
+import { ChangedSlots, type Note, type Original } from "../../table/mirror.ts";
+import type { PrefixTable } from "../../table/prefix-table.ts";
+import { SLICE } from "../../table/state-file.ts";
+import { NO_BYTES, Writer } from "../../wire/bytes.ts";
+import { encodeFrame, encodeGreeting, encodeNote, Kind } from "./format.ts";
+
+export interface Estate {
+  /** A reload may change them. */
+  tables(): readonly Original[];
+  readonly notes: readonly Note[];
+}
+
+/** Writing pauses while this much waits for the receiver. */
+const MAX_BACKLOG = 128 << 10;
+
+/** Notes are looked at this often, and for this share of the time at most. */
+const NOTE_INTERVAL = 200;
+const NOTE_SHARE = 1 / 100;
+
+export class Feed implements StreamHandler {
+  readonly #clock: Clock;
+  readonly #channel: Channel;
+  readonly #estate: Estate;
+  readonly #onClose: () => void;
+  readonly #tables = new Map<PrefixTable, [Original, ChangedSlots]>();
+  readonly #notes = new Map<string, string>();
+  readonly #timer: Timer;
+  readonly #pumpSoon: () => void;
+  /** Something has been sent since the receiver was last told that it has caught up. */
+  #behind = true;
+  #onCatchUp: (() => void) | undefined;
+  #open = true;
+
+  /** `epoch` is when `clock` read 0, on the machine's monotonic clock. */
+  constructor(clock: Clock, epoch: number, channel: Channel, estate: Estate, onClose: () => void) {
+    this.#clock = clock;
+    this.#channel = channel;
+    this.#estate = estate;
+    this.#onClose = onClose;
+    this.#pumpSoon = coalesced(clock, () => this.#pump());
+    this.#timer = new Timer(clock, () => this.#review());
+    channel.handler = this;
+    channel.write(encodeGreeting(epoch));
+    this.#review();
+  }
+
+  /**
+   * Waits until the receiver has nearly everything, calls `halt`, which must end all changes, and
+   * sends the rest.
+   */
+  finish(halt: () => void): void {
+    this.#onCatchUp = () => {
+      halt();
+      this.#sendNotes(true);
+      while (this.#sendRows());
+      this.#send(Kind.final);
+      this.#stop();
+    };
+    this.#pumpSoon();
+  }
+
+  close(): void {
+    this.#channel.abort();
+    this.#stop();
+  }
+
+  /** The receiver has nothing to say. */
+  data(): void {
+    this.closed();
+  }
+
+  drained(): void {
+    this.#pumpSoon();
+  }
+
+  closed(): void {
+    this.close();
+    this.#onClose();
+  }
+
+  #stop(): void {
+    this.#open = false;
+    this.#timer.stop();
+    for (const [, changed] of this.#tables.values()) changed.close();
+  }
+
+  #review(): void {
+    const startedAt = this.#clock.now();
+    const current = this.#estate.tables();
+    for (const [table, [, changed]] of this.#tables) {
+      if (current.some((each) => each.table === table)) continue;
+      changed.close();
+      this.#tables.delete(table);
+    }
+    for (const original of current.filter(({ table }) => !this.#tables.has(table))) {
+      const { table } = original;
+      this.#tables.set(table, [original, new ChangedSlots(table, this.#pumpSoon)]);
+    }
+    if (this.#channel.backlog <= MAX_BACKLOG) this.#sendNotes(false);
+    this.#pumpSoon();
+    this.#timer.start(Math.max(NOTE_INTERVAL, (this.#clock.now() - startedAt) / NOTE_SHARE));
+  }
+
+  #pump(): void {
+    if (!this.#open || this.#channel.backlog > MAX_BACKLOG) return;
+    const keepsUp = this.#channel.backlog === 0;
+    if (this.#sendRows()) this.#pumpSoon();
+    else if (keepsUp && this.#onCatchUp) this.#onCatchUp();
+    else if (this.#behind) this.#send(Kind.caughtUp);
+  }
+
+  /** Sends a slice of each table, and returns whether there is more. */
+  #sendRows(): boolean {
+    let more = false;
+    for (const [original, changed] of this.#tables.values()) {
+      if (changed.size === 0) continue;
+      const writer = new Writer();
+      for (let count = 0, slot; count < SLICE && (slot = changed.take()) !== NONE; count++) {
+        const present = original.table.has(slot);
+        writer.u32(slot).u8(Number(present));
+        if (present) original.write(writer, slot);
+      }
+      this.#send(Kind.rows, original.name, writer.finish());
+      more ||= changed.size > 0;
+    }
+    return more;
+  }
+
+  #sendNotes(last: boolean): void {
+    for (const note of this.#estate.notes) {
+      const text = note.fleeting && !last ? undefined : encodeNote(note.save());
+      if (text === undefined || text === this.#notes.get(note.name)) continue;
+      this.#notes.set(note.name, text);
+      this.#send(Kind.note, note.name, new TextEncoder().encode(text));
+    }
+  }
+
+  #send(kind: number, name = "", body = NO_BYTES): void {
+    this.#behind = kind !== Kind.caughtUp;
+    this.#channel.write(encodeFrame({ kind, name, time: this.#clock.now(), body }));
+  }
+}

@@ -1,0 +1,73 @@
+/** The map-cache in a hand-over: each entry with its standing, its origin and its exact times. */
+
+import { Address } from "../wire/address.ts";
+import { NO_ADDRESS, readAddress, writeAddress } from "../wire/afi.ts";
+import type { Reader } from "../wire/bytes.ts";
+import { readMapping, writeRecord } from "../wire/record.ts";
+import { NONE } from "./columns.ts";
+import type { MapCache } from "./map-cache.ts";
+import type { Original, Replica } from "./mirror.ts";
+
+export const CACHE = "cache";
+
+export function cacheOriginal(cache: MapCache): Original {
+  const { table } = cache;
+  return {
+    name: CACHE,
+    table,
+    write(writer, slot): void {
+      writeRecord(writer, cache.recordWithTtl(slot, 0));
+      writeAddress(writer, cache.sourceOf(slot) ?? NO_ADDRESS);
+      writer.f64(cache.expiryOf(slot)).f64(cache.learnedAt(slot)).u8(cache.originOf(slot))
+        .u8(Number(table.hasMoreSpecifics(slot))).u32(cache.historyOf(slot));
+    },
+  };
+}
+
+export class CacheReplica implements Replica {
+  readonly #cache: MapCache;
+  /** The entries whose more-specifics may still be on their way. */
+  readonly #covering = new Set<number>();
+  /** An entry found no room, so whatever covers others may cover that one. */
+  #lossy = false;
+
+  constructor(cache: MapCache) {
+    this.#cache = cache;
+  }
+
+  read(reader: Reader, shift: number): number {
+    const cache = this.#cache;
+    const [record, sender] = [readMapping(reader), readAddress(reader)];
+    const [expires, learned] = [reader.f64() + shift, reader.f64() + shift];
+    const [origin, covers, history] = [reader.u8(), reader.u8() !== 0, reader.u32()];
+    const source = sender instanceof Address ? sender : undefined;
+    const fits = cache.size < cache.settings.maxEntries || cache.table.find(record.eid) !== NONE;
+    const slot = fits && !(covers && this.#lossy)
+      ? cache.store(record, expires, learned, { origin, source })
+      : NONE;
+    if (slot === NONE) {
+      this.#lossy = true;
+      cache.remove(cache.table.match(record.eid), "evicted");
+      return NONE;
+    }
+    cache.setHistory(slot, history, expires);
+    if (covers) this.#covering.add(slot);
+    return slot;
+  }
+
+  remove(slot: number): void {
+    this.#covering.delete(slot);
+    if (this.#cache.table.has(slot)) this.#cache.removeAlone(slot, "evicted");
+  }
+
+  caughtUp(): void {
+    this.#covering.clear();
+  }
+
+  /** A process that has died may have read news that it never passed on. */
+  settle(planned: boolean): void {
+    const cache = this.#cache;
+    for (const slot of this.#covering) if (cache.table.has(slot)) cache.remove(slot, "evicted");
+    if (!planned) cache.unconfirmAll();
+  }
+}

@@ -1,0 +1,111 @@
+/** The columns of the map-cache, and what can be read from them without a clock or a rule. */
+
+import type { Address } from "../wire/address.ts";
+import { type Mapping, mapping } from "../wire/record.ts";
+import { withRow } from "./columns.ts";
+import { LocatorStore } from "./locator-store.ts";
+import { PrefixTable } from "./prefix-table.ts";
+import { Sources } from "./sources.ts";
+import { Mark } from "./standing.ts";
+
+export class CacheRows {
+  readonly table: PrefixTable = new PrefixTable();
+  readonly locators: LocatorStore;
+  readonly sources: Sources = new Sources();
+
+  protected expiries: Float64Array = new Float64Array(0);
+  protected learned: Float64Array = new Float64Array(0);
+  protected sets: Int32Array = new Int32Array(0);
+  /** The action above a 12-bit Map-Version. */
+  protected details: Uint16Array = new Uint16Array(0);
+  protected uses: Uint16Array = new Uint16Array(0);
+  protected senders: Uint16Array = new Uint16Array(0);
+  protected origins: Uint8Array = new Uint8Array(0);
+  protected marks: Uint8Array = new Uint8Array(0);
+  protected states: Uint8Array = new Uint8Array(0);
+
+  constructor(maxEntries: number) {
+    this.locators = new LocatorStore(maxEntries);
+  }
+
+  recordWithTtl(slot: number, ttl: number): Mapping {
+    const locators = this.locators.get(this.sets[slot]);
+    const version = this.details[slot] & 0xfff;
+    return mapping(this.table.prefixOf(slot), ttl, locators, this.actionOf(slot), version);
+  }
+
+  /** Whether `record`, in proxied form, says what the entry says. */
+  agreesWith(slot: number, record: Mapping): boolean {
+    return this.locators.holds(this.sets[slot], record.locators.proxied().bytes) &&
+      (record.locators.count > 0 || record.action === this.actionOf(slot));
+  }
+
+  /** The entry's Locator-Set in `locators`. */
+  setOf(slot: number): number {
+    return this.sets[slot];
+  }
+
+  actionOf(slot: number): number {
+    return this.details[slot] >>> 12;
+  }
+
+  expiryOf(slot: number): number {
+    return this.expiries[slot];
+  }
+
+  learnedAt(slot: number): number {
+    return this.learned[slot];
+  }
+
+  originOf(slot: number): number {
+    return this.origins[slot];
+  }
+
+  sourceOf(slot: number): Address | undefined {
+    return this.sources.addressOf(this.senders[slot]);
+  }
+
+  usesOf(slot: number): number {
+    return this.uses[slot];
+  }
+
+  hasMark(slot: number, mark: number): boolean {
+    return (this.marks[slot] & mark) !== 0;
+  }
+
+  mark(slot: number, mark: number): void {
+    this.marks[slot] |= mark;
+    this.table.note(slot);
+  }
+
+  unmark(slot: number, mark: number): void {
+    // The sweeper clears `used` on every entry, and a successor's own sweeper will.
+    if (this.marks[slot] & mark & ~Mark.used) this.table.note(slot);
+    this.marks[slot] &= ~mark;
+  }
+
+  /** The entry's state, marks and uses in one word, for a successor's `setHistory`. */
+  historyOf(slot: number): number {
+    return this.states[slot] << 24 | this.marks[slot] << 16 | this.uses[slot];
+  }
+
+  /** `expires` is taken as it is, since the more-specifics that would shorten it may be outdated. */
+  setHistory(slot: number, history: number, expires: number): void {
+    this.states[slot] = history >>> 24;
+    this.marks[slot] = history >>> 16;
+    this.uses[slot] = history;
+    this.expiries[slot] = expires;
+  }
+
+  protected grow(slot: number): void {
+    this.expiries = withRow(this.expiries, slot);
+    this.learned = withRow(this.learned, slot);
+    this.sets = withRow(this.sets, slot);
+    this.details = withRow(this.details, slot);
+    this.uses = withRow(this.uses, slot);
+    this.senders = withRow(this.senders, slot);
+    this.origins = withRow(this.origins, slot);
+    this.marks = withRow(this.marks, slot);
+    this.states = withRow(this.states, slot);
+  }
+}

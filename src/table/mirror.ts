@@ -1,0 +1,112 @@
+/** What it takes to keep a table, and the small things beside it, alike in two processes. */
+
+import type { Reader, Writer } from "../wire/bytes.ts";
+import { NONE, withRow } from "./columns.ts";
+import type { PrefixTable } from "./prefix-table.ts";
+
+/** A table as its sender sees it. Times are written as they are on the sender's clock. */
+export interface Original {
+  readonly name: string;
+  readonly table: PrefixTable;
+  write(writer: Writer, slot: number): void;
+}
+
+/** A table as its receiver sees it. */
+export interface Replica {
+  /** Stores a row, with `shift` added to its times. Returns its slot, or `NONE` if it is not kept. */
+  read(reader: Reader, shift: number): number;
+  /** The sender no longer has what is in `slot`. */
+  remove(slot: number): void;
+}
+
+/** How one process follows another. */
+export interface Succession {
+  /** What turns a time of the predecessor into ours. */
+  readonly shift: number;
+  /** The predecessor has handed everything over. Otherwise it has died. */
+  readonly planned: boolean;
+  /** Its tables have arrived whole. */
+  readonly whole: boolean;
+}
+
+/** State that is small enough to be sent whole, as JSON, whenever it has changed. */
+export interface Note<T = unknown> {
+  readonly name: string;
+  /** It changes with each packet, and is sent only at a planned hand-over. */
+  readonly fleeting?: boolean;
+  /** It is restored before the agent starts. The others are restored just after. */
+  readonly early?: boolean;
+  save(): T;
+  restore(saved: T, succession: Succession): void;
+}
+
+/** The slots of a table that have changed since they were taken: at first, all. Must be closed. */
+export class ChangedSlots {
+  size = 0;
+  readonly #table: PrefixTable;
+  readonly #wake: () => void;
+  #bits = new Int32Array(0);
+  #words = 0;
+  #hand = 0;
+
+  /** `wake` is called when there is a change after there was none. */
+  constructor(table: PrefixTable, wake: () => void) {
+    this.#table = table;
+    this.#wake = wake;
+    for (let slot = 0; slot < table.slotLimit; slot++) this.#add(slot);
+    table.observers.add(this.#add);
+  }
+
+  close(): void {
+    this.#table.observers.delete(this.#add);
+  }
+
+  /** The slots take turns, so one that changes all the time holds up no other. */
+  take(): number {
+    if (this.size === 0) return NONE;
+    while (this.#bits[this.#hand >>> 5] >>> (this.#hand & 31) === 0) {
+      this.#hand = ((this.#hand >>> 5) + 1) % this.#words << 5;
+    }
+    const above = this.#bits[this.#hand >>> 5] >>> (this.#hand & 31);
+    const slot = this.#hand + 31 - Math.clz32(above & -above);
+    this.#bits[slot >>> 5] &= ~(1 << slot);
+    this.#hand = (slot + 1) % (this.#words << 5);
+    this.size--;
+    return slot;
+  }
+
+  readonly #add = (slot: number): void => {
+    const word = slot >>> 5;
+    if (word >= this.#words) {
+      this.#bits = withRow(this.#bits, word);
+      this.#words = word + 1;
+    }
+    if (this.#bits[word] & 1 << slot) return;
+    this.#bits[word] |= 1 << slot;
+    if (this.size++ === 0) this.#wake();
+  };
+}
+
+/**
+ * Which of our slots stands for which of the sender's. Rows name the sender's slot, so that it need
+ * not remember the prefixes that it has removed.
+ */
+export class SlotMap {
+  // Each holds a slot plus one.
+  #ours = new Int32Array(0);
+  #theirs = new Int32Array(0);
+
+  /** `theirs` now is `ours`, which may be `NONE`. Returns the slot that this leaves behind, if any. */
+  assign(theirs: number, ours: number): number {
+    this.#ours = withRow(this.#ours, theirs);
+    const before = this.#ours[theirs] - 1;
+    const left = before !== NONE && before !== ours && this.#theirs[before] === theirs + 1;
+    if (left) this.#theirs[before] = 0;
+    this.#ours[theirs] = ours + 1;
+    if (ours !== NONE) {
+      this.#theirs = withRow(this.#theirs, ours);
+      this.#theirs[ours] = theirs + 1;
+    }
+    return left ? before : NONE;
+  }
+}

@@ -1,0 +1,42 @@
+/** A hand-over between two agents, without a socket. */
+
+import { estateOf, Inheritance } from "../../src/agent/inheritance.ts";
+import { Feed } from "../../src/session/hand-over/feed.ts";
+
+/** A feed from `agent`. Each `pump` sends all that has changed, without any time passing. */
+export function openFeed(agent, epoch = 0) {
+  const [pieces, tasks] = [[], []];
+  const clock = { ...agent.host.clock, soon: (task) => tasks.push(task), after: () => () => {} };
+  const write = (bytes) => {
+    pieces.push(bytes);
+    tasks.push(() => channel.handler.drained());
+  };
+  const channel = { backlog: 0, write, abort() {} };
+  const feed = new Feed(clock, epoch, channel, estateOf(agent), () => {});
+  const pump = () => {
+    while (tasks.length > 0) tasks.shift()();
+    return pieces.splice(0);
+  };
+  return { feed, pump };
+}
+
+/** The bytes that the successor of `agent` gets. */
+export function feedOf(agent, planned, epoch = 0) {
+  const { feed, pump } = openFeed(agent, epoch);
+  if (planned) feed.finish(() => {});
+  const pieces = pump();
+  feed.close();
+  return pieces;
+}
+
+export function inherit(agent, pieces, options) {
+  const inheritance = new Inheritance(agent, { epoch: 0, newConfig: false, ...options }, {
+    caughtUp() {},
+    handedOver() {},
+    ended(problem) {
+      if (problem) throw new Error(problem);
+    },
+  });
+  for (const piece of pieces) inheritance.data(piece);
+  return inheritance;
+}
