@@ -7,7 +7,10 @@ export const UNKNOWN_TOS = -1;
 
 /** Where packets leave. The bytes are valid only during a call. */
 export interface DataPlane {
-  /** Sends the IP packet at `ip` in a LISP header. The outer TTL and TOS are the inner ones. */
+  /**
+   * Sends the IP packet at `ip` in a LISP header. The outer TTL and TOS are the inner ones. What has
+   * a nonce is for a peer: it keeps its order, and the system reports if its port is closed.
+   */
   encapsulate(packet: Packet, to: Address, nonce: number): void;
   /** Hands a packet to the kernel, for the site or for native forwarding. Only with a TUN device. */
   deliver?(packet: Packet): void;

@@ -22,6 +22,7 @@ export interface ReplyPath {
   readonly port: number;
   readonly nonce: bigint;
   readonly probe?: boolean;
+  readonly echoNonce?: boolean;
 }
 
 export class Replier {
@@ -75,7 +76,8 @@ export class Replier {
     let records: MappingRecord[] = [];
     let used = 0;
     const emit = (more: boolean): void => {
-      const reply = encodeMapReply({ nonce: path.nonce, records, probe: path.probe, more });
+      const { nonce, probe, echoNonce } = path;
+      const reply = encodeMapReply({ nonce, records, probe, echoNonce, more });
       this.#host.send(reply, path.to, path.port);
     };
     const seen = answers.length > 1 ? new Set<string>() : undefined;

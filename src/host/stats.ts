@@ -6,6 +6,7 @@ export const COUNTERS = {
   encapsulated: "Packets sent to a locator",
   delivered: "Packets handed to the local site",
   redirected: "Packets sent to a peer for lack of a mapping",
+  redirects_recalled: "Redirected packets that were decided on again, as their peer fell silent",
   relayed: "Packets forwarded for a peer",
   held: "Packets put in the hold queue",
   native: "Non-LISP packets forwarded natively or to a Proxy-ETR",

@@ -1,7 +1,7 @@
 /** The ITR role: joins peers, resolving, freshness, recovery and forwarding, and keeps the D bit. */
 
 import { Timer } from "../host/clock.ts";
-import type { DataPlane } from "../host/data-plane.ts";
+import type { DataPlane, Packet } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import { journalOf } from "../table/cache-journal.ts";
 import type { Note } from "../table/mirror.ts";
@@ -17,6 +17,7 @@ import { RlocProber } from "./forwarding/rloc-prober.ts";
 import type { SiteGate } from "./forwarding/site-gate.ts";
 import { Freshness } from "./freshness/freshness.ts";
 import { Discovery } from "./peers/discovery.ts";
+import { Liveness } from "./peers/liveness.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
 import { Resolver } from "./resolving/resolver.ts";
@@ -33,6 +34,7 @@ export class Itr {
   readonly resolvers: ResolverSet;
   readonly resolver: Resolver;
   readonly discovery: Discovery | undefined;
+  readonly liveness: Liveness | undefined;
   readonly recovery: Recovery;
   readonly prober: RlocProber;
   readonly freshness: Freshness;
@@ -74,7 +76,14 @@ export class Itr {
       prober,
       isCopying: () => this.recovery.copyingFromPeer,
     });
-    const parts = { plane, peers, resolver, redirects, decider, freshness, site };
+    const discovery = this.discovery = context.settings.peers && new Discovery(context, peers, {
+      changed: (peer, before) => this.#peerChanged(peer, before),
+      echoed: (peer, number) => this.liveness!.solicited(peer, number),
+    });
+    const again = (packet: Packet): void => this.forwarder.again(packet);
+    const liveness = this.liveness = discovery &&
+      new Liveness(context, { plane, peers, discovery, again });
+    const parts = { plane, peers, resolver, redirects, decider, freshness, site, liveness };
     this.forwarder = new Forwarder(context, parts);
     this.#requests = new XtrRequests(context, resolver, resolvers, freshness);
     this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
@@ -82,9 +91,8 @@ export class Itr {
       recovered: () => this.#checkReadiness(),
       streamBroke: (server) => freshness.streamBroke(server),
       firstResolverCopied: () => freshness.copyEnded(),
+      peerFailed: (peer) => liveness!.doubt(peer),
     });
-    this.discovery = context.settings.peers &&
-      new Discovery(context, peers, (peer, before) => this.#peerChanged(peer, before));
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
     resolvers.configure();
   }
@@ -132,7 +140,7 @@ export class Itr {
 
   stop(): void {
     const { discovery, recovery, resolver, resolvers, prober, forwarder } = this;
-    const parts = [discovery, recovery, resolver, resolvers, prober, forwarder];
+    const parts = [discovery, recovery, resolver, resolvers, prober, forwarder, this.liveness];
     for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
       part?.stop();
     }
@@ -156,7 +164,9 @@ export class Itr {
 
   /** Whether the reply was expected. */
   takeReply(reply: MapReply, from: Address): boolean {
-    if (reply.probe) return this.#probes.takeReply(reply);
+    if (reply.probe) {
+      return this.#probes.takeReply(reply) || !!this.liveness?.takeReply(reply, from);
+    }
     return this.resolver.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
       this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
   }

@@ -8,8 +8,15 @@ export const DATA_HEADER = 8;
 /** Stands for a clear N bit. */
 export const NO_NONCE = -1;
 
+export const MAX_NONCE = 0xffffff;
+
 /** The data header holds 24 bits of an instance ID. */
 export const MAX_DATA_INSTANCE = 0xffffff;
+
+/** What probes a peer's data port: an IPv4 header from and to 0.0.0.0, with no next header. */
+export const PEER_PROBE: Uint8Array = Uint8Array.fromHex(
+  "4500001400000000403b7ab00000000000000000",
+);
 
 const NONCE_BIT = 0x80;
 const INSTANCE_BIT = 0x08;
@@ -21,7 +28,13 @@ export function tunnelMtu(mtu: number, family: Family): number {
 }
 
 export function nonceAt(bytes: Uint8Array, at: number): number {
-  return bytes[at] & NONCE_BIT ? int32At(bytes, at) & 0xffffff : NO_NONCE;
+  return bytes[at] & NONCE_BIT ? int32At(bytes, at) & MAX_NONCE : NO_NONCE;
+}
+
+/** Whether the whole IP packet behind the header at `at`, of `length` bytes, is a `PEER_PROBE`. */
+export function isPeerProbe(bytes: Uint8Array, at: number, length: number): boolean {
+  return length === PEER_PROBE.length && int32At(bytes, at + DATA_HEADER + 16) === 0 &&
+    nonceAt(bytes, at) !== NO_NONCE;
 }
 
 export function instanceAt(bytes: Uint8Array, at: number): number {

@@ -8,7 +8,7 @@ import { decodeMapReply } from "../../src/wire/map-reply.ts";
 import { Prefix } from "../../src/wire/prefix.ts";
 import { MINUTE } from "../../src/wire/record.ts";
 import { DATA_PORT, DEFAULT_BULK_TYPE, MessageType } from "../../src/wire/types.ts";
-import { idOf, typeOf } from "../support/messages.js";
+import { idOf, isProbe, typeOf } from "../support/messages.js";
 import { INTRUDER_PACKET } from "./intruder.js";
 
 export class Violation extends Error {
@@ -72,6 +72,9 @@ export function watch({ world, truth, agents, xtr, proxyEtr, outsiders }, tally)
     const { from, to, port } = datagram;
     if (from === xtr.address && port === DATA_PORT) entry.set(idOf(datagram), to.key);
     if (!agentKeys.has(from.key)) return;
+    if (port === DATA_PORT && isProbe(datagram) && agentKeys.has(to.key)) {
+      return;
+    }
     if (port === DATA_PORT) checkPacket(datagram);
     else if (typeOf(datagram) === MessageType.mapReply) checkReply(datagram);
   });

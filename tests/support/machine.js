@@ -9,6 +9,7 @@ import { Stats } from "../../src/host/stats.ts";
 import { openFile } from "../../src/table/state-file.ts";
 import { isAmong, ofFamily } from "../../src/wire/address.ts";
 import { concat } from "../../src/wire/bytes.ts";
+import { NO_NONCE } from "../../src/wire/data-header.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";
 import { feedOf, inherit } from "./hand-over.js";
 import { encapsulated } from "./messages.js";
@@ -135,10 +136,13 @@ export class Machine {
       encapsulate: (packet, to, nonce) => {
         const datagram = encapsulated(bytesOf(packet), packet.instance, nonce);
         world.send(source(to), DATA_PORT, to, DATA_PORT, datagram);
+        if (nonce === NO_NONCE || !world.refuses(source(to), to)) return;
+        host.clock.after(2 * world.latency(), () => agent.itr.liveness.refused(to));
       },
       deliver: this.config.tun && ((packet) => this.onDeliver(bytesOf(packet))),
     };
-    return new Agent(host, plane, this.settings);
+    const agent = new Agent(host, plane, this.settings);
+    return agent;
   }
 
   /** Writes the state files, as the daemon does from time to time. */

@@ -85,6 +85,11 @@ export class World {
     return this.island.size === 0 || this.island.has(a.key) === this.island.has(b.key);
   }
 
+  /** Whether a datagram draws "port unreachable". */
+  refuses(from, to) {
+    return this.connected(from, to) && !this.#places.has(to.key);
+  }
+
   send(from, fromPort, to, port, bytes) {
     const datagram = { from, fromPort, to, port, bytes, at: this.now };
     for (const tap of this.taps) if (tap(datagram) === false) return;

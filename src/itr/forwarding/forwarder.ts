@@ -10,7 +10,14 @@ import { NONE } from "../../table/columns.ts";
 import type { Note } from "../../table/mirror.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
-import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
+import {
+  DATA_HEADER,
+  instanceAt,
+  isEncrypted,
+  isPeerProbe,
+  NO_NONCE,
+  nonceAt,
+} from "../../wire/data-header.ts";
 import {
   destinationOffset,
   familyAt,
@@ -22,6 +29,7 @@ import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
+import type { Liveness } from "../peers/liveness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { Resolver } from "../resolving/resolver.ts";
@@ -40,6 +48,7 @@ export interface ForwarderParts {
   readonly decider: Decider;
   readonly freshness: Freshness;
   readonly site: SiteGate;
+  readonly liveness: Liveness | undefined;
 }
 
 interface Waiting extends Held {
@@ -125,6 +134,9 @@ export class Forwarder implements CacheListener {
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
     if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
+    if (isPeerProbe(bytes, at, length) && peers.get(from)) {
+      return this.#parts.liveness!.answer(from, nonceAt(bytes, at));
+    }
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
@@ -291,6 +303,7 @@ export class Forwarder implements CacheListener {
   #redirect(packet: Packet, destination: Prefix, peer: Peer): void {
     const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
     if (!this.#egress.tunnel(packet, peer.address, nonce)) return;
+    this.#parts.liveness!.redirected(packet, peer);
     peer.redirected++;
     this.#stats.counters.redirected++;
   }

@@ -4,6 +4,7 @@ import { answerFrom } from "../../table/answer.ts";
 import { Origin } from "../../table/cache-events.ts";
 import { importMessage } from "../../table/cache-import.ts";
 import { type Address, hashWords, mix } from "../../wire/address.ts";
+import { MAX_NONCE } from "../../wire/data-header.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { isMapping } from "../../wire/record.ts";
@@ -18,8 +19,6 @@ const NONCE_LIFETIME = 3000;
 
 /** The least time between two unsolicited Map-Replies to one peer for one mapping. */
 const REPLY_INTERVAL = 1000;
-
-const MAX_NONCE = 0xffffff;
 
 /** Instance, family and four address words. */
 const DESTINATION_WORDS = 6;

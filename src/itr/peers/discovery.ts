@@ -43,13 +43,19 @@ const GOSSIP_WINDOW = 8;
 /** For each address that is not trusted: what it can make us verify and answer. */
 const STRANGER_RATE = { perSecond: 100, burst: 200 };
 
+export interface DiscoveryEvents {
+  changed(peer: Peer, before: PeerState): void;
+  /** `peer` has echoed the probe with this number. */
+  echoed(peer: Peer, number: number): void;
+}
+
 export class Discovery {
   /** The addresses that last sent messages with a wrong HMAC. */
   readonly wrongKeys: Map<AddressKey, WrongKey> = new BoundedMap(MAX_WRONG_KEYS);
 
   readonly #context: Context;
   readonly #list: PeerList;
-  readonly #onChange: (peer: Peer, before: PeerState) => void;
+  readonly #events: DiscoveryEvents;
   readonly #solicitor: Solicitor;
   readonly #strangers: AddressBuckets;
   readonly #tick: Timer;
@@ -58,11 +64,11 @@ export class Discovery {
   #solicitUntil = 0;
   #solicitedAt = 0;
 
-  constructor(context: Context, list: PeerList, onChange: (peer: Peer, before: PeerState) => void) {
+  constructor(context: Context, list: PeerList, events: DiscoveryEvents) {
     const { clock } = context.host;
     this.#context = context;
     this.#list = list;
-    this.#onChange = onChange;
+    this.#events = events;
     this.#solicitor = new Solicitor(context);
     this.#strangers = new AddressBuckets(clock);
     this.#tick = new Timer(clock, () => this.#probe());
@@ -78,9 +84,11 @@ export class Discovery {
     name: "peers",
     early: true,
     save: () =>
-      [...this.#list.all()].filter(({ trusted }) => trusted).map(({ address, state, sync }) => ({
+      [...this.#list.all()].filter(({ trusted }) => trusted).map((
+        { address, recovered, sync },
+      ) => ({
         address: `${address}`,
-        ready: state === "ready",
+        ready: recovered,
         sync: sync && [`${sync.address}`, sync.port, sync.protocol],
       })),
     restore: (peers) => {
@@ -123,6 +131,17 @@ export class Discovery {
     this.#announce(true);
   }
 
+  /** Asks `peer` out of turn, and returns the number of that probe. */
+  probe(peer: Peer): number {
+    this.#solicitor.request([peer.address]);
+    return this.#solicitor.lastProbe;
+  }
+
+  /** Whether packets get to its data port. */
+  setReachable(peer: Peer, reachable: boolean): void {
+    if (peer.unreachable === reachable) this.#change(peer, () => peer.unreachable = !reachable);
+  }
+
   receive(bytes: Uint8Array, from: Address, port: number): void {
     const { host } = this.#context;
     if (isAmong(host.rlocs, from)) return;
@@ -145,11 +164,11 @@ export class Discovery {
     const peer = this.#candidate(from);
     if (peer && genuine) {
       peer.lastSeen = host.clock.now();
-      if (!message.ready && peer.state === "ready") {
+      if (!message.ready && peer.recovered) {
         this.#change(peer, () => peer.suspendedAtProbe = this.#solicitor.lastProbe);
       }
     }
-    const routine = peer?.trusted && message.ready === (peer.state === "ready");
+    const routine = peer?.trusted && message.ready === peer.recovered;
     // Our probe goes first, so that the peer is trusted by the time it redirects to us.
     if (peer && !routine) this.#probeNow([peer]);
     if (message.reply) this.#takeGossip(message);
@@ -183,6 +202,7 @@ export class Discovery {
       peer.trusted = true;
       peer.ready = message.ready;
     });
+    this.#events.echoed(peer, probe.number);
     this.#takeGossip(message);
   }
 
@@ -238,7 +258,8 @@ export class Discovery {
       const silence = now - Math.max(peer.provenAt, peer.addedAt);
       if (peer.trusted && now - peer.provenAt >= deadAfter) {
         this.#change(peer, () => {
-          peer.trusted = false;
+          peer.trusted = peer.unreachable = false;
+          peer.echoes = undefined;
           peer.missed = true;
         });
       } else if (this.#isStatic(peer)) peer.missed ||= silence >= deadAfter;
@@ -277,9 +298,11 @@ export class Discovery {
       this.#trusted = [...this.#list.all()].filter((each) => each.trusted)
         .map((each) => each.address);
     }
-    if (peer.trusted) host.log("peer_up", `peer ${peer.address} is ${peer.state}`);
+    if (peer.state === "unreachable") {
+      host.log("peer_down", `peer ${peer.address} takes no packets on its data port`);
+    } else if (peer.trusted) host.log("peer_up", `peer ${peer.address} is ${peer.state}`);
     else host.log("peer_down", `peer ${peer.address} is down`);
-    this.#onChange(peer, before);
+    this.#events.changed(peer, before);
   }
 
   #reportWrongKey(address: Address, { auth }: MapSolicit): void {

@@ -3,7 +3,7 @@
 import { type Address, type AddressKey, compareAddresses, mix } from "../../wire/address.ts";
 import type { SyncEndpoint } from "../../wire/map-solicit.ts";
 
-export const PEER_STATES = ["ready", "recovering", "candidate", "down"] as const;
+export const PEER_STATES = ["ready", "recovering", "candidate", "down", "unreachable"] as const;
 export type PeerState = typeof PEER_STATES[number];
 
 export class Peer {
@@ -17,6 +17,12 @@ export class Peer {
   ready = false;
   /** A message that proves nothing said D=0: no redirects until it echoes a later nonce. */
   suspendedAtProbe = 0;
+  /** It answers on its control port, but our packets do not reach its data port. */
+  unreachable = false;
+  /** It has missed a few probes just now, and gets redirects only if no other peer can. */
+  avoided = false;
+  /** It answers probes on its data port, which the first release does not. Undefined until known. */
+  echoes: boolean | undefined;
   sync: SyncEndpoint | undefined;
   /** The number and the send time of the last nonce that it echoed. */
   provenProbe = 0;
@@ -31,9 +37,14 @@ export class Peer {
     this.addedAt = now;
   }
 
+  /** It has a cache worth copying, whether or not our packets reach it. */
+  get recovered(): boolean {
+    return this.trusted && this.ready && this.provenProbe > this.suspendedAtProbe;
+  }
+
   get state(): PeerState {
     if (!this.trusted) return this.missed ? "down" : "candidate";
-    return this.ready && this.provenProbe > this.suspendedAtProbe ? "ready" : "recovering";
+    return !this.recovered ? "recovering" : this.unreachable ? "unreachable" : "ready";
   }
 }
 
@@ -76,7 +87,10 @@ export class PeerList {
 
   /** Call after a peer's state has changed. */
   reindex(): void {
-    this.#ready = [...this.all()].filter((peer) => peer.state === "ready");
+    const ready = [...this.all()].filter((peer) => peer.state === "ready");
+    this.#ready = ready.every(({ avoided }) => avoided)
+      ? ready
+      : ready.filter(({ avoided }) => !avoided);
   }
 
   /** The ready peer for a flow, by rendezvous hash: a peer that leaves moves only its own flows. */

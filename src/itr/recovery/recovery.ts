@@ -29,6 +29,8 @@ export interface RecoveryEvents {
   streamBroke(server: Address): void;
   /** A copy from the first resolver has ended, well or not. */
   firstResolverCopied(): void;
+  /** The connection to `peer` has failed. */
+  peerFailed(peer: Peer): void;
 }
 
 export class Recovery {
@@ -94,7 +96,7 @@ export class Recovery {
   }
 
   #needsReadyCopy(peer: Peer): boolean {
-    return this.duration === undefined && peer.state === "ready" &&
+    return this.duration === undefined && peer.recovered &&
       !this.#copiedWhileReady.has(peer);
   }
 
@@ -118,7 +120,7 @@ export class Recovery {
     if (early > 0 && this.#rank(next) > 0) return this.#timer.start(early);
     const source = this.sources.get(next)!;
     if (next instanceof Peer) {
-      if (next.state === "ready") this.#copiedWhileReady.add(next);
+      if (next.recovered) this.#copiedWhileReady.add(next);
       else this.#copiedWhileReady.delete(next);
       source.start(next.sync!);
     } else source.start({ address: next.settings.address, port: next.settings.bulkPort });
@@ -129,7 +131,7 @@ export class Recovery {
     const { trusted, sync } = owner;
     const usable = trusted && sync?.protocol === PROTOCOL_TCP &&
       canReach(this.#context.host, sync.address);
-    return !usable ? Infinity : owner.state === "ready" ? 0 : 2;
+    return !usable ? Infinity : owner.recovered ? 0 : 2;
   }
 
   #updateSources(): void {
@@ -154,12 +156,13 @@ export class Recovery {
   }
 
   #addPeer(peer: Peer): void {
-    const source = new BulkSource(this.#context, {
+    const source: BulkSource = new BulkSource(this.#context, {
       kind: "peer",
       address: peer.address,
       filters: [ANY_FILTER],
       heard: () => peer.trusted || this.#context.host.clock.now() - peer.provenAt < TRUST_GRACE,
       ended: (whole) => {
+        if (source.state === "waiting") this.#events.peerFailed(peer);
         this.#ended(whole && this.#copiedWhileReady.has(peer));
         if (whole && this.#needsReadyCopy(peer)) source.reset();
       },

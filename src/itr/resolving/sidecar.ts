@@ -81,6 +81,8 @@ export class Sidecar {
       { address, priority: 1, weight: 100, local: true, probed: true },
     ]);
     const record = mapping(asked.request.eids[0], SHORT_TTL, locators);
-    replier.send(path, [[{ ...record, authoritative: true }]]);
+    // The E bit tells a peer that it may probe our data port.
+    const echoNonce = this.#peers.trusts(asked.from);
+    replier.send({ ...path, echoNonce }, [[{ ...record, authoritative: true }]]);
   }
 }

@@ -12,6 +12,7 @@ import {
   idOf,
   innerPacket,
   ip,
+  isProbe,
   nth,
   range,
   record,
@@ -69,7 +70,7 @@ Deno.test("a ready peer relays a redirected packet, and its unsolicited Map-Repl
   const nonce = nonceAt(between.find(({ port }) => port === DATA_PORT).bytes, 0);
   assert.notEqual(nonce, NO_NONCE);
   assert.deepEqual(
-    repliesIn(between).map((
+    repliesIn(between).filter(({ probe }) => !probe).map((
       reply,
     ) => [reply.nonce, reply.records[0].ttl, reply.records[0].authoritative]),
     [[BigInt(nonce), 1439, false]],
@@ -114,7 +115,7 @@ Deno.test("when nobody has the mapping, a packet is redirected once and then dro
   const domain = new Domain();
   const agents = [A, B, C].map((rloc) => domain.warm(domain.agent(rloc)));
   domain.server.kill();
-  const data = domain.world.record(({ port }) => port === DATA_PORT);
+  const data = domain.world.record((each) => each.port === DATA_PORT && !isProbe(each));
   for (const agent of agents) domain.send(agent, nth(3, 1));
   domain.world.run(5000);
   assert.equal(data.length, 6);
