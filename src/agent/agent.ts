@@ -1,7 +1,9 @@
 /** One agent: its roles, joined. It touches no socket or clock, so a simulation can run many. */
 
+import { demoted } from "../etr/demotion.ts";
 import { Etr } from "../etr/etr.ts";
 import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
+import { Census } from "../host/census.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
@@ -25,6 +27,8 @@ export class Agent {
   readonly bulk: BulkServer;
   readonly acceptor: Acceptor;
   settings: AgentSettings;
+  /** Present while the agent is drained. */
+  census: Census | undefined;
   readonly #replier: Replier;
   #started = false;
 
@@ -45,7 +49,7 @@ export class Agent {
       const own = this.itr?.tableFor(client);
       return typeof own === "object" ? own : this.server?.tableFor(client) ?? own;
     });
-    this.acceptor = new Acceptor(host, this.bulk, this.server?.sessions);
+    this.acceptor = new Acceptor(host, this.bulk, this.server?.sessions, this.itr?.sharing);
   }
 
   /** What belongs in `state_dir`, in the order of loading. */
@@ -59,7 +63,19 @@ export class Agent {
 
   /** The D bit. An agent without a map-cache has nothing to recover. */
   get ready(): boolean {
-    return this.itr?.ready ?? true;
+    return !this.drained && (this.itr?.ready ?? true);
+  }
+
+  get drained(): boolean {
+    return this.census !== undefined;
+  }
+
+  /** Has traffic go elsewhere, or come back. What comes all the same is served as ever. */
+  drain(on: boolean): void {
+    if (on === this.drained) return;
+    this.census = on ? new Census(this.host.clock) : undefined;
+    this.itr?.drain(this.census);
+    this.#configureEtr();
   }
 
   /** `inherited`: the tables are a predecessor's, and whole. */
@@ -67,7 +83,7 @@ export class Agent {
     this.#started = true;
     this.server?.start(inherited);
     this.itr?.start(inherited);
-    this.etr.configure(this.settings.etr);
+    this.#configureEtr();
   }
 
   /** `settings` must have the same roles. An agent that has not started sends nothing for it. */
@@ -78,11 +94,16 @@ export class Agent {
     this.bulk.settings = settings.bulk;
     this.server?.reconfigure(settings.server!);
     this.itr?.reconfigure(settings.itr!);
-    if (this.#started) this.etr.configure(settings.etr);
+    this.#configureEtr();
   }
 
   stop(): void {
     for (const part of [this.itr, this.etr, this.server, this.acceptor, this.bulk]) part?.stop();
+  }
+
+  #configureEtr(): void {
+    const { etr } = this.settings;
+    if (this.#started) this.etr.configure(this.drained ? demoted(etr, this.host.rlocs) : etr);
   }
 }
 

@@ -16,10 +16,16 @@ import type { Agent } from "./agent.ts";
 /** Why nobody took a message, if nobody did. */
 type Outcome = DropReason | void;
 
-/** A datagram from the control port. `bytes` is not kept. */
-export function dispatch(agent: Agent, bytes: Uint8Array, from: Address, port: number): void {
+/** A datagram from the control port: of the address `service`, or of an RLOC. `bytes` is not kept. */
+export function dispatch(
+  agent: Agent,
+  bytes: Uint8Array,
+  from: Address,
+  port: number,
+  service?: Address,
+): void {
   try {
-    const reason = byType(agent, bytes, from, port);
+    const reason = byType(agent, bytes, from, port, service);
     if (reason) agent.host.stats.drops[reason]++;
   } catch (error) {
     if (!(error instanceof WireError)) throw error;
@@ -27,16 +33,29 @@ export function dispatch(agent: Agent, bytes: Uint8Array, from: Address, port: n
   }
 }
 
-function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): Outcome {
+function byType(
+  agent: Agent,
+  bytes: Uint8Array,
+  from: Address,
+  port: number,
+  service?: Address,
+): Outcome {
   const { itr, etr, server } = agent;
   if (bytes.length === 0) throw new WireError("truncated", "the datagram is empty");
   const type = bytes[0] >>> 4;
   switch (type) {
     case MessageType.mapRequest:
-      return takeRequest(agent, { request: decodeMapRequest(bytes), from, replyPort: port });
+      return takeRequest(agent, {
+        request: decodeMapRequest(bytes),
+        from,
+        replyPort: port,
+        service,
+      });
     case MessageType.ecm: {
       const { request, replyPort, ddt } = decodeEcm(bytes);
-      if (request && !ddt) return takeRequest(agent, { request, from, replyPort, ecm: bytes });
+      if (request && !ddt) {
+        return takeRequest(agent, { request, from, replyPort, service, ecm: bytes });
+      }
       return itr?.sidecar.isXtr(from) ? itr.sidecar.passOn(bytes, from) : "unexpected_message";
     }
     case MessageType.mapReply: {
@@ -44,7 +63,7 @@ function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): O
       return itr?.takeReply(reply, from) ? undefined : "unknown_nonce";
     }
     case MessageType.mapRegister:
-      return server ? server.registrar.overUdp(bytes, from, port) : "unexpected_message";
+      return server ? server.registrar.overUdp(bytes, from, port, service) : "unexpected_message";
     case MessageType.mapNotify:
       return etr.takeNotify(bytes, from);
     case MessageType.mapNotifyAck:
@@ -60,7 +79,7 @@ function byType(agent: Agent, bytes: Uint8Array, from: Address, port: number): O
     : "unexpected_message";
 }
 
-function takeRequest({ itr, etr, server, settings }: Agent, asked: Asked): Outcome {
+function takeRequest({ itr, etr, server, settings, census }: Agent, asked: Asked): Outcome {
   const { request, from } = asked;
   if (request.smr) return itr ? itr.freshness.hints.takeSmr(asked) : "unexpected_message";
   let owned = 0;
@@ -70,6 +89,7 @@ function takeRequest({ itr, etr, server, settings }: Agent, asked: Asked): Outco
     if (owned > 0) return etr.answer(asked);
     return served ? itr!.sidecar.answerProbe(asked) : "untrusted_source";
   }
+  if (served || server) census?.count("requests", from);
   // A host of the site may be registered elsewhere, which only the mapping system knows.
   const ownXtrAsks = itr?.sidecar.isXtr(from) && settings.itr!.resolvers.length > 0 &&
     !etr.registersWith(from);

@@ -49,6 +49,7 @@ export class Inheritance implements StreamHandler {
   whole = false;
   /** The predecessor has handed over. */
   planned = false;
+  readonly newConfig: boolean;
 
   readonly #agent: Agent;
   readonly #epoch: number;
@@ -59,10 +60,12 @@ export class Inheritance implements StreamHandler {
   readonly #tables = new Map<string, [Replica | undefined, SlotMap]>();
   readonly #notes = new Map<string, Uint8Array>();
   #open = true;
+  #settled = false;
 
   constructor(agent: Agent, { epoch, newConfig }: InheritanceOptions, events: InheritanceEvents) {
     this.#agent = agent;
     this.#epoch = epoch;
+    this.newConfig = newConfig;
     this.#events = events;
     this.#cache = agent.itr && new CacheReplica(agent.cache);
     this.#registry = agent.server && new RegistryReplica(agent.host, agent.server, newConfig);
@@ -78,13 +81,20 @@ export class Inheritance implements StreamHandler {
     this.#end();
   }
 
+  /** Takes no more, and makes the tables safe to use. State files may be loaded into them now. */
+  settle(): void {
+    if (this.#settled) return;
+    [this.#settled, this.#open] = [true, false];
+    this.#cache?.settle(this.planned);
+    this.#registry?.settle();
+  }
+
   /** Starts the agent with what has come so far, in place of `Agent.start`. */
   start(): void {
     const agent = this.#agent;
     const notes = notesOf(agent);
-    this.#open = false;
-    this.#cache?.settle(this.planned);
-    this.#registry?.settle();
+    this.settle();
+    if (!this.whole) agent.itr?.expectRefill();
     this.#restore(notes.filter(({ early }) => early));
     agent.start(this.whole);
     this.#restore(notes.filter(({ early }) => !early));

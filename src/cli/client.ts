@@ -43,6 +43,7 @@ export async function openClient(
   const base = config && networkOptions(config);
   const options: NetworkOptions = {
     rlocs,
+    serviceAddresses: [],
     controlPort: port,
     listen: false,
     groups: base?.groups ?? [],
@@ -59,6 +60,7 @@ export async function openClient(
     heardGroup: ignore,
     data: ignore,
     accepted: ignore,
+    refused: ignore,
     sendFailed: ignore,
     warn: ignore,
   };

@@ -2,7 +2,7 @@
 
 import { type Command, CommanderError } from "commander";
 import { ConfigError } from "../config/text.ts";
-import { QueryError } from "../control/client.ts";
+import { QueryError, RefusedConfig } from "../control/client.ts";
 import { SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";
 import { complain, Exit, Failure } from "./output.ts";
@@ -15,7 +15,8 @@ export async function main(args: string[]): Promise<number> {
     return Deno.exitCode;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? Exit.ok : Exit.usage;
-    const usage = error instanceof ConfigError || error instanceof TextError;
+    const usage = error instanceof ConfigError || error instanceof TextError ||
+      error instanceof RefusedConfig;
     const expected = usage || error instanceof Failure || error instanceof QueryError ||
       error instanceof SystemError ||
       error instanceof Deno.errors.NotCapable;

@@ -1,6 +1,6 @@
 /** The commands and their options. Each command's code loads only when it runs. */
 
-import { Argument, Command, InvalidArgumentError } from "commander";
+import { Argument, Command, InvalidArgumentError, Option } from "commander";
 import { VERSION } from "../daemon/version.ts";
 import { completionScript, SHELLS } from "./commands/completion.ts";
 import { complain, write } from "./output.ts";
@@ -76,6 +76,14 @@ export function buildProgram(): Command {
     );
   configured("run", "run the daemon; SIGHUP reloads, SIGTERM stops")
     .action(async (options) => (await import("../daemon/run.ts")).run(options.config));
+  configured("supervise", "run the daemon under a holder, so that its restarts lose nothing")
+    .action(async (options) => (await import("./commands/supervise.ts")).supervise(options.config));
+  query("restart", "replace a supervised daemon by the installed code and the present config")
+    .action(async (options) => (await import("./commands/restart.ts")).restart(options));
+  query("drain", "move traffic away for maintenance, and wait until it has left")
+    .option("--timeout <seconds>", "how long to wait (default: 15)", milliseconds)
+    .addOption(new Option("--undo", "take traffic again").conflicts("timeout"))
+    .action(async (options) => (await import("./commands/drain.ts")).drain(options));
   configured("doctor", "check a set-up, running or not, and name the remedies")
     .option("--socket <path>", "the daemon's control socket").option(...json)
     .action(async (options) => (await import("./commands/doctor/doctor.ts")).doctor(options));

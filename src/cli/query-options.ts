@@ -14,12 +14,12 @@ export interface QueryOptions {
 }
 
 /** The config is not validated, so that a query works while the rest of it is being edited. */
-export function socketOf({ socket, config }: QueryOptions): string {
+export function socketOf({ socket, config }: QueryOptions, fallback?: string): string {
   if (socket) return socket;
   const { control_socket, rloc } = (config ? readToml(config) : {}) as Record<string, unknown>;
   if (typeof control_socket === "string") return resolve(dirname(config!), control_socket.trim());
   const [address] = [rloc].flat();
   const beside = typeof address === "string" && socketBeside(`${parseAddress(address)}`);
   if (beside && existsSync(beside)) return beside;
-  return Deno.env.get("ITR_AGENT_SOCKET") || defaultSocket();
+  return fallback ?? (Deno.env.get("ITR_AGENT_SOCKET") || defaultSocket());
 }

@@ -51,6 +51,9 @@ export function* warningsOf(config: Config): Problems {
   if (xtr && !tun && config.proxy_etrs.length === 0) {
     yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped; list a Proxy-ETR";
   }
+  if (xtr && !peers && config.service_address.length > 0) {
+    yield "service_address: without [peers], this agent knows nothing of what another has told the xTR; add [peers]";
+  }
   if (xtr?.addresses.length === 0) {
     yield "xtr.addresses: is empty, so no xTR is served; list its RLOCs";
   }
@@ -99,9 +102,29 @@ function* addressProblems(config: Config): Problems {
       yield `${where}: ${address} is this agent's rloc; the agent needs an address of its own`;
     }
   }
+  yield* serviceProblems(config, [...others, ...named("peers.static[#]", config.peers?.static)]);
   for (const [index, [where, address]] of mapServers.entries()) {
     if (mapServers.findIndex(([, other]) => other.equals(address)) < index) {
       yield `${where}: ${address} is listed twice; remove one entry`;
+    }
+  }
+}
+
+/** `others` are addresses that must be another machine's, with their keys. */
+function* serviceProblems(
+  { service_address, rloc }: Config,
+  others: [string, Address][],
+): Problems {
+  for (const [index, address] of service_address.entries()) {
+    const clash = others.find(([, other]) => other.equals(address));
+    if (isAmong(rloc, address)) {
+      yield `service_address: ${address} is the rloc too; each agent keeps an rloc of its own`;
+    } else if (isAmong(service_address.slice(0, index), address)) {
+      yield `service_address: ${address} is listed twice; remove one`;
+    } else if (!ofFamily(rloc, address.family)) {
+      yield `service_address: ${address} needs an IPv${address.family} address in rloc`;
+    } else if (clash) {
+      yield `${clash[0]}: ${address} is this agent's service_address; name another machine's own`;
     }
   }
 }

@@ -52,6 +52,18 @@ export function sections<T extends z.ZodType>(item: T): z.ZodPrefault<z.ZodArray
     .prefault([]);
 }
 
+const MAX_ADDRESSES = 64;
+
+/** One address, or a list of them. */
+export function oneOrMore(item: z.ZodType<Address, string>): z.ZodPrefault<z.ZodType<Address[]>> {
+  const schema: z.ZodType<Address[]> = z.preprocess(
+    (value) => typeof value === "string" ? [value] : value,
+    z.array(item, expecting('an IP address in quotes, such as "192.0.2.100", or a list of them'))
+      .max(MAX_ADDRESSES, `expected ${MAX_ADDRESSES} addresses at most`),
+  );
+  return schema.prefault([]);
+}
+
 /** One value, or a list with one for each address family. */
 export function perFamily(item: z.ZodType<Address, string>): z.ZodType<Address[]> {
   const distinct = (all: Address[]): boolean =>

@@ -7,7 +7,7 @@ import { type Address, isUnicast } from "../wire/address.ts";
 import { parseAddress, printable, quote, TextError } from "../wire/text.ts";
 import { checkSecret } from "./fields.ts";
 import { CONFIG, type Config } from "./schema.ts";
-import { ConfigError, decodeText, readToml } from "./text.ts";
+import { ConfigError, decodeText, type FileReader, readToml } from "./text.ts";
 
 /** The addresses of a host name. */
 export type NameLookup = (name: string) => Promise<string[]>;
@@ -18,8 +18,12 @@ interface KeySource {
 }
 
 /** In the result, paths are absolute, every `key` is filled in and host names are addresses. */
-export async function loadConfig(file: string, lookup: NameLookup = systemLookup): Promise<Config> {
-  const config = parseConfig(file, readToml(file));
+export async function loadConfig(
+  file: string,
+  lookup: NameLookup = systemLookup,
+  read: FileReader = Deno.readFileSync,
+): Promise<Config> {
+  const config = parseConfig(file, readToml(file, read));
   const inFolder = (path: string): string => resolve(dirname(file), path);
   config.control_socket &&= inFolder(config.control_socket);
   config.state_dir &&= inFolder(config.state_dir);
@@ -33,7 +37,7 @@ export async function loadConfig(file: string, lookup: NameLookup = systemLookup
     if (source.key_file === undefined) continue;
     try {
       if (source.key !== undefined) throw new TextError("key is set too; keep one of the two");
-      source.key = readKeyFile(source.key_file = inFolder(source.key_file));
+      source.key = readKeyFile(source.key_file = inFolder(source.key_file), read);
     } catch (error) {
       note(`${where}.key_file`, error);
     }
@@ -98,15 +102,15 @@ export async function addressOf(
   throw new TextError(`${quote(host)} has no address in the family of rloc; write an IP address`);
 }
 
-async function systemLookup(name: string): Promise<string[]> {
+export async function systemLookup(name: string): Promise<string[]> {
   const { lookup } = await import("node:dns/promises");
   return (await lookup(name, { all: true })).map(({ address }) => address);
 }
 
-function readKeyFile(path: string): string {
+function readKeyFile(path: string, read: FileReader): string {
   let bytes: Uint8Array;
   try {
-    bytes = Deno.readFileSync(path);
+    bytes = read(path);
   } catch (error) {
     throw new TextError(`cannot read ${quote(path)}: ${fileProblem(error)}`);
   }
@@ -118,7 +122,7 @@ function describeIssue(issue: z.core.$ZodIssue): string[] {
     printable(
       path.map((step) => typeof step === "number" ? `[${step}]` : `.${String(step)}`).join(""),
     )
-      .slice(1).replace(/^(rloc|peers\.group)\[0\]$/, "$1");
+      .slice(1).replace(/^(rloc|service_address|peers\.group)\[0\]$/, "$1");
   if (issue.code !== "unrecognized_keys") return [`${nameOf(issue.path)}: ${issue.message}`];
   const remedies = issue.message.split("\n");
   return issue.keys.map((key, index) => `${nameOf([...issue.path, key])}: ${remedies[index]}`);

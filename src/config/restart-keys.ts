@@ -6,6 +6,7 @@ import { forwards, hasCache } from "./settings.ts";
 /** They decide which sockets, devices and files are open, or how tables are sized. */
 export const RESTART_KEYS: readonly string[] = [
   "rloc",
+  "service_address",
   "control_socket",
   "state_dir",
   "control_port",

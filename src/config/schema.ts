@@ -17,6 +17,7 @@ import {
   integer,
   list,
   listenAddress,
+  oneOrMore,
   perFamily,
   port,
   prefix,
@@ -125,6 +126,7 @@ const server = section({
 
 export const CONFIG = section({
   rloc: perFamily(address),
+  service_address: oneOrMore(address),
   control_socket: path.optional(),
   state_dir: path.optional(),
   proxy_etrs: list(address),

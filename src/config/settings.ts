@@ -78,6 +78,7 @@ export function networkOptions(config: Config): NetworkOptions {
   const { rloc, peers } = config;
   return {
     rlocs: rloc,
+    serviceAddresses: config.service_address,
     controlPort: config.control_port,
     dataPort: forwards(config) ? config.data_port : undefined,
     listen: hasCache(config) || config.server !== undefined,
@@ -177,7 +178,7 @@ function etrSettings(config: Config): EtrSettings {
     : undefined;
   return {
     database: config.database.map((each) => ({
-      ...recordOf(each, config.rloc),
+      ...recordOf(each, [...config.rloc, ...config.service_address]),
       authoritative: true,
     })),
     mapServers: config.map_servers.map((entry) => ({

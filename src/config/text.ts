@@ -51,10 +51,12 @@ function decodeUnicode(bytes: Uint8Array): string {
   return new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8").decode(bytes);
 }
 
-export function readToml(file: string): unknown {
+export type FileReader = (path: string) => Uint8Array;
+
+export function readToml(file: string, read: FileReader = Deno.readFileSync): unknown {
   let text: string;
   try {
-    text = decodeText(Deno.readFileSync(file));
+    text = decodeText(read(file));
   } catch (error) {
     const remedy = error instanceof Deno.errors.NotFound ? '; "itr-agent init" writes one' : "";
     throw new ConfigError(file, [`cannot read the config: ${fileProblem(error)}${remedy}`]);

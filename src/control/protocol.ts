@@ -13,7 +13,21 @@ export interface ControlReply {
   readonly rows?: unknown[];
   readonly end?: true;
   readonly error?: string;
+  /** The error lies in the config. */
+  readonly usage?: true;
 }
+
+/** The daemon will not, or could not, do what was asked. */
+export class Refusal extends Error {
+  readonly usage: boolean;
+
+  constructor(message: string, usage = false) {
+    super(message);
+    this.usage = usage;
+  }
+}
+
+export type Connection = Pick<Deno.Conn, "read" | "write" | "close">;
 
 const SYSTEM_SOCKET = "/run/itr-agent/agent.sock";
 
@@ -31,12 +45,12 @@ export function socketBeside(rloc: string): string {
   return defaultSocket().replace(/\.sock$/, `-${rloc}.sock`);
 }
 
-export function writeLine(connection: Deno.Conn, value: unknown): Promise<void> {
+export function writeLine(connection: Connection, value: unknown): Promise<void> {
   return writeAll(connection, new TextEncoder().encode(`${JSON.stringify(value)}\n`));
 }
 
 /** Ends early at a line of more than `limit` characters. */
-export async function* readLines(connection: Deno.Conn, limit = Infinity): AsyncGenerator<string> {
+export async function* readLines(connection: Connection, limit = Infinity): AsyncGenerator<string> {
   const buffer = new Uint8Array(65_536);
   const decoder = new TextDecoder();
   for (let partial = ""; partial.length <= limit;) {

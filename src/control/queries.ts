@@ -19,6 +19,7 @@ import { toHex } from "../wire/text.ts";
 import {
   type CacheDetail,
   type CacheRow,
+  type DrainRow,
   type MemberRow,
   type PeerRow,
   recordRow,
@@ -197,4 +198,17 @@ export function* memberRows({ etr, server }: Agent): Generator<MemberRow> {
       };
     }
   }
+}
+
+export function drainRow({ census, host }: Agent): DrainRow {
+  const now = host.clock.now();
+  return {
+    since: since(now, census?.since),
+    sources: (census?.sources ?? []).map(({ kind, from, count, lastAt }) => ({
+      kind,
+      from: from ? `${from}` : null,
+      count,
+      last_seen: seconds(now - lastAt),
+    })),
+  };
 }

@@ -1,5 +1,6 @@
 /** The JSON that queries return. These names are part of the interface. Times are in seconds. */
 
+import type { Arriving } from "../host/census.ts";
 import type { Standing } from "../table/standing.ts";
 import { nameOf } from "../wire/bytes.ts";
 import type { LocatorSet } from "../wire/locators.ts";
@@ -110,4 +111,25 @@ export function seconds(milliseconds: number): number {
 /** The seconds since `time`, or null if it has not happened. */
 export function since(now: number, time: number | undefined): number | null {
   return time === undefined || time === -Infinity ? null : seconds(now - time);
+}
+
+export interface RestartRow {
+  readonly pid: number;
+  readonly previous_pid: number;
+  readonly mappings: number;
+}
+
+/** What has come to a drained agent. */
+export interface SourceRow {
+  readonly kind: Arriving;
+  /** Null for the site. */
+  readonly from: string | null;
+  readonly count: number;
+  readonly last_seen: number;
+}
+
+export interface DrainRow {
+  /** The time since the drain began; null if the agent is not drained. */
+  readonly since: number | null;
+  readonly sources: SourceRow[];
 }

@@ -1,105 +1,81 @@
 /** The Unix socket on which the daemon answers the CLI. Only its own user and root can open it. */
 
-import { dirname } from "node:path";
 import { type Clock, nextTurn } from "../host/clock.ts";
-import { sleep } from "../io/real-clock.ts";
-import { fileProblem, SystemError } from "../io/system-error.ts";
+import type { Descriptors } from "../io/linux/descriptors.ts";
+import { cString, libc } from "../io/linux/libc.ts";
+import { LEAVING_TIME, linger } from "../io/sockets/network.ts";
 import { TextError } from "../wire/text.ts";
-import { type ControlRequest, readLines, writeLine } from "./protocol.ts";
+import { accept } from "./connections.ts";
+import { type Connection, type ControlRequest, readLines, Refusal, writeLine } from "./protocol.ts";
 
-/** The rows of an answer, produced as they are read. May throw a `TextError`. */
-export type Answerer = (request: ControlRequest) => Iterable<unknown>;
+/** The rows of an answer, produced as they are read. May throw a `TextError` or a `Refusal`. */
+export type Answerer = (request: ControlRequest) => Iterable<unknown> | Promise<Iterable<unknown>>;
 
-/** Another daemon answers on the socket. */
-export class SocketInUse extends SystemError {}
+/** Before the path, in the name under which a supervisor holds the socket. */
+export const HELD_AS = "control ";
 
 const MAX_CLIENTS = 64;
 const MAX_REQUEST = 4096;
 const REQUEST_TIMEOUT = 5000;
 /** Rows between two turns of the packet path. */
 const BATCH = 256;
-/** `sun_path` less its final zero. */
-const MAX_PATH_BYTES = 107;
+/** A client whose answer takes long gets an empty batch this often. */
+const SIGN_OF_LIFE = 1000;
 
 export class ControlServer {
   readonly path: string;
-  readonly #listener: Deno.UnixListener;
-  readonly #clients = new Set<Deno.Conn>();
+  readonly #listener: Deno.UnixListener | number;
+  readonly #clients = new Set<Connection>();
+  #stopAccepting: (() => void) | undefined;
 
-  private constructor(path: string, listener: Deno.UnixListener) {
+  /** A number is a descriptor that a supervisor holds. */
+  constructor(path: string, listener: Deno.UnixListener | number) {
     this.path = path;
     this.#listener = listener;
+    if (typeof listener !== "number") this.#stopAccepting = () => listener.close();
   }
 
-  /** Takes over a socket that a dead process has left. */
-  static async open(path: string): Promise<ControlServer> {
-    const refuse = (why: string): string => `cannot open the control socket ${path}: ${why}`;
-    if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
-      throw new SystemError(
-        refuse(`the path exceeds ${MAX_PATH_BYTES} bytes; shorten control_socket`),
+  /** Serves until `close` or `leave`. */
+  serve(answer: Answerer, clock: Clock, onError: (error: unknown) => void): void {
+    this.#stopAccepting = accept(this.#listener, (client) => {
+      if (this.#clients.size >= MAX_CLIENTS) this.#drop(this.#clients.values().next().value!);
+      this.#clients.add(client);
+      this.#converse(client, answer, clock, onError).catch(() => {}).finally(() =>
+        this.#drop(client)
       );
-    }
-    const existing = await Deno.lstat(path).catch(() => undefined);
-    if (existing && !existing.isSocket) {
-      throw new SystemError(refuse("a file of another kind is there; change control_socket"));
-    }
-    const other = existing &&
-      await Deno.connect({ transport: "unix", path }).catch(() => undefined);
-    if (other) {
-      other.close();
-      throw new SocketInUse(
-        refuse("it is in use by a running agent; stop that, or change control_socket"),
-      );
-    }
-    const mask = Deno.umask(0o077);
-    try {
-      if (existing) Deno.removeSync(path);
-      Deno.mkdirSync(dirname(path), { recursive: true });
-      Deno.umask(0o177);
-      return new ControlServer(path, Deno.listen({ transport: "unix", path }));
-    } catch (error) {
-      throw new SystemError(refuse(`${fileProblem(error)}; change control_socket`));
-    } finally {
-      Deno.umask(mask);
-    }
+    });
   }
 
-  /** Runs until `close`. */
-  async serve(
-    answer: Answerer,
-    clock: Clock,
-    onError: (error: unknown) => void,
-  ): Promise<void> {
-    for (;;) {
-      try {
-        const client = await this.#listener.accept();
-        if (this.#clients.size >= MAX_CLIENTS) this.#drop(this.#clients.values().next().value!);
-        this.#clients.add(client);
-        this.#converse(client, answer, clock, onError).catch(() => {}).finally(() =>
-          this.#drop(client)
-        );
-      } catch (error) {
-        if (error instanceof Deno.errors.BadResource || error instanceof Deno.errors.Interrupted) {
-          return;
-        }
-        // Out of descriptors, most likely.
-        await sleep(100);
-      }
-    }
+  /** Leaves new clients to a successor, and gives the others a moment. */
+  async leave(): Promise<void> {
+    this.#stopAccepting?.();
+    await linger(() => this.#clients.size > 0, LEAVING_TIME);
   }
 
   close(): void {
     for (const client of this.#clients) this.#drop(client);
-    this.#listener.close();
+    this.#stopAccepting?.();
   }
 
-  #drop(client: Deno.Conn): void {
+  /** Closing removes the file only of a socket that no supervisor holds. */
+  unlink(): void {
+    if (typeof this.#listener === "number") libc.unlink(cString(this.path));
+  }
+
+  /** Removes the file of a predecessor's socket, if that had another path. */
+  discardOthers({ unclaimed }: Descriptors): void {
+    for (const name of unclaimed.filter((each) => each.startsWith(HELD_AS))) {
+      libc.unlink(cString(name.slice(HELD_AS.length)));
+    }
+  }
+
+  #drop(client: Connection): void {
     if (this.#clients.delete(client)) client.close();
   }
 
   /** Rejects when the client goes away. */
   async #converse(
-    client: Deno.Conn,
+    client: Connection,
     answer: Answerer,
     clock: Clock,
     onError: (error: unknown) => void,
@@ -111,18 +87,27 @@ export class ControlServer {
     for (let end = false; !end; await nextTurn(clock)) {
       const rows: unknown[] = [];
       try {
-        source ??= answer({ command: `${command}`, argument: argument?.toString() })
-          [Symbol.iterator]();
+        source ??= (await patiently(
+          client,
+          answer({ command: `${command}`, argument: argument?.toString() }),
+        ))[Symbol.iterator]();
         while (rows.length < BATCH && !end) {
           const step = source.next();
           if (step.done) end = true;
           else rows.push(step.value);
         }
       } catch (error) {
-        if (!(error instanceof TextError)) onError(error);
-        return await writeLine(client, { error: (error as Error).message });
+        if (!(error instanceof TextError || error instanceof Refusal)) onError(error);
+        const usage = error instanceof Refusal && error.usage || undefined;
+        return await writeLine(client, { error: (error as Error).message, usage });
       }
       await writeLine(client, { rows, end: end || undefined });
     }
   }
+}
+
+async function patiently<T>(client: Connection, result: T | Promise<T>): Promise<T> {
+  if (!(result instanceof Promise)) return result;
+  const timer = setInterval(() => writeLine(client, { rows: [] }).catch(() => {}), SIGN_OF_LIFE);
+  return await result.finally(() => clearInterval(timer));
 }

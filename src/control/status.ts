@@ -8,6 +8,7 @@ import { seconds, since } from "./rows.ts";
 
 export interface AgentStatus {
   readonly ready: boolean;
+  readonly drained: boolean;
   readonly rloc: string[];
   readonly cache: {
     readonly entries: number;
@@ -72,6 +73,19 @@ export interface AgentStatus {
   readonly drops: Record<DropReason, number>;
 }
 
+export interface SupervisorStatus {
+  /** Null if it has gone. */
+  readonly pid: number | null;
+  /** The process that would take over now with all the state, if there is one. */
+  readonly spare: number | null;
+  /** Daemons that it has lost. */
+  readonly crashes: number;
+  /** Why there is no spare, unless one is only starting. */
+  readonly problem: string | null;
+  /** Why the last restart failed. */
+  readonly restart_problem: string | null;
+}
+
 /** What only the process around an agent knows. */
 export interface Status extends AgentStatus {
   readonly version: string;
@@ -91,6 +105,9 @@ export interface Status extends AgentStatus {
   /** Why the last reload failed. */
   readonly reload_problem: string | null;
   readonly restart_needed: readonly string[];
+  /** Null for a plain `run`. */
+  readonly supervisor: SupervisorStatus | null;
+  readonly service_addresses: { readonly address: string; readonly present: boolean }[];
 }
 
 export function statusOf(agent: Agent): AgentStatus {
@@ -100,6 +117,7 @@ export function statusOf(agent: Agent): AgentStatus {
   const xtrs = itr?.context.settings.xtrs ?? [];
   return {
     ready: agent.ready,
+    drained: agent.drained,
     rloc: host.rlocs.map(String),
     cache: {
       entries: cache.size,

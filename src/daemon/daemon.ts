@@ -1,88 +1,167 @@
-/** A running agent: opens what its config names, reloads, and shuts down. */
+/** An agent in a process: opens what its config names, starts, reloads, and stops or hands over. */
 
 import { Agent } from "../agent/agent.ts";
-import { dispatch } from "../agent/dispatch.ts";
+import type { Inheritance } from "../agent/inheritance.ts";
 import { warningsOf } from "../config/checks.ts";
-import { loadConfig } from "../config/load.ts";
-import { keepFixed } from "../config/restart-keys.ts";
-import type { Config } from "../config/schema.ts";
 import { rolesOf, type Settings, settingsOf } from "../config/settings.ts";
 import { ConfigError } from "../config/text.ts";
-import { answer, type Controlled } from "../control/answers.ts";
-import { defaultSocket, socketBeside } from "../control/protocol.ts";
+import { answer, type Controlled, type Supervised } from "../control/answers.ts";
+import { openControl } from "../control/listener.ts";
 import { seconds, since } from "../control/rows.ts";
-import { ControlServer, SocketInUse } from "../control/server.ts";
-import { type Status, statusOf } from "../control/status.ts";
+import type { ControlServer } from "../control/server.ts";
+import { type Status, statusOf, type SupervisorStatus } from "../control/status.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import { Stats } from "../host/stats.ts";
+import type { Descriptors } from "../io/linux/descriptors.ts";
+import { isLocalAddress } from "../io/linux/netlink.ts";
+import { clearRules } from "../io/linux/policy-routes.ts";
 import { RealClock } from "../io/real-clock.ts";
-import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
-import type { Network, Receiver } from "../io/sockets/network.ts";
+import { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import type { Network } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
 import { SystemError } from "../io/system-error.ts";
 import { isAmong } from "../wire/address.ts";
 import { Log } from "./log.ts";
+import type { MetricsServer } from "./metrics.ts";
 import { heldPermissions } from "./permissions.ts";
 import { realHost } from "./real-host.ts";
+import { AgentReceiver } from "./receiver.ts";
 import { Router } from "./router.ts";
+import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
 import { VERSION } from "./version.ts";
+
+/** What the supervisor keeps for the next daemon, which may have nothing else to go by. */
+export interface Memo {
+  readonly drained: boolean;
+  readonly reloadProblem?: string;
+  /** The first priority of the policy rules that are in place. */
+  readonly rules?: number;
+}
+
+export interface Supervision extends Supervised {
+  readonly status: SupervisorStatus;
+  /** The `Memo` has changed. */
+  remember(): void;
+}
 
 export class Daemon implements Controlled {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
   readonly log: Log;
+  readonly file: string;
   /** Rejects when the daemon can no longer do its work. */
   readonly failure: PromiseWithResolvers<never> = Promise.withResolvers();
-  readonly #file: string;
+  running: RunningConfig;
+  /** Present if a supervisor has started it. */
+  supervision: Supervision | undefined;
+
   readonly #stats = new Stats();
-  readonly #closing = new AbortController();
-  #config: Config;
+  readonly #receiver: AgentReceiver;
+  #settings: Settings;
   #agent!: Agent;
   #network: Network | undefined;
   #control: ControlServer | undefined;
+  #metrics: MetricsServer | undefined;
   #router: Router | undefined;
   #snapshots: SnapshotStore[] = [];
-  #groupHeardAt: number | undefined;
+  #startedAt: number | undefined;
   #reloadProblem: string | undefined;
-  #restartNeeded: string[] = [];
 
-  private constructor(file: string, config: Config) {
-    this.#file = file;
-    this.#config = config;
-    this.log = new Log(this.clock, config.log);
+  private constructor(file: string, running: RunningConfig) {
+    this.file = file;
+    this.running = running;
+    this.#settings = settingsOf(file, running.config);
+    this.log = new Log(this.clock, running.config.log);
+    this.#receiver = new AgentReceiver(this.log, (error) => this.reportFault(error));
   }
 
-  /** Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. */
-  static async start(file: string, config: Config): Promise<Daemon> {
-    const settings = settingsOf(file, config);
-    const daemon = new Daemon(file, config);
+  /**
+   * Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. With `held`, it disturbs
+   * no daemon that runs on those, and reads nothing before `start`. Without, call that at once.
+   */
+  static async open(file: string, running: RunningConfig, held?: Descriptors): Promise<Daemon> {
+    const daemon = new Daemon(file, running);
     try {
-      await daemon.#open(settings);
+      await daemon.#open(held);
     } catch (error) {
-      await daemon.#close();
+      await daemon.close();
       throw error;
     }
     return daemon;
   }
 
+  /** Throws a `SystemError`, or else calls `certain` before it logs its start. */
+  start(inheritance?: Inheritance, memo?: Memo, certain?: () => void): void {
+    const { config } = this.running;
+    const [agent, network] = [this.#agent, this.#network!];
+    this.#router?.tun.configure();
+    this.#route(this.#settings);
+    if (memo?.rules !== undefined) clearRules(memo.rules, this.memo.rules);
+    if (network instanceof BatchedNetwork) network.start();
+    certain?.();
+    this.#startedAt = this.clock.now();
+    this.#receiver.agent = agent;
+    const roles = rolesOf(config).join(", ") || "no role";
+    const place = `${config.rloc.join(" and ")} (${roles}); control socket ${this.#control!.path}`;
+    this.log.write("started", `itr-agent ${VERSION} runs on ${place}`);
+    this.#warn();
+    const { state_dir, cache: { snapshot_interval } } = config;
+    this.#snapshots = (state_dir ? agent.files : [])
+      .map((file) => new SnapshotStore(agent.host, file, state_dir!, snapshot_interval));
+    agent.drain(memo?.drained === true);
+    if (inheritance?.newConfig === false) this.#reloadProblem = memo?.reloadProblem;
+    inheritance?.settle();
+    for (const each of this.#snapshots) each.start(!inheritance?.whole);
+    if (inheritance && memo) this.#inherit(inheritance);
+    else agent.start();
+    this.#metrics?.serve(this);
+    this.#control!.serve(
+      (request) => answer(this, request),
+      this.clock,
+      (error) => this.reportFault(error),
+    );
+  }
+
+  /** Leaves all that arrives to a successor. */
+  pause(): void {
+    this.batched.poller.pause(true);
+  }
+
+  /** The successor has failed, and may have changed the device and the rules. */
+  resume(): void {
+    this.batched.start();
+    this.#router?.tun.configure();
+    this.#route(this.#settings);
+  }
+
+  /** `successor` has taken over, so nothing is withdrawn, removed or saved. */
+  async leave(successor: number): Promise<void> {
+    this.clock.halted = true;
+    this.log.write("stopping", `daemon ${Deno.pid} has handed over to ${successor}`);
+    await Promise.all([this.#control!.leave(), this.#metrics?.leave()]);
+  }
+
   async stop(): Promise<void> {
     this.#agent.stop();
-    await Promise.all([...this.#snapshots.map((each) => each.stop()), this.#close()]);
+    this.#control!.unlink();
+    await Promise.all([...this.#snapshots.map((each) => each.stop()), this.close()]);
+  }
+
+  async close(): Promise<void> {
+    this.#receiver.agent = undefined;
+    this.#router?.close();
+    this.#control?.close();
+    this.#metrics?.close();
+    await this.#network?.close();
   }
 
   /** Applies the file again. If it is bad, that is logged and nothing changes. */
   async reload(): Promise<void> {
     const { write } = this.log;
     try {
-      const config = await loadConfig(this.#file);
-      const restartNeeded = keepFixed(this.#config, config);
-      const settings = settingsOf(this.#file, config);
-      if (this.#closing.signal.aborted) return;
-      this.#route(settings);
-      this.#agent.reconfigure(settings);
-      this.log.configure(config.log);
-      for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
-      [this.#config, this.#restartNeeded, this.#reloadProblem] = [config, restartNeeded, undefined];
+      const running = await this.running.reread(this.file);
+      if (!this.#receiver.agent) return;
+      this.apply(running);
     } catch (error) {
       if (!(error instanceof ConfigError || error instanceof SystemError)) throw error;
       this.#reloadProblem = error.message.replaceAll("\n", "; ");
@@ -91,40 +170,65 @@ export class Daemon implements Controlled {
         `reload failed, the running config stays: ${this.#reloadProblem}`,
       );
     }
-    write("reloaded", `reloaded ${this.#file}`);
-    if (this.#restartNeeded.length > 0) {
-      write("restart_needed", `these changes need a restart: ${this.#restartNeeded.join(", ")}`);
+    const { restartNeeded } = this.running;
+    write("reloaded", `reloaded ${this.file}`);
+    if (restartNeeded.length > 0) {
+      write("restart_needed", `these changes need a restart: ${restartNeeded.join(", ")}`);
     }
     this.#warn();
+  }
+
+  /** `running` must have the present values of the keys that need a restart. */
+  apply(running: RunningConfig): void {
+    const { config } = running;
+    const settings = settingsOf(this.file, config);
+    if (this.#startedAt !== undefined) this.#route(settings);
+    this.#agent.reconfigure(settings);
+    this.log.configure(config.log);
+    for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
+    [this.running, this.#settings, this.#reloadProblem] = [running, settings, undefined];
   }
 
   /** Counts and logs a fault of our own, after which the daemon goes on. */
   reportFault(error: unknown): void {
     this.#stats.drops.internal_error++;
-    const text = error instanceof Error ? error.stack ?? error.message : `${error}`;
-    this.log.write("internal_error", `internal error: ${text.replace(/\n\s*/g, " | ")}`);
+    this.log.fault(error);
   }
 
   get agent(): Agent {
     return this.#agent;
   }
 
-  get ready(): boolean {
-    return this.#agent.ready;
+  /** The network of a router, or of a daemon under a supervisor. */
+  get batched(): BatchedNetwork {
+    return this.#network as BatchedNetwork;
+  }
+
+  get memo(): Memo {
+    const { tun } = this.running.config;
+    const rules = tun?.routes ? tun.priority : undefined;
+    return { drained: this.#agent.drained, reloadProblem: this.#reloadProblem, rules };
+  }
+
+  /** Resolves once the state files are in the tables. */
+  get loaded(): Promise<unknown> {
+    return Promise.all(this.#snapshots.map(({ loaded }) => loaded));
   }
 
   status(): Status {
     const now = this.clock.now();
     const [snapshots] = this.#snapshots;
+    const { config, restartNeeded } = this.running;
     return {
       version: VERSION,
       pid: Deno.pid,
-      uptime: seconds(now),
-      roles: rolesOf(this.#config),
+      // A spare's time does not count.
+      uptime: seconds(this.supervision ? now - this.#startedAt! : now),
+      roles: rolesOf(config),
       io: this.#network!.kind,
       permissions: heldPermissions(),
       mtu: this.#agent.host.mtu,
-      multicast_last_seen: since(now, this.#groupHeardAt),
+      multicast_last_seen: since(now, this.#receiver.groupHeardAt),
       snapshot: snapshots
         ? {
           path: snapshots.path,
@@ -133,7 +237,10 @@ export class Daemon implements Controlled {
         }
         : null,
       reload_problem: this.#reloadProblem ?? null,
-      restart_needed: this.#restartNeeded,
+      restart_needed: restartNeeded,
+      supervisor: this.supervision?.status ?? null,
+      service_addresses: config.service_address
+        .map((address) => ({ address: `${address}`, present: isLocalAddress(address) })),
       ...statusOf(this.#agent),
     };
   }
@@ -144,106 +251,78 @@ export class Daemon implements Controlled {
     this.#agent.itr?.clearCache();
   }
 
+  drain(on: boolean): void {
+    if (on === this.#agent.drained) return;
+    this.log.write("drain", on ? "draining" : "no longer drained");
+    this.#agent.drain(on);
+    this.supervision?.remember();
+  }
+
   /** From the network on, nothing waits: what arrives first must find the agent started. */
-  async #open(settings: Settings): Promise<void> {
-    const config = this.#config;
-    const { clock, log: { write: log } } = this;
-    const control = this.#control = await this.#openControl();
-    const metrics = config.metrics && await import("./metrics.ts");
+  async #open(held?: Descriptors): Promise<void> {
+    const { config } = this.running;
+    const { clock, log } = this;
+    const settings = this.#settings;
+    this.#control = await openControl(config.control_socket, config.rloc[0], held);
+    this.#metrics = config.metrics &&
+      await (await import("./metrics.ts")).MetricsServer.open(config.metrics.listen, held);
     const needsLibc = config.tun && "[tun]";
     const network = this.#network = await openNetwork(
       config.io,
       clock,
       settings.network,
-      this.#receiver(),
+      this.#receiver,
       needsLibc,
+      held,
     );
+    // What a spare's roles say has been said by the daemon that it follows.
+    const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
     const host = realHost(
-      { clock, stats: this.#stats, log },
+      { clock, stats: this.#stats, log: write },
       network,
       settings.network,
       config.mtu,
     );
     const plane: DataPlane = { encapsulate: network.encapsulate.bind(network) };
-    const agent = this.#agent = new Agent(host, plane, settings);
-    if (config.tun) {
-      const { forwarder } = agent.itr!;
-      const { tun } = this.#router = new Router(host, network as BatchedNetwork, config.tun, {
-        packet: forwarder.fromSite.bind(forwarder),
+    const { itr } = this.#agent = new Agent(host, plane, settings);
+    if (!config.tun) return;
+    const { tun } = this.#router = new Router(
+      { ...host, log: log.write },
+      this.batched,
+      config.tun,
+      {
+        packet: itr!.forwarder.fromSite.bind(itr!.forwarder),
         lost: (reason) => this.failure.reject(new SystemError(reason)),
-      });
-      plane.deliver = tun.deliver.bind(tun);
-      this.#route(settings);
-    }
-    metrics?.serveMetrics(config.metrics!.listen, this, this.#closing.signal);
-    const roles = rolesOf(config).join(", ") || "no role";
-    log(
-      "started",
-      `itr-agent ${VERSION} runs on ${
-        config.rloc.join(" and ")
-      } (${roles}); control socket ${control.path}`,
+      },
     );
-    this.#warn();
-    const { state_dir, cache: { snapshot_interval } } = config;
-    this.#snapshots = (state_dir ? agent.files : [])
-      .map((file) => new SnapshotStore(host, file, state_dir!, snapshot_interval));
-    for (const each of this.#snapshots) each.start();
-    agent.start();
-    control.serve((request) => answer(this, request), clock, (error) => this.reportFault(error));
+    plane.deliver = tun.deliver.bind(tun);
   }
 
-  /** Agents that share a machine and name no socket each get one of their own. */
-  async #openControl(): Promise<ControlServer> {
-    const { control_socket, rloc } = this.#config;
-    try {
-      return await ControlServer.open(control_socket ?? defaultSocket());
-    } catch (error) {
-      if (control_socket || !(error instanceof SocketInUse)) throw error;
-      return await ControlServer.open(socketBeside(`${rloc[0]}`));
-    }
+  #inherit(inheritance: Inheritance): void {
+    const { planned, whole } = inheritance;
+    inheritance.start();
+    this.#control!.discardOthers(this.batched.descriptors);
+    this.batched.descriptors.discard();
+    const how = planned
+      ? "in a hand-over"
+      : whole
+      ? "after a crash"
+      : "after a crash, without all its state";
+    this.log.write(
+      "took_over",
+      `daemon ${Deno.pid} has taken over ${how}; mappings: ${this.#agent.cache.size}`,
+    );
   }
 
-  #receiver(): Receiver {
-    const { signal } = this.#closing;
-    let open = true;
-    signal.addEventListener("abort", () => open = false);
-    return {
-      control: (bytes, from, port) => {
-        try {
-          if (open) dispatch(this.#agent, bytes, from, port);
-        } catch (error) {
-          this.reportFault(error);
-        }
-      },
-      data: (bytes, at, end, from, ttl, tos) => {
-        if (open) this.#agent.itr!.forwarder.fromNetwork(bytes, at, end, from, ttl, tos);
-      },
-      heardGroup: (from) => {
-        if (!isAmong(this.#config.rloc, from)) {
-          this.#groupHeardAt = this.clock.now();
-        }
-      },
-      accepted: (stream) => open ? this.#agent.acceptor.accept(stream) : stream.abort(),
-      sendFailed: (to, reason) => {
-        this.#stats.drops.send_failed++;
-        this.log.write("send_failed", `cannot send to ${to}: ${reason}`);
-      },
-      warn: (message) => this.log.write("setup_warning", message),
-    };
-  }
-
-  #route({ etr }: Settings): void {
-    this.#router?.route(etr.database.map(({ eid }) => eid));
+  #route({ etr: { database }, network: { serviceAddresses } }: Settings): void {
+    this.#router?.route(database.map(({ eid }) => eid));
+    if (serviceAddresses.length === 0) return;
+    // A decapsulation filter knows a site by its locators.
+    const locators = database.flatMap(({ locators }) => locators.addresses());
+    this.batched.encapsulateFrom(serviceAddresses.filter((each) => isAmong(locators, each)));
   }
 
   #warn(): void {
-    for (const warning of warningsOf(this.#config)) this.log.write("setup_warning", warning);
-  }
-
-  async #close(): Promise<void> {
-    this.#closing.abort();
-    this.#router?.close();
-    this.#control?.close();
-    await this.#network?.close();
+    for (const each of warningsOf(this.running.config)) this.log.write("setup_warning", each);
   }
 }

@@ -43,6 +43,17 @@ export class Log {
     state.suppressed = 0;
     getLogger(CATEGORY)[EVENTS[event]]("{text}", properties);
   };
+
+  /** A fault of our own. */
+  fault(error: unknown): void {
+    const text = error instanceof Error ? error.stack ?? error.message : `${error}`;
+    this.write("internal_error", `internal error: ${text.replace(/\n\s*/g, " | ")}`);
+  }
+
+  /** Lines that another process has logged. */
+  pass(lines: string): void {
+    if (lines !== "") writeLine(lines.trimEnd());
+  }
 }
 
 function asText({ timestamp, level, properties: { text, suppressed } }: LogRecord): string {

@@ -1,10 +1,15 @@
 /** The HTTP endpoints: Prometheus metrics, health and readiness. Loaded only with `[metrics]`. */
 
+import { createServer } from "node:http";
 import { Counter, Gauge, Registry } from "prom-client";
 import type { Status } from "../control/status.ts";
 import { COUNTERS } from "../host/stats.ts";
+import type { Descriptors } from "../io/linux/descriptors.ts";
+import { listenOnTcp } from "../io/linux/listeners.ts";
+import { LEAVING_TIME, linger } from "../io/sockets/network.ts";
 import { bindError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
+import { endpoint } from "../wire/text.ts";
 
 type Sample = [labels: Record<string, string>, value: number];
 /** A value without labels, or null while it is not known; or labelled values. */
@@ -17,6 +22,20 @@ const byKey = (label: string, values: Record<string, number>): Sample[] =>
 const METRICS: Record<string, [help: string, read: (status: Status) => Reading]> = {
   info: ["The version and the kind of sockets", ({ version, io }) => [[{ version, io }, 1]]],
   ready: ["Whether the agent is ready (the D bit)", (s) => s.ready],
+  drained: ["Whether the agent is drained", (s) => s.drained],
+  spare_ready: [
+    "Whether a supervisor has a spare daemon with all the state",
+    ({ supervisor }) => supervisor && supervisor.spare !== null,
+  ],
+  crashes_total: ["Daemons that the supervisor has lost", (s) => s.supervisor?.crashes],
+  restart_ok: [
+    "Whether the last restart succeeded",
+    ({ supervisor }) => supervisor && supervisor.restart_problem === null,
+  ],
+  service_address_present: [
+    "Whether the machine has a service address",
+    (s) => s.service_addresses.map(({ address, present }) => [{ address }, Number(present)]),
+  ],
   uptime_seconds: ["Time since the start", (s) => s.uptime],
   resident_memory_bytes: ["Resident memory", () => Deno.memoryUsage().rss],
   peers: [
@@ -66,7 +85,9 @@ export const METRIC_NAMES: readonly string[] = Object.keys(METRICS).map((name) =
   `itr_agent_${name}`
 );
 
-async function metricsResponse(status: Status): Promise<Response> {
+type Page = [status: number, body: string, type?: string];
+
+async function metricsPage(status: Status): Promise<Page> {
   const registry = new Registry();
   Object.values(METRICS).forEach(([help, read], index) => {
     const reading = read(status) ?? [];
@@ -80,36 +101,76 @@ async function metricsResponse(status: Status): Promise<Response> {
       else metric.inc(labels, value);
     }
   });
-  return new Response(await registry.metrics(), {
-    headers: { "content-type": registry.contentType },
-  });
+  return [200, await registry.metrics(), registry.contentType];
 }
 
-/** Serves until `signal` aborts. */
-export function serveMetrics(
-  { address, port }: { address: Address; port: number },
-  daemon: { readonly ready: boolean; status(): Status },
-  signal: AbortSignal,
-): void {
-  const answer = (request: Request): Response | Promise<Response> => {
-    switch (new URL(request.url, "http://agent").pathname) {
-      case "/metrics":
-        return metricsResponse(daemon.status());
-      case "/healthz":
-        return new Response("ok\n");
-      case "/readyz":
-        return daemon.ready
-          ? new Response("ready\n")
-          : new Response("not ready\n", { status: 503 });
-      default:
-        return new Response("try /metrics, /healthz or /readyz\n", { status: 404 });
-    }
-  };
-  try {
-    const onError = (): Response => new Response("bad request\n", { status: 400 });
-    Deno.serve({ hostname: `${address}`, port, signal, onListen: () => {}, onError }, answer);
-  } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    throw bindError("metrics.listen", address, port, code ?? message);
+interface Observed {
+  readonly agent: { readonly ready: boolean; readonly drained: boolean };
+  status(): Status;
+}
+
+export class MetricsServer {
+  readonly #server = createServer((request, response) => {
+    this.#observed.promise.then((daemon) => pageFor(daemon, request.url!))
+      .catch((): Page => [400, "bad request\n"])
+      .then(([status, body, type = "text/plain; charset=utf-8"]) => {
+        response.statusCode = status;
+        response.setHeader("content-type", type).end(body);
+      });
+  });
+  readonly #observed = Promise.withResolvers<Observed>();
+  /** The descriptor that a supervisor holds. */
+  #fd: number | undefined;
+
+  /** Throws a `SystemError`. */
+  static async open(
+    { address, port }: { address: Address; port: number },
+    held?: Descriptors,
+  ): Promise<MetricsServer> {
+    const metrics = new MetricsServer();
+    const key = "metrics.listen";
+    metrics.#fd = held?.claim(
+      `metrics ${endpoint(address, port)}`,
+      () => listenOnTcp(key, address, port),
+    );
+    await new Promise<void>((resolve, reject) => {
+      metrics.#server.on("error", ({ code, message }: NodeJS.ErrnoException) => {
+        reject(bindError(key, address, port, code ?? message));
+      });
+      if (held) resolve();
+      else metrics.#server.listen(port, `${address}`, resolve);
+    });
+    return metrics;
+  }
+
+  serve(daemon: Observed): void {
+    this.#observed.resolve(daemon);
+    if (this.#fd !== undefined) this.#server.listen({ fd: this.#fd });
+  }
+
+  /** Leaves new clients to a successor, and gives the others a moment. */
+  leave(): Promise<void> {
+    let open = true;
+    this.#server.close(() => open = false);
+    return linger(() => open, LEAVING_TIME);
+  }
+
+  close(): void {
+    this.#server.close();
+    this.#server.closeAllConnections();
+  }
+}
+
+async function pageFor(daemon: Observed, url: string): Promise<Page> {
+  const { ready, drained } = daemon.agent;
+  switch (new URL(url, "http://agent").pathname) {
+    case "/metrics":
+      return await metricsPage(daemon.status());
+    case "/healthz":
+      return [200, "ok\n"];
+    case "/readyz":
+      return ready ? [200, "ready\n"] : [503, drained ? "drained\n" : "not ready\n"];
+    default:
+      return [404, "try /metrics, /healthz or /readyz\n"];
   }
 }

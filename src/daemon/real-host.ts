@@ -15,6 +15,7 @@ export function realHost(
   return {
     ...parts,
     rlocs: options.rlocs,
+    serviceAddresses: options.serviceAddresses,
     controlPort: network.controlPort,
     mtu,
     random: randomInt32,

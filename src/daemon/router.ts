@@ -46,7 +46,7 @@ export class Router {
     this.#host = host;
     this.#mtu = settings.mtu ??
       innerMtu(host.mtu, host.rlocs);
-    this.tun = new Tun(network.arena, network.poller, {
+    this.tun = new Tun(network.arena, network.poller, network.descriptors, {
       name: settings.name,
       mtu: this.#mtu,
       offloads: settings.offloads,
@@ -55,7 +55,7 @@ export class Router {
       dropped: (reason, count) => host.stats.drops[reason] += count,
     });
     this.#routes = settings.routes
-      ? new PolicyRoutes(settings, this.tun.index, host.rlocs)
+      ? new PolicyRoutes(settings, this.tun.index, [...host.rlocs, ...host.serviceAddresses])
       : undefined;
   }
 

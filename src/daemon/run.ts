@@ -1,42 +1,48 @@
-/** `run`: the daemon's process, with its signals and its service manager. */
+/** `run`: the daemon's process, with its signals, under a service manager or a supervisor. */
 
-import { loadConfig } from "../config/load.ts";
 import { ServiceManager } from "../io/linux/systemd.ts";
 import { Daemon } from "./daemon.ts";
+import type { Ending } from "./held/incumbent.ts";
+import { HOLDER_VARIABLE } from "./holder/messages.ts";
 import { dropPermissions } from "./permissions.ts";
+import { RunningConfig } from "./running-config.ts";
+
+/** A daemon that has started, and what signals mean to it. */
+interface Life {
+  readonly daemon: Daemon;
+  readonly ending: PromiseWithResolvers<Ending>;
+  terminate(signal: string): void;
+  reload(): void;
+}
 
 export async function run(file: string): Promise<void> {
-  const stop = Promise.withResolvers<string>();
-  let started = false;
+  const holder = Deno.env.get(HOLDER_VARIABLE);
+  const manager = new ServiceManager();
+  const started = Promise.withResolvers<Life>();
+  let running: Life | undefined;
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
     // Before the start there is nothing to save, and after a first signal the user is in a hurry.
     Deno.addSignalListener(signal, () => {
-      if (!started) Deno.exit();
-      started = false;
-      stop.resolve(signal);
+      if (!running) Deno.exit();
+      running.terminate(signal);
+      if (!holder) running = undefined;
     });
   }
-  const running = Promise.withResolvers<Daemon>();
-  const manager = new ServiceManager();
-  let reloads = running.promise;
   Deno.addSignalListener("SIGHUP", () => {
-    reloads = reloads.then(async (daemon) => {
-      manager.notify("RELOADING=1");
-      await daemon.reload().catch((error) => daemon.reportFault(error));
-      manager.notify("READY=1");
-      return daemon;
-    });
+    // A spare gets its config from the daemon that it follows.
+    if (running || !holder) started.promise.then((each) => each.reload());
   });
 
-  const config = await loadConfig(file);
-  const daemon = await Daemon.start(file, config);
-  dropPermissions(config);
+  const life = running = holder
+    ? await (await import("./held/successor.ts")).succeed(file, holder)
+    : await startAlone(file, manager);
+  const { daemon } = life;
+  dropPermissions(daemon.running.config);
   addEventListener("unhandledrejection", (event) => {
     event.preventDefault();
     daemon.reportFault(event.reason);
   });
-  started = true;
-  running.resolve(daemon);
+  started.resolve(life);
   if (manager.problem) {
     daemon.log.write("setup_warning", `cannot notify the service manager: ${manager.problem}`);
   }
@@ -44,13 +50,41 @@ export async function run(file: string): Promise<void> {
   if (manager.watchdogInterval) {
     setInterval(() => manager.notify("WATCHDOG=1"), manager.watchdogInterval);
   }
+  const ending = await Promise.race([life.ending.promise, daemon.failure.promise]).catch(
+    async (error) => {
+      // A successor starts afresh with the registrations and routes in place.
+      if (daemon.supervision?.status.pid) throw error;
+      manager.notify("STOPPING=1");
+      await daemon.stop();
+      throw error;
+    },
+  );
+  if ("successor" in ending) return await daemon.leave(ending.successor);
+  daemon.log.write("stopping", `stopping on ${ending.signal}`);
+  manager.notify("STOPPING=1");
+  await daemon.stop();
+}
+
+async function startAlone(file: string, manager: ServiceManager): Promise<Life> {
+  const daemon = await Daemon.open(file, await RunningConfig.read(file, false));
   try {
-    daemon.log.write(
-      "stopping",
-      `stopping on ${await Promise.race([stop.promise, daemon.failure.promise])}`,
-    );
-  } finally {
-    manager.notify("STOPPING=1");
-    await daemon.stop();
+    daemon.start();
+  } catch (error) {
+    await daemon.close();
+    throw error;
   }
+  const ending = Promise.withResolvers<Ending>();
+  let reloads = Promise.resolve();
+  return {
+    daemon,
+    ending,
+    terminate: (signal) => ending.resolve({ signal }),
+    reload(): void {
+      reloads = reloads.then(async () => {
+        manager.notify("RELOADING=1");
+        await daemon.reload().catch((error) => daemon.reportFault(error));
+        manager.notify("READY=1");
+      });
+    },
+  };
 }

@@ -24,6 +24,8 @@ export class SnapshotStore {
   savedAt: number | undefined;
   /** Why the last load or save failed. */
   problem: string | undefined;
+  /** Resolves once the file is in the table. */
+  loaded: Promise<void> = Promise.resolve();
   readonly #host: Host;
   readonly #file: StateFile;
   readonly #folder: string;
@@ -48,9 +50,10 @@ export class SnapshotStore {
     });
   }
 
-  /** The first entries are in the table when this returns; the rest follow between packets. */
-  start(): void {
-    this.#run(this.#load());
+  /** With `load`, the first entries are in the table at once; the rest follow between packets. */
+  start(load = true): void {
+    if (load) this.loaded = this.#load();
+    this.#run(this.loaded);
   }
 
   /** The cache has been cleared, so what is still being loaded is not wanted. */

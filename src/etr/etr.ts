@@ -1,13 +1,13 @@
 /** The ETR role: registers the database, and answers for it. */
 
 import type { Packet } from "../host/data-plane.ts";
-import type { Host } from "../host/host.ts";
+import { type Host, ownAddress } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
 import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { SHORT_TTL } from "../table/standing.ts";
-import { Address, isAmong, ofFamily } from "../wire/address.ts";
+import { Address, isAmong } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { decodeMapNotify } from "../wire/map-register.ts";
@@ -131,7 +131,7 @@ export class Etr {
     const path = this.#replier.pathFor(asked);
     if (!path) return;
     const database = this.#database;
-    const probed = request.probe ? ofFamily(this.#host.rlocs, from.family) : undefined;
+    const probed = request.probe ? ownAddress(this.#host, from, asked.service) : undefined;
     const view: MappingView = {
       table: database.table,
       recordAt: (slot) => {

@@ -1,6 +1,6 @@
 /** All that protocol code may ask of the outside world. */
 
-import { type Address, type Family, ofFamily } from "../wire/address.ts";
+import { type Address, type Family, isAmong, ofFamily } from "../wire/address.ts";
 import type { WireError } from "../wire/bytes.ts";
 import { udpOverhead } from "../wire/types.ts";
 import type { Clock } from "./clock.ts";
@@ -12,6 +12,8 @@ export interface Host {
   readonly stats: Stats;
   /** Our RLOCs: one per family at most. */
   readonly rlocs: readonly Address[];
+  /** Addresses that we serve on, and share with other agents. We may not have them just now. */
+  readonly serviceAddresses: readonly Address[];
   /** The same in the whole domain: ours and everybody else's. */
   readonly controlPort: number;
   /** The largest IP packet of the RLOC network. */
@@ -21,8 +23,11 @@ export interface Host {
   /** Milliseconds since 1970. */
   wallTime(): number;
   log(event: LogEvent, message: string): void;
-  /** Sends a datagram from the control port. Failure is counted, not thrown. */
-  send(message: Uint8Array, to: Address, port: number): void;
+  /**
+   * Sends a datagram from the control port: of the service address `from` if its family fits, or
+   * else of an RLOC. Failure is counted, not thrown.
+   */
+  send(message: Uint8Array, to: Address, port: number, from?: Address): void;
   /** Opens a TCP connection. Writes wait until it is up; failure arrives later as `closed`. */
   connect(to: Address, port: number): Stream;
 }
@@ -70,6 +75,16 @@ export function messageRoom(host: Host, family: Family): number {
 /** Whether we have an RLOC to send to `address` from. */
 export function canReach(host: Host, address: Address): boolean {
   return ofFamily(host.rlocs, address.family) !== undefined;
+}
+
+/** Whether what is sent to `address` may come to this agent. */
+export function isOwn(host: Host, address: Address): boolean {
+  return isAmong(host.rlocs, address) || isAmong(host.serviceAddresses, address);
+}
+
+/** Our address towards `to`: the service address that it has asked on, or else an RLOC. */
+export function ownAddress(host: Host, to: Address, service?: Address): Address {
+  return service?.family === to.family ? service : ofFamily(host.rlocs, to.family)!;
 }
 
 /** A random 64-bit nonce. Never 0, which marks an announcement. */

@@ -12,6 +12,8 @@ export interface Asked {
   readonly request: MapRequest;
   readonly from: Address;
   readonly replyPort: number;
+  /** The service address that it came to, if not to an RLOC. */
+  readonly service?: Address;
   /** The whole ECM, if it came in one. Valid only during the call. */
   readonly ecm?: Uint8Array;
 }
@@ -20,6 +22,8 @@ export interface Asked {
 export interface ReplyPath {
   readonly to: Address;
   readonly port: number;
+  /** The service address to answer from. */
+  readonly service?: Address;
   readonly nonce: bigint;
   readonly probe?: boolean;
   readonly echoNonce?: boolean;
@@ -50,7 +54,8 @@ export class Replier {
     if (!to && allowed?.(from)) to = from;
     if (!to || asked.replyPort === 0) this.#host.stats.drops.malformed_message++;
     else if (this.admit(to)) {
-      return { to, port: asked.replyPort, nonce: request.nonce, probe: request.probe };
+      const { replyPort: port, service } = asked;
+      return { to, port, service, nonce: request.nonce, probe: request.probe };
     }
     return undefined;
   }
@@ -78,7 +83,7 @@ export class Replier {
     const emit = (more: boolean): void => {
       const { nonce, probe, echoNonce } = path;
       const reply = encodeMapReply({ nonce, records, probe, echoNonce, more });
-      this.#host.send(reply, path.to, path.port);
+      this.#host.send(reply, path.to, path.port, path.service);
     };
     const seen = answers.length > 1 ? new Set<string>() : undefined;
     for (const answer of answers) {

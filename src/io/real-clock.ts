@@ -7,6 +7,9 @@ import type { Cancel, Clock } from "../host/clock.ts";
 const MAX_DELAY = 2 ** 31 - 1;
 
 export class RealClock implements Clock {
+  /** No timer fires any more. */
+  halted = false;
+
   readonly #onError: (error: unknown) => void;
   #queue: (() => void)[] = [];
   /** The time of the batch in hand. V8 boxes it once, where it would box each new reading. */
@@ -37,7 +40,9 @@ export class RealClock implements Clock {
   after(delay: number, task: () => void): Cancel {
     let timer: ReturnType<typeof setTimeout>;
     const wait = (left: number): void => {
-      const next = left > MAX_DELAY ? () => wait(left - MAX_DELAY) : () => this.guard(task);
+      const next = left > MAX_DELAY
+        ? () => wait(left - MAX_DELAY)
+        : () => this.halted || this.guard(task);
       timer = setTimeout(next, Math.ceil(Math.max(0, Math.min(left, MAX_DELAY))));
     };
     wait(delay);

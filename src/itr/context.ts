@@ -11,4 +11,11 @@ export interface Context {
   readonly replier: Replier;
   /** Replaced by a reload: read it when needed, do not keep it. */
   settings: ItrSettings;
+  /** A daemon has crashed, and its successor is still finding its peers and copying from them. */
+  refilling?: boolean;
+}
+
+/** Whether what packets wait for is known to be on its way. */
+export function isFilling({ cache, refilling }: Context): boolean {
+  return cache.loading || refilling === true;
 }

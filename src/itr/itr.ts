@@ -1,5 +1,6 @@
 /** The ITR role: joins peers, resolving, freshness, recovery and forwarding, and keeps the D bit. */
 
+import type { Census } from "../host/census.ts";
 import { Timer } from "../host/clock.ts";
 import type { DataPlane, Packet } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
@@ -8,7 +9,7 @@ import type { Note } from "../table/mirror.ts";
 import { exactView } from "../table/snapshot-format.ts";
 import type { Address } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
-import type { Context } from "./context.ts";
+import { type Context, isFilling } from "./context.ts";
 import { Decider } from "./forwarding/decision.ts";
 import { Forwarder } from "./forwarding/forwarder.ts";
 import { Probes } from "./forwarding/probes.ts";
@@ -16,6 +17,7 @@ import { Redirects } from "./forwarding/redirects.ts";
 import { RlocProber } from "./forwarding/rloc-prober.ts";
 import type { SiteGate } from "./forwarding/site-gate.ts";
 import { Freshness } from "./freshness/freshness.ts";
+import { ToldSharing } from "./freshness/told-sharing.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { Liveness } from "./peers/liveness.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
@@ -27,6 +29,7 @@ import { XtrRequests } from "./resolving/xtr-requests.ts";
 import type { ItrSettings } from "./settings.ts";
 
 const READINESS_TICK = 100;
+const LONGEST_REFILL = 30_000;
 
 export class Itr {
   readonly context: Context;
@@ -41,7 +44,8 @@ export class Itr {
   readonly decider: Decider;
   readonly forwarder: Forwarder;
   readonly sidecar: Sidecar;
-  /** The D bit. */
+  readonly sharing: ToldSharing | undefined;
+  /** The D bit, unless the agent is drained. */
   ready = false;
 
   readonly #redirects: Redirects;
@@ -50,6 +54,7 @@ export class Itr {
   readonly #table: BulkTable;
   readonly #readiness: Timer;
   #startedAt: number | undefined;
+  #running = false;
 
   constructor(context: Context, plane: DataPlane, site: SiteGate) {
     const { peers } = this;
@@ -74,7 +79,7 @@ export class Itr {
       plane,
       peers,
       prober,
-      isCopying: () => this.recovery.copyingFromPeer,
+      isCopying: () => this.recovery.copyingFromPeer || isFilling(context),
     });
     const discovery = this.discovery = context.settings.peers && new Discovery(context, peers, {
       changed: (peer, before) => this.#peerChanged(peer, before),
@@ -85,6 +90,7 @@ export class Itr {
       new Liveness(context, { plane, peers, discovery, again });
     const parts = { plane, peers, resolver, redirects, decider, freshness, site, liveness };
     this.forwarder = new Forwarder(context, parts);
+    this.sharing = liveness && new ToldSharing(context, peers, liveness, freshness.keeper);
     this.#requests = new XtrRequests(context, resolver, resolvers, freshness);
     this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
     this.recovery = new Recovery(context, peers, resolvers, {
@@ -132,7 +138,9 @@ export class Itr {
   /** `inherited`: the tables are a predecessor's, and whole. */
   start(inherited: boolean): void {
     this.#startedAt ??= this.context.host.clock.now();
-    this.discovery?.start(this.ready);
+    this.#running = true;
+    this.discovery?.start(this.#willing);
+    this.sharing?.start();
     this.recovery.begin(inherited);
     this.freshness.start();
     this.#checkReadiness();
@@ -140,7 +148,16 @@ export class Itr {
 
   stop(): void {
     const { discovery, recovery, resolver, resolvers, prober, forwarder } = this;
-    const parts = [discovery, recovery, resolver, resolvers, prober, forwarder, this.liveness];
+    const parts = [
+      discovery,
+      recovery,
+      resolver,
+      resolvers,
+      prober,
+      forwarder,
+      this.liveness,
+      this.sharing,
+    ];
     for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
       part?.stop();
     }
@@ -150,6 +167,21 @@ export class Itr {
   reconfigure(settings: ItrSettings): void {
     this.context.settings = settings;
     this.resolvers.configure();
+  }
+
+  /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */
+  expectRefill(): void {
+    this.context.refilling = true;
+  }
+
+  /** With a census, the agent is drained, and the packets that still come are counted. */
+  drain(census: Census | undefined): void {
+    this.forwarder.census = census;
+    if (this.#running) this.discovery?.setReady(this.#willing);
+  }
+
+  get #willing(): boolean {
+    return this.ready && !this.forwarder.census;
   }
 
   /** Forgets every mapping, and recovers as after a restart. */
@@ -213,10 +245,14 @@ export class Itr {
       ? host.clock.now() - this.#startedAt! >= settings.peers.readyAfter
       : this.ready || !this.recovery.copying;
     const ready = cache.size > 0 && (this.recovery.duration !== undefined || waited);
+    const age = host.clock.now() - this.#startedAt!;
+    this.context.refilling &&= age < LONGEST_REFILL &&
+      (age < (settings.peers?.deadAfter ?? READINESS_TICK) ||
+        this.recovery.copying && this.recovery.duration === undefined);
     this.#readiness.start(READINESS_TICK);
     if (ready === this.ready) return;
     this.ready = ready;
     host.log("readiness", ready ? `ready, with ${cache.size} mappings` : "not ready");
-    this.discovery?.setReady(ready);
+    this.discovery?.setReady(this.#willing);
   }
 }

@@ -1,6 +1,6 @@
 /** Answers Map-Requests from the registry, or hands them to an ETR (RFC 9301 sections 8.3, 8.4). */
 
-import { canReach, type Host } from "../host/host.ts";
+import { canReach, type Host, isOwn } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
@@ -136,7 +136,7 @@ export class MapResolver {
       .filter((address) => isUnicast(address) && canReach(host, address));
     const sender = registry.registrantOf(row)!.address!;
     const etr = isAmong(locators, sender) ? sender : locators[0];
-    return etr && !etr.equals(from) && !isAmong(host.rlocs, etr) ? etr : undefined;
+    return etr && !etr.equals(from) && !isOwn(host, etr) ? etr : undefined;
   }
 
   /** An ETR lists only what it has registered itself. Whether that is all of the answer for `row`. */
@@ -148,7 +148,7 @@ export class MapResolver {
       const rows = registry.answering(slot);
       const own = rows.find((each) => registry.registrantOf(each)!.id === id);
       return own !== undefined && (rows.length === 1 ||
-        registry.recordOf(own).locators.count === registry.recordAt(slot).locators.count);
+        registry.recordOf(own).locators.proxied().equals(registry.recordAt(slot).locators));
     };
     const slot = registry.slotOf(row);
     if (!table.hasMoreSpecifics(slot)) return knows(slot);

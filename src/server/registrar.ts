@@ -62,7 +62,7 @@ export class Registrar implements RegistrationTaker {
     this.notifier.stop();
   }
 
-  overUdp(bytes: Uint8Array, from: Address, port: number): void {
+  overUdp(bytes: Uint8Array, from: Address, port: number, service?: Address): void {
     const host = this.#host;
     const { settings } = this.#server;
     const message = decodeMapRegister(bytes);
@@ -93,7 +93,7 @@ export class Registrar implements RegistrationTaker {
       encodeMapNotify({ nonce, auth, records: accepted, identity, reliable }),
     );
     // RFC 9301 section 5 names the source port, and section 5.7 the control port.
-    for (const each of new Set([port, host.controlPort])) host.send(notify, from, each);
+    for (const each of new Set([port, host.controlPort])) host.send(notify, from, each, service);
   }
 
   overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial {

@@ -1,10 +1,11 @@
-/** One TCP port serves bulk and reliable transport. This bounds the connections and sorts them. */
+/** One TCP port serves every conversation. This bounds the connections and sorts them. */
 
 import { Timer } from "../host/clock.ts";
 import type { Host, Stream } from "../host/host.ts";
 import type { DropReason } from "../host/stats.ts";
 import type { Address } from "../wire/address.ts";
 import type { BulkServer } from "./bulk-server.ts";
+import { FIRST_BYTE } from "./hand-over/format.ts";
 
 /** The Map-Server's side of reliable transport. */
 export interface SessionTaker {
@@ -12,6 +13,12 @@ export interface SessionTaker {
   expects(address: Address): boolean;
   /** Sets the stream's handler. */
   accept(stream: Stream): void;
+}
+
+/** The ITR's side of the answers that peers share. */
+export interface AnswerTaker {
+  /** Sets the stream's handler, or returns false. */
+  accept(stream: Stream): boolean;
 }
 
 /** In a reliable session the Map-Server speaks first; a bulk client gets this long to do so. */
@@ -32,12 +39,14 @@ export class Acceptor {
   readonly #host: Host;
   readonly #bulk: BulkServer;
   readonly #sessions: SessionTaker | undefined;
+  readonly #answers: AnswerTaker | undefined;
   readonly #silent = new Map<Stream, Timer>();
 
-  constructor(host: Host, bulk: BulkServer, sessions?: SessionTaker) {
+  constructor(host: Host, bulk: BulkServer, sessions?: SessionTaker, answers?: AnswerTaker) {
     this.#host = host;
     this.#bulk = bulk;
     this.#sessions = sessions;
+    this.#answers = answers;
   }
 
   stop(): void {
@@ -68,6 +77,9 @@ export class Acceptor {
   #sort(stream: Stream, bytes: Uint8Array): void {
     if (bytes[0] === 0) {
       if (!this.#startSession(stream)) return this.#drop(stream, "untrusted_source");
+    } else if (bytes[0] === FIRST_BYTE) {
+      if (!this.#answers?.accept(stream)) return this.#drop(stream, "untrusted_source");
+      this.#forget(stream);
     } else {
       if (!this.#hasRoomForBulk(stream.remote)) return this.#drop(stream, "connection_limit");
       this.#forget(stream);

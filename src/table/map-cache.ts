@@ -47,6 +47,8 @@ export class MapCache extends CacheRows implements MappingView {
   staleUntil = -Infinity;
   /** Until this time the mapping system may still be missing what it lost in a restart. */
   forgetfulUntil = -Infinity;
+  /** A snapshot is being loaded. */
+  loading = false;
   /** Counts changes, so that a snapshot can tell whether there were any. */
   revision = 0;
   evictions = 0;

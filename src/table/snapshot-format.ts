@@ -62,6 +62,7 @@ export function* restoreSnapshot(
     cache.staleUntil = Math.max(cache.staleUntil, startedAt + REGISTRATION_GRACE);
   }
   let live = 0;
+  cache.loading = true;
   try {
     while (reader.remaining > 0 && !session.overrun) {
       const records: Mapping[] = [];
@@ -73,6 +74,7 @@ export function* restoreSnapshot(
       yield live;
     }
   } finally {
+    cache.loading = false;
     session.close();
   }
 }

@@ -257,7 +257,7 @@ Deno.test(
       `COMP_WORDS=(itr-agent ${words}); COMP_CWORD=$((\${#COMP_WORDS[@]} - 1)); _itr_agent; echo "\${COMPREPLY[@]}";`;
     assert.equal(
       await inShell("bash", complete("d") + complete("peers --w") + complete("run -c ba")),
-      "demo doctor\n--watch\nbash\n",
+      "demo drain doctor\n--watch\nbash\n",
     );
     assert.match(await inShell("fish", "complete -C 'itr-agent lookup --res'"), /^--resolver/);
     assert.match(await inShell("zsh", "echo $_comps[itr-agent]"), /_itr_agent/);

@@ -67,10 +67,11 @@ export class Process {
 }
 
 export class Daemon {
-  constructor(lab, name, config, { command = ITR_AGENT, ...options } = {}) {
+  constructor(lab, name, config, { command = ITR_AGENT, supervised = false, ...options } = {}) {
     Object.assign(this, {
       lab,
       command,
+      supervised,
       options,
       file: lab.path(`${name}.toml`),
       socket: lab.path(`${name}.sock`),
@@ -89,7 +90,11 @@ export class Daemon {
   }
 
   spawn() {
-    return this.process = this.lab.spawn([...this.command, "run", "-c", this.file], this.options);
+    const words = [...this.command, this.supervised ? "supervise" : "run", "-c", this.file];
+    const process = this.process = this.lab.spawn(words, this.options);
+    // Its daemons would outlive SIGKILL.
+    if (this.supervised) this.lab.defer(() => process.stop("SIGTERM"));
+    return process;
   }
 
   /** Resolves as soon as its ports are open. */
@@ -122,6 +127,20 @@ export class Daemon {
 
   async status() {
     return (await this.query("status"))[0];
+  }
+
+  /** Under a supervisor: the status, once a spare is ready. */
+  covered(limit) {
+    return this.until(({ supervisor }) => supervisor.spare, limit);
+  }
+
+  /** Under a supervisor: sends the daemon a signal, and waits for the next. */
+  async replace(signal) {
+    const { pid } = await this.covered();
+    Deno.kill(pid, signal);
+    return eventually(() =>
+      this.status().then((status) => status.pid !== pid && status, () => false)
+    );
   }
 
   /** Waits for a status that satisfies `condition`. */
@@ -280,7 +299,22 @@ export class Lab {
         if (!arrived.has(id)) arrived.set(id, "sent before the port opened");
       }
     };
-    return { xtr, deliver, deliverAcross };
+    /** Sends 1,000 packets a second during `event`, and returns how many were lost. */
+    const lostAcross = async (agent, destinations, event) => {
+      const [first, startedAt] = [sent, performance.now()];
+      const timer = setInterval(() => {
+        for (let burst = 0; burst < 20 && sent - first < performance.now() - startedAt; burst++) {
+          const destination = destinations[sent % destinations.length];
+          xtr.send(agent, dataPacket(destination, { id: sent, port: sent++ % 1000 }), DATA_PORT);
+        }
+      }, 1);
+      await sleep(100).then(event).then(() => sleep(200)).finally(() => clearInterval(timer));
+      await eventually(() => arrived.size >= sent, 1500).catch(() => {});
+      const lost = range(sent - first, (index) => first + index).filter((id) => !arrived.has(id));
+      for (const id of lost) arrived.set(id, "lost");
+      return lost.length;
+    };
+    return { xtr, deliver, deliverAcross, lostAcross };
   }
 
   async [Symbol.asyncDispose]() {

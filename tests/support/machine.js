@@ -123,12 +123,14 @@ export class Machine {
       },
       stats: new Stats(),
       rlocs,
+      serviceAddresses: this.settings.network.serviceAddresses,
       controlPort: CONTROL_PORT,
       mtu: world.mtu,
       random: world.randomFor(this.address),
       wallTime: () => EPOCH + world.now,
       log: (event, message) => this.logs.push({ event, message, at: world.now }),
-      send: (bytes, to, port) => world.send(source(to), CONTROL_PORT, to, port, bytes),
+      send: (bytes, to, port, from) =>
+        world.send(from ?? source(to), CONTROL_PORT, to, port, bytes),
       connect: (to) => world.connect(source(to), to),
     };
     const bytesOf = ({ bytes, ip, length }) => bytes.slice(ip, ip + length);
@@ -171,8 +173,9 @@ export class Machine {
     this.#whenReading(() => this.agent.itr.forwarder.fromSite(bytes, at, bytes.length));
   }
 
-  #read({ from, fromPort, port, bytes, ttl = 255, tos = -1 }) {
-    if (port === CONTROL_PORT) dispatch(this.agent, bytes, from, fromPort);
+  #read({ from, fromPort, to, port, bytes, ttl = 255, tos = -1 }) {
+    const service = this.settings.network.serviceAddresses.find((each) => each.key === to?.key);
+    if (port === CONTROL_PORT) dispatch(this.agent, bytes, from, fromPort, service);
     else if (port === DATA_PORT && this.settings.network.dataPort) {
       this.agent.itr.forwarder.fromNetwork(bytes.slice(), 0, bytes.length, from, ttl, tos);
     }

@@ -1,7 +1,7 @@
 /** `status`: readiness, recovery, counters and drops. */
 
 import { queryAll } from "../../control/client.ts";
-import type { Status } from "../../control/status.ts";
+import type { Status, SupervisorStatus } from "../../control/status.ts";
 import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
 import { ago, count, span } from "../format.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
@@ -33,14 +33,41 @@ function statusText(status: Status): string {
   ].filter(Boolean).join("\n");
 }
 
+function* supervision(
+  { pid, spare, crashes, problem, restart_problem }: SupervisorStatus,
+): Generator<[string, string]> {
+  const standing = spare
+    ? `spare ${spare} is ready`
+    : problem
+    ? `no spare: ${problem}`
+    : "a spare is starting";
+  yield ["supervisor", pid ? `pid ${pid}; ${standing}; crashes: ${count(crashes)}` : problem!];
+  if (restart_problem) yield ["restart", `failed: ${restart_problem}`];
+}
+
 function* overview(status: Status): Generator<[string, string]> {
   const { cache, recovery, snapshot, xtr, server } = status;
-  yield ["state", status.ready ? "ready" : "recovering"];
+  yield [
+    "state",
+    status.drained
+      ? 'drained; "itr-agent drain --undo" ends that'
+      : status.ready
+      ? "ready"
+      : "recovering",
+  ];
   yield [
     "agent",
     `${status.version}, pid ${status.pid}, up ${span(status.uptime)}, ${status.io} sockets`,
   ];
   yield ["rloc", `${status.rloc.join(", ")} (${status.roles.join(", ") || "no role"})`];
+  // A daemon of the first release has neither.
+  for (const { address, present } of status.service_addresses ?? []) {
+    yield [
+      "service",
+      `${address}: ${present ? "on this machine" : "not on this machine just now"}`,
+    ];
+  }
+  if (status.supervisor) yield* supervision(status.supervisor);
   const stale = cache.serving_stale ? "; no resolver answers, so expired ones stay in use" : "";
   yield ["cache", `${count(cache.entries)} of ${count(cache.max_entries)} entries${stale}`];
   if (cache.held_packets > 0) {

@@ -7,17 +7,22 @@ const SIZE = 8 << 20;
 const ALIGNMENT = 64;
 
 export class Arena {
-  readonly bytes: Uint8Array<ArrayBuffer> = new Uint8Array(SIZE);
-  readonly view: DataView = new DataView(this.bytes.buffer);
+  readonly bytes: Uint8Array<ArrayBuffer>;
+  readonly view: DataView;
   #used = 0;
   #low = 0;
   #high = 0;
+
+  constructor(size: number = SIZE) {
+    this.bytes = new Uint8Array(size);
+    this.view = new DataView(this.bytes.buffer);
+  }
 
   /** Reserves `size` bytes for good, and returns their offset. */
   claim(size: number): number {
     const start = this.#used;
     this.#used += Math.ceil(size / ALIGNMENT) * ALIGNMENT;
-    if (this.#used > SIZE) throw new RangeError("the packet arena is too small");
+    if (this.#used > this.bytes.length) throw new RangeError("the packet arena is too small");
     return start;
   }
 

@@ -5,15 +5,26 @@
  *     to EID-PREFIX               lookup main    so is traffic within the site
  *     from EID-PREFIX             lookup TABLE   whose only route is: default dev DEVICE
  *
- * The route dies with the device. Rules that a crash leaves therefore lead to an empty table, and
+ * The route dies with the device. Rules that are left behind therefore lead to an empty table, and
  * packets go on to the main one.
  */
 
 import { type Address, type Family, putAddress } from "../../wire/address.ts";
+import { concat } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { SystemError } from "../system-error.ts";
 import { cString, errnoText } from "./libc.ts";
-import { attribute, CREATE, netlink, Request, u32 } from "./netlink.ts";
+import {
+  attribute,
+  attributesOf,
+  CREATE,
+  DUMP,
+  netlink,
+  netlinkQuery,
+  REPLACE,
+  Request,
+  u32,
+} from "./netlink.ts";
 import { AF } from "./socket-calls.ts";
 
 export interface RouteSettings {
@@ -27,6 +38,7 @@ export interface RouteSettings {
 const PROTOCOL = 142;
 
 const MAIN_TABLE = 254;
+const RULE_HEADER = 12;
 const RuleAttribute = { to: 1, from: 2, iif: 3, priority: 6, table: 15, protocol: 21 } as const;
 const RouteAttribute = { device: 4, table: 15 } as const;
 
@@ -35,7 +47,7 @@ const TO_TABLE = 1;
 
 interface Rule {
   readonly family: Family;
-  readonly step: number;
+  readonly priority: number;
   readonly table: number;
   readonly from?: Prefix;
   readonly to?: Prefix;
@@ -45,84 +57,111 @@ interface Rule {
 export class PolicyRoutes {
   readonly #settings: RouteSettings;
   readonly #index: number;
-  readonly #rlocs: readonly Address[];
-  readonly #installed = new Map<string, Rule>();
-  readonly #routed = new Set<Family>();
+  readonly #own: readonly Address[];
+  #inUse = false;
 
-  /** Removes the rules that an earlier process left. `index` is the device's. */
-  constructor(settings: RouteSettings, index: number, rlocs: readonly Address[]) {
+  /** `index` is the device's, and `own` are the addresses that the agent sends from. */
+  constructor(settings: RouteSettings, index: number, own: readonly Address[]) {
     this.#settings = settings;
     this.#index = index;
-    this.#rlocs = rlocs;
-    this.clear();
+    this.#own = own;
   }
 
-  /** Adds and removes rules until they serve exactly `prefixes`. */
+  /**
+   * Adds and removes rules until they serve exactly `prefixes`. A rule that is right is not touched,
+   * whichever process has added it, so no packet slips past.
+   */
   set(prefixes: readonly Prefix[]): void {
-    const { name, table } = this.#settings;
+    const { name, table, priority } = this.#settings;
     const families = new Set(prefixes.map(({ family }) => family));
     const rules: Rule[] = [
-      ...Array.from(families, (family) => ({ family, step: 0, table: MAIN_TABLE, iif: name })),
-      ...this.#rlocs.filter((rloc) => prefixes.some((prefix) => prefix.holds(rloc)))
-        .map((rloc) => ({
-          family: rloc.family,
-          step: 0,
+      ...Array.from(families, (family) => ({ family, priority, table: MAIN_TABLE, iif: name })),
+      ...this.#own.filter((address) => prefixes.some((prefix) => prefix.holds(address)))
+        .map((from) => ({
+          family: from.family,
+          priority,
           table: MAIN_TABLE,
-          from: Prefix.of(rloc),
+          from: Prefix.of(from),
         })),
-      ...prefixes.map((to) => ({ family: to.family, step: 1, table: MAIN_TABLE, to })),
-      ...prefixes.map((from) => ({ family: from.family, step: 2, table, from })),
+      ...prefixes.map((to) => ({
+        family: to.family,
+        priority: priority + 1,
+        table: MAIN_TABLE,
+        to,
+      })),
+      ...prefixes.map((from) => ({ family: from.family, priority: priority + 2, table, from })),
     ];
-    for (const family of families) if (!this.#routed.has(family)) this.#addRoute(family);
-    const wanted = new Map(rules.map((rule) => [JSON.stringify(rule), rule]));
-    for (const [key, rule] of this.#installed) {
-      if (wanted.delete(key)) continue;
-      this.#request(Request.deleteRule, 0, rule);
-      this.#installed.delete(key);
+    this.#inUse = true;
+    for (const family of families) this.#addRoute(family);
+    const wanted = new Map(rules.map(encodeRule).map((rule) => [keyOf(rule), rule]));
+    const surplus = rulesAt(priority).filter((rule) => !wanted.delete(keyOf(rule)));
+    for (const rule of wanted.values()) {
+      const error = netlink(Request.newRule, CREATE, rule);
+      const family = rule[0] === AF[4] ? 4 : 6;
+      if (error) throw new SystemError(`cannot add an IPv${family} rule: ${errnoText(error)}`);
     }
-    for (const [key, rule] of wanted) {
-      const error = this.#request(Request.newRule, CREATE, rule);
-      if (error) throw new SystemError(`cannot add an IPv${rule.family} rule: ${errnoText(error)}`);
-      this.#installed.set(key, rule);
-    }
+    for (const rule of surplus) netlink(Request.deleteRule, 0, rule);
   }
 
+  /** Removes the rules, unless they are still another process's. */
   clear(): void {
-    this.#installed.clear();
-    for (const family of [4, 6] as const) {
-      // Table 0 matches any rule of ours with this priority.
-      for (const step of [2, 1, 0]) {
-        while (!this.#request(Request.deleteRule, 0, { family, step, table: 0 }));
-      }
-    }
+    if (this.#inUse) clearRules(this.#settings.priority);
   }
 
   #addRoute(family: Family): void {
     const error = netlink(
       Request.newRoute,
-      CREATE,
+      CREATE | REPLACE,
       Uint8Array.of(AF[family], 0, 0, 0, 0, PROTOCOL, 0, TO_TABLE, 0, 0, 0, 0),
       attribute(RouteAttribute.table, u32(this.#settings.table)),
       attribute(RouteAttribute.device, u32(this.#index)),
     );
     if (error) throw new SystemError(`cannot add the IPv${family} route: ${errnoText(error)}`);
-    this.#routed.add(family);
   }
+}
 
-  #request(type: number, flags: number, { family, step, table, from, to, iif }: Rule): number {
-    const lengths = [to?.length ?? 0, from?.length ?? 0];
-    return netlink(
-      type,
-      flags,
-      Uint8Array.of(AF[family], ...lengths, 0, 0, 0, 0, TO_TABLE, 0, 0, 0, 0),
-      attribute(RuleAttribute.priority, u32(this.#settings.priority + step)),
-      attribute(RuleAttribute.protocol, Uint8Array.of(PROTOCOL)),
-      attribute(RuleAttribute.table, u32(table)),
-      ...from ? [attribute(RuleAttribute.from, bytesOf(from))] : [],
-      ...to ? [attribute(RuleAttribute.to, bytesOf(to))] : [],
-      ...iif ? [attribute(RuleAttribute.iif, cString(iif))] : [],
-    );
+/** Removes the rules of a router with this first priority, but none of one that has `spared`. */
+export function clearRules(priority: number, spared = -Infinity): void {
+  for (const rule of rulesAt(priority).reverse()) {
+    if (!isWithin(rule, spared)) netlink(Request.deleteRule, 0, rule);
   }
+}
+
+/** Our rules with the three priorities from `priority` on, as the kernel lists them. */
+function rulesAt(priority: number): Uint8Array[] {
+  return ([4, 6] as const)
+    .flatMap((family) =>
+      netlinkQuery(Request.getRule, DUMP, Uint8Array.of(AF[family], ...new Uint8Array(11)))
+    )
+    .filter((rule) =>
+      attributesOf(rule, RULE_HEADER).get(RuleAttribute.protocol)?.[0] === PROTOCOL &&
+      isWithin(rule, priority)
+    );
+}
+
+function isWithin(rule: Uint8Array, priority: number): boolean {
+  const bytes = attributesOf(rule, RULE_HEADER).get(RuleAttribute.priority);
+  const step = (bytes ? bytes[0] | bytes[1] << 8 | bytes[2] << 16 : 0) - priority;
+  return step >= 0 && step <= 2;
+}
+
+/** The same for a rule as we write it and as the kernel lists it. */
+function keyOf(rule: Uint8Array): string {
+  const attributes = attributesOf(rule, RULE_HEADER);
+  return [rule.subarray(0, 3), ...Object.values(RuleAttribute).map((type) => attributes.get(type))]
+    .join(" ");
+}
+
+function encodeRule({ family, priority, table, from, to, iif }: Rule): Uint8Array {
+  return [
+    Uint8Array.of(AF[family], to?.length ?? 0, from?.length ?? 0, 0, 0, 0, 0, TO_TABLE, 0, 0, 0, 0),
+    attribute(RuleAttribute.priority, u32(priority)),
+    attribute(RuleAttribute.protocol, Uint8Array.of(PROTOCOL)),
+    attribute(RuleAttribute.table, u32(table)),
+    ...from?.length ? [attribute(RuleAttribute.from, bytesOf(from))] : [],
+    ...to?.length ? [attribute(RuleAttribute.to, bytesOf(to))] : [],
+    ...iif ? [attribute(RuleAttribute.iif, cString(iif))] : [],
+  ].reduce(concat);
 }
 
 function bytesOf(prefix: Prefix): Uint8Array {

@@ -5,11 +5,12 @@
 
 import { setImmediate } from "node:timers";
 import type { RealClock } from "../real-clock.ts";
+import { Batching } from "./batching.ts";
 import { checked, CLOEXEC, libc, NONBLOCK } from "./libc.ts";
 
 export const Ready = { read: 1, write: 4 } as const;
 
-const Operation = { add: 1, modify: 3 } as const;
+const Operation = { add: 1, remove: 2, modify: 3 } as const;
 
 /** Words in a `struct epoll_event`, and the word with the descriptor. Only x86-64 packs it. */
 const [EVENT_WORDS, FD_WORD] = Deno.build.arch === "x86_64" ? [3, 1] : [4, 2];
@@ -19,39 +20,62 @@ const MAX_EVENTS = 64;
 const TURN = 4;
 
 export class Poller {
+  readonly batching: Batching = new Batching();
+
   readonly #clock: RealClock;
   readonly #fd: number;
   readonly #alarm: number;
   readonly #events = new Int32Array(MAX_EVENTS * EVENT_WORDS);
   readonly #eventBytes = new Uint8Array(this.#events.buffer);
   readonly #handlers: ((() => void) | undefined)[] = [];
+  /** Of the descriptors that `pause` silences. */
+  readonly #interests = new Map<number, number>();
   readonly #flushes: (() => void)[] = [];
   readonly #done: Promise<void>;
   #dispatching = false;
+  #paused = false;
   #open = true;
 
   constructor(clock: RealClock) {
     this.#clock = clock;
     this.#fd = checked(libc.epoll_create1(CLOEXEC), "create an epoll instance");
     this.#alarm = checked(libc.eventfd(0, NONBLOCK | CLOEXEC), "create an eventfd");
-    this.add(this.#alarm, () => {});
+    this.addAlways(this.#alarm, () => {});
     this.#done = this.#run();
   }
 
   /** `handler` is called while `fd` is ready, or has an error. */
   add(fd: number, handler: () => void, interest: number = Ready.read): void {
     this.#handlers[fd] = handler;
-    this.#control(Operation.add, fd, interest);
+    this.#interests.set(fd, interest);
+    if (!this.#paused) this.#control(Operation.add, fd, interest);
+  }
+
+  /** Like `add`, for a descriptor that is served during a `pause` too. */
+  addAlways(fd: number, handler: () => void): void {
+    this.#handlers[fd] = handler;
+    this.#control(Operation.add, fd, Ready.read);
   }
 
   modify(fd: number, interest: number): void {
-    this.#control(Operation.modify, fd, interest);
+    const pausable = this.#interests.has(fd);
+    if (pausable) this.#interests.set(fd, interest);
+    if (!pausable || !this.#paused) this.#control(Operation.modify, fd, interest);
   }
 
-  /** Also closes `fd`. */
+  /** Also closes `fd`. That alone would not end the watch while another process has the socket. */
   remove(fd: number): void {
     this.#handlers[fd] = undefined;
+    if (!this.#interests.delete(fd) || !this.#paused) this.#control(Operation.remove, fd, 0);
     libc.close(fd);
+  }
+
+  /** Leaves what arrives in the kernel's queues, or reads it again. */
+  pause(paused: boolean): void {
+    if (paused === this.#paused) return;
+    this.#paused = paused;
+    const operation = paused ? Operation.remove : Operation.add;
+    for (const [fd, interest] of this.#interests) this.#control(operation, fd, interest);
   }
 
   /** Calls `flush` once the present batch of work is done, so that writes go out together. */
@@ -99,10 +123,12 @@ export class Poller {
       const count = libc.epoll_wait(this.#fd, this.#eventBytes, MAX_EVENTS, timeout);
       if (count <= 0) return false;
       clock.freeze();
+      this.batching.review(clock.now());
       this.#dispatching = true;
       for (let i = 0; i < count; i++) {
         const handler = this.#handlers[this.#events[i * EVENT_WORDS + FD_WORD]];
         if (handler) clock.guard(handler);
+        if (this.batching.single) this.#flush();
       }
       this.#flush();
       this.#dispatching = false;

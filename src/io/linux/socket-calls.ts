@@ -13,11 +13,22 @@ import { bindError } from "../system-error.ts";
 import { checked, CLOEXEC, errnoName, libc, NONBLOCK } from "./libc.ts";
 
 export const AF = { unix: 1, 4: 2, 6: 10, netlink: 16 } as const;
-export const SocketType = { stream: 1, datagram: 2, raw: 3 } as const;
+export const SocketType = { stream: 1, datagram: 2, raw: 3, messages: 5 } as const;
 export const Level = { ip: 0, socket: 1, tcp: 6, udp: 17, ipv6: 41 } as const;
+
+export const MessageFlag = {
+  dontWait: 0x40,
+  errorQueue: 0x2000,
+  noSignal: 0x4000,
+  closeOnExec: 0x40000000,
+} as const;
+
+export const Shutdown = { write: 1, both: 2 } as const;
 
 /** The level and the name of each option. */
 export const Option = {
+  /** Holds for IPv6 sockets too. */
+  freeBind: [Level.ip, 15],
   reuseAddress: [Level.socket, 2],
   sendBuffer: [Level.socket, 7],
   receiveBuffer: [Level.socket, 8],
@@ -34,11 +45,13 @@ export const Option = {
   gro: [Level.udp, 104],
 } as const;
 
-/** The same, where they differ by family. `ttl` and `tos` are also control message types. */
+/** The same, where they differ by family. `ttl`, `tos` and `source` are control message types. */
 export const IpOption = {
   4: {
     tos: [Level.ip, 1],
     ttl: [Level.ip, 2],
+    source: [Level.ip, 8],
+    receiveErrors: [Level.ip, 11],
     receiveTtl: [Level.ip, 12],
     receiveTos: [Level.ip, 13],
     multicastInterface: [Level.ip, 32],
@@ -49,6 +62,8 @@ export const IpOption = {
   6: {
     tos: [Level.ipv6, 67],
     ttl: [Level.ipv6, 52],
+    source: [Level.ipv6, 50],
+    receiveErrors: [Level.ipv6, 25],
     receiveTtl: [Level.ipv6, 51],
     receiveTos: [Level.ipv6, 66],
     multicastInterface: [Level.ipv6, 17],
@@ -88,6 +103,11 @@ export function sockaddr(address: AddressBits, port: number, scope = 0): Uint8Ar
   putSockaddr(bytes, 0, address, port);
   new DataView(bytes.buffer).setUint32(24, scope, true);
   return bytes;
+}
+
+/** A `sockaddr_un`. A name that starts with @ is in the abstract namespace. */
+export function unixAddress(name: string): Uint8Array<ArrayBuffer> {
+  return Uint8Array.of(AF.unix, 0, ...new TextEncoder().encode(name.replace(/^@/, "\0")));
 }
 
 export function addressIn(bytes: Uint8Array, at: number): Address {

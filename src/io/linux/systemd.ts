@@ -1,7 +1,7 @@
 /** The service manager's notification socket (sd_notify(3)). */
 
 import { CLOEXEC, libc, loadLibc, NONBLOCK } from "./libc.ts";
-import { AF, SocketType } from "./socket-calls.ts";
+import { AF, SocketType, unixAddress } from "./socket-calls.ts";
 
 export class ServiceManager {
   /** Milliseconds between two signs of life, if a watchdog is set. */
@@ -15,9 +15,7 @@ export class ServiceManager {
     if (!path) return;
     this.problem = loadLibc();
     if (this.problem) return;
-    // A name that starts with @ is in the abstract namespace.
-    const name = new TextEncoder().encode(path.replace(/^@/, "\0"));
-    this.#address = Uint8Array.of(AF.unix, 0, ...name);
+    this.#address = unixAddress(path);
     const microseconds = Number(Deno.env.get("WATCHDOG_USEC"));
     if (microseconds > 0) this.watchdogInterval = microseconds / 3000;
   }

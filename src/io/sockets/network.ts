@@ -20,6 +20,8 @@ export interface TcpAuth {
 
 export interface NetworkOptions {
   readonly rlocs: readonly Address[];
+  /** Bound whether or not the machine has them. */
+  readonly serviceAddresses: readonly Address[];
   /** 0 lets the system choose. */
   readonly controlPort: number;
   /** Absent when no role forwards packets. */
@@ -37,11 +39,14 @@ export interface NetworkOptions {
 
 /** Bytes are valid only during a call. */
 export interface Receiver {
-  control(bytes: Uint8Array, from: Address, port: number): void;
+  /** `service` is the service address that it came to, if not to an RLOC. */
+  control(bytes: Uint8Array, from: Address, port: number, service?: Address): void;
   /** A datagram has come through a group, which `status` reports. */
   heardGroup(from: Address): void;
   data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void;
   accepted(stream: Stream): void;
+  /** A packet with a nonce has drawn an ICMP error. */
+  refused(to: Address): void;
   sendFailed(to: Address, reason: string): void;
   warn(message: string): void;
 }
@@ -52,7 +57,7 @@ export interface Network extends DataPlane {
   readonly mtu: number;
   /** The port that the control socket got. */
   readonly controlPort: number;
-  send(message: Uint8Array, to: Address, port: number): void;
+  send(message: Uint8Array, to: Address, port: number, from?: Address): void;
   connect(to: Address, port: number): Stream;
   /** Gives what has been written a moment to leave, then closes everything. */
   close(): Promise<void>;
@@ -67,9 +72,12 @@ const LINGER_POLL = 5;
 /** Assumed where the interface cannot be asked. */
 export const ETHERNET_MTU = 1500;
 
-/** Waits while `busy`, for `LINGER` at most. */
-export async function linger(busy: () => boolean): Promise<void> {
-  const deadline = performance.now() + LINGER;
+/** How long a daemon that has handed over goes on answering the clients that it has. */
+export const LEAVING_TIME = 200;
+
+/** Waits while `busy`, up to `limit`. */
+export async function linger(busy: () => boolean, limit = LINGER): Promise<void> {
+  const deadline = performance.now() + limit;
   while (busy() && performance.now() < deadline) await sleep(LINGER_POLL);
 }
 

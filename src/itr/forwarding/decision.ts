@@ -52,7 +52,7 @@ export interface DeciderParts {
   readonly plane: DataPlane;
   readonly peers: PeerList;
   readonly prober: RlocProber;
-  /** Whether mappings are coming in from a peer. */
+  /** Whether mappings are coming in from a peer or a file. */
   isCopying(): boolean;
 }
 

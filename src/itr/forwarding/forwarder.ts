@@ -3,6 +3,7 @@
  * is sent on at once.
  */
 
+import type { Census } from "../../host/census.ts";
 import { type DataPlane, type Packet, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
 import type { CacheListener } from "../../table/cache-events.ts";
@@ -62,6 +63,9 @@ interface Quarantined extends Held {
 }
 
 export class Forwarder implements CacheListener {
+  /** Present while the agent is drained. */
+  census: Census | undefined;
+
   readonly #context: Context;
   readonly #stats: Stats;
   readonly #parts: ForwarderParts;
@@ -143,6 +147,7 @@ export class Forwarder implements CacheListener {
       if (!this.#admitsToSite(from, destination)) drops.not_member++;
       else if (this.#egress.decapsulate(packet, ttl, tos, 0)) {
         if (site.isAway(destination)) site.misdirected(packet, destination);
+        this.census?.count("inbound", from);
         counters.delivered++;
         plane.deliver!(packet);
       }
@@ -152,7 +157,7 @@ export class Forwarder implements CacheListener {
     packet.fromPeer = peer?.trusted === true;
     if (packet.fromPeer || isAmong(this.#context.settings.xtrs, from)) {
       if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
-    } else if (peer && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
+    } else if ((peer || this.#mayBePeer) && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
       const since = this.#context.host.clock.now();
       this.#quarantine.add(Prefix.of(from), { bytes: copyOf(bytes, at, end), since, ttl, tos });
     } else if (this.#context.settings.database.match(destination)) drops.no_tun++;
@@ -225,6 +230,11 @@ export class Forwarder implements CacheListener {
     return this.#destination.load(instance, familyAt(bytes, ip), bytes, at);
   }
 
+  /** Just after a crash, a stranger may be a peer that trusts our predecessor. */
+  get #mayBePeer(): boolean {
+    return this.#context.refilling === true && this.#context.settings.peers !== undefined;
+  }
+
   #admitsToSite(sender: Address, destination: Prefix): boolean {
     return this.#parts.site.admits(sender, destination) || this.#parts.peers.trusts(sender) ||
       isAmong(this.#context.settings.xtrs, sender);
@@ -236,6 +246,9 @@ export class Forwarder implements CacheListener {
     this.#parts.freshness.shelf.wanted(destination);
     const decision = this.#decide(packet, destination);
     const { fate, slot } = decision;
+    if (fate !== "not_routable") {
+      this.census?.count(packet.sender ? "relayed" : "outbound", packet.sender);
+    }
     if (slot === NONE ? fate !== "not_routable" : fate === "redirect" || fate === "hold") {
       counters.misses++;
       this.#parts.resolver.resolve(destination, slot === NONE ? Need.entry : Need.reply);

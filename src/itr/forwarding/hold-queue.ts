@@ -4,7 +4,7 @@ import { Timer } from "../../host/clock.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Context } from "../context.ts";
+import { type Context, isFilling } from "../context.ts";
 
 export interface Held {
   readonly bytes: Uint8Array;
@@ -18,6 +18,9 @@ interface Line<T> {
 
 /** One key gets this share of the queue at most, so that one flow cannot shut out all others. */
 const SHARE_PER_KEY = 1 / 4;
+
+/** While the cache fills, only the bytes are bounded, and each packet counts this many more. */
+const OVERHEAD = 128;
 
 const TICK = 100;
 
@@ -49,6 +52,7 @@ export class HoldQueue<T extends Held> {
   /** Ask before copying a packet for `add`. */
   hasRoom(key: Prefix, length: number): boolean {
     const { packets, bytes } = this.#context.settings.hold;
+    if (isFilling(this.#context)) return this.#bytes + length + this.size * OVERHEAD <= bytes;
     return this.size < packets && this.#bytes + length <= bytes &&
       (this.#lines.get(key)?.packets.length ?? 0) < packets * SHARE_PER_KEY;
   }
@@ -79,6 +83,7 @@ export class HoldQueue<T extends Held> {
 
   #expire(): void {
     const { host, settings } = this.#context;
+    if (isFilling(this.#context)) return this.#timer.start(TICK);
     const oldest = host.clock.now() - settings.hold.time;
     this.release((packet) => {
       if (packet.since <= oldest) this.#onExpiry(packet);

@@ -1,8 +1,8 @@
 /** Picks a locator by priority, weight and flow (RFC 9300 sections 9 and 12), without allocating. */
 
-import { canReach, type Host } from "../../host/host.ts";
+import { canReach, type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import { Address, isAmong, isUnicast, mix, uint16At } from "../../wire/address.ts";
+import { Address, isUnicast, mix, uint16At } from "../../wire/address.ts";
 import { familyOfAfi } from "../../wire/afi.ts";
 import {
   LOCATOR_HEADER,
@@ -50,7 +50,7 @@ export class LocatorChoice {
         (bytes[at + 5] & LocatorFlag.reachable) !== 0;
       if (!family || !usable) continue;
       const address = Address.read(family, bytes, at + LOCATOR_HEADER + 2);
-      if (!canReach(host, address) || isAmong(host.rlocs, address) || !isUnicast(address)) continue;
+      if (!canReach(host, address) || isOwn(host, address) || !isUnicast(address)) continue;
       const rank = bytes[at] + (isUp(address, slot) ? 0 : DOWN_PENALTY);
       if (rank > best) continue;
       if (rank < best) found = total = 0;

@@ -7,17 +7,8 @@ import { type Reader, WireError } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { parseAddress, TextError } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
+import type { ToldRow } from "./told.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
-
-export interface ToldRow {
-  readonly prefix: Prefix;
-  /** An EID of the xTR's own site. */
-  readonly own: Prefix | undefined;
-  readonly digest: number;
-  readonly since: number;
-  readonly until: number;
-  readonly sure: boolean;
-}
 
 const NAME = "told ";
 

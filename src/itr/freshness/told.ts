@@ -8,6 +8,16 @@ import { Prefix } from "../../wire/prefix.ts";
 
 const MAX_OWN_EIDS = 4096;
 
+export interface ToldRow {
+  readonly prefix: Prefix;
+  /** An EID of the xTR's own site. */
+  readonly own: Prefix | undefined;
+  readonly digest: number;
+  readonly since: number;
+  readonly until: number;
+  readonly sure: boolean;
+}
+
 export class Told {
   readonly xtr: Address;
   readonly table: PrefixTable = new PrefixTable();

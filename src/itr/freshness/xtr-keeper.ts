@@ -19,7 +19,7 @@ import type { Context } from "../context.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Errands } from "./errands.ts";
-import { Told } from "./told.ts";
+import { Told, type ToldRow } from "./told.ts";
 import type { Walk, Walks } from "./walks.ts";
 import { XtrSmrs } from "./xtr-smrs.ts";
 
@@ -29,6 +29,8 @@ export interface Kept {
 }
 
 const DAY = 1440 * MINUTE;
+/** What comes back from a peer within this time is our own word. */
+const TRANSIT_TIME = 250;
 const MAX_WATCHED = 256;
 const WATCH_INTERVAL = 1500;
 const SWEEP_SHARE = 8192;
@@ -159,16 +161,35 @@ export class XtrKeeper implements CacheListener {
     for (const { told } of this.xtrs) this.#recheck(told);
   }
 
-  /** The same, for only what the map-cache does not have as confirmed. */
+  /** The same, for only what the map-cache does not have as confirmed and alike. */
   recheckDoubtful(): void {
-    const { cache } = this.#context;
     for (const { told } of this.xtrs) {
-      this.#walks.add(this.#each(told, undefined, (held) => {
-        const prefix = told.table.prefixOf(held);
-        const slot = cache.table.match(prefix);
-        if (slot === NONE || cache.standingOf(slot) !== "confirmed") this.#errands.add(prefix);
-      }));
+      this.#walks.add(this.#each(told, undefined, (held) => this.#checkIfDoubtful(told, held)));
     }
+  }
+
+  /** Another agent behind our service address has told `xtr` this. The later word counts. */
+  adopt(xtr: Address, { prefix, own, digest, since, until, sure }: ToldRow, checks: boolean): void {
+    const { told, smrs } = this.of(xtr);
+    const held = told.table.find(prefix);
+    const margin = held !== NONE && told.digestOf(held) === digest ? TRANSIT_TIME : 0;
+    if (held === NONE ? this.full : !(since > told.since(held) + margin)) return;
+    told.noteOwn(own);
+    const slot = told.set(prefix, digest, since, until, sure);
+    this.revision++;
+    if (since > -Infinity) smrs.settle(prefix);
+    if (checks) this.#checkIfDoubtful(told, slot);
+  }
+
+  #checkIfDoubtful(told: Told, held: number): void {
+    const { cache } = this.#context;
+    const prefix = told.table.prefixOf(held);
+    const slot = cache.table.match(prefix);
+    // The xTR forwards by it, so it is in use.
+    if (slot !== NONE && cache.usesOf(slot) === 0) cache.use(slot);
+    const right = slot !== NONE && cache.standingOf(slot) === "confirmed" &&
+      digestOf(cache.recordWithTtl(slot, 0)) === told.digestOf(held);
+    if (!right) this.#errands.add(prefix);
   }
 
   /** Has what the xTRs hold of the entry in `slot` confirmed, but not before that time. */

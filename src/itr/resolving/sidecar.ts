@@ -1,9 +1,10 @@
 /** The Map-Resolver that an xTR and trusted peers see. It answers from the map-cache. */
 
+import { ownAddress } from "../../host/host.ts";
 import type { Asked } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { SHORT_TTL } from "../../table/standing.ts";
-import { type Address, isAmong, ofFamily } from "../../wire/address.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { mapping } from "../../wire/record.ts";
@@ -76,7 +77,7 @@ export class Sidecar {
     if (this.isXtr(asked.from)) this.lastAskedAt = host.clock.now();
     const path = replier.pathFor(asked, this.serves);
     if (!path) return;
-    const address = ofFamily(host.rlocs, asked.from.family)!;
+    const address = ownAddress(host, asked.from, asked.service);
     const locators = LocatorSet.of([
       { address, priority: 1, weight: 100, local: true, probed: true },
     ]);

@@ -4,12 +4,12 @@
  */
 
 import { Timer } from "../../host/clock.ts";
+import { ownAddress } from "../../host/host.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Note } from "../../table/mirror.ts";
 import { asProvisional, Mark, SHORT_TTL, State } from "../../table/standing.ts";
-import { ofFamily } from "../../wire/address.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
@@ -63,7 +63,7 @@ export class XtrRequests {
   }
 
   /** The requests that wait for an answer. An xTR would ask again only after a second. */
-  readonly note: Note<{ request: string; to: string; port: number }[]> = {
+  readonly note: Note<{ request: string; to: string; port: number; service?: string }[]> = {
     name: "xtr-requests",
     fleeting: true,
     save: () =>
@@ -71,11 +71,15 @@ export class XtrRequests {
         request: encodeMapRequest({ ...asked.request, eids: [eid] }).toBase64(),
         to: `${path.to}`,
         port: path.port,
+        service: path.service?.toString(),
       })),
     restore: (saved) => {
       for (const { port, ...each } of saved) {
         const request = decodeMapRequest(Uint8Array.fromBase64(each.request));
-        const path = { to: parseAddress(each.to), port, nonce: request.nonce };
+        const service = this.#context.host.serviceAddresses.find((own) =>
+          `${own}` === each.service
+        );
+        const path = { to: parseAddress(each.to), port, service, nonce: request.nonce };
         this.answer({ request, from: path.to, replyPort: port }, path, request.eids as Prefix[]);
       }
     },
@@ -214,7 +218,7 @@ export class XtrRequests {
         keeper.watch(eid);
       }
       keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
-      return refreshes ? throughAgent(answer, ofFamily(host.rlocs, path.to.family)!) : answer;
+      return refreshes ? throughAgent(answer, ownAddress(host, path.to, path.service)) : answer;
     });
     exchange.open -= answers.length;
     if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;

@@ -15,7 +15,7 @@ import { encodeFrame, encodeGreeting, encodeNote, Kind } from "./format.ts";
 export interface Estate {
   /** A reload may change them. */
   tables(): readonly Original[];
-  readonly notes: readonly Note[];
+  readonly notes: readonly Omit<Note, "restore">[];
 }
 
 /** Writing pauses while this much waits for the receiver. */

@@ -3,6 +3,7 @@
 import { join } from "node:path";
 import { stringify } from "smol-toml";
 import type { Status } from "../../../control/status.ts";
+import { ownCommand } from "../../../daemon/own-command.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import { Failure } from "../../output.ts";
 import { fetchStatus } from "../status.ts";
@@ -10,12 +11,6 @@ import { fetchStatus } from "../status.ts";
 const POLL_INTERVAL = 10;
 const PATIENCE = 30_000;
 const SIGNAL_EXITS = { SIGHUP: 129, SIGINT: 130, SIGTERM: 143 } as const;
-
-/** What Deno itself was started with, so that the agents find their packages as this process did. */
-function denoArguments(): string[] {
-  if (Deno.build.os !== "linux") return ["run", "-A", Deno.mainModule];
-  return Deno.readTextFileSync("/proc/self/cmdline").split("\0").slice(1, -1 - Deno.args.length);
-}
 
 export class AgentProcess {
   readonly name: string;
@@ -34,8 +29,9 @@ export class AgentProcess {
   }
 
   start(): void {
-    const child = this.#child = new Deno.Command(Deno.execPath(), {
-      args: [...denoArguments(), "run", "-c", this.#file],
+    const [program, ...args] = ownCommand();
+    const child = this.#child = new Deno.Command(program, {
+      args: [...args, "run", "-c", this.#file],
       env: { DENO_NO_UPDATE_CHECK: "1" },
       stdin: "null",
       stdout: "null",

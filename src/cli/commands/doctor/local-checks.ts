@@ -107,12 +107,17 @@ export function checkMtu(config: Config, interfaceMtu: number, status?: Status):
 
 export function* checkDaemon(status: Status): Generator<Finding> {
   const { xtr, snapshot, reload_problem, restart_needed } = status;
-  if (xtr?.last_seen === null) {
+  // A daemon of the first release lists none.
+  const standsBy = status.service_addresses?.some(({ present }) => !present);
+  yield* checkAvailability(status);
+  if (xtr?.last_seen === null && standsBy) {
+    yield { check: "xtr", result: "note", message: "has not asked, as this agent stands by" };
+  } else if (xtr?.last_seen === null) {
     yield problem(
       "xtr",
       `${xtr.addresses.join(", ")} has never asked this agent for a mapping`,
       `make ${
-        status.rloc[0]
+        status.service_addresses?.[0]?.address ?? status.rloc[0]
       } the xTR's Map-Resolver and Proxy-ETR, and list the xTR's source address in xtr.addresses`,
     );
   } else if (xtr) yield ok("xtr", `last asked ${ago(xtr.last_seen)}`);
@@ -131,7 +136,40 @@ export function* checkDaemon(status: Status): Generator<Finding> {
     yield problem(
       "reload",
       `changes to ${restart_needed.join(", ")} are not in force`,
-      "restart the daemon",
+      status.supervisor ? 'run "itr-agent restart"' : "restart the daemon",
+    );
+  }
+}
+
+function* checkAvailability({ drained, supervisor, peers }: Status): Generator<Finding> {
+  if (drained) {
+    yield problem(
+      "drain",
+      "the agent is drained",
+      'after the maintenance, run "itr-agent drain --undo"',
+    );
+  }
+  if (peers.unreachable > 0) {
+    yield problem(
+      "peers",
+      'a peer takes no packets on its data port; "itr-agent peers" shows which',
+      "open UDP 4341 between the agents, and compare their data_port",
+    );
+  }
+  if (!supervisor) return;
+  if (supervisor.pid === null) yield problemFrom("supervisor", supervisor.problem!);
+  else if (supervisor.problem) {
+    yield problem(
+      "supervisor",
+      `has no spare daemon: ${supervisor.problem}`,
+      "mend the installation; it keeps trying",
+    );
+  } else yield ok("supervisor", `runs as pid ${supervisor.pid}`);
+  if (supervisor.restart_problem) {
+    yield problem(
+      "restart",
+      supervisor.restart_problem,
+      'mend that, and run "itr-agent restart" again',
     );
   }
 }

@@ -1,9 +1,10 @@
-/** A Linux TUN device with checksum and segmentation offloads. It vanishes with the process. */
+/** A Linux TUN device with checksum and segmentation offloads. It vanishes with its last holder. */
 
 import type { Packet } from "../../../host/data-plane.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
 import { SystemError } from "../../system-error.ts";
 import type { Arena } from "../arena.ts";
+import type { Descriptors } from "../descriptors.ts";
 import { CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "../libc.ts";
 import { attribute, CREATE, netlink, Request, u32 } from "../netlink.ts";
 import type { Poller } from "../poller.ts";
@@ -25,6 +26,7 @@ export interface TunOptions {
 
 const READ_WRITE = 2;
 const SET_INTERFACE = 0x400454ca;
+const GET_INTERFACE = 0x800454d2;
 const SET_OFFLOAD = 0x400454d0;
 
 /** IFF_TUN, IFF_NO_PI and IFF_VNET_HDR */
@@ -63,11 +65,11 @@ export class Tun {
   readonly #flush = (): void => this.#coalescer.flush();
 
   /** The device closes with `poller`. */
-  constructor(arena: Arena, poller: Poller, options: TunOptions) {
+  constructor(arena: Arena, poller: Poller, descriptors: Descriptors, options: TunOptions) {
     this.#arena = arena;
     this.#poller = poller;
     this.#options = options;
-    const fd = this.#fd = createDevice(options.name);
+    const fd = this.#fd = claimDevice(descriptors, options.name);
     poller.add(fd, () => this.#read());
     // The packet starts on a word boundary.
     this.#frame = arena.claim(16 + FRAME_SIZE) + 16 - VIRTIO_HEADER;
@@ -76,12 +78,18 @@ export class Tun {
       if (libc.write(this.#fd, outgoing, length) < 0) options.dropped("send_failed", packets);
     });
     const outgoing = arena.from(this.#coalescer.frame);
+    this.index = queryInterface(options.name, "index");
+  }
+
+  /** Sets the device up as configured. Until then it may be in a predecessor's use. */
+  configure(): void {
+    const { offloads } = this.#options;
     const offer = (bits: number): boolean =>
-      options.offloads && libc.ioctlValue(fd, SET_OFFLOAD, Offload.checksum | bits) === 0;
+      offloads && libc.ioctlValue(this.#fd, SET_OFFLOAD, Offload.checksum | bits) === 0;
+    if (!offloads) libc.ioctlValue(this.#fd, SET_OFFLOAD, 0);
     // UDP offload came with Linux 6.2.
     this.#coalescer.joinsUdp = offer(Offload.tcp | Offload.udp);
     this.#coalescer.joinsTcp = this.#coalescer.joinsUdp || offer(Offload.tcp);
-    this.index = queryInterface(options.name, "index");
     this.#bringUp();
   }
 
@@ -92,7 +100,9 @@ export class Tun {
 
   #read(): void {
     const { packet, dropped } = this.#options;
-    for (let frames = 0, total = 0; frames < FRAMES_PER_TURN && total < BYTES_PER_TURN; frames++) {
+    const { batching } = this.#poller;
+    const limit = batching.single ? 1 : FRAMES_PER_TURN;
+    for (let frames = 0, total = 0; frames < limit && total < BYTES_PER_TURN; frames++) {
       const length = libc.read(this.#fd, this.#frameBytes, FRAME_SIZE);
       if (length < 0) {
         if (errno() === Errno.EAGAIN) return;
@@ -102,6 +112,7 @@ export class Tun {
         return this.#options.lost(`${this.#options.name} has gone: ${why}`);
       }
       total += length;
+      batching.took(length);
       if (!segment(this.#arena, this.#frame, this.#frame + length, packet)) {
         dropped("malformed_packet", 1);
       }
@@ -133,6 +144,15 @@ export class Tun {
     const why = error === Errno.EPERM ? NEEDS_CAPABILITY : errnoText(error);
     throw new SystemError(`cannot set up ${name}: ${why}`);
   }
+}
+
+/** The descriptor of a device that somebody has deleted is of no use. */
+function claimDevice(descriptors: Descriptors, name: string): number {
+  const claim = (): number => descriptors.claim(`tun ${name}`, () => createDevice(name));
+  const fd = claim();
+  if (libc.ioctl(fd, GET_INTERFACE, new Uint8Array(interfaceRequest("").buffer)) === 0) return fd;
+  libc.close(fd);
+  return claim();
 }
 
 function createDevice(name: string): number {

@@ -16,8 +16,8 @@ export const Message = {
   // In its extra block, which starts with the name:
   iovec: 32,
   control: 48,
-  controlSize: 80,
-  extraSize: 128,
+  controlSize: 144,
+  extraSize: 192,
 } as const;
 
 /** Claims and links `count` headers and extra blocks. Returns where each array starts. */

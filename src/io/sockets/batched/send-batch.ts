@@ -1,10 +1,11 @@
 /** Collects datagrams for `sendmmsg`, and joins runs of equal ones for UDP GSO. */
 
-import type { Address } from "../../../wire/address.ts";
+import { type Address, putAddress } from "../../../wire/address.ts";
 import type { Arena } from "../../linux/arena.ts";
 import { Errno, errno, errnoText, libc } from "../../linux/libc.ts";
 import type { Poller } from "../../linux/poller.ts";
 import { IpOption, Option, putSockaddr } from "../../linux/socket-calls.ts";
+import { REFUSALS } from "./error-queue.ts";
 import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 
 /** Leaves the TTL and the TOS byte to the socket. */
@@ -19,6 +20,9 @@ const BUFFER_SIZE = 256 << 10;
 const MAX_SEGMENTS = 64;
 const MAX_JOINED = 65_000;
 
+/** Milliseconds from a send that failed for its source address to the next try. */
+const SOURCE_PAUSE = 5;
+
 /** A datagram, or a run of them. */
 class Run {
   fd = 0;
@@ -26,6 +30,8 @@ class Run {
   port = 0;
   ttl = 0;
   tos = 0;
+  /** In place of the address that the socket is bound to. */
+  source: Address | undefined = undefined;
   start = 0;
   length = 0;
   /** The size of all its datagrams but the last. */
@@ -46,6 +52,8 @@ export class SendBatch {
   readonly #sending: Run[] = [...this.#runs];
   #count = 0;
   #used = 0;
+  /** Until this time, no `source` is tried. It is 0 while there is no such time. */
+  #sourcelessUntil = 0;
 
   /** `onFailure` is called for each datagram that the kernel refuses. */
   constructor(arena: Arena, poller: Poller, onFailure: (to: Address, reason: string) => void) {
@@ -59,7 +67,8 @@ export class SendBatch {
 
   /**
    * Adds a datagram of `length` bytes, and returns where in the arena the caller must write it.
-   * With `joins`, it may share a GSO send with the one before.
+   * With `joins`, it may share a GSO send with the one before. It has the address `source` if the
+   * machine has that.
    */
   add(
     fd: number,
@@ -69,6 +78,7 @@ export class SendBatch {
     ttl = SOCKET_DEFAULT,
     tos = SOCKET_DEFAULT,
     joins = false,
+    source: Address | undefined = undefined,
   ): number {
     if (this.#count === BATCH || this.#used + length > BUFFER_SIZE) this.#flush();
     const start = this.#buffer + this.#used;
@@ -92,6 +102,7 @@ export class SendBatch {
     run.port = port;
     run.ttl = ttl;
     run.tos = tos;
+    run.source = source && this.#mayHaveSource() ? source : undefined;
     run.start = start;
     run.length = run.segment = length;
     run.count = 1;
@@ -124,16 +135,33 @@ export class SendBatch {
     const run = this.#sending[index];
     const code = errno();
     const { count, start, length, segment } = run;
-    const retry = count > 1 &&
-      (code === Errno.EIO || code === Errno.EINVAL || code === Errno.EMSGSIZE);
+    // A socket that reports ICMP errors fails its next send with one, whomever that is for.
+    const retry = run.source !== undefined || REFUSALS.includes(code) ||
+      count > 1 && (code === Errno.EIO || code === Errno.EINVAL || code === Errno.EMSGSIZE);
     run.count = 1;
     for (let i = 0; i < count; i++) {
       run.start = start + i * segment;
       run.length = Math.min(segment, length - i * segment);
-      this.#describe(index, run);
-      if (retry && libc.sendmmsg(fd, this.#vectors[index], 1, 0) === 1) continue;
+      if (retry && this.#resend(fd, index, run)) continue;
       this.#onFailure(run.to, errnoText(retry ? errno() : code));
     }
+  }
+
+  #resend(fd: number, index: number, run: Run): boolean {
+    this.#describe(index, run);
+    if (libc.sendmmsg(fd, this.#vectors[index], 1, 0) === 1) return true;
+    if (!run.source) return false;
+    run.source = undefined;
+    const sent = this.#resend(fd, index, run);
+    if (sent) this.#sourcelessUntil = performance.now() + SOURCE_PAUSE;
+    return sent;
+  }
+
+  #mayHaveSource(): boolean {
+    if (this.#sourcelessUntil !== 0 && performance.now() >= this.#sourcelessUntil) {
+      this.#sourcelessUntil = 0;
+    }
+    return this.#sourcelessUntil === 0;
   }
 
   #describe(index: number, run: Run): void {
@@ -148,8 +176,20 @@ export class SendBatch {
       at = this.#putControl(this.#putControl(at, options.ttl, run.ttl, 4), options.tos, run.tos, 4);
     }
     if (run.count > 1) at = this.#putControl(at, Option.segment, run.segment, 2);
+    if (run.source) at = this.#putSource(at, run.source);
     const message = this.#messages + index * MESSAGE_SIZE;
     arena.view.setInt32(message + Message.controlLength, at - extra - Message.control, true);
+  }
+
+  /** A `struct in_pktinfo` or `struct in6_pktinfo`. */
+  #putSource(at: number, source: Address): number {
+    const { bytes } = this.#arena;
+    const data = at + CONTROL_HEADER;
+    const ipv4 = source.family === 4;
+    this.#putControl(at, ipv4 ? IpOption[4].source : IpOption[6].source, 0, ipv4 ? 12 : 20);
+    bytes.fill(0, data, data + 24);
+    putAddress(bytes, ipv4 ? data + 4 : data, source);
+    return data + (ipv4 ? 16 : 24);
   }
 
   #putControl(at: number, option: readonly [number, number], value: number, size: number): number {

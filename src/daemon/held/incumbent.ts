@@ -1,0 +1,187 @@
+/** The active daemon under a supervisor: it feeds its successors, and hands over to one of them. */
+
+import { resolve } from "node:path";
+import { estateOf } from "../../agent/inheritance.ts";
+import { Refusal } from "../../control/protocol.ts";
+import type { SupervisorStatus } from "../../control/status.ts";
+import type { StreamHandler } from "../../host/host.ts";
+import { libc } from "../../io/linux/libc.ts";
+import { memoryFile } from "../../io/linux/memory-file.ts";
+import { NativeChannel } from "../../io/sockets/batched/native-channel.ts";
+import { SystemError } from "../../io/system-error.ts";
+import { Feed } from "../../session/hand-over/feed.ts";
+import type { Daemon, Supervision } from "../daemon.ts";
+import { CONFIG, LINK_VERSION, sendDescriptors, type ToDaemon } from "../holder/messages.ts";
+import { Link, type LinkEvents } from "./link.ts";
+
+/** How the daemon's work ends: by a stop for this signal, or by leaving it to a successor. */
+export type Ending = { readonly signal: string } | { readonly successor: number };
+
+const ORPHANED: SupervisorStatus = {
+  pid: null,
+  spare: null,
+  crashes: 0,
+  problem:
+    'the supervisor has gone; start "itr-agent supervise" again, which takes over without loss',
+  restart_problem: null,
+};
+
+export class Incumbent implements LinkEvents, Supervision {
+  readonly daemon: Daemon;
+  readonly ending: PromiseWithResolvers<Ending> = Promise.withResolvers();
+  status: SupervisorStatus;
+
+  readonly #epoch: number;
+  readonly #uid = Deno.uid();
+  /** By the successor's process ID. */
+  readonly #feeds = new Map<number, [Feed, NativeChannel]>();
+  #link: Link;
+  /** The descriptor of the running config. */
+  #config: number;
+  #reloads: Promise<void> = Promise.resolve();
+  #restart: PromiseWithResolvers<number> | undefined;
+  /** The signal that it has had, and has left to the supervisor to interpret. */
+  #signal: string | undefined;
+
+  constructor(daemon: Daemon, link: Link, epoch: number, config: number) {
+    this.daemon = daemon;
+    this.#link = link;
+    this.#epoch = epoch;
+    this.#config = config;
+    this.status = { ...ORPHANED, pid: link.peer.pid, problem: null };
+    daemon.supervision = this;
+    daemon.batched.tcp.onLasting = (fd, open) =>
+      this.#link.send({ type: open ? "park" : "unpark", id: fd }, open ? [fd] : []);
+    this.#introduce();
+  }
+
+  /** Alone, SIGTERM means a restart. With the supervisor's, or without a supervisor, a stop. */
+  terminate(signal: string): void {
+    this.#signal = signal;
+    if (!this.#link.send({ type: "terminated" })) this.ending.resolve({ signal });
+  }
+
+  reload(): void {
+    this.#reloads = this.#reloads.then(async () => {
+      const { daemon } = this;
+      const before = daemon.running;
+      this.#link.send({ type: "busy", on: true });
+      await daemon.reload().catch((error) => daemon.reportFault(error));
+      if (daemon.running !== before) {
+        libc.close(this.#config);
+        this.#config = memoryFile(CONFIG, daemon.running.text);
+        this.#link.send({ type: "config", log: daemon.running.config.log }, [this.#config]);
+      }
+      this.remember();
+      this.#link.send({ type: "busy", on: false });
+    });
+  }
+
+  remember(): void {
+    this.#link.send({ type: "memo", memo: this.daemon.memo });
+  }
+
+  restart(): Promise<number> {
+    if (!this.#link.send({ type: "restart" })) throw new Refusal(ORPHANED.problem!);
+    return (this.#restart ??= Promise.withResolvers()).promise;
+  }
+
+  adopt(holder: string, file: string): void {
+    const { daemon } = this;
+    this.#link.catchUp();
+    if (this.#link.open) throw new Refusal("the daemon has a supervisor");
+    if (file !== resolve(daemon.file)) throw new Refusal("the daemon has another config file");
+    try {
+      this.#link = new Link(holder);
+    } catch (error) {
+      throw error instanceof SystemError ? new Refusal(error.message) : error;
+    }
+    if (this.#link.peer.uid !== this.#uid) {
+      this.#link.close();
+      throw new Refusal("the daemon runs as another user");
+    }
+    this.#link.listen(daemon.batched.poller, this);
+    this.#introduce();
+  }
+
+  message(message: ToDaemon, fds: number[]): void {
+    switch (message.type) {
+      case "outlook":
+        this.status = message.status;
+        return;
+      case "feed":
+        return void this.daemon.loaded.then(() => this.#feed(message.pid, fds[0]));
+      case "yield":
+        return this.#yield(message.pid);
+      case "leave":
+        return this.#leave(message.pid);
+      case "reload":
+        return this.reload();
+      case "restart-failed":
+        return this.#refuseRestart(message.problem, message.usage);
+      case "stop":
+        return this.ending.resolve(message);
+    }
+  }
+
+  closed(): void {
+    this.status = ORPHANED;
+    this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
+    this.#refuseRestart(ORPHANED.problem!, false);
+    if (this.#signal) this.ending.resolve({ signal: this.#signal });
+  }
+
+  #introduce(): void {
+    const { batched: { descriptors, tcp }, memo, running: { config: { log } } } = this.daemon;
+    sendDescriptors(this.#link, new Map([...descriptors.claimed, [CONFIG, this.#config]]));
+    this.#link.send({ type: "active", version: LINK_VERSION, memo, log });
+    for (const fd of tcp.lasting) tcp.onLasting!(fd, true);
+  }
+
+  #leave(successor: number): void {
+    this.daemon.pause();
+    this.#restart?.resolve(successor);
+    this.ending.resolve({ successor });
+  }
+
+  #refuseRestart(problem: string, usage: boolean): void {
+    this.#restart?.reject(new Refusal(problem, usage));
+    this.#restart = undefined;
+  }
+
+  #feed(pid: number, fd: number): void {
+    const { clock, agent, batched: { poller } } = this.daemon;
+    const channel = new NativeChannel({ poller, clock });
+    channel.adopt(fd, "addAlways");
+    const feed = new Feed(
+      clock,
+      this.#epoch,
+      channel,
+      estateOf(agent),
+      () => this.#feeds.delete(pid),
+    );
+    this.#feeds.set(pid, [feed, channel]);
+  }
+
+  /** The successor itself says that it has taken over, so this is safe if the supervisor dies now. */
+  #yield(pid: number): void {
+    const [feed, channel] = this.#feeds.get(pid) ?? [];
+    const handler: StreamHandler = {
+      data: () => {
+        channel!.abort();
+        this.#leave(pid);
+      },
+      closed: () => {
+        this.#feeds.delete(pid);
+        this.daemon.resume();
+      },
+    };
+    // A reload that is under way must reach the successor first.
+    this.#reloads.then(() =>
+      feed?.finish(() => {
+        this.daemon.pause();
+        channel!.handler = handler;
+      })
+    );
+  }
+}

@@ -1,0 +1,77 @@
+/** `supervise`: the holder's process, with its signals and its service manager. */
+
+import { resolve } from "node:path";
+import { queryAll, QueryError } from "../../control/client.ts";
+import { loadLibc } from "../../io/linux/libc.ts";
+import { ServiceManager } from "../../io/linux/systemd.ts";
+import { RealClock } from "../../io/real-clock.ts";
+import { SystemError } from "../../io/system-error.ts";
+import { Log } from "../log.ts";
+import { ownCommand } from "../own-command.ts";
+import { Supervisor } from "./supervisor.ts";
+
+export interface Outcome {
+  readonly code: number;
+  /** What the first daemon has said of why it could not start. */
+  readonly words?: string;
+}
+
+/** `socket` is where a daemon of `file` answers, if an earlier supervisor has left one. */
+export async function supervise(file: string, socket: string): Promise<Outcome> {
+  const obstacle = loadLibc();
+  if (obstacle) {
+    throw new SystemError(`supervise needs Linux's C library, but ${obstacle}; use run`);
+  }
+  const clock = new RealClock((error) => log.fault(error));
+  const log: Log = new Log(clock, { level: "info", format: "text" });
+  const manager = new ServiceManager();
+  const outcome = Promise.withResolvers<Outcome>();
+  let started = false;
+  const supervisor = new Supervisor(clock, log, [...ownCommand(), "run", "-c", file], {
+    settled(problem): void {
+      started = true;
+      manager.notify(`READY=1\nSTATUS=${problem ? `restart failed: ${problem}` : ""}`);
+    },
+    reloaded: () => started && manager.notify("READY=1"),
+    finished: (code, words) => outcome.resolve({ code, words }),
+  });
+  let stopping = false;
+  for (const signal of ["SIGTERM", "SIGINT"] as const) {
+    Deno.addSignalListener(signal, () => {
+      // After a first signal the user is in a hurry.
+      if (stopping) supervisor.wards.killAll();
+      stopping = true;
+      manager.notify("STOPPING=1");
+      supervisor.stop(signal);
+    });
+  }
+  Deno.addSignalListener("SIGHUP", () => {
+    if (started) manager.notify("RELOADING=1");
+    supervisor.reload();
+  });
+  Deno.addSignalListener("SIGQUIT", () => {
+    log.write("stopping", "leaving on SIGQUIT; the daemon goes on, for the next supervisor");
+    outcome.resolve({ code: 0 });
+  });
+  if (manager.watchdogInterval) {
+    setInterval(() => manager.notify("WATCHDOG=1"), manager.watchdogInterval);
+  }
+  await Promise.race([adopt(supervisor, file, socket, log), outcome.promise]);
+  supervisor.restart();
+  return await outcome.promise;
+}
+
+/** A daemon that refuses is not ours to replace, and ours will then fail for its ports. */
+async function adopt({ wards }: Supervisor, file: string, socket: string, log: Log): Promise<void> {
+  wards.adopting = true;
+  try {
+    const terms = `${wards.address} ${resolve(file)}`;
+    const [{ pid }] = await queryAll<{ pid: number }>(socket, "adopt", terms);
+    wards.catchUp();
+    log.write("adopted", `took over daemon ${pid}, which an earlier supervisor has left`);
+  } catch (error) {
+    if (!(error instanceof QueryError)) throw error;
+  } finally {
+    wards.adopting = false;
+  }
+}

@@ -1,0 +1,328 @@
+/**
+ * Keeps one daemon active. A spare stands by with a copy of its state, and takes over when it dies.
+ * For a restart, a candidate is started from the config file, and takes over once it has caught up.
+ */
+
+import { type Clock, Timer } from "../../host/clock.ts";
+import { libc } from "../../io/linux/libc.ts";
+import { streamPair } from "../../io/linux/message-socket.ts";
+import type { ExitStatus } from "../../io/linux/processes.ts";
+import type { RealClock } from "../../io/real-clock.ts";
+import { SystemError } from "../../io/system-error.ts";
+import type { Log } from "../log.ts";
+import { LINK_VERSION, type Role, sendDescriptors, type ToHolder } from "./messages.ts";
+import { Store } from "./store.ts";
+import type { Ward } from "./ward.ts";
+import { type WardEvents, Wards } from "./wards.ts";
+
+/** A daemon that was active for less than this has failed to start. */
+const SHORT_LIFE = 1000;
+
+/** After this many failures in a row, the waits before the next daemon double between these. */
+const FREE_FAILURES = 2;
+const FIRST_WAIT = 250;
+const LAST_WAIT = 16_000;
+
+/** Sockets that nobody reads hide the failure from peers and from the kernel's other routes. */
+const LONGEST_UNREAD = 2000;
+
+/** A signal for the whole process group may reach the daemon first. */
+const SIGNAL_LAG = 20;
+
+/** Starting a spare would take the processor from a daemon that is working off its queue. */
+const SPARE_DELAY = 20;
+
+/** Characters of what a failed daemon has said that are passed on. */
+const MAX_WORDS = 4000;
+
+const USAGE = 2;
+const STDERR = 2;
+
+export interface SupervisorEvents {
+  /** A daemon is active, and no restart is under way. */
+  settled(problem?: string): void;
+  reloaded(): void;
+  /** No daemon is left. `words` say why, if the first one has failed. */
+  finished(code: number, words?: string): void;
+}
+
+export class Supervisor implements WardEvents {
+  readonly wards: Wards;
+  readonly #clock: Clock;
+  readonly #log: Log;
+  readonly #events: SupervisorEvents;
+  readonly #store = new Store();
+  readonly #nextSpare: Timer;
+  #active: Ward | undefined;
+  #spare: Ward | undefined;
+  #candidate: Ward | undefined;
+  /** The one of those two that is about to be active. */
+  #heir: Ward | undefined;
+  /** When each daemon became active, unless it has handed over since. */
+  readonly #activeSince = new WeakMap<Ward, number>();
+  /** Those whose end needs no word. */
+  readonly #excused = new WeakSet<Ward>();
+  /** The active daemon has had SIGTERM. */
+  #wantsOut = false;
+  #wantsReload = false;
+  #stopSignal: string | undefined;
+  #everActive = false;
+  #failures = 0;
+  #crashes = 0;
+  #problem: string | undefined;
+  #restartProblem: string | undefined;
+
+  constructor(clock: RealClock, log: Log, command: readonly string[], events: SupervisorEvents) {
+    this.#clock = clock;
+    this.#log = log;
+    this.#events = events;
+    this.wards = new Wards(clock, command, this);
+    this.#nextSpare = new Timer(clock, () => {
+      if (!this.#stopSignal) this.#spare ??= this.#start("spare");
+      this.#review();
+    });
+  }
+
+  /** Starts a daemon from the installed code and the config file, to replace any that runs. */
+  restart(): void {
+    if (!this.#stopSignal) this.#candidate ??= this.#start("candidate");
+  }
+
+  reload(): void {
+    this.#wantsReload = true;
+    this.#review();
+  }
+
+  stop(signal: string): void {
+    this.#stopSignal = signal;
+    this.#review();
+  }
+
+  connected(ward: Ward): void {
+    const { descriptors, memo } = this.#store;
+    sendDescriptors(ward, descriptors);
+    ward.send({ type: "welcome", version: LINK_VERSION, role: ward.role, memo }, [STDERR]);
+  }
+
+  message(ward: Ward, message: ToHolder, fds: number[]): void {
+    const { type } = message;
+    if (type === "pong") return;
+    if (type === "prepared" || type === "caught-up") ward.phase = type;
+    else if (type === "unfed") this.#unfed(ward, message.problem);
+    else if (type === "active") this.#activated(ward, message);
+    else if (ward === this.#active) this.#fromActive(ward, message, fds);
+    for (const fd of fds) libc.close(fd);
+    this.#review();
+  }
+
+  gone(ward: Ward): void {
+    if (ward === this.#heir) this.#heir = undefined;
+    if (ward === this.#active) {
+      this.#active = undefined;
+      this.#store.retireParked();
+      if (this.#heir) this.#promote(this.#heir);
+    }
+    this.#review();
+  }
+
+  ended(ward: Ward, status: ExitStatus): void {
+    const [words, since] = [ward.takeWords().trim(), this.#activeSince.get(ward)];
+    const spoke = words !== "" && status.code !== undefined;
+    const problem = spoke ? words : `itr-agent: the new daemon ${ward.fate(status)}`;
+    const wasCandidate = ward === this.#candidate;
+    if (wasCandidate) this.#candidate = undefined;
+    if (ward === this.#spare) this.#spare = undefined;
+    // One that has handed over may end before we hear from its successor.
+    const left = since !== undefined && status.code === 0;
+    if (this.#excused.has(ward) || left || this.#stopSignal) return this.#review();
+    if (since !== undefined) {
+      this.#crashes++;
+      this.#failures = this.#clock.now() - since < SHORT_LIFE ? this.#failures + 1 : 0;
+      this.#log.write("daemon_lost", `daemon ${ward.pid} ${ward.fate(status)}`);
+    } else if (wasCandidate) this.#restartFailed(problem, status.code);
+    else this.#spareFailed(problem);
+    this.#review();
+  }
+
+  #fromActive(ward: Ward, message: ToHolder, fds: number[]): void {
+    switch (message.type) {
+      case "config":
+        this.#log.configure(message.log);
+        this.#spare?.send({ type: "config" }, fds);
+        return this.#store.setConfig(fds.shift()!);
+      case "memo":
+        this.#store.memo = message.memo;
+        for (const each of [this.#spare, this.#candidate]) {
+          each?.send({ type: "memo", memo: message.memo });
+        }
+        return;
+      case "park":
+      case "unpark":
+        return this.#store.park(message.id, fds.shift());
+      case "busy":
+        return message.on ? undefined : this.#events.reloaded();
+      case "restart":
+        return this.restart();
+      case "terminated":
+        this.#clock.after(SIGNAL_LAG, () => {
+          this.#wantsOut ||= ward === this.#active;
+          this.#review();
+        });
+    }
+  }
+
+  #activated(ward: Ward, { memo, log }: ToHolder & { type: "active" }): void {
+    const before = this.#active;
+    if (before) {
+      this.#excused.add(before);
+      before.send({ type: "leave", pid: ward.pid });
+      this.#store.retireParked();
+      this.#failures = 0;
+    }
+    // The others were being fed by the daemon before.
+    const others = [this.#spare, this.#candidate].filter((each) => each && each !== ward);
+    if (ward === this.#candidate) this.#restartProblem = undefined;
+    ward.phase = "active";
+    ward.busy = this.#wantsOut = false;
+    this.#active = ward;
+    this.#spare = this.#candidate = this.#heir = undefined;
+    this.#everActive = true;
+    this.#activeSince.set(ward, this.#clock.now());
+    this.#store.replace(ward.offered);
+    this.#store.memo = memo;
+    this.#log.configure(log);
+    this.#log.pass(ward.takeWords());
+    for (const other of others) this.#dismiss(other!);
+    this.#clock.after(SHORT_LIFE, () => {
+      if (ward !== this.#active || this.#failures === 0) return;
+      this.#failures = 0;
+      this.#nextSpare.start(0);
+    });
+    if (ward.role === "candidate") this.#events.settled();
+  }
+
+  /** A spare without state is better than none. A restart without it is not what was asked for. */
+  #unfed(ward: Ward, why: string): void {
+    const problem = `the installed code cannot read the running daemon's state: ${why}`;
+    ward.phase = "unfed";
+    if (ward === this.#candidate) {
+      return this.wards.dismiss(
+        ward,
+        `cannot take over, as ${problem}; stop the agent, and start it again`,
+      );
+    }
+    this.#log.write("spare_failed", this.#problem = problem);
+  }
+
+  #restartFailed(problem: string, code: number | undefined): void {
+    if (!this.#everActive) return this.#events.finished(code === USAGE ? USAGE : 1, problem);
+    this.#restartProblem = oneLine(problem);
+    const words = `restart failed, and the running daemon goes on:\n${withoutName(problem)}`;
+    this.#active?.send({
+      type: "restart-failed",
+      problem: words.slice(0, MAX_WORDS),
+      usage: code === USAGE,
+    });
+    this.#log.write(
+      "restart_failed",
+      `restart failed, the running daemon stays: ${oneLine(problem)}`,
+    );
+    this.#events.settled(oneLine(problem));
+  }
+
+  #spareFailed(problem: string): void {
+    this.#failures++;
+    this.#problem = oneLine(problem);
+    this.#log.write("spare_failed", `a spare daemon has ended: ${this.#problem}`);
+  }
+
+  #start(role: Role): Ward | undefined {
+    try {
+      return this.wards.start(role);
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+      if (role === "spare") this.#spareFailed(error.message);
+      else this.#restartFailed(`itr-agent: ${error.message}`, undefined);
+      return undefined;
+    }
+  }
+
+  #dismiss(ward: Ward): void {
+    this.#excused.add(ward);
+    this.wards.dismiss(ward);
+  }
+
+  #promote(ward: Ward): void {
+    this.#heir = ward;
+    ward.busy = true;
+    const active = this.#active;
+    if (active) active.send({ type: "yield", pid: ward.pid });
+    else ward.send({ type: "go" });
+  }
+
+  /** Takes the next step, whatever has happened. */
+  #review(): void {
+    if (this.#heir) return;
+    const successors = [this.#spare, this.#candidate].flatMap((each) =>
+      each && each.phase !== "gone" ? [each] : []
+    );
+    if (this.#stopSignal) return this.#wrapUp(successors);
+    const active = this.#active;
+    const waiting = successors.filter(({ phase }) => phase !== "starting");
+    if (active) this.#tend(active, waiting);
+    else if (waiting.length > 0) this.#promote(waiting[0]);
+    if (!this.#everActive || this.#spare || this.#candidate || this.#nextSpare.running) return;
+    const steps = this.#failures - FREE_FAILURES;
+    const wait = steps > 0 ? Math.min(FIRST_WAIT * 2 ** (steps - 1), LAST_WAIT) : SPARE_DELAY;
+    this.#nextSpare.start(wait);
+    if (steps > 0) this.#backOff(wait);
+  }
+
+  #backOff(wait: number): void {
+    this.#log.write("backing_off", `daemons keep failing; the next starts in ${wait / 1000} s`);
+    this.#clock.after(LONGEST_UNREAD, () => {
+      if (this.#active || this.#spare || this.#candidate || !this.#store.releaseSockets()) return;
+      this.#log.write("backing_off", "no daemon runs; the ports are closed until one does");
+    });
+  }
+
+  #tend(active: Ward, successors: readonly Ward[]): void {
+    if (this.#wantsReload) active.send({ type: "reload" });
+    this.#wantsReload = false;
+    for (const ward of successors.filter(({ phase }) => phase === "prepared")) {
+      const ends = streamPair();
+      [active, ward].forEach((each, index) =>
+        each.send({ type: "feed", pid: ward.pid }, [ends[index]])
+      );
+      for (const fd of ends) libc.close(fd);
+      ward.phase = "fed";
+    }
+    const spare = this.#spare;
+    if (spare?.phase === "caught-up") this.#problem = undefined;
+    const status = {
+      pid: Deno.pid,
+      spare: spare?.phase === "caught-up" ? spare.pid : null,
+      crashes: this.#crashes,
+      problem: this.#problem ?? null,
+      restart_problem: this.#restartProblem ?? null,
+    };
+    active.send({ type: "outlook", status });
+    if (this.#candidate?.phase === "caught-up") this.#promote(this.#candidate);
+    else if (this.#wantsOut && spare?.phase === "caught-up") this.#promote(spare);
+    else if (this.#wantsOut && spare?.phase === "unfed") this.#dismiss(active);
+  }
+
+  #wrapUp(successors: readonly Ward[]): void {
+    for (const ward of successors) this.#dismiss(ward);
+    this.#active?.send({ type: "stop", signal: this.#stopSignal! });
+    if (this.wards.size === 0) this.#events.finished(0);
+  }
+}
+
+function withoutName(text: string): string {
+  return text.replace(/^itr-agent: /gm, "");
+}
+
+function oneLine(text: string): string {
+  return withoutName(text).replace(/\s*\n\s*/g, "; ").slice(0, MAX_WORDS);
+}

@@ -1,0 +1,101 @@
+/** One daemon process, as its supervisor sees it. */
+
+import { libc } from "../../io/linux/libc.ts";
+import { memoryFile, readMemoryFile } from "../../io/linux/memory-file.ts";
+import type { MessageSocket } from "../../io/linux/message-socket.ts";
+import { type ExitStatus, kill, spawn, stateOf } from "../../io/linux/processes.ts";
+import { SystemError } from "../../io/system-error.ts";
+import type { Role, ToDaemon, ToHolder } from "./messages.ts";
+
+/** Milliseconds between two calls of `hangs`. */
+export const TICK = 100;
+
+/**
+ * How long a daemon may leave a ping unanswered, by what the kernel says that it does: it is stopped
+ * by a signal, it waits for something, or else it computes or is starved, as on a busy machine.
+ */
+const PATIENCE: Record<string, number> = { T: 300, S: 1000 };
+const PATIENCE_OTHERWISE = 5000;
+
+/** The same while it starts or reads a config. A million static mappings take 20 s. */
+const PATIENCE_WHEN_BUSY = 120_000;
+
+export class Ward {
+  readonly pid: number;
+  readonly role: Role;
+  link: MessageSocket<ToHolder, ToDaemon> | undefined;
+  /** The descriptors that it is sending. */
+  readonly offered: Map<string, number> = new Map();
+  phase: "starting" | "prepared" | "fed" | "caught-up" | "unfed" | "active" | "gone" = "starting";
+  busy = false;
+  /** What the supervisor has against it. */
+  verdict: string | undefined;
+  /** Its standard error until it is active. Undefined for one that another supervisor started. */
+  #words: number | undefined;
+  #pinged = false;
+  /** The share of its patience that has been used. Ticks count, so a stall of ours does not. */
+  #silence = 0;
+
+  constructor(pid: number, role: Role, words?: number) {
+    this.pid = pid;
+    this.role = role;
+    this.#words = words;
+  }
+
+  /** Throws a `SystemError`. */
+  static start(command: readonly string[], env: Record<string, string>, role: Role): Ward {
+    const words = memoryFile("stderr");
+    try {
+      return new Ward(spawn(command, env, words), role, words);
+    } catch (error) {
+      if (error instanceof SystemError) libc.close(words);
+      throw error;
+    }
+  }
+
+  send(message: ToDaemon, fds?: readonly number[]): void {
+    this.link?.send(message, fds);
+  }
+
+  answered(): void {
+    this.#pinged = false;
+    this.#silence = 0;
+  }
+
+  /** Call once a tick. */
+  hangs(): boolean {
+    if (!this.#pinged) {
+      this.#pinged = true;
+      if (this.phase !== "starting") this.send({ type: "ping" });
+      return false;
+    }
+    const state = stateOf(this.pid) ?? "";
+    const busy = (this.busy || this.phase === "starting") && state !== "T";
+    this.#silence += TICK / (busy ? PATIENCE_WHEN_BUSY : PATIENCE[state] ?? PATIENCE_OTHERWISE);
+    return this.#silence >= 1;
+  }
+
+  /** Until its link has closed or it has been reaped, its process ID is nobody else's. */
+  kill(): void {
+    if (this.phase !== "gone") kill(this.pid);
+  }
+
+  /** What it has written to its standard error so far. It can be taken once. */
+  takeWords(): string {
+    if (this.#words === undefined) return "";
+    const text = readMemoryFile(this.#words);
+    libc.close(this.#words);
+    this.#words = undefined;
+    return text;
+  }
+
+  /** Such as "was killed by SIGKILL". */
+  fate({ code, signal }: ExitStatus): string {
+    if (this.verdict) return this.verdict;
+    return signal
+      ? `was killed by ${signal}`
+      : code === undefined
+      ? "has ended"
+      : `exited with ${code}`;
+  }
+}

@@ -1,0 +1,57 @@
+/** Hands what the sockets receive to the agent. */
+
+import type { Agent } from "../agent/agent.ts";
+import { dispatch } from "../agent/dispatch.ts";
+import type { Stream } from "../host/host.ts";
+import type { Receiver } from "../io/sockets/network.ts";
+import { type Address, isAmong } from "../wire/address.ts";
+import type { Log } from "./log.ts";
+
+export class AgentReceiver implements Receiver {
+  /** Present while the agent runs. */
+  agent: Agent | undefined;
+  /** When another agent was last heard through the multicast group. */
+  groupHeardAt: number | undefined;
+  readonly #log: Log;
+  readonly #onFault: (error: unknown) => void;
+
+  constructor(log: Log, onFault: (error: unknown) => void) {
+    this.#log = log;
+    this.#onFault = onFault;
+  }
+
+  readonly control = (bytes: Uint8Array, from: Address, port: number, service?: Address): void => {
+    try {
+      if (this.agent) dispatch(this.agent, bytes, from, port, service);
+    } catch (error) {
+      this.#onFault(error);
+    }
+  };
+
+  data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void {
+    this.agent?.itr?.forwarder.fromNetwork(bytes, at, end, from, ttl, tos);
+  }
+
+  heardGroup(from: Address): void {
+    const host = this.agent?.host;
+    if (host && !isAmong(host.rlocs, from)) this.groupHeardAt = host.clock.now();
+  }
+
+  accepted(stream: Stream): void {
+    if (this.agent) this.agent.acceptor.accept(stream);
+    else stream.abort();
+  }
+
+  refused(to: Address): void {
+    this.agent?.itr?.liveness?.refused(to);
+  }
+
+  sendFailed(to: Address, reason: string): void {
+    if (this.agent) this.agent.host.stats.drops.send_failed++;
+    this.#log.write("send_failed", `cannot send to ${to}: ${reason}`);
+  }
+
+  warn(message: string): void {
+    this.#log.write("setup_warning", message);
+  }
+}

@@ -1,0 +1,26 @@
+/** Listening sockets that a holder can keep, and that the runtime's own servers then accept from. */
+
+import type { Address } from "../../wire/address.ts";
+import { SystemError } from "../system-error.ts";
+import { checked, CLOEXEC, errnoText, libc, NONBLOCK } from "./libc.ts";
+import { AF, bind, newSocket, Option, setOption, SocketType, unixAddress } from "./socket-calls.ts";
+
+const BACKLOG = 128;
+
+/** A `path` that starts with @ is in the abstract namespace. */
+export function listenOnUnix(path: string, type: number = SocketType.stream): number {
+  const fd = checked(libc.socket(AF.unix, type | NONBLOCK | CLOEXEC, 0), "open a socket");
+  const address = unixAddress(path);
+  if (libc.bind(fd, address, address.length) === 0 && libc.listen(fd, BACKLOG) === 0) return fd;
+  const error = new SystemError(errnoText());
+  libc.close(fd);
+  throw error;
+}
+
+export function listenOnTcp(what: string, address: Address, port: number): number {
+  const fd = newSocket(address.family, SocketType.stream);
+  setOption(fd, Option.reuseAddress, 1);
+  bind(fd, what, address, port);
+  checked(libc.listen(fd, BACKLOG), `listen on TCP port ${port}`);
+  return fd;
+}
