@@ -19,7 +19,7 @@ const [KNOWN, LOCATOR_SETS] = ["0.0.1.1", 10_000];
 export const scattered = (index) => (Math.imul(index, 0x5bd1e9) + 1 & 0x7fffff) << 8;
 
 /** A ready peer with `count` mappings, of which the first leads to the lab's far end. */
-async function warmPeer(lab, count) {
+export async function warmPeer(lab, count, options) {
   const cache = new MapCache(new VirtualClock(), { maxEntries: count, staleFor: 0 });
   const sets = range(
     LOCATOR_SETS,
@@ -44,13 +44,14 @@ async function warmPeer(lab, count) {
       state_dir: lab.folder,
       cache: { snapshot_interval: "1h" },
     }),
+    options,
   );
   await peer.until(({ counters }) => counters.snapshots_written > 0, 120_000);
   return peer;
 }
 
 /** Sends each agent a packet a millisecond. Each arrival holds its two times and its agent. */
-async function steadyTraffic(lab, ...agents) {
+export async function steadyTraffic(lab, ...agents) {
   const [xtr, farEnd] = [await lab.udp(lab.xtr), await lab.udp(lab.etr, DATA_PORT)];
   const [sentAt, arrivals] = [[], []];
   farEnd.listeners.add((bytes) => {
@@ -61,7 +62,7 @@ async function steadyTraffic(lab, ...agents) {
     xtr.send(to, dataPacket(KNOWN, { id: sentAt.push(performance.now()) - 1 }), DATA_PORT);
   const timer = setInterval(() => agents.forEach(send), 1);
   lab.defer(() => clearInterval(timer));
-  return arrivals;
+  return { arrivals, sentAt };
 }
 
 async function copy(count) {
@@ -81,7 +82,7 @@ async function copy(count) {
     return { seconds: recovery.seconds, megabytes };
   };
   const runs = await repeat(recover);
-  const arrivals = await steadyTraffic(lab, lab.a, lab.b);
+  const { arrivals } = await steadyTraffic(lab, lab.a, lab.b);
   await recover();
   const delays = [lab.a, lab.b].map((address) =>
     arrivals.filter(([, , to]) => to === address).map(([sent, arrived]) => arrived - sent)
@@ -127,7 +128,7 @@ export async function start() {
     return (performance.now() - begin) / 1000;
   }, 7);
   await warmPeer(lab, 10_000);
-  const arrivals = await steadyTraffic(lab, lab.a);
+  const { arrivals } = await steadyTraffic(lab, lab.a);
   const installed = Deno.env.get("ITR_AGENT_BIN");
   for (
     const [name, command] of [

@@ -1,16 +1,17 @@
-/** deno task bench [NAME...]. The namespace rows need root, iperf3 and ping; the peer, OOR_BIN. */
+/** deno task bench [NAME...]. The namespace rows need root and some tools; the peer, OOR_BIN. */
 
 import { cpus } from "node:os";
 import { needs } from "../support/needs.js";
 import { allocation } from "./allocation.js";
+import { faults } from "./faults.js";
+import { holder } from "./holder.js";
 import { report } from "./measure.js";
 import { recovery, start } from "./recovery.js";
 import { requests } from "./requests.js";
-import { restart } from "./restart.js";
 import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
 
-const IN_NAMESPACES = { restart, throughput, requests, allocation };
+const IN_NAMESPACES = { faults, holder, throughput, requests, allocation };
 const BENCHMARKS = { ...IN_NAMESPACES, recovery, start, scan };
 const names = Deno.args.length > 0 ? Deno.args : Object.keys(BENCHMARKS);
 if (!names.every((name) => name in BENCHMARKS)) {
@@ -24,7 +25,7 @@ console.log(
 report("Work", "Beside it", "itr-agent", "Result");
 report("---", "---", "---", "---");
 for (const name of names) {
-  if (name in IN_NAMESPACES && needs("root", "ip", "iperf3", "ping").ignore) {
-    report(name, "needs root, ip, iperf3 and ping", "");
+  if (name in IN_NAMESPACES && needs("root", "ip", "iperf3", "ping", "keepalived", "curl").ignore) {
+    report(name, "needs root, ip, iperf3, ping, keepalived and curl", "");
   } else await BENCHMARKS[name]();
 }

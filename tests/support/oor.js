@@ -41,14 +41,14 @@ export async function oorXtr(
   sites,
   name,
   prefixes,
-  { sidecar, proxyReply = "on", probeInterval = 0 } = {},
+  { sidecar, proxyEtr = sidecar, proxyReply = "on", probeInterval = 0 } = {},
 ) {
   const process = await launch(sites, name, [
     "operating-mode = xTR",
     "encapsulation = LISP",
     `map-resolver = { ${rloc(sidecar ?? "server")} }`,
-    ...(sidecar ? [4, 6] : []).map((family) =>
-      block(`proxy-etr-ipv${family}`, { address: rloc(sidecar), priority: 1, weight: 100 })
+    ...(proxyEtr ? [4, 6] : []).map((family) =>
+      block(`proxy-etr-ipv${family}`, { address: rloc(proxyEtr), priority: 1, weight: 100 })
     ),
     block("map-server", {
       "address": rloc("server"),
@@ -68,7 +68,7 @@ export async function oorXtr(
     ),
   ]);
   // Without a Proxy-ETR it warns, and pauses for 2 s.
-  if (!sidecar) await sleep(2200);
+  if (!proxyEtr) await sleep(2200);
   await eventually(() =>
     /lookup 100[^]*default dev lispTun0/.test(sites.ip(name, "rule", "route show table all"))
   );

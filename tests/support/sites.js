@@ -16,10 +16,12 @@ import { eventually, ITR_AGENT, Lab } from "./lab.js";
 import { entry, range } from "./messages.js";
 
 const HOSTS = { server: 1, a: 11, b: 12, sidecar: 13, far: 20 };
+/** The address that two agents share, under the name "service". */
+const SERVICE_HOST = 100;
 const ROUTERS = { a: ["left", 1], b: ["left", 1], far: ["right", 2] };
 
 export const rloc = (name, family = 4) =>
-  `${family === 4 ? "192.0.2." : "2001:db8:ffff::"}${HOSTS[name]}`;
+  `${family === 4 ? "192.0.2." : "2001:db8:ffff::"}${HOSTS[name] ?? SERVICE_HOST}`;
 export const SITE_KEY = "site-key";
 export const [RIGHT, RIGHT6] = ["10.2.0.2", "2001:db8:2::2"];
 
@@ -127,8 +129,9 @@ export class Sites extends Lab {
     });
   }
 
-  agent(name, config, family = 4) {
+  agent(name, config, family = 4, options = {}) {
     return this.daemon({ rloc: rloc(name, family), ...config }, {
+      ...options,
       command: this.inside(name, ...ITR_AGENT),
     });
   }
@@ -153,22 +156,27 @@ export class Sites extends Lab {
   }
 
   /** Our router for the site of `name`. `locators` are names of routers, the preferred one first. */
-  startRouter(name, { family = 4, locators = [name], prefixes = [], ...more } = {}) {
+  startRouter(name, { family = 4, locators = [name], prefixes = [], supervised, ...more } = {}) {
     const [, site] = ROUTERS[name];
     const address = rloc("server", family);
-    return this.agent(name, {
-      tun: {},
-      database: [`10.${site}.0.0/24`, `2001:db8:${site}::/64`, ...prefixes].map((eid) => ({
-        eid,
-        locators: locators.map((each, index) => ({
-          address: rloc(each, family),
-          priority: index + 1,
+    return this.agent(
+      name,
+      {
+        tun: {},
+        database: [`10.${site}.0.0/24`, `2001:db8:${site}::/64`, ...prefixes].map((eid) => ({
+          eid,
+          locators: locators.map((each, index) => ({
+            address: rloc(each, family),
+            priority: index + 1,
+          })),
         })),
-      })),
-      map_servers: [{ address, key: SITE_KEY, algorithm: "sha1", proxy_reply: true }],
-      resolvers: [{ address, bulk: false }],
-      ...more,
-    }, family);
+        map_servers: [{ address, key: SITE_KEY, algorithm: "sha1", proxy_reply: true }],
+        resolvers: [{ address, bulk: false }],
+        ...more,
+      },
+      family,
+      { supervised },
+    );
   }
 
   /** How many of `count` pings are answered. More follow, since ping hardly waits for stragglers. */

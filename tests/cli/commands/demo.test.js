@@ -16,16 +16,20 @@ function leftovers(lab) {
   return [...processes, ...Array.from(Deno.readDirSync(lab.folder), ({ name }) => name)];
 }
 
-Deno.test("the demo loses nothing with a peer and everything without, and cleans up", async () => {
+Deno.test("the demo hides a crash, and a restart only with a peer, and cleans up", async () => {
   await using lab = new Lab();
   const { code, stdout, stderr } = await lab.run([...ITR_AGENT, "demo", "--json"], {
     env: { TMPDIR: lab.folder },
   });
   assert.deepEqual([code, stderr, leftovers(lab)], [0, "", []]);
-  const { with_peer: [, down, after], without_peers: [before, , alone], peers } = JSON.parse(
-    stdout,
-  );
-  assert.ok(after.sent > 0 && down.delivered < down.sent && before.delivered > 0);
+  const { with_peer: [, down, after], without_peers: [before, downAlone, alone], peers } = JSON
+    .parse(
+      stdout,
+    );
+  assert.ok(after.sent > 0 && before.delivered > 0);
+  for (const { sent, delivered } of [down, downAlone]) {
+    assert.ok(sent > 100 && sent - delivered <= 1);
+  }
   assert.deepEqual([after.delivered, alone.delivered, peers.map(({ state }) => state)], [
     after.sent,
     0,

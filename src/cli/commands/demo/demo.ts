@@ -4,7 +4,8 @@
  *     this process, as the xTR --+--> agent A <--peers--> agent B --+--> this process, as the far end
  *                                +--> agent C, which has no peer ---+
  *
- * A and C get the same packets and the same fate, side by side.
+ * A and C get the same packets and the same fate, side by side. A supervisor hides the death of
+ * a daemon. A restart of the whole agent empties its cache, and only a peer hides that.
  */
 
 import { queryAll } from "../../../control/client.ts";
@@ -70,7 +71,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   const key = freshKey();
   await using traffic = await Traffic.open(xtr, farEnd);
 
-  const mapServer = stage.launch("map-server", {
+  const mapServer = stage.launch("map-server", "run", {
     rloc: server,
     server: {
       bulk_allow: [`${net}.0/24`],
@@ -79,7 +80,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   });
   await mapServer.until("start", () => true);
   note(`Map-Server runs on ${server}`);
-  stage.launch("etr", {
+  stage.launch("etr", "run", {
     rloc: farEnd,
     map_servers: [{ address: server, key, proxy_reply: true }],
     database: Array.from({ length: MAPPINGS }, (_, index) => ({
@@ -95,16 +96,19 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
 
   const sidecar = { xtr: { addresses: [xtr] }, resolvers: [{ address: server }] };
   const peers = { key, group: `239.255.${second}.${third}`, static: [a, b] };
-  const agentA = stage.launch("agent-a", { rloc: a, ...sidecar, peers });
-  const agentB = stage.launch("agent-b", { rloc: b, ...sidecar, peers });
-  const agentC = stage.launch("agent-c", { rloc: c, ...sidecar });
+  const agentA = stage.launch("agent-a", "supervise", { rloc: a, ...sidecar, peers });
+  const agentB = stage.launch("agent-b", "supervise", { rloc: b, ...sidecar, peers });
+  const agentC = stage.launch("agent-c", "supervise", { rloc: c, ...sidecar });
   await Promise.all(
     [agentA, agentB, agentC].map((agent) =>
-      agent.until("fill its cache", ({ ready, cache }) => ready && cache.entries === MAPPINGS)
+      agent.until(
+        "fill its cache",
+        ({ ready, cache, supervisor }) => ready && cache.entries === MAPPINGS && supervisor?.spare,
+      )
     ),
   );
   await agentA.until("find its peer", ({ peers }) => peers.ready > 0);
-  note("agents A and B (peers) and C (alone) hold every mapping");
+  note("supervised agents A and B (peers) and C (alone) hold every mapping");
 
   const subjects: [AgentProcess, Address, Tally[]][] = [
     [agentA, parseAddress(a), report.with_peer],
@@ -116,19 +120,29 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   traffic.start(MAPPINGS);
   note(`the xTR sends ${count(PACKETS_PER_SECOND)} packets a second to A, and the same to C`);
   await sleep(STEADY_TIME);
-  await mapServer.stop("SIGTERM");
+  await mapServer.stop();
   note("Map-Server stopped");
   await sleep(STEADY_TIME);
 
   subjects.forEach(nextPhase);
-  await Promise.all(subjects.map(([agent]) => agent.stop("SIGKILL")));
-  note("A and C killed (SIGKILL), and started again with empty caches");
+  await Promise.all(subjects.map(async ([agent]) => {
+    const { pid } = await agent.until("have a spare", ({ supervisor }) => supervisor?.spare);
+    Deno.kill(pid, "SIGKILL");
+    await agent.until("replace its daemon", (status) => status.pid !== pid);
+  }));
+  note("the daemons of A and C killed (SIGKILL); their spares have taken over");
+  await sleep(STEADY_TIME);
+
   await Promise.all(subjects.map(async (subject) => {
-    subject[0].start();
-    await subject[0].until("restart", () => true);
+    const [agent, address] = subject;
+    traffic.pause(address);
+    await sleep(DRAIN_TIME);
+    await agent.stop();
+    agent.start();
+    await agent.until("restart", () => true);
     nextPhase(subject);
   }));
-  note("A and C have their ports open");
+  note("traffic paused while A and C restarted whole, with empty caches");
   const { cache, recovery, counters } = await agentA.until("recover", ({ ready }) => ready);
   note(
     `A has copied ${count(cache.entries)} mappings from B in ${recovery.seconds} s, ` +
@@ -136,8 +150,8 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   );
   await sleep(STEADY_TIME);
   report.peers = await queryAll<PeerRow>(agentA.socket, "peers");
-  await agentB.stop("SIGKILL");
-  note("B killed too; A forwards on its own");
+  await agentB.stop();
+  note("B stopped too; A forwards on its own");
   await sleep(STEADY_TIME);
   traffic.stop();
   await sleep(DRAIN_TIME);

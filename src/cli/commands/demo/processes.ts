@@ -12,17 +12,21 @@ const POLL_INTERVAL = 10;
 const PATIENCE = 30_000;
 const SIGNAL_EXITS = { SIGHUP: 129, SIGINT: 130, SIGTERM: 143 } as const;
 
+type Command = "run" | "supervise";
+
 export class AgentProcess {
   readonly name: string;
   readonly socket: string;
   readonly #file: string;
+  readonly #command: Command;
   #child: Deno.ChildProcess | undefined;
   #exited: Promise<unknown> = Promise.resolve();
   /** Its last words, if it has ended by itself. */
   #crash: string | undefined;
 
-  constructor(folder: string, name: string, config: Record<string, unknown>) {
+  constructor(folder: string, name: string, command: Command, config: Record<string, unknown>) {
     this.name = name;
+    this.#command = command;
     this.socket = join(folder, `${name}.sock`);
     this.#file = join(folder, `${name}.toml`);
     Deno.writeTextFileSync(this.#file, stringify({ control_socket: this.socket, ...config }));
@@ -31,7 +35,7 @@ export class AgentProcess {
   start(): void {
     const [program, ...args] = ownCommand();
     const child = this.#child = new Deno.Command(program, {
-      args: [...args, "run", "-c", this.#file],
+      args: [...args, this.#command, "-c", this.#file],
       env: { DENO_NO_UPDATE_CHECK: "1" },
       stdin: "null",
       stdout: "null",
@@ -47,9 +51,10 @@ export class AgentProcess {
   }
 
   /** The signal is sent before this returns. */
-  stop(signal: Deno.Signal): Promise<unknown> {
+  stop(): Promise<unknown> {
     try {
-      this.#child?.kill(signal);
+      // A supervisor that is killed leaves its daemon running.
+      this.#child?.kill("SIGTERM");
     } catch {
       // Ctrl-C has reached it first.
     }
@@ -81,7 +86,7 @@ export class Stage {
   constructor() {
     // Every way out passes through here, a closed pipe included.
     addEventListener("unload", () => {
-      for (const agent of this.#agents) agent.stop("SIGKILL");
+      for (const agent of this.#agents) agent.stop();
       Deno.removeSync(this.#folder, { recursive: true });
     });
     for (const [signal, code] of Object.entries(SIGNAL_EXITS)) {
@@ -89,14 +94,14 @@ export class Stage {
     }
   }
 
-  launch(name: string, config: Record<string, unknown>): AgentProcess {
-    const agent = new AgentProcess(this.#folder, name, config);
+  launch(name: string, command: Command, config: Record<string, unknown>): AgentProcess {
+    const agent = new AgentProcess(this.#folder, name, command, config);
     this.#agents.push(agent);
     agent.start();
     return agent;
   }
 
   async close(): Promise<void> {
-    await Promise.all(this.#agents.map((agent) => agent.stop("SIGKILL")));
+    await Promise.all(this.#agents.map((agent) => agent.stop()));
   }
 }

@@ -55,6 +55,11 @@ export class Traffic {
     return tally;
   }
 
+  /** `agent` gets no packets until its next phase. */
+  pause(agent: Address): void {
+    this.#tallies.delete(agent);
+  }
+
   /** Sends each agent the same packets, spread over `prefixes` destinations. */
   start(prefixes: number): void {
     let due = performance.now();
