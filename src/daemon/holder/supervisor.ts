@@ -30,7 +30,7 @@ const LONGEST_UNREAD = 2000;
 const SIGNAL_LAG = 20;
 
 /** Starting a spare would take the processor from a daemon that is working off its queue. */
-const SPARE_DELAY = 20;
+const SPARE_DELAY = 100;
 
 /** Characters of what a failed daemon has said that are passed on. */
 const MAX_WORDS = 4000;
