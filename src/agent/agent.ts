@@ -18,6 +18,12 @@ import type { StateFile } from "../table/state-file.ts";
 import type { AddressKey } from "../wire/address.ts";
 import type { AgentSettings } from "./settings.ts";
 
+/** The roles whose tables are a predecessor's, and whole. */
+export interface Inherited {
+  readonly itr?: boolean;
+  readonly server?: boolean;
+}
+
 export class Agent {
   readonly host: Host;
   readonly cache: MapCache;
@@ -78,11 +84,10 @@ export class Agent {
     this.#configureEtr();
   }
 
-  /** `inherited`: the tables are a predecessor's, and whole. */
-  start(inherited = false): void {
+  start(inherited: Inherited = {}): void {
     this.#started = true;
-    this.server?.start(inherited);
-    this.itr?.start(inherited);
+    this.server?.start(inherited.server === true);
+    this.itr?.start(inherited.itr === true);
     this.#configureEtr();
   }
 

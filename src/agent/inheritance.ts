@@ -9,7 +9,7 @@ import { CACHE, cacheOriginal, CacheReplica } from "../table/cache-mirror.ts";
 import { MAX_TABLE_SIZE, NONE } from "../table/columns.ts";
 import { type Note, type Replica, SlotMap } from "../table/mirror.ts";
 import { Reader, WireError } from "../wire/bytes.ts";
-import type { Agent } from "./agent.ts";
+import type { Agent, Inherited } from "./agent.ts";
 
 export interface InheritanceEvents {
   /** All that the predecessor had is here, for the first time. */
@@ -96,10 +96,18 @@ export class Inheritance implements StreamHandler {
     this.settle();
     if (!this.whole) agent.itr?.expectRefill();
     this.#restore(notes.filter(({ early }) => early));
-    agent.start(this.whole);
+    agent.start(this.roles);
     this.#restore(notes.filter(({ early }) => !early));
     this.#tables.clear();
     this.#notes.clear();
+  }
+
+  /** The roles whose tables are the predecessor's, and whole. It may not have had all of ours. */
+  get roles(): Inherited {
+    const { itr, server } = this.#agent;
+    const had = (notes: Note[] = []): boolean =>
+      this.whole && notes.some(({ name }) => this.#notes.has(name));
+    return { itr: had(itr?.notes), server: had(server?.notes) };
   }
 
   get #shift(): number {
@@ -110,7 +118,15 @@ export class Inheritance implements StreamHandler {
     const succession = { shift: this.#shift, planned: this.planned, whole: this.whole };
     for (const note of notes) {
       const body = this.#notes.get(note.name);
-      if (body) note.restore(decodeNote(body), succession);
+      try {
+        if (body) note.restore(decodeNote(body), succession);
+      } catch (error) {
+        // The predecessor may be gone, so going on without it is the least harm.
+        this.#agent.host.log(
+          "internal_error",
+          `internal error: cannot take over the ${note.name}: ${error}`,
+        );
+      }
     }
   }
 

@@ -111,7 +111,10 @@ export class Daemon implements Controlled {
     agent.drain(memo?.drained === true);
     if (inheritance?.newConfig === false) this.#reloadProblem = memo?.reloadProblem;
     inheritance?.settle();
-    for (const each of this.#snapshots) each.start(!inheritance?.whole);
+    const inherited = inheritance?.roles;
+    for (const each of this.#snapshots) {
+      each.start(!(each.file === agent.server?.file ? inherited?.server : inherited?.itr));
+    }
     if (inheritance && memo) this.#inherit(inheritance);
     else agent.start();
     this.#metrics?.serve(this);

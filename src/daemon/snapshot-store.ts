@@ -17,6 +17,7 @@ const CLOCK_TOLERANCE = 2000;
 const WRITE_SIZE = 1 << 20;
 
 export class SnapshotStore {
+  readonly file: StateFile;
   readonly path: string;
   /** The least time between two saves. */
   interval: number;
@@ -27,7 +28,6 @@ export class SnapshotStore {
   /** Resolves once the file is in the table. */
   loaded: Promise<void> = Promise.resolve();
   readonly #host: Host;
-  readonly #file: StateFile;
   readonly #folder: string;
   readonly #timer: Timer;
   #busy: Promise<void> = Promise.resolve();
@@ -40,7 +40,7 @@ export class SnapshotStore {
 
   constructor(host: Host, file: StateFile, folder: string, interval: number) {
     this.#host = host;
-    this.#file = file;
+    this.file = file;
     this.#folder = folder;
     this.path = join(folder, file.name);
     this.interval = interval;
@@ -77,21 +77,21 @@ export class SnapshotStore {
     const host = this.#host;
     this.#loading = true;
     try {
-      const snapshot = openFile(this.#file.format, Deno.readFileSync(this.path));
+      const snapshot = openFile(this.file.format, Deno.readFileSync(this.path));
       const age = host.wallTime() - snapshot.savedAt;
       const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));
       let live = 0;
-      for (live of this.#file.restore(snapshot, elapsed)) {
-        if (this.#file.loadsAtOnce) continue;
+      for (live of this.file.restore(snapshot, elapsed)) {
+        if (this.file.loadsAtOnce) continue;
         await nextTurn(this.#host.clock);
         if (!this.#loading) return;
       }
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
-      if (elapsed === undefined && this.#file.ages) {
+      if (elapsed === undefined && this.file.ages) {
         this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
-      } else if (live === 0 && snapshot.count > 0 && this.#file.ages) {
+      } else if (live === 0 && snapshot.count > 0 && this.file.ages) {
         this.#warn(`all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`);
-      } else host.log("snapshot_loaded", `loaded ${live} ${this.#file.holds} from ${saved} ago`);
+      } else host.log("snapshot_loaded", `loaded ${live} ${this.file.holds} from ${saved} ago`);
     } catch (error) {
       if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) {
         return;
@@ -119,7 +119,7 @@ export class SnapshotStore {
   /** The new file takes the old one's name only once it is whole and on the disk. */
   async #save(): Promise<void> {
     const host = this.#host;
-    const revision = this.#file.revision();
+    const revision = this.file.revision();
     if (revision === this.#savedRevision || this.#blocked) return;
     const startedAt = host.clock.now();
     const temporary = `${this.path}.new`;
@@ -132,14 +132,14 @@ export class SnapshotStore {
       this.#savedRevision = revision;
       this.savedAt = host.clock.now();
       this.problem = undefined;
-      host.stats.counters[this.#file.counter]++;
+      host.stats.counters[this.file.counter]++;
     } catch (error) {
       await Deno.remove(temporary).catch(() => {});
       this.#warn(`cannot save ${this.path}: ${fileProblem(error)}`);
     }
     this.#dueAt = startedAt +
       Math.max(
-        Math.min(this.interval, this.#file.longestInterval),
+        Math.min(this.interval, this.file.longestInterval),
         (host.clock.now() - startedAt) / TIME_SHARE,
       );
   }
@@ -152,7 +152,7 @@ export class SnapshotStore {
       await writeAll(file, Buffer.concat(pieces));
       [pieces, size] = [[], 0];
     };
-    for (const piece of this.#file.encode(this.#host.wallTime())) {
+    for (const piece of this.file.encode(this.#host.wallTime())) {
       pieces.push(piece);
       size += piece.length;
       await (size >= WRITE_SIZE ? flush() : nextTurn(this.#host.clock));

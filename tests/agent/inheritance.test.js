@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { cacheRows, memberRows, registrationRows } from "../../src/control/queries.ts";
+import { encodeFrame } from "../../src/session/hand-over/format.ts";
 import { Origin } from "../../src/table/cache-events.ts";
 import { importMessage } from "../../src/table/cache-import.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
@@ -231,6 +232,35 @@ Deno.test("a restart with a shorter database withdraws the rest, and solicits th
   fabric.world.run(500);
   assert.deepEqual(Array.from(registrationRows(fabric.server.agent), ({ eid }) => eid), subnets(1));
   assert.deepEqual([...new Set(smrs.map(({ eid }) => eid))], [subnets(2)[1]]);
+});
+
+Deno.test("a Map-Server role that a restart adds copies from its sibling, as at any start", () => {
+  const fabric = new Fabric();
+  fabric.plainEtr(ETR, subnets(2));
+  const a = fabric.sidecar(A);
+  a.succeed({
+    planned: true,
+    changes: { server: { ...fabric.server.config.server, siblings: [SERVER] } },
+  });
+  fabric.world.run(500);
+  assert.equal(a.status.server.registrations, 2);
+});
+
+Deno.test("a note that cannot be read is logged, and the rest is taken", () => {
+  const domain = new Domain();
+  const [a, b] = [A, B].map((rloc) => domain.agent(rloc, { peers: false }));
+  const pieces = feedOf(domain.warm(a).agent, true);
+  const body = new TextEncoder().encode("[{");
+  inherit(
+    b.agent,
+    pieces.toSpliced(
+      -1,
+      0,
+      encodeFrame({ kind: 2, name: "peers", time: 0, body }),
+      encodeFrame({ kind: 2, name: "shelf", time: 0, body }),
+    ),
+  ).start();
+  assert.deepEqual([b.cached, b.logged("internal_error").length], [a.cached, 1]);
 });
 
 Deno.test("a hand-over of format 1 is read", () => {

@@ -36,6 +36,9 @@ const MAX_OPEN = 128;
 /** How often a peer is asked whether it answers on its data port: while in doubt, and otherwise. */
 const [ASK_SOON, ASK_LATER] = [1000, 30_000];
 
+/** Linux sends one ICMP error a second to each address. */
+const KNOCK_INTERVAL = 1500;
+
 const PROBE: Packet = {
   bytes: PEER_PROBE,
   ip: 0,
@@ -56,6 +59,7 @@ class Watch {
   misses = 0;
   silentSince = 0;
   probedAt = -Infinity;
+  refusedAt = -Infinity;
   patience = 1;
   falseAlarmAt = -Infinity;
   /** The nonce of the question whether it answers on its data port. */
@@ -105,6 +109,7 @@ export class Liveness {
   refused(address: Address): void {
     const peer = this.#parts.peers.get(address);
     if (!peer || !this.#probed.has(peer)) return;
+    this.#watchOf(peer).refusedAt = this.#context.host.clock.now();
     this.#parts.discovery.setReachable(peer, false);
     this.#recall(peer);
   }
@@ -130,7 +135,7 @@ export class Liveness {
   /** `peer` has echoed the Map-Solicit with this number. That must do for an older release. */
   solicited(peer: Peer, number: number): void {
     const watch = this.#watches.get(peer);
-    if (watch && !peer.echoes) this.#heard(peer, watch, -1 - number);
+    if (watch && !peer.echoes && !peer.unreachable) this.#heard(peer, watch, -1 - number);
   }
 
   /** Keeps `peer.echoes` current. The E bit of the answer to an RLOC-probe tells. */
@@ -192,9 +197,8 @@ export class Liveness {
       const settled = watch.sent === watch.acknowledged && !peer.avoided && !peer.unreachable;
       if (settled || !peer.trusted) this.#release(peer);
       else if (!peer.unreachable) this.#probe(peer, watch);
-      else if (now - watch.probedAt >= settings.peers!.probeInterval * (peer.echoes ? 1 : 5)) {
-        this.#probe(peer, watch);
-      }
+      else if (!peer.echoes) this.#knock(peer, watch, now);
+      else if (now - watch.probedAt >= settings.peers!.probeInterval) this.#probe(peer, watch);
     }
     if (this.#probed.size > 0) this.#timer.start(TICK);
   }
@@ -208,6 +212,18 @@ export class Liveness {
     this.#avoid(peer, true);
     // The last ready peer keeps its packets, as it may only be busy.
     if (!this.#parts.peers.ready.includes(peer)) this.#recall(peer);
+  }
+
+  /** A peer that answers no probe is reachable again once one has not been refused. */
+  #knock(peer: Peer, watch: Watch, now: number): void {
+    this.ask(peer);
+    if (now - Math.max(watch.probedAt, watch.refusedAt) < KNOCK_INTERVAL) return;
+    if (watch.probedAt > watch.refusedAt) {
+      watch.misses = 0;
+      return this.#parts.discovery.setReachable(peer, true);
+    }
+    watch.probedAt = now;
+    this.#parts.plane.encapsulate(PROBE, peer.address, 0);
   }
 
   #release(peer: Peer): void {

@@ -133,6 +133,23 @@ Deno.test("a peer of the first release is probed on its control port only, and i
   assert.deepEqual([lost, delay < 100], [0, true]);
 });
 
+Deno.test("a peer of the first release whose data port is closed stays unreachable until it opens", () => {
+  const { world, a, send, outcome } = redirecting();
+  world.taps.push(({ from, bytes }) => {
+    if (`${from}` === B && typeOf({ bytes }) === MessageType.mapReply) bytes[0] &= ~4;
+  });
+  world.run(30_000);
+  send(100);
+  const mend = block(world, ({ to, port }) => `${to}` === B && port === DATA_PORT);
+  world.refuses = (_, to) => `${to}` === B;
+  send(5000);
+  assert.deepEqual([outcome().lost, a.logged("peer_up"), a.peers[B]], [0, [], "unreachable"]);
+  mend();
+  world.refuses = () => false;
+  world.run(3500);
+  assert.equal(a.peers[B], "ready");
+});
+
 Deno.test("only the latest copies of redirected packets are kept, each of them whole", () => {
   for (const [length, kept] of [[100, 4096], [9000, 466]]) {
     const [ring, peer] = [new Unacknowledged(), {}];
