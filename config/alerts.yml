@@ -49,3 +49,26 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Run itr-agent status on {{ $labels.instance }}"
+      - alert: ItrAgentHasNoSpare
+        expr: itr_agent_spare_ready == 0 or itr_agent_restart_ok == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has no spare daemon, or its restart failed; run itr-agent status"
+      - alert: ItrAgentCrashed
+        expr: increase(itr_agent_crashes_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A daemon of {{ $labels.instance }} died or hung, and was replaced; its log says how"
+      - alert: ItrAgentPeerUnreachable
+        expr: itr_agent_peers{state="unreachable"} > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Packets from {{ $labels.instance }} do not reach a peer's data port"
+      - alert: ItrAgentLeftDrained
+        expr: itr_agent_drained == 1
+        for: 12h
+        labels: { severity: warning }
+        annotations:
+          summary: "Run itr-agent drain --undo on {{ $labels.instance }} if the maintenance is over"

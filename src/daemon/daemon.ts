@@ -5,11 +5,11 @@ import type { Inheritance } from "../agent/inheritance.ts";
 import { warningsOf } from "../config/checks.ts";
 import { rolesOf, type Settings, settingsOf } from "../config/settings.ts";
 import { ConfigError } from "../config/text.ts";
-import { answer, type Controlled, type Supervised } from "../control/answers.ts";
+import { answer, type Controlled } from "../control/answers.ts";
 import { openControl } from "../control/listener.ts";
 import { seconds, since } from "../control/rows.ts";
 import type { ControlServer } from "../control/server.ts";
-import { type Status, statusOf, type SupervisorStatus } from "../control/status.ts";
+import { type Status, statusOf } from "../control/status.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import { Stats } from "../host/stats.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
@@ -29,21 +29,8 @@ import { AgentReceiver } from "./receiver.ts";
 import { Router } from "./router.ts";
 import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
+import type { Memo, Supervision } from "./supervision.ts";
 import { VERSION } from "./version.ts";
-
-/** What the supervisor keeps for the next daemon, which may have nothing else to go by. */
-export interface Memo {
-  readonly drained: boolean;
-  readonly reloadProblem?: string;
-  /** The first priority of the policy rules that are in place. */
-  readonly rules?: number;
-}
-
-export interface Supervision extends Supervised {
-  readonly status: SupervisorStatus;
-  /** The `Memo` has changed. */
-  remember(): void;
-}
 
 export class Daemon implements Controlled {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));

@@ -38,6 +38,7 @@ export function buildDomain() {
     system.agent(rloc, {
       resolvers: [{ address: SERVER, filters: FILTERS.slice(2) }],
       probing: { enabled: true },
+      service_address: "192.0.2.100",
     })
   );
   world.run(500);
@@ -82,7 +83,7 @@ export function buildDomain() {
       control: [...kinds(payloads(false), (bytes) => bytes[0]), piggyback, ecm(XTR, PREFIXES)],
       data: kinds(payloads(true), (bytes) => bytes[0]),
       bulk: [
-        ...kinds(writes.filter((bytes) => bytes[0] > 0), (bytes) => bytes[0]),
+        ...kinds(writes.filter((bytes) => bytes[0] >>> 4 === 14), (bytes) => bytes[0]),
         encodeBulk(14, { reply: false, id: 1, filters: FILTERS.map(utf8) }),
       ],
       reliable: [
@@ -90,6 +91,8 @@ export function buildDomain() {
         ...refreshes,
         error,
       ],
+      // The frames of the answers that peers share, which start with their kind.
+      answers: kinds(writes.filter(([kind]) => kind >= 1 && kind <= 4), (bytes) => bytes[0]),
       snapshot: [agents[0], system.server].flatMap(({ agent }) => agent.files).map((file) =>
         file.encode(0).reduce(concat)
       ),

@@ -37,6 +37,7 @@ const SHARES = {
   data: 12,
   bulk: 15,
   reliable: 20,
+  answers: 5,
   snapshot: 5,
   text: 10,
   config: 1,
@@ -87,6 +88,13 @@ function feeders({ system: { world, xtr, server }, machines }, random) {
       }
       if (mend && bytes[1] === 17) resign(bytes.subarray(8, -4));
       inject(/ReliableSession/, bytes);
+    },
+    answers(bytes, mend) {
+      if (mend && bytes.length > 14) putInt32(bytes, 2, bytes.length - 14 - bytes[1]);
+      const [stream] = machines.at(-1).agent.itr.sharing.incoming.values();
+      stream?.handler?.data(bytes);
+      // Otherwise the next input would only go on with a frame that this one has left open.
+      if (!mend) stream?.other.fail("connection reset");
     },
     snapshot(bytes, mend) {
       if (mend && bytes.length > 4) putInt32(bytes, bytes.length - 4, crc32(bytes.subarray(0, -4)));

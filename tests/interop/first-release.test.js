@@ -81,3 +81,59 @@ Deno.test(
     }
   },
 );
+
+Deno.test(
+  "old peers that die or freeze cost no redirect, and see nothing amiss in an agent with a service address",
+  options,
+  async () => {
+    await using lab = new Lab();
+    const old = firstRelease(lab);
+    const { lostAcross } = await lab.traffic();
+    await lab.mapServer(range(2000, (index) => entry(`${nth(index)}/24`, lab.etr)));
+    const peers = await Promise.all(
+      [lab.b, lab.c].map((rloc) =>
+        lab.daemon(lab.sidecar(rloc, { resolvers: [{ address: lab.server }] }), old)
+      ),
+    );
+    const a = await lab.daemon(
+      lab.sidecar(lab.a, {
+        resolvers: [],
+        bulk: { fetch: false },
+        service_address: `${lab.net}.100`,
+      }),
+    );
+    const fresh = range(2000, (index) => nth(index, 1));
+    for (const signal of ["SIGSTOP", "SIGKILL"]) {
+      await a.until(({ peers }) => peers.ready === 2);
+      assert.equal(await lostAcross(a, fresh, () => peers[0].process.signal(signal)), 0);
+      peers[0].process.signal("SIGCONT");
+    }
+    const { counters, drops } = await peers[1].status();
+    assert.ok(counters.relayed > 100 && (await a.status()).counters.redirects_recalled > 0);
+    assert.deepEqual(Object.entries(drops).filter(([, count]) => count > 0), []);
+  },
+);
+
+Deno.test(
+  "an ETR's restart keeps its registration at an old Map-Server, and an old daemon refuses restart",
+  options,
+  async () => {
+    await using lab = new Lab();
+    const sites = [{ name: "site", key: "site", prefixes: ["10.0.0.0/8"] }];
+    const server = await lab.daemon({ rloc: lab.server, server: { sites } }, firstRelease(lab));
+    const config = {
+      rloc: lab.etr,
+      database: [entry("10.0.0.0/16", lab.etr)],
+      map_servers: [{ address: lab.server, key: "site" }],
+    };
+    const etr = await lab.daemon(config, { supervised: true });
+    await server.until(({ counters }) => counters.reliable_registrations_received === 1);
+    assert.equal((await etr.cli("restart")).code, 0);
+    const status = await server.until(({ counters }) =>
+      counters.reliable_registrations_received === 2
+    );
+    assert.deepEqual([status.server.registrations, status.server.sessions], [1, 1]);
+    assert.match((await server.cli("restart")).stderr, /older release/);
+    assert.match((await server.cli("status")).stdout, /^state +ready/);
+  },
+);

@@ -10,8 +10,9 @@ import { memoryFile } from "../../io/linux/memory-file.ts";
 import { NativeChannel } from "../../io/sockets/batched/native-channel.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { Feed } from "../../session/hand-over/feed.ts";
-import type { Daemon, Supervision } from "../daemon.ts";
+import type { Daemon } from "../daemon.ts";
 import { CONFIG, LINK_VERSION, sendDescriptors, type ToDaemon } from "../holder/messages.ts";
+import type { Supervision } from "../supervision.ts";
 import { Link, type LinkEvents } from "./link.ts";
 
 /** How the daemon's work ends: by a stop for this signal, or by leaving it to a successor. */

@@ -8,9 +8,10 @@ import { memoryFile, readMemoryFile } from "../../io/linux/memory-file.ts";
 import { monotonicEpoch } from "../../io/linux/processes.ts";
 import { NativeChannel } from "../../io/sockets/batched/native-channel.ts";
 import { SystemError } from "../../io/system-error.ts";
-import { Daemon, type Memo } from "../daemon.ts";
+import { Daemon } from "../daemon.ts";
 import { CONFIG, type ToDaemon } from "../holder/messages.ts";
 import { RunningConfig } from "../running-config.ts";
+import type { Memo } from "../supervision.ts";
 import { Incumbent } from "./incumbent.ts";
 import { Link, type LinkEvents, type Welcome } from "./link.ts";
 

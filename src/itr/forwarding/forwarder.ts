@@ -37,6 +37,7 @@ import type { Resolver } from "../resolving/resolver.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
+import { Quarantine } from "./quarantine.ts";
 import type { Redirects } from "./redirects.ts";
 import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
@@ -56,12 +57,6 @@ interface Waiting extends Held {
   readonly packet: Packet;
 }
 
-/** A datagram from a peer whose proof of identity may be just behind it. */
-interface Quarantined extends Held {
-  readonly ttl: number;
-  readonly tos: number;
-}
-
 export class Forwarder implements CacheListener {
   /** Present while the agent is drained. */
   census: Census | undefined;
@@ -71,7 +66,7 @@ export class Forwarder implements CacheListener {
   readonly #parts: ForwarderParts;
   readonly #egress: Egress;
   readonly #held: HoldQueue<Waiting>;
-  readonly #quarantine: HoldQueue<Quarantined>;
+  readonly #quarantine: Quarantine;
   readonly #destination = new Prefix(0, 4, 32);
   readonly #packet: Packet = {
     bytes: NO_BYTES,
@@ -85,13 +80,12 @@ export class Forwarder implements CacheListener {
   };
 
   constructor(context: Context, parts: ForwarderParts) {
-    const { drops } = context.host.stats;
     this.#context = context;
     this.#stats = context.host.stats;
     this.#parts = parts;
     this.#egress = new Egress(context, parts.plane);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
-    this.#quarantine = new HoldQueue(context, () => drops.untrusted_source++);
+    this.#quarantine = new Quarantine(context, parts.peers);
     context.cache.listeners.add(this);
   }
 
@@ -153,14 +147,11 @@ export class Forwarder implements CacheListener {
       }
       return;
     }
-    const peer = peers.get(from);
-    packet.fromPeer = peer?.trusted === true;
+    packet.fromPeer = peers.trusts(from);
     if (packet.fromPeer || isAmong(this.#context.settings.xtrs, from)) {
       if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
-    } else if ((peer || this.#mayBePeer) && this.#quarantine.hasRoom(Prefix.of(from), end - at)) {
-      const since = this.#context.host.clock.now();
-      this.#quarantine.add(Prefix.of(from), { bytes: copyOf(bytes, at, end), since, ttl, tos });
-    } else if (this.#context.settings.database.match(destination)) drops.no_tun++;
+    } else if (this.#quarantine.admit(bytes, at, end, from, ttl, tos)) return;
+    else if (this.#context.settings.database.match(destination)) drops.no_tun++;
     else {
       drops.untrusted_source++;
       site.misdirected(packet, destination);
@@ -183,10 +174,10 @@ export class Forwarder implements CacheListener {
 
   /** Forwards what `peer` sent just before it became trusted. */
   releaseFrom(peer: Address): void {
-    this.#quarantine.release(({ bytes, ttl, tos }) => {
-      this.fromNetwork(bytes, 0, bytes.length, peer, ttl, tos);
-      return true;
-    }, Prefix.of(peer));
+    this.#quarantine.release(
+      peer,
+      ({ bytes, ttl, tos }) => this.fromNetwork(bytes, 0, bytes.length, peer, ttl, tos),
+    );
   }
 
   readonly #retry = ({ packet }: Waiting): boolean => {
@@ -228,11 +219,6 @@ export class Forwarder implements CacheListener {
   #destinationOf({ bytes, ip, instance }: Packet): Prefix {
     const at = destinationOffset(bytes, ip);
     return this.#destination.load(instance, familyAt(bytes, ip), bytes, at);
-  }
-
-  /** Just after a crash, a stranger may be a peer that trusts our predecessor. */
-  get #mayBePeer(): boolean {
-    return this.#context.refilling === true && this.#context.settings.peers !== undefined;
   }
 
   #admitsToSite(sender: Address, destination: Prefix): boolean {

@@ -1,0 +1,18 @@
+/** A supervisor, as far as the daemon goes. */
+
+import type { Supervised } from "../control/answers.ts";
+import type { SupervisorStatus } from "../control/status.ts";
+
+/** What the supervisor keeps for the next daemon, which may have nothing else to go by. */
+export interface Memo {
+  readonly drained: boolean;
+  readonly reloadProblem?: string;
+  /** The first priority of the policy rules that are in place. */
+  readonly rules?: number;
+}
+
+export interface Supervision extends Supervised {
+  readonly status: SupervisorStatus;
+  /** The `Memo` has changed. */
+  remember(): void;
+}

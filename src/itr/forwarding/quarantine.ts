@@ -1,0 +1,58 @@
+/** Datagrams from a peer whose proof of identity may be just behind them. */
+
+import type { Address } from "../../wire/address.ts";
+import { copyOf } from "../../wire/bytes.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import type { Context } from "../context.ts";
+import type { PeerList } from "../peers/peer-list.ts";
+import { type Held, HoldQueue } from "./hold-queue.ts";
+
+export interface Quarantined extends Held {
+  readonly ttl: number;
+  readonly tos: number;
+}
+
+export class Quarantine {
+  readonly #context: Context;
+  readonly #peers: PeerList;
+  readonly #queue: HoldQueue<Quarantined>;
+
+  constructor(context: Context, peers: PeerList) {
+    this.#context = context;
+    this.#peers = peers;
+    this.#queue = new HoldQueue(context, () => context.host.stats.drops.untrusted_source++);
+  }
+
+  stop(): void {
+    this.#queue.stop();
+  }
+
+  /** Returns whether the datagram was kept. */
+  admit(
+    bytes: Uint8Array,
+    at: number,
+    end: number,
+    from: Address,
+    ttl: number,
+    tos: number,
+  ): boolean {
+    const { host, refilling, settings } = this.#context;
+    // Just after a crash, a stranger may be a peer that trusts our predecessor.
+    const mayBePeer = this.#peers.get(from) || refilling && settings.peers;
+    if (!mayBePeer || !this.#queue.hasRoom(Prefix.of(from), end - at)) return false;
+    this.#queue.add(Prefix.of(from), {
+      bytes: copyOf(bytes, at, end),
+      since: host.clock.now(),
+      ttl,
+      tos,
+    });
+    return true;
+  }
+
+  release(peer: Address, take: (datagram: Quarantined) => void): void {
+    this.#queue.release((datagram) => {
+      take(datagram);
+      return true;
+    }, Prefix.of(peer));
+  }
+}
