@@ -60,5 +60,5 @@ export function init(file: string, options: InitOptions): void {
         : `cannot write ${file}: ${fileProblem(error)}`,
     );
   }
-  print(`Wrote ${file} with a fresh key. Set its addresses, then: itr-agent run -c ${file}`);
+  print(`Wrote ${file} with a fresh key. Set its addresses, then: itr-agent supervise -c ${file}`);
 }
