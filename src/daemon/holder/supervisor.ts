@@ -10,18 +10,12 @@ import type { ExitStatus } from "../../io/linux/processes.ts";
 import type { RealClock } from "../../io/real-clock.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { Log } from "../log.ts";
+import { oneLine, quoted } from "./last-words.ts";
 import { LINK_VERSION, type Role, sendDescriptors, type ToHolder } from "./messages.ts";
+import { SHORT_LIFE, USUAL_WAIT, waitAfter } from "./pacing.ts";
 import { Store } from "./store.ts";
 import type { Ward } from "./ward.ts";
 import { type WardEvents, Wards } from "./wards.ts";
-
-/** A daemon that was active for less than this has failed to start. */
-const SHORT_LIFE = 1000;
-
-/** After this many failures in a row, the waits before the next daemon double between these. */
-const FREE_FAILURES = 2;
-const FIRST_WAIT = 250;
-const LAST_WAIT = 16_000;
 
 /** Sockets that nobody reads hide the failure from peers and from the kernel's other routes. */
 const LONGEST_UNREAD = 2000;
@@ -29,11 +23,8 @@ const LONGEST_UNREAD = 2000;
 /** A signal for the whole process group may reach the daemon first. */
 const SIGNAL_LAG = 20;
 
-/** Starting a spare would take the processor from a daemon that is working off its queue. */
-const SPARE_DELAY = 100;
-
-/** Characters of what a failed daemon has said that are passed on. */
-const MAX_WORDS = 4000;
+/** For a hand-over that neither ends nor fails. */
+const LONGEST_HAND_OVER = 60_000;
 
 const USAGE = 2;
 const STDERR = 2;
@@ -85,7 +76,11 @@ export class Supervisor implements WardEvents {
 
   /** Starts a daemon from the installed code and the config file, to replace any that runs. */
   restart(): void {
-    if (!this.#stopSignal) this.#candidate ??= this.#start("candidate");
+    if (this.#stopSignal || this.#heir && this.#heir === this.#candidate) return;
+    // It may have read the file before the latest edit.
+    const outdated = this.#candidate;
+    this.#candidate = this.#start("candidate");
+    if (outdated) this.#dismiss(outdated);
   }
 
   reload(): void {
@@ -149,6 +144,7 @@ export class Supervisor implements WardEvents {
       case "config":
         this.#log.configure(message.log);
         this.#spare?.send({ type: "config" }, fds);
+        this.#wantsReload ||= this.#candidate !== undefined;
         return this.#store.setConfig(fds.shift()!);
       case "memo":
         this.#store.memo = message.memo;
@@ -182,6 +178,10 @@ export class Supervisor implements WardEvents {
     // The others were being fed by the daemon before.
     const others = [this.#spare, this.#candidate].filter((each) => each && each !== ward);
     if (ward === this.#candidate) this.#restartProblem = undefined;
+    else if (this.#candidate) {
+      this.#restartFailed("the daemon before ended meanwhile; restart again");
+    }
+    this.#nextSpare.stop();
     ward.phase = "active";
     ward.busy = this.#wantsOut = false;
     this.#active = ward;
@@ -205,7 +205,7 @@ export class Supervisor implements WardEvents {
   #unfed(ward: Ward, why: string): void {
     const problem = `the installed code cannot read the running daemon's state: ${why}`;
     ward.phase = "unfed";
-    if (ward === this.#candidate) {
+    if (ward === this.#candidate || ward === this.#heir) {
       return this.wards.dismiss(
         ward,
         `cannot take over, as ${problem}; stop the agent, and start it again`,
@@ -214,13 +214,13 @@ export class Supervisor implements WardEvents {
     this.#log.write("spare_failed", this.#problem = problem);
   }
 
-  #restartFailed(problem: string, code: number | undefined): void {
+  #restartFailed(problem: string, code?: number): void {
     if (!this.#everActive) return this.#events.finished(code === USAGE ? USAGE : 1, problem);
     this.#restartProblem = oneLine(problem);
-    const words = `restart failed, and the running daemon goes on:\n${withoutName(problem)}`;
+    const words = `restart failed, and the running daemon goes on:\n${quoted(problem)}`;
     this.#active?.send({
       type: "restart-failed",
-      problem: words.slice(0, MAX_WORDS),
+      problem: words,
       usage: code === USAGE,
     });
     this.#log.write(
@@ -242,7 +242,7 @@ export class Supervisor implements WardEvents {
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
       if (role === "spare") this.#spareFailed(error.message);
-      else this.#restartFailed(`itr-agent: ${error.message}`, undefined);
+      else this.#restartFailed(`itr-agent: ${error.message}`);
       return undefined;
     }
   }
@@ -255,6 +255,9 @@ export class Supervisor implements WardEvents {
   #promote(ward: Ward): void {
     this.#heir = ward;
     ward.busy = true;
+    this.#clock.after(LONGEST_HAND_OVER, () => {
+      if (ward === this.#heir) this.wards.dismiss(ward, "did not take over in time");
+    });
     const active = this.#active;
     if (active) active.send({ type: "yield", pid: ward.pid });
     else ward.send({ type: "go" });
@@ -270,12 +273,13 @@ export class Supervisor implements WardEvents {
     const active = this.#active;
     const waiting = successors.filter(({ phase }) => phase !== "starting");
     if (active) this.#tend(active, waiting);
-    else if (waiting.length > 0) this.#promote(waiting[0]);
+    else if (waiting.length > 0) {
+      this.#promote(waiting.find(({ phase }) => phase === "caught-up") ?? waiting[0]);
+    }
     if (!this.#everActive || this.#spare || this.#candidate || this.#nextSpare.running) return;
-    const steps = this.#failures - FREE_FAILURES;
-    const wait = steps > 0 ? Math.min(FIRST_WAIT * 2 ** (steps - 1), LAST_WAIT) : SPARE_DELAY;
+    const wait = waitAfter(this.#failures);
     this.#nextSpare.start(wait);
-    if (steps > 0) this.#backOff(wait);
+    if (wait > USUAL_WAIT) this.#backOff(wait);
   }
 
   #backOff(wait: number): void {
@@ -287,8 +291,11 @@ export class Supervisor implements WardEvents {
   }
 
   #tend(active: Ward, successors: readonly Ward[]): void {
-    if (this.#wantsReload) active.send({ type: "reload" });
-    this.#wantsReload = false;
+    // A candidate may have read the file already, so the reload is for whoever is active after it.
+    if (this.#wantsReload && !this.#candidate) {
+      this.#wantsReload = false;
+      active.send({ type: "reload" });
+    }
     for (const ward of successors.filter(({ phase }) => phase === "prepared")) {
       const ends = streamPair();
       [active, ward].forEach((each, index) =>
@@ -317,12 +324,4 @@ export class Supervisor implements WardEvents {
     this.#active?.send({ type: "stop", signal: this.#stopSignal! });
     if (this.wards.size === 0) this.#events.finished(0);
   }
-}
-
-function withoutName(text: string): string {
-  return text.replace(/^itr-agent: /gm, "");
-}
-
-function oneLine(text: string): string {
-  return withoutName(text).replace(/\s*\n\s*/g, "; ").slice(0, MAX_WORDS);
 }

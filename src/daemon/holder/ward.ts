@@ -17,7 +17,7 @@ export const TICK = 100;
 const PATIENCE: Record<string, number> = { T: 300, S: 1000 };
 const PATIENCE_OTHERWISE = 5000;
 
-/** The same while it starts or reads a config. A million static mappings take 20 s. */
+/** The same while it starts, or works through a config. A million static mappings take 20 s. */
 const PATIENCE_WHEN_BUSY = 120_000;
 
 export class Ward {
@@ -70,7 +70,7 @@ export class Ward {
       return false;
     }
     const state = stateOf(this.pid) ?? "";
-    const busy = (this.busy || this.phase === "starting") && state !== "T";
+    const busy = this.phase === "starting" ? state !== "T" : this.busy && !(state in PATIENCE);
     this.#silence += TICK / (busy ? PATIENCE_WHEN_BUSY : PATIENCE[state] ?? PATIENCE_OTHERWISE);
     return this.#silence >= 1;
   }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { eventually, ITR_AGENT, Lab } from "../../support/lab.js";
+import { eventually, ITR_AGENT, Lab, sleep } from "../../support/lab.js";
 import { entry, nth, range } from "../../support/messages.js";
 import { DESTINATIONS, isAlive, warmSidecar } from "../../support/supervised.js";
 
@@ -119,4 +119,31 @@ Deno.test("without a supervisor, restart says what to run", async () => {
     stderr,
     /no supervisor.*"itr-agent supervise -c FILE".*"systemctl restart itr-agent"/,
   );
+});
+
+Deno.test("an edit that is reloaded or restarted while a restart is under way is not lost", async () => {
+  await using lab = new Lab();
+  const { a } = await warmSidecar(lab);
+  for (
+    const [address, apply] of [[lab.b, () => a.process.signal("SIGHUP")], [
+      lab.c,
+      () => a.query("restart"),
+    ]]
+  ) {
+    await a.covered();
+    // The new daemon has read the config when it opens its key, and waits there.
+    const fifo = lab.path("key");
+    await lab.run(["mkfifo", fifo]);
+    a.configure({ peers: { key_file: fifo, multicast: false } });
+    const first = a.query("restart");
+    const key = await Deno.open(fifo, { write: true });
+    a.configure({ peers: { key: "k", multicast: false }, xtr: { addresses: [address] } });
+    const second = apply();
+    await sleep(100);
+    await key.write(Uint8Array.of(107)).catch(() => {});
+    key.close();
+    await Promise.all([first, second]);
+    await a.until(({ xtr }) => xtr.addresses[0] === address, 3000);
+    Deno.removeSync(fifo);
+  }
 });
