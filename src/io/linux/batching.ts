@@ -12,7 +12,7 @@ const WINDOW = 20;
 const PACKET_BYTES = 2048;
 
 export class Batching {
-  /** Whether the next read takes one packet only. */
+  /** Whether each packet is sent on before the next is read. */
   single = false;
   #enabled = false;
   #packets = 0;

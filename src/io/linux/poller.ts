@@ -80,12 +80,12 @@ export class Poller {
 
   /** Calls `flush` once the present batch of work is done, so that writes go out together. */
   defer(flush: () => void): void {
-    if (this.#flushes.push(flush) === 1 && !this.#dispatching) queueMicrotask(this.#flush);
+    if (this.#flushes.push(flush) === 1 && !this.#dispatching) queueMicrotask(this.flush);
   }
 
   /** Closes every descriptor that was added. */
   async close(): Promise<void> {
-    this.#flush();
+    this.flush();
     this.#open = false;
     libc.write(this.#alarm, Uint8Array.of(1, 0, 0, 0, 0, 0, 0, 0), 8);
     await this.#done;
@@ -93,7 +93,8 @@ export class Poller {
     libc.close(this.#fd);
   }
 
-  readonly #flush = (): void => {
+  /** Runs what has been deferred. */
+  readonly flush = (): void => {
     const flushes = this.#flushes;
     for (let i = 0; i < flushes.length; i++) this.#clock.guard(flushes[i]);
     // Popping keeps the array's memory, which setting its length would free.
@@ -128,9 +129,8 @@ export class Poller {
       for (let i = 0; i < count; i++) {
         const handler = this.#handlers[this.#events[i * EVENT_WORDS + FD_WORD]];
         if (handler) clock.guard(handler);
-        if (this.batching.single) this.#flush();
       }
-      this.#flush();
+      this.flush();
       this.#dispatching = false;
       const late = clock.now() >= end;
       clock.thaw();

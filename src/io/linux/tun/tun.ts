@@ -101,8 +101,7 @@ export class Tun {
   #read(): void {
     const { packet, dropped } = this.#options;
     const { batching } = this.#poller;
-    const limit = batching.single ? 1 : FRAMES_PER_TURN;
-    for (let frames = 0, total = 0; frames < limit && total < BYTES_PER_TURN; frames++) {
+    for (let frames = 0, total = 0; frames < FRAMES_PER_TURN && total < BYTES_PER_TURN; frames++) {
       const length = libc.read(this.#fd, this.#frameBytes, FRAME_SIZE);
       if (length < 0) {
         if (errno() === Errno.EAGAIN) return;
@@ -116,6 +115,7 @@ export class Tun {
       if (!segment(this.#arena, this.#frame, this.#frame + length, packet)) {
         dropped("malformed_packet", 1);
       }
+      if (batching.single) this.#poller.flush();
     }
   }
 

@@ -81,7 +81,7 @@ export class BatchedNetwork implements Network {
     this.poller = new Poller(clock);
     this.tcp = new NativeTcp(this.poller, clock, options);
     this.#gso = new GsoPolicy(options.gso);
-    this.#in = new ReceiveBatch(this.arena, this.poller.batching);
+    this.#in = new ReceiveBatch(this.arena, this.poller);
     this.#errors = new ErrorQueue(this.arena);
     this.#out = new SendBatch(this.arena, this.poller, (to, why) => receiver.sendFailed(to, why));
   }
@@ -271,6 +271,6 @@ export class BatchedNetwork implements Network {
   };
 
   #watch(fd: number, handler: DatagramHandler): void {
-    this.poller.add(fd, () => void this.#in.read(fd, handler));
+    this.poller.add(fd, () => this.#in.read(fd, handler));
   }
 }

@@ -3,8 +3,8 @@
 import { UNKNOWN_TOS } from "../../../host/data-plane.ts";
 import { type Address, uint16At } from "../../../wire/address.ts";
 import type { Arena } from "../../linux/arena.ts";
-import type { Batching } from "../../linux/batching.ts";
 import { libc } from "../../linux/libc.ts";
+import type { Poller } from "../../linux/poller.ts";
 import { addressIn, IpOption, Level, SOCKADDR_SIZE } from "../../linux/socket-calls.ts";
 import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 
@@ -25,14 +25,14 @@ const BUFFER_SIZE = 65_536 + 320;
 
 export class ReceiveBatch {
   readonly #arena: Arena;
-  readonly #batching: Batching;
+  readonly #poller: Poller;
   readonly #messages: number;
   readonly #extras: number;
   readonly #buffers: number;
   readonly #vector: Uint8Array<ArrayBuffer>;
 
-  constructor(arena: Arena, batching: Batching) {
-    this.#batching = batching;
+  constructor(arena: Arena, poller: Poller) {
+    this.#poller = poller;
     this.#arena = arena;
     [this.#messages, this.#extras] = prepareMessages(arena, BATCH);
     this.#buffers = arena.claim(BATCH * BUFFER_SIZE);
@@ -44,15 +44,21 @@ export class ReceiveBatch {
     }
   }
 
-  /** Hands over the datagrams that wait on `fd`, as offsets into the arena. Returns their number. */
-  read(fd: number, handler: DatagramHandler): number {
+  /** Hands over the datagrams that wait on `fd`, as offsets into the arena. */
+  read(fd: number, handler: DatagramHandler): void {
+    if (!this.#poller.batching.single) return void this.#read(fd, handler, BATCH);
+    // As many as a batch would take, or the queue would starve while there is other work.
+    for (let i = 0; i < BATCH && this.#read(fd, handler, 1) > 0; i++) this.#poller.flush();
+  }
+
+  #read(fd: number, handler: DatagramHandler, limit: number): number {
     const { bytes, view } = this.#arena;
-    const count = libc.recvmmsg(fd, this.#vector, this.#batching.single ? 1 : BATCH, 0, null);
+    const count = libc.recvmmsg(fd, this.#vector, limit, 0, null);
     for (let i = 0; i < count; i++) {
       const message = this.#messages + i * MESSAGE_SIZE;
       const name = this.#extras + i * Message.extraSize;
       const length = view.getInt32(message + Message.length, true);
-      this.#batching.took(length);
+      this.#poller.batching.took(length);
       let ttl = 255;
       let tos = UNKNOWN_TOS;
       let segment = length;
