@@ -129,3 +129,34 @@ Deno.test(
     }
   },
 );
+
+Deno.test(
+  "a router that is cut from one network, and keeps its carrier, does not keep or take the addresses",
+  NEEDS,
+  async () => {
+    await using sites = new Sites();
+    const { roles } = await routerPair(sites);
+    const [active, standby] = await roles();
+    const plug = (name, network, how) => sites.ip(network, `link set to-${name} ${how}`);
+    for (const network of ["core", "left"]) {
+      const { lost } = await across(sites, bothWays(), () => plug(standby, network, "nomaster"));
+      assert.equal(lost, 0, `the stand-by is cut from ${network}`);
+      plug(standby, network, "master br0");
+    }
+    await sleep(3500);
+    plug(active, "core", "nomaster");
+    await eventually(async () => (await roles())[0] === standby);
+    await sites.connected();
+  },
+);
+
+Deno.test("drain moves both addresses of a router pair", NEEDS, async () => {
+  await using sites = new Sites();
+  const { agents, roles } = await routerPair(sites);
+  const [active] = await roles();
+  const { lost } = await across(sites, bothWays(), async () => {
+    assert.equal((await agents[active].cli("drain")).stderr, "");
+    cutOff(sites, active);
+  });
+  assert.ok(lost <= 10, `${lost} packets were lost`);
+});

@@ -84,7 +84,9 @@ async function keepalived(sites, names, file) {
     ];
     const process = sites.spawn(sites.inside(name, ...words));
     sites.defer(() => process.stop("SIGTERM"));
-    await eventually(() => process.stderr.match(/VRRP_Script.*succeeded/g)?.length >= 2);
+    await eventually(() =>
+      process.stderr.match(/VRRP_Script.*succeeded/g)?.length >= text.match(/^vrrp_script/gm).length
+    );
   }
   return () =>
     eventually(() => {
