@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { A, B, ETR, OTHER_ETR } from "../support/domain.js";
+import { A, B, ETR, OTHER_ETR, XTR } from "../support/domain.js";
 import { Fabric, hosts, subnets } from "../support/fabric.js";
-import { entry } from "../support/messages.js";
+import { dataPacket, entry } from "../support/messages.js";
 
 const both = [{ address: ETR, priority: 1 }, { address: OTHER_ETR, priority: 2 }];
 const SITES = {
@@ -55,4 +55,15 @@ Deno.test("a drained sidecar's peers stop redirecting to it, also across a hand-
   a.agent.drain(false);
   fabric.world.run(100);
   assert.deepEqual(b.logged("peer_up"), [`peer ${A} is recovering`, `peer ${A} is ready`]);
+});
+
+Deno.test("whoever goes on sending to a drained router is solicited in the form that names its own site", () => {
+  const fabric = new Fabric();
+  const router = fabric.router(ETR, subnets(1));
+  router.agent.drain(true);
+  fabric.world.run(5000);
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.xtr.tunnel(router, dataPacket(hosts(1)[0], { source: "198.51.100.7" }));
+  fabric.world.run(10);
+  assert.deepEqual(smrs.map(({ eid }) => eid), [`${hosts(1)}/32`, "198.51.100.7/32"]);
 });

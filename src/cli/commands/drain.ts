@@ -15,7 +15,10 @@ const POLL_INTERVAL = 100;
 
 /** What each kind of traffic is, and what moves it. */
 const KINDS: Record<SourceRow["kind"], [what: string, remedy: string]> = {
-  inbound: ["packets for the site", "the site needs another locator that answers"],
+  inbound: [
+    "packets for the site",
+    "the site has no other locator that answers, or this ITR ignores SMRs",
+  ],
   outbound: ["packets from the site", "move the hosts' gateway to another router"],
   relayed: ["packets to pass on", "move the service address, or give the xTR another Proxy-ETR"],
   requests: ["Map-Requests", "move the service address, or give the sender another resolver"],

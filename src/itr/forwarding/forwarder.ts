@@ -140,7 +140,7 @@ export class Forwarder implements CacheListener {
     if (decider.isLocal(destination)) {
       if (!this.#admitsToSite(from, destination)) drops.not_member++;
       else if (this.#egress.decapsulate(packet, ttl, tos, 0)) {
-        if (site.isAway(destination)) site.misdirected(packet, destination);
+        if (this.census || site.isAway(destination)) site.misdirected(packet, destination);
         this.census?.count("inbound", from);
         counters.delivered++;
         plane.deliver!(packet);

@@ -7,7 +7,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 export interface SiteGate {
   /** The decapsulation filter. */
   admits(sender: Address, destination: Prefix): boolean;
-  /** `packet` was sent to us as the ETR of `destination`, which we are not, or no longer. */
+  /** `packet` was sent to us as the ETR of `destination`, which we are not, or no longer want to be. */
   misdirected(packet: Packet, destination: Prefix): void;
   /** Whether a host of the site is registered elsewhere. */
   isAway(destination: Prefix): boolean;
