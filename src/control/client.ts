@@ -19,7 +19,7 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
       error instanceof Deno.errors.ConnectionRefused;
     throw new QueryError(
       absent
-        ? `the daemon is not running at ${path}; start it with "itr-agent run", or name its socket with --socket`
+        ? `the daemon is not running at ${path}; start it with "itr-agent run", or name its socket with --socket; if a supervisor runs, its log says why`
         : `cannot open ${path}: ${fileProblem(error)}; run as the daemon's user or as root`,
     );
   });
@@ -27,7 +27,8 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
     new Promise((resolve, reject) => {
       const fail = (what: string): void => reject(new QueryError(`the daemon at ${path} ${what}`));
       const timer = setTimeout(() => fail("does not answer"), ANSWER_TIMEOUT);
-      step.finally(() => clearTimeout(timer)).then(resolve, () => fail("went away"));
+      step.finally(() => clearTimeout(timer)).then(resolve, () =>
+        fail('went away; "itr-agent status" shows what runs now'));
     });
   try {
     await inTime(writeLine(connection, request));

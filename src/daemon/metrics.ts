@@ -129,9 +129,12 @@ export class MetricsServer {
   ): Promise<MetricsServer> {
     const metrics = new MetricsServer();
     const key = "metrics.listen";
+    const rival = held?.unclaimed.find((name) =>
+      name.startsWith("metrics ") && name.endsWith(`:${port}`)
+    );
     metrics.#fd = held?.claim(
       `metrics ${endpoint(address, port)}`,
-      () => listenOnTcp(key, address, port),
+      () => listenOnTcp(key, address, port, rival === undefined ? undefined : held.peek(rival)),
     );
     await new Promise<void>((resolve, reject) => {
       metrics.#server.on("error", ({ code, message }: NodeJS.ErrnoException) => {

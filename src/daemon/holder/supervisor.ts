@@ -5,7 +5,6 @@
 
 import { type Clock, Timer } from "../../host/clock.ts";
 import { libc } from "../../io/linux/libc.ts";
-import { streamPair } from "../../io/linux/message-socket.ts";
 import type { ExitStatus } from "../../io/linux/processes.ts";
 import type { RealClock } from "../../io/real-clock.ts";
 import { SystemError } from "../../io/system-error.ts";
@@ -56,6 +55,8 @@ export class Supervisor implements WardEvents {
   /** The active daemon has had SIGTERM. */
   #wantsOut = false;
   #wantsReload = false;
+  /** The reloads that the active daemon has been asked for, and has not finished. */
+  #reloads = 0;
   #stopSignal: string | undefined;
   #everActive = false;
   #failures = 0;
@@ -156,7 +157,9 @@ export class Supervisor implements WardEvents {
       case "unpark":
         return this.#store.park(message.id, fds.shift());
       case "busy":
-        return message.on ? undefined : this.#events.reloaded();
+        if (message.on) return;
+        this.#reloads = Math.max(0, this.#reloads - 1);
+        return this.#events.reloaded();
       case "restart":
         return this.restart();
       case "terminated":
@@ -182,6 +185,8 @@ export class Supervisor implements WardEvents {
       this.#restartFailed("the daemon before ended meanwhile; restart again");
     }
     this.#nextSpare.stop();
+    this.#wantsReload ||= this.#reloads > 0;
+    this.#reloads = 0;
     ward.phase = "active";
     ward.busy = this.#wantsOut = false;
     this.#active = ward;
@@ -283,7 +288,8 @@ export class Supervisor implements WardEvents {
   }
 
   #backOff(wait: number): void {
-    this.#log.write("backing_off", `daemons keep failing; the next starts in ${wait / 1000} s`);
+    const next = this.#active ? "next spare" : "next";
+    this.#log.write("backing_off", `daemons keep failing; the ${next} starts in ${wait / 1000} s`);
     this.#clock.after(LONGEST_UNREAD, () => {
       if (this.#active || this.#spare || this.#candidate || !this.#store.releaseSockets()) return;
       this.#log.write("backing_off", "no daemon runs; the ports are closed until one does");
@@ -294,16 +300,10 @@ export class Supervisor implements WardEvents {
     // A candidate may have read the file already, so the reload is for whoever is active after it.
     if (this.#wantsReload && !this.#candidate) {
       this.#wantsReload = false;
+      this.#reloads++;
       active.send({ type: "reload" });
     }
-    for (const ward of successors.filter(({ phase }) => phase === "prepared")) {
-      const ends = streamPair();
-      [active, ward].forEach((each, index) =>
-        each.send({ type: "feed", pid: ward.pid }, [ends[index]])
-      );
-      for (const fd of ends) libc.close(fd);
-      ward.phase = "fed";
-    }
+    for (const ward of successors) if (ward.phase === "prepared") ward.follow(active);
     const spare = this.#spare;
     if (spare?.phase === "caught-up") this.#problem = undefined;
     const status = {

@@ -2,7 +2,7 @@
 
 import { libc } from "../../io/linux/libc.ts";
 import { memoryFile, readMemoryFile } from "../../io/linux/memory-file.ts";
-import type { MessageSocket } from "../../io/linux/message-socket.ts";
+import { type MessageSocket, streamPair } from "../../io/linux/message-socket.ts";
 import { type ExitStatus, kill, spawn, stateOf } from "../../io/linux/processes.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { Role, ToDaemon, ToHolder } from "./messages.ts";
@@ -55,6 +55,16 @@ export class Ward {
 
   send(message: ToDaemon, fds?: readonly number[]): void {
     this.link?.send(message, fds);
+  }
+
+  /** Joins it to `active` by a stream that does not pass the supervisor. */
+  follow(active: Ward): void {
+    const ends = streamPair();
+    [active, this].forEach((each, index) =>
+      each.send({ type: "feed", pid: this.pid }, [ends[index]])
+    );
+    for (const fd of ends) libc.close(fd);
+    this.phase = "fed";
   }
 
   answered(): void {

@@ -17,10 +17,17 @@ export function listenOnUnix(path: string, type: number = SocketType.stream): nu
   throw error;
 }
 
-export function listenOnTcp(what: string, address: Address, port: number): number {
+/** `rival` is a listener of ours on that port, which is about to go. They share it only for the bind. */
+export function listenOnTcp(what: string, address: Address, port: number, rival?: number): number {
   const fd = newSocket(address.family, SocketType.stream);
   setOption(fd, Option.reuseAddress, 1);
-  bind(fd, what, address, port);
-  checked(libc.listen(fd, BACKLOG), `listen on TCP port ${port}`);
-  return fd;
+  const sharing = rival === undefined ? [] : [fd, rival];
+  for (const each of sharing) setOption(each, Option.reusePort, 1);
+  try {
+    bind(fd, what, address, port);
+    checked(libc.listen(fd, BACKLOG), `listen on TCP port ${port}`);
+    return fd;
+  } finally {
+    for (const each of sharing) setOption(each, Option.reusePort, 0);
+  }
 }

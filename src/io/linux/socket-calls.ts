@@ -32,6 +32,7 @@ export const Option = {
   reuseAddress: [Level.socket, 2],
   sendBuffer: [Level.socket, 7],
   receiveBuffer: [Level.socket, 8],
+  reusePort: [Level.socket, 15],
   keepAlive: [Level.socket, 9],
   forceSendBuffer: [Level.socket, 32],
   forceReceiveBuffer: [Level.socket, 33],

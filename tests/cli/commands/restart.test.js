@@ -58,7 +58,12 @@ Deno.test("restart starts the installed code, and says why if that fails, while 
       const [changes, script, code, words] of [
         [{ colour: 1 }, works, 2, /colour: unknown key/],
         [{ data_port: 5000 }, works, 1, /5000: the port is in use/],
-        [{}, "echo SyntaxError >&2; exit 1", 1, /SyntaxError/],
+        [
+          {},
+          "printf '\\033[31mSyntaxError\\033[0m\\n    at main.ts:1\\n' >&2; exit 1",
+          1,
+          /:\nSyntaxError\n$/,
+        ],
         [{}, "kill -SEGV $$", 1, /killed by SIGSEGV/],
       ]
     ) {
@@ -146,4 +151,23 @@ Deno.test("an edit that is reloaded or restarted while a restart is under way is
     await a.until(({ xtr }) => xtr.addresses[0] === address, 3000);
     Deno.removeSync(fifo);
   }
+});
+
+Deno.test("restart moves the metrics to a wider address on their port, which no other agent can then share", async () => {
+  await using lab = new Lab();
+  const port = 20_000 + Number(lab.net.split(".")[2]);
+  const a = await lab.daemon({ rloc: lab.a, metrics: { listen: `${lab.a}:${port}` } }, {
+    supervised: true,
+  });
+  for (const address of ["0.0.0.0", lab.a]) {
+    a.configure({ metrics: { listen: `${address}:${port}` } });
+    assert.equal((await a.cli("restart")).stderr, "");
+    assert.equal(
+      await (await fetch(`http://${lab.a}:${port}/healthz`, { headers: { connection: "close" } }))
+        .text(),
+      "ok\n",
+    );
+  }
+  const other = lab.prepare({ rloc: lab.b, metrics: a.config.metrics });
+  assert.match((await lab.cli("supervise", "-c", other.file)).stderr, /the port is in use/);
 });

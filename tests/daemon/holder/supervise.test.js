@@ -72,6 +72,17 @@ Deno.test("a first start that fails ends the supervisor as it would end run", as
   assert.equal((await held.status()).pid, pid);
 });
 
+Deno.test("a reload that the daemon does not live to do is done by its successor", async () => {
+  await using lab = new Lab();
+  const { a } = await warmSidecar(lab);
+  a.configure({ xtr: { addresses: [lab.b] } });
+  const { pid } = await a.covered();
+  Deno.kill(pid, "SIGSTOP");
+  a.process.signal("SIGHUP");
+  await eventually(() => a.log.includes("has taken over"));
+  await a.until(({ xtr }) => xtr.addresses[0] === lab.b, 3000);
+});
+
 Deno.test("SIGHUP is passed on, and a crash brings back the running config, not the file", async () => {
   await using lab = new Lab();
   const { a } = await warmSidecar(lab);
