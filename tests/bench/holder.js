@@ -45,7 +45,7 @@ export async function holder() {
         best = rate;
       }
       report(
-        `Highest rate of a ${role}, packets a second each way`,
+        `Highest rate of a ${role}, packets a second${role === "router" ? " each way" : ""}`,
         "",
         best.toLocaleString("en"),
         beyond,

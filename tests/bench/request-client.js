@@ -1,6 +1,7 @@
 /** Keeps Map-Requests in flight for "SOURCE SERVER PREFIXES SECONDS", and prints replies a second. */
 
 import { Arena } from "../../src/io/linux/arena.ts";
+import { Batching } from "../../src/io/linux/batching.ts";
 import { libc, loadLibc } from "../../src/io/linux/libc.ts";
 import {
   bind,
@@ -32,18 +33,22 @@ const bursts = range(
 setOption(fd, Option.segment, requests[0].length);
 const to = sockaddr(ip(server), 4342);
 const arena = new Arena();
-const batch = new ReceiveBatch(arena);
+const batch = new ReceiveBatch(arena, { batching: new Batching() });
 
-let [open, answered, next, heardAt] = [0, 0, 0, 0];
+let [open, got, answered, next, heardAt] = [0, 0, 0, 0, 0];
 // Only a Map-Reply whose first record has a locator counts.
-const count = (at) => answered += Number(arena.bytes[at] >>> 4 === 2 && arena.bytes[at + 16] === 1);
+const count = (at) => {
+  got++;
+  answered += Number(arena.bytes[at] >>> 4 === 2 && arena.bytes[at + 16] === 1);
+};
 const end = performance.now() + seconds * 1000;
 for (let now = performance.now(); now < end; now = performance.now()) {
   for (; open + BURST <= WINDOW; open += BURST) {
     const burst = bursts[next++ % bursts.length];
     libc.sendto(fd, burst, burst.length, 0, to, SOCKADDR_SIZE);
   }
-  const got = batch.read(fd, count);
+  got = 0;
+  batch.read(fd, count);
   if (got > 0) [open, heardAt] = [open - got, now];
   else if (now - heardAt > 50) [open, heardAt] = [0, now];
   if (got < BURST) libc.usleep(50);
