@@ -124,6 +124,9 @@ export class CacheImport implements CacheListener {
       return false;
     }
 
+    // A plain xTR would hold it all the same after we have copied it again.
+    const established = slot !== NONE && !this.#arrival.current && this.#decisive &&
+      cache.hasMark(slot, Mark.established) && cache.agreesWith(slot, record);
     if (slot !== NONE) this.#replace(slot, record);
     if (this.#decisive && this.#arrival.current) this.#clearInterim(record);
     const stored = slot !== NONE || cache.size < maxEntries
@@ -137,6 +140,7 @@ export class CacheImport implements CacheListener {
       return false;
     }
     this.#lost?.delete(record.eid);
+    if (established) cache.mark(stored, Mark.established);
     if (this.#arrival.part) cache.mark(stored, Mark.part);
     if (this.#decisive && this.#standsIn(record, message)) cache.mark(stored, Mark.interim);
     return true;

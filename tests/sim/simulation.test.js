@@ -52,6 +52,10 @@ for (const [seed, what] of RARE) {
   Deno.test(`packets arrive when ${what}`, () => assert.doesNotThrow(() => compare(seed)));
 }
 
+Deno.test("an idle mapping that was confirmed before a crash is still defended after the next copy", () => {
+  assert.doesNotThrow(() => compare(195, true));
+});
+
 Deno.test("a sidecar whose xTR holds mappings inside a negative entry falls silent", () => {
   for (const seed of [865, 1428]) assert.doesNotThrow(() => compare(seed, true));
 });
