@@ -202,3 +202,17 @@ Deno.test("each example config is valid, without a warning", async () => {
     assert.deepEqual([rolesOf(config), [...warningsOf(config)]], [roles, []]);
   }
 });
+
+Deno.test("a service address must be a second address of the agent, and nobody else's", async () => {
+  for (
+    const [lines, message] of [
+      ['service_address = "192.0.2.12"', /service_address: 192\.0\.2\.12 is the rloc too/],
+      ['service_address = ["192.0.2.5", "192.0.2.5"]', /is listed twice/],
+      ['service_address = "2001:db8::5"', /needs an IPv6 address in rloc/],
+      [
+        'service_address = "192.0.2.5"\nxtr.addresses = ["192.0.2.5"]',
+        /xtr\.addresses\[0\]: .* is this agent's service_address/,
+      ],
+    ]
+  ) assert.match(await outcome(`rloc = "192.0.2.12"\n${lines}`), message);
+});
