@@ -73,8 +73,8 @@ const BREAKS = [
   [
     "lifetime",
     "table/map-cache.ts",
-    "Math.floor((this.#expires[slot] - now)",
-    "Math.ceil((this.#expires[slot] - now)",
+    "Math.floor((this.expiries[slot] - now)",
+    "Math.ceil((this.expiries[slot] - now)",
   ],
   ["trust", "itr/peers/discovery.ts", "if (!genuine) {", "if (false) {"],
   [
