@@ -1,6 +1,7 @@
 /** What the forwarder and the devices under it agree on: a packet, and where it leaves. */
 
 import type { Address } from "../wire/address.ts";
+import { NO_NONCE } from "../wire/data-header.ts";
 
 /** The outer TOS byte, where the socket does not tell it. */
 export const UNKNOWN_TOS = -1;
@@ -28,6 +29,20 @@ export interface Packet {
   fromPeer: boolean;
   /** The nonce that it came with. */
   nonce: number;
+}
+
+/** All of `bytes` as a packet from the site, in instance 0. */
+export function packetOf(bytes: Uint8Array): Packet {
+  return {
+    bytes,
+    ip: 0,
+    length: bytes.length,
+    instance: 0,
+    flow: 0,
+    sender: undefined,
+    fromPeer: false,
+    nonce: NO_NONCE,
+  };
 }
 
 /** A copy of `packet` around other bytes. */

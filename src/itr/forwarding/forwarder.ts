@@ -4,7 +4,7 @@
  */
 
 import type { Census } from "../../host/census.ts";
-import { type DataPlane, type Packet, withBytes } from "../../host/data-plane.ts";
+import { type DataPlane, type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
 import type { CacheListener } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
@@ -68,16 +68,7 @@ export class Forwarder implements CacheListener {
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: Quarantine;
   readonly #destination = new Prefix(0, 4, 32);
-  readonly #packet: Packet = {
-    bytes: NO_BYTES,
-    ip: 0,
-    length: 0,
-    instance: 0,
-    flow: 0,
-    sender: undefined,
-    fromPeer: false,
-    nonce: NO_NONCE,
-  };
+  readonly #packet = packetOf(NO_BYTES);
 
   constructor(context: Context, parts: ForwarderParts) {
     this.#context = context;

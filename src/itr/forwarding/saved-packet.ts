@@ -1,6 +1,6 @@
 /** A held packet as JSON, for a successor. */
 
-import type { Packet } from "../../host/data-plane.ts";
+import { type Packet, packetOf } from "../../host/data-plane.ts";
 import { parseAddress } from "../../wire/text.ts";
 
 export interface SavedPacket extends Pick<Packet, "instance" | "fromPeer" | "nonce"> {
@@ -19,5 +19,5 @@ export function restorePacket(saved: SavedPacket): Packet {
   const { instance, fromPeer, nonce } = saved;
   const bytes = Uint8Array.fromBase64(saved.bytes);
   const sender = saved.sender === undefined ? undefined : parseAddress(saved.sender);
-  return { bytes, ip: 0, length: bytes.length, instance, flow: 0, sender, fromPeer, nonce };
+  return { ...packetOf(bytes), instance, sender, fromPeer, nonce };
 }

@@ -9,14 +9,14 @@
  */
 
 import { Timer } from "../../host/clock.ts";
-import type { DataPlane, Packet } from "../../host/data-plane.ts";
+import { type DataPlane, type Packet, packetOf } from "../../host/data-plane.ts";
 import { randomNonce } from "../../host/host.ts";
 import { type Address, ofFamily } from "../../wire/address.ts";
 import { MAX_NONCE, PEER_PROBE } from "../../wire/data-header.ts";
 import { encodeMapReply, type MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
-import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
+import { EVERYTHING } from "../forwarding/probes.ts";
 import type { Discovery } from "./discovery.ts";
 import type { Peer, PeerList } from "./peer-list.ts";
 import { Unacknowledged } from "./unacknowledged.ts";
@@ -39,16 +39,7 @@ const [ASK_SOON, ASK_LATER] = [1000, 30_000];
 /** Linux sends one ICMP error a second to each address. */
 const KNOCK_INTERVAL = 1500;
 
-const PROBE: Packet = {
-  bytes: PEER_PROBE,
-  ip: 0,
-  length: PEER_PROBE.length,
-  instance: 0,
-  flow: 0,
-  sender: undefined,
-  fromPeer: false,
-  nonce: 0,
-};
+const PROBE = packetOf(PEER_PROBE);
 
 class Watch {
   /** By data nonce, or by the negated number of a Map-Solicit: the last packet sent before it. */
@@ -147,7 +138,7 @@ export class Liveness {
     watch.askedAt = host.clock.now();
     const nonce = watch.question = randomNonce(host);
     const itrRlocs = [ofFamily(host.rlocs, peer.address.family)!];
-    const request = encodeMapRequest({ nonce, itrRlocs, eids: [new Prefix(0, 4, 0)], probe: true });
+    const request = encodeMapRequest({ nonce, itrRlocs, eids: [EVERYTHING], probe: true });
     host.send(request, peer.address, host.controlPort);
   }
 

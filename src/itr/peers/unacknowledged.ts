@@ -1,8 +1,7 @@
 /** Copies of the latest redirected packets, in a ring. Adding one allocates nothing. */
 
-import { type Packet, withBytes } from "../../host/data-plane.ts";
+import { type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
-import { NO_NONCE } from "../../wire/data-header.ts";
 import type { Peer } from "./peer-list.ts";
 
 const MAX_PACKETS = 4096;
@@ -50,17 +49,10 @@ export class Unacknowledged {
   }
 
   #allocate(): void {
-    const bytes = this.#bytes = new Uint8Array(MAX_BYTES);
-    this.#copies = Array.from({ length: MAX_PACKETS }, () => ({
-      bytes,
-      ip: 0,
-      length: 0,
-      instance: 0,
-      flow: 0,
-      sender: undefined,
-      fromPeer: false,
-      nonce: NO_NONCE,
-      peer: undefined,
-    }));
+    this.#bytes = new Uint8Array(MAX_BYTES);
+    this.#copies = Array.from(
+      { length: MAX_PACKETS },
+      () => ({ ...packetOf(NO_BYTES), peer: undefined }),
+    );
   }
 }
