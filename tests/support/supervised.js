@@ -1,5 +1,6 @@
 /** What the tests of supervised agents share. */
 
+import { ITR_AGENT } from "./lab.js";
 import { entry, nth, range } from "./messages.js";
 
 export const DESTINATIONS = range(100, (index) => nth(index, 1));
@@ -11,6 +12,16 @@ export function isAlive(pid) {
   } catch {
     return false;
   }
+}
+
+/** A launcher whose shell script `install` replaces, as an upgrade would. At first it `works`. */
+export function installation(lab) {
+  const launcher = lab.path("launcher");
+  const install = (script) =>
+    Deno.writeTextFileSync(launcher, `#!/bin/sh\n${script}\n`, { mode: 0o755 });
+  const works = `exec ${ITR_AGENT.join(" ")} "$@"`;
+  install(works);
+  return { install, works, env: { ITR_AGENT_LAUNCHER: launcher } };
 }
 
 /** A supervised sidecar that alone knows its mappings: it has no peer, no file and no Map-Server. */

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { eventually, ITR_AGENT, Lab, sleep } from "../../support/lab.js";
+import { eventually, Lab, sleep } from "../../support/lab.js";
 import { entry, nth, range } from "../../support/messages.js";
-import { DESTINATIONS, isAlive, warmSidecar } from "../../support/supervised.js";
+import { DESTINATIONS, installation, isAlive, warmSidecar } from "../../support/supervised.js";
 
 Deno.test("restart applies the keys that need it, keeps the cache confirmed, and loses nothing", async () => {
   await using lab = new Lab();
@@ -45,12 +45,8 @@ Deno.test("restart applies the keys that need it, keeps the cache confirmed, and
 
 Deno.test("restart starts the installed code, and says why if that fails, while the old daemon goes on", async () => {
   await using lab = new Lab();
-  const launcher = lab.path("launcher");
-  const install = (script) =>
-    Deno.writeTextFileSync(launcher, `#!/bin/sh\n${script}\n`, { mode: 0o755 });
-  const works = `exec ${ITR_AGENT.join(" ")} "$@"`;
-  install(works);
-  const { a, lostAcross } = await warmSidecar(lab, {}, { env: { ITR_AGENT_LAUNCHER: launcher } });
+  const { install, works, env } = installation(lab);
+  const { a, lostAcross } = await warmSidecar(lab, {}, { env });
   const [{ pid }, { config }] = [await a.status(), a];
   await lab.udp(lab.a, 5000);
   const lost = await lostAcross(a, DESTINATIONS, async () => {

@@ -2,10 +2,10 @@
 
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { eventually, ITR_AGENT, Lab, ROOT, sleep } from "../../support/lab.js";
+import { eventually, Lab, ROOT, sleep } from "../../support/lab.js";
 import { entry, nth, range } from "../../support/messages.js";
 import { needs } from "../../support/needs.js";
-import { DESTINATIONS, isAlive, warmSidecar } from "../../support/supervised.js";
+import { DESTINATIONS, installation, isAlive, warmSidecar } from "../../support/supervised.js";
 
 for (const [signal, allowed] of [["SIGKILL", 1], ["SIGTERM", 0], ["SIGSTOP", 1]]) {
   Deno.test(`a sidecar's daemon is replaced after ${signal}, with no mapping system, peer or state_dir`, async () => {
@@ -131,14 +131,10 @@ Deno.test("a supervisor that finds a daemon keeps it, even if the config has bee
 
 Deno.test("daemons that keep failing are started ever more slowly, with the ports closed, and one that works ends that", async () => {
   await using lab = new Lab();
-  const launcher = lab.path("launcher");
-  const install = (script) =>
-    Deno.writeTextFileSync(launcher, `#!/bin/sh\n${script}\n`, { mode: 0o755 });
-  const works = `exec ${ITR_AGENT.join(" ")} "$@"`;
-  install(works);
+  const { install, works, env } = installation(lab);
   const a = await lab.daemon({ rloc: lab.a }, {
     supervised: true,
-    env: { ITR_AGENT_LAUNCHER: launcher },
+    env,
   });
   const { pid, supervisor } = await a.covered();
   install("echo no such module >&2; exit 1");
