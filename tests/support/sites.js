@@ -23,11 +23,23 @@ const ROUTERS = { a: ["left", 1], b: ["left", 1], far: ["right", 2] };
 export const rloc = (name, family = 4) =>
   `${family === 4 ? "192.0.2." : "2001:db8:ffff::"}${HOSTS[name] ?? SERVICE_HOST}`;
 export const SITE_KEY = "site-key";
+/** What a Map-Server lets the two sites register. */
+export const SITE_RANGES = ["10.0.0.0/10", "2001:db8::/40"];
 export const [RIGHT, RIGHT6] = ["10.2.0.2", "2001:db8:2::2"];
 
+export const inInstance = (instance, eid) => instance ? `[${instance}]${eid}` : eid;
+
+/** The prefixes of the site that the router `name` serves. */
+export function prefixesOf(name) {
+  const [, site] = ROUTERS[name];
+  return [`10.${site}.0.0/24`, `2001:db8:${site}::/64`];
+}
+
 /** The /24s of the right site's large range, as static mappings. */
-export const farMappings = (count) =>
-  range(count, (index) => entry(`10.${64 + (index >>> 8)}.${index & 255}.0/24`, rloc("far")));
+export const farMappings = (count, instance) =>
+  range(count, (index) => `10.${64 + (index >>> 8)}.${index & 255}.0/24`).map((prefix) =>
+    entry(inInstance(instance, prefix), rloc("far"))
+  );
 
 export class Sites extends Lab {
   #prefix = `itr${crypto.randomUUID().slice(0, 8)}`;
@@ -137,8 +149,9 @@ export class Sites extends Lab {
   }
 
   /** Our Map-Server, which takes both sites. */
-  startServer(more, family) {
-    const sites = [{ name: "both", key: SITE_KEY, prefixes: ["10.0.0.0/10", "2001:db8::/40"] }];
+  startServer(more, family, instance) {
+    const prefixes = SITE_RANGES.map((prefix) => inInstance(instance, prefix));
+    const sites = [{ name: "both", key: SITE_KEY, prefixes }];
     return this.agent(
       "server",
       { server: { sites, bulk_allow: ["0.0.0.0/0", "::/0"], ...more } },
@@ -147,24 +160,24 @@ export class Sites extends Lab {
   }
 
   /** Our sidecar, for an xTR at "a". */
-  startSidecar(more) {
+  startSidecar(more, family) {
     return this.agent("sidecar", {
-      xtr: { addresses: [rloc("a")] },
-      resolvers: [{ address: rloc("server"), bulk: false }],
+      xtr: { addresses: [rloc("a", family)] },
+      resolvers: [{ address: rloc("server", family), bulk: false }],
       ...more,
-    });
+    }, family);
   }
 
   /** Our router for the site of `name`. `locators` are names of routers, the preferred one first. */
-  startRouter(name, { family = 4, locators = [name], prefixes = [], supervised, ...more } = {}) {
-    const [, site] = ROUTERS[name];
+  startRouter(name, options = {}) {
+    const { family = 4, instance, locators = [name], prefixes = [], supervised, ...more } = options;
     const address = rloc("server", family);
     return this.agent(
       name,
       {
         tun: {},
-        database: [`10.${site}.0.0/24`, `2001:db8:${site}::/64`, ...prefixes].map((eid) => ({
-          eid,
+        database: [...prefixesOf(name), ...prefixes].map((eid) => ({
+          eid: inInstance(instance, eid),
           locators: locators.map((each, index) => ({
             address: rloc(each, family),
             priority: index + 1,
