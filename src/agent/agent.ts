@@ -9,6 +9,7 @@ import type { Host } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
 import { toldFile } from "../itr/freshness/told-file.ts";
 import { Itr } from "../itr/itr.ts";
+import { usageFile } from "../itr/refill/usage-rows.ts";
 import { MapServer } from "../server/map-server.ts";
 import { Acceptor } from "../session/acceptor.ts";
 import { BulkServer } from "../session/bulk-server.ts";
@@ -62,7 +63,11 @@ export class Agent {
   get files(): StateFile[] {
     const { itr, server } = this;
     const ownFiles = itr
-      ? [cacheFile(this.cache), toldFile(itr.context, itr.freshness.keeper)]
+      ? [
+        cacheFile(this.cache),
+        toldFile(itr.context, itr.freshness.keeper),
+        usageFile(itr.context, itr.refiller),
+      ]
       : [];
     return server ? [...ownFiles, server.file] : ownFiles;
   }

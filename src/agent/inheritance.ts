@@ -2,6 +2,7 @@
 
 import type { StreamHandler } from "../host/host.ts";
 import { toldOriginals, toldReplica } from "../itr/freshness/told-mirror.ts";
+import { usageOriginals, usageReplica } from "../itr/refill/usage-rows.ts";
 import { REGISTRY, registryOriginal, RegistryReplica } from "../server/registry-mirror.ts";
 import type { Estate } from "../session/hand-over/feed.ts";
 import { decodeNote, type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
@@ -38,7 +39,14 @@ export function estateOf(agent: Agent): Estate {
     ...server ? [registryOriginal(server.registry)] : [],
   ];
   return {
-    tables: () => itr ? [...fixed, ...toldOriginals(itr.context, itr.freshness.keeper)] : fixed,
+    tables: () =>
+      itr
+        ? [
+          ...fixed,
+          ...toldOriginals(itr.context, itr.freshness.keeper),
+          ...usageOriginals(itr.context, itr.refiller),
+        ]
+        : fixed,
     notes: notesOf(agent),
   };
 }
@@ -164,6 +172,8 @@ export class Inheritance implements StreamHandler {
   #replicaOf(name: string): Replica | undefined {
     const { itr } = this.#agent;
     if (name === CACHE) return this.#cache;
-    return name === REGISTRY ? this.#registry : itr && toldReplica(itr.freshness.keeper, name);
+    if (name === REGISTRY) return this.#registry;
+    return itr &&
+      (toldReplica(itr.freshness.keeper, name) ?? usageReplica(itr.context, itr.refiller, name));
   }
 }

@@ -137,7 +137,7 @@ export const CONFIG = section({
   udp_gso: boolOrAuto,
   tcp_timeout: duration("3s", "1h").prefault("25s"),
   peers: peers.optional(),
-  xtr: section({ addresses: list(address) }).optional(),
+  xtr: section({ addresses: list(address), refill: bool.prefault(false) }).optional(),
   resolvers: sections(resolver),
   cache: section({
     max_entries: count.prefault(DEFAULT_TABLE_SIZE),

@@ -144,6 +144,7 @@ function itrSettings(
     forwards: forwards(config),
     peers: peerSettings(config, groups),
     xtrs: config.xtr?.addresses ?? [],
+    refill: config.xtr?.refill ?? false,
     resolvers: config.resolvers.map((resolver) => ({
       address: resolver.address as Address,
       port: resolver.port ?? config.control_port,

@@ -41,7 +41,20 @@ export interface AgentStatus {
     readonly state: string;
     readonly last_seen: number | null;
   }[];
-  readonly xtr: { readonly addresses: string[]; readonly last_seen: number | null } | null;
+  readonly xtr: {
+    readonly addresses: string[];
+    readonly last_seen: number | null;
+    readonly refill: boolean;
+    /** Those that have asked or sent, since this process started, or whose use is known. */
+    readonly routers: {
+      readonly address: string;
+      readonly requests: number;
+      readonly packets: number;
+      /** The mappings that it would be refilled with. */
+      readonly used: number;
+      readonly last_refill: number | null;
+    }[];
+  } | null;
   readonly locators_down: string[];
   readonly map_servers: {
     readonly address: string;
@@ -158,7 +171,18 @@ export function statusOf(agent: Agent): AgentStatus {
       last_seen: since(now, heardAt),
     })),
     xtr: xtrs.length > 0
-      ? { addresses: xtrs.map(String), last_seen: since(now, itr!.sidecar.lastAskedAt) }
+      ? {
+        addresses: xtrs.map(String),
+        last_seen: since(now, itr!.sidecar.lastAskedAt),
+        refill: itr!.context.settings.refill,
+        routers: itr!.refiller.xtrs.map(({ usage, loss, requests, packets }) => ({
+          address: `${usage.xtr}`,
+          requests,
+          packets,
+          used: usage.table.size,
+          last_refill: since(now, loss.at),
+        })),
+      }
       : null,
     locators_down: [...itr?.prober.locators.values() ?? []].filter(({ up, inUse }) => !up && inUse)
       .map((

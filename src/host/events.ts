@@ -23,6 +23,7 @@ export const EVENTS = {
   peer_up: "info",
   peer_down: "warning",
   readiness: "info",
+  refill: "info",
   copy_started: "debug",
   copy_finished: "info",
   copy_failed: "warning",

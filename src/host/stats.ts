@@ -27,10 +27,13 @@ export const COUNTERS = {
   smrs_sent: "Solicit-Map-Requests sent for the database",
   smrs_received: "Solicit-Map-Requests received",
   xtr_smrs_sent: "Solicit-Map-Requests sent to xTRs, because what they were told has changed",
+  refills: "Times that an xTR was found to have lost its map-cache",
+  refill_records_sent: "Records that an xTR was given without asking, to refill its map-cache",
   confirmations: "Unconfirmed or stale mappings that the mapping system found right",
   corrections: "Mappings that the mapping system changed or withdrew",
   snapshots_written: "Cache snapshots written",
   answer_snapshots_written: "Snapshots written of what the xTRs were told",
+  usage_snapshots_written: "Snapshots written of what the xTRs have used",
   registration_snapshots_written: "Snapshots written of the registrations",
 } as const;
 

@@ -22,6 +22,7 @@ import { Discovery } from "./peers/discovery.ts";
 import { Liveness } from "./peers/liveness.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
+import { Refiller } from "./refill/refiller.ts";
 import { Resolver } from "./resolving/resolver.ts";
 import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
@@ -41,6 +42,7 @@ export class Itr {
   readonly recovery: Recovery;
   readonly prober: RlocProber;
   readonly freshness: Freshness;
+  readonly refiller: Refiller;
   readonly decider: Decider;
   readonly forwarder: Forwarder;
   readonly sidecar: Sidecar;
@@ -75,6 +77,7 @@ export class Itr {
       probes,
       prober,
     });
+    const refiller = this.refiller = new Refiller(context, freshness);
     const decider = this.decider = new Decider(context, {
       plane,
       peers,
@@ -88,10 +91,21 @@ export class Itr {
     const again = (packet: Packet): void => this.forwarder.again(packet);
     const liveness = this.liveness = discovery &&
       new Liveness(context, { plane, peers, discovery, again });
-    const parts = { plane, peers, resolver, redirects, decider, freshness, site, liveness };
+    const parts = {
+      plane,
+      peers,
+      resolver,
+      redirects,
+      decider,
+      freshness,
+      site,
+      liveness,
+      refiller,
+    };
     this.forwarder = new Forwarder(context, parts);
-    this.sharing = liveness && new ToldSharing(context, peers, liveness, freshness.keeper);
-    this.#requests = new XtrRequests(context, resolver, resolvers, freshness);
+    this.sharing = liveness &&
+      new ToldSharing(context, peers, liveness, freshness.keeper, refiller);
+    this.#requests = new XtrRequests(context, resolver, resolvers, freshness, refiller);
     this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
@@ -143,6 +157,7 @@ export class Itr {
     this.sharing?.start();
     this.recovery.begin(inherited);
     this.freshness.start();
+    this.refiller.start();
     this.#checkReadiness();
   }
 
@@ -157,6 +172,7 @@ export class Itr {
       forwarder,
       this.liveness,
       this.sharing,
+      this.refiller,
     ];
     for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
       part?.stop();
@@ -167,6 +183,7 @@ export class Itr {
   reconfigure(settings: ItrSettings): void {
     this.context.settings = settings;
     this.resolvers.configure();
+    if (this.#running) this.sharing?.start();
   }
 
   /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */

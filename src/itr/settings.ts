@@ -52,6 +52,8 @@ export interface ItrSettings {
   readonly forwards: boolean;
   readonly peers?: PeerSettings;
   readonly xtrs: readonly Address[];
+  /** Add records that were not asked for, when an xTR has lost its map-cache. */
+  readonly refill: boolean;
   readonly resolvers: readonly ResolverSettings[];
   readonly proxyEtrs: readonly Address[];
   /** The instance of each local EID-Prefix, keyed in instance 0: a TUN packet names none. */

@@ -133,7 +133,10 @@ Deno.test("a mistake names the file, the key and the remedy", async () => {
         'database[0].eid: "198.51.100.7/24" has host bits set; did you mean 198.51.100.0/24?',
       ],
       ["[peer]", "peer: unknown key; did you mean peers?"],
-      ['[xtr]\ncolour = "red"', "xtr.colour: unknown key; remove it, or use one of addresses"],
+      [
+        '[xtr]\ncolour = "red"',
+        "xtr.colour: unknown key; remove it, or use one of addresses, refill",
+      ],
       ["[peers]", "peers.key: is missing; set key or key_file"],
       [
         '[peers]\nkey = "k"\nready_after = 60',

@@ -94,6 +94,12 @@ function* overview(status: Status): Generator<[string, string]> {
     ];
   }
   if (xtr) yield ["xtr", `${xtr.addresses.join(", ")}: last request ${ago(xtr.last_seen)}`];
+  for (const { address, used, last_refill } of xtr?.refill ? xtr.routers : []) {
+    yield [
+      "refill",
+      `${address}: has used ${count(used)} mappings; last refilled ${ago(last_refill)}`,
+    ];
+  }
   for (const { address, state, last_seen } of status.resolvers) {
     const unasked = state === "up" && last_seen === null;
     yield [

@@ -32,6 +32,7 @@ import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { Liveness } from "../peers/liveness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
+import type { Refiller } from "../refill/refiller.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { Resolver } from "../resolving/resolver.ts";
 import type { Decider, Decision } from "./decision.ts";
@@ -49,6 +50,7 @@ export interface ForwarderParts {
   readonly redirects: Redirects;
   readonly decider: Decider;
   readonly freshness: Freshness;
+  readonly refiller: Refiller;
   readonly site: SiteGate;
   readonly liveness: Liveness | undefined;
 }
@@ -139,7 +141,9 @@ export class Forwarder implements CacheListener {
       return;
     }
     packet.fromPeer = peers.trusts(from);
-    if (packet.fromPeer || isAmong(this.#context.settings.xtrs, from)) {
+    const fromXtr = isAmong(this.#context.settings.xtrs, from);
+    if (fromXtr) this.#parts.refiller.carried(from, destination);
+    if (packet.fromPeer || fromXtr) {
       if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
     } else if (this.#quarantine.admit(bytes, at, end, from, ttl, tos)) return;
     else if (this.#context.settings.database.match(destination)) drops.no_tun++;

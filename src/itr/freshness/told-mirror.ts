@@ -29,10 +29,10 @@ export function toldOriginals({ settings }: Context, keeper: XtrKeeper): Origina
   });
 }
 
-/** The xTR whose table has this name, if it is such a table. */
-export function xtrNamed(name: string): Address | undefined {
+/** The xTR whose table has this name, if it is a table of that kind. */
+export function xtrNamed(name: string, kind = NAME): Address | undefined {
   try {
-    return name.startsWith(NAME) ? parseAddress(name.slice(NAME.length)) : undefined;
+    return name.startsWith(kind) ? parseAddress(name.slice(kind.length)) : undefined;
   } catch (error) {
     throw error instanceof TextError ? new WireError("malformed", error.message) : error;
   }

@@ -1,7 +1,8 @@
 /**
  * Agents behind one service address are one mapping system to their xTRs. Each therefore sends the
  * others what it has told them, in the format of a hand-over, and all keep watch over all of it. So
- * none needs to know who has the address just now, which with anycast nobody can.
+ * none needs to know who has the address just now, which with anycast nobody can. With
+ * `xtr.refill`, what an xTR has used goes the same way to every peer that serves it too.
  */
 
 import { Timer } from "../../host/clock.ts";
@@ -13,6 +14,8 @@ import { Reader } from "../../wire/bytes.ts";
 import type { Context } from "../context.ts";
 import type { Liveness } from "../peers/liveness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
+import type { Refiller } from "../refill/refiller.ts";
+import { usageOriginals, usageReplica } from "../refill/usage-rows.ts";
 import { readToldRow, toldOriginals, xtrNamed } from "./told-mirror.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
 
@@ -25,7 +28,8 @@ const LAST_RETRY = 60_000;
 /** A connection that has lasted this long was wanted. */
 const SETTLED = 1000;
 
-/** The note with the sender's service addresses. A peer that has none of them hangs up. */
+/** The notes with the xTRs that the sender refills, and then with its service addresses. */
+const REFILLED = "refilled";
 const SERVICE = "service";
 
 const MAX_FRAME = 1 << 20;
@@ -44,19 +48,34 @@ export class ToldSharing {
   readonly #peers: PeerList;
   readonly #liveness: Liveness;
   readonly #keeper: XtrKeeper;
+  readonly #refiller: Refiller;
   readonly #outgoing = new Map<Peer, Outgoing>();
   readonly #timer: Timer;
+  #lastRefilled = "";
 
-  constructor(context: Context, peers: PeerList, liveness: Liveness, keeper: XtrKeeper) {
+  constructor(
+    context: Context,
+    peers: PeerList,
+    liveness: Liveness,
+    keeper: XtrKeeper,
+    refiller: Refiller,
+  ) {
     this.#context = context;
     this.#peers = peers;
     this.#liveness = liveness;
     this.#keeper = keeper;
+    this.#refiller = refiller;
     this.#timer = new Timer(context.host.clock, () => this.#review());
   }
 
   start(): void {
-    if (this.#context.host.serviceAddresses.length > 0) this.#review();
+    const { host, settings } = this.#context;
+    if (host.serviceAddresses.length === 0 && !settings.refill) return;
+    // A reload may have given us an xTR whose rows we have so far passed over, or hung up on.
+    const xtrs = `${this.#refilled}`;
+    if (xtrs !== this.#lastRefilled) this.stop();
+    this.#lastRefilled = xtrs;
+    this.#review();
   }
 
   stop(): void {
@@ -77,17 +96,21 @@ export class ToldSharing {
     this.incoming.get(peer)?.abort();
     this.incoming.set(peer, stream);
     const outgoing = this.#outgoing.get(peer);
-    let whole = false;
+    let [whole, sameXtr, sameService] = [false, false, false];
     const take = (frame: Frame): void => {
       if (this.incoming.get(peer) !== stream) return;
       if (!peer.trusted) return hangUp();
-      if (frame.kind === Kind.note && frame.name === SERVICE) {
-        const theirs = new TextDecoder().decode(frame.body);
-        if (!host.serviceAddresses.some((each) => theirs.includes(`"${each}"`))) hangUp();
+      if (frame.kind === Kind.note && frame.name === REFILLED) {
+        sameXtr = namesAny(frame, this.#refilled);
+      } else if (frame.kind === Kind.note && frame.name === SERVICE) {
+        sameService = namesAny(frame, host.serviceAddresses);
+        if (!sameService && !sameXtr) hangUp();
         // It may be a new process, which has to hear from us too.
         else if (outgoing) outgoing.dueAt = 0;
-      } else if (frame.kind === Kind.rows) this.#takeRows(frame, whole);
-      else if (frame.kind === Kind.caughtUp && !whole) {
+      } else if (frame.kind === Kind.rows) {
+        if (sameService) this.#takeTold(frame, whole);
+        this.#takeUsage(frame);
+      } else if (frame.kind === Kind.caughtUp && !whole && sameService) {
         whole = true;
         this.#keeper.recheckDoubtful();
       }
@@ -105,7 +128,7 @@ export class ToldSharing {
   }
 
   /** What a peer forgets is not forgotten here: it expires by itself. */
-  #takeRows({ name, time, body }: Frame, checks: boolean): void {
+  #takeTold({ name, time, body }: Frame, checks: boolean): void {
     const { cache, settings } = this.#context;
     const xtr = xtrNamed(name);
     if (!xtr || !isAmong(settings.xtrs, xtr)) return;
@@ -113,6 +136,19 @@ export class ToldSharing {
       reader.u32();
       if (reader.u8()) this.#keeper.adopt(xtr, readToldRow(reader, cache.now() - time), checks);
     }
+  }
+
+  #takeUsage({ name, time, body }: Frame): void {
+    const replica = usageReplica(this.#context, this.#refiller, name);
+    for (const reader = new Reader(body); replica && reader.remaining > 0;) {
+      reader.u32();
+      if (reader.u8()) replica.read(reader, this.#context.cache.now() - time);
+    }
+  }
+
+  get #refilled(): readonly Address[] {
+    const { refill, xtrs } = this.#context.settings;
+    return refill ? xtrs : [];
   }
 
   #review(): void {
@@ -134,8 +170,14 @@ export class ToldSharing {
     const { host } = this.#context;
     const openedAt = host.clock.now();
     const estate = {
-      tables: () => toldOriginals(this.#context, this.#keeper),
-      notes: [{ name: SERVICE, save: () => host.serviceAddresses }],
+      tables: () => [
+        ...host.serviceAddresses.length > 0 ? toldOriginals(this.#context, this.#keeper) : [],
+        ...usageOriginals(this.#context, this.#refiller),
+      ],
+      notes: [{ name: REFILLED, save: () => this.#refilled }, {
+        name: SERVICE,
+        save: () => host.serviceAddresses,
+      }],
     };
     outgoing.feed = new Feed(host.clock, 0, host.connect(address, port), estate, () => {
       const now = host.clock.now();
@@ -151,4 +193,9 @@ export class ToldSharing {
     this.incoming.get(peer)?.abort();
     this.incoming.delete(peer);
   }
+}
+
+function namesAny({ body }: Frame, addresses: readonly Address[]): boolean {
+  const text = new TextDecoder().decode(body);
+  return addresses.some((each) => text.includes(`"${each}"`));
 }

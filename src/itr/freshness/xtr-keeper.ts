@@ -126,6 +126,22 @@ export class XtrKeeper implements CacheListener {
     this.revision++;
   }
 
+  /** `xtr` has got `records` without asking. Where it still has an entry, it may keep that. */
+  offer(xtr: Address, records: readonly Mapping[]): void {
+    const { told, smrs } = this.of(xtr);
+    const now = this.#context.cache.now();
+    for (const record of records) {
+      const [held, digest] = [told.table.find(record.eid), digestOf(record)];
+      if (held === NONE && this.full) continue;
+      const before = held === NONE ? now : told.until(held);
+      const same = before > now && told.digestOf(held) === digest;
+      if (before > now && !same) smrs.add(record.eid);
+      const sure = same && told.isSure(held) || this.#isSure(record);
+      told.set(record.eid, digest, now, Math.max(before, now + lifetimeOf(record)), sure);
+    }
+    this.revision++;
+  }
+
   /** Whether an xTR holds the entry in `slot` as confirmed. */
   reliesOn(slot: number): boolean {
     const { cache } = this.#context;

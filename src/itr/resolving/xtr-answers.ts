@@ -12,6 +12,9 @@ import { overlaps } from "./query.ts";
 /** An entry is news for this long: the least time between two requests for it. */
 const NEWS = 1000;
 
+/** A confirmed entry that an xTR is given is checked no sooner than this after it was learned. */
+export const CHECK_INTERVAL = 5000;
+
 /** An answer from confirmed entries alone, with the TTL that they have left at time `now`. */
 export function confirmedAnswer(
   cache: MapCache,

@@ -16,10 +16,19 @@ import type { Mapping } from "../../wire/record.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
+import type { Sign } from "../refill/loss.ts";
+import type { Refiller } from "../refill/refiller.ts";
 import { Need } from "./lookup.ts";
 import type { Resolver } from "./resolver.ts";
 import type { ResolverSet } from "./resolver-set.ts";
-import { answerIn, asRefresh, confirmedAnswer, shortAnswer, throughAgent } from "./xtr-answers.ts";
+import {
+  answerIn,
+  asRefresh,
+  CHECK_INTERVAL,
+  confirmedAnswer,
+  shortAnswer,
+  throughAgent,
+} from "./xtr-answers.ts";
 
 /** A request, and how many of its EIDs are still to be answered. */
 interface Exchange {
@@ -42,23 +51,28 @@ const MAX_WAITING = 65_536;
 /** An xTR that asks again within this time repeats itself. */
 const REPEAT_TIME = 1000;
 
-/** A confirmed entry is checked no sooner than this after it was learned. */
-const CHECK_INTERVAL = 5000;
-
 export class XtrRequests {
   readonly #context: Context;
   readonly #resolver: Resolver;
   readonly #resolvers: ResolverSet;
   readonly #freshness: Freshness;
+  readonly #refiller: Refiller;
   /** Oldest first, until their deadline. */
   readonly #waiting = new Set<Waiting>();
   readonly #timer: Timer;
 
-  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet, freshness: Freshness) {
+  constructor(
+    context: Context,
+    resolver: Resolver,
+    resolvers: ResolverSet,
+    freshness: Freshness,
+    refiller: Refiller,
+  ) {
     this.#context = context;
     this.#resolver = resolver;
     this.#resolvers = resolvers;
     this.#freshness = freshness;
+    this.#refiller = refiller;
     this.#timer = new Timer(context.host.clock, () => this.#losePatience());
   }
 
@@ -200,6 +214,7 @@ export class XtrRequests {
     const { host, cache, replier } = this.#context;
     const { keeper } = this.#freshness;
     const { path, asked: { request } } = exchange;
+    let sign: Sign = "nothing";
     const answers = ready.map(([eid, answer]) => {
       if (answer.every(({ locators }) => locators.count === 0)) {
         answer = this.#ownAnswer(eid, this.#roomFor(exchange)) ?? answer;
@@ -217,11 +232,23 @@ export class XtrRequests {
       if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {
         keeper.watch(eid);
       }
+      const bidden = request.smrInvoked === true || keeper.of(path.to).smrs.echoes(eid);
+      const shown = this.#refiller.answering(path.to, eid, answer, bidden);
+      if (sign === "nothing") sign = shown;
       keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
       return refreshes ? throughAgent(answer, ownAddress(host, path.to, path.service)) : answer;
     });
     exchange.open -= answers.length;
     if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;
-    replier.send(path, answers, exchange.open > 0);
+    if (sign === "nothing") return replier.send(path, answers, exchange.open > 0);
+    // Some routers read only the first message for a nonce, so that one is filled up.
+    const [extras, ...further] = this.#refiller.extras(path.to, answers.flat(), sign);
+    const messages = [
+      extras.length > 0 ? [...answers, extras] : answers,
+      ...further.map((each) => [each]),
+    ];
+    messages.forEach((message, index) =>
+      replier.send(path, message, index < further.length || exchange.open > 0)
+    );
   }
 }

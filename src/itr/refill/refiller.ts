@@ -1,0 +1,224 @@
+/**
+ * Many routers drop the packet that makes them ask. When one has lost its map-cache, the replies to
+ * it therefore bring the mappings that it used before. docs/protocol.md gives the rules.
+ */
+
+import { Timer } from "../../host/clock.ts";
+import { TokenBucket } from "../../host/token-bucket.ts";
+import { NONE } from "../../table/columns.ts";
+import { asProvisional, Mark, State } from "../../table/standing.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { lifetimeOf, type Mapping, MAX_RECORDS, MINUTE, recordSize } from "../../wire/record.ts";
+import type { Context } from "../context.ts";
+import type { Freshness } from "../freshness/freshness.ts";
+import { Need } from "../resolving/lookup.ts";
+import { CHECK_INTERVAL, confirmedAnswer, shortAnswer } from "../resolving/xtr-answers.ts";
+import { type Lane, Loss, type Sign } from "./loss.ts";
+import { Given, MAX_USED, Usage } from "./usage.ts";
+
+/** One xTR, as this process has seen it. */
+export interface Client {
+  readonly usage: Usage;
+  readonly loss: Loss;
+  readonly chain: TokenBucket;
+  /** The Map-Requests that it sent unbidden, and its packets. */
+  requests: number;
+  packets: number;
+}
+
+/** Further messages. More would overflow the socket buffer in which the xTR's answers wait too. */
+const CHAIN_RATE = { perSecond: 25, burst: 24 };
+
+/** Mappings that are looked at for one message. */
+const MAX_LOOKS = 1024;
+
+const SWEEP_INTERVAL = 60_000;
+const SWEEP_SHARE = 8192;
+
+/** A loss is logged no more often than this. */
+const LOG_INTERVAL = 10_000;
+
+export class Refiller {
+  xtrs: Client[] = [];
+
+  readonly #context: Context;
+  readonly #freshness: Freshness;
+  readonly #timer: Timer;
+
+  constructor(context: Context, freshness: Freshness) {
+    this.#context = context;
+    this.#freshness = freshness;
+    this.#timer = new Timer(context.host.clock, () => this.#sweep());
+  }
+
+  start(): void {
+    this.#timer.start(SWEEP_INTERVAL);
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  of(xtr: Address): Client {
+    const { xtrs } = this;
+    for (let i = 0; i < xtrs.length; i++) if (xtrs[i].usage.xtr.equals(xtr)) return xtrs[i];
+    const usage = new Usage(xtr);
+    const chain = new TokenBucket(this.#context.host.clock);
+    xtrs.push({ usage, loss: new Loss(usage), chain, requests: 0, packets: 0 });
+    return xtrs.at(-1)!;
+  }
+
+  /** `xtr` has sent a packet this way. */
+  carried(xtr: Address, destination: Prefix): void {
+    const client = this.of(xtr);
+    client.packets++;
+    if (this.#context.settings.refill) client.usage.carried(destination);
+  }
+
+  /** `xtr` is about to be told `answer`, for `eid`. Returns what its request says of its cache. */
+  answering(xtr: Address, eid: Prefix, answer: readonly Mapping[], bidden: boolean): Sign {
+    const { cache, settings } = this.#context;
+    const client = this.of(xtr);
+    if (!bidden) client.requests++;
+    if (!settings.refill) return "nothing";
+    const { usage, loss } = client;
+    const now = cache.now();
+    if (usage.table.size === 0) this.#seed(usage);
+    const before = usage.table.match(eid);
+    const sign = bidden ? "nothing" : loss.read(before, now);
+    const nags = before !== NONE && usage.was(before, Given.again) && now < usage.until(before);
+    if (sign === "lost") this.#begin(client, now);
+    const host = eid.firstHost();
+    const best = answer.filter((record) => record.eid.covers(host))
+      .sort((a, b) => b.eid.length - a.eid.length)[0];
+    const slot = cache.peek(host);
+    const known = best && slot !== NONE && !cache.hasMark(slot, Mark.interim);
+    // Unless this is only a part of what it had, the answer takes the place of that.
+    const isPart = known && before !== NONE && best.eid.length > usage.table.lengthOf(before);
+    if (before !== NONE && !isPart) usage.gave(before, now, now, 0);
+    if (known && !bidden) usage.asked(best.eid, now);
+    const doubtful = known && cache.standingOf(slot) !== "confirmed";
+    const again = sign === "lost" || sign === "nothing" && nags;
+    this.#gave(usage, answer, (doubtful ? Given.briefly : 0) | (again ? Given.again : 0));
+    return sign;
+  }
+
+  /**
+   * The records for the rest of a reply that holds `answer`, and then those of further messages. One
+   * sign may be a false alarm, so it only fills that reply.
+   */
+  extras(xtr: Address, answer: readonly Mapping[], sign: Sign): Mapping[][] {
+    const client = this.of(xtr);
+    client.loss.review(this.#context.cache.now());
+    const messages = [this.#fill(client, "first", answer)];
+    while (sign === "lacking" && client.chain.take(CHAIN_RATE)) {
+      const further = this.#fill(client, "chain", []);
+      if (further.length === 0) break;
+      messages.push(further);
+    }
+    return messages;
+  }
+
+  /** An xTR does not ask for what it holds, so at first that stands for what it uses. */
+  #seed(usage: Usage): void {
+    const { told } = this.#freshness.keeper.of(usage.xtr);
+    const now = this.#context.cache.now();
+    for (const held of told.table.slots().take(MAX_USED)) {
+      if (told.until(held) <= now) continue;
+      // The file of answers does not say when they were given.
+      const since = Math.max(told.since(held), now - MINUTE);
+      usage.gave(usage.asked(told.table.prefixOf(held), now), since, told.until(held), 0);
+    }
+  }
+
+  #begin({ usage, loss }: Client, now: number): void {
+    const { host } = this.#context;
+    host.stats.counters.refills++;
+    if (now - loss.at >= LOG_INTERVAL) {
+      const what = `the ${usage.table.size} that it has used`;
+      host.log("refill", `xTR ${usage.xtr} asks for a mapping that it had; refilling ${what}`);
+    }
+    loss.begin(now);
+  }
+
+  #gave(usage: Usage, records: readonly Mapping[], given: number): void {
+    const now = this.#context.cache.now();
+    for (const record of records) {
+      const slot = usage.table.find(record.eid);
+      if (slot !== NONE) usage.gave(slot, now, now + lifetimeOf(record), given);
+    }
+  }
+
+  /** The records that fit beside `present`. A prefix and its more-specifics share one message. */
+  #fill({ usage, loss }: Client, lane: Lane, present: readonly Mapping[]): Mapping[] {
+    const { host, cache, replier } = this.#context;
+    const now = cache.now();
+    const whole = replier.roomFor(usage.xtr);
+    const keys = new Set(present.map(({ eid }) => eid.key));
+    const wrapped = present[0]?.eid.wrapped === true;
+    const records: Mapping[] = [];
+    let room = whole - sizeOf(present);
+    for (
+      let looks = 0, slot;
+      looks < MAX_LOOKS && (slot = loss.next(lane, now)) !== NONE;
+      looks++
+    ) {
+      const eid = Object.assign(usage.table.prefixOf(slot), { wrapped });
+      const found = this.#answerFor(eid, whole / 2, loss.at);
+      const fresh = found?.answer.filter((record) => !keys.has(record.eid.key)) ?? [];
+      room -= sizeOf(fresh);
+      if (room < 0 || keys.size + fresh.length > MAX_RECORDS) break;
+      loss.pass(lane);
+      if (!found) continue;
+      const given = Given.unasked | (lane === "chain" ? Given.chained : 0) |
+        (found.confirmed ? 0 : Given.briefly);
+      usage.gave(slot, now, now + lifetimeOf(found.answer.at(-1)!), given);
+      this.#gave(usage, fresh, given);
+      for (const record of fresh) keys.add(record.eid.key);
+      records.push(...fresh);
+    }
+    this.#freshness.keeper.offer(usage.xtr, records);
+    host.stats.counters.refill_records_sent += records.length;
+    return records;
+  }
+
+  /** What is missing or in doubt is asked for, so that a later reply or an SMR can put it right. */
+  #answerFor(
+    eid: Prefix,
+    room: number,
+    lostAt: number,
+  ): { answer: Mapping[]; confirmed: boolean } | undefined {
+    const { cache, settings } = this.#context;
+    const { errands, keeper } = this.#freshness;
+    const slot = cache.peek(eid.firstHost());
+    if (slot === NONE) return void errands.add(eid);
+    // These only stand in for a mapping, or for the agent's own database.
+    if (cache.hasMark(slot, Mark.interim) || cache.hasDispute(slot)) return undefined;
+    if (!cache.isPositive(slot) && settings.database.match(eid)) return undefined;
+    const confirmed = confirmedAnswer(cache, eid, room, cache.now());
+    const answer = confirmed ?? shortAnswer(cache, eid, room);
+    if (!answer) return undefined;
+    if (cache.usesOf(slot) === 0) cache.use(slot);
+    // A plain xTR would have got today's answer.
+    if (!confirmed || cache.stateOf(slot) !== State.followed && cache.learnedAt(slot) < lostAt) {
+      errands.add(eid, Need.reply, confirmed ? cache.learnedAt(slot) + CHECK_INTERVAL : 0);
+    }
+    return {
+      answer: keeper.full ? answer.map(asProvisional) : answer,
+      confirmed: cache.standingOf(slot) === "confirmed",
+    };
+  }
+
+  /** Forgets the xTRs that a reload has removed, too. */
+  #sweep(): void {
+    const { cache, settings } = this.#context;
+    this.xtrs = this.xtrs.filter(({ usage }) => isAmong(settings.xtrs, usage.xtr));
+    for (const { usage } of this.xtrs) usage.sweep(SWEEP_SHARE, cache.now());
+    this.start();
+  }
+}
+
+function sizeOf(records: readonly Mapping[]): number {
+  return records.reduce((sum, record) => sum + recordSize(record), 0);
+}
