@@ -121,6 +121,17 @@ export function* checkDaemon(status: Status): Generator<Finding> {
       } the xTR's Map-Resolver and Proxy-ETR, and list the xTR's source address in xtr.addresses`,
     );
   } else if (xtr) yield ok("xtr", `last asked ${ago(xtr.last_seen)}`);
+  for (const { address, requests, packets } of xtr?.refill === false ? xtr.routers : []) {
+    if (requests === 0 || packets > 0) continue;
+    yield {
+      check: "xtr",
+      result: "note",
+      message:
+        `${address} asks for mappings but has sent no packet, so it may drop what it has no mapping for`,
+      remedy:
+        "set xtr.refill = true, or make this agent its Proxy-ETR if it uses one while it waits",
+    };
+  }
   for (const { address, rejected } of status.map_servers.filter((each) => each.rejected > 0)) {
     yield problem(
       "map-server",
