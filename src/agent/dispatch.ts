@@ -10,6 +10,7 @@ import { decodeEcm } from "../wire/ecm.ts";
 import { decodeMapReply } from "../wire/map-reply.ts";
 import { decodeMapRequest } from "../wire/map-request.ts";
 import type { Prefix } from "../wire/prefix.ts";
+import { destinationOf, sourceDestOf } from "../wire/source-dest.ts";
 import { DEFAULT_SOLICIT_TYPE, MessageType } from "../wire/types.ts";
 import type { Agent } from "./agent.ts";
 
@@ -45,18 +46,21 @@ function byType(
   const type = bytes[0] >>> 4;
   switch (type) {
     case MessageType.mapRequest:
-      return takeRequest(agent, {
-        request: decodeMapRequest(bytes),
-        from,
-        replyPort: port,
-        service,
-      });
+      return takeRequest(
+        agent,
+        byDestination({
+          request: decodeMapRequest(bytes),
+          from,
+          replyPort: port,
+          service,
+        }),
+      );
     case MessageType.ecm: {
       const { request, replyPort, ddt } = decodeEcm(bytes);
       if (request && !ddt) {
-        return takeRequest(agent, { request, from, replyPort, service, ecm: bytes });
+        return takeRequest(agent, byDestination({ request, from, replyPort, service, ecm: bytes }));
       }
-      return itr?.sidecar.isXtr(from) ? itr.sidecar.passOn(bytes, from) : "unexpected_message";
+      return itr?.sidecar.isXtr(from) ? itr.relay.passOn(bytes, from) : "unexpected_message";
     }
     case MessageType.mapReply: {
       const reply = decodeMapReply(bytes);
@@ -77,6 +81,13 @@ function byType(
   return isSolicit && itr?.discovery
     ? itr.discovery.receive(bytes, from, port)
     : "unexpected_message";
+}
+
+/** No table here knows sources, so such a request is answered for its destination. */
+function byDestination(asked: Asked): Asked {
+  const { request } = asked;
+  if (!request.eids.some(sourceDestOf)) return asked;
+  return { ...asked, request: { ...request, eids: request.eids.map(destinationOf) }, keyed: true };
 }
 
 function takeRequest({ itr, etr, server, settings, census }: Agent, asked: Asked): Outcome {

@@ -16,6 +16,8 @@ export interface Asked {
   readonly service?: Address;
   /** The whole ECM, if it came in one. Valid only during the call. */
   readonly ecm?: Uint8Array;
+  /** It has a source/destination key, of which `request` has only the destination. */
+  readonly keyed?: boolean;
 }
 
 /** Where a Map-Reply goes. */

@@ -55,6 +55,7 @@ export const DROP_REASONS = {
   send_failed: "the system refused to send",
   malformed_message: "a control message could not be decoded",
   unknown_afi: "a control message uses an unknown address family",
+  unsupported_eid: "a Map-Request is for an EID that is no IP prefix",
   unexpected_message: "no configured role takes this control message",
   bad_auth: "the HMAC is wrong",
   address_mismatch: "a peer signed for an address other than its own",

@@ -23,6 +23,7 @@ import { Liveness } from "./peers/liveness.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
 import { Refiller } from "./refill/refiller.ts";
+import { Relay } from "./resolving/relay.ts";
 import { Resolver } from "./resolving/resolver.ts";
 import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
@@ -45,6 +46,7 @@ export class Itr {
   readonly refiller: Refiller;
   readonly decider: Decider;
   readonly forwarder: Forwarder;
+  readonly relay: Relay;
   readonly sidecar: Sidecar;
   readonly sharing: ToldSharing | undefined;
   /** The D bit, unless the agent is drained. */
@@ -77,7 +79,7 @@ export class Itr {
       probes,
       prober,
     });
-    const refiller = this.refiller = new Refiller(context, freshness);
+    const refiller = this.refiller = new Refiller(context, freshness, resolver.keyed);
     const decider = this.decider = new Decider(context, {
       plane,
       peers,
@@ -106,7 +108,9 @@ export class Itr {
     this.sharing = liveness &&
       new ToldSharing(context, peers, liveness, freshness.keeper, refiller);
     this.#requests = new XtrRequests(context, resolver, resolvers, freshness, refiller);
-    this.sidecar = new Sidecar(context, this.#requests, resolvers, peers);
+    this.relay = new Relay(context, resolvers);
+    this.sidecar = new Sidecar(context, this.#requests, this.relay, peers);
+    resolver.keyed.changed = (destination) => freshness.keeper.passOn(destination);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
       streamBroke: (server) => freshness.streamBroke(server),
@@ -173,6 +177,7 @@ export class Itr {
       this.liveness,
       this.sharing,
       this.refiller,
+      this.relay,
     ];
     for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
       part?.stop();

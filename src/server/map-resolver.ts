@@ -10,7 +10,7 @@ import type { Eid } from "../wire/afi.ts";
 import { encodeEcm } from "../wire/ecm.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { Action, type Mapping, mapping, type MappingRecord, MAX_RECORDS } from "../wire/record.ts";
+import { Action, type Mapping, mapping, MAX_RECORDS } from "../wire/record.ts";
 import { hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
@@ -56,22 +56,29 @@ export class MapResolver {
     const path = this.#replier.pathFor(asked);
     if (!path) return;
     const room = this.#replier.roomFor(path.to);
-    const answers: MappingRecord[][] = [];
+    const answers: Mapping[][] = [];
+    let forwarded = false;
     for (const eid of request.eids) {
-      const etr = eid instanceof Prefix ? this.#etrFor(eid, asked.from) : undefined;
+      // A negative reply would have the ITR take the packets off the overlay.
+      if (!(eid instanceof Prefix)) {
+        host.stats.drops.unsupported_eid++;
+        continue;
+      }
+      const etr = this.#etrFor(eid, asked.from);
       if (etr) {
         // One record each, since an ETR need not know the bulk draft.
-        const ecm = request.eids.length === 1 && asked.ecm ||
-          encodeEcm({ ...request, eids: [eid], itrRlocs: [path.to] }, asked.replyPort);
+        const ecm = request.eids.length === 1 && !asked.keyed && asked.ecm ||
+          encodeEcm(
+            { ...request, eids: [eid], itrRlocs: [path.to], notify: undefined },
+            asked.replyPort,
+          );
         host.send(ecm, etr, host.controlPort);
         host.stats.counters.map_requests_forwarded++;
-      } else {
-        const found = eid instanceof Prefix ? this.#proxyAnswer(eid, room) : undefined;
-        answers.push(found ?? [this.#negative(eid)]);
-      }
+        forwarded = true;
+      } else answers.push(this.#proxyAnswer(eid, room) ?? [this.#negative(eid)]);
     }
     if (answers.length > 0) host.stats.counters.map_requests_answered++;
-    this.#replier.send(path, answers, answers.length < request.eids.length);
+    this.#replier.send(path, answers, forwarded);
   }
 
   answerDeferred(): void {
@@ -157,9 +164,8 @@ export class MapResolver {
     );
   }
 
-  #negative(eid: Eid): MappingRecord {
+  #negative(eid: Prefix): Mapping {
     const native = Action["natively-forward"];
-    if (!(eid instanceof Prefix)) return mapping(eid, NON_LISP_TTL, LocatorSet.EMPTY, native);
     const inSite = this.#server.settings.siteByPrefix.match(eid.firstHost());
     const ttl = inSite ? UNREGISTERED_TTL : NON_LISP_TTL;
     return mapping(this.#uniformAround(eid), ttl, LocatorSet.EMPTY, native);

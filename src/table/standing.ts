@@ -1,6 +1,6 @@
 /** How far an entry of the map-cache can be trusted. docs/protocol.md explains the model. */
 
-import { Action, type Mapping, type MappingRecord, MINUTE } from "../wire/record.ts";
+import { Action, type MappingRecord, MINUTE } from "../wire/record.ts";
 import { type Arrival, Origin } from "./cache-events.ts";
 
 /** What an operator sees, and what decides how an xTR is answered. */
@@ -84,6 +84,6 @@ export function isVacancy(record: MappingRecord): boolean {
   return isProvisional(record) && isAbsence(record);
 }
 
-export function asProvisional(record: Mapping): Mapping {
+export function asProvisional<R extends MappingRecord>(record: R): R {
   return { ...record, ttl: Math.min(record.ttl, SHORT_TTL) };
 }

@@ -1,4 +1,4 @@
-/** Map-Request (RFC 9301 section 5.2), with many records (bulk draft, section 2). */
+/** Map-Request (RFC 9301 section 5.2), with many records (bulk draft, section 2) and subscriptions (RFC 9437 section 4). */
 
 import type { Address } from "./address.ts";
 import {
@@ -10,7 +10,8 @@ import {
   writeAddress,
   writeEid,
 } from "./afi.ts";
-import { attempt, flag, Reader, WireError, Writer } from "./bytes.ts";
+import { attempt, copyOf, flag, Reader, WireError, Writer } from "./bytes.ts";
+import { IDENTITY_SIZE, readIdentity, writeIdentity, type XtrIdentity } from "./map-register.ts";
 import { type MappingRecord, readRecord, writeRecord } from "./record.ts";
 import { MessageType } from "./types.ts";
 
@@ -26,8 +27,9 @@ export interface MapRequest {
   readonly pitr?: boolean;
   readonly smrInvoked?: boolean;
   readonly dontReply?: boolean;
-  /** Decoded only: the I bit or a record's N bit, with which an xTR subscribes (RFC 9437). */
-  readonly subscribes?: boolean;
+  /** The N bit of each record, if any has it. */
+  readonly notify?: readonly boolean[];
+  readonly identity?: XtrIdentity;
   readonly piggyback?: MappingRecord;
 }
 
@@ -43,6 +45,7 @@ const Bit = {
 } as const;
 
 const RECORD_NOTIFY_BIT = 0x80;
+const XTR_ID_SIZE = 16;
 
 export function encodeMapRequest(request: MapRequest): Uint8Array {
   if (request.piggyback && request.eids.length > 1) {
@@ -53,12 +56,16 @@ export function encodeMapRequest(request: MapRequest): Uint8Array {
       flag(request.piggyback !== undefined, Bit.piggyback) | flag(request.probe, Bit.probe) |
       flag(request.smr, Bit.smr) | flag(request.pitr, Bit.pitr) |
       flag(request.smrInvoked, Bit.smrInvoked) | flag(request.dontReply, Bit.dontReply) |
-      request.itrRlocs.length - 1 << 8 | request.eids.length,
+      flag(request.identity !== undefined, Bit.xtrId) | request.itrRlocs.length - 1 << 8 |
+      request.eids.length,
   ).u64(request.nonce);
   writeEid(writer, request.sourceEid ?? NO_ADDRESS);
   for (const rloc of request.itrRlocs) writeAddress(writer, rloc);
-  for (const eid of request.eids) writeEid(writer.u8(0).u8(eid.length), eid);
+  request.eids.forEach((eid, index) =>
+    writeEid(writer.u8(flag(request.notify?.[index], RECORD_NOTIFY_BIT)).u8(eid.length), eid)
+  );
   if (request.piggyback) writeRecord(writer, request.piggyback);
+  if (request.identity) writeIdentity(writer, request.identity);
   return writer.finish();
 }
 
@@ -86,7 +93,8 @@ export function decodeMapRequest(bytes: Uint8Array, start = 0): MapRequest {
     pitr: (word & Bit.pitr) !== 0,
     smrInvoked: (word & Bit.smrInvoked) !== 0,
     dontReply: (word & Bit.dontReply) !== 0,
-    subscribes: body.subscribes || (word & Bit.xtrId) !== 0,
+    notify: body.notify,
+    identity: identityIn(bytes, body, (word & Bit.xtrId) !== 0),
     piggyback: body.piggyback,
   };
 }
@@ -94,15 +102,31 @@ export function decodeMapRequest(bytes: Uint8Array, start = 0): MapRequest {
 interface Body {
   eids: Eid[];
   piggyback?: MappingRecord;
-  subscribes: boolean;
+  notify?: boolean[];
   leftover: number;
+}
+
+/** lispers.net sends no Site-ID, and its ITR sets only the N bit. */
+function identityIn(
+  bytes: Uint8Array,
+  { notify, leftover }: Body,
+  announced: boolean,
+): XtrIdentity | undefined {
+  if (!announced && !notify) return undefined;
+  const reader = new Reader(bytes, bytes.length - leftover);
+  if (leftover >= IDENTITY_SIZE) return readIdentity(reader);
+  if (leftover === XTR_ID_SIZE) return { xtrId: copyOf(reader.take(XTR_ID_SIZE)), siteId: 0n };
+  if (announced) throw new WireError("malformed", "Map-Request has the I bit, but no xTR-ID");
+  return undefined;
 }
 
 /** Reads `count` EID records, and a mapping record after the `piggybackAfter`th of them. */
 function readBody(reader: Reader, count: number, piggybackAfter: number): Body {
-  const body: Body = { eids: [], piggyback: undefined, subscribes: false, leftover: 0 };
+  const body: Body = { eids: [], piggyback: undefined, notify: undefined, leftover: 0 };
   while (body.eids.length < count) {
-    if (reader.u8() & RECORD_NOTIFY_BIT) body.subscribes = true;
+    if (reader.u8() & RECORD_NOTIFY_BIT) {
+      (body.notify ??= Array(count).fill(false))[body.eids.length] = true;
+    }
     body.eids.push(readEid(reader, reader.u8()));
     if (body.eids.length === piggybackAfter) body.piggyback = readRecord(reader);
   }

@@ -129,12 +129,16 @@ export function recordSize(record: MappingRecord): number {
   return 10 + eidSize(record.eid) + record.locators.bytes.length;
 }
 
+export function sizeOf(records: readonly MappingRecord[]): number {
+  return records.reduce((sum, record) => sum + recordSize(record), 0);
+}
+
 /** Splits `items` into runs of at most `room` bytes and 255 items. An oversized item goes alone. */
-export function pack<T>(items: Iterable<T>, room: number, sizeOf: (item: T) => number): T[][] {
+export function pack<T>(items: Iterable<T>, room: number, sizeOfItem: (item: T) => number): T[][] {
   const runs: T[][] = [];
   let free = 0;
   for (const item of items) {
-    const size = sizeOf(item);
+    const size = sizeOfItem(item);
     if (size > free || runs.at(-1)!.length === MAX_RECORDS) {
       runs.push([]);
       free = room;

@@ -9,9 +9,18 @@ import { NONE } from "../../table/columns.ts";
 import { asProvisional, Mark, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { lifetimeOf, type Mapping, MAX_RECORDS, MINUTE, recordSize } from "../../wire/record.ts";
+import {
+  isMapping,
+  lifetimeOf,
+  type Mapping,
+  type MappingRecord,
+  MAX_RECORDS,
+  MINUTE,
+  sizeOf,
+} from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
+import type { KeyedRecords } from "../resolving/keyed-records.ts";
 import { Need } from "../resolving/lookup.ts";
 import { CHECK_INTERVAL, confirmedAnswer, shortAnswer } from "../resolving/xtr-answers.ts";
 import { type Lane, Loss, type Sign } from "./loss.ts";
@@ -44,11 +53,13 @@ export class Refiller {
 
   readonly #context: Context;
   readonly #freshness: Freshness;
+  readonly #keyed: KeyedRecords;
   readonly #timer: Timer;
 
-  constructor(context: Context, freshness: Freshness) {
+  constructor(context: Context, freshness: Freshness, keyed: KeyedRecords) {
     this.#context = context;
     this.#freshness = freshness;
+    this.#keyed = keyed;
     this.#timer = new Timer(context.host.clock, () => this.#sweep());
   }
 
@@ -108,7 +119,7 @@ export class Refiller {
    * The records for the rest of a reply that holds `answer`, and then those of further messages. One
    * sign may be a false alarm, so it only fills that reply.
    */
-  extras(xtr: Address, answer: readonly Mapping[], sign: Sign): Mapping[][] {
+  extras(xtr: Address, answer: readonly MappingRecord[], sign: Sign): Mapping[][] {
     const client = this.of(xtr);
     client.loss.review(this.#context.cache.now());
     const messages = [this.#fill(client, "first", answer)];
@@ -151,12 +162,12 @@ export class Refiller {
   }
 
   /** The records that fit beside `present`. A prefix and its more-specifics share one message. */
-  #fill({ usage, loss }: Client, lane: Lane, present: readonly Mapping[]): Mapping[] {
+  #fill({ usage, loss }: Client, lane: Lane, present: readonly MappingRecord[]): Mapping[] {
     const { host, cache, replier } = this.#context;
     const now = cache.now();
     const whole = replier.roomFor(usage.xtr);
-    const keys = new Set(present.map(({ eid }) => eid.key));
-    const wrapped = present[0]?.eid.wrapped === true;
+    const keys = new Set(present.filter(isMapping).map(({ eid }) => eid.key));
+    const wrapped = present.find(isMapping)?.eid.wrapped === true;
     const records: Mapping[] = [];
     let room = whole - sizeOf(present);
     for (
@@ -168,7 +179,7 @@ export class Refiller {
       const found = this.#answerFor(eid, whole / 2, loss.at);
       const fresh = found?.answer.filter((record) => !keys.has(record.eid.key)) ?? [];
       room -= sizeOf(fresh);
-      if (room < 0 || keys.size + fresh.length > MAX_RECORDS) break;
+      if (room < 0 || present.length + records.length + fresh.length > MAX_RECORDS) break;
       loss.pass(lane);
       if (!found) continue;
       const given = Given.unasked | (lane === "chain" ? Given.chained : 0) |
@@ -198,7 +209,8 @@ export class Refiller {
     if (!cache.isPositive(slot) && settings.database.match(eid)) return undefined;
     const confirmed = confirmedAnswer(cache, eid, room, cache.now());
     const answer = confirmed ?? shortAnswer(cache, eid, room);
-    if (!answer) return undefined;
+    // The xTR gets source/destination records only by asking, and must not do without them.
+    if (!answer || this.#keyed.around(answer.at(-1)!.eid).length > 0) return undefined;
     if (cache.usesOf(slot) === 0) cache.use(slot);
     // A plain xTR would have got today's answer.
     if (!confirmed || cache.stateOf(slot) !== State.followed && cache.learnedAt(slot) < lostAt) {
@@ -217,8 +229,4 @@ export class Refiller {
     for (const { usage } of this.xtrs) usage.sweep(SWEEP_SHARE, cache.now());
     this.start();
   }
-}
-
-function sizeOf(records: readonly Mapping[]): number {
-  return records.reduce((sum, record) => sum + recordSize(record), 0);
 }

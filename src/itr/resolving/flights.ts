@@ -8,8 +8,10 @@ import type { Eid } from "../../wire/afi.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { isMapping, type Mapping } from "../../wire/record.ts";
+import { isMapping, type Mapping, type MappingRecord } from "../../wire/record.ts";
+import { sourceDestOf } from "../../wire/source-dest.ts";
 import type { Peer } from "../peers/peer-list.ts";
+import { mappingsIn } from "./keyed-records.ts";
 import { Query } from "./query.ts";
 import { REQUEST_TIMEOUT, type ResolverSet, Upstream } from "./resolver-set.ts";
 
@@ -21,7 +23,7 @@ export interface Flight {
   readonly smrInvoked: boolean;
   readonly sourceEid?: Eid;
   /** May be called again, for records that come late or in a further message. */
-  answered(records: readonly Mapping[]): void;
+  answered(records: readonly Mapping[], keyed: readonly MappingRecord[]): void;
   /** Its time is up, whether or not it was answered. */
   ended?(): void;
 }
@@ -81,9 +83,10 @@ export class Flights {
     if (target instanceof Upstream) this.#resolvers.heard(target);
     else if (!from.equals(query.to)) return false;
     host.stats.counters.map_replies_received++;
-    const mappings = reply.records.filter(isMapping);
-    host.stats.drops.unrelated_record += reply.records.length - mappings.length +
-      query.buffer(mappings);
+    const keyed = reply.records.filter(({ eid }) => sourceDestOf(eid));
+    host.stats.drops.unrelated_record += reply.records.length - keyed.length -
+      reply.records.filter(isMapping).length +
+      query.buffer([...mappingsIn(reply.records), ...keyed]);
     query.complete ||= !reply.more;
     // More-specifics may be in the datagram that is still to come.
     if (query.complete) this.#deliver(sent);
@@ -93,7 +96,8 @@ export class Flights {
 
   #deliver(sent: Sent): void {
     this.#unfinished.delete(sent);
-    sent.flight.answered(sent.query.takeRelated());
+    const related = sent.query.takeRelated();
+    sent.flight.answered(related.filter(isMapping), related.filter((each) => !isMapping(each)));
   }
 
   #tick(): void {

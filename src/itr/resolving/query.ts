@@ -2,7 +2,8 @@
 
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Mapping } from "../../wire/record.ts";
+import type { MappingRecord } from "../../wire/record.ts";
+import { destinationIn } from "../../wire/source-dest.ts";
 
 /** Records of one query that may wait for the rest of their reply. */
 const MAX_BUFFERED = 4096;
@@ -19,7 +20,7 @@ export class Query {
   /** A reply without the M bit has come. Others may still follow it, out of order. */
   complete = false;
   /** Records that have come and have not been taken. */
-  buffered: Mapping[] = [];
+  buffered: MappingRecord[] = [];
   /** The prefixes of the records that answered an EID; their more-specifics are welcome. */
   readonly #answers: Prefix[] = [];
 
@@ -30,23 +31,24 @@ export class Query {
   }
 
   /** Returns how many of `records` found no room. */
-  buffer(records: readonly Mapping[]): number {
+  buffer(records: readonly MappingRecord[]): number {
     const kept = records.slice(0, MAX_BUFFERED - this.buffered.length);
     this.buffered.push(...kept);
     return records.length - kept.length;
   }
 
   /** Takes the buffered records that have to do with the question. The others stay. */
-  takeRelated(): Mapping[] {
+  takeRelated(): MappingRecord[] {
     const { buffered } = this;
-    const direct = buffered.map(({ eid }) => this.eids.some((asked) => overlaps(asked, eid)));
-    buffered.forEach(({ eid }, index) => {
+    const eids = buffered.map(destinationIn);
+    const direct = eids.map((eid) => this.eids.some((asked) => overlaps(asked, eid)));
+    eids.forEach((eid, index) => {
       if (direct[index] && this.#answers.length < MAX_BUFFERED) this.#answers.push(eid);
     });
-    const related: Mapping[] = [];
+    const related: MappingRecord[] = [];
     this.buffered = [];
     buffered.forEach((record, index) => {
-      const welcome = direct[index] || this.#answers.some((answer) => answer.covers(record.eid));
+      const welcome = direct[index] || this.#answers.some((answer) => answer.covers(eids[index]));
       (welcome ? related : this.buffered).push(record);
     });
     return related;

@@ -76,7 +76,7 @@ export class ResolverSet {
         const upstream = this.find(parseAddress(address), port);
         if (!upstream) continue;
         Object.assign(upstream, { state, speaksBulk });
-        if (state !== "up") this.#check(upstream);
+        if (state !== "up") this.check(upstream);
       }
       this.#updateOutage();
     },
@@ -134,12 +134,12 @@ export class ResolverSet {
   unanswered(upstream: Upstream, sentAt: number): void {
     if (upstream.state !== "up" || upstream.heardAt >= sentAt) return;
     upstream.state = "suspect";
-    this.#check(upstream);
+    this.check(upstream);
   }
 
   /** Finds out whether the resolvers still answer. */
   checkAll(): void {
-    for (const upstream of this.all) this.#check(upstream);
+    for (const upstream of this.all) this.check(upstream);
   }
 
   /** Whether `nonce` belonged to a check. The records of such a reply are not used. */
@@ -149,7 +149,7 @@ export class ResolverSet {
     return upstream !== undefined;
   }
 
-  #check(upstream: Upstream): void {
+  check(upstream: Upstream): void {
     if (!upstream.check) this.#ask(upstream, randomNonce(this.#context.host));
   }
 

@@ -18,6 +18,7 @@ import { type Mapping, MAX_RECORDS } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { addressOf, Flights, type Target } from "./flights.ts";
+import { KeyedRecords } from "./keyed-records.ts";
 import { Lookup, Need, type Waiter } from "./lookup.ts";
 import { overlaps } from "./query.ts";
 import { REQUEST_TIMEOUT, type ResolverSet, Upstream } from "./resolver-set.ts";
@@ -48,6 +49,7 @@ const REQUEST_HEADER = 38;
 export class Resolver implements CacheListener {
   /** A resolver other than the first has answered while that was silent. Its reader clears it. */
   stoodIn = false;
+  readonly keyed: KeyedRecords;
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
@@ -69,6 +71,7 @@ export class Resolver implements CacheListener {
     this.#context = context;
     this.#resolvers = resolvers;
     this.#peers = peers;
+    this.keyed = new KeyedRecords(context);
     this.#flights = new Flights(context.host, resolvers);
     this.#bucket = new TokenBucket(clock);
     this.#flushSoon = coalesced(clock, () => this.#flush());
@@ -186,12 +189,17 @@ export class Resolver implements CacheListener {
     if (rest.length > 0) this.#settle({ ...batch, lookups }, target, rest);
   }
 
-  #settle({ number, lookups, solicited }: Batch, by: Target, records: readonly Mapping[]): void {
+  #settle(batch: Batch, by: Target, records: readonly Mapping[]): void {
+    const { lookups, solicited } = batch;
     const { cache } = this.#context;
     const source = addressOf(by);
     if (by instanceof Upstream) {
       importAnswer(cache, { asked: lookups.map(({ eid }) => eid), records, source, solicited });
     } else importMessage(cache, records, { origin: Origin.peer, source, current: true });
+    this.#finish(batch, records);
+  }
+
+  #finish({ number, lookups }: Batch, records: readonly Mapping[]): void {
     for (const lookup of lookups) {
       lookup.open = false;
       lookup.retries = 0;
@@ -257,12 +265,24 @@ export class Resolver implements CacheListener {
     const solicited = smrInvoked && !this.#context.cache.servesStale;
     const batch = { number: ++this.#queries, lookups, solicited };
     for (const lookup of lookups) lookup.open = true;
+    const eids = lookups.map(({ eid }) => eid);
     this.#flights.send({
       target,
-      eids: lookups.map(({ eid }) => eid),
+      eids,
       smrInvoked,
       sourceEid: smrInvoked ? lookups[0].sourceEid : undefined,
-      answered: (records) => this.#answered(batch, target, records),
+      answered: (records, keyed) => {
+        this.keyed.take(eids, records, keyed);
+        this.#answered(batch, target, records);
+        // The map-cache has nothing from such an answer, but an xTR has.
+        const served = keyed.length === 0
+          ? []
+          : lookups.filter(({ open, eid }) =>
+            open && !records.some((each) => overlaps(each.eid, eid)) &&
+            this.keyed.around(eid).length > 0
+          );
+        this.#finish({ ...batch, lookups: served }, []);
+      },
       ended: () => lookups.forEach((lookup) => this.#again(lookup)),
     });
   }

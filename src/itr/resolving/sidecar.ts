@@ -4,13 +4,13 @@ import { ownAddress } from "../../host/host.ts";
 import type { Asked } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { SHORT_TTL } from "../../table/standing.ts";
-import { type Address, isAmong } from "../../wire/address.ts";
+import { Address, isAmong } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
-import type { ResolverSet } from "./resolver-set.ts";
+import type { Relay } from "./relay.ts";
 import type { XtrRequests } from "./xtr-requests.ts";
 
 export class Sidecar {
@@ -19,13 +19,13 @@ export class Sidecar {
 
   readonly #context: Context;
   readonly #requests: XtrRequests;
-  readonly #resolvers: ResolverSet;
+  readonly #relay: Relay;
   readonly #peers: PeerList;
 
-  constructor(context: Context, requests: XtrRequests, resolvers: ResolverSet, peers: PeerList) {
+  constructor(context: Context, requests: XtrRequests, relay: Relay, peers: PeerList) {
     this.#context = context;
     this.#requests = requests;
-    this.#resolvers = resolvers;
+    this.#relay = relay;
     this.#peers = peers;
   }
 
@@ -44,11 +44,12 @@ export class Sidecar {
     const eids = request.eids.filter((eid) => eid instanceof Prefix);
     const forXtr = this.isXtr(from);
     if (forXtr) this.lastAskedAt = host.clock.now();
-    if (forXtr && (request.subscribes || eids.length < request.eids.length)) {
-      if (asked.ecm) this.passOn(asked.ecm, from);
-      else host.stats.drops.unexpected_message++;
-      return;
+    if (
+      forXtr && asked.ecm && (request.notify || asked.keyed || eids.length < request.eids.length)
+    ) {
+      return this.#passOn(asked, asked.ecm, eids);
     }
+    host.stats.drops.unsupported_eid += request.eids.length - eids.length;
     const path = replier.pathFor(asked, this.serves);
     if (!path) return;
     if (forXtr) return this.#requests.answer(asked, path, eids);
@@ -60,15 +61,20 @@ export class Sidecar {
     replier.send(path, answers);
   }
 
-  /** Sends a request that the agent cannot answer on the xTR's behalf upstream, untouched. */
-  passOn(ecm: Uint8Array, from: Address): void {
-    const { host, replier } = this.#context;
-    const upstream = this.#resolvers.choose(0);
-    if (!upstream) host.stats.drops.no_resolver++;
-    else if (replier.admit(from)) {
-      host.stats.counters.map_requests_forwarded++;
-      host.send(ecm, upstream.settings.address, upstream.settings.port);
-    }
+  /**
+   * A subscription, a source and an EID that is not IP mean something only upstream. If that is
+   * silent, the xTR gets a plain Map-Reply, and later the SMRs that go with one.
+   */
+  #passOn(asked: Asked, ecm: Uint8Array, eids: readonly Prefix[]): void {
+    // Without an ITR-RLOC it ends a subscription (RFC 9437 section 5).
+    const wanted = eids.length > 0 &&
+      asked.request.itrRlocs.some((each) => each instanceof Address);
+    if (!wanted) return this.#relay.passOn(ecm, asked.from);
+    this.#requests.anticipate(eids);
+    this.#relay.passOn(ecm, asked.from, () => {
+      const path = this.#context.replier.pathFor(asked, this.serves);
+      if (path) this.#requests.answer({ ...asked, ecm: undefined }, path, eids);
+    });
   }
 
   /** An xTR probes its Proxy-ETR, and stops using one that is silent. */

@@ -9,10 +9,11 @@ import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Note } from "../../table/mirror.ts";
-import { asProvisional, Mark, SHORT_TTL, State } from "../../table/standing.ts";
+import { asProvisional, isProvisional, Mark, SHORT_TTL, State } from "../../table/standing.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Mapping } from "../../wire/record.ts";
+import { type Mapping, type MappingRecord, recordSize, sizeOf } from "../../wire/record.ts";
+import { destinationIn } from "../../wire/source-dest.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
@@ -82,7 +83,7 @@ export class XtrRequests {
     fleeting: true,
     save: () =>
       Array.from(this.#waiting, ({ exchange: { asked, path }, eid }) => ({
-        request: encodeMapRequest({ ...asked.request, eids: [eid] }).toBase64(),
+        request: encodeMapRequest({ ...asked.request, eids: [eid], notify: undefined }).toBase64(),
         to: `${path.to}`,
         port: path.port,
         service: path.service?.toString(),
@@ -130,6 +131,18 @@ export class XtrRequests {
     this.#send(exchange, ready);
   }
 
+  /** The xTR asks upstream for these. The agent must have them, for when that is silent. */
+  anticipate(eids: readonly Prefix[]): void {
+    const { cache } = this.#context;
+    for (const eid of eids) {
+      const slot = cache.lookup(eid.firstHost());
+      const notBefore = slot === NONE ? 0 : cache.learnedAt(slot) + CHECK_INTERVAL;
+      if (slot === NONE || cache.stateOf(slot) !== State.followed) {
+        this.#freshness.errands.add(eid, Need.reply, notBefore);
+      }
+    }
+  }
+
   /** A refresh may repeat one of its records. */
   #roomFor({ asked, path }: Exchange): number {
     return this.#context.replier.roomFor(path.to) / (asked.request.smrInvoked ? 2 : 1);
@@ -152,7 +165,8 @@ export class XtrRequests {
 
   /** What there is without the mapping system. It will be checked as soon as it can be. */
   #makeshift(eid: Prefix, room: number): Mapping[] | undefined {
-    const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room);
+    const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room) ??
+      (this.#resolver.keyed.around(eid).length > 0 ? [] : undefined);
     if (answer) this.#freshness.errands.add(eid);
     return answer;
   }
@@ -210,6 +224,20 @@ export class XtrRequests {
     return true;
   }
 
+  /** The records with a source/destination key that belong to `answer`, as far as they fit. */
+  #keyedFor(exchange: Exchange, eid: Prefix, answer: readonly Mapping[]): MappingRecord[] {
+    const last = answer.at(-1);
+    const briefly = last ? isProvisional(last) : !this.#resolvers.anyUp;
+    const keyed = this.#resolver.keyed.around(last?.eid ?? eid, briefly);
+    if (keyed.length === 0) return keyed;
+    let room = this.#roomFor(exchange) - sizeOf(answer);
+    const fitting = keyed.filter((record) => (room -= recordSize(record)) >= 0);
+    // An SMR for the destination must find it among what the xTR holds.
+    const held = last ? [] : fitting.map((record) => ({ ...record, eid: destinationIn(record) }));
+    this.#freshness.keeper.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
+    return fitting;
+  }
+
   #send(exchange: Exchange, ready: readonly [Prefix, Mapping[]][]): void {
     const { host, cache, replier } = this.#context;
     const { keeper } = this.#freshness;
@@ -219,6 +247,8 @@ export class XtrRequests {
       if (answer.every(({ locators }) => locators.count === 0)) {
         answer = this.#ownAnswer(eid, this.#roomFor(exchange)) ?? answer;
       }
+      const keyed = this.#keyedFor(exchange, eid, answer);
+      if (answer.length === 0) return keyed;
       // Open Overlay Router always names a source EID.
       const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
         keeper.of(path.to).told.table.find(eid) !== NONE;
@@ -236,9 +266,10 @@ export class XtrRequests {
       const shown = this.#refiller.answering(path.to, eid, answer, bidden);
       if (sign === "nothing") sign = shown;
       keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
-      return refreshes ? throughAgent(answer, ownAddress(host, path.to, path.service)) : answer;
-    });
-    exchange.open -= answers.length;
+      if (refreshes) answer = throughAgent(answer, ownAddress(host, path.to, path.service));
+      return keyed.length > 0 ? [...answer, ...keyed] : answer;
+    }).filter((answer) => answer.length > 0);
+    exchange.open -= ready.length;
     if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;
     if (sign === "nothing") return replier.send(path, answers, exchange.open > 0);
     // Some routers read only the first message for a nonce, so that one is filled up.

@@ -85,7 +85,10 @@ Deno.test("LISP-SEC, pub/sub and unindexed EID types go upstream untouched", () 
     plain.with(plain.length - 8, 0x80),
     ecm(XTR, [new Opaque(hex("4005 0200000000aa"), 48)]),
   ];
-  const upstream = domain.world.record(({ to }) => `${to}` === SERVER);
+  // What the agent asks by itself names its own RLOC.
+  const upstream = domain.world.record(({ to, bytes }) =>
+    `${to}` === SERVER && !bytes.toHex().includes("0001c000020b")
+  );
   for (const message of messages) domain.xtr.send(a, message);
   domain.world.run(10);
   assert.deepEqual(upstream.map(({ bytes }) => bytes), messages);

@@ -1,0 +1,112 @@
+/**
+ * Records with a source/destination key. The map-cache goes by destination alone and cannot hold
+ * them, so they are kept here for the xTRs.
+ */
+
+import { PrefixMap } from "../../table/prefix-map.ts";
+import { asProvisional, SHORT_TTL } from "../../table/standing.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import {
+  digestOf,
+  isMapping,
+  lifetimeOf,
+  type Mapping,
+  type MappingRecord,
+  MAX_RECORDS,
+  MINUTE,
+} from "../../wire/record.ts";
+import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
+import type { Context } from "../context.ts";
+import { overlaps } from "./query.ts";
+
+const MAX_DESTINATIONS = 16_384;
+
+interface Group {
+  readonly destination: Prefix;
+  readonly records: MappingRecord[];
+  readonly at: number;
+}
+
+/** The mappings among `records`. One that holds for every source is a mapping like any other. */
+export function mappingsIn(records: readonly MappingRecord[]): Mapping[] {
+  const mappings = records.filter(isMapping);
+  for (const record of records) {
+    const key = sourceDestOf(record.eid);
+    if (key?.sourceLength !== 0 || mappings.some(({ eid }) => eid.equals(key.destination))) {
+      continue;
+    }
+    mappings.push({ ...record, eid: key.destination });
+  }
+  return mappings;
+}
+
+export class KeyedRecords {
+  /** Hears that what a reply says of `destination` differs from what the last one said. */
+  changed: (destination: Prefix) => void = () => {};
+
+  readonly #context: Context;
+  readonly #groups = new PrefixMap<Group>();
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  /** `keyed` came with the `mappings`, in the answer for `asked`. It replaces what came before. */
+  take(
+    asked: readonly Prefix[],
+    mappings: readonly Mapping[],
+    keyed: readonly MappingRecord[],
+  ): void {
+    if (keyed.length + this.#groups.size === 0) return;
+    const { host, cache } = this.#context;
+    const groups = new PrefixMap<Group>();
+    for (const record of keyed.filter(({ ttl }) => ttl > 0)) {
+      const destination = destinationIn(record).masked();
+      if (!groups.get(destination)) {
+        groups.set(destination, { destination, records: [], at: cache.now() });
+      }
+      const proxied = { ...record, authoritative: false, locators: record.locators.proxied() };
+      groups.get(destination)!.records.push(proxied);
+    }
+    const answered = asked.filter((eid) =>
+      [...mappings, ...keyed].some((record) => overlaps(destinationIn(record), eid))
+    );
+    const before = [
+      ...answered.flatMap((eid) => this.#groups.match(eid) ?? []),
+      ...groups.values().flatMap(({ destination }) => this.#groups.get(destination) ?? []),
+    ];
+    for (const { destination, records } of new Set(before)) {
+      this.#groups.delete(destination);
+      if (summaryOf(records) !== summaryOf(groups.get(destination)?.records)) {
+        this.changed(destination);
+      }
+    }
+    for (const group of groups.values()) {
+      if (this.#groups.size >= MAX_DESTINATIONS) {
+        host.stats.drops.table_full++;
+        this.#groups.delete(this.#groups.at((host.random() >>> 0) % MAX_DESTINATIONS)!.destination);
+      }
+      this.#groups.set(group.destination, group);
+    }
+  }
+
+  /** Those that cover `eid` or lie inside it. With `briefly`, they are given for a minute. */
+  around(eid: Prefix, briefly = false): MappingRecord[] {
+    if (this.#groups.size === 0) return [];
+    const { cache } = this.#context;
+    const { table } = this.#groups;
+    const slots = new Set([table.match(eid), ...table.slots(eid).take(MAX_RECORDS)]);
+    return [...slots].flatMap((slot) => this.#groups.at(slot) ?? []).flatMap(({ records, at }) =>
+      records.flatMap((record) => {
+        const left = at + lifetimeOf(record) - cache.now();
+        if (left <= (cache.servesStale ? -cache.settings.staleFor : 0)) return [];
+        const aged = { ...record, ttl: Math.max(Math.round(left / MINUTE), SHORT_TTL) };
+        return [briefly ? asProvisional(aged) : aged];
+      })
+    );
+  }
+}
+
+function summaryOf(records: readonly MappingRecord[] = []): string {
+  return `${records.map((record) => `${record.eid} ${digestOf(record)}`).sort()}`;
+}
