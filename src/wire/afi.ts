@@ -57,6 +57,13 @@ export function skipAddress(reader: Reader): void {
   } else throw new WireError("unknown_afi", `address family ${afi} is not known`);
 }
 
+/** The offset after the address at `at`, which is known to be well formed. Does not allocate. */
+export function endOfAddress(bytes: Uint8Array, at: number): number {
+  const afi = uint16At(bytes, at);
+  if (afi === Afi.lcaf) return at + 8 + uint16At(bytes, at + 6);
+  return afi === Afi.name ? bytes.indexOf(0, at + 2) + 1 : at + 2 + FIXED_SIZES.get(afi)!;
+}
+
 export function readAddress(reader: Reader): Address | Opaque {
   const start = reader.at;
   skipAddress(reader);

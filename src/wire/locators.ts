@@ -1,8 +1,10 @@
 /** Locator-Sets (RFC 9301 section 5.4). */
 
 import { Address, compareAddresses, uint16At } from "./address.ts";
-import { Afi, type Opaque, readAddress, skipAddress, writeAddress } from "./afi.ts";
+import { Afi, endOfAddress, type Opaque, readAddress, skipAddress, writeAddress } from "./afi.ts";
 import { copyOf, flag, NO_BYTES, Reader, sameBytes, Writer } from "./bytes.ts";
+import { readLocator } from "./lcaf.ts";
+import { addressesOf, probedEnds, type Reading } from "./route.ts";
 
 export const LocatorFlag = { local: 4, probed: 2, reachable: 1 } as const;
 
@@ -78,9 +80,25 @@ export class LocatorSet {
     });
   }
 
-  /** The locators that are plain IP addresses. */
+  /** The addresses of the ETRs, plain or inside an LCAF. */
   addresses(): Address[] {
-    return this.list().map(({ address }) => address).filter((each) => each instanceof Address);
+    return this.#gather(({ ends }) => addressesOf(ends));
+  }
+
+  /** Those of `addresses` that allow RLOC-probes. */
+  probedAddresses(): Address[] {
+    return this.#gather(probedEnds);
+  }
+
+  /** The addresses of the ETRs, and of the routers on the way to them. */
+  rlocs(): Address[] {
+    return this.#gather(({ rlocs }) => rlocs);
+  }
+
+  #gather(pick: (reading: Reading) => readonly Address[]): Address[] {
+    return this.list().flatMap(({ address }) =>
+      address instanceof Address ? address : pick(readLocator(address))
+    );
   }
 
   /** This set as a third party passes it on: the L and p bits describe the original sender. */
@@ -103,9 +121,7 @@ export function nextLocator(bytes: Uint8Array, at: number): number {
   const afi = uint16At(bytes, at + LOCATOR_HEADER);
   if (afi === Afi.ipv4) return at + 12;
   if (afi === Afi.ipv6) return at + 24;
-  const reader = new Reader(bytes, at + LOCATOR_HEADER);
-  skipAddress(reader);
-  return reader.at;
+  return endOfAddress(bytes, at + LOCATOR_HEADER);
 }
 
 function byAddress({ address: a }: Locator, { address: b }: Locator): number {
