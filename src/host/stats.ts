@@ -49,6 +49,7 @@ export const DROP_REASONS = {
   no_locator: "the mapping has no usable locator",
   no_proxy_etr: "non-LISP traffic has neither proxy_etrs nor [tun] to go to",
   proxy_loop: "non-LISP traffic came back from the Proxy-ETR; see proxy_etrs here and there",
+  path_loop: "a packet came back along an explicit locator path or a replication list",
   negative_mapping: "the mapping system says to drop",
   hold_queue_full: "the hold queue was full",
   unresolved: "no mapping and no ready peer turned up within the hold time",

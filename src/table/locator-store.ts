@@ -2,7 +2,9 @@
 
 import { int32At, mix } from "../wire/address.ts";
 import { copyOf } from "../wire/bytes.ts";
+import { readLocator } from "../wire/lcaf.ts";
 import { LocatorSet } from "../wire/locators.ts";
+import type { Route } from "../wire/route.ts";
 import { NONE, withRow } from "./columns.ts";
 
 // A set is the word offset of its block: a header of four words, then the wire bytes.
@@ -23,6 +25,9 @@ const FIRST_BUCKETS = 512;
 const BUCKET_GROWTH = 64;
 const MAX_BUCKETS = FIRST_BUCKETS * BUCKET_GROWTH ** 2;
 
+/** Routes are kept for sets of this many wire bytes together: some 40,000 named locators. */
+const MAX_ROUTED_BYTES = 1 << 20;
+
 export class LocatorStore {
   /** Replaced when the heap grows: do not keep it across `intern`. */
   bytes: Uint8Array = new Uint8Array(0);
@@ -34,6 +39,9 @@ export class LocatorStore {
   #sets = 0;
   /** The first free block of each size. */
   readonly #free = new Int32Array(32);
+  /** By set, oldest first. Only sets with an LCAF that packets have used are here. */
+  readonly #routes = new Map<number, readonly Route[]>();
+  #routedBytes = 0;
 
   constructor(maxEntries: number) {
     this.#maxWords = (maxEntries * BYTES_PER_ENTRY + (1 << 20)) / 4;
@@ -66,6 +74,7 @@ export class LocatorStore {
     const words = this.#words;
     if (--words[set + USERS] > 0) return;
     this.#sets--;
+    this.#forgetRoutes(set);
     const bucket = words[set + HASH] & this.#buckets.length - 1;
     let before = this.#buckets[bucket];
     if (before === set) this.#buckets[bucket] = words[set + NEXT];
@@ -83,12 +92,38 @@ export class LocatorStore {
     this.#buckets = new Int32Array(FIRST_BUCKETS);
     this.#sets = 0;
     this.#free.fill(0);
+    this.#routes.clear();
+    this.#routedBytes = 0;
   }
 
   get(set: number): LocatorSet {
     const start = this.startOf(set);
     const end = start + (this.#words[set + SIZE] >>> 8);
     return new LocatorSet(this.countOf(set), copyOf(this.bytes, start, end));
+  }
+
+  /** The route of each locator. Only the first call for a set allocates. */
+  routesOf(set: number): readonly Route[] {
+    return this.#routes.get(set) ?? this.#readRoutes(set);
+  }
+
+  #readRoutes(set: number): readonly Route[] {
+    const locators = this.get(set);
+    const routes = locators.list().map(({ address }): Route => {
+      const { kind, hops, ends } = readLocator(address);
+      return { kind, hops, ends };
+    });
+    this.#routedBytes += locators.bytes.length;
+    for (const oldest of this.#routes.keys()) {
+      if (this.#routedBytes <= MAX_ROUTED_BYTES) break;
+      this.#forgetRoutes(oldest);
+    }
+    this.#routes.set(set, routes);
+    return routes;
+  }
+
+  #forgetRoutes(set: number): void {
+    if (this.#routes.delete(set)) this.#routedBytes -= this.#words[set + SIZE] >>> 8;
   }
 
   /** Whether `set` has exactly these wire bytes. */

@@ -10,7 +10,8 @@ import type { Prefix } from "../../wire/prefix.ts";
 import { Action } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import { chooseProxyEtr, type IsUp, LocatorChoice } from "./locator-choice.ts";
+import { chooseProxyEtr, LocatorChoice } from "./locator-choice.ts";
+import type { IsUp, Onward } from "./next-hop.ts";
 import type { RlocProber } from "./rloc-prober.ts";
 
 /** Who handed us a packet. */
@@ -45,6 +46,12 @@ export interface Decision {
   peer: Peer | undefined;
   /** No locator of the entry answers its probes. */
   unanswered: boolean;
+  /** What a locator in an LCAF asks for beyond `to`. */
+  onward: Onward | undefined;
+  /** A hop of a path that is to be looked up, and has no mapping yet. */
+  missing: Prefix | undefined;
+  /** The entry has locators for others, but none of a family and a form that this agent serves. */
+  outOfReach: boolean;
 }
 
 /** What a decision rests on, apart from the settings and the map-cache. */
@@ -66,6 +73,9 @@ export class Decider {
     to: undefined,
     peer: undefined,
     unanswered: false,
+    onward: undefined,
+    missing: undefined,
+    outOfReach: false,
   };
   readonly #choice: LocatorChoice;
   readonly #weigh: IsUp;
@@ -74,7 +84,7 @@ export class Decider {
   constructor(context: Context, parts: DeciderParts) {
     this.#context = context;
     this.#parts = parts;
-    this.#choice = new LocatorChoice(context.host);
+    this.#choice = new LocatorChoice(context.host, context.cache);
     this.#weigh = (address, slot) => parts.prober.weigh(address, slot);
     this.#isUp = (address, slot) => parts.prober.isUp(address, slot);
   }
@@ -92,8 +102,8 @@ export class Decider {
   }
 
   /**
-   * Where a packet of `flow` goes. It never goes to `avoid` as a Proxy-ETR. The result is reused,
-   * and so valid until the next call.
+   * Where a packet of `flow` goes. It never goes to `avoid` as a Proxy-ETR, nor back along a path on
+   * which `avoid` is a hop. The result is reused, and so valid until the next call.
    */
   decide(destination: Prefix, flow: number, source: Source, avoid?: Address): Readonly<Decision> {
     return this.#decide(destination, flow, source, this.#weigh, avoid);
@@ -122,8 +132,7 @@ export class Decider {
     if (!isUnicast(destination) || isLinkLocal(destination)) return this.#is("not_routable", NONE);
 
     const slot = cache.peek(destination);
-    const { locators } = cache;
-    const count = slot === NONE ? 0 : locators.countOf(cache.setOf(slot));
+    const count = slot === NONE ? 0 : cache.locators.countOf(cache.setOf(slot));
     // Only an agent without a TUN device gets here for its own site, which others then serve.
     const own = database.size > 0 ? database.match(destination) : undefined;
     if (own && count === 0) {
@@ -131,17 +140,7 @@ export class Decider {
       const locator = choice.choose(bytes, 0, count, NONE, flow, this.#isUp);
       return this.#is(locator ? "encapsulate" : "no_tun", slot, locator);
     }
-    if (count > 0) {
-      const start = locators.startOf(cache.setOf(slot));
-      const locator = choice.choose(locators.bytes, start, count, slot, flow, isUp);
-      const decision = this.#is(
-        locator ? "encapsulate" : own ? "no_tun" : "no_locator",
-        slot,
-        locator,
-      );
-      decision.unanswered = choice.allDown && decision.fate !== "no_tun";
-      return decision;
-    }
+    if (count > 0) return this.#toLocator(slot, flow, isUp, own !== undefined, avoid);
     const action = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
     if (action === Action["send-map-request"]) {
       const peer = source === "peer" ? undefined : peers.choose(flow);
@@ -164,13 +163,34 @@ export class Decider {
     return this.#is(proxyEtrs.length > 0 ? "proxy_loop" : "no_proxy_etr", slot);
   }
 
+  /** For an entry that has locators. `own`: the destination is in our database. */
+  #toLocator(slot: number, flow: number, isUp: IsUp, own: boolean, avoid?: Address): Decision {
+    const choice = this.#choice;
+    const locator = choice.chooseFor(slot, flow, isUp, avoid);
+    const { missing } = choice.next;
+    let decision: Decision;
+    if (locator) {
+      decision = this.#is("encapsulate", slot, locator);
+      decision.onward = choice.chosen;
+    } else if (own) return this.#is("no_tun", slot);
+    else if (missing && !this.#context.cache.servesStale) decision = this.#is("hold", slot);
+    else {
+      decision = this.#is("no_locator", slot);
+      decision.outOfReach = choice.outOfReach || missing !== undefined;
+    }
+    decision.missing = missing;
+    decision.unanswered = choice.allDown && decision.fate !== "hold";
+    return decision;
+  }
+
   #is(fate: Fate, slot: number, to?: Address, peer?: Peer): Decision {
     const decision = this.#decision;
     decision.fate = fate;
     decision.slot = slot;
     decision.to = to;
     decision.peer = peer;
-    decision.unanswered = false;
+    decision.unanswered = decision.outOfReach = false;
+    decision.onward = decision.missing = undefined;
     return decision;
   }
 }

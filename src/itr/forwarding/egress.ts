@@ -8,6 +8,7 @@ import { buildIcmpError, type IcmpError } from "../../wire/icmp.ts";
 import { DONT_FRAGMENT, familyAt, fragment, setTos, setTtl, tosAt, ttlAt } from "../../wire/ip.ts";
 import type { Context } from "../context.ts";
 import { LoopGuard } from "./loop-guard.ts";
+import type { Onward } from "./next-hop.ts";
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 
@@ -43,6 +44,20 @@ export class Egress {
     if (ttl !== innerTtl) setTtl(bytes, ip, ttl);
     if (tos !== innerTos) setTos(bytes, ip, tos);
     return true;
+  }
+
+  /** To a locator, or to the next hop towards one. */
+  toLocator(packet: Packet, to: Address, onward: Onward | undefined): void {
+    const { clock, stats } = this.#context.host;
+    // Routers that hold different paths for an EID can pass its packets round.
+    if (onward?.relayed && packet.sender && this.#loops.returns(packet, clock.now())) {
+      return void stats.drops.path_loop++;
+    }
+    if (!this.tunnel(packet, to, onward ? onward.nonce : NO_NONCE)) return;
+    stats.counters.encapsulated++;
+    for (let i = 0; onward && i < onward.copyCount; i++) {
+      if (!this.tunnel(packet, onward.copies[i], onward.copyNonces[i])) return;
+    }
   }
 
   toProxyEtr(packet: Packet, to: Address): void {

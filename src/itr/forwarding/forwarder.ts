@@ -38,6 +38,7 @@ import type { Resolver } from "../resolving/resolver.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
+import { HopLookups } from "./hop-lookups.ts";
 import { Quarantine } from "./quarantine.ts";
 import type { Redirects } from "./redirects.ts";
 import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
@@ -69,6 +70,7 @@ export class Forwarder implements CacheListener {
   readonly #egress: Egress;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: Quarantine;
+  readonly #hops: HopLookups;
   readonly #destination = new Prefix(0, 4, 32);
   readonly #packet = packetOf(NO_BYTES);
 
@@ -79,6 +81,7 @@ export class Forwarder implements CacheListener {
     this.#egress = new Egress(context, parts.plane);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
     this.#quarantine = new Quarantine(context, parts.peers);
+    this.#hops = new HopLookups(context.cache, parts.resolver, parts.freshness.confirmer);
     context.cache.listeners.add(this);
   }
 
@@ -159,6 +162,7 @@ export class Forwarder implements CacheListener {
   }
 
   learned(records: readonly Mapping[]): void {
+    if (this.#hops.answeredBy(records)) return this.release();
     for (let i = 0; i < records.length && this.#held.size > 0; i++) this.release(records[i].eid);
   }
 
@@ -230,7 +234,8 @@ export class Forwarder implements CacheListener {
     if (fate !== "not_routable") {
       this.census?.count(packet.sender ? "relayed" : "outbound", packet.sender);
     }
-    if (slot === NONE ? fate !== "not_routable" : fate === "redirect" || fate === "hold") {
+    const waits = fate === "redirect" || fate === "hold" && !decision.missing;
+    if (slot === NONE ? fate !== "not_routable" : waits) {
       counters.misses++;
       this.#parts.resolver.resolve(destination, slot === NONE ? Need.entry : Need.reply);
     } else if (slot !== NONE) counters.hits++;
@@ -248,6 +253,7 @@ export class Forwarder implements CacheListener {
     if (slot === NONE) return decision;
     this.#context.cache.use(slot);
     freshness.confirmer.used(slot, destination, unanswered, to);
+    if (decision.onward || decision.missing) this.#hops.note(decision);
     return decision;
   }
 
@@ -262,7 +268,7 @@ export class Forwarder implements CacheListener {
         this.#redirect(packet, destination, decision.peer!);
         return true;
       case "encapsulate":
-        if (this.#egress.tunnel(packet, to!, NO_NONCE)) counters.encapsulated++;
+        this.#egress.toLocator(packet, to!, decision.onward);
         if (packet.fromPeer && !isRedirect(packet)) {
           this.#parts.site.misdirected(packet, destination);
         }

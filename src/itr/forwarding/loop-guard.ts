@@ -1,4 +1,4 @@
-/** Notices a packet that comes back through a ring of Proxy-ETRs, by its bytes and its lower TTL. */
+/** Notices a packet that comes back through a ring of Proxy-ETRs or RTRs, by its bytes and its TTL. */
 
 import type { Packet } from "../../host/data-plane.ts";
 import { int32At, mix } from "../../wire/address.ts";
@@ -19,7 +19,7 @@ export class LoopGuard {
   readonly #ttls = new Uint8Array(SLOTS);
   readonly #times = new Float64Array(SLOTS);
 
-  /** Notes a packet on its way to a Proxy-ETR, and returns whether it has been here before. */
+  /** Notes a packet on its way to one of them, and returns whether it has been here before. */
   returns({ bytes, ip, length, flow, instance }: Packet, now: number): boolean {
     const payload = ip + headerLength(bytes, ip);
     const end = Math.min(ip + length, payload + HASHED_BYTES);

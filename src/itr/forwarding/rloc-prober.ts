@@ -153,7 +153,7 @@ export class RlocProber {
   #forgive(slot: number): void {
     const { cache } = this.#context;
     if (this.locators.size === 0 || cache.usesOf(slot) === 0) return;
-    for (const { key } of cache.locators.get(cache.setOf(slot)).addresses()) {
+    for (const { key } of cache.locators.get(cache.setOf(slot)).rlocs()) {
       this.locators.get(key)?.strikes.delete(slot);
     }
   }
