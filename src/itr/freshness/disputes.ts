@@ -6,7 +6,6 @@
 import { BoundedMap } from "../../host/bounded-map.ts";
 import type { Objection } from "../../table/cache-events.ts";
 import { Mark, REGISTRATION_GRACE } from "../../table/standing.ts";
-import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
@@ -53,7 +52,8 @@ export class Disputes {
     const established = cache.isEstablished(slot) || this.#keeper.reliesOn(slot);
     if (objection.firm && !(probing && established)) return false;
     const question = this.#questionOn(slot, objection);
-    if (question.locators.length === 0) return false;
+    // An ETR that may not be probed is like one whose probes are filtered.
+    if (question.locators.length === 0 && (objection.firm || !question.unasked)) return false;
     const now = host.clock.now();
     let dispute = this.#open.get(slot);
     if (dispute?.learnedAt !== cache.learnedAt(slot)) {
@@ -100,7 +100,7 @@ export class Disputes {
         return cache.mark(slot, Mark.vouched | Mark.established);
       }
       cache.unmark(slot, Mark.vouched);
-      if (this.#loses(slot, dispute, finding, question.locators)) dispute.concede();
+      if (this.#loses(slot, dispute, finding, question)) dispute.concede();
     });
     this.#probes.seekWitness(this.#context.settings.proxyEtrs);
   }
@@ -110,12 +110,13 @@ export class Disputes {
     slot: number,
     { objection }: Dispute,
     finding: Finding,
-    locators: readonly Address[],
+    { locators, unasked }: Question,
   ): boolean {
     if (objection.firm || finding === "denied") return true;
     const probes = this.#probes;
-    return locators.every((address) =>
-      probes.hasAnswered(address) || probes.work && !this.#prober.isMute(address, slot)
-    );
+    return !unasked &&
+      locators.every((address) =>
+        probes.hasAnswered(address) || probes.work && !this.#prober.isMute(address, slot)
+      );
   }
 }

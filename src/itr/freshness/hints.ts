@@ -163,7 +163,7 @@ export class Hints {
       yield* this.#everyEntry((slot) => {
         const set = cache.setOf(slot);
         if (!verdicts.has(set)) {
-          const locators = cache.locators.get(set).addresses();
+          const locators = cache.locators.get(set).rlocs();
           verdicts.set(set, locators.some(({ key }) => departed.has(key)));
         }
         if (verdicts.get(set)) cache.lower(slot, "doubt");

@@ -4,6 +4,7 @@ import type { Clock } from "../../host/clock.ts";
 import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
+import { distinct } from "../../wire/route.ts";
 import type { Probes } from "../forwarding/probes.ts";
 
 /** An ETR has it; none has, and one has said so; or none answers. */
@@ -16,7 +17,10 @@ const PATIENCE = 800;
 
 export interface Question {
   readonly eid: Prefix;
+  /** The ETRs to probe. */
   readonly locators: readonly Address[];
+  /** It has further ETRs, which do not allow probes. */
+  readonly unasked: boolean;
   /** An ETR may speak for `eid` through a covering prefix of at least this length. */
   readonly shortest: number;
 }
@@ -28,8 +32,10 @@ export function questionOn(
   rival?: Mapping,
 ): Question {
   const granted = rival?.eid.equals(eid) ? rival.locators.addresses() : [];
-  const open = locators.addresses().filter((each) => isUnicast(each) && !isAmong(granted, each));
-  return { eid, locators: open.slice(0, MAX_LOCATORS), shortest };
+  const isOpen = (each: Address): boolean => isUnicast(each) && !isAmong(granted, each);
+  const open = distinct(locators.probedAddresses()).filter(isOpen);
+  const unasked = locators.addresses().some((each) => isOpen(each) && !isAmong(open, each));
+  return { eid, locators: open.slice(0, MAX_LOCATORS), unasked, shortest };
 }
 
 /** Returns false, and never calls `done`, if no probe can be sent. */
