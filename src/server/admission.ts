@@ -3,9 +3,10 @@
 import { BoundedMap } from "../host/bounded-map.ts";
 import type { Host } from "../host/host.ts";
 import type { Note } from "../table/mirror.ts";
-import { Address } from "../wire/address.ts";
+import type { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";
+import { readLocator } from "../wire/lcaf.ts";
 import { isSignedBy, type MapRegister, type XtrIdentity } from "../wire/map-register.ts";
 import { inNetworks } from "../wire/prefix.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../wire/record.ts";
@@ -56,10 +57,15 @@ export function siteFor(settings: ServerSettings, record: MappingRecord): Site |
 /** Why `site` may not use the locators of `record`, if it may not. */
 export function checkLocators(site: Site, record: MappingRecord): Denial | undefined {
   const { allowedLocators } = site;
-  const stray = allowedLocators && record.ttl > 0 && record.locators.list()
-    .find(({ address }) => !(address instanceof Address && inNetworks(allowedLocators, address)));
+  if (!allowedLocators || record.ttl === 0) return undefined;
+  const [stray] = record.locators.list().flatMap(({ address }) => {
+    const { rlocs, transparent } = readLocator(address);
+    const outside = rlocs.find((each) => !inNetworks(allowedLocators, each));
+    // What we cannot read may lead an ITR that can to any address.
+    return outside ?? (transparent && rlocs.length > 0 ? [] : address);
+  });
   if (!stray) return undefined;
-  const why = `locator ${stray.address} is not among the allowed_locators of ${quote(site.name)}`;
+  const why = `locator ${stray} is not among the allowed_locators of ${quote(site.name)}`;
   return { reason: RejectReason["locator set not allowed"], why };
 }
 

@@ -5,12 +5,14 @@ import type { Asked, Replier } from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
 import { SHORT_TTL } from "../table/standing.ts";
-import { Address, isAmong, isUnicast } from "../wire/address.ts";
+import { type Address, isAmong, isUnicast } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { encodeEcm } from "../wire/ecm.ts";
+import { readLocator } from "../wire/lcaf.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MAX_RECORDS } from "../wire/record.ts";
+import { askedEnds } from "../wire/route.ts";
 import { hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
@@ -139,7 +141,7 @@ export class MapResolver {
     if (hidesSite(this.#server.settings, registry, slot)) return undefined;
     // Only a registered locator is signed; the source address of a Map-Register is not.
     const locators = registry.recordOf(row).locators.list()
-      .flatMap(({ address, reachable }) => address instanceof Address && reachable ? [address] : [])
+      .flatMap(({ address, reachable }) => reachable ? askedEnds(readLocator(address)) : [])
       .filter((address) => isUnicast(address) && canReach(host, address));
     const sender = registry.registrantOf(row)!.address!;
     const etr = isAmong(locators, sender) ? sender : locators[0];

@@ -50,7 +50,7 @@ export class Membership {
   /** A `RowListener`. Static mappings name no router that is known to be a member. */
   rowChanged(prefix: Prefix, by: Registrant, set: LocatorSet, change: 1 | -1): void {
     if (!by.address) return;
-    this.#count(groupOf(prefix), by.address, set.addresses(), by.identity?.siteId ?? 0n, change);
+    this.#count(groupOf(prefix), by.address, set.rlocs(), by.identity?.siteId ?? 0n, change);
   }
 
   applySettings(): void {

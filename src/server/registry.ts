@@ -6,7 +6,7 @@ import { type Change, Journal } from "../table/journal.ts";
 import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { SHORT_TTL } from "../table/standing.ts";
-import { type Locator, LocatorSet } from "../wire/locators.ts";
+import { LocatorSet } from "../wire/locators.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
 import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
@@ -161,17 +161,7 @@ export class Registry implements MappingView {
   }
 
   #merged(rows: readonly number[]): LocatorSet {
-    const merged = new Map<string, Locator>();
-    for (const row of rows) {
-      for (const locator of this.#locators.get(this.#set[row]).list()) {
-        const known = merged.get(`${locator.address}`);
-        // An ETR knows its own locators best.
-        if (known ? locator.local && !known.local : merged.size < 255) {
-          merged.set(`${locator.address}`, locator);
-        }
-      }
-    }
-    return LocatorSet.of([...merged.values()]);
+    return LocatorSet.merged(rows.map((row) => this.#locators.get(this.#set[row])));
   }
 
   /** Whether `row` already says what `record` and `terms` say. */

@@ -4,7 +4,8 @@ import { Address, compareAddresses, uint16At } from "./address.ts";
 import { Afi, endOfAddress, type Opaque, readAddress, skipAddress, writeAddress } from "./afi.ts";
 import { copyOf, flag, NO_BYTES, Reader, sameBytes, Writer } from "./bytes.ts";
 import { readLocator } from "./lcaf.ts";
-import { addressesOf, probedEnds, type Reading } from "./route.ts";
+import { addressesOf, probedEnds, type Reading, routeKey } from "./route.ts";
+import { toHex } from "./text.ts";
 
 export const LocatorFlag = { local: 4, probed: 2, reachable: 1 } as const;
 
@@ -13,6 +14,8 @@ export const UNUSABLE_PRIORITY = 255;
 
 /** Bytes of a locator before its AFI. */
 export const LOCATOR_HEADER = 6;
+
+const MAX_LOCATORS = 255;
 
 export interface Locator {
   readonly address: Address | Opaque;
@@ -51,6 +54,22 @@ export class LocatorSet {
       writeAddress(writer, locator.address);
     }
     return new LocatorSet(locators.length, writer.finish());
+  }
+
+  /** The locators of several ETRs of one prefix, each once, and at most as many as a record holds. */
+  static merged(sets: readonly LocatorSet[]): LocatorSet {
+    const merged = new Map<string, Locator>();
+    for (const locator of sets.flatMap((set) => set.list())) {
+      const { address, local } = locator;
+      let key = address instanceof Address ? `${address}` : routeKey(readLocator(address));
+      const rival = key === undefined ? undefined : merged.get(key);
+      // Two ETRs behind one address may differ only in their names.
+      if (!key || local && rival?.local && `${rival.address}` !== `${address}`) key = `=${address}`;
+      const known = merged.get(key);
+      // An ETR knows its own locators best.
+      if (known ? local && !known.local : merged.size < MAX_LOCATORS) merged.set(key, locator);
+    }
+    return LocatorSet.of([...merged.values()]);
   }
 
   static read(reader: Reader, count: number): LocatorSet {
@@ -124,7 +143,15 @@ export function nextLocator(bytes: Uint8Array, at: number): number {
   return endOfAddress(bytes, at + LOCATOR_HEADER);
 }
 
+/** An LCAF goes by its AFI and type (RFC 8060 section 3), and then by what it holds. */
 function byAddress({ address: a }: Locator, { address: b }: Locator): number {
   if (a instanceof Address && b instanceof Address) return compareAddresses(a, b);
-  return Number(b instanceof Address) - Number(a instanceof Address);
+  if (a instanceof Address || b instanceof Address) return a instanceof Address ? -1 : 1;
+  const [first, second] = [sortKey(a), sortKey(b)];
+  return Number(first > second) - Number(first < second);
+}
+
+function sortKey({ bytes }: Opaque): string {
+  if (uint16At(bytes, 0) !== Afi.lcaf) return toHex(bytes);
+  return toHex(Uint8Array.of(bytes[0], bytes[1], bytes[4])) + toHex(bytes.subarray(8));
 }

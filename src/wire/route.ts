@@ -80,11 +80,9 @@ export function askedEnds({ kind, ends }: Route): Address[] {
   return kind === "nat" || kind === "replication" ? [] : addressesOf(ends);
 }
 
-/** Equal for routes that treat a packet alike. Undefined for one that cannot be served. */
+/** Equal for routes through the same routers; for a plain address, its text. */
 export function routeKey({ kind, hops }: Route): string | undefined {
   if (kind === "none") return undefined;
-  const each = hops.map(({ addresses, lookup, strict, level, nonce }) =>
-    `${lookup ?? addresses.toSorted(compareAddresses)} ${strict} ${level} ${nonce}`
-  );
-  return `${kind} ${each.join(";")}`;
+  const each = hops.map(({ addresses, lookup }) => lookup ?? addresses.toSorted(compareAddresses));
+  return kind === "direct" ? `${each[0]}` : `${kind} ${each.join(" ")}`;
 }
