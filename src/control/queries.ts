@@ -1,7 +1,7 @@
 /** The listings that the control socket serves. They stay valid while the tables change. */
 
 import type { Agent } from "../agent/agent.ts";
-import type { Fate } from "../itr/forwarding/decision.ts";
+import type { Decision, Fate } from "../itr/forwarding/decision.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
 import { Origin } from "../table/cache-events.ts";
@@ -90,21 +90,26 @@ function cacheRow(cache: MapCache, slot: number): CacheRow {
 
 export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
   const slot = agent.cache.table.match(eid);
-  const [action, to = []] = forwardingOf(agent, eid.firstHost());
+  const [action, to = [], reason] = forwardingOf(agent, eid.firstHost());
   return {
     query: `${eid}`,
     ...slot === NONE ? { eid: null } : cacheRow(agent.cache, slot),
-    forwarding: { action, to: to.map(String) },
+    forwarding: { action, to: to.map(String), ...reason && { reason } },
   };
 }
 
 /** What the forwarder would do now with the packets for `host` that are not from a peer. */
-function forwardingOf({ itr }: Agent, host: Prefix): [action: string, to?: Address[]] {
+function forwardingOf(
+  { itr }: Agent,
+  host: Prefix,
+): [action: string, to?: Address[], reason?: string] {
   if (!itr?.context.settings.forwards) return ["drop"];
   const { decider, peers, context: { settings } } = itr;
   if (decider.isLocal(host)) return ["deliver"];
   const source = settings.siteInstances.has(host.instance) ? "site" : "xtr";
-  const { fate } = decider.foresee(host, 0, source);
+  const decision = decider.foresee(host, 0, source);
+  const { fate } = decision;
+  const reason = reasonFor(decision);
   if (fate === "redirect") {
     // There can be too many peers for a sample to find them all.
     return [fate, peers.ready.map(({ address }) => address).sort(compareAddresses)];
@@ -115,8 +120,17 @@ function forwardingOf({ itr }: Agent, host: Prefix): [action: string, to?: Addre
     // The entry can expire between two samples.
     if (to && each === fate) ends.set(to.key, to);
   }
-  if (fate === "proxy-etr") return [fate, settings.proxyEtrs.filter(({ key }) => ends.has(key))];
-  return [ACTIONS[fate], [...ends.values()].sort(compareAddresses)];
+  if (fate === "proxy-etr") {
+    return [fate, settings.proxyEtrs.filter(({ key }) => ends.has(key)), reason];
+  }
+  return [ACTIONS[fate], [...ends.values()].sort(compareAddresses), reason];
+}
+
+function reasonFor({ fate, missing, outOfReach }: Decision): string | undefined {
+  if (missing && fate !== "encapsulate") return `the hop ${missing} of its path has no mapping yet`;
+  if (!outOfReach) return undefined;
+  const reason = "no locator has an address family and a form that this agent can send to";
+  return fate === "no_locator" ? `${reason}, and proxy_etrs is empty` : reason;
 }
 
 export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {

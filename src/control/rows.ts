@@ -42,7 +42,12 @@ export interface CacheRow extends RecordRow {
 export type CacheDetail = (CacheRow | { readonly eid: null }) & {
   readonly query: string;
   /** What would happen to a packet now. */
-  readonly forwarding: { readonly action: string; readonly to: string[] };
+  readonly forwarding: {
+    readonly action: string;
+    readonly to: string[];
+    /** Why it does not go to a locator, where the mapping has some for others. */
+    readonly reason?: string;
+  };
 };
 
 export interface PeerRow {

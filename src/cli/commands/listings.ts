@@ -73,7 +73,7 @@ function originText({ origin, source }: CacheRow): string {
 }
 
 function detailLines(detail: CacheDetail): string[][] {
-  const { action, to } = detail.forwarding;
+  const { action, to, reason } = detail.forwarding;
   const fate = ["a packet", `${FATES[action]} ${to.join(" or ")}`];
   if (detail.eid === null) return [["eid", `${detail.query} is not in the map-cache`], fate];
   const { stale, expires_in, age, uses } = detail;
@@ -85,6 +85,7 @@ function detailLines(detail: CacheDetail): string[][] {
     ["expires", stale ? `stale: it expired ${ago(-expires_in)}` : `in ${span(expires_in)}`],
     ["uses", count(uses)],
     fate,
+    ...reason ? [["because", reason]] : [],
   ];
 }
 

@@ -174,12 +174,21 @@ export class Decider {
       decision.onward = choice.chosen;
     } else if (own) return this.#is("no_tun", slot);
     else if (missing && !this.#context.cache.servesStale) decision = this.#is("hold", slot);
-    else {
-      decision = this.#is("no_locator", slot);
-      decision.outOfReach = choice.outOfReach || missing !== undefined;
-    }
+    else if (choice.outOfReach || missing) decision = this.#beyondReach(slot, flow, isUp, avoid);
+    else decision = this.#is("no_locator", slot);
     decision.missing = missing;
-    decision.unanswered = choice.allDown && decision.fate !== "hold";
+    decision.unanswered = choice.allDown && decision.fate !== "hold" &&
+      decision.fate !== "proxy-etr";
+    return decision;
+  }
+
+  /** A Proxy-ETR may have the family that we lack (RFC 6832 section 6), or know the form. */
+  #beyondReach(slot: number, flow: number, isUp: IsUp, avoid?: Address): Decision {
+    const { proxyEtrs } = this.#context.settings;
+    const to = chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
+    const fate = to ? "proxy-etr" : proxyEtrs.length > 0 ? "proxy_loop" : "no_locator";
+    const decision = this.#is(fate, slot, to);
+    decision.outOfReach = true;
     return decision;
   }
 
