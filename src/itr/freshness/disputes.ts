@@ -4,6 +4,7 @@
  */
 
 import { BoundedMap } from "../../host/bounded-map.ts";
+import { canReach } from "../../host/host.ts";
 import type { Objection } from "../../table/cache-events.ts";
 import { Mark, REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Context } from "../context.ts";
@@ -52,8 +53,9 @@ export class Disputes {
     const established = cache.isEstablished(slot) || this.#keeper.reliesOn(slot);
     if (objection.firm && !(probing && established)) return false;
     const question = this.#questionOn(slot, objection);
-    // An ETR that may not be probed is like one whose probes are filtered.
-    if (question.locators.length === 0 && (objection.firm || !question.unasked)) return false;
+    if (question.locators.length === 0 && !question.unasked) return false;
+    // An ETR that cannot be probed is like one whose probes are filtered.
+    if (objection.firm && !question.locators.some((each) => canReach(host, each))) return false;
     const now = host.clock.now();
     let dispute = this.#open.get(slot);
     if (dispute?.learnedAt !== cache.learnedAt(slot)) {

@@ -61,6 +61,14 @@ Deno.test("a lasting negative answer ends a mapping whose ETR may not be asked",
   assert.deepEqual(fabric.traffic(a, HOST, 2000), { [PROXY_ETR]: 10 });
 });
 
+Deno.test("so it does one whose ETR has a family that we lack", () => {
+  const { fabric, a, forget } = scene(named("2001:db8:ffff::1"));
+  fabric.server.reload({ server: { sites: [{ name: "s", key: "k", prefixes: ["11.0.0.0/8"] }] } });
+  forget();
+  fabric.traffic(a, HOST, 2000);
+  assert.equal(standings(a)[PREFIX], undefined);
+});
+
 Deno.test("a mapping is doubted when any of its hops leaves the membership", () => {
   for (const rloc of [RTR, ETR]) {
     const { fabric, a } = scene(path(RTR, ETR));
