@@ -1,5 +1,6 @@
 /** Numbers, times and records, as people read them. */
 
+import type { LocatorRow } from "../control/locator-rows.ts";
 import type { RecordRow } from "../control/rows.ts";
 
 /** 1204 as "1,204". */
@@ -37,8 +38,29 @@ export function ttlText({ ttl }: RecordRow): string {
 
 /** Each locator with its priority and weight, or the action of a negative record. */
 export function locatorsText({ locators, action }: RecordRow): string {
-  const each = locators.map(({ address, priority, weight, reachable }) =>
-    `${address} (${priority}/${weight}${reachable ? "" : ", down"})`
-  );
-  return action ?? each.join(", ");
+  return action ?? locators.map(locatorText).join(", ");
+}
+
+function locatorText(locator: LocatorRow): string {
+  const { name, priority, weight, reachable, unusable } = locator;
+  const label = name === undefined ? "" : ` "${shortened(name)}"`;
+  const remarks = `${reachable ? "" : ", down"}${unusable ? `, unusable: ${unusable}` : ""}`;
+  return `${routeText(locator)}${label} (${priority}/${weight}${remarks})`;
+}
+
+/** ">" leads to the next hop, and "+" joins those that each get a copy. */
+function routeText({ address, route, hops }: LocatorRow): string {
+  if (!hops?.length) return shortened(address);
+  const each = hops.map(({ addresses, lookup, level }, index) => {
+    const joint = route === "replication" && level === hops[index - 1]?.level ? " + " : " > ";
+    return `${index > 0 ? joint : ""}${lookup ? "lookup " : ""}${addresses.join(" or ") || "?"}`;
+  });
+  return `${each.join("")}${route === "nat" ? " behind NAT" : ""}`;
+}
+
+/** The JSON has all of a longer name or encoding. */
+const LONGEST_FIELD = 48;
+
+function shortened(text: string): string {
+  return text.length > LONGEST_FIELD ? `${text.slice(0, LONGEST_FIELD - 3)}...` : text;
 }

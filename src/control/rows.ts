@@ -3,17 +3,10 @@
 import type { Arriving } from "../host/census.ts";
 import type { Standing } from "../table/standing.ts";
 import { nameOf } from "../wire/bytes.ts";
-import type { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type MappingRecord } from "../wire/record.ts";
 import { printable } from "../wire/text.ts";
-
-export interface LocatorRow {
-  readonly address: string;
-  readonly priority: number;
-  readonly weight: number;
-  readonly reachable: boolean;
-}
+import { type LocatorRow, locatorRow } from "./locator-rows.ts";
 
 export interface RecordRow {
   readonly eid: string;
@@ -95,17 +88,8 @@ export function recordRow({ eid, ttl, action, locators }: MappingRecord): Record
     instance: eid instanceof Prefix ? eid.instance : 0,
     ttl,
     action: locators.count > 0 ? null : nameOf(Action, action),
-    locators: locatorRows(locators),
+    locators: locators.list().map(locatorRow),
   };
-}
-
-function locatorRows(locators: LocatorSet): LocatorRow[] {
-  return locators.list().map(({ address, priority, weight, reachable }) => ({
-    address: `${address}`,
-    priority,
-    weight,
-    reachable,
-  }));
 }
 
 /** Milliseconds as seconds, to the millisecond. */
