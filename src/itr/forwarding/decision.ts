@@ -103,10 +103,16 @@ export class Decider {
 
   /**
    * Where a packet of `flow` goes. It never goes to `avoid` as a Proxy-ETR, nor back along a path on
-   * which `avoid` is a hop. The result is reused, and so valid until the next call.
+   * which `sender` is a hop. The result is reused, and so valid until the next call.
    */
-  decide(destination: Prefix, flow: number, source: Source, avoid?: Address): Readonly<Decision> {
-    return this.#decide(destination, flow, source, this.#weigh, avoid);
+  decide(
+    destination: Prefix,
+    flow: number,
+    source: Source,
+    avoid?: Address,
+    sender?: Address,
+  ): Readonly<Decision> {
+    return this.#decide(destination, flow, source, this.#weigh, avoid, sender);
   }
 
   /** The Proxy-ETR for a packet that no mapping was found for. */
@@ -125,6 +131,7 @@ export class Decider {
     source: Source,
     isUp: IsUp,
     avoid?: Address,
+    sender?: Address,
   ): Decision {
     const { cache, settings: { proxyEtrs, database } } = this.#context;
     const { plane, peers } = this.#parts;
@@ -140,7 +147,7 @@ export class Decider {
       const locator = choice.choose(bytes, 0, count, NONE, flow, this.#isUp);
       return this.#is(locator ? "encapsulate" : "no_tun", slot, locator);
     }
-    if (count > 0) return this.#toLocator(slot, flow, isUp, own !== undefined, avoid);
+    if (count > 0) return this.#toLocator(slot, flow, isUp, !!own, avoid, sender);
     const action = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
     if (action === Action["send-map-request"]) {
       const peer = source === "peer" ? undefined : peers.choose(flow);
@@ -164,9 +171,16 @@ export class Decider {
   }
 
   /** For an entry that has locators. `own`: the destination is in our database. */
-  #toLocator(slot: number, flow: number, isUp: IsUp, own: boolean, avoid?: Address): Decision {
+  #toLocator(
+    slot: number,
+    flow: number,
+    isUp: IsUp,
+    own: boolean,
+    avoid?: Address,
+    sender?: Address,
+  ): Decision {
     const choice = this.#choice;
-    const locator = choice.chooseFor(slot, flow, isUp, avoid);
+    const locator = choice.chooseFor(slot, flow, isUp, sender);
     const { missing } = choice.next;
     let decision: Decision;
     if (locator) {

@@ -248,7 +248,7 @@ export class Forwarder implements CacheListener {
     const source = fromPeer ? "peer" : sender ? "xtr" : "site";
     // A peer that redirects has only missed. Any other sender would send the packet straight back.
     const avoid = isRedirect(packet) ? undefined : sender;
-    const decision = decider.decide(destination, flow, source, avoid);
+    const decision = decider.decide(destination, flow, source, avoid, sender);
     const { slot, unanswered, to } = decision;
     if (slot === NONE) return decision;
     this.#context.cache.use(slot);
@@ -269,7 +269,7 @@ export class Forwarder implements CacheListener {
         return true;
       case "encapsulate":
         this.#egress.toLocator(packet, to!, decision.onward);
-        if (packet.fromPeer && !isRedirect(packet)) {
+        if (packet.fromPeer && !isRedirect(packet) && !decision.onward?.underway) {
           this.#parts.site.misdirected(packet, destination);
         }
         break;

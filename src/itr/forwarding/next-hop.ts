@@ -17,6 +17,8 @@ export type IsUp = (address: Address, slot: number) => boolean;
 export interface Onward {
   /** The address need not be an ETR's, so the packet may come back. */
   readonly relayed: boolean;
+  /** This agent or the sender is a hop before it. */
+  readonly underway: boolean;
   readonly nonce: number;
   /** The first `copyCount` of these get the packet too. */
   readonly copies: readonly Address[];
@@ -39,6 +41,7 @@ const UNPROBED: IsUp = () => true;
 /** Its fields describe the last call of `along`. */
 export class NextHop implements Onward {
   relayed = false;
+  underway = false;
   nonce: number = NO_NONCE;
   readonly copies: Address[] = [];
   readonly copyNonces: Int32Array = new Int32Array(MAX_COPIES);
@@ -78,12 +81,13 @@ export class NextHop implements Onward {
     // An xTR that is a hop hands its sidecar what it cannot forward, so the sender counts as passed.
     let passed = hops.length - 1;
     while (passed >= 0 && !this.#isHere(hops[passed], this.relayed ? sender : undefined)) passed--;
+    this.underway = passed >= 0;
     let first = passed + 1;
-    if (kind === "replication" && passed >= 0) {
+    if (kind === "replication" && this.underway) {
       while (first < hops.length && hops[first].level === hops[passed].level) first++;
     }
     if (first === hops.length) {
-      this.arrived = passed >= 0;
+      this.arrived = this.underway;
       return undefined;
     }
     return kind === "replication"

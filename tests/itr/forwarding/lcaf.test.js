@@ -77,6 +77,22 @@ Deno.test("a route is entered at the right hop", () => {
   ) assert.deepEqual(scene(locator).send(), { [to]: 5 }, what);
 });
 
+Deno.test("a redirected packet goes on from the hop that its sender is", () => {
+  const { fabric, a, send } = scene(path(RTR, B, ETR), { peers: {} });
+  send();
+  fabric.server.kill();
+  const b = fabric.agent(B, { bulk: { fetch: false } });
+  fabric.world.run(1000);
+  assert.deepEqual([fabric.traffic(b, HOST, 1000), a.counters.relayed], [{ [ETR]: 5 }, 1]);
+});
+
+Deno.test("a peer that sends along a path through us is not told that it is wrong", () => {
+  const { fabric, send } = scene(path(B, ETR), { peers: {} });
+  fabric.router(B, ["198.51.100.0/24"], { peers: { key: "peer key" } });
+  const smrs = fabric.requestsOfKind("smr", A);
+  assert.deepEqual([send(5000), smrs], [{ [ETR]: 25 }, []]);
+});
+
 Deno.test("a hop that is down is skipped unless it is strict, and is used again on its return", () => {
   for (
     const [locators, instead] of [

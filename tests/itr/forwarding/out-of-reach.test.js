@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { cacheDetail } from "../../../src/control/queries.ts";
 import { A, B, ETR, SERVER } from "../../support/domain.js";
 import { Fabric, PROXY_ETR } from "../../support/fabric.js";
-import { lcaf, named, path, S, wrapped } from "../../support/lcaf.js";
+import { L, lcaf, named, path, S, wrapped } from "../../support/lcaf.js";
 import { dataPacket, eid, entry } from "../../support/messages.js";
 
 const [PREFIX, HOST, V6] = ["10.1.0.0/24", "10.1.0.1", "2001:db8:ffff::1"];
@@ -38,6 +38,11 @@ Deno.test("a sidecar and a router send to the Proxy-ETR what they cannot reach, 
       assert.match(reason, /no locator has an address family and a form/);
     }
   }
+});
+
+Deno.test("so it does at once if a strict hop turns out to have no mapping", () => {
+  const fabric = fabricWith(path(["203.0.113.1", L | S], ETR));
+  assert.deepEqual(fabric.traffic(fabric.sidecar(A), HOST, 200), { [PROXY_ETR]: 1 });
 });
 
 Deno.test("so does an agent that has only IPv6, with an IPv4 locator", () => {
