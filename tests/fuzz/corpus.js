@@ -7,11 +7,26 @@ import { encodeMapRequest } from "../../src/wire/map-request.ts";
 import { encodeReliable } from "../../src/wire/reliable.ts";
 import { DATA_PORT } from "../../src/wire/types.ts";
 import { A, B, ETR, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
+import * as form from "../support/lcaf.js";
 import { ecm, eid, entry, hex, ip, record, utf8 } from "../support/messages.js";
-import { MappingSystem } from "../support/registration.js";
+import { MappingSystem, mapRegister } from "../support/registration.js";
 
 const PREFIXES = ["10.1.0.0/16", "10.1.1.0/24", "[7]10.1.0.0/16", "2001:db8::/48"];
 const FILTERS = ["0", "+follow", "AS64496", "paris", "[7]::ffff:10.0.0.0/104", "2001:db8::/32"];
+
+/** Registrations with locators in every form, for the prefixes that the samples' packets go to. */
+function lcafRegisters() {
+  const { L, P, S } = form;
+  const all = [
+    ...Object.values(form.wrappings(ETR)),
+    ...Object.values(form.unserved(ETR)),
+    form.path(["10.1.1.1", L | S], [A, P], [B, P | S], ETR),
+    form.replication(A, B, [ETR, 1], [OTHER_ETR, 1]),
+    form.nat(ETR, A, B),
+  ];
+  const groups = Object.values(Object.groupBy(all, (_, index) => index % 10));
+  return groups.map((locators) => mapRegister([form.wrapped("10.1.0.1/32", locators)]));
+}
 
 /** A domain with every role, and samples of what its agents say. */
 export function buildDomain() {
@@ -46,6 +61,8 @@ export function buildDomain() {
     system.send(agents[0], to);
   }
   system.ask(agents[0], ["10.1.0.1", "[7]10.1.0.1", new Opaque(hex("0011 6100"))]);
+  const registers = lcafRegisters();
+  system.stranger.send(system.server, registers[0]);
   etr.reload({ database: PREFIXES.map((each) => entry(each, ETR, { ttl: "5m" })) });
   world.run(1000);
   world.taps = [];
@@ -80,7 +97,12 @@ export function buildDomain() {
     system,
     machines: [system.server, etr, router, ...agents],
     samples: {
-      control: [...kinds(payloads(false), (bytes) => bytes[0]), piggyback, ecm(XTR, PREFIXES)],
+      control: [
+        ...kinds(payloads(false), (bytes) => bytes[0]),
+        piggyback,
+        ecm(XTR, PREFIXES),
+        ...registers,
+      ],
       data: kinds(payloads(true), (bytes) => bytes[0]),
       bulk: [
         ...kinds(writes.filter((bytes) => bytes[0] >>> 4 === 14), (bytes) => bytes[0]),
