@@ -5,8 +5,9 @@ import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { ReliableSession } from "../session/reliable-session.ts";
 import { REGISTRATION_GRACE } from "../table/standing.ts";
-import { Address, type AddressKey } from "../wire/address.ts";
+import type { Address, AddressKey } from "../wire/address.ts";
 import { nameOf } from "../wire/bytes.ts";
+import { addressesIn } from "../wire/lcaf.ts";
 import { type Group, groupKey, type MembershipMessage, NackCode } from "../wire/reliable.ts";
 import { parseAddress } from "../wire/text.ts";
 
@@ -161,16 +162,19 @@ export class MemberList {
         if (subscription.presumed.size > 0) this.#grace.start(REGISTRATION_GRACE);
         subscription.complete = true;
         break;
-      case "memberAdd": {
-        const { rloc, siteId } = message;
-        if (!(rloc instanceof Address)) break;
-        if (members.size >= MAX_MEMBERS && !members.has(rloc.key)) {
-          this.#host.stats.drops.table_full++;
-        } else members.set(rloc.key, { rloc, siteId, refresh: subscription.refresh });
+      case "memberAdd":
+        for (const rloc of addressesIn(message.rloc)) {
+          if (members.size >= MAX_MEMBERS && !members.has(rloc.key)) {
+            this.#host.stats.drops.table_full++;
+          } else {members.set(rloc.key, {
+              rloc,
+              siteId: message.siteId,
+              refresh: subscription.refresh,
+            });}
+        }
         break;
-      }
       case "memberDelete":
-        if (message.rloc instanceof Address) this.#delete(subscription, message.rloc);
+        for (const rloc of addressesIn(message.rloc)) this.#delete(subscription, rloc);
     }
     return true;
   }

@@ -1,6 +1,7 @@
 /** Sends Map-Replies for every role: rate-limited, and split to the MTU with the M bit. */
 
-import { Address, isUnicast } from "../wire/address.ts";
+import { type Address, isUnicast } from "../wire/address.ts";
+import { addressesIn } from "../wire/lcaf.ts";
 import { encodeMapReply, MAP_REPLY_HEADER } from "../wire/map-reply.ts";
 import type { MapRequest } from "../wire/map-request.ts";
 import { type MappingRecord, MAX_RECORDS, recordSize } from "../wire/record.ts";
@@ -49,8 +50,8 @@ export class Replier {
   pathFor(asked: Asked, allowed?: (rloc: Address) => boolean): ReplyPath | undefined {
     const { request, from } = asked;
     let to: Address | undefined;
-    for (const rloc of request.itrRlocs) {
-      if (!(rloc instanceof Address) || !isUnicast(rloc) || !canReach(this.#host, rloc)) continue;
+    for (const rloc of request.itrRlocs.flatMap(addressesIn)) {
+      if (!isUnicast(rloc) || !canReach(this.#host, rloc)) continue;
       if ((!to || rloc.equals(from)) && allowed?.(rloc) !== false) to = rloc;
     }
     if (!to && allowed?.(from)) to = from;

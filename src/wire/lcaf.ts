@@ -64,6 +64,11 @@ export function readLocator(address: Address | Opaque): Reading {
   return { kind, hops, ends, obstacle, rlocs: distinct(rlocs), forms, names, transparent };
 }
 
+/** The IP addresses of the router that `address` stands for: of a longer route, its end. */
+export function addressesIn(address: Address | Opaque): Address[] {
+  return address instanceof Address ? [address] : addressesOf(readLocator(address).ends);
+}
+
 class Parser {
   readonly rlocs: Address[] = [];
   readonly forms: string[] = [];

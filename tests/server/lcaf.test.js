@@ -2,11 +2,12 @@
 
 import assert from "node:assert/strict";
 import { memberRows } from "../../src/control/queries.ts";
+import { encodeMapRequest } from "../../src/wire/map-request.ts";
 import { MessageType } from "../../src/wire/types.ts";
-import { A, ETR, OTHER_ETR, STRANGER } from "../support/domain.js";
+import { A, ETR, OTHER_ETR, STRANGER, XTR } from "../support/domain.js";
 import * as form from "../support/lcaf.js";
 import { eid, typeOf } from "../support/messages.js";
-import { MappingSystem } from "../support/registration.js";
+import { MappingSystem, ScriptedServer } from "../support/registration.js";
 
 const { L, lcaf, list, named, nat, path, replication, wrapped } = form;
 const [PREFIX, HOST, RTR] = ["10.1.0.0/16", "10.1.0.1", "192.0.2.40"];
@@ -102,5 +103,32 @@ Deno.test("an ETR hears of a move to a locator in an LCAF, and knows its own add
     system.register([wrapped(`${HOST}/32`, locator)]);
     system.world.run(1000);
     assert.equal(agent.etr.isAway(eid(HOST)), away, locator);
+  }
+});
+
+Deno.test("an ETR takes a member that its Map-Server writes in an LCAF", () => {
+  const system = new MappingSystem();
+  system.server.kill();
+  const server = new ScriptedServer(system.world);
+  const { agent } = system.realEtr([PREFIX], { membership: true });
+  system.world.run(50);
+  const group = { afi: 1, instance: 0 };
+  server.session.say({ kind: "refresh", scope: 0, rejectedOnly: false });
+  server.session.say({ kind: "ack", eid: eid(PREFIX) });
+  server.session.say({ kind: "subscribeAck", group, requestId: 1 });
+  for (const [kind, members] of [["memberAdd", [A]], ["memberDelete", []]]) {
+    server.session.say({ kind, group, siteId: 0n, rloc: form.addressOf(named(A)) });
+    assert.deepEqual(Array.from(memberRows(agent), ({ rloc }) => rloc), members);
+  }
+});
+
+Deno.test("a request is answered at an ITR-RLOC that is inside an LCAF", () => {
+  const system = new MappingSystem();
+  for (const locator of [named(XTR), form.wrappings(XTR)["security key"]]) {
+    const itrRlocs = [lcaf(200, "ab"), locator].map(form.addressOf);
+    const request = encodeMapRequest({ nonce: 1n, itrRlocs, eids: [eid(HOST)] });
+    system.xtr.send(system.server, request);
+    system.world.run(10);
+    assert.equal(system.xtr.messages.splice(0).length, 1);
   }
 });
