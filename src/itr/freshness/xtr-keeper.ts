@@ -39,6 +39,8 @@ export class XtrKeeper implements CacheListener {
   xtrs: Kept[] = [];
   /** Counts what was told. */
   revision = 0;
+  /** Hears of each SMR, and how many for `eid` have gone unheeded before it. */
+  soliciting: (xtr: Address, eid: Prefix, tries: number) => void = () => {};
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
@@ -82,7 +84,8 @@ export class XtrKeeper implements CacheListener {
     let kept = this.xtrs.find(({ told }) => told.xtr.equals(xtr));
     if (!kept) {
       const told = new Told(xtr);
-      this.xtrs.push(kept = { told, smrs: new XtrSmrs(this.#context.host, told) });
+      const smrs = new XtrSmrs(this.#context.host, told, (...smr) => this.soliciting(xtr, ...smr));
+      this.xtrs.push(kept = { told, smrs });
     }
     return kept;
   }

@@ -27,6 +27,7 @@ const PACE = 20;
 export class XtrSmrs {
   readonly #host: Host;
   readonly #told: Told;
+  readonly #sending: (eid: Prefix, tries: number) => void;
   readonly #owed = new PrefixMap<Owed>();
   /** By the number of tries so far, each in the order of sending. */
   readonly #lines: Set<Owed>[] = [new Set(), ...WAITS.map(() => new Set<Owed>())];
@@ -34,9 +35,10 @@ export class XtrSmrs {
   readonly #done = new Set<Owed>();
   readonly #timer: Timer;
 
-  constructor(host: Host, told: Told) {
+  constructor(host: Host, told: Told, sending: (eid: Prefix, tries: number) => void) {
     this.#host = host;
     this.#told = told;
+    this.#sending = sending;
     this.#timer = new Timer(host.clock, () => this.#step());
   }
 
@@ -96,6 +98,7 @@ export class XtrSmrs {
         host.stats.counters.xtr_smrs_sent += sent;
         owed.sentAt = now;
         this.#lines[++owed.tries].add(owed);
+        this.#sending(owed.eid, tries);
       }
     });
     for (const owed of this.#done) {

@@ -4,6 +4,7 @@
  */
 
 import { Timer } from "../../host/clock.ts";
+import { randomNonce } from "../../host/host.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import { NONE } from "../../table/columns.ts";
 import { asProvisional, Mark, State } from "../../table/standing.ts";
@@ -22,7 +23,12 @@ import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { KeyedRecords } from "../resolving/keyed-records.ts";
 import { Need } from "../resolving/lookup.ts";
-import { CHECK_INTERVAL, confirmedAnswer, shortAnswer } from "../resolving/xtr-answers.ts";
+import {
+  asRefresh,
+  CHECK_INTERVAL,
+  confirmedAnswer,
+  shortAnswer,
+} from "../resolving/xtr-answers.ts";
 import { type Lane, Loss, type Sign } from "./loss.ts";
 import { Given, MAX_USED, Usage } from "./usage.ts";
 
@@ -60,6 +66,7 @@ export class Refiller {
     this.#context = context;
     this.#freshness = freshness;
     this.#keyed = keyed;
+    freshness.keeper.soliciting = (xtr, eid, tries) => this.#push(xtr, eid, tries);
     this.#timer = new Timer(context.host.clock, () => this.#sweep());
   }
 
@@ -220,6 +227,25 @@ export class Refiller {
       answer: keeper.full ? answer.map(asProvisional) : answer,
       confirmed: cache.standingOf(slot) === "confirmed",
     };
+  }
+
+  /**
+   * lispers.net ignores SMRs, and would keep a refilled mapping that it might otherwise have asked
+   * for after the change. It takes a Map-Reply that it has not asked for, which others drop.
+   */
+  #push(xtr: Address, eid: Prefix, tries: number): void {
+    const { host, cache, replier, settings } = this.#context;
+    if (!settings.refill) return;
+    const { errands, keeper } = this.#freshness;
+    const slot = cache.peek(eid.firstHost());
+    if (slot === NONE || cache.standingOf(slot) !== "confirmed") return errands.add(eid);
+    if (tries === 0) return;
+    const room = replier.roomFor(xtr) / 2;
+    const answer = confirmedAnswer(cache, eid, room, cache.now()) ?? shortAnswer(cache, eid, room)!;
+    const held = keeper.of(xtr).told.table.find(eid) !== NONE;
+    const path = { to: xtr, port: host.controlPort, nonce: randomNonce(host) };
+    replier.send(path, [asRefresh(answer, held ? eid : undefined)]);
+    keeper.offer(xtr, answer);
   }
 
   /** Forgets the xTRs that a reload has removed, too. */

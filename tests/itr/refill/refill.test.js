@@ -144,6 +144,34 @@ Deno.test("a change of a refilled mapping reaches the xTR, from an agent that it
   ]);
 });
 
+Deno.test("an xTR that ignores SMRs is sent the change itself, but only with refill", () => {
+  for (const refill of [true, false]) {
+    const fabric = new Fabric();
+    const [old, next] = [[ETR, subnets(2)], [OTHER_ETR, []]].map(([rloc, prefixes]) =>
+      fabric.router(rloc, prefixes)
+    );
+    const a = fabric.sidecar(A, {
+      xtr: { addresses: [XTR], refill },
+      resolvers: [{ address: SERVER }],
+    });
+    const xtr = new DroppingXtr(fabric, a);
+    xtr.sweep(hosts(2));
+    xtr.restart();
+    next.holds(subnets(1));
+    old.holds([]);
+    fabric.world.run(4500);
+    assert.deepEqual(
+      [...new Set(xtr.replies.map(({ records: [first] }) => `${summary(first)} ${first.ttl > 0}`))]
+        .sort(),
+      refill ? [`10.1.0.0/24 ${OTHER_ETR} true`, "10.1.1.0/24 false"] : [],
+    );
+    fabric.world.run(30_000);
+    const sent = xtr.replies.length;
+    fabric.world.run(300_000);
+    assert.equal(xtr.replies.length, sent);
+  }
+});
+
 const EVENTS = {
   "a crash under a supervisor": ({ a }) => a.succeed(),
   "a hand-over": ({ a }) => a.succeed({ planned: true }),
