@@ -69,7 +69,7 @@ export class Agent {
         usageFile(itr.context, itr.refiller),
       ]
       : [];
-    return server ? [...ownFiles, server.file] : ownFiles;
+    return server ? [...ownFiles, ...server.files] : ownFiles;
   }
 
   /** The D bit. An agent without a map-cache has nothing to recover. */

@@ -69,10 +69,13 @@ function byType(
     case MessageType.mapRegister:
       return server ? server.registrar.overUdp(bytes, from, port, service) : "unexpected_message";
     case MessageType.mapNotify:
+      if (itr?.subscriber.takeNotify(bytes, from)) return;
       return etr.takeNotify(bytes, from);
     case MessageType.mapNotifyAck:
       if (!server) return "unexpected_message";
-      return server.registrar.notifier.takeAck(bytes, from) ? undefined : "unknown_nonce";
+      return server.publisher.takeAck(bytes) || server.registrar.notifier.takeAck(bytes, from)
+        ? undefined
+        : "unknown_nonce";
   }
   // An agent that sends the sub-type form still hears the default one, so a domain can change over.
   const own = agent.settings.itr?.peers?.type;
@@ -105,6 +108,7 @@ function takeRequest({ itr, etr, server, settings, census }: Agent, asked: Asked
   const ownXtrAsks = itr?.sidecar.isXtr(from) && settings.itr!.resolvers.length > 0 &&
     !etr.registersWith(from);
   if (ownXtrAsks) return itr!.sidecar.answer(asked);
+  if (request.notify && server?.settings.subscribers.size) return server.resolver.answer(asked);
   // What is registered here may have other ETRs too, so the Map-Server knows better.
   if (
     owned === request.eids.length &&

@@ -3,6 +3,11 @@
 import type { StreamHandler } from "../host/host.ts";
 import { toldOriginals, toldReplica } from "../itr/freshness/told-mirror.ts";
 import { usageOriginals, usageReplica } from "../itr/refill/usage-rows.ts";
+import {
+  SUBSCRIPTIONS,
+  subscriptionsOriginal,
+  subscriptionsReplica,
+} from "../server/publishing/subscription-rows.ts";
 import { REGISTRY, registryOriginal, RegistryReplica } from "../server/registry-mirror.ts";
 import type { Estate } from "../session/hand-over/feed.ts";
 import { decodeNote, type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
@@ -36,7 +41,7 @@ export function estateOf(agent: Agent): Estate {
   const { itr, server, cache } = agent;
   const fixed = [
     ...itr ? [cacheOriginal(cache)] : [],
-    ...server ? [registryOriginal(server.registry)] : [],
+    ...server ? [registryOriginal(server.registry), subscriptionsOriginal(server.publisher)] : [],
   ];
   return {
     tables: () =>
@@ -170,8 +175,9 @@ export class Inheritance implements StreamHandler {
   }
 
   #replicaOf(name: string): Replica | undefined {
-    const { itr } = this.#agent;
+    const { host, itr, server } = this.#agent;
     if (name === CACHE) return this.#cache;
+    if (name === SUBSCRIPTIONS) return server && subscriptionsReplica(host, server.publisher);
     if (name === REGISTRY) return this.#registry;
     return itr &&
       (toldReplica(itr.freshness.keeper, name) ?? usageReplica(itr.context, itr.refiller, name));

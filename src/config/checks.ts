@@ -62,6 +62,11 @@ export function* warningsOf(config: Config): Problems {
       yield `map_servers[${index}].membership: has no effect over UDP; set reliable = true`;
     }
   }
+  for (const [index, { subscribe, key }] of resolvers.entries()) {
+    if (!subscribe && key !== undefined) {
+      yield `resolvers[${index}].key: has no effect without subscribe = true; set that, or remove the key`;
+    }
+  }
   if ((xtr || tun) && resolvers.length === 0) {
     yield "resolvers: there is none, so only peers can supply mappings; add [[resolvers]]";
   }
@@ -130,8 +135,13 @@ function* serviceProblems(
 }
 
 function* keyProblems(config: Config): Problems {
+  for (const [index, { subscribe, key }] of config.resolvers.entries()) {
+    if (subscribe && key === undefined) {
+      yield `resolvers[${index}].key: is missing, and subscribe needs it; set key or key_file`;
+    }
+  }
   for (const [where, { key }] of keySources(config)) {
-    if (key === undefined && !where.startsWith("server.members")) {
+    if (key === undefined && !/^(server\.members|resolvers)/.test(where)) {
       yield `${where}.key: is missing; set key or key_file`;
     } else if (where.startsWith("tcp_auth") && new TextEncoder().encode(key).length > MAX_TCP_KEY) {
       yield `${where}.key: is too long; the kernel takes ${MAX_TCP_KEY} bytes`;
@@ -175,10 +185,25 @@ function* mappingProblems(
   }
 }
 
-function* serverProblems({ sites, mappings, max_registrations }: ServerConfig): Problems {
+function* serverProblems(
+  { sites, mappings, max_registrations, subscribers }: ServerConfig,
+): Problems {
   yield* mappingProblems("server.mappings", mappings, true);
   if (mappings.length > max_registrations) {
     yield `server.max_registrations: raise it to hold the ${mappings.length} static mappings`;
+  }
+  const networks = new PrefixTable();
+  for (const [index, { addresses }] of subscribers.entries()) {
+    const where = `server.subscribers[${index}].addresses`;
+    if (addresses.length === 0) yield `${where}: list the addresses or networks that may subscribe`;
+    for (const network of addresses) {
+      if (network.instance !== 0) {
+        yield `${where}: ${network} names an instance, but these are RLOCs; remove it`;
+      } else if (networks.find(network) >= 0) {
+        yield `${where}: ${network} is listed twice; remove one`;
+      }
+      networks.insert(network);
+    }
   }
   const names = new Set<string>();
   const owners = new PrefixMap<string>();

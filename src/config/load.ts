@@ -70,12 +70,14 @@ export function keySources(config: Config): [string, KeySource][] {
   return [
     ...peers ? [["peers", peers] as [string, KeySource]] : [],
     ...each("peers.accept_keys", peers?.accept_keys),
+    ...each("resolvers", config.resolvers),
     ...each("map_servers", config.map_servers),
     ...each("server.sites", server?.sites),
     ...server?.sites.flatMap((site, i) =>
       each(`server.sites[${i}].accept_keys`, site.accept_keys)
     ) ?? [],
     ...each("server.members", server?.members),
+    ...each("server.subscribers", server?.subscribers),
     ...each("tcp_auth", config.tcp_auth),
   ];
 }

@@ -75,6 +75,8 @@ const resolver = section({
   bulk_port: port.optional(),
   filters: list(filter).unwrap().prefault([ANY_FILTER]),
   multi_record: boolOrAuto,
+  subscribe: bool.prefault(false),
+  ...identifiedKey,
 });
 
 const mapServer = section({
@@ -114,7 +116,13 @@ const server = section({
   registration_timeout: duration("500ms").prefault("3m"),
   max_registrations: count.prefault(DEFAULT_TABLE_SIZE),
   max_sessions: count.prefault(4096),
+  max_subscriptions: count.prefault(262_144),
   sites: sections(site),
+  subscribers: sections(section({
+    addresses: list(prefix),
+    ...signingKey,
+    max_subscriptions: count.prefault(65_536),
+  })),
   mappings: sections(mapping),
   members: sections(section({
     address,
@@ -162,6 +170,7 @@ export const CONFIG = section({
     hold_bytes: integer(1, 1 << 30).prefault(16 << 20),
     hold_time: duration("0", "1m").prefault("3s"),
     lookups: count.prefault(65_536),
+    subscriptions: count.prefault(65_536),
     requests_per_second: count.prefault(20_000),
     replies_per_second: count.prefault(100_000),
     source_ports: integer(1, 256).prefault(32),

@@ -4,11 +4,13 @@ import type { AgentSettings } from "../agent/settings.ts";
 import type { EtrSettings } from "../etr/settings.ts";
 import type { NetworkOptions } from "../io/sockets/network.ts";
 import type { ItrSettings, PeerSettings } from "../itr/settings.ts";
-import type { ServerSettings, Site } from "../server/settings.ts";
+import type { ServerSettings, Site, Subscriber } from "../server/settings.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
+import { Writer } from "../wire/bytes.ts";
 import { LocatorSet } from "../wire/locators.ts";
+import type { XtrIdentity } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
 import { inInstance, problemsOf } from "./checks.ts";
@@ -152,6 +154,7 @@ function itrSettings(
       bulkPort: resolver.bulk_port ?? resolver.port ?? config.control_port,
       filters: resolver.filters,
       multiRecord: resolver.multi_record,
+      subscribeKey: resolver.subscribe ? keyOf(resolver) : undefined,
     })),
     proxyEtrs: config.proxy_etrs,
     site,
@@ -165,18 +168,30 @@ function itrSettings(
       resourcesWait: bulk.resources_wait,
     },
     hold: { packets: limits.hold_packets, bytes: limits.hold_bytes, time: limits.hold_time },
+    identity: identityOf(config) ?? identityFrom(config),
     maxLookups: limits.lookups,
+    maxSubscriptions: limits.subscriptions,
     requestsPerSecond: limits.requests_per_second,
     probeInterval: probing.enabled ? probing.interval : undefined,
   };
 }
 
-function etrSettings(config: Config): EtrSettings {
-  const { xtr_id, site_id, decapsulation_filter } = config.etr;
+function identityOf({ etr: { xtr_id, site_id } }: Config): XtrIdentity | undefined {
   const pairs = xtr_id?.replace(/^0x|[:-]/gi, "").match(/../g);
-  const identity = pairs
+  return pairs
     ? { xtrId: Uint8Array.from(pairs, (pair) => parseInt(pair, 16)), siteId: site_id }
     : undefined;
+}
+
+/** The first RLOC is unique, and outlasts a restart. */
+function identityFrom({ rloc: [first], etr }: Config): XtrIdentity {
+  const writer = new Writer();
+  if (first.family === 4) writer.zeros(10).u16(0xffff);
+  return { xtrId: writer.address(first).finish(), siteId: etr.site_id };
+}
+
+function etrSettings(config: Config): EtrSettings {
+  const identity = identityOf(config);
   return {
     database: config.database.map((each) => ({
       ...recordOf(each, [...config.rloc, ...config.service_address]),
@@ -196,7 +211,7 @@ function etrSettings(config: Config): EtrSettings {
       deregister: entry.deregister,
       identity,
     })),
-    decapsulationFilter: decapsulation_filter,
+    decapsulationFilter: config.etr.decapsulation_filter,
   };
 }
 
@@ -213,6 +228,11 @@ function serverSettings(server: ServerConfig, { bulk, rloc }: Config): ServerSet
   }));
   const siteByPrefix = new PrefixMap<Site>();
   for (const site of sites) for (const prefix of site.prefixes) siteByPrefix.set(prefix, site);
+  const subscribers = new PrefixMap<Subscriber>();
+  for (const entry of server.subscribers) {
+    const subscriber = { key: keyOf(entry), maxSubscriptions: entry.max_subscriptions };
+    for (const network of entry.addresses) subscribers.set(network, subscriber);
+  }
   return {
     sites,
     siteByPrefix,
@@ -223,6 +243,8 @@ function serverSettings(server: ServerConfig, { bulk, rloc }: Config): ServerSet
       siteId: member.site_id,
       keys: member.key === undefined ? [] : [keyOf(member)],
     })),
+    subscribers,
+    maxSubscriptions: server.max_subscriptions,
     bulkAllow: server.bulk_allow,
     // One list can serve every Map-Server of a domain.
     siblings: server.siblings.filter((each) => !isAmong(rloc, each)),

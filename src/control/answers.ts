@@ -13,6 +13,7 @@ import {
 } from "./queries.ts";
 import type { RestartRow } from "./rows.ts";
 import type { Status } from "./status.ts";
+import { subscriptionRows } from "./subscriptions.ts";
 
 /** What a daemon that a supervisor has started can do. Both may throw a `Refusal`. */
 export interface Supervised {
@@ -60,6 +61,8 @@ export function answer(
       return registrationRows(agent);
     case "members":
       return memberRows(agent);
+    case "subscriptions":
+      return subscriptionRows(agent);
     case "drain":
       if (argument !== undefined) daemon.drain(argument === "on");
       return [drainRow(agent)];

@@ -3,6 +3,7 @@
 import type { Agent } from "../agent/agent.ts";
 import type { Counter, DropReason } from "../host/stats.ts";
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
+import { PROBLEMS } from "../itr/subscribing/link.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";
 
@@ -40,6 +41,12 @@ export interface AgentStatus {
     readonly address: string;
     readonly state: string;
     readonly last_seen: number | null;
+    /** Null without `subscribe`. */
+    readonly subscriptions: {
+      readonly state: string;
+      readonly count: number;
+      readonly problem: string | null;
+    } | null;
   }[];
   readonly xtr: {
     readonly addresses: string[];
@@ -73,6 +80,8 @@ export interface AgentStatus {
     readonly registrations: number;
     readonly refused: number;
     readonly sessions: number;
+    /** Only with `[[server.subscribers]]`. */
+    readonly subscriptions?: number;
   } | null;
   /** The Map-Servers that were copied at start. */
   readonly siblings: {
@@ -165,11 +174,17 @@ export function statusOf(agent: Agent): AgentStatus {
         last_seen: since(now, lastAt),
       }),
     ),
-    resolvers: (itr?.resolvers.all ?? []).map(({ settings, state, heardAt }) => ({
-      address: `${settings.address}`,
-      state,
-      last_seen: since(now, heardAt),
-    })),
+    resolvers: (itr?.resolvers.all ?? []).map((upstream) => {
+      const link = itr!.subscriber.links.find((each) => each.upstream === upstream);
+      return {
+        address: `${upstream.settings.address}`,
+        state: upstream.state,
+        last_seen: since(now, upstream.heardAt),
+        subscriptions: link
+          ? { state: link.state, count: link.held.size, problem: PROBLEMS[link.state] ?? null }
+          : null,
+      };
+    }),
     xtr: xtrs.length > 0
       ? {
         addresses: xtrs.map(String),
@@ -206,6 +221,8 @@ export function statusOf(agent: Agent): AgentStatus {
         registrations: server.registry.rows,
         refused: server.registrar.admission.refusals.size,
         sessions: server.sessions.open.size,
+        ...server.settings.subscribers.size > 0 &&
+          { subscriptions: server.publisher.subscriptions.size },
       }
       : null,
     siblings: (server?.siblings.all ?? []).map(({ address, state, records, problem }) => ({

@@ -100,7 +100,7 @@ export class Daemon implements Controlled {
     inheritance?.settle();
     const inherited = inheritance?.roles;
     for (const each of this.#snapshots) {
-      each.start(!(each.file === agent.server?.file ? inherited?.server : inherited?.itr));
+      each.start(!(agent.server?.files.includes(each.file) ? inherited?.server : inherited?.itr));
     }
     if (inheritance && memo) this.#inherit(inheritance);
     else agent.start();

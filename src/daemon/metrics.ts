@@ -52,6 +52,18 @@ const METRICS: Record<string, [help: string, read: (status: Status) => Reading]>
     "Whether a resolver answers",
     (s) => s.resolvers.map(({ address, state }) => [{ address }, Number(state !== "down")]),
   ],
+  subscribed: [
+    "Whether a resolver with subscribe = true publishes to this agent",
+    (s) =>
+      s.resolvers.flatMap(({ address, subscriptions: each }) =>
+        each ? [[{ address }, Number(each.state === "active" || each.state === "unsigned")]] : []
+      ),
+  ],
+  subscriptions: ["Subscriptions that were made, and that are served", (s) =>
+    byKey("role", {
+      subscriber: s.resolvers.reduce((sum, each) => sum + (each.subscriptions?.count ?? 0), 0),
+      publisher: s.server?.subscriptions ?? 0,
+    })],
   locators_down: ["Locators that do not answer RLOC-probes", (s) => s.locators_down.length],
   sessions: ["Reliable-transport sessions that are up", (s) =>
     byKey("role", {

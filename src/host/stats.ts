@@ -24,6 +24,10 @@ export const COUNTERS = {
   reliable_registrations_sent: "Registrations sent over a reliable session",
   reliable_registrations_received: "Registrations received over a reliable session",
   mapping_notifications_received: "Mapping notifications received from Map-Servers",
+  publications_sent: "Changes published to subscribers",
+  publications_received: "Changes that a resolver published to this agent",
+  subscriptions_declined: "Subscriptions that were handled as plain Map-Requests",
+  subscriptions_cancelled: "Subscriptions that were ended because the subscriber did not keep up",
   smrs_sent: "Solicit-Map-Requests sent for the database",
   smrs_received: "Solicit-Map-Requests received",
   xtr_smrs_sent: "Solicit-Map-Requests sent to xTRs, because what they were told has changed",
@@ -35,6 +39,7 @@ export const COUNTERS = {
   answer_snapshots_written: "Snapshots written of what the xTRs were told",
   usage_snapshots_written: "Snapshots written of what the xTRs have used",
   registration_snapshots_written: "Snapshots written of the registrations",
+  subscription_snapshots_written: "Snapshots written of the subscriptions",
 } as const;
 
 export const DROP_REASONS = {
@@ -63,6 +68,7 @@ export const DROP_REASONS = {
   unknown_nonce: "a reply matches no open request",
   unrelated_record: "a reply holds a record that was not asked for",
   replayed_register: "a Map-Register's nonce did not increase",
+  replayed_subscription: "the nonce of a subscription or a publication did not increase",
   registration_refused: "a record of a Map-Register was refused",
   rate_limited: "the sender exceeded its rate",
   no_resolver: "a request had no resolver to go to",

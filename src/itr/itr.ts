@@ -29,6 +29,7 @@ import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
 import { XtrRequests } from "./resolving/xtr-requests.ts";
 import type { ItrSettings } from "./settings.ts";
+import { Subscriber } from "./subscribing/subscriber.ts";
 
 const READINESS_TICK = 100;
 const LONGEST_REFILL = 30_000;
@@ -44,6 +45,7 @@ export class Itr {
   readonly prober: RlocProber;
   readonly freshness: Freshness;
   readonly refiller: Refiller;
+  readonly subscriber: Subscriber;
   readonly decider: Decider;
   readonly forwarder: Forwarder;
   readonly relay: Relay;
@@ -79,6 +81,12 @@ export class Itr {
       probes,
       prober,
     });
+    resolver.flights.subscriber = this.subscriber = new Subscriber(
+      context,
+      resolvers,
+      resolver.flights,
+      freshness,
+    );
     const refiller = this.refiller = new Refiller(context, freshness, resolver.keyed);
     const decider = this.decider = new Decider(context, {
       plane,
@@ -119,11 +127,12 @@ export class Itr {
     });
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
     resolvers.configure();
+    this.subscriber.configure();
   }
 
   /** What a successor needs beside the tables. */
   get notes(): Note[] {
-    const parts = [this.resolvers, this.#probes, this.prober, this.discovery];
+    const parts = [this.resolvers, this.#probes, this.prober, this.discovery, this.subscriber];
     return [
       this.#note,
       ...parts.flatMap((part) => part?.note ?? []),
@@ -162,6 +171,7 @@ export class Itr {
     this.recovery.begin(inherited);
     this.freshness.start();
     this.refiller.start();
+    this.subscriber.start();
     this.#checkReadiness();
   }
 
@@ -178,6 +188,7 @@ export class Itr {
       this.sharing,
       this.refiller,
       this.relay,
+      this.subscriber,
     ];
     for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
       part?.stop();
@@ -188,6 +199,7 @@ export class Itr {
   reconfigure(settings: ItrSettings): void {
     this.context.settings = settings;
     this.resolvers.configure();
+    this.subscriber.configure();
     if (this.#running) this.sharing?.start();
   }
 
@@ -222,6 +234,7 @@ export class Itr {
       return this.#probes.takeReply(reply) || !!this.liveness?.takeReply(reply, from);
     }
     return this.resolver.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
+      this.subscriber.takeReply(reply.nonce) ||
       this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
   }
 

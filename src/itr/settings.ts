@@ -3,6 +3,7 @@
 import type { PrefixMap } from "../table/prefix-map.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
+import type { XtrIdentity } from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Mapping } from "../wire/record.ts";
 
@@ -30,6 +31,8 @@ export interface ResolverSettings {
   readonly bulkPort: number;
   readonly filters: readonly string[];
   readonly multiRecord: boolean | "auto";
+  /** Present if requests subscribe (RFC 9437). */
+  readonly subscribeKey?: Key;
 }
 
 export interface FetchSettings {
@@ -64,7 +67,11 @@ export interface ItrSettings {
   readonly siteInstances: ReadonlySet<number>;
   readonly fetch: FetchSettings;
   readonly hold: HoldSettings;
+  /** What subscriptions name us by. */
+  readonly identity: XtrIdentity;
   readonly maxLookups: number;
+  /** At each resolver. */
+  readonly maxSubscriptions: number;
   readonly requestsPerSecond: number;
   /** Absent when locators are not probed. */
   readonly probeInterval?: number;

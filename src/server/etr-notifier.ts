@@ -4,7 +4,12 @@ import { type Host, randomNonce } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
-import { decodeMapNotify, encodeMapNotify, isSignedBy } from "../wire/map-register.ts";
+import {
+  decodeMapNotify,
+  encodeMapNotify,
+  isSignedBy,
+  NOTIFY_WAITS,
+} from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
 import type { Registry } from "./registry.ts";
@@ -12,8 +17,6 @@ import type { Sessions } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
 import type { Registrant } from "./terms.ts";
 
-/** The waits before each repeat of an unsolicited Map-Notify (RFC 9301 section 5.7). */
-const WAITS = [3000, 3000, 3000, 6000, 12_000, 24_000];
 const MAX_UNACKNOWLEDGED = 16_384;
 
 /** More-specifics that are looked at for an ETR that registers what covers them. */
@@ -125,8 +128,8 @@ export class EtrNotifier {
     const message = key.sign(encodeMapNotify(fields));
     const send = (tries: number): void => {
       host.send(message, address!, host.controlPort);
-      if (tries < WAITS.length && this.#unacknowledged.get(name) === open) {
-        open.cancel = host.clock.after(WAITS[tries], () => send(tries + 1));
+      if (tries < NOTIFY_WAITS.length && this.#unacknowledged.get(name) === open) {
+        open.cancel = host.clock.after(NOTIFY_WAITS[tries], () => send(tries + 1));
       } else this.#unacknowledged.delete(name);
     };
     this.#unacknowledged.get(name)?.cancel?.();

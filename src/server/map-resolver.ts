@@ -1,7 +1,7 @@
 /** Answers Map-Requests from the registry, or hands them to an ETR (RFC 9301 sections 8.3, 8.4). */
 
 import { canReach, type Host, isOwn } from "../host/host.ts";
-import type { Asked, Replier } from "../host/replier.ts";
+import type { Asked, Replier, ReplyPath } from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
 import { SHORT_TTL } from "../table/standing.ts";
@@ -11,6 +11,7 @@ import { encodeEcm } from "../wire/ecm.ts";
 import { readLocator } from "../wire/lcaf.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
+import { unsubscribes } from "../wire/pubsub.ts";
 import { Action, type Mapping, mapping, MAX_RECORDS } from "../wire/record.ts";
 import { askedEnds } from "../wire/route.ts";
 import { hidesSite, standsIn } from "./covering.ts";
@@ -24,12 +25,19 @@ const UNREGISTERED_TTL = SHORT_TTL;
 /** Beyond this, a request is dropped and its sender asks again. */
 const MAX_DEFERRED = 16_384;
 
+/** Takes what has the N bit. */
+export interface SubscriptionDesk {
+  subscribe(asked: Asked, path: ReplyPath, eid: Prefix): boolean;
+  unsubscribe(asked: Asked): void;
+}
+
 export class MapResolver {
   readonly #host: Host;
   readonly #server: Configured;
   readonly #registry: Registry;
   readonly #replier: Replier;
   readonly #siblings: { readonly pending: boolean };
+  readonly #desk: SubscriptionDesk;
   /** Requests that would be denied, while a sibling may yet know better. */
   #deferred: Asked[] = [];
 
@@ -39,17 +47,20 @@ export class MapResolver {
     registry: Registry,
     replier: Replier,
     siblings: { readonly pending: boolean },
+    desk: SubscriptionDesk,
   ) {
     this.#host = host;
     this.#server = server;
     this.#registry = registry;
     this.#replier = replier;
     this.#siblings = siblings;
+    this.#desk = desk;
   }
 
   answer(asked: Asked): void {
     const host = this.#host;
     const { request } = asked;
+    if (unsubscribes(request)) return this.#desk.unsubscribe(asked);
     if (this.#siblings.pending && request.eids.some((eid) => this.#isUnregistered(eid))) {
       if (this.#deferred.length < MAX_DEFERRED) this.#deferred.push({ ...asked, ecm: undefined });
       else host.stats.drops.table_full++;
@@ -60,12 +71,14 @@ export class MapResolver {
     const room = this.#replier.roomFor(path.to);
     const answers: Mapping[][] = [];
     let forwarded = false;
-    for (const eid of request.eids) {
+    for (let index = 0; index < request.eids.length; index++) {
+      const eid = request.eids[index];
       // A negative reply would have the ITR take the packets off the overlay.
       if (!(eid instanceof Prefix)) {
         host.stats.drops.unsupported_eid++;
         continue;
       }
+      if (request.notify?.[index] && this.#desk.subscribe(asked, path, eid)) continue;
       const etr = this.#etrFor(eid, asked.from);
       if (etr) {
         // One record each, since an ETR need not know the bulk draft.
@@ -77,10 +90,15 @@ export class MapResolver {
         host.send(ecm, etr, host.controlPort);
         host.stats.counters.map_requests_forwarded++;
         forwarded = true;
-      } else answers.push(this.#proxyAnswer(eid, room) ?? [this.#negative(eid)]);
+      } else answers.push(this.answerFor(eid, room));
     }
     if (answers.length > 0) host.stats.counters.map_requests_answered++;
     this.#replier.send(path, answers, forwarded);
+  }
+
+  /** The Map-Server's own answer, with the best match last. */
+  answerFor(eid: Prefix, room: number): Mapping[] {
+    return this.#proxyAnswer(eid, room) ?? [this.#negative(eid)];
   }
 
   answerDeferred(): void {

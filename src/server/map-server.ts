@@ -15,6 +15,8 @@ import { bulkView, hidesSite } from "./covering.ts";
 import { Heir } from "./heritage.ts";
 import { MapResolver } from "./map-resolver.ts";
 import { Membership } from "./membership.ts";
+import { Publisher } from "./publishing/publisher.ts";
+import { subscriptionsFile } from "./publishing/subscription-rows.ts";
 import { Registrar } from "./registrar.ts";
 import { Registry } from "./registry.ts";
 import { registryFile } from "./registry-file.ts";
@@ -30,9 +32,12 @@ export class MapServer implements SessionOwner {
   readonly registrar: Registrar;
   readonly resolver: MapResolver;
   readonly siblings: Siblings;
-  readonly file: StateFile;
+  readonly publisher: Publisher;
+  /** In the order of loading. */
+  readonly files: StateFile[];
   readonly #table: BulkTable;
   #prepared = false;
+  #started = false;
 
   constructor(host: Host, settings: ServerSettings, replier: Replier) {
     this.settings = settings;
@@ -41,12 +46,25 @@ export class MapServer implements SessionOwner {
     this.sessions = new Sessions(host, this);
     this.registrar = new Registrar(host, this, this.registry, this.sessions);
     const heir = new Heir(host, this, this.registry, this.registrar.admission);
-    this.file = registryFile(this.registry, heir);
+    this.publisher = new Publisher(
+      host,
+      this,
+      this.registry,
+      (eid, room) => this.resolver.answerFor(eid, room),
+    );
+    this.files = [registryFile(this.registry, heir), subscriptionsFile(host, this.publisher)];
     this.siblings = new Siblings(host, this, {
       copied: (record, from) => heir.copy(record, from),
       settled: () => this.resolver.answerDeferred(),
     });
-    this.resolver = new MapResolver(host, this, this.registry, replier, this.siblings);
+    this.resolver = new MapResolver(
+      host,
+      this,
+      this.registry,
+      replier,
+      this.siblings,
+      this.publisher,
+    );
     this.#table = {
       view: bulkView(this, this.registry),
       journal: this.registry.journal,
@@ -69,7 +87,9 @@ export class MapServer implements SessionOwner {
   /** `inherited`: the registry is a predecessor's, and whole. */
   start(inherited: boolean): void {
     if (!this.#prepared) this.prepare();
+    this.#started = true;
     this.registrar.start();
+    this.publisher.review();
     if (!inherited) this.siblings.start();
   }
 
@@ -77,6 +97,7 @@ export class MapServer implements SessionOwner {
     this.registrar.stop();
     this.sessions.stop();
     this.siblings.stop();
+    this.publisher.stop();
   }
 
   reconfigure(settings: ServerSettings): void {
@@ -86,6 +107,7 @@ export class MapServer implements SessionOwner {
     this.sessions.settingsChanged(before);
     this.prepare();
     this.#announceHiders();
+    if (this.#started) this.publisher.review();
   }
 
   /** The registry, for a client that may fetch it. */

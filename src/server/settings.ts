@@ -29,11 +29,20 @@ export interface StaticMember {
   readonly keys: readonly Key[];
 }
 
+/** Those who may subscribe from some addresses. */
+export interface Subscriber {
+  readonly key: Key;
+  /** For each address. */
+  readonly maxSubscriptions: number;
+}
+
 export interface ServerSettings {
   readonly sites: readonly Site[];
   readonly siteByPrefix: PrefixMap<Site>;
   readonly mappings: readonly Mapping[];
   readonly members: readonly StaticMember[];
+  readonly subscribers: PrefixMap<Subscriber>;
+  readonly maxSubscriptions: number;
   readonly bulkAllow: readonly Prefix[];
   /** Map-Servers to copy from at start. They may copy from us too. */
   readonly siblings: readonly Address[];

@@ -23,6 +23,9 @@ export interface JournalReader {
 }
 
 export class Journal {
+  /** Each hears of a change as it is made. */
+  readonly listeners: Set<(prefix: Prefix, change: Change) => void> = new Set();
+
   readonly #table: PrefixTable;
   readonly #isOwn: (slot: number) => boolean;
   readonly #prefixes: Prefix[] = [];
@@ -37,11 +40,12 @@ export class Journal {
   }
 
   get followed(): boolean {
-    return this.#readers.size > 0;
+    return this.#readers.size + this.listeners.size > 0;
   }
 
   append(prefix: Prefix, change: Change): void {
-    if (!this.followed) return;
+    for (const listener of this.listeners) listener(prefix, change);
+    if (this.#readers.size === 0) return;
     const index = this.#written++ % JOURNAL_SIZE;
     this.#prefixes[index] = prefix;
     this.#changes[index] = change;

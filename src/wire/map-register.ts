@@ -13,6 +13,9 @@ export interface XtrIdentity {
 
 export const IDENTITY_SIZE = 24;
 
+/** The waits before each repeat of an unsolicited Map-Notify (section 5.7). */
+export const NOTIFY_WAITS: readonly number[] = [3000, 3000, 3000, 6000, 12_000, 24_000];
+
 /** The three messages share everything but their flags. */
 export interface Registration {
   readonly nonce: bigint;

@@ -107,6 +107,14 @@ function* overview(status: Status): Generator<[string, string]> {
       `${address}: ${unasked ? "no Map-Reply yet" : `${state}, last answer ${ago(last_seen)}`}`,
     ];
   }
+  for (const { address, subscriptions: each } of status.resolvers) {
+    if (each) {
+      yield [
+        "subscribed",
+        `${address}: ${each.state}; ${each.problem ?? `${count(each.count)} prefixes`}`,
+      ];
+    }
+  }
   for (const address of status.locators_down) {
     yield ["locator", `${address} does not answer probes`];
   }
@@ -127,7 +135,7 @@ function* overview(status: Status): Generator<[string, string]> {
       "server",
       `${count(server.registrations)} mappings, ${count(server.refused)} refused, ${
         count(server.sessions)
-      } sessions`,
+      } sessions${server.subscriptions ? `, ${count(server.subscriptions)} subscriptions` : ""}`,
     ];
   }
   // A daemon of the first release lists none.

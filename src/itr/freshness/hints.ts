@@ -60,6 +60,20 @@ export class Hints {
     this.#walks.add(this.#solicitInside(eid.masked(), etr));
   }
 
+  /** A publisher says that `eid` has changed, but not reliably into what. */
+  changed(eid: Prefix): void {
+    const { cache } = this.#context;
+    const slot = cache.table.match(eid);
+    if (slot !== NONE) cache.lower(slot, "doubt", eid);
+    this.#errands.add(eid);
+    this.#walks.add(this.#doubtInside(eid));
+  }
+
+  /** Doubts the `chosen` entries inside `within`, or anywhere. */
+  doubt(within: Prefix | undefined, chosen: (slot: number) => boolean): void {
+    this.#walks.add(this.#doubtInside(within, chosen));
+  }
+
   /** `rloc` has left the membership. */
   departed(rloc: Address): void {
     this.#departed.add(rloc.key);
@@ -138,6 +152,14 @@ export class Hints {
       const isPart = own === set ||
         set === NONE && etr !== undefined && isAmong(cache.locators.get(own).addresses(), etr);
       cache.lower(slot, isPart ? "solicit" : "doubt");
+      yield;
+    }
+  }
+
+  *#doubtInside(within: Prefix | undefined, chosen?: (slot: number) => boolean): Walk {
+    const { cache } = this.#context;
+    for (const slot of cache.table.slots(within)) {
+      if (chosen?.(slot) !== false) cache.lower(slot, "doubt");
       yield;
     }
   }

@@ -8,8 +8,10 @@ import type { Eid } from "../../wire/afi.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
+import { isRefusal } from "../../wire/pubsub.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../../wire/record.ts";
 import { sourceDestOf } from "../../wire/source-dest.ts";
+import type { Context } from "../context.ts";
 import type { Peer } from "../peers/peer-list.ts";
 import { mappingsIn } from "./keyed-records.ts";
 import { Query } from "./query.ts";
@@ -28,9 +30,20 @@ export interface Flight {
   ended?(): void;
 }
 
+/** Decides which requests subscribe (RFC 9437). */
+export interface Subscribing {
+  subscribesAt(upstream: Upstream): boolean;
+  /** The nonce with which to subscribe, or undefined for a plain request. */
+  nonceFor(upstream: Upstream, eid: Prefix): bigint | undefined;
+  /** Whether the changes of `eid` are published to us. */
+  covers(eid: Prefix): boolean;
+}
+
 interface Sent {
   readonly flight: Flight;
   readonly query: Query;
+  /** It has the N bit, and no answer yet. */
+  subscribes: boolean;
 }
 
 /** A reply is still taken this long after its request. */
@@ -39,6 +52,9 @@ const MAX_LATE = 4096;
 const TICK = 50;
 
 export class Flights {
+  subscriber: Subscribing | undefined;
+
+  readonly #context: Context;
   readonly #host: Host;
   readonly #resolvers: ResolverSet;
   /** By nonce, oldest first. */
@@ -48,8 +64,9 @@ export class Flights {
   readonly #unfinished = new Map<Sent, number>();
   readonly #ticker: Timer;
 
-  constructor(host: Host, resolvers: ResolverSet) {
-    this.#host = host;
+  constructor(context: Context, resolvers: ResolverSet) {
+    const host = this.#host = context.host;
+    this.#context = context;
     this.#resolvers = resolvers;
     this.#ticker = new Timer(host.clock, () => this.#tick());
   }
@@ -58,31 +75,72 @@ export class Flights {
     this.#ticker.stop();
   }
 
-  send(flight: Flight): void {
+  send(flight: Flight, plain = false): void {
     const host = this.#host;
     const { target, eids, smrInvoked, sourceEid } = flight;
     const to = addressOf(target);
-    const nonce = randomNonce(host);
-    this.#open.set(nonce, { flight, query: new Query(to, eids, host.clock.now()) });
+    const offered = !plain && target instanceof Upstream && eids.length === 1
+      ? this.subscriber?.nonceFor(target, eids[0])
+      : undefined;
+    // Nonces that grow have fewer random bits, and two may meet.
+    const subscribes = offered !== undefined && !this.#sent(offered);
+    const nonce = subscribes ? offered : randomNonce(host);
+    this.#open.set(nonce, { flight, query: new Query(to, eids, host.clock.now()), subscribes });
     const own = ofFamily(host.rlocs, to.family)!;
     const itrRlocs = [own, ...host.rlocs.filter((rloc) => rloc !== own)];
     const request = { nonce, itrRlocs, eids, smrInvoked, sourceEid };
+    if (subscribes) {
+      Object.assign(request, { notify: [true], identity: this.#context.settings.identity });
+    }
     const port = target instanceof Upstream ? target.settings.port : host.controlPort;
     host.send(encodeEcm(request, host.controlPort), to, port);
     host.stats.counters.map_requests_sent++;
     this.#ticker.ensure(TICK);
   }
 
+  /** What the request with this nonce subscribes to, unless it has been answered. */
+  subscribing(nonce: bigint): { upstream: Upstream; eid: Prefix } | undefined {
+    const sent = this.#sent(nonce);
+    if (!sent?.subscribes) return undefined;
+    return { upstream: sent.flight.target as Upstream, eid: sent.flight.eids[0] };
+  }
+
+  /** The Map-Notify for a request that is `subscribing`. */
+  takeConfirmation(confirmation: MapReply, from: Address): void {
+    this.#sent(confirmation.nonce)!.subscribes = false;
+    this.takeReply(confirmation, from);
+  }
+
+  /** The answer to a subscription is of no use, so the question goes out again without one. */
+  askPlainly(nonce: bigint): void {
+    const sent = this.#sent(nonce)!;
+    sent.subscribes = false;
+    // One that is late has been asked again already.
+    if (this.#open.delete(nonce)) this.send(sent.flight, true);
+    else this.#late.delete(nonce);
+  }
+
+  #sent(nonce: bigint): Sent | undefined {
+    return this.#open.get(nonce) ?? this.#late.get(nonce);
+  }
+
   /** Whether `reply` answers one of our requests. */
   takeReply(reply: MapReply, from: Address): boolean {
     const host = this.#host;
-    const sent = this.#open.get(reply.nonce) ?? this.#late.get(reply.nonce);
+    const sent = this.#sent(reply.nonce);
     if (!sent) return false;
     const { query, flight: { target } } = sent;
     // An ETR may answer for a resolver, but nobody for a peer.
     if (target instanceof Upstream) this.#resolvers.heard(target);
     else if (!from.equals(query.to)) return false;
     host.stats.counters.map_replies_received++;
+    if (sent.subscribes) host.stats.counters.subscriptions_declined++;
+    // That is an order to drop only if a plain request gets it too.
+    if (sent.subscribes && reply.records.some(isRefusal)) {
+      this.askPlainly(reply.nonce);
+      return true;
+    }
+    sent.subscribes = false;
     const keyed = reply.records.filter(({ eid }) => sourceDestOf(eid));
     host.stats.drops.unrelated_record += reply.records.length - keyed.length -
       reply.records.filter(isMapping).length +

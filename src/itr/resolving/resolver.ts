@@ -50,11 +50,11 @@ export class Resolver implements CacheListener {
   /** A resolver other than the first has answered while that was silent. Its reader clears it. */
   stoodIn = false;
   readonly keyed: KeyedRecords;
+  readonly flights: Flights;
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
   readonly #peers: PeerList;
-  readonly #flights: Flights;
   readonly #lookups = new PrefixMap<Lookup>();
   #queue: Lookup[] = [];
   /** Lookups that have used up their retries, with the end of their pause. */
@@ -72,7 +72,7 @@ export class Resolver implements CacheListener {
     this.#resolvers = resolvers;
     this.#peers = peers;
     this.keyed = new KeyedRecords(context);
-    this.#flights = new Flights(context.host, resolvers);
+    this.flights = new Flights(context, resolvers);
     this.#bucket = new TokenBucket(clock);
     this.#flushSoon = coalesced(clock, () => this.#flush());
     this.#pacer = new Timer(clock, () => this.#flush());
@@ -91,7 +91,7 @@ export class Resolver implements CacheListener {
 
   stop(): void {
     this.#queue = [];
-    for (const part of [this.#pacer, this.#waker, this.#flights]) part.stop();
+    for (const part of [this.#pacer, this.#waker, this.flights]) part.stop();
   }
 
   /** `eid` is not kept. `sourceEid` goes into an SMR-invoked request. */
@@ -158,7 +158,7 @@ export class Resolver implements CacheListener {
 
   /** Whether `reply` answers one of our requests. */
   takeReply(reply: MapReply, from: Address): boolean {
-    return this.#flights.takeReply(reply, from);
+    return this.flights.takeReply(reply, from);
   }
 
   #enqueue(lookup: Lookup): void {
@@ -177,7 +177,7 @@ export class Resolver implements CacheListener {
     const denied = others.length > 0 ? answered.filter((each) => about(each).every(isVacancy)) : [];
     for (const lookup of denied) {
       const alone = { ...batch, lookups: [lookup] };
-      askOthers(this.#context.host.clock, this.#flights, others, {
+      askOthers(this.#context.host.clock, this.flights, others, {
         eid: lookup.eid,
         smrInvoked: batch.solicited,
         known: (known, by) => this.#settle(alone, by, known),
@@ -242,7 +242,8 @@ export class Resolver implements CacheListener {
       }
       const size = 2 + eidSize(lookup.eid);
       const alone = lookup.retries > 0 || lookup.need === Need.news ||
-        target instanceof Upstream && !target.takesManyRecords;
+        target instanceof Upstream &&
+          (!target.takesManyRecords || this.flights.subscriber?.subscribesAt(target) === true);
       const fits = batch?.target === target && !alone && batch.room >= size &&
         batch.lookups.length < MAX_RECORDS;
       if (!fits) {
@@ -266,7 +267,7 @@ export class Resolver implements CacheListener {
     const batch = { number: ++this.#queries, lookups, solicited };
     for (const lookup of lookups) lookup.open = true;
     const eids = lookups.map(({ eid }) => eid);
-    this.#flights.send({
+    this.flights.send({
       target,
       eids,
       smrInvoked,

@@ -159,7 +159,9 @@ export class XtrRequests {
     const held = told.table.match(eid);
     if (held !== NONE && cache.now() - told.since(held) < REPEAT_TIME) return;
     const slot = cache.table.match(eid.firstHost());
-    if (cache.stateOf(slot) === State.followed) return;
+    if (cache.stateOf(slot) === State.followed || this.#resolver.flights.subscriber?.covers(eid)) {
+      return;
+    }
     this.#freshness.errands.add(eid, Need.reply, cache.learnedAt(slot) + CHECK_INTERVAL);
   }
 

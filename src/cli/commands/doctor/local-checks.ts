@@ -139,6 +139,13 @@ export function* checkDaemon(status: Status): Generator<Finding> {
       '"itr-agent registrations" says why',
     );
   }
+  for (const { address, subscriptions: each } of status.resolvers) {
+    if (!each) continue;
+    const finding = problemFrom("subscribe", `${address}: ${each.problem}`);
+    if (!each.problem) {
+      yield ok("subscribe", `${address}: ${each.state}, ${count(each.count)} prefixes`);
+    } else yield each.state === "unsigned" ? { ...finding, result: "note" } : finding;
+  }
   if (snapshot?.problem) {
     yield problem("snapshot", snapshot.problem, "check the space and the owner of state_dir");
   }

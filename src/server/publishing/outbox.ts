@@ -1,0 +1,270 @@
+/** The Map-Notifies that subscribers are owed: paced, in order, and repeated until acknowledged. */
+
+import { Timer } from "../../host/clock.ts";
+import { type Host, messageRoom } from "../../host/host.ts";
+import type { Change } from "../../table/journal.ts";
+import type { Key } from "../../wire/auth.ts";
+import { LocatorSet } from "../../wire/locators.ts";
+import {
+  encodeMapNotify,
+  isSignedBy,
+  type MapNotify,
+  NOTIFY_WAITS,
+} from "../../wire/map-register.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { Action, type Mapping, mapping, MAX_RECORDS, sizeOf } from "../../wire/record.ts";
+import type { Subscription, Subscriptions } from "./subscriptions.ts";
+
+/** A Map-Notify before its records, at most. */
+const NOTIFY_HEADER = 48;
+
+/** Changes that wait, for all subscribers together. */
+const MAX_OWED = 262_144;
+
+/** At most this many messages go out in each `PACE`: 10,000 a second. */
+const BURST = 50;
+const PACE = 5;
+const TICK = 250;
+
+/** More than a process can have used since it last saved a subscription. */
+const NONCE_JUMP = 4096n;
+
+export interface Owed {
+  readonly prefix: Prefix;
+  readonly change: Change;
+}
+
+/** What the outbox needs to know of the Map-Server. */
+export interface Author {
+  keyFor(subscription: Subscription): Key | undefined;
+  /** The records that tell of a change. There are none if the subscriber knows already. */
+  recordsFor(subscription: Subscription, owed: Owed): Mapping[];
+}
+
+interface Sent {
+  readonly nonce: bigint;
+  readonly records: readonly Mapping[];
+  readonly owed: readonly Owed[];
+  readonly tries: number;
+  readonly dueAt: number;
+}
+
+export class Outbox {
+  readonly #host: Host;
+  readonly #subscriptions: Subscriptions;
+  readonly #author: Author;
+  readonly #owed = new Map<Subscription, Map<string, Owed>>();
+  #owedCount = 0;
+  /** Those that may have something to be sent now. */
+  readonly #ready = new Set<Subscription>();
+  /** One message each, since a repeat after a later nonce would count as a replay. */
+  readonly #sent = new Map<Subscription, Sent>();
+  readonly #byNonce = new Map<bigint, Set<Subscription>>();
+  readonly #pacer: Timer;
+  readonly #ticker: Timer;
+
+  constructor(host: Host, subscriptions: Subscriptions, author: Author) {
+    this.#host = host;
+    this.#subscriptions = subscriptions;
+    this.#author = author;
+    this.#pacer = new Timer(host.clock, () => this.#flush());
+    this.#ticker = new Timer(host.clock, () => this.#tick());
+  }
+
+  stop(): void {
+    this.#pacer.stop();
+    this.#ticker.stop();
+  }
+
+  /** The bytes for the records of one message. */
+  roomFor({ to }: Pick<Subscription, "to">): number {
+    return messageRoom(this.#host, to.family) - NOTIFY_HEADER;
+  }
+
+  /** Whether the subscriber may not have all that was meant for it. */
+  isBehind(subscription: Subscription): boolean {
+    return this.#owed.has(subscription) || this.#sent.has(subscription);
+  }
+
+  owe(subscription: Subscription, owed: Owed): void {
+    if (this.#owedCount >= MAX_OWED) {
+      this.#host.stats.drops.table_full++;
+      return this.#cancel(subscription);
+    }
+    this.#queue(subscription, owed);
+    this.#subscriptions.changed(subscription);
+    this.#ready.add(subscription);
+    this.#pacer.ensure(0);
+  }
+
+  /** Confirms `subscription`, which takes over what was owed to the one that it has `replaced`. */
+  confirm(
+    subscription: Subscription,
+    nonce: bigint,
+    records: readonly Mapping[],
+    replaced?: Subscription,
+  ): void {
+    const open = replaced
+      ? [...this.#sent.get(replaced)?.owed ?? [], ...this.#owed.get(replaced)?.values() ?? []]
+      : [];
+    if (replaced) this.#forget(replaced);
+    const owed = [{ prefix: subscription.prefix, change: "written" as const }];
+    this.#transmit(subscription, { nonce, records, owed, tries: 0 });
+    for (const each of open) {
+      if (!each.prefix.equals(subscription.prefix)) this.owe(subscription, each);
+    }
+  }
+
+  end(subscription: Subscription): void {
+    this.#forget(subscription);
+    this.#subscriptions.remove(subscription);
+  }
+
+  /** Whether the Map-Notify-Ack was expected. */
+  takeAck(bytes: Uint8Array, ack: MapNotify): boolean {
+    const subscription = this.#byNonce.get(ack.nonce)?.values().find((each) => {
+      const [first] = this.#sent.get(each)!.records;
+      const key = this.#author.keyFor(each);
+      return `${(ack.records[0] ?? first).eid}` === `${first.eid}` && key &&
+        isSignedBy(key, bytes, ack);
+    });
+    if (!subscription) return false;
+    subscription.acknowledged = true;
+    this.#settle(subscription);
+    return true;
+  }
+
+  /** Sends a Map-Notify once. */
+  notify(subscription: Subscription, nonce: bigint, records: readonly Mapping[]): void {
+    const key = this.#author.keyFor(subscription);
+    if (!key) return;
+    const { to, port, service } = subscription;
+    this.#host.send(
+      key.sign(encodeMapNotify({ nonce, auth: key.blank(), records })),
+      to,
+      port,
+      service,
+    );
+  }
+
+  #queue(subscription: Subscription, owed: Owed): void {
+    const all = this.#owed.get(subscription) ?? new Map<string, Owed>();
+    this.#owedCount -= all.size;
+    this.#owedCount += all.set(owed.prefix.key, owed).size;
+    this.#owed.set(subscription, all);
+  }
+
+  #flush(): void {
+    let room = BURST;
+    for (const subscription of this.#ready) {
+      if (room-- === 0) return this.#pacer.start(PACE);
+      this.#ready.delete(subscription);
+      const sent = this.#sent.get(subscription);
+      if (!this.#publish(subscription, sent) && sent && sent.dueAt <= this.#host.clock.now()) {
+        this.#repeat(subscription, sent);
+      }
+    }
+  }
+
+  /** A change does not wait for a lost acknowledgement: a message with both replaces the last. */
+  #publish(subscription: Subscription, sent: Sent | undefined): boolean {
+    const waiting = this.#owed.get(subscription);
+    if (!waiting) return false;
+    const owed = sent?.owed.filter(({ prefix }) => !waiting.has(prefix.key)) ?? [];
+    if (sent) subscription.said = 0;
+    const records = owed.flatMap((each) => this.#author.recordsFor(subscription, each));
+    const fits = (more: readonly Mapping[]): boolean =>
+      sizeOf(records) + sizeOf(more) <= this.roomFor(subscription) &&
+      records.length + more.length <= MAX_RECORDS;
+    if (!fits([])) return false;
+    const taken: Owed[] = [];
+    for (const each of waiting.values()) {
+      const more = this.#author.recordsFor(subscription, each);
+      if (records.length > 0 && !fits(more)) {
+        subscription.said = 0;
+        break;
+      }
+      records.push(...more);
+      taken.push(each);
+    }
+    if (taken.length === 0) return false;
+    for (const { prefix } of taken) waiting.delete(prefix.key);
+    this.#owedCount -= taken.length;
+    if (waiting.size === 0) this.#owed.delete(subscription);
+    if (records.length === 0) return false;
+    subscription.nonce = BigInt.asUintN(
+      64,
+      subscription.nonce + (subscription.inherited ? NONCE_JUMP : 1n),
+    );
+    subscription.inherited = false;
+    this.#host.stats.counters.publications_sent++;
+    const { nonce } = subscription;
+    this.#transmit(subscription, {
+      nonce,
+      records,
+      owed: [...owed, ...taken],
+      tries: sent?.tries ?? 0,
+    });
+    return true;
+  }
+
+  #repeat(subscription: Subscription, sent: Sent): void {
+    if (sent.tries < NOTIFY_WAITS.length) {
+      this.#transmit(subscription, { ...sent, tries: sent.tries + 1 });
+    } // lispers.net takes every Map-Notify and acknowledges none.
+    else if (!subscription.acknowledged) this.#settle(subscription);
+    else this.#cancel(subscription);
+  }
+
+  /** The subscriber may still hear this, and subscribe again (RFC 9437 section 5). */
+  #cancel(subscription: Subscription): void {
+    const notice = mapping(subscription.prefix, 0, LocatorSet.EMPTY, Action["drop-auth-failure"]);
+    this.notify(subscription, subscription.nonce, [notice]);
+    this.#host.stats.counters.subscriptions_cancelled++;
+    this.end(subscription);
+  }
+
+  #transmit(subscription: Subscription, sent: Omit<Sent, "dueAt">): void {
+    const { nonce, records, tries } = sent;
+    this.#unsend(subscription);
+    const dueAt = this.#host.clock.now() + (NOTIFY_WAITS[tries] ?? NOTIFY_WAITS[0]);
+    this.#sent.set(subscription, { ...sent, dueAt });
+    this.#byNonce.set(nonce, (this.#byNonce.get(nonce) ?? new Set()).add(subscription));
+    this.#subscriptions.changed(subscription);
+    this.notify(subscription, nonce, records);
+    this.#ticker.ensure(TICK);
+  }
+
+  #settle(subscription: Subscription): void {
+    this.#unsend(subscription);
+    this.#subscriptions.changed(subscription);
+    if (!this.#owed.has(subscription)) return;
+    this.#ready.add(subscription);
+    this.#pacer.ensure(0);
+  }
+
+  #unsend(subscription: Subscription): void {
+    const sent = this.#sent.get(subscription);
+    if (!sent) return;
+    const alike = this.#byNonce.get(sent.nonce)!;
+    alike.delete(subscription);
+    if (alike.size === 0) this.#byNonce.delete(sent.nonce);
+    this.#sent.delete(subscription);
+  }
+
+  #forget(subscription: Subscription): void {
+    this.#unsend(subscription);
+    this.#owedCount -= this.#owed.get(subscription)?.size ?? 0;
+    this.#owed.delete(subscription);
+    this.#ready.delete(subscription);
+  }
+
+  #tick(): void {
+    const now = this.#host.clock.now();
+    for (const [subscription, { dueAt }] of this.#sent) {
+      if (dueAt <= now) this.#ready.add(subscription);
+    }
+    if (this.#ready.size > 0) this.#pacer.ensure(0);
+    if (this.#sent.size > 0) this.#ticker.start(TICK);
+  }
+}

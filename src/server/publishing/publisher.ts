@@ -1,0 +1,270 @@
+/** The Map-Server's side of publish/subscribe (RFC 9437), with pre-shared keys. */
+
+import { crc32 } from "node:zlib";
+import { Timer } from "../../host/clock.ts";
+import type { Host } from "../../host/host.ts";
+import type { Asked, ReplyPath } from "../../host/replier.ts";
+import { NONE } from "../../table/columns.ts";
+import type { Change } from "../../table/journal.ts";
+import { isVacancy } from "../../table/standing.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Key } from "../../wire/auth.ts";
+import { LocatorSet } from "../../wire/locators.ts";
+import { decodeMapNotify } from "../../wire/map-register.ts";
+import { isCanary, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { Action, digestOf, type Mapping, mapping } from "../../wire/record.ts";
+import type { Registry } from "../registry.ts";
+import type { Configured, Subscriber } from "../settings.ts";
+import { type Author, Outbox, type Owed } from "./outbox.ts";
+import { type Subscription, Subscriptions } from "./subscriptions.ts";
+
+/** Stands in for the digest of a subscription that is wider than any answer. */
+const IN_STEP = 2;
+
+const MAX_EXCLUDED = 64;
+const MAX_CANARIES = 65_536;
+
+/** Subscriptions that are looked at in one turn. */
+const SLICE = 512;
+const SWEEP_INTERVAL = 60_000;
+
+/** What a proxy reply for `eid` would hold, with the best match last. */
+export type Answerer = (eid: Prefix, room: number) => Mapping[];
+
+export class Publisher implements Author {
+  readonly subscriptions: Subscriptions = new Subscriptions();
+  readonly outbox: Outbox;
+
+  readonly #host: Host;
+  readonly #server: Configured;
+  readonly #registry: Registry;
+  readonly #answer: Answerer;
+  readonly #timer: Timer;
+  #pass: Iterator<Subscription, void> | undefined;
+  /** The first pass also looks for what has changed since an earlier process last published. */
+  #compares = true;
+
+  constructor(host: Host, server: Configured, registry: Registry, answer: Answerer) {
+    this.#host = host;
+    this.#server = server;
+    this.#registry = registry;
+    this.#answer = answer;
+    this.outbox = new Outbox(host, this.subscriptions, this);
+    this.#timer = new Timer(host.clock, () => this.#sweep());
+  }
+
+  /** At the start and after a reload. */
+  review(): void {
+    const { listeners } = this.#registry.journal;
+    if (this.#server.settings.subscribers.size > 0) listeners.add(this.#changed);
+    else listeners.delete(this.#changed);
+    this.#pass = undefined;
+    if (this.subscriptions.byPrefix.size > 0) this.#timer.start(0);
+    else this.#compares = false;
+  }
+
+  stop(): void {
+    this.#timer.stop();
+    this.outbox.stop();
+  }
+
+  keyFor({ to }: Subscription): Key | undefined {
+    return this.#subscriberAt(to)?.key;
+  }
+
+  /** Whether there is room for one more of that subscriber. */
+  admits(to: Address, prefix: Prefix): boolean {
+    const { subscriptions } = this;
+    if (isCanary(prefix)) return subscriptions.canaries < MAX_CANARIES;
+    return subscriptions.size < this.#server.settings.maxSubscriptions &&
+      subscriptions.countOf(to) < (this.#subscriberAt(to)?.maxSubscriptions ?? 0);
+  }
+
+  /** Returns false if the subscription is declined, and `eid` gets a plain answer. */
+  subscribe({ request, from }: Asked, { to, port, service }: ReplyPath, eid: Prefix): boolean {
+    const { subscriptions } = this;
+    const { counters } = this.#host.stats;
+    const xtrId = request.identity?.xtrId.toHex();
+    if (!xtrId || !this.#subscriberAt(from) || !this.#subscriberAt(to)) {
+      counters.subscriptions_declined++;
+      return false;
+    }
+    if (this.#isReplay(eid, xtrId, request.nonce, from)) return true;
+    const records = this.#answer(eid, this.outbox.roomFor({ to }));
+    const prefix = subscribedPrefix(eid, records);
+    const before = subscriptions.get(prefix, xtrId);
+    if (!before?.to.equals(to) && !this.admits(to, prefix)) {
+      counters.subscriptions_declined++;
+      return false;
+    }
+    const subscription: Subscription = {
+      prefix,
+      xtrId,
+      asked: eid.masked(),
+      to,
+      port,
+      service,
+      // Two hosts of one prefix have nonces of their own, and the subscriber knows the greater.
+      nonce: before && before.nonce > request.nonce ? before.nonce : request.nonce,
+      until: before?.until ?? 0,
+      said: digestOfAll(records),
+      temporary: true,
+      acknowledged: before?.acknowledged ?? false,
+      excluded: [],
+    };
+    // One for more than a mapping has no TTL to go by. It ends when the subscriber is gone.
+    if (!records.at(-1)!.eid.covers(eid)) {
+      Object.assign(subscription, { until: Infinity, temporary: false, said: IN_STEP });
+    }
+    this.#prolong(subscription, records);
+    subscriptions.add(subscription);
+    for (const other of subscriptions.over(eid, xtrId)) {
+      other.excluded = other.excluded.filter((each) => !each.equals(eid));
+    }
+    this.outbox.confirm(subscription, request.nonce, records, before);
+    this.#timer.ensure(SWEEP_INTERVAL);
+    return true;
+  }
+
+  /** A Map-Request with the N bit and no ITR-RLOC. */
+  unsubscribe({ request, from, replyPort, service }: Asked): void {
+    const { subscriptions } = this;
+    const { nonce, eids, notify, identity } = request;
+    const xtrId = identity?.xtrId.toHex();
+    if (!xtrId || !this.#subscriberAt(from)) return void this.#host.stats.drops.untrusted_source++;
+    eids.forEach((eid, index) => {
+      if (!notify![index] || !(eid instanceof Prefix) || this.#isReplay(eid, xtrId, nonce, from)) {
+        return;
+      }
+      const named = subscriptions.named(eid, xtrId);
+      const found = named ?? subscriptions.over(eid, xtrId)[0];
+      if (!found || !named && found.excluded.length >= MAX_EXCLUDED) return;
+      if (named) this.outbox.end(Object.assign(named, { nonce }));
+      else {
+        found.excluded.push(eid.masked());
+        subscriptions.changed(found);
+      }
+      const sender = { ...found, to: from, port: replyPort, service };
+      this.outbox.notify(sender, nonce, [mapping(eid, 0)]);
+    });
+  }
+
+  /** Whether the Map-Notify-Ack was expected. */
+  takeAck(bytes: Uint8Array): boolean {
+    return this.outbox.takeAck(bytes, decodeMapNotify(bytes));
+  }
+
+  recordsFor(subscription: Subscription, { prefix, change }: Owed): Mapping[] {
+    const listed = this.#registry.table.find(prefix) !== NONE;
+    const records = change === "written" || listed
+      ? this.#within(subscription, prefix)
+      : [withdrawal(prefix, change)];
+    const said = prefix.equals(subscription.prefix) ? digestOfAll(records) : 0;
+    // A listed one may have only a new TTL, which is news too.
+    if (!listed && said !== 0 && said === subscription.said) return [];
+    subscription.said = subscription.until === Infinity ? IN_STEP : said;
+    this.#prolong(subscription, records);
+    for (const { eid } of records) eid.wrapped = subscription.asked.wrapped;
+    return records;
+  }
+
+  /** The answer for `prefix`, and for nothing outside it, whose changes would go unannounced. */
+  #within(subscription: Subscription, prefix: Prefix): Mapping[] {
+    const answer = this.#answer(
+      Object.assign(prefix.masked(), { wrapped: subscription.asked.wrapped }),
+      this.outbox.roomFor(subscription),
+    );
+    const around = answer.find(({ eid }) => eid.covers(prefix));
+    // Its more-specifics do not fit, so the subscriber has to ask for the parts that it needs.
+    if (!around) return [withdrawal(prefix, "lapsed")];
+    const inside = answer.filter(({ eid }) => eid.length > prefix.length && prefix.covers(eid));
+    return [...inside, { ...around, eid: prefix.masked() }];
+  }
+
+  #prolong(subscription: Subscription, records: readonly Mapping[]): void {
+    const positive = records.some(({ locators }) => locators.count > 0);
+    if (positive) subscription.temporary = false;
+    subscription.until = Math.max(
+      subscription.until,
+      this.#host.clock.now() + subscriptionTime(records),
+    );
+  }
+
+  #subscriberAt(address: Address): Subscriber | undefined {
+    return this.#server.settings.subscribers.match(Prefix.of(address));
+  }
+
+  #isReplay(eid: Prefix, xtrId: string, nonce: bigint, from: Address): boolean {
+    if (nonce > (this.subscriptions.lastNonce(eid, xtrId) ?? -1n)) return false;
+    this.#host.stats.drops.replayed_subscription++;
+    this.#host.log(
+      "replay",
+      `dropped a subscription of ${from} to ${eid}: its nonce has not grown`,
+    );
+    return true;
+  }
+
+  /** The registry is in the midst of a change, so nothing is read from it yet. */
+  readonly #changed = (prefix: Prefix, change: Change): void => {
+    const { subscriptions, outbox } = this;
+    if (subscriptions.size === 0) return;
+    for (const slot of [...subscriptions.covering(prefix)]) {
+      for (const each of subscriptions.at(slot)) {
+        if (!each.excluded.some((excluded) => excluded.covers(prefix))) {
+          outbox.owe(each, { prefix, change });
+        }
+      }
+    }
+    const { table } = this.#registry;
+    for (const slot of subscriptions.byPrefix.table.slots(prefix)) {
+      const part = subscriptions.byPrefix.table.prefixOf(slot);
+      const best = table.match(part);
+      if (part.length === prefix.length || best !== NONE && table.lengthOf(best) > prefix.length) {
+        continue;
+      }
+      // Without a mapping around it, the part has gone as that has.
+      const owed: Owed = { prefix: part, change: best === NONE ? change : "written" };
+      for (const each of subscriptions.at(slot)) outbox.owe(each, owed);
+    }
+  };
+
+  #sweep(): void {
+    const now = this.#host.clock.now();
+    this.#pass ??= this.subscriptions.all();
+    for (let count = 0; count < SLICE; count++) {
+      const { value: each } = this.#pass.next();
+      if (!each) {
+        [this.#pass, this.#compares] = [undefined, false];
+        if (this.subscriptions.byPrefix.size > 0) this.#timer.start(SWEEP_INTERVAL);
+        return;
+      }
+      if (!this.subscriptions.has(each)) continue;
+      const abandoned = each.until === Infinity && !each.acknowledged &&
+        !this.outbox.isBehind(each);
+      if (abandoned || each.until <= now || !this.keyFor(each)) this.outbox.end(each);
+      else if (this.#compares) this.#compare(each);
+    }
+    this.#timer.start(0);
+  }
+
+  #compare(subscription: Subscription): void {
+    const { prefix, said } = subscription;
+    if (said === IN_STEP) return;
+    const records = this.#within(subscription, prefix);
+    // A Map-Server that has just started says that of live sites too.
+    if (isVacancy(records.at(-1)!) || digestOfAll(records) === said) return;
+    this.outbox.owe(subscription, { prefix, change: "written" });
+  }
+}
+
+/** With the action Send-Map-Request, TTL 0 says that the ETR may live, as it does to a follower. */
+function withdrawal(prefix: Prefix, change: Change): Mapping {
+  const action = Action[change === "lapsed" ? "send-map-request" : "no-action"];
+  return mapping(prefix.masked(), 0, LocatorSet.EMPTY, action);
+}
+
+/** Always odd. Files hold these numbers; another function would only cost a round of publications. */
+function digestOfAll(records: readonly Mapping[]): number {
+  return crc32(`${records.map((record) => `${record.eid} ${digestOf(record)}`)}`) | 1;
+}

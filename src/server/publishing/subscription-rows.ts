@@ -1,0 +1,133 @@
+/** The subscriptions, in a hand-over and in a file. docs/operations.md gives the layout. */
+
+import type { Host } from "../../host/host.ts";
+import { NONE } from "../../table/columns.ts";
+import type { Original, Replica } from "../../table/mirror.ts";
+import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
+import { Address } from "../../wire/address.ts";
+import { NO_ADDRESS, readAddress, readEid, writeAddress, writeEid } from "../../wire/afi.ts";
+import { flag, Reader, WireError, type Writer } from "../../wire/bytes.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import type { Publisher } from "./publisher.ts";
+import type { Subscription } from "./subscriptions.ts";
+
+export const SUBSCRIPTIONS = "subscriptions";
+
+const FORMAT = { magic: "ITRSUBSC", version: 1 };
+const Flag = { temporary: 1, acknowledged: 2 } as const;
+
+/** `shift` is added to its end. */
+function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
+  writer.raw(Uint8Array.fromHex(each.xtrId));
+  writeAddress(writer, each.to);
+  writeAddress(writer.u16(each.port), each.service ?? NO_ADDRESS);
+  writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? 0 : each.said)
+    .u8(flag(each.temporary, Flag.temporary) | flag(each.acknowledged, Flag.acknowledged))
+    .u8(each.excluded.length);
+  for (const eid of [each.prefix, each.asked, ...each.excluded]) {
+    writeEid(writer.u8(eid.length), eid);
+  }
+}
+
+function read(reader: Reader, host: Host, shift: number): Subscription {
+  const [xtrId, to, port] = [reader.take(16).toHex(), readAddress(reader), reader.u16()];
+  const [made, nonce, until] = [readAddress(reader), reader.u64(), reader.f64() + shift];
+  const [said, flags, count] = [reader.u32() | 0, reader.u8(), reader.u8()];
+  const eids = Array.from({ length: 2 + count }, () => readEid(reader, reader.u8()));
+  if (
+    !(to instanceof Address) || Number.isNaN(until) || !eids.every((each) => each instanceof Prefix)
+  ) {
+    throw new WireError("malformed", "a subscription has no IP address, or no end");
+  }
+  const [prefix, asked, ...excluded] = eids;
+  return {
+    prefix,
+    xtrId,
+    asked,
+    to,
+    port,
+    service: host.serviceAddresses.find((each) => made instanceof Address && each.equals(made)),
+    nonce,
+    until,
+    said,
+    temporary: (flags & Flag.temporary) !== 0,
+    acknowledged: (flags & Flag.acknowledged) !== 0,
+    inherited: true,
+    excluded,
+  };
+}
+
+function keep(publisher: Publisher, subscription: Subscription): boolean {
+  const admitted = publisher.admits(subscription.to, subscription.prefix);
+  if (admitted) publisher.subscriptions.add(subscription);
+  return admitted;
+}
+
+/** A row has all the subscriptions to one prefix. */
+export function subscriptionsOriginal(publisher: Publisher): Original {
+  const { byPrefix } = publisher.subscriptions;
+  return {
+    name: SUBSCRIPTIONS,
+    table: byPrefix.table,
+    write(writer, slot): void {
+      writer.u32(byPrefix.at(slot)!.size);
+      for (const each of byPrefix.at(slot)!.values()) write(writer, publisher, each, 0);
+    },
+  };
+}
+
+export function subscriptionsReplica(host: Host, publisher: Publisher): Replica {
+  const { subscriptions } = publisher;
+  const { table } = subscriptions.byPrefix;
+  const remove = (slot: number): void => {
+    for (const each of subscriptions.at(slot)) subscriptions.remove(each);
+  };
+  return {
+    read(reader, shift): number {
+      const all: Subscription[] = [];
+      for (let count = reader.u32(); count > 0; count--) all.push(read(reader, host, shift));
+      if (all.length === 0) return NONE;
+      remove(table.find(all[0].prefix));
+      for (const each of all) keep(publisher, each);
+      return table.find(all[0].prefix);
+    },
+    remove,
+  };
+}
+
+/**
+ * The file may lack the latest subscriptions. The temporary ones are left out, so that an agent
+ * finds its canaries gone and subscribes anew.
+ */
+export function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
+  const { subscriptions } = publisher;
+  return {
+    name: "subscriptions.snapshot",
+    format: FORMAT,
+    holds: "subscriptions",
+    loadsAtOnce: true,
+    ages: false,
+    longestInterval: 1000,
+    counter: "subscription_snapshots_written",
+    revision: () => subscriptions.revision,
+    encode(wallTime): Generator<Uint8Array, void> {
+      const now = host.clock.now();
+      const lasting = subscriptions.all().map((each) => each.temporary ? undefined : each);
+      return encodeFile(
+        FORMAT,
+        wallTime,
+        lasting,
+        (writer, each) => write(writer, publisher, each, -now),
+      );
+    },
+    *restore({ records }, elapsed = 0): Generator<number, void> {
+      const reader = new Reader(records);
+      let kept = 0;
+      for (let count = 1; reader.remaining > 0; count++) {
+        kept += Number(keep(publisher, read(reader, host, host.clock.now() - elapsed)));
+        if (count % SLICE === 0) yield kept;
+      }
+      yield kept;
+    },
+  };
+}

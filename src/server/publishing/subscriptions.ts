@@ -1,0 +1,125 @@
+/** Who has subscribed to which prefix (RFC 9437 section 5). */
+
+import { BoundedMap } from "../../host/bounded-map.ts";
+import { NONE } from "../../table/columns.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
+import type { Address, AddressKey } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { isCanary } from "../../wire/pubsub.ts";
+
+/** The last nonces of subscriptions that have ended. */
+const MAX_ENDED = 65_536;
+
+export interface Subscription {
+  /** The prefix of the answer; or what was asked for, if that is wider. */
+  readonly prefix: Prefix;
+  /** In hexadecimal. */
+  readonly xtrId: string;
+  readonly asked: Prefix;
+  readonly to: Address;
+  readonly port: number;
+  /** The service address that it was made on. */
+  readonly service?: Address;
+  nonce: bigint;
+  until: number;
+  /** Stands for the answer that the subscriber has for `prefix`, or is 0 if that is not known. */
+  said: number;
+  /** It has only ever been told that there is no mapping. */
+  temporary: boolean;
+  /** The subscriber has acknowledged a Map-Notify. */
+  acknowledged: boolean;
+  /** It is from an earlier process, which may have used some further nonces. */
+  inherited?: boolean;
+  /** More-specifics that the subscriber does not want to hear of. */
+  excluded: Prefix[];
+}
+
+export class Subscriptions {
+  readonly byPrefix: PrefixMap<Map<string, Subscription>> = new PrefixMap();
+  /** Canaries are counted apart, so that a full table does not look like one that was lost. */
+  size = 0;
+  canaries = 0;
+  /** Counts the changes that belong in the file. */
+  revision = 0;
+
+  readonly #counts = new Map<AddressKey, number>();
+  readonly #ended = new BoundedMap<string, bigint>(MAX_ENDED);
+
+  countOf(subscriber: Address): number {
+    return this.#counts.get(subscriber.key) ?? 0;
+  }
+
+  get(prefix: Prefix, xtrId: string): Subscription | undefined {
+    return this.byPrefix.get(prefix)?.get(xtrId);
+  }
+
+  has(subscription: Subscription): boolean {
+    return this.get(subscription.prefix, subscription.xtrId) === subscription;
+  }
+
+  /** Those at `slot` of `byPrefix`. */
+  at(slot: number): Iterable<Subscription> {
+    return this.byPrefix.at(slot)?.values() ?? [];
+  }
+
+  *all(): Generator<Subscription, void> {
+    for (const slot of this.byPrefix.table.slots()) yield* this.at(slot);
+  }
+
+  /** The slots that cover `prefix`, the narrowest first. */
+  *covering(prefix: Prefix): Generator<number, void> {
+    const { table } = this.byPrefix;
+    for (let slot = table.match(prefix); slot !== NONE; slot = table.parentOf(slot)) yield slot;
+  }
+
+  /** Those of one xTR that cover `eid`, the narrowest first. */
+  over(eid: Prefix, xtrId: string): Subscription[] {
+    return [...this.covering(eid)].flatMap((slot) => this.byPrefix.at(slot)!.get(xtrId) ?? []);
+  }
+
+  /** The one that a request for `eid` renews or ends. */
+  named(eid: Prefix, xtrId: string): Subscription | undefined {
+    return this.over(eid, xtrId).find(({ prefix, asked }) =>
+      prefix.equals(eid) || asked.equals(eid)
+    );
+  }
+
+  /** A request for `eid` must have a greater one. */
+  lastNonce(eid: Prefix, xtrId: string): bigint | undefined {
+    return this.named(eid, xtrId)?.nonce ?? this.#ended.get(`${xtrId} ${eid.key}`);
+  }
+
+  /** It replaces that xTR's subscription to the same prefix. */
+  add(subscription: Subscription): void {
+    const { prefix, xtrId } = subscription;
+    const before = this.get(prefix, xtrId);
+    if (before) this.remove(before);
+    if (!this.byPrefix.get(prefix)) this.byPrefix.set(prefix, new Map());
+    this.byPrefix.get(prefix)!.set(xtrId, subscription);
+    this.#count(subscription, 1);
+    this.changed(subscription);
+  }
+
+  remove(subscription: Subscription): void {
+    const { prefix, asked, xtrId, nonce } = subscription;
+    this.changed(subscription);
+    const others = this.byPrefix.get(prefix)!;
+    others.delete(xtrId);
+    if (others.size === 0) this.byPrefix.delete(prefix);
+    this.#count(subscription, -1);
+    for (const eid of [prefix, asked]) this.#ended.set(`${xtrId} ${eid.key}`, nonce);
+  }
+
+  changed({ prefix, temporary }: Subscription): void {
+    const { table } = this.byPrefix;
+    table.note(table.find(prefix));
+    if (!temporary) this.revision++;
+  }
+
+  #count({ prefix, to }: Subscription, change: 1 | -1): void {
+    if (isCanary(prefix)) return void (this.canaries += change);
+    this.size += change;
+    this.#counts.set(to.key, this.countOf(to) + change);
+    if (this.countOf(to) === 0) this.#counts.delete(to.key);
+  }
+}
