@@ -57,8 +57,26 @@ export class Etr {
 
   /** What a successor needs. The database comes last, since its changes undo parts of the others. */
   get notes(): Note[] {
-    return [this.#smr.saved, this.#away.note, this.#membersNote, this.#databaseNote];
+    return [
+      this.#smr.saved,
+      this.#away.note,
+      this.#membersNote,
+      this.#rBitNote,
+      this.#databaseNote,
+    ];
   }
+
+  /** Without it, changes would wait for the successor to try the r bit in vain. */
+  readonly #rBitNote: Note<string[]> = {
+    name: "r-bit-withheld",
+    save: () =>
+      this.links.filter(({ udp }) => udp.offer.withheld).map(({ settings }) =>
+        `${settings.address}`
+      ),
+    restore: (saved) => {
+      for (const server of saved) this.#linkTo(parseAddress(server))?.udp.offer.withhold();
+    },
+  };
 
   readonly #membersNote: Note<[server: string, SavedSet[]][]> = {
     name: "members",

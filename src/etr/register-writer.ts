@@ -11,6 +11,9 @@ const HEADER = 48;
 /** Nonces that can be told apart in one millisecond. */
 const NONCES_PER_MS = 1n << 20n;
 
+/** Over UDP, a "plain" Map-Register never has the r bit, and a "farewell" asks for no answer either. */
+type Transport = "udp" | "plain" | "farewell" | "tcp";
+
 export class RegisterWriter {
   settings: MapServerSettings;
   /** The nonce of the last message. */
@@ -36,7 +39,7 @@ export class RegisterWriter {
   }
 
   /** Nonces come from the wall clock, so they increase across restarts (RFC 9301 section 5.6). */
-  write(records: readonly Mapping[], transport: "udp" | "tcp" | "farewell"): Uint8Array {
+  write(records: readonly Mapping[], transport: Transport): Uint8Array {
     const { key, proxyReply, merge, reliable, identity } = this.settings;
     const floor = BigInt(Math.floor(this.#host.wallTime())) * NONCES_PER_MS;
     this.nonce = this.nonce < floor ? floor : this.nonce + 1n;
@@ -48,7 +51,7 @@ export class RegisterWriter {
       identity,
       proxyReply,
       merge,
-      wantNotify: transport === "udp",
+      wantNotify: transport === "udp" || transport === "plain",
       reliable: reliable && transport === "udp",
     }));
   }

@@ -56,13 +56,13 @@ export class ServerLink {
   /** By prefix. */
   readonly entries: Map<string, Entry> = new Map();
   readonly members: MemberList;
+  readonly udp: UdpRegistration;
   /** The session is up: the Map-Server has sent its first Refresh. */
   up = false;
 
   readonly #host: Host;
   readonly #events: LinkEvents;
   readonly #writer: RegisterWriter;
-  readonly #udp: UdpRegistration;
   readonly #periodic: Timer;
   readonly #watchdog: Timer;
   readonly #reconnect: Timer;
@@ -79,7 +79,7 @@ export class ServerLink {
     this.#host = host;
     this.#events = events;
     this.#writer = new RegisterWriter(host, settings);
-    this.#udp = new UdpRegistration(host, this.#writer);
+    this.udp = new UdpRegistration(host, this.#writer);
     this.members = new MemberList(host, events.departed);
     this.#periodic = new Timer(clock, () => this.#registerAll(false));
     this.#reconnect = new Timer(clock, () => this.#registerAll(true));
@@ -96,6 +96,7 @@ export class ServerLink {
     const before = this.settings;
     this.#writer.settings = settings;
     const rekeyed = !settings.key.equals(before.key);
+    if (rekeyed) this.udp.rekeyed();
     if (rekeyed || !settings.reliable) this.#session?.reset("its settings have changed");
     const newTerms = rekeyed || settings.proxyReply !== before.proxyReply ||
       settings.merge !== before.merge || settings.reliable !== before.reliable;
@@ -122,14 +123,14 @@ export class ServerLink {
 
   /** For prefixes that a predecessor has registered, and that the database no longer has. */
   withdraw(records: readonly Mapping[]): void {
-    for (const record of records) this.#udp.send({ ...record, ttl: 0 }, true);
+    for (const record of records) this.udp.send({ ...record, ttl: 0 }, true);
   }
 
   /** Ends the link; with `deregister`, after withdrawing every prefix. */
   stop(deregister: boolean): void {
     const { address, port } = this.settings;
     const farewell = deregister ? Array.from(this.entries.values(), withdrawal) : [];
-    const runs = this.#writer.pack([...this.#udp.stop(), ...this.up ? [] : farewell]);
+    const runs = this.#writer.pack([...this.udp.stop(), ...this.up ? [] : farewell]);
     for (const run of runs) this.#host.send(this.#writer.write(run, "farewell"), address, port);
     if (this.up) { for (const record of farewell) this.#sendInSession(record); }
     this.#session?.finish();
@@ -141,13 +142,13 @@ export class ServerLink {
   }
 
   takeNotify(bytes: Uint8Array, notify: MapNotify): void {
-    const kind = this.#udp.takeNotify(bytes, notify);
-    if (kind === "unsolicited") {
+    const taken = this.udp.takeNotify(bytes, notify);
+    if (taken === "unsolicited") {
       const trustedUntil = this.#host.clock.now() + REGISTRATION_GRACE;
       for (const record of notify.records) this.#notified(record, { trustedUntil });
     }
-    if (kind !== "answer") return;
-    for (const { eid } of notify.records.filter(isMapping)) {
+    if (typeof taken !== "object") return;
+    for (const { eid } of taken) {
       const entry = this.entries.get(eid.key);
       if (entry) entry.confirmedAt = this.#host.clock.now();
     }
@@ -177,9 +178,9 @@ export class ServerLink {
 
   /** All prefixes share one periodic timer, so that they travel packed. */
   #perform(action: Action, entry: Entry, news: boolean): void {
-    if (action === "A1") this.#udp.send(entry.record, news);
+    if (action === "A1") this.udp.send(entry.record, news);
     if (action === "A1" || action === "A5") this.#startPeriodic();
-    else if (action === "A3") this.#udp.send(withdrawal(entry), news);
+    else if (action === "A3") this.udp.send(withdrawal(entry), news);
     else if (action === "A4") this.#periodic.stop();
     else if (action === "A6") this.#sendInSession(withdrawal(entry));
     else {
@@ -195,7 +196,7 @@ export class ServerLink {
   #registerAll(news: boolean): void {
     for (const entry of this.entries.values()) this.#fire(entry, news ? "change" : "timer");
     if (this.entries.size > 0 || this.#staticGroups().length === 0) return;
-    this.#udp.send(undefined, news);
+    this.udp.send(undefined, news);
     this.#startPeriodic();
   }
 
@@ -251,7 +252,7 @@ export class ServerLink {
       this.#watchdog.stop();
       this.#periodic.stop();
       this.#host.log("session_up", `session with Map-Server ${this.settings.address} is up`);
-      for (const record of this.#udp.stop()) this.#sendInSession(record);
+      for (const record of this.udp.stop()) this.#sendInSession(record);
       this.members.attach(this.#session);
       for (const group of this.#staticGroups()) this.members.subscribe(group);
       for (const entry of this.entries.values()) this.#fire(entry, "sessionUp");

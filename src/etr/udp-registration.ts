@@ -3,8 +3,10 @@
 import { Timer } from "../host/clock.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { encodeMapNotify, isSignedBy, type MapNotify } from "../wire/map-register.ts";
-import { isMapping, type Mapping } from "../wire/record.ts";
+import { isMapping, type Mapping, sameRecord } from "../wire/record.ts";
 import type { RegisterWriter } from "./register-writer.ts";
+import { SessionOffer } from "./session-offer.ts";
+import { explainSilence, type Heard } from "./silence.ts";
 
 const FIRST_RETRY = 1000;
 const LAST_RETRY = 60_000;
@@ -16,35 +18,51 @@ const PACE = 10;
 /** A deregistration is not periodic, so it is given up once the Map-Server would time it out. */
 const MAX_WITHDRAWAL_TRIES = 8;
 
+/** A record is overdue once tries with the r bit and without it have gone unanswered. */
+const OVERDUE = 6000;
+
 interface Unconfirmed {
   readonly record: Mapping;
-  /** The nonce that it last went out with; undefined while it waits for its turn. */
-  nonce: bigint | undefined;
+  /** Since when the prefix has waited for a Map-Notify, in this form or an earlier one. */
+  readonly since: number;
+  /** The nonce that it first went out with. The answer to that, or to any repeat, confirms it. */
+  firstNonce: bigint | undefined;
+  /** It waits for its turn. */
+  due: boolean;
   tries: number;
 }
 
+/** What a Map-Notify was: unsolicited, or an answer with the records that it confirms. */
+export type Notified = "unsolicited" | readonly Mapping[];
+
 export class UdpRegistration {
+  readonly offer: SessionOffer;
+
   readonly #host: Host;
   readonly #writer: RegisterWriter;
   /** By prefix. */
   readonly #unconfirmed = new Map<string, Unconfirmed>();
-  readonly #nonces = new Set<bigint>();
   readonly #pacer: Timer;
   readonly #retry: Timer;
   #backoff = FIRST_RETRY;
   /** A Map-Register without records is due: all that a static member has to authenticate with. */
   #greeting: "due" | "sent" | undefined;
+  /** The highest nonce that has been answered. */
+  #answered = 0n;
+  #heard: Heard = {};
+  #warned = false;
 
   constructor(host: Host, writer: RegisterWriter) {
     this.#host = host;
     this.#writer = writer;
+    this.offer = new SessionOffer(host, writer);
     this.#pacer = new Timer(host.clock, () => this.#flush());
     this.#retry = new Timer(host.clock, () => this.#repeat());
   }
 
   /** Sends `record`, or else an empty Map-Register. `news` restarts the back-off. */
   send(record: Mapping | undefined, news: boolean): void {
-    if (record) this.#unconfirmed.set(record.eid.key, { record, nonce: undefined, tries: 0 });
+    if (record) this.#enqueue(record);
     else this.#greeting = "due";
     if (news) {
       this.#backoff = FIRST_RETRY;
@@ -60,23 +78,36 @@ export class UdpRegistration {
     this.#greeting = undefined;
     this.#pacer.stop();
     this.#retry.stop();
+    this.offer.reset();
+    this.#warned = false;
     return records.filter(({ ttl }) => ttl === 0);
   }
 
-  /** An "answer" is to one of our Map-Registers, whose records then need no repeat. */
-  takeNotify(bytes: Uint8Array, notify: MapNotify): "answer" | "unsolicited" | undefined {
-    const { stats } = this.#host;
+  /** What was heard under another key says nothing about this one. */
+  rekeyed(): void {
+    this.#heard = {};
+  }
+
+  /** Why `record`, which is not confirmed, may not be. */
+  explain({ eid }: Mapping): string {
+    const since = this.#unconfirmed.get(eid.key)?.since ?? Infinity;
+    return explainSilence(this.#writer.settings, this.#heard, since);
+  }
+
+  /** How many registrations are overdue, and why the first may be. */
+  unanswered(): { unconfirmed: number; problem: string | null } {
+    const overdue = this.#overdue();
+    return { unconfirmed: overdue.length, problem: overdue[0] ? this.explain(overdue[0]) : null };
+  }
+
+  /** Undefined if it is dropped. */
+  takeNotify(bytes: Uint8Array, notify: MapNotify): Notified | undefined {
+    const { stats, clock } = this.#host;
     const { key, address, port } = this.#writer.settings;
-    if (!isSignedBy(key, bytes, notify)) stats.drops.bad_auth++;
-    else if (this.#nonces.delete(notify.nonce)) {
-      this.#greeting = undefined;
-      for (const { eid } of notify.records.filter(isMapping)) {
-        if (this.#unconfirmed.get(eid.key)?.nonce === notify.nonce) {
-          this.#unconfirmed.delete(eid.key);
-        }
-      }
-      return "answer";
-    } else if (this.#writer.issued(notify.nonce)) stats.drops.unknown_nonce++;
+    if (!isSignedBy(key, bytes, notify)) {
+      stats.drops.bad_auth++;
+      if (this.#writer.issued(notify.nonce)) this.#heard.wrongKeyAt = clock.now();
+    } else if (this.#writer.issued(notify.nonce)) return this.#takeAnswer(notify);
     else {
       // Section 5.7: an unsolicited Map-Notify is repeated until it is acknowledged.
       const ack = encodeMapNotify({ ...notify, auth: key.blank(notify.auth.algorithm), ack: true });
@@ -86,21 +117,56 @@ export class UdpRegistration {
     return undefined;
   }
 
+  #enqueue(record: Mapping): void {
+    const old = this.#unconfirmed.get(record.eid.key);
+    this.#unconfirmed.set(record.eid.key, {
+      record,
+      since: old?.record.ttl ? old.since : this.#host.clock.now(),
+      firstNonce: old && sameRecord(old.record, record) ? old.firstNonce : undefined,
+      due: true,
+      tries: 0,
+    });
+    this.offer.replace(record);
+  }
+
+  /** One Map-Register may have many answers: lispers.net sends one for each record. */
+  #takeAnswer({ nonce, records }: MapNotify): Mapping[] | undefined {
+    const host = this.#host;
+    const confirmed: Mapping[] = [];
+    for (const { eid } of records.filter(isMapping)) {
+      const entry = this.#unconfirmed.get(eid.key);
+      if (entry?.firstNonce === undefined || nonce < entry.firstNonce) continue;
+      this.#unconfirmed.delete(eid.key);
+      confirmed.push(entry.record);
+    }
+    if (nonce > this.#answered) this.#answered = nonce;
+    else if (confirmed.length === 0 && !this.offer.isOffer(nonce)) {
+      host.stats.drops.unknown_nonce++;
+      return undefined;
+    }
+    this.#greeting = undefined;
+    this.#heard.answerAt = host.clock.now();
+    this.offer.answered(nonce, confirmed[0]);
+    if (this.#unconfirmed.size === 0) this.#report();
+    return confirmed;
+  }
+
   #flush(): void {
     const host = this.#host;
     const { address, port } = this.#writer.settings;
     const due: Mapping[] = [];
-    for (const { record, nonce } of this.#unconfirmed.values()) {
-      if (nonce === undefined) due.push(record);
-    }
+    for (const entry of this.#unconfirmed.values()) if (entry.due) due.push(entry.record);
     const runs = this.#writer.pack(due);
     if (this.#greeting === "due") runs.unshift([]);
     this.#greeting &&= "sent";
     for (const run of runs.slice(0, BURST)) {
-      host.send(this.#writer.write(run, "udp"), address, port);
+      host.send(this.#writer.write(run, this.offer.sending() ? "udp" : "plain"), address, port);
       host.stats.counters.map_registers_sent++;
-      this.#nonces.add(this.#writer.nonce);
-      for (const { eid } of run) this.#unconfirmed.get(eid.key)!.nonce = this.#writer.nonce;
+      for (const { eid } of run) {
+        const entry = this.#unconfirmed.get(eid.key)!;
+        entry.due = false;
+        entry.firstNonce ??= this.#writer.nonce;
+      }
     }
     if (runs.length > BURST) this.#pacer.start(PACE);
     // The jitter lengthens the wait: the RFC wants a whole second.
@@ -108,15 +174,38 @@ export class UdpRegistration {
   }
 
   #repeat(): void {
-    this.#nonces.clear();
+    this.#report();
     this.#greeting &&= "due";
     for (const [key, entry] of this.#unconfirmed) {
-      entry.nonce = undefined;
+      entry.due = true;
       const futile = entry.record.ttl === 0 && ++entry.tries >= MAX_WITHDRAWAL_TRIES;
       if (futile) this.#unconfirmed.delete(key);
     }
     const settled = this.#unconfirmed.size === 0 && !this.#greeting;
     this.#backoff = settled ? FIRST_RETRY : Math.min(2 * this.#backoff, LAST_RETRY);
     if (!settled) this.#pacer.ensure(0);
+  }
+
+  #overdue(): Mapping[] {
+    const limit = this.#host.clock.now() - OVERDUE;
+    return this.#unconfirmed.values().filter(({ record, since }) =>
+      record.ttl > 0 && since <= limit
+    )
+      .map(({ record }) => record).toArray();
+  }
+
+  /** Logs once when registrations become overdue, and once when none is any more. */
+  #report(): void {
+    const overdue = this.#overdue();
+    if (this.#warned === overdue.length > 0) return;
+    this.#warned = !this.#warned;
+    const server = `Map-Server ${this.#writer.settings.address}`;
+    if (!this.#warned) {
+      return this.#host.log("registration_answered", `no registration with ${server} is overdue`);
+    }
+    const [first] = overdue;
+    const what = overdue.length > 1 ? `${first.eid} and ${overdue.length - 1} more` : first.eid;
+    const message = `${server} does not confirm ${what}: ${this.explain(first)}`;
+    this.#host.log("registration_unanswered", message);
   }
 }

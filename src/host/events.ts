@@ -42,6 +42,9 @@ export const EVENTS = {
   session_down: "warning",
   session_error: "warning",
   registration_refused: "warning",
+  registration_unanswered: "warning",
+  registration_answered: "info",
+  r_bit_withheld: "info",
   mapping_notified: "debug",
   membership: "info",
 } as const;

@@ -1,0 +1,29 @@
+/** Says why a Map-Server may have left Map-Registers unanswered. It never says so itself. */
+
+import { Algorithm } from "../wire/auth.ts";
+import type { MapServerSettings } from "./settings.ts";
+
+/** When a Map-Notify last came, under the present settings. */
+export interface Heard {
+  answerAt?: number;
+  wrongKeyAt?: number;
+}
+
+const CHECK_ALL = "check its address, the key, key_id and its site's prefixes";
+
+/** For a record that has waited `since` then. The form is "what is wrong; what to do". */
+export function explainSilence({ key }: MapServerSettings, heard: Heard, since: number): string {
+  const { answerAt = -Infinity, wrongKeyAt = -Infinity } = heard;
+  if (answerAt >= since) {
+    return "no Map-Notify: the Map-Server confirms other prefixes, so it refuses this one; " +
+      "check its site's prefixes and allowed locators";
+  }
+  if (wrongKeyAt >= since) {
+    return "no Map-Notify but under another key; give both ends the same key and key_id";
+  }
+  const silent = "no Map-Notify: the Map-Server is down or refuses it";
+  if (answerAt > -Infinity) return `${silent}; it has answered before, so check that it runs`;
+  return key.algorithm === Algorithm.sha1
+    ? `${silent}; ${CHECK_ALL}`
+    : `${silent}; ${CHECK_ALL}, and set algorithm = "sha1" if it is Open Overlay Router`;
+}
