@@ -134,7 +134,7 @@ function reasonFor({ fate, missing, outOfReach }: Decision): string | undefined 
 }
 
 export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {
-  for (const { entries, settings, up } of etr.links) {
+  for (const { entries, settings, up, udp } of etr.links) {
     for (const { record, state, problem, confirmedAt } of entries.values()) {
       const confirmed = host.clock.now() - (confirmedAt ?? -Infinity) < 2 * settings.interval;
       const silent = state === "Periodic" && !confirmed;
@@ -144,7 +144,7 @@ export function* registrationRows({ etr, server, host }: Agent): Generator<Regis
         peer: `${settings.address}`,
         state,
         transport: up ? "tcp" : "udp",
-        reason: problem ?? (silent ? "no Map-Notify: the Map-Server is down or refuses it" : null),
+        reason: problem ?? (silent ? udp.explain(record) : null),
       };
     }
   }

@@ -68,6 +68,9 @@ export interface AgentStatus {
     readonly transport: "tcp" | "udp";
     readonly prefixes: number;
     readonly rejected: number;
+    /** Prefixes whose Map-Registers go unanswered, and the likely causes. Older daemons lack both. */
+    readonly unconfirmed?: number;
+    readonly problem?: string | null;
     readonly membership: {
       readonly instance: number;
       readonly family: string;
@@ -203,11 +206,12 @@ export function statusOf(agent: Agent): AgentStatus {
       .map((
         { address },
       ) => `${address}`),
-    map_servers: etr.links.map(({ settings, up, entries, members }) => ({
+    map_servers: etr.links.map(({ settings, up, entries, members, udp }) => ({
       address: `${settings.address}`,
       transport: up ? "tcp" : "udp",
       prefixes: entries.size,
       rejected: entries.values().reduce((sum, { state }) => sum + Number(state === "Reject"), 0),
+      ...udp.unanswered(),
       membership: Array.from(members.subscriptions.values(), (set) => ({
         instance: set.group.instance,
         family: familyName(set.group),

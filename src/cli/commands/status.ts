@@ -118,11 +118,13 @@ function* overview(status: Status): Generator<[string, string]> {
   for (const address of status.locators_down) {
     yield ["locator", `${address} does not answer probes`];
   }
-  for (const { address, transport, prefixes, rejected, membership } of status.map_servers) {
+  for (const link of status.map_servers) {
+    const { address, transport, prefixes, rejected, unconfirmed, membership } = link;
     yield [
       "map-server",
       `${address}: ${count(prefixes)} prefixes over ${transport}, ${count(rejected)} rejected`,
     ];
+    if (unconfirmed) yield ["", `${count(unconfirmed)} unconfirmed, ${link.problem}`];
     for (const { instance, family, state, members, problem } of membership) {
       yield [
         "membership",

@@ -1,4 +1,4 @@
-/** What `doctor` learns by asking the configured resolvers and the peers. */
+/** What `doctor` learns by asking the configured resolvers and the peers, and of the Map-Servers. */
 
 import type { Config } from "../../../config/schema.ts";
 import type { PeerRow } from "../../../control/rows.ts";
@@ -13,8 +13,9 @@ import { decodeMapSolicit, encodeMapSolicit, PROTOCOL_TCP } from "../../../wire/
 import { parseAddress } from "../../../wire/text.ts";
 import { DEFAULT_BULK_TYPE } from "../../../wire/types.ts";
 import type { Client } from "../../client.ts";
+import { count } from "../../format.ts";
 import { ask } from "../lookup.ts";
-import { type Finding, ok, problem } from "./finding.ts";
+import { type Finding, ok, problem, problemFrom } from "./finding.ts";
 
 const RESOLVER_WAIT = 2000;
 const SOLICIT_ROUNDS = 3;
@@ -36,6 +37,16 @@ export function checkResolvers(
         `check that it runs, and that UDP port ${to.port} is open both ways`,
       );
   }));
+}
+
+/** From the daemon's own Map-Registers: one of `doctor`'s would change what is registered. */
+export function checkMapServers({ map_servers }: Status): Finding[] {
+  return map_servers.filter(({ unconfirmed }) => unconfirmed).map((link) =>
+    problemFrom(
+      "map-server",
+      `${link.address} leaves ${count(link.unconfirmed!)} prefixes unconfirmed, ${link.problem}`,
+    )
+  );
 }
 
 export async function checkPeers(
