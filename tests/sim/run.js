@@ -1,7 +1,7 @@
 /**
- * deno task simulate [safety | delivery | storm] [COUNT [FIRST_SEED]] runs one simulation, or the
- * first two. "explain SEED [FROM TO]" prints a delivery seed, "explain-storm" one of the storm, and
- * "scale" the cost of peers.
+ * deno task simulate [safety | delivery | storm | options] [COUNT [FIRST_SEED]] runs one simulation,
+ * or the first two. "explain SEED [FROM TO]" prints a delivery seed, "explain-storm" and
+ * "explain-options" one of those, and "scale" the cost of peers.
  */
 
 import { compare } from "./delivery/compare.js";
@@ -9,7 +9,12 @@ import { explain } from "./delivery/explain.js";
 import { reportScale } from "./scale.js";
 import { simulate } from "./scenario.js";
 
-const SIMULATIONS = { safety: simulate, delivery: compare, storm: (seed) => compare(seed, true) };
+const SIMULATIONS = {
+  safety: simulate,
+  delivery: compare,
+  storm: (seed) => compare(seed, "storm"),
+  options: (seed) => compare(seed, "options"),
+};
 
 function runSeeds(name, count = 10_000, first = 1) {
   const startedAt = performance.now();
@@ -31,7 +36,6 @@ function runSeeds(name, count = 10_000, first = 1) {
 
 const [word, ...rest] = Deno.args;
 if (word === "scale") reportScale();
-else if (word === "explain") explain(false, ...rest.map(Number));
-else if (word === "explain-storm") explain(true, ...rest.map(Number));
+else if (word?.startsWith("explain")) explain(word.split("-")[1], ...rest.map(Number));
 else if (word in SIMULATIONS) runSeeds(word, ...rest.map(Number));
 else for (const name of ["safety", "delivery"]) runSeeds(name, ...Deno.args.map(Number));

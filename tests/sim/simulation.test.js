@@ -36,6 +36,15 @@ Deno.test("in 200 simulated domains, packets arrive as they would without agents
   assert.ok(total("secondsExcused") < total("secondsCompared") / 10, "much is excused");
 });
 
+Deno.test("so they do in 60 domains whose agents subscribe and refill", () => {
+  for (const seed of range(60, (index) => index + 1)) {
+    assert.doesNotThrow(
+      () => compare(seed, "options"),
+      `see it with: deno task simulate explain-options ${seed}`,
+    );
+  }
+});
+
 /** Turns that few seeds take. A change to the plan of a seed calls for new numbers. */
 const RARE = [
   [500, "a site that was mistyped is right again"],
@@ -57,7 +66,7 @@ Deno.test("an idle mapping that was confirmed before a crash is still defended a
 });
 
 Deno.test("a sidecar whose xTR holds mappings inside a negative entry falls silent", () => {
-  for (const seed of [865, 1428]) assert.doesNotThrow(() => compare(seed, true));
+  for (const seed of [865, 1428]) assert.doesNotThrow(() => compare(seed, "storm"));
 });
 
 Deno.test("an agent sends about 10 messages a second for each peer", () => {

@@ -89,7 +89,7 @@ export class Cast {
     return this.#held(etr).map(([eid, ttl]) => record(eid, etrAt(etr), ttl));
   }
 
-  #server({ stateDir, bulk }, index) {
+  #server({ stateDir, bulk, publishes }, index) {
     const { membership, staticDefault, disagreement } = this.plan;
     const differs = (how) => index === 1 && disagreement === how;
     const prefixes = differs("detour") || differs("ignorance") ? SITES.toSpliced(1, 1) : SITES;
@@ -98,6 +98,7 @@ export class Cast {
       state_dir: stateDir ? "state" : undefined,
       server: {
         membership,
+        subscribers: publishes ? [{ addresses: ["192.0.2.0/24"], key: KEY }] : [],
         bulk_allow: bulk ? ["192.0.2.0/24"] : [],
         sites: [{ name: "all", key: KEY, prefixes: [...prefixes, SENDERS_SITE] }],
         mappings: [
@@ -129,7 +130,7 @@ export class Cast {
     });
   }
 
-  #sender({ role, stateDir, bulk, missesToProxy, firstServer }, index) {
+  #sender({ role, stateDir, bulk, missesToProxy, firstServer, subscribe, refill }, index) {
     const { world, plan: { servers } } = this;
     const [xtrAddress, rloc] = [`192.0.2.${40 + index}`, `192.0.2.${50 + index}`];
     const resolvers = servers.map((_, step) => serverAt((firstServer + step) % servers.length));
@@ -144,11 +145,11 @@ export class Cast {
       proxy_etrs: [PROXY_ETR],
       // Probing the peers at the default rate would take most of the run's time.
       peers: { key: "peer", ready_after: "1s", probe_interval: "600ms", dead_after: "1300ms" },
-      resolvers: resolvers.map((address) => ({ address, bulk })),
+      resolvers: resolvers.map((address) => ({ address, bulk, subscribe, key: KEY })),
     };
     if (role === "sidecar") {
       return {
-        agent: world.agent({ ...config, xtr: { addresses: [xtrAddress] } }),
+        agent: world.agent({ ...config, xtr: { addresses: [xtrAddress], refill } }),
         xtr: xtr({ resolvers: [rloc, ...resolvers], proxyEtr: rloc }),
       };
     }

@@ -1,5 +1,9 @@
 /** The two rules of the promise: packets arrive as they would without agents, and idle is silent. */
 
+import { HEALTH_EID } from "../../../src/itr/resolving/resolver-set.ts";
+import { decodeEcm } from "../../../src/wire/ecm.ts";
+import { decodeMapNotify } from "../../../src/wire/map-register.ts";
+import { isCanary } from "../../../src/wire/pubsub.ts";
 import { decodeMapRequest } from "../../../src/wire/map-request.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { DATA_PORT, DEFAULT_BULK_TYPE, MessageType } from "../../../src/wire/types.ts";
@@ -29,9 +33,9 @@ const VARIANTS = [
 ];
 
 /** Throws a `Violation`, or returns the seconds of traffic, and those without delivery. */
-export function compare(seed, storm = false) {
+export function compare(seed, kind) {
   return withCheapMacs(() => {
-    const plan = planOf(seed, storm);
+    const plan = planOf(seed, kind);
     const [plain, ours] = [false, true].map((withAgents) => new Play(plan, withAgents).run());
     const times = ours.flows.map((_, flow) => timesOf(ours, plain, flow));
     const isWorse = ({ lost, lostPlain }) => lost > lostPlain + ALLOWANCE;
@@ -72,7 +76,7 @@ export function timesOf(ours, plain, flow) {
   return times;
 }
 
-/** Registrations, peers' probes and a follower's heartbeats are keep-alives. Nothing else is. */
+/** Registrations, peers' probes, canaries and a follower's heartbeats are keep-alives. Nothing else is. */
 function expectSilence({ world, cast }) {
   // The peers' probes would take most of the run's time.
   for (const { agent } of cast.senders) {
@@ -89,6 +93,10 @@ function expectSilence({ world, cast }) {
       fail(from, `${decodeMapRequest(bytes).smr ? "an SMR" : "a probe"} to ${to}`);
     }
     if (typeOf(datagram) === MessageType.ecm && !isHealthCheck(bytes)) fail(from, "a Map-Request");
+    const subscriber = cast.senders.some(({ agent }) => agent.address.equals(to));
+    if (subscriber && typeOf(datagram) === MessageType.mapNotify && isPublication(bytes)) {
+      fail(from, "a publication");
+    }
   });
   world.onStreamBytes = ({ local }, bytes) => {
     if (typeOf({ bytes }) === DEFAULT_BULK_TYPE && bytes[1] > 0) fail(local, "records");
@@ -98,5 +106,12 @@ function expectSilence({ world, cast }) {
 
 /** Before an expired entry goes, an agent asks for 0.0.0.0 to see whether the resolver lives. */
 function isHealthCheck(bytes) {
-  return bytes.subarray(-4).every((byte) => byte === 0) && bytes.at(-5) === 1;
+  const [eid] = decodeEcm(bytes).request.eids;
+  return eid.equals(HEALTH_EID) || isCanary(eid);
+}
+
+/** The Map-Notifies that confirm a registration echo its A bit. */
+function isPublication(bytes) {
+  const [first] = decodeMapNotify(bytes).records;
+  return first && !first.authoritative && !isCanary(first.eid);
 }

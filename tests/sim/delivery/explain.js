@@ -1,7 +1,7 @@
 /** Prints a seed: its plan, and when each flow was cut in each run. */
 
 import { decodeEcm } from "../../../src/wire/ecm.ts";
-import { decodeMapRegister } from "../../../src/wire/map-register.ts";
+import { decodeMapNotify, decodeMapRegister } from "../../../src/wire/map-register.ts";
 import { decodeMapReply } from "../../../src/wire/map-reply.ts";
 import { decodeMapRequest } from "../../../src/wire/map-request.ts";
 import { CONTROL_PORT, MessageType } from "../../../src/wire/types.ts";
@@ -11,8 +11,8 @@ import { planOf, PREFIXES } from "./plan.js";
 import { Fate, Play, STEP } from "./play.js";
 
 /** With `from` and `to`, in seconds, it also prints the control messages of the run with agents. */
-export function explain(storm, seed, from, to) {
-  const plan = planOf(seed, storm);
+export function explain(kind, seed, from, to) {
+  const plan = planOf(seed, kind);
   const { events, flows, prefixes, ...cast } = plan;
   const runs = [false, true].map((withAgents) =>
     withCheapMacs(() => {
@@ -38,8 +38,18 @@ function trace({ from, to, port, bytes, at }, start, end) {
 }
 
 function describe(bytes) {
-  const asking = ({ eids, smr, probe, smrInvoked }) =>
-    `${smr ? "SMR" : probe ? "probe" : smrInvoked ? "SMR-invoked request" : "request"} ${eids}`;
+  const asking = ({ eids, smr, probe, smrInvoked, notify }) =>
+    `${
+      smr
+        ? "SMR"
+        : probe
+        ? "probe"
+        : smrInvoked
+        ? "SMR-invoked request"
+        : notify
+        ? "subscription"
+        : "request"
+    } ${eids}`;
   const listing = ({ records }) =>
     records.map((each) => `${summary(each)} (${each.ttl})`).join(", ");
   switch (typeOf({ bytes })) {
@@ -51,6 +61,8 @@ function describe(bytes) {
       return `${decodeMapReply(bytes).probe ? "probe " : ""}reply ${
         listing(decodeMapReply(bytes))
       }`;
+    case MessageType.mapNotify:
+      return `notify ${listing(decodeMapNotify(bytes))}`;
     case MessageType.mapRegister:
       return `register ${listing(decodeMapRegister(bytes))}`;
   }

@@ -28,8 +28,12 @@ const DOWNTIMES = [300, 2000, 10_000, 40_000, 100_000];
 const FIRST_EVENT = 5000;
 const AFTERMATH = 80_000;
 
-/** Events come one or two at a time. In a `storm`, up to seven overlap. */
-export function planOf(seed, storm = false) {
+/**
+ * Events come one or two at a time. In the kind "storm", up to seven overlap; and in "options",
+ * agents subscribe and refill.
+ */
+export function planOf(seed, kind = "delivery") {
+  const storm = kind === "storm";
   const random = new Random(seed);
   const membership = random.chance(0.4);
   const servers = range(1 + random.below(2), () => ({
@@ -82,7 +86,17 @@ export function planOf(seed, storm = false) {
   }
   vary(plan, new Random(seed + 0x10000000));
   plan.successions = successionsOf(plan, new Random(seed + 0x20000000));
+  if (kind === "options") addOptions(plan, new Random(seed + 0x30000000));
   return plan;
+}
+
+function addOptions({ servers, senders }, random) {
+  for (const server of servers) server.publishes = random.chance(0.85);
+  for (const sender of senders) {
+    Object.assign(sender, { subscribe: random.chance(0.8), refill: random.chance(0.7) });
+    // An agent that follows its Map-Server seldom asks, and so seldom subscribes.
+    sender.bulk &&= random.chance(0.3);
+  }
 }
 
 /** Turns some restarts into a link that flaps or a mistyped config, and has some flows pause. */
