@@ -110,6 +110,7 @@ export class Publisher implements Author {
       until: before?.until ?? 0,
       said: digestOfAll(records),
       temporary: true,
+      listed: this.#registry.table.find(prefix) !== NONE,
       acknowledged: before?.acknowledged ?? false,
       excluded: [],
     };
@@ -157,10 +158,13 @@ export class Publisher implements Author {
 
   recordsFor(subscription: Subscription, { prefix, change }: Owed): Mapping[] {
     const listed = this.#registry.table.find(prefix) !== NONE;
-    const records = change === "written" || listed
+    const own = prefix.equals(subscription.prefix);
+    if (own) subscription.listed ||= listed;
+    // What covers a mapping that has gone would look like its new place, under the same prefix.
+    const records = listed || change === "written" && own && !subscription.listed
       ? this.#within(subscription, prefix)
       : [withdrawal(prefix, change)];
-    const said = prefix.equals(subscription.prefix) ? digestOfAll(records) : 0;
+    const said = own ? digestOfAll(records) : 0;
     // A listed one may have only a new TTL, which is news too.
     if (!listed && said !== 0 && said === subscription.said) return [];
     subscription.said = subscription.until === Infinity ? IN_STEP : said;
@@ -225,7 +229,7 @@ export class Publisher implements Author {
       }
       // Without a mapping around it, the part has gone as that has.
       const owed: Owed = { prefix: part, change: best === NONE ? change : "written" };
-      for (const each of subscriptions.at(slot)) outbox.owe(each, owed);
+      for (const each of subscriptions.at(slot)) if (!each.listed) outbox.owe(each, owed);
     }
   };
 
@@ -260,7 +264,7 @@ export class Publisher implements Author {
 
 /** With the action Send-Map-Request, TTL 0 says that the ETR may live, as it does to a follower. */
 function withdrawal(prefix: Prefix, change: Change): Mapping {
-  const action = Action[change === "lapsed" ? "send-map-request" : "no-action"];
+  const action = Action[change === "withdrawn" ? "no-action" : "send-map-request"];
   return mapping(prefix.masked(), 0, LocatorSet.EMPTY, action);
 }
 

@@ -14,7 +14,7 @@ import type { Subscription } from "./subscriptions.ts";
 export const SUBSCRIPTIONS = "subscriptions";
 
 const FORMAT = { magic: "ITRSUBSC", version: 1 };
-const Flag = { temporary: 1, acknowledged: 2 } as const;
+const Flag = { temporary: 1, acknowledged: 2, listed: 4 } as const;
 
 /** `shift` is added to its end. */
 function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
@@ -22,7 +22,10 @@ function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift:
   writeAddress(writer, each.to);
   writeAddress(writer.u16(each.port), each.service ?? NO_ADDRESS);
   writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? 0 : each.said)
-    .u8(flag(each.temporary, Flag.temporary) | flag(each.acknowledged, Flag.acknowledged))
+    .u8(
+      flag(each.temporary, Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
+        flag(each.listed, Flag.listed),
+    )
     .u8(each.excluded.length);
   for (const eid of [each.prefix, each.asked, ...each.excluded]) {
     writeEid(writer.u8(eid.length), eid);
@@ -52,6 +55,7 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
     said,
     temporary: (flags & Flag.temporary) !== 0,
     acknowledged: (flags & Flag.acknowledged) !== 0,
+    listed: (flags & Flag.listed) !== 0,
     inherited: true,
     excluded,
   };

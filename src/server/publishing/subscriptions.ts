@@ -26,6 +26,8 @@ export interface Subscription {
   said: number;
   /** It has only ever been told that there is no mapping. */
   temporary: boolean;
+  /** `prefix` has been a mapping of its own, and is not just a part of one or a gap. */
+  listed: boolean;
   /** The subscriber has acknowledged a Map-Notify. */
   acknowledged: boolean;
   /** It is from an earlier process, which may have used some further nonces. */

@@ -87,6 +87,13 @@ Deno.test("a publication never covers more than was subscribed to, nor omits a m
   assert.deepEqual(xtr.hears().sort(), [at(2, "10.128.0.0/9", OTHER_ETR), "51: 10.0.0.0/8 for 0"]);
 });
 
+Deno.test("a mapping that lapses under a default is withdrawn, and does not seem to move there", () => {
+  const { fabric, xtr } = subscribed({ mappings: [entry("0.0.0.0/0", OTHER_ETR)] });
+  const sites = [{ name: "site", key: "site", prefixes: ["10.10.0.0/16"] }];
+  fabric.server.reload({ server: { ...fabric.server.config.server, sites } });
+  assert.deepEqual(xtr.hears(), [`101: ${FIRST} for 0`]);
+});
+
 Deno.test("each record with the N bit is confirmed, and the others are answered", () => {
   const { xtr } = withStatic(flat(3));
   const heard = xtr.subscribe(range(3, (index) => nth(index, 1)), 5n, {
