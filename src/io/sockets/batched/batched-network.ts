@@ -211,7 +211,7 @@ export class BatchedNetwork implements Network {
     this.#watch(
       fd,
       (at, end, from, sourcePort, ttl, tos) => {
-        if (sourcePort !== port) this.#gso.noteHashedPort(from);
+        this.#gso.note(from, sourcePort, port);
         receiver.data(bytes, at, end, from, ttl, tos);
       },
     );

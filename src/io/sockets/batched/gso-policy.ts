@@ -1,8 +1,8 @@
 /**
  * Towards which RLOCs datagrams are joined for UDP GSO. On a virtual link they stay joined until
- * they reach a UDP socket, so a router that reads from a raw socket, as Open Overlay Router does,
- * would lose them. Such routers send from the data port itself. "auto" therefore joins only towards
- * an RLOC that has sent us a packet from another port.
+ * they reach a UDP socket, so a router that reads from a raw socket or with pcap would lose them.
+ * "auto" therefore joins only towards an RLOC whose packets come from ports that Linux gives to UDP
+ * sockets. Open Overlay Router sends from the data port, and lispers.net from above that range.
  */
 
 import { BoundedMap } from "../../../host/bounded-map.ts";
@@ -10,22 +10,36 @@ import type { Address, AddressKey } from "../../../wire/address.ts";
 
 const MAX_RLOCS = 4096;
 
+/** The default of net.ipv4.ip_local_port_range. */
+const FIRST_SOCKET_PORT = 32_768;
+const LAST_SOCKET_PORT = 60_999;
+
+/** A router that hashes its source ports hits that range too, so "hashes" is not forgotten. */
+type Sender = "socket" | "data port" | "hashes";
+
 export class GsoPolicy {
   mode: boolean | "auto";
-  readonly #capable = new BoundedMap<AddressKey, true>(MAX_RLOCS);
-  /** It is in `#capable`. Packets come in runs, so this saves most lookups. */
+  readonly #senders = new BoundedMap<AddressKey, Sender>(MAX_RLOCS);
+  /** Packets come in runs, so these save most lookups. */
   #last: Address | undefined;
+  #lastSign: Sender | undefined;
 
   constructor(mode: boolean | "auto") {
     this.mode = mode;
   }
 
-  noteHashedPort(from: Address): void {
-    if (from !== this.#last && !this.#capable.has(from.key)) this.#capable.set(from.key, true);
+  /** A packet has come to `dataPort`. */
+  note(from: Address, sourcePort: number, dataPort: number): void {
+    const inRange = sourcePort >= FIRST_SOCKET_PORT && sourcePort <= LAST_SOCKET_PORT;
+    const sign = sourcePort === dataPort ? "data port" : inRange ? "socket" : "hashes";
+    if (from === this.#last && sign === this.#lastSign) return;
     this.#last = from;
+    this.#lastSign = sign;
+    const known = this.#senders.get(from.key);
+    if (known !== sign && known !== "hashes") this.#senders.set(from.key, sign);
   }
 
   allows(to: Address): boolean {
-    return this.mode === "auto" ? to === this.#last || this.#capable.has(to.key) : this.mode;
+    return this.mode === "auto" ? this.#senders.get(to.key) === "socket" : this.mode;
   }
 }

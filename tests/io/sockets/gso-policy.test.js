@@ -1,0 +1,21 @@
+import assert from "node:assert/strict";
+import { GsoPolicy } from "../../../src/io/sockets/batched/gso-policy.ts";
+import { ip } from "../../support/messages.js";
+
+Deno.test("datagrams are joined only towards an RLOC that sends from UDP sockets", () => {
+  for (
+    const [who, ports, joins] of [
+      ["nobody", [], false],
+      ["an agent", [32_768, 60_999], true],
+      ["Open Overlay Router", [4341], false],
+      ["lispers.net", [0xf000], false],
+      ["a router that hashes", [50_000, 65_000, 50_000], false],
+      ["an agent, and then Open Overlay Router", [40_000, 4341], false],
+      ["Open Overlay Router, and then an agent", [4341, 40_000], true],
+    ]
+  ) {
+    const policy = new GsoPolicy("auto");
+    for (const port of ports) policy.note(ip("192.0.2.20"), port, 4341);
+    assert.equal(policy.allows(ip("192.0.2.20")), joins, who);
+  }
+});
