@@ -3,16 +3,20 @@
 import { Opaque } from "../../src/wire/afi.ts";
 import { concat } from "../../src/wire/bytes.ts";
 import { encodeBulk } from "../../src/wire/map-bulk.ts";
+import { encodeMapReply } from "../../src/wire/map-reply.ts";
 import { encodeMapRequest } from "../../src/wire/map-request.ts";
 import { encodeReliable } from "../../src/wire/reliable.ts";
 import { DATA_PORT } from "../../src/wire/types.ts";
 import { A, B, ETR, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
 import * as form from "../support/lcaf.js";
 import { ecm, eid, entry, hex, ip, record, utf8 } from "../support/messages.js";
+import { PUBLISHES, ScriptedSubscriber } from "../support/pubsub.js";
 import { MappingSystem, mapRegister } from "../support/registration.js";
 
 const PREFIXES = ["10.1.0.0/16", "10.1.1.0/24", "[7]10.1.0.0/16", "2001:db8::/48"];
 const FILTERS = ["0", "+follow", "AS64496", "paris", "[7]::ffff:10.0.0.0/104", "2001:db8::/32"];
+
+const SOURCE_DEST = new Opaque(hex("4003 0000 0c00 0010 0000 2020 0001c6336401 00010a010001"), 32);
 
 /** Registrations with locators in every form, for the prefixes that the samples' packets go to. */
 function lcafRegisters() {
@@ -34,6 +38,7 @@ export function buildDomain() {
     membership: true,
     bulk_allow: ["192.0.2.0/24"],
     notification_format: "map-notify",
+    ...PUBLISHES,
   });
   const { world } = system;
   const datagrams = world.record();
@@ -51,7 +56,8 @@ export function buildDomain() {
   });
   const agents = [A, B].map((rloc) =>
     system.agent(rloc, {
-      resolvers: [{ address: SERVER, filters: FILTERS.slice(2) }],
+      resolvers: [{ address: SERVER, filters: FILTERS.slice(2), subscribe: true, key: "pubsub" }],
+      xtr: { addresses: [XTR], refill: true },
       probing: { enabled: true },
       service_address: "192.0.2.100",
     })
@@ -61,6 +67,7 @@ export function buildDomain() {
     system.send(agents[0], to);
   }
   system.ask(agents[0], ["10.1.0.1", "[7]10.1.0.1", new Opaque(hex("0011 6100"))]);
+  new ScriptedSubscriber(system, system.xtr).subscribe(["10.1.0.1", "[7]0.0.0.0/0"], 1n);
   const registers = lcafRegisters();
   system.stranger.send(system.server, registers[0]);
   etr.reload({ database: PREFIXES.map((each) => entry(each, ETR, { ttl: "5m" })) });
@@ -101,6 +108,8 @@ export function buildDomain() {
         ...kinds(payloads(false), (bytes) => bytes[0]),
         piggyback,
         ecm(XTR, PREFIXES),
+        ecm(XTR, [SOURCE_DEST]),
+        encodeMapReply({ nonce: 1n, records: [{ ...record("::/0", ETR), eid: SOURCE_DEST }] }),
         ...registers,
       ],
       data: kinds(payloads(true), (bytes) => bytes[0]),
