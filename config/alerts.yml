@@ -31,6 +31,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} gets messages with a wrong key; its log names the sender"
+      - alert: ItrAgentIsNotSubscribed
+        expr: itr_agent_subscribed == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.address }} publishes nothing to {{ $labels.instance }}; status says why"
       - alert: ItrAgentCacheNearlyFull
         expr: itr_agent_cache_entries / itr_agent_cache_max_entries > 0.9
         for: 15m
