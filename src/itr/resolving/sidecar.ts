@@ -4,9 +4,10 @@ import { ownAddress } from "../../host/host.ts";
 import type { Asked } from "../../host/replier.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { SHORT_TTL } from "../../table/standing.ts";
-import { Address, isAmong } from "../../wire/address.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import { unsubscribes } from "../../wire/pubsub.ts";
 import { mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
@@ -66,10 +67,9 @@ export class Sidecar {
    * silent, the xTR gets a plain Map-Reply, and later the SMRs that go with one.
    */
   #passOn(asked: Asked, ecm: Uint8Array, eids: readonly Prefix[]): void {
-    // Without an ITR-RLOC it ends a subscription (RFC 9437 section 5).
-    const wanted = eids.length > 0 &&
-      asked.request.itrRlocs.some((each) => each instanceof Address);
-    if (!wanted) return this.#relay.passOn(ecm, asked.from);
+    if (eids.length === 0 || unsubscribes(asked.request)) {
+      return this.#relay.passOn(ecm, asked.from);
+    }
     this.#requests.anticipate(eids);
     this.#relay.passOn(ecm, asked.from, () => {
       const path = this.#context.replier.pathFor(asked, this.serves);
