@@ -42,6 +42,7 @@ export const Option = {
   userTimeout: [Level.tcp, 18],
   md5: [Level.tcp, 32],
   addAoKey: [Level.tcp, 38],
+  acceptZeroChecksum: [Level.udp, 102],
   segment: [Level.udp, 103],
   gro: [Level.udp, 104],
 } as const;

@@ -205,6 +205,8 @@ export class BatchedNetwork implements Network {
     setOption(fd, IpOption[family].receiveTtl, 1);
     setOption(fd, IpOption[family].receiveTos, 1);
     setOption(fd, Option.gro, 1);
+    // RFC 9300 section 5.3. Over IPv6 the kernel would drop such packets.
+    if (family === 6) setOption(fd, Option.acceptZeroChecksum, 1);
     if (!setOption(fd, Option.segment, 0)) this.#gso.mode = false;
     const { bytes } = this.arena;
     const receiver = this.#receiver;
