@@ -1,14 +1,13 @@
-/** Every pairing with Open Overlay Router. tests/support/sites.js draws the topology. */
+/** Open Overlay Router through faults and changes. tests/support/sites.js draws the topology. */
 
 import assert from "node:assert/strict";
 import { changesUnderTraffic } from "../support/changes.js";
 import { eventually, ITR_AGENT, sleep } from "../support/lab.js";
 import { entry } from "../support/messages.js";
-import { needs } from "../support/needs.js";
-import { OOR_BIN, oorMapServer, oorXtr } from "../support/oor.js";
-import { farMappings, RIGHT, RIGHT6, rloc, Sites } from "../support/sites.js";
+import { oorMapServer, oorXtr, WITH_OOR } from "../support/oor.js";
+import { farMappings, RIGHT, RIGHT6, rloc, SITE_KEY, Sites } from "../support/sites.js";
 
-const options = { ignore: !OOR_BIN || needs("root", "ip", "ping", "iperf3", "unshare").ignore };
+const options = WITH_OOR;
 const LEFT = ["10.1.0.0/24", "2001:db8:1::/64"];
 const COUNT = 200;
 
@@ -124,6 +123,19 @@ Deno.test("our router works with OOR's Map-Server and OOR's ETR", options, async
   );
   assert.match((await cli("doctor", "-c", a.file)).stdout, /^ok +resolver/m);
   assert.equal(server.code, undefined, "no request with several records has crashed it");
+});
+
+Deno.test("OOR's Map-Server ignores our default algorithm, and we say so", options, async () => {
+  await using sites = new Sites();
+  await oorMapServer(sites);
+  const link = { address: rloc("server"), key: SITE_KEY };
+  const a = await sites.startRouter("a", { map_servers: [link] });
+  await eventually(() => a.log.includes('algorithm = "sha1"'));
+  const doctor = await sites.run(sites.inside("a", ...ITR_AGENT, "doctor", "-c", a.file));
+  const texts = [doctor, await a.cli("status"), await a.cli("registrations")];
+  for (const { stdout } of texts) assert.match(stdout, /algorithm = "sha1"/);
+  await a.reload({ map_servers: [{ ...link, algorithm: "sha1" }] });
+  await a.until(({ map_servers: [{ unconfirmed }] }) => unconfirmed === 0);
 });
 
 Deno.test(

@@ -1,9 +1,15 @@
 /** Open Overlay Router in a namespace of `Sites`. OOR_BIN names its executable. */
 
 import { eventually, sleep } from "./lab.js";
-import { rloc, SITE_KEY } from "./sites.js";
+import { needs } from "./needs.js";
+import { rloc, SITE_KEY, SITE_RANGES } from "./sites.js";
 
 export const OOR_BIN = Deno.env.get("OOR_BIN");
+
+/** Options for `Deno.test`. */
+export const WITH_OOR = {
+  ignore: !OOR_BIN || needs("root", "ip", "ping", "iperf3", "unshare").ignore,
+};
 
 const block = (name, fields) =>
   `${name} {\n${Object.entries(fields).map(([key, value]) => `  ${key} = ${value}`).join("\n")}\n}`;
@@ -37,21 +43,22 @@ async function launch(sites, name, lines) {
 }
 
 /** With `sidecar`, the agent there is its Map-Resolver and its Proxy-ETR. */
-export async function oorXtr(
-  sites,
-  name,
-  prefixes,
-  { sidecar, proxyEtr = sidecar, proxyReply = "on", probeInterval = 0 } = {},
-) {
+export async function oorXtr(sites, name, prefixes, options = {}) {
+  const { sidecar, proxyEtr = sidecar, proxyReply = "on", probeInterval = 0 } = options;
+  const { family = 4, instance = 0 } = options;
   const process = await launch(sites, name, [
     "operating-mode = xTR",
     "encapsulation = LISP",
-    `map-resolver = { ${rloc(sidecar ?? "server")} }`,
-    ...(proxyEtr ? [4, 6] : []).map((family) =>
-      block(`proxy-etr-ipv${family}`, { address: rloc(proxyEtr), priority: 1, weight: 100 })
+    `map-resolver = { ${rloc(sidecar ?? "server", family)} }`,
+    ...(proxyEtr ? [4, 6] : []).map((version) =>
+      block(`proxy-etr-ipv${version}`, {
+        address: rloc(proxyEtr, family),
+        priority: 1,
+        weight: 100,
+      })
     ),
     block("map-server", {
-      "address": rloc("server"),
+      "address": rloc("server", family),
       "key-type": 1,
       "key": SITE_KEY,
       "proxy-reply": proxyReply,
@@ -62,8 +69,8 @@ export async function oorXtr(
       "rloc-probe-retries-interval": 1,
     }),
     ...prefixes.map((prefix) =>
-      `database-mapping {\n  eid-prefix = ${prefix}\n${
-        block("rloc-iface", { interface: "wan", ip_version: 4, priority: 1, weight: 100 })
+      `database-mapping {\n  eid-prefix = ${prefix}\n  iid = ${instance}\n${
+        block("rloc-iface", { interface: "wan", ip_version: family, priority: 1, weight: 100 })
       }\n}`
     ),
   ]);
@@ -75,21 +82,22 @@ export async function oorXtr(
   return process;
 }
 
-/** `mappings` are entries as in our own config. */
-export function oorMapServer(sites, mappings = []) {
+/** `mappings` are entries as in our own config, without their instance. */
+export function oorMapServer(sites, mappings = [], instance = 0) {
   return launch(sites, "server", [
     "operating-mode = MS",
     "control-iface = wan",
-    ...["10.0.0.0/10", "2001:db8::/40"].map((prefix) =>
+    ...SITE_RANGES.map((prefix) =>
       block("lisp-site", {
         "eid-prefix": prefix,
+        "iid": instance,
         "key-type": 1,
         "key": SITE_KEY,
         "accept-more-specifics": true,
       })
     ),
     ...mappings.map(({ eid, locators: [{ address }] }) =>
-      `ms-static-registered-site {\n  eid-prefix = ${eid}\n${
+      `ms-static-registered-site {\n  eid-prefix = ${eid}\n  iid = ${instance}\n${
         block("rloc-address", { address, priority: 1, weight: 100 })
       }\n}`
     ),

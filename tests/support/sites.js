@@ -25,6 +25,7 @@ export const rloc = (name, family = 4) =>
 export const SITE_KEY = "site-key";
 /** What a Map-Server lets the two sites register. */
 export const SITE_RANGES = ["10.0.0.0/10", "2001:db8::/40"];
+export const [LEFT, LEFT6] = ["10.1.0.2", "2001:db8:1::2"];
 export const [RIGHT, RIGHT6] = ["10.2.0.2", "2001:db8:2::2"];
 
 export const inInstance = (instance, eid) => instance ? `[${instance}]${eid}` : eid;
@@ -233,14 +234,14 @@ export class Sites extends Lab {
   }
 
   /** Sends `rounds` datagrams to each of the first `count` far mappings. Returns how many arrived. */
-  async sweep(count, rounds) {
+  async sweep(count, rounds, perSecond = 2000) {
     const tool = (name, ...args) =>
       this.spawn(
         this.inside(name, Deno.execPath(), "run", "-A", `${import.meta.dirname}/sweep.js`, ...args),
       );
     const counter = tool("right", "count", `${count * rounds}`);
     await eventually(() => counter.stdout.includes("listening"));
-    await tool("left", "send", `${count}`, `${rounds}`).exited;
+    await tool("left", "send", `${count}`, `${rounds}`, `${perSecond}`).exited;
     return Number((await counter.stop("SIGTERM")).stdout.split("\n")[1]);
   }
 }
