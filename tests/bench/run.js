@@ -1,4 +1,4 @@
-/** deno task bench [NAME...]. The namespace rows need root and some tools; the peer, OOR_BIN. */
+/** deno task bench [NAME...]. The namespace rows need root and some tools; peers, OOR_BIN and LISPERS_DIR. */
 
 import { cpus } from "node:os";
 import { needs } from "../support/needs.js";
@@ -7,11 +7,12 @@ import { faults } from "./faults.js";
 import { holder } from "./holder.js";
 import { report } from "./measure.js";
 import { recovery, start } from "./recovery.js";
+import { refill } from "./refill.js";
 import { requests } from "./requests.js";
 import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
 
-const IN_NAMESPACES = { faults, holder, throughput, requests, allocation };
+const IN_NAMESPACES = { faults, holder, throughput, requests, allocation, refill };
 const BENCHMARKS = { ...IN_NAMESPACES, recovery, start, scan };
 const names = Deno.args.length > 0 ? Deno.args : Object.keys(BENCHMARKS);
 if (!names.every((name) => name in BENCHMARKS)) {
