@@ -98,6 +98,7 @@ const PAIRINGS = {
     await Promise.all([peer.xtr(sites, "a", underlay), router(sites, "far", underlay)]);
     await server.until((status) => status.server.registrations === 4, 15_000);
     await assertConnected(sites, "right", sends, "left");
+    if (sends(4)) assert.ok((await sites.iperf(RIGHT, "--time", "1")).sum_received.bytes > 0);
     assert.equal((await server.status()).server.refused, 0);
   },
 

@@ -6,13 +6,15 @@
 import { existsSync, readFileSync } from "node:fs";
 import { eventually } from "./lab.js";
 import { needs } from "./needs.js";
-import { rloc, SITE_KEY, SITE_RANGES } from "./sites.js";
+import { rloc, SITE_KEY, SITE_RANGES, siteOf } from "./sites.js";
 
 export const LISPERS_DIR = Deno.env.get("LISPERS_DIR");
 
 /** Options for `Deno.test`. */
 export const WITH_LISPERS = {
-  ignore: !LISPERS_DIR || needs("root", "ip", "ping", "unshare", "ifconfig", "netstat").ignore,
+  ignore: !LISPERS_DIR ||
+    needs("root", "ip", "ping", "iperf3", "tcpdump", "unshare", "ifconfig", "netstat", "ethtool")
+      .ignore,
 };
 
 /** Debian's, which sees Debian's packages. */
@@ -148,6 +150,8 @@ export async function lispersXtr(sites, name, prefixes, options = {}) {
   for (const version of ["-4", "-6"]) {
     sites.sh(name, `ip ${version} rule add priority 100 iif lan blackhole 2>&1 || true`);
   }
+  // On a virtual link it would copy them before their checksums are filled in.
+  sites.sh(siteOf(name), `ethtool -K to-${name} tx off`);
   await xtr.until(() => /:lan\b/.test(sites.sh(name, "ss -H0")));
   return xtr;
 }

@@ -30,6 +30,8 @@ export const [RIGHT, RIGHT6] = ["10.2.0.2", "2001:db8:2::2"];
 
 export const inInstance = (instance, eid) => instance ? `[${instance}]${eid}` : eid;
 
+export const siteOf = (name) => ROUTERS[name][0];
+
 /** The prefixes of the site that the router `name` serves. */
 export function prefixesOf(name) {
   const [, site] = ROUTERS[name];
