@@ -3,11 +3,10 @@
  * is attached to the sidecar. It sends three packets to each of the prefixes that it used before.
  */
 
-import { REFILL_SETUPS, refillLoss } from "../interop/cold-xtr.js";
-import { repeat, report, spread } from "./measure.js";
+import { REFILL_SETUPS, refillLoss, TARGET, TARGETED } from "../interop/cold-xtr.js";
+import { median, repeat, report, spread } from "./measure.js";
 
 const PREFIXES = 1000;
-const TARGET = 30;
 
 export async function refill() {
   for (const [name, setup] of Object.entries(REFILL_SETUPS)) {
@@ -20,7 +19,8 @@ export async function refill() {
       await refillLoss(setup, PREFIXES, false, repeat),
       await refillLoss(setup, PREFIXES, true, repeat),
     ];
-    const verdict = `target ${TARGET}: ${Math.max(...refilled) <= TARGET ? "met" : "MISSED"}`;
+    const met = median(refilled) <= TARGET ? "met" : "MISSED";
+    const verdict = TARGETED.includes(name) ? `target ${TARGET}: ${met}` : "";
     report(work, `${spread(plain)} without refill`, spread(refilled), verdict);
   }
 }

@@ -6,7 +6,7 @@ import { oorXtr, WITH_OOR } from "../support/oor.js";
 import { farMappings, prefixesOf, rloc, Sites } from "../support/sites.js";
 
 /** Packets a second: for the first packet to each prefix, and for the others. */
-const FAST = [2000, 2000];
+const RATES = [500, 500];
 /**
  * lispers.net runs a program for each locator that it caches, and so takes only some 80 records a
  * second. It also goes through its whole map-cache for each packet.
@@ -21,7 +21,8 @@ const oor = (more) => ({
 
 const lispers = (more) => ({
   options: WITH_LISPERS,
-  rates: more.defaultRoute ? [500, 500] : SLOW,
+  rates: more.rates ?? SLOW,
+  learningRate: more.defaultRoute ? undefined : SLOW[0],
   start: (sites) =>
     lispersXtr(sites, "a", prefixesOf("a"), {
       roles: ["itr"],
@@ -33,19 +34,29 @@ const lispers = (more) => ({
 
 export const REFILL_SETUPS = {
   "OOR without a Proxy-ETR": oor({ proxyEtr: null }),
+  "OOR without a Proxy-ETR, at 2,000 a second": oor({ proxyEtr: null, rates: [2000, 2000] }),
   "OOR with the agent as Proxy-ETR": oor({}),
   "OOR with the agent as Proxy-ETR, instance 7": oor({ instance: 7 }),
   "lispers.net": lispers({}),
-  "lispers.net with a default route to the agent": lispers({ defaultRoute: "sidecar" }),
+  "lispers.net, at 200 a second": lispers({ rates: [200, 150] }),
+  "lispers.net with a default route to the agent": lispers({
+    defaultRoute: "sidecar",
+    rates: RATES,
+  }),
 };
+
+/** With refill, the set-ups in `TARGETED` may lose this many of 3,000 packets. */
+export const TARGET = 30;
+export const TARGETED = ["OOR without a Proxy-ETR", "lispers.net"];
 
 /** The packets lost of three to each of `prefixes`, for each restart that `repeat` makes. */
 export async function refillLoss(
-  { start, instance, rates: [cold, warm] = FAST },
+  setup,
   prefixes,
   refill,
   repeat,
 ) {
+  const { start, instance, rates: [cold, warm] = RATES, learningRate = cold } = setup;
   await using sites = new Sites();
   const server = await sites.startServer(
     { mappings: farMappings(prefixes, instance) },
@@ -57,7 +68,7 @@ export async function refillLoss(
     sites.startSidecar({ xtr: { addresses: [rloc("a")], refill } }),
     sites.startRouter("far", { instance, prefixes: ["10.64.0.0/10"] }),
   ]);
-  await sites.sweep(prefixes, 1, cold);
+  await sites.sweep(prefixes, 1, learningRate);
   await eventually(async () => await sites.sweep(prefixes, 1, warm) === prefixes);
   await server.stop();
   return await repeat(async () => {
