@@ -98,7 +98,9 @@ const PAIRINGS = {
     await Promise.all([peer.xtr(sites, "a", underlay), router(sites, "far", underlay)]);
     await server.until((status) => status.server.registrations === 4, 15_000);
     await assertConnected(sites, "right", sends, "left");
-    if (sends(4)) assert.ok((await sites.iperf(RIGHT, "--time", "1")).sum_received.bytes > 0);
+    // lispers.net drops a packet with the DF bit that is too big, and by default sends no ICMP error.
+    const tcp = ["--time", "1", "--set-mss", "1300"];
+    if (sends(4)) assert.ok((await sites.iperf(RIGHT, ...tcp)).sum_received.bytes > 0);
     assert.equal((await server.status()).server.refused, 0);
   },
 
