@@ -5,10 +5,12 @@
 
 import { Timer } from "../../host/clock.ts";
 import { randomNonce } from "../../host/host.ts";
+import type { ReplyPath } from "../../host/replier.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import { NONE } from "../../table/columns.ts";
 import { asProvisional, Mark, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
+import { encodeMapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
   isMapping,
@@ -37,6 +39,7 @@ export interface Client {
   readonly usage: Usage;
   readonly loss: Loss;
   readonly chain: TokenBucket;
+  chaining: boolean;
   /** The Map-Requests that it sent unbidden, and its packets. */
   requests: number;
   packets: number;
@@ -44,6 +47,10 @@ export interface Client {
 
 /** Further messages. More would overflow the socket buffer in which the xTR's answers wait too. */
 const CHAIN_RATE = { perSecond: 25, burst: 24 };
+const CHAIN_PACE = 3;
+
+/** The xTR drops packets until it has its replies, so all else waits this long. */
+const CHECK_DELAY = 50;
 
 /** Mappings that are looked at for one message. */
 const MAX_LOOKS = 1024;
@@ -83,7 +90,7 @@ export class Refiller {
     for (let i = 0; i < xtrs.length; i++) if (xtrs[i].usage.xtr.equals(xtr)) return xtrs[i];
     const usage = new Usage(xtr);
     const chain = new TokenBucket(this.#context.host.clock);
-    xtrs.push({ usage, loss: new Loss(usage), chain, requests: 0, packets: 0 });
+    xtrs.push({ usage, loss: new Loss(usage), chain, chaining: false, requests: 0, packets: 0 });
     return xtrs.at(-1)!;
   }
 
@@ -123,19 +130,44 @@ export class Refiller {
   }
 
   /**
-   * The records for the rest of a reply that holds `answer`, and then those of further messages. One
-   * sign may be a false alarm, so it only fills that reply.
+   * Sends `answers`, filled up. Some routers read only that first message for a nonce. Further ones
+   * follow from the second sign on, since one may be a false alarm.
    */
-  extras(xtr: Address, answer: readonly MappingRecord[], sign: Sign): Mapping[][] {
-    const client = this.of(xtr);
-    client.loss.review(this.#context.cache.now());
-    const messages = [this.#fill(client, "first", answer)];
-    while (sign === "lacking" && client.chain.take(CHAIN_RATE)) {
-      const further = this.#fill(client, "chain", []);
-      if (further.length === 0) break;
-      messages.push(further);
-    }
-    return messages;
+  reply(
+    path: ReplyPath,
+    answers: readonly MappingRecord[][],
+    sign: Sign,
+    unfinished: boolean,
+  ): void {
+    const { cache, replier } = this.#context;
+    const client = this.of(path.to);
+    client.loss.review(cache.now());
+    const extras = this.#fill(client, "first", answers.flat());
+    const chains = sign === "lacking" && !client.chaining && !unfinished && this.#mayChain(client);
+    replier.send(path, extras.length > 0 ? [...answers, extras] : answers, unfinished || chains);
+    if (chains) this.#chain(client, path);
+  }
+
+  #mayChain({ loss, chain }: Client): boolean {
+    return loss.next("chain", this.#context.cache.now()) !== NONE && chain.take(CHAIN_RATE);
+  }
+
+  /** One message at a time, so that neither packets nor the xTR's next request wait for them all. */
+  #chain(client: Client, path: ReplyPath): void {
+    const { host } = this.#context;
+    client.chaining = true;
+    host.clock.after(CHAIN_PACE, () => {
+      const records = this.#fill(client, "chain", []);
+      const more = client.chaining = this.#timer.running && this.#mayChain(client);
+      // It may be empty, and is sent all the same, since the last message has announced it.
+      host.send(
+        encodeMapReply({ nonce: path.nonce, records, more }),
+        path.to,
+        path.port,
+        path.service,
+      );
+      if (more) this.#chain(client, path);
+    });
   }
 
   /** An xTR does not ask for what it holds, so at first that stands for what it uses. */
@@ -155,7 +187,8 @@ export class Refiller {
     host.stats.counters.refills++;
     if (now - loss.at >= LOG_INTERVAL) {
       const what = `the ${usage.table.size} that it has used`;
-      host.log("refill", `xTR ${usage.xtr} asks for a mapping that it had; refilling ${what}`);
+      const message = `xTR ${usage.xtr} asks for a mapping that it had; refilling ${what}`;
+      host.clock.after(CHECK_DELAY, () => host.log("refill", message));
     }
     loss.begin(now);
   }
@@ -210,6 +243,7 @@ export class Refiller {
     const { cache, settings } = this.#context;
     const { errands, keeper } = this.#freshness;
     const slot = cache.peek(eid.firstHost());
+    const soon = cache.now() + CHECK_DELAY;
     if (slot === NONE) return void errands.add(eid);
     // These only stand in for a mapping, or for the agent's own database.
     if (cache.hasMark(slot, Mark.interim) || cache.hasDispute(slot)) return undefined;
@@ -221,7 +255,11 @@ export class Refiller {
     if (cache.usesOf(slot) === 0) cache.use(slot);
     // A plain xTR would have got today's answer.
     if (!confirmed || cache.stateOf(slot) !== State.followed && cache.learnedAt(slot) < lostAt) {
-      errands.add(eid, Need.reply, confirmed ? cache.learnedAt(slot) + CHECK_INTERVAL : 0);
+      errands.add(
+        eid,
+        Need.reply,
+        Math.max(soon, confirmed ? cache.learnedAt(slot) + CHECK_INTERVAL : 0),
+      );
     }
     return {
       answer: keeper.full ? answer.map(asProvisional) : answer,

@@ -273,15 +273,7 @@ export class XtrRequests {
     }).filter((answer) => answer.length > 0);
     exchange.open -= ready.length;
     if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;
-    if (sign === "nothing") return replier.send(path, answers, exchange.open > 0);
-    // Some routers read only the first message for a nonce, so that one is filled up.
-    const [extras, ...further] = this.#refiller.extras(path.to, answers.flat(), sign);
-    const messages = [
-      extras.length > 0 ? [...answers, extras] : answers,
-      ...further.map((each) => [each]),
-    ];
-    messages.forEach((message, index) =>
-      replier.send(path, message, index < further.length || exchange.open > 0)
-    );
+    if (sign === "nothing") replier.send(path, answers, exchange.open > 0);
+    else this.#refiller.reply(path, answers, sign, exchange.open > 0);
   }
 }

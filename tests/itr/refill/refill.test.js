@@ -26,7 +26,7 @@ Deno.test("a cold xTR drops one packet for each full reply, with the mapping sys
     const [config, least, most] of [
       [{ xtr: { addresses: [XTR] } }, 1000, 1000],
       [{}, 20, 26],
-      [{ readsChains: true }, 2, 6],
+      [{ readsChains: true }, 2, 15],
     ]
   ) {
     const { domain, xtr } = used(1000, config);
