@@ -61,6 +61,20 @@ export class Told {
     return this.#sure[slot] === 1;
   }
 
+  /** Whether the xTR is not known to have taken `prefix`, although it may have been sent. */
+  mayLack(prefix: Prefix): boolean {
+    const slot = this.table.find(prefix);
+    return slot === NONE || this.#since[slot] === -Infinity;
+  }
+
+  /** `prefix` was sent where some routers do not look. */
+  doubtTaken(prefix: Prefix): void {
+    const slot = this.table.find(prefix);
+    if (slot === NONE) return;
+    this.#since[slot] = -Infinity;
+    this.table.note(slot);
+  }
+
   unsettle(slot: number): void {
     this.#sure[slot] = 0;
     this.table.note(slot);

@@ -6,7 +6,7 @@ import { SHORT_TTL } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { type Mapping, mapping } from "../../wire/record.ts";
+import { digestOf, type Mapping, mapping } from "../../wire/record.ts";
 import { overlaps } from "./query.ts";
 
 /** An entry is news for this long: the least time between two requests for it. */
@@ -54,14 +54,28 @@ export function answerIn(reply: readonly Mapping[], eid: Prefix): Mapping[] {
  * `answer` for an xTR that refreshes its entry for `held`. Open Overlay Router reads only the first
  * record of such a reply, and only if that is for the very prefix which it has; it takes the
  * locators and keeps its TTL. To any other xTR, that record's TTL of 0 says to drop the entry.
+ * It is `split` if it has new more-specifics, which no locators of its own would do for.
  */
-export function asRefresh(answer: readonly Mapping[], held: Prefix | undefined): Mapping[] {
+export function asRefresh(
+  answer: readonly Mapping[],
+  held: Prefix | undefined,
+  split = false,
+): Mapping[] {
   const records = answer.toReversed();
   if (!held) return records;
-  const best = answer.find(({ eid }) => eid.covers(held));
+  const best = split ? undefined : answer.find(({ eid }) => eid.covers(held));
   if (best?.eid.equals(held) && best.locators.count > 0) return records;
   const eid = Object.assign(held.masked(), { wrapped: records[0].eid.wrapped });
   return [{ ...best ?? mapping(eid, 0), eid, ttl: 0 }, ...records];
+}
+
+/** The records inside `held` that send packets elsewhere than `held` does. */
+export function exceptionsIn(answer: readonly Mapping[], held: Prefix): Mapping[] {
+  const best = answer.find(({ eid }) => eid.covers(held));
+  return answer.filter((record) =>
+    best && record.eid.length > held.length && held.covers(record.eid) &&
+    digestOf(record) !== digestOf(best)
+  );
 }
 
 /**

@@ -27,6 +27,7 @@ import {
   asRefresh,
   CHECK_INTERVAL,
   confirmedAnswer,
+  exceptionsIn,
   shortAnswer,
   throughAgent,
 } from "./xtr-answers.ts";
@@ -252,9 +253,15 @@ export class XtrRequests {
       const keyed = this.#keyedFor(exchange, eid, answer);
       if (answer.length === 0) return keyed;
       // Open Overlay Router always names a source EID.
+      const { told } = keeper.of(path.to);
       const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
-        keeper.of(path.to).told.table.find(eid) !== NONE;
-      if (request.smrInvoked) answer = asRefresh(answer, refreshes ? eid : undefined);
+        told.table.find(eid) !== NONE;
+      const unread = refreshes
+        ? exceptionsIn(answer, eid).filter((each) => told.mayLack(each.eid))
+        : [];
+      if (request.smrInvoked) {
+        answer = asRefresh(answer, refreshes ? eid : undefined, unread.length > 0);
+      }
       if (keeper.full) {
         answer = answer.map(asProvisional);
       }
@@ -268,6 +275,7 @@ export class XtrRequests {
       const shown = this.#refiller.answering(path.to, eid, answer, bidden);
       if (sign === "nothing") sign = shown;
       keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
+      for (const each of unread) told.doubtTaken(each.eid);
       if (refreshes) answer = throughAgent(answer, ownAddress(host, path.to, path.service));
       return keyed.length > 0 ? [...answer, ...keyed] : answer;
     }).filter((answer) => answer.length > 0);

@@ -135,3 +135,31 @@ Deno.test("an xTR that refills its whole cache is not slowed, and a flood is lim
     ]);
   }
 });
+
+Deno.test("an xTR that reads one record of a refresh reaches a host that has left its prefix, through the agent", () => {
+  const outer = entry("10.0.0.0/24", ETR);
+  const domain = new Domain([outer, entry("10.0.0.8/32", OTHER_ETR)]);
+  const a = domain.agent(A);
+  const sourceEid = eid("198.51.100.1");
+  domain.ask(a, "10.0.0.1", { sourceEid });
+  const refreshed = (...inner) => {
+    domain.server.reload({
+      server: { mappings: [outer, ...inner.map((each) => entry(each, OTHER_ETR))] },
+    });
+    domain.world.run(3000);
+    const [{ records }] = domain.ask(a, "10.0.0.0/24", { smrInvoked: true, sourceEid }, {
+      wait: 1500,
+    });
+    return records.slice(0, 2).map((each) => `${summary(each)} ${each.ttl > 0}`);
+  };
+  assert.equal(refreshed("10.0.0.8/32")[0], `10.0.0.0/24 ${ETR} true`, "it had that one at first");
+  for (const _ of range(2)) {
+    assert.deepEqual(refreshed("10.0.0.8/32", "10.0.0.9/32"), [
+      `10.0.0.0/24 ${A} false`,
+      `10.0.0.0/24 ${ETR} true`,
+    ]);
+  }
+  domain.server.reload({ server: { mappings: [outer, entry("10.0.0.8/32", OTHER_ETR)] } });
+  domain.ask(a, "10.0.0.9", { smrInvoked: true }, { wait: 1500 });
+  assert.equal(refreshed("10.0.0.8/32")[0], `10.0.0.0/24 ${ETR} true`);
+});
