@@ -22,7 +22,8 @@ const MAX_CANDIDATES = 64;
 const SWEEP_SHARE = 4096;
 
 export const PROBLEMS: Partial<Record<Outcome, string>> = {
-  declined: "it answers with plain Map-Replies; list this agent in its [[server.subscribers]]",
+  declined:
+    "it answers with plain Map-Replies; have it take this agent, as in [[server.subscribers]], or set subscribe = false",
   unsigned: "its Map-Notifies are not signed, so each only makes the agent ask again",
   "wrong key": "its Map-Notifies have another key; compare key and key_id at both ends",
   silent:

@@ -272,6 +272,8 @@ export class Subscriber implements Subscribing {
       const { eid, ttl, action } = record;
       const wanted = cache.table.match(eid) !== NONE || cache.table.cursor(eid).next() !== NONE ||
         keeper.holds(eid);
+      // An earlier process may have told an xTR of it.
+      if (!wanted && !believed) keeper.passOn(eid);
       if (!wanted) continue;
       // What has lapsed may live, and what was cached in parts has no entry to delete.
       const unclear = ttl === 0 &&

@@ -84,19 +84,16 @@ export class Publisher implements Author {
   /** Returns false if the subscription is declined, and `eid` gets a plain answer. */
   subscribe({ request, from }: Asked, { to, port, service }: ReplyPath, eid: Prefix): boolean {
     const { subscriptions } = this;
-    const { counters } = this.#host.stats;
     const xtrId = request.identity?.xtrId.toHex();
-    if (!xtrId || !this.#subscriberAt(from) || !this.#subscriberAt(to)) {
-      counters.subscriptions_declined++;
-      return false;
-    }
+    const stranger = [from, to].find((each) => !this.#subscriberAt(each));
+    if (stranger) return this.#decline(to, `${stranger} is not in server.subscribers`);
+    if (!xtrId) return this.#decline(to, "it names no xTR-ID");
     if (this.#isReplay(eid, xtrId, request.nonce, from)) return true;
     const records = this.#answer(eid, this.outbox.roomFor({ to }));
     const prefix = subscribedPrefix(eid, records);
     const before = subscriptions.get(prefix, xtrId);
     if (!before?.to.equals(to) && !this.admits(to, prefix)) {
-      counters.subscriptions_declined++;
-      return false;
+      return this.#decline(to, "there is no room; raise max_subscriptions");
     }
     const subscription: Subscription = {
       prefix,
@@ -193,6 +190,14 @@ export class Publisher implements Author {
       subscription.until,
       this.#host.clock.now() + subscriptionTime(records),
     );
+  }
+
+  #decline(to: Address, reason: string): false {
+    this.#host.stats.counters.subscriptions_declined++;
+    if (this.#server.settings.subscribers.size > 0) {
+      this.#host.log("subscription_problem", `declined a subscription of ${to}: ${reason}`);
+    }
+    return false;
   }
 
   #subscriberAt(address: Address): Subscriber | undefined {

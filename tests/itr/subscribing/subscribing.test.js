@@ -130,6 +130,15 @@ Deno.test("a mapping whose subscription has broken is unconfirmed, and a hand-ov
   assert.deepEqual([standings(a), linkOf(a).state], [{ [FIRST]: "unconfirmed" }, "silent"]);
 });
 
+Deno.test("a publication for an earlier process, of which nothing is known, is passed to the xTR", () => {
+  const { domain, a, change } = subscribed({ state_dir: undefined });
+  a.kill().start();
+  domain.world.run(3000);
+  domain.xtr.messages.length = 0;
+  change([entry(FIRST, OTHER_ETR)]);
+  assert.deepEqual(domain.xtr.messages.map(typeOf), [MessageType.mapRequest]);
+});
+
 Deno.test("a lost packet now and then breaks no subscription", () => {
   const { domain, a } = subscribed();
   let count = 0;

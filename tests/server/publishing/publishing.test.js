@@ -121,6 +121,10 @@ Deno.test("strangers, a missing xTR-ID and what is over a limit get a plain Map-
     xtr.subscribe("10.1.0.1", 201n, { itrRlocs: [ip(STRANGER)] });
     assert.deepEqual(stranger.hears(), ["plain"]);
     assert.equal(fabric.server.counters.subscriptions_declined, 5);
+    assert.match(
+      fabric.server.logged("subscription_problem").join(),
+      /max_subscriptions.*192\.0\.2\.66 is not in/,
+    );
   }
 });
 
