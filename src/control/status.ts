@@ -59,6 +59,8 @@ export interface AgentStatus {
       readonly packets: number;
       /** The mappings that it would be refilled with. */
       readonly used: number;
+      /** Those that are asked for again and again, since no resolver announces their changes. */
+      readonly polled: number;
       readonly last_refill: number | null;
     }[];
   } | null;
@@ -193,11 +195,12 @@ export function statusOf(agent: Agent): AgentStatus {
         addresses: xtrs.map(String),
         last_seen: since(now, itr!.sidecar.lastAskedAt),
         refill: itr!.context.settings.refill,
-        routers: itr!.refiller.xtrs.map(({ usage, loss, requests, packets }) => ({
+        routers: itr!.refiller.xtrs.map(({ usage, loss, poller, requests, packets }) => ({
           address: `${usage.xtr}`,
           requests,
           packets,
           used: usage.table.size,
+          polled: poller.polled,
           last_refill: since(now, loss.at),
         })),
       }

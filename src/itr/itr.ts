@@ -87,11 +87,12 @@ export class Itr {
       resolver.flights,
       freshness,
     );
-    const refiller = this.refiller = new Refiller(context, freshness, resolver.keyed);
+    const refiller = this.refiller = new Refiller(context, freshness, resolver);
     const decider = this.decider = new Decider(context, {
       plane,
       peers,
       prober,
+      isKeyed: (destination) => resolver.keyed.around(destination).length > 0,
       isCopying: () => this.recovery.copyingFromPeer || isFilling(context),
     });
     const discovery = this.discovery = context.settings.peers && new Discovery(context, peers, {
@@ -119,6 +120,7 @@ export class Itr {
     this.relay = new Relay(context, resolvers);
     this.sidecar = new Sidecar(context, this.#requests, this.relay, peers);
     resolver.keyed.changed = (destination) => freshness.keeper.passOn(destination);
+    resolver.keyed.answered = (eid) => this.forwarder.release(eid);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
       streamBroke: (server) => freshness.streamBroke(server),
@@ -132,7 +134,14 @@ export class Itr {
 
   /** What a successor needs beside the tables. */
   get notes(): Note[] {
-    const parts = [this.resolvers, this.#probes, this.prober, this.discovery, this.subscriber];
+    const parts = [
+      this.resolvers,
+      this.#probes,
+      this.prober,
+      this.discovery,
+      this.subscriber,
+      this.resolver.keyed,
+    ];
     return [
       this.#note,
       ...parts.flatMap((part) => part?.note ?? []),

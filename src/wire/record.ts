@@ -98,7 +98,7 @@ export function readMapping(reader: Reader): Mapping {
 }
 
 /** Records as a string, for JSON. */
-export function recordsToText(records: readonly Mapping[]): string {
+export function recordsToText(records: readonly MappingRecord[]): string {
   const writer = new Writer();
   for (const record of records) writeRecord(writer, record);
   return writer.finish().toBase64();

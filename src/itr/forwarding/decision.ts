@@ -61,6 +61,8 @@ export interface DeciderParts {
   readonly prober: RlocProber;
   /** Whether mappings are coming in from a peer or a file. */
   isCopying(): boolean;
+  /** Whether the mapping system has answered with source/destination records. */
+  isKeyed(destination: Prefix): boolean;
 }
 
 /** Sends, counts and resolves nothing. Only the prober hears of the locators that a packet has. */
@@ -153,7 +155,8 @@ export class Decider {
       const peer = source === "peer" ? undefined : peers.choose(flow);
       if (peer) return this.#is("redirect", slot, peer.address, peer);
       // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
-      const hopeless = cache.servesStale && !this.#parts.isCopying();
+      const hopeless = cache.servesStale && !this.#parts.isCopying() ||
+        this.#parts.isKeyed(destination);
       const proxyEtr = hopeless ? chooseProxyEtr(proxyEtrs, flow, isUp, avoid) : undefined;
       return this.#is(proxyEtr ? "proxy-etr" : "hold", slot, proxyEtr);
     }

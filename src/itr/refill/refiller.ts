@@ -10,6 +10,7 @@ import { TokenBucket } from "../../host/token-bucket.ts";
 import { NONE } from "../../table/columns.ts";
 import { asProvisional, Mark, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
+import { flag } from "../../wire/bytes.ts";
 import { encodeMapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
@@ -25,6 +26,7 @@ import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { KeyedRecords } from "../resolving/keyed-records.ts";
 import { Need } from "../resolving/lookup.ts";
+import type { Resolver } from "../resolving/resolver.ts";
 import {
   asRefresh,
   CHECK_INTERVAL,
@@ -32,12 +34,14 @@ import {
   shortAnswer,
 } from "../resolving/xtr-answers.ts";
 import { type Lane, Loss, type Sign } from "./loss.ts";
+import { Poller } from "./poller.ts";
 import { Given, MAX_USED, Usage } from "./usage.ts";
 
 /** One xTR, as this process has seen it. */
 export interface Client {
   readonly usage: Usage;
   readonly loss: Loss;
+  readonly poller: Poller;
   readonly chain: TokenBucket;
   chaining: boolean;
   /** The Map-Requests that it sent unbidden, and its packets. */
@@ -56,6 +60,8 @@ const CHECK_DELAY = 50;
 const MAX_LOOKS = 1024;
 
 const SWEEP_INTERVAL = 60_000;
+/** By then a predecessor's rows have been loaded. */
+const FIRST_SWEEP = 2000;
 const SWEEP_SHARE = 8192;
 
 /** A loss is logged no more often than this. */
@@ -67,30 +73,42 @@ export class Refiller {
   readonly #context: Context;
   readonly #freshness: Freshness;
   readonly #keyed: KeyedRecords;
+  readonly #isPublished: (eid: Prefix) => boolean;
   readonly #timer: Timer;
 
-  constructor(context: Context, freshness: Freshness, keyed: KeyedRecords) {
+  constructor(context: Context, freshness: Freshness, { keyed, flights }: Resolver) {
     this.#context = context;
     this.#freshness = freshness;
     this.#keyed = keyed;
+    this.#isPublished = (eid) => flights.subscriber?.covers(eid) === true;
     freshness.keeper.soliciting = (xtr, eid, tries) => this.#push(xtr, eid, tries);
     this.#timer = new Timer(context.host.clock, () => this.#sweep());
   }
 
   start(): void {
-    this.#timer.start(SWEEP_INTERVAL);
+    this.#timer.start(FIRST_SWEEP);
   }
 
   stop(): void {
     this.#timer.stop();
+    for (const { poller } of this.xtrs) poller.stop();
   }
 
   of(xtr: Address): Client {
     const { xtrs } = this;
     for (let i = 0; i < xtrs.length; i++) if (xtrs[i].usage.xtr.equals(xtr)) return xtrs[i];
     const usage = new Usage(xtr);
+    const poller = new Poller(this.#context, this.#freshness, usage, this.#isPublished);
     const chain = new TokenBucket(this.#context.host.clock);
-    xtrs.push({ usage, loss: new Loss(usage), chain, chaining: false, requests: 0, packets: 0 });
+    xtrs.push({
+      usage,
+      loss: new Loss(usage),
+      poller,
+      chain,
+      chaining: false,
+      requests: 0,
+      packets: 0,
+    });
     return xtrs.at(-1)!;
   }
 
@@ -113,6 +131,8 @@ export class Refiller {
     const before = usage.table.match(eid);
     const sign = bidden ? "nothing" : loss.read(before, now);
     const nags = before !== NONE && usage.was(before, Given.again) && now < usage.until(before);
+    // To follow an SMR is not to use the mapping.
+    const unasked = bidden && before !== NONE && usage.was(before, Given.unasked);
     if (sign === "lost") this.#begin(client, now);
     const host = eid.firstHost();
     const best = answer.filter((record) => record.eid.covers(host))
@@ -125,7 +145,9 @@ export class Refiller {
     if (known && !bidden) usage.asked(best.eid, now);
     const doubtful = known && cache.standingOf(slot) !== "confirmed";
     const again = sign === "lost" || sign === "nothing" && nags;
-    this.#gave(usage, answer, (doubtful ? Given.briefly : 0) | (again ? Given.again : 0));
+    const given = flag(doubtful, Given.briefly) | flag(again, Given.again) |
+      flag(unasked, Given.unasked);
+    this.#gave(usage, answer, given);
     return sign;
   }
 
@@ -202,7 +224,7 @@ export class Refiller {
   }
 
   /** The records that fit beside `present`. A prefix and its more-specifics share one message. */
-  #fill({ usage, loss }: Client, lane: Lane, present: readonly MappingRecord[]): Mapping[] {
+  #fill({ usage, loss, poller }: Client, lane: Lane, present: readonly MappingRecord[]): Mapping[] {
     const { host, cache, replier } = this.#context;
     const now = cache.now();
     const whole = replier.roomFor(usage.xtr);
@@ -230,6 +252,7 @@ export class Refiller {
       records.push(...fresh);
     }
     this.#freshness.keeper.offer(usage.xtr, records);
+    poller.wake();
     host.stats.counters.refill_records_sent += records.length;
     return records;
   }
@@ -289,8 +312,12 @@ export class Refiller {
   /** Forgets the xTRs that a reload has removed, too. */
   #sweep(): void {
     const { cache, settings } = this.#context;
-    this.xtrs = this.xtrs.filter(({ usage }) => isAmong(settings.xtrs, usage.xtr));
-    for (const { usage } of this.xtrs) usage.sweep(SWEEP_SHARE, cache.now());
-    this.start();
+    this.xtrs = this.xtrs.filter(({ usage, poller }) => {
+      if (!isAmong(settings.xtrs, usage.xtr)) return void poller.stop();
+      usage.sweep(SWEEP_SHARE, cache.now());
+      if (usage.table.size > 0) poller.wake();
+      return true;
+    });
+    this.#timer.start(SWEEP_INTERVAL);
   }
 }

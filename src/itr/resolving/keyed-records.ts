@@ -3,8 +3,10 @@
  * them, so they are kept here for the xTRs.
  */
 
+import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { asProvisional, SHORT_TTL } from "../../table/standing.ts";
+import { Reader } from "../../wire/bytes.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
   digestOf,
@@ -14,6 +16,8 @@ import {
   type MappingRecord,
   MAX_RECORDS,
   MINUTE,
+  readRecord,
+  recordsToText,
 } from "../../wire/record.ts";
 import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
 import type { Context } from "../context.ts";
@@ -44,12 +48,30 @@ export class KeyedRecords {
   /** Hears that what a reply says of `destination` differs from what the last one said. */
   changed: (destination: Prefix) => void = () => {};
 
+  /** Hears that `eid` has been answered with nothing but such records. */
+  answered: (eid: Prefix) => void = () => {};
+
   readonly #context: Context;
   readonly #groups = new PrefixMap<Group>();
 
   constructor(context: Context) {
     this.#context = context;
   }
+
+  readonly note: Note<[records: string, at: number][]> = {
+    name: "keyed-records",
+    early: true,
+    save: () => this.#groups.values().map(({ records, at }) => [recordsToText(records), at]),
+    restore: (saved, { shift }) => {
+      for (const [text, at] of saved) {
+        const reader = new Reader(Uint8Array.fromBase64(text));
+        const records: MappingRecord[] = [];
+        while (reader.remaining > 0) records.push(readRecord(reader));
+        const destination = destinationIn(records[0]).masked();
+        this.#groups.set(destination, { destination, records, at: at + shift });
+      }
+    },
+  };
 
   /** `keyed` came with the `mappings`, in the answer for `asked`. It replaces what came before. */
   take(

@@ -283,6 +283,7 @@ export class Resolver implements CacheListener {
             this.keyed.around(eid).length > 0
           );
         this.#finish({ ...batch, lookups: served }, []);
+        for (const { eid } of served) this.keyed.answered(eid);
       },
       ended: () => lookups.forEach((lookup) => this.#again(lookup)),
     });

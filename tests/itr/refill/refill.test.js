@@ -279,3 +279,34 @@ Deno.test("doctor suggests refill only for an xTR that asks and sends no packets
   domain.world.run(10);
   assert.equal(suggests(a), false);
 });
+
+Deno.test("a refilled mapping that nobody would announce a change of is asked for until it expires", () => {
+  for (const [resolver, polls] of [[{ bulk: false }, true], [{ bulk: true }, false]]) {
+    const mappings = flat(300, { ttl: "2h" });
+    const { domain, a, xtr } = used(300, {
+      mappings,
+      resolvers: [{ address: SERVER, ...resolver }],
+    });
+    domain.world.run(2000);
+    xtr.restart();
+    xtr.sweep(all(300));
+    const requests = domain.requestsTo(SERVER);
+    const announced = domain.world.record(({ to }) => `${to}` === XTR);
+    for (const [wait, index, within] of [[10_000, 7, 9000], [3_600_000, 8, 64_000]]) {
+      domain.world.run(wait);
+      announced.length = 0;
+      mappings[index] = entry(`${nth(index)}/24`, OTHER_ETR, { ttl: "2h" });
+      domain.server.reload({ server: { ...domain.server.config.server, mappings } });
+      domain.world.run(within);
+      assert.ok(announced.length > 0, `no SMR for change ${index}`);
+      domain.world.run(20_000);
+    }
+    assert.equal(requests.length > 300 * 60, polls);
+    assert.ok(requests.length < 300 * 100);
+    assert.equal(a.status.xtr.routers[0].polled > 250, polls);
+    domain.world.run(3 * 3_600_000);
+    requests.length = 0;
+    domain.world.run(600_000);
+    assert.equal(requests.length, 0);
+  }
+});

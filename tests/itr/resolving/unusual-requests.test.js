@@ -103,6 +103,8 @@ for (const plain of [[], [record("10.1.0.0/16", OTHER_ETR)]]) {
     assert.deepEqual(answer(1500).map(summary), records.map(summary));
     up = false;
     assert.deepEqual(answer(1500).map(summary), records.map(summary), "in an outage");
+    a.succeed({ planned: true });
+    assert.deepEqual(answer(1500).map(summary), records.map(summary), "after a hand-over");
   });
 }
 
@@ -113,6 +115,6 @@ Deno.test("the agent forwards by a record for every source, and by none for some
     fabric.server.kill();
     fabric.scriptedResolver(() => [{ records: [keyed(sourceLength, ETR)] }]);
     const a = fabric.sidecar(A);
-    assert.deepEqual(fabric.traffic(a, "10.1.0.1", 4000, 4000), { [place]: 1 });
+    assert.deepEqual(fabric.traffic(a, "10.1.0.1", 1000, 100), { [place]: 10 });
   }
 });

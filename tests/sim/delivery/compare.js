@@ -82,6 +82,10 @@ function expectSilence({ world, cast }) {
   for (const { agent } of cast.senders) {
     agent.reload({ peers: { ...agent.config.peers, probe_interval: "20s", dead_after: "1m" } });
   }
+  // What was refilled is polled until it expires in the xTR, which may take a day.
+  for (const { agent } of cast.senders) {
+    for (const { usage } of agent.agent.itr.refiller.xtrs) usage.table.clear();
+  }
   world.run(SETTLING);
   const fail = (from, what) => {
     throw new Violation("silence", `${from} sends ${what} at ${world.now / 1000} s`);

@@ -139,6 +139,20 @@ export function* checkDaemon(status: Status): Generator<Finding> {
       '"itr-agent registrations" says why',
     );
   }
+  if (
+    xtr?.refill &&
+    !status.recovery.sources.some(({ kind, state }) =>
+      kind === "resolver" && state === "following"
+    ) && !status.resolvers.some(({ subscriptions }) => subscriptions?.state === "active")
+  ) {
+    yield {
+      check: "refill",
+      result: "note",
+      message:
+        "no resolver announces changes, so refilled mappings are polled, and may be a minute or more late",
+      remedy: "set subscribe = true or bulk = true for a resolver that offers it",
+    };
+  }
   for (const { address, subscriptions: each } of status.resolvers) {
     if (!each) continue;
     const finding = problemFrom("subscribe", `${address}: ${each.problem}`);
