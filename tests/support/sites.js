@@ -73,7 +73,8 @@ export class Sites extends Lab {
         }; ip link set lo up`,
       );
     }
-    const bridge = ["link add br0 type bridge", "link set br0 up"];
+    // Without an address of its own, a bridge takes a port's, and changes it when that is unplugged.
+    const bridge = ["link add br0 address 02:00:00:00:00:01 type bridge", "link set br0 up"];
     const addresses = (
       device,
       v4,
