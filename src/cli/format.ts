@@ -28,7 +28,7 @@ export function ago(seconds: number | null): string {
   return seconds === null ? "never" : `${span(seconds)} ago`;
 }
 
-export function eidText({ eid, instance }: RecordRow): string {
+export function eidText({ eid, instance }: Pick<RecordRow, "eid" | "instance">): string {
   return instance === 0 ? eid : `[${instance}]${eid}`;
 }
 

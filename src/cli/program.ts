@@ -102,9 +102,7 @@ export function buildProgram(): Command {
   query("members", "show the RLOC membership")
     .action(async (options) => (await import("./commands/listings.ts")).members(options));
   query("subscriptions", "show the subscriptions that this agent has made, or serves")
-    .action(async (options) =>
-      (await import("./commands/subscriptions.ts")).subscriptions(options)
-    );
+    .action(async (options) => (await import("./commands/listings.ts")).subscriptions(options));
   client("lookup <eid...>", "ask a Map-Resolver for mappings")
     .requiredOption("--resolver <address>", "the Map-Resolver to ask").option(...instance)
     .action(async (eids, options) => (await import("./commands/lookup.ts")).lookup(eids, options));

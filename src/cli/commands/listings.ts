@@ -1,7 +1,8 @@
-/** `cache`, `registrations` and `members`: listings that stream, however long they are. */
+/** `cache`, `registrations`, `members` and `subscriptions`: listings that stream. */
 
 import { query, queryAll } from "../../control/client.ts";
 import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../../control/rows.ts";
+import type { SubscriptionRow } from "../../control/subscriptions.ts";
 import { parsePrefix } from "../../wire/text.ts";
 import { ago, count, eidText, locatorsText, span } from "../format.ts";
 import { Exit, print, printJson, write } from "../output.ts";
@@ -112,5 +113,15 @@ export function members(options: QueryOptions): Promise<void> {
     ["RLOC", ({ rloc }) => rloc],
     ["SITE-ID", ({ site_id }) => site_id],
     ["FROM", ({ map_server }) => map_server ?? "this server"],
+  ], options);
+}
+
+export function subscriptions(options: QueryOptions): Promise<void> {
+  return list<SubscriptionRow>("subscriptions", [
+    ["EID", eidText],
+    ["WITH", ({ role, peer }) => `${role === "subscriber" ? "resolver" : "subscriber"} ${peer}`],
+    ["STATE", ({ state }) => state],
+    ["EXPIRES", ({ expires_in }) => expires_in === null ? "never" : span(expires_in)],
+    ["XTR-ID", ({ xtr_id }) => xtr_id],
   ], options);
 }
