@@ -7,6 +7,7 @@ import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import { WireError } from "../wire/bytes.ts";
 import { decodeEcm } from "../wire/ecm.ts";
+import { decodeMapNotify } from "../wire/map-register.ts";
 import { decodeMapReply } from "../wire/map-reply.ts";
 import { decodeMapRequest } from "../wire/map-request.ts";
 import type { Prefix } from "../wire/prefix.ts";
@@ -46,19 +47,16 @@ function byType(
   const type = bytes[0] >>> 4;
   switch (type) {
     case MessageType.mapRequest:
-      return takeRequest(
-        agent,
-        byDestination({
-          request: decodeMapRequest(bytes),
-          from,
-          replyPort: port,
-          service,
-        }),
-      );
+      return takeRequest(agent, {
+        request: decodeMapRequest(bytes),
+        from,
+        replyPort: port,
+        service,
+      });
     case MessageType.ecm: {
       const { request, replyPort, ddt } = decodeEcm(bytes);
       if (request && !ddt) {
-        return takeRequest(agent, byDestination({ request, from, replyPort, service, ecm: bytes }));
+        return takeRequest(agent, { request, from, replyPort, service, ecm: bytes });
       }
       return itr?.sidecar.isXtr(from) ? itr.relay.passOn(bytes, from) : "unexpected_message";
     }
@@ -71,11 +69,14 @@ function byType(
     case MessageType.mapNotify:
       if (itr?.subscriber.takeNotify(bytes, from)) return;
       return etr.takeNotify(bytes, from);
-    case MessageType.mapNotifyAck:
+    case MessageType.mapNotifyAck: {
       if (!server) return "unexpected_message";
-      return server.publisher.takeAck(bytes) || server.registrar.notifier.takeAck(bytes, from)
+      const ack = decodeMapNotify(bytes);
+      const { publisher: { outbox }, registrar: { notifier } } = server;
+      return outbox.takeAck(bytes, ack) || notifier.takeAck(bytes, ack, from)
         ? undefined
         : "unknown_nonce";
+    }
   }
   // An agent that sends the sub-type form still hears the default one, so a domain can change over.
   const own = agent.settings.itr?.peers?.type;
@@ -93,7 +94,8 @@ function byDestination(asked: Asked): Asked {
   return { ...asked, request: { ...request, eids: request.eids.map(destinationOf) }, keyed: true };
 }
 
-function takeRequest({ itr, etr, server, settings, census }: Agent, asked: Asked): Outcome {
+function takeRequest({ itr, etr, server, settings, census }: Agent, arrived: Asked): Outcome {
+  const asked = byDestination(arrived);
   const { request, from } = asked;
   if (request.smr) return itr ? itr.freshness.hints.takeSmr(asked) : "unexpected_message";
   let owned = 0;

@@ -50,9 +50,11 @@ export class Replier {
   pathFor(asked: Asked, allowed?: (rloc: Address) => boolean): ReplyPath | undefined {
     const { request, from } = asked;
     let to: Address | undefined;
-    for (const rloc of request.itrRlocs.flatMap(addressesIn)) {
-      if (!isUnicast(rloc) || !canReach(this.#host, rloc)) continue;
-      if ((!to || rloc.equals(from)) && allowed?.(rloc) !== false) to = rloc;
+    for (const field of request.itrRlocs) {
+      for (const rloc of addressesIn(field)) {
+        if (!isUnicast(rloc) || !canReach(this.#host, rloc)) continue;
+        if ((!to || rloc.equals(from)) && allowed?.(rloc) !== false) to = rloc;
+      }
     }
     if (!to && allowed?.(from)) to = from;
     if (!to || asked.replyPort === 0) this.#host.stats.drops.malformed_message++;

@@ -4,12 +4,7 @@ import { type Host, randomNonce } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
-import {
-  decodeMapNotify,
-  encodeMapNotify,
-  isSignedBy,
-  NOTIFY_WAITS,
-} from "../wire/map-register.ts";
+import { encodeMapNotify, isSignedBy, type MapNotify, NOTIFY_WAITS } from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
 import type { Registry } from "./registry.ts";
@@ -103,8 +98,7 @@ export class EtrNotifier {
   }
 
   /** Whether the Map-Notify-Ack was expected. */
-  takeAck(bytes: Uint8Array, from: Address): boolean {
-    const ack = decodeMapNotify(bytes);
+  takeAck(bytes: Uint8Array, ack: MapNotify, from: Address): boolean {
     const name = `${from} ${ack.records[0]?.eid}`;
     const open = this.#unacknowledged.get(name);
     if (open?.nonce !== ack.nonce || !isSignedBy(open.key, bytes, ack)) return false;

@@ -210,10 +210,11 @@ export class Outbox {
 
   #repeat(subscription: Subscription, sent: Sent): void {
     if (sent.tries < NOTIFY_WAITS.length) {
-      this.#transmit(subscription, { ...sent, tries: sent.tries + 1 });
-    } // lispers.net takes every Map-Notify and acknowledges none.
-    else if (!subscription.acknowledged) this.#settle(subscription);
-    else this.#cancel(subscription);
+      return this.#transmit(subscription, { ...sent, tries: sent.tries + 1 });
+    }
+    // lispers.net takes every Map-Notify and acknowledges none.
+    if (subscription.acknowledged) this.#cancel(subscription);
+    else this.#settle(subscription);
   }
 
   /** The subscriber may still hear this, and subscribe again (RFC 9437 section 5). */

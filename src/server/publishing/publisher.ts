@@ -10,7 +10,6 @@ import { isVacancy } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Key } from "../../wire/auth.ts";
 import { LocatorSet } from "../../wire/locators.ts";
-import { decodeMapNotify } from "../../wire/map-register.ts";
 import { isCanary, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { Action, digestOf, type Mapping, mapping } from "../../wire/record.ts";
@@ -146,11 +145,6 @@ export class Publisher implements Author {
       const sender = { ...found, to: from, port: replyPort, service };
       this.outbox.notify(sender, nonce, [mapping(eid, 0)]);
     });
-  }
-
-  /** Whether the Map-Notify-Ack was expected. */
-  takeAck(bytes: Uint8Array): boolean {
-    return this.outbox.takeAck(bytes, decodeMapNotify(bytes));
   }
 
   recordsFor(subscription: Subscription, { prefix, change }: Owed): Mapping[] {
