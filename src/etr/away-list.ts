@@ -6,7 +6,13 @@ import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { REGISTRATION_GRACE } from "../table/standing.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { digestOf, type Mapping, recordsFromText, recordsToText } from "../wire/record.ts";
+import {
+  digestOf,
+  type Mapping,
+  readMapping,
+  recordsFromText,
+  recordsToText,
+} from "../wire/record.ts";
 
 /** Who said so. Its word holds until this time, which is infinite while it would tell of a change. */
 export interface Witness {
@@ -43,7 +49,10 @@ export class AwayList {
     restore: (saved, { shift }) => {
       const latest = this.#clock.now() + REGISTRATION_GRACE;
       for (const [text, until, lost] of saved) {
-        this.set(recordsFromText(text)[0], { trustedUntil: Math.min(until + shift, latest), lost });
+        this.set(recordsFromText(text, readMapping)[0], {
+          trustedUntil: Math.min(until + shift, latest),
+          lost,
+        });
       }
     },
   };

@@ -12,7 +12,13 @@ import type { Eid } from "../wire/afi.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { decodeMapNotify } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { type Mapping, recordsFromText, recordsToText, sameRecord } from "../wire/record.ts";
+import {
+  type Mapping,
+  readMapping,
+  recordsFromText,
+  recordsToText,
+  sameRecord,
+} from "../wire/record.ts";
 import { groupKeyOf } from "../wire/reliable.ts";
 import { parseAddress } from "../wire/text.ts";
 import { AwayList, type Witness } from "./away-list.ts";
@@ -93,7 +99,7 @@ export class Etr {
     restore: (saved) => {
       if (saved === this.#databaseNote.save()) return;
       const old = new PrefixMap<Mapping>();
-      for (const record of recordsFromText(saved)) old.set(record.eid, record);
+      for (const record of recordsFromText(saved, readMapping)) old.set(record.eid, record);
       this.#announceChanges(old);
       const gone = old.values().filter(({ eid }) => !this.#database.get(eid));
       for (const link of this.links) link.withdraw(gone);

@@ -2,7 +2,7 @@
 
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { lifetimeOf, type Mapping } from "../wire/record.ts";
+import { bestMatch, lifetimeOf, type Mapping } from "../wire/record.ts";
 import { Origin } from "./cache-events.ts";
 import { importMessage } from "./cache-import.ts";
 import { NONE } from "./columns.ts";
@@ -92,14 +92,6 @@ function isKnown(cache: MapCache, record: Mapping): boolean {
 
 function familyOf(records: readonly Mapping[], best: Mapping): Mapping[] {
   return records.filter(({ eid }) => best.eid.covers(eid));
-}
-
-function bestMatch(records: readonly Mapping[], eid: Prefix): Mapping | undefined {
-  let best: Mapping | undefined;
-  for (const record of records) {
-    if (record.eid.covers(eid) && record.eid.length > (best?.eid.length ?? -1)) best = record;
-  }
-  return best;
 }
 
 /** Removes the entries for `eid` that `best` disowns, unless one of them is defended. */

@@ -4,7 +4,14 @@ import { Address } from "./address.ts";
 import { MAX_DATA_INSTANCE } from "./data-header.ts";
 import type { MapRequest } from "./map-request.ts";
 import { Prefix } from "./prefix.ts";
-import { Action, lifetimeOf, type Mapping, type MappingRecord, MINUTE } from "./record.ts";
+import {
+  Action,
+  bestMatch,
+  lifetimeOf,
+  type Mapping,
+  type MappingRecord,
+  MINUTE,
+} from "./record.ts";
 
 /** Section 5, for a prefix that has no mapping. */
 const TEMPORARY_TIME = 15 * MINUTE;
@@ -32,8 +39,7 @@ export function isRefusal({ locators, action }: MappingRecord): boolean {
 
 /** A subscription is to the mapping that answers it, or to what was asked for if that is wider. */
 export function subscribedPrefix(asked: Prefix, answer: readonly Mapping[]): Prefix {
-  const covering = answer.filter(({ eid }) => eid.covers(asked)).map(({ eid }) => eid);
-  return (covering.sort((a, b) => b.length - a.length)[0] ?? asked).masked();
+  return (bestMatch(answer, asked)?.eid ?? asked).masked();
 }
 
 /** It lasts as long as the subscriber may hold what it was sent. */

@@ -56,6 +56,15 @@ export function mapping<E extends Eid>(
   return { eid, ttl, action, authoritative: false, version, locators };
 }
 
+/** The record with the longest prefix that covers `eid`. */
+export function bestMatch(records: readonly Mapping[], eid: Prefix): Mapping | undefined {
+  let best: Mapping | undefined;
+  for (const record of records) {
+    if (record.eid.covers(eid) && record.eid.length > (best?.eid.length ?? -1)) best = record;
+  }
+  return best;
+}
+
 /** The milliseconds that a record may be kept. */
 export function lifetimeOf({ ttl }: MappingRecord): number {
   return (ttl === TTL_UNSPECIFIED ? DEFAULT_TTL : ttl) * MINUTE;
@@ -104,10 +113,10 @@ export function recordsToText(records: readonly MappingRecord[]): string {
   return writer.finish().toBase64();
 }
 
-export function recordsFromText(text: string): Mapping[] {
+export function recordsFromText<R>(text: string, read: (reader: Reader) => R): R[] {
   const reader = new Reader(Uint8Array.fromBase64(text));
-  const records: Mapping[] = [];
-  while (reader.remaining > 0) records.push(readMapping(reader));
+  const records: R[] = [];
+  while (reader.remaining > 0) records.push(read(reader));
   return records;
 }
 

@@ -18,7 +18,14 @@ import { PrefixMap } from "../../table/prefix-map.ts";
 import { Mark, REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { Action, type Mapping, MINUTE, recordsFromText, recordsToText } from "../../wire/record.ts";
+import {
+  Action,
+  type Mapping,
+  MINUTE,
+  readMapping,
+  recordsFromText,
+  recordsToText,
+} from "../../wire/record.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
@@ -82,7 +89,7 @@ export class Shelf implements CacheListener {
       })),
     restore: (saved, { shift }) => {
       for (const { mapping: text, source: address, times, wasAway } of saved) {
-        const [mapping] = recordsFromText(text);
+        const [mapping] = recordsFromText(text, readMapping);
         const [expires, until, watchedUntil] = times.map((time) => time + shift);
         const source = address === undefined ? undefined : parseAddress(address);
         this.#put({ mapping, source, expires, until, watchedUntil, wasAway });

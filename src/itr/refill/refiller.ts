@@ -14,6 +14,7 @@ import { flag } from "../../wire/bytes.ts";
 import { encodeMapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
+  bestMatch,
   isMapping,
   lifetimeOf,
   type Mapping,
@@ -135,8 +136,7 @@ export class Refiller {
     const unasked = bidden && before !== NONE && usage.was(before, Given.unasked);
     if (sign === "lost") this.#begin(client, now);
     const host = eid.firstHost();
-    const best = answer.filter((record) => record.eid.covers(host))
-      .sort((a, b) => b.eid.length - a.eid.length)[0];
+    const best = bestMatch(answer, host);
     const slot = cache.peek(host);
     const known = best && slot !== NONE && !cache.hasMark(slot, Mark.interim);
     // Unless this is only a part of what it had, the answer takes the place of that.

@@ -113,10 +113,9 @@ export class Flights {
 
   /** The answer to a subscription is of no use, so the question goes out again without one. */
   askPlainly(nonce: bigint): void {
-    const sent = this.#sent(nonce)!;
-    sent.subscribes = false;
+    const { flight } = this.#sent(nonce)!;
     // One that is late has been asked again already.
-    if (this.#open.delete(nonce)) this.send(sent.flight, true);
+    if (this.#open.delete(nonce)) this.send(flight, true);
     else this.#late.delete(nonce);
   }
 

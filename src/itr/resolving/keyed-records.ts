@@ -6,7 +6,6 @@
 import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { asProvisional, SHORT_TTL } from "../../table/standing.ts";
-import { Reader } from "../../wire/bytes.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
   digestOf,
@@ -17,6 +16,7 @@ import {
   MAX_RECORDS,
   MINUTE,
   readRecord,
+  recordsFromText,
   recordsToText,
 } from "../../wire/record.ts";
 import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
@@ -64,9 +64,7 @@ export class KeyedRecords {
     save: () => this.#groups.values().map(({ records, at }) => [recordsToText(records), at]),
     restore: (saved, { shift }) => {
       for (const [text, at] of saved) {
-        const reader = new Reader(Uint8Array.fromBase64(text));
-        const records: MappingRecord[] = [];
-        while (reader.remaining > 0) records.push(readRecord(reader));
+        const records = recordsFromText(text, readRecord);
         const destination = destinationIn(records[0]).masked();
         this.#groups.set(destination, { destination, records, at: at + shift });
       }
