@@ -53,6 +53,7 @@ export function sections<T extends z.ZodType>(item: T): z.ZodPrefault<z.ZodArray
 }
 
 const MAX_ADDRESSES = 64;
+const MAX_RLOCS = 8;
 
 /** One address, or a list of them. */
 export function oneOrMore(item: z.ZodType<Address, string>): z.ZodPrefault<z.ZodType<Address[]>> {
@@ -62,6 +63,20 @@ export function oneOrMore(item: z.ZodType<Address, string>): z.ZodPrefault<z.Zod
       .max(MAX_ADDRESSES, `expected ${MAX_ADDRESSES} addresses at most`),
   );
   return schema.prefault([]);
+}
+
+/** One address, or a list of different ones. */
+export function distinctAddresses(item: z.ZodType<Address, string>): z.ZodType<Address[]> {
+  return z.preprocess(
+    (value) => typeof value === "string" ? [value] : value,
+    z.array(item, expecting('an IP address in quotes, such as "192.0.2.11"'))
+      .min(1, "expected one address, or a list of them")
+      .max(MAX_RLOCS, `expected ${MAX_RLOCS} addresses at most`)
+      .refine(
+        (all) => new Set(all.map(({ key }) => key)).size === all.length,
+        "an address is listed twice; remove one",
+      ),
+  );
 }
 
 /** One value, or a list with one for each address family. */

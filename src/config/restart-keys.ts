@@ -17,6 +17,7 @@ export const RESTART_KEYS: readonly string[] = [
   "tcp_timeout",
   "peers.multicast",
   "peers.group",
+  "peers.interface",
   "peers.multicast_ttl",
   "cache.max_entries",
   "limits.source_ports",

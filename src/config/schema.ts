@@ -10,6 +10,7 @@ import {
   address,
   bool,
   choice,
+  distinctAddresses,
   duration,
   filter,
   group,
@@ -32,6 +33,7 @@ const byte = integer(0, 255);
 const instance = integer(0, MAX_DATA_INSTANCE);
 const count = integer(1, MAX_TABLE_SIZE);
 const path = text(/./, "a path");
+const deviceName = text(/^[\w.-]{1,15}$/, "a device name of up to 15 letters and digits");
 const boolOrAuto = z.union([bool, choice("auto")], 'expected true, false or "auto"').prefault(
   "auto",
 );
@@ -57,6 +59,7 @@ const peers = section({
   allow: list(prefix),
   multicast: bool.prefault(true),
   group: perFamily(group).prefault(["239.255.43.42", "ff05::4342"]),
+  interface: deviceName.optional(),
   multicast_ttl: integer(1, 255).prefault(16),
   solicit_type: integer(9, 15).prefault(DEFAULT_SOLICIT_TYPE),
   ready_after: duration("0").prefault("1h"),
@@ -133,7 +136,7 @@ const server = section({
 });
 
 export const CONFIG = section({
-  rloc: perFamily(address),
+  rloc: distinctAddresses(address),
   service_address: oneOrMore(address),
   control_socket: path.optional(),
   state_dir: path.optional(),
@@ -178,7 +181,7 @@ export const CONFIG = section({
   probing: section({ enabled: bool.prefault(true), interval: duration("100ms").prefault("5s") })
     .prefault({}),
   tun: section({
-    name: text(/^[\w.-]{1,15}$/, "a device name of up to 15 letters and digits").prefault("lisp0"),
+    name: deviceName.prefault("lisp0"),
     mtu: integer(576, 65_000).optional(),
     offloads: bool.prefault(true),
     routes: bool.prefault(true),

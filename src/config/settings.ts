@@ -85,6 +85,7 @@ export function networkOptions(config: Config): NetworkOptions {
     dataPort: forwards(config) ? config.data_port : undefined,
     listen: hasCache(config) || config.server !== undefined,
     groups: peers?.multicast ? peers.group.filter(({ family }) => ofFamily(rloc, family)) : [],
+    groupInterface: peers?.interface,
     multicastTtl: peers?.multicast_ttl ?? 1,
     sourcePorts: config.limits.source_ports,
     gso: config.udp_gso,

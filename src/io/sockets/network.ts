@@ -29,6 +29,8 @@ export interface NetworkOptions {
   /** Accept TCP connections on the control port. */
   readonly listen: boolean;
   readonly groups: readonly Address[];
+  /** Where to join them, if not on the link of the RLOC. */
+  readonly groupInterface?: string;
   readonly multicastTtl: number;
   readonly sourcePorts: number;
   readonly gso: boolean | "auto";
