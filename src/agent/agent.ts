@@ -36,6 +36,8 @@ export class Agent {
   settings: AgentSettings;
   /** Present while the agent is drained. */
   census: Census | undefined;
+  /** The host keeps traffic from flowing. Its map-cache is as good as ever, so peers are not told. */
+  impaired = false;
   readonly #replier: Replier;
   #started = false;
 
@@ -72,9 +74,9 @@ export class Agent {
     return server ? [...ownFiles, ...server.files] : ownFiles;
   }
 
-  /** The D bit. An agent without a map-cache has nothing to recover. */
+  /** An agent without a map-cache has nothing to recover. */
   get ready(): boolean {
-    return !this.drained && (this.itr?.ready ?? true);
+    return !this.drained && !this.impaired && (this.itr?.ready ?? true);
   }
 
   get drained(): boolean {

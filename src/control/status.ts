@@ -113,17 +113,31 @@ export interface SupervisorStatus {
   readonly restart_problem: string | null;
 }
 
+/** Something on the host that the agent cannot mend. */
+export interface HostProblem {
+  /** The name of the check in `doctor`. */
+  readonly check: string;
+  readonly message: string;
+  readonly remedy: string;
+  /** Traffic does not flow as it should. */
+  readonly fails_readiness: boolean;
+}
+
+export interface UnderlayStatus {
+  readonly io: string;
+  readonly mtu: number;
+  /** When another agent was last heard through the multicast group. */
+  readonly multicast_last_seen: number | null;
+  readonly service_addresses: { readonly address: string; readonly present: boolean }[];
+}
+
 /** What only the process around an agent knows. */
-export interface Status extends AgentStatus {
+export interface Status extends AgentStatus, UnderlayStatus {
   readonly version: string;
   readonly pid: number;
   readonly uptime: number;
   readonly roles: string[];
-  readonly io: string;
   readonly permissions: string[];
-  readonly mtu: number;
-  /** When another agent was last heard through the multicast group. */
-  readonly multicast_last_seen: number | null;
   readonly snapshot: {
     readonly path: string;
     readonly age: number | null;
@@ -134,7 +148,8 @@ export interface Status extends AgentStatus {
   readonly restart_needed: readonly string[];
   /** Null for a plain `run`. */
   readonly supervisor: SupervisorStatus | null;
-  readonly service_addresses: { readonly address: string; readonly present: boolean }[];
+  /** Older daemons lack it. */
+  readonly host_problems?: HostProblem[];
 }
 
 export function statusOf(agent: Agent): AgentStatus {

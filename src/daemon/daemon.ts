@@ -10,34 +10,28 @@ import { openControl } from "../control/listener.ts";
 import { seconds, since } from "../control/rows.ts";
 import type { ControlServer } from "../control/server.ts";
 import { type Status, statusOf } from "../control/status.ts";
-import type { DataPlane } from "../host/data-plane.ts";
 import { Stats } from "../host/stats.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
-import { isLocalAddress } from "../io/linux/netlink.ts";
-import { clearRules } from "../io/linux/policy-routes.ts";
 import { RealClock } from "../io/real-clock.ts";
-import { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
-import type { Network } from "../io/sockets/network.ts";
-import { openNetwork } from "../io/sockets/open-network.ts";
+import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../io/system-error.ts";
-import { isAmong } from "../wire/address.ts";
 import { Log } from "./log.ts";
 import type { MetricsServer } from "./metrics.ts";
 import { heldPermissions } from "./permissions.ts";
-import { realHost } from "./real-host.ts";
 import { AgentReceiver } from "./receiver.ts";
-import { Router } from "./router.ts";
+import { Router } from "./router/router.ts";
 import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
 import type { Memo, Supervision } from "./supervision.ts";
+import { Troubles } from "./troubles.ts";
+import { Underlay } from "./underlay.ts";
 import { VERSION } from "./version.ts";
 
 export class Daemon implements Controlled {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
   readonly log: Log;
   readonly file: string;
-  /** Rejects when the daemon can no longer do its work. */
-  readonly failure: PromiseWithResolvers<never> = Promise.withResolvers();
+  readonly troubles: Troubles;
   running: RunningConfig;
   /** Present if a supervisor has started it. */
   supervision: Supervision | undefined;
@@ -46,7 +40,7 @@ export class Daemon implements Controlled {
   readonly #receiver: AgentReceiver;
   #settings: Settings;
   #agent!: Agent;
-  #network: Network | undefined;
+  #underlay: Underlay | undefined;
   #control: ControlServer | undefined;
   #metrics: MetricsServer | undefined;
   #router: Router | undefined;
@@ -59,6 +53,7 @@ export class Daemon implements Controlled {
     this.running = running;
     this.#settings = settingsOf(file, running.config);
     this.log = new Log(this.clock, running.config.log);
+    this.troubles = new Troubles({ stats: this.#stats, log: this.log.write });
     this.#receiver = new AgentReceiver(this.log, (error) => this.reportFault(error));
   }
 
@@ -80,14 +75,12 @@ export class Daemon implements Controlled {
   /** Throws a `SystemError`, or else calls `certain` before it logs its start. */
   start(inheritance?: Inheritance, memo?: Memo, certain?: () => void): void {
     const { config } = this.running;
-    const [agent, network] = [this.#agent, this.#network!];
-    this.#router?.tun.configure();
-    this.#route(this.#settings);
-    if (memo?.rules !== undefined) clearRules(memo.rules, this.memo.rules);
-    if (network instanceof BatchedNetwork) network.start();
+    const agent = this.#agent;
+    if (this.#router) this.#router.start(this.#settings, memo);
+    else Router.clearAfter(memo);
+    this.#underlay!.start(agent);
     certain?.();
     this.#startedAt = this.clock.now();
-    this.#receiver.agent = agent;
     const roles = rolesOf(config).join(", ") || "no role";
     const place = `${config.rloc.join(" and ")} (${roles}); control socket ${this.#control!.path}`;
     this.log.write("started", `itr-agent ${VERSION} runs on ${place}`);
@@ -120,8 +113,7 @@ export class Daemon implements Controlled {
   /** The successor has failed, and may have changed the device and the rules. */
   resume(): void {
     this.batched.start();
-    this.#router?.tun.configure();
-    this.#route(this.#settings);
+    this.#router?.resume();
   }
 
   /** `successor` has taken over, so nothing is withdrawn, removed or saved. */
@@ -138,11 +130,10 @@ export class Daemon implements Controlled {
   }
 
   async close(): Promise<void> {
-    this.#receiver.agent = undefined;
     this.#router?.close();
     this.#control?.close();
     this.#metrics?.close();
-    await this.#network?.close();
+    await this.#underlay?.close();
   }
 
   /** Applies the file again. If it is bad, that is logged and nothing changes. */
@@ -172,7 +163,10 @@ export class Daemon implements Controlled {
   apply(running: RunningConfig): void {
     const { config } = running;
     const settings = settingsOf(this.file, config);
-    if (this.#startedAt !== undefined) this.#route(settings);
+    if (this.#startedAt !== undefined) {
+      this.#router?.apply(settings);
+      this.#underlay!.apply(settings);
+    }
     this.#agent.reconfigure(settings);
     this.log.configure(config.log);
     for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
@@ -191,13 +185,15 @@ export class Daemon implements Controlled {
 
   /** The network of a router, or of a daemon under a supervisor. */
   get batched(): BatchedNetwork {
-    return this.#network as BatchedNetwork;
+    return this.#underlay!.network as BatchedNetwork;
   }
 
   get memo(): Memo {
-    const { tun } = this.running.config;
-    const rules = tun?.routes ? tun.priority : undefined;
-    return { drained: this.#agent.drained, reloadProblem: this.#reloadProblem, rules };
+    return {
+      drained: this.#agent.drained,
+      reloadProblem: this.#reloadProblem,
+      ...this.#router?.memo,
+    };
   }
 
   /** Resolves once the state files are in the tables. */
@@ -215,10 +211,8 @@ export class Daemon implements Controlled {
       // A spare's time does not count.
       uptime: seconds(this.supervision ? now - this.#startedAt! : now),
       roles: rolesOf(config),
-      io: this.#network!.kind,
       permissions: heldPermissions(),
-      mtu: this.#agent.host.mtu,
-      multicast_last_seen: since(now, this.#receiver.groupHeardAt),
+      ...this.#underlay!.status(),
       snapshot: snapshots
         ? {
           path: snapshots.path,
@@ -229,8 +223,7 @@ export class Daemon implements Controlled {
       reload_problem: this.#reloadProblem ?? null,
       restart_needed: restartNeeded,
       supervisor: this.supervision?.status ?? null,
-      service_addresses: config.service_address
-        .map((address) => ({ address: `${address}`, present: isLocalAddress(address) })),
+      host_problems: this.troubles.all,
       ...statusOf(this.#agent),
     };
   }
@@ -251,41 +244,18 @@ export class Daemon implements Controlled {
   /** From the network on, nothing waits: what arrives first must find the agent started. */
   async #open(held?: Descriptors): Promise<void> {
     const { config } = this.running;
-    const { clock, log } = this;
+    const { clock, log, troubles } = this;
     const settings = this.#settings;
     this.#control = await openControl(config.control_socket, config.rloc[0], held);
     this.#metrics = config.metrics &&
       await (await import("./metrics.ts")).MetricsServer.open(config.metrics.listen, held);
-    const needsLibc = config.tun && "[tun]";
-    const network = this.#network = await openNetwork(
-      config.io,
-      clock,
-      settings.network,
-      this.#receiver,
-      needsLibc,
-      held,
-    );
     // What a spare's roles say has been said by the daemon that it follows.
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
-    const host = realHost(
-      { clock, stats: this.#stats, log: write },
-      network,
-      settings.network,
-      config.mtu,
-    );
-    const plane: DataPlane = { encapsulate: network.encapsulate.bind(network) };
-    const { itr } = this.#agent = new Agent(host, plane, settings);
-    if (!config.tun) return;
-    const { tun } = this.#router = new Router(
-      { ...host, log: log.write },
-      this.batched,
-      config.tun,
-      {
-        packet: itr!.forwarder.fromSite.bind(itr!.forwarder),
-        lost: (reason) => this.failure.reject(new SystemError(reason)),
-      },
-    );
-    plane.deliver = tun.deliver.bind(tun);
+    const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, troubles };
+    const underlay = this.#underlay = await Underlay.open(config, settings, parts, held);
+    const agent = this.#agent = new Agent(underlay.host, underlay.plane, settings);
+    troubles.onChange = (impaired) => agent.impaired = impaired;
+    this.#router = config.tun && new Router(config.tun, { agent, underlay, troubles });
   }
 
   #inherit(inheritance: Inheritance): void {
@@ -302,14 +272,6 @@ export class Daemon implements Controlled {
       "took_over",
       `daemon ${Deno.pid} has taken over ${how}; mappings: ${this.#agent.cache.size}`,
     );
-  }
-
-  #route({ etr: { database }, network: { serviceAddresses } }: Settings): void {
-    this.#router?.route(database.map(({ eid }) => eid));
-    if (serviceAddresses.length === 0) return;
-    // A decapsulation filter knows a site by its locators.
-    const locators = database.flatMap(({ locators }) => locators.addresses());
-    this.batched.encapsulateFrom(serviceAddresses.filter((each) => isAmong(locators, each)));
   }
 
   #warn(): void {

@@ -21,7 +21,15 @@ const byKey = (label: string, values: Record<string, number>): Sample[] =>
 /** Names that end in `_total` are counters. Labels hold only our own words and formatted addresses. */
 const METRICS: Record<string, [help: string, read: (status: Status) => Reading]> = {
   info: ["The version and the kind of sockets", ({ version, io }) => [[{ version, io }, 1]]],
-  ready: ["Whether the agent is ready (the D bit)", (s) => s.ready],
+  ready: ["Whether the agent is ready", (s) => s.ready],
+  host_problems: [
+    "What is wrong with the host, by whether it fails readiness",
+    (s) =>
+      [true, false].map((fails) => [
+        { fails_readiness: `${fails}` },
+        s.host_problems!.filter(({ fails_readiness }) => fails_readiness === fails).length,
+      ]),
+  ],
   drained: ["Whether the agent is drained", (s) => s.drained],
   spare_ready: [
     "Whether a supervisor has a spare daemon with all the state",

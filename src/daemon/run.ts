@@ -50,15 +50,7 @@ export async function run(file: string): Promise<void> {
   if (manager.watchdogInterval) {
     setInterval(() => manager.notify("WATCHDOG=1"), manager.watchdogInterval);
   }
-  const ending = await Promise.race([life.ending.promise, daemon.failure.promise]).catch(
-    async (error) => {
-      // A successor starts afresh with the registrations and routes in place.
-      if (daemon.supervision?.status.pid) throw error;
-      manager.notify("STOPPING=1");
-      await daemon.stop();
-      throw error;
-    },
-  );
+  const ending = await life.ending.promise;
   if ("successor" in ending) return await daemon.leave(ending.successor);
   daemon.log.write("stopping", `stopping on ${ending.signal}`);
   manager.notify("STOPPING=1");

@@ -2,13 +2,12 @@
 
 import type { Supervised } from "../control/answers.ts";
 import type { SupervisorStatus } from "../control/status.ts";
+import type { RouterMemo } from "./router/router.ts";
 
 /** What the supervisor keeps for the next daemon, which may have nothing else to go by. */
-export interface Memo {
+export interface Memo extends RouterMemo {
   readonly drained: boolean;
   readonly reloadProblem?: string;
-  /** The first priority of the policy rules that are in place. */
-  readonly rules?: number;
 }
 
 export interface Supervision extends Supervised {

@@ -13,8 +13,10 @@ export interface DataPlane {
    * a nonce is for a peer: it keeps its order, and the system reports if its port is closed.
    */
   encapsulate(packet: Packet, to: Address, nonce: number): void;
-  /** Hands a packet to the kernel, for the site or for native forwarding. Only with a TUN device. */
+  /** Hands a packet to the kernel, for the site. Only with a TUN device. */
   deliver?(packet: Packet): void;
+  /** The same for native forwarding, where that differs. */
+  sendNatively?(packet: Packet): void;
 }
 
 /** An IP packet on its way. The packet path reuses one of these. */

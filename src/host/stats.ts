@@ -35,6 +35,8 @@ export const COUNTERS = {
   refill_records_sent: "Records that an xTR was given without asking, to refill its map-cache",
   confirmations: "Unconfirmed or stale mappings that the mapping system found right",
   corrections: "Mappings that the mapping system changed or withdrew",
+  host_repairs: "Times that the agent put right what another program had changed on the host",
+  log_lines_dropped: "Log lines that were dropped, because the log's reader did not keep up",
   snapshots_written: "Cache snapshots written",
   answer_snapshots_written: "Snapshots written of what the xTRs were told",
   usage_snapshots_written: "Snapshots written of what the xTRs have used",

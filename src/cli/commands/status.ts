@@ -53,8 +53,13 @@ function* overview(status: Status): Generator<[string, string]> {
       ? 'drained; "itr-agent drain --undo" ends that'
       : status.ready
       ? "ready"
+      : status.host_problems?.some(({ fails_readiness }) => fails_readiness)
+      ? "not ready, for a problem of the host"
       : "recovering",
   ];
+  for (const { message, remedy } of status.host_problems ?? []) {
+    yield ["host", `${message}; ${remedy}`];
+  }
   yield [
     "agent",
     `${status.version}, pid ${status.pid}, up ${span(status.uptime)}, ${status.io} sockets`,

@@ -44,6 +44,10 @@ export class Poller {
     this.#done = this.#run();
   }
 
+  get paused(): boolean {
+    return this.#paused;
+  }
+
   /** `handler` is called while `fd` is ready, or has an error. */
   add(fd: number, handler: () => void, interest: number = Ready.read): void {
     this.#handlers[fd] = handler;

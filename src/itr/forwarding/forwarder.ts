@@ -278,7 +278,7 @@ export class Forwarder implements CacheListener {
         break;
       case "native":
         counters.native++;
-        this.#parts.plane.deliver!(packet);
+        (this.#parts.plane.sendNatively ?? this.#parts.plane.deliver!)(packet);
         break;
       case "unreachable":
         drops.negative_mapping++;

@@ -4,7 +4,8 @@ import { warningsOf } from "../../../config/checks.ts";
 import type { Config } from "../../../config/schema.ts";
 import { forwards } from "../../../config/settings.ts";
 import type { Status } from "../../../control/status.ts";
-import { forwardingOff, innerMtu, MIN_IPV6_MTU } from "../../../daemon/router.ts";
+import { forwardingOff } from "../../../daemon/router/forwarding.ts";
+import { innerMtu, MIN_IPV6_MTU } from "../../../daemon/router/mtu.ts";
 import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
 import {
   newSocket,
@@ -109,6 +110,9 @@ export function* checkDaemon(status: Status): Generator<Finding> {
   const { xtr, snapshot, reload_problem, restart_needed } = status;
   // A daemon of the first release lists none.
   const standsBy = status.service_addresses?.some(({ present }) => !present);
+  for (const { check, message, remedy, fails_readiness } of status.host_problems ?? []) {
+    yield { check, result: fails_readiness ? "problem" : "note", message, remedy };
+  }
   yield* checkAvailability(status);
   if (xtr?.last_seen === null && standsBy) {
     yield { check: "xtr", result: "note", message: "has not asked, as this agent stands by" };

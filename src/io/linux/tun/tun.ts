@@ -6,7 +6,7 @@ import { SystemError } from "../../system-error.ts";
 import type { Arena } from "../arena.ts";
 import type { Descriptors } from "../descriptors.ts";
 import { CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "../libc.ts";
-import { attribute, CREATE, netlink, Request, u32 } from "../netlink.ts";
+import { attribute, CREATE, netlink, Request, u32 } from "../netlink/netlink.ts";
 import type { Poller } from "../poller.ts";
 import { AF, interfaceRequest, queryInterface } from "../socket-calls.ts";
 import { Coalescer } from "./coalescer.ts";

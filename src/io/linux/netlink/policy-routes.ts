@@ -9,11 +9,11 @@
  * packets go on to the main one.
  */
 
-import { type Address, type Family, putAddress } from "../../wire/address.ts";
-import { concat } from "../../wire/bytes.ts";
-import { Prefix } from "../../wire/prefix.ts";
-import { SystemError } from "../system-error.ts";
-import { cString, errnoText } from "./libc.ts";
+import { type Address, type Family, putAddress } from "../../../wire/address.ts";
+import { concat } from "../../../wire/bytes.ts";
+import { Prefix } from "../../../wire/prefix.ts";
+import { SystemError } from "../../system-error.ts";
+import { cString, errnoText } from "../libc.ts";
 import {
   attribute,
   attributesOf,
@@ -25,7 +25,7 @@ import {
   Request,
   u32,
 } from "./netlink.ts";
-import { AF } from "./socket-calls.ts";
+import { AF } from "../socket-calls.ts";
 
 export interface RouteSettings {
   readonly name: string;

@@ -1,0 +1,104 @@
+/**
+ * Says when the kernel's links, addresses, routes, rules or settings may have changed. It does not
+ * say what: a listener reads what it needs afresh, so a notice that is lost or late misleads nobody.
+ */
+
+import { Timer } from "../../../host/clock.ts";
+import type { RealClock } from "../../real-clock.ts";
+import { SystemError } from "../../system-error.ts";
+import { checked, CLOEXEC, Errno, errno, libc, NONBLOCK } from "../libc.ts";
+import type { Poller } from "../poller.ts";
+import { AF, SocketType } from "../socket-calls.ts";
+import { Bus, messagesIn, Protocol, Request, u32 } from "./netlink.ts";
+
+/** RTNLGRP_*: links; IPv4 addresses, routes and rules; the same for IPv6; the settings of both. */
+const GROUPS = [1, 5, 7, 8, 9, 11, 19, 24, 25];
+
+const READS_PER_TURN = 64;
+
+/** Milliseconds between two rounds, at least. Under a flood of changes, it grows with their cost. */
+const PAUSE = 10;
+const LONGEST_PAUSE = 1000;
+const PAUSE_PER_WORK = 20;
+
+/** Some changes come without a notice, and what failed may work later. */
+const ROUTINE = 1000;
+const ROUTINE_PER_WORK = 500;
+
+export class KernelWatch {
+  /** Called in order, in each round. One that throws a `SystemError` has the next round. */
+  readonly listeners: (() => void)[] = [];
+
+  readonly #poller: Poller;
+  readonly #clock: RealClock;
+  readonly #soon: Timer;
+  readonly #routine: Timer;
+  readonly #bytes = new Uint8Array(8 << 10);
+  #restUntil = 0;
+  #started = false;
+
+  constructor(poller: Poller, clock: RealClock) {
+    this.#poller = poller;
+    this.#clock = clock;
+    this.#soon = new Timer(clock, () => this.#round());
+    this.#routine = new Timer(clock, () => this.#round());
+  }
+
+  /** Call it before reading the state for the first time. The socket closes with the poller. */
+  start(): void {
+    if (this.#started) return;
+    const action = "follow the kernel's routes";
+    const type = SocketType.raw | NONBLOCK | CLOEXEC;
+    const fd = checked(libc.socket(AF.netlink, type, Bus.route), action);
+    this.#poller.add(fd, () => this.#read(fd));
+    const groups = GROUPS.reduce((mask, group) => mask | 1 << group - 1, 0);
+    const address = Uint8Array.of(...u32(AF.netlink), ...u32(0), ...u32(groups));
+    checked(libc.bind(fd, address, address.length), action);
+    this.#started = true;
+    this.#routine.start(ROUTINE);
+  }
+
+  stop(): void {
+    this.#started = false;
+    this.#soon.stop();
+    this.#routine.stop();
+  }
+
+  /** Has a round follow soon, as after a notice. */
+  poke(): void {
+    if (this.#started) this.#soon.ensure(Math.max(0, this.#restUntil - performance.now()));
+  }
+
+  #read(fd: number): void {
+    for (let i = 0; i < READS_PER_TURN; i++) {
+      const length = libc.read(fd, this.#bytes, this.#bytes.length);
+      if (length < 0 && errno() === Errno.EAGAIN) return;
+      // An error means that notices were lost.
+      if (length < 0 || !this.#soon.running && this.#isNews(length)) this.poke();
+    }
+  }
+
+  /** The routes of the bypass come and go with the traffic. */
+  #isNews(length: number): boolean {
+    return messagesIn(this.#bytes.subarray(0, length))
+      .some(([type, body]) => type !== Request.newRoute || body[5] !== Protocol.bypass);
+  }
+
+  #round(): void {
+    const start = performance.now();
+    this.#soon.stop();
+    // During a hand-over, the kernel's state is the successor's.
+    for (const listener of this.#poller.paused ? [] : this.listeners) {
+      this.#clock.guard(() => {
+        try {
+          listener();
+        } catch (error) {
+          if (!(error instanceof SystemError)) throw error;
+        }
+      });
+    }
+    const work = performance.now() - start;
+    this.#restUntil = start + work + Math.min(LONGEST_PAUSE, PAUSE + PAUSE_PER_WORK * work);
+    this.#routine.start(Math.max(ROUTINE, ROUTINE_PER_WORK * work));
+  }
+}

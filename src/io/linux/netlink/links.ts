@@ -1,0 +1,120 @@
+/** The machine's links and their addresses, as the kernel has them just now. */
+
+import type { Address } from "../../../wire/address.ts";
+import { Prefix } from "../../../wire/prefix.ts";
+import { AF } from "../socket-calls.ts";
+import {
+  addressFrom,
+  attribute,
+  attributesOf,
+  DUMP,
+  familyOf,
+  netlink,
+  netlinkQuery,
+  Request,
+  textFrom,
+  u32,
+  u32At,
+} from "./netlink.ts";
+
+/** Indexes of a link's IPv4 settings, those under net.ipv4.conf. */
+export const Ipv4Setting = { forwarding: 1, rp_filter: 8, accept_local: 23 } as const;
+export type Ipv4Settings = Record<keyof typeof Ipv4Setting, number>;
+
+export interface Link {
+  readonly index: number;
+  readonly name: string;
+  readonly mtu: number;
+  readonly loopback: boolean;
+  readonly multicast: boolean;
+  /** It is set up. */
+  readonly up: boolean;
+  /** It is set up, and has a carrier. */
+  readonly running: boolean;
+  /** The bridge or bond that it is a port of, or 0. */
+  readonly master: number;
+  readonly ipv4: Ipv4Settings;
+}
+
+export interface LinkAddress {
+  /** Of its link. */
+  readonly index: number;
+  readonly address: Address;
+  /** What it makes the link connected to. */
+  readonly network: Prefix;
+  /** Duplicate address detection is under way, or has found a duplicate. */
+  readonly state: "usable" | "tentative" | "duplicate";
+}
+
+export interface LinkChange {
+  readonly up?: true;
+  readonly mtu?: number;
+  readonly queueLength?: number;
+  readonly ipv4?: Partial<Ipv4Settings>;
+}
+
+const [LINK_HEADER, ADDRESS_HEADER] = [16, 8];
+const LinkAttribute = { name: 3, mtu: 4, master: 10, queueLength: 13, byFamily: 26, mask: 29 };
+const AddressAttribute = { peer: 1, local: 2 };
+const Flag = { up: 1, loopback: 8, multicast: 0x1000, carrier: 0x10000 };
+const AddressFlag = { optimistic: 0x04, duplicate: 0x08, tentative: 0x40 };
+
+/** IFLA_INET_CONF and RTEXT_FILTER_SKIP_STATS */
+const [INET_CONF, WITHOUT_STATISTICS] = [1, 8];
+
+export function readLinks(): Link[] {
+  const mask = attribute(LinkAttribute.mask, u32(WITHOUT_STATISTICS));
+  return netlinkQuery(Request.getLink, DUMP, new Uint8Array(LINK_HEADER), mask).map((body) => {
+    const attributes = attributesOf(body, LINK_HEADER);
+    const flags = u32At(body, 8);
+    const byFamily = attributesOf(attributes.get(LinkAttribute.byFamily));
+    const settings = attributesOf(byFamily.get(AF[4])).get(INET_CONF) ?? new Uint8Array();
+    const master = attributes.get(LinkAttribute.master);
+    return {
+      index: u32At(body, 4),
+      name: textFrom(attributes.get(LinkAttribute.name)!),
+      mtu: u32At(attributes.get(LinkAttribute.mtu)!),
+      loopback: (flags & Flag.loopback) !== 0,
+      multicast: (flags & Flag.multicast) !== 0,
+      up: (flags & Flag.up) !== 0,
+      running: (flags & Flag.up) !== 0 && (flags & Flag.carrier) !== 0,
+      master: master ? u32At(master) : 0,
+      ipv4: Object.fromEntries(
+        Object.entries(Ipv4Setting).map(([name, at]) => [name, u32At(settings, 4 * at - 4)]),
+      ) as Ipv4Settings,
+    };
+  });
+}
+
+export function readAddresses(): LinkAddress[] {
+  return netlinkQuery(Request.getAddress, DUMP, new Uint8Array(ADDRESS_HEADER)).flatMap((body) => {
+    const family = familyOf(body);
+    if (!family) return [];
+    const attributes = attributesOf(body, ADDRESS_HEADER);
+    const peer = attributes.get(AddressAttribute.peer);
+    const waits = (body[2] & (AddressFlag.tentative | AddressFlag.optimistic)) ===
+      AddressFlag.tentative;
+    return {
+      index: u32At(body, 4),
+      address: addressFrom(family, attributes.get(AddressAttribute.local) ?? peer),
+      network: Prefix.of(addressFrom(family, peer), 0, body[1]),
+      state: body[2] & AddressFlag.duplicate ? "duplicate" : waits ? "tentative" : "usable",
+    };
+  });
+}
+
+/** Returns the kernel's error number, or 0. */
+export function changeLink(index: number, { up, mtu, queueLength, ipv4 }: LinkChange): number {
+  const settings = Object.entries(ipv4 ?? {})
+    .map(([name, value]) => attribute(Ipv4Setting[name as keyof Ipv4Settings], u32(value)));
+  return netlink(
+    Request.newLink,
+    0,
+    ...[0, index, up ? Flag.up : 0, up ? Flag.up : 0].map(u32),
+    ...mtu ? [attribute(LinkAttribute.mtu, u32(mtu))] : [],
+    ...queueLength ? [attribute(LinkAttribute.queueLength, u32(queueLength))] : [],
+    ...settings.length > 0
+      ? [attribute(LinkAttribute.byFamily, attribute(AF[4], attribute(INET_CONF, ...settings)))]
+      : [],
+  );
+}

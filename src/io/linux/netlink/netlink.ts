@@ -1,0 +1,146 @@
+/** Requests to the kernel over netlink (netlink(7), rtnetlink(7)). */
+
+import { Address, type AddressBits, type Family, putAddress } from "../../../wire/address.ts";
+import { concat } from "../../../wire/bytes.ts";
+import { checked, CLOEXEC, libc } from "../libc.ts";
+import { AF, setOption, SocketType } from "../socket-calls.ts";
+
+export const Request = {
+  newLink: 16,
+  getLink: 18,
+  newAddress: 20,
+  deleteAddress: 21,
+  getAddress: 22,
+  newRoute: 24,
+  deleteRoute: 25,
+  getRoute: 26,
+  newRule: 32,
+  deleteRule: 33,
+  getRule: 34,
+} as const;
+
+// NLM_F_CREATE, NLM_F_REPLACE and NLM_F_DUMP
+export const CREATE = 0x400;
+export const REPLACE = 0x100;
+export const DUMP = 0x300;
+
+/** NETLINK_ROUTE and NETLINK_NETFILTER */
+export const Bus = { route: 0, netfilter: 12 } as const;
+
+/** Mark our rules and routes, so that no others are ever deleted. */
+export const Protocol = { steering: 142, bypass: 143 } as const;
+
+export const HEADER = 16;
+const REQUEST_WITH_ACK = 0x5;
+
+/** NLMSG_ERROR, which also acknowledges, and NLMSG_DONE. */
+export const LAST_MESSAGES: readonly number[] = [2, 3];
+
+/** NETLINK_GET_STRICT_CHK, since Linux 4.20: the kernel applies the filters of a dump. */
+const STRICT = [270, 12] as const;
+
+/** The upper bits of an attribute's type are flags. */
+const TYPE_MASK = 0x3fff;
+
+const incoming = new Uint8Array(32 << 10);
+
+export function u32(value: number): Uint8Array {
+  return new Uint8Array(Uint32Array.of(value).buffer);
+}
+
+/** The reverse of `u32`. */
+export function u32At(bytes: Uint8Array, at = 0): number {
+  return (bytes[at] | bytes[at + 1] << 8 | bytes[at + 2] << 16 | bytes[at + 3] << 24) >>> 0;
+}
+
+export function bytesOf(address: AddressBits): Uint8Array {
+  const bytes = new Uint8Array(16);
+  return bytes.subarray(0, putAddress(bytes, 0, address));
+}
+
+/** The reverse of `bytesOf`. The kernel leaves out an address of all zeros. */
+export function addressFrom(family: Family, bytes?: Uint8Array): Address {
+  return bytes ? Address.read(family, bytes, 0) : Address.of(family, 0);
+}
+
+/** The family that the first byte of a message names, if it is IP. */
+export function familyOf(body: Uint8Array): Family | undefined {
+  return body[0] === AF[4] ? 4 : body[0] === AF[6] ? 6 : undefined;
+}
+
+export function textFrom(bytes: Uint8Array): string {
+  return new TextDecoder().decode(bytes.subarray(0, bytes.indexOf(0)));
+}
+
+export function attribute(type: number, ...parts: Uint8Array[]): Uint8Array {
+  const value = parts.reduce(concat);
+  const bytes = new Uint8Array(4 + value.length + 3 & ~3);
+  bytes.set(u32(type << 16 | 4 + value.length));
+  bytes.set(value, 4);
+  return bytes;
+}
+
+/** The attributes of a message, from offset `at` on, by type. */
+export function attributesOf(body: Uint8Array | undefined, at = 0): Map<number, Uint8Array> {
+  const found = new Map<number, Uint8Array>();
+  while (body && at + 4 <= body.length) {
+    const length = Math.max(4, body[at] | body[at + 1] << 8);
+    found.set((body[at + 2] | body[at + 3] << 8) & TYPE_MASK, body.subarray(at + 4, at + length));
+    at += length + 3 & ~3;
+  }
+  return found;
+}
+
+/** `body` behind its header, as a request that is to be acknowledged. */
+export function requestOf(type: number, flags: number, body: Uint8Array): Uint8Array {
+  const message = new Uint8Array(HEADER + body.length);
+  message.set(u32(message.length));
+  message.set(u32((flags | REQUEST_WITH_ACK) << 16 | type), 4);
+  message.set(body, HEADER);
+  return message;
+}
+
+/** The type and the body of each message that one read has given. */
+export function* messagesIn(bytes: Uint8Array): Generator<[type: number, body: Uint8Array]> {
+  for (let at = 0; at + HEADER <= bytes.length;) {
+    const length = Math.max(HEADER, u32At(bytes, at));
+    yield [bytes[at + 4] | bytes[at + 5] << 8, bytes.subarray(at + HEADER, at + length)];
+    at += length + 3 & ~3;
+  }
+}
+
+/** Sends one request and returns the kernel's error number, or 0. */
+export function netlink(type: number, flags: number, ...parts: Uint8Array[]): number {
+  return exchange(requestOf(type, flags, parts.reduce(concat))).error;
+}
+
+/** The bodies of the messages that answer a query. */
+export function netlinkQuery(type: number, flags: number, ...parts: Uint8Array[]): Uint8Array[] {
+  return exchange(requestOf(type, flags, parts.reduce(concat))).answers;
+}
+
+/** Sends `request` and waits for its end, or for `limit` answers. Throws a `SystemError`. */
+export function exchange(
+  request: Uint8Array,
+  { bus = Bus.route as number, limit = Infinity } = {},
+): { error: number; answers: Uint8Array[] } {
+  const fd = checked(
+    libc.socket(AF.netlink, SocketType.raw | CLOEXEC, bus),
+    "open a netlink socket",
+  );
+  try {
+    const answers: Uint8Array[] = [];
+    setOption(fd, STRICT, 1);
+    checked(libc.send(fd, request, request.length, 0), "send to netlink");
+    while (answers.length < limit) {
+      const end = checked(libc.read(fd, incoming, incoming.length), "read from netlink");
+      for (const [type, body] of messagesIn(incoming.subarray(0, end))) {
+        if (LAST_MESSAGES.includes(type)) return { error: -u32At(body) | 0, answers };
+        answers.push(body.slice());
+      }
+    }
+    return { error: 0, answers };
+  } finally {
+    libc.close(fd);
+  }
+}
