@@ -4,23 +4,18 @@ import { PrefixMap } from "../table/prefix-map.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
-import { Prefix } from "../wire/prefix.ts";
+import type { Prefix } from "../wire/prefix.ts";
 import { MAX_RECORDS, MINUTE } from "../wire/record.ts";
 import { quote } from "../wire/text.ts";
+import { inInstance } from "./instances.ts";
 import { keySources } from "./load.ts";
 import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
+import { tunProblems, tunWarnings } from "./tun.ts";
 
 type Problems = Generator<string, void>;
 
 /** The kernel's limit for a TCP-MD5 or TCP-AO key. */
 const MAX_TCP_KEY = 80;
-
-/** `prefix` in the instance of its own `[7]`, or else in that of its `instance` key. */
-export function inInstance(prefix: Prefix, instance = 0): Prefix {
-  return prefix.instance === 0 && instance !== 0
-    ? Prefix.of(prefix, instance, prefix.length)
-    : prefix;
-}
 
 /** Mistakes, each as "key: what to do". */
 export function* problemsOf(config: Config): Problems {
@@ -33,7 +28,7 @@ export function* problemsOf(config: Config): Problems {
   if (peers && peers.dead_after < 2 * peers.probe_interval) {
     yield "peers.dead_after: must be at least twice peers.probe_interval";
   }
-  if (tun) yield* siteProblems(config.database);
+  if (tun) yield* tunProblems(tun, config.database);
   for (const [index, entry] of config.map_servers.entries()) {
     const where = `map_servers[${index}]`;
     if (entry.member_of.length > 0 && !entry.membership) {
@@ -76,6 +71,7 @@ export function* warningsOf(config: Config): Problems {
   if (tun && database.length === 0) {
     yield "database: is empty, so no traffic is routed into [tun]; add [[database]]";
   }
+  if (tun) yield* tunWarnings(tun, database);
   if (database.length === 0 && map_servers.some(({ member_of }) => member_of.length === 0)) {
     yield "map_servers: there is nothing to register; add [[database]], or member_of";
   }
@@ -221,20 +217,5 @@ function* serverProblems(
       }
       owners.set(prefix, name);
     }
-  }
-}
-
-/** A packet from the TUN device names no instance, so its source address must tell. */
-function* siteProblems(database: readonly MappingConfig[]): Problems {
-  const instances = new PrefixMap<number>();
-  const entries = [...database.entries()].sort(([, a], [, b]) => a.eid.length - b.eid.length);
-  for (const [index, entry] of entries) {
-    const { instance } = inInstance(entry.eid, entry.instance);
-    const bare = Prefix.of(entry.eid, 0, entry.eid.length);
-    const other = instances.match(bare) ?? instance;
-    if (other !== instance) {
-      yield `database[${index}].eid: overlaps a prefix of instance ${other}, and one [tun] cannot tell them apart; run one agent for each`;
-    }
-    instances.set(bare, instance);
   }
 }

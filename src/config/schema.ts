@@ -34,6 +34,7 @@ const instance = integer(0, MAX_DATA_INSTANCE);
 const count = integer(1, MAX_TABLE_SIZE);
 const path = text(/./, "a path");
 const deviceName = text(/^[\w.-]{1,15}$/, "a device name of up to 15 letters and digits");
+const table = integer(256, 0xffffffff);
 const boolOrAuto = z.union([bool, choice("auto")], 'expected true, false or "auto"').prefault(
   "auto",
 );
@@ -185,8 +186,15 @@ export const CONFIG = section({
     mtu: integer(576, 65_000).optional(),
     offloads: bool.prefault(true),
     routes: bool.prefault(true),
-    table: integer(256, 0xffffffff).prefault(4341),
+    table: table.prefault(4341),
     priority: integer(1, 32_762).prefault(4341),
+    native_in_outage: bool.prefault(false),
+    instances: sections(section({
+      id: instance,
+      interfaces: list(deviceName),
+      name: deviceName.optional(),
+      table: table.optional(),
+    })),
   }).optional(),
   etr: section({
     xtr_id: text(/^(0x)?([\da-f][:-]?){32}$/i, "32 hexadecimal digits").optional(),
@@ -214,4 +222,5 @@ export const CONFIG = section({
 /** A config file with its defaults filled in. It holds keys in the clear: never print it. */
 export type Config = z.output<typeof CONFIG>;
 export type MappingConfig = z.output<typeof mapping>;
+export type TunConfig = NonNullable<Config["tun"]>;
 export type ServerConfig = z.output<typeof server>;

@@ -13,7 +13,8 @@ import { LocatorSet } from "../wire/locators.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
-import { inInstance, problemsOf } from "./checks.ts";
+import { problemsOf } from "./checks.ts";
+import { inInstance } from "./instances.ts";
 import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
 import { ConfigError } from "./text.ts";
 
@@ -135,13 +136,14 @@ function itrSettings(
   groups: readonly Address[],
   database: readonly Mapping[],
 ): ItrSettings {
-  const { bulk, limits, probing } = config;
+  const { bulk, limits, probing, tun } = config;
+  const tenants = new Set(tun?.instances.map(({ id }) => id));
   const site = new PrefixMap<number>();
   const own = new PrefixMap<Mapping>();
   for (const record of database) {
     const { eid } = record;
     own.set(eid, record);
-    site.set(Prefix.of(eid, 0, eid.length), eid.instance);
+    if (!tenants.has(eid.instance)) site.set(Prefix.of(eid, 0, eid.length), eid.instance);
   }
   return {
     forwards: forwards(config),
@@ -161,6 +163,9 @@ function itrSettings(
     site,
     database: own,
     siteInstances: new Set(database.map(({ eid }) => eid.instance)),
+    tenants,
+    tunnelLimit: tun?.mtu ?? Infinity,
+    nativeInOutage: tun?.native_in_outage ?? false,
     fetch: {
       enabled: bulk.fetch,
       type: bulk.type,

@@ -59,12 +59,18 @@ export interface ItrSettings {
   readonly refill: boolean;
   readonly resolvers: readonly ResolverSettings[];
   readonly proxyEtrs: readonly Address[];
-  /** The instance of each local EID-Prefix, keyed in instance 0: a TUN packet names none. */
+  /** The instance of each local EID-Prefix but the tenants', keyed in instance 0: a packet names none. */
   readonly site: PrefixMap<number>;
   /** The site's own mappings, for when the mapping system has nothing to say of them. */
   readonly database: PrefixMap<Mapping>;
-  /** The instances that `site` has a prefix in. */
+  /** The instances that `database` has a prefix in. */
   readonly siteInstances: ReadonlySet<number>;
+  /** The instances that have links and a device of their own, and no way out but to their sites. */
+  readonly tenants: ReadonlySet<number>;
+  /** The largest packet that the site may send through a tunnel, or Infinity. */
+  readonly tunnelLimit: number;
+  /** While no resolver answers, a packet without a mapping may take the default route. */
+  readonly nativeInOutage: boolean;
   readonly fetch: FetchSettings;
   readonly hold: HoldSettings;
   /** What subscriptions name us by. */

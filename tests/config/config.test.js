@@ -173,7 +173,7 @@ Deno.test("a mistake names the file, the key and the remedy", async () => {
       ],
       [
         `[tun]\n${located("10.0.0.0/8")}${located("[7]10.1.0.0/16")}`,
-        "database[1].eid: overlaps a prefix of instance 0, and one [tun] cannot tell them apart; run one agent for each",
+        "database[1].eid: overlaps a prefix of instance 0, and one [tun] cannot tell them apart; give each its links in [[tun.instances]]",
       ],
       [
         '[[server.mappings]]\neid = "10.0.0.0/8"',

@@ -3,8 +3,7 @@
 import type { Address } from "../../wire/address.ts";
 import { tunnelMtu } from "../../wire/data-header.ts";
 
-/** Linux switches IPv6 off on a device with a smaller MTU. */
-export const MIN_IPV6_MTU = 1280;
+export { MIN_IPV6_MTU } from "../../config/tun.ts";
 
 /** The largest packet that fits in a tunnel from each of `rlocs`. */
 export function innerMtu(mtu: number, rlocs: readonly Address[]): number {
