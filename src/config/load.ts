@@ -2,7 +2,7 @@
 
 import { dirname, resolve } from "node:path";
 import type { z } from "zod";
-import { fileProblem } from "../io/system-error.ts";
+import { fileProblemAndRemedy } from "../io/system-error.ts";
 import { type Address, isUnicast } from "../wire/address.ts";
 import { parseAddress, printable, quote, TextError } from "../wire/text.ts";
 import { checkSecret } from "./fields.ts";
@@ -114,7 +114,11 @@ function readKeyFile(path: string, read: FileReader): string {
   try {
     bytes = read(path);
   } catch (error) {
-    throw new TextError(`cannot read ${quote(path)}: ${fileProblem(error)}`);
+    const why = fileProblemAndRemedy(
+      error,
+      "check the path, and that the agent's user may read it",
+    );
+    throw new TextError(`cannot read ${quote(path)}: ${why}`);
   }
   return checkSecret(decodeText(bytes).replace(/\n+$/, ""));
 }

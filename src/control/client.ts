@@ -1,6 +1,6 @@
 /** Asks a running daemon over its control socket. */
 
-import { fileProblem } from "../io/system-error.ts";
+import { fileProblemAndRemedy } from "../io/system-error.ts";
 import { type ControlReply, type ControlRequest, readLines, writeLine } from "./protocol.ts";
 
 /** The daemon is out of reach, or has refused the request. */
@@ -20,7 +20,9 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
     throw new QueryError(
       absent
         ? `the daemon is not running at ${path}; start it with "itr-agent run", or name its socket with --socket; if a supervisor runs, its log says why`
-        : `cannot open ${path}: ${fileProblem(error)}; run as the daemon's user or as root`,
+        : `cannot open ${path}: ${
+          fileProblemAndRemedy(error, "run as the daemon's user or as root")
+        }`,
     );
   });
   const inTime = <T>(step: Promise<T>): Promise<T> =>

@@ -3,7 +3,7 @@
 import { dirname } from "node:path";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { listenOnUnix } from "../io/linux/listeners.ts";
-import { fileProblem, SystemError } from "../io/system-error.ts";
+import { fileProblemAndRemedy, SystemError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
 import { defaultSocket, socketBeside } from "./protocol.ts";
 import { ControlServer, HELD_AS } from "./server.ts";
@@ -62,7 +62,7 @@ async function open(path: string, held?: Descriptors): Promise<ControlServer> {
         : Deno.listen({ transport: "unix", path }),
     );
   } catch (error) {
-    throw new SystemError(refuse(`${fileProblem(error)}; change control_socket`));
+    throw new SystemError(refuse(fileProblemAndRemedy(error, "change control_socket")));
   } finally {
     Deno.umask(mask);
   }

@@ -4,7 +4,7 @@ import { Buffer } from "node:buffer";
 import { join } from "node:path";
 import { nextTurn, Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
-import { fileProblem } from "../io/system-error.ts";
+import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
 import { openFile, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
@@ -135,7 +135,11 @@ export class SnapshotStore {
       host.stats.counters[this.file.counter]++;
     } catch (error) {
       await Deno.remove(temporary).catch(() => {});
-      this.#warn(`cannot save ${this.path}: ${fileProblem(error)}`);
+      const why = fileProblemAndRemedy(
+        error,
+        "make state_dir a folder that the agent may write to",
+      );
+      this.#warn(`cannot save ${this.path}: ${why}`);
     }
     this.#dueAt = startedAt +
       Math.max(

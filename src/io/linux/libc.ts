@@ -1,7 +1,7 @@
 /** The C library of 64-bit Linux, loaded when first needed. */
 
-import { getSystemErrorMessage, getSystemErrorName } from "node:util";
-import { SystemError } from "../system-error.ts";
+import { nameOfErrno, wordsFor } from "../errno.ts";
+import { explained, SystemError } from "../system-error.ts";
 
 // Sizes are declared as 32 bits wide: a 64-bit result would be a BigInt, allocated on each call.
 const SYMBOLS = {
@@ -98,17 +98,22 @@ export function errno(): number {
 
 /** Such as "EADDRINUSE". */
 export function errnoName(code: number = errno()): string {
-  return getSystemErrorName(-code) ?? `error ${code}`;
+  return nameOfErrno(code);
 }
 
 /** Such as "address already in use". */
 export function errnoText(code: number = errno()): string {
-  return getSystemErrorMessage(-code) ?? errnoName(code);
+  return wordsFor(code) ?? `an error that this release does not know (number ${code})`;
+}
+
+/** The same, with a remedy if the error has one whichever the call. */
+export function errnoAdvice(code: number = errno()): string {
+  return wordsFor(code) ? explained(errnoName(code)) : errnoText(code);
 }
 
 /** `result`, unless it is the failure of a call that was to `action`. */
 export function checked(result: number, action: string): number {
-  if (result < 0) throw new SystemError(`cannot ${action}: ${errnoText()}`);
+  if (result < 0) throw new SystemError(`cannot ${action}: ${errnoAdvice()}`);
   return result;
 }
 

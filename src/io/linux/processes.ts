@@ -4,8 +4,8 @@
  */
 
 import { constants } from "node:os";
-import { SystemError } from "../system-error.ts";
-import { cString, errnoText, libc, readProcFile } from "./libc.ts";
+import { explained, SystemError } from "../system-error.ts";
+import { cString, errnoName, libc, readProcFile } from "./libc.ts";
 
 export interface ExitStatus {
   readonly code?: number;
@@ -40,8 +40,9 @@ export function spawn(
     vector(variables),
   );
   libc.posix_spawn_file_actions_destroy(actions);
-  if (error) throw new SystemError(`cannot start ${command[0]}: ${errnoText(error)}`);
-  return pid[0];
+  if (!error) return pid[0];
+  const why = explained(errnoName(error), "check the installation, and the limit on processes");
+  throw new SystemError(`cannot start ${command[0]}: ${why}`);
 }
 
 /** A C array of strings, with the strings behind it in the same buffer. */
