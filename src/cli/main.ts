@@ -20,7 +20,10 @@ export async function main(args: string[]): Promise<number> {
     const expected = usage || error instanceof Failure || error instanceof QueryError ||
       error instanceof SystemError ||
       error instanceof Deno.errors.NotCapable;
-    if (!expected) throw error;
+    if (!expected) {
+      complain(`error: ${Deno.inspect(error)}`);
+      return Exit.failure;
+    }
     complain(error instanceof ConfigError ? error.message : `itr-agent: ${error.message}`);
     return usage ? Exit.usage : Exit.failure;
   }

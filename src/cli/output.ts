@@ -1,5 +1,6 @@
 /** Results go to standard output and errors to standard error. */
 
+import { standardError } from "../io/standard-error.ts";
 import { fileProblem } from "../io/system-error.ts";
 
 export const Exit = { ok: 0, failure: 1, usage: 2 } as const;
@@ -38,6 +39,7 @@ export function printJson(value: unknown): void {
 }
 
 export function complain(text: string, end = "\n"): void {
+  if (standardError.engaged) return standardError.write(text);
   try {
     writeAll(Deno.stderr, text + end);
   } catch {

@@ -52,7 +52,7 @@ export class Daemon implements Controlled {
     this.file = file;
     this.running = running;
     this.#settings = settingsOf(file, running.config);
-    this.log = new Log(this.clock, running.config.log);
+    this.log = new Log(this.clock, running.config.log, this.#stats);
     this.troubles = new Troubles({ stats: this.#stats, log: this.log.write });
     this.#receiver = new AgentReceiver(this.log, (error) => this.reportFault(error));
   }

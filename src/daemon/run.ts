@@ -1,6 +1,7 @@
 /** `run`: the daemon's process, with its signals, under a service manager or a supervisor. */
 
 import { ServiceManager } from "../io/linux/systemd.ts";
+import { standardError } from "../io/standard-error.ts";
 import { Daemon } from "./daemon.ts";
 import type { Ending } from "./held/incumbent.ts";
 import { HOLDER_VARIABLE } from "./holder/messages.ts";
@@ -16,6 +17,7 @@ interface Life {
 }
 
 export async function run(file: string): Promise<void> {
+  standardError.engage();
   const holder = Deno.env.get(HOLDER_VARIABLE);
   const manager = new ServiceManager();
   const started = Promise.withResolvers<Life>();
@@ -23,7 +25,7 @@ export async function run(file: string): Promise<void> {
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
     // Before the start there is nothing to save, and after a first signal the user is in a hurry.
     Deno.addSignalListener(signal, () => {
-      if (!running) Deno.exit();
+      if (!running) return void standardError.exit(0);
       running.terminate(signal);
       if (!holder) running = undefined;
     });

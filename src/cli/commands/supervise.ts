@@ -3,11 +3,13 @@
 import { ConfigError } from "../../config/text.ts";
 import { defaultSocket } from "../../control/protocol.ts";
 import { supervise as hold } from "../../daemon/holder/supervise.ts";
+import { standardError } from "../../io/standard-error.ts";
 import { TextError } from "../../wire/text.ts";
 import { complain } from "../output.ts";
 import { socketOf } from "../query-options.ts";
 
 export async function supervise(config: string): Promise<void> {
+  standardError.engage();
   const { code, words } = await hold(config, socketLeftFor(config));
   if (words) complain(words);
   Deno.exitCode = code;

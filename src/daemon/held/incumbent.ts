@@ -109,6 +109,7 @@ export class Incumbent implements LinkEvents, Supervision {
     switch (message.type) {
       case "outlook":
         this.status = message.status;
+        this.daemon.agent.host.stats.counters.log_lines_dropped += message.droppedLines ?? 0;
         return;
       case "feed":
         return void this.daemon.loaded.then(() => this.#feed(message.pid, fds[0]));

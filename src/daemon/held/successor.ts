@@ -7,6 +7,7 @@ import { libc, loadLibc } from "../../io/linux/libc.ts";
 import { memoryFile, readMemoryFile } from "../../io/linux/memory-file.ts";
 import { monotonicEpoch } from "../../io/linux/processes.ts";
 import { NativeChannel } from "../../io/sockets/batched/native-channel.ts";
+import { STDERR } from "../../io/standard-error.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { Daemon } from "../daemon.ts";
 import { CONFIG, type ToDaemon } from "../holder/messages.ts";
@@ -14,8 +15,6 @@ import { RunningConfig } from "../running-config.ts";
 import type { Memo } from "../supervision.ts";
 import { Incumbent } from "./incumbent.ts";
 import { Link, type LinkEvents, type Welcome } from "./link.ts";
-
-const STDERR = 2;
 
 /** Tells the predecessor that it may leave. */
 const TAKEN = Uint8Array.of(1);

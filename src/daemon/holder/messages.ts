@@ -46,7 +46,8 @@ export type ToDaemon =
   /** With the descriptor of a new running config. */
   | { readonly type: "config" }
   | { readonly type: "memo"; readonly memo: unknown }
-  | { readonly type: "outlook"; readonly status: SupervisorStatus }
+  /** `droppedLines`: of the supervisor's own log, since the last of these. */
+  | { readonly type: "outlook"; readonly status: SupervisorStatus; readonly droppedLines?: number }
   /** `usage`: the config is at fault. */
   | { readonly type: "restart-failed"; readonly problem: string; readonly usage: boolean }
   | { readonly type: "stop"; readonly signal: string }

@@ -2,6 +2,7 @@
 
 import { resolve } from "node:path";
 import { queryAll, QueryError } from "../../control/client.ts";
+import { Stats } from "../../host/stats.ts";
 import { loadLibc } from "../../io/linux/libc.ts";
 import { ServiceManager } from "../../io/linux/systemd.ts";
 import { RealClock } from "../../io/real-clock.ts";
@@ -23,7 +24,8 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
     throw new SystemError(`supervise needs Linux's C library, but ${obstacle}; use run`);
   }
   const clock = new RealClock((error) => log.fault(error));
-  const log: Log = new Log(clock, { level: "info", format: "text" });
+  const stats = new Stats();
+  const log: Log = new Log(clock, { level: "info", format: "text" }, stats);
   const manager = new ServiceManager();
   const outcome = Promise.withResolvers<Outcome>();
   let started = false;

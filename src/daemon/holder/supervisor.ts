@@ -7,6 +7,7 @@ import { type Clock, Timer } from "../../host/clock.ts";
 import { libc } from "../../io/linux/libc.ts";
 import type { ExitStatus } from "../../io/linux/processes.ts";
 import type { RealClock } from "../../io/real-clock.ts";
+import { STDERR } from "../../io/standard-error.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { Log } from "../log.ts";
 import { oneLine, quoted } from "./last-words.ts";
@@ -26,7 +27,6 @@ const SIGNAL_LAG = 20;
 const LONGEST_HAND_OVER = 60_000;
 
 const USAGE = 2;
-const STDERR = 2;
 
 export interface SupervisorEvents {
   /** A daemon is active, and no restart is under way. */
@@ -313,7 +313,7 @@ export class Supervisor implements WardEvents {
       problem: this.#problem ?? null,
       restart_problem: this.#restartProblem ?? null,
     };
-    active.send({ type: "outlook", status });
+    active.send({ type: "outlook", status, droppedLines: this.#log.takeDropped() });
     if (this.#candidate?.phase === "caught-up") this.#promote(this.#candidate);
     else if (this.#wantsOut && spare?.phase === "caught-up") this.#promote(spare);
     else if (this.#wantsOut && spare?.phase === "unfed") this.#dismiss(active);

@@ -4,6 +4,7 @@
  */
 
 import { constants } from "node:os";
+import { STDERR } from "../standard-error.ts";
 import { explained, SystemError } from "../system-error.ts";
 import { cString, errnoName, libc, readProcFile } from "./libc.ts";
 
@@ -13,7 +14,6 @@ export interface ExitStatus {
   readonly signal?: string;
 }
 
-const STDERR = 2;
 const NO_HANG = 1;
 const SIGKILL = 9;
 const CLOCK_MONOTONIC = 1;
