@@ -1,51 +1,105 @@
-/** The clients of the control socket, whether the runtime has opened it or a supervisor holds it. */
+/**
+ * Listeners and their clients, whether the runtime has opened the socket or a supervisor holds it.
+ * The servers of node:net are of no use here: after one failed `accept` they never accept again.
+ */
 
-import { createServer, type Socket } from "node:net";
-import { sleep } from "../io/real-clock.ts";
+import { CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "../io/linux/libc.ts";
+import { Ready } from "../io/linux/poller.ts";
+import { addressIn, AF, SOCKADDR_SIZE } from "../io/linux/socket-calls.ts";
+import { type ChannelContext, NativeChannel } from "../io/sockets/batched/native-channel.ts";
 import type { Connection } from "./protocol.ts";
 
-/** Accepts until the function that it returns is called. A number is a listening descriptor. */
-export function accept(
-  listener: Deno.UnixListener | number,
-  onClient: (client: Connection) => void,
-): () => void {
-  if (typeof listener === "number") {
-    const server = createServer(
-      { allowHalfOpen: true },
-      (socket) => onClient(connectionOf(socket)),
-    );
-    server.on("error", () => {}).listen({ fd: listener });
-    return () => void server.close();
-  }
-  (async (): Promise<void> => {
-    for (;;) {
-      try {
-        onClient(await listener.accept());
-      } catch (error) {
-        if (error instanceof Deno.errors.BadResource || error instanceof Deno.errors.Interrupted) {
-          return;
-        }
-        // Out of descriptors, most likely.
-        await sleep(100);
-      }
-    }
-  })();
-  return () => listener.close();
+export interface Listener {
+  /** The next client, with its IP address if it has one. Rejects at a failure, and after `close`. */
+  accept(): Promise<[Connection, string]>;
+  close(): void;
 }
 
-function connectionOf(socket: Socket): Connection {
-  const chunks: AsyncIterator<Uint8Array> = socket.on("error", () => {})[Symbol.asyncIterator]();
+/** Bytes that a client may send. A request is far shorter, and what follows is ignored. */
+const MAX_INPUT = 64 << 10;
+
+export function runtimeListener(listener: Deno.Listener): Listener {
   return {
-    // A request is far shorter than the buffer, and what follows it is never read.
-    async read(buffer): Promise<number | null> {
-      const { done, value } = await chunks.next();
-      if (!done) buffer.set(value.subarray(0, buffer.length));
-      return done ? null : Math.min(value.length, buffer.length);
+    async accept(): Promise<[Connection, string]> {
+      const client = await listener.accept();
+      return [client, "hostname" in client.remoteAddr ? client.remoteAddr.hostname : ""];
     },
-    write: (bytes) =>
-      new Promise((resolve, reject) =>
-        socket.write(bytes, (error) => error ? reject(error) : resolve(bytes.length))
-      ),
-    close: () => void socket.destroy(),
+    close: () => listener.close(),
+  };
+}
+
+/** It and its clients are served during a hand-over too. */
+export function heldListener(listener: number, context: ChannelContext): Listener {
+  const { poller } = context;
+  const name = new Uint8Array(SOCKADDR_SIZE);
+  let wake: (() => void) | undefined;
+  let open = true;
+  poller.addAlways(listener, () => {
+    poller.modify(listener, 0);
+    wake?.();
+  });
+  return {
+    async accept(): Promise<[Connection, string]> {
+      while (open) {
+        const fd = libc.accept4(listener, name, Uint32Array.of(name.length), NONBLOCK | CLOEXEC);
+        if (fd >= 0) {
+          return [connectionOn(fd, context), name[0] === AF.unix ? "" : `${addressIn(name, 0)}`];
+        }
+        if (errno() !== Errno.EAGAIN) throw new Error(errnoText());
+        poller.modify(listener, Ready.read);
+        await new Promise<void>((resolve) => wake = resolve);
+      }
+      throw new Error("the listener is closed");
+    },
+    close(): void {
+      open = false;
+      poller.remove(listener);
+      wake?.();
+    },
+  };
+}
+
+function connectionOn(fd: number, context: ChannelContext): Connection {
+  const channel = new NativeChannel(context);
+  const unread: Uint8Array[] = [];
+  let [size, ended] = [0, false];
+  let change = Promise.withResolvers<void>();
+  const changed = (): void => {
+    change.resolve();
+    change = Promise.withResolvers();
+  };
+  const end = (): void => {
+    ended = true;
+    changed();
+  };
+  channel.handler = {
+    data(bytes): void {
+      if ((size += bytes.length) <= MAX_INPUT) unread.push(bytes.slice());
+      changed();
+    },
+    drained: changed,
+    ended: end,
+    closed: end,
+  };
+  channel.adopt(fd, "addAlways");
+  return {
+    async read(buffer): Promise<number | null> {
+      while (unread.length === 0 && !ended && size <= MAX_INPUT) await change.promise;
+      const next = unread.shift();
+      if (!next) return null;
+      if (next.length > buffer.length) unread.unshift(next.subarray(buffer.length));
+      buffer.set(next.subarray(0, buffer.length));
+      return Math.min(next.length, buffer.length);
+    },
+    async write(bytes): Promise<number> {
+      channel.write(bytes);
+      while (channel.fd >= 0 && channel.backlog > 0) await change.promise;
+      if (channel.fd < 0) throw new Error("the client has gone");
+      return bytes.length;
+    },
+    close(): void {
+      channel.abort();
+      end();
+    },
   };
 }

@@ -3,9 +3,10 @@
 import { type Clock, nextTurn } from "../host/clock.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { cString, libc } from "../io/linux/libc.ts";
-import { LEAVING_TIME, linger } from "../io/sockets/network.ts";
+import type { ChannelContext } from "../io/sockets/batched/native-channel.ts";
 import { TextError } from "../wire/text.ts";
-import { accept } from "./connections.ts";
+import { heldListener, runtimeListener } from "./connections.ts";
+import { Gate } from "./gate.ts";
 import { type Connection, type ControlRequest, readLines, Refusal, writeLine } from "./protocol.ts";
 
 /** The rows of an answer, produced as they are read. May throw a `TextError` or a `Refusal`. */
@@ -14,9 +15,7 @@ export type Answerer = (request: ControlRequest) => Iterable<unknown> | Promise<
 /** Before the path, in the name under which a supervisor holds the socket. */
 export const HELD_AS = "control ";
 
-const MAX_CLIENTS = 64;
 const MAX_REQUEST = 4096;
-const REQUEST_TIMEOUT = 5000;
 /** Rows between two turns of the packet path. */
 const BATCH = 256;
 /** A client whose answer takes long gets an empty batch this often. */
@@ -25,36 +24,32 @@ const SIGN_OF_LIFE = 1000;
 export class ControlServer {
   readonly path: string;
   readonly #listener: Deno.UnixListener | number;
-  readonly #clients = new Set<Connection>();
-  #stopAccepting: (() => void) | undefined;
+  #gate: Gate | undefined;
 
   /** A number is a descriptor that a supervisor holds. */
   constructor(path: string, listener: Deno.UnixListener | number) {
     this.path = path;
     this.#listener = listener;
-    if (typeof listener !== "number") this.#stopAccepting = () => listener.close();
+    if (typeof listener !== "number") this.#gate = new Gate(runtimeListener(listener));
   }
 
-  /** Serves until `close` or `leave`. */
-  serve(answer: Answerer, clock: Clock, onError: (error: unknown) => void): void {
-    this.#stopAccepting = accept(this.#listener, (client) => {
-      if (this.#clients.size >= MAX_CLIENTS) this.#drop(this.#clients.values().next().value!);
-      this.#clients.add(client);
-      this.#converse(client, answer, clock, onError).catch(() => {}).finally(() =>
-        this.#drop(client)
-      );
+  /** Serves until `close` or `leave`. Only a held socket needs the poller of `context`. */
+  serve(answer: Answerer, context: ChannelContext, onError: (error: unknown) => void): void {
+    this.#gate ??= new Gate(heldListener(this.#listener as number, context));
+    this.#gate.serve(async (client, asked) => {
+      const { value } = await readLines(client, MAX_REQUEST).next();
+      asked();
+      await this.#reply(client, JSON.parse(value), answer, context.clock, onError);
     });
   }
 
   /** Leaves new clients to a successor, and gives the others a moment. */
   async leave(): Promise<void> {
-    this.#stopAccepting?.();
-    await linger(() => this.#clients.size > 0, LEAVING_TIME);
+    await this.#gate?.leave();
   }
 
   close(): void {
-    for (const client of this.#clients) this.#drop(client);
-    this.#stopAccepting?.();
+    this.#gate?.close();
   }
 
   /** Closing removes the file only of a socket that no supervisor holds. */
@@ -69,20 +64,14 @@ export class ControlServer {
     }
   }
 
-  #drop(client: Connection): void {
-    if (this.#clients.delete(client)) client.close();
-  }
-
   /** Rejects when the client goes away. */
-  async #converse(
+  async #reply(
     client: Connection,
+    { command, argument }: ControlRequest,
     answer: Answerer,
     clock: Clock,
     onError: (error: unknown) => void,
   ): Promise<void> {
-    const timer = setTimeout(() => this.#drop(client), REQUEST_TIMEOUT);
-    const line = await readLines(client, MAX_REQUEST).next().finally(() => clearTimeout(timer));
-    const { command, argument } = JSON.parse(line.value);
     let source: Iterator<unknown> | undefined;
     for (let end = false; !end; await nextTurn(clock)) {
       const rows: unknown[] = [];

@@ -18,7 +18,8 @@ import { SystemError } from "../io/system-error.ts";
 import { Log } from "./log.ts";
 import type { MetricsServer } from "./metrics.ts";
 import { heldPermissions } from "./permissions.ts";
-import { AgentReceiver } from "./receiver.ts";
+import { ReservingReceiver } from "./process/reserve.ts";
+import { Upkeep } from "./process/upkeep.ts";
 import { Router } from "./router/router.ts";
 import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
@@ -37,7 +38,8 @@ export class Daemon implements Controlled {
   supervision: Supervision | undefined;
 
   readonly #stats = new Stats();
-  readonly #receiver: AgentReceiver;
+  readonly #receiver: ReservingReceiver;
+  readonly #upkeep: Upkeep;
   #settings: Settings;
   #agent!: Agent;
   #underlay: Underlay | undefined;
@@ -54,7 +56,8 @@ export class Daemon implements Controlled {
     this.#settings = settingsOf(file, running.config);
     this.log = new Log(this.clock, running.config.log, this.#stats);
     this.troubles = new Troubles({ stats: this.#stats, log: this.log.write });
-    this.#receiver = new AgentReceiver(this.log, (error) => this.reportFault(error));
+    this.#receiver = new ReservingReceiver(this.log, (error) => this.reportFault(error));
+    this.#upkeep = new Upkeep(this, this.#receiver.reserve);
   }
 
   /**
@@ -97,10 +100,12 @@ export class Daemon implements Controlled {
     }
     if (inheritance && memo) this.#inherit(inheritance);
     else agent.start();
-    this.#metrics?.serve(this);
+    this.#upkeep.start();
+    const context = { clock: this.clock, poller: this.batched.poller };
+    this.#metrics?.serve(this, context);
     this.#control!.serve(
       (request) => answer(this, request),
-      this.clock,
+      context,
       (error) => this.reportFault(error),
     );
   }
@@ -130,6 +135,7 @@ export class Daemon implements Controlled {
   }
 
   async close(): Promise<void> {
+    this.#upkeep.stop();
     this.#router?.close();
     this.#control?.close();
     this.#metrics?.close();
@@ -248,7 +254,7 @@ export class Daemon implements Controlled {
     const settings = this.#settings;
     this.#control = await openControl(config.control_socket, config.rloc[0], held);
     this.#metrics = config.metrics &&
-      await (await import("./metrics.ts")).MetricsServer.open(config.metrics.listen, held);
+      new (await import("./metrics.ts")).MetricsServer(config.metrics.listen, held);
     // What a spare's roles say has been said by the daemon that it follows.
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
     const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, troubles };

@@ -1,13 +1,15 @@
 /** The HTTP endpoints: Prometheus metrics, health and readiness. Loaded only with `[metrics]`. */
 
-import { createServer } from "node:http";
 import { Counter, Gauge, Registry } from "prom-client";
+import { heldListener, runtimeListener } from "../control/connections.ts";
+import { Gate } from "../control/gate.ts";
+import { overHttp, type Page } from "../control/http.ts";
 import type { Status } from "../control/status.ts";
 import { COUNTERS } from "../host/stats.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { listenOnTcp } from "../io/linux/listeners.ts";
-import { LEAVING_TIME, linger } from "../io/sockets/network.ts";
-import { bindError } from "../io/system-error.ts";
+import type { ChannelContext } from "../io/sockets/batched/native-channel.ts";
+import { bindError, codeOf } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
 import { endpoint } from "../wire/text.ts";
 
@@ -105,8 +107,6 @@ export const METRIC_NAMES: readonly string[] = Object.keys(METRICS).map((name) =
   `itr_agent_${name}`
 );
 
-type Page = [status: number, body: string, type?: string];
-
 async function metricsPage(status: Status): Promise<Page> {
   const registry = new Registry();
   Object.values(METRICS).forEach(([help, read], index) => {
@@ -130,57 +130,41 @@ interface Observed {
 }
 
 export class MetricsServer {
-  readonly #server = createServer((request, response) => {
-    this.#observed.promise.then((daemon) => pageFor(daemon, request.url!))
-      .catch((): Page => [400, "bad request\n"])
-      .then(([status, body, type = "text/plain; charset=utf-8"]) => {
-        response.statusCode = status;
-        response.setHeader("content-type", type).end(body);
-      });
-  });
-  readonly #observed = Promise.withResolvers<Observed>();
   /** The descriptor that a supervisor holds. */
   #fd: number | undefined;
+  #gate: Gate | undefined;
 
   /** Throws a `SystemError`. */
-  static async open(
-    { address, port }: { address: Address; port: number },
-    held?: Descriptors,
-  ): Promise<MetricsServer> {
-    const metrics = new MetricsServer();
+  constructor({ address, port }: { address: Address; port: number }, held?: Descriptors) {
     const key = "metrics.listen";
     const rival = held?.unclaimed.find((name) =>
       name.startsWith("metrics ") && name.endsWith(`:${port}`)
     );
-    metrics.#fd = held?.claim(
+    this.#fd = held?.claim(
       `metrics ${endpoint(address, port)}`,
       () => listenOnTcp(key, address, port, rival === undefined ? undefined : held.peek(rival)),
     );
-    await new Promise<void>((resolve, reject) => {
-      metrics.#server.on("error", ({ code, message }: NodeJS.ErrnoException) => {
-        reject(bindError(key, address, port, code ?? message));
-      });
-      if (held) resolve();
-      else metrics.#server.listen(port, `${address}`, resolve);
-    });
-    return metrics;
+    if (held) return;
+    try {
+      this.#gate = new Gate(runtimeListener(Deno.listen({ hostname: `${address}`, port })));
+    } catch (error) {
+      throw bindError(key, address, port, codeOf(error));
+    }
   }
 
-  serve(daemon: Observed): void {
-    this.#observed.resolve(daemon);
-    if (this.#fd !== undefined) this.#server.listen({ fd: this.#fd });
+  /** Only a held socket needs the poller of `context`. */
+  serve(daemon: Observed, context: ChannelContext): void {
+    this.#gate ??= new Gate(heldListener(this.#fd!, context));
+    this.#gate.serve(overHttp((url) => pageFor(daemon, url)));
   }
 
   /** Leaves new clients to a successor, and gives the others a moment. */
-  leave(): Promise<void> {
-    let open = true;
-    this.#server.close(() => open = false);
-    return linger(() => open, LEAVING_TIME);
+  async leave(): Promise<void> {
+    await this.#gate?.leave();
   }
 
   close(): void {
-    this.#server.close();
-    this.#server.closeAllConnections();
+    this.#gate?.close();
   }
 }
 

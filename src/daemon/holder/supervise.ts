@@ -3,13 +3,16 @@
 import { resolve } from "node:path";
 import { queryAll, QueryError } from "../../control/client.ts";
 import { Stats } from "../../host/stats.ts";
+import { Cushion } from "../../io/linux/cushion.ts";
 import { loadLibc } from "../../io/linux/libc.ts";
 import { ServiceManager } from "../../io/linux/systemd.ts";
 import { RealClock } from "../../io/real-clock.ts";
-import { SystemError } from "../../io/system-error.ts";
+import { explained, SystemError } from "../../io/system-error.ts";
 import { Log } from "../log.ts";
 import { ownCommand } from "../own-command.ts";
 import { Supervisor } from "./supervisor.ts";
+
+const CUSHION_REVIEW = 250;
 
 export interface Outcome {
   readonly code: number;
@@ -26,6 +29,11 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
   const clock = new RealClock((error) => log.fault(error));
   const stats = new Stats();
   const log: Log = new Log(clock, { level: "info", format: "text" }, stats);
+  const cushion = new Cushion();
+  setInterval(() => {
+    if (!cushion.review()) return;
+    log.write("setup_warning", `the supervisor is out of descriptors: ${explained("EMFILE")}`);
+  }, CUSHION_REVIEW);
   const manager = new ServiceManager();
   const outcome = Promise.withResolvers<Outcome>();
   let started = false;

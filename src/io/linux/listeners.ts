@@ -1,11 +1,11 @@
-/** Listening sockets that a holder can keep, and that the runtime's own servers then accept from. */
+/** Listening sockets that a holder can keep. */
 
 import type { Address } from "../../wire/address.ts";
 import { SystemError } from "../system-error.ts";
 import { checked, CLOEXEC, errnoText, libc, NONBLOCK } from "./libc.ts";
 import { AF, bind, newSocket, Option, setOption, SocketType, unixAddress } from "./socket-calls.ts";
 
-const BACKLOG = 128;
+const BACKLOG = 511;
 
 /** A `path` that starts with @ is in the abstract namespace. */
 export function listenOnUnix(path: string, type: number = SocketType.stream): number {

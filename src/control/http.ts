@@ -1,0 +1,58 @@
+/** One HTTP request on a connection that a `Gate` has let in. */
+
+import { createServer } from "node:http";
+import { Duplex } from "node:stream";
+import { writeAll } from "../io/write-all.ts";
+import type { Conversation } from "./gate.ts";
+import type { Connection } from "./protocol.ts";
+
+export type Page = [status: number, body: string, type?: string];
+
+const READ_SIZE = 4096;
+
+/** For a client to take its answer. */
+const ANSWER_TIMEOUT = 5000;
+
+export function overHttp(pageFor: (url: string) => Promise<Page>): Conversation {
+  /** What to call at a connection's request. It gets no second answer, however many it sends. */
+  const waiting = new WeakMap<object, () => void>();
+  const server = createServer(async ({ socket, url }, response) => {
+    const asked = waiting.get(socket);
+    if (!waiting.delete(socket)) return;
+    asked!();
+    const [status, body, type = "text/plain; charset=utf-8"] = await pageFor(url!)
+      .catch((): Page => [400, "bad request\n"]);
+    response.statusCode = status;
+    response.setHeader("connection", "close").setHeader("content-type", type).end(body);
+  });
+  // A client may close its side once it has asked, as netcat does.
+  Object.assign(server, { httpAllowHalfOpen: true });
+  return (client, asked) =>
+    new Promise((resolve) => {
+      let timer: ReturnType<typeof setTimeout> | undefined;
+      const stream = streamOf(client);
+      const end = (): void => {
+        clearTimeout(timer);
+        stream.destroy();
+        resolve();
+      };
+      waiting.set(stream, () => {
+        asked();
+        timer = setTimeout(end, ANSWER_TIMEOUT);
+      });
+      server.emit("connection", stream.on("error", end).on("finish", end).on("close", end));
+    });
+}
+
+function streamOf(client: Connection): Duplex {
+  return new Duplex({
+    read(): void {
+      const buffer = new Uint8Array(READ_SIZE);
+      client.read(buffer).then(
+        (length) => this.push(length === null ? null : buffer.subarray(0, length)),
+        (error) => this.destroy(error),
+      );
+    },
+    write: (bytes, _, done) => void writeAll(client, bytes).then(() => done(), done),
+  });
+}

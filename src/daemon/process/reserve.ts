@@ -1,0 +1,72 @@
+/** Keeps descriptors for the process's own work, and says when they are short. */
+
+import type { Config } from "../../config/schema.ts";
+import { hasCache } from "../../config/settings.ts";
+import type { HostProblem } from "../../control/status.ts";
+import type { Stream } from "../../host/host.ts";
+import { Cushion } from "../../io/linux/cushion.ts";
+import { descriptorLimit, hasRoom } from "../../io/linux/descriptor-room.ts";
+import { libc } from "../../io/linux/libc.ts";
+import { AgentReceiver } from "../receiver.ts";
+
+/** A shortage is reported until this long after its last sign. */
+const AFTERMATH = 10_000;
+
+/** The runtime's own, the reserve, and the clients of the control socket and of the metrics. */
+const BASE_NEED = 256;
+
+/** Peers, bulk clients, and connections that have yet to speak. */
+const LISTENER_NEED = 256;
+
+const REMEDY = "raise LimitNOFILE in the unit, or ulimit -n";
+
+export class Reserve {
+  readonly #cushion = new Cushion();
+  #shortAt = -Infinity;
+
+  /** Whether a connection that has just been accepted may stay. */
+  admits(): boolean {
+    if (hasRoom()) return true;
+    this.#shortAt = performance.now();
+    return false;
+  }
+
+  /** Call it a few times a second. */
+  review(config: Config): HostProblem[] {
+    if (!libc) return [];
+    this.#cushion.review();
+    this.admits();
+    const [limit, need] = [descriptorLimit(), needOf(config)];
+    const problem = (message: string, remedy: string): HostProblem[] => [
+      { check: "descriptors", message, remedy, fails_readiness: false },
+    ];
+    return [
+      ...limit >= need ? [] : problem(
+        `the limit of ${limit} open files is too low for this config`,
+        `${REMEDY}, to ${need} or more${config.server ? ", or lower server.max_sessions" : ""}`,
+      ),
+      ...performance.now() - this.#shortAt > AFTERMATH ? [] : problem(
+        "file descriptors have run out (too many open files), so TCP connections are refused",
+        REMEDY,
+      ),
+    ];
+  }
+}
+
+function needOf(config: Config): number {
+  const { server, rloc, service_address, limits } = config;
+  const sockets = (rloc.length + service_address.length) * (limits.source_ports + 4);
+  return BASE_NEED + sockets + (server || hasCache(config) ? LISTENER_NEED : 0) +
+    (server?.reliable ? server.max_sessions : 0);
+}
+
+/** Refuses the connections that would eat into the reserve, with either kind of sockets. */
+export class ReservingReceiver extends AgentReceiver {
+  readonly reserve: Reserve = new Reserve();
+
+  override accepted(stream: Stream): void {
+    if (this.reserve.admits()) return super.accepted(stream);
+    if (this.agent) this.agent.host.stats.drops.connection_limit++;
+    stream.abort();
+  }
+}
