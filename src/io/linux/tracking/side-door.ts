@@ -1,0 +1,134 @@
+/**
+ * Lets a packet arrive on any link, as the firewall, NAT and the routing rules see it. It is written
+ * to a TUN device of its own, whose ingress filter redirects all that comes (tc-mirred(8)). The
+ * device is made when it is first needed, and vanishes with the process.
+ */
+
+import { type Address, addressWidth } from "../../../wire/address.ts";
+import { SystemError } from "../../system-error.ts";
+import { checked, CLOEXEC, cString, errnoText, libc, NONBLOCK } from "../libc.ts";
+import { changeLink } from "../netlink/links.ts";
+import {
+  attribute,
+  attributesOf,
+  bytesOf,
+  CREATE,
+  netlink,
+  netlinkQuery,
+  Request,
+  textFrom,
+  u32,
+  u32At,
+} from "../netlink/netlink.ts";
+import { AF, interfaceRequest, queryInterface } from "../socket-calls.ts";
+
+/** The kernel picks the number. */
+const NAME = "lispin%d";
+const READ_WRITE = 2;
+const SET_INTERFACE = 0x400454ca;
+
+/** IFF_TUN and IFF_NO_PI */
+const DEVICE_FLAGS = 0x1001;
+
+/** With this the device has no IPv6, and so sends nothing. It does not limit what is written. */
+const SMALLEST_MTU = 68;
+
+const TrafficRequest = { newQueue: 36, newFilter: 44, deleteFilter: 45 } as const;
+const Attribute = { kind: 1, options: 2 } as const;
+const U32 = { selector: 5, actions: 7, terminal: 1 } as const;
+const Mirred = { parameters: 2, stolen: 4, toIngress: 3 } as const;
+const Ingress = { handle: 0xffff0000, parent: 0xfffffff1 } as const;
+
+/** Priority 1, and ETH_P_ALL in network order. */
+const EVERY_PACKET = 1 << 16 | 0x0300;
+
+const ROUTE_HEADER = 12;
+const RouteAttribute = { to: 1, from: 2, arrival: 3, link: 4 } as const;
+
+export class SideDoor {
+  #fd = -1;
+  #index = 0;
+  /** Where the filter redirects to. */
+  #link = 0;
+
+  /** The kernel has dealt with the packet by the time this returns. Throws a `SystemError`. */
+  enter(packet: Uint8Array, link: number): void {
+    // Somebody may have deleted the device, or set it down.
+    if (this.#fd >= 0 && this.#write(packet, link)) return;
+    this.close();
+    this.#open();
+    if (!this.#write(packet, link)) throw new SystemError("the kernel refuses the ingress filter");
+  }
+
+  close(): void {
+    if (this.#fd >= 0) libc.close(this.#fd);
+    this.#fd = -1;
+    this.#link = 0;
+  }
+
+  #open(): void {
+    const action = "create a second TUN device";
+    const flags = READ_WRITE | NONBLOCK | CLOEXEC;
+    const fd = this.#fd = checked(libc.open(cString("/dev/net/tun"), flags), action);
+    const request = interfaceRequest(NAME);
+    request.setUint16(16, DEVICE_FLAGS, true);
+    const bytes = new Uint8Array(request.buffer);
+    checked(libc.ioctl(fd, SET_INTERFACE, bytes), action);
+    const index = this.#index = queryInterface(textFrom(bytes), "index");
+    const error = changeLink(index, { up: true, mtu: SMALLEST_MTU }) || netlink(
+      TrafficRequest.newQueue,
+      CREATE,
+      ...[0, index, Ingress.handle, Ingress.parent, 0].map(u32),
+      attribute(Attribute.kind, cString("ingress")),
+    );
+    if (error) throw new SystemError(`cannot add an ingress queue: ${errnoText(error)}`);
+  }
+
+  #write(packet: Uint8Array, link: number): boolean {
+    if (link !== this.#link) this.#link = this.#redirect(link) ? link : 0;
+    return link === this.#link && libc.write(this.#fd, packet, packet.length) >= 0;
+  }
+
+  #redirect(link: number): boolean {
+    const header = [0, this.#index, 0, Ingress.handle, EVERY_PACKET].map(u32);
+    const action = attribute(
+      1,
+      attribute(Attribute.kind, cString("mirred")),
+      attribute(
+        Attribute.options,
+        attribute(
+          Mirred.parameters,
+          ...[0, 0, Mirred.stolen, 0, 0, Mirred.toIngress, link].map(u32),
+        ),
+      ),
+    );
+    netlink(TrafficRequest.deleteFilter, 0, ...header);
+    return netlink(
+      TrafficRequest.newFilter,
+      CREATE,
+      ...header,
+      attribute(Attribute.kind, cString("u32")),
+      attribute(
+        Attribute.options,
+        // A selector without keys matches everything.
+        attribute(U32.selector, ...[U32.terminal, 0, 0, 0].map(u32)),
+        attribute(U32.actions, action),
+      ),
+    ) === 0;
+  }
+}
+
+/** The link that a packet leaves by if it arrives on `link`, unless the kernel would refuse it. */
+export function forwardedThrough(from: Address, to: Address, link: number): number | undefined {
+  const width = addressWidth(to.family);
+  const [answer] = netlinkQuery(
+    Request.getRoute,
+    0,
+    Uint8Array.of(AF[to.family], width, width, ...new Uint8Array(ROUTE_HEADER - 3)),
+    attribute(RouteAttribute.to, bytesOf(to)),
+    attribute(RouteAttribute.from, bytesOf(from)),
+    attribute(RouteAttribute.arrival, u32(link)),
+  );
+  const found = attributesOf(answer, ROUTE_HEADER).get(RouteAttribute.link);
+  return found && u32At(found);
+}
