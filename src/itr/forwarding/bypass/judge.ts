@@ -1,0 +1,113 @@
+/**
+ * What the map-cache says of a destination. A route knows no instances, so the answer is for every
+ * instance that the site has.
+ */
+
+import { isOwn } from "../../../host/host.ts";
+import { NONE } from "../../../table/columns.ts";
+import { PrefixMap } from "../../../table/prefix-map.ts";
+import type { Address, Family } from "../../../wire/address.ts";
+import { Prefix } from "../../../wire/prefix.ts";
+import { Action } from "../../../wire/record.ts";
+import type { Context } from "../../context.ts";
+import type { Freshness } from "../../freshness/freshness.ts";
+import { Need } from "../../resolving/lookup.ts";
+import type { Resolver } from "../../resolving/resolver.ts";
+import type { Decider } from "../decision.ts";
+
+export interface JudgeParts {
+  readonly context: Context;
+  readonly decider: Decider;
+  readonly freshness: Freshness;
+  readonly resolver: Resolver;
+}
+
+export interface Verdict {
+  /** "lisp" is for all that must pass the agent, be it only to be dropped. */
+  readonly kind: "native" | "unknown" | "lisp";
+  /** The widest prefix of which the same can be said, in instance 0. */
+  readonly prefix: Prefix;
+}
+
+export class Judge {
+  readonly #parts: JudgeParts;
+  #site = new PrefixMap<Prefix>();
+  #instances: Record<Family, number[]> = { 4: [], 6: [] };
+
+  constructor(parts: JudgeParts) {
+    this.#parts = parts;
+  }
+
+  /** Returns whether there is any new prefix. */
+  setSite(prefixes: readonly Prefix[]): boolean {
+    const before = this.#site;
+    this.#site = new PrefixMap();
+    for (const each of prefixes) this.#site.set(Prefix.of(each, 0, each.length), each);
+    const instancesOf = (family: Family): number[] => [
+      ...new Set(prefixes.filter((each) => each.family === family).map((each) => each.instance)),
+    ];
+    this.#instances = { 4: instancesOf(4), 6: instancesOf(6) };
+    return prefixes.some((each) => !before.get(Prefix.of(each, 0, each.length)));
+  }
+
+  /** The prefix of the site that holds `address`, unless the agent itself sends from that. */
+  siteOf(address: Address): Prefix | undefined {
+    const site = this.#site.match(Prefix.of(address));
+    return site && !isOwn(this.#parts.context.host, address) ? site : undefined;
+  }
+
+  verdictOn(address: Address): Verdict {
+    const { cache: { table }, settings: { proxyEtrs } } = this.#parts.context;
+    const hosts = this.#inEachInstance(address);
+    const kinds = hosts.map((host) => this.#kindOf(host));
+    const alone = Prefix.of(address);
+    if (kinds.length === 0 || kinds.includes("lisp")) return { kind: "lisp", prefix: alone };
+    if (kinds.includes("unknown")) return { kind: "unknown", prefix: alone };
+    // Its neighbours go to the Proxy-ETR.
+    if (proxyEtrs.length > 0) return { kind: "native", prefix: alone };
+    // The route into the device has the length 0.
+    const length = Math.max(1, ...hosts.map((host) => table.uniformAround(host).length));
+    return { kind: "native", prefix: Prefix.of(address, 0, length) };
+  }
+
+  /** Whether an answer is to be expected for `address` in an instance other than `instance`. */
+  awaitsOthers(address: Address, instance: number): boolean {
+    return !this.#parts.context.cache.servesStale &&
+      this.#inEachInstance(address)
+        .some((host) => host.instance !== instance && this.#kindOf(host) === "unknown");
+  }
+
+  /** Whether `address` is native in one instance and LISP in another. */
+  isContested(address: Address): boolean {
+    const kinds = this.#inEachInstance(address).map((host) => this.#kindOf(host));
+    return kinds.includes("native") && kinds.includes("lisp");
+  }
+
+  /** Does for the map-cache what a packet for `address` would. */
+  touch(address: Address): void {
+    const { context: { cache }, freshness, resolver } = this.#parts;
+    for (const host of this.#inEachInstance(address)) {
+      const slot = cache.peek(host);
+      freshness.shelf.wanted(host);
+      if (slot === NONE) resolver.resolve(host, Need.entry);
+      else {
+        cache.use(slot);
+        freshness.confirmer.used(slot, host, false);
+        if (this.#kindOf(host) === "unknown") resolver.resolve(host, Need.reply);
+      }
+    }
+  }
+
+  #inEachInstance(address: Address): Prefix[] {
+    return this.#instances[address.family].map((each) => Prefix.of(address, each));
+  }
+
+  #kindOf(host: Prefix): Verdict["kind"] {
+    const { context: { cache }, decider } = this.#parts;
+    const { fate, slot } = decider.foresee(host, 0, "site");
+    if (slot === NONE) return fate === "proxy-etr" || fate === "not_routable" ? "lisp" : "unknown";
+    if (cache.isPositive(slot) || fate === "proxy-etr") return "lisp";
+    if (cache.actionOf(slot) === Action["send-map-request"]) return "unknown";
+    return fate === "native" ? fate : "lisp";
+  }
+}

@@ -1,0 +1,225 @@
+/**
+ * Native packets that have come into the device on a host that tracks connections. The kernel has
+ * settled their NAT for the wrong link. So that is undone, their destination gets a bypass, and they
+ * pass the kernel once more from the link that they came on.
+ */
+
+import { BoundedMap } from "../../../host/bounded-map.ts";
+import { coalesced, Timer } from "../../../host/clock.ts";
+import type { Connection } from "../../../host/connection.ts";
+import { type Packet, withBytes } from "../../../host/data-plane.ts";
+import { NONE } from "../../../table/columns.ts";
+import { concat, copyOf } from "../../../wire/bytes.ts";
+import { DATA_HEADER, NO_NONCE, putDataHeader } from "../../../wire/data-header.ts";
+import { destinationOffset, familyAt, setTtl, ttlAt } from "../../../wire/ip.ts";
+import { Prefix } from "../../../wire/prefix.ts";
+import {
+  inverse,
+  isHeadless,
+  translate,
+  type Tuple,
+  tupleKey,
+  tupleOf,
+} from "../../../wire/tuple.ts";
+import { DATA_PORT } from "../../../wire/types.ts";
+import type { Context } from "../../context.ts";
+import type { Judge, JudgeParts, Verdict } from "./judge.ts";
+import type { BypassKeeper } from "./keeper.ts";
+import type { BypassKernel } from "./kernel.ts";
+
+/** At this many waiting packets, the turn is taken at once and nothing waits any longer. */
+const MAX_WAITING = 256;
+
+/** For the mapping in the site's other instances. */
+const [RETRY, LONGEST_WAIT] = [10, 1500];
+
+/** How long after its entry was deleted a flow's packets may still come out of a queue. */
+const STRAGGLING = 5000;
+const MAX_RECENT = 4096;
+
+/** Flows that can have no bypass are not looked at again for this long. Direct-mapped. */
+const [REFUSED_FOR, REFUSED_SLOTS] = [1000, 4096];
+
+/** The waiting packets of one flow. */
+interface Group {
+  /** As they came out of the device. */
+  readonly tuple: Tuple;
+  readonly packets: Packet[];
+  readonly since: number;
+}
+
+interface Prepared extends Group {
+  readonly plan: Verdict;
+  /** As they first arrived. */
+  readonly before: Tuple;
+  readonly isNew: boolean;
+}
+
+export class SecondPass {
+  readonly #context: Context;
+  readonly #judge: Judge;
+  readonly #keeper: BypassKeeper;
+  readonly #kernel: BypassKernel;
+  readonly #groups = new Map<string, Group>();
+  /** By the key of a group. */
+  readonly #recent = new BoundedMap<string, { before: Tuple; at: number }>(MAX_RECENT);
+  readonly #refusedFlows = new Int32Array(REFUSED_SLOTS);
+  readonly #refusedUntil = new Float64Array(REFUSED_SLOTS);
+  readonly #passSoon: () => void;
+  readonly #retry: Timer;
+  /** The key of the last packet that had a transport header. Its other fragments follow it. */
+  #lastKey = "";
+  #waiting = 0;
+  #redirected = 0;
+  #redirectedAt = -Infinity;
+
+  constructor({ context }: JudgeParts, judge: Judge, keeper: BypassKeeper, kernel: BypassKernel) {
+    this.#context = context;
+    this.#judge = judge;
+    this.#keeper = keeper;
+    this.#kernel = kernel;
+    this.#passSoon = coalesced(context.host.clock, () => this.#pass(true));
+    this.#retry = new Timer(context.host.clock, () => this.#pass(true));
+  }
+
+  /** Allocates only for the few packets that a flow sends before it has its bypass. */
+  take(packet: Packet): void {
+    const now = this.#context.host.clock.now();
+    const slot = packet.flow & REFUSED_SLOTS - 1;
+    if (packet.sender && packet.fromPeer && packet.nonce !== NO_NONCE) this.#handBack(packet);
+    else if (packet.sender && !(packet.fromPeer && this.#hasRedirected(now))) {
+      // The kernel has not seen it yet, and translates it as it comes out of the device.
+      this.#kernel.deliver(packet);
+    } else if (this.#refusedFlows[slot] === packet.flow && now < this.#refusedUntil[slot]) {
+      this.#kernel.deliver(packet);
+    } else this.#enqueue(packet, now);
+  }
+
+  stop(): void {
+    this.#retry.stop();
+    this.#groups.clear();
+  }
+
+  /**
+   * A peer has missed, and will send the rest of the flow itself. Its first packets must have the
+   * same address and the same firewall, so they go back, without a nonce.
+   */
+  #handBack(packet: Packet): void {
+    const { host, cache } = this.#context;
+    const { bytes, ip, length, instance } = packet;
+    const at = destinationOffset(bytes, ip);
+    const slot = cache.peek(new Prefix(0, 4, 32).load(instance, familyAt(bytes, ip), bytes, at));
+    // If neither we nor a resolver can tell the peer, the whole flow comes this way.
+    if (slot === NONE || cache.servesStale && !cache.recordAt(slot)) {
+      return this.#kernel.deliver(packet);
+    }
+    const datagram = concat(new Uint8Array(DATA_HEADER), bytes.subarray(ip, ip + length));
+    putDataHeader(datagram, 0, instance, NO_NONCE);
+    host.send(datagram, packet.sender!, DATA_PORT);
+  }
+
+  /** Whether a peer may be handing something back. */
+  #hasRedirected(now: number): boolean {
+    const { redirected } = this.#context.host.stats.counters;
+    if (redirected !== this.#redirected) this.#redirectedAt = now;
+    this.#redirected = redirected;
+    return now - this.#redirectedAt < STRAGGLING;
+  }
+
+  #enqueue(packet: Packet, now: number): void {
+    const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
+    const tuple = tupleOf(bytes);
+    const pair = `${tuple.source} ${tuple.destination} `;
+    const follows = isHeadless(bytes) && this.#lastKey.startsWith(pair);
+    const key = follows ? this.#lastKey : this.#lastKey = pair + tupleKey(tuple);
+    const group = this.#groups.get(key) ?? { tuple, packets: [], since: now };
+    this.#groups.set(key, group);
+    group.packets.push(withBytes(packet, bytes));
+    if (++this.#waiting >= MAX_WAITING) this.#pass(false);
+    else this.#passSoon();
+  }
+
+  /**
+   * A packet that takes a bypass while its flow has the old entry leaves untranslated. So entries go
+   * before the routes come, and once more after, for those that a packet has made again meanwhile.
+   */
+  #pass(mayWait: boolean): void {
+    const now = this.#context.host.clock.now();
+    const prepared: Prepared[] = [];
+    for (const [key, group] of this.#groups) {
+      const { tuple: { destination }, packets: [{ instance }], since } = group;
+      if (
+        mayWait && now - since < LONGEST_WAIT && this.#judge.awaitsOthers(destination, instance)
+      ) {
+        this.#judge.touch(destination);
+        this.#retry.ensure(RETRY);
+        continue;
+      }
+      this.#groups.delete(key);
+      this.#waiting -= group.packets.length;
+      const ready = this.#prepare(key, group, now);
+      if (ready) prepared.push(ready);
+      else this.#refuse(group, now);
+    }
+    const opened = prepared.filter((group) => {
+      const { plan, tuple } = group;
+      if (!this.#keeper.open(plan, tuple.destination)) return this.#refuse(group, now);
+      if (group.isNew) this.#forgetUnanswered(tuple);
+      return true;
+    });
+    for (const group of opened) this.#replay(group);
+  }
+
+  #prepare(key: string, group: Group, now: number): Prepared | undefined {
+    const { tuple, packets: [{ sender }] } = group;
+    const plan = this.#keeper.plan(tuple.destination);
+    if (!plan) return undefined;
+    const known = this.#recent.get(key);
+    const recent = known && now - known.at < STRAGGLING ? known.before : undefined;
+    const connection = this.#forgetUnanswered(tuple);
+    const tracked = connection && connection[isOriginal(connection, tuple) ? "original" : "reply"];
+    // What a peer sends has passed our kernel only if that knows it.
+    const before = tracked ?? recent ?? (sender ? undefined : tuple);
+    if (!before || !this.#judge.siteOf(before.source)) return undefined;
+    this.#recent.set(key, { before, at: now });
+    return { ...group, plan, before, isNew: !recent };
+  }
+
+  /** Returns the connection that a packet with `tuple` belongs to, as it was. */
+  #forgetUnanswered(tuple: Tuple): Connection | undefined {
+    // Whatever NAT has done, a packet leaves as the inverse of what the other end is to send.
+    const connection = this.#kernel.find(inverse(tuple));
+    if (!connection || connection.replied || connection.expected) return connection;
+    if (isOriginal(connection, tuple) && this.#judge.siteOf(connection.original.source)) {
+      this.#kernel.forget(connection);
+    }
+    return connection;
+  }
+
+  #replay({ tuple, packets, before, isNew }: Prepared): void {
+    for (const { bytes } of packets) {
+      translate(bytes, before);
+      // The kernel counts this hop again. A packet that keeps coming back must still run out.
+      if (isNew) setTtl(bytes, 0, Math.min(255, ttlAt(bytes, 0) + 1));
+    }
+    if (
+      this.#kernel.replay(packets.map(({ bytes }) => bytes), { ...tuple, source: before.source })
+    ) {
+      return;
+    }
+    for (const packet of packets) this.#kernel.deliver(packet);
+  }
+
+  #refuse({ packets }: Group, now: number): false {
+    for (const packet of packets) {
+      this.#refusedFlows[packet.flow & REFUSED_SLOTS - 1] = packet.flow;
+      this.#refusedUntil[packet.flow & REFUSED_SLOTS - 1] = now + REFUSED_FOR;
+      this.#kernel.deliver(packet);
+    }
+    return false;
+  }
+}
+
+function isOriginal({ reply }: Connection, leaving: Tuple): boolean {
+  return tupleKey(reply) === tupleKey(inverse(leaving));
+}
