@@ -2,9 +2,13 @@
 
 import type { Address } from "../wire/address.ts";
 import { NO_NONCE } from "../wire/data-header.ts";
+import type { Prefix } from "../wire/prefix.ts";
 
 /** The outer TOS byte, where the socket does not tell it. */
 export const UNKNOWN_TOS = -1;
+
+/** The destination is on one of the machine's links, or behind a gateway. */
+export type KernelRoute = "connected" | "routed";
 
 /** Where packets leave. The bytes are valid only during a call. */
 export interface DataPlane {
@@ -17,6 +21,8 @@ export interface DataPlane {
   deliver?(packet: Packet): void;
   /** The same for native forwarding, where that differs. */
   sendNatively?(packet: Packet): void;
+  /** What the kernel has for `destination` beside a default route, whatever its instance. */
+  routeFor?(destination: Prefix): KernelRoute | undefined;
 }
 
 /** An IP packet on its way. The packet path reuses one of these. */

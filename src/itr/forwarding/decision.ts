@@ -91,10 +91,13 @@ export class Decider {
     this.#isUp = (address, slot) => parts.prober.isUp(address, slot);
   }
 
-  /** Whether `destination` is in the site behind the TUN device. Ask this before `decide`. */
+  /** Whether `destination` is in a site behind a TUN device. Ask this before `decide`. */
   isLocal(destination: Prefix): boolean {
-    const { site } = this.#context.settings;
-    if (site.size === 0 || !this.#parts.plane.deliver) return false;
+    const { site, tenants, database } = this.#context.settings;
+    if (database.size === 0 || !this.#parts.plane.deliver) return false;
+    if (tenants.size > 0 && tenants.has(destination.instance)) {
+      return database.match(destination) !== undefined;
+    }
     // The site is keyed in instance 0. Borrowing the key saves a copy for each packet.
     const { instance } = destination;
     destination.instance = 0;
@@ -117,9 +120,14 @@ export class Decider {
     return this.#decide(destination, flow, source, this.#weigh, avoid, sender);
   }
 
-  /** The Proxy-ETR for a packet that no mapping was found for. */
-  lastResort(flow: number, avoid?: Address): Address | undefined {
-    return chooseProxyEtr(this.#context.settings.proxyEtrs, flow, this.#weigh, avoid);
+  /** For a packet that no mapping was found for. The fate "hold" means that it has no way out. */
+  lastResort(
+    destination: Prefix,
+    flow: number,
+    source: Source,
+    avoid?: Address,
+  ): Readonly<Decision> {
+    return this.#unmapped(destination, NONE, flow, source, this.#weigh, avoid);
   }
 
   /** Like `decide`, for a packet that is only imagined, and so starts no probe. */
@@ -135,8 +143,8 @@ export class Decider {
     avoid?: Address,
     sender?: Address,
   ): Decision {
-    const { cache, settings: { proxyEtrs, database } } = this.#context;
-    const { plane, peers } = this.#parts;
+    const { cache, settings: { proxyEtrs, database, tenants } } = this.#context;
+    const { peers } = this.#parts;
     const choice = this.#choice;
     if (!isUnicast(destination) || isLinkLocal(destination)) return this.#is("not_routable", NONE);
 
@@ -152,25 +160,63 @@ export class Decider {
     if (count > 0) return this.#toLocator(slot, flow, isUp, !!own, avoid, sender);
     const action = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
     if (action === Action["send-map-request"]) {
+      // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
+      const hopeless = cache.servesStale && !this.#parts.isCopying();
+      if (hopeless && this.#isConnected(destination, source)) return this.#is("native", slot);
       const peer = source === "peer" ? undefined : peers.choose(flow);
       if (peer) return this.#is("redirect", slot, peer.address, peer);
-      // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
-      const hopeless = cache.servesStale && !this.#parts.isCopying() ||
-        this.#parts.isKeyed(destination);
-      const proxyEtr = hopeless ? chooseProxyEtr(proxyEtrs, flow, isUp, avoid) : undefined;
+      if (hopeless) return this.#unmapped(destination, slot, flow, source, isUp, avoid);
+      const proxyEtr = this.#parts.isKeyed(destination)
+        ? this.#proxyEtr(destination, flow, isUp, avoid)
+        : undefined;
       return this.#is(proxyEtr ? "proxy-etr" : "hold", slot, proxyEtr);
     }
 
     // A negative entry says what to do (RFC 9301 section 5.4).
     if (action === Action.drop) return this.#is("unreachable", slot);
     if (action !== Action["natively-forward"]) return this.#is("negative_mapping", slot);
-    const proxyEtr = chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
+    if (tenants.has(destination.instance)) return this.#is("unreachable", slot);
+    const proxyEtr = proxyEtrs.length === 0 || this.#isConnected(destination, source)
+      ? undefined
+      : chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
-    // The kernel knows no instances, so only the site's own packets may leave theirs.
-    if (plane.deliver && (destination.instance === 0 || source === "site")) {
-      return this.#is("native", slot);
-    }
+    if (this.#mayGoNatively(destination, source)) return this.#is("native", slot);
     return this.#is(proxyEtrs.length > 0 ? "proxy_loop" : "no_proxy_etr", slot);
+  }
+
+  /** A LISP site may lie behind the default route, and its packets must not leave in the clear. */
+  #unmapped(
+    destination: Prefix,
+    slot: number,
+    flow: number,
+    source: Source,
+    isUp: IsUp,
+    avoid?: Address,
+  ): Decision {
+    if (this.#isConnected(destination, source)) return this.#is("native", slot);
+    const proxyEtr = this.#proxyEtr(destination, flow, isUp, avoid);
+    if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
+    const native = this.#mayGoNatively(destination, source) && !this.#parts.isKeyed(destination) &&
+      (this.#context.settings.nativeInOutage || this.#parts.plane.routeFor?.(destination));
+    return this.#is(native ? "native" : "hold", slot);
+  }
+
+  /** A Proxy-ETR would put a tenant's packet on its own network. */
+  #proxyEtr(destination: Prefix, flow: number, isUp: IsUp, avoid?: Address): Address | undefined {
+    const { tenants, proxyEtrs } = this.#context.settings;
+    if (tenants.has(destination.instance)) return undefined;
+    return chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
+  }
+
+  /** The kernel knows no instances, so only the site's own packets may leave theirs. */
+  #mayGoNatively({ instance }: Prefix, source: Source): boolean {
+    return this.#parts.plane.deliver !== undefined && (instance === 0 || source === "site") &&
+      !this.#context.settings.tenants.has(instance);
+  }
+
+  #isConnected(destination: Prefix, source: Source): boolean {
+    return this.#mayGoNatively(destination, source) &&
+      this.#parts.plane.routeFor?.(destination) === "connected";
   }
 
   /** For an entry that has locators. `own`: the destination is in our database. */

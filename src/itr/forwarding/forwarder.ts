@@ -39,6 +39,8 @@ import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import { HopLookups } from "./hop-lookups.ts";
+import { NativeEgress } from "./native-egress.ts";
+import { isRedirect, sourceOf, toAvoid } from "./origin.ts";
 import { Quarantine } from "./quarantine.ts";
 import type { Redirects } from "./redirects.ts";
 import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
@@ -68,6 +70,7 @@ export class Forwarder implements CacheListener {
   readonly #stats: Stats;
   readonly #parts: ForwarderParts;
   readonly #egress: Egress;
+  readonly #native: NativeEgress;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: Quarantine;
   readonly #hops: HopLookups;
@@ -79,6 +82,7 @@ export class Forwarder implements CacheListener {
     this.#stats = context.host.stats;
     this.#parts = parts;
     this.#egress = new Egress(context, parts.plane);
+    this.#native = new NativeEgress(context.host, parts.plane, this.#egress);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
     this.#quarantine = new Quarantine(context, parts.peers);
     this.#hops = new HopLookups(context.cache, parts.resolver, parts.freshness.confirmer);
@@ -101,16 +105,18 @@ export class Forwarder implements CacheListener {
     this.#quarantine.stop();
   }
 
-  /** A packet from the TUN device. The kernel has already counted this hop. */
-  fromSite(bytes: Uint8Array, ip: number, end: number): void {
+  /** A packet from a TUN device: that of `tenant`, or the shared one. The kernel has counted the hop. */
+  fromSite(bytes: Uint8Array, ip: number, end: number, tenant?: number): void {
+    const { drops } = this.#stats;
     const length = packetLength(bytes, ip, end);
-    if (length === 0) return void this.#stats.drops.malformed_packet++;
-    const { site } = this.#context.settings;
-    const family = familyAt(bytes, ip);
-    const instance = site.match(this.#destination.load(0, family, bytes, sourceOffset(bytes, ip)));
-    const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
+    if (length === 0) return void drops.malformed_packet++;
+    const { site, tenants } = this.#context.settings;
+    const source = this.#destination.load(0, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
+    const instance = tenant ?? site.match(source) ?? (tenants.has(0) ? undefined : 0);
+    if (instance === undefined) return void drops.not_routable++;
+    const packet = this.#load(bytes, ip, length, instance, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
-    if (this.#parts.decider.isLocal(destination)) this.#stats.drops.not_routable++;
+    if (this.#parts.decider.isLocal(destination)) drops.not_routable++;
     else this.#forward(packet, destination);
   }
 
@@ -181,18 +187,21 @@ export class Forwarder implements CacheListener {
 
   readonly #retry = ({ packet }: Waiting): boolean => {
     const destination = this.#destinationOf(packet);
-    return this.#carryOut(packet, destination, this.#decide(packet, destination));
+    if (!this.#parts.decider.isLocal(destination)) {
+      return this.#carryOut(packet, destination, this.#decide(packet, destination));
+    }
+    // A reload has brought its destination into the site.
+    this.#stats.counters.delivered++;
+    this.#parts.plane.deliver!(packet);
+    return true;
   };
 
-  /** Nothing has turned up for a held packet, so the Proxy-ETR is its last chance. */
+  /** Nothing has turned up for a held packet. */
   #giveUp(packet: Packet): void {
-    const last = this.#parts.decider.lastResort(
-      packet.flow,
-      isRedirect(packet) ? undefined : packet.sender,
-    );
-    const known = this.#context.cache.peek(this.#destinationOf(packet)) !== NONE;
-    if (last && !known) this.#egress.toProxyEtr(packet, last);
-    else this.#stats.drops.unresolved++;
+    const destination = this.#destinationOf(packet);
+    const last = this.#context.cache.peek(destination) === NONE &&
+      this.#parts.decider.lastResort(destination, packet.flow, sourceOf(packet), toAvoid(packet));
+    if (!last || !this.#carryOut(packet, destination, last)) this.#stats.drops.unresolved++;
   }
 
   #load(
@@ -244,11 +253,8 @@ export class Forwarder implements CacheListener {
 
   #decide(packet: Packet, destination: Prefix): Readonly<Decision> {
     const { decider, freshness } = this.#parts;
-    const { flow, sender, fromPeer } = packet;
-    const source = fromPeer ? "peer" : sender ? "xtr" : "site";
-    // A peer that redirects has only missed. Any other sender would send the packet straight back.
-    const avoid = isRedirect(packet) ? undefined : sender;
-    const decision = decider.decide(destination, flow, source, avoid, sender);
+    const { flow, sender } = packet;
+    const decision = decider.decide(destination, flow, sourceOf(packet), toAvoid(packet), sender);
     const { slot, unanswered, to } = decision;
     if (slot === NONE) return decision;
     this.#context.cache.use(slot);
@@ -259,7 +265,7 @@ export class Forwarder implements CacheListener {
 
   /** Returns false if the packet has to wait. */
   #carryOut(packet: Packet, destination: Prefix, decision: Readonly<Decision>): boolean {
-    const { counters, drops } = this.#stats;
+    const { drops } = this.#stats;
     const { fate, slot, to } = decision;
     switch (fate) {
       case "hold":
@@ -277,8 +283,7 @@ export class Forwarder implements CacheListener {
         this.#egress.toProxyEtr(packet, to!);
         break;
       case "native":
-        counters.native++;
-        (this.#parts.plane.sendNatively ?? this.#parts.plane.deliver!)(packet);
+        this.#native.send(packet);
         break;
       case "unreachable":
         drops.negative_mapping++;
@@ -319,8 +324,4 @@ export class Forwarder implements CacheListener {
       this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
     }
   }
-}
-
-function isRedirect({ fromPeer, nonce }: Packet): boolean {
-  return fromPeer && nonce !== NO_NONCE;
 }
