@@ -1,108 +1,270 @@
-/** The router role's side of the system: the TUN device and the routes that lead into it. */
+/**
+ * The router role's side of the system: its TUN devices, and all that leads into them. In each round
+ * it reads what the kernel has, plans what it should have, and changes the difference.
+ */
 
 import type { Agent } from "../../agent/agent.ts";
-import type { Config } from "../../config/schema.ts";
+import type { TunConfig } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
-import { clearRules, PolicyRoutes } from "../../io/linux/netlink/policy-routes.ts";
+import { MIN_IPV6_MTU, type Tenant, tenantsOf } from "../../config/tun.ts";
+import type { Link } from "../../io/linux/netlink/links.ts";
+import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
+import { Frames, type PacketHandler } from "../../io/linux/tun/frames.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Troubles } from "../troubles.ts";
 import type { Underlay } from "../underlay.ts";
-import { forwardingOff } from "./forwarding.ts";
-import { innerMtu, MIN_IPV6_MTU } from "./mtu.ts";
+import { Borrowed, type Loans } from "./borrowed.ts";
+import { Device } from "./device.ts";
+import { clearFence, Fence } from "./fence.ts";
+import { checkForwarding } from "./forwarding.ts";
+import { KernelView } from "./kernel-view.ts";
+import { LocalRoutes } from "./local-routes.ts";
+import { innerMtu } from "./mtu.ts";
 import { NativePath } from "./native.ts";
+import { Plan } from "./plan.ts";
+import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts";
+import { rivalOf } from "./rivals.ts";
+import { planSite, type Site } from "./site-plan.ts";
+import { Steering } from "./steering.ts";
+import { planTenants } from "./tenant-plan.ts";
 
 export interface RouterParts {
   readonly agent: Agent;
   readonly underlay: Underlay;
   readonly troubles: Troubles;
+  /** The `memo` has changed. */
+  remember?(): void;
 }
 
 /** What a router leaves for the next daemon. */
 export interface RouterMemo {
   /** The first priority of the policy rules that are in place. */
   readonly rules?: number;
+  readonly loans?: Loans;
 }
 
-export class Router {
-  readonly memo: RouterMemo;
-  readonly #parts: RouterParts;
-  readonly #tun: Tun;
-  readonly #mtu: number;
-  readonly #routes: PolicyRoutes | undefined;
-  readonly #native: NativePath;
-  #prefixes: readonly Prefix[] = [];
+/** What a TUN device takes, with room for the tunnel's headers. */
+const LARGEST_MTU = 65_000;
 
-  /** The device closes with the underlay. */
-  constructor(settings: NonNullable<Config["tun"]>, parts: RouterParts) {
+/** Things that one line of the log names. */
+const NAMED = 4;
+
+export class Router {
+  readonly #config: TunConfig;
+  readonly #parts: RouterParts;
+  readonly #tenants: readonly Tenant[];
+  /** The shared one comes first. */
+  readonly #devices: Device[] = [];
+  readonly #borrowed: Borrowed;
+  readonly #steering = new Steering();
+  readonly #localRoutes = new LocalRoutes();
+  readonly #fence: Fence | undefined;
+  readonly #native: NativePath;
+  /** The devices of the daemon before, which is no rival. */
+  readonly #predecessors: string[];
+  /** Of the database. Undefined until the router has taken the kernel's state for its own. */
+  #prefixes: readonly Prefix[] | undefined;
+
+  /** Changes nothing that a running daemon uses. Throws a `SystemError`. */
+  constructor(config: TunConfig, parts: RouterParts) {
     const { agent, underlay: { host, plane, network, watch }, troubles } = this.#parts = parts;
     const { arena, poller, descriptors } = network as BatchedNetwork;
     const { forwarder } = agent.itr!;
-    this.memo = { rules: settings.routes ? settings.priority : undefined };
-    this.#mtu = settings.mtu ?? innerMtu(host.mtu, host.rlocs);
-    const tun = this.#tun = new Tun(arena, poller, descriptors, {
-      name: settings.name,
-      mtu: this.#mtu,
-      offloads: settings.offloads,
-      packet: forwarder.fromSite.bind(forwarder),
-      lost: (message) =>
-        troubles.report("router", [
-          { check: "tun", message, remedy: "restart the agent", fails_readiness: true },
-        ]),
-      dropped: (reason, count) => host.stats.drops[reason] += count,
+    this.#config = config;
+    const tenants = this.#tenants = tenantsOf(config);
+    this.#predecessors = descriptors.unclaimed.flatMap((name) =>
+      name.match(/^tun (.+)/)?.[1] ?? []
+    );
+    this.#borrowed = new Borrowed({
+      borrowed: (message) => host.log("setup_warning", message),
+      changed: () => parts.remember?.(),
     });
-    this.#routes = settings.routes
-      ? new PolicyRoutes(settings, tun.index, [...host.rlocs, ...host.serviceAddresses])
-      : undefined;
-    const table = settings.routes ? settings.table : undefined;
+    if (config.routes && tenants.length > 0) this.#fence = new Fence(config.priority, tenants);
+
+    const frames = new Frames(arena, poller, (reason, count) => host.stats.drops[reason] += count);
+    const open = (name: string, packet: PacketHandler): Tun => {
+      const options = { name, offloads: config.offloads, packet, lost: () => watch!.poke() };
+      this.#devices.push(new Device(new Tun(frames, descriptors, options)));
+      return this.#devices.at(-1)!.tun;
+    };
+    const tun = open(config.name, forwarder.fromSite.bind(forwarder));
+    const own = new Map(tenants.map(({ id, name }) => [
+      id,
+      open(name, (bytes, ip, end) => forwarder.fromSite(bytes, ip, end, id)),
+    ]));
+    const table = config.routes ? config.table : undefined;
     this.#native = new NativePath({ agent, poller, watch: watch!, troubles, tun, table });
-    plane.deliver = tun.deliver.bind(tun);
+    plane.deliver = own.size === 0
+      ? tun.deliver.bind(tun)
+      : (packet) => (own.get(packet.instance) ?? tun).deliver(packet);
     plane.sendNatively = this.#native.send.bind(this.#native);
+    plane.routeFor = this.#localRoutes.find;
+    watch!.listeners.push(() => this.#prefixes && this.#report(this.#round()));
   }
 
   /** For a daemon that is no router: removes what its predecessor has left. */
   static clearAfter(memo?: RouterMemo): void {
-    if (memo?.rules !== undefined) clearRules(memo.rules);
+    if (memo?.rules === undefined && !memo?.loans) return;
+    const borrowed = new Borrowed({ borrowed: () => {}, changed: () => {} });
+    Object.assign(borrowed.loans, memo.loans);
+    clear(new KernelView(), new Steering(), borrowed, memo.rules);
+  }
+
+  get memo(): RouterMemo {
+    return { rules: this.#priority, loans: this.#borrowed.loans };
   }
 
   /** Throws a `SystemError`. */
-  start(settings: Settings, memo?: RouterMemo): void {
-    this.#tun.configure();
-    this.apply(settings);
-    if (memo?.rules !== undefined) clearRules(memo.rules, this.memo.rules);
+  start({ etr: { database } }: Settings, memo?: RouterMemo): void {
+    const view = new KernelView();
+    const rival = this.#rival(view);
+    if (rival) throw new SystemError(rival.join("; "));
+    Object.assign(this.#borrowed.loans, memo?.loans);
+    for (const priority of new Set([this.#priority, memo?.rules])) {
+      if (priority === undefined) continue;
+      recallLoosened(view, priority, this.#borrowed);
+      if (!this.#fence || priority !== this.#priority) clearFence(view, priority);
+    }
+    this.#route(database.map(({ eid }) => eid));
+    const plan = this.#round(true, memo?.rules);
+    // Only a new start can bring a capability. All else may pass, and some traffic flows meanwhile.
+    const fatal = plan.problems.find(({ remedy }) => NEEDS_CAPABILITY.endsWith(remedy));
+    if (fatal) throw new SystemError(`${fatal.message}; ${fatal.remedy}`);
+    this.#report(plan);
   }
 
-  /** A successor has failed, and may have changed the device and the rules. */
+  /** A successor has failed, and may have changed the devices and the rules. */
   resume(): void {
-    this.#tun.configure();
-    this.#routes?.set(this.#prefixes);
+    this.#report(this.#round(true));
   }
 
-  /** Routes the traffic from the database's prefixes into the device. */
+  /** After a reload. */
   apply({ etr: { database } }: Settings): void {
-    const prefixes = database.map(({ eid }) => eid);
-    if (this.#mtu < MIN_IPV6_MTU && prefixes.some(({ family }) => family === 6)) {
-      throw new SystemError(
-        `the tunnel's MTU is ${this.#mtu}, and IPv6 needs ${MIN_IPV6_MTU}; raise the MTU of the RLOC's interface`,
+    this.#route(database.map(({ eid }) => eid));
+    this.#report(this.#round());
+  }
+
+  /** At a stop. It leaves the kernel's state alone if that is still another process's. */
+  close(): void {
+    if (this.#prefixes) {
+      this.#prefixes = undefined;
+      const view = new KernelView();
+      this.#native.close();
+      for (const device of this.#devices) device.release(view);
+      this.#fence?.clear();
+      clear(view, this.#steering, this.#borrowed, this.#rival(view) ? undefined : this.#priority);
+    }
+    for (const { tun } of this.#devices.splice(0)) tun.close();
+  }
+
+  get #priority(): number | undefined {
+    return this.#config.routes ? this.#config.priority : undefined;
+  }
+
+  #route(prefixes: readonly Prefix[]): void {
+    this.#prefixes = prefixes;
+    this.#native.start(this.#shared(prefixes));
+  }
+
+  #shared(prefixes: readonly Prefix[]): Prefix[] {
+    return prefixes.filter(({ instance }) => !this.#tenants.some(({ id }) => id === instance));
+  }
+
+  #rival(view: KernelView): [string, string] | undefined {
+    const { routes, priority, table } = this.#config;
+    const tables = [table, ...this.#tenants.map(({ table }) => table)];
+    const devices = [...this.#devices.map(({ tun }) => tun.name), ...this.#predecessors];
+    return routes ? rivalOf(view, { priority, tables, devices }) : undefined;
+  }
+
+  /** With `afresh`, another daemon has had the kernel's state, with its rules from `former` on. */
+  #round(afresh = false, former?: number): Plan {
+    const plan = new Plan();
+    const prefixes = this.#prefixes!;
+    for (const device of this.#devices) device.attach(plan, afresh);
+    let view = new KernelView();
+    let site = this.#siteIn(view);
+    const needs = {
+      mtu: this.#deviceMtu(),
+      mtuIsFixed: this.#config.mtu !== undefined,
+      forwarding: checkForwarding(plan, view, prefixes, [...site.links, ...site.tenantLinks]),
+      filterMode: filterModes(this.#borrowed),
+    };
+    if (this.#devices.filter((device) => device.keep(plan, view, needs)).length > 0) {
+      site = this.#siteIn(view = new KernelView());
+    }
+    this.#localRoutes.update(view, site.links);
+
+    const rival = this.#rival(view);
+    if (rival) {
+      plan.fail("rules", ...rival);
+      return plan;
+    }
+    if (this.#config.routes) {
+      this.#fence?.keep(plan, afresh);
+      planSite(plan, view, site);
+      planTenants(plan, view, site, this.#tenants, liftedMtu(site.tenantLinks, needs.mtu));
+      planReversePath(plan, view, site, this.#borrowed);
+    }
+    this.#steering.keep(plan, view, [this.#priority, former].filter((each) => each !== undefined));
+    this.#borrowed.keep(plan, view.links);
+    return plan;
+  }
+
+  #siteIn(view: KernelView): Site {
+    const { name, table, priority, mtu } = this.#config;
+    const { rlocs, serviceAddresses } = this.#parts.underlay.host;
+    const names = this.#tenants.flatMap(({ interfaces }) => interfaces);
+    const devices = this.#devices.map(({ tun }) => tun.name);
+    const links = view.links
+      .filter((link) =>
+        !link.loopback && !names.includes(link.name) && !devices.includes(link.name)
+      );
+    return {
+      name,
+      table,
+      priority,
+      prefixes: this.#shared(this.#prefixes!),
+      own: [...rlocs, ...serviceAddresses],
+      links,
+      tenantLinks: view.links.filter((link) => names.includes(link.name)),
+      routeMtu: mtu === undefined ? liftedMtu(links, this.#deviceMtu()) : undefined,
+    };
+  }
+
+  #deviceMtu(): number {
+    const { mtu, rlocs } = this.#parts.underlay.host;
+    const least = this.#prefixes!.some(({ family }) => family === 6) ? MIN_IPV6_MTU : 0;
+    return this.#config.mtu ?? Math.max(least, Math.min(innerMtu(mtu, rlocs), LARGEST_MTU));
+  }
+
+  #report({ problems, mended }: Plan): void {
+    const { troubles } = this.#parts;
+    if (mended.length > 0) {
+      const more = mended.length > NAMED ? ` and ${mended.length - NAMED} more` : "";
+      troubles.mended(
+        `put back what something else had changed: ${mended.slice(0, NAMED).join(", ")}${more}`,
       );
     }
-    this.#native.start(prefixes);
-    this.#routes?.set(this.#prefixes = prefixes);
-    this.#parts.troubles.report(
-      "router",
-      forwardingOff(prefixes).map((name) => ({
-        check: "forwarding",
-        message: "the kernel does not forward the site's packets",
-        remedy: `set ${name}=1`,
-        fails_readiness: false,
-      })),
-    );
+    troubles.report("router", problems);
   }
+}
 
-  close(): void {
-    this.#native.close();
-    this.#routes?.clear();
+/**
+ * The MTU of a route into a device. With the device's own, the kernel would refuse packets that
+ * need no tunnel. For those that do, the agent tells the sender itself.
+ */
+function liftedMtu(links: readonly Link[], least: number): number {
+  return Math.min(LARGEST_MTU, Math.max(least, ...links.map(({ mtu }) => mtu)));
+}
+
+function clear(view: KernelView, steering: Steering, borrowed: Borrowed, priority?: number): void {
+  if (priority !== undefined) {
+    clearFence(view, priority);
+    steering.keep(new Plan(), view, [priority]);
   }
+  borrowed.keep(new Plan(), view.links);
 }

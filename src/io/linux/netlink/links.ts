@@ -1,12 +1,15 @@
 /** The machine's links and their addresses, as the kernel has them just now. */
 
-import type { Address } from "../../../wire/address.ts";
+import { type Address, addressWidth } from "../../../wire/address.ts";
 import { Prefix } from "../../../wire/prefix.ts";
+import { cString } from "../libc.ts";
 import { AF } from "../socket-calls.ts";
 import {
   addressFrom,
   attribute,
   attributesOf,
+  bytesOf,
+  CREATE,
   DUMP,
   familyOf,
   netlink,
@@ -47,6 +50,7 @@ export interface LinkAddress {
 }
 
 export interface LinkChange {
+  readonly name?: string;
   readonly up?: true;
   readonly mtu?: number;
   readonly queueLength?: number;
@@ -61,6 +65,8 @@ const AddressFlag = { optimistic: 0x04, duplicate: 0x08, tentative: 0x40 };
 
 /** IFLA_INET_CONF and RTEXT_FILTER_SKIP_STATS */
 const [INET_CONF, WITHOUT_STATISTICS] = [1, 8];
+
+const HOST_SCOPE = 254;
 
 export function readLinks(): Link[] {
   const mask = attribute(LinkAttribute.mask, u32(WITHOUT_STATISTICS));
@@ -104,17 +110,30 @@ export function readAddresses(): LinkAddress[] {
 }
 
 /** Returns the kernel's error number, or 0. */
-export function changeLink(index: number, { up, mtu, queueLength, ipv4 }: LinkChange): number {
+export function changeLink(index: number, change: LinkChange): number {
+  const { name, up, mtu, queueLength, ipv4 } = change;
   const settings = Object.entries(ipv4 ?? {})
     .map(([name, value]) => attribute(Ipv4Setting[name as keyof Ipv4Settings], u32(value)));
   return netlink(
     Request.newLink,
     0,
     ...[0, index, up ? Flag.up : 0, up ? Flag.up : 0].map(u32),
+    ...name ? [attribute(LinkAttribute.name, cString(name))] : [],
     ...mtu ? [attribute(LinkAttribute.mtu, u32(mtu))] : [],
     ...queueLength ? [attribute(LinkAttribute.queueLength, u32(queueLength))] : [],
     ...settings.length > 0
       ? [attribute(LinkAttribute.byFamily, attribute(AF[4], attribute(INET_CONF, ...settings)))]
       : [],
+  );
+}
+
+/** For an address that stands alone, and that only this machine uses. Returns as `changeLink` does. */
+export function changeAddress(action: "add" | "delete", index: number, address: Address): number {
+  return netlink(
+    action === "add" ? Request.newAddress : Request.deleteAddress,
+    action === "add" ? CREATE : 0,
+    Uint8Array.of(AF[address.family], addressWidth(address.family), 0, HOST_SCOPE),
+    u32(index),
+    attribute(AddressAttribute.local, bytesOf(address)),
   );
 }

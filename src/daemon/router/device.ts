@@ -1,0 +1,129 @@
+/** Keeps one TUN device as the router needs it. One that the operator has made is left as it is. */
+
+import { Errno, errnoText } from "../../io/linux/libc.ts";
+import {
+  changeAddress,
+  changeLink,
+  type Link,
+  type LinkChange,
+} from "../../io/linux/netlink/links.ts";
+import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
+import type { Tun } from "../../io/linux/tun/tun.ts";
+import { SystemError } from "../../io/system-error.ts";
+import { parseAddress } from "../../wire/text.ts";
+import type { KernelView } from "./kernel-view.ts";
+import type { Plan } from "./plan.ts";
+import { filterOf, ReversePath } from "./reverse-path.ts";
+
+export interface DeviceNeeds {
+  readonly mtu: number;
+  /** The config names it, so it holds for the operator's device too. */
+  readonly mtuIsFixed: boolean;
+  /** The operator lets single links forward, and not all. */
+  readonly forwarding: boolean;
+  /** The mode of a link's reverse-path filter. */
+  filterMode(link: Link): number;
+}
+
+/** The reverse-path filter, even a loose one, drops packets from a device with no address. */
+const DEVICE_ADDRESS = parseAddress("169.254.43.42");
+
+const QUEUE_LENGTH = 4096;
+
+export class Device {
+  readonly tun: Tun;
+  /** What it had after the last round. */
+  #was: { readonly index: number; readonly mtu: number } | undefined;
+  #attached = false;
+
+  constructor(tun: Tun) {
+    this.tun = tun;
+  }
+
+  /** Comes before a round reads the kernel. With `afresh`, another daemon may have had the device. */
+  attach(plan: Plan, afresh: boolean): void {
+    if (afresh) this.#was = undefined;
+    else if (this.tun.attachment) return;
+    try {
+      this.tun.attach();
+      if (this.#attached && !afresh) plan.mended.push(`the device ${this.tun.name}`);
+      this.#attached = true;
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+      const [message, ...remedy] = error.message.split("; ");
+      plan.fail("tun", message, remedy.join("; "));
+    }
+  }
+
+  /** Returns whether it has changed the link, which `view` then no longer shows. */
+  keep(plan: Plan, view: KernelView, needs: DeviceNeeds): boolean {
+    const { name, attachment } = this.tun;
+    if (!attachment) return false;
+    const link = view.link(attachment.name);
+    if (!link) {
+      plan.fail(
+        "tun",
+        `the device ${name} is in another network namespace`,
+        "move it back, or delete it",
+      );
+      return false;
+    }
+    const { persistent } = attachment;
+    const mode = needs.filterMode(link);
+    const mtu = persistent && !needs.mtuIsFixed ? link.mtu : needs.mtu;
+    const known = this.#was?.index === link.index;
+    const settings = {
+      accept_local: 1,
+      ...(!persistent || mode === ReversePath.strict) && { rp_filter: ReversePath.loose },
+      ...needs.forwarding && { forwarding: 1 },
+    };
+    const changes: [what: string, repair: boolean, change: LinkChange][] = [];
+    if (link.name !== name) changes.push([`the name of ${name}`, known, { name }]);
+    if (link.mtu !== mtu) {
+      changes.push([`the MTU of ${name}`, known && link.mtu !== this.#was!.mtu, { mtu }]);
+    }
+    for (const [key, value] of Object.entries(settings)) {
+      if (persistent) plan.settings.set(filterOf(name).replace("rp_filter", key), value);
+      else if (link.ipv4[key as keyof typeof settings] !== value) {
+        changes.push([`${key} on ${name}`, known && key !== "forwarding", {
+          ipv4: { [key]: value },
+        }]);
+      }
+    }
+    if (!persistent && !known) changes.push(["", false, { queueLength: QUEUE_LENGTH }]);
+    if (!link.up) changes.push([`${name} being up`, known, { up: true }]);
+
+    const outcomes = changes.map(([what, repair, change]): [string, boolean, number] => [
+      what,
+      repair,
+      changeLink(link.index, change),
+    ]);
+    const addresses = view.addressesOf(link).filter(({ address }) => address.family === 4);
+    const lacksAddress = persistent
+      ? mode !== 0 && addresses.length === 0
+      : !addresses.some(({ address }) => address.equals(DEVICE_ADDRESS));
+    if (lacksAddress) {
+      outcomes.push([
+        `the address of ${name}`,
+        known,
+        changeAddress("add", link.index, DEVICE_ADDRESS),
+      ]);
+    }
+    for (const [what, repair, error] of outcomes) if (repair && !error) plan.mended.push(what);
+    const error = outcomes.find(([, , error]) => error)?.[2];
+    if (error) {
+      const [why, remedy] = error === Errno.EPERM
+        ? NEEDS_CAPABILITY.split("; ")
+        : [errnoText(error), `look at "ip -details link show ${link.name}"`];
+      plan.fail("tun", `cannot set up ${name}: ${why}`, remedy);
+    }
+    this.#was = { index: link.index, mtu };
+    return outcomes.length > 0;
+  }
+
+  /** At a stop: takes our address off a device that stays. */
+  release(view: KernelView): void {
+    const link = this.tun.attachment?.persistent && view.link(this.tun.name);
+    if (link) changeAddress("delete", link.index, DEVICE_ADDRESS);
+  }
+}

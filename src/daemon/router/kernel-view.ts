@@ -1,0 +1,62 @@
+/** What the kernel has, read once for a round. */
+
+import {
+  type Link,
+  type LinkAddress,
+  readAddresses,
+  readLinks,
+} from "../../io/linux/netlink/links.ts";
+import { readRoutes, type Route, RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import { type ListedRule, readRules } from "../../io/linux/netlink/rules.ts";
+import type { Family } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+
+export const FAMILIES: readonly Family[] = [4, 6];
+
+/** Of each table and family. Reading the million routes of a BGP feed would stop the traffic. */
+const MAX_ROUTES = 1024;
+
+export class KernelView {
+  readonly links: readonly Link[] = readLinks();
+  readonly addresses: readonly LinkAddress[] = readAddresses();
+  readonly rules: readonly ListedRule[] = FAMILIES.flatMap(readRules);
+  readonly #tables = new Map<number, Route[]>();
+  #cutShort = false;
+
+  link(name: string): Link | undefined {
+    return this.links.find((link) => link.name === name);
+  }
+
+  /** Those that lead to a link. */
+  routesIn(table: number): readonly Route[] {
+    let routes = this.#tables.get(table);
+    if (!routes) {
+      const all = FAMILIES.map((family) => readRoutes(family, { table, limit: MAX_ROUTES }));
+      this.#cutShort ||= all.some(({ length }) => length >= MAX_ROUTES);
+      this.#tables.set(table, routes = all.flat().filter(isUnicast));
+    }
+    return routes;
+  }
+
+  /** Those of the main table, however large that is. */
+  routesOver({ index: link }: Link): Route[] {
+    const all = this.routesIn(Table.main);
+    if (!this.#cutShort) return all.filter(({ hops }) => hops.some((hop) => hop.link === link));
+    return FAMILIES
+      .flatMap((family) => readRoutes(family, { table: Table.main, link, limit: MAX_ROUTES }))
+      .filter(isUnicast);
+  }
+
+  addressesOf(link: Link): LinkAddress[] {
+    return this.addresses.filter(({ index }) => index === link.index);
+  }
+}
+
+/** Whatever their instances. */
+export function overlap(a: Prefix, b: Prefix): boolean {
+  return a.holds(b) || b.holds(a);
+}
+
+function isUnicast({ type }: Route): boolean {
+  return type === RouteType.unicast;
+}

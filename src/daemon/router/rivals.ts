@@ -1,0 +1,48 @@
+/** Finds another router in this network namespace that has our priorities or one of our tables. */
+
+import { Protocol } from "../../io/linux/netlink/netlink.ts";
+import { readRoutes, Table } from "../../io/linux/netlink/routes.ts";
+import { RuleAction } from "../../io/linux/netlink/rules.ts";
+import { FAMILIES, type KernelView } from "./kernel-view.ts";
+
+export interface Claim {
+  readonly priority: number;
+  readonly tables: readonly number[];
+  /** Our devices, and a predecessor's. */
+  readonly devices: readonly string[];
+}
+
+/**
+ * A router lives while its device has a carrier, so what a crash has left does not count. That needs
+ * no lock, and so finds routers of the first release too.
+ */
+export function rivalOf(
+  view: KernelView,
+  claim: Claim,
+): [message: string, remedy: string] | undefined {
+  const alive = view.links.filter(({ name, running }) => running && !claim.devices.includes(name));
+  for (const { protocol, iif, action, table, priority } of view.rules) {
+    if (protocol !== Protocol.steering || !alive.some(({ name }) => name === iif)) continue;
+    // The rule for a router's device has the second priority, or in the first release the first.
+    const first = action === RuleAction.goto ? priority - 1 : table === Table.main ? priority : NaN;
+    if (!(Math.abs(first - claim.priority) <= 2)) continue;
+    return [
+      `the router on ${iif} has the rule priorities ${first} to ${first + 2}`,
+      "give each router a tun.priority of its own, at least 3 apart",
+    ];
+  }
+  for (const table of claim.tables) {
+    const routes = FAMILIES.flatMap((family) =>
+      readRoutes(family, { table, protocol: Protocol.steering })
+    );
+    const device = alive.find(({ index }) =>
+      routes.some(({ to, hops }) => to.length === 0 && hops[0]?.link === index)
+    );
+    if (!device) continue;
+    return [
+      `the router on ${device.name} has the routing table ${table}`,
+      "give each router a tun.table of its own",
+    ];
+  }
+  return undefined;
+}

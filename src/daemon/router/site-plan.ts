@@ -1,0 +1,106 @@
+/**
+ * Steers the site's outbound packets into the shared TUN device, with three priorities of rules:
+ *
+ *     to EID-PREFIX               lookup main    traffic to the site is routed as usual
+ *     iif DEVICE, and from RLOC   goto NEXT      so is what we hand back or send, by the later rules
+ *     from EID-PREFIX             lookup TABLE   default dev DEVICE, and throw for connected networks
+ *
+ * The default route dies with the device. Rules that are left behind therefore pass packets on.
+ */
+
+import type { Link } from "../../io/linux/netlink/links.ts";
+import { Protocol } from "../../io/linux/netlink/netlink.ts";
+import { RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import { RuleAction } from "../../io/linux/netlink/rules.ts";
+import { type Address, type Family, isLinkLocal } from "../../wire/address.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { type KernelView, overlap } from "./kernel-view.ts";
+import type { Plan } from "./plan.ts";
+
+export interface Site {
+  readonly name: string;
+  readonly table: number;
+  /** The first of three. */
+  readonly priority: number;
+  /** Those of the database that are no tenant's. */
+  readonly prefixes: readonly Prefix[];
+  /** The addresses that the agent sends from. */
+  readonly own: readonly Address[];
+  /** The links that are neither the loopback one, nor a device of ours, nor a tenant's. */
+  readonly links: readonly Link[];
+  readonly tenantLinks: readonly Link[];
+  /** Of the route into the device, if not the device's own. */
+  readonly routeMtu: number | undefined;
+}
+
+/** The priority of the kernel's rule for the main table. */
+const MAIN_RULE = 32_766;
+
+/** Not that of the bypass, which may have a route for the same prefix. */
+const THROW_METRIC = 2048;
+
+export function planSite(plan: Plan, view: KernelView, site: Site): void {
+  const { name, table, priority, prefixes } = site;
+  const device = view.link(name);
+  const families = new Set(prefixes.map(({ family }) => family));
+  const skip = (family: Family, selector: { iif: string } | { from: Prefix }): void => {
+    const target = nextPriority(view, family, priority + 2);
+    plan.rule({ family, priority: priority + 1, action: RuleAction.goto, target, ...selector });
+  };
+  // Even without a prefix, this rule tells a second router that the priorities are taken.
+  for (const family of families.size > 0 ? families : [4 as const]) skip(family, { iif: name });
+  for (const address of site.own) {
+    if (prefixes.some((each) => each.holds(address))) {
+      skip(address.family, { from: Prefix.of(address) });
+    }
+  }
+  for (const family of device?.up ? families : []) {
+    const [to, hops] = [new Prefix(0, family, 0), [{ link: device!.index }]];
+    plan.route({ to, table, type: RouteType.unicast, hops, mtu: site.routeMtu });
+  }
+  for (const to of connectedNetworks(view, site)) {
+    if (families.has(to.family)) {
+      plan.route({ to, table, type: RouteType.throw, metric: THROW_METRIC });
+    }
+  }
+  const shadowed = planShadowed(plan, view, site);
+  for (const prefix of prefixes) {
+    const { family } = prefix;
+    plan.rule({ family, priority, to: prefix, table: shadowed.has(prefix) ? table : Table.main });
+    plan.rule({ family, priority: priority + 2, from: prefix, table });
+  }
+}
+
+/**
+ * The networks on the links that the kernel serves alone. One that overlaps the site is left out,
+ * since LISP may stretch it to other sites.
+ */
+export function connectedNetworks(view: KernelView, { links, prefixes }: Site): Prefix[] {
+  return links.filter(({ up }) => up).flatMap((link) => view.addressesOf(link))
+    .map(({ network }) => network)
+    .filter((network) => network.length > 0 && !isLinkLocal(network))
+    .filter((network) => !prefixes.some((prefix) => overlap(prefix, network)));
+}
+
+/**
+ * The main table has the tenants' networks too. A prefix of the site that one of them overlaps is
+ * looked up in our table instead, which gets the site's own routes for it. Returns those prefixes.
+ */
+function planShadowed(plan: Plan, view: KernelView, site: Site): Set<Prefix> {
+  const routesOver = (links: readonly Link[]): ReturnType<KernelView["routesOver"]> =>
+    links.flatMap((link) => view.routesOver(link)).filter(({ to }) => to.length > 0);
+  const foreign = routesOver(site.tenantLinks);
+  const shadowed = site.prefixes.filter((prefix) => foreign.some(({ to }) => overlap(prefix, to)));
+  const routes = (shadowed.length > 0 ? routesOver(site.links) : [])
+    .filter(({ to }) => shadowed.some((prefix) => overlap(prefix, to)))
+    .sort((a, b) => Number(!!a.hops[0].gateway) - Number(!!b.hops[0].gateway));
+  for (const route of routes) plan.route({ ...route, table: site.table });
+  return new Set(shadowed);
+}
+
+/** A goto needs a rule to land on. Another router's are passed over too, or the two could loop. */
+function nextPriority(view: KernelView, family: Family, after: number): number {
+  return view.rules.find((rule) =>
+    rule.family === family && rule.priority > after && rule.protocol !== Protocol.steering
+  )?.priority ?? MAIN_RULE;
+}

@@ -1,0 +1,144 @@
+/**
+ * Makes the kernel's rules and routes what a plan wants. What is right is not touched, whichever
+ * daemon has added it, and the new comes before the old goes, so no packet slips past.
+ */
+
+import { Errno, errnoText } from "../../io/linux/libc.ts";
+import { Protocol } from "../../io/linux/netlink/netlink.ts";
+import {
+  addRoute,
+  deleteRoute,
+  readRoutes,
+  type Route,
+  Table,
+} from "../../io/linux/netlink/routes.ts";
+import { addRule, deleteRule, type Rule, ruleText } from "../../io/linux/netlink/rules.ts";
+import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
+import { FAMILIES, type KernelView } from "./kernel-view.ts";
+import type { Plan, WantedRule } from "./plan.ts";
+
+/** Where the rules of one router stand. */
+export function isInRange({ priority, protocol }: Rule, first: number): boolean {
+  return protocol === Protocol.steering && priority >= first && priority <= first + 2;
+}
+
+export class Steering {
+  /** What stood after the last round, which tells a repair from a change of plan. */
+  #stood = new Set<string>();
+  #tables = new Set<number>();
+
+  /** Takes the rules from each of `priorities` on for its own, and the tables that they name. */
+  keep(plan: Plan, view: KernelView, priorities: readonly number[]): void {
+    const stands = new Set<string>();
+    const note = (key: string, text: string, error: number | undefined): void => {
+      if (error) return refused(plan, text, error);
+      if (error === 0 && this.#stood.has(key)) plan.mended.push(text);
+      stands.add(key);
+    };
+    const isRanged = (rule: Rule): boolean => priorities.some((first) => isInRange(rule, first));
+    const ranged = view.rules.filter(isRanged);
+    const wanted = tablesOf([...plan.rules, ...plan.routes]);
+    const tables = new Set([...wanted, ...tablesOf(ranged), ...this.#tables]);
+    const surplusRoutes = addRoutes(plan.routes, tables, note);
+
+    const links = new Set([...ranged, ...plan.rules].map(({ iif }) => iif));
+    const own = view.rules.filter((rule) =>
+      isRanged(rule) || rule.priority === 0 &&
+        (rule.protocol === Protocol.steering
+          ? tables.has(rule.table!) || links.has(rule.iif)
+          : rule.unconditional && rule.table === Table.local)
+    );
+    const surplus = addRules(plan.rules, own, note);
+    // The rule that leads into the device goes first, and the kernel's own never.
+    for (const rule of surplus.reverse()) if (rule.protocol === Protocol.steering) deleteRule(rule);
+    for (const route of surplusRoutes) deleteRoute(route);
+    for (const table of tables.difference(wanted)) {
+      for (const route of routesIn(table, Protocol.bypass)) deleteRoute(route);
+    }
+    [this.#stood, this.#tables] = [stands, wanted];
+  }
+}
+
+/** `error` is undefined for what was there. */
+type Noter = (key: string, text: string, error: number | undefined) => void;
+
+function tablesOf(all: readonly { table?: number }[]): Set<number> {
+  return new Set(all.flatMap(({ table = 0 }) => table > Table.local ? table : []));
+}
+
+function routesIn(table: number, protocol: number): Route[] {
+  return FAMILIES.flatMap((family) => readRoutes(family, { table, protocol }));
+}
+
+/** Returns those that nobody wants. */
+function addRoutes(wanted: readonly Route[], tables: Set<number>, note: Noter): Route[] {
+  const slotOf = ({ table, to, metric = 0 }: Route): string =>
+    `${table} ${to.masked().cidr} ${metric}`;
+  const wayOf = ({ type, hops: [hop] }: Route): string => `${type} ${hop?.link} ${hop?.gateway}`;
+  const detailOf = ({ source, mtu }: Route): string => `${source} ${mtu}`;
+  const present = new Map(
+    [...tables].flatMap((table) => routesIn(table, Protocol.steering)).map((
+      each,
+    ) => [slotOf(each), each]),
+  );
+  const done = new Set<string>();
+  for (const route of wanted) {
+    const slot = slotOf(route);
+    if (done.has(slot)) continue;
+    done.add(slot);
+    const old = present.get(slot);
+    present.delete(slot);
+    const leads = old !== undefined && wayOf(old) === wayOf(route);
+    const error = leads && detailOf(old) === detailOf(route) ? 0 : addRoute(route);
+    const text = `the route to ${route.to.masked().cidr} in table ${route.table}`;
+    note(`${slot} ${wayOf(route)}`, text, leads && !error ? undefined : error);
+  }
+  return [...present.values()];
+}
+
+/** Returns those of `present` that nobody wants, in their order. */
+function addRules(wanted: readonly WantedRule[], present: readonly Rule[], note: Noter): Rule[] {
+  const keyOf = (rule: Rule): string => `${rule.family} ${ruleText(rule)}`;
+  const places = new Map<string, number>();
+  present.forEach((rule, place) => places.has(keyOf(rule)) || places.set(keyOf(rule), place));
+  const kept = new Set<number>();
+  const done = new Set<string>();
+  /** By family, priority and rank: the last place of such a rule. */
+  const ends = new Map<string, number[]>();
+  let next = present.length;
+  for (const rule of wanted.toSorted((a, b) => a.priority - b.priority || a.rank - b.rank)) {
+    const key = keyOf(rule);
+    if (done.has(key)) continue;
+    done.add(key);
+    const group = `${rule.family} ${rule.priority}`;
+    const end = ends.get(group) ?? ends.set(group, []).get(group)!;
+    let place = places.get(key);
+    if (place !== undefined) kept.add(place);
+    const missing = place === undefined;
+    let error = 0;
+    if (missing || end.some((last, rank) => rank < rule.rank && last > place!)) {
+      // A rule moves back by a copy at the end, after which a delete takes the first.
+      error = addRule(rule) || (missing ? 0 : deleteRule(rule));
+      place = next++;
+    }
+    end[rule.rank] = Math.max(end[rule.rank] ?? 0, place!);
+    note(
+      key,
+      `the IPv${rule.family} rule "${ruleText(rule)}"`,
+      missing || error ? error : undefined,
+    );
+  }
+  return present.filter((_, place) => !kept.has(place));
+}
+
+/** One refusal stands for all, since they mostly have one cause. */
+function refused(plan: Plan, what: string, error: number): void {
+  if (plan.problems.some(({ check }) => check === "routes")) return;
+  const [why, remedy] = error === Errno.EPERM ? NEEDS_CAPABILITY.split("; ") : [
+    errnoText(error),
+    error === Errno.EACCES
+      ? "switch IPv6 on for the TUN device and the site's links (disable_ipv6=0)"
+      : 'compare "ip rule" and "ip route show table all" with docs/host.md',
+  ];
+  plan.fail("routes", `cannot add ${what}: ${why}`, remedy);
+}

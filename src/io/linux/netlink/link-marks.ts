@@ -1,0 +1,123 @@
+/**
+ * An nftables table that marks each packet by the link that it came in on, and lets it out of a
+ * marked link only with that link's mark. For one link, `nft list table inet NAME` shows:
+ *
+ *     chain prerouting { iifname "eth1" meta mark set 0x000010fd }
+ *     chain forward    { oifname "eth1" meta mark != 0x000010fd drop }
+ */
+
+import { concat } from "../../../wire/bytes.ts";
+import { cString } from "../libc.ts";
+import { attribute, Bus, CREATE, DUMP, exchange, requestOf, u32 } from "./netlink.ts";
+
+/** Links by name, with their marks. */
+export type LinkMarks = ReadonlyMap<string, number>;
+
+const NFTABLES = 10;
+const Message = { newTable: 0, deleteTable: 2, newChain: 3, newRule: 6, getRule: 7 } as const;
+const Batch = { begin: 16, end: 17 } as const;
+const Meta = { mark: 3, iifname: 6, oifname: 7 } as const;
+const Compare = { equal: 0, different: 1 } as const;
+
+/** NFPROTO_INET, NLM_F_APPEND, NLA_F_NESTED, and the size of a link's name. */
+const [INET, APPEND, NESTED, NAME_SIZE] = [1, 0x800, 0x8000, 16];
+
+/** Behind the operator's chains, which may set marks of their own, and before those in forward. */
+const CHAINS = {
+  prerouting: { hook: 0, priority: 1000 },
+  forward: { hook: 2, priority: -1000 },
+} as const;
+
+const LINKS_PER_BATCH_LIMIT = 320;
+
+/** Replaces the table in one step. Returns the kernel's error number, or 0. */
+export function setLinkMarks(name: string, marks: LinkMarks): number {
+  if (marks.size > LINKS_PER_BATCH_LIMIT) throw new RangeError("too many links for one batch");
+  const table = text(1, name);
+  const chains = Object.entries(CHAINS).map(([chain, { hook, priority }]) =>
+    message(Message.newChain, CREATE, table, text(3, chain), nest(4, be(1, hook), be(2, priority)))
+  );
+  const rule = (chain: keyof typeof CHAINS, ...expressions: Uint8Array[]): Uint8Array =>
+    message(Message.newRule, CREATE | APPEND, table, text(2, chain), nest(4, ...expressions));
+  const rules = [...marks].flatMap(([link, mark]) => {
+    const padded = new Uint8Array(NAME_SIZE);
+    padded.set(cString(link));
+    return [
+      rule(
+        "prerouting",
+        ...test(Meta.iifname, Compare.equal, padded),
+        expression("immediate", be(1, 1), nest(2, attribute(1, u32(mark)))),
+        expression("meta", be(2, Meta.mark), be(3, 1)),
+      ),
+      rule(
+        "forward",
+        ...test(Meta.oifname, Compare.equal, padded),
+        ...test(Meta.mark, Compare.different, u32(mark)),
+        // The verdict 0 drops.
+        expression("immediate", be(1, 0), nest(2, nest(2, be(1, 0)))),
+      ),
+    ];
+  });
+  return commit([...removal(name), message(Message.newTable, CREATE, table), ...chains, ...rules]);
+}
+
+/** Whether the table still has its rules. Reloading a firewall usually flushes every table. */
+export function hasLinkMarks(name: string, marks: LinkMarks): boolean {
+  const request = message(Message.getRule, DUMP, text(1, name));
+  return exchange(request, { bus: Bus.netfilter }).answers.length === 2 * marks.size;
+}
+
+export function clearLinkMarks(name: string): void {
+  commit(removal(name));
+}
+
+/** Deleting fails for a table that is not there, and adding does not for one that is. */
+function removal(name: string): Uint8Array[] {
+  const table = text(1, name);
+  return [message(Message.newTable, CREATE, table), message(Message.deleteTable, 0, table)];
+}
+
+/** Only the last message is acknowledged, so the first answer is that, or an error. */
+function commit(messages: Uint8Array[]): number {
+  const edge = (type: number): Uint8Array => requestOf(type, 0, Uint8Array.of(0, 0, 0, NFTABLES));
+  const all = [edge(Batch.begin), ...messages, edge(Batch.end)];
+  const batch = new Uint8Array(all.reduce((sum, { length }) => sum + length, 0));
+  let at = 0;
+  for (const each of all) {
+    batch.set(each, at);
+    // NLM_F_ACK
+    if (each !== messages.at(-1)) batch[at + 6] &= ~4;
+    at += each.length;
+  }
+  return exchange(batch, { bus: Bus.netfilter }).error;
+}
+
+function message(type: number, flags: number, ...attributes: Uint8Array[]): Uint8Array {
+  const body = [Uint8Array.of(INET, 0, 0, 0), ...attributes].reduce(concat);
+  return requestOf(NFTABLES << 8 | type, flags, body);
+}
+
+/** Loads `key` into register 1, and compares it. */
+function test(key: number, operation: number, value: Uint8Array): Uint8Array[] {
+  return [
+    expression("meta", be(1, 1), be(2, key)),
+    expression("cmp", be(1, 1), be(2, operation), nest(3, attribute(1, value))),
+  ];
+}
+
+function expression(name: string, ...attributes: Uint8Array[]): Uint8Array {
+  return nest(1, text(1, name), nest(2, ...attributes));
+}
+
+function nest(type: number, ...attributes: Uint8Array[]): Uint8Array {
+  return attribute(type | NESTED, ...attributes);
+}
+
+function text(type: number, value: string): Uint8Array {
+  return attribute(type, cString(value));
+}
+
+/** The numbers of nftables are big-endian. */
+function be(type: number, value: number): Uint8Array {
+  return attribute(type, u32(value).reverse());
+}

@@ -1,0 +1,138 @@
+/** The kernel's policy rules (ip-rule(8)). */
+
+import type { Family } from "../../../wire/address.ts";
+import { concat } from "../../../wire/bytes.ts";
+import { Prefix } from "../../../wire/prefix.ts";
+import { cString } from "../libc.ts";
+import { AF } from "../socket-calls.ts";
+import {
+  addressFrom,
+  attribute,
+  attributesOf,
+  bytesOf,
+  CREATE,
+  DUMP,
+  familyOf,
+  netlink,
+  netlinkQuery,
+  Request,
+  textFrom,
+  u32,
+  u32At,
+} from "./netlink.ts";
+
+export const RuleAction = { lookup: 1, goto: 2, blackhole: 6, unreachable: 7 } as const;
+
+/** The selectors that we use. Another program's rule may have more. */
+export interface Rule {
+  readonly family: Family;
+  readonly priority: number;
+  readonly protocol: number;
+  readonly action: number;
+  readonly table?: number;
+  /** The priority that a goto leads to. */
+  readonly target?: number;
+  readonly from?: Prefix;
+  readonly to?: Prefix;
+  readonly iif?: string;
+  readonly mark?: number;
+}
+
+export interface ListedRule extends Rule {
+  /** It has no selector, known or not, and so takes every packet. */
+  readonly unconditional: boolean;
+}
+
+const RULE_HEADER = 12;
+const Attribute = {
+  to: 1,
+  from: 2,
+  iif: 3,
+  target: 4,
+  priority: 6,
+  mark: 10,
+  suppress: 14,
+  table: 15,
+  protocol: 21,
+} as const;
+
+/** What the kernel lists for every rule. */
+const ALWAYS_LISTED: readonly number[] = [
+  Attribute.priority,
+  Attribute.suppress,
+  Attribute.table,
+  Attribute.protocol,
+];
+
+/** In the order in which the kernel tries them. */
+export function readRules(family: Family): ListedRule[] {
+  return netlinkQuery(Request.getRule, DUMP, Uint8Array.of(AF[family], ...new Uint8Array(11)))
+    .filter((body) => familyOf(body) === family).map((body) => decodeRule(family, body));
+}
+
+/** It goes behind the others of its priority. Returns the kernel's error number, or 0. */
+export function addRule(rule: Rule): number {
+  return netlink(Request.newRule, CREATE, encodeRule(rule));
+}
+
+/** Deletes the first that matches. Returns the kernel's error number, or 0. */
+export function deleteRule(rule: Rule): number {
+  return netlink(Request.deleteRule, 0, encodeRule(rule));
+}
+
+/** As `ip rule` has it. It is the same for a rule as we write it and as the kernel lists it. */
+export function ruleText(rule: Rule): string {
+  const { priority, from, to, iif, mark, action, table, target } = rule;
+  const outcome = action === RuleAction.lookup
+    ? `lookup ${table}`
+    : action === RuleAction.goto
+    ? `goto ${target}`
+    : action === RuleAction.blackhole
+    ? "blackhole"
+    : "unreachable";
+  return [
+    `${priority}: from ${from?.length ? from.masked().cidr : "all"}`,
+    to?.length && `to ${to.masked().cidr}`,
+    mark && `fwmark 0x${mark.toString(16)}`,
+    iif && `iif ${iif}`,
+    outcome,
+  ].filter(Boolean).join(" ");
+}
+
+function encodeRule(rule: Rule): Uint8Array {
+  const { family, priority, protocol, action, table, target, from, to, iif, mark } = rule;
+  return [
+    Uint8Array.of(AF[family], to?.length ?? 0, from?.length ?? 0, 0, 0, 0, 0, action, 0, 0, 0, 0),
+    attribute(Attribute.priority, u32(priority)),
+    attribute(Attribute.protocol, Uint8Array.of(protocol)),
+    ...table ? [attribute(Attribute.table, u32(table))] : [],
+    ...target ? [attribute(Attribute.target, u32(target))] : [],
+    ...mark ? [attribute(Attribute.mark, u32(mark))] : [],
+    ...from?.length ? [attribute(Attribute.from, bytesOf(from))] : [],
+    ...to?.length ? [attribute(Attribute.to, bytesOf(to))] : [],
+    ...iif ? [attribute(Attribute.iif, cString(iif))] : [],
+  ].reduce(concat);
+}
+
+function decodeRule(family: Family, body: Uint8Array): ListedRule {
+  const attributes = attributesOf(body, RULE_HEADER);
+  const number = (type: number): number | undefined =>
+    attributes.has(type) ? u32At(attributes.get(type)!) : undefined;
+  const prefix = (type: number, length: number): Prefix | undefined =>
+    length > 0 ? Prefix.of(addressFrom(family, attributes.get(type)), 0, length) : undefined;
+  const iif = attributes.get(Attribute.iif);
+  return {
+    family,
+    priority: number(Attribute.priority) ?? 0,
+    protocol: attributes.get(Attribute.protocol)?.[0] ?? 0,
+    action: body[7],
+    table: number(Attribute.table) || undefined,
+    target: number(Attribute.target),
+    from: prefix(Attribute.from, body[2]),
+    to: prefix(Attribute.to, body[1]),
+    iif: iif && textFrom(iif),
+    mark: number(Attribute.mark),
+    unconditional: body[3] === 0 && u32At(body, 8) === 0 &&
+      attributes.keys().every((type) => ALWAYS_LISTED.includes(type)),
+  };
+}
