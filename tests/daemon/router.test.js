@@ -205,9 +205,6 @@ Deno.test(
     assert.equal(state(), running);
     await a.stop("SIGTERM");
     assert.equal(state(), clean);
-    await a.start();
-    sites.ip("a", "link delete lisp0");
-    assert.deepEqual([(await a.process.exited).code, state()], [1, clean]);
   },
 );
 

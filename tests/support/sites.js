@@ -51,27 +51,7 @@ export class Sites extends Lab {
     super();
     const names = ["core", "left", "right", ...Object.keys(HOSTS)];
     for (const name of names) {
-      execFileSync("ip", ["netns", "add", this.#namespace(name)]);
-      this.defer(() => execFileSync("ip", ["netns", "delete", this.#namespace(name)]));
-      const forwards = name === "core" || name in ROUTERS ? 1 : 0;
-      const settings = [
-        `ipv4.ip_forward=${forwards}`,
-        `ipv6.conf.all.forwarding=${forwards}`,
-        "ipv6.conf.default.accept_dad=0",
-        "ipv4.conf.all.send_redirects=0",
-        "ipv4.conf.default.send_redirects=0",
-      ];
-      this.sh(
-        name,
-        `${
-          settings.map((each) =>
-            each.replace(
-              /(.*)=(.*)/,
-              (_, key, value) => `echo ${value} > /proc/sys/net/${key.replaceAll(".", "/")}`,
-            )
-          ).join("; ")
-        }; ip link set lo up`,
-      );
+      this.addNamespace(name);
     }
     // Without an address of its own, a bridge takes a port's, and changes it when that is unplugged.
     const bridge = ["link add br0 address 02:00:00:00:00:01 type bridge", "link set br0 up"];
@@ -103,7 +83,7 @@ export class Sites extends Lab {
       const plug = (device, into) => {
         this.ip(
           into,
-          `link add to-${name} type veth peer name ${device} netns ${this.#namespace(name)}`,
+          `link add to-${name} type veth peer name ${device} netns ${this.namespace(name)}`,
           `link set to-${name} master br0 up`,
         );
       };
@@ -122,13 +102,37 @@ export class Sites extends Lab {
     this.ip("far", `route add 10.64.0.0/10 via ${RIGHT}`);
   }
 
-  #namespace(name) {
+  addNamespace(name) {
+    execFileSync("ip", ["netns", "add", this.namespace(name)]);
+    this.defer(() => execFileSync("ip", ["netns", "delete", this.namespace(name)]));
+    const forwards = name === "core" || name in ROUTERS ? 1 : 0;
+    const settings = [
+      `ipv4.ip_forward=${forwards}`,
+      `ipv6.conf.all.forwarding=${forwards}`,
+      "ipv6.conf.default.accept_dad=0",
+      "ipv4.conf.all.send_redirects=0",
+      "ipv4.conf.default.send_redirects=0",
+    ];
+    this.sh(
+      name,
+      `${
+        settings.map((each) =>
+          each.replace(
+            /(.*)=(.*)/,
+            (_, key, value) => `echo ${value} > /proc/sys/net/${key.replaceAll(".", "/")}`,
+          )
+        ).join("; ")
+      }; ip link set lo up`,
+    );
+  }
+
+  namespace(name) {
     return `${this.#prefix}-${name}`;
   }
 
   /** The words that run a command in a namespace. */
   inside(name, ...command) {
-    return ["ip", "netns", "exec", this.#namespace(name), ...command];
+    return ["ip", "netns", "exec", this.namespace(name), ...command];
   }
 
   sh(name, script) {
@@ -139,7 +143,7 @@ export class Sites extends Lab {
   }
 
   ip(name, ...commands) {
-    return execFileSync("ip", ["-n", this.#namespace(name), "-batch", "-"], {
+    return execFileSync("ip", ["-n", this.namespace(name), "-batch", "-"], {
       input: `${commands.join("\n")}\n`,
       encoding: "utf8",
     });

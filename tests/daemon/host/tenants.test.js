@@ -1,0 +1,182 @@
+/** Tenants with the same addresses. tests/support/tenants.js draws the topology. */
+
+import assert from "node:assert/strict";
+import {
+  becomes,
+  counter,
+  HOST_NEEDS,
+  hostState,
+  NON_LISP,
+  pingOnce,
+  sysctl,
+  untilProblem,
+} from "../../support/host.js";
+import { eventually } from "../../support/lab.js";
+import { entry } from "../../support/messages.js";
+import { RIGHT, rloc } from "../../support/sites.js";
+import { TenantSites } from "../../support/tenants.js";
+
+const ICMPV6 = "icmpv6 type < 130";
+
+/** Counts the pings and ICMP errors that come into each namespace. */
+function watch(sites, ...names) {
+  const counters = names.flatMap((name) =>
+    ["meta l4proto icmp", ICMPV6].map((each) => counter(sites, name, each))
+  );
+  return () => counters.reduce((sum, read) => sum + read(), 0);
+}
+
+async function bothReachTheirSites(sites) {
+  for (const [tenant, other] of [["red", "blue"], ["blue", "red"]]) {
+    const strays = watch(sites, `${other}-left`, `${other}-right`, "core");
+    for (const to of ["10.0.1.2", "fd00:1::2", "10.0.0.1", "fd00::1", "10.0.1.1"]) {
+      assert.equal(await sites.ping(`${tenant}-left`, to, 1, "-W", "4"), 1, `${tenant} to ${to}`);
+    }
+    assert.equal(strays(), 0);
+  }
+}
+
+for (const filter of [0, 1]) {
+  Deno.test(
+    `two tenants with one prefix reach their own sites and gateways, rp_filter=${filter}`,
+    HOST_NEEDS,
+    async () => {
+      await using sites = new TenantSites();
+      for (const name of ["a", "far"]) sysctl(sites, name, { "ipv4/conf/all/rp_filter": filter });
+      const clean = hostState(sites, "a");
+      const { a } = await sites.start();
+      await bothReachTheirSites(sites);
+      assert.equal(await sites.ping("left", RIGHT, 1), 1, "the site without a tenant goes on");
+      assert.deepEqual((await a.status()).host_problems.filter((each) => each.fails_readiness), []);
+      await a.stop("SIGTERM");
+      assert.equal(hostState(sites, "a"), clean);
+    },
+  );
+}
+
+Deno.test(
+  "a tenant reaches neither the other nor the underlay, and neither reaches it",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new TenantSites();
+    sites.ip("a", "address add 10.0.0.99/24 dev blue", "address add 172.20.0.1/24 dev blue");
+    sites.ip("blue-left", "address add 172.20.0.2/24 dev eth0");
+    sites.ip(
+      "core",
+      `route add 10.0.0.0/24 via ${rloc("a")}`,
+      `route add 172.20.0.0/24 via ${rloc("a")}`,
+    );
+    const { a } = await sites.start({ proxy_etrs: [rloc("b")] });
+    const atRouter = counter(sites, "a", `ip saddr 10.0.0.2 ip daddr ${rloc("a")}`);
+    const tunnelled = counter(sites, "b", "udp dport 4341");
+    const strays = watch(sites, "blue-left", "blue-right", "core", "left", "right");
+    const everywhere = [
+      NON_LISP,
+      "192.0.2.254",
+      rloc("a"),
+      rloc("a", 6),
+      "2001:db8:ffff::254",
+      "10.1.0.2",
+      RIGHT,
+      "172.20.0.1",
+      "172.20.0.2",
+      "10.0.0.99",
+    ];
+    const answers = () => Promise.all(everywhere.map((to) => pingOnce(sites, "red-left", to)));
+    assert.doesNotMatch(`${await answers()}`, /bytes from/);
+    assert.match(await pingOnce(sites, "red-left", NON_LISP), /Unreachable/);
+    assert.deepEqual([strays(), tunnelled(), atRouter()], [0, 0, 1]);
+
+    const inward = watch(sites, "red-left", "blue-left");
+    await Promise.all(
+      ["core", "left"].flatMap((from) =>
+        ["10.0.0.2", "172.20.0.2"].map((to) => pingOnce(sites, from, to))
+      ),
+    );
+    assert.equal(inward(), 0);
+
+    await a.stop("SIGKILL");
+    const afterCrash = watch(sites, "blue-left", "core", "left");
+    assert.doesNotMatch(`${await answers()}`, /bytes from/);
+    assert.equal(afterCrash(), 0);
+  },
+);
+
+Deno.test("ICMP errors go to the tenant whose packet drew them", HOST_NEEDS, async () => {
+  await using sites = new TenantSites();
+  await sites.start();
+  await bothReachTheirSites(sites);
+  const strays = watch(sites, "red-left", "red-right", "core");
+  for (const [to, headers] of [["10.0.1.2", 28], ["fd00:1::2", 48]]) {
+    for (const hops of ["1", "2"]) {
+      assert.match(await pingOnce(sites, "blue-left", to, "-t", hops), /exceeded/);
+    }
+    assert.match(
+      await pingOnce(sites, "blue-left", to, "-M", "do", "-s", `${1500 - headers}`),
+      /mtu ?= ?1464/,
+    );
+  }
+  assert.equal(strays(), 0);
+});
+
+Deno.test(
+  "the tenants' rules, tables and links are mended, and outlast their daemon",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new TenantSites();
+    const clean = hostState(sites, "a");
+    const { a } = await sites.start({ supervised: true });
+    const running = hostState(sites, "a");
+    const state = () => hostState(sites, "a").split("\n").sort().join("\n");
+    const sorted = state();
+    for (
+      const damage of [
+        "ip rule del priority 0 iif red; ip rule del priority 4341 iif blue",
+        "ip route flush table 4349",
+        "ip link delete lisp0-8",
+        "nft flush ruleset",
+      ]
+    ) {
+      sites.sh("a", damage);
+      await becomes(state, sorted);
+    }
+    assert.match(sites.ip("a", "rule"), /iif red lookup 4349[^]*from all lookup local/);
+    sites.ip("a", "link delete blue");
+    await untilProblem(a, /the link blue of instance 8 does not exist/);
+    sites.plug("blue", "a");
+    await untilProblem(a, undefined);
+    await a.replace("SIGKILL");
+    assert.equal((await a.cli("restart")).code, 0);
+    await bothReachTheirSites(sites);
+    assert.ok(running.includes("table inet itr-agent-4341"));
+
+    a.configure({ tun: {}, database: a.config.database.slice(0, 2) });
+    assert.equal((await a.cli("restart")).code, 0);
+    await eventually(
+      () => !/iif (red|blue)|434[89]|4350|lisp0-|itr-agent|fwmark.*:1/.test(hostState(sites, "a")),
+      5000,
+    );
+    await a.stop("SIGTERM");
+    assert.equal(hostState(sites, "a"), clean);
+  },
+);
+
+Deno.test(
+  "a tenant's networks behind a gateway, and a site with the tenants' prefix",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new TenantSites();
+    const { server, a } = await sites.start();
+    sites.ip("blue-left", "address add 10.0.5.2/32 dev lo");
+    sites.ip("a", "route add 10.0.5.0/24 via 10.0.0.2 dev blue", "address add 10.0.0.1/24 dev lan");
+    sites.ip("left", "address add 10.0.0.2/24 dev br0");
+    const more = ["[8]10.0.5.0/24", "10.0.0.0/24"].map((eid) => entry(eid, rloc("a")));
+    await a.reload({ database: [...a.config.database, ...more] });
+    await server.until((status) => status.server.registrations === 14);
+    const strays = watch(sites, "red-left");
+    assert.equal(await sites.ping("blue-right", "10.0.5.2", 1), 1);
+    assert.equal(await sites.ping("right", "10.0.0.2", 1), 1);
+    assert.equal(strays(), 0);
+    await bothReachTheirSites(sites);
+  },
+);

@@ -1,0 +1,85 @@
+/** What the tests of a router on a changing host share. They build on `Sites`. */
+
+import assert from "node:assert/strict";
+import { eventually } from "./lab.js";
+import { needs } from "./needs.js";
+import { rloc } from "./sites.js";
+
+export const HOST_NEEDS = needs("root", "ip", "ping", "nft");
+export const NON_LISP = "203.0.113.1";
+
+/** The time within which the agent promises to mend the host. */
+export const MENDING = 2000;
+
+/** The Map-Server, and routers at "a" and "far" whose sites reach each other. */
+export async function connectedSites(sites, more) {
+  const server = await sites.startServer();
+  const [a, far] = await Promise.all([sites.startRouter("a", more), sites.startRouter("far")]);
+  await server.until((status) => status.server.registrations >= 4);
+  await sites.connected();
+  return { server, a, far };
+}
+
+/** Lets the core answer the left site without a tunnel. */
+export function routeLeftNatively(sites) {
+  sites.ip(
+    "core",
+    `route add 10.1.0.0/24 via ${rloc("a")}`,
+    `route add 2001:db8:1::/64 via ${rloc("a", 6)}`,
+    "address add 2001:db8:ff00::1/128 dev lo",
+  );
+}
+
+export function sysctl(sites, name, settings) {
+  const lines = Object.entries(settings).map(([key, value]) =>
+    `echo ${value} > /proc/sys/net/${key}`
+  );
+  sites.sh(name, lines.join("; "));
+}
+
+/** All that a router may change in a namespace, without the numbers that the kernel picks. */
+export function hostState(sites, name) {
+  return sites.sh(
+    name,
+    `ip rule; ip -6 rule; ip route show table all | grep -v ' table local ' | sort
+     ip -o link | grep -o '[^ ]*: <.* mtu [0-9]*' | sort; ip -o -4 address | cut -d' ' -f2,7 | sort
+     cd /proc/sys/net; grep -s . ipv4/conf/*/rp_filter ipv4/conf/*/accept_local ipv?/*fwmark* || true
+     nft list ruleset`,
+  ).split("\n").filter((line) => !line.startsWith("fe80::")).join("\n");
+}
+
+/** Counts the packets that come into a namespace and match an nftables expression. */
+export function counter(sites, name, expression) {
+  const table = `inet c${crypto.randomUUID().slice(0, 8)}`;
+  sites.sh(
+    name,
+    `nft 'add table ${table}; add chain ${table} c { type filter hook prerouting priority -500; }
+      add rule ${table} c ${expression} counter'`,
+  );
+  return () => Number(sites.sh(name, `nft list table ${table}`).match(/packets (\d+)/)[1]);
+}
+
+/** What `ping` prints for one packet. */
+export async function pingOnce(sites, from, to, ...options) {
+  const words = ["ping", "-n", "-c", "1", "-W", "1", ...options, to];
+  const { stdout, stderr } = await sites.run(sites.inside(from, ...words));
+  return stdout + stderr;
+}
+
+/** Waits until `problem` is among those that fail readiness, or with `undefined` until none is. */
+export function untilProblem(daemon, problem) {
+  const failing = ({ host_problems }) => host_problems.filter((each) => each.fails_readiness);
+  return daemon.until(
+    (status) =>
+      problem
+        ? !status.ready && failing(status).some(({ message }) => problem.test(message))
+        : failing(status).length === 0,
+    MENDING + 1000,
+  );
+}
+
+/** Waits until `read` gives `expected`, and else shows the difference. */
+export async function becomes(read, expected, limit = MENDING) {
+  await eventually(() => read() === expected, limit).catch(() => {});
+  assert.equal(read(), expected);
+}
