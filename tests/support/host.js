@@ -42,7 +42,7 @@ export function hostState(sites, name) {
   return sites.sh(
     name,
     `ip rule; ip -6 rule; ip route show table all | grep -v ' table local ' | sort
-     ip -o link | grep -o '[^ ]*: <.* mtu [0-9]*' | sort; ip -o -4 address | cut -d' ' -f2,7 | sort
+     ip -o link | grep -o '[^ ]*: <.* mtu [0-9]*' | sed 's/@if[0-9]*//' | sort; ip -o -4 address | cut -d' ' -f2,7 | sort
      cd /proc/sys/net; grep -s . ipv4/conf/*/rp_filter ipv4/conf/*/accept_local ipv?/*fwmark* || true
      nft list ruleset`,
   ).split("\n").filter((line) => !line.startsWith("fe80::")).join("\n");

@@ -3,6 +3,7 @@
 import type { Packet } from "../../../host/data-plane.ts";
 import type { Descriptors } from "../descriptors.ts";
 import { checked, CLOEXEC, libc } from "../libc.ts";
+import { readLinks } from "../netlink/links.ts";
 import { attach, type Attachment, attachmentOf, openDevice } from "./attachment.ts";
 import type { Frames, PacketHandler } from "./frames.ts";
 
@@ -16,6 +17,8 @@ export interface TunOptions {
 
 export class Tun {
   readonly name: string;
+  /** It changes when the device is made again. */
+  index = 0;
 
   readonly #frames: Frames;
   readonly #options: TunOptions;
@@ -28,6 +31,7 @@ export class Tun {
     this.#frames = frames;
     this.#options = options;
     this.#fd = descriptors.claim(`tun ${name}`, () => openDevice(name));
+    this.#findIndex();
   }
 
   /** Undefined unless the device is there, and is being read. */
@@ -40,6 +44,7 @@ export class Tun {
     const { poller } = this.#frames;
     if (!attachmentOf(this.#fd)) attach(this.#fd, this.name);
     this.#frames.setOffloads(this.#fd, this.#options.offloads);
+    this.#findIndex();
     if (this.#watched !== undefined) return;
     const watched = this.#watched = checked(libc.eventfd(0, CLOEXEC), "copy a descriptor");
     libc.dup2(this.#fd, watched);
@@ -60,5 +65,10 @@ export class Tun {
     // The next user of a device that stays may not expect offloads.
     if (this.attachment?.persistent) this.#frames.setOffloads(this.#fd, false);
     libc.close(this.#fd);
+  }
+
+  #findIndex(): void {
+    const current = attachmentOf(this.#fd)?.name;
+    this.index = readLinks().find(({ name }) => name === current)?.index ?? 0;
   }
 }
