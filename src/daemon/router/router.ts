@@ -27,6 +27,7 @@ import { NativePath } from "./native.ts";
 import { Plan } from "./plan.ts";
 import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts";
 import { rivalOf } from "./rivals.ts";
+import { planShadowCheck } from "./shadows.ts";
 import { planSite, type Site } from "./site-plan.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
@@ -209,8 +210,10 @@ export class Router {
       planTenants(plan, view, site, this.#tenants, liftedMtu(site.tenantLinks, needs.mtu));
       planReversePath(plan, view, site, this.#borrowed);
     }
+    const checkShadows = this.#config.routes ? planShadowCheck(plan, view, site) : undefined;
     this.#steering.keep(plan, view, [this.#priority, former].filter((each) => each !== undefined));
     this.#borrowed.keep(plan, view.links);
+    checkShadows?.();
     return plan;
   }
 

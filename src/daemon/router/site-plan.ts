@@ -63,10 +63,10 @@ export function planSite(plan: Plan, view: KernelView, site: Site): void {
       plan.route({ to, table, type: RouteType.throw, metric: THROW_METRIC });
     }
   }
-  const shadowed = planShadowed(plan, view, site);
+  const overlapped = planOverlapped(plan, view, site);
   for (const prefix of prefixes) {
     const { family } = prefix;
-    plan.rule({ family, priority, to: prefix, table: shadowed.has(prefix) ? table : Table.main });
+    plan.rule({ family, priority, to: prefix, table: overlapped.has(prefix) ? table : Table.main });
     plan.rule({ family, priority: priority + 2, from: prefix, table });
   }
 }
@@ -86,16 +86,18 @@ export function connectedNetworks(view: KernelView, { links, prefixes }: Site): 
  * The main table has the tenants' networks too. A prefix of the site that one of them overlaps is
  * looked up in our table instead, which gets the site's own routes for it. Returns those prefixes.
  */
-function planShadowed(plan: Plan, view: KernelView, site: Site): Set<Prefix> {
+function planOverlapped(plan: Plan, view: KernelView, site: Site): Set<Prefix> {
   const routesOver = (links: readonly Link[]): ReturnType<KernelView["routesOver"]> =>
     links.flatMap((link) => view.routesOver(link)).filter(({ to }) => to.length > 0);
   const foreign = routesOver(site.tenantLinks);
-  const shadowed = site.prefixes.filter((prefix) => foreign.some(({ to }) => overlap(prefix, to)));
-  const routes = (shadowed.length > 0 ? routesOver(site.links) : [])
-    .filter(({ to }) => shadowed.some((prefix) => overlap(prefix, to)))
+  const overlapped = site.prefixes.filter((prefix) =>
+    foreign.some(({ to }) => overlap(prefix, to))
+  );
+  const routes = (overlapped.length > 0 ? routesOver(site.links) : [])
+    .filter(({ to }) => overlapped.some((prefix) => overlap(prefix, to)))
     .sort((a, b) => Number(!!a.hops[0].gateway) - Number(!!b.hops[0].gateway));
   for (const route of routes) plan.route({ ...route, table: site.table });
-  return new Set(shadowed);
+  return new Set(overlapped);
 }
 
 /** A goto needs a rule to land on. Another router's are passed over too, or the two could loop. */

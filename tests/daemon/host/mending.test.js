@@ -110,6 +110,39 @@ Deno.test(
   },
 );
 
+Deno.test(
+  "another program's earlier rule is reported if it takes the site's packets",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new Sites();
+    const { a } = await connectedSites(sites);
+    sites.ip(
+      "a",
+      "route add default via 192.0.2.254 table 100",
+      "route add ::/0 via 2001:db8:ffff::254 table 100",
+    );
+    sites.ip(
+      "a",
+      "rule add priority 90 from 172.16.0.0/12 lookup 100",
+      "rule add priority 91 lookup main suppress_prefixlength 0",
+    );
+    for (
+      const [family, rule, to] of [[4, "from 10.1.0.0/16", RIGHT], [4, "not fwmark 51820", RIGHT], [
+        6,
+        "iif lan",
+        RIGHT6,
+      ]]
+    ) {
+      sites.sh("a", `ip -${family} rule add priority 100 ${rule} lookup 100`);
+      await untilProblem(a, /a rule before ours leads the packets of \S+ to wan/);
+      assert.equal(await sites.ping("left", to, 1, "-W", "0.2"), 0);
+      sites.sh("a", `ip -${family} rule del priority 100`);
+      await untilProblem(a, undefined);
+      assert.equal(await sites.ping("left", to, 1), 1);
+    }
+  },
+);
+
 Deno.test("a second router needs priorities and a table of its own", HOST_NEEDS, async () => {
   await using sites = new Sites();
   const { a } = await connectedSites(sites);
