@@ -175,6 +175,37 @@ Deno.test("a mistake names the file, the key and the remedy", async () => {
         `[tun]\n${located("10.0.0.0/8")}${located("[7]10.1.0.0/16")}`,
         "database[1].eid: overlaps a prefix of instance 0, and one [tun] cannot tell them apart; give each its links in [[tun.instances]]",
       ],
+      ...[
+        ["{ id = 7 }", '[0].interfaces: list the tenant\'s links, as in ["eth1"]'],
+        [
+          '{ id = 7, interfaces = ["lo"] }',
+          '[0].interfaces: "lo" is the machine\'s own; remove it',
+        ],
+        [
+          '{ id = 7, interfaces = ["a"] }, { id = 7, interfaces = ["b"] }',
+          "[1].id: 7 is listed twice; merge the entries",
+        ],
+        [
+          '{ id = 7, interfaces = ["a"] }, { id = 8, interfaces = ["a"] }',
+          '[1].interfaces: "a" is in tun.instances[0].interfaces too; name each link once',
+        ],
+        [
+          '{ id = 7, interfaces = ["a"], name = "lisp0" }',
+          '[0].name: "lisp0" is in tun.name too; name each link once',
+        ],
+        [
+          '{ id = 7, interfaces = ["a"], table = 4341 }',
+          "[0].table: 4341 is taken by tun.table; set another",
+        ],
+      ].map(([entries, message]) => [`[tun]\ninstances = [${entries}]`, `tun.instances${message}`]),
+      [
+        '[tun]\nname = "a-long-name"\ninstances = [{ id = 7000, interfaces = ["a"] }]',
+        'tun.instances[0].name: "a-long-name-7000" is too long for a device; set a name of up to 15 letters',
+      ],
+      [
+        `[tun]\nmtu = 1200\n${located("2001:db8::/48")}`,
+        "tun.mtu: is 1200, and the database's IPv6 prefixes need 1280; raise it",
+      ],
       [
         '[[server.mappings]]\neid = "10.0.0.0/8"',
         'server.mappings[0].locators: list at least one, as in [{ address = "192.0.2.11" }]',

@@ -92,6 +92,13 @@ export function readLinks(): Link[] {
   });
 }
 
+/** 0 if there is no such link. */
+export function indexOf(name: string): number {
+  const named = attribute(LinkAttribute.name, cString(name));
+  const [answer] = netlinkQuery(Request.getLink, 0, new Uint8Array(LINK_HEADER), named);
+  return answer ? u32At(answer, 4) : 0;
+}
+
 export function readAddresses(): LinkAddress[] {
   return netlinkQuery(Request.getAddress, DUMP, new Uint8Array(ADDRESS_HEADER)).flatMap((body) => {
     const family = familyOf(body);

@@ -3,7 +3,7 @@
 import type { Packet } from "../../../host/data-plane.ts";
 import type { Descriptors } from "../descriptors.ts";
 import { checked, CLOEXEC, libc } from "../libc.ts";
-import { readLinks } from "../netlink/links.ts";
+import { indexOf } from "../netlink/links.ts";
 import { attach, type Attachment, attachmentOf, openDevice } from "./attachment.ts";
 import type { Frames, PacketHandler } from "./frames.ts";
 
@@ -69,6 +69,6 @@ export class Tun {
 
   #findIndex(): void {
     const current = attachmentOf(this.#fd)?.name;
-    this.index = readLinks().find(({ name }) => name === current)?.index ?? 0;
+    this.index = current ? indexOf(current) : 0;
   }
 }
