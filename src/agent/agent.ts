@@ -2,10 +2,11 @@
 
 import { demoted } from "../etr/demotion.ts";
 import { Etr } from "../etr/etr.ts";
+import { withIdentity, withoutLost } from "../etr/multihoming.ts";
 import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import { Census } from "../host/census.ts";
 import type { DataPlane } from "../host/data-plane.ts";
-import type { Host } from "../host/host.ts";
+import { type Host, liveRlocs } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
 import { toldFile } from "../itr/freshness/told-file.ts";
 import { Itr } from "../itr/itr.ts";
@@ -16,8 +17,10 @@ import { BulkServer } from "../session/bulk-server.ts";
 import { MapCache } from "../table/map-cache.ts";
 import { cacheFile } from "../table/snapshot-format.ts";
 import type { StateFile } from "../table/state-file.ts";
-import type { AddressKey } from "../wire/address.ts";
+import { type AddressKey, hasSiblings, isAmong } from "../wire/address.ts";
+import { identityAt } from "../wire/map-register.ts";
 import type { AgentSettings } from "./settings.ts";
+import { UplinkCheck } from "./uplink-check.ts";
 
 /** The roles whose tables are a predecessor's, and whole. */
 export interface Inherited {
@@ -33,6 +36,7 @@ export class Agent {
   readonly server: MapServer | undefined;
   readonly bulk: BulkServer;
   readonly acceptor: Acceptor;
+  readonly uplinkCheck: UplinkCheck;
   settings: AgentSettings;
   /** Present while the agent is drained. */
   census: Census | undefined;
@@ -59,6 +63,10 @@ export class Agent {
       return typeof own === "object" ? own : this.server?.tableFor(client) ?? own;
     });
     this.acceptor = new Acceptor(host, this.bulk, this.server?.sessions, this.itr?.sharing);
+    this.uplinkCheck = new UplinkCheck(host, () => {
+      const { itr } = this.settings;
+      return itr?.probeInterval === undefined ? [] : itr.resolvers;
+    });
   }
 
   /** What belongs in `state_dir`, in the order of loading. */
@@ -96,6 +104,20 @@ export class Agent {
     this.server?.start(inherited.server === true);
     this.itr?.start(inherited.itr === true);
     this.#configureEtr();
+    this.uplinkCheck.start();
+  }
+
+  /** An RLOC has been lost, or has returned: that is registered, and correspondents are solicited. */
+  rlocsChanged(): void {
+    this.#configureEtr();
+  }
+
+  /** The way to the others has changed, so nothing waits out its back-off. False before the start. */
+  reconnect(): boolean {
+    if (!this.#started) return false;
+    for (const link of this.etr.links) link.retry();
+    this.itr?.reconnect();
+    return true;
   }
 
   /** `settings` must have the same roles. An agent that has not started sends nothing for it. */
@@ -111,11 +133,18 @@ export class Agent {
 
   stop(): void {
     for (const part of [this.itr, this.etr, this.server, this.acceptor, this.bulk]) part?.stop();
+    this.uplinkCheck.stop();
   }
 
   #configureEtr(): void {
-    const { etr } = this.settings;
-    if (this.#started) this.etr.configure(this.drained ? demoted(etr, this.host.rlocs) : etr);
+    if (!this.#started) return;
+    const { rlocs } = this.host;
+    const live = liveRlocs(this.host);
+    let etr = withoutLost(this.settings.etr, rlocs.filter((rloc) => !isAmong(live, rloc)));
+    if (hasSiblings(rlocs)) {
+      etr = withIdentity(etr, this.settings.itr?.identity ?? identityAt(rlocs[0]));
+    }
+    this.etr.configure(this.drained ? demoted(etr, rlocs) : etr);
   }
 }
 

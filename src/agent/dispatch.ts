@@ -18,7 +18,7 @@ import type { Agent } from "./agent.ts";
 /** Why nobody took a message, if nobody did. */
 type Outcome = DropReason | void;
 
-/** A datagram from the control port: of the address `service`, or of an RLOC. `bytes` is not kept. */
+/** A datagram from the control port: of our address `service`, or of the only RLOC. `bytes` is not kept. */
 export function dispatch(
   agent: Agent,
   bytes: Uint8Array,
@@ -62,7 +62,8 @@ function byType(
     }
     case MessageType.mapReply: {
       const reply = decodeMapReply(bytes);
-      return itr?.takeReply(reply, from) ? undefined : "unknown_nonce";
+      const taken = itr?.takeReply(reply, from) || agent.uplinkCheck.takeReply(reply.nonce);
+      return taken ? undefined : "unknown_nonce";
     }
     case MessageType.mapRegister:
       return server ? server.registrar.overUdp(bytes, from, port, service) : "unexpected_message";
@@ -83,7 +84,7 @@ function byType(
   const isSolicit = type === MessageType.sharedExtension ||
     type === (own === MessageType.sharedExtension ? DEFAULT_SOLICIT_TYPE : own);
   return isSolicit && itr?.discovery
-    ? itr.discovery.receive(bytes, from, port)
+    ? itr.discovery.receive(bytes, from, port, service)
     : "unexpected_message";
 }
 

@@ -33,8 +33,8 @@ export interface InheritanceOptions {
   readonly newConfig: boolean;
 }
 
-function notesOf({ itr, etr, server }: Agent): Note[] {
-  return [...etr.notes, ...itr?.notes ?? [], ...server?.notes ?? []];
+function notesOf({ itr, etr, server, uplinkCheck }: Agent): Note[] {
+  return [uplinkCheck.note, ...etr.notes, ...itr?.notes ?? [], ...server?.notes ?? []];
 }
 
 export function estateOf(agent: Agent): Estate {

@@ -3,8 +3,9 @@
 import { parseHost } from "../config/fields.ts";
 import { addressOf, loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
-import { networkOptions } from "../config/settings.ts";
+import { networkOptions, settingsOf } from "../config/settings.ts";
 import { realHost } from "../daemon/real-host.ts";
+import { landmarksOf } from "../daemon/host/uplink-watch.ts";
 import type { Host } from "../host/host.ts";
 import { Stats } from "../host/stats.ts";
 import { loadLibc } from "../io/linux/libc.ts";
@@ -12,6 +13,7 @@ import { sourceFor } from "../io/linux/socket-calls.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { NetworkOptions, Receiver } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
+import { canBind } from "../io/sockets/uplinks/presence.ts";
 import { Address, ofFamily } from "../wire/address.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
 import { CONTROL_PORT } from "../wire/types.ts";
@@ -47,6 +49,7 @@ export async function openClient(
     controlPort: port,
     listen: false,
     groups: base?.groups ?? [],
+    groupInterface: base?.groupInterface,
     multicastTtl: base?.multicastTtl ?? 1,
     sourcePorts: 1,
     gso: false,
@@ -66,6 +69,10 @@ export async function openClient(
   };
   const clock = new RealClock(reportError);
   const network = await openNetwork(config?.io ?? "auto", clock, options, receiver);
+  if (config) {
+    const landmarks = landmarksOf(settingsOf("", config));
+    network.review({ landmarks, locators: [], silent: [] });
+  }
   const host = realHost({ clock, stats: new Stats(), log: ignore }, network, options);
   return { host, listeners, [Symbol.asyncDispose]: () => network.close() };
 }
@@ -79,7 +86,9 @@ export async function locate(
   const sources = options.source === undefined ? config?.rloc : [parseAddress(options.source)];
   const address = await addressOf(parseHost(name), sources ?? EITHER_FAMILY);
   const port = options.port ?? config?.control_port ?? CONTROL_PORT;
-  const source = sources ? ofFamily(sources, address.family) : routedSource(address);
+  const source = sources
+    ? ofFamily(sources.filter(canBind), address.family) ?? ofFamily(sources, address.family)
+    : routedSource(address);
   if (!source) throw new TextError(`${address} cannot be reached from ${sources!.join(" or ")}`);
   return { address, port, source, config };
 }

@@ -126,6 +126,15 @@ export interface HostProblem {
 export interface UnderlayStatus {
   readonly io: string;
   readonly mtu: number;
+  /** Older daemons lack this and the next. */
+  readonly rlocs?: {
+    readonly address: string;
+    readonly state: string;
+    readonly interface: string | null;
+    readonly mtu: number;
+  }[];
+  /** Some of the destinations whose path takes less than its first link. */
+  readonly path_mtus?: { readonly address: string; readonly mtu: number }[];
   /** When another agent was last heard through the multicast group. */
   readonly multicast_last_seen: number | null;
   readonly service_addresses: { readonly address: string; readonly present: boolean }[];

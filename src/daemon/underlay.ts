@@ -10,14 +10,17 @@ import type { Descriptors } from "../io/linux/descriptors.ts";
 import { KernelWatch } from "../io/linux/netlink/kernel-watch.ts";
 import { isLocalAddress } from "../io/linux/netlink/routes.ts";
 import type { RealClock } from "../io/real-clock.ts";
-import { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import { BatchedNetwork, inheritsRloc } from "../io/sockets/batched/batched-network.ts";
 import type { Network } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
-import { isAmong } from "../wire/address.ts";
+import { waitForRloc } from "../io/sockets/uplinks/presence.ts";
 import { since } from "../control/rows.ts";
 import { realHost } from "./real-host.ts";
 import type { AgentReceiver } from "./receiver.ts";
 import type { Troubles } from "./troubles.ts";
+import { UplinkWatch } from "./host/uplink-watch.ts";
+
+const MAX_LISTED_PATHS = 64;
 
 export interface UnderlayParts extends Pick<Host, "stats" | "log"> {
   readonly clock: RealClock;
@@ -29,17 +32,23 @@ export class Underlay {
   readonly network: Network;
   readonly host: Host;
   readonly plane: DataPlane;
-  /** Only with the batched sockets. */
+  /** Only with the batched sockets. Its first listener brings `host` up to date. */
   readonly watch: KernelWatch | undefined;
   readonly #receiver: AgentReceiver;
+  readonly #uplinks: UplinkWatch;
 
   private constructor(config: Config, settings: Settings, parts: UnderlayParts, network: Network) {
-    const { clock, stats, log, receiver } = parts;
+    const { clock, stats, log, receiver, troubles } = parts;
     this.network = network;
     this.#receiver = receiver;
     this.host = realHost({ clock, stats, log }, network, settings.network, config.mtu);
     this.plane = { encapsulate: network.encapsulate.bind(network) };
     if (network instanceof BatchedNetwork) this.watch = new KernelWatch(network.poller, clock);
+    const review = (): void => this.#uplinks.review();
+    const poke = this.watch ? () => this.watch!.poke() : review;
+    this.#uplinks = new UplinkWatch(this.host, network, troubles, poke);
+    this.#uplinks.configure(settings);
+    this.watch?.listeners.push(review);
   }
 
   /** Throws a `SystemError`. With `held`, it reads nothing before `start`. */
@@ -51,6 +60,9 @@ export class Underlay {
   ): Promise<Underlay> {
     const { clock, receiver } = parts;
     const needsLibc = config.tun && "[tun]";
+    if (!inheritsRloc(settings.network, held)) {
+      await waitForRloc(config.rloc, (message) => receiver.warn(message));
+    }
     const network = await openNetwork(
       config.io,
       clock,
@@ -64,26 +76,29 @@ export class Underlay {
 
   /** Reads for `agent`, which starts in the same turn of the event loop. Throws a `SystemError`. */
   start(agent: Agent): void {
-    this.apply(agent.settings);
     this.watch?.start();
     if (this.network instanceof BatchedNetwork) this.network.start();
+    this.#uplinks.start(agent);
     this.#receiver.agent = agent;
   }
 
   /** After a reload. */
-  apply({ etr: { database } }: Pick<Settings, "etr">): void {
-    const { serviceAddresses } = this.host;
-    if (serviceAddresses.length === 0 || !(this.network instanceof BatchedNetwork)) return;
-    // A decapsulation filter knows a site by its locators.
-    const locators = database.flatMap(({ locators }) => locators.addresses());
-    this.network.encapsulateFrom(serviceAddresses.filter((each) => isAmong(locators, each)));
+  apply(settings: Settings): void {
+    this.#uplinks.configure(settings);
   }
 
   status(): UnderlayStatus {
-    const { clock, mtu, serviceAddresses } = this.host;
+    const { network, host: { clock, mtu, serviceAddresses } } = this;
+    const paths = network instanceof BatchedNetwork
+      ? network.uplinks.paths.narrow(MAX_LISTED_PATHS)
+      : [];
     return {
       io: this.network.kind,
       mtu,
+      rlocs: network.rlocs.all.map(({ address, state, link, mtu }) => (
+        { address: `${address}`, state, interface: link ?? null, mtu }
+      )),
+      path_mtus: paths.map(({ to, mtu }) => ({ address: `${to}`, mtu })),
       multicast_last_seen: since(clock.now(), this.#receiver.groupHeardAt),
       service_addresses: serviceAddresses
         .map((address) => ({ address: `${address}`, present: isLocalAddress(address) })),
@@ -92,6 +107,7 @@ export class Underlay {
 
   async close(): Promise<void> {
     this.#receiver.agent = undefined;
+    this.#uplinks.stop();
     this.watch?.stop();
     await this.network.close();
   }

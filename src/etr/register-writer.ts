@@ -29,7 +29,7 @@ export class RegisterWriter {
   /** Groups `records` into runs that fit a datagram. */
   pack(records: Iterable<Mapping>): Mapping[][] {
     const { address, identity } = this.settings;
-    const room = messageRoom(this.#host, address.family) - HEADER - (identity ? IDENTITY_SIZE : 0);
+    const room = messageRoom(this.#host, address) - HEADER - (identity ? IDENTITY_SIZE : 0);
     return pack(records, room, recordSize);
   }
 

@@ -121,6 +121,14 @@ export class ServerLink {
     else if (database.length === 0) this.#registerAll(true);
   }
 
+  /** The way to the Map-Server has changed. Without a session, it is tried again at once. */
+  retry(): void {
+    if (this.up) return;
+    this.#failures = 0;
+    this.#reconnect.stop();
+    this.#registerAll(true);
+  }
+
   /** For prefixes that a predecessor has registered, and that the database no longer has. */
   withdraw(records: readonly Mapping[]): void {
     for (const record of records) this.udp.send({ ...record, ttl: 0 }, true);

@@ -18,6 +18,8 @@ export const EVENTS = {
   host_problem: "error",
   host_problem_over: "info",
   host_mended: "warning",
+  rloc_up: "info",
+  group_joined: "info",
   internal_error: "error",
   send_failed: "warning",
   bad_message: "warning",

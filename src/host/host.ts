@@ -1,31 +1,45 @@
 /** All that protocol code may ask of the outside world. */
 
-import { type Address, type Family, isAmong, ofFamily } from "../wire/address.ts";
+import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import type { WireError } from "../wire/bytes.ts";
 import { udpOverhead } from "../wire/types.ts";
 import type { Clock } from "./clock.ts";
 import type { LogEvent } from "./events.ts";
 import type { Stats } from "./stats.ts";
 
+/** The RLOCs and the paths from them, as they are just now. */
+export interface Uplinks {
+  /** The RLOCs that work, in their order; all of them if none does. */
+  readonly live: readonly Address[];
+  /** The RLOC that suits the way to `to`. */
+  sourceFor(to: Address): Address;
+  /** The largest IP packet that gets to `to` whole. Called for each data packet. */
+  pathMtu(to: Address): number;
+  /** The same where that is known already, and else `Host.mtu`. */
+  knownMtu(to: Address): number;
+}
+
 export interface Host {
   readonly clock: Clock;
   readonly stats: Stats;
-  /** Our RLOCs: one per family at most. */
+  /** Our RLOCs, whether or not they work. The first is our identity. */
   readonly rlocs: readonly Address[];
   /** Addresses that we serve on, and share with other agents. We may not have them just now. */
   readonly serviceAddresses: readonly Address[];
   /** The same in the whole domain: ours and everybody else's. */
   readonly controlPort: number;
-  /** The largest IP packet of the RLOC network. */
+  /** The largest IP packet that an RLOC which works can send. It follows the routes. */
   readonly mtu: number;
+  /** Without it, every RLOC works, the first of a family sends, and every path has `mtu`. */
+  readonly uplinks?: Uplinks;
   /** 32 unpredictable bits, signed. */
   random(): number;
   /** Milliseconds since 1970. */
   wallTime(): number;
   log(event: LogEvent, message: string): void;
   /**
-   * Sends a datagram from the control port: of the service address `from` if its family fits, or
-   * else of an RLOC. Failure is counted, not thrown.
+   * Sends a datagram from the control port: of our address `from` if its family fits, or else of
+   * the RLOC that suits the way. Failure is counted, not thrown.
    */
   send(message: Uint8Array, to: Address, port: number, from?: Address): void;
   /** Opens a TCP connection. Writes wait until it is up; failure arrives later as `closed`. */
@@ -67,9 +81,15 @@ export interface StreamHandler {
 /** Control messages stay within Ethernet's MTU even where the first link has a larger one. */
 const MAX_CONTROL_PACKET = 1500;
 
-/** The bytes available to a control message. */
-export function messageRoom(host: Host, family: Family): number {
-  return Math.min(host.mtu, MAX_CONTROL_PACKET) - udpOverhead(family);
+/** The bytes available to a control message for `to`. */
+export function messageRoom(host: Host, to: Address): number {
+  const mtu = host.uplinks?.knownMtu(to) ?? host.mtu;
+  return Math.min(mtu, MAX_CONTROL_PACKET) - udpOverhead(to.family);
+}
+
+/** The RLOCs that work; all of them if none does. */
+export function liveRlocs(host: Host): readonly Address[] {
+  return host.uplinks?.live ?? host.rlocs;
 }
 
 /** Whether we have an RLOC to send to `address` from. */
@@ -82,9 +102,10 @@ export function isOwn(host: Host, address: Address): boolean {
   return isAmong(host.rlocs, address) || isAmong(host.serviceAddresses, address);
 }
 
-/** Our address towards `to`: the service address that it has asked on, or else an RLOC. */
+/** Our address towards `to`: the one that it has asked on, or else the RLOC that suits the way. */
 export function ownAddress(host: Host, to: Address, service?: Address): Address {
-  return service?.family === to.family ? service : ofFamily(host.rlocs, to.family)!;
+  if (service?.family === to.family) return service;
+  return host.uplinks?.sourceFor(to) ?? ofFamily(host.rlocs, to.family)!;
 }
 
 /** A random 64-bit nonce. Never 0, which marks an announcement. */

@@ -13,7 +13,7 @@ export interface Asked {
   readonly request: MapRequest;
   readonly from: Address;
   readonly replyPort: number;
-  /** The service address that it came to, if not to an RLOC. */
+  /** The address that it came to, unless that is the only RLOC of its family. */
   readonly service?: Address;
   /** The whole ECM, if it came in one. Valid only during the call. */
   readonly ecm?: Uint8Array;
@@ -25,7 +25,7 @@ export interface Asked {
 export interface ReplyPath {
   readonly to: Address;
   readonly port: number;
-  /** The service address to answer from. */
+  /** The address to answer from. */
   readonly service?: Address;
   readonly nonce: bigint;
   readonly probe?: boolean;
@@ -74,7 +74,7 @@ export class Replier {
 
   /** The bytes available to the records of one Map-Reply. */
   roomFor(to: Address): number {
-    return messageRoom(this.#host, to.family) - MAP_REPLY_HEADER;
+    return messageRoom(this.#host, to) - MAP_REPLY_HEADER;
   }
 
   /**

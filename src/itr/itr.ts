@@ -212,6 +212,13 @@ export class Itr {
     if (this.#running) this.sharing?.start();
   }
 
+  /** The way to the peers and the resolvers has changed. */
+  reconnect(): void {
+    this.discovery?.aliases.changed();
+    this.discovery?.solicit();
+    this.resolvers.recheck();
+  }
+
   /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */
   expectRefill(): void {
     this.context.refilling = true;

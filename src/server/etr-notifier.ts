@@ -113,7 +113,7 @@ export class EtrNotifier {
     if (site) session.notify(record, site.keys[0], holder?.identity);
   }
 
-  #overUdp({ address, signer, identity }: Registrant, record: Mapping): void {
+  #overUdp({ address, service, signer, identity }: Registrant, record: Mapping): void {
     const host = this.#host;
     const { key, algorithm } = signer!;
     const name = `${address} ${record.eid}`;
@@ -121,7 +121,7 @@ export class EtrNotifier {
     const fields = { nonce: open.nonce, auth: key.blank(algorithm), records: [record], identity };
     const message = key.sign(encodeMapNotify(fields));
     const send = (tries: number): void => {
-      host.send(message, address!, host.controlPort);
+      host.send(message, address!, host.controlPort, service);
       if (tries < NOTIFY_WAITS.length && this.#unacknowledged.get(name) === open) {
         open.cancel = host.clock.after(NOTIFY_WAITS[tries], () => send(tries + 1));
       } else this.#unacknowledged.delete(name);

@@ -74,6 +74,7 @@ export class Registrar implements RegistrationTaker {
       const denial = "why" in verdict ? verdict : this.#apply(verdict, message, undefined);
       if (denial) return this.admission.noteRefusal(message.records[index].eid, from, denial);
       const grant = verdict as Grant;
+      grant.registrant.service = service;
       key = grant.key;
       site = grant.site.name;
       accepted.push({

@@ -12,6 +12,8 @@ export interface Registrant {
   readonly address?: Address;
   readonly site?: string;
   readonly identity?: XtrIdentity;
+  /** Our address that it registers with, unless that is the only RLOC of its family. */
+  service?: Address;
   /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
   signer?: { readonly key: Key; readonly algorithm: number };
 }

@@ -93,6 +93,11 @@ export function isAmong(addresses: readonly Address[], address: Address): boolea
   return false;
 }
 
+/** Whether two of `addresses` are of one family. */
+export function hasSiblings(addresses: readonly Address[]): boolean {
+  return new Set(addresses.map(({ family }) => family)).size < addresses.length;
+}
+
 export function isMulticast(address: AddressBits): boolean {
   return address.family === 4 ? address.w0 >>> 28 === 0xe : address.w0 >>> 24 === 0xff;
 }
@@ -105,6 +110,10 @@ export function isUnicast(address: AddressBits): boolean {
 
 export function isLinkLocal(address: AddressBits): boolean {
   return address.family === 4 ? address.w0 >>> 16 === 0xa9fe : address.w0 >>> 22 === 0x3fa;
+}
+
+export function isLoopback({ family, w0, w1, w2, w3 }: AddressBits): boolean {
+  return family === 4 ? w0 >>> 24 === 127 : (w0 | w1 | w2) === 0 && w3 === 1;
 }
 
 /** 32 or 128. */

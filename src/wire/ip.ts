@@ -9,6 +9,9 @@ export const Protocol = { icmp: 1, tcp: 6, udp: 17, icmpv6: 58, sctp: 132 } as c
 /** The most that a length field can say. */
 export const MAX_PACKET = 65_535;
 
+/** What every path can be expected to carry (RFC 791, RFC 8200 section 5). */
+export const LEAST_MTU: Readonly<Record<Family, number>> = { 4: 576, 6: 1280 };
+
 export const DONT_FRAGMENT = 0x4000;
 const MORE_FRAGMENTS = 0x2000;
 export const FRAGMENT_OFFSET = 0x1fff;

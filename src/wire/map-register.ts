@@ -1,5 +1,6 @@
 /** Map-Register, Map-Notify and Map-Notify-Ack (RFC 9301 sections 5.6 and 5.7). */
 
+import type { Address } from "./address.ts";
 import { type Authentication, type Key, readAuthentication, writeAuthentication } from "./auth.ts";
 import { flag, Reader, WireError, Writer } from "./bytes.ts";
 import { type MappingRecord, readRecords, writeRecord } from "./record.ts";
@@ -9,6 +10,13 @@ export interface XtrIdentity {
   /** 16 bytes. */
   readonly xtrId: Uint8Array;
   readonly siteId: bigint;
+}
+
+/** An xTR-ID made from an RLOC, which is unique and outlasts a restart. */
+export function identityAt(rloc: Address, siteId = 0n): XtrIdentity {
+  const writer = new Writer();
+  if (rloc.family === 4) writer.zeros(10).u16(0xffff);
+  return { xtrId: writer.address(rloc).finish(), siteId };
 }
 
 export const IDENTITY_SIZE = 24;

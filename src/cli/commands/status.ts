@@ -65,6 +65,10 @@ function* overview(status: Status): Generator<[string, string]> {
     `${status.version}, pid ${status.pid}, up ${span(status.uptime)}, ${status.io} sockets`,
   ];
   yield ["rloc", `${status.rloc.join(", ")} (${status.roles.join(", ") || "no role"})`];
+  for (const { address, state, interface: link, mtu } of status.rlocs ?? []) {
+    yield ["uplink", `${address}: ${state}${link ? `, on ${link}` : ""}, MTU ${mtu}`];
+  }
+  for (const { address, mtu } of status.path_mtus ?? []) yield ["path", `${address}: MTU ${mtu}`];
   // A daemon of the first release has neither.
   for (const { address, present } of status.service_addresses ?? []) {
     yield [

@@ -29,6 +29,8 @@ export const Shutdown = { write: 1, both: 2 } as const;
 export const Option = {
   /** Holds for IPv6 sockets too. */
   freeBind: [Level.ip, 15],
+  mtuDiscovery: [Level.ip, 10],
+  fragmentSize: [Level.ipv6, 24],
   reuseAddress: [Level.socket, 2],
   sendBuffer: [Level.socket, 7],
   receiveBuffer: [Level.socket, 8],
@@ -36,6 +38,8 @@ export const Option = {
   keepAlive: [Level.socket, 9],
   forceSendBuffer: [Level.socket, 32],
   forceReceiveBuffer: [Level.socket, 33],
+  /** The index of the only link that it sends and receives on, or 0. Since Linux 5.0. */
+  boundLink: [Level.socket, 62],
   noDelay: [Level.tcp, 1],
   keepIdle: [Level.tcp, 4],
   keepInterval: [Level.tcp, 5],
@@ -47,6 +51,9 @@ export const Option = {
   gro: [Level.udp, 104],
 } as const;
 
+/** IP_PMTUDISC_DONT, which clears DF, and IP_PMTUDISC_PROBE, which sets it and never fragments. */
+export const MtuDiscovery = { fragment: 0, ownJudgement: 3 } as const;
+
 /** The same, where they differ by family. `ttl`, `tos` and `source` are control message types. */
 export const IpOption = {
   4: {
@@ -56,9 +63,9 @@ export const IpOption = {
     receiveErrors: [Level.ip, 11],
     receiveTtl: [Level.ip, 12],
     receiveTos: [Level.ip, 13],
-    multicastInterface: [Level.ip, 32],
     multicastTtl: [Level.ip, 33],
     join: [Level.ip, 35],
+    leave: [Level.ip, 36],
     allGroups: [Level.ip, 49],
   },
   6: {
@@ -68,9 +75,9 @@ export const IpOption = {
     receiveErrors: [Level.ipv6, 25],
     receiveTtl: [Level.ipv6, 51],
     receiveTos: [Level.ipv6, 66],
-    multicastInterface: [Level.ipv6, 17],
     multicastTtl: [Level.ipv6, 18],
     join: [Level.ipv6, 20],
+    leave: [Level.ipv6, 21],
     allGroups: [Level.ipv6, 29],
   },
 } as const;
@@ -126,6 +133,21 @@ export function setOption(
   return libc.setsockopt(fd, level, name, bytes, bytes.length) === 0;
 }
 
+/** Of an option that is a number. It is -1 if the kernel does not tell. */
+export function getOption(fd: number, [level, name]: readonly [number, number]): number {
+  const value = Int32Array.of(-1);
+  libc.getsockopt(fd, level, name, value, Uint32Array.of(value.byteLength));
+  return value[0];
+}
+
+/** Whether a socket that is tied to a link can be untied again, which takes CAP_NET_RAW. */
+export function canRebind(): boolean {
+  const fd = newSocket(4, SocketType.datagram);
+  const can = setOption(fd, Option.boundLink, 1) && setOption(fd, Option.boundLink, 0);
+  libc.close(fd);
+  return can;
+}
+
 export function newSocket(family: Family, type: number): number {
   return checked(libc.socket(AF[family], type | NONBLOCK | CLOEXEC, 0), "open a socket");
 }
@@ -148,12 +170,21 @@ export function localPort(fd: number): number {
   return uint16At(localName(fd), 2);
 }
 
+export function localAddress(fd: number): Address {
+  return addressIn(localName(fd), 0);
+}
+
+/** Resets a TCP connection and discards what it has not sent, whoever else holds the socket. */
+export function disconnect(fd: number): void {
+  libc.connect(fd, new Uint8Array(SOCKADDR_SIZE), SOCKADDR_SIZE);
+}
+
 /** The address that the kernel would send to `to` from. Connecting a UDP socket sends nothing. */
 export function sourceFor(to: Address): Address {
   const fd = newSocket(to.family, SocketType.datagram);
   try {
     checked(libc.connect(fd, sockaddr(to, CONTROL_PORT), SOCKADDR_SIZE), `reach ${to}`);
-    return addressIn(localName(fd), 0);
+    return localAddress(fd);
   } finally {
     libc.close(fd);
   }

@@ -6,6 +6,7 @@ import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
 import { sleep } from "../real-clock.ts";
+import type { RlocSet } from "./uplinks/rloc-set.ts";
 
 /** Protects the TCP connections with the addresses in `peer`. */
 export interface TcpAuth {
@@ -39,9 +40,39 @@ export interface NetworkOptions {
   readonly keepAlive: number;
 }
 
+/** What the sockets go by in choosing among RLOCs. It changes while they are open. */
+export interface Surroundings {
+  /** Whom the agent is set up to talk to. The routes there tell an RLOC's MTU. */
+  readonly landmarks: readonly Address[];
+  /** Our addresses that the database names. */
+  readonly locators: readonly Address[];
+  /** The RLOCs through which nothing answers. */
+  readonly silent: readonly Address[];
+}
+
+export interface PathMtu {
+  readonly mtu: number;
+  /** The MTU of its first link. */
+  readonly linkMtu: number;
+}
+
+export interface GroupState {
+  readonly group: Address;
+  /** The name of the link that it is joined on, or should be. */
+  readonly link: string | undefined;
+  /** How often it has been joined. */
+  readonly joins: number;
+  readonly problem:
+    | "no such link"
+    | "no link chosen"
+    | "link down"
+    | { refused: string }
+    | undefined;
+}
+
 /** Bytes are valid only during a call. */
 export interface Receiver {
-  /** `service` is the service address that it came to, if not to an RLOC. */
+  /** `service` is the address that it came to, unless that is the only RLOC of its family. */
   control(bytes: Uint8Array, from: Address, port: number, service?: Address): void;
   /** A datagram has come through a group, which `status` reports. */
   heardGroup(from: Address): void;
@@ -55,10 +86,18 @@ export interface Receiver {
 
 export interface Network extends DataPlane {
   readonly kind: "batched" | "portable";
-  /** The smallest MTU among the interfaces of the RLOCs. */
-  readonly mtu: number;
+  readonly rlocs: RlocSet;
+  readonly groups: readonly GroupState[];
   /** The port that the control socket got. */
   readonly controlPort: number;
+  /** Reads the state of the RLOCs afresh, and has the sockets follow it. */
+  review(surroundings: Surroundings): void;
+  /** The RLOC that a control message to `to` comes from. */
+  sourceFor(to: Address): Address;
+  /** Called for each data packet. */
+  pathTo(to: Address): PathMtu;
+  /** The same, if that takes no lookup for a new destination. */
+  knownPath(to: Address): PathMtu | undefined;
   send(message: Uint8Array, to: Address, port: number, from?: Address): void;
   connect(to: Address, port: number): Stream;
   /** Gives what has been written a moment to leave, then closes everything. */
@@ -77,14 +116,19 @@ export const ETHERNET_MTU = 1500;
 /** How long a daemon that has handed over goes on answering the clients that it has. */
 export const LEAVING_TIME = 200;
 
+/** Whether `rloc` is the only one of its family. */
+export function isAlone(rlocs: readonly Address[], rloc: Address): boolean {
+  return rlocs.every((each) => each.family !== rloc.family || each.equals(rloc));
+}
+
 /** Waits while `busy`, up to `limit`. */
 export async function linger(busy: () => boolean, limit = LINGER): Promise<void> {
   const deadline = performance.now() + limit;
   while (busy() && performance.now() < deadline) await sleep(LINGER_POLL);
 }
 
-/** The name of the interface that has `address`. Linux gives all of 127/8 to the loopback one. */
-export function interfaceOf(address: Address): string | undefined {
+/** The interface that has `address`. Linux gives all of 127/8 to the loopback one. */
+export function interfaceOf(address: Address): Deno.NetworkInterfaceInfo | undefined {
   const text = address.family === 4 && address.w0 >>> 24 === 127 ? "127.0.0.1" : `${address}`;
-  return Deno.networkInterfaces().find((each) => `${parseAddress(each.address)}` === text)?.name;
+  return Deno.networkInterfaces().find((each) => `${parseAddress(each.address)}` === text);
 }

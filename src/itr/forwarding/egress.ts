@@ -5,7 +5,16 @@ import { TokenBucket } from "../../host/token-bucket.ts";
 import { type Address, ofFamily, uint16At } from "../../wire/address.ts";
 import { decapsulatedTos, NO_NONCE, tunnelMtu } from "../../wire/data-header.ts";
 import { buildIcmpError, type IcmpError } from "../../wire/icmp.ts";
-import { DONT_FRAGMENT, familyAt, fragment, setTos, setTtl, tosAt, ttlAt } from "../../wire/ip.ts";
+import {
+  DONT_FRAGMENT,
+  familyAt,
+  fragment,
+  LEAST_MTU,
+  setTos,
+  setTtl,
+  tosAt,
+  ttlAt,
+} from "../../wire/ip.ts";
 import type { Context } from "../context.ts";
 import { LoopGuard } from "./loop-guard.ts";
 import type { Onward } from "./next-hop.ts";
@@ -66,13 +75,17 @@ export class Egress {
     else if (this.tunnel(packet, to, NO_NONCE)) stats.counters.native++;
   }
 
-  /** Returns false, having counted the drop, if the packet is too big (RFC 9300 section 7.1). */
+  /** Returns false, having counted the drop, if the packet is too big (RFC 9300 section 7.2). */
   tunnel(packet: Packet, to: Address, nonce: number): boolean {
-    const { host } = this.#context;
+    const { host, settings } = this.#context;
     const { bytes, ip, length } = packet;
-    const mtu = tunnelMtu(host.mtu, to.family);
+    const family = familyAt(bytes, ip);
+    let mtu = tunnelMtu(host.uplinks?.pathMtu(to) ?? host.mtu, to.family);
+    if (!packet.sender && settings.tunnelLimit < mtu) mtu = settings.tunnelLimit;
+    // No IPv6 sender goes lower, so up to here the outer packet is fragmented instead.
+    if (family === 6 && mtu < LEAST_MTU[6]) mtu = LEAST_MTU[6];
     if (length <= mtu) this.#plane.encapsulate(packet, to, nonce);
-    else if (familyAt(bytes, ip) === 4 && !(uint16At(bytes, ip + 6) & DONT_FRAGMENT)) {
+    else if (family === 4 && !(uint16At(bytes, ip + 6) & DONT_FRAGMENT)) {
       for (const piece of fragment(bytes.subarray(ip, ip + length), mtu)) {
         this.#plane.encapsulate(withBytes(packet, piece), to, nonce);
       }

@@ -1,9 +1,9 @@
 /** Picks a locator by priority, weight and flow (RFC 9300 sections 9 and 12), without allocating. */
 
-import { canReach, type Host, isOwn } from "../../host/host.ts";
+import { canReach, type Host, isOwn, liveRlocs } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import type { MapCache } from "../../table/map-cache.ts";
-import { Address, isUnicast, mix, uint16At } from "../../wire/address.ts";
+import { Address, isUnicast, mix, ofFamily, uint16At } from "../../wire/address.ts";
 import { familyOfAfi } from "../../wire/afi.ts";
 import {
   LOCATOR_HEADER,
@@ -92,7 +92,9 @@ export class LocatorChoice {
         this.outOfReach = true;
         continue;
       }
-      const rank = bytes[at] + ((route ? next.up : isUp(address, slot)) ? 0 : DOWN_PENALTY);
+      const up = (route ? next.up : isUp(address, slot)) &&
+        ofFamily(liveRlocs(host), address.family) !== undefined;
+      const rank = bytes[at] + (up ? 0 : DOWN_PENALTY);
       if (rank > best) continue;
       if (rank < best) found = total = 0;
       best = rank;

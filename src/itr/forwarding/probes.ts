@@ -2,9 +2,9 @@
 
 import { BoundedMap } from "../../host/bounded-map.ts";
 import type { Cancel } from "../../host/clock.ts";
-import { canReach, type Host, randomNonce } from "../../host/host.ts";
+import { canReach, type Host, ownAddress, randomNonce } from "../../host/host.ts";
 import type { Note } from "../../table/mirror.ts";
-import { type Address, type AddressKey, ofFamily } from "../../wire/address.ts";
+import type { Address, AddressKey } from "../../wire/address.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
@@ -66,7 +66,7 @@ export class Probes {
       done();
     });
     this.#open.set(nonce, { to, done, cancel });
-    const itrRlocs = [ofFamily(host.rlocs, to.family)!];
+    const itrRlocs = [ownAddress(host, to)];
     host.send(
       encodeMapRequest({ nonce, itrRlocs, eids: [eid], probe: true }),
       to,

@@ -4,27 +4,20 @@
  * from the address that the peer signed, makes or keeps a peer trusted.
  */
 
-import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
 import { canReach, jittered } from "../../host/host.ts";
 import { AddressBuckets } from "../../host/token-bucket.ts";
 import type { Note } from "../../table/mirror.ts";
-import { type Address, type AddressKey, isAmong, isUnicast } from "../../wire/address.ts";
+import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
 import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";
 import { inNetworks } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { PeerSettings } from "../settings.ts";
+import { Aliases } from "./aliases.ts";
 import { Peer, type PeerList, type PeerState } from "./peer-list.ts";
 import { Solicitor } from "./solicitor.ts";
-
-export interface WrongKey {
-  readonly address: Address;
-  readonly count: number;
-  readonly lastAt: number;
-}
-
-const MAX_WRONG_KEYS = 64;
+import { WrongKeys } from "./wrong-keys.ts";
 
 /** How often a peer that does not answer is asked, and how long it stays in the list. */
 const SLOW_PROBE_INTERVAL = 1000;
@@ -50,8 +43,8 @@ export interface DiscoveryEvents {
 }
 
 export class Discovery {
-  /** The addresses that last sent messages with a wrong HMAC. */
-  readonly wrongKeys: Map<AddressKey, WrongKey> = new BoundedMap(MAX_WRONG_KEYS);
+  readonly wrongKeys: WrongKeys = new WrongKeys();
+  readonly aliases: Aliases;
 
   readonly #context: Context;
   readonly #list: PeerList;
@@ -70,6 +63,7 @@ export class Discovery {
     this.#list = list;
     this.#events = events;
     this.#solicitor = new Solicitor(context);
+    this.aliases = new Aliases(context.host);
     this.#strangers = new AddressBuckets(clock);
     this.#tick = new Timer(clock, () => this.#probe());
     this.#announcement = new Timer(clock, () => this.#announce(false));
@@ -142,7 +136,7 @@ export class Discovery {
     if (peer.unreachable === reachable) this.#change(peer, () => peer.unreachable = !reachable);
   }
 
-  receive(bytes: Uint8Array, from: Address, port: number): void {
+  receive(bytes: Uint8Array, from: Address, port: number, asked?: Address): void {
     const { host } = this.#context;
     if (isAmong(host.rlocs, from)) return;
     if (!this.#list.trusts(from) && !this.#strangers.take(from, STRANGER_RATE)) {
@@ -151,7 +145,7 @@ export class Discovery {
     }
     const message = decodeMapSolicit(bytes);
     if (!this.#settings.keys.some((key) => key.verifies(bytes, message.auth))) {
-      return this.#reportWrongKey(from, message);
+      return this.wrongKeys.report(host, from, message.auth.keyId);
     }
     // One of our own messages, sent back to us.
     if (message.sync && isAmong(host.rlocs, message.sync.address)) {
@@ -174,7 +168,8 @@ export class Discovery {
     if (message.reply) this.#takeGossip(message);
     else {
       const listed = !genuine ? [] : routine ? this.#gossipWindow() : this.#trusted;
-      this.#solicitor.reply(message, listed, from, port);
+      const aliases = genuine ? this.aliases.ours(from, asked) : [];
+      this.#solicitor.reply(message, [...aliases, ...listed], from, port);
     }
   }
 
@@ -191,7 +186,10 @@ export class Discovery {
       return host.log("address_mismatch", `${from} ${signed}; to trust it, add it to peers.allow`);
     }
     const peer = this.#candidate(from);
-    if (!peer || probe.number <= peer.provenProbe) return;
+    // One nonce goes to all, so a peer that is asked at two addresses echoes it twice.
+    if (!peer || probe.number < peer.provenProbe) return;
+    for (const alias of this.aliases.take(peer, message.peers)) this.#forget(alias);
+    if (probe.number === peer.provenProbe) return;
     this.wrongKeys.delete(from.key);
     peer.lastSeen = host.clock.now();
     peer.rtt = peer.lastSeen - probe.sentAt;
@@ -206,8 +204,15 @@ export class Discovery {
     this.#takeGossip(message);
   }
 
+  #forget(address: Address): void {
+    const peer = this.#list.get(address);
+    if (!peer) return;
+    if (peer.trusted) this.#change(peer, () => peer.trusted = false);
+    this.#list.delete(peer);
+  }
+
   #takeGossip({ peers }: MapSolicit): void {
-    const unknown = peers.filter((address) => !this.#list.get(address));
+    const unknown = peers.filter((each) => !this.#list.get(each) && !this.aliases.has(each));
     this.#probeNow(unknown.flatMap((address) => this.#candidate(address) ?? []));
   }
 
@@ -252,7 +257,9 @@ export class Discovery {
   #probe(): void {
     const { probeInterval, deadAfter, groups } = this.#settings;
     const now = this.#context.host.clock.now();
-    for (const address of this.#settings.static) this.#candidate(address);
+    for (const address of this.#settings.static) {
+      if (!this.aliases.has(address)) this.#candidate(address);
+    }
     const targets: Address[] = [];
     for (const peer of this.#list.all()) {
       const silence = now - Math.max(peer.provenAt, peer.addedAt);
@@ -303,16 +310,5 @@ export class Discovery {
     } else if (peer.trusted) host.log("peer_up", `peer ${peer.address} is ${peer.state}`);
     else host.log("peer_down", `peer ${peer.address} is down`);
     this.#events.changed(peer, before);
-  }
-
-  #reportWrongKey(address: Address, { auth }: MapSolicit): void {
-    const { host } = this.#context;
-    const count = (this.wrongKeys.get(address.key)?.count ?? 0) + 1;
-    this.wrongKeys.set(address.key, { address, count, lastAt: host.clock.now() });
-    host.stats.drops.bad_auth++;
-    // The first, then ever more rarely: a misconfigured peer repeats itself for days.
-    if ((count & count - 1) !== 0) return;
-    const message = `${address} signs with a wrong key (Key ID ${auth.keyId}); compare peers.key`;
-    host.log("wrong_key", message);
   }
 }

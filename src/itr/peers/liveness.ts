@@ -10,8 +10,8 @@
 
 import { Timer } from "../../host/clock.ts";
 import { type DataPlane, type Packet, packetOf } from "../../host/data-plane.ts";
-import { randomNonce } from "../../host/host.ts";
-import { type Address, ofFamily } from "../../wire/address.ts";
+import { ownAddress, randomNonce } from "../../host/host.ts";
+import type { Address } from "../../wire/address.ts";
 import { MAX_NONCE, PEER_PROBE } from "../../wire/data-header.ts";
 import { encodeMapReply, type MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
@@ -137,7 +137,7 @@ export class Liveness {
     if (host.clock.now() - watch.askedAt < interval) return;
     watch.askedAt = host.clock.now();
     const nonce = watch.question = randomNonce(host);
-    const itrRlocs = [ofFamily(host.rlocs, peer.address.family)!];
+    const itrRlocs = [ownAddress(host, peer.address)];
     const request = encodeMapRequest({ nonce, itrRlocs, eids: [EVERYTHING], probe: true });
     host.send(request, peer.address, host.controlPort);
   }

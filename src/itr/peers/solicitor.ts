@@ -1,7 +1,7 @@
 /** Signs and sends Map-Solicit messages, and remembers the nonces that may be echoed. */
 
-import { canReach, messageRoom, randomNonce } from "../../host/host.ts";
-import { type Address, type Family, ofFamily } from "../../wire/address.ts";
+import { canReach, messageRoom, ownAddress, randomNonce } from "../../host/host.ts";
+import type { Address, AddressKey } from "../../wire/address.ts";
 import { encodeMapSolicit, type MapSolicit, PROTOCOL_TCP } from "../../wire/map-solicit.ts";
 import type { Context } from "../context.ts";
 
@@ -69,12 +69,12 @@ export class Solicitor {
   ): void {
     const { host, settings } = this.#context;
     const [key] = settings.peers!.keys;
-    const signed: Partial<Record<Family, Uint8Array>> = {};
+    const signed = new Map<AddressKey, Uint8Array>();
     for (const to of targets) {
       if (!canReach(host, to)) continue;
-      const listed = Math.floor((messageRoom(host, to.family) - REPLY_SIZE) / LISTED_SIZE);
-      const address = ofFamily(host.rlocs, to.family)!;
-      signed[to.family] ??= key.sign(encodeMapSolicit({
+      const listed = Math.floor((messageRoom(host, to) - REPLY_SIZE) / LISTED_SIZE);
+      const address = ownAddress(host, to);
+      const message = signed.get(address.key) ?? key.sign(encodeMapSolicit({
         type: fields.type,
         reply: fields.reply,
         nonce: fields.nonce,
@@ -83,7 +83,8 @@ export class Solicitor {
         auth: key.blank(),
         sync: { address, port: host.controlPort, protocol: PROTOCOL_TCP },
       }));
-      host.send(signed[to.family]!, to, port);
+      signed.set(address.key, message);
+      host.send(message, to, port);
     }
   }
 }

@@ -2,8 +2,8 @@
 
 import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
-import { type Host, randomNonce } from "../../host/host.ts";
-import { type Address, ofFamily } from "../../wire/address.ts";
+import { type Host, liveRlocs, ownAddress, randomNonce } from "../../host/host.ts";
+import type { Address } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
@@ -86,8 +86,8 @@ export class Flights {
     const subscribes = offered !== undefined && !this.#sent(offered);
     const nonce = subscribes ? offered : randomNonce(host);
     this.#open.set(nonce, { flight, query: new Query(to, eids, host.clock.now()), subscribes });
-    const own = ofFamily(host.rlocs, to.family)!;
-    const itrRlocs = [own, ...host.rlocs.filter((rloc) => rloc !== own)];
+    const own = ownAddress(host, to);
+    const itrRlocs = [own, ...liveRlocs(host).filter((rloc) => !rloc.equals(own))];
     const request = { nonce, itrRlocs, eids, smrInvoked, sourceEid };
     if (subscribes) {
       Object.assign(request, { notify: [true], identity: this.#context.settings.identity });

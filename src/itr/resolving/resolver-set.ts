@@ -1,9 +1,9 @@
 /** Which Map-Resolvers answer. */
 
 import { Timer } from "../../host/clock.ts";
-import { randomNonce } from "../../host/host.ts";
+import { ownAddress, randomNonce } from "../../host/host.ts";
 import type { Note } from "../../table/mirror.ts";
-import { type Address, ofFamily } from "../../wire/address.ts";
+import type { Address } from "../../wire/address.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
@@ -142,6 +142,11 @@ export class ResolverSet {
     for (const upstream of this.all) this.check(upstream);
   }
 
+  /** Repeats the checks that are open, without waiting for their turn. */
+  recheck(): void {
+    for (const upstream of this.all) if (upstream.check) this.#ask(upstream, upstream.check.nonce);
+  }
+
   /** Whether `nonce` belonged to a check. The records of such a reply are not used. */
   takeReply(nonce: bigint): boolean {
     const upstream = this.all.find(({ check }) => check?.nonce === nonce);
@@ -159,7 +164,7 @@ export class ResolverSet {
     upstream.check = { nonce, sentAt: host.clock.now() };
     const request = {
       nonce,
-      itrRlocs: [ofFamily(host.rlocs, address.family)!],
+      itrRlocs: [ownAddress(host, address)],
       eids: [HEALTH_EID],
     };
     host.send(encodeEcm(request, host.controlPort), address, port);

@@ -249,7 +249,7 @@ export class Resolver implements CacheListener {
       if (!fits) {
         if (!this.#bucket.take(rate)) break;
         if (batch) this.#send(batch.target, batch.lookups);
-        const room = messageRoom(host, addressOf(target).family) - ECM_OVERHEAD - REQUEST_HEADER;
+        const room = messageRoom(host, addressOf(target)) - ECM_OVERHEAD - REQUEST_HEADER;
         batch = { target, lookups: [], room: alone ? 0 : room };
       }
       batch!.lookups.push(lookup);

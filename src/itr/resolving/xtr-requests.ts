@@ -92,9 +92,8 @@ export class XtrRequests {
     restore: (saved) => {
       for (const { port, ...each } of saved) {
         const request = decodeMapRequest(Uint8Array.fromBase64(each.request));
-        const service = this.#context.host.serviceAddresses.find((own) =>
-          `${own}` === each.service
-        );
+        const { rlocs, serviceAddresses } = this.#context.host;
+        const service = [...rlocs, ...serviceAddresses].find((own) => `${own}` === each.service);
         const path = { to: parseAddress(each.to), port, service, nonce: request.nonce };
         this.answer({ request, from: path.to, replyPort: port }, path, request.eids as Prefix[]);
       }

@@ -1,9 +1,8 @@
 /** Our subscriptions at one resolver, with their nonces (RFC 9437 sections 5 and 6). */
 
-import type { Host } from "../../host/host.ts";
+import { type Host, ownAddress } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { ofFamily } from "../../wire/address.ts";
 import { NO_ADDRESS } from "../../wire/afi.ts";
 import type { Key } from "../../wire/auth.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
@@ -100,7 +99,7 @@ export class Link {
     const { host, settings: { identity } } = this.#context;
     const { address, port } = this.upstream.settings;
     const nonce = this.#lastCanary = nextNonce(host, this.#lastCanary);
-    const itrRlocs = [removal ? NO_ADDRESS : ofFamily(host.rlocs, address.family)!];
+    const itrRlocs = [removal ? NO_ADDRESS : ownAddress(host, address)];
     const request = { nonce, itrRlocs, eids: [eid], notify: [true], identity };
     host.send(encodeEcm(request, host.controlPort), address, port);
     return nonce;

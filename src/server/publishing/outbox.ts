@@ -78,7 +78,7 @@ export class Outbox {
 
   /** The bytes for the records of one message. */
   roomFor({ to }: Pick<Subscription, "to">): number {
-    return messageRoom(this.#host, to.family) - NOTIFY_HEADER;
+    return messageRoom(this.#host, to) - NOTIFY_HEADER;
   }
 
   /** Whether the subscriber may not have all that was meant for it. */

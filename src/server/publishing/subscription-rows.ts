@@ -1,6 +1,6 @@
 /** The subscriptions, in a hand-over and in a file. docs/operations.md gives the layout. */
 
-import type { Host } from "../../host/host.ts";
+import { type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Original, Replica } from "../../table/mirror.ts";
 import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
@@ -49,7 +49,7 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
     asked,
     to,
     port,
-    service: host.serviceAddresses.find((each) => made instanceof Address && each.equals(made)),
+    service: made instanceof Address && isOwn(host, made) ? made : undefined,
     nonce,
     until,
     said,

@@ -18,7 +18,7 @@ export interface Subscription {
   readonly asked: Prefix;
   readonly to: Address;
   readonly port: number;
-  /** The service address that it was made on. */
+  /** Our address that it was made on, unless that is the only RLOC of its family. */
   readonly service?: Address;
   nonce: bigint;
   until: number;

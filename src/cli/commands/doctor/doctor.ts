@@ -30,11 +30,11 @@ export async function doctor(options: QueryOptions & { config: string }): Promis
 }
 
 async function examine(config: Config, settings: Settings, socket: string): Promise<Finding[]> {
-  const findings = checkRlocs(config);
-  const local = findings.every(({ result }) => result === "ok");
-  findings.push(...checkForwarding(config));
-  if (!local) return findings;
   const status = await runningStatus(config, socket);
+  const findings = checkRlocs(config, status);
+  const local = findings.some(({ result }) => result === "ok");
+  findings.push(...checkForwarding(config));
+  if (!local) return status ? [...findings, ...checkDaemon(status)] : findings;
   if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`), ...checkDaemon(status));
   else {
     const message = `is not running at ${socket}, so its use by an xTR is not checked`;

@@ -16,15 +16,23 @@ import {
   SocketType,
 } from "../../../io/linux/socket-calls.ts";
 import { interfaceOf, type NetworkOptions } from "../../../io/sockets/network.ts";
+import { canBind } from "../../../io/sockets/uplinks/presence.ts";
 import type { Address } from "../../../wire/address.ts";
 import { endpoint } from "../../../wire/text.ts";
 import { ago, count } from "../../format.ts";
 import { type Finding, ok, problem, problemFrom } from "./finding.ts";
 
-export function checkRlocs({ rloc }: Config): Finding[] {
+/** What a daemon finds wrong with an RLOC is among its host problems. */
+export function checkRlocs({ rloc }: Config, status?: Status): Finding[] {
+  if (status?.rlocs) {
+    return status.rlocs.filter(({ state }) => state === "up")
+      .map(({ address, interface: link }) =>
+        ok("rloc", `${address} is on ${link ?? "this machine"}`)
+      );
+  }
   const own = Deno.networkInterfaces().map(({ address }) => address).join(", ");
   return rloc.map((address) => {
-    const name = interfaceOf(address);
+    const name = interfaceOf(address)?.name;
     return name ? ok("rloc", `${address} is on ${name}`) : problem(
       "rloc",
       `${address} is not an address of this machine`,
@@ -41,7 +49,7 @@ export function checkPorts(
   if (obstacle) {
     return [{ check: "ports", result: "note", message: `are not checked: ${obstacle}` }];
   }
-  const wanted = config.rloc.flatMap((rloc) => [
+  const wanted = config.rloc.filter(canBind).flatMap((rloc) => [
     { protocol: "UDP", address: rloc, port: controlPort },
     ...listen ? [{ protocol: "TCP", address: rloc, port: controlPort }] : [],
     ...dataPort ? [{ protocol: "UDP", address: rloc, port: dataPort }] : [],
@@ -111,7 +119,10 @@ export function* checkDaemon(status: Status): Generator<Finding> {
   // A daemon of the first release lists none.
   const standsBy = status.service_addresses?.some(({ present }) => !present);
   for (const { check, message, remedy, fails_readiness } of status.host_problems ?? []) {
-    yield { check, result: fails_readiness ? "problem" : "note", message, remedy };
+    // The site still works without one uplink, or with a locator that nobody serves, but not well.
+    const grave = fails_readiness || check === "rloc" ||
+      check === "locator" && status.roles.includes("router");
+    yield { check, result: grave ? "problem" : "note", message, remedy };
   }
   yield* checkAvailability(status);
   if (xtr?.last_seen === null && standsBy) {

@@ -3,11 +3,11 @@
 import type { Config } from "../../../config/schema.ts";
 import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
-import { type Host, randomNonce } from "../../../host/host.ts";
+import { type Host, ownAddress, randomNonce } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
 import type { PeerSettings, ResolverSettings } from "../../../itr/settings.ts";
-import { type Address, isAmong, ofFamily } from "../../../wire/address.ts";
+import { type Address, isAmong } from "../../../wire/address.ts";
 import { attempt, WireError } from "../../../wire/bytes.ts";
 import { decodeMapSolicit, encodeMapSolicit, PROTOCOL_TCP } from "../../../wire/map-solicit.ts";
 import { parseAddress } from "../../../wire/text.ts";
@@ -140,7 +140,7 @@ async function whoAnswers(
   });
   for (let round = 0; round < SOLICIT_ROUNDS && targets.length > 0; round++) {
     for (const to of targets) {
-      const sync = { address: ofFamily(host.rlocs, to.family)!, port, protocol: PROTOCOL_TCP };
+      const sync = { address: ownAddress(host, to), port, protocol: PROTOCOL_TCP };
       const request = { type, reply: false, ready, nonce, auth: keys[0].blank(), sync, peers: [] };
       host.send(keys[0].sign(encodeMapSolicit(request)), to, port);
     }

@@ -7,39 +7,56 @@ import {
   type AddressKey,
   type Family,
   isAmong,
+  isMulticast,
   ofFamily,
-  putAddress,
 } from "../../../wire/address.ts";
-import { DATA_HEADER, NO_NONCE, putDataHeader } from "../../../wire/data-header.ts";
-import { MAX_PACKET, tosAt, ttlAt } from "../../../wire/ip.ts";
-import { endpoint } from "../../../wire/text.ts";
+import { DATA_HEADER, NO_NONCE, putDataHeader, tunnelMtu } from "../../../wire/data-header.ts";
+import { tosAt, ttlAt } from "../../../wire/ip.ts";
 import { Arena } from "../../linux/arena.ts";
 import { Descriptors } from "../../linux/descriptors.ts";
-import { Errno, errno, errnoText } from "../../linux/libc.ts";
 import { Poller } from "../../linux/poller.ts";
-import {
-  bind,
-  IpOption,
-  localPort,
-  newUdpSocket,
-  Option,
-  queryInterface,
-  setOption,
-} from "../../linux/socket-calls.ts";
+import { IpOption, localPort, Option, setOption } from "../../linux/socket-calls.ts";
 import type { RealClock } from "../../real-clock.ts";
+import { bindError, SystemError } from "../../system-error.ts";
 import {
-  ETHERNET_MTU,
-  interfaceOf,
+  isAlone,
   linger,
   type Network,
   type NetworkOptions,
   type Receiver,
+  type Surroundings,
 } from "../network.ts";
+import { KernelUplinks } from "../uplinks/kernel-uplinks.ts";
+import type { Path } from "../uplinks/paths.ts";
+import { isAssigned } from "../uplinks/presence.ts";
+import type { RlocSet } from "../uplinks/rloc-set.ts";
 import { ErrorQueue } from "./error-queue.ts";
+import { GroupMember } from "./group-member.ts";
 import { GsoPolicy } from "./gso-policy.ts";
 import { NativeTcp } from "./native-tcp.ts";
 import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
 import { SendBatch } from "./send-batch.ts";
+import { udpName, UdpSockets } from "./udp-sockets.ts";
+
+/** A control message of up to this size fits every path. */
+const ALWAYS_FITS = 548;
+
+const LOOPBACK_INDEX = 1;
+
+/** The sockets that send one family's data packets. A holder keeps them too. */
+interface Senders {
+  /** A flow's hash picks its socket, and so its source port (RFC 9300 section 12). */
+  readonly flows: number[];
+  /** For all that has a nonce. */
+  toPeers: number;
+  /** They are bound to no address. */
+  shared: boolean;
+}
+
+/** Whether a predecessor has served on one of the RLOCs, which shows that it is not mistyped. */
+export function inheritsRloc({ rlocs, controlPort }: NetworkOptions, held?: Descriptors): boolean {
+  return rlocs.some((rloc) => held?.unclaimed.includes(udpName(rloc, controlPort)));
+}
 
 /** `loadLibc` must have succeeded. */
 export class BatchedNetwork implements Network {
@@ -48,7 +65,10 @@ export class BatchedNetwork implements Network {
   readonly poller: Poller;
   readonly tcp: NativeTcp;
   readonly descriptors: Descriptors;
-  mtu: number = MAX_PACKET;
+  readonly uplinks: KernelUplinks;
+  readonly rlocs: RlocSet;
+  readonly udp: UdpSockets;
+  readonly groups: GroupMember[] = [];
   controlPort: number;
 
   readonly #options: NetworkOptions;
@@ -56,17 +76,18 @@ export class BatchedNetwork implements Network {
   readonly #in: ReceiveBatch;
   readonly #out: SendBatch;
   readonly #gso: GsoPolicy;
-  readonly #control: Record<Family, number> = { 4: -1, 6: -1 };
   readonly #errors: ErrorQueue;
-  /** The control sockets of the service addresses. */
-  readonly #services = new Map<AddressKey, number>();
-  /** For all that has a nonce. */
-  readonly #toPeers: Record<Family, number> = { 4: -1, 6: -1 };
+  /** By RLOC or service address. */
+  readonly #control = new Map<AddressKey, number>();
+  readonly #data = new Map<AddressKey, number>();
+  readonly #senders: Record<Family, Senders> = {
+    4: { flows: [], toPeers: -1, shared: false },
+    6: { flows: [], toPeers: -1, shared: false },
+  };
+  /** Packets to locators come from these service addresses, while the machine has them. */
   #sources: readonly Address[] = [];
   /** What would disturb a predecessor that still runs. */
   readonly #atStart: (() => void)[] = [];
-  /** A flow's hash picks its socket, and so its source port (RFC 9300 section 12). */
-  readonly #senders: Record<Family, number[]> = { 4: [], 6: [] };
 
   private constructor(
     clock: RealClock,
@@ -78,8 +99,11 @@ export class BatchedNetwork implements Network {
     this.#options = options;
     this.#receiver = receiver;
     this.controlPort = options.controlPort;
+    this.uplinks = new KernelUplinks(clock, options);
+    this.rlocs = this.uplinks.rlocs;
     this.poller = new Poller(clock);
-    this.tcp = new NativeTcp(this.poller, clock, options);
+    this.udp = new UdpSockets(descriptors, options);
+    this.tcp = new NativeTcp(this.poller, clock, options, this.uplinks);
     this.#gso = new GsoPolicy(options.gso);
     this.#in = new ReceiveBatch(this.arena, this.poller);
     this.#errors = new ErrorQueue(this.arena);
@@ -93,12 +117,16 @@ export class BatchedNetwork implements Network {
     receiver: Receiver,
     held?: Descriptors,
   ): Promise<BatchedNetwork> {
+    const { rlocs, controlPort } = options;
+    if (!inheritsRloc(options, held) && !rlocs.some(isAssigned)) {
+      throw bindError("UDP", rlocs[0], controlPort, "EADDRNOTAVAIL");
+    }
     const network = new BatchedNetwork(clock, options, receiver, held ?? new Descriptors());
     network.poller.pause(true);
     try {
       network.tcp.checkAuth();
-      for (const rloc of options.rlocs) network.#openOn(rloc);
-      for (const address of options.serviceAddresses) network.#serveOn(address);
+      network.review({ landmarks: [], locators: [], silent: [] });
+      network.#openAll();
       if (held) network.poller.batching.enable();
       else network.start();
     } catch (error) {
@@ -111,34 +139,67 @@ export class BatchedNetwork implements Network {
   /** Begins to read, or goes on after a pause of the poller. */
   start(): void {
     for (const task of this.#atStart.splice(0)) task();
+    for (const group of this.groups) group.review();
     this.poller.pause(false);
   }
 
-  /** Packets to locators come from these service addresses, while the machine has them. */
-  encapsulateFrom(addresses: readonly Address[]): void {
-    this.#sources = addresses;
+  review(surroundings: Surroundings): void {
+    const { serviceAddresses } = this.#options;
+    // A decapsulation filter knows a site by its locators.
+    this.#sources = serviceAddresses.filter((each) => isAmong(surroundings.locators, each));
+    try {
+      this.uplinks.review(surroundings);
+    } catch (error) {
+      // Without netlink, what was last known stays in force.
+      if (error instanceof SystemError) return;
+      throw error;
+    }
+    if (this.poller.paused) return;
+    for (const group of this.groups) group.review();
+    this.tcp.dropMisplaced();
+  }
+
+  sourceFor(to: Address): Address {
+    return this.#controlPath(to).source;
+  }
+
+  pathTo(to: Address): Path {
+    return this.uplinks.paths.to(to);
+  }
+
+  knownPath(to: Address): Path | undefined {
+    return this.uplinks.paths.known(to);
   }
 
   send(message: Uint8Array, to: Address, port: number, from?: Address): void {
-    const fd = (from?.family === to.family ? this.#services.get(from.key) : undefined) ??
-      this.#control[to.family];
-    const at = this.#out.add(fd, to, port, message.length);
+    const own = from?.family === to.family && this.#control.has(from.key) ? from : undefined;
+    const isService = own && isAmong(this.#options.serviceAddresses, own);
+    const path = isService ? undefined : this.#controlPath(to, own);
+    // From now on its path is known, and a repeat of the message can be cut to fit.
+    if (message.length > ALWAYS_FITS && !isMulticast(to)) this.pathTo(to);
+    // Nobody would hear it, and the group's state says why.
+    if (isMulticast(to) && path?.link === 0) return;
+    const fd = this.#control.get((path?.source ?? own!).key)!;
+    const source = path?.link ? path.source : undefined;
+    const at = this.#out.add(fd, to, port, message.length, source, path?.link ?? 0);
     this.arena.bytes.set(message, at);
   }
 
   encapsulate({ bytes, ip, length, instance, flow }: Packet, to: Address, nonce: number): void {
-    const senders = to.family === 4 ? this.#senders[4] : this.#senders[6];
+    const { flows, toPeers, shared } = to.family === 4 ? this.#senders[4] : this.#senders[6];
+    const { source, link, mtu } = this.uplinks.paths.to(to);
     const toPeer = nonce !== NO_NONCE;
-    const fd = toPeer ? this.#toPeers[to.family] : senders[flow % senders.length];
-    const ttl = ttlAt(bytes, ip) || 1;
+    const fits = length <= tunnelMtu(mtu, to.family);
     const at = this.#out.add(
-      fd,
+      !fits ? this.#data.get(source.key)! : toPeer ? toPeers : flows[flow % flows.length],
       to,
       this.#options.dataPort!,
       DATA_HEADER + length,
-      ttl,
+      shared || link !== 0 ? source : undefined,
+      link,
+      ttlAt(bytes, ip) || 1,
       tosAt(bytes, ip),
-      this.#gso.allows(to),
+      fits && this.#gso.allows(to),
       toPeer || this.#sources.length === 0 ? undefined : ofFamily(this.#sources, to.family),
     );
     putDataHeader(this.arena.bytes, at, instance, nonce);
@@ -156,123 +217,103 @@ export class BatchedNetwork implements Network {
     await this.poller.close();
   }
 
-  #openOn(rloc: Address): void {
-    const { dataPort, groups } = this.#options;
-    const control = this.#control[rloc.family] = this.#udp(rloc, this.controlPort);
-    this.controlPort = localPort(control);
-    this.#watch(control, this.#takeControl);
-    const name = interfaceOf(rloc);
-    this.mtu = Math.min(this.mtu, name ? queryInterface(name, "mtu") : ETHERNET_MTU);
-    this.#listen(rloc);
-    const group = ofFamily(groups, rloc.family);
-    if (group) this.#join(group, rloc, name ? queryInterface(name, "index") : 0);
-    if (dataPort === undefined) return;
-    this.#openData(rloc, dataPort);
-    this.#openSenders(rloc);
+  /** From the RLOC `from`, unless the machine has no use of that just now. */
+  #controlPath(to: Address, from?: Address): Pick<Path, "source" | "link"> {
+    const { paths } = this.uplinks;
+    const usual = paths.usual(to.family);
+    if (isMulticast(to)) {
+      return this.groups.find(({ group }) => group.equals(to))?.path ??
+        { source: usual.source, link: 0 };
+    }
+    // A Map-Server answers many, and with one RLOC there is nothing to look up for each.
+    if (usual.link === 0 && isAlone(this.#options.rlocs, usual.source)) return usual;
+    const rloc = from && this.rlocs.get(from);
+    return rloc?.condition === "up" ? paths.from(rloc, to) : paths.to(to);
   }
 
-  #serveOn(address: Address): void {
-    const { dataPort } = this.#options;
-    const control = this.#udp(address, this.controlPort);
-    this.#services.set(address.key, control);
-    this.#watch(control, (start, end, from, port) => {
-      this.#receiver.control(this.arena.bytes.subarray(start, end), from, port, address);
-    });
-    this.#listen(address);
-    if (dataPort !== undefined) this.#openData(address, dataPort);
+  #openAll(): void {
+    const { rlocs, serviceAddresses, groups, dataPort } = this.#options;
+    for (const rloc of rlocs) this.#serveOn(rloc, isAlone(rlocs, rloc) ? undefined : rloc);
+    for (const address of serviceAddresses) this.#serveOn(address, address);
+    for (const rloc of rlocs.filter((each) => each === ofFamily(rlocs, each.family))) {
+      const group = ofFamily(groups, rloc.family);
+      if (group) this.#openGroup(group);
+      if (dataPort !== undefined) this.#openSenders(rloc);
+    }
   }
 
-  /** `label` tells the sockets apart that leave their port to the system. */
-  #udp(address: Address, port: number, label = ""): number {
-    return this.descriptors.claim(`udp ${endpoint(address, port)} ${label}`, () => {
-      const fd = newUdpSocket(address.family);
-      if (isAmong(this.#options.serviceAddresses, address)) setOption(fd, Option.freeBind, 1);
-      bind(fd, "UDP", address, port);
-      return fd;
-    });
-  }
-
-  #listen(address: Address): void {
-    if (!this.#options.listen) return;
-    const accepted = (stream: Stream): void => this.#receiver.accepted(stream);
-    const later = this.tcp.listen(this.descriptors, address, this.controlPort, accepted);
-    if (later) this.#atStart.push(later);
-  }
-
-  #openData(address: Address, port: number): void {
-    const { family } = address;
-    const fd = this.#udp(address, port);
-    setOption(fd, IpOption[family].receiveTtl, 1);
-    setOption(fd, IpOption[family].receiveTos, 1);
-    setOption(fd, Option.gro, 1);
-    // RFC 9300 section 5.3. Over IPv6 the kernel would drop such packets.
-    if (family === 6) setOption(fd, Option.acceptZeroChecksum, 1);
-    if (!setOption(fd, Option.segment, 0)) this.#gso.mode = false;
-    const { bytes } = this.arena;
+  /** `asked` is what the receiver is told of the address. */
+  #serveOn(address: Address, asked: Address | undefined): void {
+    const { dataPort, listen, groups, multicastTtl } = this.#options;
     const receiver = this.#receiver;
-    this.#watch(
-      fd,
-      (at, end, from, sourcePort, ttl, tos) => {
-        this.#gso.note(from, sourcePort, port);
-        receiver.data(bytes, at, end, from, ttl, tos);
-      },
-    );
+    const { bytes } = this.arena;
+    const control = this.udp.control(address, this.controlPort);
+    this.#control.set(address.key, control);
+    this.controlPort = localPort(control);
+    this.#watch(control, (start, end, from, port) => {
+      receiver.control(bytes.subarray(start, end), from, port, asked);
+    });
+    if (ofFamily(groups, address.family)) {
+      this.#atStart.push(() =>
+        setOption(control, IpOption[address.family].multicastTtl, multicastTtl)
+      );
+    }
+    const accepted = (stream: Stream): void => receiver.accepted(stream);
+    const later = listen && this.tcp.listen(this.descriptors, address, this.controlPort, accepted);
+    if (later) this.#atStart.push(later);
+    if (dataPort === undefined) return;
+    const data = this.udp.data(address, dataPort);
+    this.#data.set(address.key, data);
+    if (!setOption(data, Option.segment, 0)) this.#gso.mode = false;
+    this.#watch(data, (at, end, from, sourcePort, ttl, tos) => {
+      this.#gso.note(from, sourcePort, dataPort);
+      receiver.data(bytes, at, end, from, ttl, tos);
+    });
   }
 
-  /** A holder keeps these too, so that each flow stays on its path through the network. */
   #openSenders(rloc: Address): void {
     const senders = this.#senders[rloc.family];
-    while (senders.length < this.#options.sourcePorts) {
-      const sender = this.#udp(rloc, 0, `${senders.length}`);
-      setOption(sender, Option.receiveBuffer, 0);
-      this.poller.add(sender, () => {}, 0);
-      senders.push(sender);
-    }
-    const fd = this.#toPeers[rloc.family] = this.#udp(rloc, 0, "peers");
-    setOption(fd, IpOption[rloc.family].receiveErrors, 1);
-    this.poller.add(fd, () => {
-      this.#errors.read(fd, (to) => this.#receiver.refused(to));
-      // Errors share their room with whatever else is sent here.
-      this.#in.read(fd, () => {});
-    });
-  }
-
-  /** A socket bound to the RLOC hears no group, so the group gets its own, on that interface only. */
-  #join(group: Address, rloc: Address, index: number): void {
-    const options = IpOption[group.family];
-    // `struct ip_mreqn` or `struct ipv6_mreq`
-    const request = new Uint8Array(group.family === 4 ? 12 : 20);
-    const afterGroup = putAddress(request, 0, group);
-    if (group.family === 4) putAddress(request, afterGroup, rloc);
-    new DataView(request.buffer).setInt32(request.length - 4, index, true);
-
-    const control = this.#control[group.family];
-    this.#atStart.push(() => {
-      setOption(control, options.multicastInterface, group.family === 4 ? request : index);
-      setOption(control, options.multicastTtl, this.#options.multicastTtl);
-    });
-    const fd = this.descriptors.claim(`udp ${endpoint(group, this.controlPort)} ${index}`, () => {
-      const fd = newUdpSocket(group.family);
-      setOption(fd, Option.reuseAddress, 1);
-      setOption(fd, options.allGroups, 0);
-      bind(fd, "UDP", group, this.controlPort, index);
+    const tooBig = (to: Address, mtu: number): void => this.uplinks.paths.tooBig(to, mtu);
+    const open = (label: string, refused: (to: Address) => void): number => {
+      const fd = this.udp.sender(rloc, label);
+      this.#untieAtStart(fd);
+      this.poller.add(fd, () => {
+        this.#errors.read(fd, refused, tooBig);
+        // Errors share their room with whatever else is sent here.
+        this.#in.read(fd, () => {});
+      });
       return fd;
-    });
-    // An inherited socket has joined already.
-    if (!setOption(fd, options.join, request) && errno() !== Errno.EADDRINUSE) {
-      this.#receiver.warn(`cannot join ${group}: ${errnoText()}; list the peers in peers.static`);
+    };
+    senders.shared = this.udp.isShared(rloc.family);
+    // An older daemon would not read their errors, so they have names that it does not claim.
+    while (senders.flows.length < this.#options.sourcePorts) {
+      senders.flows.push(open(`flow ${senders.flows.length}`, () => {}));
     }
-    this.#watch(fd, (start, end, from, port, ttl, tos) => {
-      this.#receiver.heardGroup(from);
-      this.#takeControl(start, end, from, port, ttl, tos);
-    });
+    senders.toPeers = open("to peers", (to) => this.#receiver.refused(to));
   }
 
-  readonly #takeControl: DatagramHandler = (start, end, from, port) => {
-    this.#receiver.control(this.arena.bytes.subarray(start, end), from, port);
-  };
+  #openGroup(group: Address): void {
+    const { uplinks } = this;
+    const wanted = this.#options.groupInterface;
+    const link = wanted === undefined
+      ? uplinks.groupLinkOf(this.rlocs.sources(group.family)[0])
+      : uplinks.survey?.named(wanted);
+    const fd = this.udp.group(group, this.controlPort, link?.index ?? LOOPBACK_INDEX);
+    this.groups.push(new GroupMember(fd, group, uplinks, wanted));
+    this.poller.add(fd, () =>
+      this.#in.read(fd, (start, end, from, port) => {
+        this.#receiver.heardGroup(from);
+        this.#receiver.control(this.arena.bytes.subarray(start, end), from, port);
+      }));
+  }
 
   #watch(fd: number, handler: DatagramHandler): void {
+    this.#untieAtStart(fd);
     this.poller.add(fd, () => this.#in.read(fd, handler));
+  }
+
+  /** A predecessor may have died in the midst of a send for which it had tied the socket to a link. */
+  #untieAtStart(fd: number): void {
+    this.#atStart.push(() => setOption(fd, Option.boundLink, 0));
   }
 }

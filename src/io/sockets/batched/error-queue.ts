@@ -9,7 +9,10 @@ import { CONTROL_HEADER, Message, prepareMessages } from "./message-header.ts";
 const ERRORS_PER_TURN = 64;
 
 /** "Port unreachable", and what a firewall that rejects says for IPv4 and for IPv6. */
-export const REFUSALS: readonly number[] = [Errno.ECONNREFUSED, Errno.EHOSTUNREACH, Errno.EACCES];
+const REFUSALS: readonly number[] = [Errno.ECONNREFUSED, Errno.EHOSTUNREACH, Errno.EACCES];
+
+/** Where a `struct sock_extended_err` has the MTU. */
+const INFO = 8;
 
 export class ErrorQueue {
   readonly #arena: Arena;
@@ -21,8 +24,12 @@ export class ErrorQueue {
     [this.#message, this.#extra] = prepareMessages(arena, 1);
   }
 
-  /** Calls `refused` with the destination of each datagram that was turned away. */
-  read(fd: number, refused: (to: Address) => void): void {
+  /** Calls one of them with the destination of each datagram that was turned away. */
+  read(
+    fd: number,
+    refused: (to: Address) => void,
+    tooBig: (to: Address, mtu: number) => void,
+  ): void {
     const { bytes, view } = this.#arena;
     const [message, extra] = [this.#message, this.#extra];
     for (let i = 0; i < ERRORS_PER_TURN; i++) {
@@ -30,8 +37,11 @@ export class ErrorQueue {
       view.setInt32(message + Message.controlLength, Message.controlSize, true);
       if (libc.recvmsg(fd, this.#arena.from(message), MessageFlag.errorQueue) < 0) return;
       // A `struct sock_extended_err` starts with the error's number.
-      const code = view.getInt32(extra + Message.control + CONTROL_HEADER, true);
-      if (REFUSALS.includes(code)) refused(addressIn(bytes, extra));
+      const error = extra + Message.control + CONTROL_HEADER;
+      const code = view.getInt32(error, true);
+      if (code === Errno.EMSGSIZE) {
+        tooBig(addressIn(bytes, extra), view.getUint32(error + INFO, true));
+      } else if (REFUSALS.includes(code)) refused(addressIn(bytes, extra));
     }
   }
 }

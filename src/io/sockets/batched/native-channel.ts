@@ -4,7 +4,7 @@ import type { Cancel } from "../../../host/clock.ts";
 import type { Channel, StreamHandler } from "../../../host/host.ts";
 import { Errno, errno, errnoText, libc } from "../../linux/libc.ts";
 import { type Poller, Ready } from "../../linux/poller.ts";
-import { MessageFlag, Shutdown } from "../../linux/socket-calls.ts";
+import { disconnect, MessageFlag, Shutdown } from "../../linux/socket-calls.ts";
 import type { RealClock } from "../../real-clock.ts";
 import { HALF_CLOSED_LINGER, LINGER } from "../network.ts";
 
@@ -60,6 +60,12 @@ export class NativeChannel implements Channel {
   failSoon(reason: string): void {
     this.#release();
     this.#context.clock.soon(() => this.#fail(reason));
+  }
+
+  /** Ends it as an error would. What the kernel has not sent is discarded, and cannot come late. */
+  reset(reason: string): void {
+    if (this.#fd >= 0) disconnect(this.#fd);
+    this.#fail(reason);
   }
 
   write(bytes: Uint8Array): void {

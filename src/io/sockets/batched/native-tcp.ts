@@ -2,7 +2,7 @@
 
 import { crc32 } from "node:zlib";
 import type { Channel, Stream } from "../../../host/host.ts";
-import { type Address, isAmong, ofFamily } from "../../../wire/address.ts";
+import { type Address } from "../../../wire/address.ts";
 import { endpoint } from "../../../wire/text.ts";
 import type { Descriptors } from "../../linux/descriptors.ts";
 import { checked, CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "../../linux/libc.ts";
@@ -10,6 +10,7 @@ import { type Poller, Ready } from "../../linux/poller.ts";
 import {
   addressIn,
   bind,
+  localAddress,
   newSocket,
   Option,
   setOption,
@@ -21,6 +22,7 @@ import {
 import type { RealClock } from "../../real-clock.ts";
 import { SystemError } from "../../system-error.ts";
 import type { NetworkOptions } from "../network.ts";
+import type { KernelUplinks } from "../uplinks/kernel-uplinks.ts";
 import { NativeChannel } from "./native-channel.ts";
 import { protect } from "./tcp-auth.ts";
 
@@ -38,21 +40,31 @@ class NativeStream extends NativeChannel implements Stream {
     super(tcp);
     this.#tcp = tcp;
     this.remote = remote;
+    this.onRelease = () => this.#released();
   }
 
   outlive(): void {
     const { fd } = this;
-    const { lasting } = this.#tcp;
     if (fd < 0) return;
-    lasting.add(fd);
+    this.#tcp.lasting.add(fd);
     this.#tcp.onLasting?.(fd, true);
-    this.onRelease = () => {
-      // Closing does not end a connection that the holder has too.
-      if (this.#tcp.onLasting) libc.shutdown(fd, Shutdown.both);
-      lasting.delete(fd);
-      this.#tcp.onLasting?.(fd, false);
-    };
   }
+
+  #released(): void {
+    const { fd } = this;
+    const { lasting, origins, onLasting } = this.#tcp;
+    origins.delete(this);
+    if (!lasting.delete(fd) || !onLasting) return;
+    // Closing does not end a connection that the holder has too.
+    libc.shutdown(fd, Shutdown.both);
+    onLasting(fd, false);
+  }
+}
+
+/** Our end of a connection. Only one that we have opened has a `link`, as a `Path` has. */
+interface Origin {
+  readonly source: Address;
+  readonly link?: number;
 }
 
 export class NativeTcp {
@@ -63,9 +75,12 @@ export class NativeTcp {
   /** The descriptors of the connections that are to outlive the process, and who hears of them. */
   readonly lasting: Set<number> = new Set();
   onLasting: ((fd: number, open: boolean) => void) | undefined;
+  readonly origins: Map<NativeStream, Origin> = new Map();
   readonly #options: NetworkOptions;
+  readonly #uplinks: KernelUplinks;
 
-  constructor(poller: Poller, clock: RealClock, options: NetworkOptions) {
+  constructor(poller: Poller, clock: RealClock, options: NetworkOptions, uplinks: KernelUplinks) {
+    this.#uplinks = uplinks;
     this.poller = poller;
     this.clock = clock;
     this.#options = options;
@@ -93,7 +108,7 @@ export class NativeTcp {
     port: number,
     onStream: (stream: Stream) => void,
   ): (() => void) | undefined {
-    const { tcpAuth, serviceAddresses } = this.#options;
+    const { tcpAuth } = this.#options;
     const place = `tcp ${endpoint(address, port)} `;
     const keys = JSON.stringify(tcpAuth.map((each) => [each, [...each.secret()]]));
     const name = place + crc32(keys);
@@ -101,7 +116,7 @@ export class NativeTcp {
       const fd = descriptors.claim(name, () => {
         const fd = newSocket(address.family, SocketType.stream);
         setOption(fd, Option.reuseAddress, 1);
-        if (isAmong(serviceAddresses, address)) setOption(fd, Option.freeBind, 1);
+        setOption(fd, Option.freeBind, 1);
         bind(fd, "TCP", address, port);
         protect(fd, address.family, tcpAuth);
         return fd;
@@ -120,9 +135,12 @@ export class NativeTcp {
   connect(to: Address, port: number): Stream {
     const stream = new NativeStream(this, to);
     try {
+      const { source, link } = this.#uplinks.paths.to(to);
       const fd = newSocket(to.family, SocketType.stream);
-      bind(fd, "TCP", ofFamily(this.#options.rlocs, to.family)!, 0);
+      bind(fd, "TCP", source, 0);
       stream.adopt(fd);
+      this.origins.set(stream, { source, link });
+      if (link !== 0) setOption(fd, Option.boundLink, link);
       this.#tune(fd);
       protect(fd, to.family, this.#options.tcpAuth.filter(({ peer }) => peer.holds(to)));
       const failed = libc.connect(fd, sockaddr(to, port), SOCKADDR_SIZE) < 0;
@@ -132,6 +150,25 @@ export class NativeTcp {
       stream.failSoon(error.message);
     }
     return stream;
+  }
+
+  /**
+   * Resets the connections on an RLOC that is lost, and those that we would now open another way.
+   * They stay while no other RLOC could do better, since TCP outlasts a short gap.
+   */
+  dropMisplaced(): void {
+    const { rlocs, paths } = this.#uplinks;
+    for (const [stream, { source, link }] of [...this.origins]) {
+      const rloc = rlocs.get(source);
+      if (!rloc || rlocs.sources(source.family)[0].state !== "up") continue;
+      const path = link === undefined ? undefined : paths.to(stream.remote);
+      if (rloc.state !== "up") stream.reset(`RLOC ${source} is lost`);
+      else if (
+        path?.to.equals(stream.remote) && !(path.source.equals(source) && path.link === link)
+      ) {
+        stream.reset("the way there has changed");
+      }
+    }
   }
 
   #accept(listener: number, onStream: (stream: Stream) => void): void {
@@ -146,6 +183,7 @@ export class NativeTcp {
       }
       const stream = new NativeStream(this, addressIn(name, 0));
       stream.adopt(fd);
+      this.origins.set(stream, { source: localAddress(fd) });
       this.#tune(fd);
       onStream(stream);
     }

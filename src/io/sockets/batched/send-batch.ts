@@ -1,11 +1,10 @@
 /** Collects datagrams for `sendmmsg`, and joins runs of equal ones for UDP GSO. */
 
-import { type Address, putAddress } from "../../../wire/address.ts";
+import { type Address, isMulticast, putAddress } from "../../../wire/address.ts";
 import type { Arena } from "../../linux/arena.ts";
 import { Errno, errno, errnoText, libc } from "../../linux/libc.ts";
 import type { Poller } from "../../linux/poller.ts";
-import { IpOption, Option, putSockaddr } from "../../linux/socket-calls.ts";
-import { REFUSALS } from "./error-queue.ts";
+import { IpOption, Option, putSockaddr, setOption } from "../../linux/socket-calls.ts";
 import { CONTROL_HEADER, Message, MESSAGE_SIZE, prepareMessages } from "./message-header.ts";
 
 /** Leaves the TTL and the TOS byte to the socket. */
@@ -23,6 +22,9 @@ const MAX_JOINED = 65_000;
 /** Milliseconds from a send that failed for its source address to the next try. */
 const SOURCE_PAUSE = 5;
 
+/** A link's queue is full. That is a loss on the way like any other, and no failure. */
+const ENOBUFS = 105;
+
 /** A datagram, or a run of them. */
 class Run {
   fd = 0;
@@ -32,6 +34,10 @@ class Run {
   tos = 0;
   /** In place of the address that the socket is bound to. */
   source: Address | undefined = undefined;
+  /** In place of both, if the machine has it. */
+  service: Address | undefined = undefined;
+  /** The index of the link to leave by, or 0. It needs a `source`. */
+  link = 0;
   start = 0;
   length = 0;
   /** The size of all its datagrams but the last. */
@@ -50,9 +56,11 @@ export class SendBatch {
   readonly #vectors: Uint8Array<ArrayBuffer>[];
   readonly #runs: Run[] = Array.from({ length: BATCH }, () => new Run());
   readonly #sending: Run[] = [...this.#runs];
+  readonly #link = new Int32Array(1);
+  readonly #linkBytes = new Uint8Array(this.#link.buffer);
   #count = 0;
   #used = 0;
-  /** Until this time, no `source` is tried. It is 0 while there is no such time. */
+  /** Until this time, no `service` is tried. It is 0 while there is no such time. */
   #sourcelessUntil = 0;
 
   /** `onFailure` is called for each datagram that the kernel refuses. */
@@ -67,18 +75,19 @@ export class SendBatch {
 
   /**
    * Adds a datagram of `length` bytes, and returns where in the arena the caller must write it.
-   * With `joins`, it may share a GSO send with the one before. It has the address `source` if the
-   * machine has that.
+   * With `joins`, it may share a GSO send with the one before. `Run` describes the addresses.
    */
   add(
     fd: number,
     to: Address,
     port: number,
     length: number,
+    source: Address | undefined,
+    link: number,
     ttl = SOCKET_DEFAULT,
     tos = SOCKET_DEFAULT,
     joins = false,
-    source: Address | undefined = undefined,
+    service: Address | undefined = undefined,
   ): number {
     if (this.#count === BATCH || this.#used + length > BUFFER_SIZE) this.#flush();
     const start = this.#buffer + this.#used;
@@ -87,7 +96,7 @@ export class SendBatch {
     else if (joins) {
       const last = this.#runs[this.#count - 1];
       const continues = last.fd === fd && last.to === to && last.port === port &&
-        last.ttl === ttl &&
+        last.source === source && last.link === link && last.ttl === ttl &&
         last.tos === tos && length <= last.segment && last.length === last.count * last.segment &&
         last.count < MAX_SEGMENTS && last.length + length <= MAX_JOINED;
       if (continues) {
@@ -102,7 +111,9 @@ export class SendBatch {
     run.port = port;
     run.ttl = ttl;
     run.tos = tos;
-    run.source = source && this.#mayHaveSource() ? source : undefined;
+    run.source = source;
+    run.service = service && this.#mayHaveSource() ? service : undefined;
+    run.link = link;
     run.start = start;
     run.length = run.segment = length;
     run.count = 1;
@@ -115,29 +126,37 @@ export class SendBatch {
     for (let first = 0; first < this.#count; first++) {
       const { fd } = runs[first];
       if (fd < 0) continue;
+      const tie = tieOf(runs[first]);
       let size = 0;
       for (let i = first; i < this.#count; i++) {
-        if (runs[i].fd !== fd) continue;
+        if (runs[i].fd !== fd || tieOf(runs[i]) !== tie) continue;
         runs[i].fd = -1;
         this.#describe(size, this.#sending[size++] = runs[i]);
       }
+      if (tie !== 0) this.#tie(fd, tie);
       for (let sent = 0; sent < size;) {
         const result = libc.sendmmsg(fd, this.#vectors[sent], size - sent, 0);
         if (result > 0) sent += result;
         else this.#salvage(fd, sent++);
       }
+      if (tie !== 0) this.#tie(fd, 0);
     }
     this.#count = this.#used = 0;
   };
+
+  #tie(fd: number, link: number): void {
+    this.#link[0] = link;
+    setOption(fd, Option.boundLink, this.#linkBytes);
+  }
 
   /** GSO fails where the device cannot checksum or the path's MTU is smaller; plain sends may not. */
   #salvage(fd: number, index: number): void {
     const run = this.#sending[index];
     const code = errno();
+    if (code === ENOBUFS) return;
     const { count, start, length, segment } = run;
     // A socket that reports ICMP errors fails its next send with one, whomever that is for.
-    const retry = run.source !== undefined || REFUSALS.includes(code) ||
-      count > 1 && (code === Errno.EIO || code === Errno.EINVAL || code === Errno.EMSGSIZE);
+    const retry = code !== Errno.EAGAIN;
     run.count = 1;
     for (let i = 0; i < count; i++) {
       run.start = start + i * segment;
@@ -149,9 +168,9 @@ export class SendBatch {
 
   #resend(fd: number, index: number, run: Run): boolean {
     this.#describe(index, run);
-    if (libc.sendmmsg(fd, this.#vectors[index], 1, 0) === 1) return true;
-    if (!run.source) return false;
-    run.source = undefined;
+    if (libc.sendmmsg(fd, this.#vectors[index], 1, 0) === 1 || errno() === ENOBUFS) return true;
+    if (!run.service) return false;
+    run.service = undefined;
     const sent = this.#resend(fd, index, run);
     if (sent) this.#sourcelessUntil = performance.now() + SOURCE_PAUSE;
     return sent;
@@ -176,28 +195,37 @@ export class SendBatch {
       at = this.#putControl(this.#putControl(at, options.ttl, run.ttl, 4), options.tos, run.tos, 4);
     }
     if (run.count > 1) at = this.#putControl(at, Option.segment, run.segment, 2);
-    if (run.source) at = this.#putSource(at, run.source);
+    const source = run.service ?? run.source;
+    if (source) at = this.#putSource(at, source, run.link);
     const message = this.#messages + index * MESSAGE_SIZE;
     arena.view.setInt32(message + Message.controlLength, at - extra - Message.control, true);
   }
 
   /** A `struct in_pktinfo` or `struct in6_pktinfo`. */
-  #putSource(at: number, source: Address): number {
-    const { bytes } = this.#arena;
+  #putSource(at: number, source: Address, link: number): number {
+    const { bytes, view } = this.#arena;
     const data = at + CONTROL_HEADER;
     const ipv4 = source.family === 4;
     this.#putControl(at, ipv4 ? IpOption[4].source : IpOption[6].source, 0, ipv4 ? 12 : 20);
     bytes.fill(0, data, data + 24);
     putAddress(bytes, ipv4 ? data + 4 : data, source);
+    view.setInt32(ipv4 ? data : data + 16, link, true);
     return data + (ipv4 ? 16 : 24);
   }
 
   #putControl(at: number, option: readonly [number, number], value: number, size: number): number {
     const { view } = this.#arena;
     view.setInt32(at, CONTROL_HEADER + size, true);
+    // The length has 64 bits, and an earlier message may have left an address here.
+    view.setInt32(at + 4, 0, true);
     view.setInt32(at + 8, option[0], true);
     view.setInt32(at + 12, option[1], true);
     view.setInt32(at + CONTROL_HEADER, value, true);
     return at + CONTROL_HEADER + 8;
   }
+}
+
+/** IPv6 unicast leaves by a given link only from a socket that is tied to it for that moment. */
+function tieOf({ link, to }: Run): number {
+  return link !== 0 && to.family === 6 && !isMulticast(to) ? link : 0;
 }

@@ -5,36 +5,52 @@ import { connect, createServer, type Server } from "node:net";
 import { BoundedMap } from "../../../host/bounded-map.ts";
 import { type Packet, UNKNOWN_TOS } from "../../../host/data-plane.ts";
 import type { Stream } from "../../../host/host.ts";
-import { type Address, type Family, ofFamily } from "../../../wire/address.ts";
+import { type Address, isLoopback, ofFamily } from "../../../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../../../wire/data-header.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
+import { Prefix } from "../../../wire/prefix.ts";
 import { parseAddress } from "../../../wire/text.ts";
 import type { RealClock } from "../../real-clock.ts";
 import { bindError } from "../../system-error.ts";
 import {
   ETHERNET_MTU,
   interfaceOf,
+  isAlone,
   linger,
   type Network,
   type NetworkOptions,
+  type PathMtu,
   type Receiver,
+  type Surroundings,
 } from "../network.ts";
+import { canBind } from "../uplinks/presence.ts";
+import { type Rloc, RlocSet } from "../uplinks/rloc-set.ts";
+import { PortableGroup } from "./portable-group.ts";
 import { PortableStream } from "./portable-stream.ts";
 
 /** Datagrams that the runtime has not yet sent. */
 const MAX_UNSENT = 16_384;
 
+/** An RLOC's sockets. They are opened when the machine first has the address. */
+interface Sockets {
+  control?: UdpSocket;
+  data?: UdpSocket;
+}
+
 export class PortableNetwork implements Network {
   readonly kind = "portable";
-  /** These sockets cannot ask the interface. */
-  readonly mtu: number;
+  readonly rlocs: RlocSet;
+  readonly groups: PortableGroup[] = [];
   controlPort: number;
 
   readonly #clock: RealClock;
   readonly #options: NetworkOptions;
   readonly #receiver: Receiver;
-  readonly #control: Partial<Record<Family, UdpSocket>> = {};
-  readonly #data: Partial<Record<Family, UdpSocket>> = {};
+  /** These sockets can ask neither the link nor the route. */
+  readonly #path: PathMtu;
+  readonly #sockets = new Map<Rloc, Sockets>();
+  /** The subnets that the RLOCs had at the start. */
+  readonly #subnets = new Map<Rloc, Prefix>();
   readonly #opened: (UdpSocket | Server)[] = [];
   readonly #streams = new Set<PortableStream>();
   readonly #addresses = new BoundedMap<string, Address>(4096);
@@ -47,8 +63,14 @@ export class PortableNetwork implements Network {
     this.#options = options;
     this.#receiver = receiver;
     this.controlPort = options.controlPort;
-    const loopback = options.rlocs.every((rloc) => /^(127\.|::1$)/.test(`${rloc}`));
-    this.mtu = loopback ? MAX_PACKET : ETHERNET_MTU;
+    const mtu = options.rlocs.every(isLoopback) ? MAX_PACKET : ETHERNET_MTU;
+    this.#path = { mtu, linkMtu: mtu };
+    this.rlocs = new RlocSet(clock, options.rlocs, mtu);
+    for (const rloc of this.rlocs.all) {
+      const found = interfaceOf(rloc.address);
+      rloc.link = found?.name;
+      if (found) this.#subnets.set(rloc, Prefix.of(rloc.address, 0, +found.cidr.split("/")[1]));
+    }
   }
 
   /** `receiver` hears nothing before the next turn of the event loop. */
@@ -58,8 +80,15 @@ export class PortableNetwork implements Network {
     receiver: Receiver,
   ): Promise<PortableNetwork> {
     const network = new PortableNetwork(clock, options, receiver);
+    const { all } = network.rlocs;
+    const present = all.filter(({ address }) => canBind(address));
     try {
-      for (const rloc of options.rlocs) await network.#openOn(rloc);
+      // With none, the first gives the error.
+      for (const rloc of present.length > 0 ? present : all) await network.#openOn(rloc);
+      for (const group of options.groups) {
+        if (ofFamily(options.rlocs, group.family)) await network.#openGroup(group);
+      }
+      network.review({ silent: [] });
     } catch (error) {
       await network.close();
       throw error;
@@ -72,21 +101,64 @@ export class PortableNetwork implements Network {
     return network;
   }
 
-  send(message: Uint8Array, to: Address, port: number): void {
-    this.#send(this.#control[to.family]!, Uint8Array.from(message), to, port);
+  review({ silent }: Pick<Surroundings, "silent">): void {
+    const { rlocs } = this;
+    for (const rloc of rlocs.all) {
+      const present = canBind(rloc.address);
+      if (present && !this.#sockets.has(rloc)) {
+        this.#openOn(rloc).catch((error) => this.#receiver.warn(error.message));
+      }
+      rloc.condition = present && this.#sockets.get(rloc)!.control ? "up" : "absent";
+    }
+    rlocs.update(silent);
+    for (const group of this.groups) {
+      const [rloc] = rlocs.sources(group.group.family);
+      group.review(rloc, this.#sockets.get(rloc)?.control, this.#options.multicastTtl);
+    }
+    for (const stream of [...this.#streams]) {
+      const rloc = stream.local && rlocs.get(stream.local);
+      const lost = rloc && !rlocs.sources(rloc.address.family).includes(rloc);
+      if (lost) stream.fail(`RLOC ${rloc.address} is lost`);
+    }
+  }
+
+  sourceFor(to: Address): Address {
+    return this.#rlocFor(to).address;
+  }
+
+  pathTo(): PathMtu {
+    return this.#path;
+  }
+
+  knownPath(): PathMtu {
+    return this.#path;
+  }
+
+  send(message: Uint8Array, to: Address, port: number, from?: Address): void {
+    const asked = from?.family === to.family ? this.rlocs.get(from) : undefined;
+    const rloc = asked?.condition === "up" ? asked : this.#rlocFor(to);
+    this.#send(this.#sockets.get(rloc)?.control, Uint8Array.from(message), to, port);
   }
 
   encapsulate({ bytes, ip, length, instance }: Packet, to: Address, nonce: number): void {
     const datagram = new Uint8Array(DATA_HEADER + length);
     putDataHeader(datagram, 0, instance, nonce);
     datagram.set(bytes.subarray(ip, ip + length), DATA_HEADER);
-    this.#send(this.#data[to.family]!, datagram, to, this.#options.dataPort!);
+    this.#send(this.#sockets.get(this.#rlocFor(to))?.data, datagram, to, this.#options.dataPort!);
   }
 
   connect(to: Address, port: number): Stream {
-    const localAddress = `${ofFamily(this.#options.rlocs, to.family)}`;
-    const socket = connect({ host: `${to}`, port, localAddress, allowHalfOpen: true });
-    return new PortableStream(this.#clock, socket, to, this.#options.keepAlive, this.#streams);
+    const local = this.sourceFor(to);
+    const socket = connect({ host: `${to}`, port, localAddress: `${local}`, allowHalfOpen: true });
+    const stream = new PortableStream(
+      this.#clock,
+      socket,
+      to,
+      this.#options.keepAlive,
+      this.#streams,
+    );
+    stream.local = local;
+    return stream;
   }
 
   async close(): Promise<void> {
@@ -95,7 +167,8 @@ export class PortableNetwork implements Network {
     for (const each of this.#opened) each.close();
   }
 
-  #send(socket: UdpSocket, datagram: Uint8Array, to: Address, port: number): void {
+  #send(socket: UdpSocket | undefined, datagram: Uint8Array, to: Address, port: number): void {
+    if (!socket) return this.#receiver.sendFailed(to, `no IPv${to.family} RLOC is there`);
     if (this.#unsent >= MAX_UNSENT) return this.#receiver.sendFailed(to, "the send queue is full");
     if (port === 0) return this.#receiver.sendFailed(to, "port 0");
     this.#unsent++;
@@ -105,34 +178,39 @@ export class PortableNetwork implements Network {
     });
   }
 
-  async #openOn(rloc: Address): Promise<void> {
-    const { dataPort, groups, listen } = this.#options;
-    const receiver = this.#receiver;
-    const control = this.#control[rloc.family] = await this.#bind(
-      rloc,
-      this.controlPort,
-      receiver.control,
-    );
-    this.controlPort = control.address().port;
-    if (listen) await this.#listen(rloc);
-    const group = ofFamily(groups, rloc.family);
-    if (group) await this.#join(group, rloc, control);
-    if (dataPort === undefined) return;
-    this.#data[rloc.family] = await this.#bind(rloc, dataPort, (bytes, from) => {
-      receiver.data(bytes, 0, bytes.length, from, 255, UNKNOWN_TOS);
-    });
+  /** The one whose subnet has `to`, or else the first that works. */
+  #rlocFor(to: Address): Rloc {
+    const sources = this.rlocs.sources(to.family);
+    return sources.find((rloc) => this.#subnets.get(rloc)?.holds(to)) ?? sources[0];
   }
 
-  async #join(group: Address, rloc: Address, control: UdpSocket): Promise<void> {
-    const through = group.family === 4 ? `${rloc}` : `::%${interfaceOf(rloc)}`;
+  async #openOn(rloc: Rloc): Promise<void> {
+    const { dataPort, listen, rlocs } = this.#options;
+    const receiver = this.#receiver;
+    const { address } = rloc;
+    const asked = isAlone(rlocs, address) ? undefined : address;
+    const sockets: Sockets = {};
+    this.#sockets.set(rloc, sockets);
+    const control = await this.#bind(address, this.controlPort, (bytes, from, port) => {
+      receiver.control(bytes, from, port, asked);
+    });
+    this.controlPort = control.address().port;
+    if (listen) await this.#listen(address);
+    if (dataPort !== undefined) {
+      sockets.data = await this.#bind(address, dataPort, (bytes, from) => {
+        receiver.data(bytes, 0, bytes.length, from, 255, UNKNOWN_TOS);
+      });
+    }
+    sockets.control = control;
+  }
+
+  async #openGroup(group: Address): Promise<void> {
     try {
       const socket = await this.#bind(group, this.controlPort, (bytes, from, port) => {
         this.#receiver.heardGroup(from);
         this.#receiver.control(bytes, from, port);
       }, true);
-      socket.addMembership(`${group}`, through);
-      control.setMulticastInterface(through);
-      control.setMulticastTTL(this.#options.multicastTtl);
+      this.groups.push(new PortableGroup(socket, group, this.#options.groupInterface));
     } catch (error) {
       const why = (error as Error).message;
       this.#receiver.warn(`cannot join ${group}: ${why}; list the peers in peers.static`);
@@ -168,6 +246,7 @@ export class PortableNetwork implements Network {
       const remote = this.#addressOf(socket.remoteAddress);
       const { keepAlive } = this.#options;
       const stream = new PortableStream(this.#clock, socket, remote, keepAlive, this.#streams);
+      stream.local = address;
       this.#clock.guard(() => this.#receiver.accepted(stream));
     });
     this.#opened.push(server);

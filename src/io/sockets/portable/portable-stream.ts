@@ -15,6 +15,7 @@ const REASONS: Record<string, string> = {
 
 export class PortableStream implements Stream {
   readonly remote: Address;
+  local: Address | undefined;
   backlog = 0;
   handler: StreamHandler | undefined;
 
@@ -46,13 +47,13 @@ export class PortableStream implements Stream {
     });
     socket.on("end", () => {
       if (this.handler?.ended) clock.guard(() => this.handler!.ended!());
-      else this.#fail("closed by the other end");
+      else this.fail("closed by the other end");
     });
     socket.on(
       "error",
-      (error: NodeJS.ErrnoException) => this.#fail(REASONS[error.code ?? ""] ?? error.message),
+      (error: NodeJS.ErrnoException) => this.fail(REASONS[error.code ?? ""] ?? error.message),
     );
-    socket.on("close", () => this.#fail("closed by the other end"));
+    socket.on("close", () => this.fail("closed by the other end"));
   }
 
   get closing(): boolean {
@@ -83,7 +84,8 @@ export class PortableStream implements Stream {
     this.#socket.destroy();
   }
 
-  #fail(reason: string): void {
+  /** Ends it, and tells the handler. */
+  fail(reason: string): void {
     const { handler } = this;
     this.abort();
     this.#clock.guard(() => handler?.closed(reason));

@@ -1,0 +1,138 @@
+/**
+ * Finds an uplink that has died beyond its carrier. Each RLOC that has a sibling asks a resolver now
+ * and then. One that gets no answers, where a sibling does, is silent.
+ */
+
+import { Timer } from "../host/clock.ts";
+import { type Host, liveRlocs, randomNonce } from "../host/host.ts";
+import { HEALTH_EID } from "../itr/resolving/resolver-set.ts";
+import type { ResolverSettings } from "../itr/settings.ts";
+import type { Note } from "../table/mirror.ts";
+import {
+  type Address,
+  type AddressKey,
+  type Family,
+  hasSiblings,
+  isAmong,
+} from "../wire/address.ts";
+import { encodeEcm } from "../wire/ecm.ts";
+
+/** How long an answer may take, and the rest between two rounds while all is well. */
+const PATIENCE = 1000;
+const REST = 2000;
+
+const MISSES_UNTIL_SILENT = 3;
+
+interface Question {
+  readonly rloc: Address;
+  answered: boolean;
+}
+
+export class UplinkCheck {
+  silent: readonly Address[] = [];
+  onChange: (() => void) | undefined;
+
+  readonly #host: Host;
+  readonly #resolvers: () => readonly ResolverSettings[];
+  readonly #asker: Timer;
+  readonly #judge: Timer;
+  readonly #open = new Map<bigint, Question>();
+  readonly #misses = new Map<AddressKey, number>();
+  /** Which resolver is asked. It moves on when nobody gets an answer. */
+  readonly #turn: Record<Family, number> = { 4: 0, 6: 0 };
+  readonly #answeredIn = new Set<Family>();
+
+  constructor(host: Host, resolvers: () => readonly ResolverSettings[]) {
+    this.#host = host;
+    this.#resolvers = resolvers;
+    this.#asker = new Timer(host.clock, () => this.#ask());
+    this.#judge = new Timer(host.clock, () => this.#conclude());
+  }
+
+  /** A successor cannot see that a route has gone, so it waits for an answer on all that were lost. */
+  readonly note: Note<string[]> = {
+    name: "lost-rlocs",
+    early: true,
+    save: () =>
+      this.#host.rlocs.filter((rloc) =>
+        this.#answeredIn.has(rloc.family) && !isAmong(liveRlocs(this.#host), rloc)
+      ).map(String),
+    restore: (saved) => {
+      const lost = this.#host.rlocs.filter((rloc) => saved.includes(`${rloc}`));
+      for (const { family } of lost) this.#answeredIn.add(family);
+      this.#setSilent(lost);
+    },
+  };
+
+  start(): void {
+    const { rlocs, uplinks } = this.#host;
+    if (uplinks && hasSiblings(rlocs)) this.#ask();
+  }
+
+  stop(): void {
+    this.#asker.stop();
+    this.#judge.stop();
+  }
+
+  /** Whether a Map-Reply with `nonce` answers one of its questions. */
+  takeReply(nonce: bigint): boolean {
+    const question = this.#open.get(nonce);
+    if (!question) return false;
+    const { rloc } = question;
+    question.answered = true;
+    this.#answeredIn.add(rloc.family);
+    this.#misses.delete(rloc.key);
+    this.#setSilent(this.silent.filter((each) => !each.equals(rloc)));
+    return true;
+  }
+
+  #ask(): void {
+    const host = this.#host;
+    const live = liveRlocs(host);
+    this.#open.clear();
+    for (const family of [4, 6] as const) {
+      const resolvers = this.#resolvers().filter(({ address }) => address.family === family);
+      if (resolvers.length === 0) {
+        this.#setSilent(this.silent.filter((each) => each.family !== family));
+      }
+      const rlocs = host.rlocs.filter((rloc) =>
+        rloc.family === family && (isAmong(live, rloc) || isAmong(this.silent, rloc))
+      );
+      if (resolvers.length === 0 || rlocs.length < 2) continue;
+      const { address, port } = resolvers[this.#turn[family] % resolvers.length];
+      for (const rloc of rlocs) {
+        const request = { nonce: randomNonce(host), itrRlocs: [rloc], eids: [HEALTH_EID] };
+        this.#open.set(request.nonce, { rloc, answered: false });
+        host.send(encodeEcm(request, host.controlPort), address, port, rloc);
+      }
+    }
+    this.#judge.start(PATIENCE);
+  }
+
+  #conclude(): void {
+    const questions = [...this.#open.values()];
+    const before = new Map(this.#misses);
+    this.#misses.clear();
+    for (const family of [4, 6] as const) {
+      const asked = questions.filter(({ rloc }) => rloc.family === family);
+      const missed = asked.filter(({ answered }) => !answered);
+      // That is the resolver's fault, for all that we know.
+      if (missed.length === asked.length) this.#turn[family]++;
+      else {for (const { rloc } of missed) {
+          this.#misses.set(rloc.key, (before.get(rloc.key) ?? 0) + 1);
+        }}
+    }
+    this.#setSilent(
+      this.#host.rlocs.filter((rloc) =>
+        isAmong(this.silent, rloc) || (this.#misses.get(rloc.key) ?? 0) >= MISSES_UNTIL_SILENT
+      ),
+    );
+    this.#asker.start(this.#misses.size > 0 ? 0 : REST);
+  }
+
+  #setSilent(silent: readonly Address[]): void {
+    if (`${silent}` === `${this.silent}`) return;
+    this.silent = silent;
+    this.onChange?.();
+  }
+}

@@ -1,0 +1,158 @@
+/** Has the sockets follow the host, tells the agent what has changed, and reports what is wrong. */
+
+import type { Agent } from "../../agent/agent.ts";
+import type { AgentSettings } from "../../agent/settings.ts";
+import { Timer } from "../../host/clock.ts";
+import { type Host, isOwn } from "../../host/host.ts";
+import { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
+import type { GroupState, Network } from "../../io/sockets/network.ts";
+import type { Rloc, RlocState } from "../../io/sockets/uplinks/rloc-set.ts";
+import type { Address, AddressKey } from "../../wire/address.ts";
+import type { Troubles } from "../troubles.ts";
+import {
+  groupProblems,
+  locatorProblems,
+  portableProblems,
+  rlocProblems,
+  socketProblems,
+} from "./uplink-problems.ts";
+
+/** Between two rounds where no notice will come: with portable sockets, and while an RLOC settles. */
+const POLL = 250;
+
+/** The least time between two calls to the peers and the mapping system for an RLOC's return. */
+const GREETING_PAUSE = 1000;
+
+/** Whom the agent is set up to talk to, the mapping system first. */
+export function landmarksOf({ itr, etr, server }: AgentSettings): Address[] {
+  const all = [
+    ...[...etr.mapServers, ...itr?.resolvers ?? []].map(({ address }) => address),
+    ...itr ? [...itr.xtrs, ...itr.proxyEtrs, ...itr.peers?.static ?? []] : [],
+    ...server?.siblings ?? [],
+  ];
+  return [...new Map(all.map((address) => [address.key, address])).values()];
+}
+
+export class UplinkWatch {
+  readonly #host: Host;
+  readonly #network: Network;
+  readonly #troubles: Troubles;
+  readonly #poll: Timer;
+  readonly #pause: Timer;
+  /** Why each RLOC that is not in use was lost. One loss is logged once, whatever it passes through. */
+  readonly #losses = new Map<Rloc, RlocState>();
+  /** How often each group had been joined at the last round. */
+  readonly #joins = new Map<GroupState, number>();
+  #agent: Agent | undefined;
+  #settings!: AgentSettings;
+  #landmarks: readonly Address[] = [];
+  #ownLocators: readonly Address[] = [];
+  #otherLocators = new Set<AddressKey>();
+  #live: readonly Address[] = [];
+  #greetingDue = false;
+
+  /** `poke` has `review` called soon. */
+  constructor(host: Host, network: Network, troubles: Troubles, poke: () => void) {
+    this.#host = host;
+    this.#network = network;
+    this.#troubles = troubles;
+    this.#poll = new Timer(host.clock, poke);
+    this.#pause = new Timer(host.clock, () => this.#greet());
+  }
+
+  /** At first, and after each reload. */
+  configure(settings: AgentSettings): void {
+    const locators = settings.etr.database.flatMap(({ locators }) => locators.addresses());
+    const keys = new Set(locators.map(({ key }) => key));
+    const { rlocs, serviceAddresses } = this.#host;
+    this.#settings = settings;
+    this.#landmarks = landmarksOf(settings).filter((each) => !isOwn(this.#host, each));
+    this.#ownLocators = [...rlocs, ...serviceAddresses].filter(({ key }) => keys.delete(key));
+    this.#otherLocators = keys;
+    this.review();
+  }
+
+  /** Just before `agent` starts. A spare has seen the host long ago. */
+  start(agent: Agent): void {
+    this.#agent = agent;
+    this.#network.rlocs.forget();
+    agent.uplinkCheck.onChange = () => this.review();
+    this.configure(agent.settings);
+  }
+
+  stop(): void {
+    this.#agent = undefined;
+    this.#poll.stop();
+    this.#pause.stop();
+  }
+
+  review(): void {
+    const network = this.#network;
+    const { rlocs } = network;
+    const agent = this.#agent;
+    const silent = agent?.uplinkCheck.silent ?? [];
+    network.review({ landmarks: this.#landmarks, locators: this.#ownLocators, silent });
+    if (!agent) return;
+    const returned = this.#noteLosses();
+    const rejoined = this.#noteJoins();
+    const changed = rlocs.live !== this.#live;
+    this.#live = rlocs.live;
+    if (changed) agent.rlocsChanged();
+    this.#greetingDue ||= changed || returned || rejoined;
+    if (!this.#pause.running) this.#greet();
+    this.#report();
+    const settling = rlocs.all.some(({ state }) => state === "settling");
+    if (settling || network.kind === "portable") this.#poll.ensure(POLL);
+  }
+
+  #greet(): void {
+    if (!this.#greetingDue) return;
+    this.#greetingDue = false;
+    if (this.#agent?.reconnect()) this.#pause.start(GREETING_PAUSE);
+  }
+
+  /** Returns whether an RLOC has come back. */
+  #noteLosses(): boolean {
+    let returned = false;
+    for (const rloc of this.#network.rlocs.all) {
+      const { address, state, link } = rloc;
+      const passing = state === "settling" || state === "tentative";
+      if (state !== "up") {
+        if (!passing || !this.#losses.has(rloc)) this.#losses.set(rloc, state);
+      } else if (this.#losses.delete(rloc)) {
+        this.#host.log("rloc_up", `RLOC ${address} is in use${link ? `, on ${link}` : ""}`);
+        returned = true;
+      }
+    }
+    return returned;
+  }
+
+  /** Returns whether a group has been joined anew. */
+  #noteJoins(): boolean {
+    let rejoined = false;
+    for (const state of this.#network.groups) {
+      const { group, link, joins } = state;
+      const before = this.#joins.get(state) ?? joins;
+      this.#joins.set(state, joins);
+      if (joins === before) continue;
+      rejoined = true;
+      if (before > 0) this.#troubles.mended(`joined ${group} again, on ${link}`);
+      else this.#host.log("group_joined", `joined ${group} on ${link}`);
+    }
+    return rejoined;
+  }
+
+  #report(): void {
+    const network = this.#network;
+    const { itr } = this.#settings;
+    const batched = network instanceof BatchedNetwork ? network : undefined;
+    const unserved = batched?.uplinks.survey?.addresses.map(({ address }) => address)
+      .filter(({ key }) => this.#otherLocators.has(key));
+    this.#troubles.report("uplinks", [
+      ...rlocProblems(network.rlocs, this.#landmarks, (rloc) => this.#losses.get(rloc) ?? "up"),
+      ...groupProblems(network.groups, itr?.peers?.static.length === 0),
+      ...locatorProblems(unserved ?? []),
+      ...batched ? socketProblems(batched) : portableProblems(network),
+    ]);
+  }
+}

@@ -1,0 +1,31 @@
+/** What an ETR with several RLOCs registers. */
+
+import { Address, isAmong } from "../wire/address.ts";
+import { LocatorSet } from "../wire/locators.ts";
+import type { XtrIdentity } from "../wire/map-register.ts";
+import type { EtrSettings } from "./settings.ts";
+
+/**
+ * `settings` with the R bit cleared on the RLOCs that are `lost` (RFC 9301 section 5.4). They stay in
+ * the record, so that decapsulation filters go on knowing them, and a merge takes our word on them.
+ */
+export function withoutLost(settings: EtrSettings, lost: readonly Address[]): EtrSettings {
+  if (lost.length === 0) return settings;
+  const database = settings.database.map((record) => ({
+    ...record,
+    locators: LocatorSet.of(
+      record.locators.list().map((locator) => {
+        const gone = locator.address instanceof Address && isAmong(lost, locator.address);
+        return gone ? { ...locator, reachable: false } : locator;
+      }),
+    ),
+  }));
+  return { ...settings, database };
+}
+
+/** Without an xTR-ID, a Map-Server takes each address that we register from for another ETR. */
+export function withIdentity(settings: EtrSettings, identity: XtrIdentity): EtrSettings {
+  const mapServers = settings.mapServers
+    .map((server) => ({ ...server, identity: server.identity ?? identity }));
+  return { ...settings, mapServers };
+}

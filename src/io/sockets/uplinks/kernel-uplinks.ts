@@ -1,0 +1,130 @@
+/** Follows the RLOCs' addresses, links and routes through netlink. */
+
+import type { Clock } from "../../../host/clock.ts";
+import {
+  type Address,
+  type Family,
+  isAmong,
+  isLinkLocal,
+  isLoopback,
+} from "../../../wire/address.ts";
+import { MAX_PACKET } from "../../../wire/ip.ts";
+import type { Link } from "../../linux/netlink/links.ts";
+import { canRebind } from "../../linux/socket-calls.ts";
+import { ETHERNET_MTU, type NetworkOptions, type Surroundings } from "../network.ts";
+import { Paths } from "./paths.ts";
+import { type Rloc, RlocSet } from "./rloc-set.ts";
+import { ANYWHERE, Survey, type Way } from "./survey.ts";
+
+/** The landmarks of each family whose routes are looked up in each round. */
+const MAX_LANDMARKS = 4;
+
+/** How far the routes of an RLOC's uplink go. */
+const Reach = { nowhere: 0, landmarks: 1, anywhere: 2 } as const;
+
+interface Outlook {
+  readonly reach: number;
+  /** The most that it has had. An uplink may never have had a default route, and need none. */
+  readonly peak: number;
+  /** The link that its packets leave by. */
+  readonly exit?: Link;
+}
+
+export class KernelUplinks {
+  readonly rlocs: RlocSet;
+  readonly paths: Paths;
+  /** IPv6 takes a link as more than a hint only from a socket that is bound to it. */
+  readonly canForce: Record<Family, boolean>;
+  survey: Survey | undefined;
+  readonly #outlooks = new Map<Rloc, Outlook>();
+
+  constructor(clock: Clock, { rlocs }: NetworkOptions) {
+    this.rlocs = new RlocSet(clock, rlocs, ETHERNET_MTU);
+    this.paths = new Paths(clock, this.rlocs);
+    this.canForce = { 4: true, 6: canRebind() };
+  }
+
+  /** The link for the multicast group of `rloc`, if the config names none. */
+  groupLinkOf(rloc: Rloc): Link | undefined {
+    const home = this.survey?.linkOf(rloc);
+    return !home?.loopback || isLoopback(rloc.address) ? home : this.#outlooks.get(rloc)?.exit;
+  }
+
+  /** The IPv6 RLOCs whose packets the kernel sends through another's link, where we cannot help it. */
+  misrouted(): Rloc[] {
+    if (this.canForce[6]) return [];
+    return this.rlocs.all.filter((rloc) =>
+      rloc.address.family === 6 && rloc.state === "up" &&
+      this.survey?.way(rloc, ANYWHERE[6])?.foreign
+    );
+  }
+
+  /** Throws a `SystemError`. */
+  review({ landmarks, locators, silent }: Surroundings): void {
+    const { rlocs, paths } = this;
+    const survey = this.survey = new Survey(rlocs.all, this.canForce);
+    for (const rloc of rlocs.all) rloc.link = survey.linkOf(rloc)?.name ?? rloc.link;
+    const present = rlocs.all.filter((rloc) => survey.conditionOf(rloc) === "up");
+    for (const rloc of present) this.#look(survey, rloc, landmarks);
+    for (const rloc of rlocs.all) {
+      const cutOff = present.includes(rloc) && this.#isCutOff(rloc, present);
+      rloc.condition = cutOff ? "no route" : survey.conditionOf(rloc);
+      const home = survey.linkOf(rloc);
+      if (home && !home.loopback && !this.#outlooks.has(rloc)) rloc.mtu = home.mtu;
+    }
+    const before = rlocs.live;
+    rlocs.update(silent);
+    paths.locators = rlocs.live.filter((address) => isAmong(locators, address));
+    paths.renew(survey, rlocs.live !== before);
+  }
+
+  /** It has lost routes, and another RLOC does better. With none better, there is nothing to gain. */
+  #isCutOff(rloc: Rloc, present: readonly Rloc[]): boolean {
+    const { reach, peak } = this.#outlooks.get(rloc)!;
+    return reach < peak && present.some((other) =>
+      this.#outlooks.get(other)!.reach > reach &&
+      (reach === Reach.nowhere || other.address.family === rloc.address.family)
+    );
+  }
+
+  #look(survey: Survey, rloc: Rloc, landmarks: readonly Address[]): void {
+    const { address } = rloc;
+    const home = survey.linkOf(rloc)!;
+    const waysTo = (targets: readonly Address[]): (Way & { mtu: number })[] =>
+      targets.flatMap((to) => {
+        const way = isLoopback(address) ? undefined : survey.way(rloc, to);
+        const leads = way?.link.running && !way.link.loopback && !way.foreign;
+        return leads ? { ...way, mtu: survey.mtuOf(way, address, to) } : [];
+      });
+    const near = waysTo(
+      landmarks.filter((each) => each.family === address.family)
+        .slice(0, MAX_LANDMARKS),
+    );
+    const far = waysTo([ANYWHERE[address.family]]);
+    const reach = far.length > 0
+      ? Reach.anywhere
+      : near.length > 0
+      ? Reach.landmarks
+      : Reach.nowhere;
+    const peak = Math.max(reach, this.#outlooks.get(rloc)?.peak ?? 0);
+
+    // A route through a link that is not the RLOC's own may only be for management.
+    const [best] =
+      [near, far].map((ways) => ways.filter(({ link }) => home.loopback || link === home))
+        .find((ways) => ways.length > 0)?.sort((a, b) => b.mtu - a.mtu) ?? [];
+    const exit = best?.link ??
+      (home.loopback && !isLoopback(address) ? onlyLink(survey, address) : home);
+    // While no route tells, an RLOC on the loopback link keeps the MTU that it had.
+    rloc.mtu = Math.min(best?.mtu ?? exit?.mtu ?? rloc.mtu, MAX_PACKET);
+    this.#outlooks.set(rloc, { reach, peak, exit });
+  }
+}
+
+/** The one link that has a network of this family, if there is just one. */
+function onlyLink({ addresses, links }: Survey, { family }: Address): Link | undefined {
+  const found = new Set(
+    addresses.filter(({ address }) => address.family === family && !isLinkLocal(address))
+      .map(({ index }) => links.get(index)!).filter(({ loopback }) => !loopback),
+  );
+  return found.size === 1 ? [...found][0] : undefined;
+}

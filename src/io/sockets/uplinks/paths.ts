@@ -1,0 +1,180 @@
+/** For each destination: the RLOC to send from, the link to leave by, and the path's MTU. */
+
+import { BoundedMap } from "../../../host/bounded-map.ts";
+import type { Clock } from "../../../host/clock.ts";
+import { TokenBucket } from "../../../host/token-bucket.ts";
+import { type Address, type AddressKey, type Family, isAmong } from "../../../wire/address.ts";
+import { LEAST_MTU, MAX_PACKET } from "../../../wire/ip.ts";
+import { routeTo } from "../../linux/netlink/routes.ts";
+import { SystemError } from "../../system-error.ts";
+import type { Rloc, RlocSet } from "./rloc-set.ts";
+import { ANYWHERE, type Survey, type Way } from "./survey.ts";
+
+/** Destinations, and as many again for answers from a given RLOC. */
+const MAX_PATHS = 16_384;
+
+/** Beyond this, a path stays as it was, and a new destination takes the default route's. */
+const LOOKUP_RATE = { perSecond: 500, burst: 500 };
+
+/** RFC 1191 section 6.3 and RFC 8201 section 4. It is the kernel's default too. */
+const LEARNED_LIFETIME = 600_000;
+
+export class Path {
+  readonly to: Address;
+  source: Address;
+  /** The index of the link that it must be sent through, or 0 to leave that to the kernel. */
+  link = 0;
+  mtu: number;
+  /** The MTU of its first link. */
+  linkMtu: number;
+  /** What an ICMP error has said, where the kernel has put that on another route, or on none. */
+  learned: { readonly mtu: number; readonly until: number } | undefined = undefined;
+  /** The survey that it goes by. */
+  round = -1;
+
+  constructor(to: Address, source: Address, mtu: number) {
+    this.to = to;
+    this.source = source;
+    this.mtu = this.linkMtu = mtu;
+  }
+}
+
+export class Paths {
+  /** Those of our RLOCs that the database names. A decapsulation filter knows a site by them. */
+  locators: readonly Address[] = [];
+
+  readonly #clock: Clock;
+  readonly #rlocs: RlocSet;
+  readonly #budget: TokenBucket;
+  readonly #chosen = new BoundedMap<AddressKey, Path>(MAX_PATHS);
+  readonly #answering = new BoundedMap<string, Path>(MAX_PATHS);
+  readonly #defaults = new Map<Family | Rloc, Path>();
+  #survey: Survey | undefined;
+  #round = 0;
+  /** Paths from before this round may name an RLOC that is no longer in use. */
+  #validFrom = 0;
+  /** Packets come in runs. */
+  #last: Path | undefined;
+
+  constructor(clock: Clock, rlocs: RlocSet) {
+    this.#clock = clock;
+    this.#rlocs = rlocs;
+    this.#budget = new TokenBucket(clock);
+  }
+
+  /** Each path is looked up again when it is next used. `upset`: the RLOCs in use have changed. */
+  renew(survey: Survey, upset: boolean): void {
+    this.#survey = survey;
+    this.#round++;
+    if (upset) this.#validFrom = this.#round;
+    this.#last = undefined;
+  }
+
+  /** Allocates only for a destination's first packet after each survey. */
+  to(to: Address): Path {
+    if (this.#last?.to === to) return this.#last;
+    const known = this.#chosen.get(to.key);
+    if (known?.round === this.#round) return this.#last = known;
+    if (!this.#budget.take(LOOKUP_RATE)) {
+      return known && known.round >= this.#validFrom ? known : this.usual(to.family);
+    }
+    const path = known ?? this.#newPath(to);
+    this.#chosen.set(to.key, path);
+    return this.#last = this.#lookUp(path, this.#rlocs.sources(to.family));
+  }
+
+  /** The same, without a lookup for a destination that has never needed one. */
+  known(to: Address): Path | undefined {
+    return this.#chosen.has(to.key) ? this.to(to) : undefined;
+  }
+
+  /** For what must come from `rloc`. */
+  from(rloc: Rloc, to: Address): Path {
+    const key = `${rloc.address} ${to}`;
+    const known = this.#answering.get(key);
+    if (known?.round === this.#round) return known;
+    if (!this.#budget.take(LOOKUP_RATE)) return this.#default(rloc, to.family);
+    const path = known ?? this.#newPath(to);
+    this.#answering.set(key, path);
+    return this.#lookUp(path, [rloc]);
+  }
+
+  /** By the default route. */
+  usual(family: Family): Path {
+    return this.#default(family, family);
+  }
+
+  /** An ICMP error says that the path to `to` takes `mtu` bytes. Only a lower, credible MTU counts. */
+  tooBig(to: Address, mtu: number): void {
+    const path = this.#chosen.get(to.key);
+    if (!path || mtu >= path.mtu || mtu < LEAST_MTU[to.family]) return;
+    if (this.#budget.take(LOOKUP_RATE)) this.#lookUp(path, this.#rlocs.sources(to.family));
+    if (mtu >= path.mtu) return;
+    path.learned = { mtu, until: this.#clock.now() + LEARNED_LIFETIME };
+    path.mtu = mtu;
+  }
+
+  /** Up to `limit` of the paths that take less than their first link. */
+  narrow(limit: number): Path[] {
+    const isNarrow = ({ mtu, linkMtu }: Path): boolean => mtu < linkMtu;
+    return this.#chosen.values().filter(isNarrow).take(limit).toArray()
+      .filter((path) => this.to(path.to) === path && isNarrow(path));
+  }
+
+  #default(owner: Family | Rloc, family: Family): Path {
+    let path = this.#defaults.get(owner);
+    if (!path) this.#defaults.set(owner, path = this.#newPath(ANYWHERE[family]));
+    if (path.round === this.#round) return path;
+    return this.#lookUp(path, typeof owner === "number" ? this.#rlocs.sources(family) : [owner]);
+  }
+
+  #newPath(to: Address): Path {
+    const [{ address, mtu }] = this.#rlocs.sources(to.family);
+    return new Path(to, address, mtu);
+  }
+
+  #lookUp(path: Path, sources: readonly Rloc[]): Path {
+    const { to, source: before } = path;
+    let [rloc] = sources;
+    let way: Way | undefined;
+    let mtu = rloc.mtu;
+    try {
+      if (this.#survey) [rloc, way] = this.#choose(this.#survey, sources, to);
+      const said = way?.route.mtu ?? 0;
+      if (way) {
+        mtu = said >= LEAST_MTU[to.family] ? said : this.#survey!.mtuOf(way, rloc.address, to);
+      }
+    } catch (error) {
+      // Without a descriptor for netlink, the kernel's own choice must do until the next survey.
+      if (!(error instanceof SystemError)) throw error;
+    }
+    const expired = path.learned && this.#clock.now() >= path.learned.until;
+    if (expired || !rloc.address.equals(before)) path.learned = undefined;
+    path.round = this.#round;
+    path.source = rloc.address;
+    path.link = way?.forced ? way.link.index : 0;
+    path.linkMtu = Math.min(way?.link.mtu ?? mtu, MAX_PACKET);
+    path.mtu = Math.min(mtu, path.linkMtu, path.learned?.mtu ?? MAX_PACKET);
+    return path;
+  }
+
+  #choose(survey: Survey, sources: readonly Rloc[], to: Address): [Rloc, Way | undefined] {
+    if (sources.length === 1) return [sources[0], survey.way(sources[0], to)];
+    const preferred = routeTo(to)?.hops[0]?.link;
+    const ranked = sources.map((rloc) => {
+      const way = survey.way(rloc, to);
+      // The worst flaw comes first. The order of the config settles a tie.
+      const flaws = [
+        !way?.link.running,
+        way?.foreign,
+        !isAmong(this.locators, rloc.address),
+        !way?.link.loopback && way?.link !== survey.linkOf(rloc),
+        way?.link.index !== preferred,
+        !way?.link.loopback && !survey.isNeighbour(rloc, way?.route.hops[0]?.gateway ?? to),
+      ];
+      return { rloc, way, rank: flaws.reduce((sum, flaw) => 2 * sum + (flaw ? 1 : 0), 0) };
+    });
+    const [{ rloc, way }] = ranked.sort((a, b) => a.rank - b.rank);
+    return [rloc, way];
+  }
+}

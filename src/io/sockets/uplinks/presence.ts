@@ -1,0 +1,43 @@
+/** Whether the machine has an address, and the wait for one at the start. */
+
+import type { Address } from "../../../wire/address.ts";
+import { loadLibc } from "../../linux/libc.ts";
+import { readAddresses } from "../../linux/netlink/links.ts";
+import { sleep } from "../../real-clock.ts";
+import { SystemError } from "../../system-error.ts";
+
+/** Enough for IPv6's duplicate address detection, which takes up to 2 s. */
+export const ADDRESS_WAIT = 5000;
+const POLL = 50;
+
+/** Whether a socket could be bound to it. Any other failure is left for the real socket to report. */
+export function canBind(address: Address): boolean {
+  try {
+    Deno.listen({ hostname: `${address}`, port: 0 }).close();
+    return true;
+  } catch (error) {
+    return !(error instanceof Deno.errors.AddrNotAvailable);
+  }
+}
+
+/** Whether a link has it, if only tentatively. */
+export function isAssigned(address: Address): boolean {
+  if (canBind(address)) return true;
+  try {
+    return !loadLibc() && readAddresses().some((each) => each.address.equals(address));
+  } catch (error) {
+    if (error instanceof SystemError) return false;
+    throw error;
+  }
+}
+
+/** Resolves once one of `rlocs` can be used, or after `ADDRESS_WAIT`. */
+export async function waitForRloc(
+  rlocs: readonly Address[],
+  warn: (message: string) => void,
+): Promise<void> {
+  if (rlocs.some(canBind)) return;
+  warn(`waiting up to ${ADDRESS_WAIT / 1000} s for the address ${rlocs.join(" or ")}`);
+  const deadline = performance.now() + ADDRESS_WAIT;
+  while (!rlocs.some(canBind) && performance.now() < deadline) await sleep(POLL);
+}
