@@ -1,0 +1,207 @@
+/** A router with two uplinks. tests/support/uplinks.js draws the topology. */
+
+import assert from "node:assert/strict";
+import { eventually, ITR_AGENT, sleep } from "../../support/lab.js";
+import { needs } from "../../support/needs.js";
+import { LEFT, RIGHT, rloc } from "../../support/sites.js";
+import { IN_TIME, uplink, Uplinks, usableAt } from "../../support/uplinks.js";
+
+const options = needs("root", "ip", "ping", "nft", "socat");
+
+const statesOf = async (agent) => (await agent.status()).rlocs.map(({ state }) => state);
+
+/** Waits until "far" sends to just these uplinks, and packets get through both ways. */
+async function settles(sites, far, family, numbers, what, limit = IN_TIME) {
+  const wanted = `${numbers.map((number) => uplink(number, family))}`;
+  await eventually(
+    async () =>
+      `${await usableAt(far)}` === wanted && await sites.ping("right", LEFT, 1, "-W", "0.2"),
+    limit,
+  ).catch(async (cause) => {
+    throw new Error(`${what}: far uses ${await usableAt(far)}, not ${wanted}\n${far.log}`, {
+      cause,
+    });
+  });
+}
+
+for (const family of [4, 6]) {
+  Deno.test(`TCP streams outlast each way to lose an IPv${family} uplink`, options, async () => {
+    await using sites = new Uplinks();
+    const [server, a, far] = await sites.startAll(family, { link: { merge: true } });
+    const flow = await sites.streams(family);
+    for (const number of [1, 2]) {
+      for (const [name, [cut, mend]] of Object.entries(sites.cuts(number, family))) {
+        cut();
+        await settles(sites, far, family, [3 - number], `${name} on ${number}\n${a.log}`);
+        await flow();
+        const { ready, host_problems } = await a.until(
+          ({ map_servers }) => map_servers[0].transport === "tcp",
+          IN_TIME,
+        );
+        assert.deepEqual([ready, host_problems.length], [true, 1]);
+        mend();
+        await settles(sites, far, family, [1, 2], `after ${name} on ${number}\n${a.log}`);
+      }
+    }
+    await flow();
+    assert.equal((await server.status()).server.registrations, 4, "the Map-Server knows one ETR");
+    assert.equal((await far.status()).drops.not_member, 0);
+  });
+
+  Deno.test(
+    `each IPv${family} RLOC answers through its own uplink, whatever the routes`,
+    options,
+    async () => {
+      await using sites = new Uplinks();
+      const [, a, far] = await sites.startAll(family);
+      const [first, second] = [uplink(1, family), uplink(2, family)];
+      const answers = async (what) => {
+        for (const address of [first, second]) {
+          const { stdout } = await sites.run(
+            sites.inside("b", ...ITR_AGENT, "lookup", LEFT, "--resolver", address, "--json"),
+          );
+          assert.ok(
+            stdout.includes(`"from":"${address}"`) || stdout.includes(`"from": "${address}"`),
+            `${what}: ${stdout}`,
+          );
+        }
+        const [cut, mend] = sites.cuts(1, family)["no carrier"];
+        cut();
+        await settles(sites, far, family, [2], what);
+        mend();
+        await settles(sites, far, family, [1, 2], what);
+      };
+      await answers("metrics");
+      const hops = [1, 2].map((number) =>
+        `nexthop via ${uplink(number, family, 254)} dev up${number}`
+      );
+      sites.sh("a", `ip -${family} route add default metric 50 ${hops.join(" ")}`);
+      await answers("multipath");
+      for (const number of [1, 2]) {
+        sites.sh(
+          "a",
+          `ip -${family} route add ${sites.defaultRoute(number, family)} table 10${number}`,
+        );
+        sites.sh("a", `ip -${family} rule add from ${uplink(number, family)} table 10${number}`);
+      }
+      await answers("rules");
+      assert.deepEqual(await statesOf(a), ["up", "up"]);
+    },
+  );
+}
+
+Deno.test(
+  "a spare and a restart take over while an uplink is down, and use it when it returns",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    const [, a, far] = await sites.startAll(4, { supervised: true });
+    const flow = await sites.streams(4);
+    for (const number of [1, 2]) {
+      const [cut, mend] = sites.cuts(number, 4)["no link"];
+      await a.covered();
+      cut();
+      await settles(sites, far, 4, [3 - number], "cut");
+      if (number === 1) await a.replace("SIGKILL");
+      else assert.equal((await a.cli("restart")).code, 0);
+      await flow();
+      assert.deepEqual(await usableAt(far), [uplink(3 - number)]);
+      mend();
+      await settles(sites, far, 4, [1, 2], `mended\n${a.log}`);
+      await flow();
+    }
+  },
+);
+
+Deno.test(
+  "an uplink that dies beyond its carrier is given up, and taken back",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    const [, a, far] = await sites.startAll(4);
+    sites.filter("core", "dead", `iifname isp1 drop; ip daddr ${uplink(1)} drop;`);
+    await settles(sites, far, 4, [2], "silent", 10_000);
+    assert.deepEqual(await statesOf(a), ["silent", "up"]);
+    sites.filter("core", "dead", "");
+    await settles(sites, far, 4, [1, 2], "answers again", 6000);
+  },
+);
+
+Deno.test("an uplink that flaps is left alone until it is steady", options, async () => {
+  await using sites = new Uplinks();
+  const [, a, far] = await sites.startAll(4);
+  const registrations = async () => {
+    const { counters } = await a.status();
+    return counters.map_registers_sent + counters.reliable_registrations_sent;
+  };
+  const before = await registrations();
+  const flap = "ip link set isp1 down; sleep 0.05; ip link set isp1 up; sleep 0.05";
+  await sites.run(sites.inside("core", "sh", "-c", `for i in $(seq 25); do ${flap}; done`));
+  assert.ok(await registrations() - before <= 12);
+  await settles(sites, far, 4, [1, 2], "steady");
+  assert.ok(a.log.split("has no carrier;").length <= 3, a.log);
+});
+
+Deno.test(
+  "two RLOCs on one link, and one on lo, serve; a locator without a socket is reported",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    const [second, third, onLo] = [uplink(1, 4, 12), uplink(1, 4, 13), "198.51.102.1"];
+    sites.ip(
+      "a",
+      ...[second, third].map((each) => `address add ${each}/32 dev up1`),
+      `address add ${onLo}/32 dev lo`,
+    );
+    sites.ip("core", `route add ${onLo} via ${uplink(2)}`);
+    await sites.startServer();
+    const [a] = await Promise.all([
+      sites.startHomed([second, uplink(1), onLo]),
+      sites.startRouter("far"),
+    ]);
+    await sites.connected();
+    sites.ip("a", `address delete ${second}/32 dev up1`);
+    await eventually(() => sites.ping("right", LEFT, 1, "-W", "0.2"), IN_TIME);
+    assert.deepEqual(await statesOf(a), ["absent", "up", "up"]);
+    sites.cuts(1, 4)["no carrier"][0]();
+    await eventually(() => sites.ping("left", RIGHT, 1, "-W", "0.2"), IN_TIME);
+
+    await a.reload({
+      database: [{ eid: "10.1.0.0/24", locators: [{ address: onLo }, { address: third }] }],
+    });
+    const message = new RegExp(`locator ${third} is an address of this machine, but`);
+    assert.match(a.log, message);
+    assert.match((await a.cli("status")).stdout, message);
+    const doctor = await sites.run(sites.inside("a", ...ITR_AGENT, "doctor", "-c", a.file));
+    assert.match(doctor.stdout, new RegExp(`^problem +locator +${message.source}`, "m"));
+    assert.match(
+      doctor.stdout,
+      /^problem +rloc +RLOC 198.51.100.11 is on up1, which has no carrier/m,
+    );
+  },
+);
+
+Deno.test("peers see one agent, before and after it changes its uplink", options, async () => {
+  await using sites = new Uplinks();
+  const peers = { key: "peer key", multicast: false, ready_after: "0" };
+  await sites.startServer();
+  const [a, b] = await Promise.all([
+    sites.startHomed([uplink(1), uplink(2)], { peers: { ...peers, static: [rloc("b")] } }),
+    sites.agent("b", { peers: { ...peers, static: [uplink(1), uplink(2)] } }),
+  ]);
+  const seesOnly = (address) =>
+    eventually(async () => {
+      const rows = await b.query("peers");
+      return rows.length === 1 && rows[0].address === address &&
+        /ready|recovering/.test(rows[0].state);
+    }, IN_TIME);
+  await seesOnly(uplink(1));
+  const [cut, mend] = sites.cuts(1, 4)["no carrier"];
+  cut();
+  await seesOnly(uplink(2));
+  mend();
+  await seesOnly(uplink(1));
+  await sleep(1500);
+  await seesOnly(uplink(1));
+  assert.equal((await a.query("peers")).length, 1);
+});
