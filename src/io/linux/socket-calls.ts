@@ -30,7 +30,6 @@ export const Option = {
   /** Holds for IPv6 sockets too. */
   freeBind: [Level.ip, 15],
   mtuDiscovery: [Level.ip, 10],
-  fragmentSize: [Level.ipv6, 24],
   reuseAddress: [Level.socket, 2],
   sendBuffer: [Level.socket, 7],
   receiveBuffer: [Level.socket, 8],

@@ -64,6 +64,8 @@ for (const family of [4, 6]) {
         return /mtu 1280/.test(sites.ip("left", `route get ${RIGHT6}`));
       }, IN_TIME);
       assert.deepEqual(await pathsOf(a), [{ address: rloc("far", family), mtu: 1290 }]);
+      // Only the kernel can fragment, and it notes an IPv6 path's MTU on the route that it prefers.
+      if (family === 6) sites.cuts(1, family)["no carrier"][1]();
       await eventually(() => gets(RIGHT6, 1280 - 48), IN_TIME);
     },
   );

@@ -1,7 +1,6 @@
 /** Opens the UDP sockets, or takes them over, and sets their options. */
 
 import { Address, type Family, isAmong } from "../../../wire/address.ts";
-import { LEAST_MTU } from "../../../wire/ip.ts";
 import { endpoint } from "../../../wire/text.ts";
 import type { Descriptors } from "../../linux/descriptors.ts";
 import {
@@ -53,8 +52,6 @@ export class UdpSockets {
     setOption(fd, Option.gro, 1);
     // RFC 9300 section 5.3. Over IPv6 the kernel would drop such packets.
     if (family === 6) setOption(fd, Option.acceptZeroChecksum, 1);
-    // The kernel may not know the path's MTU as we do.
-    if (family === 6) setOption(fd, Option.fragmentSize, LEAST_MTU[6]);
     else setOption(fd, Option.mtuDiscovery, MtuDiscovery.fragment);
     return fd;
   }
