@@ -94,6 +94,17 @@ Deno.test(
   },
 );
 
+Deno.test("a connected network is not reached through the Proxy-ETR", HOST_NEEDS, async () => {
+  await using sites = new Sites();
+  routeLeftNatively(sites);
+  sites.ip("core", "address add 10.1.200.1/17 dev br0");
+  sites.ip("a", "address add 10.1.200.11/16 dev wan");
+  const tunnelled = counter(sites, "b", "udp dport 4341");
+  await connectedSites(sites, { proxy_etrs: [rloc("b")] });
+  for (const to of ["192.0.2.254", "10.1.200.1"]) assert.equal(await sites.ping("left", to, 1), 1);
+  assert.deepEqual([await sites.ping("left", NON_LISP, 1, "-W", "0.3"), tunnelled()], [0, 1]);
+});
+
 Deno.test(
   "a native packet without a way out draws an ICMP error, and never loops",
   HOST_NEEDS,
