@@ -79,6 +79,8 @@ export class Daemon implements Controlled {
   start(inheritance?: Inheritance, memo?: Memo, certain?: () => void): void {
     const { config } = this.running;
     const agent = this.#agent;
+    const { wallClock } = this.#upkeep;
+    wallClock.start(memo?.steadyBoot);
     if (this.#router) this.#router.start(this.#settings, memo);
     else Router.clearAfter(memo);
     this.#underlay!.start(agent);
@@ -90,7 +92,7 @@ export class Daemon implements Controlled {
     this.#warn();
     const { state_dir, cache: { snapshot_interval } } = config;
     this.#snapshots = (state_dir ? agent.files : [])
-      .map((file) => new SnapshotStore(agent.host, file, state_dir!, snapshot_interval));
+      .map((file) => new SnapshotStore(agent.host, wallClock, file, state_dir!, snapshot_interval));
     agent.drain(memo?.drained === true);
     if (inheritance?.newConfig === false) this.#reloadProblem = memo?.reloadProblem;
     inheritance?.settle();
@@ -132,6 +134,7 @@ export class Daemon implements Controlled {
     this.#agent.stop();
     this.#control!.unlink();
     await Promise.all([...this.#snapshots.map((each) => each.stop()), this.close()]);
+    await this.#upkeep.wallClock.save();
   }
 
   async close(): Promise<void> {
@@ -198,6 +201,7 @@ export class Daemon implements Controlled {
     return {
       drained: this.#agent.drained,
       reloadProblem: this.#reloadProblem,
+      steadyBoot: this.#upkeep.wallClock.steadyBoot,
       ...this.#router?.memo,
     };
   }
@@ -259,6 +263,7 @@ export class Daemon implements Controlled {
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
     const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, troubles };
     const underlay = this.#underlay = await Underlay.open(config, settings, parts, held);
+    underlay.host.wallTime = this.#upkeep.wallClock.steady;
     const agent = this.#agent = new Agent(underlay.host, underlay.plane, settings);
     troubles.onChange = (impaired) => agent.impaired = impaired;
     this.#router = config.tun && new Router(config.tun, { agent, underlay, troubles });

@@ -6,14 +6,17 @@ import { nextTurn, Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
-import { openFile, type StateFile } from "../table/state-file.ts";
+import { openFile, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
+import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
 /** Saving takes this share of the time at most, however large the table. */
 const TIME_SHARE = 1 / 20;
 /** A snapshot may be dated this far ahead, since clocks are corrected in small steps. */
 const CLOCK_TOLERANCE = 2000;
+/** For this long, a file is loaded again if a step of the clock makes it younger. */
+const LONGEST_DOUBT = 3_600_000;
 const WRITE_SIZE = 1 << 20;
 
 export class SnapshotStore {
@@ -28,6 +31,7 @@ export class SnapshotStore {
   /** Resolves once the file is in the table. */
   loaded: Promise<void> = Promise.resolve();
   readonly #host: Host;
+  readonly #wallClock: WallClock;
   readonly #folder: string;
   readonly #timer: Timer;
   #busy: Promise<void> = Promise.resolve();
@@ -37,17 +41,19 @@ export class SnapshotStore {
   #blocked = false;
   #savedRevision = 0;
   #dueAt = 0;
+  /** The steps of the wall clock that have been dealt with. */
+  #steps = 0;
+  /** A file of an earlier boot, with the age that a clock which may yet be set has given it. */
+  #doubt: { snapshot: Snapshot; age: number; until: number } | undefined;
 
-  constructor(host: Host, file: StateFile, folder: string, interval: number) {
+  constructor(host: Host, wallClock: WallClock, file: StateFile, folder: string, interval: number) {
     this.#host = host;
+    this.#wallClock = wallClock;
     this.file = file;
     this.#folder = folder;
     this.path = join(folder, file.name);
     this.interval = interval;
-    this.#timer = new Timer(host.clock, () => {
-      const due = host.clock.now() >= this.#dueAt;
-      this.#run(due ? this.#save() : Promise.resolve());
-    });
+    this.#timer = new Timer(host.clock, () => this.#run(this.#tick()));
   }
 
   /** With `load`, the first entries are in the table at once; the rest follow between packets. */
@@ -59,6 +65,7 @@ export class SnapshotStore {
   /** The cache has been cleared, so what is still being loaded is not wanted. */
   cancelLoad(): void {
     this.#loading = false;
+    this.#doubt = undefined;
   }
 
   /** Saves a last time. */
@@ -66,6 +73,7 @@ export class SnapshotStore {
     this.#stopped = true;
     this.#timer.stop();
     await this.#busy;
+    this.#noteStep();
     await this.#save();
   }
 
@@ -73,26 +81,59 @@ export class SnapshotStore {
     this.#busy = work.finally(() => this.#stopped || this.#timer.start(CHECK_INTERVAL));
   }
 
-  async #load(): Promise<void> {
+  #tick(): Promise<void> {
+    const now = this.#host.clock.now();
+    if (this.#doubt && now > this.#doubt.until) this.#doubt = undefined;
+    if (this.#noteStep() && this.#doubt) {
+      const { snapshot, age } = this.#doubt;
+      const better = Date.now() - snapshot.savedAt;
+      // Its entries are unconfirmed, so those that a wrong age has spared do no harm.
+      if (better >= -CLOCK_TOLERANCE && better < age) return this.#load(snapshot);
+    }
+    return now >= this.#dueAt ? this.#save() : Promise.resolve();
+  }
+
+  /** After a step of the wall clock, what was saved has the wrong date, changed or not. */
+  #noteStep(): boolean {
+    const wallClock = this.#wallClock;
+    wallClock.review();
+    if (wallClock.steps === this.#steps) return false;
+    this.#steps = wallClock.steps;
+    if (this.#savedRevision !== 0) this.#savedRevision = NaN;
+    this.#dueAt = 0;
+    return true;
+  }
+
+  async #load(again?: Snapshot): Promise<void> {
+    const { file } = this;
     const host = this.#host;
     this.#loading = true;
     try {
-      const snapshot = openFile(this.file.format, Deno.readFileSync(this.path));
-      const age = host.wallTime() - snapshot.savedAt;
+      const snapshot = again ?? openFile(file.format, Deno.readFileSync(this.path));
+      const certain = again ? undefined : this.#wallClock.ageOf(file.name, snapshot.savedAt);
+      const age = certain ?? Date.now() - snapshot.savedAt;
       const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));
+      // A Map-Server's tables are renewed by its clients, and old rows must not replace theirs.
+      this.#doubt = certain !== undefined || file.loadsAtOnce ? undefined : {
+        snapshot,
+        age: elapsed ?? (file.ages ? Infinity : 0),
+        until: host.clock.now() + LONGEST_DOUBT,
+      };
+      if (again) this.problem = undefined;
       let live = 0;
-      for (live of this.file.restore(snapshot, elapsed)) {
-        if (this.file.loadsAtOnce) continue;
-        await nextTurn(this.#host.clock);
+      for (live of file.restore(snapshot, elapsed)) {
+        if (file.loadsAtOnce) continue;
+        await nextTurn(host.clock);
         if (!this.#loading) return;
       }
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
-      if (elapsed === undefined && this.file.ages) {
+      if (elapsed === undefined && file.ages) {
         this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
-      } else if (live === 0 && snapshot.count > 0 && this.file.ages) {
+      } else if (live === 0 && snapshot.count > 0 && file.ages) {
         this.#warn(`all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`);
-      } else host.log("snapshot_loaded", `loaded ${live} ${this.file.holds} from ${saved} ago`);
+      } else host.log("snapshot_loaded", `loaded ${live} ${file.holds} from ${saved} ago`);
     } catch (error) {
+      this.#doubt = undefined;
       if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) {
         return;
       }
@@ -101,7 +142,7 @@ export class SnapshotStore {
   }
 
   #setAside(why: string): void {
-    const stamp = new Date(this.#host.wallTime()).toISOString().replace(/[-:.]/g, "");
+    const stamp = new Date().toISOString().replace(/[-:.]/g, "");
     const aside = `${this.path}.unreadable-${stamp}`;
     try {
       Deno.renameSync(this.path, aside);
@@ -125,8 +166,9 @@ export class SnapshotStore {
     const temporary = `${this.path}.new`;
     try {
       await Deno.mkdir(this.#folder, { recursive: true, mode: 0o700 });
-      await this.#write(temporary);
+      const saved = await this.#write(temporary);
       await Deno.rename(temporary, this.path);
+      await saved();
       using folder = await Deno.open(this.#folder);
       await folder.sync();
       this.#savedRevision = revision;
@@ -148,7 +190,8 @@ export class SnapshotStore {
       );
   }
 
-  async #write(path: string): Promise<void> {
+  /** Returns what `WallClock.date` wants called. */
+  async #write(path: string): Promise<() => Promise<void>> {
     using file = await Deno.open(path, { write: true, create: true, truncate: true, mode: 0o600 });
     let pieces: Uint8Array[] = [];
     let size = 0;
@@ -156,13 +199,15 @@ export class SnapshotStore {
       await writeAll(file, Buffer.concat(pieces));
       [pieces, size] = [[], 0];
     };
-    for (const piece of this.file.encode(this.#host.wallTime())) {
+    const [time, saved] = this.#wallClock.date(this.file.name);
+    for (const piece of this.file.encode(time)) {
       pieces.push(piece);
       size += piece.length;
       await (size >= WRITE_SIZE ? flush() : nextTurn(this.#host.clock));
     }
     await flush();
     await file.sync();
+    return saved;
   }
 
   #warn(problem: string): void {

@@ -8,6 +8,8 @@ import type { RouterMemo } from "./router/router.ts";
 export interface Memo extends RouterMemo {
   readonly drained: boolean;
   readonly reloadProblem?: string;
+  /** `WallClock.steadyBoot`. Older daemons leave none. */
+  readonly steadyBoot?: number;
 }
 
 export interface Supervision extends Supervised {

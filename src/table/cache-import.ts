@@ -205,6 +205,8 @@ export class CacheImport implements CacheListener {
     const held = cache.expiryOf(match);
     if (expires <= now) return held <= now && (!same || expires > held);
     if (origin === Origin.snapshot) {
+      // The file is loaded again if the clock that gave its age was wrong.
+      if (same && cache.originOf(match) === Origin.snapshot) return expires > held;
       return !same && (held <= now || !isFirstHand(cache.originOf(match)));
     }
     if (held <= now || cache.originOf(match) === Origin.snapshot) return true;

@@ -17,6 +17,7 @@ export interface ExitStatus {
 const NO_HANG = 1;
 const SIGKILL = 9;
 const CLOCK_MONOTONIC = 1;
+const CLOCK_BOOTTIME = 7;
 
 /** Room for a `posix_spawn_file_actions_t`. */
 const ACTIONS_SIZE = 256;
@@ -80,15 +81,24 @@ export function stateOf(pid: number): string | undefined {
   return readProcFile(`${pid}/stat`)?.match(/\) (.)[^)]*$/)?.[1];
 }
 
+/** Milliseconds, with those in which the machine was suspended. */
+export function timeSinceBoot(): number {
+  return timeBy(CLOCK_BOOTTIME);
+}
+
+function timeBy(clock: number): number {
+  const time = new BigInt64Array(2);
+  libc.clock_gettime(clock, time);
+  return Number(time[0]) * 1000 + Number(time[1]) / 1e6;
+}
+
 /** When `performance.now()` was 0, in whole milliseconds on the clock that all processes share. */
 export function monotonicEpoch(): number {
-  const time = new BigInt64Array(2);
   let best = Infinity;
   // The least of a few readings is one without a pause between the two clocks.
   for (let i = 0; i < 5; i++) {
     const before = performance.now();
-    libc.clock_gettime(CLOCK_MONOTONIC, time);
-    best = Math.min(best, Number(time[0]) * 1000 + Number(time[1]) / 1e6 - before);
+    best = Math.min(best, timeBy(CLOCK_MONOTONIC) - before);
   }
   return Math.round(best);
 }

@@ -1,0 +1,54 @@
+/** A few facts in `state_dir`, as JSON. The agent can do without them, so a failure is passed over. */
+
+import { join } from "node:path";
+import { writeAll } from "../../io/write-all.ts";
+
+export class SmallFile<T> {
+  readonly #folder: string | undefined;
+  readonly #name: string;
+  #writing: Promise<void> = Promise.resolve();
+  #next: T | undefined;
+
+  /** Without a folder, it keeps nothing. */
+  constructor(folder: string | undefined, name: string) {
+    this.#folder = folder;
+    this.#name = name;
+  }
+
+  /** Anything may have been put there, so the caller checks what it takes. */
+  read(): Record<string, unknown> {
+    try {
+      return this.#folder
+        ? { ...JSON.parse(Deno.readTextFileSync(join(this.#folder, this.#name))) }
+        : {};
+    } catch {
+      return {};
+    }
+  }
+
+  /** Of the values that wait for a write to end, only the last is written. */
+  write(value: T): Promise<void> {
+    const folder = this.#folder;
+    if (folder && this.#next === undefined) {
+      this.#writing = this.#writing.then(() => this.#replace(folder));
+    }
+    this.#next = value;
+    return this.#writing;
+  }
+
+  async #replace(folder: string): Promise<void> {
+    const bytes = new TextEncoder().encode(`${JSON.stringify(this.#next)}\n`);
+    this.#next = undefined;
+    const path = join(folder, this.#name);
+    try {
+      await Deno.mkdir(folder, { recursive: true, mode: 0o700 });
+      const options = { write: true, create: true, truncate: true, mode: 0o600 };
+      using file = await Deno.open(`${path}.new`, options);
+      await writeAll(file, bytes);
+      await file.sync();
+      await Deno.rename(`${path}.new`, path);
+    } catch {
+      await Deno.remove(`${path}.new`).catch(() => {});
+    }
+  }
+}
