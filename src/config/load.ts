@@ -2,8 +2,9 @@
 
 import { dirname, resolve } from "node:path";
 import type { z } from "zod";
-import { fileProblemAndRemedy } from "../io/system-error.ts";
-import { type Address, isUnicast } from "../wire/address.ts";
+import { wordsFor } from "../io/errno.ts";
+import { codeOf, fileProblemAndRemedy } from "../io/system-error.ts";
+import { type Address, compareAddresses, isUnicast } from "../wire/address.ts";
 import { parseAddress, printable, quote, TextError } from "../wire/text.ts";
 import { checkSecret } from "./fields.ts";
 import { CONFIG, type Config } from "./schema.ts";
@@ -12,43 +13,55 @@ import { ConfigError, decodeText, type FileReader, readToml } from "./text.ts";
 /** The addresses of a host name. */
 export type NameLookup = (name: string) => Promise<string[]>;
 
+const LOOKUP_PROBLEMS: Record<string, string> = {
+  ENOTFOUND: "there is no such name",
+  EAI_NONAME: "there is no such name",
+  EAI_NODATA: "it has no address",
+  EAI_AGAIN: "the name service does not answer",
+};
+
 interface KeySource {
   key?: string;
   key_file?: string;
 }
 
-/** In the result, paths are absolute, every `key` is filled in and host names are addresses. */
-export async function loadConfig(
-  file: string,
-  lookup: NameLookup = systemLookup,
-  read: FileReader = Deno.readFileSync,
-): Promise<Config> {
+/** For a command that runs once: host names are addresses in the result, or else an error. */
+export async function loadConfig(file: string, lookup: NameLookup = systemLookup): Promise<Config> {
+  const config = readConfig(file);
+  const problems: string[] = [];
+  for (const name of ["resolvers", "map_servers"] as const) {
+    for (const [index, entry] of config[name].entries()) {
+      try {
+        entry.address = await addressOf(entry.address, config.rloc, lookup);
+      } catch (error) {
+        problems.push(problemAt(`${name}[${index}].address`, error));
+      }
+    }
+  }
+  if (problems.length > 0) throw new ConfigError(file, problems);
+  return config;
+}
+
+function problemAt(where: string, error: unknown): string {
+  if (!(error instanceof TextError)) throw error;
+  return `${where}: ${error.message}`;
+}
+
+/** In the result, paths are absolute and every `key` is filled in. Host names stay. */
+export function readConfig(file: string, read: FileReader = Deno.readFileSync): Config {
   const config = parseConfig(file, readToml(file, read));
   const inFolder = (path: string): string => resolve(dirname(file), path);
   config.control_socket &&= inFolder(config.control_socket);
   config.state_dir &&= inFolder(config.state_dir);
 
   const problems: string[] = [];
-  const note = (where: string, error: unknown): void => {
-    if (!(error instanceof TextError)) throw error;
-    problems.push(`${where}: ${error.message}`);
-  };
   for (const [where, source] of keySources(config)) {
     if (source.key_file === undefined) continue;
     try {
       if (source.key !== undefined) throw new TextError("key is set too; keep one of the two");
       source.key = readKeyFile(source.key_file = inFolder(source.key_file), read);
     } catch (error) {
-      note(`${where}.key_file`, error);
-    }
-  }
-  for (const name of ["resolvers", "map_servers"] as const) {
-    for (const [index, entry] of config[name].entries()) {
-      try {
-        entry.address = await addressOf(entry.address, config.rloc, lookup);
-      } catch (error) {
-        note(`${name}[${index}].address`, error);
-      }
+      problems.push(problemAt(`${where}.key_file`, error));
     }
   }
   if (problems.length > 0) throw new ConfigError(file, problems);
@@ -89,19 +102,39 @@ export async function addressOf(
   lookup: NameLookup = systemLookup,
 ): Promise<Address> {
   if (typeof host !== "string") return host;
-  const found = await lookup(host).catch((error: NodeJS.ErrnoException) => {
-    const why = error.code ?? error.message;
+  const found = await lookup(host).catch((error) => {
+    const why = lookupProblem(error);
     throw new TextError(`cannot look up ${quote(host)} (${why}); write its IP address`);
   });
-  const addresses = [...new Set(found)].map(parseAddress).filter(isUnicast);
-  for (const { family } of rlocs) {
-    const usable = addresses.filter((address) => address.family === family);
-    if (usable.length === 1) return usable[0];
-    if (usable.length > 1) {
-      throw new TextError(`${quote(host)} has several addresses (${usable.join(", ")}); write one`);
-    }
+  const usable = usableAmong(found, rlocs);
+  if (usable.length === 1) return usable[0];
+  if (usable.length > 1) {
+    throw new TextError(`${quote(host)} has several addresses (${usable.join(", ")}); write one`);
   }
   throw new TextError(`${quote(host)} has no address in the family of rloc; write an IP address`);
+}
+
+/** Those of `found` in the first family of `rlocs` that it has any in, the lowest first. */
+export function usableAmong(found: readonly string[], rlocs: readonly Address[]): Address[] {
+  const addresses = [...new Set(found)].flatMap((text) => {
+    try {
+      return parseAddress(`${text}`);
+    } catch {
+      return [];
+    }
+  }).filter((each) => isUnicast(each) && !isReserved(each)).sort(compareAddresses);
+  const first = rlocs.find((rloc) => addresses.some(({ family }) => family === rloc.family));
+  return addresses.filter(({ family }) => family === first?.family);
+}
+
+/** In 0.0.0.0/16 or ::/16, where no host is. ::1 does not count. */
+export function isReserved({ w0 }: Address): boolean {
+  return w0 > 0 && w0 < 1 << 16;
+}
+
+/** Why getaddrinfo(3) has failed. */
+export function lookupProblem(error: unknown): string {
+  return LOOKUP_PROBLEMS[codeOf(error)] ?? wordsFor(codeOf(error)) ?? "the name service has failed";
 }
 
 export async function systemLookup(name: string): Promise<string[]> {

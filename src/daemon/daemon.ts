@@ -3,7 +3,8 @@
 import { Agent } from "../agent/agent.ts";
 import type { Inheritance } from "../agent/inheritance.ts";
 import { warningsOf } from "../config/checks.ts";
-import { rolesOf, type Settings, settingsOf } from "../config/settings.ts";
+import { settingsInUse } from "../config/names.ts";
+import { rolesOf, type Settings } from "../config/settings.ts";
 import { ConfigError } from "../config/text.ts";
 import { answer, type Controlled } from "../control/answers.ts";
 import { openControl } from "../control/listener.ts";
@@ -18,6 +19,8 @@ import { SystemError } from "../io/system-error.ts";
 import { Log } from "./log.ts";
 import type { MetricsServer } from "./metrics.ts";
 import { heldPermissions } from "./permissions.ts";
+import type { NameService } from "./process/name-service.ts";
+import { leaveMovedServers } from "./process/names.ts";
 import { ReservingReceiver } from "./process/reserve.ts";
 import { Upkeep } from "./process/upkeep.ts";
 import { Router } from "./router/router.ts";
@@ -40,6 +43,7 @@ export class Daemon implements Controlled {
   readonly #stats = new Stats();
   readonly #receiver: ReservingReceiver;
   readonly #upkeep: Upkeep;
+  readonly #names: NameService;
   #settings: Settings;
   #agent!: Agent;
   #underlay: Underlay | undefined;
@@ -50,22 +54,28 @@ export class Daemon implements Controlled {
   #startedAt: number | undefined;
   #reloadProblem: string | undefined;
 
-  private constructor(file: string, running: RunningConfig) {
+  private constructor(file: string, running: RunningConfig, names: NameService) {
     this.file = file;
+    this.#names = names;
     this.running = running;
-    this.#settings = settingsOf(file, running.config);
+    this.#settings = settingsInUse(file, running.config);
     this.log = new Log(this.clock, running.config.log, this.#stats);
     this.troubles = new Troubles({ stats: this.#stats, log: this.log.write });
     this.#receiver = new ReservingReceiver(this.log, (error) => this.reportFault(error));
-    this.#upkeep = new Upkeep(this, this.#receiver.reserve);
+    this.#upkeep = new Upkeep(this, this.#receiver.reserve, names);
   }
 
   /**
    * Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. With `held`, it disturbs
    * no daemon that runs on those, and reads nothing before `start`. Without, call that at once.
    */
-  static async open(file: string, running: RunningConfig, held?: Descriptors): Promise<Daemon> {
-    const daemon = new Daemon(file, running);
+  static async open(
+    file: string,
+    running: RunningConfig,
+    names: NameService,
+    held?: Descriptors,
+  ): Promise<Daemon> {
+    const daemon = new Daemon(file, running, names);
     try {
       await daemon.#open(held);
     } catch (error) {
@@ -102,7 +112,7 @@ export class Daemon implements Controlled {
     }
     if (inheritance && memo) this.#inherit(inheritance);
     else agent.start();
-    this.#upkeep.start();
+    this.#upkeep.review();
     const context = { clock: this.clock, poller: this.batched.poller };
     this.#metrics?.serve(this, context);
     this.#control!.serve(
@@ -149,9 +159,13 @@ export class Daemon implements Controlled {
   async reload(): Promise<void> {
     const { write } = this.log;
     try {
-      const running = await this.running.reread(this.file);
+      const read = this.running.reread(this.file);
+      await this.#names.ask(read);
       if (!this.#receiver.agent) return;
+      const running = this.#names.place(read, this.running.known);
+      this.#names.refuseLoss(this.file, running, () => this.running);
       this.apply(running);
+      this.#reloadProblem = undefined;
     } catch (error) {
       if (!(error instanceof ConfigError || error instanceof SystemError)) throw error;
       this.#reloadProblem = error.message.replaceAll("\n", "; ");
@@ -166,20 +180,22 @@ export class Daemon implements Controlled {
       write("restart_needed", `these changes need a restart: ${restartNeeded.join(", ")}`);
     }
     this.#warn();
+    this.#upkeep.review();
   }
 
   /** `running` must have the present values of the keys that need a restart. */
   apply(running: RunningConfig): void {
     const { config } = running;
-    const settings = settingsOf(this.file, config);
+    const settings = settingsInUse(this.file, config);
     if (this.#startedAt !== undefined) {
       this.#router?.apply(settings);
       this.#underlay!.apply(settings);
     }
+    leaveMovedServers(this.#agent, this.running, running);
     this.#agent.reconfigure(settings);
     this.log.configure(config.log);
     for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
-    [this.running, this.#settings, this.#reloadProblem] = [running, settings, undefined];
+    [this.running, this.#settings] = [running, settings];
   }
 
   /** Counts and logs a fault of our own, after which the daemon goes on. */
@@ -195,6 +211,10 @@ export class Daemon implements Controlled {
   /** The network of a router, or of a daemon under a supervisor. */
   get batched(): BatchedNetwork {
     return this.#underlay!.network as BatchedNetwork;
+  }
+
+  get resting(): boolean {
+    return !this.#receiver.agent || this.supervision !== undefined && this.batched.poller.paused;
   }
 
   get memo(): Memo {

@@ -16,6 +16,7 @@ const RATE = { perSecond: 1, burst: 30 };
 const LEVELS = {
   ...EVENTS,
   log_dropped: "warning",
+  name_resolved: "info",
   clock_stepped: "info",
 } as const;
 

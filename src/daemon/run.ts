@@ -6,7 +6,8 @@ import { Daemon } from "./daemon.ts";
 import type { Ending } from "./held/incumbent.ts";
 import { HOLDER_VARIABLE } from "./holder/messages.ts";
 import { dropPermissions } from "./permissions.ts";
-import { RunningConfig } from "./running-config.ts";
+import { NameService } from "./process/name-service.ts";
+import { readAtStart } from "./process/names.ts";
 
 /** A daemon that has started, and what signals mean to it. */
 interface Life {
@@ -60,7 +61,8 @@ export async function run(file: string): Promise<void> {
 }
 
 async function startAlone(file: string, manager: ServiceManager): Promise<Life> {
-  const daemon = await Daemon.open(file, await RunningConfig.read(file, false));
+  const names = new NameService();
+  const daemon = await Daemon.open(file, await readAtStart(file, names, false), names);
   try {
     daemon.start();
   } catch (error) {

@@ -3,7 +3,14 @@
  * those, so a crash applies no edit, and no half-written file keeps a daemon from coming back.
  */
 
-import { loadConfig, systemLookup } from "../config/load.ts";
+import { readConfig } from "../config/load.ts";
+import {
+  type Addresses,
+  addressesFrom,
+  type Known,
+  namesIn,
+  withAddresses,
+} from "../config/names.ts";
 import { keepFixed } from "../config/restart-keys.ts";
 import type { Config } from "../config/schema.ts";
 
@@ -11,49 +18,68 @@ interface Sources {
   readonly file: string;
   /** By path, in Base64. */
   readonly files: Record<string, string>;
-  readonly names: Record<string, string[]>;
+  readonly names: Known;
 }
 
 export class RunningConfig {
+  /** With its host names. */
+  readonly written: Config;
+  /** With addresses in their place, or stand-ins. Its settings come from `settingsInUse`. */
   readonly config: Config;
+  readonly addresses: Addresses;
   /** The keys whose changes are not in force. */
   readonly restartNeeded: string[];
   /** Those of the start, and of the last reload if there was one. Only a held daemon keeps them. */
   readonly #sources: readonly Sources[];
 
-  private constructor(config: Config, restartNeeded: string[], sources: readonly Sources[]) {
-    this.config = config;
+  private constructor(
+    written: Config,
+    restartNeeded: string[],
+    sources: readonly Sources[],
+    addresses: Addresses = new Map(),
+  ) {
+    this.written = written;
+    this.config = withAddresses(written, addresses);
+    this.addresses = addresses;
     this.restartNeeded = restartNeeded;
     this.#sources = sources;
   }
 
-  /** Throws a `ConfigError`. */
-  static async read(file: string, keepsSources: boolean): Promise<RunningConfig> {
-    if (!keepsSources) return new RunningConfig(await loadConfig(file), [], []);
-    const sources: Sources = { file, files: {}, names: {} };
-    const lookup = async (name: string): Promise<string[]> =>
-      sources.names[name] = await systemLookup(name);
-    const config = await loadConfig(file, lookup, (path) => {
+  /** Looks up no name. Throws a `ConfigError`. */
+  static read(file: string, keepsSources: boolean): RunningConfig {
+    if (!keepsSources) return new RunningConfig(readConfig(file), [], []);
+    const files: Sources["files"] = {};
+    const written = readConfig(file, (path) => {
       const bytes = Deno.readFileSync(path);
-      sources.files[path] = bytes.toBase64();
+      files[path] = bytes.toBase64();
       return bytes;
     });
-    return new RunningConfig(config, [], [sources]);
+    return new RunningConfig(written, [], [{ file, files, names: {} }]);
   }
 
   /** From what `text` gave. */
-  static async replay(text: string): Promise<RunningConfig> {
+  static replay(text: string): RunningConfig {
     const all: Sources[] = JSON.parse(text);
-    const [first, latest] = await Promise.all(
-      all.map(({ file, files, names }) =>
-        loadConfig(
-          file,
-          (name) => Promise.resolve(names[name]),
-          (path) => Uint8Array.fromBase64(files[path]),
-        )
-      ),
+    const [first, latest = first] = all.map(({ file, files }) =>
+      readConfig(file, (path) => Uint8Array.fromBase64(files[path]))
     );
-    return new RunningConfig(latest ?? first, latest ? keepFixed(first, latest) : [], all);
+    const restartNeeded = keepFixed(first, latest);
+    return new RunningConfig(latest, restartNeeded, all, addressesFrom(latest, knownIn(all)));
+  }
+
+  /** The addresses of the names in what `text` gave. */
+  static knownIn(text: string): Known {
+    return knownIn(JSON.parse(text));
+  }
+
+  get names(): string[] {
+    return namesIn(this.written);
+  }
+
+  get known(): Known {
+    return Object.fromEntries(
+      Array.from(this.addresses, ([name, address]) => [name, [`${address}`]]),
+    );
   }
 
   /** It holds keys in the clear. */
@@ -61,10 +87,29 @@ export class RunningConfig {
     return JSON.stringify(this.#sources);
   }
 
-  /** The file as it is now, with the running values of the keys that need a restart. */
-  async reread(file: string): Promise<RunningConfig> {
-    const next = await RunningConfig.read(file, this.#sources.length > 0);
-    const sources = [...this.#sources.slice(0, 1), ...next.#sources];
-    return new RunningConfig(next.config, keepFixed(this.config, next.config), sources);
+  /** The same files with other addresses, or this if they are the same. */
+  at(addresses: Addresses): RunningConfig {
+    if (addresses.size === this.addresses.size && this.moves(addresses).length === 0) return this;
+    const { known } = new RunningConfig(this.written, [], [], addresses);
+    const sources = this.#sources.map((each) => ({ ...each, names: { ...each.names, ...known } }));
+    return new RunningConfig(this.written, this.restartNeeded, sources, addresses);
   }
+
+  /** The names that `addresses` gives an address that they do not have here. */
+  moves(addresses: Addresses): string[] {
+    return [...addresses.keys()].filter((name) =>
+      !this.addresses.get(name)?.equals(addresses.get(name)!)
+    );
+  }
+
+  /** The file as it is now, with the running values of the keys that need a restart. */
+  reread(file: string): RunningConfig {
+    const next = RunningConfig.read(file, this.#sources.length > 0);
+    const sources = [...this.#sources.slice(0, 1), ...next.#sources];
+    return new RunningConfig(next.written, keepFixed(this.written, next.written), sources);
+  }
+}
+
+function knownIn(sources: readonly Sources[]): Known {
+  return Object.fromEntries(sources.flatMap(({ names }) => Object.entries(names)));
 }

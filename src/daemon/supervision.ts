@@ -16,4 +16,6 @@ export interface Supervision extends Supervised {
   readonly status: SupervisorStatus;
   /** The `Memo` has changed. */
   remember(): void;
+  /** Runs `task`, which may give names other addresses, and then tells the spare. */
+  readdress(task: () => void): void;
 }

@@ -1,14 +1,20 @@
 /** `check`: validates a config without opening anything. */
 
 import { warningsOf } from "../../config/checks.ts";
-import { loadConfig } from "../../config/load.ts";
-import { rolesOf, settingsOf } from "../../config/settings.ts";
+import { settingsInUse } from "../../config/names.ts";
+import { rolesOf } from "../../config/settings.ts";
+import { inspect } from "../../daemon/process/names.ts";
 import { complain, print, printJson } from "../output.ts";
 
 export async function check(file: string, json = false): Promise<void> {
-  const config = await loadConfig(file);
-  settingsOf(file, config);
-  const [roles, warnings] = [rolesOf(config), [...warningsOf(config)]];
+  const { config, problems } = await inspect(file);
+  settingsInUse(file, config);
+  const roles = rolesOf(config);
+  // The unit runs this before each reload, which a name service that is down must not prevent.
+  const warnings = [
+    ...warningsOf(config),
+    ...problems.map((each) => `${each.message}; ${each.remedy}`),
+  ];
   if (json) return printJson({ file, valid: true, rloc: config.rloc, roles, warnings });
   for (const warning of warnings) complain(`${file}: warning: ${warning}`);
   print(

@@ -63,19 +63,11 @@ export class Incumbent implements LinkEvents, Supervision {
   }
 
   reload(): void {
-    this.#reloads = this.#reloads.then(async () => {
-      const { daemon } = this;
-      const before = daemon.running;
-      this.#link.send({ type: "busy", on: true });
-      await daemon.reload().catch((error) => daemon.reportFault(error));
-      if (daemon.running !== before) {
-        libc.close(this.#config);
-        this.#config = memoryFile(CONFIG, daemon.running.text);
-        this.#link.send({ type: "config", log: daemon.running.config.log }, [this.#config]);
-      }
-      this.remember();
-      this.#link.send({ type: "busy", on: false });
-    });
+    this.#reconfigure(() => this.daemon.reload(), false);
+  }
+
+  readdress(task: () => void): void {
+    this.#reconfigure(task, true);
   }
 
   remember(): void {
@@ -131,6 +123,23 @@ export class Incumbent implements LinkEvents, Supervision {
     this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
     this.#refuseRestart(ORPHANED.problem!, false);
     if (this.#signal) this.ending.resolve({ signal: this.#signal });
+  }
+
+  #reconfigure(task: () => Promise<void> | void, names: boolean): void {
+    const { daemon } = this;
+    this.#reloads = this.#reloads.then(async () => {
+      const before = daemon.running;
+      this.#link.send({ type: "busy", on: true });
+      await task();
+      if (daemon.running === before) return;
+      const config = memoryFile(CONFIG, daemon.running.text);
+      libc.close(this.#config);
+      this.#config = config;
+      this.#link.send({ type: "config", log: daemon.running.config.log, names }, [config]);
+    }).catch((error) => daemon.reportFault(error)).then(() => {
+      this.remember();
+      this.#link.send({ type: "busy", on: false });
+    });
   }
 
   #introduce(): void {

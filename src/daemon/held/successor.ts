@@ -11,6 +11,8 @@ import { STDERR } from "../../io/standard-error.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { Daemon } from "../daemon.ts";
 import { CONFIG, type ToDaemon } from "../holder/messages.ts";
+import { NameService } from "../process/name-service.ts";
+import { readAtStart } from "../process/names.ts";
 import { RunningConfig } from "../running-config.ts";
 import type { Memo } from "../supervision.ts";
 import { Incumbent } from "./incumbent.ts";
@@ -27,15 +29,18 @@ export async function succeed(file: string, holder: string): Promise<Incumbent> 
   }
   const link = new Link(holder);
   const welcome = link.welcome();
+  const names = new NameService();
+  const before = welcome.descriptors.get(CONFIG);
+  const predecessor = before === undefined ? undefined : () => readMemoryFile(before);
   const running = welcome.role === "spare"
-    ? await RunningConfig.replay(readMemoryFile(welcome.descriptors.get(CONFIG)!))
-    : await RunningConfig.read(file, true);
+    ? RunningConfig.replay(predecessor!())
+    : await readAtStart(file, names, true, predecessor);
   if (running.config.io === "portable") {
     throw new ConfigError(file, [
       'io: a supervisor cannot hold "portable" sockets; remove the key, or use run',
     ]);
   }
-  const daemon = await Daemon.open(file, running, new Descriptors(welcome.descriptors));
+  const daemon = await Daemon.open(file, running, names, new Descriptors(welcome.descriptors));
   return await new Successor(daemon, link, welcome).active.promise;
 }
 
@@ -90,9 +95,9 @@ class Successor implements LinkEvents {
     else this.active.reject(new SystemError("the supervisor has gone"));
   }
 
-  async #read(fd: number): Promise<void> {
+  #read(fd: number): void {
     this.#link.send({ type: "busy", on: true });
-    this.#daemon.apply(await RunningConfig.replay(readMemoryFile(fd)));
+    this.#daemon.apply(RunningConfig.replay(readMemoryFile(fd)));
     libc.close(this.#config);
     this.#config = fd;
     this.#link.send({ type: "busy", on: false });

@@ -64,8 +64,8 @@ export type ToHolder =
     readonly memo: unknown;
     readonly log: Config["log"];
   }
-  /** After a reload, with the descriptor of the running config. */
-  | { readonly type: "config"; readonly log: Config["log"] }
+  /** After a reload, or a change of `names` alone, with the descriptor of the running config. */
+  | { readonly type: "config"; readonly log: Config["log"]; readonly names?: boolean }
   /** Small state that no crash may lose. */
   | { readonly type: "memo"; readonly memo: unknown }
   /** With a connection to keep open for a while after the daemon's end; and the end of that. */

@@ -145,7 +145,7 @@ export class Supervisor implements WardEvents {
       case "config":
         this.#log.configure(message.log);
         this.#spare?.send({ type: "config" }, fds);
-        this.#wantsReload ||= this.#candidate !== undefined;
+        this.#wantsReload ||= this.#candidate !== undefined && !message.names;
         return this.#store.setConfig(fds.shift()!);
       case "memo":
         this.#store.memo = message.memo;

@@ -1,13 +1,19 @@
-/** Looks after what the host gives the process, a few times a second. */
+/** Looks after what the host gives the process: descriptors, the log, the wall clock and names. */
 
-import type { Config } from "../../config/schema.ts";
+import type { Agent } from "../../agent/agent.ts";
+import type { Known } from "../../config/names.ts";
 import type { HostProblem } from "../../control/status.ts";
 import { type Clock, Timer } from "../../host/clock.ts";
 import { standardError } from "../../io/standard-error.ts";
+import { quote } from "../../wire/text.ts";
 import type { Log } from "../log.ts";
+import type { RunningConfig } from "../running-config.ts";
 import type { Supervision } from "../supervision.ts";
 import type { Troubles } from "../troubles.ts";
+import type { NameService } from "./name-service.ts";
+import { addressFile, isSilent } from "./names.ts";
 import type { Reserve } from "./reserve.ts";
+import type { SmallFile } from "./small-file.ts";
 import { WallClock } from "./wall-clock.ts";
 
 const INTERVAL = 250;
@@ -20,12 +26,17 @@ const STALLED_LOG: HostProblem = {
   fails_readiness: false,
 };
 
+/** The daemon, as far as this goes. */
 interface Kept {
   readonly clock: Clock;
   readonly log: Log;
-  readonly supervision: Supervision | undefined;
   readonly troubles: Troubles;
-  readonly running: { readonly config: Config };
+  readonly running: RunningConfig;
+  readonly agent: Agent;
+  readonly supervision: Supervision | undefined;
+  /** It is handing over, or has stopped. */
+  readonly resting: boolean;
+  apply(running: RunningConfig): void;
 }
 
 export class Upkeep {
@@ -33,12 +44,19 @@ export class Upkeep {
 
   readonly #daemon: Kept;
   readonly #reserve: Reserve;
+  readonly #names: NameService;
+  readonly #addresses: SmallFile<Known>;
   readonly #timer: Timer;
+  #savedAddresses = "{}";
+  /** Addresses that the agent's settings cannot take. */
+  #refused: string | undefined;
 
-  constructor(daemon: Kept, reserve: Reserve) {
+  constructor(daemon: Kept, reserve: Reserve, names: NameService) {
     this.#daemon = daemon;
     this.#reserve = reserve;
-    this.#timer = new Timer(daemon.clock, () => this.start());
+    this.#names = names;
+    this.#addresses = addressFile(daemon.running);
+    this.#timer = new Timer(daemon.clock, () => this.review());
     this.wallClock = new WallClock(daemon.running.config.state_dir);
     this.wallClock.onStep = (by) => {
       const size = `${Math.round(Math.abs(by) / 1000)} s ${by < 0 ? "back" : "ahead"}`;
@@ -47,17 +65,52 @@ export class Upkeep {
     };
   }
 
-  start(): void {
-    const { troubles, running } = this.#daemon;
+  /** After the first call, it repeats by itself. */
+  review(): void {
+    const daemon = this.#daemon;
     this.#timer.start(INTERVAL);
-    troubles.report("process", [
-      ...this.#reserve.review(running.config),
+    if (daemon.resting) return;
+    daemon.troubles.report("process", [
+      ...this.#reserve.review(daemon.running.config),
       ...standardError.stalledFor > LOG_STALL ? [STALLED_LOG] : [],
     ]);
     this.wallClock.review();
+    this.#names.review(daemon.running, (address) => isSilent(daemon.agent, address));
+    if (!this.#moved()) this.#tellOfNames();
+    else if (daemon.supervision) daemon.supervision.readdress(() => this.#followNames());
+    else this.#followNames();
   }
 
   stop(): void {
     this.#timer.stop();
+  }
+
+  #moved(): RunningConfig | undefined {
+    const { running } = this.#daemon;
+    const next = this.#names.place(running);
+    return next !== running && JSON.stringify(next.known) !== this.#refused ? next : undefined;
+  }
+
+  #followNames(): void {
+    const daemon = this.#daemon;
+    const [before, next] = [daemon.running, this.#moved()];
+    if (!next || daemon.resting) return;
+    // If it throws, once is enough.
+    this.#refused = JSON.stringify(next.known);
+    daemon.apply(next);
+    this.#refused = undefined;
+    for (const name of before.moves(next.addresses)) {
+      const from = before.addresses.has(name) ? `, no longer ${before.addresses.get(name)}` : "";
+      daemon.log.write("name_resolved", `${quote(name)} is ${next.addresses.get(name)}${from}`);
+    }
+    this.#tellOfNames();
+  }
+
+  #tellOfNames(): void {
+    const { running, troubles } = this.#daemon;
+    troubles.report("names", this.#names.problems(running));
+    const text = JSON.stringify(running.known);
+    if (text !== this.#savedAddresses) this.#addresses.write(running.known);
+    this.#savedAddresses = text;
   }
 }

@@ -1,0 +1,164 @@
+/** Looks up the config's host names, again and again, and says what is wrong with them. */
+
+import { lookupProblem, systemLookup, usableAmong } from "../../config/load.ts";
+import { addressesFrom, isInUse, type Known, lacksAll, NAMED_LISTS } from "../../config/names.ts";
+import { ConfigError } from "../../config/text.ts";
+import type { HostProblem } from "../../control/status.ts";
+import { linger } from "../../io/sockets/network.ts";
+import type { Address } from "../../wire/address.ts";
+import { quote } from "../../wire/text.ts";
+import type { RunningConfig } from "../running-config.ts";
+
+/** How long a start or a reload waits for answers. Later ones are taken as they come. */
+const WAIT = 1000;
+
+/** Between two lookups of a name. The system's resolver does not tell a TTL. */
+const INTERVAL = 10_000;
+
+/** The same, while nobody answers at its address. */
+const URGENT_INTERVAL = 2000;
+
+/** After failures, the waits double from this up to the interval. */
+const FIRST_RETRY = 500;
+
+/** A lookup that takes this long counts as failed, until it ends. */
+const PATIENCE = 5000;
+
+/** Each takes one of the runtime's 32 threads, which the poller, the log and the files need too. */
+const MAX_LOOKUPS = 8;
+
+const SILENT = lookupProblem({ code: "EAI_AGAIN" });
+
+interface Name {
+  /** What the last lookup gave. */
+  found: string[];
+  /** Why it failed. */
+  why?: string;
+  failures: number;
+  /** When it ended. Negative before the first. */
+  at: number;
+  /** When the lookup that is under way began. */
+  askedAt?: number;
+}
+
+export class NameService {
+  readonly #names = new Map<string, Name>();
+  #lookups = 0;
+
+  /** Looks up all names now, and resolves once they are answered, or after `wait`. */
+  async ask({ names }: RunningConfig, wait: number = WAIT): Promise<void> {
+    const since = performance.now();
+    const open = (): string[] => names.filter((name) => this.#of(name).at < since);
+    await linger(() => {
+      for (const name of open()) this.#start(name);
+      return open().length > 0;
+    }, wait);
+  }
+
+  /** Starts the lookups that are due. Nobody answers at the addresses that are `silent`. */
+  review({ names, addresses }: RunningConfig, silent: (address: Address) => boolean): void {
+    const now = performance.now();
+    for (const [name, { at }] of this.#names) {
+      // A reload that is under way may want it.
+      if (!names.includes(name) && now - at > INTERVAL && at > 0) this.#names.delete(name);
+    }
+    for (const name of names.toSorted((a, b) => this.#of(a).at - this.#of(b).at)) {
+      const { at, failures } = this.#of(name);
+      const address = addresses.get(name);
+      const wait = failures > 0 ? Math.min(FIRST_RETRY * 2 ** (failures - 1), INTERVAL) : INTERVAL;
+      const urgent = failures === 0 && now - at >= URGENT_INTERVAL && address && silent(address);
+      if (at < 0 || now - at >= wait || urgent) this.#start(name);
+    }
+  }
+
+  /** With the latest answers. A name keeps its `last` address while it has that one, or none. */
+  place(running: RunningConfig, last: Known = running.known): RunningConfig {
+    const addresses = addressesFrom(running.written, last);
+    for (const name of running.names) {
+      const usable = usableAmong(this.#of(name).found, running.written.rloc);
+      const stays = usable.some((each) => addresses.get(name)?.equals(each));
+      if (usable.length > 0 && !stays) addresses.set(name, usable[0]);
+    }
+    return running.at(addresses);
+  }
+
+  problems({ written, config, addresses }: RunningConfig): HostProblem[] {
+    return NAMED_LISTS.flatMap((list) =>
+      written[list].flatMap(({ address: name }, index) => {
+        if (typeof name !== "string") return [];
+        const trouble = this.#troubleOf(
+          name,
+          addresses.get(name),
+          isInUse(config[list][index]),
+          written.rloc,
+        );
+        if (!trouble) return [];
+        const message = `${list}[${index}].address: ${trouble[0]}`;
+        return {
+          check: "dns",
+          message,
+          remedy: trouble[1],
+          fails_readiness: lacksAll(config, list),
+        };
+      })
+    );
+  }
+
+  /** A mistyped name must not take the last resolver or Map-Server from an agent that works. */
+  refuseLoss(file: string, next: RunningConfig, before: () => RunningConfig): void {
+    const lost = NAMED_LISTS.filter((list) =>
+      lacksAll(next.config, list) && before().config[list].some(isInUse)
+    );
+    const problems = this.problems(next).filter(({ message }) =>
+      lost.some((list) => message.startsWith(list))
+    );
+    if (problems.length === 0) return;
+    throw new ConfigError(file, problems.map(({ message, remedy }) => `${message}; ${remedy}`));
+  }
+
+  #troubleOf(
+    name: string,
+    address: Address | undefined,
+    inUse: boolean,
+    rlocs: readonly Address[],
+  ): [message: string, remedy: string] | undefined {
+    const { found, why, askedAt = Infinity, at } = this.#of(name);
+    const usable = usableAmong(found, rlocs);
+    const hangs = performance.now() - askedAt > PATIENCE;
+    if (!address || why || hangs || usable.length === 0 && at >= 0) {
+      const cause = why ?? (hangs || at < 0 ? SILENT : "it has no address in the family of rloc");
+      const outcome = address ? `it stays at ${address}` : "the entry is not used until that works";
+      return [
+        `cannot look up ${quote(name)} (${cause}), so ${outcome}`,
+        "check the name and /etc/resolv.conf, or write an IP address",
+      ];
+    }
+    if (!inUse) {
+      return [`${quote(name)} is ${address}, which is listed already`, "remove one entry"];
+    }
+    if (usable.length < 2) return undefined;
+    return [
+      `${quote(name)} has several addresses, and only ${address} is used`,
+      "to use the others too, give each an entry of its own",
+    ];
+  }
+
+  #of(name: string): Name {
+    if (!this.#names.has(name)) this.#names.set(name, { found: [], failures: 0, at: -1 });
+    return this.#names.get(name)!;
+  }
+
+  async #start(name: string): Promise<void> {
+    const state = this.#of(name);
+    if (state.askedAt !== undefined || this.#lookups >= MAX_LOOKUPS) return;
+    state.askedAt = performance.now();
+    this.#lookups++;
+    try {
+      Object.assign(state, { found: await systemLookup(name), why: undefined, failures: 0 });
+    } catch (error) {
+      Object.assign(state, { found: [], why: lookupProblem(error), failures: state.failures + 1 });
+    }
+    this.#lookups--;
+    Object.assign(state, { askedAt: undefined, at: performance.now() });
+  }
+}

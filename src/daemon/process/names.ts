@@ -1,0 +1,75 @@
+/** The addresses that a daemon's host names have: at its start, and as they change. */
+
+import type { Agent } from "../../agent/agent.ts";
+import { isInUse, type Known } from "../../config/names.ts";
+import type { Config } from "../../config/schema.ts";
+import type { HostProblem } from "../../control/status.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
+import { RunningConfig } from "../running-config.ts";
+import { NameService } from "./name-service.ts";
+import { SmallFile } from "./small-file.ts";
+
+const COMMAND_WAIT = 3000;
+
+/** With it, a boot without a name service finds the servers where they last were. */
+export function addressFile({ config }: RunningConfig): SmallFile<Known> {
+  return new SmallFile(config.state_dir, "addresses.json");
+}
+
+/**
+ * The config of a start, or of a restart; then `predecessor` gives the text of the running one.
+ * Throws a `ConfigError`.
+ */
+export async function readAtStart(
+  file: string,
+  names: NameService,
+  keepsSources: boolean,
+  predecessor?: () => string,
+): Promise<RunningConfig> {
+  const read = RunningConfig.read(file, keepsSources);
+  if (read.names.length === 0) return read;
+  await names.ask(read);
+  const known = {
+    ...addressFile(read).read(),
+    ...predecessor && RunningConfig.knownIn(predecessor()),
+  };
+  const running = names.place(read, known as Known);
+  if (predecessor) names.refuseLoss(file, running, () => RunningConfig.replay(predecessor()));
+  return running;
+}
+
+/** For `check` and `doctor`: the config as a start would find it, and what is wrong with its names. */
+export async function inspect(file: string): Promise<{ config: Config; problems: HostProblem[] }> {
+  const [read, names] = [RunningConfig.read(file, false), new NameService()];
+  await names.ask(read, COMMAND_WAIT);
+  const running = names.place(read, addressFile(read).read() as Known);
+  return { config: running.config, problems: names.problems(running) };
+}
+
+/** Whether a resolver or a Map-Server at `address` has stopped answering. */
+export function isSilent({ itr, etr }: Agent, address: Address): boolean {
+  const resolvers = itr?.resolvers.all ?? [];
+  return resolvers.some(({ settings, state }) =>
+    state === "down" && settings.address.equals(address)
+  ) ||
+    etr.links.some(({ settings, up, udp }) =>
+      !up && settings.address.equals(address) && udp.unanswered().problem !== null
+    );
+}
+
+/**
+ * Leaves the Map-Servers whose names have moved, without withdrawing. The new address may be the
+ * same server's, and if it is not, the ITRs that still ask the old one must find the site there.
+ */
+export function leaveMovedServers(
+  { etr }: Agent,
+  before: RunningConfig,
+  after: RunningConfig,
+): void {
+  const staying = after.config.map_servers.filter(isInUse).map(({ address }) => address as Address);
+  const left = before.moves(after.addresses).flatMap((name) => before.addresses.get(name) ?? [])
+    .filter((address) => !isAmong(staying, address));
+  const leaving = etr.links.filter(({ settings }) => isAmong(left, settings.address));
+  for (const link of leaving) link.stop(false);
+  etr.links = etr.links.filter((link) => !leaving.includes(link));
+}
