@@ -78,3 +78,20 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Run itr-agent drain --undo on {{ $labels.instance }} if the maintenance is over"
+      - alert: ItrAgentHostIsBroken
+        expr: itr_agent_host_problems{fails_readiness="true"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Something on {{ $labels.instance }} keeps traffic from flowing; run itr-agent doctor"
+      - alert: ItrAgentHostNeedsAttention
+        expr: itr_agent_host_problems{fails_readiness="false"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "A limit, a setting or a name is wrong on {{ $labels.instance }}; run itr-agent doctor"
+      - alert: ItrAgentDropsLogLines
+        expr: increase(itr_agent_log_lines_dropped_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The log of {{ $labels.instance }} has gaps; its reader does not keep up"
