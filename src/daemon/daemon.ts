@@ -13,6 +13,7 @@ import type { ControlServer } from "../control/server.ts";
 import { type Status, statusOf } from "../control/status.ts";
 import { Stats } from "../host/stats.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
+import { retire } from "../io/linux/listeners.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../io/system-error.ts";
@@ -293,6 +294,8 @@ export class Daemon implements Controlled {
     const { planned, whole } = inheritance;
     inheritance.start();
     this.#control!.discardOthers(this.batched.descriptors);
+    // On a narrower address it would take the clients, until the last process before us has ended.
+    retire(this.batched.descriptors, "metrics ");
     this.batched.descriptors.discard();
     const how = planned
       ? "in a hand-over"

@@ -2,8 +2,18 @@
 
 import type { Address } from "../../wire/address.ts";
 import { SystemError } from "../system-error.ts";
+import type { Descriptors } from "./descriptors.ts";
 import { checked, CLOEXEC, errnoText, libc, NONBLOCK } from "./libc.ts";
-import { AF, bind, newSocket, Option, setOption, SocketType, unixAddress } from "./socket-calls.ts";
+import {
+  AF,
+  bind,
+  newSocket,
+  Option,
+  setOption,
+  Shutdown,
+  SocketType,
+  unixAddress,
+} from "./socket-calls.ts";
 
 const BACKLOG = 511;
 
@@ -15,6 +25,13 @@ export function listenOnUnix(path: string, type: number = SocketType.stream): nu
   const error = new SystemError(errnoText());
   libc.close(fd);
   throw error;
+}
+
+/** Ends the unclaimed listeners whose names start so, whichever other process still has them. */
+export function retire(descriptors: Descriptors, prefix: string): void {
+  for (const name of descriptors.unclaimed.filter((each) => each.startsWith(prefix))) {
+    libc.shutdown(descriptors.peek(name), Shutdown.both);
+  }
 }
 
 /** `rival` is a listener of ours on that port, which is about to go. They share it only for the bind. */
