@@ -13,6 +13,7 @@ export interface Connection {
   readonly expected: boolean;
   /** Milliseconds, in whole seconds, until it expires. Each packet starts them anew. */
   readonly timeout: number;
+  readonly mark: number;
   /** Of the original direction. */
   readonly zone: number;
 }

@@ -3,6 +3,7 @@
 import { Judge } from "../../src/itr/forwarding/bypass/judge.ts";
 import { BypassKeeper } from "../../src/itr/forwarding/bypass/keeper.ts";
 import { SecondPass } from "../../src/itr/forwarding/bypass/second-pass.ts";
+import { SourceRestorer } from "../../src/itr/forwarding/bypass/source-restorer.ts";
 import { inverse, translate, tupleKey, tupleOf } from "../../src/wire/tuple.ts";
 import { packetOf } from "../../src/host/data-plane.ts";
 import { A, SERVER } from "./domain.js";
@@ -23,9 +24,11 @@ export class ModelNat {
   /** Of a new entry, and what a listing takes, in milliseconds. */
   timeout = 30_000;
   listingTime = 5;
-  listings = 0;
+  /** The NAT rule names no outgoing link. */
+  blanket = false;
   #ids = 0;
   #listing;
+  #restorer;
 
   constructor(domain, { site = [SITE], ...more } = {}) {
     const world = this.world = domain.world;
@@ -40,6 +43,7 @@ export class ModelNat {
     const judge = new Judge(itr);
     judge.setSite(machine.settings.etr.database.map(({ eid }) => eid));
     this.keeper = new BypassKeeper(itr, judge, this);
+    this.#restorer = new SourceRestorer(world.clock, judge, this);
     const pass = new SecondPass(itr, judge, this.keeper, this);
     machine.onDeliver = (bytes) => {
       const instance = itr.context.settings.site.match(judge.siteOf(tupleOf(bytes).source));
@@ -80,15 +84,16 @@ export class ModelNat {
     const inward = !fromDevice && this.entersDevice(original.source, original.destination);
     let connection = this.entries.get(key);
     if (!connection || connection.expires <= this.world.now) {
-      const reply = inverse(inward ? original : { ...original, source: ip(A) });
+      const reply = inverse(inward && !this.blanket ? original : { ...original, source: ip(A) });
       connection = { id: 4 * ++this.#ids, original, reply, replied: false, masqueraded: !inward };
       this.entries.set(key, connection);
     }
     if (inward && connection.masqueraded) return void (this.killed += this.entries.delete(key));
     connection.expires = this.world.now + this.timeout;
     translate(bytes, inverse(connection.reply));
-    if (inward) this.machine.fromSite(bytes, 0);
-    else this.left.push(tupleOf(bytes));
+    if (!inward) return void this.left.push(tupleOf(bytes));
+    if (this.blanket) this.#restorer.restore(bytes, 0, bytes.length);
+    this.machine.fromSite(bytes, 0);
   }
 
   #live() {
@@ -112,18 +117,21 @@ export class ModelNat {
   }
 
   find(tuple) {
-    const found = this.entries.get(tupleKey(inverse(tuple)));
-    return found?.expires > this.world.now && tupleKey(found.reply) === tupleKey(tuple)
-      ? found
-      : undefined;
+    const isIt = (each) =>
+      each?.expires > this.world.now && tupleKey(each.reply) === tupleKey(tuple);
+    return [this.entries.get(tupleKey(inverse(tuple)))].find(isIt) ??
+      (this.blanket ? this.entries.values().find(isIt) : undefined);
   }
 
   forget({ original, id }) {
     if (this.entries.get(tupleKey(original))?.id === id) this.entries.delete(tupleKey(original));
   }
 
+  untranslate(connection) {
+    connection.reply = inverse(connection.original);
+  }
+
   list(each, done, block) {
-    this.listings++;
     const run = () => {
       this.#live().forEach(each);
       done(1);

@@ -104,6 +104,10 @@ export class NativeKernel implements BypassKernel {
     attempt(() => this.#parts.conntrack.forget(connection));
   }
 
+  untranslate(connection: Connection): void {
+    attempt(() => this.#parts.conntrack.untranslate(connection));
+  }
+
   list(each: (entry: Connection) => void, done: (work?: number) => void, block: boolean): void {
     this.#parts.conntrack.list(each, done, block);
   }

@@ -16,6 +16,7 @@ import { Judge } from "../../itr/forwarding/bypass/judge.ts";
 import { BypassKeeper } from "../../itr/forwarding/bypass/keeper.ts";
 import { MAX_ROUTES } from "../../itr/forwarding/bypass/routes.ts";
 import { SecondPass } from "../../itr/forwarding/bypass/second-pass.ts";
+import { SourceRestorer } from "../../itr/forwarding/bypass/source-restorer.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Troubles } from "../troubles.ts";
 import { NativeKernel } from "./native-kernel.ts";
@@ -41,6 +42,7 @@ interface Bypassing {
   readonly judge: Judge;
   readonly keeper: BypassKeeper;
   readonly pass: SecondPass;
+  readonly restorer: SourceRestorer;
 }
 
 export class NativePath {
@@ -65,7 +67,8 @@ export class NativePath {
     const judge = new Judge(agent.itr!);
     const keeper = new BypassKeeper(agent.itr!, judge, kernel);
     const pass = new SecondPass(agent.itr!, judge, keeper, kernel);
-    this.#bypassing = { kernel, judge, keeper, pass };
+    const restorer = new SourceRestorer(this.#clock, judge, kernel);
+    this.#bypassing = { kernel, judge, keeper, pass, restorer };
   }
 
   /**
@@ -86,14 +89,15 @@ export class NativePath {
   }
 
   send(packet: Packet): void {
-    const now = this.#clock.now();
-    if (now - this.#checkedAt >= TRACKING_KNOWN) {
-      this.#checkedAt = now;
-      this.#tracking = this.#conntrack.count() > 0 && this.#conntrack.failure === undefined;
-    }
-    if (this.#tracking && this.#bypassing) return this.#bypassing.pass.take(packet);
-    this.#unaided ||= this.#tracking && !packet.sender;
+    const tracking = this.#isTracking();
+    if (tracking && this.#bypassing) return this.#bypassing.pass.take(packet);
+    this.#unaided ||= tracking && !packet.sender;
     this.#parts.tun.deliver(packet);
+  }
+
+  /** For a packet out of the device whose source is no EID: undoes NAT, if that is the cause. */
+  restoreSource(bytes: Uint8Array, ip: number, length: number): void {
+    if (this.#isTracking()) this.#bypassing?.restorer.restore(bytes, ip, length);
   }
 
   /** At a stop, but not at a hand-over. The router empties the table itself. */
@@ -103,6 +107,15 @@ export class NativePath {
     this.#bypassing?.keeper.stop();
     this.#bypassing?.kernel.close();
     this.#conntrack.close();
+  }
+
+  #isTracking(): boolean {
+    const now = this.#clock.now();
+    if (now - this.#checkedAt >= TRACKING_KNOWN) {
+      this.#checkedAt = now;
+      this.#tracking = this.#conntrack.count() > 0 && this.#conntrack.failure === undefined;
+    }
+    return this.#tracking;
   }
 
   #round(): void {

@@ -10,7 +10,13 @@ import { checked, CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } fr
 import { Bus, exchange, LAST_MESSAGES, messagesIn, u32At } from "../netlink/netlink.ts";
 import type { Poller } from "../poller.ts";
 import { AF, SocketType } from "../socket-calls.ts";
-import { decodeConnection, deleteRequest, findRequest, LIST_REQUEST } from "./messages.ts";
+import {
+  decodeConnection,
+  deleteRequest,
+  findRequest,
+  LIST_REQUEST,
+  untranslatedRequest,
+} from "./messages.ts";
 
 const COUNT_FILE = cString("/proc/sys/net/netfilter/nf_conntrack_count");
 const DIGIT_ZERO = 48;
@@ -75,6 +81,13 @@ export class Conntrack {
   /** Throws a `SystemError`. */
   forget(connection: Connection): void {
     exchange(deleteRequest(connection), { bus: Bus.netfilter });
+  }
+
+  /** Replaces the entry by one that translates nothing. Throws a `SystemError`. */
+  untranslate(connection: Connection): void {
+    const request = untranslatedRequest(connection);
+    this.forget(connection);
+    exchange(request, { bus: Bus.netfilter });
   }
 
   /**

@@ -17,6 +17,8 @@ export interface BypassKernel {
   /** The entry that has `tuple` in either direction. */
   find(tuple: Tuple): Connection | undefined;
   forget(connection: Connection): void;
+  /** Replaces the entry by one that translates nothing. */
+  untranslate(connection: Connection): void;
   /**
    * Lists the entries, over time unless it is to `block`, in place of a listing that is under way.
    * `done` gets the milliseconds that it has cost, or nothing if it has failed.

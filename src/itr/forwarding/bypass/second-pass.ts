@@ -4,7 +4,6 @@
  * pass the kernel once more from the link that they came on.
  */
 
-import { BoundedMap } from "../../../host/bounded-map.ts";
 import { coalesced, Timer } from "../../../host/clock.ts";
 import type { Connection } from "../../../host/connection.ts";
 import { type Packet, withBytes } from "../../../host/data-plane.ts";
@@ -13,16 +12,10 @@ import { concat, copyOf } from "../../../wire/bytes.ts";
 import { DATA_HEADER, NO_NONCE, putDataHeader } from "../../../wire/data-header.ts";
 import { destinationOffset, familyAt, setTtl, ttlAt } from "../../../wire/ip.ts";
 import { Prefix } from "../../../wire/prefix.ts";
-import {
-  inverse,
-  isHeadless,
-  translate,
-  type Tuple,
-  tupleKey,
-  tupleOf,
-} from "../../../wire/tuple.ts";
+import { inverse, translate, type Tuple, tupleKey, tupleOf } from "../../../wire/tuple.ts";
 import { DATA_PORT } from "../../../wire/types.ts";
 import type { Context } from "../../context.ts";
+import { FlowMemory, STRAGGLING } from "./flow-memory.ts";
 import type { Judge, JudgeParts, Verdict } from "./judge.ts";
 import type { BypassKeeper } from "./keeper.ts";
 import type { BypassKernel } from "./kernel.ts";
@@ -32,13 +25,6 @@ const MAX_WAITING = 256;
 
 /** For the mapping in the site's other instances. */
 const [RETRY, LONGEST_WAIT] = [10, 1500];
-
-/** How long after its entry was deleted a flow's packets may still come out of a queue. */
-const STRAGGLING = 5000;
-const MAX_RECENT = 4096;
-
-/** Flows that can have no bypass are not looked at again for this long. Direct-mapped. */
-const [REFUSED_FOR, REFUSED_SLOTS] = [1000, 4096];
 
 /** The waiting packets of one flow. */
 interface Group {
@@ -61,14 +47,9 @@ export class SecondPass {
   readonly #keeper: BypassKeeper;
   readonly #kernel: BypassKernel;
   readonly #groups = new Map<string, Group>();
-  /** By the key of a group. */
-  readonly #recent = new BoundedMap<string, { before: Tuple; at: number }>(MAX_RECENT);
-  readonly #refusedFlows = new Int32Array(REFUSED_SLOTS);
-  readonly #refusedUntil = new Float64Array(REFUSED_SLOTS);
+  readonly #memory = new FlowMemory();
   readonly #passSoon: () => void;
   readonly #retry: Timer;
-  /** The key of the last packet that had a transport header. Its other fragments follow it. */
-  #lastKey = "";
   #waiting = 0;
   #redirected = 0;
   #redirectedAt = -Infinity;
@@ -85,12 +66,11 @@ export class SecondPass {
   /** Allocates only for the few packets that a flow sends before it has its bypass. */
   take(packet: Packet): void {
     const now = this.#context.host.clock.now();
-    const slot = packet.flow & REFUSED_SLOTS - 1;
     if (packet.sender && packet.fromPeer && packet.nonce !== NO_NONCE) this.#handBack(packet);
     else if (packet.sender && !(packet.fromPeer && this.#hasRedirected(now))) {
       // The kernel has not seen it yet, and translates it as it comes out of the device.
       this.#kernel.deliver(packet);
-    } else if (this.#refusedFlows[slot] === packet.flow && now < this.#refusedUntil[slot]) {
+    } else if (this.#memory.isLeftAlone(packet.flow, now)) {
       this.#kernel.deliver(packet);
     } else this.#enqueue(packet, now);
   }
@@ -129,9 +109,7 @@ export class SecondPass {
   #enqueue(packet: Packet, now: number): void {
     const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
     const tuple = tupleOf(bytes);
-    const pair = `${tuple.source} ${tuple.destination} `;
-    const follows = isHeadless(bytes) && this.#lastKey.startsWith(pair);
-    const key = follows ? this.#lastKey : this.#lastKey = pair + tupleKey(tuple);
+    const key = this.#memory.keyOf(bytes, tuple);
     const group = this.#groups.get(key) ?? { tuple, packets: [], since: now };
     this.#groups.set(key, group);
     group.packets.push(withBytes(packet, bytes));
@@ -174,14 +152,13 @@ export class SecondPass {
     const { tuple, packets: [{ sender }] } = group;
     const plan = this.#keeper.plan(tuple.destination);
     if (!plan) return undefined;
-    const known = this.#recent.get(key);
-    const recent = known && now - known.at < STRAGGLING ? known.before : undefined;
+    const recent = this.#memory.recall(key, now);
     const connection = this.#forgetUnanswered(tuple);
     const tracked = connection && connection[isOriginal(connection, tuple) ? "original" : "reply"];
     // What a peer sends has passed our kernel only if that knows it.
     const before = tracked ?? recent ?? (sender ? undefined : tuple);
     if (!before || !this.#judge.siteOf(before.source)) return undefined;
-    this.#recent.set(key, { before, at: now });
+    this.#memory.remember(key, before, now);
     return { ...group, plan, before, isNew: !recent };
   }
 
@@ -212,8 +189,7 @@ export class SecondPass {
 
   #refuse({ packets }: Group, now: number): false {
     for (const packet of packets) {
-      this.#refusedFlows[packet.flow & REFUSED_SLOTS - 1] = packet.flow;
-      this.#refusedUntil[packet.flow & REFUSED_SLOTS - 1] = now + REFUSED_FOR;
+      this.#memory.leaveAlone(packet.flow, now);
       this.#kernel.deliver(packet);
     }
     return false;

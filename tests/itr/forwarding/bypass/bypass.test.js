@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { DATA_HEADER } from "../../../../src/wire/data-header.ts";
+import { tupleOf } from "../../../../src/wire/tuple.ts";
 import { A, Domain, ETR, SERVER } from "../../../support/domain.js";
 import { entry, range } from "../../../support/messages.js";
 import { ModelNat, SITE } from "../../../support/model-nat.js";
@@ -159,4 +161,16 @@ Deno.test("during a hand-over the routes are left alone", () => {
   nat.paused = false;
   world.until(() => nat.bypasses.length === 0, 1000);
   assert.equal(`${nat.left[0].source}`, A);
+});
+
+Deno.test("a NAT rule for every link leaves LISP packets their EID", () => {
+  const { domain, world, nat } = setUp({}, [entry("10.2.0.0/16", ETR)]);
+  nat.blanket = true;
+  for (const to of [OUTSIDE, "10.2.0.1"]) nat.flow(to);
+  world.run(2950);
+  const sources = domain.etr.packets.map(({ bytes }) =>
+    tupleOf(bytes.subarray(DATA_HEADER)).source
+  );
+  assert.deepEqual(sources.map(String), Array(30).fill("198.51.100.1"));
+  assert.deepEqual([nat.left.length, nat.leaked, nat.keeper.mangles], [30, 0, false]);
 });
