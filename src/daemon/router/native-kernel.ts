@@ -1,5 +1,6 @@
 /** The kernel as the bypass sees it. What the kernel refuses is noted here, and not thrown. */
 
+import type { Clock } from "../../host/clock.ts";
 import type { Connection } from "../../host/connection.ts";
 import type { Packet } from "../../host/data-plane.ts";
 import { errnoText } from "../../io/linux/libc.ts";
@@ -23,6 +24,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 import type { Tuple } from "../../wire/tuple.ts";
 
 export interface NativeKernelParts {
+  readonly clock: Clock;
   readonly poller: Poller;
   readonly tun: Tun;
   readonly conntrack: Conntrack;
@@ -95,8 +97,8 @@ export class NativeKernel implements BypassKernel {
     return leavesBy === this.#parts.tun.index;
   }
 
-  find(tuple: Tuple): Connection | undefined {
-    const found = attempt(() => this.#parts.conntrack.find(tuple));
+  find(tuple: Tuple, likely: boolean): Connection | undefined {
+    const found = attempt(() => this.#parts.conntrack.find(tuple, likely));
     return found instanceof SystemError ? undefined : found;
   }
 
@@ -109,7 +111,13 @@ export class NativeKernel implements BypassKernel {
   }
 
   list(each: (entry: Connection) => void, done: (work?: number) => void, block: boolean): void {
-    this.#parts.conntrack.list(each, done, block);
+    const { conntrack, clock } = this.#parts;
+    // A timer's fault is logged, and the daemon goes on.
+    conntrack.list(each, done, block).catch((fault) =>
+      clock.after(0, () => {
+        throw fault;
+      })
+    );
   }
 
   replay(packets: readonly Uint8Array[], { source, destination }: Tuple): boolean {

@@ -60,14 +60,21 @@ export class NativePath {
 
   constructor(parts: NativeParts) {
     const { agent, poller, tun, table } = this.#parts = parts;
-    const conntrack = this.#conntrack = new Conntrack(poller);
-    this.#clock = agent.host.clock;
+    const conntrack = this.#conntrack = new Conntrack();
+    const clock = this.#clock = agent.host.clock;
     if (table === undefined) return;
-    const kernel = new NativeKernel({ poller, tun, conntrack, table, mend: () => this.#mend() });
+    const kernel = new NativeKernel({
+      clock,
+      poller,
+      tun,
+      conntrack,
+      table,
+      mend: () => this.#mend(),
+    });
     const judge = new Judge(agent.itr!);
     const keeper = new BypassKeeper(agent.itr!, judge, kernel);
     const pass = new SecondPass(agent.itr!, judge, keeper, kernel);
-    const restorer = new SourceRestorer(this.#clock, judge, kernel);
+    const restorer = new SourceRestorer(clock, judge, kernel);
     this.#bypassing = { kernel, judge, keeper, pass, restorer };
   }
 

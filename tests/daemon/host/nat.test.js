@@ -45,7 +45,9 @@ for (const [name, chains] of Object.entries(RULESETS)) {
     const rules = sites.sh("a", "nft list ruleset");
     const { a } = await sites.startAll();
     // With a TTL of 2, a second hop at the router would be the end.
-    for (const to of [OUTSIDE, OUTSIDE6]) assert.equal(await sites.ping("left", to, 1, "-t2"), 1);
+    for (const to of [OUTSIDE, OUTSIDE6]) {
+      assert.equal(await sites.ping("left", to, 1, "-t2"), 1, to);
+    }
     assert.equal(await sites.burst("left", ELSEWHERE, 20), 20);
     sites.ip("left", `route add ${ELSEWHERE6} via 2001:db8:1::11 mtu 1280`);
     assert.equal(await sites.burst("left", ELSEWHERE6, 1, 4000), 1, "in fragments");
@@ -102,7 +104,7 @@ Deno.test(
     assert.deepEqual([await sites.ping("left", ELSEWHERE, 1), sites.leaked], [1, 1]);
     assert.equal(a.log.match(/put back a route that leads non-LISP/g).length, 1);
     await a.stop("SIGTERM");
-    assert.equal(sites.sh("a", "ls /sys/class/net"), links);
+    assert.deepEqual([sites.bypasses, sites.sh("a", "ls /sys/class/net")], [[], links]);
   },
 );
 

@@ -6,9 +6,8 @@
 import type { Connection } from "../../../host/connection.ts";
 import type { Tuple } from "../../../wire/tuple.ts";
 import { SystemError } from "../../system-error.ts";
-import { checked, CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "../libc.ts";
+import { checked, CLOEXEC, cString, errnoText, libc } from "../libc.ts";
 import { Bus, exchange, LAST_MESSAGES, messagesIn, u32At } from "../netlink/netlink.ts";
-import type { Poller } from "../poller.ts";
 import { AF, SocketType } from "../socket-calls.ts";
 import {
   decodeConnection,
@@ -27,29 +26,31 @@ const MAX_ZONES = 16;
 /** When a lookup fails, the start of a listing may show a new zone. */
 const [SAMPLE_SIZE, SAMPLE_PAUSE] = [256, 1000];
 
-/** The kernel fills what is offered, so this sets a slice of a listing: some 70 entries. */
-const SLICE_BYTES = 16 << 10;
+/** The kernel fills what is offered, so this sets a slice of a listing: some 140 entries. */
+const SLICE_BYTES = 32 << 10;
 
 /** A listing that blocks is cut short after this many milliseconds. */
 const LONGEST_BLOCK = 3000;
 
 const LISTING = "list the tracked connections";
 
+/** For one slice the kernel may search its whole table, which takes milliseconds even when empty. */
+const ON_ANOTHER_THREAD = {
+  write: { parameters: ["i32", "buffer", "u32"], result: "i32", nonblocking: true },
+  read: { parameters: ["i32", "buffer", "u32"], result: "i32", nonblocking: true },
+} as const;
+
 export class Conntrack {
   /** Why the last listing failed, if it did. */
   failure: string | undefined;
 
-  readonly #poller: Poller;
+  readonly #aside = Deno.dlopen("libc.so.6", ON_ANOTHER_THREAD).symbols;
   readonly #digits = new Uint8Array(16);
-  readonly #slice = new Uint8Array(SLICE_BYTES);
   readonly #zones = new Set([0]);
   #countFile = -1;
-  #listing = -1;
+  /** The number of the listing that is wanted. */
+  #listing = 0;
   #sampledAt = -Infinity;
-
-  constructor(poller: Poller) {
-    this.#poller = poller;
-  }
 
   /** The number of entries, of all families. It allocates nothing. */
   count(): number {
@@ -63,15 +64,18 @@ export class Conntrack {
     return count;
   }
 
-  /** The entry that has `tuple` in either direction. Throws a `SystemError`. */
-  find(tuple: Tuple): Connection | undefined {
+  /**
+   * The entry that has `tuple` in either direction. If it is `likely` to exist, new zones are looked
+   * for, which takes milliseconds. Throws a `SystemError`.
+   */
+  find(tuple: Tuple, likely = false): Connection | undefined {
     const ask = (request: Uint8Array, limit = 1): (Connection | undefined)[] =>
       exchange(request, { bus: Bus.netfilter, limit }).answers.map((each) => this.#decode(each));
     for (const zone of this.#zones) {
       const [found] = ask(findRequest(tuple, zone));
       if (found) return found;
     }
-    if (performance.now() - this.#sampledAt < SAMPLE_PAUSE) return undefined;
+    if (!likely || performance.now() - this.#sampledAt < SAMPLE_PAUSE) return undefined;
     const known = this.#zones.size;
     ask(LIST_REQUEST, SAMPLE_SIZE);
     this.#sampledAt = performance.now();
@@ -92,53 +96,53 @@ export class Conntrack {
 
   /**
    * Passes every entry to `each`, a slice at a time between packets, unless it is to `block`. It
-   * ends a listing that is under way, without a word. `done` gets the milliseconds that it has cost,
-   * or nothing if it has failed.
+   * ends a listing that is under way, without a word. `done` gets the milliseconds that it has taken
+   * of this thread, or nothing if it has failed. The promise is rejected only for a fault of ours.
    */
-  list(each: (entry: Connection) => void, done: (work?: number) => void, block = false): void {
-    let work = 0;
-    /** Returns whether there is more to do. */
-    const attempt = (step: () => boolean): boolean => {
-      const start = performance.now();
-      let more = false;
-      try {
-        more = step();
-        if (!more) this.failure = undefined;
-      } catch (error) {
-        if (!(error instanceof SystemError)) throw error;
-        this.failure = error.message;
-      } finally {
-        work += performance.now() - start;
-        if (!more) {
-          this.#endListing();
-          done(this.failure ? undefined : work);
-        }
+  async list(
+    each: (entry: Connection) => void,
+    done: (work?: number) => void,
+    block = false,
+  ): Promise<void> {
+    const listing = ++this.#listing;
+    const slice = new Uint8Array(SLICE_BYTES);
+    const deadline = block ? performance.now() + LONGEST_BLOCK : Infinity;
+    let [fd, work, whole] = [-1, 0, false];
+    const call = (name: "read" | "write", bytes: Uint8Array): number | Promise<number> =>
+      (block ? libc : this.#aside)[name](fd, bytes, bytes.length);
+    try {
+      let more = this.count() > 0;
+      if (more) {
+        fd = checked(libc.socket(AF.netlink, SocketType.raw | CLOEXEC, Bus.netfilter), LISTING);
       }
-      return more;
-    };
-    const slice = (): boolean => attempt(() => this.#read(each));
-    this.#endListing();
-    let more = attempt(() => this.count() > 0 && this.#request(slice));
-    while (block && more && work < LONGEST_BLOCK) more = slice();
+      for (let asked = false; more && performance.now() < deadline; asked = true) {
+        const result = asked ? call("read", slice) : call("write", LIST_REQUEST);
+        const length = typeof result === "number" ? result : await result;
+        if (listing !== this.#listing) return;
+        if (length < 0) throw new SystemError(`cannot ${LISTING}: the kernel has broken off`);
+        const start = performance.now();
+        if (asked) more = this.#take(slice.subarray(0, length), each);
+        work += performance.now() - start;
+      }
+      this.failure = undefined;
+      whole = !more;
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+      this.failure = error.message;
+    } finally {
+      if (fd >= 0) libc.close(fd);
+      if (listing === this.#listing) done(whole ? work : undefined);
+    }
   }
 
   close(): void {
-    this.#endListing();
+    this.#listing++;
     this.#closeCountFile();
   }
 
-  #request(readable: () => void): true {
-    const type = SocketType.raw | NONBLOCK | CLOEXEC;
-    const fd = this.#listing = checked(libc.socket(AF.netlink, type, Bus.netfilter), LISTING);
-    this.#poller.add(fd, readable);
-    checked(libc.send(fd, LIST_REQUEST, LIST_REQUEST.length, 0), LISTING);
-    return true;
-  }
-
-  #read(each: (entry: Connection) => void): boolean {
-    const length = libc.read(this.#listing, this.#slice, SLICE_BYTES);
-    if (length < 0 && errno() === Errno.EAGAIN) return true;
-    for (const [type, body] of messagesIn(this.#slice.subarray(0, checked(length, LISTING)))) {
+  /** Returns whether more is to come. */
+  #take(slice: Uint8Array, each: (entry: Connection) => void): boolean {
+    for (const [type, body] of messagesIn(slice)) {
       if (LAST_MESSAGES.includes(type)) {
         const error = -u32At(body) | 0;
         if (error) throw new SystemError(`cannot ${LISTING}: ${errnoText(error)}`);
@@ -154,11 +158,6 @@ export class Conntrack {
     const entry = decodeConnection(body);
     if (entry?.zone && this.#zones.size < MAX_ZONES) this.#zones.add(entry.zone);
     return entry;
-  }
-
-  #endListing(): void {
-    if (this.#listing >= 0) this.#poller.remove(this.#listing);
-    this.#listing = -1;
   }
 
   #closeCountFile(): void {

@@ -47,12 +47,15 @@ interface Listing {
   readonly number: number;
   /** The routes have changed under connections that exist. */
   readonly sweeps: boolean;
+  readonly block: boolean;
   /** Unanswered, untranslated connections inside a new bypass. */
   readonly suspects: [Connection, Bypass, site: Prefix][];
   /** For each new bypass, the parts of the site that NAT is seen to apply to. */
   readonly translating: Map<Bypass, Set<Prefix>>;
   checks: number;
   mangled: boolean;
+  /** By a hand-over, which may yet fail. */
+  interrupted: boolean;
 }
 
 export class BypassKeeper {
@@ -220,10 +223,12 @@ export class BypassKeeper {
     const listing: Listing = this.#listing = {
       number: ++this.#listings,
       sweeps: this.#sweep,
+      block,
       suspects: [],
       translating: new Map(),
       checks: 0,
       mangled: false,
+      interrupted: false,
     };
     this.#sweep = this.#changed = false;
     this.#kernel.list(
@@ -233,9 +238,14 @@ export class BypassKeeper {
     );
   }
 
+  /** One that blocks is a successor's, which does not read packets yet. */
+  #isInterrupted(listing: Listing): boolean {
+    return listing.interrupted ||= this.#kernel.paused && !listing.block;
+  }
+
   #see(listing: Listing, connection: Connection): void {
     const flow = flowOf(connection, this.#judge);
-    if (!flow) return;
+    if (!flow || this.#isInterrupted(listing)) return;
     let bypass = this.#routes.around(flow.remote);
     if (!bypass || bypass.condemned) bypass = this.#provide(listing, connection, flow);
     if (!bypass) return;
@@ -273,7 +283,7 @@ export class BypassKeeper {
   #end(listing: Listing, work: number | undefined): void {
     this.#listing = undefined;
     this.#activity.listingEnded();
-    if (work === undefined) {
+    if (work === undefined || this.#isInterrupted(listing)) {
       this.#sweep ||= listing.sweeps;
       return this.#listIn(this.#pause(Pause.inUse));
     }

@@ -14,8 +14,8 @@ export interface BypassKernel {
   deleteRoute(prefix: Prefix): void;
   /** Whether the routes lead such a packet of the site into the device. */
   entersDevice(from: Address, to: Address): boolean;
-  /** The entry that has `tuple` in either direction. */
-  find(tuple: Tuple): Connection | undefined;
+  /** The entry that has `tuple` in either direction. If it is `likely` to exist, a miss costs more. */
+  find(tuple: Tuple, likely: boolean): Connection | undefined;
   forget(connection: Connection): void;
   /** Replaces the entry by one that translates nothing. */
   untranslate(connection: Connection): void;

@@ -142,7 +142,7 @@ export class SecondPass {
     const opened = prepared.filter((group) => {
       const { plan, tuple } = group;
       if (!this.#keeper.open(plan, tuple.destination)) return this.#refuse(group, now);
-      if (group.isNew) this.#forgetUnanswered(tuple);
+      if (group.isNew) this.#forgetUnanswered(tuple, false);
       return true;
     });
     for (const group of opened) this.#replay(group);
@@ -153,7 +153,7 @@ export class SecondPass {
     const plan = this.#keeper.plan(tuple.destination);
     if (!plan) return undefined;
     const recent = this.#memory.recall(key, now);
-    const connection = this.#forgetUnanswered(tuple);
+    const connection = this.#forgetUnanswered(tuple, !recent && !sender);
     const tracked = connection && connection[isOriginal(connection, tuple) ? "original" : "reply"];
     // What a peer sends has passed our kernel only if that knows it.
     const before = tracked ?? recent ?? (sender ? undefined : tuple);
@@ -163,9 +163,9 @@ export class SecondPass {
   }
 
   /** Returns the connection that a packet with `tuple` belongs to, as it was. */
-  #forgetUnanswered(tuple: Tuple): Connection | undefined {
+  #forgetUnanswered(tuple: Tuple, likely: boolean): Connection | undefined {
     // Whatever NAT has done, a packet leaves as the inverse of what the other end is to send.
-    const connection = this.#kernel.find(inverse(tuple));
+    const connection = this.#kernel.find(inverse(tuple), likely);
     if (!connection || connection.replied || connection.expected) return connection;
     if (isOriginal(connection, tuple) && this.#judge.siteOf(connection.original.source)) {
       this.#kernel.forget(connection);

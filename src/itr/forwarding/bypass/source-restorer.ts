@@ -33,8 +33,9 @@ export class SourceRestorer {
     const packet = bytes.subarray(ip, ip + length);
     const tuple = tupleOf(packet);
     const key = this.#memory.keyOf(packet, tuple);
-    const connection = isHeadless(packet) ? undefined : this.#kernel.find(inverse(tuple));
-    const before = connection ? this.#release(connection) : this.#memory.recall(key, now);
+    const recent = this.#memory.recall(key, now);
+    const connection = isHeadless(packet) ? undefined : this.#kernel.find(inverse(tuple), !recent);
+    const before = connection ? this.#release(connection) : recent;
     if (!before) return this.#memory.leaveAlone(flow, now);
     this.#memory.remember(key, before, now);
     translate(packet, before);
