@@ -6,6 +6,7 @@
 
 import type { Clock } from "../../../host/clock.ts";
 import type { Connection } from "../../../host/connection.ts";
+import { isUnicast } from "../../../wire/address.ts";
 import { flowHash } from "../../../wire/ip.ts";
 import { inverse, isHeadless, translate, type Tuple, tupleOf } from "../../../wire/tuple.ts";
 import { FlowMemory } from "./flow-memory.ts";
@@ -32,6 +33,8 @@ export class SourceRestorer {
     if (this.#memory.isLeftAlone(flow, now)) return;
     const packet = bytes.subarray(ip, ip + length);
     const tuple = tupleOf(packet);
+    // The kernel's own announcements on the device.
+    if (!isUnicast(tuple.destination)) return this.#memory.leaveAlone(flow, now);
     const key = this.#memory.keyOf(packet, tuple);
     const recent = this.#memory.recall(key, now);
     const connection = isHeadless(packet) ? undefined : this.#kernel.find(inverse(tuple), !recent);
