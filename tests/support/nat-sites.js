@@ -56,14 +56,14 @@ export class NatSites extends Sites {
   /** The Map-Server, the routers "a" and "far", and the Internet. */
   async startAll(options) {
     const server = await this.startServer({}, 4, options?.instance);
-    const [a] = await Promise.all([
+    const [a, far] = await Promise.all([
       this.startRouter("a", options),
       this.startRouter("far", { instance: options?.instance }),
       this.startInternet(),
       this.serve("right", RIGHT),
     ]);
     await server.until((status) => status.server.registrations === 4);
-    return { server, a };
+    return { server, a, far };
   }
 
   startInternet() {

@@ -85,7 +85,8 @@ export class NativePath {
   start(site: readonly Prefix[]): void {
     const first = this.#state === "new";
     this.#state = "started";
-    if (first) this.#parts.watch.listeners.push(() => this.#round());
+    // After a flush of the table, the bypasses must be back before the route into the device.
+    if (first) this.#parts.watch.listeners.unshift(() => this.#round());
     if (!this.#bypassing) return;
     const { kernel, judge, keeper } = this.#bypassing;
     const grown = judge.setSite(site);

@@ -115,6 +115,8 @@ Deno.test("a connection outlives all that happens to the agent", NEEDS, async ()
   const ends = await Promise.all([OUTSIDE, OUTSIDE6].map((to) => sites.stream("left", to)));
   const { server, a } = await sites.startAll({ supervised: true });
   ends.push(await sites.stream("left", ELSEWHERE));
+  sites.ip("a", "route flush table 4341");
+  await a.until(({ counters }) => counters.host_repairs > 0);
   await a.cli("cache", "clear");
   await a.replace("SIGKILL");
   await server.stop();
@@ -156,6 +158,25 @@ Deno.test(
     assert.ok(count("mangled") <= 4, `${count("mangled")} packets kept the translated source`);
   },
 );
+
+Deno.test("with the mapping system down, a routed host is reached through NAT", NEEDS, async () => {
+  await using sites = new NatSites();
+  sites.nft("a", ruleset({ snat: MASQUERADE, forward: FIREWALL }));
+  sites.ip("a", "route add 203.0.113.0/24 via 192.0.2.254");
+  await Promise.all([sites.startRouter("a"), sites.startInternet()]);
+  assert.equal(await sites.ping("left", OUTSIDE, 1, "-W", "8"), 1);
+  assert.deepEqual([sites.bypasses, sites.leaked], [[OUTSIDE], 0]);
+});
+
+Deno.test("an xTR's packets are masqueraded as they leave the device", NEEDS, async () => {
+  await using sites = new NatSites();
+  sites.nft("a", ruleset({ snat: MASQUERADE }));
+  sites.ip("a", `route add 10.2.0.0/24 via ${rloc("far")}`);
+  const { a, far } = await sites.startAll({ xtr: { addresses: [rloc("far")] } });
+  await far.reload({ proxy_etrs: [rloc("a")] });
+  assert.equal(await sites.ping("right", OUTSIDE, 3), 3);
+  assert.ok((await a.status()).counters.native >= 3);
+});
 
 Deno.test("a flow that starts through a peer keeps one address", NEEDS, async () => {
   await using sites = new NatSites();

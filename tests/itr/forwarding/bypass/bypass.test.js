@@ -174,3 +174,13 @@ Deno.test("a NAT rule for every link leaves LISP packets their EID", () => {
   assert.deepEqual(sources.map(String), Array(30).fill("198.51.100.1"));
   assert.deepEqual([nat.left.length, nat.leaked, nat.keeper.mangles], [30, 0, false]);
 });
+
+Deno.test("a translation of LISP packets that cannot be undone is noticed", () => {
+  const { world, nat } = setUp({}, [entry("10.2.0.0/16", ETR)]);
+  nat.blanket = true;
+  nat.untranslate = () => {};
+  const stop = nat.flow("10.2.0.1");
+  world.until(() => nat.keeper.mangles, 11_000);
+  stop();
+  world.until(() => !nat.keeper.mangles, MINUTE);
+});
