@@ -99,7 +99,10 @@ export class NativePath {
   send(packet: Packet): void {
     const tracking = this.#isTracking();
     if (tracking && this.#bypassing) return this.#bypassing.pass.take(packet);
-    this.#unaided ||= tracking && !packet.sender;
+    if (tracking && !packet.sender && !this.#unaided) {
+      this.#unaided = true;
+      this.#parts.watch.poke();
+    }
     this.#parts.tun.deliver(packet);
   }
 
