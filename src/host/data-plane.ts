@@ -21,6 +21,8 @@ export interface DataPlane {
   deliver?(packet: Packet): void;
   /** The same for native forwarding, where that differs. */
   sendNatively?(packet: Packet): void;
+  /** Gives a packet of the site its source back, in place, if NAT has taken that. */
+  restoreSource?(bytes: Uint8Array, ip: number, length: number): void;
   /** What the kernel has for `destination` beside a default route, whatever its instance. */
   routeFor?(destination: Prefix): KernelRoute | undefined;
 }

@@ -102,6 +102,7 @@ export class Router {
       ? tun.deliver.bind(tun)
       : (packet) => (own.get(packet.instance) ?? tun).deliver(packet);
     plane.sendNatively = this.#native.send.bind(this.#native);
+    plane.restoreSource = this.#native.restoreSource.bind(this.#native);
     plane.routeFor = this.#localRoutes.find;
     watch!.listeners.push(() => this.#prefixes && this.#report(this.#round()));
   }

@@ -110,9 +110,8 @@ export class Forwarder implements CacheListener {
     const { drops } = this.#stats;
     const length = packetLength(bytes, ip, end);
     if (length === 0) return void drops.malformed_packet++;
-    const { site, tenants } = this.#context.settings;
-    const source = this.#destination.load(0, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
-    const instance = tenant ?? site.match(source) ?? (tenants.has(0) ? undefined : 0);
+    const instance = tenant ?? this.#siteInstance(bytes, ip) ??
+      this.#strayInstance(bytes, ip, length);
     if (instance === undefined) return void drops.not_routable++;
     const packet = this.#load(bytes, ip, length, instance, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
@@ -202,6 +201,17 @@ export class Forwarder implements CacheListener {
     const last = this.#context.cache.peek(destination) === NONE &&
       this.#parts.decider.lastResort(destination, packet.flow, sourceOf(packet), toAvoid(packet));
     if (!last || !this.#carryOut(packet, destination, last)) this.#stats.drops.unresolved++;
+  }
+
+  #siteInstance(bytes: Uint8Array, ip: number): number | undefined {
+    const source = this.#destination.load(0, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
+    return this.#context.settings.site.match(source);
+  }
+
+  /** For a source that is no EID, perhaps only because of NAT. */
+  #strayInstance(bytes: Uint8Array, ip: number, length: number): number | undefined {
+    this.#parts.plane.restoreSource?.(bytes, ip, length);
+    return this.#siteInstance(bytes, ip) ?? (this.#context.settings.tenants.has(0) ? undefined : 0);
   }
 
   #load(

@@ -15,7 +15,7 @@ import {
 import { needs } from "../../support/needs.js";
 import { LEFT, LEFT6, RIGHT, RIGHT6, rloc } from "../../support/sites.js";
 
-const NEEDS = needs("root", "ip", "ping", "nft");
+const NEEDS = needs("root", "ip", "ping", "nft", "iperf3");
 const INTACT = { missing: 0, error: null };
 
 /** It names the device only for what LISP needs: the way in, and the way to the site. */
@@ -61,6 +61,28 @@ for (const [name, chains] of Object.entries(RULESETS)) {
     assert.deepEqual([await problemsOf(a), sites.sh("a", "nft list ruleset")], [[], rules]);
   });
 }
+
+Deno.test("a masquerade for every link leaves LISP packets their EID", NEEDS, async () => {
+  await using sites = new NatSites();
+  const snat = "ip saddr 10.1.0.0/24 masquerade fully-random; " +
+    `ip6 saddr 2001:db8:1::/64 snat ip6 to ${rloc("a", 6)}`;
+  sites.nft("a", ruleset({ snat, forward: FIREWALL }));
+  sites.nft(
+    "right",
+    `table inet eids { chain only { type filter hook input priority 0; iifname "lo" accept;
+      ip saddr != ${LEFT} drop; icmpv6 type echo-request ip6 saddr != ${LEFT6} drop; }; }`,
+  );
+  const { a } = await sites.startAll();
+  for (const to of [RIGHT, RIGHT6, OUTSIDE, OUTSIDE6]) {
+    assert.equal(await sites.ping("left", to, 3), 3, to);
+  }
+  for (const to of [RIGHT, ELSEWHERE]) {
+    assert.deepEqual(await (await sites.stream("left", to))(), INTACT);
+  }
+  for (const to of [RIGHT, THIRD]) assert.equal(await sites.burst("left", to, 20), 20, to);
+  assert.deepEqual([sites.leaked, sites.retransmitted("left"), await problemsOf(a)], [0, 0, []]);
+  assert.ok((await sites.iperf(RIGHT, "--bytes", "20M")).sum_received.bytes > 1e7);
+});
 
 Deno.test("ports are forwarded inward, and outward to another server", NEEDS, async () => {
   await using sites = new NatSites();
