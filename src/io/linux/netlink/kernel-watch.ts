@@ -23,7 +23,7 @@ const PAUSE_PER_WORK = 20;
 
 /** Some changes come without a notice, and what failed may work later. */
 const ROUTINE = 1000;
-const ROUTINE_PER_WORK = 500;
+const ROUTINE_PER_WORK = 50;
 
 export class KernelWatch {
   /** Called in order, in each round. One that throws a `SystemError` has the next round. */
