@@ -19,13 +19,7 @@ import {
   NO_NONCE,
   nonceAt,
 } from "../../wire/data-header.ts";
-import {
-  destinationOffset,
-  familyAt,
-  flowHash,
-  packetLength,
-  sourceOffset,
-} from "../../wire/ip.ts";
+import { destinationOffset, familyAt, flowHash, packetLength } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
@@ -45,6 +39,7 @@ import { Quarantine } from "./quarantine.ts";
 import type { Redirects } from "./redirects.ts";
 import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
+import { SiteInstance } from "./site-instance.ts";
 
 export interface ForwarderParts {
   readonly plane: DataPlane;
@@ -71,6 +66,7 @@ export class Forwarder implements CacheListener {
   readonly #parts: ForwarderParts;
   readonly #egress: Egress;
   readonly #native: NativeEgress;
+  readonly #instances: SiteInstance;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: Quarantine;
   readonly #hops: HopLookups;
@@ -83,6 +79,7 @@ export class Forwarder implements CacheListener {
     this.#parts = parts;
     this.#egress = new Egress(context, parts.plane);
     this.#native = new NativeEgress(context.host, parts.plane, this.#egress);
+    this.#instances = new SiteInstance(context, parts.plane);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
     this.#quarantine = new Quarantine(context, parts.peers);
     this.#hops = new HopLookups(context.cache, parts.resolver, parts.freshness.confirmer);
@@ -110,8 +107,7 @@ export class Forwarder implements CacheListener {
     const { drops } = this.#stats;
     const length = packetLength(bytes, ip, end);
     if (length === 0) return void drops.malformed_packet++;
-    const instance = tenant ?? this.#siteInstance(bytes, ip) ??
-      this.#strayInstance(bytes, ip, length);
+    const instance = tenant ?? this.#instances.of(bytes, ip, length);
     if (instance === undefined) return void drops.not_routable++;
     const packet = this.#load(bytes, ip, length, instance, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
@@ -201,17 +197,6 @@ export class Forwarder implements CacheListener {
     const last = this.#context.cache.peek(destination) === NONE &&
       this.#parts.decider.lastResort(destination, packet.flow, sourceOf(packet), toAvoid(packet));
     if (!last || !this.#carryOut(packet, destination, last)) this.#stats.drops.unresolved++;
-  }
-
-  #siteInstance(bytes: Uint8Array, ip: number): number | undefined {
-    const source = this.#destination.load(0, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
-    return this.#context.settings.site.match(source);
-  }
-
-  /** For a source that is no EID, perhaps only because of NAT. */
-  #strayInstance(bytes: Uint8Array, ip: number, length: number): number | undefined {
-    this.#parts.plane.restoreSource?.(bytes, ip, length);
-    return this.#siteInstance(bytes, ip) ?? (this.#context.settings.tenants.has(0) ? undefined : 0);
   }
 
   #load(
