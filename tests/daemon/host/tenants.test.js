@@ -11,17 +11,19 @@ import {
   sysctl,
   untilProblem,
 } from "../../support/host.js";
-import { eventually } from "../../support/lab.js";
+import { eventually, ROOT } from "../../support/lab.js";
 import { entry } from "../../support/messages.js";
 import { RIGHT, rloc } from "../../support/sites.js";
 import { TenantSites } from "../../support/tenants.js";
 
+/** "Port unreachable", the only type with code 3, is what the underlay says of an agent that is down. */
+const ICMP = "icmp code != 3";
 const ICMPV6 = "icmpv6 type < 130";
 
 /** Counts the pings and ICMP errors that come into each namespace. */
 function watch(sites, ...names) {
   const counters = names.flatMap((name) =>
-    ["meta l4proto icmp", ICMPV6].map((each) => counter(sites, name, each))
+    [ICMP, ICMPV6].map((each) => counter(sites, name, each))
   );
   return () => counters.reduce((sum, read) => sum + read(), 0);
 }
@@ -178,5 +180,25 @@ Deno.test(
     assert.equal(await sites.ping("right", "10.0.0.2", 1), 1);
     assert.equal(strays(), 0);
     await bothReachTheirSites(sites);
+  },
+);
+
+Deno.test(
+  "the shipped firewall serves tenants, and keeps them in while the agent is stopped",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new TenantSites();
+    const example = Deno.readTextFileSync(`${ROOT}/config/firewall.nft`);
+    Deno.writeTextFileSync(
+      sites.path("firewall.nft"),
+      example.replace(/# (iifname \{ "(red|blue)")/g, "$1"),
+    );
+    sites.sh("a", `nft -f ${sites.path("firewall.nft")}`);
+    const { a } = await sites.start();
+    await bothReachTheirSites(sites);
+    await a.stop("SIGTERM");
+    const strays = watch(sites, "core", "left");
+    await Promise.all([NON_LISP, "10.1.0.2"].map((to) => pingOnce(sites, "red-left", to)));
+    assert.equal(strays(), 0);
   },
 );
