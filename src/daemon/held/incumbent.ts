@@ -104,6 +104,9 @@ export class Incumbent implements LinkEvents, Supervision {
         this.daemon.agent.host.stats.counters.log_lines_dropped += message.droppedLines ?? 0;
         return;
       case "feed":
+        if (fds.length === 0) {
+          return void this.#link.send({ type: "cannot-feed", pid: message.pid });
+        }
         return void this.daemon.loaded.then(() => this.#feed(message.pid, fds[0]));
       case "yield":
         return this.#yield(message.pid);

@@ -70,6 +70,8 @@ export type ToHolder =
   | { readonly type: "memo"; readonly memo: unknown }
   /** With a connection to keep open for a while after the daemon's end; and the end of that. */
   | { readonly type: "park" | "unpark"; readonly id: number }
+  /** It had no descriptor for the stream to its successor `pid`. */
+  | { readonly type: "cannot-feed"; readonly pid: number }
   /** It is reading a config, which may take long. */
   | { readonly type: "busy"; readonly on: boolean }
   /** It has had SIGTERM; an operator wants a restart. */

@@ -7,6 +7,7 @@ import { Poller } from "../../io/linux/poller.ts";
 import { type ExitStatus, reap } from "../../io/linux/processes.ts";
 import { SocketType } from "../../io/linux/socket-calls.ts";
 import type { RealClock } from "../../io/real-clock.ts";
+import { explained } from "../../io/system-error.ts";
 import { HOLDER_VARIABLE, type Role, type ToDaemon, type ToHolder } from "./messages.ts";
 import { TICK, Ward } from "./ward.ts";
 
@@ -102,9 +103,17 @@ export class Wards {
       const [message, fds] = next;
       ward.answered();
       if (message.type === "busy") ward.busy = message.on;
-      if (message.type !== "descriptors") this.#events.message(ward, message, fds);
+      if (message.type === "cannot-feed") this.#giveUp(message.pid);
+      else if (message.type !== "descriptors") this.#events.message(ward, message, fds);
       else fds.forEach((fd, index) => ward.offered.set(message.names[index], fd));
     }
+  }
+
+  /** It would wait for its state for ever. */
+  #giveUp(pid: number): void {
+    const ward = this.#all.get(pid);
+    if (ward?.phase !== "fed") return;
+    this.dismiss(ward, `could not be given the running daemon's state: ${explained("EMFILE")}`);
   }
 
   #lose(ward: Ward): void {

@@ -132,6 +132,17 @@ for (const supervised of [false, true]) {
   });
 }
 
+Deno.test("a daemon with no descriptor for its spare gets one once it has", NEEDS, async () => {
+  await using lab = new Lab();
+  const a = await lab.daemon({ rloc: lab.a }, { supervised: true });
+  const { pid, supervisor } = await a.covered();
+  await lab.run(["prlimit", `--pid=${pid}`, "--nofile=3:"]);
+  Deno.kill(supervisor.spare, "SIGKILL");
+  await eventually(() => /could not be given.*LimitNOFILE/.test(a.log), 10_000);
+  await lab.run(["prlimit", `--pid=${pid}`, "--nofile=1024:"]);
+  assert.equal((await a.covered()).pid, pid);
+});
+
 Deno.test("no client is dropped in a hand-over", async () => {
   await using lab = new Lab();
   const a = await lab.daemon({ rloc: lab.a }, { supervised: true });
