@@ -5,7 +5,7 @@ import { hasCache } from "../../config/settings.ts";
 import type { HostProblem } from "../../control/status.ts";
 import type { Stream } from "../../host/host.ts";
 import { Cushion } from "../../io/linux/cushion.ts";
-import { descriptorLimit, hasRoom } from "../../io/linux/descriptor-room.ts";
+import { descriptorLimit, hasRoom, RESERVE } from "../../io/linux/descriptor-room.ts";
 import { libc } from "../../io/linux/libc.ts";
 import { AgentReceiver } from "../receiver.ts";
 
@@ -22,11 +22,14 @@ const REMEDY = "raise LimitNOFILE in the unit, or ulimit -n";
 
 export class Reserve {
   readonly #cushion = new Cushion();
+  #size: number | undefined;
   #shortAt = -Infinity;
 
   /** Whether a connection that has just been accepted may stay. */
   admits(): boolean {
-    if (hasRoom()) return true;
+    // Under a limit that leaves little room at the start, the whole reserve would let nobody in.
+    this.#size ??= hasRoom(2 * RESERVE) ? RESERVE : RESERVE / 2;
+    if (hasRoom(this.#size)) return true;
     this.#shortAt = performance.now();
     return false;
   }

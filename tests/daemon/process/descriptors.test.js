@@ -143,6 +143,17 @@ Deno.test("a daemon with no descriptor for its spare gets one once it has", NEED
   assert.equal((await a.covered()).pid, pid);
 });
 
+Deno.test("a tight limit still lets a client in", NEEDS, async () => {
+  await using lab = new Lab();
+  const a = await lab.daemon(lab.sidecar(lab.a));
+  const tight = openIn((await a.status()).pid) + 10;
+  await a.stop("SIGTERM");
+  // Of what was open, 16 were only held in case none were left.
+  await lab.daemon(lab.sidecar(lab.a), { command: limited(tight) });
+  const fetched = await lab.cli("bulk", lab.a, "--source", lab.xtr);
+  assert.equal(fetched.code, 0, fetched.stderr);
+});
+
 Deno.test("no client is dropped in a hand-over", async () => {
   await using lab = new Lab();
   const a = await lab.daemon({ rloc: lab.a }, { supervised: true });
