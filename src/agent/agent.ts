@@ -17,7 +17,7 @@ import { BulkServer } from "../session/bulk-server.ts";
 import { MapCache } from "../table/map-cache.ts";
 import { cacheFile } from "../table/snapshot-format.ts";
 import type { StateFile } from "../table/state-file.ts";
-import { type AddressKey, hasSiblings, isAmong } from "../wire/address.ts";
+import { type Address, type AddressKey, hasSiblings, isAmong } from "../wire/address.ts";
 import { identityAt } from "../wire/map-register.ts";
 import type { AgentSettings } from "./settings.ts";
 import { UplinkCheck } from "./uplink-check.ts";
@@ -107,16 +107,16 @@ export class Agent {
     this.uplinkCheck.start();
   }
 
-  /** An RLOC has been lost, or has returned: that is registered, and correspondents are solicited. */
-  rlocsChanged(): void {
-    this.#configureEtr();
-  }
-
-  /** The way to the others has changed, so nothing waits out its back-off. False before the start. */
-  reconnect(): boolean {
+  /**
+   * An RLOC or a group's link has been lost, or has returned; `before` were the RLOCs in use. The
+   * change is registered, and nothing waits out its back-off. Returns false before the start.
+   */
+  uplinksChanged(before: readonly Address[]): boolean {
     if (!this.#started) return false;
+    const live = liveRlocs(this.host);
+    if (`${live}` !== `${before}`) this.#configureEtr();
     for (const link of this.etr.links) link.retry();
-    this.itr?.reconnect();
+    this.itr?.reconnect(before.filter((rloc) => !isAmong(live, rloc)));
     return true;
   }
 

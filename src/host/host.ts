@@ -9,7 +9,7 @@ import type { Stats } from "./stats.ts";
 
 /** The RLOCs and the paths from them, as they are just now. */
 export interface Uplinks {
-  /** The RLOCs that work, in their order; all of them if none does. */
+  /** The RLOCs that work, in their order. If none does, those that did last. */
   readonly live: readonly Address[];
   /** The RLOC that suits the way to `to`. */
   sourceFor(to: Address): Address;
@@ -87,7 +87,7 @@ export function messageRoom(host: Host, to: Address): number {
   return Math.min(mtu, MAX_CONTROL_PACKET) - udpOverhead(to.family);
 }
 
-/** The RLOCs that work; all of them if none does. */
+/** The RLOCs that work, or did last. */
 export function liveRlocs(host: Host): readonly Address[] {
   return host.uplinks?.live ?? host.rlocs;
 }

@@ -212,11 +212,13 @@ export class Itr {
     if (this.#running) this.sharing?.start();
   }
 
-  /** The way to the peers and the resolvers has changed. */
-  reconnect(): void {
+  /** The way to the peers and the resolvers has changed, and these RLOCs are `lost`. */
+  reconnect(lost: readonly Address[]): void {
     this.discovery?.aliases.changed();
     this.discovery?.solicit();
     this.resolvers.recheck();
+    this.recovery.reconnect();
+    for (const link of this.subscriber.links) link.rlocsLost(lost);
   }
 
   /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */

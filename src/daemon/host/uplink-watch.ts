@@ -20,8 +20,8 @@ import {
 /** Between two rounds where no notice will come: with portable sockets, and while an RLOC settles. */
 const POLL = 250;
 
-/** The least time between two calls to the peers and the mapping system for an RLOC's return. */
-const GREETING_PAUSE = 1000;
+/** The least time between two changes that the agent is told of, however fast the links flap. */
+const NEWS_PAUSE = 400;
 
 /** Whom the agent is set up to talk to, the mapping system first. */
 export function landmarksOf({ itr, etr, server }: AgentSettings): Address[] {
@@ -48,8 +48,9 @@ export class UplinkWatch {
   #landmarks: readonly Address[] = [];
   #ownLocators: readonly Address[] = [];
   #otherLocators = new Set<AddressKey>();
+  /** As the agent was last told. */
   #live: readonly Address[] = [];
-  #greetingDue = false;
+  #returned = false;
 
   /** `poke` has `review` called soon. */
   constructor(host: Host, network: Network, troubles: Troubles, poke: () => void) {
@@ -57,7 +58,7 @@ export class UplinkWatch {
     this.#network = network;
     this.#troubles = troubles;
     this.#poll = new Timer(host.clock, poke);
-    this.#pause = new Timer(host.clock, () => this.#greet());
+    this.#pause = new Timer(host.clock, () => this.#tell());
   }
 
   /** At first, and after each reload. */
@@ -95,20 +96,18 @@ export class UplinkWatch {
     if (!agent) return;
     const returned = this.#noteLosses();
     const rejoined = this.#noteJoins();
-    const changed = rlocs.live !== this.#live;
-    this.#live = rlocs.live;
-    if (changed) agent.rlocsChanged();
-    this.#greetingDue ||= changed || returned || rejoined;
-    if (!this.#pause.running) this.#greet();
+    this.#returned ||= returned || rejoined;
+    if (!this.#pause.running) this.#tell();
     this.#report();
     const settling = rlocs.all.some(({ state }) => state === "settling");
     if (settling || network.kind === "portable") this.#poll.ensure(POLL);
   }
 
-  #greet(): void {
-    if (!this.#greetingDue) return;
-    this.#greetingDue = false;
-    if (this.#agent?.reconnect()) this.#pause.start(GREETING_PAUSE);
+  #tell(): void {
+    const [before, { live }] = [this.#live, this.#network.rlocs];
+    if (`${live}` === `${before}` && !this.#returned) return;
+    [this.#live, this.#returned] = [live, false];
+    if (this.#agent!.uplinksChanged(before)) this.#pause.start(NEWS_PAUSE);
   }
 
   /** Returns whether an RLOC has come back. */

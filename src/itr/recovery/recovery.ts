@@ -95,6 +95,14 @@ export class Recovery {
     if (source?.state === "waiting" && source.problem !== "FILTER-LOCAL") source.reset();
   }
 
+  /** The way to every source has changed, so none need wait out its back-off. */
+  reconnect(): void {
+    for (const source of this.sources.values()) {
+      if (source.state === "waiting" && source.problem !== "FILTER-LOCAL") source.reset();
+    }
+    this.#timer.start(0);
+  }
+
   #needsReadyCopy(peer: Peer): boolean {
     return this.duration === undefined && peer.recovered &&
       !this.#copiedWhileReady.has(peer);

@@ -3,6 +3,7 @@
 import { type Host, ownAddress } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
+import { type Address, ofFamily } from "../../wire/address.ts";
 import { NO_ADDRESS } from "../../wire/afi.ts";
 import type { Key } from "../../wire/auth.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
@@ -93,6 +94,15 @@ export class Link {
       nonce > held.nonce ? nonce - held.nonce : held.nonce - nonce;
     return slots.map((slot) => this.held.at(slot)!).filter((held) => distance(held) < WINDOW)
       .sort((a, b) => Number(distance(a) - distance(b)))[0];
+  }
+
+  /** Publications go to the RLOC that a subscription was made from. */
+  rlocsLost(lost: readonly Address[]): void {
+    const rloc = ofFamily(lost, this.upstream.settings.address.family);
+    if (!rloc || this.held.size === 0) return;
+    this.#lose(
+      `may publish to ${rloc}, which is lost; each subscription is renewed when it is next used`,
+    );
   }
 
   #sendCanary(eid: Prefix, removal: boolean): bigint {

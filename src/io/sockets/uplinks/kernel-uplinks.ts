@@ -72,10 +72,11 @@ export class KernelUplinks {
       const home = survey.linkOf(rloc);
       if (home && !home.loopback && !this.#outlooks.has(rloc)) rloc.mtu = home.mtu;
     }
-    const before = rlocs.live;
+    const inUse = (): string => `${rlocs.all.map(({ state }) => state === "up")}`;
+    const before = inUse();
     rlocs.update(silent);
     paths.locators = rlocs.live.filter((address) => isAmong(locators, address));
-    paths.renew(survey, rlocs.live !== before);
+    paths.renew(survey, inUse() !== before);
   }
 
   /** It has lost routes, and another RLOC does better. With none better, there is nothing to gain. */

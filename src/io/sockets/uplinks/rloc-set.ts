@@ -41,7 +41,7 @@ export class Rloc {
 
 export class RlocSet {
   readonly all: readonly Rloc[];
-  /** The addresses of those that are up, or of all if none is. A new array after each change. */
+  /** The addresses of those that are up, or were last if none is. A new array after each change. */
   live: readonly Address[];
   /** The largest among those. */
   mtu: number;
@@ -58,11 +58,13 @@ export class RlocSet {
     return this.all.find((each) => each.address.equals(address));
   }
 
-  /** Those to send from: the ones that are up, or else all of that family. */
+  /** Those to send from: the ones that are up, or else those that could be, or else all. */
   sources(family: Family): Rloc[] {
     const all = this.all.filter(({ address }) => address.family === family);
     const up = all.filter(({ state }) => state === "up");
-    return up.length > 0 ? up : all;
+    if (up.length > 0) return up;
+    const working = all.filter(({ condition }) => condition === "up");
+    return working.length > 0 ? working : all;
   }
 
   /** The next `update` holds nothing against an RLOC that was down before. */
@@ -76,22 +78,20 @@ export class RlocSet {
     for (const rloc of this.all) if (rloc.condition !== "up") rloc.state = rloc.condition;
     const isSilent = ({ address }: Rloc): boolean => isAmong(silent, address);
     const working = this.all.filter(({ condition }) => condition === "up");
-    for (const rloc of working.toSorted((a, b) => +isSilent(a) - +isSilent(b))) {
-      const covered = working.some((other) =>
-        other !== rloc && other.state === "up" && !isSilent(other) &&
-        other.address.family === rloc.address.family
-      );
-      if (!covered) rloc.state = "up";
-      else if (isSilent(rloc)) rloc.state = "silent";
-      else if (rloc.state === "settling") {
-        const settled = now - rloc.upSince >= SETTLING_TIME && rloc.returns.take(RETURN_RATE);
-        if (settled) rloc.state = "up";
-      } else if (rloc.state !== "up") [rloc.state, rloc.upSince] = ["settling", now];
+    const serving = working.filter((rloc) => rloc.state === "up" && !isSilent(rloc));
+    for (const rloc of working) {
+      const { family } = rloc.address;
+      const heard = working.some((other) => other.address.family === family && !isSilent(other));
+      if (isSilent(rloc) && heard) rloc.state = "silent";
+      else if (serving.length === 0 || rloc.state === "up") rloc.state = "up";
+      else if (rloc.state !== "settling") [rloc.state, rloc.upSince] = ["settling", now];
+      else if (now - rloc.upSince >= SETTLING_TIME && rloc.returns.take(RETURN_RATE)) {
+        rloc.state = "up";
+      }
     }
-    const up = this.all.filter(({ state }) => state === "up");
-    const used = up.length > 0 ? up : this.all;
-    const live = used.map(({ address }) => address);
+    const live = this.all.filter(({ state }) => state === "up").map(({ address }) => address);
+    if (live.length > 0 && `${live}` !== `${this.live}`) this.live = live;
+    const used = this.all.filter(({ address }) => isAmong(this.live, address));
     this.mtu = Math.max(...used.map(({ mtu }) => mtu));
-    if (`${live}` !== `${this.live}`) this.live = live;
   }
 }
