@@ -164,7 +164,7 @@ export class NativeTcp {
       const path = link === undefined ? undefined : paths.to(stream.remote);
       if (rloc.state !== "up") stream.reset(`RLOC ${source} is lost`);
       else if (
-        path?.to.equals(stream.remote) && !(path.source.equals(source) && path.link === link)
+        path && !(path.source.equals(source) && path.link === link)
       ) {
         stream.reset("the way there has changed");
       }

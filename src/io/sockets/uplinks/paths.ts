@@ -31,6 +31,8 @@ export class Path {
   learned: { readonly mtu: number; readonly until: number } | undefined = undefined;
   /** The survey that it goes by. */
   round = -1;
+  /** The same, or the one in which it was taken from the default route. */
+  guessedIn = -1;
 
   constructor(to: Address, source: Address, mtu: number) {
     this.to = to;
@@ -75,12 +77,14 @@ export class Paths {
     if (this.#last?.to === to) return this.#last;
     const known = this.#chosen.get(to.key);
     if (known?.round === this.#round) return this.#last = known;
-    if (!this.#budget.take(LOOKUP_RATE)) {
-      return known && known.round >= this.#validFrom ? known : this.usual(to.family);
-    }
+    const affordable = this.#budget.take(LOOKUP_RATE);
+    if (!affordable && known && known.guessedIn >= this.#validFrom) return known;
     const path = known ?? this.#newPath(to);
     this.#chosen.set(to.key, path);
-    return this.#last = this.#lookUp(path, this.#rlocs.sources(to.family));
+    if (affordable) return this.#last = this.#lookUp(path, this.#rlocs.sources(to.family));
+    // It is kept all the same, so that an ICMP error can narrow it.
+    const { source, link, mtu, linkMtu } = this.usual(to.family);
+    return Object.assign(path, { source, link, mtu, linkMtu, guessedIn: this.#round });
   }
 
   /** The same, without a lookup for a destination that has never needed one. */
@@ -150,7 +154,7 @@ export class Paths {
     }
     const expired = path.learned && this.#clock.now() >= path.learned.until;
     if (expired || !rloc.address.equals(before)) path.learned = undefined;
-    path.round = this.#round;
+    path.round = path.guessedIn = this.#round;
     path.source = rloc.address;
     path.link = way?.forced ? way.link.index : 0;
     path.linkMtu = Math.min(way?.link.mtu ?? mtu, MAX_PACKET);
