@@ -23,6 +23,8 @@ export const MessageFlag = {
   closeOnExec: 0x40000000,
 } as const;
 
+export const LOOPBACK_INDEX = 1;
+
 export const Shutdown = { write: 1, both: 2 } as const;
 
 /** The level and the name of each option. */
@@ -142,7 +144,7 @@ export function getOption(fd: number, [level, name]: readonly [number, number]):
 /** Whether a socket that is tied to a link can be untied again, which takes CAP_NET_RAW. */
 export function canRebind(): boolean {
   const fd = newSocket(4, SocketType.datagram);
-  const can = setOption(fd, Option.boundLink, 1) && setOption(fd, Option.boundLink, 0);
+  const can = setOption(fd, Option.boundLink, LOOPBACK_INDEX) && setOption(fd, Option.boundLink, 0);
   libc.close(fd);
   return can;
 }

@@ -15,7 +15,13 @@ import { tosAt, ttlAt } from "../../../wire/ip.ts";
 import { Arena } from "../../linux/arena.ts";
 import { Descriptors } from "../../linux/descriptors.ts";
 import { Poller } from "../../linux/poller.ts";
-import { IpOption, localPort, Option, setOption } from "../../linux/socket-calls.ts";
+import {
+  IpOption,
+  localPort,
+  LOOPBACK_INDEX,
+  Option,
+  setOption,
+} from "../../linux/socket-calls.ts";
 import type { RealClock } from "../../real-clock.ts";
 import { bindError, SystemError } from "../../system-error.ts";
 import {
@@ -40,8 +46,6 @@ import { udpName, UdpSockets } from "./udp-sockets.ts";
 
 /** A control message of up to this size fits every path. */
 const ALWAYS_FITS = 548;
-
-const LOOPBACK_INDEX = 1;
 
 /** The sockets that send one family's data packets. A holder keeps them too. */
 interface Senders {
@@ -156,7 +160,7 @@ export class BatchedNetwork implements Network {
     }
     if (this.poller.paused) return;
     for (const group of this.groups) group.review();
-    this.tcp.dropMisplaced();
+    this.tcp.review();
   }
 
   sourceFor(to: Address): Address {

@@ -10,7 +10,10 @@ import { type Poller, Ready } from "../../linux/poller.ts";
 import {
   addressIn,
   bind,
+  canRebind,
+  getOption,
   localAddress,
+  LOOPBACK_INDEX,
   newSocket,
   Option,
   setOption,
@@ -21,8 +24,9 @@ import {
 } from "../../linux/socket-calls.ts";
 import type { RealClock } from "../../real-clock.ts";
 import { SystemError } from "../../system-error.ts";
-import type { NetworkOptions } from "../network.ts";
+import { isAlone, type NetworkOptions } from "../network.ts";
 import type { KernelUplinks } from "../uplinks/kernel-uplinks.ts";
+import type { Rloc } from "../uplinks/rloc-set.ts";
 import { NativeChannel } from "./native-channel.ts";
 import { protect } from "./tcp-auth.ts";
 
@@ -78,6 +82,11 @@ export class NativeTcp {
   readonly origins: Map<NativeStream, Origin> = new Map();
   readonly #options: NetworkOptions;
   readonly #uplinks: KernelUplinks;
+  /**
+   * A second listener for each RLOC that has a sibling. Only one that is tied to the RLOC's link has
+   * the kernel answer through that link. Where that is not needed, it is tied to the loopback link.
+   */
+  readonly #twins = new Map<Rloc, number>();
 
   constructor(poller: Poller, clock: RealClock, options: NetworkOptions, uplinks: KernelUplinks) {
     this.#uplinks = uplinks;
@@ -112,23 +121,35 @@ export class NativeTcp {
     const place = `tcp ${endpoint(address, port)} `;
     const keys = JSON.stringify(tcpAuth.map((each) => [each, [...each.secret()]]));
     const name = place + crc32(keys);
-    const open = (): void => {
+    const rloc = this.#uplinks.rlocs.get(address);
+    const twinned = rloc && !isAlone(this.#options.rlocs, address) && canRebind();
+    const open = (name: string, link = 0): number => {
       const fd = descriptors.claim(name, () => {
         const fd = newSocket(address.family, SocketType.stream);
         setOption(fd, Option.reuseAddress, 1);
         setOption(fd, Option.freeBind, 1);
+        if (twinned) setOption(fd, Option.reusePort, 1);
+        if (link !== 0) setOption(fd, Option.boundLink, link);
         bind(fd, "TCP", address, port);
         protect(fd, address.family, tcpAuth);
         return fd;
       });
       this.poller.add(fd, () => this.#accept(fd, onStream));
       checked(libc.listen(fd, LISTEN_BACKLOG), `listen on TCP port ${port}`);
+      return fd;
+    };
+    const openAll = (): void => {
+      const fd = open(name);
+      if (!twinned) return;
+      // A predecessor with one RLOC has not set it.
+      setOption(fd, Option.reusePort, 1);
+      this.#twins.set(rloc, open(`tied ${name}`, LOOPBACK_INDEX));
     };
     const rival = descriptors.unclaimed.find((each) => each.startsWith(place) && each !== name);
-    if (rival === undefined) return void open();
+    if (rival === undefined) return void openAll();
     return () => {
       libc.shutdown(descriptors.peek(rival), Shutdown.both);
-      open();
+      openAll();
     };
   }
 
@@ -152,11 +173,20 @@ export class NativeTcp {
     return stream;
   }
 
+  /** After each survey. */
+  review(): void {
+    for (const [rloc, fd] of this.#twins) {
+      const link = this.#uplinks.paths.usualFrom(rloc).link || LOOPBACK_INDEX;
+      if (getOption(fd, Option.boundLink) !== link) setOption(fd, Option.boundLink, link);
+    }
+    this.#dropMisplaced();
+  }
+
   /**
    * Resets the connections on an RLOC that is lost, and those that we would now open another way.
    * They stay while no other RLOC could do better, since TCP outlasts a short gap.
    */
-  dropMisplaced(): void {
+  #dropMisplaced(): void {
     const { rlocs, paths } = this.#uplinks;
     for (const [stream, { source, link }] of [...this.origins]) {
       const rloc = rlocs.get(source);

@@ -97,7 +97,7 @@ export class Paths {
     const key = `${rloc.address} ${to}`;
     const known = this.#answering.get(key);
     if (known?.round === this.#round) return known;
-    if (!this.#budget.take(LOOKUP_RATE)) return this.#default(rloc, to.family);
+    if (!this.#budget.take(LOOKUP_RATE)) return this.usualFrom(rloc);
     const path = known ?? this.#newPath(to);
     this.#answering.set(key, path);
     return this.#lookUp(path, [rloc]);
@@ -106,6 +106,10 @@ export class Paths {
   /** By the default route. */
   usual(family: Family): Path {
     return this.#default(family, family);
+  }
+
+  usualFrom(rloc: Rloc): Path {
+    return this.#default(rloc, rloc.address.family);
   }
 
   /** An ICMP error says that the path to `to` takes `mtu` bytes. Only a lower, credible MTU counts. */
