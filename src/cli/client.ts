@@ -11,7 +11,7 @@ import { Stats } from "../host/stats.ts";
 import { loadLibc } from "../io/linux/libc.ts";
 import { sourceFor } from "../io/linux/socket-calls.ts";
 import { RealClock } from "../io/real-clock.ts";
-import type { NetworkOptions, Receiver } from "../io/sockets/network.ts";
+import type { Network, NetworkOptions, Receiver } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
 import { canBind } from "../io/sockets/uplinks/presence.ts";
 import { Address, ofFamily } from "../wire/address.ts";
@@ -30,6 +30,7 @@ export interface ClientOptions {
 /** Ports of its own, so it can run beside a daemon. */
 export interface Client extends AsyncDisposable {
   readonly host: Host;
+  readonly network: Network;
   /** Each gets every datagram. */
   readonly listeners: Set<(bytes: Uint8Array, from: Address) => void>;
 }
@@ -74,7 +75,7 @@ export async function openClient(
     network.review({ landmarks, locators: [], silent: [] });
   }
   const host = realHost({ clock, stats: new Stats(), log: ignore }, network, options);
-  return { host, listeners, [Symbol.asyncDispose]: () => network.close() };
+  return { host, network, listeners, [Symbol.asyncDispose]: () => network.close() };
 }
 
 /** Finds the server that `name` means, and the address to ask it from. */

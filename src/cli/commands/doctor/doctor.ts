@@ -12,7 +12,14 @@ import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
 import { type QueryOptions, socketOf } from "../../query-options.ts";
 import { fetchStatus } from "../status.ts";
 import { type Finding, ok, problemFrom } from "./finding.ts";
-import { checkDaemon, checkForwarding, checkMtu, checkPorts, checkRlocs } from "./local-checks.ts";
+import {
+  checkDaemon,
+  checkForwarding,
+  checkMtu,
+  checkPorts,
+  checkRlocs,
+  checkUplinks,
+} from "./local-checks.ts";
 import { checkMapServers, checkPeers, checkResolvers } from "./remote-checks.ts";
 
 const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
@@ -51,7 +58,7 @@ async function examine(config: Config, settings: Settings, socket: string): Prom
       checkPeers(client, config, settings.itr?.peers, known, status),
     ]);
     findings.push(checkMtu(config, client.host.mtu, status), ...remote.flat());
-    if (status) findings.push(...checkMapServers(status));
+    findings.push(...status ? checkMapServers(status) : checkUplinks(config, client.network));
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
     findings.push(problemFrom("sockets", error.message));

@@ -3,7 +3,12 @@
 import { warningsOf } from "../../../config/checks.ts";
 import type { Config } from "../../../config/schema.ts";
 import { forwards } from "../../../config/settings.ts";
-import type { Status } from "../../../control/status.ts";
+import type { HostProblem, Status } from "../../../control/status.ts";
+import {
+  groupProblems,
+  locatorProblems,
+  rlocProblems,
+} from "../../../daemon/host/uplink-problems.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
 import { innerMtu, MIN_IPV6_MTU } from "../../../daemon/router/mtu.ts";
 import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
@@ -15,10 +20,10 @@ import {
   SOCKADDR_SIZE,
   SocketType,
 } from "../../../io/linux/socket-calls.ts";
-import { interfaceOf, type NetworkOptions } from "../../../io/sockets/network.ts";
+import { interfaceOf, type Network, type NetworkOptions } from "../../../io/sockets/network.ts";
 import { canBind } from "../../../io/sockets/uplinks/presence.ts";
-import type { Address } from "../../../wire/address.ts";
-import { endpoint } from "../../../wire/text.ts";
+import { type Address, isAmong } from "../../../wire/address.ts";
+import { endpoint, parseAddress } from "../../../wire/text.ts";
 import { ago, count } from "../../format.ts";
 import { type Finding, ok, problem, problemFrom } from "./finding.ts";
 
@@ -114,16 +119,38 @@ export function checkMtu(config: Config, interfaceMtu: number, status?: Status):
     : ok("mtu", message);
 }
 
+/** What a daemon would report of the links, the group and the locators, while none runs. */
+export function checkUplinks(
+  { database, rloc, service_address, tun }: Config,
+  network: Network,
+): Finding[] {
+  const own = [...rloc, ...service_address];
+  const locators = new Set(
+    database.flatMap((each) => each.locators.map(({ address }) => `${address}`)),
+  );
+  const unserved = Deno.networkInterfaces().map(({ address }) => parseAddress(address))
+    .filter((address) => locators.has(`${address}`) && !isAmong(own, address));
+  return findingsOf([
+    // `checkRlocs` has named those that the machine lacks.
+    ...rlocProblems(network.rlocs, [], ({ state }) => state === "absent" ? "up" : state),
+    ...groupProblems(network.groups, true),
+    ...locatorProblems(unserved),
+  ], tun !== undefined);
+}
+
+/** A site still works without one uplink, or with a locator that nobody serves, but not well. */
+function findingsOf(problems: readonly HostProblem[], isRouter: boolean): Finding[] {
+  return problems.map(({ check, message, remedy, fails_readiness }) => {
+    const grave = fails_readiness || check === "rloc" || check === "locator" && isRouter;
+    return { check, result: grave ? "problem" : "note", message, remedy };
+  });
+}
+
 export function* checkDaemon(status: Status): Generator<Finding> {
   const { xtr, snapshot, reload_problem, restart_needed } = status;
   // A daemon of the first release lists none.
   const standsBy = status.service_addresses?.some(({ present }) => !present);
-  for (const { check, message, remedy, fails_readiness } of status.host_problems ?? []) {
-    // The site still works without one uplink, or with a locator that nobody serves, but not well.
-    const grave = fails_readiness || check === "rloc" ||
-      check === "locator" && status.roles.includes("router");
-    yield { check, result: grave ? "problem" : "note", message, remedy };
-  }
+  yield* findingsOf(status.host_problems ?? [], status.roles.includes("router"));
   yield* checkAvailability(status);
   if (xtr?.last_seen === null && standsBy) {
     yield { check: "xtr", result: "note", message: "has not asked, as this agent stands by" };
