@@ -102,11 +102,21 @@ export function socketProblems({ udp: { buffers }, uplinks }: BatchedNetwork): H
   return [...small, ...misrouted];
 }
 
-export function portableProblems({ rlocs }: Network): HostProblem[] {
-  return !hasSiblings(rlocs.all.map(({ address }) => address)) ? [] : [{
+export function portableProblems({ rlocs, dropsZeroChecksums }: Network): HostProblem[] {
+  const blind = {
     check: "routes",
     message: "the portable sockets see an RLOC's address go, but not its carrier or its route",
     remedy: "add a routing rule for each RLOC, or use the batched sockets",
     fails_readiness: false,
-  }];
+  };
+  const strict = {
+    check: "sockets",
+    message: "IPv6 data packets with a zero UDP checksum, which some routers send, are dropped",
+    remedy: "run on Linux with --allow-ffi",
+    fails_readiness: false,
+  };
+  return [
+    ...hasSiblings(rlocs.all.map(({ address }) => address)) ? [blind] : [],
+    ...dropsZeroChecksums ? [strict] : [],
+  ];
 }

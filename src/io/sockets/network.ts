@@ -88,6 +88,8 @@ export interface Network extends DataPlane {
   readonly kind: "batched" | "portable";
   readonly rlocs: RlocSet;
   readonly groups: readonly GroupState[];
+  /** On the data port, over IPv6. */
+  readonly dropsZeroChecksums?: boolean;
   /** The port that the control socket got. */
   readonly controlPort: number;
   /** Reads the state of the RLOCs afresh, and has the sockets follow it. */

@@ -27,6 +27,7 @@ import { canBind } from "../uplinks/presence.ts";
 import { type Rloc, RlocSet } from "../uplinks/rloc-set.ts";
 import { PortableGroup } from "./portable-group.ts";
 import { PortableStream } from "./portable-stream.ts";
+import { acceptZeroChecksums } from "./zero-checksum.ts";
 
 /** Datagrams that the runtime has not yet sent. */
 const MAX_UNSENT = 16_384;
@@ -42,6 +43,7 @@ export class PortableNetwork implements Network {
   readonly rlocs: RlocSet;
   readonly groups: PortableGroup[] = [];
   controlPort: number;
+  dropsZeroChecksums = false;
 
   readonly #clock: RealClock;
   readonly #options: NetworkOptions;
@@ -200,6 +202,7 @@ export class PortableNetwork implements Network {
       sockets.data = await this.#bind(address, dataPort, (bytes, from) => {
         receiver.data(bytes, 0, bytes.length, from, 255, UNKNOWN_TOS);
       });
+      this.dropsZeroChecksums ||= address.family === 6 && !acceptZeroChecksums(address, dataPort);
     }
     sockets.control = control;
   }
