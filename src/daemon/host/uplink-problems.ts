@@ -92,12 +92,14 @@ export function socketProblems({ udp: { buffers }, uplinks }: BatchedNetwork): H
         `set net.core.${sysctl}=${asked} or grant CAP_NET_ADMIN, then stop and start the agent`,
       fails_readiness: false,
     }));
-  const misrouted = uplinks.misrouted().map(({ address, link }) => ({
+  const misrouted = uplinks.misrouted().map(({ rloc: { address, link }, through }) => ({
     check: "routes",
-    message: `packets from RLOC ${address} leave through another RLOC's link`,
+    message: `packets from RLOC ${address} leave through ${through.name}, which ${
+      through.running ? "is another RLOC's" : "has no carrier"
+    }`,
     remedy:
       `grant CAP_NET_RAW, or add a rule "from ${address}" to a table that routes through ${link}`,
-    fails_readiness: false,
+    fails_readiness: !through.running,
   }));
   return [...small, ...misrouted];
 }

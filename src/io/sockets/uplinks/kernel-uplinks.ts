@@ -51,12 +51,12 @@ export class KernelUplinks {
   }
 
   /** The IPv6 RLOCs whose packets the kernel sends through another's link, where we cannot help it. */
-  misrouted(): Rloc[] {
-    if (this.canForce[6]) return [];
-    return this.rlocs.all.filter((rloc) =>
-      rloc.address.family === 6 && rloc.state === "up" &&
-      this.survey?.way(rloc, ANYWHERE[6])?.foreign
-    );
+  misrouted(): { rloc: Rloc; through: Link }[] {
+    if (this.canForce[6] || !this.survey?.hasSeveral(6)) return [];
+    return this.rlocs.sources(6).flatMap((rloc) => {
+      const way = this.survey!.way(rloc, ANYWHERE[6]);
+      return way?.foreign ? { rloc, through: way.link } : [];
+    });
   }
 
   /** Throws a `SystemError`. */
