@@ -191,3 +191,28 @@ Deno.test("a small socket buffer is reported, and does not fail readiness", {
   const { ready, host_problems } = await server.status();
   assert.deepEqual([ready, host_problems[0].check], [true, "buffers"]);
 });
+
+Deno.test("portable sockets take a zero UDP checksum too", options, async () => {
+  await using sites = new Sites();
+  const a = await sites.agent("a", { io: "portable", peers }, 6);
+  sites.sh("b", `echo short | socat -u - 'UDP6:[${rloc("a", 6)}]:4341,setsockopt-int=17:101:1'`);
+  await a.until(({ drops }) => drops.malformed_packet === 1, 10_000);
+});
+
+Deno.test(
+  "doctor finds a dead link, a missing interface and an unserved locator before the start",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    sites.cuts(2, 4)["no carrier"][0]();
+    const { file } = sites.prepare({
+      rloc: [uplink(1), uplink(2)],
+      peers: { ...peers, interface: "typo" },
+      database: [{ eid: "10.1.0.0/24", locators: [{ address: "10.1.0.11" }] }],
+    });
+    const { stdout } = await sites.run(sites.inside("a", ...ITR_AGENT, "doctor", "-c", file));
+    assert.match(stdout, /^problem +rloc +RLOC \S+ is on up2, which has no carrier/m);
+    assert.match(stdout, /^problem +multicast +cannot join \S+: there is no interface typo/m);
+    assert.match(stdout, /^note +locator +locator 10.1.0.11 is an address of this machine/m);
+  },
+);

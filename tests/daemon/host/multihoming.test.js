@@ -3,10 +3,11 @@
 import assert from "node:assert/strict";
 import { eventually, ITR_AGENT, sleep } from "../../support/lab.js";
 import { needs } from "../../support/needs.js";
-import { LEFT, RIGHT, rloc } from "../../support/sites.js";
+import { oorMapServer, oorXtr, WITH_OOR } from "../../support/oor.js";
+import { LEFT, prefixesOf, RIGHT, rloc, SITE_KEY } from "../../support/sites.js";
 import { IN_TIME, uplink, Uplinks, usableAt } from "../../support/uplinks.js";
 
-const options = needs("root", "ip", "ping", "nft", "socat");
+const options = needs("root", "ip", "ping", "nft", "socat", "setpriv");
 
 const statesOf = async (agent) => (await agent.status()).rlocs.map(({ state }) => state);
 
@@ -27,6 +28,7 @@ async function settles(sites, far, family, numbers, what, limit = IN_TIME) {
 for (const family of [4, 6]) {
   Deno.test(`TCP streams outlast each way to lose an IPv${family} uplink`, options, async () => {
     await using sites = new Uplinks();
+    sites.sh("a", "echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter");
     const [server, a, far] = await sites.startAll(family, { link: { merge: true } });
     const flow = await sites.streams(family);
     for (const number of [1, 2]) {
@@ -57,6 +59,8 @@ for (const family of [4, 6]) {
       const [first, second] = [uplink(1, family), uplink(2, family)];
       const answers = async (what) => {
         for (const address of [first, second]) {
+          const host = family === 4 ? address : `[${address}]`;
+          sites.sh("b", `socat -u /dev/null 'TCP:${host}:4342,connect-timeout=2'`);
           const { stdout } = await sites.run(
             sites.inside("b", ...ITR_AGENT, "lookup", LEFT, "--resolver", address, "--json"),
           );
@@ -204,4 +208,85 @@ Deno.test("peers see one agent, before and after it changes its uplink", options
   await sleep(1500);
   await seesOnly(uplink(1));
   assert.equal((await a.query("peers")).length, 1);
+});
+
+Deno.test(
+  "a router with an RLOC in each family goes on in the one that is left",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    const both = (name) => [rloc(name), rloc(name, 6)];
+    const database = (name, addresses) =>
+      prefixesOf(name).map((eid) => ({
+        eid,
+        locators: addresses.map((address, index) => ({ address, priority: 2 - index })),
+      }));
+    const own = [uplink(1), uplink(2, 6)];
+    await sites.startServer();
+    const [a, far] = await Promise.all([
+      sites.startHomed(own, { database: database("a", own) }),
+      sites.startRouter("far", { rloc: both("far"), database: database("far", both("far")) }),
+    ]);
+    await sites.connected();
+    sites.cuts(2, 6)["no address"][0]();
+    await settles(sites, far, 4, [1], "without IPv6");
+    assert.equal((await a.status()).ready, true);
+  },
+);
+
+Deno.test("subscriptions move to the uplink that is left", options, async () => {
+  await using sites = new Uplinks();
+  const server = await sites.startServer({
+    subscribers: [{ addresses: ["198.51.100.0/23"], key: SITE_KEY }],
+  });
+  const resolvers = [{ address: rloc("server"), bulk: false, subscribe: true, key: SITE_KEY }];
+  const [a] = await Promise.all([
+    sites.startHomed([uplink(1), uplink(2)], { resolvers }),
+    sites.startRouter("far"),
+  ]);
+  await a.until(({ resolvers }) => resolvers[0].subscriptions.state === "active");
+  await sites.connected();
+  await a.until(({ resolvers }) => resolvers[0].subscriptions.count > 0);
+  sites.cuts(1, 4)["no carrier"][0]();
+  await eventually(async () => {
+    await sites.ping("left", RIGHT, 1, "-W", "0.2");
+    const rows = await server.query("subscriptions");
+    return JSON.stringify(rows.filter((row) => JSON.stringify(row).includes("10.2.0.0/24")))
+      .includes(uplink(2));
+  }, IN_TIME);
+});
+
+Deno.test(
+  "without CAP_NET_RAW, IPv6 uplinks need rules, and the agent says so",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    const command = sites.inside("a", "setpriv", "--bounding-set=-net_raw", ...ITR_AGENT);
+    const a = await sites.daemon({ rloc: [uplink(1, 6), uplink(2, 6)], server: {} }, { command });
+    assert.match(a.log, /f2::11 leave through up1, which is another RLOC's; grant CAP_NET_RAW/);
+    sites.cuts(1, 6)["no carrier"][0]();
+    await a.until(({ ready }) => !ready, IN_TIME);
+    sites.sh("a", `ip -6 route add ${sites.defaultRoute(2, 6)} table 102`);
+    sites.sh("a", `ip -6 rule add from ${uplink(2, 6)} table 102`);
+    await a.until(({ ready }) => ready, IN_TIME);
+  },
+);
+
+Deno.test("Open Overlay Router, as Map-Server and as ITR, follows each change", {
+  ignore: options.ignore || WITH_OOR.ignore,
+}, async () => {
+  await using sites = new Uplinks();
+  await oorMapServer(sites);
+  await Promise.all([
+    sites.startHomed([uplink(1), uplink(2)]),
+    oorXtr(sites, "far", prefixesOf("far")),
+  ]);
+  await sites.connected();
+  for (const number of [1, 2]) {
+    const [cut, mend] = sites.cuts(number, 4)["no carrier"];
+    cut();
+    await eventually(() => sites.ping("right", LEFT, 1, "-W", "0.2"), IN_TIME);
+    mend();
+    await sleep(2000);
+  }
 });
