@@ -36,6 +36,9 @@ const ACCEPTS_PER_TURN = 32;
 /** How long the listener rests when the process has run out of descriptors. */
 const ACCEPT_PAUSE = 100;
 
+/** Ahead of the name of an RLOC's second listener. */
+const TIED = "tied ";
+
 class NativeStream extends NativeChannel implements Stream {
   readonly remote: Address;
   readonly #tcp: NativeTcp;
@@ -128,7 +131,7 @@ export class NativeTcp {
         const fd = newSocket(address.family, SocketType.stream);
         setOption(fd, Option.reuseAddress, 1);
         setOption(fd, Option.freeBind, 1);
-        if (twinned) setOption(fd, Option.reusePort, 1);
+        if (link !== 0) setOption(fd, Option.reusePort, 1);
         if (link !== 0) setOption(fd, Option.boundLink, link);
         bind(fd, "TCP", address, port);
         protect(fd, address.family, tcpAuth);
@@ -141,14 +144,18 @@ export class NativeTcp {
     const openAll = (): void => {
       const fd = open(name);
       if (!twinned) return;
-      // A predecessor with one RLOC has not set it.
       setOption(fd, Option.reusePort, 1);
-      this.#twins.set(rloc, open(`tied ${name}`, LOOPBACK_INDEX));
+      const twin = open(TIED + name, LOOPBACK_INDEX);
+      this.#twins.set(rloc, twin);
+      // With it, the kernel takes the first listener that fits, and not the one that fits best.
+      for (const each of [fd, twin]) setOption(each, Option.reusePort, 0);
     };
-    const rival = descriptors.unclaimed.find((each) => each.startsWith(place) && each !== name);
-    if (rival === undefined) return void openAll();
+    const rivals = descriptors.unclaimed.filter((each) =>
+      each.includes(place) && !each.endsWith(name)
+    );
+    if (rivals.length === 0) return void openAll();
     return () => {
-      libc.shutdown(descriptors.peek(rival), Shutdown.both);
+      for (const each of rivals) libc.shutdown(descriptors.peek(each), Shutdown.both);
       openAll();
     };
   }
