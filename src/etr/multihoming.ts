@@ -1,13 +1,14 @@
 /** What an ETR with several RLOCs registers. */
 
 import { Address, isAmong } from "../wire/address.ts";
-import { LocatorSet } from "../wire/locators.ts";
+import { LocatorSet, UNUSABLE_PRIORITY } from "../wire/locators.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
 import type { EtrSettings } from "./settings.ts";
 
 /**
  * `settings` with the R bit cleared on the RLOCs that are `lost` (RFC 9301 section 5.4). They stay in
  * the record, so that decapsulation filters go on knowing them, and a merge takes our word on them.
+ * Their priority changes too, since Open Overlay Router's Map-Server overlooks a change of that bit.
  */
 export function withoutLost(settings: EtrSettings, lost: readonly Address[]): EtrSettings {
   if (lost.length === 0) return settings;
@@ -16,7 +17,7 @@ export function withoutLost(settings: EtrSettings, lost: readonly Address[]): Et
     locators: LocatorSet.of(
       record.locators.list().map((locator) => {
         const gone = locator.address instanceof Address && isAmong(lost, locator.address);
-        return gone ? { ...locator, reachable: false } : locator;
+        return gone ? { ...locator, reachable: false, priority: UNUSABLE_PRIORITY } : locator;
       }),
     ),
   }));

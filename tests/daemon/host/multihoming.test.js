@@ -290,3 +290,28 @@ Deno.test("Open Overlay Router, as Map-Server and as ITR, follows each change", 
     await sleep(2000);
   }
 });
+
+Deno.test(
+  "a restart adds an uplink to a router that runs, and takes it away",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    await sites.startServer();
+    const [a] = await Promise.all([
+      sites.startHomed([uplink(1)], { supervised: true }),
+      sites.startRouter("far"),
+    ]);
+    for (const addresses of [[uplink(1), uplink(2)], [uplink(1)]]) {
+      a.configure({ rloc: addresses });
+      const { code, stderr } = await a.cli("restart");
+      assert.equal(code, 0, stderr);
+      for (const each of addresses) {
+        sites.sh(
+          "b",
+          `socat -u /dev/null TCP:${each}:4342,connect-timeout=2`,
+        );
+      }
+      assert.equal(await sites.ping("left", RIGHT, 3), 3);
+    }
+  },
+);
