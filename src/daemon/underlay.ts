@@ -45,7 +45,11 @@ export class Underlay {
     this.plane = { encapsulate: network.encapsulate.bind(network) };
     if (network instanceof BatchedNetwork) this.watch = new KernelWatch(network.poller, clock);
     const review = (): void => this.#uplinks.review();
-    const poke = this.watch ? () => this.watch!.poke() : review;
+    // The watch rests between its rounds, and an RLOC's return should not wait for that twice.
+    const poke = (): void => {
+      if (!(network instanceof BatchedNetwork && network.poller.paused)) review();
+      this.watch?.poke();
+    };
     this.#uplinks = new UplinkWatch(this.host, network, troubles, poke);
     this.#uplinks.configure(settings);
     this.watch?.listeners.push(review);

@@ -18,7 +18,7 @@ import {
 } from "./uplink-problems.ts";
 
 /** Between two rounds where no notice will come: with portable sockets, and while an RLOC settles. */
-const POLL = 250;
+const POLL = 200;
 
 /** The least time between two changes that the agent is told of, however fast the links flap. */
 const NEWS_PAUSE = 400;
@@ -37,6 +37,7 @@ export class UplinkWatch {
   readonly #host: Host;
   readonly #network: Network;
   readonly #troubles: Troubles;
+  readonly #poke: () => void;
   readonly #poll: Timer;
   readonly #pause: Timer;
   /** Why each RLOC that is not in use was lost. One loss is logged once, whatever it passes through. */
@@ -52,11 +53,12 @@ export class UplinkWatch {
   #live: readonly Address[] = [];
   #returned = false;
 
-  /** `poke` has `review` called soon. */
+  /** `poke` calls `review`, and then whoever depends on the host. */
   constructor(host: Host, network: Network, troubles: Troubles, poke: () => void) {
     this.#host = host;
     this.#network = network;
     this.#troubles = troubles;
+    this.#poke = poke;
     this.#poll = new Timer(host.clock, poke);
     this.#pause = new Timer(host.clock, () => this.#tell());
   }
@@ -77,7 +79,7 @@ export class UplinkWatch {
   start(agent: Agent): void {
     this.#agent = agent;
     this.#network.rlocs.forget();
-    agent.uplinkCheck.onChange = () => this.review();
+    agent.uplinkCheck.onChange = this.#poke;
     this.configure(agent.settings);
   }
 

@@ -201,7 +201,7 @@ export class NativeTcp {
       const path = link === undefined ? undefined : paths.to(stream.remote);
       if (rloc.state !== "up") stream.reset(`RLOC ${source} is lost`);
       else if (
-        path && !(path.source.equals(source) && path.link === link)
+        path && !(path.source.equals(source) && [0, link].includes(path.link))
       ) {
         stream.reset("the way there has changed");
       }

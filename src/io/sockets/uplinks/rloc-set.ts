@@ -18,7 +18,7 @@ export type Condition =
 export type RlocState = Condition | "silent" | "settling";
 
 /** While another RLOC serves, one that returns must stay up this long, and within this rate. */
-const SETTLING_TIME = 500;
+const SETTLING_TIME = 400;
 const RETURN_RATE = { perSecond: 0.2, burst: 8 };
 
 export class Rloc {
