@@ -92,7 +92,7 @@ export function socketProblems({ udp: { buffers }, uplinks }: BatchedNetwork): H
         `set net.core.${sysctl}=${asked} or grant CAP_NET_ADMIN, then stop and start the agent`,
       fails_readiness: false,
     }));
-  const misrouted = uplinks.misrouted().map(({ rloc: { address, link }, through }) => ({
+  const misrouted = uplinks.misrouted.map(({ rloc: { address, link }, through }) => ({
     check: "routes",
     message: `packets from RLOC ${address} leave through ${through.name}, which ${
       through.running ? "is another RLOC's" : "has no carrier"

@@ -132,3 +132,12 @@ Deno.test(
     await are(1300, 1300, 1450);
   },
 );
+
+Deno.test("a smaller tun.mtu is what the site's hosts are told", options, async () => {
+  await using sites = new Uplinks();
+  await sites.startAll(4, { tun: { mtu: 1300 } });
+  for (const to of [RIGHT, RIGHT6]) {
+    assert.equal(await sites.ping("left", to, 1, "-M", "do", "-W", "0.3", "-s", "1300"), 0);
+    assert.match(sites.ip("left", `route get ${to}`), /mtu 1300/);
+  }
+});

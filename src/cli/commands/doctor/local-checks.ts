@@ -150,7 +150,9 @@ export function* checkDaemon(status: Status): Generator<Finding> {
   const { xtr, snapshot, reload_problem, restart_needed } = status;
   // A daemon of the first release lists none.
   const standsBy = status.service_addresses?.some(({ present }) => !present);
-  yield* findingsOf(status.host_problems ?? [], status.roles.includes("router"));
+  if (status.host_problems) {
+    yield* findingsOf(status.host_problems, status.roles.includes("router"));
+  }
   yield* checkAvailability(status);
   if (xtr?.last_seen === null && standsBy) {
     yield { check: "xtr", result: "note", message: "has not asked, as this agent stands by" };

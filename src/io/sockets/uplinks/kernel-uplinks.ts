@@ -36,6 +36,8 @@ export class KernelUplinks {
   /** IPv6 takes a link as more than a hint only from a socket that is bound to it. */
   readonly canForce: Record<Family, boolean>;
   survey: Survey | undefined;
+  /** The IPv6 RLOCs whose packets leave through another's link, where we cannot help it. */
+  misrouted: readonly { rloc: Rloc; through: Link }[] = [];
   readonly #outlooks = new Map<Rloc, Outlook>();
 
   constructor(clock: Clock, { rlocs }: NetworkOptions) {
@@ -48,15 +50,6 @@ export class KernelUplinks {
   groupLinkOf(rloc: Rloc): Link | undefined {
     const home = this.survey?.linkOf(rloc);
     return !home?.loopback || isLoopback(rloc.address) ? home : this.#outlooks.get(rloc)?.exit;
-  }
-
-  /** The IPv6 RLOCs whose packets the kernel sends through another's link, where we cannot help it. */
-  misrouted(): { rloc: Rloc; through: Link }[] {
-    if (this.canForce[6] || !this.survey?.hasSeveral(6)) return [];
-    return this.rlocs.sources(6).flatMap((rloc) => {
-      const way = this.survey!.way(rloc, ANYWHERE[6]);
-      return way?.foreign ? { rloc, through: way.link } : [];
-    });
   }
 
   /** Throws a `SystemError`. */
@@ -77,6 +70,11 @@ export class KernelUplinks {
     rlocs.update(silent);
     paths.locators = rlocs.live.filter((address) => isAmong(locators, address));
     paths.renew(survey, inUse() !== before);
+    if (this.canForce[6] || !survey.hasSeveral(6)) return;
+    this.misrouted = rlocs.sources(6).flatMap((rloc) => {
+      const way = survey.way(rloc, ANYWHERE[6]);
+      return way?.foreign ? { rloc, through: way.link } : [];
+    });
   }
 
   /** It has lost routes, and another RLOC does better. With none better, there is nothing to gain. */
