@@ -9,7 +9,11 @@ import { LEAVING_TIME, linger } from "../io/sockets/network.ts";
 import type { Listener } from "./connections.ts";
 import type { Connection } from "./protocol.ts";
 
-const MAX_CLIENTS = 64;
+const MAX_CLIENTS = 256;
+
+/** Beyond so many, a client has only a short time to ask. */
+const CROWD = 64;
+const SHORT_TIMEOUT = 500;
 
 /** So many may stay though they take from the reserve of descriptors. */
 const FEW_CLIENTS = 4;
@@ -62,13 +66,13 @@ export class Gate {
   }
 
   async #accept(converse: Conversation): Promise<void> {
-    for (let pushedOut = 0; this.#accepting;) {
+    for (let inTurn = 1; this.#accepting; inTurn++) {
       const accepted = await this.#listener.accept().catch(() => undefined);
-      pushedOut += this.#makeRoom();
+      this.#makeRoom();
       if (accepted) this.#admit(...accepted, converse);
       else if (this.#accepting) await sleep(ACCEPT_PAUSE);
-      if (pushedOut * TURNS_OF_GRACE <= this.#clients.size) continue;
-      pushedOut = 0;
+      if (inTurn * TURNS_OF_GRACE < this.#clients.size) continue;
+      inTurn = 0;
       await sleep(1);
     }
   }
@@ -79,26 +83,27 @@ export class Gate {
   }
 
   #admit(connection: Connection, from: string, converse: Conversation): void {
+    const drop = (): void => this.#drop(connection);
     const client: Client = {
       from,
-      timer: setTimeout(() => this.#drop(connection), REQUEST_TIMEOUT),
+      timer: setTimeout(() => {
+        if (this.#clients.size > CROWD) drop();
+        else client.timer = setTimeout(drop, REQUEST_TIMEOUT - SHORT_TIMEOUT);
+      }, SHORT_TIMEOUT),
     };
     this.#clients.set(connection, client);
     converse(connection, () => {
       clearTimeout(client.timer);
       client.timer = undefined;
-    }).catch(() => {}).finally(() => this.#drop(connection));
+    }).catch(() => {}).finally(drop);
   }
 
-  /** Returns how many had to go. */
-  #makeRoom(): number {
+  #makeRoom(): void {
     const clients = this.#clients;
-    const before = clients.size;
     while (this.#accepting && clients.size >= FEW_CLIENTS) {
       if (clients.size < MAX_CLIENTS && hasRoom()) break;
       this.#drop(this.#leastDeserving());
     }
-    return before - clients.size;
   }
 
   /** Of those that have not asked, if there are any: the oldest from the address that has most. */

@@ -1,5 +1,6 @@
 /** One HTTP request on a connection that a `Gate` has let in. */
 
+import { Buffer } from "node:buffer";
 import { createServer } from "node:http";
 import { Duplex } from "node:stream";
 import { writeAll } from "../io/write-all.ts";
@@ -8,6 +9,7 @@ import type { Connection } from "./protocol.ts";
 
 export type Page = [status: number, body: string, type?: string];
 
+const HEAD_SIZE = 1024;
 const READ_SIZE = 4096;
 
 /** For a client to take its answer. */
@@ -27,10 +29,13 @@ export function overHttp(pageFor: (url: string) => Promise<Page>): Conversation 
   });
   // A client may close its side once it has asked, as netcat does.
   Object.assign(server, { httpAllowHalfOpen: true });
-  return (client, asked) =>
-    new Promise((resolve) => {
+  return async (client, asked) => {
+    const head = await headOf(client);
+    if (head.length === 0) return;
+    await new Promise<void>((resolve) => {
       let timer: ReturnType<typeof setTimeout> | undefined;
       const stream = streamOf(client);
+      stream.push(head);
       const end = (): void => {
         clearTimeout(timer);
         stream.destroy();
@@ -42,6 +47,19 @@ export function overHttp(pageFor: (url: string) => Promise<Page>): Conversation 
       });
       server.emit("connection", stream.on("error", end).on("finish", end).on("close", end));
     });
+  };
+}
+
+/** What comes until a request may be whole. A client that never gets so far costs no parser. */
+async function headOf(client: Connection): Promise<Uint8Array> {
+  const buffer = Buffer.allocUnsafe(HEAD_SIZE);
+  let size = 0;
+  while (size < HEAD_SIZE && !/\n\r?\n/.test(buffer.toString("latin1", 0, size))) {
+    const length = await client.read(buffer.subarray(size));
+    if (length === null) break;
+    size += length;
+  }
+  return buffer.subarray(0, size);
 }
 
 function streamOf(client: Connection): Duplex {

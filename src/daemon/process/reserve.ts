@@ -12,7 +12,7 @@ import { AgentReceiver } from "../receiver.ts";
 /** A shortage is reported until this long after its last sign. */
 const AFTERMATH = 10_000;
 
-/** The runtime's own, the reserve, and the clients of the control socket and of the metrics. */
+/** The runtime's own, the reserve, and the usual clients of the control socket and of the metrics. */
 const BASE_NEED = 256;
 
 /** Peers, bulk clients, and connections that have yet to speak. */

@@ -55,17 +55,18 @@ for (const supervised of [false, true]) {
       idlers(lab, 200, toMetrics(lab), "GET /metrics HTTP/1.1\r\nHost: "),
       idlers(lab, 200, () => ({ path: a.socket })),
     ];
-    const flood = setInterval(() => all.push(idlers(lab, 10, toMetrics(lab))), 10);
+    const flood = setInterval(() => all.push(idlers(lab, 5, toMetrics(lab))), 10);
     try {
       for (const _ of range(5)) {
         assert.equal(await get(lab, "/readyz"), "ready\n");
         assert.match(await get(lab, "/metrics"), /^itr_agent_ready 1$/m);
         assert.equal((await a.status()).pid, pid);
-        assert.ok(openIn(pid) <= before + 2 * 64 + 8);
+        assert.ok(openIn(pid) <= before + 2 * 256 + 8);
       }
     } finally {
       clearInterval(flood);
     }
+    await eventually(() => openIn(pid) <= before + 2 * 64 + 8, 3000);
     await eventually(() => all.every(({ size }) => size === 0), 10_000);
   });
 
@@ -128,6 +129,7 @@ for (const supervised of [false, true]) {
     assert.equal((await ask(request.repeat(50))).match(/HTTP\/1.1 /g).length, 1);
     assert.match(await ask(request.replace("GET", "HEAD")), /^HTTP\/1.1 200 [^]*\r\n\r\n$/);
     assert.match(await ask("nonsense\r\n\r\n"), /^HTTP\/1.1 400 /);
+    assert.match(await ask(request.replace("agent", "a".repeat(5000))), /^HTTP\/1.1 200 /);
     assert.equal(await ask(""), "");
   });
 }
