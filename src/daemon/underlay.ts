@@ -64,9 +64,7 @@ export class Underlay {
   ): Promise<Underlay> {
     const { clock, receiver } = parts;
     const needsLibc = config.tun && "[tun]";
-    if (!inheritsRloc(settings.network, held)) {
-      await waitForRloc(config.rloc, (message) => receiver.warn(message));
-    }
+    if (!inheritsRloc(settings.network, held)) await waitForRloc(config.rloc);
     const network = await openNetwork(
       config.io,
       clock,

@@ -86,10 +86,7 @@ Deno.test("what is in use, not local or not running gets one plain line", async 
     /a file of another kind/,
   );
   await assertFails(refused({ rloc: lab.b, metrics: { listen } }), 1, /metrics\.listen .*in use/);
-  const foreign = await refused({ rloc: "203.0.113.77" });
-  assert.match(foreign.stderr, /^.* waiting up to 5 s for the address 203.0.113.77\n/);
-  foreign.stderr = foreign.stderr.replace(/.*\n/, "");
-  await assertFails(foreign, 1, /not an address of this machine/);
+  await assertFails(refused({ rloc: "203.0.113.77" }), 1, /not an address of this machine/);
   assert.equal((await first.status()).rloc[0], lab.a);
   await first.stop();
   await assertFails(first.cli("status"), 1, /the daemon is not running/);

@@ -138,7 +138,7 @@ function refused(plan: Plan, what: string, error: number): void {
     errnoText(error),
     error === Errno.EACCES
       ? "switch IPv6 on for the TUN device and the site's links (disable_ipv6=0)"
-      : 'compare "ip rule" and "ip route show table all" with docs/host.md',
+      : 'compare "ip rule" and "ip route show table all" with docs/operations.md',
   ];
   plan.fail("routes", `cannot add ${what}: ${why}`, remedy);
 }

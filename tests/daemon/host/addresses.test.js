@@ -131,7 +131,6 @@ for (const io of ["batched", "portable"]) {
       await sleep(1500);
       sites.ip("server", `address add ${first}/64 dev wan`);
       const server = await starting;
-      assert.match(server.log, /waiting up to 5 s for the address/);
       const answers = async (address) => {
         const words = [...ITR_AGENT, "lookup", LEFT, "--resolver", address, "--json"];
         assert.match(

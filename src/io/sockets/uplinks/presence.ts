@@ -6,8 +6,8 @@ import { readAddresses } from "../../linux/netlink/links.ts";
 import { sleep } from "../../real-clock.ts";
 import { SystemError } from "../../system-error.ts";
 
-/** Enough for IPv6's duplicate address detection, which takes up to 2 s. */
-export const ADDRESS_WAIT = 5000;
+/** Enough for DHCP, and for IPv6's duplicate address detection, which takes up to 2 s. */
+const ADDRESS_WAIT = 10_000;
 const POLL = 50;
 
 /** Whether a socket could be bound to it. Any other failure is left for the real socket to report. */
@@ -31,13 +31,15 @@ export function isAssigned(address: Address): boolean {
   }
 }
 
-/** Resolves once one of `rlocs` can be used, or after `ADDRESS_WAIT`. */
-export async function waitForRloc(
-  rlocs: readonly Address[],
-  warn: (message: string) => void,
-): Promise<void> {
-  if (rlocs.some(canBind)) return;
-  warn(`waiting up to ${ADDRESS_WAIT / 1000} s for the address ${rlocs.join(" or ")}`);
+/** Resolves once the machine has one of `rlocs`, or else throws a `SystemError`. */
+export async function waitForRloc(rlocs: readonly Address[]): Promise<void> {
   const deadline = performance.now() + ADDRESS_WAIT;
   while (!rlocs.some(canBind) && performance.now() < deadline) await sleep(POLL);
+  // One that is still tentative is picked up later.
+  if (rlocs.some(isAssigned)) return;
+  throw new SystemError(
+    `${rlocs.join(" or ")} is not an address of this machine, after a wait of ${
+      ADDRESS_WAIT / 1000
+    } s; check rloc`,
+  );
 }
