@@ -179,3 +179,15 @@ test(
     await a.until((each) => `${inUse(each)}` === `${[lab.server, lab.server, lab.b]}`, 8000);
   },
 );
+
+test("doctor names what does not resolve, and checks the rest", async (lab) => {
+  await mapServer(lab, lab.server);
+  const a = lab.prepare({ rloc: lab.a, resolvers: [{ address: NAME }, { address: lab.server }] });
+  for (const running of [false, true]) {
+    if (running) await a.start();
+    const { code, stdout } = await lab.cli("doctor", "-c", a.file, "--json");
+    const of = (name) => JSON.parse(stdout).filter(({ check }) => check === name);
+    assert.deepEqual([code, of("dns").map(({ result }) => result)], [1, ["problem"]]);
+    assert.ok(of("resolver")[0].message.includes(lab.server), stdout);
+  }
+});

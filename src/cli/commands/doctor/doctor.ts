@@ -1,11 +1,12 @@
 /** `doctor`: checks a set-up and names the remedies. */
 
-import { loadConfig } from "../../../config/load.ts";
+import { settingsInUse } from "../../../config/names.ts";
 import type { Config } from "../../../config/schema.ts";
-import { type Settings, settingsOf } from "../../../config/settings.ts";
+import type { Settings } from "../../../config/settings.ts";
 import { queryAll, QueryError } from "../../../control/client.ts";
 import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
+import { inspect } from "../../../daemon/process/names.ts";
 import { SystemError } from "../../../io/system-error.ts";
 import { openClient } from "../../client.ts";
 import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
@@ -25,9 +26,15 @@ import { checkMapServers, checkPeers, checkResolvers } from "./remote-checks.ts"
 const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
 
 export async function doctor(options: QueryOptions & { config: string }): Promise<void> {
-  const config = await loadConfig(options.config);
-  const settings = settingsOf(options.config, config);
-  const findings = await examine(config, settings, socketOf(options));
+  const { config, problems } = await inspect(options.config);
+  const settings = settingsInUse(options.config, config);
+  const names = problems.map(({ check, message, remedy }): Finding => (
+    { check, result: message.includes("cannot look up") ? "problem" : "note", message, remedy }
+  ));
+  // A running daemon says the same of the names, as a rule.
+  const others = (await examine(config, settings, socketOf(options)))
+    .filter(({ message }) => !names.some((each) => each.message === message));
+  const findings = [...names, ...others];
   if (findings.some(({ result }) => result === "problem")) Deno.exitCode = Exit.failure;
   if (options.json) return printJson(findings);
   for (const { check, result, message, remedy } of findings) {

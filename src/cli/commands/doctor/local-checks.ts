@@ -11,6 +11,7 @@ import {
 } from "../../../daemon/host/uplink-problems.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
 import { innerMtu, MIN_IPV6_MTU } from "../../../daemon/router/mtu.ts";
+import { wordsFor } from "../../../io/errno.ts";
 import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
 import {
   newSocket,
@@ -64,7 +65,11 @@ export function checkPorts(
     const where = `${protocol} ${endpoint(address, port)}`;
     if (code !== "EADDRINUSE") {
       return code
-        ? problem("ports", `${where} cannot be bound (${code})`, "choose another address or port")
+        ? problem(
+          "ports",
+          `${where} cannot be bound (${wordsFor(code)})`,
+          "choose another address or port",
+        )
         : [];
     }
     const remedy =
