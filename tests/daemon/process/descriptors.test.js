@@ -172,10 +172,11 @@ Deno.test("no client is dropped in a hand-over", async () => {
 Deno.test("the portable sockets leave the reserve too", NEEDS, async () => {
   await using lab = new Lab();
   const a = await lab.daemon(lab.sidecar(lab.a, { io: "portable" }), { command: limited(128) });
-  const open = [];
-  while ((await a.status()).drops.connection_limit < 50) {
-    assert.ok(open.push(...idlers(lab, 10, toLisp(lab))) < 200);
-  }
+  a.process.signal("SIGSTOP");
+  const open = idlers(lab, 300, toLisp(lab));
+  await sleep(200);
+  a.process.signal("SIGCONT");
+  await a.until(({ drops }) => drops.connection_limit >= 200, 4000);
   for (const socket of open) socket.destroy();
   const fetched = await lab.cli("bulk", lab.a, "--source", lab.xtr);
   assert.equal(fetched.code, 0, fetched.stderr);

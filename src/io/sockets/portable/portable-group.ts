@@ -2,6 +2,7 @@
 
 import type { Socket as UdpSocket } from "node:dgram";
 import { type Address, isLoopback } from "../../../wire/address.ts";
+import { fileProblem } from "../../system-error.ts";
 import type { GroupState } from "../network.ts";
 import type { Rloc } from "../uplinks/rloc-set.ts";
 
@@ -64,7 +65,7 @@ export class PortableGroup implements GroupState {
       control!.setMulticastTTL(ttl);
       this.joins++;
     } catch (error) {
-      this.problem = { refused: (error as Error).message };
+      this.problem = { refused: fileProblem(error) };
     }
   }
 

@@ -1,7 +1,7 @@
 /** The fall-back sockets, from Deno's Node modules. They neither see nor set the outer TTL and TOS. */
 
 import { createSocket, type RemoteInfo, type Socket as UdpSocket } from "node:dgram";
-import { connect, createServer, type Server } from "node:net";
+import { connect } from "node:net";
 import { BoundedMap } from "../../../host/bounded-map.ts";
 import { type Packet, UNKNOWN_TOS } from "../../../host/data-plane.ts";
 import type { Stream } from "../../../host/host.ts";
@@ -11,7 +11,7 @@ import { MAX_PACKET } from "../../../wire/ip.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { parseAddress } from "../../../wire/text.ts";
 import type { RealClock } from "../../real-clock.ts";
-import { bindError } from "../../system-error.ts";
+import { bindError, codeOf, fileProblem, SystemError } from "../../system-error.ts";
 import {
   ETHERNET_MTU,
   interfaceOf,
@@ -26,6 +26,7 @@ import {
 import { canBind } from "../uplinks/presence.ts";
 import { type Rloc, RlocSet } from "../uplinks/rloc-set.ts";
 import { PortableGroup } from "./portable-group.ts";
+import { listen, type TcpSocket } from "./portable-listener.ts";
 import { PortableStream } from "./portable-stream.ts";
 import { acceptZeroChecksums } from "./zero-checksum.ts";
 
@@ -53,7 +54,7 @@ export class PortableNetwork implements Network {
   readonly #sockets = new Map<Rloc, Sockets>();
   /** The subnets that the RLOCs had at the start. */
   readonly #subnets = new Map<Rloc, Prefix>();
-  readonly #opened: (UdpSocket | Server)[] = [];
+  readonly #opened: { close(): void }[] = [];
   readonly #streams = new Set<PortableStream>();
   readonly #addresses = new BoundedMap<string, Address>(4096);
   /** What arrives while the later sockets are still being opened. */
@@ -176,7 +177,7 @@ export class PortableNetwork implements Network {
     this.#unsent++;
     socket.send(datagram, port, `${to}`, (error) => {
       this.#unsent--;
-      if (error) this.#receiver.sendFailed(to, error.message);
+      if (error) this.#receiver.sendFailed(to, fileProblem(error));
     });
   }
 
@@ -197,7 +198,7 @@ export class PortableNetwork implements Network {
       receiver.control(bytes, from, port, asked);
     });
     this.controlPort = control.address().port;
-    if (listen) await this.#listen(address);
+    if (listen) this.#listen(address);
     if (dataPort !== undefined) {
       sockets.data = await this.#bind(address, dataPort, (bytes, from) => {
         receiver.data(bytes, 0, bytes.length, from, 255, UNKNOWN_TOS);
@@ -215,7 +216,7 @@ export class PortableNetwork implements Network {
       }, true);
       this.groups.push(new PortableGroup(socket, group, this.#options.groupInterface));
     } catch (error) {
-      const why = (error as Error).message;
+      const why = error instanceof SystemError ? error.message : fileProblem(error);
       this.#receiver.warn(`cannot join ${group}: ${why}; list the peers in peers.static`);
     }
   }
@@ -243,22 +244,26 @@ export class PortableNetwork implements Network {
     return socket;
   }
 
-  #listen(address: Address): Promise<void> {
-    const server = createServer({ allowHalfOpen: true }, (socket) => {
-      if (!socket.remoteAddress || this.#early) return void socket.destroy();
-      const remote = this.#addressOf(socket.remoteAddress);
+  #listen(address: Address): void {
+    const accepted = (socket: TcpSocket, from: string): void => {
+      if (this.#early) return void socket.destroy();
+      const remote = this.#addressOf(from);
       const { keepAlive } = this.#options;
       const stream = new PortableStream(this.#clock, socket, remote, keepAlive, this.#streams);
       stream.local = address;
-      this.#clock.guard(() => this.#receiver.accepted(stream));
-    });
-    this.#opened.push(server);
-    return new Promise((resolve, reject) => {
-      server.on("error", (error: NodeJS.ErrnoException) => {
-        reject(bindError("TCP", address, this.controlPort, error.code ?? error.message));
-      });
-      server.listen(this.controlPort, `${address}`, resolve);
-    });
+      this.#receiver.accepted(stream);
+    };
+    try {
+      this.#opened.push(
+        listen(
+          `${address}`,
+          this.controlPort,
+          (...client) => this.#clock.guard(() => accepted(...client)),
+        ),
+      );
+    } catch (error) {
+      throw bindError("TCP", address, this.controlPort, codeOf(error));
+    }
   }
 
   #deliver(task: () => void): void {

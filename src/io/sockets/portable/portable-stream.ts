@@ -1,17 +1,12 @@
 /** A `Stream` on a socket of `node:net`. */
 
-import type { Socket } from "node:net";
 import type { Cancel } from "../../../host/clock.ts";
 import type { Stream, StreamHandler } from "../../../host/host.ts";
 import type { Address } from "../../../wire/address.ts";
 import type { RealClock } from "../../real-clock.ts";
+import { fileProblem } from "../../system-error.ts";
 import { HALF_CLOSED_LINGER, LINGER } from "../network.ts";
-
-const REASONS: Record<string, string> = {
-  ECONNREFUSED: "connection refused",
-  ECONNRESET: "connection reset by peer",
-  ETIMEDOUT: "connection timed out",
-};
+import type { TcpSocket } from "./portable-listener.ts";
 
 export class PortableStream implements Stream {
   readonly remote: Address;
@@ -20,14 +15,14 @@ export class PortableStream implements Stream {
   handler: StreamHandler | undefined;
 
   readonly #clock: RealClock;
-  readonly #socket: Socket;
+  readonly #socket: TcpSocket;
   readonly #all: Set<PortableStream>;
   #cancelLinger: Cancel | undefined;
 
   /** It stays in `all` until it has closed. */
   constructor(
     clock: RealClock,
-    socket: Socket,
+    socket: TcpSocket,
     remote: Address,
     keepAlive: number,
     all: Set<PortableStream>,
@@ -49,10 +44,7 @@ export class PortableStream implements Stream {
       if (this.handler?.ended) clock.guard(() => this.handler!.ended!());
       else this.fail("closed by the other end");
     });
-    socket.on(
-      "error",
-      (error: NodeJS.ErrnoException) => this.fail(REASONS[error.code ?? ""] ?? error.message),
-    );
+    socket.on("error", (error) => this.fail(fileProblem(error)));
     socket.on("close", () => this.fail("closed by the other end"));
   }
 
