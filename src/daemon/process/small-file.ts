@@ -3,6 +3,9 @@
 import { join } from "node:path";
 import { writeAll } from "../../io/write-all.ts";
 
+/** Its key is one that no host name can be. */
+const VERSION = 1;
+
 export class SmallFile<T> {
   readonly #folder: string | undefined;
   readonly #name: string;
@@ -18,9 +21,11 @@ export class SmallFile<T> {
   /** Anything may have been put there, so the caller checks what it takes. */
   read(): Record<string, unknown> {
     try {
-      return this.#folder
-        ? { ...JSON.parse(Deno.readTextFileSync(join(this.#folder, this.#name))) }
-        : {};
+      if (!this.#folder) return {};
+      const { $version, ...facts } = JSON.parse(
+        Deno.readTextFileSync(join(this.#folder, this.#name)),
+      );
+      return $version === VERSION ? facts : {};
     } catch {
       return {};
     }
@@ -37,7 +42,9 @@ export class SmallFile<T> {
   }
 
   async #replace(folder: string): Promise<void> {
-    const bytes = new TextEncoder().encode(`${JSON.stringify(this.#next)}\n`);
+    const bytes = new TextEncoder().encode(
+      `${JSON.stringify({ $version: VERSION, ...this.#next })}\n`,
+    );
     this.#next = undefined;
     const path = join(folder, this.#name);
     try {
