@@ -48,7 +48,8 @@ Deno.test(
         status().then((each) => each.supervisor.spare && each.pid !== other && each, () => false)
       );
     const kill = (pid) => run("sh", "-c", `kill -KILL ${pid}`);
-    configure({ mtu: 1400 });
+    sites.ip("a", "link add red up type veth peer name spare");
+    configure({ mtu: 1400, tun: { instances: [{ id: 7, interfaces: ["red"] }] } });
     for (
       const [event, allowed] of [
         [() => systemctl("restart"), 0],
@@ -66,6 +67,8 @@ Deno.test(
       assert.ok(lost <= allowed, `${lost} packets were lost across ${event}\n${log()}`);
       assert.equal((await status()).mtu, 1400);
     }
+    const reflects = () => sites.sh("a", "cat /proc/sys/net/ipv?/fwmark_reflect");
+    assert.deepEqual([reflects(), (await status()).host_problems], ["1\n1\n", []]);
     await systemctl("reload");
     await eventually(async () =>
       log().includes("reloaded") && (await systemctl("show", "-P", "ActiveState")) === "active\n"
@@ -73,6 +76,7 @@ Deno.test(
     assert.doesNotMatch(server.log, /is down/);
     const { pid } = await status();
     await stop();
+    assert.equal(reflects(), "0\n0\n");
     await assert.rejects(run("sh", "-c", `kill -0 ${pid}`));
   },
 );

@@ -14,7 +14,8 @@ const TARGETS = ["default", "sysinit", "basic", "shutdown", "network-online", "l
 /** `$0` is the folder that stands in for the machine's own. The TUN node gets udev's usual mode. */
 const BOOT = `
 mount -t tmpfs none /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup
-mount --bind /proc/sys /proc/sys; mount -o remount,ro,bind /proc/sys
+mount --bind /proc/sys /proc/sys; mount --bind /proc/sys/net /proc/sys/net
+mount -o remount,ro,bind /proc/sys
 mount --bind "${ROOT}/node_modules" "$0/usr/local/${PACKAGE.slice(11)}/node_modules"
 for folder in run var etc usr/local; do mount --rbind "$0/$folder" "/$folder"; done
 mount -t tmpfs none /tmp
