@@ -69,9 +69,14 @@ export class Poller {
 
   /** Also closes `fd`. That alone would not end the watch while another process has the socket. */
   remove(fd: number): void {
+    this.forget(fd);
+    libc.close(fd);
+  }
+
+  /** Ends the watch, and leaves `fd` open. */
+  forget(fd: number): void {
     this.#handlers[fd] = undefined;
     if (!this.#interests.delete(fd) || !this.#paused) this.#control(Operation.remove, fd, 0);
-    libc.close(fd);
   }
 
   /** Leaves what arrives in the kernel's queues, or reads it again. */

@@ -2,7 +2,7 @@
 
 import type { Packet } from "../../../host/data-plane.ts";
 import type { Descriptors } from "../descriptors.ts";
-import { checked, CLOEXEC, libc } from "../libc.ts";
+import { libc } from "../libc.ts";
 import { indexOf } from "../netlink/links.ts";
 import { attach, type Attachment, attachmentOf, openDevice } from "./attachment.ts";
 import type { Frames, PacketHandler } from "./frames.ts";
@@ -23,7 +23,7 @@ export class Tun {
   readonly #frames: Frames;
   readonly #options: TunOptions;
   readonly #fd: number;
-  #watched: number | undefined;
+  #watched = false;
 
   /** Until `attach`, it disturbs no predecessor that uses the device. Throws a `SystemError`. */
   constructor(frames: Frames, descriptors: Descriptors, options: TunOptions) {
@@ -36,7 +36,7 @@ export class Tun {
 
   /** Undefined unless the device is there, and is being read. */
   get attachment(): Attachment | undefined {
-    return this.#watched === undefined ? undefined : attachmentOf(this.#fd);
+    return this.#watched ? attachmentOf(this.#fd) : undefined;
   }
 
   /** Begins to read, and makes the device again if it has gone. Throws a `SystemError`. */
@@ -45,13 +45,11 @@ export class Tun {
     if (!attachmentOf(this.#fd)) attach(this.#fd, this.name);
     this.#frames.setOffloads(this.#fd, this.#options.offloads);
     this.#findIndex();
-    if (this.#watched !== undefined) return;
-    const watched = this.#watched = checked(libc.eventfd(0, CLOEXEC), "copy a descriptor");
-    libc.dup2(this.#fd, watched);
-    poller.add(watched, () => {
+    if (this.#watched) return;
+    this.#watched = true;
+    poller.add(this.#fd, () => {
       if (this.#frames.read(this.#fd, this.#options.packet)) return;
-      poller.remove(watched);
-      this.#watched = undefined;
+      this.#unwatch();
       this.#options.lost();
     });
   }
@@ -64,7 +62,13 @@ export class Tun {
     this.#frames.flush();
     // The next user of a device that stays may not expect offloads.
     if (this.attachment?.persistent) this.#frames.setOffloads(this.#fd, false);
+    this.#unwatch();
     libc.close(this.#fd);
+  }
+
+  #unwatch(): void {
+    if (this.#watched) this.#frames.poller.forget(this.#fd);
+    this.#watched = false;
   }
 
   #findIndex(): void {
