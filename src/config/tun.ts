@@ -1,6 +1,7 @@
 /** `[tun]`: its tenants with their defaults, and what does not fit together. */
 
 import { PrefixMap } from "../table/prefix-map.ts";
+import { LEAST_MTU } from "../wire/ip.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { quote } from "../wire/text.ts";
 import { inInstance } from "./instances.ts";
@@ -15,9 +16,6 @@ export interface Tenant {
 }
 
 type Problems = Generator<string, void>;
-
-/** Linux switches IPv6 off on a device with a smaller MTU. */
-export const MIN_IPV6_MTU = 1280;
 
 /** The kernel tries its rules one by one, for every packet. */
 const MAX_TENANTS = 64;
@@ -39,8 +37,8 @@ export function tenantsOf(tun: TunConfig): Tenant[] {
 export function* tunProblems(tun: TunConfig, database: readonly MappingConfig[]): Problems {
   yield* tenantProblems(tun);
   yield* overlaps(tun, database);
-  if ((tun.mtu ?? Infinity) < MIN_IPV6_MTU && database.some(({ eid }) => eid.family === 6)) {
-    yield `tun.mtu: is ${tun.mtu}, and the database's IPv6 prefixes need ${MIN_IPV6_MTU}; raise it`;
+  if ((tun.mtu ?? Infinity) < LEAST_MTU[6] && database.some(({ eid }) => eid.family === 6)) {
+    yield `tun.mtu: is ${tun.mtu}, and the database's IPv6 prefixes need ${LEAST_MTU[6]}; raise it`;
   }
 }
 

@@ -287,7 +287,8 @@ export class Daemon implements Controlled {
     underlay.host.wallTime = this.#upkeep.wallClock.steady;
     const agent = this.#agent = new Agent(underlay.host, underlay.plane, settings);
     troubles.onChange = (impaired) => agent.impaired = impaired;
-    this.#router = config.tun && new Router(config.tun, { agent, underlay, troubles });
+    const remember = (): void => this.supervision?.remember();
+    this.#router = config.tun && new Router(config.tun, { agent, underlay, troubles, remember });
   }
 
   #inherit(inheritance: Inheritance): void {

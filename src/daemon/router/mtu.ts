@@ -3,8 +3,6 @@
 import type { Address } from "../../wire/address.ts";
 import { tunnelMtu } from "../../wire/data-header.ts";
 
-export { MIN_IPV6_MTU } from "../../config/tun.ts";
-
 /** The largest packet that fits in a tunnel from each of `rlocs`. */
 export function innerMtu(mtu: number, rlocs: readonly Address[]): number {
   return Math.min(...rlocs.map(({ family }) => tunnelMtu(mtu, family)));

@@ -6,13 +6,14 @@
 import type { Agent } from "../../agent/agent.ts";
 import type { TunConfig } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
-import { MIN_IPV6_MTU, type Tenant, tenantsOf } from "../../config/tun.ts";
+import { type Tenant, tenantsOf } from "../../config/tun.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
 import { Frames, type PacketHandler } from "../../io/linux/tun/frames.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../../io/system-error.ts";
+import { LEAST_MTU } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Troubles } from "../troubles.ts";
 import type { Underlay } from "../underlay.ts";
@@ -37,7 +38,7 @@ export interface RouterParts {
   readonly underlay: Underlay;
   readonly troubles: Troubles;
   /** The `memo` has changed. */
-  remember?(): void;
+  remember(): void;
 }
 
 /** What a router leaves for the next daemon. */
@@ -81,7 +82,7 @@ export class Router {
     );
     this.#borrowed = new Borrowed({
       borrowed: (message) => host.log("setup_warning", message),
-      changed: () => parts.remember?.(),
+      changed: () => parts.remember(),
     });
     if (config.routes && tenants.length > 0) this.#fence = new Fence(config.priority, tenants);
 
@@ -241,7 +242,7 @@ export class Router {
 
   #deviceMtu(): number {
     const { mtu, rlocs } = this.#parts.underlay.host;
-    const least = this.#prefixes!.some(({ family }) => family === 6) ? MIN_IPV6_MTU : 0;
+    const least = this.#prefixes!.some(({ family }) => family === 6) ? LEAST_MTU[6] : 0;
     return this.#config.mtu ?? Math.max(least, Math.min(innerMtu(mtu, rlocs), LARGEST_MTU));
   }
 

@@ -10,7 +10,7 @@ import {
   rlocProblems,
 } from "../../../daemon/host/uplink-problems.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
-import { innerMtu, MIN_IPV6_MTU } from "../../../daemon/router/mtu.ts";
+import { innerMtu } from "../../../daemon/router/mtu.ts";
 import { wordsFor } from "../../../io/errno.ts";
 import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
 import {
@@ -24,6 +24,7 @@ import {
 import { interfaceOf, type Network, type NetworkOptions } from "../../../io/sockets/network.ts";
 import { canBind } from "../../../io/sockets/uplinks/presence.ts";
 import { type Address, isAmong } from "../../../wire/address.ts";
+import { LEAST_MTU } from "../../../wire/ip.ts";
 import { endpoint, parseAddress } from "../../../wire/text.ts";
 import { ago, count } from "../../format.ts";
 import { type Finding, ok, problem, problemFrom } from "./finding.ts";
@@ -110,11 +111,13 @@ export function checkMtu(config: Config, interfaceMtu: number, status?: Status):
       "lower mtu, or remove it",
     );
   }
-  if (forwards(config) && inner < MIN_IPV6_MTU) {
+  if (forwards(config) && inner < LEAST_MTU[6]) {
     return problem(
       "mtu",
-      `an MTU of ${mtu} is too small: it leaves ${inner} bytes in the tunnel, and IPv6 needs ${MIN_IPV6_MTU}`,
-      `raise the MTU of the RLOC network to ${mtu + MIN_IPV6_MTU - inner} or more`,
+      `an MTU of ${mtu} is too small: it leaves ${inner} bytes in the tunnel, and IPv6 needs ${
+        LEAST_MTU[6]
+      }`,
+      `raise the MTU of the RLOC network to ${mtu + LEAST_MTU[6] - inner} or more`,
     );
   }
   const message = `${mtu} leaves ${inner} bytes in the tunnel`;

@@ -29,7 +29,7 @@ export function protect(fd: number, family: Family, entries: readonly TcpAuth[])
     throw new SystemError(
       errno() === Errno.ENOPROTOOPT
         ? `this kernel lacks ${name} (${config}); use another kernel or another tcp_auth method`
-        : `cannot set the ${name} key for ${entry.peer}: ${errnoText()}`,
+        : `cannot set the ${name} key for ${entry.peer}: ${errnoText()}; check the entry's algorithm and IDs`,
     );
   }
 }
