@@ -143,6 +143,10 @@ export class Etr {
     return this.#linkTo(address) !== undefined;
   }
 
+  serverReturned(address: Address): void {
+    this.#linkTo(address)?.retry();
+  }
+
   takeNotify(bytes: Uint8Array, from: Address): void {
     const link = this.#linkTo(from);
     if (link) link.takeNotify(bytes, decodeMapNotify(bytes));

@@ -69,7 +69,10 @@ export class Itr {
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
       left: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),
-      returned: (upstream, wasDown) => this.#resolverReturned(upstream, wasDown),
+      returned: (upstream, wasDown) => {
+        if (wasDown) site.serverReturned(upstream.settings.address);
+        this.#resolverReturned(upstream, wasDown);
+      },
     });
     const resolver = this.resolver = new Resolver(context, resolvers, peers);
     const redirects = this.#redirects = new Redirects(context);

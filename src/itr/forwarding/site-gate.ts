@@ -11,4 +11,6 @@ export interface SiteGate {
   misdirected(packet: Packet, destination: Prefix): void;
   /** Whether a host of the site is registered elsewhere. */
   isAway(destination: Prefix): boolean;
+  /** The resolver at `address` answers again, and may be a Map-Server that has forgotten the site. */
+  serverReturned(address: Address): void;
 }

@@ -56,3 +56,18 @@ Deno.test("a held packet is delivered once a reload has brought its destination 
   domain.world.run(5000);
   assert.deepEqual([a.delivered.length, a.counters.delivered], [1, 1]);
 });
+
+Deno.test("a router registers at once when its resolver returns, however long the outage", () => {
+  const domain = new Domain();
+  const server = { sites: [{ name: "site", key: "key", prefixes: ["198.51.100.0/24"] }] };
+  domain.server.reload({ server });
+  const map_servers = [{ address: SERVER, key: "key" }];
+  const { send } = router(domain, { database: [entry("198.51.100.0/24", A)], map_servers });
+  domain.world.run(1000);
+  domain.server.kill();
+  domain.world.every(500, () => void send("203.0.113.1"));
+  domain.world.run(70_000);
+  domain.server.start();
+  domain.world.run(2000);
+  assert.equal(domain.server.agent.server.registry.rows, 1);
+});
