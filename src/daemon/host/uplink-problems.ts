@@ -101,7 +101,14 @@ export function socketProblems({ udp: { buffers }, uplinks }: BatchedNetwork): H
       `grant CAP_NET_RAW, or add a rule "from ${address}" to a table that routes through ${link}`,
     fails_readiness: !through.running,
   }));
-  return [...small, ...misrouted];
+  const unrouted = (uplinks.unrouted ? [uplinks.unrouted] : []).map((address) => ({
+    check: "routes",
+    message:
+      `there is no route to ${address}, nor to another of the configured servers and routers`,
+    remedy: `add one; "ip route get ${address}" checks it`,
+    fails_readiness: true,
+  }));
+  return [...small, ...misrouted, ...unrouted];
 }
 
 export function portableProblems({ rlocs, dropsZeroChecksums }: Network): HostProblem[] {

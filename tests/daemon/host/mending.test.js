@@ -233,3 +233,16 @@ Deno.test(
     await sites.connected();
   },
 );
+
+Deno.test("a router without a route to its servers is not ready", HOST_NEEDS, async () => {
+  await using sites = new Sites();
+  sites.ip("core", "address add 203.0.113.2/32 dev lo");
+  const a = await sites.startRouter("a", {
+    map_servers: [],
+    resolvers: [{ address: "203.0.113.2" }],
+  });
+  sites.ip("a", "link set wan down", "link set wan up");
+  await untilProblem(a, /no route to 203\.0\.113\.2/);
+  sites.ip("a", "route add default via 192.0.2.254");
+  await untilProblem(a, undefined);
+});

@@ -38,6 +38,8 @@ export class KernelUplinks {
   survey: Survey | undefined;
   /** The IPv6 RLOCs whose packets leave through another's link, where we cannot help it. */
   misrouted: readonly { rloc: Rloc; through: Link }[] = [];
+  /** No RLOC has a route to any of those that the agent is set up to talk to. This is the first. */
+  unrouted: Address | undefined;
   readonly #outlooks = new Map<Rloc, Outlook>();
 
   constructor(clock: Clock, { rlocs }: NetworkOptions) {
@@ -65,6 +67,10 @@ export class KernelUplinks {
       const home = survey.linkOf(rloc);
       if (home && !home.loopback && !this.#outlooks.has(rloc)) rloc.mtu = home.mtu;
     }
+    const isRouted = (to: Address): boolean =>
+      present.some((rloc) => rloc.address.family === to.family && survey.way(rloc, to));
+    const stranded = present.length > 0 && !landmarks.slice(0, 4 * MAX_LANDMARKS).some(isRouted);
+    this.unrouted = stranded ? landmarks[0] : undefined;
     const inUse = (): string => `${rlocs.all.map(({ state }) => state === "up")}`;
     const before = inUse();
     rlocs.update(silent);
