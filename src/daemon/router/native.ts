@@ -183,7 +183,7 @@ export class NativePath {
       "load the modules sch_ingress, cls_u32 and act_mirred, or name the TUN device in those rules too",
     ], [
       keeper?.mangles,
-      "NAT gives LISP traffic a source that is no EID, as it goes into the TUN device",
+      "NAT changes the source of LISP traffic, as it goes into a TUN device",
       'limit the masquerade or snat rule to the uplink, as with oifname "wan"',
     ]];
     return found.filter(([applies]) => applies)

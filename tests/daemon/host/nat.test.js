@@ -12,6 +12,7 @@ import {
   ruleset,
   THIRD,
 } from "../../support/nat-sites.js";
+import { counter } from "../../support/host.js";
 import { needs } from "../../support/needs.js";
 import { LEFT, LEFT6, RIGHT, RIGHT6, rloc } from "../../support/sites.js";
 
@@ -217,6 +218,34 @@ Deno.test("a flow that starts through a peer keeps one address", NEEDS, async ()
   assert.deepEqual(await (await sites.stream("left", ELSEWHERE))(), INTACT);
   assert.ok((await b.status()).counters.relayed > 0);
   assert.deepEqual([sites.leaked, sites.retransmitted("left")], [0, 0]);
+});
+
+Deno.test(
+  "a flow that nobody has answered stops leaking when the agent starts in an outage",
+  NEEDS,
+  async () => {
+    await using sites = new NatSites();
+    sites.nft("a", ruleset({ snat: MASQUERADE }));
+    const inTheClear = counter(sites, "core", `ip daddr ${RIGHT}`);
+    sites.ip("core", `route add blackhole ${RIGHT}`);
+    sites.spawn(sites.inside("left", "ping", "-n", "-c", "1000", "-i", "0.01", RIGHT));
+    await eventually(() => inTheClear() > 0);
+    const a = await sites.startRouter("a");
+    await a.until(({ counters }) => counters.held > 10, 5000);
+    const before = inTheClear();
+    await a.until(({ counters }) => counters.held > 50, 5000);
+    assert.deepEqual([inTheClear(), sites.bypasses], [before, []]);
+  },
+);
+
+Deno.test("NAT that gives LISP packets the router's own EID is reported", NEEDS, async () => {
+  await using sites = new NatSites();
+  const { a } = await sites.startAll();
+  sites.nft("a", ruleset({ snat: "ip6 saddr 2001:db8:1::/64 snat ip6 to 2001:db8:1::11" }));
+  await sites.ping("left", RIGHT6, 1);
+  await a.until(({ host_problems }) =>
+    host_problems.some(({ message }) => /NAT changes the source/.test(message))
+  );
 });
 
 Deno.test("NAT that cannot work is reported", NEEDS, async () => {

@@ -149,7 +149,8 @@ export function checkUplinks(
 /** A site still works without one uplink, or with a locator that nobody serves, but not well. */
 function findingsOf(problems: readonly HostProblem[], isRouter: boolean): Finding[] {
   return problems.map(({ check, message, remedy, fails_readiness }) => {
-    const grave = fails_readiness || check === "rloc" || check === "locator" && isRouter;
+    const grave = fails_readiness || check === "rloc" || check === "nat" ||
+      check === "locator" && isRouter;
     return { check, result: grave ? "problem" : "note", message, remedy };
   });
 }

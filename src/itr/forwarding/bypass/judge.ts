@@ -3,6 +3,7 @@
  * instance that the site has.
  */
 
+import type { Connection } from "../../../host/connection.ts";
 import { isOwn } from "../../../host/host.ts";
 import { NONE } from "../../../table/columns.ts";
 import { PrefixMap } from "../../../table/prefix-map.ts";
@@ -81,6 +82,20 @@ export class Judge {
   isContested(address: Address): boolean {
     const kinds = this.#inEachInstance(address).map((host) => this.#kindOf(host));
     return kinds.includes("native") && kinds.includes("lisp");
+  }
+
+  /** Whether a LISP flow has lost its source where we do not give it back: to an EID, or in a tenant. */
+  isTranslatedForGood({ original: { source }, reply }: Connection): boolean {
+    if (reply.destination.equals(source)) return false;
+    const { cache, settings: { database, tenants } } = this.#parts.context;
+    const isLisp = (instance: number): boolean => {
+      if (!database.match(Prefix.of(source, instance))) return false;
+      const remote = Prefix.of(reply.source, instance);
+      const slot = database.match(remote) ? NONE : cache.peek(remote);
+      return slot !== NONE && cache.isPositive(slot);
+    };
+    const site = this.siteOf(reply.destination);
+    return site !== undefined && isLisp(site.instance) || tenants.values().some(isLisp);
   }
 
   /** Does for the map-cache what a packet for `address` would. */

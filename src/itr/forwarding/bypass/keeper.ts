@@ -59,7 +59,7 @@ interface Listing {
 }
 
 export class BypassKeeper {
-  /** NAT gives packets that go into the device a source that is no EID. */
+  /** NAT changes the source of packets that go into a device. */
   mangles = false;
 
   readonly #clock: Clock;
@@ -244,10 +244,11 @@ export class BypassKeeper {
   }
 
   #see(listing: Listing, connection: Connection): void {
+    listing.mangled ||= this.#judge.isTranslatedForGood(connection);
     const flow = flowOf(connection, this.#judge);
     if (!flow || this.#isInterrupted(listing)) return;
     let bypass = this.#routes.around(flow.remote);
-    if (!bypass || bypass.condemned) bypass = this.#provide(listing, connection, flow);
+    if (!bypass || bypass.condemned) bypass = this.#provide(listing, connection, flow, !!bypass);
     if (!bypass) return;
     const now = this.#clock.now();
     const active = this.#activity.isActive(connection, now);
@@ -264,11 +265,19 @@ export class BypassKeeper {
   }
 
   /** For a flow that has no bypass to count on. One that is not translated comes to no harm. */
-  #provide(listing: Listing, connection: Connection, flow: Flow): Bypass | undefined {
+  #provide(
+    listing: Listing,
+    connection: Connection,
+    flow: Flow,
+    hadOne: boolean,
+  ): Bypass | undefined {
     const { inside, remote, hidden } = flow;
     if (!flow.translated) return undefined;
     const verdict = this.#judge.verdictOn(remote);
-    if (verdict.kind === "native" || verdict.kind === "unknown" && listing.sweeps && hidden) {
+    // Without a mapping, it takes an earlier one or an answer to show that this is no LISP site.
+    const proven = verdict.kind === "unknown" && listing.sweeps && hidden &&
+      (hadOne || connection.replied);
+    if (verdict.kind === "native" || proven) {
       return this.#open(verdict, remote);
     }
     if (verdict.kind !== "lisp" || !hidden || !flow.outbound) return undefined;

@@ -143,7 +143,8 @@ Deno.test("the routes are bounded, and hosts without a mapping leave room for pr
   server.kill();
   nat.machine.agent.itr.clearCache();
   world.run(1000);
-  assert.deepEqual([nat.routes.size, nat.keeper.full], [3072, true]);
+  // The route that they replace has taken one of the 3,072 places.
+  assert.deepEqual([nat.routes.size, nat.keeper.full], [3071, true]);
   server.start();
   nat.send("100.64.0.1");
   world.until(() => nat.bypasses.includes("64.0.0.0/2"));
