@@ -15,9 +15,10 @@ import type { Link, LinkAddress } from "../../io/linux/netlink/links.ts";
 import { type Route, RouteType, Scope, Table } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import { Address, addressWidth, isAmong, isLinkLocal } from "../../wire/address.ts";
+import { Protocol } from "../../wire/ip.ts";
 import { Prefix, wordMask } from "../../wire/prefix.ts";
 import { parsePrefix } from "../../wire/text.ts";
-import { FAMILIES, type KernelView } from "./kernel-view.ts";
+import { FAMILIES, type KernelView, overlap } from "./kernel-view.ts";
 import { type Plan, Rank } from "./plan.ts";
 import type { Site } from "./site-plan.ts";
 
@@ -40,7 +41,8 @@ export function planTenants(
   for (const name of REFLECTIONS) plan.settings.set(name, 1);
   for (const tenant of tenants) {
     const links = linksOf(plan, view, site, tenant);
-    planRules(plan, view, site, tenant, links);
+    planRules(plan, view, site, tenant);
+    planPrograms(plan, view, site, tenant, links);
     planTable(plan, view, tenant, links, routeMtu);
     for (const link of links) {
       // One tenant's host may have the address that the machine has in another.
@@ -55,8 +57,13 @@ function linksOf(plan: Plan, view: KernelView, site: Site, { id, interfaces }: T
     const master = view.links.find(({ index }) => index === link?.master);
     const own = link && view.addressesOf(link).find(({ address }) => isAmong(site.own, address));
     const about = `the link ${name} of instance ${id}`;
-    if (!link) plan.fail("tenant", `${about} does not exist`, "create it, or mend tun.instances");
-    else if (master && !interfaces.includes(master.name)) {
+    if (!link) {
+      plan.fail(
+        "tenant",
+        `${about} does not exist`,
+        "create it, or mend tun.instances; under another name it is not kept apart",
+      );
+    } else if (master && !interfaces.includes(master.name)) {
       plan.fail("tenant", `${about} is a port of ${master.name}`, `list ${master.name} instead`);
     } else if (own) {
       plan.fail(
@@ -69,7 +76,7 @@ function linksOf(plan: Plan, view: KernelView, site: Site, { id, interfaces }: T
   });
 }
 
-function planRules(plan: Plan, view: KernelView, site: Site, tenant: Tenant, links: Link[]): void {
+function planRules(plan: Plan, view: KernelView, site: Site, tenant: Tenant): void {
   const { table } = tenant;
   const { priority } = site;
   const rank = Rank.first;
@@ -88,19 +95,49 @@ function planRules(plan: Plan, view: KernelView, site: Site, tenant: Tenant, lin
     }
     plan.rule({ family, priority, iif: "lo", mark: table, table, rank });
   }
-  // A program on the machine speaks to a tenant from an address that no other link has.
-  for (const { address } of links.flatMap((link) => view.addressesOf(link))) {
-    const unique = view.addresses.filter((each) => each.address.equals(address)).length === 1;
-    if (!unique || isLinkLocal(address) || isAmong(site.own, address)) continue;
-    plan.rule({
-      family: address.family,
-      priority,
-      iif: "lo",
-      from: Prefix.of(address),
-      table,
-      rank,
-    });
+}
+
+/**
+ * What programs on the machine send has no mark. It goes to a tenant by the link that its socket is
+ * tied to, or by a source that no other link has. A UDP server's answer that could be for either of
+ * two tenants is refused, since the main table would give it to the first, or to the underlay.
+ */
+function planPrograms(
+  plan: Plan,
+  view: KernelView,
+  site: Site,
+  tenant: Tenant,
+  links: Link[],
+): void {
+  const { table } = tenant;
+  const { priority } = site;
+  const udp = { priority, iif: "lo", ipProtocol: Protocol.udp, action: RuleAction.unreachable };
+  const isOnOne = (index: number, same: (other: LinkAddress) => boolean): boolean =>
+    view.addresses.every((other) => other.index === index || !same(other));
+  for (const { index, name } of links) {
+    for (const { address, network } of view.addresses.filter((each) => each.index === index)) {
+      if (isLinkLocal(address) || isAmong(site.own, address)) continue;
+      const { family } = address;
+      const from = Prefix.of(address);
+      plan.rule({ family, priority, oif: name, table, rank: Rank.first });
+      if (isOnOne(index, (other) => other.address.equals(address))) {
+        plan.rule({ family, priority, iif: "lo", from, table, rank: Rank.first });
+      } else if (isTenantsOnly(view, site, network)) plan.rule({ family, from, ...udp });
+      if (isOnOne(index, (other) => other.network.equals(network))) continue;
+      if (isTenantsOnly(view, site, network)) plan.rule({ family, to: network, ...udp });
+      // The reverse-path filter must get past those rules by the mark.
+      for (const link of family === 4 ? [name, tenant.name] : []) {
+        plan.settings.set(`ipv4/conf/${link}/src_valid_mark`, 1);
+      }
+    }
   }
+}
+
+/** The machine's other links keep working as they did, whatever a tenant has. */
+function isTenantsOnly(view: KernelView, { links }: Site, network: Prefix): boolean {
+  return !view.addresses.some((each) =>
+    overlap(each.network, network) && links.some(({ index }) => index === each.index)
+  );
 }
 
 function planTable(plan: Plan, view: KernelView, tenant: Tenant, links: Link[], mtu: number): void {

@@ -13,6 +13,7 @@ import {
 } from "../../support/host.js";
 import { eventually, ROOT } from "../../support/lab.js";
 import { entry } from "../../support/messages.js";
+import { needs } from "../../support/needs.js";
 import { RIGHT, rloc } from "../../support/sites.js";
 import { TenantSites } from "../../support/tenants.js";
 
@@ -202,3 +203,49 @@ Deno.test(
     assert.equal(strays(), 0);
   },
 );
+
+Deno.test(
+  "a UDP server on a shared address answers by its link, or not at all",
+  needs("root", "ip", "ping", "nft", "socat"),
+  async () => {
+    await using sites = new TenantSites();
+    sysctl(sites, "a", { "ipv4/conf/all/rp_filter": 1 });
+    await sites.start();
+    await bothReachTheirSites(sites);
+    const strays = ["red-left", "red-right", "core"].map((name) =>
+      counter(sites, name, "udp sport 7000-7009")
+    );
+    const asked = counter(sites, "a", "udp dport 7000-7009");
+    let port = 7000;
+    const ask = async (from, address, options) => {
+      const [kind, at] = [address.includes(":") ? "UDP6" : "UDP4", port++];
+      sites.spawn(
+        sites.inside("a", "socat", "-T", "5", `${kind}-RECVFROM:${at}${options}`, "PIPE"),
+      );
+      await eventually(() => sites.sh("a", "ss -uln").includes(`:${at}`));
+      return sites.sh(from, `echo hello | socat -t 0.4 - ${kind}:${address}:${at}`);
+    };
+    for (const address of ["10.0.0.1", "[fd00::1]"]) {
+      assert.equal(await ask("blue-left", address, ",so-bindtodevice=blue"), "hello\n");
+      assert.equal(await ask("blue-left", address, ""), "");
+      for (const from of ["blue-left", "blue-right"]) {
+        assert.equal(
+          await ask(from, address, `,bind=${address}`),
+          "",
+        );
+      }
+    }
+    assert.deepEqual([asked(), ...strays.map((read) => read())], [8, 0, 0, 0]);
+  },
+);
+
+Deno.test("NAT that changes a tenant's LISP packets is reported", HOST_NEEDS, async () => {
+  await using sites = new TenantSites();
+  const { a } = await sites.start();
+  sites.sh(
+    "a",
+    `nft 'add table ip n; add chain ip n c { type nat hook postrouting priority 100; }; add rule ip n c ip saddr 10.0.0.0/24 masquerade'`,
+  );
+  await pingOnce(sites, "red-left", "10.0.1.2", "-W", "0.3");
+  await a.until(({ host_problems }) => host_problems.some(({ check }) => check === "nat"));
+});

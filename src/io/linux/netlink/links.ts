@@ -21,7 +21,12 @@ import {
 } from "./netlink.ts";
 
 /** Indexes of a link's IPv4 settings, those under net.ipv4.conf. */
-export const Ipv4Setting = { forwarding: 1, rp_filter: 8, accept_local: 23 } as const;
+export const Ipv4Setting = {
+  forwarding: 1,
+  rp_filter: 8,
+  accept_local: 23,
+  src_valid_mark: 24,
+} as const;
 export type Ipv4Settings = Record<keyof typeof Ipv4Setting, number>;
 
 export interface Link {

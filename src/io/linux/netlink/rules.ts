@@ -35,7 +35,12 @@ export interface Rule {
   readonly from?: Prefix;
   readonly to?: Prefix;
   readonly iif?: string;
+  /** The link that a local socket is tied to. */
+  readonly oif?: string;
   readonly mark?: number;
+  readonly ipProtocol?: number;
+  /** A lookup that finds only the default route does not count. */
+  readonly notByDefault?: boolean;
 }
 
 export interface ListedRule extends Rule {
@@ -53,7 +58,9 @@ const Attribute = {
   mark: 10,
   suppress: 14,
   table: 15,
+  oif: 17,
   protocol: 21,
+  ipProtocol: 22,
 } as const;
 
 /** What the kernel lists for every rule. */
@@ -82,7 +89,7 @@ export function deleteRule(rule: Rule): number {
 
 /** As `ip rule` has it. It is the same for a rule as we write it and as the kernel lists it. */
 export function ruleText(rule: Rule): string {
-  const { priority, from, to, iif, mark, action, table, target } = rule;
+  const { priority, from, to, iif, oif, mark, ipProtocol, action, table, target } = rule;
   const outcome = action === RuleAction.lookup
     ? `lookup ${table}`
     : action === RuleAction.goto
@@ -95,7 +102,10 @@ export function ruleText(rule: Rule): string {
     to?.length && `to ${to.masked().cidr}`,
     mark && `fwmark 0x${mark.toString(16)}`,
     iif && `iif ${iif}`,
+    oif && `oif ${oif}`,
+    ipProtocol && `ipproto ${ipProtocol}`,
     outcome,
+    rule.notByDefault && "suppress_prefixlength 0",
   ].filter(Boolean).join(" ");
 }
 
@@ -111,6 +121,9 @@ function encodeRule(rule: Rule): Uint8Array {
     ...from?.length ? [attribute(Attribute.from, bytesOf(from))] : [],
     ...to?.length ? [attribute(Attribute.to, bytesOf(to))] : [],
     ...iif ? [attribute(Attribute.iif, cString(iif))] : [],
+    ...rule.oif ? [attribute(Attribute.oif, cString(rule.oif))] : [],
+    ...rule.ipProtocol ? [attribute(Attribute.ipProtocol, Uint8Array.of(rule.ipProtocol))] : [],
+    ...rule.notByDefault ? [attribute(Attribute.suppress, u32(0))] : [],
   ].reduce(concat);
 }
 
@@ -120,7 +133,7 @@ function decodeRule(family: Family, body: Uint8Array): ListedRule {
     attributes.has(type) ? u32At(attributes.get(type)!) : undefined;
   const prefix = (type: number, length: number): Prefix | undefined =>
     length > 0 ? Prefix.of(addressFrom(family, attributes.get(type)), 0, length) : undefined;
-  const iif = attributes.get(Attribute.iif);
+  const [iif, oif] = [attributes.get(Attribute.iif), attributes.get(Attribute.oif)];
   return {
     family,
     priority: number(Attribute.priority) ?? 0,
@@ -131,7 +144,10 @@ function decodeRule(family: Family, body: Uint8Array): ListedRule {
     from: prefix(Attribute.from, body[2]),
     to: prefix(Attribute.to, body[1]),
     iif: iif && textFrom(iif),
+    oif: oif && textFrom(oif),
     mark: number(Attribute.mark),
+    ipProtocol: attributes.get(Attribute.ipProtocol)?.[0],
+    notByDefault: number(Attribute.suppress) === 0,
     unconditional: body[3] === 0 && u32At(body, 8) === 0 &&
       attributes.keys().every((type) => ALWAYS_LISTED.includes(type)),
   };
