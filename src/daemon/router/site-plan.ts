@@ -43,8 +43,14 @@ export function planSite(plan: Plan, view: KernelView, site: Site): void {
   const { name, table, priority, prefixes } = site;
   const device = view.link(name);
   const families = new Set(prefixes.map(({ family }) => family));
+  const targets = {
+    4: nextPriority(view, 4, priority + 2),
+    6: nextPriority(view, 6, priority + 2),
+  };
+  const passOn = (to: Prefix): void =>
+    plan.route({ to, table, type: RouteType.throw, metric: THROW_METRIC });
   const skip = (family: Family, selector: { iif: string } | { from: Prefix }): void => {
-    const target = nextPriority(view, family, priority + 2);
+    const target = targets[family];
     plan.rule({ family, priority: priority + 1, action: RuleAction.goto, target, ...selector });
   };
   // Even without a prefix, this rule tells a second router that the priorities are taken.
@@ -59,14 +65,18 @@ export function planSite(plan: Plan, view: KernelView, site: Site): void {
     plan.route({ to, table, type: RouteType.unicast, hops, mtu: site.routeMtu });
   }
   for (const to of connectedNetworks(view, site)) {
-    if (families.has(to.family)) {
-      plan.route({ to, table, type: RouteType.throw, metric: THROW_METRIC });
-    }
+    if (families.has(to.family)) passOn(to);
   }
   const overlapped = planOverlapped(plan, view, site);
   for (const prefix of prefixes) {
     const { family } = prefix;
-    plan.rule({ family, priority, to: prefix, table: overlapped.has(prefix) ? table : Table.main });
+    if (overlapped.has(prefix)) plan.rule({ family, priority, to: prefix, table });
+    else {
+      // One of the operator's tables may route the site, and then goes before main's default route.
+      const notByDefault = targets[family] < MAIN_RULE;
+      plan.rule({ family, priority, to: prefix, table: Table.main, notByDefault });
+      if (notByDefault) passOn(prefix);
+    }
     plan.rule({ family, priority: priority + 2, from: prefix, table });
   }
 }

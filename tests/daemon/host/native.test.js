@@ -146,3 +146,27 @@ Deno.test(
     assert.deepEqual([await sites.ping("left", NON_LISP, 1), viaB()], [1, 1]);
   },
 );
+
+Deno.test(
+  "a part of the site that only one of the operator's tables routes is reached",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new Sites();
+    routeLeftNatively(sites);
+    sites.ip("core", `route add 10.1.5.0/24 via ${rloc("a")}`);
+    sites.ip("left", "address add 10.1.5.2/32 dev lo");
+    sites.ip(
+      "a",
+      `route add 10.1.5.0/24 via ${LEFT} table 300`,
+      "rule add priority 20000 lookup 300",
+    );
+    await connectedSites(sites, { prefixes: ["10.1.5.0/24"] });
+    for (const to of [RIGHT, NON_LISP]) {
+      assert.equal(
+        await sites.ping("left", to, 1, "-I", "10.1.5.2"),
+        1,
+      );
+    }
+    assert.equal(await sites.ping("a", "10.1.5.2", 1, "-I", "10.1.0.11"), 1);
+  },
+);
