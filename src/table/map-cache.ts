@@ -5,6 +5,7 @@
 
 import type { Clock } from "../host/clock.ts";
 import type { Stats } from "../host/stats.ts";
+import type { LocatorSet } from "../wire/locators.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, MINUTE } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
@@ -205,6 +206,16 @@ export class MapCache extends CacheRows implements MappingView {
     this.marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.established : 0;
     this.setExpiry(slot, expires);
     return slot;
+  }
+
+  /** Gives an entry the same locators in other states. Its standing and its lifetime stay. */
+  restate(slot: number, locators: LocatorSet): void {
+    const set = this.locators.intern(locators);
+    if (set === NONE) return;
+    this.locators.release(this.sets[slot]);
+    this.sets[slot] = set;
+    this.revision++;
+    this.table.note(slot);
   }
 
   /** Sets the expiry, as far as the entry's more-specifics allow. */

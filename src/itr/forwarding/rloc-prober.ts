@@ -12,6 +12,7 @@ import type { Address, AddressKey } from "../../wire/address.ts";
 import { digestOf, type Mapping, MINUTE } from "../../wire/record.ts";
 import { parseAddress, parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
+import { LocatorNews } from "./locator-news.ts";
 import { EVERYTHING, type Probes } from "./probes.ts";
 
 /** Locators beyond this number are not probed, and count as up. */
@@ -71,6 +72,7 @@ export class RlocProber {
   readonly locators: Map<AddressKey, Probed> = new Map();
   readonly #context: Context;
   readonly #probes: Probes;
+  readonly #news: LocatorNews;
   readonly #timer: Timer;
   /** By locator and prefix: what the last reply said, if the map-cache said otherwise. */
   readonly #disagreements = new BoundedMap<string, number>(MAX_DISAGREEMENTS);
@@ -78,6 +80,7 @@ export class RlocProber {
   constructor(context: Context, probes: Probes) {
     this.#context = context;
     this.#probes = probes;
+    this.#news = new LocatorNews(context, probes);
     this.#timer = new Timer(context.host.clock, () => this.#tick());
     context.cache.listeners.add({ leaving: (slot) => this.#forgive(slot) });
   }
@@ -117,6 +120,7 @@ export class RlocProber {
 
   stop(): void {
     this.#timer.stop();
+    this.#news.stop();
   }
 
   /** Whether `address` takes packets for the entry in `slot`; for a Proxy-ETR that is `NONE`. */
@@ -204,7 +208,11 @@ export class RlocProber {
     const eid = slot === NONE ? EVERYTHING : table.prefixOf(slot);
     locator.waiting = this.#probes.send(locator.address, eid, patience, (records) => {
       locator.waiting = false;
-      if (!records) return this.#missed(locator, slot);
+      if (!records) {
+        this.#missed(locator, slot);
+        if (!locator.up && slot !== NONE) this.#news.askLost(slot);
+        return;
+      }
       this.#answered(locator, slot);
       if (slot !== NONE && table.find(eid) === slot) this.#compare(locator.address, slot, records);
     });
@@ -242,6 +250,7 @@ export class RlocProber {
     const [record] = records.filter(({ eid }) => eid.covers(held.eid))
       .sort((a, b) => b.eid.length - a.eid.length);
     if (!record) return;
+    this.#news.take(slot, record);
     const key = `${from} ${held.eid}`;
     const said = digestOf(record) + record.version;
     if (said === digestOf(held) + held.version) this.#disagreements.delete(key);
