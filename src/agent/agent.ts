@@ -104,6 +104,7 @@ export class Agent {
     this.server?.start(inherited.server === true);
     this.itr?.start(inherited.itr === true);
     this.#configureEtr();
+    this.uplinkCheck.onReturn = (resolver) => this.etr.serverReturned(resolver);
     this.uplinkCheck.start();
   }
 

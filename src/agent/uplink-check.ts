@@ -3,6 +3,7 @@
  * and then. One that gets no answers, where a sibling does, is silent.
  */
 
+import { BoundedMap } from "../host/bounded-map.ts";
 import { Timer } from "../host/clock.ts";
 import { type Host, liveRlocs, randomNonce } from "../host/host.ts";
 import { HEALTH_EID } from "../itr/resolving/resolver-set.ts";
@@ -22,15 +23,19 @@ const PATIENCE = 1000;
 const REST = 2000;
 
 const MISSES_UNTIL_SILENT = 3;
+const MAX_RESOLVERS = 64;
 
 interface Question {
   readonly rloc: Address;
+  readonly resolver: Address;
   answered: boolean;
 }
 
 export class UplinkCheck {
   silent: readonly Address[] = [];
   onChange: (() => void) | undefined;
+  /** A resolver answers again, after a round in which it answered nobody. */
+  onReturn: ((resolver: Address) => void) | undefined;
 
   readonly #host: Host;
   readonly #resolvers: () => readonly ResolverSettings[];
@@ -41,6 +46,7 @@ export class UplinkCheck {
   /** Which resolver is asked. It moves on when nobody gets an answer. */
   readonly #turn: Record<Family, number> = { 4: 0, 6: 0 };
   readonly #answeredIn = new Set<Family>();
+  readonly #unanswering = new BoundedMap<AddressKey, true>(MAX_RESOLVERS);
 
   constructor(host: Host, resolvers: () => readonly ResolverSettings[]) {
     this.#host = host;
@@ -78,7 +84,8 @@ export class UplinkCheck {
   takeReply(nonce: bigint): boolean {
     const question = this.#open.get(nonce);
     if (!question) return false;
-    const { rloc } = question;
+    const { rloc, resolver } = question;
+    if (this.#unanswering.delete(resolver.key)) this.onReturn?.(resolver);
     question.answered = true;
     this.#answeredIn.add(rloc.family);
     this.#misses.delete(rloc.key);
@@ -98,11 +105,11 @@ export class UplinkCheck {
       const rlocs = host.rlocs.filter((rloc) =>
         rloc.family === family && (isAmong(live, rloc) || isAmong(this.silent, rloc))
       );
-      if (resolvers.length === 0 || rlocs.length < 2) continue;
+      if (resolvers.length === 0 || rlocs.length === 0) continue;
       const { address, port } = resolvers[this.#turn[family] % resolvers.length];
       for (const rloc of rlocs) {
         const request = { nonce: randomNonce(host), itrRlocs: [rloc], eids: [HEALTH_EID] };
-        this.#open.set(request.nonce, { rloc, answered: false });
+        this.#open.set(request.nonce, { rloc, resolver: address, answered: false });
         host.send(encodeEcm(request, host.controlPort), address, port, rloc);
       }
     }
@@ -117,10 +124,12 @@ export class UplinkCheck {
       const asked = questions.filter(({ rloc }) => rloc.family === family);
       const missed = asked.filter(({ answered }) => !answered);
       // That is the resolver's fault, for all that we know.
-      if (missed.length === asked.length) this.#turn[family]++;
-      else {for (const { rloc } of missed) {
-          this.#misses.set(rloc.key, (before.get(rloc.key) ?? 0) + 1);
-        }}
+      const nobody = missed.length === asked.length;
+      if (nobody) this.#turn[family]++;
+      for (const { rloc, resolver } of missed) {
+        if (nobody) this.#unanswering.set(resolver.key, true);
+        else this.#misses.set(rloc.key, (before.get(rloc.key) ?? 0) + 1);
+      }
     }
     this.#setSilent(
       this.#host.rlocs.filter((rloc) =>
