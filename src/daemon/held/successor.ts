@@ -32,8 +32,9 @@ export async function succeed(file: string, holder: string): Promise<Incumbent> 
   const names = new NameService();
   const before = welcome.descriptors.get(CONFIG);
   const predecessor = before === undefined ? undefined : () => readMemoryFile(before);
-  const running = welcome.role === "spare"
-    ? RunningConfig.replay(predecessor!())
+  // A supervisor that ran out of descriptors may hold no config, and the file is the next best.
+  const running = welcome.role === "spare" && predecessor
+    ? RunningConfig.replay(predecessor())
     : await readAtStart(file, names, true, predecessor);
   if (running.config.io === "portable") {
     throw new ConfigError(file, [
@@ -66,7 +67,7 @@ class Successor implements LinkEvents {
     this.#link = link;
     this.#welcome = welcome;
     this.#memo = welcome.memo;
-    const newConfig = welcome.role === "candidate";
+    const newConfig = welcome.role === "candidate" || !descriptors.unclaimed.includes(CONFIG);
     this.#config = newConfig ? memoryFile(CONFIG, daemon.running.text) : descriptors.take(CONFIG);
     this.#feed = new NativeChannel({ poller, clock: daemon.clock });
     this.#inheritance = new Inheritance(daemon.agent, { epoch: this.#epoch, newConfig }, {

@@ -195,3 +195,29 @@ Deno.test(
     assert.equal((await a.cli("restart")).code, 0, a.log);
   },
 );
+
+Deno.test(
+  "a supervisor that has run short in a restart still brings a daemon back",
+  NEEDS,
+  async () => {
+    await using lab = new Lab();
+    const a = await lab.daemon(lab.sidecar(lab.a), { supervised: true });
+    const { supervisor } = await a.covered();
+    // Too few for the old daemon's descriptors and the new one's together.
+    await lab.run([
+      "prlimit",
+      `--pid=${supervisor.pid}`,
+      `--nofile=${openIn(supervisor.pid) + 24}:`,
+    ]);
+    assert.equal((await a.cli("restart")).code, 0);
+    await lab.run(["prlimit", `--pid=${supervisor.pid}`, "--nofile=1024:"]);
+    const { pid } = await a.status();
+    Deno.kill(pid, "SIGKILL");
+    await eventually(
+      () => a.status().then((status) => status.pid !== pid, () => false),
+      20_000,
+      100,
+    );
+    assert.doesNotMatch(a.log, /TypeError/);
+  },
+);
