@@ -13,8 +13,7 @@ import { sourceFor } from "../io/linux/socket-calls.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { Network, NetworkOptions, Receiver } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
-import { canBind } from "../io/sockets/uplinks/presence.ts";
-import { Address, ofFamily } from "../wire/address.ts";
+import { Address } from "../wire/address.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
 import { CONTROL_PORT } from "../wire/types.ts";
 
@@ -78,20 +77,21 @@ export async function openClient(
   return { host, network, listeners, [Symbol.asyncDispose]: () => network.close() };
 }
 
-/** Finds the server that `name` means, and the address to ask it from. */
+/** Finds the server that `name` means, and the addresses to ask it from. */
 export async function locate(
   name: string,
   options: ClientOptions,
-): Promise<{ address: Address; port: number; source: Address; config?: Config }> {
+): Promise<{ address: Address; port: number; sources: Address[]; config?: Config }> {
   const config = options.config === undefined ? undefined : await loadConfig(options.config);
   const sources = options.source === undefined ? config?.rloc : [parseAddress(options.source)];
   const address = await addressOf(parseHost(name), sources ?? EITHER_FAMILY);
   const port = options.port ?? config?.control_port ?? CONTROL_PORT;
-  const source = sources
-    ? ofFamily(sources.filter(canBind), address.family) ?? ofFamily(sources, address.family)
-    : routedSource(address);
-  if (!source) throw new TextError(`${address} cannot be reached from ${sources!.join(" or ")}`);
-  return { address, port, source, config };
+  const fitting = sources?.filter(({ family }) => family === address.family) ??
+    [routedSource(address)];
+  if (fitting.length === 0) {
+    throw new TextError(`${address} cannot be reached from ${sources!.join(" or ")}`);
+  }
+  return { address, port, sources: fitting, config };
 }
 
 function routedSource(to: Address): Address {

@@ -28,7 +28,7 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
     if (filter.kind === "exact") throw new TextError("+exact is for agents; leave it out");
   }
   const server = await locate(name, options);
-  await using sockets = await openClient([server.source], server.config);
+  await using sockets = await openClient(server.sources, server.config);
   const columns = [["EID", eidText], ["TTL", ttlText], ["LOCATORS", locatorsText]] as const;
   const listing = new Listing<RecordRow>(columns, options.json);
   const progress = new Progress();
@@ -53,7 +53,7 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
     client.request(filters, (reply) => {
       if (reply.result !== BulkResult.SUCCESS) {
         const remedy = reply.result === BulkResult["BULK-PROHIBITED"]
-          ? `; add ${server.source} to its bulk_allow, or choose another --source`
+          ? `; add ${server.sources.join(" and ")} to its bulk_allow, or choose another --source`
           : "; try again later";
         return giveUp(nameOf(BulkResult, reply.result) + remedy);
       }

@@ -2,9 +2,9 @@
 
 import { type RecordRow, recordRow } from "../../control/rows.ts";
 import { Timer } from "../../host/clock.ts";
-import { randomNonce } from "../../host/host.ts";
+import { ownAddress, randomNonce } from "../../host/host.ts";
 import { REQUEST_TIMEOUT } from "../../itr/resolving/resolver-set.ts";
-import { type Address, ofFamily } from "../../wire/address.ts";
+import type { Address } from "../../wire/address.ts";
 import { attempt, WireError } from "../../wire/bytes.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import { decodeMapReply } from "../../wire/map-reply.ts";
@@ -56,7 +56,7 @@ export function ask(
   const send = (): void => {
     if (answer || clock.now() >= deadline - 1) return resolve(answer);
     const nonce = randomNonce(host);
-    const itrRlocs = [ofFamily(host.rlocs, to.address.family)!];
+    const itrRlocs = [ownAddress(host, to.address)];
     sentAt.set(nonce, clock.now());
     host.send(encodeEcm({ nonce, itrRlocs, eids: [eid] }, host.controlPort), to.address, to.port);
     timer.start(Math.min(REQUEST_TIMEOUT, deadline - clock.now()));
@@ -76,7 +76,7 @@ export async function lookup(
 ): Promise<void> {
   const eids = texts.map((text) => parsePrefix(text, options.instance));
   const resolver = await locate(options.resolver, options);
-  await using client = await openClient([resolver.source]);
+  await using client = await openClient(resolver.sources);
   const rows: AnswerRow[] = [];
   const unanswered: Prefix[] = [];
   for (let first = 0; first < eids.length; first += WINDOW) {
@@ -108,9 +108,9 @@ export async function lookup(
   if (unanswered.length < eids.length) listing.end();
   if (unanswered.length === 0) return;
   throw new Failure(
-    `no answer from ${resolver.address} for ${
-      unanswered.join(", ")
-    }, asked from ${resolver.source}; ` +
+    `no answer from ${resolver.address} for ${unanswered.join(", ")}, asked from ${
+      ownAddress(client.host, resolver.address)
+    }; ` +
       "a sidecar answers only its xTR and its peers",
   );
 }

@@ -58,7 +58,12 @@ async function examine(config: Config, settings: Settings, socket: string): Prom
     );
   }
   try {
-    await using client = await openClient(config.rloc, config);
+    // Only the daemon knows of an uplink that has died beyond its carrier.
+    const silent = status?.rlocs?.filter(({ state }) => state === "silent").map(({ address }) =>
+      address
+    );
+    const heard = config.rloc.filter((rloc) => !silent?.includes(`${rloc}`));
+    await using client = await openClient(heard.length > 0 ? heard : config.rloc, config);
     const known = status ? await queryAll<PeerRow>(socket, "peers") : [];
     const remote = await Promise.all([
       checkResolvers(client, settings.itr?.resolvers ?? []),
