@@ -277,7 +277,7 @@ export class BatchedNetwork implements Network {
 
   #openSenders(rloc: Address): void {
     const senders = this.#senders[rloc.family];
-    const tooBig = (to: Address, mtu: number): void => this.uplinks.paths.tooBig(to, mtu);
+    const tooBig = this.uplinks.paths.tooBig.bind(this.uplinks.paths);
     const open = (label: string, refused: (to: Address) => void): number => {
       const fd = this.udp.sender(rloc, label);
       this.#untieAtStart(fd);

@@ -11,8 +11,8 @@ const ERRORS_PER_TURN = 64;
 /** "Port unreachable", and what a firewall that rejects says for IPv4 and for IPv6. */
 const REFUSALS: readonly number[] = [Errno.ECONNREFUSED, Errno.EHOSTUNREACH, Errno.EACCES];
 
-/** Where a `struct sock_extended_err` has the MTU. */
-const INFO = 8;
+/** Where a `struct sock_extended_err` has its origin and the MTU, and the origin of our own kernel. */
+const [ORIGIN, INFO, LOCAL] = [4, 8, 1];
 
 export class ErrorQueue {
   readonly #arena: Arena;
@@ -28,7 +28,7 @@ export class ErrorQueue {
   read(
     fd: number,
     refused: (to: Address) => void,
-    tooBig: (to: Address, mtu: number) => void,
+    tooBig: (to: Address, mtu: number, local: boolean) => void,
   ): void {
     const { bytes, view } = this.#arena;
     const [message, extra] = [this.#message, this.#extra];
@@ -40,7 +40,11 @@ export class ErrorQueue {
       const error = extra + Message.control + CONTROL_HEADER;
       const code = view.getInt32(error, true);
       if (code === Errno.EMSGSIZE) {
-        tooBig(addressIn(bytes, extra), view.getUint32(error + INFO, true));
+        tooBig(
+          addressIn(bytes, extra),
+          view.getUint32(error + INFO, true),
+          bytes[error + ORIGIN] === LOCAL,
+        );
       } else if (REFUSALS.includes(code)) refused(addressIn(bytes, extra));
     }
   }

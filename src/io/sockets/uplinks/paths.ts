@@ -19,6 +19,9 @@ const LOOKUP_RATE = { perSecond: 500, burst: 500 };
 /** RFC 1191 section 6.3 and RFC 8201 section 4. It is the kernel's default too. */
 const LEARNED_LIFETIME = 600_000;
 
+/** For our own kernel's refusal: a link has changed, which the next survey shows. */
+const LOCAL_LIFETIME = 1000;
+
 export class Path {
   readonly to: Address;
   source: Address;
@@ -112,13 +115,13 @@ export class Paths {
     return this.#default(rloc, rloc.address.family);
   }
 
-  /** An ICMP error says that the path to `to` takes `mtu` bytes. Only a lower, credible MTU counts. */
-  tooBig(to: Address, mtu: number): void {
+  /** An ICMP error, or else the `local` kernel, says that the path to `to` takes `mtu` bytes. Only a lower, credible MTU counts. */
+  tooBig(to: Address, mtu: number, local = false): void {
     const path = this.#chosen.get(to.key);
     if (!path || mtu >= path.mtu || mtu < LEAST_MTU[to.family]) return;
     if (this.#budget.take(LOOKUP_RATE)) this.#lookUp(path, this.#rlocs.sources(to.family));
     if (mtu >= path.mtu) return;
-    path.learned = { mtu, until: this.#clock.now() + LEARNED_LIFETIME };
+    path.learned = { mtu, until: this.#clock.now() + (local ? LOCAL_LIFETIME : LEARNED_LIFETIME) };
     path.mtu = mtu;
   }
 
