@@ -69,6 +69,8 @@ export class Poller {
 
   /** Also closes `fd`. That alone would not end the watch while another process has the socket. */
   remove(fd: number): void {
+    // A channel may fail after `close` has closed its descriptor.
+    if (!this.#open && !this.#handlers[fd]) return;
     this.forget(fd);
     libc.close(fd);
   }

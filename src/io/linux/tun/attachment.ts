@@ -1,7 +1,7 @@
 /** Ties a descriptor of /dev/net/tun to a device. The tie ends if somebody deletes the device. */
 
 import { SystemError } from "../../system-error.ts";
-import { CLOEXEC, cString, Errno, errno, errnoText, libc, NONBLOCK } from "../libc.ts";
+import { CLOEXEC, cString, Errno, errno, errnoAdvice, errnoText, libc, NONBLOCK } from "../libc.ts";
 import { textFrom } from "../netlink/netlink.ts";
 import { interfaceRequest } from "../socket-calls.ts";
 
@@ -29,7 +29,9 @@ export function openDevice(name: string): number {
   if (fd < 0) {
     const why = errno() === Errno.ENOENT
       ? "it does not exist; load the tun module, or pass the device into the container"
-      : `${errnoText()}; [tun] needs access to it (usually mode 0666), and CAP_NET_ADMIN`;
+      : errno() === Errno.EACCES || errno() === Errno.EPERM
+      ? `${errnoText()}; [tun] needs access to it (usually mode 0666), and CAP_NET_ADMIN`
+      : errnoAdvice();
     throw new SystemError(`cannot open /dev/net/tun: ${why}`);
   }
   try {
