@@ -105,7 +105,7 @@ export function socketProblems({ udp: { buffers }, uplinks }: BatchedNetwork): H
     check: "routes",
     message:
       `there is no route to ${address}, nor to another of the configured servers and routers`,
-    remedy: `add one; "ip route get ${address}" checks it`,
+    remedy: `add one, or bring its link up; "ip route get ${address}" shows which`,
     fails_readiness: true,
   }));
   return [...small, ...misrouted, ...unrouted];

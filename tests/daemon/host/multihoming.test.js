@@ -1,10 +1,11 @@
 /** A router with two uplinks. tests/support/uplinks.js draws the topology. */
 
 import assert from "node:assert/strict";
+import { untilProblem } from "../../support/host.js";
 import { eventually, ITR_AGENT, sleep } from "../../support/lab.js";
 import { needs } from "../../support/needs.js";
 import { oorMapServer, oorXtr, WITH_OOR } from "../../support/oor.js";
-import { LEFT, prefixesOf, RIGHT, rloc, SITE_KEY } from "../../support/sites.js";
+import { LEFT, prefixesOf, RIGHT, rloc, SITE_KEY, Sites } from "../../support/sites.js";
 import { IN_TIME, uplink, Uplinks, usableAt } from "../../support/uplinks.js";
 
 const options = needs("root", "ip", "ping", "nft", "socat", "setpriv");
@@ -313,5 +314,55 @@ Deno.test(
       }
       assert.equal(await sites.ping("left", RIGHT, 3), 3);
     }
+  },
+);
+
+Deno.test(
+  "uplinks are cut and restored in turn while the Map-Server is down",
+  options,
+  async () => {
+    await using sites = new Uplinks();
+    const [server, a, far] = await sites.startAll(4);
+    const [[cutFirst, mendFirst], [cutSecond]] = [1, 2].map((number) =>
+      sites.cuts(number, 4)["no carrier"]
+    );
+    cutFirst();
+    await settles(sites, far, 4, [2], "the first cut");
+    const words = sites.inside("a", ...ITR_AGENT);
+    assert.match((await sites.run([...words, "doctor", "-c", a.file])).stdout, /^ok +resolver/m);
+    const lookup = await sites.run([
+      ...words,
+      "lookup",
+      RIGHT,
+      "--resolver",
+      rloc("server"),
+      "-c",
+      a.file,
+    ]);
+    assert.equal(lookup.code, 0, lookup.stderr);
+    await server.stop();
+    mendFirst();
+    await settles(sites, far, 4, [1, 2], "the return");
+    cutSecond();
+    await settles(sites, far, 4, [1], "the second cut");
+
+    // By now, repeats of the registration are many seconds apart.
+    await sleep(8000);
+    await server.start();
+    await a.until(({ map_servers }) => map_servers[0].transport === "tcp", 3000 + IN_TIME);
+  },
+);
+
+Deno.test(
+  "an RLOC on the loopback link is not ready without its uplink's carrier",
+  options,
+  async () => {
+    await using sites = new Sites();
+    sites.ip("a", "address add 198.18.0.1/32 dev lo");
+    const a = await sites.startRouter("a", { rloc: "198.18.0.1" });
+    sites.ip("core", "link set to-a down");
+    await untilProblem(a, /no route to/);
+    sites.ip("core", "link set to-a up");
+    await untilProblem(a, undefined);
   },
 );

@@ -68,7 +68,9 @@ export class KernelUplinks {
       if (home && !home.loopback && !this.#outlooks.has(rloc)) rloc.mtu = home.mtu;
     }
     const isRouted = (to: Address): boolean =>
-      present.some((rloc) => rloc.address.family === to.family && survey.way(rloc, to));
+      present.some((rloc) =>
+        rloc.address.family === to.family && survey.way(rloc, to)?.link.running
+      );
     const stranded = present.length > 0 && !landmarks.slice(0, 4 * MAX_LANDMARKS).some(isRouted);
     this.unrouted = stranded ? landmarks[0] : undefined;
     const inUse = (): string => `${rlocs.all.map(({ state }) => state === "up")}`;
