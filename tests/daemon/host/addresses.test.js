@@ -25,6 +25,7 @@ for (const family of [4, 6]) {
         sites.startRouter("far", { family }),
       ]);
       await sites.connected();
+      await a.until(({ ready }) => ready);
       for (const name of ["no address", "no link", "no carrier"]) {
         const [cut, mend] = sites.cuts(1, family)[name];
         cut();
