@@ -92,7 +92,7 @@ export class Daemon implements Controlled {
     const agent = this.#agent;
     const { wallClock } = this.#upkeep;
     wallClock.start(memo?.steadyBoot);
-    if (this.#router) this.#router.start(this.#settings, memo);
+    if (this.#router) this.#router.start(this.#settings, memo, inheritance?.newConfig === false);
     else Router.clearAfter(memo);
     this.#underlay!.start(agent);
     certain?.();

@@ -51,6 +51,9 @@ export interface RouterMemo {
 /** What a TUN device takes, with room for the tunnel's headers. */
 const LARGEST_MTU = 65_000;
 
+/** Milliseconds for a successor to work off the queues. */
+const CATCHING_UP = 100;
+
 /** Things that one line of the log names. */
 const NAMED = 4;
 
@@ -120,18 +123,22 @@ export class Router {
     return { rules: this.#priority, loans: this.#borrowed.loans };
   }
 
-  /** Throws a `SystemError`. */
-  start({ etr: { database } }: Settings, memo?: RouterMemo): void {
+  /** `sameConfig`: it follows a daemon that had these settings. Throws a `SystemError`. */
+  start({ etr: { database } }: Settings, memo?: RouterMemo, sameConfig = false): void {
+    const prefixes = database.map(({ eid }) => eid);
+    Object.assign(this.#borrowed.loans, memo?.loans);
+    if (sameConfig && this.#predecessors.includes(this.#config.name)) {
+      return this.#carryOn(prefixes);
+    }
     const view = new KernelView();
     const rival = this.#rival(view);
     if (rival) throw new SystemError(rival.join("; "));
-    Object.assign(this.#borrowed.loans, memo?.loans);
     for (const priority of new Set([this.#priority, memo?.rules])) {
       if (priority === undefined) continue;
       recallLoosened(view, priority, this.#borrowed);
       if (!this.#fence || priority !== this.#priority) clearFence(view, priority);
     }
-    this.#route(database.map(({ eid }) => eid));
+    this.#route(prefixes);
     const plan = this.#round(true, memo?.rules);
     // Only a new start can bring a capability. All else may pass, and some traffic flows meanwhile.
     const fatal = plan.problems.find(({ remedy }) => NEEDS_CAPABILITY.endsWith(remedy));
@@ -165,6 +172,14 @@ export class Router {
 
   get #priority(): number | undefined {
     return this.#config.routes ? this.#config.priority : undefined;
+  }
+
+  /** All is in place, so the packets that have queued go before the first round. */
+  #carryOn(prefixes: readonly Prefix[]): void {
+    const { host, watch } = this.#parts.underlay;
+    for (const device of this.#devices) device.attach(new Plan(), true);
+    this.#route(prefixes);
+    host.clock.after(CATCHING_UP, () => watch!.poke());
   }
 
   #route(prefixes: readonly Prefix[]): void {
