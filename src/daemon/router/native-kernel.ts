@@ -8,6 +8,7 @@ import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import {
   addRoute,
   deleteRoute,
+  forwardedThrough,
   readRoutes,
   type Route,
   routeTo,
@@ -15,7 +16,7 @@ import {
 } from "../../io/linux/netlink/routes.ts";
 import type { Poller } from "../../io/linux/poller.ts";
 import type { Conntrack } from "../../io/linux/tracking/conntrack.ts";
-import { forwardedThrough, SideDoor } from "../../io/linux/tracking/side-door.ts";
+import { SideDoor } from "../../io/linux/tracking/side-door.ts";
 import type { Tun } from "../../io/linux/tun/tun.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { BypassKernel } from "../../itr/forwarding/bypass/kernel.ts";

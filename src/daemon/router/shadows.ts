@@ -4,9 +4,8 @@
  */
 
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
-import { routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import { forwardedThrough, routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
 import type { Rule } from "../../io/linux/netlink/rules.ts";
-import { forwardedThrough } from "../../io/linux/tracking/side-door.ts";
 import { Address, addressWidth, type Family } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";

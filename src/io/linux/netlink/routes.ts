@@ -60,6 +60,16 @@ export interface Route {
   readonly linkDown?: boolean;
 }
 
+export interface RouteQuery {
+  readonly from?: Address;
+  /** The link that the packet must leave by. */
+  readonly link?: number;
+  /** The link that it arrives on, if it is not the machine's own. */
+  readonly arrival?: number;
+  /** Asks for the route as its table lists it, and not for what it means for this address. */
+  readonly whole?: boolean;
+}
+
 export interface RouteFilter {
   readonly table?: number;
   readonly protocol?: number;
@@ -72,6 +82,7 @@ const ROUTE_HEADER = 12;
 const Attribute = {
   to: 1,
   from: 2,
+  arrival: 3,
   link: 4,
   gateway: 5,
   metric: 6,
@@ -87,13 +98,10 @@ const [MTU, LINK_DOWN, WHOLE_ROUTE] = [2, 16, 0x2000];
 /** The bytes of a `struct rtnexthop`. */
 const HOP_HEADER = 8;
 
-/**
- * How the kernel would send to `to`, if it can: from the address `from`, or through `link`. With
- * `whole`, the answer is the route as its table lists it, and not what it means for this address.
- */
+/** How the kernel would send to `to`, if it can. */
 export function routeTo(
   to: Address,
-  { from, link, whole }: { from?: Address; link?: number; whole?: boolean } = {},
+  { from, link, arrival, whole }: RouteQuery = {},
 ): Route | undefined {
   const width = addressWidth(to.family);
   const [answer] = netlinkQuery(
@@ -104,8 +112,14 @@ export function routeTo(
     attribute(Attribute.to, bytesOf(to)),
     ...from ? [attribute(Attribute.from, bytesOf(from))] : [],
     ...link ? [attribute(Attribute.link, u32(link))] : [],
+    ...arrival ? [attribute(Attribute.arrival, u32(arrival))] : [],
   );
   return answer && decodeRoute(answer);
+}
+
+/** The link that a packet leaves by if it arrives on `arrival`, unless the kernel would refuse it. */
+export function forwardedThrough(from: Address, to: Address, arrival: number): number | undefined {
+  return routeTo(to, { from, arrival })?.hops[0]?.link;
 }
 
 /** Whether the machine has `address` just now. */

@@ -4,23 +4,11 @@
  * device is made when it is first needed, and vanishes with the process.
  */
 
-import { type Address, addressWidth } from "../../../wire/address.ts";
 import { SystemError } from "../../system-error.ts";
 import { checked, CLOEXEC, cString, errnoText, libc, NONBLOCK } from "../libc.ts";
 import { changeLink } from "../netlink/links.ts";
-import {
-  attribute,
-  attributesOf,
-  bytesOf,
-  CREATE,
-  netlink,
-  netlinkQuery,
-  Request,
-  textFrom,
-  u32,
-  u32At,
-} from "../netlink/netlink.ts";
-import { AF, interfaceRequest, queryInterface } from "../socket-calls.ts";
+import { attribute, CREATE, netlink, textFrom, u32 } from "../netlink/netlink.ts";
+import { interfaceRequest, queryInterface } from "../socket-calls.ts";
 
 /** The kernel picks the number. */
 const NAME = "lispin%d";
@@ -41,9 +29,6 @@ const Ingress = { handle: 0xffff0000, parent: 0xfffffff1 } as const;
 
 /** Priority 1, and ETH_P_ALL in network order. */
 const EVERY_PACKET = 1 << 16 | 0x0300;
-
-const ROUTE_HEADER = 12;
-const RouteAttribute = { to: 1, from: 2, arrival: 3, link: 4 } as const;
 
 export class SideDoor {
   #fd = -1;
@@ -116,19 +101,4 @@ export class SideDoor {
       ),
     ) === 0;
   }
-}
-
-/** The link that a packet leaves by if it arrives on `link`, unless the kernel would refuse it. */
-export function forwardedThrough(from: Address, to: Address, link: number): number | undefined {
-  const width = addressWidth(to.family);
-  const [answer] = netlinkQuery(
-    Request.getRoute,
-    0,
-    Uint8Array.of(AF[to.family], width, width, ...new Uint8Array(ROUTE_HEADER - 3)),
-    attribute(RouteAttribute.to, bytesOf(to)),
-    attribute(RouteAttribute.from, bytesOf(from)),
-    attribute(RouteAttribute.arrival, u32(link)),
-  );
-  const found = attributesOf(answer, ROUTE_HEADER).get(RouteAttribute.link);
-  return found && u32At(found);
 }
