@@ -6,7 +6,13 @@ import {
   readAddresses,
   readLinks,
 } from "../../io/linux/netlink/links.ts";
-import { readRoutes, type Route, RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import {
+  readAllRoutes,
+  readRoutes,
+  type Route,
+  RouteType,
+  Table,
+} from "../../io/linux/netlink/routes.ts";
 import { type ListedRule, readRules } from "../../io/linux/netlink/rules.ts";
 import type { Family } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -42,8 +48,7 @@ export class KernelView {
   routesOver({ index: link }: Link): Route[] {
     const all = this.routesIn(Table.main);
     if (!this.#cutShort) return all.filter(({ hops }) => hops.some((hop) => hop.link === link));
-    return FAMILIES
-      .flatMap((family) => readRoutes(family, { table: Table.main, link, limit: MAX_ROUTES }))
+    return readAllRoutes({ table: Table.main, link, limit: MAX_ROUTES })
       .filter(isUnicast);
   }
 

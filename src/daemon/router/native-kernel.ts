@@ -9,7 +9,7 @@ import {
   addRoute,
   deleteRoute,
   forwardedThrough,
-  readRoutes,
+  readAllRoutes,
   type Route,
   routeTo,
   RouteType,
@@ -36,8 +36,6 @@ export interface NativeKernelParts {
 
 /** Unlike that of any steering route, so that neither replaces the other. */
 const METRIC = 4341;
-
-const FAMILIES = [4, 6] as const;
 
 /** Between two tries at a side door that does not open. */
 const DOOR_PAUSE = 10_000;
@@ -66,13 +64,13 @@ export class NativeKernel implements BypassKernel {
   /** The bypasses in the table. Throws a `SystemError`. */
   routes(): Prefix[] {
     const filter = { table: this.#parts.table, protocol: Protocol.bypass };
-    return FAMILIES.flatMap((family) => readRoutes(family, filter)).map(({ to }) => to);
+    return readAllRoutes(filter).map(({ to }) => to);
   }
 
   /** Whether the table leads into the device already. Throws a `SystemError`. */
   steers(): boolean {
     const { table, tun } = this.#parts;
-    return FAMILIES.some((family) => readRoutes(family, { table, link: tun.index }).length > 0);
+    return readAllRoutes({ table, link: tun.index }).length > 0;
   }
 
   addRoute(prefix: Prefix): boolean {

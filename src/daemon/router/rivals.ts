@@ -1,9 +1,9 @@
 /** Finds another router in this network namespace that has our priorities or one of our tables. */
 
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
-import { readRoutes, Table } from "../../io/linux/netlink/routes.ts";
+import { readAllRoutes, Table } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
-import { FAMILIES, type KernelView } from "./kernel-view.ts";
+import type { KernelView } from "./kernel-view.ts";
 
 export interface Claim {
   readonly priority: number;
@@ -32,9 +32,7 @@ export function rivalOf(
     ];
   }
   for (const table of claim.tables) {
-    const routes = FAMILIES.flatMap((family) =>
-      readRoutes(family, { table, protocol: Protocol.steering })
-    );
+    const routes = readAllRoutes({ table, protocol: Protocol.steering });
     const device = alive.find(({ index }) =>
       routes.some(({ to, hops }) => to.length === 0 && hops[0]?.link === index)
     );

@@ -8,13 +8,13 @@ import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import {
   addRoute,
   deleteRoute,
-  readRoutes,
+  readAllRoutes,
   type Route,
   Table,
 } from "../../io/linux/netlink/routes.ts";
 import { addRule, deleteRule, type Rule, ruleText } from "../../io/linux/netlink/rules.ts";
 import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
-import { FAMILIES, type KernelView } from "./kernel-view.ts";
+import type { KernelView } from "./kernel-view.ts";
 import type { Plan, WantedRule } from "./plan.ts";
 
 /** Where the rules of one router stand. */
@@ -53,7 +53,7 @@ export class Steering {
     for (const rule of surplus.reverse()) if (rule.protocol === Protocol.steering) deleteRule(rule);
     for (const route of surplusRoutes) deleteRoute(route);
     for (const table of tables.difference(wanted)) {
-      for (const route of routesIn(table, Protocol.bypass)) deleteRoute(route);
+      for (const route of readAllRoutes({ table, protocol: Protocol.bypass })) deleteRoute(route);
     }
     [this.#stood, this.#tables] = [stands, wanted];
   }
@@ -66,10 +66,6 @@ function tablesOf(all: readonly { table?: number }[]): Set<number> {
   return new Set(all.flatMap(({ table = 0 }) => table > Table.local ? table : []));
 }
 
-function routesIn(table: number, protocol: number): Route[] {
-  return FAMILIES.flatMap((family) => readRoutes(family, { table, protocol }));
-}
-
 /** Returns those that nobody wants. */
 function addRoutes(wanted: readonly Route[], tables: Set<number>, note: Noter): Route[] {
   const slotOf = ({ table, to, metric = 0 }: Route): string =>
@@ -77,7 +73,7 @@ function addRoutes(wanted: readonly Route[], tables: Set<number>, note: Noter): 
   const wayOf = ({ type, hops: [hop] }: Route): string => `${type} ${hop?.link} ${hop?.gateway}`;
   const detailOf = ({ source, mtu }: Route): string => `${source} ${mtu}`;
   const present = new Map(
-    [...tables].flatMap((table) => routesIn(table, Protocol.steering)).map((
+    [...tables].flatMap((table) => readAllRoutes({ table, protocol: Protocol.steering })).map((
       each,
     ) => [slotOf(each), each]),
   );

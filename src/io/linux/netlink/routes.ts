@@ -141,6 +141,11 @@ export function readRoutes(family: Family, { table, protocol, link, limit }: Rou
     );
 }
 
+/** Those of both families. */
+export function readAllRoutes(filter: RouteFilter): Route[] {
+  return [...readRoutes(4, filter), ...readRoutes(6, filter)];
+}
+
 /** Replaces the route with the same prefix and metric. Returns the kernel's error number, or 0. */
 export function addRoute(route: Route): number {
   return netlink(Request.newRoute, CREATE | REPLACE, ...encodeRoute(route));
