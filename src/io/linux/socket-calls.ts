@@ -208,17 +208,3 @@ export function interfaceRequest(name: string): DataView<ArrayBuffer> {
   bytes.set(new TextEncoder().encode(name));
   return new DataView(bytes.buffer);
 }
-
-const INTERFACE_QUERIES = { mtu: 0x8921, index: 0x8933 } as const;
-
-export function queryInterface(name: string, what: keyof typeof INTERFACE_QUERIES): number {
-  const request = interfaceRequest(name);
-  const fd = newSocket(4, SocketType.datagram);
-  try {
-    const result = libc.ioctl(fd, INTERFACE_QUERIES[what], new Uint8Array(request.buffer));
-    checked(result, `read the ${what} of ${name}`);
-    return request.getInt32(16, true);
-  } finally {
-    libc.close(fd);
-  }
-}

@@ -5,15 +5,13 @@
  */
 
 import { SystemError } from "../../system-error.ts";
-import { checked, CLOEXEC, cString, errnoText, libc, NONBLOCK } from "../libc.ts";
+import { checked, cString, errnoText, libc } from "../libc.ts";
 import { changeLink } from "../netlink/links.ts";
-import { attribute, CREATE, netlink, textFrom, u32 } from "../netlink/netlink.ts";
-import { interfaceRequest, queryInterface } from "../socket-calls.ts";
+import { attribute, CREATE, netlink, u32 } from "../netlink/netlink.ts";
+import { deviceIndex, openUnattached, setDevice } from "../tun/attachment.ts";
 
 /** The kernel picks the number. */
 const NAME = "lispin%d";
-const READ_WRITE = 2;
-const SET_INTERFACE = 0x400454ca;
 
 /** IFF_TUN and IFF_NO_PI */
 const DEVICE_FLAGS = 0x1001;
@@ -53,13 +51,9 @@ export class SideDoor {
 
   #open(): void {
     const action = "create a second TUN device";
-    const flags = READ_WRITE | NONBLOCK | CLOEXEC;
-    const fd = this.#fd = checked(libc.open(cString("/dev/net/tun"), flags), action);
-    const request = interfaceRequest(NAME);
-    request.setUint16(16, DEVICE_FLAGS, true);
-    const bytes = new Uint8Array(request.buffer);
-    checked(libc.ioctl(fd, SET_INTERFACE, bytes), action);
-    const index = this.#index = queryInterface(textFrom(bytes), "index");
+    const fd = this.#fd = checked(openUnattached(), action);
+    checked(-setDevice(fd, NAME, DEVICE_FLAGS), action);
+    const index = this.#index = deviceIndex(fd);
     const error = changeLink(index, { up: true, mtu: SMALLEST_MTU }) || netlink(
       TrafficRequest.newQueue,
       CREATE,

@@ -2,6 +2,7 @@
 
 import { SystemError } from "../../system-error.ts";
 import { CLOEXEC, cString, Errno, errno, errnoAdvice, errnoText, libc, NONBLOCK } from "../libc.ts";
+import { indexOf } from "../netlink/links.ts";
 import { textFrom } from "../netlink/netlink.ts";
 import { interfaceRequest } from "../socket-calls.ts";
 
@@ -25,7 +26,7 @@ export const NEEDS_CAPABILITY =
 
 /** A descriptor of the device `name`. Throws a `SystemError`. */
 export function openDevice(name: string): number {
-  const fd = libc.open(cString("/dev/net/tun"), READ_WRITE | NONBLOCK | CLOEXEC);
+  const fd = openUnattached();
   if (fd < 0) {
     const why = errno() === Errno.ENOENT
       ? "it does not exist; load the tun module, or pass the device into the container"
@@ -48,13 +49,8 @@ export function openDevice(name: string): number {
  * mends the copies that a supervisor and a spare hold. Throws a `SystemError`.
  */
 export function attach(fd: number, name: string): void {
-  const attempt = (flags: number): number => {
-    const request = interfaceRequest(name);
-    request.setUint16(16, flags, true);
-    return libc.ioctl(fd, SET_INTERFACE, new Uint8Array(request.buffer)) === 0 ? 0 : errno();
-  };
-  let code = attempt(DEVICE_FLAGS);
-  if (code === Errno.EINVAL) code = attempt(DEVICE_FLAGS | MULTI_QUEUE);
+  let code = setDevice(fd, name, DEVICE_FLAGS);
+  if (code === Errno.EINVAL) code = setDevice(fd, name, DEVICE_FLAGS | MULTI_QUEUE);
   if (code === 0) return;
   const why = code === Errno.EPERM
     ? NEEDS_CAPABILITY
@@ -62,6 +58,24 @@ export function attach(fd: number, name: string): void {
     ? "another device or process has that name; change tun.name"
     : `${errnoText(code)}; see the kernel's log`;
   throw new SystemError(`cannot create the TUN device ${name}: ${why}`);
+}
+
+/** A descriptor without a device, or -1. */
+export function openUnattached(): number {
+  return libc.open(cString("/dev/net/tun"), READ_WRITE | NONBLOCK | CLOEXEC);
+}
+
+/** Ties `fd` to the device `name`, with these IFF_ flags. Returns the kernel's error number, or 0. */
+export function setDevice(fd: number, name: string, flags: number): number {
+  const request = interfaceRequest(name);
+  request.setUint16(16, flags, true);
+  return libc.ioctl(fd, SET_INTERFACE, new Uint8Array(request.buffer)) === 0 ? 0 : errno();
+}
+
+/** 0 if the device has gone. */
+export function deviceIndex(fd: number): number {
+  const name = attachmentOf(fd)?.name;
+  return name ? indexOf(name) : 0;
 }
 
 /** Undefined if the device has gone. */

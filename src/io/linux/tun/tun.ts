@@ -3,8 +3,7 @@
 import type { Packet } from "../../../host/data-plane.ts";
 import type { Descriptors } from "../descriptors.ts";
 import { libc } from "../libc.ts";
-import { indexOf } from "../netlink/links.ts";
-import { attach, type Attachment, attachmentOf, openDevice } from "./attachment.ts";
+import { attach, type Attachment, attachmentOf, deviceIndex, openDevice } from "./attachment.ts";
 import type { Frames, PacketHandler } from "./frames.ts";
 
 export interface TunOptions {
@@ -31,7 +30,7 @@ export class Tun {
     this.#frames = frames;
     this.#options = options;
     this.#fd = descriptors.claim(`tun ${name}`, () => openDevice(name));
-    this.#findIndex();
+    this.index = deviceIndex(this.#fd);
   }
 
   /** Undefined unless the device is there, and is being read. */
@@ -44,7 +43,7 @@ export class Tun {
     const { poller } = this.#frames;
     if (!attachmentOf(this.#fd)) attach(this.#fd, this.name);
     this.#frames.setOffloads(this.#fd, this.#options.offloads);
-    this.#findIndex();
+    this.index = deviceIndex(this.#fd);
     if (this.#watched) return;
     this.#watched = true;
     poller.add(this.#fd, () => {
@@ -69,10 +68,5 @@ export class Tun {
   #unwatch(): void {
     if (this.#watched) this.#frames.poller.forget(this.#fd);
     this.#watched = false;
-  }
-
-  #findIndex(): void {
-    const current = attachmentOf(this.#fd)?.name;
-    this.index = current ? indexOf(current) : 0;
   }
 }
