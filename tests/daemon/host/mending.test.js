@@ -40,6 +40,8 @@ Deno.test("what others change is put back within 2 s, and logged once", HOST_NEE
   const { a } = await connectedSites(sites);
   const running = hostState(sites, "a");
   for (const [done, damage] of DAMAGE.entries()) {
+    // A repair draws one more round. One that is under way would see half of the next change.
+    await sleep(400);
     sites.sh("a", damage);
     await eventually(() => repairs(a) > done, MENDING).catch(() =>
       assert.fail(`${damage}\n${a.log}`)
