@@ -139,13 +139,45 @@ Deno.test("an uplink that flaps is left alone until it is steady", options, asyn
     const { counters } = await a.status();
     return counters.map_registers_sent + counters.reliable_registrations_sent;
   };
+  await a.until(({ map_servers }) => map_servers[0].transport === "tcp");
   const before = await registrations();
   const flap = "ip link set isp1 down; sleep 0.05; ip link set isp1 up; sleep 0.05";
   await sites.run(sites.inside("core", "sh", "-c", `for i in $(seq 25); do ${flap}; done`));
-  assert.ok(await registrations() - before <= 12);
+  assert.ok(await registrations() - before <= 12, a.log);
   await settles(sites, far, 4, [1, 2], "steady");
   assert.ok(a.log.split("has no carrier;").length <= 3, a.log);
 });
+
+for (const family of [4, 6]) {
+  Deno.test(`an IPv${family} uplink is seen to flap while nobody looks`, options, async () => {
+    await using sites = new Uplinks();
+    const [, a, far] = await sites.startAll(family);
+    const unseen = (...changes) => {
+      a.process.signal("SIGSTOP");
+      try {
+        for (const change of changes) change();
+      } finally {
+        a.process.signal("SIGCONT");
+      }
+    };
+    const flaps = () => a.log.split("but is not steady;").length - 1;
+
+    // A lease that is renewed, or a new MTU, is no flap.
+    unseen(() => sites.restore(1), () => sites.ip("a", "link set up1 mtu 1400"));
+    await sleep(1200);
+    assert.equal(flaps(), 0, a.log);
+
+    // The kernel keeps no record of a route that was gone.
+    const { "no route": _, ...cuts } = sites.cuts(1, family);
+    for (const [i, [name, changes]] of Object.entries(cuts).entries()) {
+      unseen(...changes);
+      await eventually(() => a.log.split(`${uplink(1, family)} is in use`).length === i + 2)
+        .catch((cause) => Promise.reject(new Error(`${name}\n${a.log}`, { cause })));
+      await settles(sites, far, family, [1, 2], name);
+    }
+    assert.ok(flaps() > 0, a.log);
+  });
+}
 
 Deno.test(
   "two RLOCs on one link, and one on lo, serve; a locator without a socket is reported",

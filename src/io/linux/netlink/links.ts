@@ -39,6 +39,8 @@ export interface Link {
   readonly up: boolean;
   /** It is set up, and has a carrier. */
   readonly running: boolean;
+  /** How often its carrier has come or gone. */
+  readonly carrierChanges: number;
   /** The bridge or bond that it is a port of, or 0. */
   readonly master: number;
   readonly ipv4: Ipv4Settings;
@@ -52,6 +54,8 @@ export interface LinkAddress {
   readonly network: Prefix;
   /** Duplicate address detection is under way, or has found a duplicate. */
   readonly state: "usable" | "tentative" | "duplicate";
+  /** When it was added, in hundredths of a second since boot. A new lifetime leaves it. */
+  readonly added: number;
 }
 
 export interface LinkChange {
@@ -63,13 +67,24 @@ export interface LinkChange {
 }
 
 const [LINK_HEADER, ADDRESS_HEADER] = [16, 8];
-const LinkAttribute = { name: 3, mtu: 4, master: 10, queueLength: 13, byFamily: 26, mask: 29 };
-const AddressAttribute = { peer: 1, local: 2 };
+const LinkAttribute = {
+  name: 3,
+  mtu: 4,
+  master: 10,
+  queueLength: 13,
+  byFamily: 26,
+  mask: 29,
+  carrierChanges: 35,
+};
+const AddressAttribute = { peer: 1, local: 2, times: 6 };
 const Flag = { up: 1, loopback: 8, multicast: 0x1000, carrier: 0x10000 };
 const AddressFlag = { optimistic: 0x04, duplicate: 0x08, tentative: 0x40 };
 
 /** IFLA_INET_CONF and RTEXT_FILTER_SKIP_STATS */
 const [INET_CONF, WITHOUT_STATISTICS] = [1, 8];
+
+/** The offset of `cstamp` in struct ifa_cacheinfo. */
+const CREATION_STAMP = 8;
 
 const HOST_SCOPE = 254;
 
@@ -81,6 +96,7 @@ export function readLinks(): Link[] {
     const byFamily = attributesOf(attributes.get(LinkAttribute.byFamily));
     const settings = attributesOf(byFamily.get(AF[4])).get(INET_CONF) ?? new Uint8Array();
     const master = attributes.get(LinkAttribute.master);
+    const changes = attributes.get(LinkAttribute.carrierChanges);
     return {
       index: u32At(body, 4),
       name: textFrom(attributes.get(LinkAttribute.name)!),
@@ -89,6 +105,7 @@ export function readLinks(): Link[] {
       multicast: (flags & Flag.multicast) !== 0,
       up: (flags & Flag.up) !== 0,
       running: (flags & Flag.up) !== 0 && (flags & Flag.carrier) !== 0,
+      carrierChanges: changes ? u32At(changes) : 0,
       master: master ? u32At(master) : 0,
       ipv4: Object.fromEntries(
         Object.entries(Ipv4Setting).map(([name, at]) => [name, u32At(settings, 4 * at - 4)]),
@@ -110,6 +127,7 @@ export function readAddresses(): LinkAddress[] {
     if (!family) return [];
     const attributes = attributesOf(body, ADDRESS_HEADER);
     const peer = attributes.get(AddressAttribute.peer);
+    const times = attributes.get(AddressAttribute.times);
     const waits = (body[2] & (AddressFlag.tentative | AddressFlag.optimistic)) ===
       AddressFlag.tentative;
     return {
@@ -117,6 +135,7 @@ export function readAddresses(): LinkAddress[] {
       address: addressFrom(family, attributes.get(AddressAttribute.local) ?? peer),
       network: Prefix.of(addressFrom(family, peer), 0, body[1]),
       state: body[2] & AddressFlag.duplicate ? "duplicate" : waits ? "tentative" : "usable",
+      added: times ? u32At(times, CREATION_STAMP) : 0,
     };
   });
 }

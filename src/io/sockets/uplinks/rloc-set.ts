@@ -25,6 +25,11 @@ export class Rloc {
   readonly address: Address;
   state: RlocState = "up";
   condition: Condition = "up";
+  /**
+   * Changes when its address, its link or its carrier is lost, however briefly. Rounds are too far
+   * apart to see every flap, and Linux tells of a carrier's changes only once a second.
+   */
+  spell = "";
   /** The name of the link that has it, or had it last. */
   link: string | undefined;
   /** Of its way out. */
@@ -46,6 +51,8 @@ export class RlocSet {
   /** The largest among those. */
   mtu: number;
   readonly #clock: Clock;
+  /** As of the last update. */
+  readonly #spells = new Map<Rloc, string>();
 
   constructor(clock: Clock, addresses: readonly Address[], mtu: number) {
     this.#clock = clock;
@@ -70,12 +77,18 @@ export class RlocSet {
   /** The next `update` holds nothing against an RLOC that was down before. */
   forget(): void {
     for (const rloc of this.all) rloc.state = "up";
+    this.#spells.clear();
   }
 
   /** Takes in the conditions. A loss counts at once, and the last RLOC is never held back. */
   update(silent: readonly Address[]): void {
     const now = this.#clock.now();
-    for (const rloc of this.all) if (rloc.condition !== "up") rloc.state = rloc.condition;
+    for (const rloc of this.all) {
+      const flapped = (this.#spells.get(rloc) ?? rloc.spell) !== rloc.spell;
+      this.#spells.set(rloc, rloc.spell);
+      if (rloc.condition !== "up") rloc.state = rloc.condition;
+      else if (flapped) [rloc.state, rloc.upSince] = ["settling", now];
+    }
     const isSilent = ({ address }: Rloc): boolean => isAmong(silent, address);
     const working = this.all.filter(({ condition }) => condition === "up");
     const serving = working.filter((rloc) => rloc.state === "up" && !isSilent(rloc));

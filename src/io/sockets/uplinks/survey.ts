@@ -80,6 +80,12 @@ export class Survey {
     return !entry || entry.state === "usable" ? "up" : entry.state;
   }
 
+  /** See `Rloc.spell`. */
+  spellOf(rloc: Rloc): string {
+    const home = this.#homes.get(rloc);
+    return `${home?.link.index} ${home?.link.carrierChanges} ${home?.entry?.added}`;
+  }
+
   /** Whether there is a choice among RLOCs of that family. */
   hasSeveral(family: Family): boolean {
     return this.#rlocs.filter(({ address }) => address.family === family).length > 1;

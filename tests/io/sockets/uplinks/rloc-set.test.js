@@ -34,3 +34,21 @@ Deno.test("the last RLOC of a family is used though it is silent", () => {
   rlocs.update([first]);
   assert.deepEqual(rlocs.live, [first]);
 });
+
+Deno.test("an RLOC that is up at every look, and lost in between, is not steady", () => {
+  const [first, second] = [ip("192.0.2.1"), ip("192.0.2.2")];
+  let time = 0;
+  const rlocs = new RlocSet({ now: () => time }, [first, second], 1500);
+  const look = (...flapped) => {
+    time += 300;
+    for (const address of flapped) rlocs.get(address).spell = `${time}`;
+    rlocs.update([]);
+    return rlocs.live;
+  };
+  assert.deepEqual(look(first, second), [first, second]);
+  for (let i = 0; i < 10; i++) assert.deepEqual(look(second), [first]);
+  assert.deepEqual([look(), look()], [[first], [first, second]]);
+  assert.deepEqual(look(first, second), [first, second], "there is none better");
+  rlocs.forget();
+  assert.deepEqual(look(second), [first, second], "a spare has looked long ago");
+});
