@@ -162,9 +162,12 @@ for (const family of [4, 6]) {
     };
     const flaps = () => a.log.split("but is not steady;").length - 1;
 
-    // A lease that is renewed, or a new MTU, is no flap.
+    // A lease that is renewed, a new MTU, or a copy of the address on another link is no flap.
     unseen(() => sites.restore(1), () => sites.ip("a", "link set up1 mtu 1400"));
-    await sleep(1200);
+    for (const action of ["add", "delete"]) {
+      sites.ip("a", `address ${action} ${uplink(1, family)}/${family === 4 ? 32 : 128} dev lo`);
+      await sleep(1200);
+    }
     assert.equal(flaps(), 0, a.log);
 
     // The kernel keeps no record of a route that was gone.

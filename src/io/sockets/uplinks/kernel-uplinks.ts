@@ -64,7 +64,7 @@ export class KernelUplinks {
     for (const rloc of rlocs.all) {
       const cutOff = present.includes(rloc) && this.#isCutOff(rloc, present);
       rloc.condition = cutOff ? "no route" : survey.conditionOf(rloc);
-      rloc.spell = survey.spellOf(rloc);
+      rloc.spells = survey.spellsOf(rloc);
       const home = survey.linkOf(rloc);
       if (home && !home.loopback && !this.#outlooks.has(rloc)) rloc.mtu = home.mtu;
     }

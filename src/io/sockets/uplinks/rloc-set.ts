@@ -26,10 +26,11 @@ export class Rloc {
   state: RlocState = "up";
   condition: Condition = "up";
   /**
-   * Changes when its address, its link or its carrier is lost, however briefly. Rounds are too far
-   * apart to see every flap, and Linux tells of a carrier's changes only once a second.
+   * One for each working link that has it. A spell ends when the address, the link or its carrier is
+   * lost, however briefly. Rounds are too far apart to see every flap, and Linux may tell of a
+   * carrier's changes only once a second.
    */
-  spell = "";
+  spells: readonly string[] = [];
   /** The name of the link that has it, or had it last. */
   link: string | undefined;
   /** Of its way out. */
@@ -52,7 +53,7 @@ export class RlocSet {
   mtu: number;
   readonly #clock: Clock;
   /** As of the last update. */
-  readonly #spells = new Map<Rloc, string>();
+  readonly #spells = new Map<Rloc, readonly string[]>();
 
   constructor(clock: Clock, addresses: readonly Address[], mtu: number) {
     this.#clock = clock;
@@ -84,8 +85,9 @@ export class RlocSet {
   update(silent: readonly Address[]): void {
     const now = this.#clock.now();
     for (const rloc of this.all) {
-      const flapped = (this.#spells.get(rloc) ?? rloc.spell) !== rloc.spell;
-      this.#spells.set(rloc, rloc.spell);
+      const before = this.#spells.get(rloc) ?? [];
+      const flapped = before.length > 0 && !before.some((spell) => rloc.spells.includes(spell));
+      this.#spells.set(rloc, rloc.spells);
       if (rloc.condition !== "up") rloc.state = rloc.condition;
       else if (flapped) [rloc.state, rloc.upSince] = ["settling", now];
     }

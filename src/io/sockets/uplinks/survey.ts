@@ -80,10 +80,12 @@ export class Survey {
     return !entry || entry.state === "usable" ? "up" : entry.state;
   }
 
-  /** See `Rloc.spell`. */
-  spellOf(rloc: Rloc): string {
-    const home = this.#homes.get(rloc);
-    return `${home?.link.index} ${home?.link.carrierChanges} ${home?.entry?.added}`;
+  /** See `Rloc.spells`. */
+  spellsOf(rloc: Rloc): string[] {
+    return this.addresses.filter(({ address }) => address.equals(rloc.address))
+      .map(({ index, added }) => ({ link: this.links.get(index)!, added }))
+      .filter(({ link }) => link.running)
+      .map(({ link, added }) => `${link.index} ${link.carrierChanges} ${added}`);
   }
 
   /** Whether there is a choice among RLOCs of that family. */
