@@ -200,9 +200,7 @@ export class NativeTcp {
       if (!rloc || rlocs.sources(source.family)[0].state !== "up") continue;
       const path = link === undefined ? undefined : paths.to(stream.remote);
       if (rloc.state !== "up") stream.reset(`RLOC ${source} is lost`);
-      else if (
-        path && !(path.source.equals(source) && [0, link].includes(path.link))
-      ) {
+      else if (path && (!path.source.equals(source) || path.forced && path.link !== link)) {
         stream.reset("the way there has changed");
       }
     }

@@ -27,6 +27,8 @@ export class Path {
   source: Address;
   /** The index of the link that it must be sent through, or 0 to leave that to the kernel. */
   link = 0;
+  /** That link is not the kernel's own choice, so a connection that is not tied to it goes astray. */
+  forced = false;
   mtu: number;
   /** The MTU of its first link. */
   linkMtu: number;
@@ -86,8 +88,8 @@ export class Paths {
     this.#chosen.set(to.key, path);
     if (affordable) return this.#last = this.#lookUp(path, this.#rlocs.sources(to.family));
     // It is kept all the same, so that an ICMP error can narrow it.
-    const { source, link, mtu, linkMtu } = this.usual(to.family);
-    return Object.assign(path, { source, link, mtu, linkMtu, guessedIn: this.#round });
+    const { source, link, forced, mtu, linkMtu } = this.usual(to.family);
+    return Object.assign(path, { source, link, forced, mtu, linkMtu, guessedIn: this.#round });
   }
 
   /** The same, without a lookup for a destination that has never needed one. */
@@ -163,7 +165,8 @@ export class Paths {
     if (expired || !rloc.address.equals(before)) path.learned = undefined;
     path.round = path.guessedIn = this.#round;
     path.source = rloc.address;
-    path.link = way?.forced ? way.link.index : 0;
+    path.forced = way?.forced === true;
+    path.link = way?.forced || way?.guarded ? way.link.index : 0;
     path.linkMtu = Math.min(way?.link.mtu ?? mtu, MAX_PACKET);
     path.mtu = Math.min(mtu, path.linkMtu, path.learned?.mtu ?? MAX_PACKET);
     return path;

@@ -21,6 +21,9 @@ export type RlocState = Condition | "silent" | "settling";
 const SETTLING_TIME = 400;
 const RETURN_RATE = { perSecond: 0.2, burst: 8 };
 
+/** How long a loss is remembered. In this time, the resolver has been asked through the RLOC again. */
+const SHAKY_TIME = 5000;
+
 export class Rloc {
   readonly address: Address;
   state: RlocState = "up";
@@ -36,6 +39,10 @@ export class Rloc {
   /** Of its way out. */
   mtu: number;
   upSince = 0;
+  /** When its condition was last known to be other than up. */
+  lostAt = -Infinity;
+  /** It is lost, or was lately, so its routes may come and go at any moment. */
+  shaky = false;
   readonly returns: TokenBucket;
 
   constructor(clock: Clock, address: Address, mtu: number) {
@@ -90,6 +97,8 @@ export class RlocSet {
       this.#spells.set(rloc, rloc.spells);
       if (rloc.condition !== "up") rloc.state = rloc.condition;
       else if (flapped) [rloc.state, rloc.upSince] = ["settling", now];
+      if (rloc.condition !== "up" || flapped) rloc.lostAt = now;
+      rloc.shaky = now - rloc.lostAt < SHAKY_TIME;
     }
     const isSilent = ({ address }: Rloc): boolean => isAmong(silent, address);
     const working = this.all.filter(({ condition }) => condition === "up");

@@ -26,6 +26,8 @@ export interface Way {
   readonly route: Route;
   /** The kernel would not take this link by itself, or not always. */
   readonly forced: boolean;
+  /** The kernel takes this link just now, but another uplink's routes may return at any moment. */
+  readonly guarded?: boolean;
   /** The link is another RLOC's, so what lies behind it may refuse this source. */
   readonly foreign: boolean;
 }
@@ -111,7 +113,12 @@ export class Survey {
     if (!this.hasSeveral(to.family) || link.running && !route.hops[0].gateway) return natural;
     const listed = routeTo(to, { from, whole: true });
     if (!listed) return natural;
-    if (link === home) return { ...natural, forced: listed.hops.length > 1 };
+    if (link === home) {
+      const guarded = this.#rlocs.some((other) =>
+        other !== rloc && other.shaky && other.address.family === to.family
+      );
+      return { ...natural, forced: listed.hops.length > 1, guarded };
+    }
     const shortest = foreign || !link.running ? 0 : listed.to.length;
     return this.#through(home, from, to, shortest) ?? natural;
   }
