@@ -106,10 +106,12 @@ export class RlocSet {
     for (const rloc of working) {
       const { family } = rloc.address;
       const heard = working.some((other) => other.address.family === family && !isSilent(other));
-      if (isSilent(rloc) && heard) rloc.state = "silent";
-      else if (serving.length === 0 || rloc.state === "up") rloc.state = "up";
+      const unheard = isSilent(rloc) && heard;
+      // One that was down could get no answers, which says nothing of its uplink.
+      if (unheard && !rloc.shaky) rloc.state = "silent";
+      else if (!unheard && (serving.length === 0 || rloc.state === "up")) rloc.state = "up";
       else if (rloc.state !== "settling") [rloc.state, rloc.upSince] = ["settling", now];
-      else if (now - rloc.upSince >= SETTLING_TIME && rloc.returns.take(RETURN_RATE)) {
+      else if (!unheard && now - rloc.upSince >= SETTLING_TIME && rloc.returns.take(RETURN_RATE)) {
         rloc.state = "up";
       }
     }
