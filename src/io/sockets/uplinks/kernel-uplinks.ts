@@ -12,6 +12,7 @@ import { MAX_PACKET } from "../../../wire/ip.ts";
 import type { Link } from "../../linux/netlink/links.ts";
 import { canRebind } from "../../linux/socket-calls.ts";
 import { ETHERNET_MTU, type NetworkOptions, type Surroundings } from "../network.ts";
+import { LinkFlaps } from "./link-flaps.ts";
 import { Paths } from "./paths.ts";
 import { type Rloc, RlocSet } from "./rloc-set.ts";
 import { ANYWHERE, Survey, type Way } from "./survey.ts";
@@ -40,11 +41,13 @@ export class KernelUplinks {
   misrouted: readonly { rloc: Rloc; through: Link }[] = [];
   /** No RLOC has a route to any of those that the agent is set up to talk to. This is the first. */
   unrouted: Address | undefined;
+  readonly #flaps: LinkFlaps;
   readonly #outlooks = new Map<Rloc, Outlook>();
 
   constructor(clock: Clock, { rlocs }: NetworkOptions) {
     this.rlocs = new RlocSet(clock, rlocs, ETHERNET_MTU);
     this.paths = new Paths(clock, this.rlocs);
+    this.#flaps = new LinkFlaps(clock);
     this.canForce = { 4: true, 6: canRebind() };
   }
 
@@ -57,7 +60,7 @@ export class KernelUplinks {
   /** Throws a `SystemError`. */
   review({ landmarks, locators, silent }: Surroundings): void {
     const { rlocs, paths } = this;
-    const survey = this.survey = new Survey(rlocs.all, this.canForce);
+    const survey = this.survey = new Survey(rlocs.all, this.canForce, this.#flaps);
     for (const rloc of rlocs.all) rloc.link = survey.linkOf(rloc)?.name ?? rloc.link;
     const present = rlocs.all.filter((rloc) => survey.conditionOf(rloc) === "up");
     for (const rloc of present) this.#look(survey, rloc, landmarks);

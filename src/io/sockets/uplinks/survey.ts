@@ -9,6 +9,7 @@ import {
   readLinks,
 } from "../../linux/netlink/links.ts";
 import { isLocalAddress, type Route, routeTo, RouteType } from "../../linux/netlink/routes.ts";
+import type { LinkFlaps } from "./link-flaps.ts";
 import type { Condition, Rloc } from "./rloc-set.ts";
 
 /** Addresses that only a default route leads to. They are looked up, and never sent to. */
@@ -37,11 +38,13 @@ export class Survey {
   readonly addresses: readonly LinkAddress[];
   readonly #rlocs: readonly Rloc[];
   readonly #canForce: Record<Family, boolean>;
+  readonly #flapping: ReadonlySet<number>;
   readonly #homes = new Map<Rloc, { link: Link; entry?: LinkAddress }>();
 
   /** Throws a `SystemError`, as do the methods that look up routes. */
-  constructor(rlocs: readonly Rloc[], canForce: Record<Family, boolean>) {
+  constructor(rlocs: readonly Rloc[], canForce: Record<Family, boolean>, flaps: LinkFlaps) {
     const links = readLinks();
+    this.#flapping = flaps.among(links);
     this.links = new Map(links.map((link) => [link.index, link]));
     this.addresses = readAddresses().filter(({ index }) => this.links.has(index));
     this.#rlocs = rlocs;
@@ -109,7 +112,12 @@ export class Survey {
       this.#rlocs.some((other) => other.link === link.name);
     const natural = { link, route, forced: false, foreign };
     if (route.type === RouteType.local || !this.#canForce[to.family]) return natural;
-    if (home.loopback) return link.running ? natural : this.#detour(from, to) ?? natural;
+    if (home.loopback) {
+      const steady = (link: Link): boolean => link.running && !this.#flapping.has(link.index);
+      if (steady(link)) return natural;
+      return this.#detour(from, to, steady) ??
+        (link.running ? natural : this.#detour(from, to, ({ running }) => running) ?? natural);
+    }
     if (!this.hasSeveral(to.family) || link.running && !route.hops[0].gateway) return natural;
     const listed = routeTo(to, { from, whole: true });
     if (!listed) return natural;
@@ -133,11 +141,11 @@ export class Survey {
     return Math.min(listed?.mtu || link.mtu, link.mtu, MAX_PACKET);
   }
 
-  #detour(from: Address, to: Address): Way | undefined {
+  #detour(from: Address, to: Address, suits: (link: Link) => boolean): Way | undefined {
     const indexes = this.addresses.filter(({ address }) => address.family === to.family)
       .map(({ index }) => index);
     return new Set(indexes).values().map((index) => this.links.get(index)!)
-      .filter(({ running, loopback }) => running && !loopback).take(MAX_DETOURS)
+      .filter((link) => suits(link) && !link.loopback).take(MAX_DETOURS)
       .map((link) => this.#through(link, from, to, 0)).find(Boolean);
   }
 
