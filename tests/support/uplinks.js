@@ -83,8 +83,8 @@ export class Uplinks extends Sites {
   }
 
   /** Replaces the nftables table `name`. Its rules see packets before they are reassembled. */
-  filter(where, name, rules) {
-    const chain = `chain first { type filter hook prerouting priority -450; ${rules} }`;
+  filter(where, name, rules, priority = -450) {
+    const chain = `chain first { type filter hook prerouting priority ${priority}; ${rules} }`;
     this.sh(
       where,
       `nft 'table inet ${name}; delete table inet ${name}; table inet ${name} { ${chain}; }'`,
@@ -153,4 +153,18 @@ export class Uplinks extends Sites {
 export async function usableAt(agent) {
   const [entry] = await agent.query("cache", LEFT);
   return entry?.locators.filter(({ reachable }) => reachable).map(({ address }) => address) ?? [];
+}
+
+/** Waits until "far" sends to just these uplinks, and packets get through both ways. */
+export async function settles(sites, far, family, numbers, what, limit = IN_TIME) {
+  const wanted = `${numbers.map((number) => uplink(number, family))}`;
+  await eventually(
+    async () =>
+      `${await usableAt(far)}` === wanted && await sites.ping("right", LEFT, 1, "-W", "0.2"),
+    limit,
+  ).catch(async (cause) => {
+    throw new Error(`${what}: far uses ${await usableAt(far)}, not ${wanted}\n${far.log}`, {
+      cause,
+    });
+  });
 }

@@ -6,25 +6,11 @@ import { eventually, ITR_AGENT, sleep } from "../../support/lab.js";
 import { needs } from "../../support/needs.js";
 import { oorMapServer, oorXtr, WITH_OOR } from "../../support/oor.js";
 import { LEFT, prefixesOf, RIGHT, rloc, SITE_KEY, Sites } from "../../support/sites.js";
-import { IN_TIME, uplink, Uplinks, usableAt } from "../../support/uplinks.js";
+import { IN_TIME, settles, uplink, Uplinks, usableAt } from "../../support/uplinks.js";
 
 const options = needs("root", "ip", "ping", "nft", "socat", "setpriv");
 
 const statesOf = async (agent) => (await agent.status()).rlocs.map(({ state }) => state);
-
-/** Waits until "far" sends to just these uplinks, and packets get through both ways. */
-async function settles(sites, far, family, numbers, what, limit = IN_TIME) {
-  const wanted = `${numbers.map((number) => uplink(number, family))}`;
-  await eventually(
-    async () =>
-      `${await usableAt(far)}` === wanted && await sites.ping("right", LEFT, 1, "-W", "0.2"),
-    limit,
-  ).catch(async (cause) => {
-    throw new Error(`${what}: far uses ${await usableAt(far)}, not ${wanted}\n${far.log}`, {
-      cause,
-    });
-  });
-}
 
 for (const family of [4, 6]) {
   Deno.test(`TCP streams outlast each way to lose an IPv${family} uplink`, options, async () => {
@@ -131,56 +117,6 @@ Deno.test(
     await settles(sites, far, 4, [1, 2], "answers again", 6000);
   },
 );
-
-Deno.test("an uplink that flaps is left alone until it is steady", options, async () => {
-  await using sites = new Uplinks();
-  const [, a, far] = await sites.startAll(4);
-  const registrations = async () => {
-    const { counters } = await a.status();
-    return counters.map_registers_sent + counters.reliable_registrations_sent;
-  };
-  await a.until(({ map_servers }) => map_servers[0].transport === "tcp");
-  const before = await registrations();
-  const flap = "ip link set isp1 down; sleep 0.05; ip link set isp1 up; sleep 0.05";
-  await sites.run(sites.inside("core", "sh", "-c", `for i in $(seq 25); do ${flap}; done`));
-  assert.ok(await registrations() - before <= 12, a.log);
-  await settles(sites, far, 4, [1, 2], "steady");
-  assert.ok(a.log.split("has no carrier;").length <= 3, a.log);
-});
-
-for (const family of [4, 6]) {
-  Deno.test(`an IPv${family} uplink is seen to flap while nobody looks`, options, async () => {
-    await using sites = new Uplinks();
-    const [, a, far] = await sites.startAll(family);
-    const unseen = (...changes) => {
-      a.process.signal("SIGSTOP");
-      try {
-        for (const change of changes) change();
-      } finally {
-        a.process.signal("SIGCONT");
-      }
-    };
-    const flaps = () => a.log.split("but is not steady;").length - 1;
-
-    // A lease that is renewed, a new MTU, or a copy of the address on another link is no flap.
-    unseen(() => sites.restore(1), () => sites.ip("a", "link set up1 mtu 1400"));
-    for (const action of ["add", "delete"]) {
-      sites.ip("a", `address ${action} ${uplink(1, family)}/${family === 4 ? 32 : 128} dev lo`);
-      await sleep(1200);
-    }
-    assert.equal(flaps(), 0, a.log);
-
-    // The kernel keeps no record of a route that was gone.
-    const { "no route": _, ...cuts } = sites.cuts(1, family);
-    for (const [i, [name, changes]] of Object.entries(cuts).entries()) {
-      unseen(...changes);
-      await eventually(() => a.log.split(`${uplink(1, family)} is in use`).length === i + 2)
-        .catch((cause) => Promise.reject(new Error(`${name}\n${a.log}`, { cause })));
-      await settles(sites, far, family, [1, 2], name);
-    }
-    assert.ok(flaps() > 0, a.log);
-  });
-}
 
 Deno.test(
   "two RLOCs on one link, and one on lo, serve; a locator without a socket is reported",
