@@ -100,6 +100,22 @@ export class Sites extends Lab {
     }
     this.ip("right", "route add local 10.64.0.0/10 dev lo");
     this.ip("far", `route add 10.64.0.0/10 via ${RIGHT}`);
+    for (const name of names) this.awaitIpv6(name);
+  }
+
+  /** Linux turns IPv6 on up to a second after a carrier comes; sooner, if asked about the link. */
+  awaitIpv6(name) {
+    this.sh(
+      name,
+      `for link in $(ls /sys/class/net | grep -x 'br0\\|wan\\|lan\\|up[12]\\|isp[12]\\|pair'); do
+         for try in $(seq 100); do
+           ip link show "$link"
+           ip -6 route show table local dev "$link" | grep ff00::/8 && continue 2
+           sleep 0.05
+         done
+         exit 1
+       done`,
+    );
   }
 
   addNamespace(name) {

@@ -27,6 +27,7 @@ export class Uplinks extends Sites {
     super();
     this.ip("a", "link delete wan");
     for (const number of [1, 2]) this.plug(number);
+    for (const name of ["a", "core"]) this.awaitIpv6(name);
     const foreign = (number) =>
       `iifname isp${number} ip saddr ${subnet(3 - number, 4, 0)} drop;` +
       `iifname isp${number} ip6 saddr ${subnet(3 - number, 6, 0)} drop;`;

@@ -88,13 +88,8 @@ for (const family of [4, 6]) {
         await a.until(({ rlocs }) => rlocs[0].state !== "up", IN_TIME);
         mend();
         await a.until(({ counters }) => counters.host_repairs === index + 1, IN_TIME);
-        // Linux turns IPv6 on up to a second after a carrier comes, and b's first message must arrive.
-        for (const name of family === 6 ? ["a", "b"] : []) {
-          const routes = sites.inside(name, "ip", "-6", "route", "show", "table", "local");
-          await eventually(async () =>
-            (await sites.run(routes)).stdout.includes("ff00::/8 dev pair")
-          );
-        }
+        // b's first message must arrive.
+        for (const name of ["a", "b"]) sites.awaitIpv6(name);
         const b = await sites.agent("b", { rloc: other, peers });
         await a.until(({ multicast_last_seen: age }) => age !== null && age < 0.5, IN_TIME);
         await b.until(trusts(1), IN_TIME);
