@@ -26,6 +26,12 @@ import type { Pin } from "./terms.ts";
 const INVITATION_TIME = 60_000;
 const MAX_INVITATIONS = 16_384;
 
+/**
+ * A new session needs a Map-Register after the old one's end (section 5). But we may learn of that
+ * end late, from a reset when the ETR's link returns, so one from just before counts too.
+ */
+const LATE_NEWS = 5000;
+
 /** How long a new session has to register again what the one before it held. */
 const SUCCESSION_TIME = 10_000;
 
@@ -113,7 +119,7 @@ export class Sessions implements SessionTaker {
 
   readonly #host: Host;
   readonly #server: SessionOwner;
-  readonly #invited = new BoundedMap<AddressKey, { site?: string; until: number }>(MAX_INVITATIONS);
+  readonly #invited = new BoundedMap<AddressKey, { site?: string; at: number }>(MAX_INVITATIONS);
 
   constructor(host: Host, server: SessionOwner) {
     this.#host = host;
@@ -127,11 +133,11 @@ export class Sessions implements SessionTaker {
 
   /** `address` has authenticated over UDP, for `site` or as a static member. */
   expect(address: Address, site?: string): void {
-    this.#invited.set(address.key, { site, until: this.#host.clock.now() + INVITATION_TIME });
+    this.#invited.set(address.key, { site, at: this.#host.clock.now() });
   }
 
   expects(address: Address): boolean {
-    return this.#host.clock.now() < (this.#invited.get(address.key)?.until ?? -Infinity);
+    return this.#invitedWithin(address, INVITATION_TIME);
   }
 
   accept(stream: Stream): void {
@@ -149,7 +155,7 @@ export class Sessions implements SessionTaker {
     }
     const session: EtrSession = new EtrSession(host, this.#server, stream, (reason) => {
       this.open.delete(remote.key);
-      this.#invited.delete(remote.key);
+      if (!this.#invitedWithin(remote, LATE_NEWS)) this.#invited.delete(remote.key);
       this.#server.membership.forget(session);
       if (session.succeeded) return outlast(host, this.#server, session);
       session.until = host.clock.now() + this.#server.settings.timeout;
@@ -183,6 +189,10 @@ export class Sessions implements SessionTaker {
 
   stop(): void {
     for (const session of this.open.values()) session.link.finish();
+  }
+
+  #invitedWithin({ key }: Address, time: number): boolean {
+    return this.#host.clock.now() - (this.#invited.get(key)?.at ?? -Infinity) < time;
   }
 }
 

@@ -50,6 +50,26 @@ Deno.test("a Map-Server takes a session only after a UDP registration with the r
   }
 });
 
+Deno.test("the late end of a dead session does not shut out the next, but that needs a fresh Map-Register", () => {
+  for (const [age, taken] of [[undefined, false], [0, true], [1500, true], [10_000, false]]) {
+    const system = new MappingSystem();
+    const connect = () => {
+      const stream = system.etr.connect(system.server);
+      return [stream, new SessionProbe(stream)];
+    };
+    system.register([OWN], { reliable: true });
+    const [old, first] = connect();
+    system.world.run(1000);
+    assert.deepEqual(first.heard, [FULL_REFRESH]);
+    if (age !== undefined) system.register([OWN], { reliable: true });
+    system.world.run(age ?? 0);
+    old.abort();
+    const [, next] = connect();
+    system.world.run(500);
+    assert.deepEqual(next.heard, taken ? [FULL_REFRESH] : [], `after ${age} ms`);
+  }
+});
+
 Deno.test("an ETR connects only after a Map-Notify with the r bit, and goes on over UDP until the Refresh", () => {
   assert.equal(scripted(["10.1.0.0/16"], {}, false).server.session, undefined);
   assert.ok(scripted(["10.1.0.0/16"], { require_r_bit: false }, false).server.session);
