@@ -84,8 +84,8 @@ export class Uplinks extends Sites {
   }
 
   /** Replaces the nftables table `name`. Its rules see packets before they are reassembled. */
-  filter(where, name, rules, priority = -450) {
-    const chain = `chain first { type filter hook prerouting priority ${priority}; ${rules} }`;
+  filter(where, name, rules) {
+    const chain = `chain first { type filter hook prerouting priority -450; ${rules} }`;
     this.sh(
       where,
       `nft 'table inet ${name}; delete table inet ${name}; table inet ${name} { ${chain}; }'`,

@@ -1,12 +1,10 @@
 /** Uplinks that come and go. tests/support/uplinks.js draws the topology. */
 
 import assert from "node:assert/strict";
+import { counter, HOST_NEEDS } from "../../support/host.js";
 import { eventually, sleep } from "../../support/lab.js";
-import { needs } from "../../support/needs.js";
 import { RIGHT } from "../../support/sites.js";
 import { settles, uplink, Uplinks } from "../../support/uplinks.js";
-
-const options = needs("root", "ip", "ping", "nft");
 
 /** A command that runs `ip` with `first` and `second` in turn, 20 times a second. */
 const flapping = (times, first, second) => [
@@ -16,7 +14,7 @@ const flapping = (times, first, second) => [
 ];
 const CARRIER = ["link set isp1 down", "link set isp1 up"];
 
-Deno.test("an uplink that flaps is left alone until it is steady", options, async () => {
+Deno.test("an uplink that flaps is left alone until it is steady", HOST_NEEDS, async () => {
   await using sites = new Uplinks();
   const [, a, far] = await sites.startAll(4);
   const registrations = async () => {
@@ -32,7 +30,7 @@ Deno.test("an uplink that flaps is left alone until it is steady", options, asyn
 });
 
 for (const family of [4, 6]) {
-  Deno.test(`an IPv${family} uplink is seen to flap while nobody looks`, options, async () => {
+  Deno.test(`an IPv${family} uplink is seen to flap while nobody looks`, HOST_NEEDS, async () => {
     await using sites = new Uplinks();
     const [, a, far] = await sites.startAll(family);
     const unseen = (...changes) => {
@@ -68,28 +66,26 @@ for (const family of [4, 6]) {
 for (const family of [4, 6]) {
   Deno.test(
     `a flapping IPv${family} route draws no packets from the other RLOC`,
-    options,
+    HOST_NEEDS,
     async () => {
       await using sites = new Uplinks();
       const [, , far] = await sites.startAll(family);
       sites.cuts(1, family)["no route"][0]();
       await settles(sites, far, family, [2], "cut");
-      const source = `${family === 4 ? "ip" : "ip6"} saddr ${
-        uplink(2, family)
-      } udp dport 4341 counter;`;
-      sites.filter("core", "seen", `iifname isp1 ${source} iifname isp2 ${source}`, -500);
+      const source = `${family === 4 ? "ip" : "ip6"} saddr ${uplink(2, family)} udp dport 4341`;
+      const [astray, proper] = [1, 2].map((number) =>
+        counter(sites, "core", `iifname isp${number} ${source}`)
+      );
       const route = (action) => `route ${action} ${sites.defaultRoute(1, family)}`;
       await Promise.all([
         sites.run(sites.inside("a", ...flapping(25, route("add"), route("delete")))),
         sites.ping("left", RIGHT, 150),
       ]);
-      const { stdout } = await sites.run(sites.inside("core", "nft", "list table inet seen"));
-      const [astray, proper] = [...stdout.matchAll(/packets (\d+)/g)].map(([, count]) => +count);
-      assert.ok(astray === 0 && proper > 0, stdout);
+      assert.ok(astray() === 0 && proper() > 0, `${astray()} astray, ${proper()} proper`);
     },
   );
 
-  Deno.test(`an IPv${family} RLOC on lo stays off an uplink that flaps`, options, async () => {
+  Deno.test(`an IPv${family} RLOC on lo stays off an uplink that flaps`, HOST_NEEDS, async () => {
     await using sites = new Uplinks();
     const onLo = family === 4 ? "198.51.102.1" : "2001:db8:f3::1";
     sites.ip("a", `address add ${onLo} dev lo`);
@@ -103,18 +99,17 @@ for (const family of [4, 6]) {
     await flaps;
 
     sites.restore(1);
-    sites.filter("core", "seen", "iifname isp1 udp dport 4341 counter;");
+    const throughFirst = counter(sites, "core", "iifname isp1 udp dport 4341");
     await eventually(async () => {
       await sites.ping("left", RIGHT, 1, "-W", "0.2");
-      const { stdout } = await sites.run(sites.inside("core", "nft", "list table inet seen"));
-      return /packets [1-9]/.test(stdout);
+      return throughFirst() > 0;
     });
   });
 }
 
 Deno.test(
   "a successor does not call an uplink silent that has only been down",
-  options,
+  HOST_NEEDS,
   async () => {
     await using sites = new Uplinks();
     const [, a, far] = await sites.startAll(4, { supervised: true });
