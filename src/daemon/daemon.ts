@@ -18,7 +18,6 @@ import { RealClock } from "../io/real-clock.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../io/system-error.ts";
 import { Log } from "./log.ts";
-import type { MetricsServer } from "./metrics.ts";
 import { heldPermissions } from "./permissions.ts";
 import type { NameService } from "./process/name-service.ts";
 import { leaveMovedServers } from "./process/names.ts";
@@ -31,6 +30,7 @@ import type { Memo, Supervision } from "./supervision.ts";
 import { Troubles } from "./troubles.ts";
 import { Underlay } from "./underlay.ts";
 import { VERSION } from "./version.ts";
+import type { MetricsServer } from "./web/server.ts";
 
 export class Daemon implements Controlled {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
@@ -279,7 +279,7 @@ export class Daemon implements Controlled {
     const settings = this.#settings;
     this.#control = await openControl(config.control_socket, config.rloc[0], held);
     this.#metrics = config.metrics &&
-      new (await import("./metrics.ts")).MetricsServer(config.metrics.listen, held);
+      new (await import("./web/server.ts")).MetricsServer(config.metrics.listen, held);
     // What a spare's roles say has been said by the daemon that it follows.
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
     const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, troubles };

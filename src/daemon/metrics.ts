@@ -1,17 +1,9 @@
-/** The HTTP endpoints: Prometheus metrics, health and readiness. Loaded only with `[metrics]`. */
+/** The Prometheus metrics. Loaded only with `[metrics]`. */
 
 import { Counter, Gauge, Registry } from "prom-client";
-import { heldListener, runtimeListener } from "../control/connections.ts";
-import { Gate } from "../control/gate.ts";
-import { overHttp, type Page } from "../control/http.ts";
+import type { Page } from "../control/http.ts";
 import type { Status } from "../control/status.ts";
 import { COUNTERS } from "../host/stats.ts";
-import type { Descriptors } from "../io/linux/descriptors.ts";
-import { listenOnTcp } from "../io/linux/listeners.ts";
-import type { ChannelContext } from "../io/sockets/batched/native-channel.ts";
-import { bindError, codeOf } from "../io/system-error.ts";
-import type { Address } from "../wire/address.ts";
-import { endpoint } from "../wire/text.ts";
 
 type Sample = [labels: Record<string, string>, value: number];
 /** A value without labels, or null while it is not known; or labelled values. */
@@ -107,7 +99,7 @@ export const METRIC_NAMES: readonly string[] = Object.keys(METRICS).map((name) =
   `itr_agent_${name}`
 );
 
-async function metricsPage(status: Status): Promise<Page> {
+export async function metricsPage(status: Status): Promise<Page> {
   const registry = new Registry();
   Object.values(METRICS).forEach(([help, read], index) => {
     const reading = read(status) ?? [];
@@ -122,62 +114,4 @@ async function metricsPage(status: Status): Promise<Page> {
     }
   });
   return [200, await registry.metrics(), registry.contentType];
-}
-
-interface Observed {
-  readonly agent: { readonly ready: boolean; readonly drained: boolean };
-  status(): Status;
-}
-
-export class MetricsServer {
-  /** The descriptor that a supervisor holds. */
-  #fd: number | undefined;
-  #gate: Gate | undefined;
-
-  /** Throws a `SystemError`. */
-  constructor({ address, port }: { address: Address; port: number }, held?: Descriptors) {
-    const key = "metrics.listen";
-    const rival = held?.unclaimed.find((name) =>
-      name.startsWith("metrics ") && name.endsWith(`:${port}`)
-    );
-    this.#fd = held?.claim(
-      `metrics ${endpoint(address, port)}`,
-      () => listenOnTcp(key, address, port, rival === undefined ? undefined : held.peek(rival)),
-    );
-    if (held) return;
-    try {
-      this.#gate = new Gate(runtimeListener(Deno.listen({ hostname: `${address}`, port })));
-    } catch (error) {
-      throw bindError(key, address, port, codeOf(error));
-    }
-  }
-
-  /** Only a held socket needs the poller of `context`. */
-  serve(daemon: Observed, context: ChannelContext): void {
-    this.#gate ??= new Gate(heldListener(this.#fd!, context));
-    this.#gate.serve(overHttp((url) => pageFor(daemon, url)));
-  }
-
-  /** Leaves new clients to a successor, and gives the others a moment. */
-  async leave(): Promise<void> {
-    await this.#gate?.leave();
-  }
-
-  close(): void {
-    this.#gate?.close();
-  }
-}
-
-async function pageFor(daemon: Observed, url: string): Promise<Page> {
-  const { ready, drained } = daemon.agent;
-  switch (new URL(url, "http://agent").pathname) {
-    case "/metrics":
-      return await metricsPage(daemon.status());
-    case "/healthz":
-      return [200, "ok\n"];
-    case "/readyz":
-      return ready ? [200, "ready\n"] : [503, drained ? "drained\n" : "not ready\n"];
-    default:
-      return [404, "try /metrics, /healthz or /readyz\n"];
-  }
 }
