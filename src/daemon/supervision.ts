@@ -1,6 +1,6 @@
 /** A supervisor, as far as the daemon goes. */
 
-import type { Supervised } from "../control/answers.ts";
+import type { Supervised } from "../control/orders.ts";
 import type { SupervisorStatus } from "../control/status.ts";
 import type { RouterMemo } from "./router/router.ts";
 

@@ -1,0 +1,56 @@
+/** The requests that change how the daemon runs. */
+
+import type { Agent } from "../agent/agent.ts";
+import { quote, TextError } from "../wire/text.ts";
+import { type ControlRequest, Refusal } from "./protocol.ts";
+import { drainRow } from "./queries.ts";
+import type { RestartRow } from "./rows.ts";
+
+/** What a daemon that a supervisor has started can do. Both may throw a `Refusal`. */
+export interface Supervised {
+  /** Resolves to the process ID of the new daemon, once that forwards. */
+  restart(): Promise<number>;
+  /** Turns to the supervisor at `holder`, which is for the config `file`, having lost its own. */
+  adopt(holder: string, file: string): void;
+}
+
+const UNSUPERVISED =
+  'the daemon has no supervisor to hold its sockets; stop it and start "itr-agent supervise -c FILE", ' +
+  'or run "systemctl restart itr-agent" if it is a service';
+
+/** The daemon, as far as these requests go. */
+export interface Ordered {
+  readonly agent: Agent;
+  readonly supervision: Supervised | undefined;
+  drain(on: boolean): void;
+}
+
+/** The rows that tell the result. Throws a `TextError` at an unknown request, or a `Refusal`. */
+export function obey(
+  daemon: Ordered,
+  { command, argument }: ControlRequest,
+): Iterable<unknown> | Promise<Iterable<unknown>> {
+  const { agent, supervision } = daemon;
+  switch (command) {
+    case "drain":
+      if (argument !== undefined) daemon.drain(argument === "on");
+      return [drainRow(agent)];
+    case "restart":
+      if (!supervision) throw new Refusal(UNSUPERVISED);
+      return supervision.restart().then((pid): RestartRow[] => [
+        {
+          pid,
+          previous_pid: Deno.pid,
+          mappings: agent.cache.size + (agent.server?.registry.rows ?? 0),
+        },
+      ]);
+    case "adopt": {
+      if (!supervision) throw new Refusal(UNSUPERVISED);
+      const [holder, ...file] = `${argument}`.split(" ");
+      supervision.adopt(holder, file.join(" "));
+      return [{ pid: Deno.pid }];
+    }
+    default:
+      throw new TextError(`the daemon does not know ${quote(command)}; is it an older release?`);
+  }
+}
