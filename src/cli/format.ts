@@ -3,10 +3,7 @@
 import type { LocatorRow } from "../control/locator-rows.ts";
 import type { RecordRow } from "../control/rows.ts";
 
-/** 1204 as "1,204". */
-export function count(value: number): string {
-  return `${value}`.replace(/\B(?=(\d{3})+$)/g, ",");
-}
+export { count, counted } from "../host/counts.ts";
 
 /** Such as "0.3s", "42s", "5m07s", "23h59m" or "3d04h". */
 export function span(seconds: number): string {
