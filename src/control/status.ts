@@ -4,6 +4,7 @@ import type { Agent } from "../agent/agent.ts";
 import type { Counter, DropReason } from "../host/stats.ts";
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
 import { PROBLEMS } from "../itr/subscribing/link.ts";
+import type { Problem } from "./problem.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";
 
@@ -141,7 +142,7 @@ export interface UnderlayStatus {
 }
 
 /** What only the process around an agent knows. */
-export interface Status extends AgentStatus, UnderlayStatus {
+export interface Facts extends AgentStatus, UnderlayStatus {
   readonly version: string;
   readonly pid: number;
   readonly uptime: number;
@@ -159,6 +160,13 @@ export interface Status extends AgentStatus, UnderlayStatus {
   readonly supervisor: SupervisorStatus | null;
   /** Older daemons lack it. */
   readonly host_problems?: HostProblem[];
+}
+
+export interface Status extends Facts {
+  /** Whether there is no problem. Older daemons lack this and the next. */
+  readonly healthy?: boolean;
+  /** The gravest first. */
+  readonly problems?: Problem[];
 }
 
 export function statusOf(agent: Agent): AgentStatus {

@@ -8,6 +8,7 @@ import { rolesOf, type Settings } from "../config/settings.ts";
 import { ConfigError } from "../config/text.ts";
 import { answer, type Controlled } from "../control/answers.ts";
 import { openControl } from "../control/listener.ts";
+import { withHealth } from "../control/problems.ts";
 import { seconds, since } from "../control/rows.ts";
 import type { ControlServer } from "../control/server.ts";
 import { type Status, statusOf } from "../control/status.ts";
@@ -236,7 +237,7 @@ export class Daemon implements Controlled {
     const now = this.clock.now();
     const [snapshots] = this.#snapshots;
     const { config, restartNeeded } = this.running;
-    return {
+    return withHealth({
       version: VERSION,
       pid: Deno.pid,
       // A spare's time does not count.
@@ -256,7 +257,7 @@ export class Daemon implements Controlled {
       supervisor: this.supervision?.status ?? null,
       host_problems: this.troubles.all,
       ...statusOf(this.#agent),
-    };
+    });
   }
 
   clearCache(): void {

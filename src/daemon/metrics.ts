@@ -16,6 +16,14 @@ const byKey = (label: string, values: Record<string, number>): Sample[] =>
 const METRICS: Record<string, [help: string, read: (status: Status) => Reading]> = {
   info: ["The version and the kind of sockets", ({ version, io }) => [[{ version, io }, 1]]],
   ready: ["Whether the agent is ready", (s) => s.ready],
+  healthy: ["Whether the agent knows of no problem", (s) => s.healthy],
+  problems: ["What is wrong, by what is broken and how gravely", (s) => {
+    const groups = Map.groupBy(s.problems!, ({ check, severity }) => `${check} ${severity}`);
+    return Array.from(
+      groups.values(),
+      (all) => [{ check: all[0].check, severity: all[0].severity }, all.length],
+    );
+  }],
   host_problems: [
     "What is wrong with the host, by whether it fails readiness",
     (s) =>
@@ -75,6 +83,10 @@ const METRICS: Record<string, [help: string, read: (status: Status) => Reading]>
   rejected_prefixes: [
     "Database prefixes that a Map-Server rejects",
     (s) => s.map_servers.map(({ address, rejected }) => [{ address }, rejected]),
+  ],
+  unconfirmed_prefixes: [
+    "Database prefixes whose Map-Registers a Map-Server does not confirm",
+    (s) => s.map_servers.map(({ address, unconfirmed }) => [{ address }, unconfirmed!]),
   ],
   registrations: [
     "Registrations and static mappings of the Map-Server",
