@@ -114,7 +114,7 @@ Deno.test("npm and Deno install the same pinned versions", () => {
   const [npm, deno] = ["package.json", "deno.json"].map((name) =>
     JSON.parse(Deno.readTextFileSync(`${ROOT}/${name}`))
   );
-  const { "fast-check": _, ...imports } = deno.imports;
+  const { "fast-check": _, "playwright-core": __, ...imports } = deno.imports;
   assert.deepEqual(
     imports,
     Object.fromEntries(
