@@ -64,6 +64,7 @@ export class Egress {
     }
     if (!this.tunnel(packet, to, onward ? onward.nonce : NO_NONCE)) return;
     stats.counters.encapsulated++;
+    stats.counters.encapsulated_bytes += packet.length;
     for (let i = 0; onward && i < onward.copyCount; i++) {
       if (!this.tunnel(packet, onward.copies[i], onward.copyNonces[i])) return;
     }

@@ -124,8 +124,8 @@ export class Forwarder implements CacheListener {
     ttl: number,
     tos: number,
   ): void {
-    const { drops, counters } = this.#stats;
-    const { plane, peers, decider, site } = this.#parts;
+    const { drops } = this.#stats;
+    const { peers, decider, site } = this.#parts;
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
     if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
@@ -139,8 +139,7 @@ export class Forwarder implements CacheListener {
       else if (this.#egress.decapsulate(packet, ttl, tos, 0)) {
         if (this.census || site.isAway(destination)) site.misdirected(packet, destination);
         this.census?.count("inbound", from);
-        counters.delivered++;
-        plane.deliver!(packet);
+        this.#deliver(packet);
       }
       return;
     }
@@ -186,10 +185,15 @@ export class Forwarder implements CacheListener {
       return this.#carryOut(packet, destination, this.#decide(packet, destination));
     }
     // A reload has brought its destination into the site.
-    this.#stats.counters.delivered++;
-    this.#parts.plane.deliver!(packet);
+    this.#deliver(packet);
     return true;
   };
+
+  #deliver(packet: Packet): void {
+    this.#stats.counters.delivered++;
+    this.#stats.counters.delivered_bytes += packet.length;
+    this.#parts.plane.deliver!(packet);
+  }
 
   /** Nothing has turned up for a held packet. */
   #giveUp(packet: Packet): void {
