@@ -29,8 +29,12 @@ export const RESTART_KEYS: readonly string[] = [
 
 type Table = Record<string, unknown>;
 
-/** Puts the running values back into `next` where they cannot change. Returns those keys. */
-export function keepFixed(running: Config, next: Config): string[] {
+/** `wanted` with the running values where they cannot change, and the keys of those that differ. */
+export function keepFixed(
+  running: Config,
+  wanted: Config,
+): { config: Config; restartNeeded: string[] } {
+  const next = { ...wanted };
   const kept: string[] = [];
   const keep = (key: string, from: Table = running, to: Table = next, name = key): void => {
     if (JSON.stringify(from[key]) === JSON.stringify(to[key])) return;
@@ -45,9 +49,12 @@ export function keepFixed(running: Config, next: Config): string[] {
   for (const name of RESTART_KEYS) {
     const [outer, inner] = name.split(".") as [keyof Config, string?];
     if (!inner) keep(outer);
-    else if (running[outer]) keep(inner, running[outer] as Table, next[outer] as Table, name);
+    else if (running[outer]) {
+      const section = (next as Table)[outer] = { ...next[outer] as Table };
+      keep(inner, running[outer] as Table, section, name);
+    }
   }
   if (forwards(running) !== forwards(next)) keep("xtr");
   if (hasCache(running) !== hasCache(next)) keep("resolvers");
-  return kept;
+  return { config: next, restartNeeded: kept };
 }

@@ -1,10 +1,32 @@
 /** The requests that change how the daemon runs. */
 
 import type { Agent } from "../agent/agent.ts";
+import type { Change } from "../config/changes.ts";
 import { quote, TextError } from "../wire/text.ts";
 import { type ControlRequest, Refusal } from "./protocol.ts";
 import { drainRow } from "./queries.ts";
 import type { RestartRow } from "./rows.ts";
+
+export interface FileRow {
+  /** The absolute path of the daemon's config file. */
+  readonly file: string;
+}
+
+/** What has come of a reload. */
+export interface ReloadRow extends FileRow {
+  readonly pid: number;
+  /** These are in force. */
+  readonly changes: Change[];
+  /** The keys whose values in the file are not, whichever edit has changed them. */
+  readonly restart_needed: string[];
+  readonly supervised: boolean;
+  readonly warnings: string[];
+}
+
+export interface Reloading extends FileRow {
+  /** Resolves once the file is in force, or rejects with a `Refusal`. Undefined: ask again soon. */
+  order(): Promise<ReloadRow> | undefined;
+}
 
 /** What a daemon that a supervisor has started can do. Both may throw a `Refusal`. */
 export interface Supervised {
@@ -22,6 +44,7 @@ const UNSUPERVISED =
 export interface Ordered {
   readonly agent: Agent;
   readonly supervision: Supervised | undefined;
+  readonly reloader: Reloading;
   drain(on: boolean): void;
 }
 
@@ -35,6 +58,10 @@ export function obey(
     case "drain":
       if (argument !== undefined) daemon.drain(argument === "on");
       return [drainRow(agent)];
+    case "file":
+      return [{ file: daemon.reloader.file } satisfies FileRow];
+    case "reload":
+      return daemon.reloader.order()?.then((row) => [row]) ?? [];
     case "restart":
       if (!supervision) throw new Refusal(UNSUPERVISED);
       return supervision.restart().then((pid): RestartRow[] => [

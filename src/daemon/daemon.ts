@@ -1,11 +1,9 @@
-/** An agent in a process: opens what its config names, starts, reloads, and stops or hands over. */
+/** An agent in a process: opens what its config names, starts, and stops or hands over. */
 
 import { Agent } from "../agent/agent.ts";
 import type { Inheritance } from "../agent/inheritance.ts";
-import { warningsOf } from "../config/checks.ts";
 import { settingsInUse } from "../config/names.ts";
 import { rolesOf, type Settings } from "../config/settings.ts";
-import { ConfigError } from "../config/text.ts";
 import { answer, type Controlled } from "../control/answers.ts";
 import { openControl } from "../control/listener.ts";
 import { withHealth } from "../control/problems.ts";
@@ -17,13 +15,13 @@ import type { Descriptors } from "../io/linux/descriptors.ts";
 import { retire } from "../io/linux/listeners.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
-import { SystemError } from "../io/system-error.ts";
 import { Log } from "./log.ts";
 import { heldPermissions } from "./permissions.ts";
 import type { NameService } from "./process/name-service.ts";
 import { leaveMovedServers } from "./process/names.ts";
 import { ReservingReceiver } from "./process/reserve.ts";
 import { Upkeep } from "./process/upkeep.ts";
+import { Reloader } from "./reloader.ts";
 import { Router } from "./router/router.ts";
 import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
@@ -38,6 +36,7 @@ export class Daemon implements Controlled {
   readonly log: Log;
   readonly file: string;
   readonly troubles: Troubles;
+  readonly reloader: Reloader;
   running: RunningConfig;
   /** Present if a supervisor has started it. */
   supervision: Supervision | undefined;
@@ -45,7 +44,6 @@ export class Daemon implements Controlled {
   readonly #stats = new Stats();
   readonly #receiver: ReservingReceiver;
   readonly #upkeep: Upkeep;
-  readonly #names: NameService;
   #settings: Settings;
   #agent!: Agent;
   #underlay: Underlay | undefined;
@@ -54,11 +52,10 @@ export class Daemon implements Controlled {
   #router: Router | undefined;
   #snapshots: SnapshotStore[] = [];
   #startedAt: number | undefined;
-  #reloadProblem: string | undefined;
 
   private constructor(file: string, running: RunningConfig, names: NameService) {
     this.file = file;
-    this.#names = names;
+    this.reloader = new Reloader(this, names);
     this.running = running;
     this.#settings = settingsInUse(file, running.config);
     this.log = new Log(this.clock, running.config.log, this.#stats);
@@ -101,12 +98,12 @@ export class Daemon implements Controlled {
     const roles = rolesOf(config).join(", ") || "no role";
     const place = `${config.rloc.join(" and ")} (${roles}); control socket ${this.#control!.path}`;
     this.log.write("started", `itr-agent ${VERSION} runs on ${place}`);
-    this.#warn();
+    this.reloader.warn();
     const { state_dir, cache: { snapshot_interval } } = config;
     this.#snapshots = (state_dir ? agent.files : [])
       .map((file) => new SnapshotStore(agent.host, wallClock, file, state_dir!, snapshot_interval));
     agent.drain(memo?.drained === true);
-    if (inheritance?.newConfig === false) this.#reloadProblem = memo?.reloadProblem;
+    if (inheritance?.newConfig === false) this.reloader.problem = memo?.reloadProblem;
     inheritance?.settle();
     const inherited = inheritance?.roles;
     for (const each of this.#snapshots) {
@@ -157,34 +154,6 @@ export class Daemon implements Controlled {
     await this.#underlay?.close();
   }
 
-  /** Applies the file again. If it is bad, that is logged and nothing changes. */
-  async reload(): Promise<void> {
-    const { write } = this.log;
-    try {
-      const read = this.running.reread(this.file);
-      await this.#names.ask(read);
-      if (!this.#receiver.agent) return;
-      const running = this.#names.place(read, this.running.known);
-      this.#names.refuseLoss(this.file, running, () => this.running);
-      this.apply(running);
-      this.#reloadProblem = undefined;
-    } catch (error) {
-      if (!(error instanceof ConfigError || error instanceof SystemError)) throw error;
-      this.#reloadProblem = error.message.replaceAll("\n", "; ");
-      return write(
-        "reload_failed",
-        `reload failed, the running config stays: ${this.#reloadProblem}`,
-      );
-    }
-    const { restartNeeded } = this.running;
-    write("reloaded", `reloaded ${this.file}`);
-    if (restartNeeded.length > 0) {
-      write("restart_needed", `these changes need a restart: ${restartNeeded.join(", ")}`);
-    }
-    this.#warn();
-    this.#upkeep.review();
-  }
-
   /** `running` must have the present values of the keys that need a restart. */
   apply(running: RunningConfig): void {
     const { config } = running;
@@ -198,6 +167,10 @@ export class Daemon implements Controlled {
     this.log.configure(config.log);
     for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
     [this.running, this.#settings] = [running, settings];
+  }
+
+  review(): void {
+    this.#upkeep.review();
   }
 
   /** Counts and logs a fault of our own, after which the daemon goes on. */
@@ -215,14 +188,18 @@ export class Daemon implements Controlled {
     return this.#underlay!.network as BatchedNetwork;
   }
 
+  get stopped(): boolean {
+    return !this.#receiver.agent;
+  }
+
   get resting(): boolean {
-    return !this.#receiver.agent || this.supervision !== undefined && this.batched.poller.paused;
+    return this.stopped || this.supervision !== undefined && this.batched.poller.paused;
   }
 
   get memo(): Memo {
     return {
       drained: this.#agent.drained,
-      reloadProblem: this.#reloadProblem,
+      reloadProblem: this.reloader.problem,
       steadyBoot: this.#upkeep.wallClock.steadyBoot,
       ...this.#router?.memo,
     };
@@ -252,7 +229,7 @@ export class Daemon implements Controlled {
           problem: this.#snapshots.find(({ problem }) => problem)?.problem ?? null,
         }
         : null,
-      reload_problem: this.#reloadProblem ?? null,
+      reload_problem: this.reloader.problem ?? null,
       restart_needed: restartNeeded,
       supervisor: this.supervision?.status ?? null,
       host_problems: this.troubles.all,
@@ -308,9 +285,5 @@ export class Daemon implements Controlled {
       "took_over",
       `daemon ${Deno.pid} has taken over ${how}; mappings: ${this.#agent.cache.size}`,
     );
-  }
-
-  #warn(): void {
-    for (const each of warningsOf(this.running.config)) this.log.write("setup_warning", each);
   }
 }

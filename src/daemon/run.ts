@@ -14,7 +14,6 @@ interface Life {
   readonly daemon: Daemon;
   readonly ending: PromiseWithResolvers<Ending>;
   terminate(signal: string): void;
-  reload(): void;
 }
 
 export async function run(file: string): Promise<void> {
@@ -33,7 +32,7 @@ export async function run(file: string): Promise<void> {
   }
   Deno.addSignalListener("SIGHUP", () => {
     // A spare gets its config from the daemon that it follows.
-    if (running || !holder) started.promise.then((each) => each.reload());
+    if (running || !holder) started.promise.then((each) => each.daemon.reloader.signal());
   });
 
   const life = running = holder
@@ -70,17 +69,15 @@ async function startAlone(file: string, manager: ServiceManager): Promise<Life> 
     throw error;
   }
   const ending = Promise.withResolvers<Ending>();
-  let reloads = Promise.resolve();
-  return {
-    daemon,
-    ending,
-    terminate: (signal) => ending.resolve({ signal }),
-    reload(): void {
-      reloads = reloads.then(async () => {
-        manager.notify("RELOADING=1");
-        await daemon.reload().catch((error) => daemon.reportFault(error));
-        manager.notify("READY=1");
-      });
-    },
+  let reloads: Promise<unknown> = Promise.resolve();
+  const notify = (state: string): void => void (daemon.stopped || manager.notify(state));
+  daemon.reloader.frame = (task) => {
+    const done = reloads.then(() => {
+      notify("RELOADING=1");
+      return task().finally(() => notify("READY=1"));
+    });
+    reloads = done.catch(() => {});
+    return done;
   };
+  return { daemon, ending, terminate: (signal) => ending.resolve({ signal }) };
 }

@@ -3,6 +3,7 @@
  * those, so a crash applies no edit, and no half-written file keeps a daemon from coming back.
  */
 
+import { problemsOf } from "../config/checks.ts";
 import { readConfig } from "../config/load.ts";
 import {
   type Addresses,
@@ -13,6 +14,7 @@ import {
 } from "../config/names.ts";
 import { keepFixed } from "../config/restart-keys.ts";
 import type { Config } from "../config/schema.ts";
+import { ConfigError } from "../config/text.ts";
 
 interface Sources {
   readonly file: string;
@@ -63,8 +65,8 @@ export class RunningConfig {
     const [first, latest = first] = all.map(({ file, files }) =>
       readConfig(file, (path) => Uint8Array.fromBase64(files[path]))
     );
-    const restartNeeded = keepFixed(first, latest);
-    return new RunningConfig(latest, restartNeeded, all, addressesFrom(latest, knownIn(all)));
+    const { config, restartNeeded } = keepFixed(first, latest);
+    return new RunningConfig(config, restartNeeded, all, addressesFrom(config, knownIn(all)));
   }
 
   /** The addresses of the names in what `text` gave. */
@@ -106,7 +108,18 @@ export class RunningConfig {
   reread(file: string): RunningConfig {
     const next = RunningConfig.read(file, this.#sources.length > 0);
     const sources = [...this.#sources.slice(0, 1), ...next.#sources];
-    return new RunningConfig(next.written, keepFixed(this.written, next.written), sources);
+    const { config, restartNeeded } = keepFixed(this.written, next.written);
+    const kept = new RunningConfig(config, restartNeeded, sources);
+    if (restartNeeded.length === 0) return kept;
+    // The running values must not hide a mistake that the next start would meet.
+    const mistakes = [...problemsOf(next.config)];
+    if (mistakes.length > 0) throw new ConfigError(file, mistakes);
+    const [conflict] = problemsOf(kept.config);
+    if (conflict === undefined) return kept;
+    const [key, keys] = [conflict.split(":")[0], restartNeeded.join(", ")];
+    throw new ConfigError(file, [
+      `${key}: needs the new ${keys}, which only a restart applies; restart the daemon`,
+    ]);
   }
 }
 

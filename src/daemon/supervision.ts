@@ -14,6 +14,8 @@ export interface Memo extends RouterMemo {
 
 export interface Supervision extends Supervised {
   readonly status: SupervisorStatus;
+  /** Another daemon is on its way to take over. */
+  readonly changing: boolean;
   /** The `Memo` has changed. */
   remember(): void;
   /** Runs `task`, which may give names other addresses, and then tells the spare. */

@@ -2,12 +2,13 @@
 
 import { queryAll } from "../../control/client.ts";
 import type { RestartRow } from "../../control/rows.ts";
-import { count } from "../format.ts";
+import { count } from "../../host/counts.ts";
+import { socketOfDaemon } from "../daemon-of-file.ts";
 import { print, printJson } from "../output.ts";
-import { type QueryOptions, socketOf } from "../query-options.ts";
+import type { QueryOptions } from "../query-options.ts";
 
 export async function restart(options: QueryOptions): Promise<void> {
-  const [row] = await queryAll<RestartRow>(socketOf(options), "restart");
+  const [row] = await queryAll<RestartRow>(await socketOfDaemon(options), "restart");
   if (options.json) return printJson(row);
   print(
     `Daemon ${row.pid} has taken over from ${row.previous_pid}; mappings handed over: ${

@@ -33,6 +33,8 @@ export function addRunningCommands(program: Command): void {
     .action(async (options) =>
       (await import("../commands/supervise.ts")).supervise(options.config)
     );
+  query(program, "reload", "apply the daemon's config file, and report what has changed")
+    .action(async (options) => (await import("../commands/reload.ts")).reload(options));
   query(
     program,
     "restart",

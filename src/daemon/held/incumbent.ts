@@ -11,7 +11,13 @@ import { NativeChannel } from "../../io/sockets/batched/native-channel.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { Feed } from "../../session/hand-over/feed.ts";
 import type { Daemon } from "../daemon.ts";
-import { CONFIG, LINK_VERSION, sendDescriptors, type ToDaemon } from "../holder/messages.ts";
+import {
+  type Cause,
+  CONFIG,
+  LINK_VERSION,
+  sendDescriptors,
+  type ToDaemon,
+} from "../holder/messages.ts";
 import type { Supervision } from "../supervision.ts";
 import { Link, type LinkEvents } from "./link.ts";
 
@@ -39,8 +45,12 @@ export class Incumbent implements LinkEvents, Supervision {
   #link: Link;
   /** The descriptor of the running config. */
   #config: number;
-  #reloads: Promise<void> = Promise.resolve();
+  #reloads: Promise<unknown> = Promise.resolve();
   #restart: PromiseWithResolvers<number> | undefined;
+  /** The supervisor has a candidate. One of an older release does not say. */
+  #restarting = false;
+  /** The successor that it was last told to hand over to. */
+  #heir: number | undefined;
   /** The signal that it has had, and has left to the supervisor to interpret. */
   #signal: string | undefined;
 
@@ -51,9 +61,16 @@ export class Incumbent implements LinkEvents, Supervision {
     this.#config = config;
     this.status = { ...ORPHANED, pid: link.peer.pid, problem: null };
     daemon.supervision = this;
+    daemon.reloader.frame = (task, ordered) =>
+      this.#reconfigure(task, ordered ? "order" : "signal");
     daemon.batched.tcp.onLasting = (fd, open) =>
       this.#link.send({ type: open ? "park" : "unpark", id: fd }, open ? [fd] : []);
     this.#introduce();
+  }
+
+  get changing(): boolean {
+    return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#heir!) ||
+      this.daemon.batched.poller.paused;
   }
 
   /** Alone, SIGTERM means a restart. With the supervisor's, or without a supervisor, a stop. */
@@ -62,12 +79,8 @@ export class Incumbent implements LinkEvents, Supervision {
     if (!this.#link.send({ type: "terminated" })) this.ending.resolve({ signal });
   }
 
-  reload(): void {
-    this.#reconfigure(() => this.daemon.reload(), false);
-  }
-
   readdress(task: () => void): void {
-    this.#reconfigure(task, true);
+    this.#reconfigure(task, "names").catch((error) => this.daemon.reportFault(error));
   }
 
   remember(): void {
@@ -101,6 +114,7 @@ export class Incumbent implements LinkEvents, Supervision {
     switch (message.type) {
       case "outlook":
         this.status = message.status;
+        this.#restarting = message.restarting ?? false;
         this.daemon.agent.host.stats.counters.log_lines_dropped += message.droppedLines ?? 0;
         return;
       case "feed":
@@ -113,7 +127,7 @@ export class Incumbent implements LinkEvents, Supervision {
       case "leave":
         return this.#leave(message.pid);
       case "reload":
-        return this.reload();
+        return this.daemon.reloader.signal();
       case "restart-failed":
         return this.#refuseRestart(message.problem, message.usage);
       case "stop":
@@ -123,26 +137,37 @@ export class Incumbent implements LinkEvents, Supervision {
 
   closed(): void {
     this.status = ORPHANED;
+    this.#restarting = false;
     this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
     this.#refuseRestart(ORPHANED.problem!, false);
     if (this.#signal) this.ending.resolve({ signal: this.#signal });
   }
 
-  #reconfigure(task: () => Promise<void> | void, names: boolean): void {
+  /** Settles once the supervisor has been sent the result, which no crash then loses. */
+  #reconfigure<T>(task: () => Promise<T> | T, cause: Cause): Promise<T> {
     const { daemon } = this;
-    this.#reloads = this.#reloads.then(async () => {
+    const done = this.#reloads.then(async () => {
       const before = daemon.running;
-      this.#link.send({ type: "busy", on: true });
-      await task();
-      if (daemon.running === before) return;
-      const config = memoryFile(CONFIG, daemon.running.text);
-      libc.close(this.#config);
-      this.#config = config;
-      this.#link.send({ type: "config", log: daemon.running.config.log, names }, [config]);
-    }).catch((error) => daemon.reportFault(error)).then(() => {
+      this.#link.send({ type: "busy", on: true, cause });
+      try {
+        return await task();
+      } finally {
+        if (daemon.running !== before) this.#shareConfig(cause === "names");
+      }
+    }).finally(() => {
       this.remember();
-      this.#link.send({ type: "busy", on: false });
+      this.#link.send({ type: "busy", on: false, cause });
     });
+    this.#reloads = done.catch(() => {});
+    return done;
+  }
+
+  #shareConfig(names: boolean): void {
+    const { running } = this.daemon;
+    const config = memoryFile(CONFIG, running.text);
+    libc.close(this.#config);
+    this.#config = config;
+    this.#link.send({ type: "config", log: running.config.log, names }, [config]);
   }
 
   #introduce(): void {
@@ -179,6 +204,7 @@ export class Incumbent implements LinkEvents, Supervision {
 
   /** The successor itself says that it has taken over, so this is safe if the supervisor dies now. */
   #yield(pid: number): void {
+    this.#heir = pid;
     const [feed, channel] = this.#feeds.get(pid) ?? [];
     const handler: StreamHandler = {
       data: () => {

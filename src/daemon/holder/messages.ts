@@ -20,6 +20,9 @@ export const CONFIG = "config";
 /** A candidate reads the config file. A spare takes the running config, whatever the file says. */
 export type Role = "candidate" | "spare";
 
+/** Why a daemon takes another config: SIGHUP, `itr-agent reload`, or a host name that has moved. */
+export type Cause = "signal" | "order" | "names";
+
 /** Comes with one descriptor for each name. A set ends with "welcome" or "active". */
 interface Named {
   readonly type: "descriptors";
@@ -47,7 +50,12 @@ export type ToDaemon =
   | { readonly type: "config" }
   | { readonly type: "memo"; readonly memo: unknown }
   /** `droppedLines`: of the supervisor's own log, since the last of these. */
-  | { readonly type: "outlook"; readonly status: SupervisorStatus; readonly droppedLines?: number }
+  | {
+    readonly type: "outlook";
+    readonly status: SupervisorStatus;
+    readonly droppedLines?: number;
+    readonly restarting?: boolean;
+  }
   /** `usage`: the config is at fault. */
   | { readonly type: "restart-failed"; readonly problem: string; readonly usage: boolean }
   | { readonly type: "stop"; readonly signal: string }
@@ -73,7 +81,7 @@ export type ToHolder =
   /** It had no descriptor for the stream to its successor `pid`. */
   | { readonly type: "cannot-feed"; readonly pid: number }
   /** It is reading a config, which may take long. */
-  | { readonly type: "busy"; readonly on: boolean }
+  | { readonly type: "busy"; readonly on: boolean; readonly cause?: Cause }
   /** It has had SIGTERM; an operator wants a restart. */
   | { readonly type: "terminated" | "restart" | "pong" };
 

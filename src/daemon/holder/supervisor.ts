@@ -13,6 +13,7 @@ import type { Log } from "../log.ts";
 import { oneLine, quoted } from "./last-words.ts";
 import { LINK_VERSION, type Role, sendDescriptors, type ToHolder } from "./messages.ts";
 import { SHORT_LIFE, USUAL_WAIT, waitAfter } from "./pacing.ts";
+import { Reloads } from "./reloads.ts";
 import { Store } from "./store.ts";
 import type { Ward } from "./ward.ts";
 import { type WardEvents, Wards } from "./wards.ts";
@@ -42,6 +43,7 @@ export class Supervisor implements WardEvents {
   readonly #log: Log;
   readonly #events: SupervisorEvents;
   readonly #store = new Store();
+  readonly #reloads = new Reloads();
   readonly #nextSpare: Timer;
   #active: Ward | undefined;
   #spare: Ward | undefined;
@@ -54,9 +56,6 @@ export class Supervisor implements WardEvents {
   readonly #excused = new WeakSet<Ward>();
   /** The active daemon has had SIGTERM. */
   #wantsOut = false;
-  #wantsReload = false;
-  /** The reloads that the active daemon has been asked for, and has not finished. */
-  #reloads = 0;
   #stopSignal: string | undefined;
   #everActive = false;
   #failures = 0;
@@ -82,10 +81,11 @@ export class Supervisor implements WardEvents {
     const outdated = this.#candidate;
     this.#candidate = this.#start("candidate");
     if (outdated) this.#dismiss(outdated);
+    if (this.#active) this.#review();
   }
 
   reload(): void {
-    this.#wantsReload = true;
+    this.#reloads.want();
     this.#review();
   }
 
@@ -145,7 +145,7 @@ export class Supervisor implements WardEvents {
       case "config":
         this.#log.configure(message.log);
         this.#spare?.send({ type: "config" }, fds);
-        this.#wantsReload ||= this.#candidate !== undefined && !message.names;
+        if (this.#candidate && !message.names) this.#reloads.want();
         return this.#store.setConfig(fds.shift()!);
       case "memo":
         this.#store.memo = message.memo;
@@ -158,8 +158,8 @@ export class Supervisor implements WardEvents {
         return this.#store.park(message.id, fds.shift());
       case "busy":
         if (message.on) return;
-        this.#reloads = Math.max(0, this.#reloads - 1);
-        return this.#events.reloaded();
+        if ((message.cause ?? "signal") === "signal") this.#reloads.finished();
+        return void (this.#reloads.pending || this.#events.reloaded());
       case "restart":
         return this.restart();
       case "terminated":
@@ -185,8 +185,7 @@ export class Supervisor implements WardEvents {
       this.#restartFailed("the daemon before ended meanwhile; restart again");
     }
     this.#nextSpare.stop();
-    this.#wantsReload ||= this.#reloads > 0;
-    this.#reloads = 0;
+    this.#reloads.inherit();
     ward.phase = "active";
     ward.busy = this.#wantsOut = false;
     this.#active = ward;
@@ -298,11 +297,7 @@ export class Supervisor implements WardEvents {
 
   #tend(active: Ward, successors: readonly Ward[]): void {
     // A candidate may have read the file already, so the reload is for whoever is active after it.
-    if (this.#wantsReload && !this.#candidate) {
-      this.#wantsReload = false;
-      this.#reloads++;
-      active.send({ type: "reload" });
-    }
+    if (!this.#candidate) this.#reloads.passTo(active);
     for (const ward of successors) if (ward.phase === "prepared") ward.follow(active);
     const spare = this.#spare;
     if (spare?.phase === "caught-up") this.#problem = undefined;
@@ -313,7 +308,8 @@ export class Supervisor implements WardEvents {
       problem: this.#problem ?? null,
       restart_problem: this.#restartProblem ?? null,
     };
-    active.send({ type: "outlook", status, droppedLines: this.#log.takeDropped() });
+    const restarting = this.#candidate !== undefined;
+    active.send({ type: "outlook", status, droppedLines: this.#log.takeDropped(), restarting });
     if (this.#candidate?.phase === "caught-up") this.#promote(this.#candidate);
     else if (this.#wantsOut && spare?.phase === "caught-up") this.#promote(spare);
     else if (this.#wantsOut && spare?.phase === "unfed") this.#dismiss(active);

@@ -1,0 +1,73 @@
+/** `reload`: has the daemon apply its config file, and reports what has come of it. */
+
+import { describeChange } from "../../config/changes.ts";
+import { queryAll, QueryError, RefusedConfig } from "../../control/client.ts";
+import type { ReloadRow } from "../../control/orders.ts";
+import { counted } from "../../host/counts.ts";
+import { sleep } from "../../io/real-clock.ts";
+import { isUnknownRequest, socketOfDaemon } from "../daemon-of-file.ts";
+import { complain, Failure, print, printJson } from "../output.ts";
+import type { QueryOptions } from "../query-options.ts";
+
+/** A restart that is under way ends or fails within this. */
+const LONGEST_RESTART = 180_000;
+const POLL_INTERVAL = 100;
+
+/** The daemon that hands over may cut a request short, or take its socket along. */
+const MAX_MISSES = 10;
+
+export async function reload(options: QueryOptions): Promise<void> {
+  const row = await order(options);
+  if (options.json) return printJson(row);
+  const { file, changes, restart_needed, supervised, warnings } = row;
+  for (const warning of warnings) complain(`${file}: warning: ${warning}`);
+  const nothing = restart_needed.length > 0 ? "nothing changed yet." : "nothing changed.";
+  print(
+    `Reloaded ${file}: ${changes.length > 0 ? `${counted(changes.length, "change")}.` : nothing}`,
+  );
+  for (const change of changes) print(`  ${describeChange(change)}`);
+  if (restart_needed.length === 0) return;
+  print(`Not in force until a restart: ${restart_needed.join(", ")}.`);
+  const where = options.socket
+    ? ` --socket ${options.socket}`
+    : options.config
+    ? ` -c ${options.config}`
+    : "";
+  print(
+    supervised
+      ? `Run "itr-agent restart${where}", which loses no packet.`
+      : 'Stop the daemon and start it again; under "itr-agent supervise", a restart loses no packet.',
+  );
+}
+
+/** During a restart the daemon puts the order off, and it is for whichever is active after that. */
+async function order(options: QueryOptions): Promise<ReloadRow> {
+  const deadline = performance.now() + LONGEST_RESTART;
+  for (let missesLeft = 0; performance.now() < deadline; await sleep(POLL_INTERVAL)) {
+    let socket: string | undefined;
+    try {
+      const [row] = await queryAll<ReloadRow>(socket = await socketOfDaemon(options), "reload");
+      if (row) return row;
+      missesLeft = MAX_MISSES;
+    } catch (error) {
+      if (isUnknownRequest(error)) throw await tooOld(socket!);
+      const passing = error instanceof QueryError && !(error instanceof RefusedConfig);
+      if (!passing || missesLeft-- === 0) throw error;
+    }
+  }
+  throw new Failure(
+    'a restart is still under way, so nothing was reloaded; see "itr-agent status"',
+  );
+}
+
+async function tooOld(socket: string): Promise<Failure> {
+  const [{ pid, supervisor }] = await queryAll<{ pid: number; supervisor?: unknown }>(
+    socket,
+    "status",
+  );
+  const upgrade = supervisor ? 'run "itr-agent restart"' : "restart it";
+  return new Failure(
+    "nothing was reloaded, as the daemon is of an older release that cannot report a reload; " +
+      `${upgrade}, or run "kill -HUP ${pid}" and read its log`,
+  );
+}

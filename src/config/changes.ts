@@ -1,0 +1,126 @@
+/** What differs between two configs. It names keys and list entries, and never gives a key's value. */
+
+import { count } from "../host/counts.ts";
+import { Address } from "../wire/address.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { printable } from "../wire/text.ts";
+import { inInstance } from "./instances.ts";
+import type { Config } from "./schema.ts";
+
+/** Entries of a list: how many, and the names of the first few. */
+export interface Entries {
+  count: number;
+  readonly names: string[];
+}
+
+/** A key that has another value. Only a list has the other fields. */
+export interface Change {
+  readonly key: string;
+  readonly added?: Entries;
+  readonly removed?: Entries;
+  /** Each name is followed by the entry's keys that differ, as in "paris (key, prefixes)". */
+  readonly changed?: Entries;
+  /** It has the same entries in another order. */
+  readonly reordered?: true;
+}
+
+const MAX_NAMES = 10;
+const LONGEST_NAME = 100;
+
+/** The first of these that an entry has tells it from the others of its list. */
+const NAMING_KEYS = ["name", "address", "addresses", "peer"];
+
+type Table = Record<string, unknown>;
+
+export function changesBetween(before: Config, after: Config): Change[] {
+  return [...changesIn("", before, after)];
+}
+
+/** Such as "xtr.addresses: added 192.0.2.9; removed 192.0.2.10". */
+export function describeChange({ key, reordered, ...lists }: Change): string {
+  const parts = Object.entries(lists).filter(([, each]) => each.count > 0).map(([verb, each]) => {
+    const more = each.count - each.names.length;
+    return `${verb} ${each.names.join(", ")}${more > 0 ? ` and ${count(more)} more` : ""}`;
+  });
+  if (reordered) parts.push("reordered");
+  return parts.length > 0 ? `${key}: ${parts.join("; ")}` : key;
+}
+
+function* changesIn(path: string, before: Table, after: Table): Generator<Change> {
+  for (const name of differingKeys(before, after)) {
+    const [key, old, now] = [path + name, before[name], after[name]];
+    if (Array.isArray(old ?? now)) {
+      yield listChange(key, (old ?? []) as unknown[], (now ?? []) as unknown[]);
+    } else if (isTable(old) && isTable(now)) yield* changesIn(`${key}.`, old, now);
+    else {
+      yield { key };
+      yield* changesIn(`${key}.`, listsOf(old), listsOf(now));
+    }
+  }
+}
+
+/** Of a section that comes or goes. Its other keys are mostly defaults. */
+function listsOf(section: unknown): Table {
+  const all = isTable(section) ? Object.entries(section) : [];
+  return Object.fromEntries(all.filter(([, value]) => Array.isArray(value) && value.length > 0));
+}
+
+function listChange(key: string, before: unknown[], after: unknown[]): Change {
+  // An edit leaves most of a million entries in their places, and those need no names.
+  let [start, end] = [0, 0];
+  const shared = Math.min(before.length, after.length);
+  while (start < shared && same(before[start], after[start])) start++;
+  while (start + end < shared && same(before.at(-1 - end), after.at(-1 - end))) end++;
+
+  const unmatched = Map.groupBy(before.slice(start, before.length - end), nameOf);
+  const [added, removed, changed] = [none(), none(), none()];
+  for (const entry of after.slice(start, after.length - end)) {
+    const name = nameOf(entry);
+    const namesakes = unmatched.get(name) ?? [];
+    const old = namesakes.length > 1 && same(namesakes[0], entry)
+      ? namesakes.shift()
+      : namesakes.pop();
+    if (old === undefined) note(added, name);
+    else if (!same(old, entry)) note(changed, name, differingKeys(old as Table, entry as Table));
+  }
+  for (const [name, left] of unmatched) for (const _ of left) note(removed, name);
+  const moved = added.count + removed.count + changed.count === 0;
+  return { key, added, removed, changed, ...moved && { reordered: true } };
+}
+
+function none(): Entries {
+  return { count: 0, names: [] };
+}
+
+function note(entries: Entries, name: string, keys?: string[]): void {
+  if (entries.count++ >= MAX_NAMES) return;
+  const short = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME)}...` : name;
+  entries.names.push(printable(keys ? `${short} (${keys.join(", ")})` : short));
+}
+
+function nameOf(entry: unknown): string {
+  if (!isTable(entry)) return `${entry}`;
+  if (entry.eid) return `${inInstance(entry.eid as Prefix, entry.instance as number | undefined)}`;
+  const key = NAMING_KEYS.find((each) => entry[each] !== undefined);
+  return key ? [entry[key]].flat().join(" ") : `key_id ${entry.key_id}`;
+}
+
+function isTable(value: unknown): value is Table {
+  return typeof value === "object" && !Array.isArray(value) && !(value instanceof Address) &&
+    !(value instanceof Prefix);
+}
+
+function differingKeys(a: Table, b: Table): string[] {
+  return Object.keys({ ...a, ...b }).filter((key) => !same(a[key], b[key]));
+}
+
+function same(a: unknown, b: unknown): boolean {
+  if (a === b) return true;
+  if (typeof a !== "object" || typeof b !== "object") return false;
+  if (Array.isArray(a)) {
+    return Array.isArray(b) && a.length === b.length && a.every((each, at) => same(each, b[at]));
+  }
+  for (const key in a) if (!same((a as Table)[key], (b as Table)[key])) return false;
+  for (const key in b) if ((b as Table)[key] !== undefined && !(key in a!)) return false;
+  return true;
+}

@@ -1,0 +1,123 @@
+/** Applies the config file to a daemon that runs, and says what has come of it. */
+
+import { resolve } from "node:path";
+import { changesBetween, describeChange } from "../config/changes.ts";
+import { warningsOf } from "../config/checks.ts";
+import { ConfigError } from "../config/text.ts";
+import type { Reloading, ReloadRow } from "../control/orders.ts";
+import { Refusal } from "../control/protocol.ts";
+import { SystemError } from "../io/system-error.ts";
+import type { Log } from "./log.ts";
+import type { NameService } from "./process/name-service.ts";
+import type { RunningConfig } from "./running-config.ts";
+import type { Supervision } from "./supervision.ts";
+
+/** The daemon, as far as this goes. */
+interface Reloaded {
+  readonly file: string;
+  readonly log: Log;
+  readonly running: RunningConfig;
+  readonly supervision: Supervision | undefined;
+  readonly stopped: boolean;
+  apply(running: RunningConfig): void;
+  /** Brings the problems in `status` up to date. */
+  review(): void;
+  reportFault(error: unknown): void;
+}
+
+/** Runs a reload when its turn has come, and tells those who watch over the process. */
+export type Frame = (task: () => Promise<ReloadRow>, ordered: boolean) => Promise<ReloadRow>;
+
+/** Orders that wait for their turn. Further clients are told to ask again. */
+const MAX_ORDERS = 16;
+
+export class Reloader implements Reloading {
+  /** Why the last reload has failed. */
+  problem: string | undefined;
+  frame: Frame = (task) => task();
+
+  readonly #daemon: Reloaded;
+  readonly #names: NameService;
+  #orders = 0;
+
+  constructor(daemon: Reloaded, names: NameService) {
+    this.#daemon = daemon;
+    this.#names = names;
+  }
+
+  get file(): string {
+    return resolve(this.#daemon.file);
+  }
+
+  /** For SIGHUP, whose outcome only the log tells. */
+  signal(): void {
+    this.frame(() => this.#reload(), false).catch((error) => {
+      if (!(error instanceof Refusal)) this.#daemon.reportFault(error);
+    });
+  }
+
+  order(): Promise<ReloadRow> | undefined {
+    // A successor may have read the file before the edit, and would undo it.
+    if (this.#daemon.supervision?.changing || this.#orders >= MAX_ORDERS) return undefined;
+    this.#orders++;
+    return this.frame(() => this.#reload(), true).finally(() => this.#orders--);
+  }
+
+  /** Logs the warnings of the running config, and returns them. */
+  warn(): string[] {
+    const warnings = [...warningsOf(this.#daemon.running.config)];
+    for (const each of warnings) this.#daemon.log.write("setup_warning", each);
+    return warnings;
+  }
+
+  /** If the file is bad, nothing changes. Throws a `Refusal`, which it has logged. */
+  async #reload(): Promise<ReloadRow> {
+    const daemon = this.#daemon;
+    const { written } = daemon.running;
+    await this.#apply().catch((error) => this.#fail(error));
+    this.problem = undefined;
+
+    const { running, log: { write } } = daemon;
+    const { restartNeeded } = running;
+    const changes = changesBetween(written, running.written);
+    const summary = changes.length > 0
+      ? `changed ${changes.map(describeChange).join(" | ")}`
+      : "nothing changed";
+    write("reloaded", `reloaded ${daemon.file}: ${summary}`);
+    if (restartNeeded.length > 0) {
+      write("restart_needed", `these changes need a restart: ${restartNeeded.join(", ")}`);
+    }
+    const warnings = [
+      ...this.warn(),
+      ...this.#names.problems(running).map(({ message, remedy }) => `${message}; ${remedy}`),
+    ];
+    daemon.review();
+    return {
+      file: this.file,
+      pid: Deno.pid,
+      changes,
+      restart_needed: restartNeeded,
+      supervised: daemon.supervision !== undefined,
+      warnings,
+    };
+  }
+
+  async #apply(): Promise<void> {
+    const daemon = this.#daemon;
+    const read = daemon.running.reread(daemon.file);
+    await this.#names.ask(read);
+    if (daemon.stopped) throw new Refusal("the daemon is stopping");
+    const running = this.#names.place(read, daemon.running.known);
+    this.#names.refuseLoss(daemon.file, running, () => daemon.running);
+    daemon.apply(running);
+  }
+
+  #fail(error: unknown): never {
+    if (!(error instanceof ConfigError || error instanceof SystemError)) throw error;
+    const words = "reload failed, the running config stays:";
+    this.problem = error.message.replaceAll("\n", "; ");
+    this.#daemon.log.write("reload_failed", `${words} ${this.problem}`);
+    const separator = error.message.includes("\n") ? "\n" : " ";
+    throw new Refusal(words + separator + error.message, error instanceof ConfigError);
+  }
+}

@@ -1,0 +1,100 @@
+import assert from "node:assert/strict";
+import { eventually, Lab, sleep } from "../../support/lab.js";
+import { entry, nth, range } from "../../support/messages.js";
+import { installation } from "../../support/supervised.js";
+
+const xtrsOf = async (agent) => (await agent.status()).xtr.addresses;
+
+for (const supervised of [false, true]) {
+  const how = supervised ? "supervise" : "run";
+
+  Deno.test(`under ${how}, reload reports what has changed, what needs a restart, or the error`, async () => {
+    await using lab = new Lab();
+    const key = (text) => Deno.writeTextFileSync(lab.path("key"), text, { mode: 0o600 });
+    key("the first secret");
+    const peers = { ...lab.peers, key: undefined, key_file: "key" };
+    const a = await lab.daemon(lab.sidecar(lab.a, { peers }), { supervised });
+    const idle = await a.cli("reload");
+    assert.deepEqual([idle.code, idle.stdout], [0, `Reloaded ${a.file}: nothing changed.\n`]);
+    assert.match(idle.stderr, /warning: proxy_etrs: is empty/);
+
+    key("the second secret");
+    a.configure({ xtr: { addresses: [lab.b] }, mtu: 1400 });
+    const { code, stdout } = await a.cli("reload");
+    assert.deepEqual([code, await xtrsOf(a)], [0, [lab.b]]);
+    const change = `xtr.addresses: added ${lab.b}; removed ${lab.xtr}`;
+    assert.ok(stdout.includes(`2 changes.\n  peers.key\n  ${change}\n`), stdout);
+    assert.match(stdout, /until a restart: mtu\.\n/);
+    assert.match(stdout, supervised ? /"itr-agent restart --socket / : /Stop the daemon/);
+    assert.ok(a.log.includes(`changed peers.key | ${change}`), a.log);
+    assert.doesNotMatch(stdout + a.log, /secret/);
+
+    // The second mistake is in a key that a reload leaves alone.
+    for (const mistake of [{ colour: 1 }, { colour: undefined, data_port: 4342 }]) {
+      a.configure({ ...mistake, xtr: { addresses: [lab.c] } });
+      const bad = await a.cli("reload", "--json");
+      assert.deepEqual([bad.code, bad.stdout, await xtrsOf(a)], [2, "", [lab.b]]);
+      assert.match(bad.stderr, /running config stays: .*(colour: unknown|data_port: must differ)/);
+    }
+    if (supervised) assert.deepEqual((await a.replace("SIGKILL")).xtr.addresses, [lab.b]);
+  });
+
+  Deno.test(`under ${how}, reloads at once are done in turn`, async () => {
+    await using lab = new Lab();
+    const a = await lab.daemon({ rloc: lab.server, server: {} }, { supervised });
+    a.configure({
+      server: { mappings: range(500, (index) => entry(`${nth(index)}/24`, lab.etr)) },
+    });
+    const rows = (await Promise.all(range(3, () => a.query("reload")))).flat();
+    const [{ key, added }, ...others] = rows.flatMap(({ changes }) => changes);
+    assert.deepEqual([key, added.count, added.names.length, others], [
+      "server.mappings",
+      500,
+      10,
+      [],
+    ]);
+  });
+}
+
+Deno.test("reload -c finds the daemon of a file that is broken, gone or names another socket, and no other", async () => {
+  await using lab = new Lab();
+  const a = await lab.daemon(lab.sidecar(lab.a));
+  Deno.copyFileSync(a.file, lab.path("copy.toml"));
+  const copy = await lab.cli("reload", "-c", "copy.toml");
+  assert.deepEqual([copy.code, copy.stdout], [1, ""]);
+  assert.match(copy.stderr, /runs on .*agent0\.toml, so copy\.toml was not applied/);
+
+  const env = { ITR_AGENT_SOCKET: lab.path("none.sock"), RUNTIME_DIRECTORY: lab.folder };
+  const reload = () => lab.run([...a.command, "reload", "--json", "-c", "agent0.toml"], { env });
+  a.configure({ control_socket: lab.path("new.sock") });
+  assert.deepEqual(JSON.parse((await reload()).stdout).restart_needed, ["control_socket"]);
+  for (
+    const [spoil, words] of [
+      [() => Deno.writeTextFileSync(a.file, "half an edit"), /line 1/],
+      [() => Deno.removeSync(a.file), /no such file/],
+    ]
+  ) {
+    spoil();
+    const { code, stderr } = await reload();
+    assert.equal(code, 2);
+    assert.match(stderr, /running config stays/);
+    assert.match((await a.status()).reload_problem, words);
+  }
+});
+
+Deno.test("a reload during a restart returns once the new daemon has the edit", async () => {
+  await using lab = new Lab();
+  const { install, works, env } = installation(lab);
+  install(`while [ -e hold ]; do sleep 0.05; done; ${works}`);
+  const a = await lab.daemon(lab.sidecar(lab.a), { supervised: true, env });
+  await a.covered();
+  Deno.writeTextFileSync(lab.path("hold"), "");
+  const restart = a.query("restart");
+  await eventually(async () => (await a.query("reload")).length === 0);
+  a.configure({ xtr: { addresses: [lab.b] } });
+  const reload = a.cli("reload", "--json");
+  await sleep(500);
+  Deno.removeSync(lab.path("hold"));
+  const [[{ pid }], { stdout }] = await Promise.all([restart, reload]);
+  assert.deepEqual([JSON.parse(stdout).pid, await xtrsOf(a)], [pid, [lab.b]]);
+});
