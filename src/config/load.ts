@@ -7,8 +7,18 @@ import { codeOf, fileProblemAndRemedy } from "../io/system-error.ts";
 import { type Address, compareAddresses, isUnicast } from "../wire/address.ts";
 import { parseAddress, printable, quote, TextError } from "../wire/text.ts";
 import { checkSecret } from "./fields.ts";
+import {
+  Excess,
+  type FileReader,
+  fileReader,
+  MAX_KEY_FILE,
+  MAX_KEY_FILES,
+  now,
+  type Reading,
+  sizeText,
+} from "./files.ts";
 import { CONFIG, type Config } from "./schema.ts";
-import { ConfigError, decodeText, type FileReader, readToml } from "./text.ts";
+import { ConfigError, decodeText, readingToml } from "./text.ts";
 
 /** The addresses of a host name. */
 export type NameLookup = (name: string) => Promise<string[]>;
@@ -19,6 +29,9 @@ const LOOKUP_PROBLEMS: Record<string, string> = {
   EAI_NODATA: "it has no address",
   EAI_AGAIN: "the name service does not answer",
 };
+
+/** The rest are not read, as each may take its time. */
+const MAX_BAD_KEY_FILES = 20;
 
 interface KeySource {
   key?: string;
@@ -47,22 +60,38 @@ function problemAt(where: string, error: unknown): string {
   return `${where}: ${error.message}`;
 }
 
+export function readConfig(file: string): Config {
+  return now(readingConfig(file, fileReader()));
+}
+
 /** In the result, paths are absolute and every `key` is filled in. Host names stay. */
-export function readConfig(file: string, read: FileReader = Deno.readFileSync): Config {
-  const config = parseConfig(file, readToml(file, read));
+export function* readingConfig(file: string, read: FileReader): Reading<Config> {
+  const config = parseConfig(file, yield* readingToml(file, read));
   const inFolder = (path: string): string => resolve(dirname(file), path);
   config.control_socket &&= inFolder(config.control_socket);
   config.state_dir &&= inFolder(config.state_dir);
 
   const problems: string[] = [];
+  // A pipe gives its key only once.
+  const keys = new Map<string, string | TextError>();
+  let total = 0;
   for (const [where, source] of keySources(config)) {
     if (source.key_file === undefined) continue;
     try {
       if (source.key !== undefined) throw new TextError("key is set too; keep one of the two");
-      source.key = readKeyFile(source.key_file = inFolder(source.key_file), read);
+      const path = source.key_file = inFolder(source.key_file);
+      const key = keys.get(path) ?? (yield* readingKey(path, read));
+      keys.set(path, key);
+      if (key instanceof TextError) throw key;
+      total += (source.key = key).length;
     } catch (error) {
       problems.push(problemAt(`${where}.key_file`, error));
     }
+    if (total > MAX_KEY_FILES) {
+      const limit = sizeText(MAX_KEY_FILES);
+      problems.push(`${where}.key_file: the key files exceed ${limit} in all; use shorter keys`);
+    }
+    if (total > MAX_KEY_FILES || problems.length >= MAX_BAD_KEY_FILES) break;
   }
   if (problems.length > 0) throw new ConfigError(file, problems);
   return config;
@@ -142,18 +171,17 @@ export async function systemLookup(name: string): Promise<string[]> {
   return (await lookup(name, { all: true })).map(({ address }) => address);
 }
 
-function readKeyFile(path: string, read: FileReader): string {
-  let bytes: Uint8Array;
+/** The key in a key file, or what is wrong with that. */
+export function* readingKey(path: string, read: FileReader): Reading<string | TextError> {
   try {
-    bytes = read(path);
+    return checkSecret(decodeText(yield* read(path, MAX_KEY_FILE)).replace(/(?<!\n)\n+$/, ""));
   } catch (error) {
-    const why = fileProblemAndRemedy(
-      error,
-      "check the path, and that the agent's user may read it",
-    );
-    throw new TextError(`cannot read ${quote(path)}: ${why}`);
+    if (error instanceof TextError) return error;
+    const why = error instanceof Excess
+      ? `${error.message}; name a file that has the key on one line`
+      : fileProblemAndRemedy(error, "check the path, and that the agent's user may read it");
+    return new TextError(`cannot read ${quote(path)}: ${why}`);
   }
-  return checkSecret(decodeText(bytes).replace(/\n+$/, ""));
 }
 
 function describeIssue(issue: z.core.$ZodIssue): string[] {

@@ -2,17 +2,26 @@
 
 import { parse, TomlError } from "smol-toml";
 import { fileProblem } from "../io/system-error.ts";
+import { Excess, type FileReader, fileReader, MAX_CONFIG, now, type Reading } from "./files.ts";
 
 /** A mistake in the configuration. Each line names the file, the key and the remedy. */
 export class ConfigError extends Error {
   constructor(file: string, problems: readonly string[]) {
-    const shown = problems.slice(0, MAX_PROBLEMS);
+    const shown = problems.slice(0, MAX_PROBLEMS).map(shortened);
     if (problems.length > shown.length) shown.push(`and ${problems.length - shown.length} more`);
     super(shown.map((problem) => `${file}: ${problem}`).join("\n"));
   }
 }
 
 const MAX_PROBLEMS = 20;
+const LONGEST_PROBLEM = 1000;
+
+/** A value that it quotes may be as long as the file. The key comes first, and the remedy last. */
+function shortened(problem: string): string {
+  const half = LONGEST_PROBLEM / 2;
+  if (problem.length <= LONGEST_PROBLEM) return problem;
+  return `${problem.slice(0, half)}...${problem.slice(-half)}`;
+}
 
 /** What a byte that is not UTF-8 becomes. Harmless in a comment, and refused in a value. */
 export const UNDECODABLE = "\ufffd";
@@ -40,32 +49,44 @@ function lineEnds(match: string): string {
 function decodeUnicode(bytes: Uint8Array): string {
   const [a, b, c, d] = bytes;
   const little = a === 0xff && b === 0xfe || a > 0 && b === 0;
-  if (little && c === 0 && d === 0 || a === 0 && b === 0) {
-    const view = new DataView(bytes.buffer, bytes.byteOffset);
-    return Array.from({ length: bytes.length >>> 2 }, (_, index) => {
-      const code = view.getUint32(index * 4, little);
-      return code <= 0x10ffff ? String.fromCodePoint(code) : UNDECODABLE;
-    }).join("");
-  }
+  if (little && c === 0 && d === 0 || a === 0 && b === 0) return decodeUtf32(bytes, little);
   const big = a === 0xfe && b === 0xff || a === 0 && b > 0;
   return new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8").decode(bytes);
 }
 
-export type FileReader = (path: string) => Uint8Array;
+/** In pieces, since a large file of zeros looks like this too. */
+function decodeUtf32(bytes: Uint8Array, little: boolean): string {
+  const view = new DataView(bytes.buffer, bytes.byteOffset);
+  const codes: number[] = [];
+  let text = "";
+  for (let at = 0; at + 4 <= bytes.length; at += 4) {
+    const code = view.getUint32(at, little);
+    const length = codes.push(code <= 0x10ffff ? code : UNDECODABLE.charCodeAt(0));
+    if (length === 4096) text += String.fromCodePoint(...codes.splice(0));
+  }
+  return text + String.fromCodePoint(...codes);
+}
 
-export function readToml(file: string, read: FileReader = Deno.readFileSync): unknown {
+export function readToml(file: string): unknown {
+  return now(readingToml(file, fileReader()));
+}
+
+export function* readingToml(file: string, read: FileReader): Reading<unknown> {
   let text: string;
   try {
-    text = decodeText(read(file));
+    text = decodeText(yield* read(file, MAX_CONFIG));
   } catch (error) {
     const remedy = error instanceof Deno.errors.NotFound ? '; "itr-agent init" writes one' : "";
-    throw new ConfigError(file, [`cannot read the config: ${fileProblem(error)}${remedy}`]);
+    const why = error instanceof Excess
+      ? `${error.message}; check that this is the config file`
+      : fileProblem(error) + remedy;
+    throw new ConfigError(file, [`cannot read the config: ${why}`]);
   }
   try {
     return parse(text, { integersAsBigInt: "asNeeded" });
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
-    const line = text.split("\n")[error.line - 1] ?? "";
+    const line = text.split("\n", error.line)[error.line - 1] ?? "";
     // The rest of the parser's message shows the lines around the mistake, which may hold a key.
     const cause = LOOKALIKES.find(([pattern]) => pattern.test(line.split("#")[0]))?.[1] ??
       error.message.split("\n")[0].replace("Invalid TOML document: ", "") +

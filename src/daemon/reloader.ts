@@ -104,7 +104,7 @@ export class Reloader implements Reloading {
 
   async #apply(): Promise<void> {
     const daemon = this.#daemon;
-    const read = daemon.running.reread(daemon.file);
+    const read = await daemon.running.reread(daemon.file);
     await this.#names.ask(read);
     if (daemon.stopped) throw new Refusal("the daemon is stopping");
     const running = this.#names.place(read, daemon.running.known);

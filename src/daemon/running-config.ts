@@ -4,7 +4,8 @@
  */
 
 import { problemsOf } from "../config/checks.ts";
-import { readConfig } from "../config/load.ts";
+import { fileReader, now, type Reading, soon } from "../config/files.ts";
+import { readingConfig } from "../config/load.ts";
 import {
   type Addresses,
   addressesFrom,
@@ -22,6 +23,9 @@ interface Sources {
   readonly files: Record<string, string>;
   readonly names: Known;
 }
+
+/** Characters of Base64. `text` must fit the longest string that V8 has, of about 512 Mi. */
+const MAX_SOURCES = 480 << 20;
 
 export class RunningConfig {
   /** With its host names. */
@@ -49,10 +53,15 @@ export class RunningConfig {
 
   /** Looks up no name. Throws a `ConfigError`. */
   static read(file: string, keepsSources: boolean): RunningConfig {
-    if (!keepsSources) return new RunningConfig(readConfig(file), [], []);
+    return now(RunningConfig.#reading(file, keepsSources));
+  }
+
+  static *#reading(file: string, keepsSources: boolean): Reading<RunningConfig> {
+    const read = fileReader();
+    if (!keepsSources) return new RunningConfig(yield* readingConfig(file, read), [], []);
     const files: Sources["files"] = {};
-    const written = readConfig(file, (path) => {
-      const bytes = Deno.readFileSync(path);
+    const written = yield* readingConfig(file, function* (path, limit) {
+      const bytes = yield* read(path, limit);
       files[path] = bytes.toBase64();
       return bytes;
     });
@@ -63,7 +72,10 @@ export class RunningConfig {
   static replay(text: string): RunningConfig {
     const all: Sources[] = JSON.parse(text);
     const [first, latest = first] = all.map(({ file, files }) =>
-      readConfig(file, (path) => Uint8Array.fromBase64(files[path]))
+      // deno-lint-ignore require-yield -- These bytes need no wait.
+      now(readingConfig(file, function* (path) {
+        return Uint8Array.fromBase64(files[path]);
+      }))
     );
     const { config, restartNeeded } = keepFixed(first, latest);
     return new RunningConfig(config, restartNeeded, all, addressesFrom(config, knownIn(all)));
@@ -105,9 +117,15 @@ export class RunningConfig {
   }
 
   /** The file as it is now, with the running values of the keys that need a restart. */
-  reread(file: string): RunningConfig {
-    const next = RunningConfig.read(file, this.#sources.length > 0);
+  async reread(file: string): Promise<RunningConfig> {
+    const next = await soon(RunningConfig.#reading(file, this.#sources.length > 0));
     const sources = [...this.#sources.slice(0, 1), ...next.#sources];
+    const texts = sources.flatMap(({ files }) => Object.values(files));
+    if (texts.reduce((sum, { length }) => sum + length, 0) > MAX_SOURCES) {
+      throw new ConfigError(file, [
+        'is too large to keep for a spare beside the config of the start; run "itr-agent restart"',
+      ]);
+    }
     const { config, restartNeeded } = keepFixed(this.written, next.written);
     const kept = new RunningConfig(config, restartNeeded, sources);
     if (restartNeeded.length === 0) return kept;

@@ -98,3 +98,21 @@ Deno.test("a reload during a restart returns once the new daemon has the edit", 
   const [[{ pid }], { stdout }] = await Promise.all([restart, reload]);
   assert.deepEqual([JSON.parse(stdout).pid, await xtrsOf(a)], [pid, [lab.b]]);
 });
+
+Deno.test("every command refuses an endless config, and a daemon answers while it reloads one", async () => {
+  await using lab = new Lab();
+  const a = await lab.daemon(lab.sidecar(lab.a), { supervised: true });
+  const { pid } = await a.covered();
+  const env = { RUNTIME_DIRECTORY: lab.folder };
+  for (const command of ["check", "run", "supervise", "status", "reload", "restart", "drain"]) {
+    const { code, stderr } = await lab.run([...a.command, command, "-c", "/dev/zero"], { env });
+    assert.deepEqual([command, code, /does not end/.test(stderr)], [command, 2, true]);
+  }
+  Deno.removeSync(a.file);
+  await lab.run(["mkfifo", a.file]);
+  const refusal = assert.rejects(a.query("reload"), /does not end within 2 s/);
+  using _writer = await Deno.open(a.file, { write: true });
+  assert.equal((await a.status()).reload_problem, null);
+  await refusal;
+  assert.equal((await a.status()).pid, pid);
+});
