@@ -133,7 +133,7 @@ export function duration(least: string, most = "365d"): z.ZodType<number, string
   });
 }
 
-function parseUnicast(text: string): Address {
+export function parseUnicast(text: string): Address {
   const address = parseAddress(text);
   if (isUnicast(address)) return address;
   throw new TextError(`${quote(text)} is not a unicast address; name one interface's address`);

@@ -59,6 +59,13 @@ export function sizeText(bytes: number): string {
   return bytes < MiB ? `${bytes / KiB} KiB` : `${bytes / MiB} MiB`;
 }
 
+export function fromMemory(bytesOf: (path: string) => Uint8Array): FileReader {
+  // deno-lint-ignore require-yield -- These bytes need no wait.
+  return function* (path) {
+    return bytesOf(path);
+  };
+}
+
 /** For the files of one config, which share the time that pipes may take. */
 export function fileReader(): FileReader {
   const spent = { time: 0 };

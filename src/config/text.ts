@@ -23,6 +23,11 @@ function shortened(problem: string): string {
   return `${problem.slice(0, half)}...${problem.slice(-half)}`;
 }
 
+/** `text` as one word of a command that a message suggests. */
+export function shellWord(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
 /** What a byte that is not UTF-8 becomes. Harmless in a comment, and refused in a value. */
 export const UNDECODABLE = "\ufffd";
 

@@ -4,7 +4,7 @@
  */
 
 import { problemsOf } from "../config/checks.ts";
-import { fileReader, now, type Reading, soon } from "../config/files.ts";
+import { fileReader, fromMemory, now, type Reading, soon } from "../config/files.ts";
 import { readingConfig } from "../config/load.ts";
 import {
   type Addresses,
@@ -72,10 +72,7 @@ export class RunningConfig {
   static replay(text: string): RunningConfig {
     const all: Sources[] = JSON.parse(text);
     const [first, latest = first] = all.map(({ file, files }) =>
-      // deno-lint-ignore require-yield -- These bytes need no wait.
-      now(readingConfig(file, function* (path) {
-        return Uint8Array.fromBase64(files[path]);
-      }))
+      now(readingConfig(file, fromMemory((path) => Uint8Array.fromBase64(files[path]))))
     );
     const { config, restartNeeded } = keepFixed(first, latest);
     return new RunningConfig(config, restartNeeded, all, addressesFrom(config, knownIn(all)));

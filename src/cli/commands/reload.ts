@@ -1,6 +1,7 @@
 /** `reload`: has the daemon apply its config file, and reports what has come of it. */
 
 import { describeChange } from "../../config/changes.ts";
+import { shellWord } from "../../config/text.ts";
 import { queryAll, QueryError, RefusedConfig } from "../../control/client.ts";
 import type { ReloadRow } from "../../control/orders.ts";
 import { counted } from "../../host/counts.ts";
@@ -29,9 +30,9 @@ export async function reload(options: QueryOptions): Promise<void> {
   if (restart_needed.length === 0) return;
   print(`Not in force until a restart: ${restart_needed.join(", ")}.`);
   const where = options.socket
-    ? ` --socket ${options.socket}`
+    ? ` --socket ${shellWord(options.socket)}`
     : options.config
-    ? ` -c ${options.config}`
+    ? ` -c ${shellWord(options.config)}`
     : "";
   print(
     supervised

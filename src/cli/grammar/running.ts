@@ -1,24 +1,12 @@
 /** The commands that set a daemon up, run it and look after it. */
 
-import { type Command, Option } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
 import { command, configured, JSON_OPTION, milliseconds, query } from "./shared.ts";
 
 export function addRunningCommands(program: Command): void {
   command(program, "demo", "run a failover on loopback and report it").option(...JSON_OPTION)
     .action(async (options) => (await import("../commands/demo/demo.ts")).demo(options.json));
-  configured(
-    program,
-    "init [file]",
-    "write a starter config with a fresh key (- for standard output)",
-  )
-    .option("--rloc <address>", "this agent's address", "127.0.0.1")
-    .option("--xtr <address>", "the xTR to protect")
-    .option("--resolver <address>", "the Map-Resolver")
-    .option("--proxy-etr <address>", "where non-LISP traffic goes")
-    .option("--force", "replace an existing file")
-    .action(async (file, options) =>
-      (await import("../commands/init.ts")).init(file ?? options.config, options)
-    );
+  addInit(program);
   configured(program, "check", "validate a config").option(...JSON_OPTION)
     .action(async (options) =>
       (await import("../commands/check.ts")).check(options.config, options.json)
@@ -48,4 +36,51 @@ export function addRunningCommands(program: Command): void {
   configured(program, "doctor", "check a set-up, running or not, and name the remedies")
     .option("--socket <path>", "the daemon's control socket").option(...JSON_OPTION)
     .action(async (options) => (await import("../commands/doctor/doctor.ts")).doctor(options));
+}
+
+function addInit(program: Command): void {
+  const roles = ["sidecar", "router", "map-server"];
+  const role = new Option("--role <role>", "what to set up (default: by the flags, else sidecar)")
+    .choices(roles);
+  const parseRole = role.parseArg!<string>;
+  configured(program, "init [file]", "write a config and its keys (- for standard output)")
+    .addOption(role.argParser((text, before?: string) => one(parseRole(text, text), before)))
+    .option("--rloc <address>", "this agent's address (a sidecar's default: 127.0.0.1)", several)
+    .option("--xtr <address>", "sidecar: an xTR to protect", several)
+    .option("--resolver <address>", "sidecar, router: a Map-Resolver", several)
+    .option("--proxy-etr <address>", "sidecar, router: where non-LISP traffic goes", several)
+    .option("--peer <address>", "sidecar, router: another agent that stands in for it", several)
+    .option("--eid <prefix>", "router: a prefix of its site", several)
+    .option("--map-server <address>", "router: where to register, and by default to ask", several)
+    .option("--site <name=prefix>", "map-server: a site, whose key goes in NAME.key", several)
+    .option("--sibling <address>", "map-server: another Map-Server of the same sites", several)
+    .option("--bulk-allow <prefix>", "map-server: who may fetch all mappings", several)
+    .option(
+      "--key-file <file>",
+      "the site's key, or a sidecar's peer key; made if missing (- for standard input)",
+      one,
+    )
+    .option("--state-dir <path>", "where to keep state across a stop", one)
+    .option("--control-socket <path>", "where the daemon takes commands", one)
+    .option("--metrics <address:port>", "where to serve metrics and the status page", one)
+    .option("--force", "replace an existing file")
+    .addHelpText("after", "\nA flag that takes an address, a prefix or a site may be repeated.")
+    .action(async (file, options, init: Command) => {
+      if (
+        init.getOptionValueSource("config") === "cli" && (file ?? options.config) !== options.config
+      ) {
+        init.error(`error: both ${file} and -c ${options.config} name the file to write; keep one`);
+      }
+      (await import("../commands/init/init.ts")).init(file ?? options.config, options);
+    });
+}
+
+function several(text: string, before: string[] = []): string[] {
+  return [...before, text];
+}
+
+function one(text: string, before: string | undefined): string {
+  if (text.trim() === "") throw new InvalidArgumentError("Give it a value, or leave it out.");
+  if (before === undefined || before === text) return text;
+  throw new InvalidArgumentError(`It takes one value, and has '${before}' already.`);
 }

@@ -16,7 +16,7 @@ import { parseAddress } from "../../../wire/text.ts";
 import { count } from "../../format.ts";
 import { print, printJson, write } from "../../output.ts";
 import { alignedLines, tableText } from "../../table.ts";
-import { freshKey } from "../init.ts";
+import { freshKey } from "../init/keys.ts";
 import { PEER_COLUMNS } from "../peers.ts";
 import { type AgentProcess, Stage } from "./processes.ts";
 import { eidAddress, PACKETS_PER_SECOND, type Tally, Traffic } from "./traffic.ts";

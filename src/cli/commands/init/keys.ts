@@ -1,0 +1,105 @@
+/**
+ * The keys of a new config. One that another machine needs too gets a file, which can be copied there
+ * without passing a command line. A key file that exists is used, so that its sharers go on working.
+ */
+
+import { basename, dirname, extname, join, resolve } from "node:path";
+import { fileReader, now } from "../../../config/files.ts";
+import { readingKey } from "../../../config/load.ts";
+import { TextError, toHex } from "../../../wire/text.ts";
+import { existsAlready, type Folder, inspect, isDescriptor } from "./folder.ts";
+import { type KeyLines, string } from "./texts.ts";
+import type { InitOptions, Wishes } from "./wishes.ts";
+
+export interface KeyFile {
+  readonly path: string;
+  readonly key: string;
+  /** A file that is "kept" lies beside the config, and one that is "named" elsewhere. */
+  readonly origin: "fresh" | "copied" | "kept" | "named";
+}
+
+export function freshKey(): string {
+  return toHex(crypto.getRandomValues(new Uint8Array(32)));
+}
+
+/** Reads, and writes nothing. Without a folder the config goes to a pipe, with its fresh keys in it. */
+export class Keys implements KeyLines {
+  /** By what each is for: "peers", or "site" and its name. */
+  readonly files: Map<string, KeyFile> = new Map();
+
+  readonly #wishes: Wishes;
+  readonly #options: InitOptions;
+  readonly #folder: Folder | undefined;
+  /** The name of the key file that goes with the config's. */
+  readonly #ownName: string;
+
+  constructor(file: string, folder: Folder | undefined, wishes: Wishes, options: InitOptions) {
+    this.#wishes = wishes;
+    this.#options = options;
+    this.#folder = folder;
+    this.#ownName = `${basename(file, extname(file))}.key`;
+    if (options.keyFile !== undefined && wishes.sites.size > 1) {
+      throw new TextError(
+        "--key-file gives one key, and each site needs its own; put each beside the config as NAME.key",
+      );
+    }
+  }
+
+  peers(): string {
+    if (this.#wishes.role === "router") return this.#line("peers", "peers.key");
+    const { keyFile } = this.#options;
+    return keyFile === undefined ? inline(freshKey()) : this.#line("peers", this.#ownName, keyFile);
+  }
+
+  ownSite(): string {
+    return this.#line("site", this.#ownName, this.#options.keyFile);
+  }
+
+  site(name: string): string {
+    return this.#line(`site ${name}`, `${name}.key`, this.#options.keyFile);
+  }
+
+  /** `name` is for a file beside the config, if none is `given` or that cannot serve. */
+  #line(purpose: string, name: string, given?: string): string {
+    const folder = this.#folder;
+    const source = given === "-" ? "/dev/stdin" : given && resolve(given);
+    if (!folder) {
+      const key = source ? read(source) : freshKey();
+      if (!source || !isLasting(source)) return inline(key);
+      this.files.set(purpose, { path: source, key, origin: "named" });
+      return `key_file = ${string(source)}`;
+    }
+    const file = this.#place(folder, join(folder.path, name), source);
+    this.files.set(purpose, file);
+    const beside = dirname(file.path) === folder.path;
+    return `key_file = ${string(beside ? basename(file.path) : file.path)}`;
+  }
+
+  #place(folder: Folder, own: string, source = own): KeyFile {
+    const beside = dirname(source) === folder.path;
+    // The unit lets the service read no other folder.
+    const usable = beside || !folder.ofService;
+    if (usable && !inspect(source)) return { path: source, key: freshKey(), origin: "fresh" };
+    const key = read(source);
+    if (usable && isLasting(source)) {
+      return { path: source, key, origin: beside ? "kept" : "named" };
+    }
+    if (inspect(own) && !this.#options.force && read(own) !== key) throw existsAlready(own);
+    return { path: own, key, origin: "copied" };
+  }
+}
+
+/** Whether a daemon would find the same in it. */
+function isLasting(path: string): boolean {
+  return !isDescriptor(path) && inspect(path)?.isFile() === true;
+}
+
+function inline(key: string): string {
+  return `key = ${string(key)}`;
+}
+
+function read(path: string): string {
+  const key = now(readingKey(path, fileReader()));
+  if (key instanceof TextError) throw new TextError(`the key in ${path}: ${key.message}`);
+  return key;
+}

@@ -1,0 +1,84 @@
+/** What `init` has written, and what the operator does next. */
+
+import { basename, relative, resolve } from "node:path";
+import { shellWord } from "../../../config/text.ts";
+import type { KeyFile } from "./keys.ts";
+import { ROLES, type Wishes } from "./wishes.ts";
+
+const SERVICE_CONFIG = "/etc/itr-agent/agent.toml";
+
+const ORIGINS: Record<KeyFile["origin"], string> = {
+  fresh: "has a fresh key",
+  copied: "has a copy of the given key",
+  kept: "was there, and keeps its key",
+  named: "was there, and keeps its key",
+};
+
+export function report(file: string, wishes: Wishes, keys: Map<string, KeyFile>): string {
+  const written = `Wrote ${file} for a ${ROLES[wishes.role].title}`;
+  const config = shellWord(file);
+  const service = resolve(file) === SERVICE_CONFIG;
+  const steps = [
+    ...preparations(file, wishes, keys),
+    `Check the machine: itr-agent doctor -c ${config}`,
+    service
+      ? "Start it: systemctl enable itr-agent && systemctl restart itr-agent"
+      : `Start it${wishes.role === "router" ? " as root" : ""}: itr-agent supervise -c ${config}`,
+    `See it work: itr-agent ${wishes.role === "sidecar" ? "status" : "registrations"} -c ${config}`,
+  ];
+  return [
+    keys.size > 0 ? `${written}.` : `${written}, with a fresh key.`,
+    ...Array.from(keys.values(), ({ path, origin }) => `  ${shown(path)} ${ORIGINS[origin]}.`),
+    "Next:",
+    ...steps.map((step, index) => `  ${index + 1}. ${step.replaceAll("\n", "\n       ")}`),
+  ].join("\n");
+}
+
+function* preparations(
+  file: string,
+  { role, rlocs, xtrs, resolvers, eids, sites, siblings }: Wishes,
+  keys: Map<string, KeyFile>,
+): Generator<string> {
+  const [site, peers] = [keys.get("site"), keys.get("peers")];
+  if (role === "sidecar") {
+    if (xtrs.length === 0 || resolvers.length === 0) yield `Set the addresses in ${file}.`;
+    yield peers
+      ? `Give the domain's other agents the same key: copy ${
+        shown(peers.path)
+      } there, for --key-file.`
+      : "Give the domain's other agents the same key under [peers].";
+    yield `On the xTR, name ${rlocs[0]} as the Map-Resolver and as the Proxy-ETR.`;
+  } else if (role === "router") {
+    if (site!.origin === "fresh") {
+      yield `Give the Map-Server this site's key: copy ${shown(site!.path)} there, as with scp.\n` +
+        "If it has a key for the site already, copy that one over this file instead.";
+    }
+    if (peers?.origin === "fresh") {
+      yield `Copy ${shown(peers.path)} to the site's other routers, beside their configs.`;
+    }
+    const forwarding = new Set(
+      eids.map((eid) => eid.includes(":") ? "ipv6.conf.all.forwarding" : "ipv4.ip_forward"),
+    );
+    yield `Turn on forwarding, and make this router the site's gateway:\nsysctl -w ${
+      Array.from(forwarding, (name) => `net.${name}=1`).join(" ")
+    }`;
+  } else {
+    const commands = Array.from(sites, ([name, prefixes]) =>
+      [
+        "itr-agent init --rloc ADDRESS",
+        ...prefixes.map((prefix) => `--eid ${shellWord(prefix)}`),
+        ...new Set([rlocs[0], ...siblings.filter((each) => !rlocs.includes(each))]
+          .map((address) => `--map-server ${address}`)),
+        `--key-file ${shellWord(basename(keys.get(`site ${name}`)!.path))}`,
+      ].join(" "));
+    yield `Copy each site's key file to its routers, as with scp, and run there:\n${
+      commands.join("\n")
+    }`;
+    if (siblings.length > 0) yield "Copy all key files to the siblings, before you run init there.";
+  }
+}
+
+function shown(path: string): string {
+  const near = relative(".", path);
+  return near.startsWith("..") ? path : near;
+}

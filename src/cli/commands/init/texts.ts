@@ -1,0 +1,152 @@
+/** The config of each role, with comments for one who has not seen it before. */
+
+import type { Wishes } from "./wishes.ts";
+
+/** Gives the line that sets a key: of the peers, of a router's site, or of a named site. */
+export interface KeyLines {
+  peers(): string;
+  ownSite(): string;
+  site(name: string): string;
+}
+
+export function configText(wishes: Wishes, keys: KeyLines): string {
+  const { role, metrics } = wishes;
+  const body = { sidecar, router, "map-server": mapServer }[role](wishes, keys);
+  return `${body}
+# Metrics for Prometheus, health checks and a status page. The port has no authentication.
+${unless(metrics, `[metrics]\nlisten = ${string(metrics ?? "127.0.0.1:9342")}`)}
+`;
+}
+
+function sidecar(wishes: Wishes, keys: KeyLines): string {
+  const { xtrs, proxyEtrs, peers, resolvers } = wishes;
+  return `# itr-agent as a sidecar: it stands beside an xTR, and forwards while that refills its cache.
+${REFERENCE}
+
+# This agent's own address, which must not be the xTR's.
+${start(wishes, "Keeps a snapshot of the map-cache, for when all agents restart at once.")}
+
+# Where the xTR's non-LISP traffic goes on to.
+${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
+
+[peers]
+# Every agent of the domain needs this same key.
+${keys.peers()}
+# Peers find each other by multicast. Without multicast, list them.
+${listed("static", peers, "192.0.2.12")}
+
+# The xTR that names this agent as its Map-Resolver and its Proxy-ETR.
+${unless(xtrs[0], `[xtr]\naddresses = ${list(xtrs.length > 0 ? xtrs : ["192.0.2.10"])}`)}
+
+# The Map-Resolvers that the xTR used before, in order of preference.
+${
+    unless(
+      resolvers[0],
+      tables("resolvers", resolvers.length > 0 ? resolvers : ["192.0.2.1"], addressLine),
+    )
+  }
+`;
+}
+
+function router(wishes: Wishes, keys: KeyLines): string {
+  const { rlocs, eids, mapServers, resolvers, proxyEtrs, peers } = wishes;
+  const locators = `locators = [${rlocs.map((each) => `{ ${addressLine(each)} }`).join(", ")}]`;
+  const key = keys.ownSite();
+  const registration = (address: string): string =>
+    `${addressLine(address)}
+# The Map-Server has this same key for the site.
+${key}
+# Let the Map-Server answer for the site, also while this router restarts.
+proxy_reply = true`;
+  const peerKey = peers.length > 0 ? keys.peers() : 'key_file = "peers.key"';
+  const others = list(peers.length > 0 ? peers : ["192.0.2.12"]);
+  return `# itr-agent as a site's router, its ITR and ETR. Needs Linux, CAP_NET_ADMIN and IP forwarding.
+${REFERENCE}
+
+# The router's addresses towards other sites, its RLOCs. The first is its identity.
+${start(wishes, "Keeps a snapshot of the map-cache, so that a start finds it filled.")}
+
+# Traffic to non-LISP destinations leaves by this machine's routes, unless a Proxy-ETR is listed.
+${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
+
+# The agent makes this device, and routes the site's traffic into it.
+[tun]
+name = "lisp0"
+
+# The site's prefixes, its EIDs, and the RLOCs at which other sites reach them.
+${tables("database", eids, (eid) => `eid = ${string(eid)}\n${locators}`)}
+
+# Where those prefixes are registered.
+${tables("map_servers", mapServers, registration)}
+
+# Whom to ask where another site is, in order of preference. A Map-Server answers that too.
+# With bulk = true, all mappings are fetched at start; its server.bulk_allow must list this router.
+${tables("resolvers", resolvers, (address) => `${addressLine(address)}\nbulk = false`)}
+
+# The site's other routers, which carry its traffic while this one recovers. All share one key.
+${unless(peers[0], `[peers]\n${peerKey}\nstatic = ${others}\nmulticast = false`)}
+`;
+}
+
+function mapServer(wishes: Wishes, keys: KeyLines): string {
+  const { sites, siblings, bulkAllow } = wishes;
+  const site = (name: string): string =>
+    `name = ${string(name)}\nprefixes = ${list(sites.get(name)!)}\n${keys.site(name)}`;
+  return `# itr-agent as Map-Server and Map-Resolver: sites register here, and ask for each other.
+${REFERENCE}
+
+# The address that routers name as their Map-Server and their resolver.
+${start(wishes, "Keeps the registrations, so that a start finds them.")}
+
+[server]
+# The other Map-Servers, to copy from at start. Each router registers with all of them.
+${listed("siblings", siblings, "192.0.2.2")}
+# Who may fetch all mappings at once, and follow their changes.
+${listed("bulk_allow", bulkAllow, "192.0.2.0/24")}
+
+# A router that has a site's key may register that site's prefixes, and those within them.
+${tables("server.sites", [...sites.keys()], site)}
+`;
+}
+
+const REFERENCE =
+  '# Every key is described in docs/configuration.md. "itr-agent reload" applies an edit.';
+
+/** The top-level keys of every role. `state` says what `state_dir` does for this one. */
+function start({ rlocs, stateDir, controlSocket }: Wishes, state: string): string {
+  const socket = controlSocket
+    ? `\n\n# Where commands such as "itr-agent status -c FILE" find the daemon.\ncontrol_socket = ${
+      string(controlSocket)
+    }`
+    : "";
+  return `rloc = ${rlocs.length === 1 ? string(rlocs[0]) : list(rlocs)}
+
+# ${state}
+${unless(stateDir, `state_dir = ${string(stateDir ?? "/var/lib/itr-agent")}`)}${socket}`;
+}
+
+/** `lines`, commented out unless something has been given for them. */
+function unless(given: string | undefined, lines: string): string {
+  return given === undefined ? lines.replace(/^/gm, "# ") : lines;
+}
+
+function listed(key: string, values: string[], example: string): string {
+  return unless(values[0], `${key} = ${list(values.length > 0 ? values : [example])}`);
+}
+
+function tables(name: string, values: string[], lines: (value: string) => string): string {
+  return values.map((each) => `[[${name}]]\n${lines(each)}`).join("\n\n");
+}
+
+function addressLine(address: string): string {
+  return `address = ${string(address)}`;
+}
+
+function list(values: string[]): string {
+  return `[${values.map(string).join(", ")}]`;
+}
+
+/** TOML has JSON's escapes, and wants one for DEL too. */
+export function string(text: string): string {
+  return JSON.stringify(text).replaceAll("\x7f", "\\u007f");
+}
