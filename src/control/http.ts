@@ -7,7 +7,7 @@ import { writeAll } from "../io/write-all.ts";
 import type { Conversation } from "./gate.ts";
 import type { Connection } from "./protocol.ts";
 
-export type Page = [status: number, body: string, type?: string];
+export type Page = [status: number, body: string, type?: string, headers?: Record<string, string>];
 
 const HEAD_SIZE = 1024;
 const READ_SIZE = 4096;
@@ -15,17 +15,22 @@ const READ_SIZE = 4096;
 /** For a client to take its answer. */
 const ANSWER_TIMEOUT = 5000;
 
-export function overHttp(pageFor: (url: string) => Promise<Page>): Conversation {
+export function overHttp(pageFor: (url: string, method: string) => Promise<Page>): Conversation {
   /** What to call at a connection's request. It gets no second answer, however many it sends. */
   const waiting = new WeakMap<object, () => void>();
-  const server = createServer(async ({ socket, url }, response) => {
+  const server = createServer(async ({ socket, url, method }, response) => {
     const asked = waiting.get(socket);
     if (!waiting.delete(socket)) return;
     asked!();
-    const [status, body, type = "text/plain; charset=utf-8"] = await pageFor(url!)
+    const [status, body, type = "text/plain; charset=utf-8", headers] = await pageFor(url!, method!)
       .catch((): Page => [400, "bad request\n"]);
-    response.statusCode = status;
-    response.setHeader("connection", "close").setHeader("content-type", type).end(body);
+    response.writeHead(status, {
+      "connection": "close",
+      "content-type": type,
+      "content-length": Buffer.byteLength(body),
+      "x-content-type-options": "nosniff",
+      ...headers,
+    }).end(body);
   });
   // A client may close its side once it has asked, as netcat does.
   Object.assign(server, { httpAllowHalfOpen: true });
