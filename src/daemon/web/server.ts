@@ -1,9 +1,8 @@
-/** The HTTP listener: metrics, health and readiness. Loaded only with `[metrics]`. */
+/** The HTTP listener: metrics, health, readiness and the status page. Loaded only with `[metrics]`. */
 
 import { heldListener, runtimeListener } from "../../control/connections.ts";
 import { Gate } from "../../control/gate.ts";
 import { overHttp, type Page } from "../../control/http.ts";
-import type { Status } from "../../control/status.ts";
 import type { Descriptors } from "../../io/linux/descriptors.ts";
 import { listenOnTcp } from "../../io/linux/listeners.ts";
 import type { ChannelContext } from "../../io/sockets/batched/native-channel.ts";
@@ -11,16 +10,13 @@ import { bindError, codeOf } from "../../io/system-error.ts";
 import type { Address } from "../../wire/address.ts";
 import { endpoint } from "../../wire/text.ts";
 import { metricsPage } from "../metrics.ts";
-
-interface Observed {
-  readonly agent: { readonly ready: boolean; readonly drained: boolean };
-  status(): Status;
-}
+import { type Observed, StatusPage } from "./status-page.ts";
 
 export class MetricsServer {
   /** The descriptor that a supervisor holds. */
   #fd: number | undefined;
   #gate: Gate | undefined;
+  #page: StatusPage | undefined;
 
   /** Throws a `SystemError`. */
   constructor({ address, port }: { address: Address; port: number }, held?: Descriptors) {
@@ -43,7 +39,8 @@ export class MetricsServer {
   /** Only a held socket needs the poller of `context`. */
   serve(daemon: Observed, context: ChannelContext): void {
     this.#gate ??= new Gate(heldListener(this.#fd!, context));
-    this.#gate.serve(overHttp((url) => pageFor(daemon, url)));
+    const page = this.#page = new StatusPage(daemon, context.clock);
+    this.#gate.serve(overHttp((url, method) => pageFor(daemon, page, url, method)));
   }
 
   /** Leaves new clients to a successor, and gives the others a moment. */
@@ -52,13 +49,24 @@ export class MetricsServer {
   }
 
   close(): void {
+    this.#page?.stop();
     this.#gate?.close();
   }
 }
 
-async function pageFor(daemon: Observed, url: string): Promise<Page> {
+/** The checks take any method: HAProxy, for one, asks with OPTIONS. */
+async function pageFor(
+  daemon: Observed,
+  page: StatusPage,
+  url: string,
+  method: string,
+): Promise<Page> {
   const { ready, drained } = daemon.agent;
   switch (new URL(url, "http://agent").pathname) {
+    case "/":
+      return readOnly(method) ?? page.document();
+    case "/status.json":
+      return readOnly(method) ?? page.report();
     case "/metrics":
       return await metricsPage(daemon.status());
     case "/healthz":
@@ -66,6 +74,12 @@ async function pageFor(daemon: Observed, url: string): Promise<Page> {
     case "/readyz":
       return ready ? [200, "ready\n"] : [503, drained ? "drained\n" : "not ready\n"];
     default:
-      return [404, "try /metrics, /healthz or /readyz\n"];
+      return [404, "try /, /metrics, /healthz or /readyz\n"];
   }
+}
+
+/** The refusal, if `method` needs one. */
+function readOnly(method: string): Page | undefined {
+  if (method === "GET" || method === "HEAD") return undefined;
+  return [405, "the status page is read-only\n", undefined, { allow: "GET, HEAD" }];
 }
