@@ -2,8 +2,24 @@
 
 import type { LocatorRow } from "../control/locator-rows.ts";
 import type { RecordRow } from "../control/rows.ts";
+import { count, counted } from "../host/counts.ts";
+import type { Amount } from "../itr/forwarding/traffic/by-address.ts";
 
-export { count, counted } from "../host/counts.ts";
+export { count, counted };
+
+/** Such as "999 B" or "1.50 MB", in powers of 1,000. */
+export function size(value: number, unit = "B"): string {
+  let step = 0;
+  for (; value >= 999.5 && step < SCALES.length - 1; step++) value /= 1000;
+  return `${step === 0 ? Math.round(value) : value.toPrecision(3)} ${SCALES[step]}${unit}`;
+}
+
+const SCALES = ["", "k", "M", "G", "T", "P", "E"];
+
+/** Such as "1,204 packets, 1.50 MB". */
+export function amountText({ packets, bytes }: Amount): string {
+  return `${counted(packets, "packet")}, ${size(bytes)}`;
+}
 
 /** Such as "0.3s", "42s", "5m07s", "23h59m" or "3d04h". */
 export function span(seconds: number): string {

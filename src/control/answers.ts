@@ -6,6 +6,7 @@ import type { ControlRequest } from "./protocol.ts";
 import { cacheDetail, cacheRows, memberRows, peerRows, registrationRows } from "./queries.ts";
 import type { Status } from "./status.ts";
 import { subscriptionRows } from "./subscriptions.ts";
+import { trafficRows } from "./traffic.ts";
 
 /** The daemon, as far as the control socket goes. */
 export interface Controlled extends Ordered {
@@ -40,6 +41,8 @@ export function answer(
       return memberRows(agent);
     case "subscriptions":
       return subscriptionRows(agent);
+    case "traffic":
+      return trafficRows(agent);
     default:
       return obey(daemon, { command, argument });
   }

@@ -27,6 +27,7 @@ import {
   seconds,
   since,
 } from "./rows.ts";
+import { entryTraffic } from "./traffic.ts";
 
 /** Flows tried to find the locators or the Proxy-ETRs that share a mapping's traffic. */
 const SAMPLE_FLOWS = 1024;
@@ -47,7 +48,13 @@ const ACTIONS: Record<Fate, string> = {
   "unreachable": "drop",
 };
 
+const NOTHING = { packets: 0, bytes: 0 };
+
 export function peerRows({ itr, host }: Agent): PeerRow[] {
+  const trafficOf = ({ address }: Peer): Pick<PeerRow, "sent" | "received"> => {
+    const { sent = NOTHING, received = NOTHING } = itr!.forwarder.ledger.peers.of(address) ?? {};
+    return { sent, received };
+  };
   const rowOf = (peer: Peer): PeerRow => ({
     address: `${peer.address}`,
     state: peer.state,
@@ -61,6 +68,7 @@ export function peerRows({ itr, host }: Agent): PeerRow[] {
     last_seen: since(host.clock.now(), peer.lastSeen),
     rtt_ms: peer.rtt === undefined ? null : Number(peer.rtt.toFixed(3)),
     redirected: peer.redirected,
+    ...trafficOf(peer),
     copy: itr!.recovery.sources.get(peer)?.state ?? null,
   });
   return itr?.peers.sorted().map(rowOf) ?? [];
@@ -93,7 +101,9 @@ export function cacheDetail(agent: Agent, eid: Prefix): CacheDetail {
   const [action, to = [], reason] = forwardingOf(agent, eid.firstHost());
   return {
     query: `${eid}`,
-    ...slot === NONE ? { eid: null } : cacheRow(agent.cache, slot),
+    ...slot === NONE
+      ? { eid: null }
+      : { ...cacheRow(agent.cache, slot), traffic: entryTraffic(agent, slot) },
     forwarding: { action, to: to.map(String), ...reason && { reason } },
   };
 }

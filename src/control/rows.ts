@@ -1,6 +1,7 @@
 /** The JSON that queries return. These names are part of the interface. Times are in seconds. */
 
 import type { Arriving } from "../host/census.ts";
+import type { Amount } from "../itr/forwarding/traffic/by-address.ts";
 import type { Standing } from "../table/standing.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { Prefix } from "../wire/prefix.ts";
@@ -31,9 +32,17 @@ export interface CacheRow extends RecordRow {
   readonly uses: number;
 }
 
+/** What has left by an entry of the map-cache. */
+export interface EntryTraffic extends Amount {
+  /** So many more bytes may have gone uncounted. With 0, both counts are exact. */
+  readonly uncounted_bytes: number;
+}
+
 /** The answer to `cache EID`: the best match, if there is one. */
 export type CacheDetail = (CacheRow | { readonly eid: null }) & {
   readonly query: string;
+  /** Of the match. Older daemons lack it. */
+  readonly traffic?: EntryTraffic;
   /** What would happen to a packet now. */
   readonly forwarding: {
     readonly action: string;
@@ -52,6 +61,9 @@ export interface PeerRow {
   readonly last_seen: number | null;
   readonly rtt_ms: number | null;
   readonly redirected: number;
+  /** Redirects, and what it has given this agent to pass on. Older daemons lack both. */
+  readonly sent?: Amount;
+  readonly received?: Amount;
   readonly copy: string | null;
 }
 

@@ -1,9 +1,11 @@
 /** The Prometheus metrics. Loaded only with `[metrics]`. */
 
 import { Counter, Gauge, Registry } from "prom-client";
+import type { Agent } from "../agent/agent.ts";
 import type { Page } from "../control/http.ts";
 import type { Status } from "../control/status.ts";
 import { COUNTERS } from "../host/stats.ts";
+import type { Tally } from "../itr/forwarding/traffic/by-address.ts";
 
 type Sample = [labels: Record<string, string>, value: number];
 /** A value without labels, or null while it is not known; or labelled values. */
@@ -12,8 +14,22 @@ type Reading = number | boolean | null | undefined | Sample[];
 const byKey = (label: string, values: Record<string, number>): Sample[] =>
   Object.entries(values).map(([key, value]) => [{ [label]: key }, value]);
 
+/** The addresses that have a label, and the rest together. */
+type Traffic = Record<"peer" | "locator", Tally[]>;
+
+type Metric = [help: string, read: (status: Status, traffic: Traffic) => Reading];
+
+function trafficMetric(end: keyof Traffic, unit: "packets" | "bytes"): Metric {
+  const samples = (tally: Tally): Sample[] =>
+    (["sent", "received"] as const).map((direction) => [
+      { address: `${tally.address ?? "other"}`, direction },
+      tally[direction][unit],
+    ]);
+  return [`Inner ${unit} tunnelled to and from a ${end}`, (_, all) => all[end].flatMap(samples)];
+}
+
 /** Names that end in `_total` are counters. Labels hold only our own words and formatted addresses. */
-const METRICS: Record<string, [help: string, read: (status: Status) => Reading]> = {
+const METRICS: Record<string, Metric> = {
   info: ["The version and the kind of sockets", ({ version, io }) => [[{ version, io }, 1]]],
   ready: ["Whether the agent is ready", (s) => s.ready],
   healthy: ["Whether the agent knows of no problem", (s) => s.healthy],
@@ -98,6 +114,10 @@ const METRICS: Record<string, [help: string, read: (status: Status) => Reading]>
     (s) => s.snapshot && !s.snapshot.problem,
   ],
   reload_ok: ["Whether the last reload succeeded", (s) => s.reload_problem === null],
+  peer_packets_total: trafficMetric("peer", "packets"),
+  peer_bytes_total: trafficMetric("peer", "bytes"),
+  locator_packets_total: trafficMetric("locator", "packets"),
+  locator_bytes_total: trafficMetric("locator", "bytes"),
   drops_total: ["Packets and messages dropped", (s) => byKey("reason", s.drops)],
   ...Object.fromEntries(
     Object.entries(COUNTERS).map(([name, help]) => [
@@ -111,10 +131,15 @@ export const METRIC_NAMES: readonly string[] = Object.keys(METRICS).map((name) =
   `itr_agent_${name}`
 );
 
-export async function metricsPage(status: Status): Promise<Page> {
+export async function metricsPage(status: Status, agent?: Agent): Promise<Page> {
+  const ledger = agent?.itr?.forwarder.ledger;
+  const traffic = {
+    peer: ledger?.peers.lasting() ?? [],
+    locator: ledger?.locators.lasting() ?? [],
+  };
   const registry = new Registry();
   Object.values(METRICS).forEach(([help, read], index) => {
-    const reading = read(status) ?? [];
+    const reading = read(status, traffic) ?? [];
     const samples: Sample[] = Array.isArray(reading) ? reading : [[{}, Number(reading)]];
     if (samples.length === 0) return;
     const name = METRIC_NAMES[index];

@@ -39,6 +39,8 @@ export type Removal = "expired" | "evicted" | "withdrawn" | "lapsed" | "outdated
 export interface CacheListener {
   /** The entry can still be read. */
   leaving?(slot: number, cause: Removal): void;
+  /** All entries have gone, with no `leaving` for any. */
+  emptied?(): void;
   /** The entry is about to be replaced by one that says otherwise. */
   changing?(slot: number): void;
   /** These records were stored at time `now`. */

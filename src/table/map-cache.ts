@@ -263,10 +263,11 @@ export class MapCache extends CacheRows implements MappingView {
     this.remove(this.#evictor.choose(this), "evicted");
   }
 
-  /** Empties the cache without telling the listeners: close every import first. */
+  /** Empties the cache without naming its entries to the listeners: close every import first. */
   clear(): void {
     this.table.clear();
     this.locators.clear();
     this.revision++;
+    for (const listener of this.listeners) listener.emptied?.();
   }
 }

@@ -1,10 +1,16 @@
 /** `cache`, `registrations`, `members` and `subscriptions`: listings that stream. */
 
 import { query, queryAll } from "../../control/client.ts";
-import type { CacheDetail, CacheRow, MemberRow, RegistrationRow } from "../../control/rows.ts";
+import type {
+  CacheDetail,
+  CacheRow,
+  EntryTraffic,
+  MemberRow,
+  RegistrationRow,
+} from "../../control/rows.ts";
 import type { SubscriptionRow } from "../../control/subscriptions.ts";
 import { parsePrefix } from "../../wire/text.ts";
-import { ago, count, eidText, locatorsText, span } from "../format.ts";
+import { ago, amountText, count, eidText, locatorsText, size, span } from "../format.ts";
 import { Exit, print, printJson, write } from "../output.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { alignedLines, type Column, Listing } from "../table.ts";
@@ -73,6 +79,12 @@ function originText({ origin, source }: CacheRow): string {
   return source ? `${origin} ${source}` : origin;
 }
 
+function trafficText(traffic: EntryTraffic): string {
+  const { uncounted_bytes } = traffic;
+  const more = uncounted_bytes > 0 ? `; up to ${size(uncounted_bytes)} more went uncounted` : "";
+  return amountText(traffic) + more;
+}
+
 function detailLines(detail: CacheDetail): string[][] {
   const { action, to, reason } = detail.forwarding;
   const fate = ["a packet", `${FATES[action]} ${to.join(" or ")}`];
@@ -85,6 +97,7 @@ function detailLines(detail: CacheDetail): string[][] {
     ["from", `${originText(detail)}, ${ago(age)}`],
     ["expires", stale ? `stale: it expired ${ago(-expires_in)}` : `in ${span(expires_in)}`],
     ["uses", count(uses)],
+    ...detail.traffic ? [["sent", trafficText(detail.traffic)]] : [],
     fate,
     ...reason ? [["because", reason]] : [],
   ];

@@ -3,7 +3,7 @@
 import { queryAll } from "../../control/client.ts";
 import type { PeerRow } from "../../control/rows.ts";
 import { endpoint, parseAddress } from "../../wire/text.ts";
-import { ago, count } from "../format.ts";
+import { ago, amountText, count, size } from "../format.ts";
 import { Failure } from "../output.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { alignedLines, type Column, tableText } from "../table.ts";
@@ -18,6 +18,13 @@ export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
   ["REDIRECTED", ({ redirected }) => count(redirected)],
 ];
 
+/** An older daemon does not count these. */
+const TRAFFIC_COLUMNS: readonly Column<PeerRow>[] = [
+  ["BYTES", ({ sent }) => sent ? size(sent.bytes) : "-"],
+  ["RECEIVED", ({ received }) => received ? count(received.packets) : "-"],
+  ["BYTES", ({ received }) => received ? size(received.bytes) : "-"],
+];
+
 export function peers(address: string | undefined, options: QueryOptions): Promise<void> {
   const wanted = address === undefined ? undefined : `${parseAddress(address)}`;
   const socket = socketOf(options);
@@ -29,11 +36,14 @@ export function peers(address: string | undefined, options: QueryOptions): Promi
       if (wanted && rows.length === 0) throw new Failure(`${wanted} is not in the ITR-PEER-LIST`);
       return rows;
     },
-    text: (rows) => wanted ? detail(rows[0]) : tableText(PEER_COLUMNS, rows),
+    text: (rows) =>
+      wanted ? detail(rows[0]) : tableText([...PEER_COLUMNS, ...TRAFFIC_COLUMNS], rows),
   }, options);
 }
 
 function detail(peer: PeerRow): string {
   const fields = PEER_COLUMNS.map(([title, cell]) => [title.toLowerCase(), cell(peer)]);
+  const { sent, received } = peer;
+  if (sent && received) fields.push(["sent", amountText(sent)], ["received", amountText(received)]);
   return alignedLines([...fields, ["cache copy", peer.copy ?? "-"]]);
 }

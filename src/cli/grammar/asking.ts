@@ -33,6 +33,14 @@ export function addAskingCommands(program: Command): void {
     ...instance,
   )
     .action(async (eid, options) => (await import("../commands/listings.ts")).cache(eid, options));
+  query(program, "traffic", "show packets and bytes by peer and locator, and the busiest prefixes")
+    .option(
+      "--top <rows>",
+      "the busiest of each table (default: all, but 20 prefixes)",
+      wholeNumber(1, 1_000_000),
+    )
+    .option("--interval <seconds>", "measure for this long, and show rates", milliseconds)
+    .action(async (options) => (await import("../commands/traffic.ts")).traffic(options));
   query(program, "registrations", "show each prefix's registration, and why any was refused")
     .action(async (options) => (await import("../commands/listings.ts")).registrations(options));
   query(program, "members", "show the RLOC membership")

@@ -18,36 +18,38 @@ import {
 import type { Context } from "../context.ts";
 import { LoopGuard } from "./loop-guard.ts";
 import type { Onward } from "./next-hop.ts";
+import type { Ledger } from "./traffic/ledger.ts";
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 
 export class Egress {
   readonly #context: Context;
   readonly #plane: DataPlane;
+  readonly #ledger: Ledger;
   readonly #icmpBucket: TokenBucket;
   readonly #loops = new LoopGuard();
 
-  constructor(context: Context, plane: DataPlane) {
+  constructor(context: Context, plane: DataPlane, ledger: Ledger) {
     this.#context = context;
     this.#plane = plane;
+    this.#ledger = ledger;
     this.#icmpBucket = new TokenBucket(context.host.clock);
   }
 
   /** Carries the outer TTL, DSCP and ECN inward (RFC 9300 section 5.3), less `hops`. */
   decapsulate(packet: Packet, outerTtl: number, outerTos: number, hops: number): boolean {
-    const { drops } = this.#context.host.stats;
     const { bytes, ip } = packet;
     const innerTtl = ttlAt(bytes, ip);
     const innerTos = tosAt(bytes, ip);
     const ttl = Math.min(innerTtl, outerTtl) - hops;
     const tos = outerTos === UNKNOWN_TOS ? innerTos : decapsulatedTos(innerTos, outerTos);
     if (ttl <= 0) {
-      drops.ttl_expired++;
+      this.#ledger.dropped(packet, "ttl_expired");
       if (hops > 0) this.report("timeExceeded", packet);
       return false;
     }
     if (tos < 0) {
-      drops.congestion++;
+      this.#ledger.dropped(packet, "congestion");
       return false;
     }
     if (ttl !== innerTtl) setTtl(bytes, ip, ttl);
@@ -57,23 +59,24 @@ export class Egress {
 
   /** To a locator, or to the next hop towards one. */
   toLocator(packet: Packet, to: Address, onward: Onward | undefined): void {
-    const { clock, stats } = this.#context.host;
+    const { clock } = this.#context.host;
     // Routers that hold different paths for an EID can pass its packets round.
     if (onward?.relayed && packet.sender && this.#loops.returns(packet, clock.now())) {
-      return void stats.drops.path_loop++;
+      return this.#ledger.dropped(packet, "path_loop");
     }
     if (!this.tunnel(packet, to, onward ? onward.nonce : NO_NONCE)) return;
-    stats.counters.encapsulated++;
-    stats.counters.encapsulated_bytes += packet.length;
+    this.#ledger.encapsulated(packet, to);
     for (let i = 0; onward && i < onward.copyCount; i++) {
       if (!this.tunnel(packet, onward.copies[i], onward.copyNonces[i])) return;
+      this.#ledger.copied(packet, onward.copies[i]);
     }
   }
 
   toProxyEtr(packet: Packet, to: Address): void {
-    const { clock, stats } = this.#context.host;
-    if (packet.sender && this.#loops.returns(packet, clock.now())) stats.drops.proxy_loop++;
-    else if (this.tunnel(packet, to, NO_NONCE)) stats.counters.native++;
+    const { clock } = this.#context.host;
+    if (packet.sender && this.#loops.returns(packet, clock.now())) {
+      this.#ledger.dropped(packet, "proxy_loop");
+    } else if (this.tunnel(packet, to, NO_NONCE)) this.#ledger.sentNatively(packet, to);
   }
 
   /** Returns false, having counted the drop, if the packet is too big (RFC 9300 section 7.2). */
@@ -91,7 +94,7 @@ export class Egress {
         this.#plane.encapsulate(withBytes(packet, piece), to, nonce);
       }
     } else {
-      host.stats.drops.too_big++;
+      this.#ledger.dropped(packet, "too_big");
       this.report("tooBig", packet, mtu);
       return false;
     }

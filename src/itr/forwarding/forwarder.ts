@@ -40,6 +40,7 @@ import type { Redirects } from "./redirects.ts";
 import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 import { SiteInstance } from "./site-instance.ts";
+import { Ledger, NOT_LOOKED_UP } from "./traffic/ledger.ts";
 
 export interface ForwarderParts {
   readonly plane: DataPlane;
@@ -60,6 +61,7 @@ interface Waiting extends Held {
 export class Forwarder implements CacheListener {
   /** Present while the agent is drained. */
   census: Census | undefined;
+  readonly ledger: Ledger;
 
   readonly #context: Context;
   readonly #stats: Stats;
@@ -77,11 +79,12 @@ export class Forwarder implements CacheListener {
     this.#context = context;
     this.#stats = context.host.stats;
     this.#parts = parts;
-    this.#egress = new Egress(context, parts.plane);
-    this.#native = new NativeEgress(context.host, parts.plane, this.#egress);
+    const ledger = this.ledger = new Ledger(context);
+    this.#egress = new Egress(context, parts.plane, ledger);
+    this.#native = new NativeEgress(context.host.clock, parts.plane, this.#egress, ledger);
     this.#instances = new SiteInstance(context, parts.plane);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
-    this.#quarantine = new Quarantine(context, parts.peers);
+    this.#quarantine = new Quarantine(context, parts.peers, ledger);
     this.#hops = new HopLookups(context.cache, parts.resolver, parts.freshness.confirmer);
     context.cache.listeners.add(this);
   }
@@ -104,15 +107,15 @@ export class Forwarder implements CacheListener {
 
   /** A packet from a TUN device: that of `tenant`, or the shared one. The kernel has counted the hop. */
   fromSite(bytes: Uint8Array, ip: number, end: number, tenant?: number): void {
-    const { drops } = this.#stats;
+    const { ledger } = this;
     const length = packetLength(bytes, ip, end);
-    if (length === 0) return void drops.malformed_packet++;
+    if (length === 0) return ledger.malformed();
     const instance = tenant ?? this.#instances.of(bytes, ip, length);
-    if (instance === undefined) return void drops.not_routable++;
-    const packet = this.#load(bytes, ip, length, instance, undefined, NO_NONCE);
+    const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
-    if (this.#parts.decider.isLocal(destination)) drops.not_routable++;
-    else this.#forward(packet, destination);
+    if (instance === undefined || this.#parts.decider.isLocal(destination)) {
+      ledger.dropped(packet, "not_routable");
+    } else this.#forward(packet, destination);
   }
 
   /** A datagram from the data port, with its outer TTL and TOS. It is changed in place. */
@@ -124,34 +127,34 @@ export class Forwarder implements CacheListener {
     ttl: number,
     tos: number,
   ): void {
-    const { drops } = this.#stats;
+    const { ledger } = this;
     const { peers, decider, site } = this.#parts;
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
-    if (length === 0 || isEncrypted(bytes, at)) return void drops.malformed_packet++;
+    if (length === 0 || isEncrypted(bytes, at)) return ledger.malformed(from);
     if (isPeerProbe(bytes, at, length) && peers.get(from)) {
       return this.#parts.liveness!.answer(from, nonceAt(bytes, at));
     }
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
-      if (!this.#admitsToSite(from, destination)) drops.not_member++;
-      else if (this.#egress.decapsulate(packet, ttl, tos, 0)) {
-        if (this.census || site.isAway(destination)) site.misdirected(packet, destination);
-        this.census?.count("inbound", from);
-        this.#deliver(packet);
-      }
-      return;
+      if (!this.#admitsToSite(from, destination)) return ledger.dropped(packet, "not_member");
+      ledger.received(packet, packet.nonce !== NO_NONCE && peers.trusts(from));
+      if (!this.#egress.decapsulate(packet, ttl, tos, 0)) return;
+      if (this.census || site.isAway(destination)) site.misdirected(packet, destination);
+      this.census?.count("inbound", from);
+      return this.#deliver(packet);
     }
     packet.fromPeer = peers.trusts(from);
     const fromXtr = isAmong(this.#context.settings.xtrs, from);
     if (fromXtr) this.#parts.refiller.carried(from, destination);
     if (packet.fromPeer || fromXtr) {
+      ledger.received(packet, packet.fromPeer);
       if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
     } else if (this.#quarantine.admit(bytes, at, end, from, ttl, tos)) return;
-    else if (this.#context.settings.database.match(destination)) drops.no_tun++;
+    else if (this.#context.settings.database.match(destination)) ledger.dropped(packet, "no_tun");
     else {
-      drops.untrusted_source++;
+      ledger.dropped(packet, "untrusted_source");
       site.misdirected(packet, destination);
     }
   }
@@ -190,17 +193,18 @@ export class Forwarder implements CacheListener {
   };
 
   #deliver(packet: Packet): void {
-    this.#stats.counters.delivered++;
-    this.#stats.counters.delivered_bytes += packet.length;
+    this.ledger.delivered(packet);
     this.#parts.plane.deliver!(packet);
   }
 
   /** Nothing has turned up for a held packet. */
   #giveUp(packet: Packet): void {
     const destination = this.#destinationOf(packet);
-    const last = this.#context.cache.peek(destination) === NONE &&
+    const slot = this.ledger.slot = this.#context.cache.peek(destination);
+    const last = slot === NONE &&
       this.#parts.decider.lastResort(destination, packet.flow, sourceOf(packet), toAvoid(packet));
-    if (!last || !this.#carryOut(packet, destination, last)) this.#stats.drops.unresolved++;
+    if (last && this.#carryOut(packet, destination, last)) return;
+    this.ledger.dropped(packet, "unresolved");
   }
 
   #load(
@@ -219,6 +223,7 @@ export class Forwarder implements CacheListener {
     packet.sender = sender;
     packet.fromPeer = false;
     packet.nonce = nonce;
+    this.ledger.slot = NOT_LOOKED_UP;
     return packet;
   }
 
@@ -264,8 +269,8 @@ export class Forwarder implements CacheListener {
 
   /** Returns false if the packet has to wait. */
   #carryOut(packet: Packet, destination: Prefix, decision: Readonly<Decision>): boolean {
-    const { drops } = this.#stats;
     const { fate, slot, to } = decision;
+    this.ledger.slot = fate === "not_routable" ? NOT_LOOKED_UP : slot;
     switch (fate) {
       case "hold":
         return false;
@@ -285,31 +290,33 @@ export class Forwarder implements CacheListener {
         this.#native.send(packet);
         break;
       case "unreachable":
-        drops.negative_mapping++;
+        this.ledger.dropped(packet, "negative_mapping");
         this.#egress.report("unreachable", packet);
         break;
       default:
-        drops[fate]++;
+        this.ledger.dropped(packet, fate);
     }
     if (slot !== NONE) this.#afterHit(packet, destination, slot);
     return true;
   }
 
   #hold(packet: Packet, destination: Prefix): void {
-    const { counters, drops } = this.#stats;
-    if (!this.#held.hasRoom(destination, packet.length)) return void drops.hold_queue_full++;
+    const { ledger } = this;
+    if (!this.#held.hasRoom(destination, packet.length)) {
+      return ledger.dropped(packet, "hold_queue_full");
+    }
     const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
     const since = this.#context.host.clock.now();
     this.#held.add(destination, { bytes, since, packet: withBytes(packet, bytes) });
-    counters.held++;
+    ledger.held(packet);
   }
 
   #redirect(packet: Packet, destination: Prefix, peer: Peer): void {
     const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
     if (!this.#egress.tunnel(packet, peer.address, nonce)) return;
+    this.ledger.redirected(packet, peer.address);
     this.#parts.liveness!.redirected(packet, peer);
     peer.redirected++;
-    this.#stats.counters.redirected++;
   }
 
   /** A peer whose packet the entry in `slot` has served is told that mapping. */

@@ -1,13 +1,18 @@
 /** Datagrams from a peer whose proof of identity may be just behind them. */
 
+import { packetOf } from "../../host/data-plane.ts";
 import type { Address } from "../../wire/address.ts";
 import { copyOf } from "../../wire/bytes.ts";
+import { DATA_HEADER, instanceAt } from "../../wire/data-header.ts";
+import { packetLength } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
+import { type Ledger, NOT_LOOKED_UP } from "./traffic/ledger.ts";
 
 export interface Quarantined extends Held {
+  readonly from: Address;
   readonly ttl: number;
   readonly tos: number;
 }
@@ -17,10 +22,18 @@ export class Quarantine {
   readonly #peers: PeerList;
   readonly #queue: HoldQueue<Quarantined>;
 
-  constructor(context: Context, peers: PeerList) {
+  constructor(context: Context, peers: PeerList, ledger: Ledger) {
     this.#context = context;
     this.#peers = peers;
-    this.#queue = new HoldQueue(context, () => context.host.stats.drops.untrusted_source++);
+    this.#queue = new HoldQueue(context, ({ bytes, from }) => {
+      const packet = packetOf(bytes);
+      packet.ip = DATA_HEADER;
+      packet.length = packetLength(bytes, DATA_HEADER, bytes.length);
+      packet.instance = instanceAt(bytes, 0);
+      packet.sender = from;
+      ledger.slot = NOT_LOOKED_UP;
+      ledger.dropped(packet, "untrusted_source");
+    });
   }
 
   stop(): void {
@@ -43,6 +56,7 @@ export class Quarantine {
     this.#queue.add(Prefix.of(from), {
       bytes: copyOf(bytes, at, end),
       since: host.clock.now(),
+      from,
       ttl,
       tos,
     });
