@@ -1,6 +1,8 @@
 /** The requests that the control socket takes, and what answers each. */
 
+import type { Prefix } from "../wire/prefix.ts";
 import { parsePrefix } from "../wire/text.ts";
+import { type Clearable, clearPart } from "./clearing.ts";
 import { obey, type Ordered } from "./orders.ts";
 import type { ControlRequest } from "./protocol.ts";
 import { cacheDetail, cacheRows, memberRows, peerRows, registrationRows } from "./queries.ts";
@@ -9,16 +11,14 @@ import { subscriptionRows } from "./subscriptions.ts";
 import { trafficRows } from "./traffic.ts";
 
 /** The daemon, as far as the control socket goes. */
-export interface Controlled extends Ordered {
+export interface Controlled extends Ordered, Clearable {
   status(): Status;
-  /** Forgets every mapping, and the part of a snapshot that has yet to load. */
-  clearCache(): void;
 }
 
 /** The rows that answer a request. Throws a `TextError` at a bad one, or a `Refusal`. */
 export function answer(
   daemon: Controlled,
-  { command, argument }: ControlRequest,
+  { command, argument, within }: ControlRequest,
 ): Iterable<unknown> | Promise<Iterable<unknown>> {
   const { agent } = daemon;
   switch (command) {
@@ -28,13 +28,15 @@ export function answer(
       return peerRows(agent);
     case "cache":
       return argument === undefined
-        ? cacheRows(agent)
+        ? cacheRows(agent, within === undefined ? undefined : prefixesOf(within))
         : [cacheDetail(agent, parsePrefix(argument))];
     case "clear": {
       const cleared = agent.cache.size;
       daemon.clearCache();
       return [{ cleared }];
     }
+    case "clear-part":
+      return clearPart(daemon, prefixesOf(argument ?? ""));
     case "registrations":
       return registrationRows(agent);
     case "members":
@@ -46,4 +48,8 @@ export function answer(
     default:
       return obey(daemon, { command, argument });
   }
+}
+
+function prefixesOf(text: string): Prefix[] {
+  return text.split(" ").map((each) => parsePrefix(each));
 }

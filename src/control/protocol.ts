@@ -6,6 +6,8 @@ import { writeAll } from "../io/write-all.ts";
 export interface ControlRequest {
   readonly command: string;
   readonly argument?: string;
+  /** Narrows a listing to these prefixes. An older daemon ignores it. */
+  readonly within?: string;
 }
 
 /** Rows come in batches. An answer ends with `end` or `error`. */

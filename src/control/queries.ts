@@ -74,8 +74,10 @@ export function peerRows({ itr, host }: Agent): PeerRow[] {
   return itr?.peers.sorted().map(rowOf) ?? [];
 }
 
-export function* cacheRows({ cache }: Agent): Generator<CacheRow> {
-  for (const slot of cache.table.slots()) yield cacheRow(cache, slot);
+export function* cacheRows({ cache }: Agent, scope?: readonly Prefix[]): Generator<CacheRow> {
+  for (const within of scope ?? cache.table.spaces()) {
+    for (const slot of cache.table.slots(within)) yield cacheRow(cache, slot);
+  }
 }
 
 function cacheRow(cache: MapCache, slot: number): CacheRow {

@@ -67,7 +67,7 @@ export class ControlServer {
   /** Rejects when the client goes away. */
   async #reply(
     client: Connection,
-    { command, argument }: ControlRequest,
+    { command, argument, within }: ControlRequest,
     answer: Answerer,
     clock: Clock,
     onError: (error: unknown) => void,
@@ -78,7 +78,11 @@ export class ControlServer {
       try {
         source ??= (await patiently(
           client,
-          answer({ command: `${command}`, argument: argument?.toString() }),
+          answer({
+            command: `${command}`,
+            argument: argument?.toString(),
+            within: within?.toString(),
+          }),
         ))[Symbol.iterator]();
         while (rows.length < BATCH && !end) {
           const step = source.next();

@@ -2,6 +2,7 @@
 
 import type { Census } from "../host/census.ts";
 import { Timer } from "../host/clock.ts";
+import { counted } from "../host/counts.ts";
 import type { DataPlane, Packet } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import { journalOf } from "../table/cache-journal.ts";
@@ -308,7 +309,7 @@ export class Itr {
     this.#readiness.start(READINESS_TICK);
     if (ready === this.ready) return;
     this.ready = ready;
-    host.log("readiness", ready ? `ready, with ${cache.size} mappings` : "not ready");
+    host.log("readiness", ready ? `ready, with ${counted(cache.size, "mapping")}` : "not ready");
     this.discovery?.setReady(this.#willing);
   }
 }

@@ -31,10 +31,15 @@ export interface Arrival {
 }
 
 /**
- * The first two say nothing about whether the entry was right. "withdrawn" is by its ETR's will;
- * one that has "lapsed" is only no longer listed; and "outdated" is a peer's word, or a vacancy.
+ * "cleared" is by the operator's will, and "withdrawn" by its ETR's; one that has "lapsed" is only no
+ * longer listed; and "outdated" is a peer's word, or a vacancy.
  */
-export type Removal = "expired" | "evicted" | "withdrawn" | "lapsed" | "outdated";
+export type Removal = "expired" | "evicted" | "cleared" | "withdrawn" | "lapsed" | "outdated";
+
+/** Whether it says that the entry was wrong. */
+export function isVerdict(cause: Removal): boolean {
+  return cause !== "expired" && cause !== "evicted" && cause !== "cleared";
+}
 
 export interface CacheListener {
   /** The entry can still be read. */

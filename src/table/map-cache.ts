@@ -13,12 +13,14 @@ import {
   type Arrival,
   type CacheListener,
   type Defender,
+  isVerdict,
   Origin,
   type Removal,
 } from "./cache-events.ts";
 import { CacheRows } from "./cache-rows.ts";
 import { NONE } from "./columns.ts";
 import { Evictor } from "./evictor.ts";
+import { PrefixTable } from "./prefix-table.ts";
 import {
   type Doubt,
   firstState,
@@ -38,6 +40,7 @@ export interface CacheSettings {
 }
 
 const MAX_USES = 0xffff;
+const MAX_CLEARED = 4096;
 const MAX_SECONDS = 0x7fffffff;
 
 export class MapCache extends CacheRows implements MappingView {
@@ -57,6 +60,7 @@ export class MapCache extends CacheRows implements MappingView {
 
   readonly #clock: Clock;
   readonly #evictor = new Evictor();
+  readonly #cleared = new PrefixTable();
 
   constructor(
     clock: Clock,
@@ -240,7 +244,7 @@ export class MapCache extends CacheRows implements MappingView {
     while (slot !== NONE) {
       const parent = this.table.parentOf(slot);
       this.removeAlone(slot, cause);
-      if (cause !== "expired") cause = "evicted";
+      if (isVerdict(cause)) cause = "evicted";
       slot = parent;
     }
   }
@@ -261,6 +265,18 @@ export class MapCache extends CacheRows implements MappingView {
   evict(): void {
     this.evictions++;
     this.remove(this.#evictor.choose(this), "evicted");
+  }
+
+  /** A snapshot that is loaded again, after a step of the clock, must not undo a clearing. */
+  noteCleared(prefix: Prefix): void {
+    this.#cleared.insert(this.#cleared.size < MAX_CLEARED ? prefix : prefix.masked(0));
+  }
+
+  /** Whether `prefix` is inside something that the operator has cleared, or covers that. */
+  wasCleared(prefix: Prefix): boolean {
+    const cleared = this.#cleared;
+    return cleared.size > 0 &&
+      (cleared.match(prefix) !== NONE || cleared.cursor(prefix).next() !== NONE);
   }
 
   /** Empties the cache without naming its entries to the listeners: close every import first. */

@@ -66,7 +66,10 @@ export function* restoreSnapshot(
   try {
     while (reader.remaining > 0 && !session.overrun) {
       const records: Mapping[] = [];
-      while (reader.remaining > 0 && records.length < SLICE) records.push(readMapping(reader));
+      for (let read = 0; reader.remaining > 0 && read < SLICE; read++) {
+        const record = readMapping(reader);
+        if (!cache.wasCleared(record.eid)) records.push(record);
+      }
       const lifetimes = exactLifetimes(records, (elapsed ?? 0) + cache.now() - startedAt)
         .map((left) => elapsed === undefined ? Math.min(left, 0) : left);
       for (const left of lifetimes) if (left > 0) live++;

@@ -93,6 +93,11 @@ export class Prefix implements AddressBits {
     return this.instance === other.instance && this.length <= other.length && this.holds(other);
   }
 
+  /** Whether the two have an address in common. */
+  overlaps(other: Prefix): boolean {
+    return this.covers(other) || other.covers(this);
+  }
+
   equals(other: Prefix): boolean {
     return this.length === other.length && this.covers(other);
   }

@@ -15,7 +15,7 @@ import { MAX_RECORDS } from "../../wire/record.ts";
 import { endpoint, TextError } from "../../wire/text.ts";
 import { DEFAULT_BULK_TYPE } from "../../wire/types.ts";
 import { type ClientOptions, locate, openClient } from "../client.ts";
-import { count, eidText, locatorsText, ttlText } from "../format.ts";
+import { counted, eidText, locatorsText, ttlText } from "../format.ts";
 import { complain, Failure } from "../output.ts";
 import { Listing } from "../table.ts";
 
@@ -101,7 +101,7 @@ class Progress {
   }
 
   #text(records: number): string {
-    return `${count(records)} records in ${
+    return `${counted(records, "record")} in ${
       ((performance.now() - this.#startedAt) / 1000).toFixed(1)
     } s`;
   }

@@ -10,11 +10,11 @@ import { encodeEcm } from "../../wire/ecm.ts";
 import { decodeMapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { MappingRecord } from "../../wire/record.ts";
-import { parsePrefix } from "../../wire/text.ts";
 import { MessageType } from "../../wire/types.ts";
 import { type Client, type ClientOptions, locate, openClient } from "../client.ts";
 import { eidText, locatorsText, ttlText } from "../format.ts";
 import { Failure } from "../output.ts";
+import { prefixesIn } from "../scope.ts";
 import { Listing } from "../table.ts";
 
 export interface Answer {
@@ -74,7 +74,7 @@ export async function lookup(
   texts: string[],
   options: ClientOptions & { resolver: string; instance?: number },
 ): Promise<void> {
-  const eids = texts.map((text) => parsePrefix(text, options.instance));
+  const eids = prefixesIn(texts, options.instance);
   const resolver = await locate(options.resolver, options);
   await using client = await openClient(resolver.sources);
   const rows: AnswerRow[] = [];

@@ -5,11 +5,8 @@ import { command, JSON_OPTION, milliseconds, query, wholeNumber } from "./shared
 
 export function addAskingCommands(program: Command): void {
   const watch = ["-w, --watch", "keep showing changes"] as const;
-  const instance = [
-    "--instance <id>",
-    "the instance ID of an EID without [ID]",
-    wholeNumber(0, 0xffffffff),
-  ] as const;
+  const instance = (description: string) =>
+    ["--instance <id>", description, wholeNumber(0, 0xffffffff)] as const;
   const client = (usage: string, description: string): Command =>
     command(program, usage, description)
       .option("--source <address>", "the local address to ask from")
@@ -29,10 +26,14 @@ export function addAskingCommands(program: Command): void {
     .action(async (address, options) =>
       (await import("../commands/peers.ts")).peers(address, options)
     );
-  query(program, "cache [eid]", 'show the map-cache or one EID; "cache clear" empties it').option(
-    ...instance,
-  )
-    .action(async (eid, options) => (await import("../commands/listings.ts")).cache(eid, options));
+  query(program, "cache", 'show the map-cache or one EID; "cache clear" empties it, or a part')
+    .argument("[eid]", 'the EID to show, or "clear"')
+    .argument("[prefix]", 'after "clear": a prefix, or an address for the entry that matches it')
+    .usage("[options] [eid | clear [prefix]]")
+    .option(...instance("only this instance ID"))
+    .action(async (eid, prefix, options) =>
+      (await import("../commands/cache.ts")).cache(eid, prefix, options)
+    );
   query(program, "traffic", "show packets and bytes by peer and locator, and the busiest prefixes")
     .option(
       "--top <rows>",
@@ -48,7 +49,9 @@ export function addAskingCommands(program: Command): void {
   query(program, "subscriptions", "show the subscriptions that this agent has made, or serves")
     .action(async (options) => (await import("../commands/listings.ts")).subscriptions(options));
   client("lookup <eid...>", "ask a Map-Resolver for mappings")
-    .requiredOption("--resolver <address>", "the Map-Resolver to ask").option(...instance)
+    .requiredOption("--resolver <address>", "the Map-Resolver to ask").option(
+      ...instance("the instance ID of an EID without [ID]"),
+    )
     .action(async (eids, options) => (await import("../commands/lookup.ts")).lookup(eids, options));
   client("bulk <address> [filter...]", "fetch mappings over TCP, by prefix, AS number or site name")
     .action(async (address, filters, options) =>

@@ -4,10 +4,12 @@ import { Timer } from "../../host/clock.ts";
 import type { Note } from "../../table/mirror.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
+import { Need } from "../resolving/lookup.ts";
 import type { Resolver } from "../resolving/resolver.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import { Confirmer } from "./confirmer.ts";
@@ -16,7 +18,7 @@ import { Errands } from "./errands.ts";
 import { Hints } from "./hints.ts";
 import { Shelf } from "./shelf.ts";
 import { Sweeper } from "./sweeper.ts";
-import { Walks } from "./walks.ts";
+import { type Walk, Walks } from "./walks.ts";
 import { XtrKeeper } from "./xtr-keeper.ts";
 
 /** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
@@ -27,6 +29,9 @@ const LONGEST_BRIDGE = 10_000;
 
 /** The answer to `+follow` may come this much later than the end of the copy. */
 const FOLLOW_DELAY = 100;
+
+/** The operator gets this long to see the result, or to clear more, before entries come back. */
+const CLEARED_PAUSE = 5000;
 
 interface Saved {
   readonly staleUntil: number;
@@ -124,6 +129,30 @@ export class Freshness {
     this.confirmer.reset();
     this.#disputes.clear();
     this.shelf.clear();
+  }
+
+  /**
+   * The entries in `prefix` have been cleared. The xTRs' packets do not come this way, so nothing else
+   * would ask for what they hold, or correct it. Returns whether they hold any.
+   */
+  partCleared(prefix: Prefix): boolean {
+    this.shelf.clear(prefix);
+    const held = this.keeper.xtrs.some(({ told }) => !told.table.slots(prefix).next().done);
+    if (held) this.#walks.add(this.#askForTold(prefix));
+    return held;
+  }
+
+  *#askForTold(within: Prefix): Walk {
+    const { cache } = this.#context;
+    const notBefore = cache.now() + CLEARED_PAUSE;
+    for (const { told } of this.keeper.xtrs) {
+      for (const held of told.table.slots(within)) {
+        if (told.until(held) > cache.now()) {
+          this.errands.add(told.table.prefixOf(held), Need.reply, notBefore);
+        }
+        yield;
+      }
+    }
   }
 
   /** No resolver answers, or one does again. */

@@ -8,6 +8,7 @@ import {
   type Arrival,
   type CacheListener,
   isFirstHand,
+  isVerdict,
   Origin,
   type Removal,
 } from "../../table/cache-events.ts";
@@ -99,7 +100,7 @@ export class Shelf implements CacheListener {
 
   leaving(slot: number, cause: Removal): void {
     const { cache, settings } = this.#context;
-    if (cause === "expired" || cause === "evicted" || settings.probeInterval === undefined) return;
+    if (!isVerdict(cause) || settings.probeInterval === undefined) return;
     if (!cache.isPositive(slot) || cache.hasMark(slot, Mark.interim)) return;
     if (cache.usesOf(slot) === 0 && !cache.isEstablished(slot)) return;
     const mapping = cache.recordWithTtl(slot, 1);
@@ -135,8 +136,12 @@ export class Shelf implements CacheListener {
     }
   }
 
-  clear(): void {
-    for (const shelved of this.#order) this.#drop(shelved);
+  /** Drops what is inside `prefix` or covers it, or else all. */
+  clear(prefix?: Prefix): void {
+    for (const shelved of this.#order) {
+      const { eid } = shelved.mapping;
+      if (!prefix || prefix.overlaps(eid)) this.#drop(shelved);
+    }
   }
 
   sweep(): void {

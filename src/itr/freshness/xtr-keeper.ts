@@ -3,6 +3,7 @@
 import {
   type Arrival,
   type CacheListener,
+  isVerdict,
   Origin,
   type Removal,
 } from "../../table/cache-events.ts";
@@ -253,7 +254,7 @@ export class XtrKeeper implements CacheListener {
   }
 
   leaving(slot: number, cause: Removal): void {
-    if (cause === "expired" || cause === "evicted") return;
+    if (!isVerdict(cause)) return;
     this.#eachFrom(slot, ({ told, smrs }, held) => smrs.add(told.table.prefixOf(held)));
   }
 
