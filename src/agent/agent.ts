@@ -12,7 +12,7 @@ import { toldFile } from "../itr/freshness/told-file.ts";
 import { Itr } from "../itr/itr.ts";
 import { usageFile } from "../itr/refill/usage-rows.ts";
 import { MapServer } from "../server/map-server.ts";
-import { Acceptor } from "../session/acceptor.ts";
+import type { Acceptor } from "../session/acceptor.ts";
 import { BulkServer } from "../session/bulk-server.ts";
 import { MapCache } from "../table/map-cache.ts";
 import { cacheFile } from "../table/snapshot-format.ts";
@@ -20,6 +20,7 @@ import type { StateFile } from "../table/state-file.ts";
 import { type Address, type AddressKey, hasSiblings, isAmong } from "../wire/address.ts";
 import { identityAt } from "../wire/map-register.ts";
 import type { AgentSettings } from "./settings.ts";
+import { TappedAcceptor, TappedHost } from "./tap.ts";
 import { UplinkCheck } from "./uplink-check.ts";
 
 /** The roles whose tables are a predecessor's, and whole. */
@@ -29,7 +30,7 @@ export interface Inherited {
 }
 
 export class Agent {
-  readonly host: Host;
+  readonly host: TappedHost;
   readonly cache: MapCache;
   readonly itr: Itr | undefined;
   readonly etr: Etr;
@@ -45,8 +46,8 @@ export class Agent {
   readonly #replier: Replier;
   #started = false;
 
-  constructor(host: Host, plane: DataPlane, settings: AgentSettings) {
-    this.host = host;
+  constructor(untapped: Host, plane: DataPlane, settings: AgentSettings) {
+    const host = this.host = new TappedHost(untapped);
     this.settings = settings;
     const cache = this.cache = new MapCache(host.clock, settings.cache, host.stats.counters);
     const replier = this.#replier = new Replier(host, settings.replyRate);
@@ -62,7 +63,7 @@ export class Agent {
       const own = this.itr?.tableFor(client);
       return typeof own === "object" ? own : this.server?.tableFor(client) ?? own;
     });
-    this.acceptor = new Acceptor(host, this.bulk, this.server?.sessions, this.itr?.sharing);
+    this.acceptor = new TappedAcceptor(host, this.bulk, this.server?.sessions, this.itr?.sharing);
     this.uplinkCheck = new UplinkCheck(host, () => {
       const { itr } = this.settings;
       return itr?.probeInterval === undefined ? [] : itr.resolvers;

@@ -26,6 +26,18 @@ export function dispatch(
   port: number,
   service?: Address,
 ): void {
+  const { watcher } = agent.host;
+  if (watcher) watcher.receiving(bytes, from, handle.bind(null, agent, bytes, from, port, service));
+  else handle(agent, bytes, from, port, service);
+}
+
+function handle(
+  agent: Agent,
+  bytes: Uint8Array,
+  from: Address,
+  port: number,
+  service?: Address,
+): void {
   try {
     const reason = byType(agent, bytes, from, port, service);
     if (reason) agent.host.stats.drops[reason]++;

@@ -4,10 +4,11 @@ import type { Prefix } from "../wire/prefix.ts";
 import { parsePrefix } from "../wire/text.ts";
 import { type Clearable, clearPart } from "./clearing.ts";
 import { obey, type Ordered } from "./orders.ts";
-import type { ControlRequest } from "./protocol.ts";
+import type { Answer, ControlRequest } from "./protocol.ts";
 import { cacheDetail, cacheRows, memberRows, peerRows, registrationRows } from "./queries.ts";
 import type { Status } from "./status.ts";
 import { subscriptionRows } from "./subscriptions.ts";
+import { startTrace } from "./trace/tracer.ts";
 import { trafficRows } from "./traffic.ts";
 
 /** The daemon, as far as the control socket goes. */
@@ -19,8 +20,9 @@ export interface Controlled extends Ordered, Clearable {
 export function answer(
   daemon: Controlled,
   { command, argument, within }: ControlRequest,
-): Iterable<unknown> | Promise<Iterable<unknown>> {
+): Answer {
   const { agent } = daemon;
+  const scope = within === undefined ? undefined : prefixesOf(within);
   switch (command) {
     case "status":
       return [daemon.status()];
@@ -28,7 +30,7 @@ export function answer(
       return peerRows(agent);
     case "cache":
       return argument === undefined
-        ? cacheRows(agent, within === undefined ? undefined : prefixesOf(within))
+        ? cacheRows(agent, scope)
         : [cacheDetail(agent, parsePrefix(argument))];
     case "clear": {
       const cleared = agent.cache.size;
@@ -43,6 +45,8 @@ export function answer(
       return memberRows(agent);
     case "subscriptions":
       return subscriptionRows(agent);
+    case "trace":
+      return startTrace(agent, scope);
     case "traffic":
       return trafficRows(agent);
     default:

@@ -6,8 +6,11 @@ import { type ControlReply, type ControlRequest, readLines, writeLine } from "./
 /** The daemon is out of reach, or has refused the request. */
 export class QueryError extends Error {}
 
-/** The daemon has refused the request for a mistake in the config. */
-export class RefusedConfig extends QueryError {}
+/** The daemon has refused the request. */
+export class Refused extends QueryError {}
+
+/** It has done so for a mistake in the config. */
+export class RefusedConfig extends Refused {}
 
 /** A daemon that says nothing for this long is stopped or hung. */
 const ANSWER_TIMEOUT = 10_000;
@@ -37,7 +40,7 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
     for (const lines = readLines(connection);;) {
       const reply: ControlReply = await inTime(lines.next().then(({ value }) => JSON.parse(value)));
       if (reply.usage) throw new RefusedConfig(reply.error);
-      if (reply.error) throw new QueryError(reply.error);
+      if (reply.error) throw new Refused(reply.error);
       yield reply.rows as R[];
       if (reply.end) return;
     }

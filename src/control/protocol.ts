@@ -6,7 +6,7 @@ import { writeAll } from "../io/write-all.ts";
 export interface ControlRequest {
   readonly command: string;
   readonly argument?: string;
-  /** Narrows a listing to these prefixes. An older daemon ignores it. */
+  /** Narrows a listing or a trace to these prefixes. An older daemon ignores it. */
   readonly within?: string;
 }
 
@@ -28,6 +28,32 @@ export class Refusal extends Error {
     this.usage = usage;
   }
 }
+
+/** An answer without an end, whose rows come as things happen. Must be closed. */
+export abstract class LiveAnswer {
+  #onClose: (() => void)[] | undefined = [];
+
+  /** The oldest of the rows that wait. */
+  abstract take(limit: number): unknown[];
+
+  get open(): boolean {
+    return this.#onClose !== undefined;
+  }
+
+  onClose(task: () => void): void {
+    if (this.#onClose) this.#onClose.push(task);
+    else task();
+  }
+
+  close(): void {
+    const tasks = this.#onClose ?? [];
+    this.#onClose = undefined;
+    for (const task of tasks) task();
+  }
+}
+
+/** Rows are produced as they are read. */
+export type Answer = Iterable<unknown> | Promise<Iterable<unknown>> | LiveAnswer;
 
 export type Connection = Pick<Deno.Conn, "read" | "write" | "close">;
 

@@ -3,14 +3,23 @@
 import { type Clock, nextTurn } from "../host/clock.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { cString, libc } from "../io/linux/libc.ts";
+import { sleep } from "../io/real-clock.ts";
 import type { ChannelContext } from "../io/sockets/batched/native-channel.ts";
 import { TextError } from "../wire/text.ts";
 import { heldListener, runtimeListener } from "./connections.ts";
 import { Gate } from "./gate.ts";
-import { type Connection, type ControlRequest, readLines, Refusal, writeLine } from "./protocol.ts";
+import {
+  type Answer,
+  type Connection,
+  type ControlRequest,
+  LiveAnswer,
+  readLines,
+  Refusal,
+  writeLine,
+} from "./protocol.ts";
 
-/** The rows of an answer, produced as they are read. May throw a `TextError` or a `Refusal`. */
-export type Answerer = (request: ControlRequest) => Iterable<unknown> | Promise<Iterable<unknown>>;
+/** May throw a `TextError` or a `Refusal`. */
+export type Answerer = (request: ControlRequest) => Answer;
 
 /** Before the path, in the name under which a supervisor holds the socket. */
 export const HELD_AS = "control ";
@@ -20,10 +29,13 @@ const MAX_REQUEST = 4096;
 const BATCH = 256;
 /** A client whose answer takes long gets an empty batch this often. */
 const SIGN_OF_LIFE = 1000;
+/** How often a live answer is asked for its rows. */
+const LIVE_TICK = 20;
 
 export class ControlServer {
   readonly path: string;
   readonly #listener: Deno.UnixListener | number;
+  readonly #live = new Set<LiveAnswer>();
   #gate: Gate | undefined;
 
   /** A number is a descriptor that a supervisor holds. */
@@ -45,11 +57,17 @@ export class ControlServer {
 
   /** Leaves new clients to a successor, and gives the others a moment. */
   async leave(): Promise<void> {
+    this.#endLiveAnswers();
     await this.#gate?.leave();
   }
 
   close(): void {
+    this.#endLiveAnswers();
     this.#gate?.close();
+  }
+
+  #endLiveAnswers(): void {
+    for (const each of this.#live) each.close();
   }
 
   /** Closing removes the file only of a socket that no supervisor holds. */
@@ -76,14 +94,15 @@ export class ControlServer {
     for (let end = false; !end; await nextTurn(clock)) {
       const rows: unknown[] = [];
       try {
-        source ??= (await patiently(
-          client,
-          answer({
+        if (!source) {
+          const result = answer({
             command: `${command}`,
             argument: argument?.toString(),
             within: within?.toString(),
-          }),
-        ))[Symbol.iterator]();
+          });
+          if (result instanceof LiveAnswer) return await this.#stream(client, result);
+          source = (await patiently(client, result))[Symbol.iterator]();
+        }
         while (rows.length < BATCH && !end) {
           const step = source.next();
           if (step.done) end = true;
@@ -96,6 +115,24 @@ export class ControlServer {
       }
       await writeLine(client, { rows, end: end || undefined });
     }
+  }
+
+  /** Resolves when the client has gone or the answer is closed, though a write may still hang. */
+  #stream(client: Connection, live: LiveAnswer): Promise<void> {
+    this.#live.add(live);
+    live.onClose(() => this.#live.delete(live));
+    pump(client, live).catch(() => live.close());
+    return new Promise((resolve) => live.onClose(resolve));
+  }
+}
+
+/** One batch is under way at a time. A client that has gone is noticed by the next sign of life. */
+async function pump(client: Connection, live: LiveAnswer): Promise<void> {
+  for (let sentAt = -Infinity; live.open; await sleep(LIVE_TICK)) {
+    const rows = live.take(BATCH);
+    if (rows.length === 0 && performance.now() - sentAt < SIGN_OF_LIFE) continue;
+    await writeLine(client, { rows });
+    sentAt = performance.now();
   }
 }
 

@@ -94,7 +94,9 @@ function feeders({ system: { world, xtr, server }, machines }, random) {
       const [stream] = machines.at(-1).agent.itr.sharing.incoming.values();
       stream?.handler?.data(bytes);
       // Otherwise the next input would only go on with a frame that this one has left open.
-      if (!mend) stream?.other.fail("connection reset");
+      const handler = mend ? undefined : stream?.handler;
+      if (handler) stream.abort();
+      handler?.closed("connection reset");
     },
     snapshot(bytes, mend) {
       if (mend && bytes.length > 4) putInt32(bytes, bytes.length - 4, crc32(bytes.subarray(0, -4)));

@@ -34,6 +34,12 @@ export function addAskingCommands(program: Command): void {
     .action(async (eid, prefix, options) =>
       (await import("../commands/cache.ts")).cache(eid, prefix, options)
     );
+  query(program, "trace [prefix]", "follow the packets, cache changes and messages for a prefix")
+    .option(...instance("only this instance ID"))
+    .option("--count <events>", "end after so many events", wholeNumber(1, 1_000_000_000))
+    .action(async (prefix, options) =>
+      (await import("../commands/trace/trace.ts")).trace(prefix, options)
+    );
   query(program, "traffic", "show packets and bytes by peer and locator, and the busiest prefixes")
     .option(
       "--top <rows>",
