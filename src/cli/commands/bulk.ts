@@ -14,8 +14,9 @@ import { BulkResult, FilterCode } from "../../wire/map-bulk.ts";
 import { MAX_RECORDS } from "../../wire/record.ts";
 import { endpoint, TextError } from "../../wire/text.ts";
 import { DEFAULT_BULK_TYPE } from "../../wire/types.ts";
-import { type ClientOptions, locate, openClient } from "../client.ts";
+import { type ClientOptions, openClient } from "../client.ts";
 import { counted, eidText, locatorsText, ttlText } from "../format.ts";
+import { locate } from "../locate.ts";
 import { complain, Failure } from "../output.ts";
 import { Listing } from "../table.ts";
 

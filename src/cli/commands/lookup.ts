@@ -11,8 +11,9 @@ import { decodeMapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import { MessageType } from "../../wire/types.ts";
-import { type Client, type ClientOptions, locate, openClient } from "../client.ts";
+import { type Client, type ClientOptions, openClient } from "../client.ts";
 import { eidText, locatorsText, ttlText } from "../format.ts";
+import { locate } from "../locate.ts";
 import { Failure } from "../output.ts";
 import { prefixesIn } from "../scope.ts";
 import { Listing } from "../table.ts";
@@ -76,7 +77,7 @@ export async function lookup(
 ): Promise<void> {
   const eids = prefixesIn(texts, options.instance);
   const resolver = await locate(options.resolver, options);
-  await using client = await openClient(resolver.sources);
+  await using client = await openClient(resolver.sources, resolver.config);
   const rows: AnswerRow[] = [];
   const unanswered: Prefix[] = [];
   for (let first = 0; first < eids.length; first += WINDOW) {
