@@ -1,7 +1,13 @@
 /** Asks a running daemon over its control socket. */
 
 import { fileProblemAndRemedy } from "../io/system-error.ts";
-import { type ControlReply, type ControlRequest, readLines, writeLine } from "./protocol.ts";
+import {
+  type ControlReply,
+  type ControlRequest,
+  readLines,
+  SYSTEM_SOCKET,
+  writeLine,
+} from "./protocol.ts";
 
 /** The daemon is out of reach, or has refused the request. */
 export class QueryError extends Error {}
@@ -20,12 +26,13 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
   const connection = await Deno.connect({ transport: "unix", path }).catch((error) => {
     const absent = error instanceof Deno.errors.NotFound ||
       error instanceof Deno.errors.ConnectionRefused;
+    const remedy = path === SYSTEM_SOCKET
+      ? "it is the system service's, so use sudo, or name your own daemon's with --socket"
+      : "run as the daemon's user or as root";
     throw new QueryError(
       absent
         ? `the daemon is not running at ${path}; start it with "itr-agent run", or name its socket with --socket; if a supervisor runs, its log says why`
-        : `cannot open ${path}: ${
-          fileProblemAndRemedy(error, "run as the daemon's user or as root")
-        }`,
+        : `cannot open ${path}: ${fileProblemAndRemedy(error, remedy)}`,
     );
   });
   const inTime = <T>(step: Promise<T>): Promise<T> =>

@@ -57,7 +57,7 @@ export type Answer = Iterable<unknown> | Promise<Iterable<unknown>> | LiveAnswer
 
 export type Connection = Pick<Deno.Conn, "read" | "write" | "close">;
 
-const SYSTEM_SOCKET = "/run/itr-agent/agent.sock";
+export const SYSTEM_SOCKET = "/run/itr-agent/agent.sock";
 
 /** The socket of a daemon whose config names none, run by this user. */
 export function defaultSocket(): string {

@@ -1,8 +1,10 @@
 /** The kinds of command, and the values and options that several share. */
 
-import { type Command, InvalidArgumentError } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { checkOneDaemon, DEFAULT_CONFIG, defaultConfig, SYSTEM_CONFIG } from "../query-options.ts";
 
-const DEFAULT_CONFIG = "agent.toml";
+/** For these, `-c` is also the file to apply, and they check that the daemon runs on it. */
+const APPLYING = ["reload", "restart"];
 
 export const JSON_OPTION = ["--json", "print JSON"] as const;
 
@@ -23,13 +25,16 @@ export function command(program: Command, usage: string, description: string): C
   return program.command(usage).description(description);
 }
 
-/** One that reads a config. */
+/** One that reads a config; or `init`, which must not write the system's unasked. */
 export function configured(program: Command, usage: string, description: string): Command {
-  return command(program, usage, description).option(
-    "-c, --config <file>",
-    "the config file",
-    DEFAULT_CONFIG,
-  );
+  const made = command(program, usage, description);
+  const option = new Option("-c, --config <file>", "the config file");
+  if (made.name() === "init") return made.addOption(option.default(DEFAULT_CONFIG));
+  return made.addOption(option.default(DEFAULT_CONFIG, `${DEFAULT_CONFIG}, else ${SYSTEM_CONFIG}`))
+    .hook("preAction", () => {
+      if (made.getOptionValueSource("config") !== "default") return;
+      made.setOptionValueWithSource("config", defaultConfig(), "default");
+    });
 }
 
 /** One that asks a daemon. */
@@ -37,5 +42,8 @@ export function query(program: Command, usage: string, description: string): Com
   return command(program, usage, description)
     .option("--socket <path>", "the daemon's control socket")
     .option("-c, --config <file>", "take the control socket from this config")
-    .option(...JSON_OPTION);
+    .option(...JSON_OPTION)
+    .hook("preAction", (made) => {
+      if (!APPLYING.includes(made.name())) checkOneDaemon(made.opts());
+    });
 }
