@@ -4,6 +4,7 @@ import { resolve } from "node:path";
 import { ConfigError } from "../config/text.ts";
 import { queryAll, QueryError } from "../control/client.ts";
 import type { FileRow } from "../control/orders.ts";
+import { attempt } from "../io/attempt.ts";
 import { printable, TextError } from "../wire/text.ts";
 import { Failure } from "./output.ts";
 import { type QueryOptions, socketOf } from "./query-options.ts";
@@ -94,13 +95,4 @@ function listenersOf(pid: string): string[] {
   );
   return [...Deno.readTextFileSync(`/proc/${pid}/net/unix`).matchAll(LISTENER)]
     .filter(([, inode]) => held.includes(`socket:[${inode}]`)).map(([, , path]) => path);
-}
-
-/** Processes end, others' are closed to us, and not every system has /proc. */
-function attempt<T>(task: () => T): T | undefined {
-  try {
-    return task();
-  } catch {
-    return undefined;
-  }
 }

@@ -1,5 +1,6 @@
 /** What is wrong, or probably unintended, across the keys of a config. */
 
+import { counted } from "../host/counts.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
@@ -10,12 +11,18 @@ import { quote } from "../wire/text.ts";
 import { inInstance } from "./instances.ts";
 import { keySources } from "./load.ts";
 import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
-import { tunProblems, tunWarnings } from "./tun.ts";
+import { tunProblems } from "./tun.ts";
+import { addressWarnings } from "./warnings/addresses.ts";
+import { exampleKeyWarnings } from "./warnings/example-keys.ts";
+import { roleWarnings } from "./warnings/roles.ts";
 
 type Problems = Generator<string, void>;
 
 /** The kernel's limit for a TCP-MD5 or TCP-AO key. */
 const MAX_TCP_KEY = 80;
+
+/** Of each kind, since a generated config may have the same flaw in every entry. */
+const MAX_WARNINGS = 20;
 
 /** Mistakes, each as "key: what to do". */
 export function* problemsOf(config: Config): Problems {
@@ -40,40 +47,16 @@ export function* problemsOf(config: Config): Problems {
   }
 }
 
-/** Settings that work, but probably not as meant. */
+/** Settings that work, but probably not as meant, each as "key: what is wrong; what to do". */
 export function* warningsOf(config: Config): Problems {
-  const { xtr, tun, peers, database, resolvers, map_servers } = config;
-  if (xtr && !tun && config.proxy_etrs.length === 0) {
-    yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped; list a Proxy-ETR";
-  }
-  if (xtr && !peers && config.service_address.length > 0) {
-    yield "service_address: without [peers], this agent knows nothing of what another has told the xTR; add [peers]";
-  }
-  if (xtr?.addresses.length === 0) {
-    yield "xtr.addresses: is empty, so no xTR is served; list its RLOCs";
-  }
-  for (const [index, { membership, reliable }] of map_servers.entries()) {
-    if (membership && !reliable) {
-      yield `map_servers[${index}].membership: has no effect over UDP; set reliable = true`;
+  for (const kind of [roleWarnings, addressWarnings, exampleKeyWarnings]) {
+    let seen = 0;
+    for (const warning of kind(config)) if (seen++ < MAX_WARNINGS) yield warning;
+    if (seen > MAX_WARNINGS) {
+      yield `and ${
+        counted(seen - MAX_WARNINGS, "more warning")
+      } of that kind; mend those above, and check again`;
     }
-  }
-  for (const [index, { subscribe, key }] of resolvers.entries()) {
-    if (!subscribe && key !== undefined) {
-      yield `resolvers[${index}].key: has no effect without subscribe = true; set that, or remove the key`;
-    }
-  }
-  if ((xtr || tun) && resolvers.length === 0) {
-    yield "resolvers: there is none, so only peers can supply mappings; add [[resolvers]]";
-  }
-  if (peers && !peers.multicast && peers.static.length === 0) {
-    yield "peers.static: is empty and multicast is off, so this agent waits to be found; list a peer";
-  }
-  if (tun && database.length === 0) {
-    yield "database: is empty, so no traffic is routed into [tun]; add [[database]]";
-  }
-  if (tun) yield* tunWarnings(tun, database);
-  if (database.length === 0 && map_servers.some(({ member_of }) => member_of.length === 0)) {
-    yield "map_servers: there is nothing to register; add [[database]], or member_of";
   }
 }
 
@@ -186,7 +169,9 @@ function* serverProblems(
 ): Problems {
   yield* mappingProblems("server.mappings", mappings, true);
   if (mappings.length > max_registrations) {
-    yield `server.max_registrations: raise it to hold the ${mappings.length} static mappings`;
+    yield `server.max_registrations: raise it to hold the ${
+      counted(mappings.length, "static mapping")
+    }`;
   }
   const networks = new PrefixTable();
   for (const [index, { addresses }] of subscribers.entries()) {

@@ -222,7 +222,7 @@ Deno.test("a mistake names the file, the key and the remedy", async () => {
   );
 });
 
-Deno.test("each example config is valid, without a warning", async () => {
+Deno.test("each example config is valid, with no warning but of its keys", async () => {
   for (
     const [name, roles] of [
       ["sidecar", ["peer", "sidecar"]],
@@ -233,7 +233,8 @@ Deno.test("each example config is valid, without a warning", async () => {
     const file = `${import.meta.dirname}/../../config/${name}.toml`;
     const config = await loadConfig(file);
     settingsOf(file, config);
-    assert.deepEqual([rolesOf(config), [...warningsOf(config)]], [roles, []]);
+    const others = [...warningsOf(config)].filter((each) => !/^[\w.[\]]+\.key: /.test(each));
+    assert.deepEqual([rolesOf(config), others], [roles, []]);
   }
 });
 

@@ -10,7 +10,7 @@ export async function check(file: string, json = false): Promise<void> {
   const { config, problems } = await inspect(file);
   settingsInUse(file, config);
   const roles = rolesOf(config);
-  // The unit runs this before each reload, which a name service that is down must not prevent.
+  // A daemon starts while its name service is down, so that makes no config invalid.
   const warnings = [
     ...warningsOf(config),
     ...problems.map((each) => `${each.message}; ${each.remedy}`),

@@ -31,7 +31,7 @@ Deno.test("doctor finds nothing wrong with a sound set-up, once the xTR has used
 
 Deno.test("doctor finds a foreign RLOC, a taken port, a silent resolver, a dead end and a small MTU", async () => {
   await using lab = new Lab();
-  assert.deepEqual(await problemsOf(lab.prepare({ rloc: "203.0.113.77" })), [
+  assert.deepEqual(await problemsOf(lab.prepare({ rloc: "203.0.113.77", peers: lab.peers })), [
     "rloc: 203.0.113.77 is not an address of this machine",
   ]);
   await lab.udp(lab.a, 4341);

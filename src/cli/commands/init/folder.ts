@@ -2,6 +2,7 @@
 
 import { type Stats, statSync } from "node:fs";
 import { Accounts } from "../../../config/accounts.ts";
+import { attempt } from "../../../io/attempt.ts";
 import { fileProblem } from "../../../io/system-error.ts";
 import { Failure } from "../../output.ts";
 
@@ -25,7 +26,7 @@ export class Folder {
 
   /** A file that is there keeps its owner, and is closed to others before it gets the text. */
   write(file: string, text: string, replace: boolean): void {
-    attempt(file, () => {
+    writing(file, () => {
       Deno.openSync(file, { write: true, create: true, createNew: !replace, mode: 0o600 }).close();
       this.protect(file);
       Deno.writeTextFileSync(file, text);
@@ -33,7 +34,7 @@ export class Folder {
   }
 
   protect(file: string): void {
-    attempt(file, () => {
+    writing(file, () => {
       if (!Deno.statSync(file).isFile) return;
       if (this.#gid !== undefined) Deno.chownSync(file, null, this.#gid);
       Deno.chmodSync(file, this.#gid === undefined ? 0o600 : 0o640);
@@ -43,11 +44,7 @@ export class Folder {
 
 /** Undefined if nothing is there, or nothing can be seen. */
 export function inspect(path: string): Stats | undefined {
-  try {
-    return statSync(path);
-  } catch {
-    return undefined;
-  }
+  return attempt(() => statSync(path));
 }
 
 /** Whether `path` names a descriptor, as /dev/stdin does, and so another file for each process. */
@@ -59,7 +56,7 @@ export function existsAlready(file: string): Failure {
   return new Failure(`${file} exists already; --force replaces it`);
 }
 
-function attempt(file: string, task: () => void): void {
+function writing(file: string, task: () => void): void {
   try {
     task();
   } catch (error) {

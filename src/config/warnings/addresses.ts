@@ -1,0 +1,94 @@
+/** Addresses that are valid, but lead nowhere. */
+
+import { type Address, isAmong, isLinkLocal, isLoopback } from "../../wire/address.ts";
+import { isReserved } from "../load.ts";
+import type { Config } from "../schema.ts";
+
+type Warnings = Generator<string, void>;
+
+export function* addressWarnings(config: Config): Warnings {
+  yield* ownAddresses(config);
+  yield* narrowScopes(config);
+  const { resolvers, database, tun, rloc, service_address } = config;
+  const seen = new Set<string>();
+  for (const [index, { address, port = config.control_port, filters }] of resolvers.entries()) {
+    const key = `${address} ${port} ${filters}`;
+    if (seen.has(key)) {
+      yield `resolvers[${index}].address: ${address} is listed twice; remove one entry`;
+    }
+    seen.add(key);
+  }
+  const own = [...rloc, ...service_address];
+  if (
+    tun && database.length > 0 &&
+    !database.some(({ locators }) => locators.some(({ address }) => isAmong(own, address)))
+  ) {
+    yield `database: no locator is this router's rloc, so other sites do not send to it; add { address = "${
+      rloc[0]
+    }" }, unless NAT gives it another address`;
+  }
+}
+
+/** Its own rloc as its xTR or Proxy-ETR is an error, and so is its service address as those or a peer. */
+function* ownAddresses(config: Config): Warnings {
+  const { rloc, service_address, control_port, server, peers } = config;
+  const nameOf = (address: Address | string): string | undefined => {
+    if (typeof address === "string") return undefined;
+    if (isAmong(rloc, address)) return "rloc";
+    return isAmong(service_address, address) ? "service_address" : undefined;
+  };
+  const lists = [
+    ["resolvers", "no request is answered", "Map-Resolver"],
+    ["map_servers", "nothing is registered", "Map-Server"],
+  ] as const;
+  for (const [list, outcome, what] of server ? [] : lists) {
+    for (const [index, { address, port = control_port }] of config[list].entries()) {
+      // On another port it is another program.
+      const own = port === control_port && nameOf(address);
+      if (!own) continue;
+      yield `${list}[${index}].address: ${address} is this agent's own ${own}, and there is no [server], so ${outcome} there; name the ${what}'s address, or add [server]`;
+    }
+  }
+  // Among others it does no harm, so that one list can serve every agent of a domain.
+  const onlyOwn = (all: Address[] = []): boolean =>
+    all.length > 0 && all.every((each) => isAmong(rloc, each));
+  if (onlyOwn(peers?.static)) {
+    yield "peers.static: lists only this agent's own rloc; list the other agents";
+  }
+  if (onlyOwn(server?.siblings)) {
+    yield "server.siblings: lists only this agent's own rloc; list the other Map-Servers";
+  }
+  for (const [index, address] of server?.siblings.entries() ?? []) {
+    if (!isAmong(service_address, address)) continue;
+    yield `server.siblings[${index}]: ${address} is this agent's own service_address; name the other Map-Server's rloc`;
+  }
+}
+
+function* narrowScopes(config: Config): Warnings {
+  const { rloc, service_address, database, server } = config;
+  const linkLocal = (where: string, address: Address): string =>
+    `${where}: ${address} is link-local, so no router passes packets to it; use an address that the other sites can reach`;
+  for (const address of rloc.filter(isLinkLocal)) yield linkLocal("rloc", address);
+  for (const address of service_address.filter(isLinkLocal)) {
+    yield linkLocal("service_address", address);
+  }
+  const lists = { "database": database, "server.mappings": server?.mappings ?? [] };
+  for (const [name, mappings] of Object.entries(lists)) {
+    for (const [index, { locators }] of mappings.entries()) {
+      const found = locators.find(({ address }) => isLinkLocal(address) && !isAmong(rloc, address));
+      if (found) yield linkLocal(`${name}[${index}].locators`, found.address);
+    }
+  }
+  if (!rloc.every(isLoopback)) return;
+  const remote = [
+    ...[...config.resolvers, ...config.map_servers].map(({ address }) => address),
+    ...config.xtr?.addresses ?? [],
+    ...config.peers?.static ?? [],
+    ...server?.siblings ?? [],
+  ].find((each) => typeof each !== "string" && !isLoopback(each) && !isReserved(each));
+  if (remote) {
+    yield `rloc: ${
+      rloc[0]
+    } is a loopback address, from which ${remote} cannot be reached; use an address of the link that leads there`;
+  }
+}
