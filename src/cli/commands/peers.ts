@@ -18,11 +18,11 @@ export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
   ["REDIRECTED", ({ redirected }) => count(redirected)],
 ];
 
-/** An older daemon does not count these. */
+/** They come after REDIRECTED, whose bytes are the first. */
 const TRAFFIC_COLUMNS: readonly Column<PeerRow>[] = [
-  ["BYTES", ({ sent }) => sent ? size(sent.bytes) : "-"],
-  ["RECEIVED", ({ received }) => received ? count(received.packets) : "-"],
-  ["BYTES", ({ received }) => received ? size(received.bytes) : "-"],
+  ["BYTES", ({ sent }) => size(sent!.bytes)],
+  ["RECEIVED", ({ received }) => count(received!.packets)],
+  ["BYTES", ({ received }) => size(received!.bytes)],
 ];
 
 export function peers(address: string | undefined, options: QueryOptions): Promise<void> {
@@ -37,8 +37,14 @@ export function peers(address: string | undefined, options: QueryOptions): Promi
       return rows;
     },
     text: (rows) =>
-      wanted ? detail(rows[0]) : tableText([...PEER_COLUMNS, ...TRAFFIC_COLUMNS], rows),
+      wanted ? detail(rows[0]) : table(rows),
   }, options);
+}
+
+/** Peers pass no packets until something fails, and an older daemon does not count them. */
+function table(rows: PeerRow[]): string {
+  const used = rows.some(({ sent, received }) => sent?.packets || received?.packets);
+  return tableText(used ? [...PEER_COLUMNS, ...TRAFFIC_COLUMNS] : PEER_COLUMNS, rows);
 }
 
 function detail(peer: PeerRow): string {
