@@ -49,6 +49,8 @@ export class Incumbent implements LinkEvents, Supervision {
   #restart: PromiseWithResolvers<number> | undefined;
   /** The supervisor has a candidate. One of an older release does not say. */
   #restarting = false;
+  /** The last supervisor has ended to tell of a failed restart. */
+  #told = false;
   /** The successor that it was last told to hand over to. */
   #heir: number | undefined;
   /** The signal that it has had, and has left to the supervisor to interpret. */
@@ -129,6 +131,7 @@ export class Incumbent implements LinkEvents, Supervision {
       case "reload":
         return this.daemon.reloader.signal();
       case "restart-failed":
+        this.#told = message.leaving ?? false;
         return this.#refuseRestart(message.problem, message.usage);
       case "stop":
         return this.ending.resolve(message);
@@ -173,7 +176,8 @@ export class Incumbent implements LinkEvents, Supervision {
   #introduce(): void {
     const { batched: { descriptors, tcp }, memo, running: { config: { log } } } = this.daemon;
     sendDescriptors(this.#link, new Map([...descriptors.claimed, [CONFIG, this.#config]]));
-    this.#link.send({ type: "active", version: LINK_VERSION, memo, log });
+    this.#link.send({ type: "active", version: LINK_VERSION, memo, log, told: this.#told });
+    this.#told = false;
     for (const fd of tcp.lasting) tcp.onLasting!(fd, true);
   }
 

@@ -56,8 +56,13 @@ export type ToDaemon =
     readonly droppedLines?: number;
     readonly restarting?: boolean;
   }
-  /** `usage`: the config is at fault. */
-  | { readonly type: "restart-failed"; readonly problem: string; readonly usage: boolean }
+  /** `usage`: the config is at fault. `leaving`: the supervisor ends, to tell systemd of it. */
+  | {
+    readonly type: "restart-failed";
+    readonly problem: string;
+    readonly usage: boolean;
+    readonly leaving?: boolean;
+  }
   | { readonly type: "stop"; readonly signal: string }
   | { readonly type: "reload" | "ping" };
 
@@ -71,6 +76,8 @@ export type ToHolder =
     readonly version: number;
     readonly memo: unknown;
     readonly log: Config["log"];
+    /** The supervisor before has ended to tell of a failed restart. */
+    readonly told?: boolean;
   }
   /** After a reload, or a change of `names` alone, with the descriptor of the running config. */
   | { readonly type: "config"; readonly log: Config["log"]; readonly names?: boolean }

@@ -10,6 +10,7 @@ import type { RealClock } from "../../io/real-clock.ts";
 import { STDERR } from "../../io/standard-error.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { Log } from "../log.ts";
+import { FailedStart } from "./failed-start.ts";
 import { oneLine, quoted } from "./last-words.ts";
 import { LINK_VERSION, type Role, sendDescriptors, type ToHolder } from "./messages.ts";
 import { SHORT_LIFE, USUAL_WAIT, waitAfter } from "./pacing.ts";
@@ -33,7 +34,7 @@ export interface SupervisorEvents {
   /** A daemon is active, and no restart is under way. */
   settled(problem?: string): void;
   reloaded(): void;
-  /** No daemon is left. `words` say why, if the first one has failed. */
+  /** The supervisor is to end. `words` say why, if the first daemon has failed. */
   finished(code: number, words?: string): void;
 }
 
@@ -44,6 +45,7 @@ export class Supervisor implements WardEvents {
   readonly #events: SupervisorEvents;
   readonly #store = new Store();
   readonly #reloads = new Reloads();
+  readonly #failedStart = new FailedStart();
   readonly #nextSpare: Timer;
   #active: Ward | undefined;
   #spare: Ward | undefined;
@@ -170,8 +172,9 @@ export class Supervisor implements WardEvents {
     }
   }
 
-  #activated(ward: Ward, { memo, log }: ToHolder & { type: "active" }): void {
+  #activated(ward: Ward, { memo, log, told }: ToHolder & { type: "active" }): void {
     const before = this.#active;
+    this.#failedStart.activated(!this.#everActive && ward.role === "spare", told);
     if (before) {
       this.#excused.add(before);
       before.send({ type: "leave", pid: ward.pid });
@@ -222,16 +225,14 @@ export class Supervisor implements WardEvents {
     if (!this.#everActive) return this.#events.finished(code === USAGE ? USAGE : 1, problem);
     this.#restartProblem = oneLine(problem);
     const words = `restart failed, and the running daemon goes on:\n${quoted(problem)}`;
-    this.#active?.send({
-      type: "restart-failed",
-      problem: words,
-      usage: code === USAGE,
-    });
+    const leaving = this.#failedStart.take() && this.#active !== undefined;
+    this.#active?.send({ type: "restart-failed", problem: words, usage: code === USAGE, leaving });
     this.#log.write(
       "restart_failed",
       `restart failed, the running daemon stays: ${oneLine(problem)}`,
     );
-    this.#events.settled(oneLine(problem));
+    if (leaving) this.#events.finished(1);
+    else this.#events.settled(oneLine(problem));
   }
 
   #spareFailed(problem: string): void {
