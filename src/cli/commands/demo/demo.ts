@@ -10,10 +10,10 @@
 
 import { queryAll } from "../../../control/client.ts";
 import { type PeerRow, seconds } from "../../../control/rows.ts";
+import { count, counted } from "../../../host/counts.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import type { Address } from "../../../wire/address.ts";
 import { parseAddress } from "../../../wire/text.ts";
-import { count } from "../../format.ts";
 import { print, printJson, write } from "../../output.ts";
 import { alignedLines, tableText } from "../../table.ts";
 import { freshKey } from "../init/keys.ts";
@@ -92,7 +92,11 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
     "get the registrations",
     (status) => status.counters.reliable_registrations_received >= MAPPINGS,
   );
-  note(`ETR ${farEnd} has registered ${count(registered!.registrations)} prefixes over TCP`);
+  note(
+    `ETR ${farEnd} has registered ${
+      counted(registered!.registrations, "prefix", "prefixes")
+    } over TCP`,
+  );
 
   const sidecar = { xtr: { addresses: [xtr] }, resolvers: [{ address: server }] };
   const peers = { key, group: `239.255.${second}.${third}`, static: [a, b] };
@@ -145,8 +149,8 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   note("traffic paused while A and C restarted whole, with empty caches");
   const { cache, recovery, counters } = await agentA.until("recover", ({ ready }) => ready);
   note(
-    `A has copied ${count(cache.entries)} mappings from B in ${recovery.seconds} s, ` +
-      `and redirected ${count(counters.redirected)} packets to B meanwhile`,
+    `A has copied ${counted(cache.entries, "mapping")} from B in ${recovery.seconds} s, ` +
+      `and redirected ${counted(counters.redirected, "packet")} to B meanwhile`,
   );
   await sleep(STEADY_TIME);
   report.peers = await queryAll<PeerRow>(agentA.socket, "peers");
@@ -157,7 +161,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   await sleep(DRAIN_TIME);
   note(
     `traffic stopped; C holds ${
-      count((await agentC.until("answer", () => true)).cache.entries)
-    } mappings`,
+      counted((await agentC.until("answer", () => true)).cache.entries, "mapping")
+    }`,
   );
 }

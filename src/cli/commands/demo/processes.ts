@@ -29,7 +29,8 @@ export class AgentProcess {
     this.#command = command;
     this.socket = join(folder, `${name}.sock`);
     this.#file = join(folder, `${name}.toml`);
-    Deno.writeTextFileSync(this.#file, stringify({ control_socket: this.socket, ...config }));
+    const text = stringify({ control_socket: this.socket, ...config });
+    Deno.writeTextFileSync(this.#file, text, { mode: 0o600 });
   }
 
   start(): void {
