@@ -21,6 +21,7 @@ import {
 } from "../wire/reliable.ts";
 import type { Witness } from "./away-list.ts";
 import { MemberList } from "./member-list.ts";
+import { inScope } from "./refresh-scope.ts";
 import { RegisterWriter } from "./register-writer.ts";
 import type { MapServerSettings } from "./settings.ts";
 import { type Action, type Event, type State, TRANSITIONS } from "./state-table.ts";
@@ -59,6 +60,8 @@ export class ServerLink {
   readonly udp: UdpRegistration;
   /** The session is up: the Map-Server has sent its first Refresh. */
   up = false;
+  /** Sessions in a row that the Map-Server has offered, and that did not come up. */
+  fruitless: { readonly tries: number; readonly reason: string } | undefined;
 
   readonly #host: Host;
   readonly #events: LinkEvents;
@@ -162,6 +165,7 @@ export class ServerLink {
     }
     const { reliable, requireRBit, address, port } = this.settings;
     const offered = reliable && (notify.reliable || !requireRBit);
+    if (!offered && !this.udp.offer.withheld || !reliable) this.fruitless = undefined;
     if (!offered || this.#session || this.#reconnect.running) return;
     const stream = this.#host.connect(address, port);
     stream.outlive?.();
@@ -177,7 +181,8 @@ export class ServerLink {
     if (!transition) return;
     const [state, action] = transition;
     entry.state = state;
-    if (state !== "Reject") entry.problem = undefined;
+    // Being asked again is no news of a rejection.
+    if (state !== "Reject" && event !== "refreshRejected") entry.problem = undefined;
     if (state === "NoState") this.entries.delete(entry.record.eid.key);
     if (state !== "AckWait") this.#unanswered.delete(entry);
     if (state === "NoState" || state === "Periodic") this.#unsent.delete(entry);
@@ -245,7 +250,7 @@ export class ServerLink {
   }
 
   #notified(record: MappingRecord, witness: Witness): void {
-    const locators = record.locators.list().map(({ address }) => address).join(", ");
+    const locators = record.locators.rlocs().join(", ");
     this.#host.stats.counters.mapping_notifications_received++;
     const message = `${this.settings.address} maps ${record.eid} to ${locators || "nothing"}`;
     this.#host.log("mapping_notified", message);
@@ -257,10 +262,11 @@ export class ServerLink {
     const first = !this.up;
     if (first) {
       this.up = true;
+      this.fruitless = undefined;
       this.#watchdog.stop();
       this.#periodic.stop();
       this.#host.log("session_up", `session with Map-Server ${this.settings.address} is up`);
-      for (const record of this.udp.stop()) this.#sendInSession(record);
+      for (const record of this.udp.stop(true)) this.#sendInSession(record);
       this.members.attach(this.#session);
       for (const group of this.#staticGroups()) this.members.subscribe(group);
       for (const entry of this.entries.values()) this.#fire(entry, "sessionUp");
@@ -279,9 +285,10 @@ export class ServerLink {
     this.#failures = 0;
     this.#fire(entry, rejection === undefined ? "ack" : "rejection");
     if (rejection !== undefined) {
-      entry.problem = nameOf(RejectReason, rejection);
-      const message = `${this.settings.address} rejects ${eid}: ${entry.problem}`;
-      this.#host.log("registration_refused", message);
+      const problem = nameOf(RejectReason, rejection);
+      const message = `${this.settings.address} rejects ${eid}: ${problem}`;
+      if (problem !== entry.problem) this.#host.log("registration_refused", message);
+      entry.problem = problem;
     } else if (entry.state === "Stable") {
       entry.confirmedAt = this.#host.clock.now();
       this.members.subscribe(groupOf(entry.record.eid), true);
@@ -296,6 +303,7 @@ export class ServerLink {
       host.log("session_down", `no session with Map-Server ${this.settings.address}: ${reason}`);
     }
     if (this.up && this.entries.size === 0) this.#failures = Math.min(this.#failures, 2);
+    if (!this.up) this.fruitless = { tries: (this.fruitless?.tries ?? 0) + 1, reason };
     this.up = false;
     this.#session = undefined;
     this.#witness.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
@@ -313,13 +321,4 @@ export class ServerLink {
 
 function withdrawal({ record }: Entry): Mapping {
   return { ...record, ttl: 0 };
-}
-
-/** Section 7.1.4. */
-function inScope({ scope, prefix }: Refresh, eid: Prefix): boolean {
-  if (!prefix) return true;
-  if (prefix.instance !== eid.instance) return false;
-  if (scope === RefreshScope.instance) return true;
-  if (scope === RefreshScope.family) return prefix.family === eid.family;
-  return scope === RefreshScope.covered ? prefix.covers(eid) : prefix.equals(eid);
 }

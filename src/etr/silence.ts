@@ -9,7 +9,8 @@ export interface Heard {
   wrongKeyAt?: number;
 }
 
-const CHECK_ALL = "check its address, the key, key_id and its site's prefixes";
+const CHECK_ALL = "check its address, the key, key_id and its site's prefixes, " +
+  "and under replay_protection that the clock here has not gone back";
 
 /** For a record that has waited `since` then. The form is "what is wrong; what to do". */
 export function explainSilence({ key }: MapServerSettings, heard: Heard, since: number): string {
@@ -22,7 +23,9 @@ export function explainSilence({ key }: MapServerSettings, heard: Heard, since: 
     return "no Map-Notify but under another key; give both ends the same key and key_id";
   }
   const silent = "no Map-Notify: the Map-Server is down or refuses it";
-  if (answerAt > -Infinity) return `${silent}; it has answered before, so check that it runs`;
+  if (answerAt > -Infinity) {
+    return `${silent}; it has answered before, so check that it runs, and that its site and key are as they were`;
+  }
   return key.algorithm === Algorithm.sha1
     ? `${silent}; ${CHECK_ALL}`
     : `${silent}; ${CHECK_ALL}, and set algorithm = "sha1" if it is Open Overlay Router`;

@@ -1,6 +1,7 @@
 /** Sends Map-Registers over UDP: paced, and repeated until notified (RFC 9301 section 5.7). */
 
 import { Timer } from "../host/clock.ts";
+import { count } from "../host/counts.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { encodeMapNotify, isSignedBy, type MapNotify } from "../wire/map-register.ts";
 import { isMapping, type Mapping, sameRecord } from "../wire/record.ts";
@@ -18,8 +19,17 @@ const PACE = 10;
 /** A deregistration is not periodic, so it is given up once the Map-Server would time it out. */
 const MAX_WITHDRAWAL_TRIES = 8;
 
+/** The waits up to this one are exact, so that the first try without the r bit comes after 3 s. */
+const LAST_EXACT_RETRY = 2000;
+
 /** A record is overdue once tries with the r bit and without it have gone unanswered. */
-const OVERDUE = 6000;
+const OVERDUE = 3600;
+
+/** A Map-Server that leaves a record unanswered for this long may have moved. */
+const SILENT = 6000;
+
+/** Between two looks at what is overdue, while something is unconfirmed. */
+const REPORT_INTERVAL = 500;
 
 interface Unconfirmed {
   readonly record: Mapping;
@@ -44,9 +54,11 @@ export class UdpRegistration {
   readonly #unconfirmed = new Map<string, Unconfirmed>();
   readonly #pacer: Timer;
   readonly #retry: Timer;
+  readonly #reporter: Timer;
   #backoff = FIRST_RETRY;
   /** A Map-Register without records is due: all that a static member has to authenticate with. */
   #greeting: "due" | "sent" | undefined;
+  #greetedAt = Infinity;
   /** The highest nonce that has been answered. */
   #answered = 0n;
   #heard: Heard = {};
@@ -58,12 +70,17 @@ export class UdpRegistration {
     this.offer = new SessionOffer(host, writer);
     this.#pacer = new Timer(host.clock, () => this.#flush());
     this.#retry = new Timer(host.clock, () => this.#repeat());
+    this.#reporter = new Timer(host.clock, () => this.#report());
   }
 
   /** Sends `record`, or else an empty Map-Register. `news` restarts the back-off. */
   send(record: Mapping | undefined, news: boolean): void {
     if (record) this.#enqueue(record);
-    else this.#greeting = "due";
+    else {
+      if (!this.#greeting) this.#greetedAt = this.#host.clock.now();
+      this.#greeting = "due";
+    }
+    this.#reporter.ensure(OVERDUE);
     if (news) {
       this.#backoff = FIRST_RETRY;
       this.#retry.stop();
@@ -71,13 +88,20 @@ export class UdpRegistration {
     this.#pacer.ensure(0);
   }
 
-  /** Stops sending. Returns the deregistrations that have not been confirmed. */
-  stop(): Mapping[] {
+  get silent(): boolean {
+    return this.#waiting(SILENT).length > 0;
+  }
+
+  /**
+   * Stops sending; with `inSession`, because a session takes over. Returns the deregistrations that
+   * have not been confirmed.
+   */
+  stop(inSession = false): Mapping[] {
     const records = Array.from(this.#unconfirmed.values(), ({ record }) => record);
     this.#unconfirmed.clear();
     this.#greeting = undefined;
-    this.#pacer.stop();
-    this.#retry.stop();
+    if (inSession) this.#report();
+    for (const timer of [this.#pacer, this.#retry, this.#reporter]) timer.stop();
     this.offer.reset();
     this.#warned = false;
     return records.filter(({ ttl }) => ttl === 0);
@@ -96,8 +120,13 @@ export class UdpRegistration {
 
   /** How many registrations are overdue, and why the first may be. */
   unanswered(): { unconfirmed: number; problem: string | null } {
-    const overdue = this.#overdue();
-    return { unconfirmed: overdue.length, problem: overdue[0] ? this.explain(overdue[0]) : null };
+    const overdue = this.#waiting(OVERDUE);
+    if (overdue[0]) return { unconfirmed: overdue.length, problem: this.explain(overdue[0]) };
+    const ignored = this.#greeting && this.#greetedAt <= this.#host.clock.now() - OVERDUE;
+    return {
+      unconfirmed: 0,
+      problem: ignored ? explainSilence(this.#writer.settings, this.#heard, this.#greetedAt) : null,
+    };
   }
 
   /** Undefined if it is dropped. */
@@ -168,13 +197,12 @@ export class UdpRegistration {
         entry.firstNonce ??= this.#writer.nonce;
       }
     }
+    const wait = this.#backoff;
     if (runs.length > BURST) this.#pacer.start(PACE);
-    // The jitter lengthens the wait: the RFC wants a whole second.
-    else this.#retry.ensure(2 * this.#backoff - jittered(host, this.#backoff));
+    else this.#retry.ensure(wait <= LAST_EXACT_RETRY ? wait : 2 * wait - jittered(host, wait));
   }
 
   #repeat(): void {
-    this.#report();
     this.#greeting &&= "due";
     for (const [key, entry] of this.#unconfirmed) {
       entry.due = true;
@@ -186,8 +214,9 @@ export class UdpRegistration {
     if (!settled) this.#pacer.ensure(0);
   }
 
-  #overdue(): Mapping[] {
-    const limit = this.#host.clock.now() - OVERDUE;
+  /** The registrations that have waited for `time` or longer. */
+  #waiting(time: number): Mapping[] {
+    const limit = this.#host.clock.now() - time;
     return this.#unconfirmed.values().filter(({ record, since }) =>
       record.ttl > 0 && since <= limit
     )
@@ -196,16 +225,17 @@ export class UdpRegistration {
 
   /** Logs once when registrations become overdue, and once when none is any more. */
   #report(): void {
-    const overdue = this.#overdue();
-    if (this.#warned === overdue.length > 0) return;
+    if (this.#unconfirmed.size > 0 || this.#greeting) this.#reporter.start(REPORT_INTERVAL);
+    else this.#reporter.stop();
+    const { unconfirmed, problem } = this.unanswered();
+    if (this.#warned === (problem !== null)) return;
     this.#warned = !this.#warned;
     const server = `Map-Server ${this.#writer.settings.address}`;
     if (!this.#warned) {
       return this.#host.log("registration_answered", `no registration with ${server} is overdue`);
     }
-    const [first] = overdue;
-    const what = overdue.length > 1 ? `${first.eid} and ${overdue.length - 1} more` : first.eid;
-    const message = `${server} does not confirm ${what}: ${this.explain(first)}`;
-    this.#host.log("registration_unanswered", message);
+    const first = this.#waiting(OVERDUE)[0]?.eid ?? "this member";
+    const what = unconfirmed > 1 ? `${first} and ${count(unconfirmed - 1)} more` : first;
+    this.#host.log("registration_unanswered", `${server} does not confirm ${what}: ${problem}`);
   }
 }
