@@ -1,5 +1,6 @@
 /** Copies from one peer or resolver, and obeys what it answers (bulk draft, section 3.5). */
 
+import { counted } from "../../host/counts.ts";
 import { jittered } from "../../host/host.ts";
 import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
 import { type Arrival, Origin } from "../../table/cache-events.ts";
@@ -58,6 +59,9 @@ export class BulkSource {
   problem: string | undefined;
   /** No copy starts before this time. */
   dueAt = 0;
+  /** Attempts that have failed since the last whole copy, and whether there has been one. */
+  misses = 0;
+  everCopied = false;
 
   readonly #context: Context;
   #client: BulkClient | undefined;
@@ -241,9 +245,10 @@ export class BulkSource {
     const seconds = ((host.clock.now() - this.#startedAt) / 1000).toFixed(2);
     host.log(
       "copy_finished",
-      `copied ${this.records} records from ${kind} ${address} in ${seconds} s`,
+      `copied ${counted(this.records, "record")} from ${kind} ${address} in ${seconds} s`,
     );
-    this.#failures = 0;
+    this.#failures = this.misses = 0;
+    this.everCopied = true;
     this.problem = undefined;
     if (this.#deferred.length > 0) {
       this.stop();
@@ -285,6 +290,7 @@ export class BulkSource {
     // A source may pass over a request that it does not understand.
     if (this.state === "following" && !this.#follow!.heard) return this.#rest();
     this.#report(reason);
+    this.misses++;
     this.state = "waiting";
     this.#deferred = [];
     const wait = jittered(host, Math.min(FIRST_RETRY * 2 ** this.#failures++, LAST_RETRY));

@@ -67,6 +67,7 @@ export class Recovery {
   begin(inherited = false): void {
     this.#beganAt = this.#context.host.clock.now();
     this.#inherited = inherited;
+    this.#resolvers.watch();
     if (!inherited) this.duration = undefined;
     for (const source of this.sources.values()) source.reset();
     this.#timer.start(0);
@@ -150,6 +151,7 @@ export class Recovery {
         : this.#resolvers.all.includes(owner) && owner.settings.bulk &&
           source.options.secondary === (owner !== this.#resolvers.all[0]) &&
           `${owner.settings.filters}` === `${source.options.filters}`;
+      if (owner instanceof Peer && !owner.trusted) source.misses = 0;
       if (current && enabled) continue;
       source.stop();
       this.sources.delete(owner);
@@ -184,7 +186,10 @@ export class Recovery {
       address: upstream.settings.address,
       filters: upstream.settings.filters,
       secondary: upstream !== this.#resolvers.all[0],
-      heard: () => upstream.speaksBulk = true,
+      heard: () => {
+        upstream.spokeAt = this.#context.host.clock.now();
+        return upstream.speaksBulk = true;
+      },
       broke: () => this.#events.streamBroke(upstream.settings.address),
       ended: (whole) => {
         if (!source.options.secondary) this.#events.firstResolverCopied();

@@ -9,12 +9,16 @@ import { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import type { ResolverSettings } from "../settings.ts";
+import { KeepAlive } from "./keep-alive.ts";
 
 /** How long a Map-Request waits for its reply; also RFC 9301's least time between two for an EID. */
 export const REQUEST_TIMEOUT = 1000;
 
 /** A plain xTR would ask this often, and so find out as soon that the resolver is back. */
 const DOWN_CHECK_INTERVAL = 1000;
+
+/** For one that only a keep-alive has missed, until a packet or a request comes. */
+const IDLE_CHECK_INTERVAL = 5000;
 
 /** No site registers this, so the resolver itself answers, whatever the state of the ETRs. */
 export const HEALTH_EID: Prefix = new Prefix(0, 4, 32);
@@ -27,6 +31,11 @@ export class Upstream {
   /** It has answered a Map-Bulk-Request, so it knows the bulk draft. */
   speaksBulk = false;
   check: { readonly nonce: bigint; readonly sentAt: number } | undefined;
+  /** When it last spoke in a bulk connection, or about a subscription. */
+  spokeAt = -Infinity;
+  keepAliveNonce: bigint | undefined;
+  /** The agent's `#work` when its keep-alives found it down. */
+  idleAt: number | undefined;
 
   constructor(settings: ResolverSettings) {
     this.settings = settings;
@@ -54,6 +63,8 @@ export class ResolverSet {
   readonly #context: Context;
   readonly #events: ResolverEvents;
   readonly #timer: Timer;
+  /** Present once the agent runs. */
+  #keepAlives: Map<Upstream, KeepAlive> | undefined;
 
   constructor(context: Context, events: ResolverEvents) {
     this.#context = context;
@@ -92,11 +103,22 @@ export class ResolverSet {
       known.settings = settings;
       return known;
     });
+    if (this.#keepAlives) this.watch();
     this.#updateOutage();
+  }
+
+  /** Starts the keep-alives, which a spare must not send. */
+  watch(): void {
+    const before = this.#keepAlives;
+    this.#keepAlives = new Map(
+      this.all.map((each) => [each, before?.get(each) ?? this.#keepAlive(each)]),
+    );
+    for (const [upstream, each] of before ?? []) if (!this.#keepAlives.has(upstream)) each.stop();
   }
 
   stop(): void {
     this.#timer.stop();
+    for (const each of this.#keepAlives?.values() ?? []) each.stop();
   }
 
   find(address: Address, port: number): Upstream | undefined {
@@ -122,7 +144,7 @@ export class ResolverSet {
     const before = upstream.state;
     this.heardAt = upstream.heardAt = host.clock.now();
     upstream.state = "up";
-    upstream.check = undefined;
+    upstream.check = upstream.idleAt = undefined;
     if (before === "down") {
       host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);
       this.#updateOutage();
@@ -149,26 +171,52 @@ export class ResolverSet {
 
   /** Whether `nonce` belonged to a check. The records of such a reply are not used. */
   takeReply(nonce: bigint): boolean {
-    const upstream = this.all.find(({ check }) => check?.nonce === nonce);
-    if (upstream) this.heard(upstream);
-    return upstream !== undefined;
+    const upstream = this.all.find((each) =>
+      each.check?.nonce === nonce || each.keepAliveNonce === nonce
+    );
+    if (!upstream) return false;
+    if (upstream.keepAliveNonce === nonce) upstream.keepAliveNonce = undefined;
+    this.heard(upstream);
+    return true;
   }
 
   check(upstream: Upstream): void {
     if (!upstream.check) this.#ask(upstream, randomNonce(this.#context.host));
   }
 
-  #ask(upstream: Upstream, nonce: bigint): void {
+  /** Grows with each packet and each request. */
+  get #work(): number {
+    const { hits, misses, map_requests_answered, map_requests_sent, map_requests_forwarded } =
+      this.#context.host.stats.counters;
+    return hits + misses + map_requests_answered + map_requests_sent + map_requests_forwarded;
+  }
+
+  #keepAlive(upstream: Upstream): KeepAlive {
     const { host } = this.#context;
-    const { address, port } = upstream.settings;
-    upstream.check = { nonce, sentAt: host.clock.now() };
-    const request = {
-      nonce,
-      itrRlocs: [ownAddress(host, address)],
-      eids: [HEALTH_EID],
-    };
-    host.send(encodeEcm(request, host.controlPort), address, port);
+    return new KeepAlive(host.clock, {
+      // A connection proves that it runs, but only a Map-Reply that Map-Requests get there.
+      aliveAt: () =>
+        upstream.heardAt === -Infinity ? -Infinity : Math.max(upstream.heardAt, upstream.spokeAt),
+      inDoubt: () => upstream.check !== undefined,
+      ask: () => this.#send(upstream, upstream.keepAliveNonce ??= randomNonce(host)),
+      died: () => {
+        upstream.idleAt = this.#work;
+        upstream.check = { nonce: upstream.keepAliveNonce!, sentAt: -Infinity };
+        this.#review();
+      },
+    });
+  }
+
+  #ask(upstream: Upstream, nonce: bigint): void {
+    upstream.check = { nonce, sentAt: this.#context.host.clock.now() };
+    this.#send(upstream, nonce);
     this.#timer.ensure(REQUEST_TIMEOUT / 4);
+  }
+
+  #send({ settings: { address, port } }: Upstream, nonce: bigint): void {
+    const { host } = this.#context;
+    const request = { nonce, itrRlocs: [ownAddress(host, address)], eids: [HEALTH_EID] };
+    host.send(encodeEcm(request, host.controlPort), address, port);
   }
 
   #review(): void {
@@ -181,7 +229,7 @@ export class ResolverSet {
         this.#events.left(upstream);
         this.#updateOutage();
       }
-      if (waited >= DOWN_CHECK_INTERVAL) {
+      if (waited >= (upstream.idleAt === this.#work ? IDLE_CHECK_INTERVAL : DOWN_CHECK_INTERVAL)) {
         // The nonce stays, so that a slow resolver is heard too.
         this.#ask(upstream, upstream.check!.nonce);
       }

@@ -119,6 +119,7 @@ export class Link {
     const { host } = this.#context;
     const before = this.state;
     this.state = outcome;
+    if (outcome === "active") this.upstream.spokeAt = host.clock.now();
     this.#sweep();
     if (this.#justActive && this.canaries.held.every(Boolean)) {
       this.#justActive = false;
