@@ -3,6 +3,7 @@
 import type { Agent } from "../agent/agent.ts";
 import { dispatch } from "../agent/dispatch.ts";
 import type { Stream } from "../host/host.ts";
+import { Repeats } from "../host/repeats.ts";
 import type { Receiver } from "../io/sockets/network.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import type { Log } from "./log.ts";
@@ -12,6 +13,11 @@ export class AgentReceiver implements Receiver {
   agent: Agent | undefined;
   /** When another agent was last heard through the multicast group. */
   groupHeardAt: number | undefined;
+  /** Set it to have the next sender of a packet that is dropped as untrusted put in `stranger`. */
+  seeksStranger = false;
+  stranger: string | undefined;
+  lastSendFailure: string | undefined;
+  #sendFailures: Repeats | undefined;
   readonly #log: Log;
   readonly #onFault: (error: unknown) => void;
 
@@ -29,7 +35,11 @@ export class AgentReceiver implements Receiver {
   };
 
   data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void {
+    const before = this.seeksStranger ? this.agent?.host.stats.drops.untrusted_source : undefined;
     this.agent?.itr?.forwarder.fromNetwork(bytes, at, end, from, ttl, tos);
+    if (before === undefined || before === this.agent?.host.stats.drops.untrusted_source) return;
+    this.stranger = `${from}`;
+    this.seeksStranger = false;
   }
 
   heardGroup(from: Address): void {
@@ -47,8 +57,14 @@ export class AgentReceiver implements Receiver {
   }
 
   sendFailed(to: Address, reason: string): void {
-    if (this.agent) this.agent.host.stats.drops.send_failed++;
-    this.#log.write("send_failed", `cannot send to ${to}: ${reason}`);
+    const host = this.agent?.host;
+    if (host) {
+      host.stats.drops.send_failed++;
+      this.#sendFailures ??= new Repeats(host.clock);
+    }
+    this.lastSendFailure = `${to}: ${reason}`;
+    if (this.#sendFailures?.isNews(reason) === false) return;
+    this.#log.write("send_failed", `cannot send to ${this.lastSendFailure}`);
   }
 
   warn(message: string): void {

@@ -6,6 +6,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import { canReach, jittered } from "../../host/host.ts";
+import { Repeats } from "../../host/repeats.ts";
 import { AddressBuckets } from "../../host/token-bucket.ts";
 import type { Note } from "../../table/mirror.ts";
 import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
@@ -51,6 +52,7 @@ export class Discovery {
   readonly #events: DiscoveryEvents;
   readonly #solicitor: Solicitor;
   readonly #strangers: AddressBuckets;
+  readonly #mismatches: Repeats;
   readonly #tick: Timer;
   readonly #announcement: Timer;
   #trusted: Address[] = [];
@@ -65,6 +67,7 @@ export class Discovery {
     this.#solicitor = new Solicitor(context);
     this.aliases = new Aliases(context.host);
     this.#strangers = new AddressBuckets(clock);
+    this.#mismatches = new Repeats(clock);
     this.#tick = new Timer(clock, () => this.#probe());
     this.#announcement = new Timer(clock, () => this.#announce(false));
   }
@@ -182,6 +185,7 @@ export class Discovery {
     }
     if (!genuine) {
       host.stats.drops.address_mismatch++;
+      if (!this.#mismatches.isNews(from.key)) return;
       const signed = message.sync ? `signs as ${message.sync.address}` : "signs no address";
       return host.log("address_mismatch", `${from} ${signed}; to trust it, add it to peers.allow`);
     }

@@ -12,17 +12,20 @@ export interface WrongKey {
 
 const MAX_WRONG_KEYS = 64;
 
+/** For so long a wrong key still counts: a silent peer announces itself twice in that time. */
+export const WRONG_KEY_MEMORY = 70_000;
+
 export class WrongKeys extends BoundedMap<AddressKey, WrongKey> {
   constructor() {
     super(MAX_WRONG_KEYS);
   }
 
   report(host: Host, address: Address, keyId: number): void {
-    const count = (this.get(address.key)?.count ?? 0) + 1;
-    this.set(address.key, { address, count, lastAt: host.clock.now() });
+    const [before, now] = [this.get(address.key), host.clock.now()];
+    this.set(address.key, { address, count: (before?.count ?? 0) + 1, lastAt: now });
     host.stats.drops.bad_auth++;
-    // The first, then ever more rarely: a misconfigured peer repeats itself for days.
-    if ((count & count - 1) !== 0) return;
+    // A misconfigured peer repeats itself for days.
+    if (before && now - before.lastAt < WRONG_KEY_MEMORY) return;
     host.log("wrong_key", `${address} signs with a wrong key (Key ID ${keyId}); compare peers.key`);
   }
 }

@@ -4,6 +4,7 @@ import { crc32 } from "node:zlib";
 import { Timer } from "../../host/clock.ts";
 import type { Host } from "../../host/host.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
+import { Repeats } from "../../host/repeats.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Change } from "../../table/journal.ts";
 import { isVacancy } from "../../table/standing.ts";
@@ -35,7 +36,11 @@ export class Publisher implements Author {
   readonly subscriptions: Subscriptions = new Subscriptions();
   readonly outbox: Outbox;
 
+  /** When a subscription was last declined for lack of room. */
+  crowdedAt = -Infinity;
+
   readonly #host: Host;
+  readonly #declines: Repeats;
   readonly #server: Configured;
   readonly #registry: Registry;
   readonly #answer: Answerer;
@@ -46,6 +51,7 @@ export class Publisher implements Author {
 
   constructor(host: Host, server: Configured, registry: Registry, answer: Answerer) {
     this.#host = host;
+    this.#declines = new Repeats(host.clock);
     this.#server = server;
     this.#registry = registry;
     this.#answer = answer;
@@ -92,6 +98,7 @@ export class Publisher implements Author {
     const prefix = subscribedPrefix(eid, records);
     const before = subscriptions.get(prefix, xtrId);
     if (!before?.to.equals(to) && !this.admits(to, prefix)) {
+      this.crowdedAt = this.#host.clock.now();
       return this.#decline(to, "there is no room; raise max_subscriptions");
     }
     const subscription: Subscription = {
@@ -188,7 +195,7 @@ export class Publisher implements Author {
 
   #decline(to: Address, reason: string): false {
     this.#host.stats.counters.subscriptions_declined++;
-    if (this.#server.settings.subscribers.size > 0) {
+    if (this.#server.settings.subscribers.size > 0 && this.#declines.isNews(`${to} ${reason}`)) {
       this.#host.log("subscription_problem", `declined a subscription of ${to}: ${reason}`);
     }
     return false;
