@@ -32,12 +32,19 @@ export interface Refusal extends Denial {
   readonly eid: Eid;
   readonly from: Address;
   readonly at: number;
+  /** The ETR has only tried to withdraw it, so it wants nothing any more. */
+  readonly withdrawn: boolean;
 }
 
 export const NO_ROOM: Denial = {
   reason: RejectReason.unspecified,
   why: "no room: too many registrations, or too many ETRs for this prefix",
 };
+
+export const REPLAYED = "the nonce did not increase";
+
+/** A refusal stands for this long: an ETR that still wants the prefix has tried again by then. */
+const REFUSAL_MEMORY = 90_000;
 
 const MAX_REFUSALS = 1024;
 const MAX_REGISTRANTS = 65_536;
@@ -119,14 +126,24 @@ export class Admission {
     });
   }
 
-  noteRefusal(eid: Eid, from: Address, denial: Denial): void {
+  /** The refusals of what ETRs still ask for, the oldest first. */
+  get standing(): Refusal[] {
+    const since = this.#host.clock.now() - REFUSAL_MEMORY;
+    return this.refusals.values().filter(({ at, withdrawn }) => at > since && !withdrawn).toArray();
+  }
+
+  noteRefusal(
+    { eid, ttl }: Pick<MappingRecord, "eid" | "ttl">,
+    from: Address,
+    denial: Denial,
+  ): void {
     const host = this.#host;
     const key = `${from} ${eid}`;
     host.stats.drops.registration_refused++;
     if (this.refusals.get(key)?.why !== denial.why) {
       host.log("registration_refused", `refused ${eid} from ${from}: ${denial.why}`);
     }
-    this.refusals.set(key, { ...denial, eid, from, at: host.clock.now() });
+    this.refusals.set(key, { ...denial, eid, from, at: host.clock.now(), withdrawn: ttl === 0 });
   }
 
   noteAcceptance(eid: Eid, from: Address): void {
@@ -155,7 +172,7 @@ export class Admission {
       const sender = `${site.name} ${registrant.id}`;
       if (message.nonce <= (this.#lastNonces.get(sender) ?? -1n)) {
         drops.replayed_register++;
-        return { reason, why: "the nonce did not increase" };
+        return { reason, why: REPLAYED };
       }
       this.#lastNonces.set(sender, message.nonce);
     }

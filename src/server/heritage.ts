@@ -52,7 +52,7 @@ export class Heir {
       merge,
       lease,
     });
-    if (!kept) this.#admission.noteRefusal(record.eid, address, "why" in site ? site : NO_ROOM);
+    if (!kept) this.#admission.noteRefusal(record, address, "why" in site ? site : NO_ROOM);
     return kept;
   }
 

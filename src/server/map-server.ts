@@ -22,6 +22,7 @@ import { Registry } from "./registry.ts";
 import { registryFile } from "./registry-file.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
+import { SiblingWatch } from "./sibling-watch.ts";
 import { Siblings } from "./siblings.ts";
 
 export class MapServer implements SessionOwner {
@@ -32,6 +33,7 @@ export class MapServer implements SessionOwner {
   readonly registrar: Registrar;
   readonly resolver: MapResolver;
   readonly siblings: Siblings;
+  readonly siblingWatch: SiblingWatch;
   readonly publisher: Publisher;
   /** In the order of loading. */
   readonly files: StateFile[];
@@ -57,6 +59,7 @@ export class MapServer implements SessionOwner {
       copied: (record, from) => heir.copy(record, from),
       settled: () => this.resolver.answerDeferred(),
     });
+    this.siblingWatch = new SiblingWatch(host, this);
     this.resolver = new MapResolver(
       host,
       this,
@@ -91,12 +94,14 @@ export class MapServer implements SessionOwner {
     this.registrar.start();
     this.publisher.review();
     if (!inherited) this.siblings.start();
+    this.siblingWatch.review();
   }
 
   stop(): void {
     this.registrar.stop();
     this.sessions.stop();
     this.siblings.stop();
+    this.siblingWatch.stop();
     this.publisher.stop();
   }
 
@@ -107,7 +112,9 @@ export class MapServer implements SessionOwner {
     this.sessions.settingsChanged(before);
     this.prepare();
     this.#announceHiders();
-    if (this.#started) this.publisher.review();
+    if (!this.#started) return;
+    this.publisher.review();
+    this.siblingWatch.review();
   }
 
   /** The registry, for a client that may fetch it. */

@@ -72,7 +72,7 @@ export class Registrar implements RegistrationTaker {
     let site: string | undefined;
     this.admission.judge(bytes, message, from, true).forEach((verdict, index) => {
       const denial = "why" in verdict ? verdict : this.#apply(verdict, message, undefined);
-      if (denial) return this.admission.noteRefusal(message.records[index].eid, from, denial);
+      if (denial) return this.admission.noteRefusal(message.records[index], from, denial);
       const grant = verdict as Grant;
       grant.registrant.service = service;
       key = grant.key;
@@ -102,7 +102,7 @@ export class Registrar implements RegistrationTaker {
     const denial = "why" in verdict ? verdict : this.#apply(verdict, message, pin);
     if (!denial) return (verdict as Grant).site.name;
     const [record] = message.records;
-    this.admission.noteRefusal(record.eid, from, denial);
+    this.admission.noteRefusal(record, from, denial);
     // The ETR now holds the prefix as rejected and will never withdraw its earlier form.
     const slot = "instance" in record.eid ? this.#registry.table.find(record.eid) : NONE;
     for (const row of this.#registry.rowsOf(slot)) {
@@ -129,7 +129,7 @@ export class Registrar implements RegistrationTaker {
       }
       const denial = recheck(settings, record, registrant.site!);
       if (!("why" in denial)) continue;
-      this.admission.noteRefusal(record.eid, registrant.address!, denial);
+      this.admission.noteRefusal(record, registrant.address!, denial);
       this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
       // Its ETR has not withdrawn it, and the site may only be mistyped.
       this.#remove(row, "lapsed");

@@ -1,6 +1,7 @@
 /** The Map-Server's reliable-transport sessions (reliable transport draft, sections 5 and 7.3). */
 
 import { BoundedMap } from "../host/bounded-map.ts";
+import { Timer } from "../host/clock.ts";
 import { type Host, randomNonce, type Stream } from "../host/host.ts";
 import type { SessionTaker } from "../session/acceptor.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
@@ -37,6 +38,9 @@ const SUCCESSION_TIME = 10_000;
 
 const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
 
+/** An ETR drops a rejected prefix without a word, so it is asked this often if it still has it. */
+const REMINDER = 60_000;
+
 /** The registrar, as far as a session goes. */
 export interface RegistrationTaker {
   /** Returns the site of the one record in `message`, or why it is rejected. */
@@ -62,15 +66,20 @@ export class EtrSession implements Pin {
 
   readonly #host: Host;
   readonly #server: SessionOwner;
+  readonly #reminder: Timer;
 
   constructor(host: Host, server: SessionOwner, stream: Stream, down: (reason: string) => void) {
     this.#host = host;
     this.#server = server;
     this.address = stream.remote;
     this.since = host.clock.now();
+    this.#reminder = new Timer(host.clock, () => this.retryRejected());
     this.link = new ReliableSession(host, stream, {
       message: (message, id) => this.#receive(message, id),
-      down,
+      down: (reason) => {
+        this.#reminder.stop();
+        down(reason);
+      },
     });
   }
 
@@ -80,7 +89,20 @@ export class EtrSession implements Pin {
 
   reject(eid: Eid, reason: number): void {
     this.hasRejections = true;
+    this.#reminder.ensure(REMINDER);
     this.send({ kind: "rejection", reason, eid: inLcaf(eid) });
+  }
+
+  /** Has the ETR register again what was rejected, if it still has it. */
+  retryRejected(): void {
+    if (!this.hasRejections) return;
+    this.hasRejections = false;
+    this.send({ kind: "refresh", scope: RefreshScope.all, rejectedOnly: true });
+  }
+
+  stop(): void {
+    this.#reminder.stop();
+    this.link.finish();
   }
 
   notify(record: Mapping, key: Key, identity: XtrIdentity = NO_IDENTITY): void {
@@ -180,15 +202,12 @@ export class Sessions implements SessionTaker {
       });
       if (!settings.reliable) session.link.reset("reliable transport is switched off");
       else if (rekeyed) session.link.reset("its key has changed");
-      else if (session.hasRejections) {
-        session.hasRejections = false;
-        session.send({ kind: "refresh", scope: RefreshScope.all, rejectedOnly: true });
-      }
+      else session.retryRejected();
     }
   }
 
   stop(): void {
-    for (const session of this.open.values()) session.link.finish();
+    for (const session of this.open.values()) session.stop();
   }
 
   #invitedWithin({ key }: Address, time: number): boolean {

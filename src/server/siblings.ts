@@ -1,6 +1,7 @@
 /** Copies the registrations of other Map-Servers at start, to answer until the ETRs return. */
 
 import { Timer } from "../host/clock.ts";
+import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
 import { BulkClient, endsTransaction } from "../session/bulk-client.ts";
 import type { Address } from "../wire/address.ts";
@@ -74,7 +75,10 @@ export class Siblings {
       this.#clients.get(sibling)!.close();
       this.#clients.delete(sibling);
       if (problem === undefined) {
-        host.log("copy_finished", `copied ${sibling.records} records from sibling ${address}`);
+        host.log(
+          "copy_finished",
+          `copied ${counted(sibling.records, "record")} from sibling ${address}`,
+        );
       } else if (problem !== sibling.problem) {
         host.log("copy_failed", `cannot copy from sibling ${address}: ${problem}`);
       }
