@@ -5,24 +5,38 @@ import type { Descriptors } from "../io/linux/descriptors.ts";
 import { listenOnUnix } from "../io/linux/listeners.ts";
 import { fileProblemAndRemedy, SystemError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
+import { LastingServer } from "./lasting-server.ts";
 import { defaultSocket, socketBeside } from "./protocol.ts";
-import { ControlServer, HELD_AS } from "./server.ts";
+import { type ControlServer, HELD_AS } from "./server.ts";
 
 /** Another daemon answers on the socket. */
 class SocketInUse extends SystemError {}
 
 /** `sun_path` less its final zero. */
-const MAX_PATH_BYTES = 107;
+export const MAX_PATH_BYTES = 107;
 
-/** Agents that share a machine and name no socket each get one of their own. */
+/** `onMended` hears when the socket has been made again. */
 export async function openControl(
   named: string | undefined,
   rloc: Address,
   held?: Descriptors,
+  onMended?: (message: string) => void,
 ): Promise<ControlServer> {
+  return Object.assign(await choose(named, rloc, held), { onMended });
+}
+
+/** Agents that share a machine and name no socket each get one of their own. */
+async function choose(
+  named: string | undefined,
+  rloc: Address,
+  held?: Descriptors,
+): Promise<LastingServer> {
   const paths = named ? [named] : [defaultSocket(), socketBeside(`${rloc}`)];
   const inherited = paths.find((path) => held?.unclaimed.includes(HELD_AS + path));
-  if (inherited) return new ControlServer(inherited, held!.claim(HELD_AS + inherited, () => -1));
+  if (inherited) {
+    const server = new LastingServer(inherited, held!.claim(HELD_AS + inherited, () => -1));
+    return Object.assign(server, { inherited: true });
+  }
   try {
     return await open(paths[0], held);
   } catch (error) {
@@ -32,7 +46,7 @@ export async function openControl(
 }
 
 /** Takes over a socket that a dead process has left. */
-async function open(path: string, held?: Descriptors): Promise<ControlServer> {
+async function open(path: string, held?: Descriptors): Promise<LastingServer> {
   const refuse = (why: string): string => `cannot open the control socket ${path}: ${why}`;
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
     throw new SystemError(
@@ -55,7 +69,7 @@ async function open(path: string, held?: Descriptors): Promise<ControlServer> {
     if (existing) Deno.removeSync(path);
     Deno.mkdirSync(dirname(path), { recursive: true });
     Deno.umask(0o177);
-    return new ControlServer(
+    return new LastingServer(
       path,
       held
         ? held.claim(HELD_AS + path, () => listenOnUnix(path))
