@@ -8,6 +8,31 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} is down; an xTR that relies on it cannot resolve"
+      # These two cover all that `status` lists as a problem. The label "check" says what is broken.
+      - alert: ItrAgentHasError
+        expr: itr_agent_problems{severity="error"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} fails the check of {{ $labels.check }}; run itr-agent status"
+      - alert: ItrAgentHasWarning
+        expr: itr_agent_problems{severity="warning", check!="drain"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} fails the check of {{ $labels.check }}; run itr-agent status"
+      - alert: ItrAgentIsNotRegistered
+        expr: itr_agent_unconfirmed_prefixes > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.address }} confirms no registration of {{ $labels.instance }}; it is down, or the site's key is wrong"
+      - alert: ItrAgentResolverDown
+        expr: itr_agent_resolver_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Resolver {{ $labels.address }} does not answer {{ $labels.instance }}"
       - alert: ItrAgentDropsUnresolved
         expr: rate(itr_agent_drops_total{reason=~"unresolved|hold_queue_full"}[5m]) > 0
         for: 5m

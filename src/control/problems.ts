@@ -1,16 +1,33 @@
-/** All that is wrong with an agent, as one list for `status`, `doctor`, the metrics and the page. */
+/** All that is wrong with an agent: one list for the log, `status`, `doctor`, metrics and the page. */
 
-import type { Problem } from "./problem.ts";
+import { registrationSymptoms, resolverSymptoms, serverSymptoms } from "./health/mapping-system.ts";
+import { copySymptoms, peerSymptoms } from "./health/peers.ts";
+import { hostSymptoms, processSymptoms } from "./health/process.ts";
+import type { Symptom } from "./health/symptom.ts";
+import { locatorSymptoms, lossSymptoms } from "./health/traffic.ts";
+import { type Problem, SEVERITIES } from "./problem.ts";
 import type { Facts, Status } from "./status.ts";
 
-export function problemsOf({ host_problems = [] }: Facts): Problem[] {
-  return host_problems.map(({ check, message, remedy, fails_readiness }) => ({
-    check,
-    severity: fails_readiness ? "error" : "warning",
-    summary: `The host fails the check of ${check}`,
-    message,
-    remedy,
-  }));
+/** The gravest first, and among those a cause before what follows from it. */
+export function symptomsOf(facts: Facts): Symptom[] {
+  const { host_problems = [], roles = [] } = facts;
+  return [
+    ...hostSymptoms(host_problems, roles.includes("router")),
+    ...registrationSymptoms(facts),
+    ...resolverSymptoms(facts),
+    ...serverSymptoms(facts),
+    ...peerSymptoms(facts),
+    ...copySymptoms(facts),
+    ...locatorSymptoms(facts),
+    ...lossSymptoms(facts),
+    ...processSymptoms(facts),
+  ].sort((a, b) => SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity));
+}
+
+export function problemsOf(facts: Facts): Problem[] {
+  return symptomsOf(facts).map(({ check, severity, summary, message, remedy }) => (
+    { check, severity, summary, message, remedy }
+  ));
 }
 
 export function withHealth(facts: Facts): Status {

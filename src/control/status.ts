@@ -1,179 +1,28 @@
-/** The answer to `status`, from which the metrics are made too. Times are in seconds. */
+/** The answer to `status`, from which the metrics are made too. */
 
 import type { Agent } from "../agent/agent.ts";
-import type { Counter, DropReason } from "../host/stats.ts";
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
 import { PROBLEMS } from "../itr/subscribing/link.ts";
-import type { Problem } from "./problem.ts";
+import type { Refusal } from "../server/admission.ts";
+import { isAmong } from "../wire/address.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";
+import type { AgentStatus } from "./status-fields.ts";
 
-export interface AgentStatus {
-  readonly ready: boolean;
-  readonly drained: boolean;
-  readonly rloc: string[];
-  readonly cache: {
-    readonly entries: number;
-    readonly max_entries: number;
-    readonly evictions: number;
-    readonly serving_stale: boolean;
-    readonly held_packets: number;
-    readonly pending_lookups: number;
-  };
-  readonly recovery: {
-    /** From the start or the loss of the cache to the end of the first whole copy. */
-    readonly seconds: number | null;
-    readonly sources: {
-      readonly kind: string;
-      readonly address: string;
-      readonly state: string;
-      readonly records: number;
-      readonly problem: string | null;
-      readonly retry_in: number | null;
-    }[];
-  };
-  readonly peers: Record<PeerState, number>;
-  readonly wrong_keys: {
-    readonly address: string;
-    readonly count: number;
-    readonly last_seen: number | null;
-  }[];
-  readonly resolvers: {
-    readonly address: string;
-    readonly state: string;
-    readonly last_seen: number | null;
-    /** Null without `subscribe`. */
-    readonly subscriptions: {
-      readonly state: string;
-      readonly count: number;
-      readonly problem: string | null;
-    } | null;
-  }[];
-  readonly xtr: {
-    readonly addresses: string[];
-    readonly last_seen: number | null;
-    readonly refill: boolean;
-    /** Those that have asked or sent, since this process started, or whose use is known. */
-    readonly routers: {
-      readonly address: string;
-      readonly requests: number;
-      readonly packets: number;
-      /** The mappings that it would be refilled with. */
-      readonly used: number;
-      /** Those that are asked for again and again, since no resolver announces their changes. */
-      readonly polled: number;
-      readonly last_refill: number | null;
-    }[];
-  } | null;
-  readonly locators_down: string[];
-  readonly map_servers: {
-    readonly address: string;
-    readonly transport: "tcp" | "udp";
-    readonly prefixes: number;
-    readonly rejected: number;
-    /** Prefixes whose Map-Registers go unanswered, and the likely causes. Older daemons lack both. */
-    readonly unconfirmed?: number;
-    readonly problem?: string | null;
-    readonly membership: {
-      readonly instance: number;
-      readonly family: string;
-      readonly state: string;
-      readonly members: number;
-      readonly problem: string | null;
-    }[];
-  }[];
-  readonly server: {
-    readonly registrations: number;
-    readonly refused: number;
-    readonly sessions: number;
-    /** Only with `[[server.subscribers]]`. */
-    readonly subscriptions?: number;
-  } | null;
-  /** The Map-Servers that were copied at start. */
-  readonly siblings: {
-    readonly address: string;
-    readonly state: string;
-    readonly records: number;
-    readonly problem: string | null;
-  }[];
-  readonly bulk_transactions: number;
-  readonly counters: Record<Counter, number>;
-  readonly drops: Record<DropReason, number>;
-}
+export type * from "./status-fields.ts";
 
-export interface SupervisorStatus {
-  /** Null if it has gone. */
-  readonly pid: number | null;
-  /** The process that would take over now with all the state, if there is one. */
-  readonly spare: number | null;
-  /** Daemons that it has lost. */
-  readonly crashes: number;
-  /** Why there is no spare, unless one is only starting. */
-  readonly problem: string | null;
-  /** Why the last restart failed. */
-  readonly restart_problem: string | null;
-}
+const MAX_FAILING_PEERS = 16;
 
-/** Something on the host that the agent cannot mend. */
-export interface HostProblem {
-  /** The name of the check in `doctor`. */
-  readonly check: string;
-  readonly message: string;
-  readonly remedy: string;
-  /** Traffic does not flow as it should. */
-  readonly fails_readiness: boolean;
-}
-
-export interface UnderlayStatus {
-  readonly io: string;
-  readonly mtu: number;
-  /** Older daemons lack this and the next. */
-  readonly rlocs?: {
-    readonly address: string;
-    readonly state: string;
-    readonly interface: string | null;
-    readonly mtu: number;
-  }[];
-  /** Some of the destinations whose path takes less than its first link. */
-  readonly path_mtus?: { readonly address: string; readonly mtu: number }[];
-  /** When another agent was last heard through the multicast group. */
-  readonly multicast_last_seen: number | null;
-  readonly service_addresses: { readonly address: string; readonly present: boolean }[];
-}
-
-/** What only the process around an agent knows. */
-export interface Facts extends AgentStatus, UnderlayStatus {
-  readonly version: string;
-  readonly pid: number;
-  readonly uptime: number;
-  readonly roles: string[];
-  readonly permissions: string[];
-  readonly snapshot: {
-    readonly path: string;
-    readonly age: number | null;
-    readonly problem: string | null;
-  } | null;
-  /** Why the last reload failed. */
-  readonly reload_problem: string | null;
-  readonly restart_needed: readonly string[];
-  /** Null for a plain `run`. */
-  readonly supervisor: SupervisorStatus | null;
-  /** Older daemons lack it. */
-  readonly host_problems?: HostProblem[];
-}
-
-export interface Status extends Facts {
-  /** Whether there is no problem. Older daemons lack this and the next. */
-  readonly healthy?: boolean;
-  /** The gravest first. */
-  readonly problems?: Problem[];
-}
+/** One session may fail for a Map-Server that has only just restarted. */
+const FRUITLESS_SESSIONS = 2;
 
 export function statusOf(agent: Agent): AgentStatus {
   const { host, cache, itr, etr, server } = agent;
   const now = host.clock.now();
   const peers = [...itr?.peers.all() ?? []];
   const xtrs = itr?.context.settings.xtrs ?? [];
+  const { peers: peering, proxyEtrs = [] } = itr?.context.settings ?? {};
+  const down = [...itr?.prober.locators.values() ?? []].filter(({ up, inUse }) => !up && inUse);
   return {
     ready: agent.ready,
     drained: agent.drained,
@@ -190,19 +39,26 @@ export function statusOf(agent: Agent): AgentStatus {
       seconds: itr?.recovery.duration === undefined ? null : seconds(itr.recovery.duration),
       sources: Array.from(
         itr?.recovery.sources.values() ?? [],
-        ({ options, state, records, problem, dueAt }) => ({
+        ({ options, state, records, problem, dueAt, misses, everCopied }) => ({
           kind: options.kind,
           address: `${options.address}`,
           state,
           records,
           problem: problem ?? null,
           retry_in: state === "waiting" && dueAt > now ? seconds(dueAt - now) : null,
+          failures: misses,
+          ever_copied: everCopied,
         }),
       ),
     },
     peers: Object.fromEntries(
       PEER_STATES.map((state) => [state, peers.filter((peer) => peer.state === state).length]),
     ) as Record<PeerState, number>,
+    failing_peers: peers.filter(({ state, address }) =>
+      state === "unreachable" || state === "down" && isAmong(peering!.static, address)
+    ).slice(0, MAX_FAILING_PEERS).map(({ address, state, lastSeen }) => (
+      { address: `${address}`, state, last_seen: since(now, lastSeen) }
+    )),
     wrong_keys: Array.from(
       itr?.discovery?.wrongKeys.values() ?? [],
       ({ address, count, lastAt }) => ({
@@ -237,16 +93,19 @@ export function statusOf(agent: Agent): AgentStatus {
         })),
       }
       : null,
-    locators_down: [...itr?.prober.locators.values() ?? []].filter(({ up, inUse }) => !up && inUse)
-      .map((
-        { address },
-      ) => `${address}`),
-    map_servers: etr.links.map(({ settings, up, entries, members, udp }) => ({
+    locators_down: down.map(({ address }) => `${address}`),
+    proxy_etrs_down: down.filter(({ address }) => isAmong(proxyEtrs, address))
+      .map(({ address, everAnswered }) => ({ address: `${address}`, ever_answered: everAnswered })),
+    map_servers: etr.links.map(({ settings, up, entries, members, udp, fruitless }) => ({
       address: `${settings.address}`,
       transport: up ? "tcp" : "udp",
       prefixes: entries.size,
-      rejected: entries.values().reduce((sum, { state }) => sum + Number(state === "Reject"), 0),
+      rejected: entries.values().reduce(
+        (sum, { problem }) => sum + Number(problem !== undefined),
+        0,
+      ),
       ...udp.unanswered(),
+      session_problem: fruitless && fruitless.tries >= FRUITLESS_SESSIONS ? fruitless.reason : null,
       membership: Array.from(members.subscriptions.values(), (set) => ({
         instance: set.group.instance,
         family: familyName(set.group),
@@ -264,6 +123,14 @@ export function statusOf(agent: Agent): AgentStatus {
           { subscriptions: server.publisher.subscriptions.size },
       }
       : null,
+    server_faults: server
+      ? {
+        refusing: refusing(server.registrar.admission.standing),
+        last_crowded: since(now, server.publisher.crowdedAt),
+        lost_siblings: server.siblingWatch.lost
+          .map(({ address, problem }) => ({ address: `${address}`, problem })),
+      }
+      : null,
     siblings: (server?.siblings.all ?? []).map(({ address, state, records, problem }) => ({
       address: `${address}`,
       state,
@@ -274,4 +141,10 @@ export function statusOf(agent: Agent): AgentStatus {
     counters: host.stats.counters,
     drops: host.stats.drops,
   };
+}
+
+function refusing(all: readonly Refusal[]): NonNullable<AgentStatus["server_faults"]>["refusing"] {
+  const last = all.at(-1);
+  if (!last) return null;
+  return { count: all.length, eid: `${last.eid}`, from: `${last.from}`, reason: last.why };
 }

@@ -3,6 +3,7 @@
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
 import { nextTurn, Timer } from "../host/clock.ts";
+import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
 import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
@@ -17,6 +18,8 @@ const TIME_SHARE = 1 / 20;
 const CLOCK_TOLERANCE = 2000;
 /** For this long, a file is loaded again if a step of the clock makes it younger. */
 const LONGEST_DOUBT = 3_600_000;
+/** A save that has failed is tried again after this long at most. */
+const RETRY = 5000;
 const WRITE_SIZE = 1 << 20;
 
 export class SnapshotStore {
@@ -131,7 +134,10 @@ export class SnapshotStore {
         this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
       } else if (live === 0 && snapshot.count > 0 && file.ages) {
         this.#warn(`all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`);
-      } else host.log("snapshot_loaded", `loaded ${live} ${file.holds} from ${saved} ago`);
+      } else {
+        const what = counted(live, singular(file.holds), file.holds);
+        host.log("snapshot_loaded", `loaded ${what} from ${saved} ago`);
+      }
     } catch (error) {
       this.#doubt = undefined;
       if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) {
@@ -185,7 +191,7 @@ export class SnapshotStore {
     }
     this.#dueAt = startedAt +
       Math.max(
-        Math.min(this.interval, this.file.longestInterval),
+        Math.min(this.interval, this.file.longestInterval, this.problem ? RETRY : Infinity),
         (host.clock.now() - startedAt) / TIME_SHARE,
       );
   }
@@ -214,4 +220,9 @@ export class SnapshotStore {
     if (problem !== this.problem) this.#host.log("snapshot_problem", problem);
     this.problem = problem;
   }
+}
+
+/** Such as "answer to xTRs" for "answers to xTRs". */
+function singular(holds: string): string {
+  return holds.replace(/s\b/, "");
 }

@@ -18,6 +18,7 @@ import { since } from "../control/rows.ts";
 import { realHost } from "./real-host.ts";
 import type { AgentReceiver } from "./receiver.ts";
 import type { Troubles } from "./troubles.ts";
+import { LossWatch } from "./host/loss-watch.ts";
 import { UplinkWatch } from "./host/uplink-watch.ts";
 
 const MAX_LISTED_PATHS = 64;
@@ -36,6 +37,7 @@ export class Underlay {
   readonly watch: KernelWatch | undefined;
   readonly #receiver: AgentReceiver;
   readonly #uplinks: UplinkWatch;
+  #losses: LossWatch | undefined;
 
   private constructor(config: Config, settings: Settings, parts: UnderlayParts, network: Network) {
     const { clock, stats, log, receiver, troubles } = parts;
@@ -82,6 +84,7 @@ export class Underlay {
     if (this.network instanceof BatchedNetwork) this.network.start();
     this.#uplinks.start(agent);
     this.#receiver.agent = agent;
+    this.#losses = new LossWatch(agent, this.#receiver);
   }
 
   /** After a reload. */
@@ -101,6 +104,7 @@ export class Underlay {
         { address: `${address}`, state, interface: link ?? null, mtu }
       )),
       path_mtus: paths.map(({ to, mtu }) => ({ address: `${to}`, mtu })),
+      steady_losses: this.#losses?.steady ?? [],
       multicast_last_seen: since(clock.now(), this.#receiver.groupHeardAt),
       service_addresses: serviceAddresses
         .map((address) => ({ address: `${address}`, present: isLocalAddress(address) })),
@@ -110,6 +114,7 @@ export class Underlay {
   async close(): Promise<void> {
     this.#receiver.agent = undefined;
     this.#uplinks.stop();
+    this.#losses?.stop();
     this.watch?.stop();
     await this.network.close();
   }

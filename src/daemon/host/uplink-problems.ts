@@ -4,7 +4,14 @@ import type { HostProblem } from "../../control/status.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import type { GroupState, Network } from "../../io/sockets/network.ts";
 import type { Rloc, RlocSet, RlocState } from "../../io/sockets/uplinks/rloc-set.ts";
-import { type Address, hasSiblings, ofFamily } from "../../wire/address.ts";
+import type { Survey } from "../../io/sockets/uplinks/survey.ts";
+import {
+  type Address,
+  hasSiblings,
+  isLinkLocal,
+  isLoopback,
+  ofFamily,
+} from "../../wire/address.ts";
 
 const MAX_LISTED = 8;
 
@@ -47,6 +54,24 @@ export function rlocProblems(
       fails_readiness: cutOff,
     };
   });
+}
+
+/** An RLOC on the loopback link stays in use whatever its uplinks do, so nothing else names these. */
+export function flapProblems(survey: Survey, rlocs: RlocSet, flapping: Set<number>): HostProblem[] {
+  const homeless = rlocs.all.filter((rloc) =>
+    survey.linkOf(rloc)?.loopback && !isLoopback(rloc.address)
+  );
+  const mayCarry = (index: number): boolean =>
+    survey.addresses.some((each) =>
+      each.index === index && !isLinkLocal(each.network) &&
+      homeless.some(({ address }) => address.family === each.address.family)
+    );
+  return [...flapping].filter(mayCarry).slice(0, MAX_LISTED).map((index) => ({
+    check: "link",
+    message: `the carrier of ${survey.links.get(index)!.name} keeps coming and going`,
+    remedy: "check the cable and its other end",
+    fails_readiness: false,
+  }));
 }
 
 /** `vital`: there is no other way to find peers. A link that is down keeps none from us for good. */

@@ -6,10 +6,12 @@ import { Timer } from "../../host/clock.ts";
 import { type Host, isOwn } from "../../host/host.ts";
 import { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import type { GroupState, Network } from "../../io/sockets/network.ts";
+import { LinkFlaps } from "../../io/sockets/uplinks/link-flaps.ts";
 import type { Rloc, RlocState } from "../../io/sockets/uplinks/rloc-set.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import type { Troubles } from "../troubles.ts";
 import {
+  flapProblems,
   groupProblems,
   locatorProblems,
   portableProblems,
@@ -40,6 +42,7 @@ export class UplinkWatch {
   readonly #poke: () => void;
   readonly #poll: Timer;
   readonly #pause: Timer;
+  readonly #flaps: LinkFlaps;
   /** Why each RLOC that is not in use was lost. One loss is logged once, whatever it passes through. */
   readonly #losses = new Map<Rloc, RlocState>();
   /** How often each group had been joined at the last round. */
@@ -59,6 +62,7 @@ export class UplinkWatch {
     this.#network = network;
     this.#troubles = troubles;
     this.#poke = poke;
+    this.#flaps = new LinkFlaps(host.clock);
     this.#poll = new Timer(host.clock, poke);
     this.#pause = new Timer(host.clock, () => this.#tell());
   }
@@ -147,10 +151,13 @@ export class UplinkWatch {
     const network = this.#network;
     const { itr } = this.#settings;
     const batched = network instanceof BatchedNetwork ? network : undefined;
-    const unserved = batched?.uplinks.survey?.addresses.map(({ address }) => address)
+    const survey = batched?.uplinks.survey;
+    const flapping = this.#flaps.among([...survey?.links.values() ?? []]);
+    const unserved = survey?.addresses.map(({ address }) => address)
       .filter(({ key }) => this.#otherLocators.has(key));
     this.#troubles.report("uplinks", [
       ...rlocProblems(network.rlocs, this.#landmarks, (rloc) => this.#losses.get(rloc) ?? "up"),
+      ...survey ? flapProblems(survey, network.rlocs, flapping) : [],
       ...groupProblems(network.groups, itr?.peers?.static.length === 0),
       ...locatorProblems(unserved ?? []),
       ...batched ? socketProblems(batched) : portableProblems(network),

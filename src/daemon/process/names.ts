@@ -6,6 +6,7 @@ import type { Config } from "../../config/schema.ts";
 import type { HostProblem } from "../../control/status.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { RunningConfig } from "../running-config.ts";
+import { awaitRloc } from "./first-rloc.ts";
 import { NameService } from "./name-service.ts";
 import { SmallFile } from "./small-file.ts";
 
@@ -18,7 +19,7 @@ export function addressFile({ config }: RunningConfig): SmallFile<Known> {
 
 /**
  * The config of a start, or of a restart; then `predecessor` gives the text of the running one.
- * Throws a `ConfigError`.
+ * Throws a `ConfigError`, or a `SystemError` if a first start finds no RLOC.
  */
 export async function readAtStart(
   file: string,
@@ -27,6 +28,7 @@ export async function readAtStart(
   predecessor?: () => string,
 ): Promise<RunningConfig> {
   const read = RunningConfig.read(file, keepsSources);
+  if (!predecessor) await awaitRloc(read.config);
   if (read.names.length === 0) return read;
   await names.ask(read);
   const known = {
@@ -53,7 +55,7 @@ export function isSilent({ itr, etr }: Agent, address: Address): boolean {
     state === "down" && settings.address.equals(address)
   ) ||
     etr.links.some(({ settings, up, udp }) =>
-      !up && settings.address.equals(address) && udp.unanswered().problem !== null
+      !up && settings.address.equals(address) && udp.silent
     );
 }
 

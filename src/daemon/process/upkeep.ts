@@ -1,8 +1,10 @@
-/** Looks after what the host gives the process: descriptors, the log, the wall clock and names. */
+/** Looks after what the host gives the process: descriptors, the log, the clock, names and room. */
 
 import type { Agent } from "../../agent/agent.ts";
 import type { Known } from "../../config/names.ts";
-import type { HostProblem } from "../../control/status.ts";
+import { cannotSave } from "../../control/health/process.ts";
+import { symptomsOf } from "../../control/problems.ts";
+import type { Facts, HostProblem } from "../../control/status.ts";
 import { type Clock, Timer } from "../../host/clock.ts";
 import { standardError } from "../../io/standard-error.ts";
 import { quote } from "../../wire/text.ts";
@@ -12,11 +14,15 @@ import type { Supervision } from "../supervision.ts";
 import type { Troubles } from "../troubles.ts";
 import type { NameService } from "./name-service.ts";
 import { addressFile, isSilent } from "./names.ts";
+import { ProblemLog } from "./problem-log.ts";
 import type { Reserve } from "./reserve.ts";
 import type { SmallFile } from "./small-file.ts";
+import { StateFolder } from "./state-folder.ts";
 import { WallClock } from "./wall-clock.ts";
 
 const INTERVAL = 250;
+/** Between two looks at all the problems, which walk the database. */
+const HEALTH_INTERVAL = 1000;
 const LOG_STALL = 5000;
 
 const STALLED_LOG: HostProblem = {
@@ -37,6 +43,7 @@ interface Kept {
   /** It is handing over, or has stopped. */
   readonly resting: boolean;
   apply(running: RunningConfig): void;
+  status(): Facts;
 }
 
 export class Upkeep {
@@ -47,6 +54,9 @@ export class Upkeep {
   readonly #names: NameService;
   readonly #addresses: SmallFile<Known>;
   readonly #timer: Timer;
+  readonly #healthTimer: Timer;
+  readonly #problemLog: ProblemLog;
+  readonly #stateFolder: StateFolder;
   #savedAddresses = "{}";
   /** Addresses that the agent's settings cannot take. */
   #refused: string | undefined;
@@ -57,6 +67,9 @@ export class Upkeep {
     this.#names = names;
     this.#addresses = addressFile(daemon.running);
     this.#timer = new Timer(daemon.clock, () => this.review());
+    this.#healthTimer = new Timer(daemon.clock, () => this.#reviewHealth());
+    this.#problemLog = new ProblemLog(daemon.log.write);
+    this.#stateFolder = new StateFolder(daemon.clock, daemon.running.config.state_dir);
     this.wallClock = new WallClock(daemon.running.config.state_dir);
     this.wallClock.onStep = (by) => {
       const size = `${Math.round(Math.abs(by) / 1000)} s ${by < 0 ? "back" : "ahead"}`;
@@ -69,6 +82,7 @@ export class Upkeep {
   review(): void {
     const daemon = this.#daemon;
     this.#timer.start(INTERVAL);
+    this.#healthTimer.ensure(HEALTH_INTERVAL);
     if (daemon.resting) return;
     daemon.troubles.report("process", [
       ...this.#reserve.review(daemon.running.config),
@@ -83,6 +97,16 @@ export class Upkeep {
 
   stop(): void {
     this.#timer.stop();
+    this.#healthTimer.stop();
+  }
+
+  #reviewHealth(): void {
+    const daemon = this.#daemon;
+    this.#healthTimer.start(HEALTH_INTERVAL);
+    if (daemon.resting) return;
+    const facts = daemon.status();
+    this.#problemLog.review(symptomsOf(facts));
+    daemon.troubles.report("state", this.#stateFolder.review(cannotSave(facts)));
   }
 
   #moved(): RunningConfig | undefined {

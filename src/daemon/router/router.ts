@@ -20,6 +20,7 @@ import type { Underlay } from "../underlay.ts";
 import { Borrowed, type Loans } from "./borrowed.ts";
 import { Device } from "./device.ts";
 import { clearFence, Fence } from "./fence.ts";
+import { checkTable } from "./foreign-routes.ts";
 import { checkForwarding } from "./forwarding.ts";
 import { KernelView } from "./kernel-view.ts";
 import { LocalRoutes } from "./local-routes.ts";
@@ -29,6 +30,7 @@ import { Plan } from "./plan.ts";
 import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts";
 import { rivalOf } from "./rivals.ts";
 import { planShadowCheck } from "./shadows.ts";
+import { siteProblems } from "./site-reach.ts";
 import { planSite, type Site } from "./site-plan.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
@@ -215,6 +217,9 @@ export class Router {
       site = this.#siteIn(view = new KernelView());
     }
     this.#localRoutes.update(view, site.links);
+    plan.problems.push(
+      ...siteProblems(view, prefixes, [...site.links, ...site.tenantLinks], site.own),
+    );
 
     const rival = this.#rival(view);
     if (rival) {
@@ -226,6 +231,7 @@ export class Router {
       planSite(plan, view, site);
       planTenants(plan, view, site, this.#tenants, liftedMtu(site.tenantLinks, needs.mtu));
       planReversePath(plan, view, site, this.#borrowed);
+      checkTable(plan, site.table);
     }
     const checkShadows = this.#config.routes ? planShadowCheck(plan, view, site) : undefined;
     this.#steering.keep(plan, view, [this.#priority, former].filter((each) => each !== undefined));

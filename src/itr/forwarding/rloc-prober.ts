@@ -37,6 +37,7 @@ const NO_SLOT = 1 << 24;
 export class Probed {
   readonly address: Address;
   up = true;
+  everAnswered = false;
   downSince = Infinity;
   idleRounds = 0;
   dueAt = 0;
@@ -237,7 +238,7 @@ export class RlocProber {
       locator.strikes.set(each, (locator.strikes.get(each) ?? 0) + 1);
     }
     locator.strikes.delete(slot);
-    locator.up = true;
+    locator.up = locator.everAnswered = true;
     locator.downSince = Infinity;
     locator.missed = [];
     locator.answered = slot;

@@ -1,0 +1,86 @@
+/** What can be wrong with the way of the packets: dead locators, and losses that go on. */
+
+import { counted } from "../../host/counts.ts";
+import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
+import type { Problem } from "../problem.ts";
+import type { AgentStatus, Facts } from "../status.ts";
+import { some, type Symptom } from "./symptom.ts";
+
+const RESOLVING = 'check the resolvers, and try "itr-agent lookup" for the destination';
+
+/** The reasons that tell of a fault when they go on. The others are the senders' business. */
+const GRAVE: Partial<Record<DropReason, [Problem["severity"], remedy: string]>> = {
+  no_proxy_etr: ["error", "list a Proxy-ETR in proxy_etrs"],
+  no_tun: ["error", "add [tun], or name the site's xTR as the locator in [[database]]"],
+  unresolved: ["error", RESOLVING],
+  hold_queue_full: ["error", RESOLVING],
+  no_resolver: ["error", "add [[resolvers]]"],
+  proxy_loop: ["error", "do not let two routers be each other's Proxy-ETR"],
+  path_loop: ["error", "mend the explicit locator path at the site that registers it"],
+  send_failed: ["warning", "check the routes and the firewall of this machine"],
+  internal_error: ["warning", "report the log's lines about it"],
+  no_locator: ["warning", '"itr-agent cache" shows the locators; add an RLOC of their family'],
+  untrusted_source: ["warning", "if it is your xTR, list it in xtr.addresses; else block it"],
+  address_mismatch: ["warning", "add the address that the log names to peers.allow"],
+  table_full: ["warning", "raise the limit that is reached, in [limits], [bulk] or [server]"],
+  connection_limit: ["warning", "raise server.max_sessions, or find out who connects so often"],
+  rate_limited: ["warning", "raise the rates in [limits] or [bulk], or find out who asks so often"],
+};
+
+export function* lossSymptoms({ steady_losses = [], cache }: Facts): Generator<Symptom> {
+  for (const { reason, example } of steady_losses) {
+    if (reason === "evicted") {
+      yield {
+        check: "cache",
+        severity: "warning",
+        summary: "The map-cache is full",
+        message: `the map-cache is full at ${
+          counted(cache.max_entries, "entry", "entries")
+        }, and keeps evicting`,
+        remedy: "raise cache.max_entries, and restart",
+      };
+    }
+    const grave = GRAVE[reason as DropReason];
+    if (!grave) continue;
+    const where = example ? `, as ${reason === "send_failed" ? "to" : "with"} ${example}` : "";
+    yield {
+      check: "drops",
+      subject: reason,
+      severity: grave[0],
+      summary: `Traffic keeps being dropped (${reason})`,
+      message: `keeps dropping traffic (${reason}): ${DROP_REASONS[reason as DropReason]}${where}`,
+      remedy: grave[1],
+      logged: reason === "send_failed" || reason === "internal_error" ? "coming" : undefined,
+    };
+  }
+}
+
+/** Warnings, since it may be only the probes that are filtered. */
+export function* locatorSymptoms(status: AgentStatus): Generator<Symptom> {
+  const { locators_down, proxy_etrs_down = [] } = status;
+  const common = { severity: "warning", logged: "both" } as const;
+  const down = locators_down.filter((each) =>
+    !proxy_etrs_down.some(({ address }) => address === each)
+  );
+  if (down.length > 0) {
+    const verb = down.length > 1 ? "do" : "does";
+    yield {
+      ...common,
+      check: "probes",
+      summary: `${counted(down.length, "locator")} in use ${verb} not answer probes`,
+      message: `${some(down)} ${verb} not answer RLOC-probes`,
+      remedy: "check the far site's router, and that the control port is open to it",
+    };
+  }
+  // Many a Proxy-ETR answers no probe at all.
+  for (const { address } of proxy_etrs_down.filter(({ ever_answered }) => ever_answered)) {
+    yield {
+      ...common,
+      check: "proxy-etr",
+      subject: address,
+      summary: `Proxy-ETR ${address} no longer answers probes`,
+      message: `${address} no longer answers RLOC-probes`,
+      remedy: "check that it runs, or list another in proxy_etrs",
+    };
+  }
+}

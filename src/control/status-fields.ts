@@ -1,0 +1,202 @@
+/** The fields of the answer to `status`. Times are in seconds. */
+
+import type { Counter, DropReason } from "../host/stats.ts";
+import type { PeerState } from "../itr/peers/peer-list.ts";
+import type { Problem } from "./problem.ts";
+
+export interface AgentStatus {
+  readonly ready: boolean;
+  readonly drained: boolean;
+  readonly rloc: string[];
+  readonly cache: {
+    readonly entries: number;
+    readonly max_entries: number;
+    readonly evictions: number;
+    readonly serving_stale: boolean;
+    readonly held_packets: number;
+    readonly pending_lookups: number;
+  };
+  readonly recovery: {
+    /** From the start or the loss of the cache to the end of the first whole copy. */
+    readonly seconds: number | null;
+    readonly sources: {
+      readonly kind: string;
+      readonly address: string;
+      readonly state: string;
+      readonly records: number;
+      readonly problem: string | null;
+      readonly retry_in: number | null;
+      /** Attempts that have failed in a row, and whether one ever worked. Older daemons lack both. */
+      readonly failures?: number;
+      readonly ever_copied?: boolean;
+    }[];
+  };
+  readonly peers: Record<PeerState, number>;
+  /** Some of those that are unreachable, or static and down. Older daemons lack it. */
+  readonly failing_peers?: {
+    readonly address: string;
+    readonly state: PeerState;
+    readonly last_seen: number | null;
+  }[];
+  readonly wrong_keys: {
+    readonly address: string;
+    readonly count: number;
+    readonly last_seen: number | null;
+  }[];
+  readonly resolvers: {
+    readonly address: string;
+    readonly state: string;
+    readonly last_seen: number | null;
+    /** Null without `subscribe`. */
+    readonly subscriptions: {
+      readonly state: string;
+      readonly count: number;
+      readonly problem: string | null;
+    } | null;
+  }[];
+  readonly xtr: {
+    readonly addresses: string[];
+    readonly last_seen: number | null;
+    readonly refill: boolean;
+    /** Those that have asked or sent, since this process started, or whose use is known. */
+    readonly routers: {
+      readonly address: string;
+      readonly requests: number;
+      readonly packets: number;
+      /** The mappings that it would be refilled with. */
+      readonly used: number;
+      /** Those that are asked for again and again, since no resolver announces their changes. */
+      readonly polled: number;
+      readonly last_refill: number | null;
+    }[];
+  } | null;
+  readonly locators_down: string[];
+  /** Those of `locators_down` that are Proxy-ETRs. Older daemons lack it. */
+  readonly proxy_etrs_down?: { readonly address: string; readonly ever_answered: boolean }[];
+  readonly map_servers: {
+    readonly address: string;
+    readonly transport: "tcp" | "udp";
+    readonly prefixes: number;
+    readonly rejected: number;
+    /** Prefixes whose Map-Registers go unanswered, and the likely causes. Older daemons lack both. */
+    readonly unconfirmed?: number;
+    readonly problem?: string | null;
+    /** Why the sessions that it offers keep failing. Older daemons lack it. */
+    readonly session_problem?: string | null;
+    readonly membership: {
+      readonly instance: number;
+      readonly family: string;
+      readonly state: string;
+      readonly members: number;
+      readonly problem: string | null;
+    }[];
+  }[];
+  readonly server: {
+    readonly registrations: number;
+    readonly refused: number;
+    readonly sessions: number;
+    /** Only with `[[server.subscribers]]`. */
+    readonly subscriptions?: number;
+  } | null;
+  /** Null without `[server]`. Older daemons lack it. */
+  readonly server_faults?: {
+    /** The latest of what ETRs still ask for in vain. */
+    readonly refusing: {
+      readonly count: number;
+      readonly eid: string;
+      readonly from: string;
+      readonly reason: string;
+    } | null;
+    /** Since a subscription was declined for lack of room. */
+    readonly last_crowded: number | null;
+    readonly lost_siblings: { readonly address: string; readonly problem: string }[];
+  } | null;
+  /** The Map-Servers that were copied at start. */
+  readonly siblings: {
+    readonly address: string;
+    readonly state: string;
+    readonly records: number;
+    readonly problem: string | null;
+  }[];
+  readonly bulk_transactions: number;
+  readonly counters: Record<Counter, number>;
+  readonly drops: Record<DropReason, number>;
+}
+
+export interface SupervisorStatus {
+  /** Null if it has gone. */
+  readonly pid: number | null;
+  /** The process that would take over now with all the state, if there is one. */
+  readonly spare: number | null;
+  /** Daemons that it has lost. */
+  readonly crashes: number;
+  /** Why there is no spare, unless one is only starting. */
+  readonly problem: string | null;
+  /** Why the last restart failed. */
+  readonly restart_problem: string | null;
+}
+
+/** Something on the host that the agent cannot mend. */
+export interface HostProblem {
+  /** The name of the check in `doctor`. */
+  readonly check: string;
+  readonly message: string;
+  readonly remedy: string;
+  /** Traffic does not flow as it should. */
+  readonly fails_readiness: boolean;
+}
+
+/** A count that keeps growing. */
+export interface SteadyLoss {
+  /** A reason for drops, or "evicted" for the map-cache's entries. */
+  readonly reason: string;
+  /** A sender or a destination that it has hit, where that is known. */
+  readonly example: string | null;
+}
+
+export interface UnderlayStatus {
+  readonly io: string;
+  readonly mtu: number;
+  /** Older daemons lack this and the next. */
+  readonly rlocs?: {
+    readonly address: string;
+    readonly state: string;
+    readonly interface: string | null;
+    readonly mtu: number;
+  }[];
+  /** Some of the destinations whose path takes less than its first link. */
+  readonly path_mtus?: { readonly address: string; readonly mtu: number }[];
+  /** Older daemons lack it. */
+  readonly steady_losses?: SteadyLoss[];
+  /** When another agent was last heard through the multicast group. */
+  readonly multicast_last_seen: number | null;
+  readonly service_addresses: { readonly address: string; readonly present: boolean }[];
+}
+
+/** What only the process around an agent knows. */
+export interface Facts extends AgentStatus, UnderlayStatus {
+  readonly version: string;
+  readonly pid: number;
+  readonly uptime: number;
+  readonly roles: string[];
+  readonly permissions: string[];
+  readonly snapshot: {
+    readonly path: string;
+    readonly age: number | null;
+    readonly problem: string | null;
+  } | null;
+  /** Why the last reload failed. */
+  readonly reload_problem: string | null;
+  readonly restart_needed: readonly string[];
+  /** Null for a plain `run`. */
+  readonly supervisor: SupervisorStatus | null;
+  /** Older daemons lack it. */
+  readonly host_problems?: HostProblem[];
+}
+
+export interface Status extends Facts {
+  /** Whether there is no problem. Older daemons lack this and the next. */
+  readonly healthy?: boolean;
+  /** The gravest first. */
+  readonly problems?: Problem[];
+}

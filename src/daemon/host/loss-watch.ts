@@ -1,0 +1,75 @@
+/** Tells the losses that go on from those of a moment, such as a restart elsewhere causes. */
+
+import type { Agent } from "../../agent/agent.ts";
+import type { SteadyLoss } from "../../control/status.ts";
+import { Timer } from "../../host/clock.ts";
+import type { AgentReceiver } from "../receiver.ts";
+
+const SAMPLE = 1000;
+
+/** A count that grows in so many samples of a run is steady. */
+const SAMPLES = 4;
+
+/** A run ends after this long without growth; once it is steady, after three of its longest gaps. */
+const LONGEST_GAP = 15_000;
+const LEAST_QUIET = 5000;
+
+interface Run {
+  samples: number;
+  grewAt: number;
+  gap: number;
+}
+
+export class LossWatch {
+  readonly #agent: Agent;
+  readonly #receiver: AgentReceiver;
+  readonly #timer: Timer;
+  readonly #runs = new Map<string, Run>();
+  #counts: Record<string, number>;
+
+  constructor(agent: Agent, receiver: AgentReceiver) {
+    this.#agent = agent;
+    this.#receiver = receiver;
+    this.#counts = this.#read();
+    this.#timer = new Timer(agent.host.clock, () => this.#sample());
+    this.#timer.start(SAMPLE);
+  }
+
+  get steady(): SteadyLoss[] {
+    const { stranger, lastSendFailure } = this.#receiver;
+    const examples: Record<string, string | undefined> = {
+      untrusted_source: stranger,
+      send_failed: lastSendFailure,
+    };
+    return [...this.#runs].filter(([, { samples }]) => samples >= SAMPLES)
+      .map(([reason]) => ({ reason, example: examples[reason] ?? null }));
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  #read(): Record<string, number> {
+    const { host, cache } = this.#agent;
+    return { ...host.stats.drops, evicted: cache.evictions };
+  }
+
+  #sample(): void {
+    const now = this.#agent.host.clock.now();
+    const before = this.#counts;
+    this.#counts = this.#read();
+    this.#timer.start(SAMPLE);
+    for (const [reason, total] of Object.entries(this.#counts)) {
+      const run = this.#runs.get(reason);
+      if (total > before[reason]) {
+        const gap = run ? Math.min(Math.max(run.gap, now - run.grewAt), LONGEST_GAP) : 0;
+        this.#runs.set(reason, { samples: (run?.samples ?? 0) + 1, grewAt: now, gap });
+      } else if (run) {
+        const quiet = run.samples < SAMPLES ? LONGEST_GAP : Math.max(LEAST_QUIET, 3 * run.gap);
+        if (now - run.grewAt > quiet) this.#runs.delete(reason);
+      }
+    }
+    this.#receiver.seeksStranger = this.#runs.has("untrusted_source");
+    if (!this.#receiver.seeksStranger) this.#receiver.stranger = undefined;
+  }
+}
