@@ -2,16 +2,31 @@
 
 import { QueryError } from "../control/client.ts";
 import { sleep } from "../io/real-clock.ts";
+import { fetchStatus, healthRows } from "./health.ts";
 import { complain, Failure, print, printJson, write } from "./output.ts";
-import type { QueryOptions } from "./query-options.ts";
+import { type QueryOptions, socketOf } from "./query-options.ts";
+import {
+  clipped,
+  firstOf,
+  labelledLines,
+  narrowed,
+  outputSize,
+  type Size,
+  wrapped,
+} from "./screen.ts";
 
 export interface View<T> {
   fetch(): Promise<T>;
   text(value: T): string;
+  /** The lines for a terminal that is redrawn. Without it, `text` is shown below the health. */
+  screen?(value: T, size: Size): string[];
 }
 
 const POLL_INTERVAL = 200;
 const HOME_AND_CLEAR = "\x1b[H\x1b[J";
+
+/** The rows of health above a view that has none of its own. */
+const HEALTH_ROWS = 5;
 
 /** Fields that change by themselves, which are no reason to print again. */
 const TICKING = new Set([
@@ -21,10 +36,13 @@ const TICKING = new Set([
   "uptime",
   "age",
   "retry_in",
+  "last_refill",
+  "last_crowded",
 ]);
 
 /** A terminal is redrawn. Anything else gets each change appended: in JSON, one line for each. */
-export async function show<T>(view: View<T>, { json, watch }: QueryOptions): Promise<void> {
+export async function show<T>(view: View<T>, options: QueryOptions): Promise<void> {
+  const { json, watch } = options;
   let value: T | Error = await view.fetch();
   if (!watch) return json ? printJson(value) : write(view.text(value));
   for (let last = "";;) {
@@ -32,7 +50,10 @@ export async function show<T>(view: View<T>, { json, watch }: QueryOptions): Pro
       ? value.message
       : JSON.stringify(value, (key, field) => TICKING.has(key) ? undefined : field);
     if (!json && Deno.stdout.isTerminal()) {
-      write(HOME_AND_CLEAR + (value instanceof Error ? `${value.message}\n` : view.text(value)));
+      const size = outputSize();
+      // The last row is the cursor's: a line there would scroll the first one off.
+      const lines = firstOf(await screenOf(view, value, options, size), Math.max(size.rows - 1, 1));
+      write(HOME_AND_CLEAR + lines.map((line) => `${clipped(line, size.columns)}\n`).join(""));
     } else if (essence !== last) {
       if (value instanceof Error) complain(`itr-agent: ${value.message}`);
       else print(json ? JSON.stringify(value) : `${new Date().toISOString()}\n${view.text(value)}`);
@@ -44,4 +65,20 @@ export async function show<T>(view: View<T>, { json, watch }: QueryOptions): Pro
       error instanceof QueryError || error instanceof Failure ? error : Promise.reject(error)
     );
   }
+}
+
+async function screenOf<T>(
+  view: View<T>,
+  value: T | Error,
+  options: QueryOptions,
+  size: Size,
+): Promise<string[]> {
+  if (value instanceof Error) return wrapped(value.message, size.columns);
+  if (view.screen) return view.screen(value, size);
+  const health = await Promise.try(() => fetchStatus(socketOf(options))).then(
+    (status) => labelledLines(healthRows(status, HEALTH_ROWS), Infinity),
+    // The daemon has gone just now, or the config is being edited.
+    (error) => wrapped(error.message, size.columns),
+  );
+  return [...health, "", ...narrowed(view.text(value).trimEnd().split("\n"), size.columns)];
 }

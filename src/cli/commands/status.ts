@@ -1,36 +1,74 @@
-/** `status`: readiness, recovery, counters and drops. */
+/** `status`: health, readiness, recovery, counters and drops. */
 
-import { queryAll } from "../../control/client.ts";
+import { isAdvice } from "../../control/health/process.ts";
 import type { Status, SupervisorStatus } from "../../control/status.ts";
 import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
-import { ago, count, span } from "../format.ts";
+import { ago, count, counted, span } from "../format.ts";
+import { fetchStatus, healthRows } from "../health.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
-import { alignedLines, tableText } from "../table.ts";
+import { firstOf, type Labelled, labelledLines, outputSize, type Size } from "../screen.ts";
+import { tableText } from "../table.ts";
 import { show } from "../watch.ts";
 
-export async function fetchStatus(socket: string): Promise<Status> {
-  return (await queryAll<Status>(socket, "status"))[0];
-}
+export { fetchStatus };
+
+/** The widest label of the overview. */
+const LABELS = "map-server".length;
+
+const MAX_LOCATORS = 16;
+
+/** On a screen, the problems may take this share of the rows, and the counts this one. */
+const HEALTH_SHARE = 1 / 2;
+const COUNTS_SHARE = 1 / 6;
 
 export function status(options: QueryOptions): Promise<void> {
   const socket = socketOf(options);
-  return show({ fetch: () => fetchStatus(socket), text: statusText }, options);
+  return show({ fetch: () => fetchStatus(socket), text: statusText, screen }, options);
+}
+
+function nonzero(all: Record<string, number>): [string, number][] {
+  return Object.entries(all).filter(([, value]) => value > 0);
 }
 
 function statusText(status: Status): string {
-  const nonzero = (all: Record<string, number>): [string, number][] =>
-    Object.entries(all).filter(([, value]) => value > 0);
+  const { columns } = outputSize();
+  const lines = (rows: readonly Labelled[]): string =>
+    `${labelledLines(rows, columns).join("\n")}\n`;
   const [counters, drops] = [nonzero(status.counters), nonzero(status.drops)];
+  const width = Math.max("DROPPED".length, ...drops.map(([reason]) => reason.length)) + 2;
   return [
-    alignedLines([...overview(status)]),
+    lines([...healthRows(status), ...overview(status)]),
     counters.length > 0 &&
     tableText([["COUNTER", ([name]) => name], ["COUNT", ([, n]) => count(n)]], counters),
-    drops.length === 0 ? "Nothing was dropped.\n" : tableText([
-      ["DROPPED", ([reason]) => reason],
-      ["COUNT", ([, n]) => count(n)],
-      ["BECAUSE", ([reason]) => DROP_REASONS[reason as DropReason] ?? ""],
-    ], drops),
+    drops.length === 0 ? "Nothing was dropped.\n" : lines([
+      [`${"DROPPED".padEnd(width)}COUNT`, "BECAUSE"],
+      ...drops.map(([reason, n]): Labelled => [
+        reason.padEnd(width) + count(n),
+        DROP_REASONS[reason as DropReason] ?? "",
+      ]),
+    ]),
   ].filter(Boolean).join("\n");
+}
+
+/** Health first, then the counts, which are what moves, and as much of the rest as fits. */
+function screen(status: Status, { columns, rows }: Size): string[] {
+  const room = Math.ceil(rows * HEALTH_SHARE);
+  const whole = labelledLines(healthRows(status), columns, LABELS);
+  const health = whole.length <= room
+    ? whole
+    : labelledLines(healthRows(status, room), Infinity, LABELS);
+  const counts = (label: string, all: [string, number][]): string[] => {
+    // The equals sign keeps a name and its count on one line.
+    const text = all.map(([name, n]) => `${name}=${count(n)}`).join(" ") || "nothing";
+    const lines = labelledLines([[label, text]], columns, LABELS);
+    return firstOf(lines, Math.max(Math.floor(rows * COUNTS_SHARE), 2));
+  };
+  return [
+    ...health,
+    ...counts("dropped", nonzero(status.drops).sort(([, a], [, b]) => b - a)),
+    ...counts("counted", nonzero(status.counters)),
+    ...labelledLines([...overview(status)], Infinity, LABELS),
+  ];
 }
 
 function* supervision(
@@ -47,18 +85,9 @@ function* supervision(
 
 function* overview(status: Status): Generator<[string, string]> {
   const { cache, recovery, snapshot, xtr, server } = status;
-  yield [
-    "state",
-    status.drained
-      ? 'drained; "itr-agent drain --undo" ends that'
-      : status.ready
-      ? "ready"
-      : status.host_problems?.some(({ fails_readiness }) => fails_readiness)
-      ? "not ready, for a problem of the host"
-      : "recovering",
-  ];
-  for (const { message, remedy } of status.host_problems ?? []) {
-    yield ["host", `${message}; ${remedy}`];
+  for (const each of status.host_problems ?? []) {
+    if (!isAdvice(each, status.roles.includes("router"))) continue;
+    yield ["note", `${each.message}; ${each.remedy}`];
   }
   yield [
     "agent",
@@ -78,16 +107,19 @@ function* overview(status: Status): Generator<[string, string]> {
   }
   if (status.supervisor) yield* supervision(status.supervisor);
   const stale = cache.serving_stale ? "; no resolver answers, so expired ones stay in use" : "";
-  yield ["cache", `${count(cache.entries)} of ${count(cache.max_entries)} entries${stale}`];
+  yield [
+    "cache",
+    `${count(cache.entries)} of ${counted(cache.max_entries, "entry", "entries")}${stale}`,
+  ];
   if (cache.held_packets > 0) {
-    yield ["held", `${count(cache.held_packets)} packets wait for a mapping`];
+    yield ["held", `${counted(cache.held_packets, "packet waits", "packets wait")} for a mapping`];
   }
   if (recovery.seconds !== null) yield ["recovery", `finished in ${recovery.seconds} s`];
   for (const { kind, address, state, records, problem, retry_in } of recovery.sources) {
     const retry = retry_in === null ? "" : `; next try in ${span(retry_in)}`;
     yield [
       "copy",
-      `${kind} ${address}: ${state}, ${count(records)} records${
+      `${kind} ${address}: ${state}, ${counted(records, "record")}${
         problem ? `; ${problem}` : ""
       }${retry}`,
     ];
@@ -99,14 +131,14 @@ function* overview(status: Status): Generator<[string, string]> {
   for (const { address, count: n, last_seen } of status.wrong_keys) {
     yield [
       "wrong key",
-      `${address}: ${count(n)} messages, the last ${ago(last_seen)}; compare peers.key`,
+      `${address}: ${counted(n, "message")}, the last ${ago(last_seen)}; compare peers.key`,
     ];
   }
   if (xtr) yield ["xtr", `${xtr.addresses.join(", ")}: last request ${ago(xtr.last_seen)}`];
   for (const { address, used, last_refill } of xtr?.refill ? xtr.routers : []) {
     yield [
       "refill",
-      `${address}: has used ${count(used)} mappings; last refilled ${ago(last_refill)}`,
+      `${address}: has used ${counted(used, "mapping")}; last refilled ${ago(last_refill)}`,
     ];
   }
   for (const { address, state, last_seen } of status.resolvers) {
@@ -120,44 +152,44 @@ function* overview(status: Status): Generator<[string, string]> {
     if (each) {
       yield [
         "subscribed",
-        `${address}: ${each.state}; ${each.problem ?? `${count(each.count)} prefixes`}`,
+        `${address}: ${each.state}; ${each.problem ?? counted(each.count, "prefix", "prefixes")}`,
       ];
     }
   }
-  for (const address of status.locators_down) {
+  for (const address of status.locators_down.slice(0, MAX_LOCATORS)) {
     yield ["locator", `${address} does not answer probes`];
   }
+  const unlisted = status.locators_down.length - MAX_LOCATORS;
+  if (unlisted > 0) yield ["locator", `and ${count(unlisted)} more; --json lists all`];
   for (const link of status.map_servers) {
     const { address, transport, prefixes, rejected, unconfirmed, membership } = link;
     yield [
       "map-server",
-      `${address}: ${count(prefixes)} prefixes over ${transport}, ${count(rejected)} rejected`,
+      `${address}: ${counted(prefixes, "prefix", "prefixes")} over ${transport}, ${
+        count(rejected)
+      } rejected${unconfirmed ? `, ${count(unconfirmed)} unconfirmed` : ""}`,
     ];
-    if (unconfirmed) yield ["", `${count(unconfirmed)} unconfirmed, ${link.problem}`];
     for (const { instance, family, state, members, problem } of membership) {
       yield [
         "membership",
-        `instance ${instance} ${family}: ${state}, ${problem ?? `${count(members)} members`}`,
+        `instance ${instance} ${family}: ${state}, ${problem ?? counted(members, "member")}`,
       ];
     }
   }
   if (server) {
     yield [
       "server",
-      `${count(server.registrations)} mappings, ${count(server.refused)} refused, ${
-        count(server.sessions)
-      } sessions${server.subscriptions ? `, ${count(server.subscriptions)} subscriptions` : ""}`,
+      `${counted(server.registrations, "mapping")}, ${count(server.refused)} refused, ${
+        counted(server.sessions, "session")
+      }${server.subscriptions ? `, ${counted(server.subscriptions, "subscription")}` : ""}`,
     ];
   }
   // A daemon of the first release lists none.
   for (const { address, state, records, problem } of status.siblings ?? []) {
-    yield ["sibling", `${address}: ${state}, ${problem ?? `${count(records)} records`}`];
+    yield ["sibling", `${address}: ${state}, ${problem ?? counted(records, "record")}`];
   }
   if (snapshot) {
     yield ["snapshot", snapshot.problem ?? `${snapshot.path}, last saved ${ago(snapshot.age)}`];
   }
-  if (status.reload_problem) yield ["reload", `failed: ${status.reload_problem}`];
-  if (status.restart_needed.length > 0) {
-    yield ["restart", `needed for ${status.restart_needed.join(", ")}`];
-  }
+  if (status.reload_problem) yield ["reload", "failed, so the config before it is in force"];
 }

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { checkDaemon } from "../../../src/cli/commands/doctor/local-checks.ts";
+import { checkDaemon } from "../../../src/cli/commands/doctor/daemon-checks.ts";
 import { MAX_USED, Usage } from "../../../src/itr/refill/usage.ts";
 import { Prefix } from "../../../src/wire/prefix.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../../support/domain.js";

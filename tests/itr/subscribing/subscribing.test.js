@@ -1,7 +1,7 @@
 /** RFC 9437 at the agent. The ETRs here send no SMR, so only a publication tells of a change. */
 
 import assert from "node:assert/strict";
-import { checkDaemon } from "../../../src/cli/commands/doctor/local-checks.ts";
+import { checkDaemon } from "../../../src/cli/commands/doctor/daemon-checks.ts";
 import { Key } from "../../../src/wire/auth.ts";
 import { decodeEcm } from "../../../src/wire/ecm.ts";
 import { decodeMapNotify, encodeMapNotify } from "../../../src/wire/map-register.ts";

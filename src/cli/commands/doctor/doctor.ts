@@ -8,83 +8,128 @@ import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
 import { inspect } from "../../../daemon/process/names.ts";
 import { SystemError } from "../../../io/system-error.ts";
+import { isAmong } from "../../../wire/address.ts";
+import { printable } from "../../../wire/text.ts";
 import { openClient } from "../../client.ts";
+import { fetchStatus } from "../../health.ts";
 import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
 import { type QueryOptions, socketOf } from "../../query-options.ts";
-import { fetchStatus } from "../status.ts";
-import { type Finding, ok, problemFrom } from "./finding.ts";
-import {
-  checkDaemon,
-  checkForwarding,
-  checkMtu,
-  checkPorts,
-  checkRlocs,
-  checkUplinks,
-} from "./local-checks.ts";
-import { checkMapServers, checkPeers, checkResolvers } from "./remote-checks.ts";
+import { outputSize, wrapped } from "../../screen.ts";
+import { checkDaemon } from "./daemon-checks.ts";
+import { type Finding, hostFindings, note, ok, problemFrom } from "./finding.ts";
+import { checkConfig, checkMtu, checkPorts, checkRlocs, checkUplinks } from "./local-checks.ts";
+import { checkProcesses } from "./processes.ts";
+import { checkPeers, checkResolvers } from "./remote-checks.ts";
+import { checkMapServers } from "./server-checks.ts";
+import { checkStart } from "./start-checks.ts";
 
 const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
+const RESULT_WIDTH = 9;
+
+interface Patient {
+  readonly file: string;
+  readonly config: Config;
+  readonly settings: Settings;
+  readonly socket: string;
+}
 
 export async function doctor(options: QueryOptions & { config: string }): Promise<void> {
-  const { config, problems } = await inspect(options.config);
-  const settings = settingsInUse(options.config, config);
-  const names = problems.map(({ check, message, remedy }): Finding => (
-    { check, result: message.includes("cannot look up") ? "problem" : "note", message, remedy }
-  ));
+  const file = options.config;
+  const { config, problems } = await inspect(file);
+  const settings = settingsInUse(file, config);
+  const names = hostFindings(problems, false);
   // A running daemon says the same of the names, as a rule.
-  const others = (await examine(config, settings, socketOf(options)))
+  const others = (await examine({ file, config, settings, socket: socketOf(options) }))
     .filter(({ message }) => !names.some((each) => each.message === message));
   const findings = [...names, ...others];
   if (findings.some(({ result }) => result === "problem")) Deno.exitCode = Exit.failure;
   if (options.json) return printJson(findings);
+  const width = Math.max(...findings.map(({ check }) => check.length)) + 2;
+  const indent = RESULT_WIDTH + width;
   for (const { check, result, message, remedy } of findings) {
-    print(`${paint(COLOURS[result], result.padEnd(8))} ${check.padEnd(11)} ${message}`);
-    if (remedy) print(`${"".padEnd(21)}remedy: ${remedy}`);
+    const lines = [message, ...remedy ? [`remedy: ${remedy}`] : []]
+      .flatMap((text) => wrapped(printable(text), outputSize().columns - indent));
+    const label = paint(COLOURS[result], result.padEnd(RESULT_WIDTH)) + check.padEnd(width);
+    print(label + lines.join(`\n${" ".repeat(indent)}`));
   }
 }
 
-async function examine(config: Config, settings: Settings, socket: string): Promise<Finding[]> {
-  const status = await runningStatus(config, socket);
+async function examine(patient: Patient): Promise<Finding[]> {
+  const { file, config, settings, socket } = patient;
+  const [status, trouble] = await reach(patient);
   const findings = checkRlocs(config, status);
   const local = findings.some(({ result }) => result === "ok");
-  findings.push(...checkForwarding(config));
-  if (!local) return status ? [...findings, ...checkDaemon(status)] : findings;
+  findings.push(...checkConfig(config));
   if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`), ...checkDaemon(status));
+  else if (trouble) findings.push(trouble);
   else {
-    const message = `is not running at ${socket}, so its use by an xTR is not checked`;
     findings.push(
-      { check: "daemon", result: "note", message },
-      ...checkPorts(config, settings.network),
+      note("daemon", `is not running at ${socket}, so what a start needs is checked`),
+      ...checkStart(file, config, socket),
+      ...local ? checkPorts(config, settings.network) : [],
     );
   }
+  if (!local) return findings;
   try {
-    // Only the daemon knows of an uplink that has died beyond its carrier.
-    const silent = status?.rlocs?.filter(({ state }) => state === "silent").map(({ address }) =>
-      address
-    );
-    const heard = config.rloc.filter((rloc) => !silent?.includes(`${rloc}`));
-    await using client = await openClient(heard.length > 0 ? heard : config.rloc, config);
-    const known = status ? await queryAll<PeerRow>(socket, "peers") : [];
-    const remote = await Promise.all([
-      checkResolvers(client, settings.itr?.resolvers ?? []),
-      checkPeers(client, config, settings.itr?.peers, known, status),
-    ]);
-    findings.push(checkMtu(config, client.host.mtu, status), ...remote.flat());
-    findings.push(...status ? checkMapServers(status) : checkUplinks(config, client.network));
+    const own = await probe(patient, status, !status && !trouble);
+    return [...findings, ...own.filter((each) => !findings.some((known) => repeats(each, known)))];
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
-    findings.push(problemFrom("sockets", error.message));
+    return [...findings, problemFrom("sockets", error.message)];
   }
-  return findings;
 }
 
-/** Undefined unless the daemon on `socket` is the one of this config. */
-async function runningStatus(config: Config, socket: string): Promise<Status | undefined> {
+/** What `doctor` finds with sockets of its own. `idle`: no process of this config runs. */
+async function probe(
+  { config, settings, socket }: Patient,
+  status: Status | undefined,
+  idle: boolean,
+): Promise<Finding[]> {
+  // Only the daemon knows of an uplink that has died beyond its carrier.
+  const silent = status?.rlocs?.filter(({ state }) => state === "silent").map(({ address }) =>
+    address
+  );
+  const heard = config.rloc.filter((rloc) => !silent?.includes(`${rloc}`));
+  await using client = await openClient(heard.length > 0 ? heard : config.rloc, config);
+  const known = status ? await queryAll<PeerRow>(socket, "peers") : [];
+  // The agent's own Map-Server comes with its start.
+  const resolvers = (settings.itr?.resolvers ?? [])
+    .filter(({ address }) => status || !config.server || !isAmong(config.rloc, address));
+  const remote = await Promise.all([
+    checkResolvers(client, resolvers),
+    checkPeers(client, config, settings.itr?.peers, known, status),
+    idle ? checkMapServers(client, settings.etr) : [],
+  ]);
+  return [
+    checkMtu(config, client.host.mtu, status),
+    ...remote.flat(),
+    ...status ? [] : checkUplinks(config, client.network),
+  ];
+}
+
+/** Whether `own` is about what the daemon has named as a problem: both start with an address. */
+function repeats(own: Finding, { check, result, message }: Finding): boolean {
+  if (result !== "problem" || !["resolver", "peer"].includes(check)) return false;
+  if (message.startsWith("no peer answers")) return own.message.startsWith("no peer answers");
+  return own.check === check && message.split(/,? /).includes(own.message.split(" ")[0]);
+}
+
+/** The status of this config's daemon; or why there is none, unless it just does not run. */
+async function reach({ file, config, socket }: Patient): Promise<[Status?, Finding?]> {
   try {
     const status = await fetchStatus(socket);
-    return `${status.rloc}` === `${config.rloc}` ? status : undefined;
+    if (`${status.rloc}` === `${config.rloc}`) return [status];
+    // The rloc has been edited, and is not in force yet.
+    return status.restart_needed.includes("rloc") && config.control_socket ? [status] : [];
   } catch (error) {
-    if (error instanceof QueryError) return undefined;
-    throw error;
+    if (!(error instanceof QueryError)) throw error;
+    if (error.message.includes("is not running")) return [undefined, checkProcesses(file, socket)];
+    const { message, remedy = "see its log, and restart it" } = problemFrom(
+      "daemon",
+      error.message,
+    );
+    // Under a file, or in a folder that is closed to us, there may be no socket at all.
+    const runs = !message.startsWith("cannot open") || checkProcesses(file, socket);
+    return runs ? [undefined, { check: "daemon", result: "problem", message, remedy }] : [];
   }
 }

@@ -1,3 +1,6 @@
+import { isAdvice } from "../../../control/health/process.ts";
+import type { HostProblem } from "../../../control/status.ts";
+
 /** One result of `doctor`. */
 export interface Finding {
   readonly check: string;
@@ -9,6 +12,16 @@ export interface Finding {
 
 export function ok(check: string, message: string): Finding {
   return { check, result: "ok", message };
+}
+
+export function note(check: string, message: string, remedy?: string): Finding {
+  return { check, result: "note", message, remedy };
+}
+
+export function hostFindings(problems: readonly HostProblem[], isRouter: boolean): Finding[] {
+  return problems.map((each) =>
+    (isAdvice(each, isRouter) ? note : problem)(each.check, each.message, each.remedy)
+  );
 }
 
 export function problem(check: string, message: string, remedy: string): Finding {

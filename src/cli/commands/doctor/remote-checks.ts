@@ -1,10 +1,12 @@
-/** What `doctor` learns by asking the configured resolvers and the peers, and of the Map-Servers. */
+/** What `doctor` learns by asking the configured resolvers and the peers. */
 
 import type { Config } from "../../../config/schema.ts";
+import { SAME_KEY } from "../../../control/health/peers.ts";
 import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
 import { type Host, ownAddress, randomNonce } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
+import { WRONG_KEY_MEMORY } from "../../../itr/peers/wrong-keys.ts";
 import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
 import type { PeerSettings, ResolverSettings } from "../../../itr/settings.ts";
 import { type Address, isAmong } from "../../../wire/address.ts";
@@ -13,15 +15,12 @@ import { decodeMapSolicit, encodeMapSolicit, PROTOCOL_TCP } from "../../../wire/
 import { parseAddress } from "../../../wire/text.ts";
 import { DEFAULT_BULK_TYPE } from "../../../wire/types.ts";
 import type { Client } from "../../client.ts";
-import { count } from "../../format.ts";
 import { ask } from "../lookup.ts";
-import { type Finding, ok, problem, problemFrom } from "./finding.ts";
+import { type Finding, ok, problem } from "./finding.ts";
 
 const RESOLVER_WAIT = 2000;
 const SOLICIT_ROUNDS = 3;
 const ROUND_TIME = 250;
-/** Seconds for which a wrong key still counts: a silent peer announces itself twice in that time. */
-const WRONG_KEY_MEMORY = 70;
 
 export function checkResolvers(
   client: Client,
@@ -37,16 +36,6 @@ export function checkResolvers(
         `check that it runs, and that UDP port ${to.port} is open both ways`,
       );
   }));
-}
-
-/** From the daemon's own Map-Registers: one of `doctor`'s would change what is registered. */
-export function checkMapServers({ map_servers }: Status): Finding[] {
-  return map_servers.filter(({ unconfirmed }) => unconfirmed).map((link) =>
-    problemFrom(
-      "map-server",
-      `${link.address} leaves ${count(link.unconfirmed!)} prefixes unconfirmed, ${link.problem}`,
-    )
-  );
 }
 
 export async function checkPeers(
@@ -73,12 +62,11 @@ export async function checkPeers(
   );
 
   const recent = (status?.wrong_keys ?? []).filter(({ last_seen }) =>
-    last_seen! < WRONG_KEY_MEMORY
+    last_seen! * 1000 < WRONG_KEY_MEMORY
   );
   const wrong = new Set(recent.map(({ address }) => address)).difference(answering);
-  const sameKey = "give every agent the same peers.key and peers.key_id";
   for (const address of wrong) {
-    findings.push(problem("peer", `${address} signs with another key`, sameKey));
+    findings.push(problem("peer", `${address} signs with another key`, SAME_KEY));
   }
   const silent = new Set(targets.map(String)).difference(answering).difference(wrong);
   findings.push(
@@ -90,7 +78,7 @@ export async function checkPeers(
             ? problem(
               "peer",
               `${address} runs but ignores us, so it probably has another key`,
-              sameKey,
+              SAME_KEY,
             )
             : problem(
               "peer",

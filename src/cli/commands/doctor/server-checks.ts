@@ -1,0 +1,103 @@
+/** What `doctor` can learn of the Map-Servers while no daemon runs. What is registered stays so. */
+
+import { RegisterWriter } from "../../../etr/register-writer.ts";
+import type { EtrSettings, MapServerSettings } from "../../../etr/settings.ts";
+import { explainSilence } from "../../../etr/silence.ts";
+import { isOwn } from "../../../host/host.ts";
+import { sleep } from "../../../io/real-clock.ts";
+import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
+import { ALIVE_FILTER } from "../../../server/sibling-watch.ts";
+import { BulkClient } from "../../../session/bulk-client.ts";
+import { attempt, WireError } from "../../../wire/bytes.ts";
+import { encodeFilter } from "../../../wire/filter.ts";
+import { decodeMapNotify, isSignedBy } from "../../../wire/map-register.ts";
+import { isMapping, type Mapping } from "../../../wire/record.ts";
+import { DEFAULT_BULK_TYPE } from "../../../wire/types.ts";
+import type { Client } from "../../client.ts";
+import { counted } from "../../format.ts";
+import { ask } from "../lookup.ts";
+import { type Finding, note, ok, problem } from "./finding.ts";
+
+const WAIT = 2000;
+const TRIES = 3;
+const TRY_TIME = 400;
+const MAX_PREFIXES = 8;
+
+const CHECK = "map-server";
+
+export function checkMapServers(client: Client, etr: EtrSettings): Promise<Finding[]> {
+  const others = etr.mapServers.filter(({ address }) => !isOwn(client.host, address));
+  return Promise.all(
+    others.map((each) => check(client, each, etr.database.slice(0, MAX_PREFIXES))),
+  );
+}
+
+/**
+ * To withdraw what nobody has registered changes nothing, but tries the key and the site. That is
+ * done only with a Map-Server of our own kind: others may store a record whose TTL is 0.
+ */
+async function check(
+  client: Client,
+  server: MapServerSettings,
+  records: Mapping[],
+): Promise<Finding> {
+  const { address, port } = server;
+  const [isOurKind, ...answers] = await Promise.all([
+    speaksBulk(client, server),
+    ...[...records.map(({ eid }) => eid), HEALTH_EID].map((eid) => ask(client, server, eid, WAIT)),
+  ]);
+  if (!isOurKind && !answers.some(Boolean)) {
+    const remedy = `check that it runs, and that UDP port ${port} is open both ways`;
+    return problem(CHECK, `${address} does not answer`, remedy);
+  }
+  const vacant = records.filter((_, index) =>
+    answers[index]?.records.every(({ locators }) => locators.count === 0)
+  );
+  if (!isOurKind || vacant.length === 0) {
+    return note(CHECK, `${address} answers; the key is not tried, lest a registration change`);
+  }
+  const refused = await unconfirmed(client, server, vacant);
+  if (refused.length === 0) {
+    return ok(
+      CHECK,
+      `${address} takes the key for ${counted(vacant.length, "prefix", "prefixes")}`,
+    );
+  }
+  const remedy = refused.length < vacant.length
+    ? "add the prefix to its site there"
+    : explainSilence(server, {}, 0).split("; ")[1];
+  return problem(CHECK, `${address} runs, but would not register ${refused[0].eid}`, remedy);
+}
+
+function speaksBulk({ host }: Client, server: MapServerSettings): Promise<boolean> {
+  return new Promise((resolve) => {
+    const settings = { type: DEFAULT_BULK_TYPE, timeout: WAIT };
+    const client = new BulkClient(host, settings, server, () => resolve(false));
+    client.request([encodeFilter(ALIVE_FILTER)], () => {
+      client.close();
+      resolve(true);
+    });
+  });
+}
+
+async function unconfirmed(
+  { host, listeners }: Client,
+  server: MapServerSettings,
+  records: Mapping[],
+): Promise<Mapping[]> {
+  const writer = new RegisterWriter(host, server);
+  const open = new Map(records.map((record) => [record.eid.key, { ...record, ttl: 0 }]));
+  listeners.add((bytes) => {
+    const notify = attempt(() => decodeMapNotify(bytes));
+    if (notify instanceof WireError || !writer.issued(notify.nonce)) return;
+    if (!isSignedBy(server.key, bytes, notify)) return;
+    for (const { eid } of notify.records.filter(isMapping)) open.delete(eid.key);
+  });
+  for (let tries = 0; tries < TRIES && open.size > 0; tries++) {
+    for (const run of writer.pack(open.values())) {
+      host.send(writer.write(run, "plain"), server.address, server.port);
+    }
+    await sleep(TRY_TIME);
+  }
+  return [...open.values()];
+}

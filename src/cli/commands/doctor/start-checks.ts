@@ -1,0 +1,169 @@
+/** What a start will need of this machine. Nothing here changes it. */
+
+import { existsSync, statfsSync, statSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import type { Config, TunConfig } from "../../../config/schema.ts";
+import { readToml } from "../../../config/text.ts";
+import { tenantsOf } from "../../../config/tun.ts";
+import { MAX_PATH_BYTES } from "../../../control/listener.ts";
+import { forwardingOff } from "../../../daemon/router/forwarding.ts";
+import { KernelView } from "../../../daemon/router/kernel-view.ts";
+import { rivalOf } from "../../../daemon/router/rivals.ts";
+import { siteProblems } from "../../../daemon/router/site-reach.ts";
+import { errnoText, libc, loadLibc } from "../../../io/linux/libc.ts";
+import { readSetting } from "../../../io/linux/netlink/settings.ts";
+import { openUnattached } from "../../../io/linux/tun/attachment.ts";
+import { hasSiblings } from "../../../wire/address.ts";
+import { type Finding, hostFindings, note, ok, problem } from "./finding.ts";
+import { type Capability, quietly, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
+
+/** IFF_TUN, among a device's `tun_flags`. */
+const IS_TUN = 1;
+
+export function* checkStart(file: string, config: Config, socket: string): Generator<Finding> {
+  const starter = starterOf(file);
+  if (starter.missing) {
+    const remedy = `useradd --system ${starter.missing}`;
+    yield problem("privileges", `${starter.name} does not exist`, remedy);
+  }
+  yield* checkReading(file, starter);
+  if (config.state_dir) yield checkFolder("state_dir", config.state_dir, starter);
+  // A unit gives the default socket its folder.
+  if (config.control_socket || !starter.unit) yield checkSocket(socket, starter);
+  const obstacle = loadLibc();
+  if (!obstacle) {
+    yield* checkPrivileges(config, starter);
+    if (config.tun) yield* checkRouter(config, config.tun, starter);
+  } else if (config.tun) {
+    yield problem(
+      "tun",
+      `[tun] needs Linux's C library, but ${obstacle}`,
+      "run on Linux with --allow-ffi",
+    );
+  }
+}
+
+/** We have read them, but the service may be another user. */
+function* checkReading(file: string, { unit, name, may }: Starter): Generator<Finding> {
+  if (!unit) return;
+  const keyFiles = (value: unknown): string[] =>
+    Object.entries(typeof value === "object" ? value ?? {} : {}).flatMap(([key, each]) =>
+      key === "key_file" ? resolve(dirname(file), `${each}`.trim()) : keyFiles(each)
+    );
+  for (const path of new Set([resolve(file), ...keyFiles(readToml(file))])) {
+    if (may("read", path)) continue;
+    const group = unit.get("Group")?.at(-1) ?? unit.get("User")?.at(-1);
+    const remedy =
+      `chgrp ${group} ${path} && chmod g+r ${path}, and let that group into its folder`;
+    yield problem("privileges", `${name} may not read ${path}`, remedy);
+  }
+}
+
+function checkSocket(path: string, starter: Starter): Finding {
+  const check = "control_socket";
+  if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
+    return problem(check, `${path} exceeds ${MAX_PATH_BYTES} bytes`, "shorten control_socket");
+  }
+  return quietly(() => statSync(path))?.isSocket() === false
+    ? problem(check, `${path} is a file of another kind`, "remove it, or change control_socket")
+    : checkFolder(check, dirname(path), starter);
+}
+
+function checkFolder(check: string, path: string, { name, unit, may }: Starter): Finding {
+  const inside = (folder: string): boolean => `${path}/`.startsWith(`${resolve(folder)}/`);
+  if (unit && madeBy(unit).some(inside)) return ok(check, `systemd makes ${path} for ${name}`);
+  const opened = unit?.get("ReadWritePaths")?.some((each) => inside(each.replace(/^[-+]+/, "")));
+  if (unit?.get("ProtectSystem")?.at(-1) === "strict" && !opened) {
+    const remedy = `use a folder in ${madeBy(unit).join(" or ")}`;
+    return problem(check, `the unit's sandbox lets nothing be written to ${path}`, remedy);
+  }
+  let nearest = path;
+  while (nearest !== "/" && !existsSync(nearest)) nearest = dirname(nearest);
+  const remedy = `give ${name} a folder there, or change ${check}`;
+  const place = nearest === path ? path : `${nearest}, where ${path} would be made`;
+  if (quietly(() => statSync(nearest))?.isDirectory() === false) {
+    return problem(check, `${nearest} is not a folder`, remedy);
+  }
+  const room = quietly(() => statfsSync(nearest));
+  // Root may write anywhere in /proc and /sys, by their modes, but they have no blocks.
+  const isVirtual = /^\/(proc|sys)(\/|$)/.test(nearest);
+  if (isVirtual || !may("write", nearest)) {
+    return problem(check, `${name} cannot write to ${place}`, remedy);
+  }
+  if (room && room.blocks > 0 && room.bavail === 0) {
+    return problem(check, `there is no space left in ${place}`, `free some, or change ${check}`);
+  }
+  return ok(check, `${name} can ${nearest === path ? "write to" : "make"} ${path}`);
+}
+
+function madeBy(unit: Unit): string[] {
+  return Object.entries({ StateDirectory: "/var/lib", RuntimeDirectory: "/run" })
+    .flatMap(([key, top]) => unit.get(key)?.map((name) => `${top}/${name}`) ?? []);
+}
+
+function* checkPrivileges(config: Config, starter: Starter): Generator<Finding> {
+  const { tun, rloc, control_port, data_port, metrics } = config;
+  const lacks = (capability: Capability, what: string): [string, string, string] => [
+    "privileges",
+    `${what} needs ${capability}, which ${starter.name} lacks`,
+    !starter.unit
+      ? `run as root, or grant ${capability}`
+      : capability === "CAP_NET_BIND_SERVICE"
+      ? "add it to the unit's AmbientCapabilities and CapabilityBoundingSet"
+      : "copy router.conf to /etc/systemd/system/itr-agent.service.d/",
+  ];
+  // The operator may have made the device for this user, and may lead the packets there too.
+  const needsAdmin = tun && (tun.routes || !existsSync(`/sys/class/net/${tun.name}/tun_flags`));
+  if (needsAdmin) {
+    yield starter.has("CAP_NET_ADMIN")
+      ? ok("privileges", `${starter.name} has CAP_NET_ADMIN`)
+      : problem(...lacks("CAP_NET_ADMIN", "[tun]"));
+  }
+  if (hasSiblings(rloc) && !starter.has("CAP_NET_RAW")) {
+    yield note(...lacks("CAP_NET_RAW", "without a routing rule for each RLOC, picking the uplink"));
+  }
+  // For ourselves, the check of the ports tries it.
+  const port = Math.min(control_port, data_port, metrics?.listen.port ?? Infinity);
+  const isLow = port < (readSetting("ipv4/ip_unprivileged_port_start") ?? 1024);
+  if (starter.unit && isLow && !starter.has("CAP_NET_BIND_SERVICE")) {
+    yield problem(...lacks("CAP_NET_BIND_SERVICE", `port ${port}`));
+  }
+}
+
+function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generator<Finding> {
+  const view = new KernelView();
+  const tenants = tenantsOf(tun);
+  const devices = [tun.name, ...tenants.map(({ name }) => name)];
+  const faults = [...deviceFaults(view, devices, starter)];
+  yield* faults.length > 0 ? faults : [ok("tun", `/dev/net/tun opens, and ${tun.name} is free`)];
+
+  const prefixes = config.database.map(({ eid }) => eid);
+  const off = forwardingOff(prefixes).map((name) => `${name}=1`).join(" ");
+  yield off
+    ? problem("forwarding", "the kernel does not forward the site's packets", `sysctl -w ${off}`)
+    : ok("forwarding", "the kernel forwards");
+  const tables = [tun.table, ...tenants.map(({ table }) => table)];
+  const rival = tun.routes && rivalOf(view, { priority: tun.priority, tables, devices });
+  if (rival) yield problem("rules", ...rival);
+  const links = view.links.filter(({ name, loopback }) => !loopback && !devices.includes(name));
+  yield* hostFindings(siteProblems(view, prefixes, links, config.rloc), true);
+}
+
+function* deviceFaults(view: KernelView, names: string[], { unit }: Starter): Generator<Finding> {
+  const fd = openUnattached();
+  if (fd < 0) {
+    const remedy = "load the tun module, or pass the device into the container, with mode 0666";
+    yield problem("tun", `cannot open /dev/net/tun: ${errnoText()}`, remedy);
+  } else libc.close(fd);
+  if (/^(yes|true|on|1)$/.test(unit?.get("PrivateDevices")?.at(-1) ?? "")) {
+    const remedy = "copy router.conf to /etc/systemd/system/itr-agent.service.d/";
+    yield problem("tun", "the unit's sandbox hides /dev/net/tun", remedy);
+  }
+  for (const link of names.flatMap((name) => view.link(name) ?? [])) {
+    const fact = (name: string): number => Number(textOf(`/sys/class/net/${link.name}/${name}`));
+    // Without a mount namespace, /sys shows another network namespace's links.
+    const isOther = fact("ifindex") === link.index && (fact("tun_flags") & IS_TUN) === 0;
+    if (!link.running && !isOther) continue;
+    yield problem("tun", `another device or process has the name ${link.name}`, "change tun.name");
+  }
+}

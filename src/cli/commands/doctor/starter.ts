@@ -1,0 +1,109 @@
+/** Who will start the daemon: the user of the systemd unit that names the config, or else we. */
+
+import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+
+export const CAPABILITIES = {
+  CAP_NET_BIND_SERVICE: 10,
+  CAP_NET_ADMIN: 12,
+  CAP_NET_RAW: 13,
+} as const;
+export type Capability = keyof typeof CAPABILITIES;
+
+export interface Starter {
+  /** Such as "this user" or "the service's user itr-agent". */
+  readonly name: string;
+  /** The settings of its unit, if it has one. */
+  readonly unit?: Unit;
+  /** The unit names a user that does not exist. */
+  readonly missing?: string;
+  has(capability: Capability): boolean;
+  may(access: "read" | "write", path: string): boolean;
+}
+
+/** The words of each setting. */
+export type Unit = ReadonlyMap<string, readonly string[]>;
+
+const UNIT = "itr-agent.service";
+
+/** In the order of precedence. systemd reads the same variable. */
+function unitFolders(): string[] {
+  return Deno.env.get("SYSTEMD_UNIT_PATH")?.split(":").filter(Boolean) ??
+    ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"].map((top) => `${top}/systemd/system`);
+}
+
+/** Undefined if it is not there, or not ours to see. */
+export function quietly<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch {
+    return undefined;
+  }
+}
+
+export function textOf(path: string): string {
+  return quietly(() => readFileSync(path, "utf8")) ?? "";
+}
+
+export function starterOf(file: string): Starter {
+  const unit = readUnit();
+  if (!unit?.get("ExecStart")?.includes(resolve(file))) return ourselves();
+  const user = unit.get("User")?.at(-1) ?? "root";
+  const rows = (path: string): string[][] =>
+    textOf(path).split("\n").map((line) => line.split(":"));
+  const account = rows("/etc/passwd").find(([name, , id]) => name === user || id === user);
+  const name = `the service's user ${user}`;
+  const isRoot = account?.[2] === "0";
+  const has = (capability: Capability): boolean =>
+    unit.get(isRoot ? "CapabilityBoundingSet" : "AmbientCapabilities")?.includes(capability) ??
+      isRoot;
+  if (!account) return { name, unit, has, missing: user, may: () => true };
+  const named = [...unit.get("Group") ?? [], ...unit.get("SupplementaryGroups") ?? []];
+  const groups = rows("/etc/group")
+    .filter(([group, , , members]) => named.includes(group) || members?.split(",").includes(user))
+    .map(([, , id]) => Number(id)).concat(Number(account[3]));
+  const grants = (path: string, bits: number): boolean => {
+    const info = quietly(() => statSync(path));
+    if (!info || isRoot) return true;
+    const shift = info.uid === Number(account[2]) ? 6 : groups.includes(info.gid) ? 3 : 0;
+    return (info.mode >> shift & bits) === bits;
+  };
+  const reaches = (path: string): boolean =>
+    path === "/" || grants(dirname(path), constants.X_OK) && reaches(dirname(path));
+  return { name, unit, has, may: (access, path) => reaches(path) && grants(path, BITS[access]) };
+}
+
+/** What is written is always a folder. */
+const BITS = { read: constants.R_OK, write: constants.W_OK | constants.X_OK };
+
+function ourselves(): Starter {
+  const held = /^CapEff:\s*(\w+)/m.exec(textOf("/proc/self/status"))?.[1];
+  return {
+    name: "this user",
+    has: (capability) =>
+      held ? (BigInt(`0x${held}`) >> BigInt(CAPABILITIES[capability]) & 1n) > 0 : Deno.uid() === 0,
+    may: (access, path) => quietly(() => accessSync(path, BITS[access]) ?? true) ?? false,
+  };
+}
+
+/** With its drop-ins. A setting adds to the ones before it, and an empty one clears them. */
+function readUnit(): Unit | undefined {
+  const folders = unitFolders();
+  const main = folders.map((folder) => join(folder, UNIT)).find(existsSync);
+  if (!main) return undefined;
+  const dropIns = new Map(
+    folders.toReversed().flatMap((folder) => {
+      const names = quietly(() => readdirSync(join(folder, `${UNIT}.d`))) ?? [];
+      return names.filter((name) => name.endsWith(".conf"))
+        .map((name) => [name, join(folder, `${UNIT}.d`, name)] as const);
+    }),
+  );
+  const files = [main, ...[...dropIns.keys()].sort().map((name) => dropIns.get(name)!)];
+  const unit = new Map<string, string[]>();
+  const text = files.map(textOf).join("\n").replaceAll("\\\n", " ");
+  for (const [, key, value] of text.matchAll(/^[ \t]*(\w+)[ \t]*=(.*)$/gm)) {
+    const words = value.match(/[^\s"']+/g);
+    unit.set(key, words ? [...unit.get(key) ?? [], ...words] : []);
+  }
+  return unit;
+}
