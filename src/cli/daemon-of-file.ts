@@ -2,7 +2,7 @@
 
 import { resolve } from "node:path";
 import { ConfigError } from "../config/text.ts";
-import { queryAll, QueryError } from "../control/client.ts";
+import { queryAll, QueryError, Refused } from "../control/client.ts";
 import type { FileRow } from "../control/orders.ts";
 import { attempt } from "../io/attempt.ts";
 import { printable, TextError } from "../wire/text.ts";
@@ -46,7 +46,7 @@ export async function socketOfDaemon(options: QueryOptions): Promise<string> {
 
 /** Whether the daemon has refused a request because its release is older. */
 export function isUnknownRequest(error: unknown): boolean {
-  return error instanceof QueryError && error.message.includes("does not know");
+  return error instanceof Refused && error.message.startsWith("the daemon does not know");
 }
 
 /** Undefined if a daemon answers, but neither it nor its process tells its file. */

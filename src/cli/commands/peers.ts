@@ -36,8 +36,7 @@ export function peers(address: string | undefined, options: QueryOptions): Promi
       if (wanted && rows.length === 0) throw new Failure(`${wanted} is not in the ITR-PEER-LIST`);
       return rows;
     },
-    text: (rows) =>
-      wanted ? detail(rows[0]) : table(rows),
+    text: (rows) => wanted ? detail(rows[0]) : table(rows),
   }, options);
 }
 

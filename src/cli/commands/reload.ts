@@ -2,7 +2,7 @@
 
 import { describeChange } from "../../config/changes.ts";
 import { shellWord } from "../../config/text.ts";
-import { queryAll, QueryError, RefusedConfig } from "../../control/client.ts";
+import { queryAll, QueryError, Refused } from "../../control/client.ts";
 import type { ReloadRow } from "../../control/orders.ts";
 import { counted } from "../../host/counts.ts";
 import { sleep } from "../../io/real-clock.ts";
@@ -52,7 +52,7 @@ async function order(options: QueryOptions): Promise<ReloadRow> {
       missesLeft = MAX_MISSES;
     } catch (error) {
       if (isUnknownRequest(error)) throw await tooOld(socket!);
-      const passing = error instanceof QueryError && !(error instanceof RefusedConfig);
+      const passing = error instanceof QueryError && !(error instanceof Refused);
       if (!passing || missesLeft-- === 0) throw error;
     }
   }
