@@ -34,9 +34,10 @@ export function reportOf(status: Status, peers: PeerRow[]) {
       ...only(each, "address", "state", "last_seen"),
       subscriptions: each.subscriptions && only(each.subscriptions, "state", "count"),
     })),
-    map_servers: status.map_servers.map((each) =>
-      only(each, "address", "transport", "prefixes", "rejected", "unconfirmed")
-    ),
+    map_servers: status.map_servers.map((each) => ({
+      ...only(each, "address", "transport", "prefixes", "rejected", "unconfirmed"),
+      unanswered: Boolean(each.problem),
+    })),
     uplinks: status.rlocs!.map((each) => only(each, "address", "state", "interface", "mtu")),
     service_addresses: status.service_addresses.map((each) => only(each, "address", "present")),
     recovery: {

@@ -85,8 +85,8 @@ export function mapServers({ map_servers: rows }: Report): Content {
     "",
     stateTable(
       rows,
-      ({ unconfirmed, rejected, transport }) => {
-        if (unconfirmed) return "unconfirmed";
+      ({ unanswered, rejected, transport }) => {
+        if (unanswered) return "unconfirmed";
         return rejected ? "rejected" : transport === "tcp" ? "session up" : "periodic";
       },
       ["Prefixes", ({ prefixes }) => count(prefixes), "number"],
