@@ -59,12 +59,14 @@ footer { margin-top: 1rem; }
   border-top: 1px solid var(--rule);
 }
 #health li:last-child { border-bottom: 1px solid var(--rule); }
-#health ul + p { color: var(--faint); }
+#health summary { margin-bottom: 0.75rem; font-weight: 600; cursor: pointer; }
+#health :is(ul, details) + p { color: var(--faint); }
 #health code { white-space: nowrap; }
 
 /* What is no longer known must not look well. */
-.outdated { filter: grayscale(1); opacity: 0.6; }
-.outdated .icon { display: none; }
+.outdated { margin-top: 1rem; filter: grayscale(1); opacity: 0.7; }
+.outdated :is(.icon, .figures, progress) { display: none; }
+#health:has(+ .outdated) { position: sticky; top: 0.5rem; z-index: 1; }
 
 .figures { display: flex; flex-wrap: wrap; gap: 1rem; margin: 1rem 0; }
 .figures > div { flex: 1 1 8.5rem; }

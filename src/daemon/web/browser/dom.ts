@@ -43,7 +43,8 @@ export function created(parent: Element, name: string): ChildNode {
 
 export function update(element: Element, { attributes, children }: Tag): void {
   for (const name of element.getAttributeNames()) {
-    if (!(name in attributes)) element.removeAttribute(name);
+    // "open" is the viewer's choice.
+    if (!(name in attributes) && name !== "open") element.removeAttribute(name);
   }
   for (const [name, value] of Object.entries(attributes)) {
     if (element.getAttribute(name) !== `${value}`) element.setAttribute(name, `${value}`);

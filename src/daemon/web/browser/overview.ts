@@ -55,6 +55,10 @@ export function health({ tone, headline, detail, problems }: Verdict): Tag {
       tag("span", {}, summary),
     )
   );
+  // The errors come first, and are never folded away.
+  const errors = problems.filter(({ severity }) => severity === "error").length;
+  const folded = items.length > 6 ? items.splice(Math.max(4, errors)) : [];
+  const more = counted(folded.length, "more warning");
   const doctor = tag("code", {}, "itr-agent doctor");
   return tag(
     "section",
@@ -63,6 +67,7 @@ export function health({ tone, headline, detail, problems }: Verdict): Tag {
     tag("p", {}, detail),
     items.length > 0 && [
       tag("ul", {}, items),
+      folded.length > 0 && tag("details", {}, tag("summary", {}, more), tag("ul", {}, folded)),
       tag("p", {}, "For the details and the remedies, run ", doctor, " on its machine."),
     ],
   );

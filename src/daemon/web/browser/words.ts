@@ -24,5 +24,6 @@ export function scaled(value: number, unit = ""): string {
   const rounded = Number(value.toPrecision(3));
   const power = Math.max(0, Math.min(4, Math.floor(Math.log10(rounded) / 3)));
   const digits = Number((rounded / 1000 ** power).toPrecision(3));
-  return `${digits} ${["", "k", "M", "G", "T"][power]}${unit}`.trimEnd();
+  const suffix = `${["", "k", "M", "G", "T"][power]}${unit}`;
+  return `${digits}${/^\w/.test(suffix) ? " " : ""}${suffix}`;
 }
