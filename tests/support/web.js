@@ -22,6 +22,11 @@ export function startServer(lab, more) {
   }));
 }
 
+/** The locator of those mappings, which answers probes. */
+export function startFarEnd(lab) {
+  return lab.daemon({ rloc: lab.etr, database: [entry("10.0.0.0/8", lab.etr)] });
+}
+
 /** The part of a config that registers `prefixes` at `rloc`. */
 export function registering(lab, rloc, prefixes, key = SITE.key) {
   return {

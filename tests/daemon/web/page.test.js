@@ -10,7 +10,15 @@ import { eventually, Lab, ROOT } from "../../support/lab.js";
 import { named, wrapped } from "../../support/lcaf.js";
 import { dataPacket, range, typeOf, utf8 } from "../../support/messages.js";
 import { needs } from "../../support/needs.js";
-import { ask, registering, startServer, stream, urlOf, withMetrics } from "../../support/web.js";
+import {
+  ask,
+  registering,
+  startFarEnd,
+  startServer,
+  stream,
+  urlOf,
+  withMetrics,
+} from "../../support/web.js";
 
 const NEEDS = needs("chromium");
 
@@ -46,7 +54,7 @@ Deno.test(
   NEEDS,
   async () => {
     await using lab = new Lab();
-    const [server] = await Promise.all([startServer(lab), lab.daemon({ rloc: lab.etr })]);
+    const [server] = await Promise.all([startServer(lab), startFarEnd(lab)]);
     const a = await lab.daemon(withMetrics(lab.sidecar(lab.a, {
       ...registering(lab, lab.a, ["172.16.1.0/24"]),
       resolvers: [{ address: lab.server }],
@@ -82,6 +90,8 @@ Deno.test(
 
     await a.reload(registering(lab, lab.a, ["172.16.2.0/24"], "a key that is wrong"));
     await shows("#map-servers tbody tr", /unconfirmed/);
+    await shows("#health h2", /^Not healthy$/);
+    await shows("#health li", new RegExp(`Error\\s+Map-Server ${lab.server} does not confirm`));
     assert.deepEqual([...requested], [urlOf(a), urlOf(a, "/status.json")]);
 
     await page.goto(urlOf(server));
@@ -97,7 +107,7 @@ Deno.test(
   NEEDS,
   async () => {
     await using lab = new Lab();
-    await Promise.all([startServer(lab), lab.daemon({ rloc: lab.etr })]);
+    await Promise.all([startServer(lab), startFarEnd(lab)]);
     const a = await lab.daemon(withMetrics(lab.sidecar(lab.a, { peers: undefined })));
     await stream(lab, lab.xtr, a, 200);
     const { page, shows, complaints } = await browse(lab, urlOf(a));
@@ -110,7 +120,7 @@ Deno.test(
       /^No answer from the agent\s+It has not answered within 3 s\. .* as it was at /,
     );
     assert.match(await page.title(), /^No answer/);
-    assert.equal(await page.locator(".icon.good:visible").count(), 0);
+    assert.equal(await page.locator(".icon.good:visible, dd:visible").count(), 0);
     await shows("#packets figcaption", /encapsulated –/);
     await a.stop();
     await shows("#health", /It has stopped/);
@@ -131,6 +141,21 @@ Deno.test(
     await loaded;
     await shows("#health h2", /^Drained$/);
     assert.deepEqual(complaints, []);
+
+    await rewrite(page, a, ({ build }) => ({ build }));
+    await shows("#health", /^No answer from the agent\s+Its report cannot be shown/);
+    const source = {
+      kind: "peer",
+      address: lab.b,
+      state: "copying",
+      records: 1200,
+      retry_in: null,
+    };
+    const recovery = { seconds: null, sources: [source] };
+    const recovering = { healthy: true, ready: false, drained: false, problems: [], recovery };
+    await rewrite(page, a, (report) => ({ ...report, ...recovering }));
+    await shows("#health h2", /^Recovering$/);
+    await shows("#recovery:has(progress)", /copying\s+peer\s+1,200/);
   },
 );
 
@@ -190,8 +215,10 @@ Deno.test(
   NEEDS,
   async () => {
     await using lab = new Lab();
+    // As an npm install loads it, which erases the types in another way.
     const a = await lab.daemon(
       withMetrics(lab.sidecar(lab.a, registering(lab, lab.a, ["172.16.1.0/24"]))),
+      { command: [Deno.execPath(), "run", "-A", `${ROOT}/bin/installed.js`] },
     );
     await stream(lab, lab.stranger, a, 10);
     const { page, shows, complaints } = await browse(lab, urlOf(a));
@@ -222,6 +249,11 @@ Deno.test(
     );
     await shows("#peers", new RegExp(`${long}115`));
     assert.equal(await page.locator("#peers").getByRole("rowheader").count(), 16);
+    await shows("#health", /\d+ more warnings/);
+    await page.locator("summary").click();
+    const clickedAt = await page.locator("footer").innerText();
+    await eventually(async () => await page.locator("footer").innerText() !== clickedAt);
+    await shows("#health", new RegExp(`Peer ${long}115 does not answer`));
     await assertFits();
     const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
     const light = await background();

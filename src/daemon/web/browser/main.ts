@@ -30,16 +30,27 @@ export async function follow(build: string): Promise<void> {
   document.addEventListener("pointerdown", (event) => point(view, event));
   for (;;) {
     const answer = await ask();
-    const now = view.askedAt = Date.now();
-    if (typeof answer === "string") view.silence = answer;
-    else if (answer.build !== build) return location.reload();
-    else {
-      const intervals = extended(view.intervals, answer, now);
-      Object.assign(view, { report: answer, heardAt: now, silence: undefined, intervals });
+    if (typeof answer !== "string" && answer.build !== build) return location.reload();
+    try {
+      take(view, answer);
+    } catch (error) {
+      // A fault of the page's own must not leave the last verdict standing.
+      console.error(error);
+      Object.assign(view, { report: undefined, heardAt: undefined, intervals: [] });
+      take(view, "Its report cannot be shown.");
     }
-    draw(view);
     await new Promise<void>((resolve) => setTimeout(wake = resolve, pause));
   }
+}
+
+export function take(view: View, answer: Report | string): void {
+  const now = view.askedAt = Date.now();
+  if (typeof answer === "string") view.silence = answer;
+  else {
+    const intervals = extended(view.intervals, answer, now);
+    Object.assign(view, { report: answer, heardAt: now, silence: undefined, intervals });
+  }
+  draw(view);
 }
 
 /** The report, or why there is none. */
