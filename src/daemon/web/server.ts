@@ -68,7 +68,7 @@ async function pageFor(
     case "/status.json":
       return readOnly(method) ?? page.report();
     case "/metrics":
-      return await metricsPage(daemon.status());
+      return await metricsPage(daemon.status(), daemon.agent);
     case "/healthz":
       return [200, "ok\n"];
     case "/readyz":
