@@ -59,3 +59,11 @@ for (const [name, install] of Object.entries(METHODS)) {
     assert.equal((await daemon.stop("SIGTERM")).code, 0);
   });
 }
+
+Deno.test("a checkout runs on what npm ci has installed, without a network", options, async () => {
+  await using lab = new Lab();
+  const { code, stderr } = await lab.run(["unshare", "-n", `${ROOT}/bin/itr-agent`, "init"], {
+    env: { DENO_DIR: lab.path("cache") },
+  });
+  assert.deepEqual([code, stderr], [0, ""]);
+});
