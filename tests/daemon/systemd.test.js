@@ -69,10 +69,18 @@ Deno.test(
     }
     const reflects = () => sites.sh("a", "cat /proc/sys/net/ipv?/fwmark_reflect");
     assert.deepEqual([reflects(), (await status()).host_problems], ["1\n1\n", []]);
+    const { pid: running } = await status();
+    configure({ resolvers: [{ adress: "" }] });
+    await assert.rejects(systemctl("reload"), /adress/);
+    assert.match((await status()).reload_problem, /adress/);
+    configure({
+      mtu: 1400,
+      tun: { instances: [{ id: 7, interfaces: ["red"] }] },
+      cache: { stale_for: "7m" },
+    });
     await systemctl("reload");
-    await eventually(async () =>
-      log().includes("reloaded") && (await systemctl("show", "-P", "ActiveState")) === "active\n"
-    );
+    assert.match(log(), /Reloaded \S+: 1 change.\n  cache.stale_for/);
+    assert.deepEqual([(await status()).pid, await systemctl("is-active")], [running, "active\n"]);
     assert.doesNotMatch(server.log, /is down/);
     const { pid } = await status();
     await stop();
