@@ -1,10 +1,30 @@
 /** The descriptors that the supervisor holds. It never reads from them. */
 
 import { libc } from "../../io/linux/libc.ts";
+import { getOption, Level } from "../../io/linux/socket-calls.ts";
+import { sleep } from "../../io/real-clock.ts";
 import { CONFIG } from "./messages.ts";
 
 /** How long the connections of a daemon that has ended stay open, for its successor's sake. */
 const PARKING_TIME = 5000;
+
+/** The first byte of struct tcp_info is the connection's state. */
+const TCP_INFO = [Level.tcp, 11] as const;
+const ESTABLISHED = 1;
+const REVIEW_INTERVAL = 20;
+
+/** The connections that this process keeps open for daemons that have ended. */
+const retired = new Set<number>();
+
+/**
+ * Waits until the other ends have replaced those, or their time is up. If the process ended before,
+ * a Map-Server would take the end of an ETR's old session for the end of the ETR.
+ */
+export async function outlastRetired(): Promise<void> {
+  const inUse = (fd: number): boolean => (getOption(fd, TCP_INFO) & 0xff) === ESTABLISHED;
+  const deadline = performance.now() + PARKING_TIME;
+  while ([...retired].some(inUse) && performance.now() < deadline) await sleep(REVIEW_INTERVAL);
+}
 
 export class Store {
   readonly descriptors: Map<string, number> = new Map();
@@ -44,6 +64,12 @@ export class Store {
   retireParked(): void {
     const fds = [...this.#parked.values()];
     this.#parked = new Map();
-    setTimeout(() => fds.forEach((fd) => libc.close(fd)), PARKING_TIME);
+    for (const fd of fds) retired.add(fd);
+    setTimeout(() => {
+      for (const fd of fds) {
+        retired.delete(fd);
+        libc.close(fd);
+      }
+    }, PARKING_TIME);
   }
 }

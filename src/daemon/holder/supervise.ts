@@ -10,6 +10,7 @@ import { RealClock } from "../../io/real-clock.ts";
 import { explained, SystemError } from "../../io/system-error.ts";
 import { Log } from "../log.ts";
 import { ownCommand } from "../own-command.ts";
+import { outlastRetired } from "./store.ts";
 import { Supervisor } from "./supervisor.ts";
 
 const CUSHION_REVIEW = 250;
@@ -59,7 +60,11 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
     if (started) manager.notify("RELOADING=1");
     supervisor.reload();
   });
-  Deno.addSignalListener("SIGQUIT", () => {
+  Deno.addSignalListener("SIGQUIT", async () => {
+    const before = stopping;
+    await outlastRetired();
+    // A stop has overtaken it.
+    if (stopping !== before) return;
     log.write("stopping", "leaving on SIGQUIT; the daemon goes on, for the next supervisor");
     outcome.resolve({ code: 0 });
   });
