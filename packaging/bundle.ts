@@ -1,0 +1,49 @@
+/**
+ * The program and its libraries as one file. dpkg replaces that by one rename, and a process reads
+ * it once, so neither a spare that starts during an upgrade nor a late import mixes two releases.
+ */
+
+import { build, type Plugin, stop } from "esbuild";
+import { BuildError, ROOT } from "./checkout.ts";
+
+export interface Bundle {
+  readonly code: string;
+  /** The folders of the npm packages that are in it. */
+  readonly packages: readonly string[];
+}
+
+/** Libraries in CommonJS ask for Node's own modules by this name. */
+const REQUIRE = 'import { createRequire as requireFrom } from "node:module";\n' +
+  "const require = requireFrom(import.meta.url);";
+
+/** `--version`, `status` and the log then tell two builds of one release apart. */
+function stamp(version: string): Plugin {
+  const contents = `export const VERSION = ${JSON.stringify(version)};`;
+  return {
+    name: "version",
+    setup: ({ onLoad }) => onLoad({ filter: /\/src\/daemon\/version\.ts$/ }, () => ({ contents })),
+  };
+}
+
+export async function bundle(version: string): Promise<Bundle> {
+  const { outputFiles, metafile } = await build({
+    absWorkingDir: ROOT,
+    entryPoints: ["main.ts"],
+    bundle: true,
+    platform: "node",
+    format: "esm",
+    banner: { js: REQUIRE },
+    plugins: [stamp(version)],
+    // The paths in its comments are then the same wherever node_modules is kept.
+    preserveSymlinks: true,
+    metafile: true,
+    write: false,
+    logLevel: "silent",
+  }).catch((error: Error) => {
+    throw new BuildError(error.message);
+  }).finally(stop);
+  const folders = Object.keys(metafile.inputs).flatMap((path) =>
+    /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []
+  );
+  return { code: outputFiles[0].text, packages: [...new Set(folders)].sort() };
+}

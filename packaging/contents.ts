@@ -1,0 +1,65 @@
+/** The files that the package installs. The config is not one of them; see debian/postinst. */
+
+import { readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { completionScript } from "../src/cli/commands/completion.ts";
+import { buildProgram } from "../src/cli/program.ts";
+import type { Bundle } from "./bundle.ts";
+import { ROOT, source } from "./checkout.ts";
+import { manPage } from "./man-page.ts";
+import { changelog, copyright } from "./notices.ts";
+import type { Release } from "./release.ts";
+import type { Runtime } from "./runtime.ts";
+import { EXECUTABLE, type Tree } from "./tree.ts";
+
+const LIB = "usr/lib/itr-agent";
+const SHARE = "usr/share/itr-agent";
+const DOC = "usr/share/doc/itr-agent";
+const UNIT = "itr-agent.service";
+
+export function addContents(tree: Tree, release: Release, runtime: Runtime, bundle: Bundle): void {
+  tree.put(`${LIB}/deno`, readFileSync(runtime.binary), EXECUTABLE);
+  tree.put(`${LIB}/itr-agent.js`, bundle.code);
+  tree.put(`${LIB}/bin/itr-agent`, source("bin/itr-agent"), EXECUTABLE);
+  tree.link("usr/bin/itr-agent", "../lib/itr-agent/bin/itr-agent");
+
+  tree.put(`usr/lib/systemd/system/${UNIT}`, packagedUnit(source(`config/${UNIT}`)));
+  tree.put("usr/lib/sysusers.d/itr-agent.conf", source("packaging/debian/sysusers"));
+
+  const program = buildProgram();
+  tree.compress("usr/share/man/man8/itr-agent.8", manPage(program, release));
+  tree.put("usr/share/bash-completion/completions/itr-agent", completionScript(program, "bash"));
+  tree.put("usr/share/zsh/vendor-completions/_itr-agent", completionScript(program, "zsh"));
+  tree.put("usr/share/fish/vendor_completions.d/itr-agent.fish", completionScript(program, "fish"));
+
+  // Some systems drop /usr/share/doc, and a router's unit links to one of these.
+  copy(tree, "config", SHARE);
+  copy(tree, "docs", `${DOC}/docs`);
+  tree.put(`${DOC}/README.md`, source("README.md"));
+  // The manual's links lead to ../config.
+  for (const name of ["config", "examples"]) tree.link(`${DOC}/${name}`, "../../itr-agent");
+  tree.put(`${DOC}/copyright`, copyright(bundle.packages));
+  // Debian takes a version with a hyphen for that of somebody else's software.
+  const log = release.version.includes("-") ? "changelog.Debian" : "changelog";
+  tree.compress(`${DOC}/${log}`, changelog(release));
+  tree.put("usr/share/lintian/overrides/itr-agent", source("packaging/debian/lintian-overrides"));
+}
+
+function copy(tree: Tree, from: string, to: string): void {
+  for (const name of readdirSync(join(ROOT, from), { recursive: true, encoding: "utf8" })) {
+    const path = join(ROOT, from, name);
+    if (!statSync(path).isFile() || /(^|\/)\.|~$/.test(name)) continue;
+    const bytes = readFileSync(path);
+    const script = bytes.toString("latin1", 0, 2) === "#!";
+    tree.put(`${to}/${name}`, bytes, script ? EXECUTABLE : undefined);
+  }
+}
+
+/** It runs the package's own program, whatever else is on the PATH, and that keeps no cache. */
+function packagedUnit(unit: string): string {
+  return unit
+    .replace(/^#.*/, '# Change this with "systemctl edit itr-agent". For [tun], see itr-agent(8).')
+    .replace(/^Description=.*/m, `$&\nDocumentation=man:itr-agent(8) file:/${DOC}/README.md`)
+    .replaceAll("/usr/bin/env itr-agent", "/usr/bin/itr-agent")
+    .replace(/^(CacheDirectory|Environment=DENO_DIR)=.*\n/gm, "");
+}
