@@ -9,7 +9,7 @@ import { queryAll } from "../../src/control/client.ts";
 import { eventually, ROOT } from "./lab.js";
 
 const PACKAGE = "/usr/local/lib/node_modules/itr-agent";
-const TARGETS = ["default", "sysinit", "basic", "shutdown", "network-online", "local-fs"];
+export const TARGETS = ["default", "sysinit", "basic", "shutdown", "network-online", "local-fs"];
 
 /** `$0` is the folder that stands in for the machine's own. The TUN node gets udev's usual mode. */
 const BOOT = `
@@ -27,6 +27,30 @@ function removeGroup(path) {
     if (each.isDirectory()) removeGroup(`${path}/${each.name}`);
   }
   Deno.removeSync(path);
+}
+
+/**
+ * Runs `script` with `args` as the first process of new namespaces, in a control group of its own.
+ * The words of `network` put it into a network namespace. Returns its process ID, and the process.
+ */
+export async function startFirst(lab, network, script, ...args) {
+  const [, groups] = /^\S+ (\S+) cgroup2 /m.exec(Deno.readTextFileSync("/proc/mounts"));
+  const group = `${groups}/${lab.folder.split("/").at(-1)}`;
+  Deno.mkdirSync(group);
+  lab.defer(async () => {
+    await eventually(() => Deno.readTextFileSync(`${group}/cgroup.events`).includes("populated 0"));
+    removeGroup(group);
+  });
+  const unshare = "unshare --pid --fork --kill-child --mount-proc --cgroup --uts --ipc".split(" ");
+  const process = lab.spawn([
+    ...["sh", "-c", `echo $$ > ${group}/cgroup.procs; exec "$@"`, "sh"],
+    ...[...network, ...unshare, "sh", "-ec", script, ...args],
+  ]);
+  const { pid } = process.child;
+  const first = await eventually(() =>
+    Deno.readTextFileSync(`/proc/${pid}/task/${pid}/children`).trim()
+  );
+  return { first, process };
 }
 
 /** Boots it in the network namespace `name` of `sites`, with the text of a unit and the router's drop-in. */
@@ -65,32 +89,8 @@ export async function bootSystemd(sites, name, unit, config) {
   const configure = (more) => put("/etc/itr-agent/agent.toml", stringify({ ...config, ...more }));
   configure();
 
-  const [, groups] = /^\S+ (\S+) cgroup2 /m.exec(Deno.readTextFileSync("/proc/mounts"));
-  const group = `${groups}/${sites.folder.split("/").at(-1)}`;
-  Deno.mkdirSync(group);
-  sites.defer(async () => {
-    await eventually(() => Deno.readTextFileSync(`${group}/cgroup.events`).includes("populated 0"));
-    removeGroup(group);
-  });
-  const unshare = [
-    "unshare",
-    "--pid",
-    "--fork",
-    "--kill-child",
-    "--mount-proc",
-    "--cgroup",
-    "--uts",
-    "--ipc",
-  ];
-  const { child } = sites.spawn([
-    "sh",
-    "-c",
-    `echo $$ > ${group}/cgroup.procs; exec "$@"`,
-    "sh",
-    ...sites.inside(name, ...unshare, "sh", "-ec", BOOT, root),
-  ]);
+  const { first } = await startFirst(sites, sites.inside(name), BOOT, root);
   await eventually(() => existsSync(`${root}/run/systemd/private`));
-  const first = Deno.readTextFileSync(`/proc/${child.pid}/task/${child.pid}/children`).trim();
   const log = () => existsSync(`${root}/var/log`) ? Deno.readTextFileSync(`${root}/var/log`) : "";
   const run = async (...words) => {
     const { code, stdout, stderr } = await sites.run([
