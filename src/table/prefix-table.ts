@@ -34,6 +34,9 @@ export class PrefixTable {
   readonly #roots = new Map<number, number>();
   /** Counts changes of shape, after which a cursor must find its place again. */
   #shape = 0;
+  /** Packets in a row are mostly of one instance and family, and so skip `#roots`. */
+  #lastSpace = -1;
+  #lastRoot = 0;
 
   has(slot: number): boolean {
     return slot < this.slotLimit && this.#nodeOf[slot] > 0;
@@ -67,7 +70,9 @@ export class PrefixTable {
   /** The slot of `prefix`, which is added if it is new. */
   insert(prefix: Prefix): number {
     let node = this.#root(prefix);
-    if (node === 0) this.#roots.set(spaceOf(prefix), node = this.#newNode(prefix, 0, 0));
+    if (node === 0) {
+      this.#roots.set(spaceOf(prefix), this.#lastRoot = node = this.#newNode(prefix, 0, 0));
+    }
     while (this.#length(node) < prefix.length) {
       const link = node + bitOf(prefix, this.#length(node));
       const child = this.#nodes[link];
@@ -106,6 +111,7 @@ export class PrefixTable {
       this.#freeNode = node;
       if (parent === 0) {
         this.#roots.delete(this.#instanceOf[slot] * 2 + Number(this.#familyOf[slot] === 6));
+        this.#lastSpace = -1;
         return;
       }
       nodes[nodes[parent] === node ? parent : parent + 1] = child;
@@ -117,6 +123,7 @@ export class PrefixTable {
   clear(): void {
     for (let slot = 0; slot < this.slotLimit; slot++) this.note(slot);
     this.#roots.clear();
+    this.#lastSpace = -1;
     this.size = this.slotLimit = this.#freeNode = 0;
     this.#nodeCount = 1;
     this.#freeSlot = NONE;
@@ -225,7 +232,12 @@ export class PrefixTable {
   }
 
   #root(prefix: Prefix): number {
-    return this.#roots.get(spaceOf(prefix)) ?? 0;
+    const space = spaceOf(prefix);
+    if (space !== this.#lastSpace) {
+      this.#lastSpace = space;
+      this.#lastRoot = this.#roots.get(space) ?? 0;
+    }
+    return this.#lastRoot;
   }
 
   #length(node: number): number {

@@ -14,6 +14,8 @@ const REST = 0;
 /** In a full table, a row that has been idle this long goes to a new address. */
 const IDLE_TIME = 60_000;
 
+const HINTS = 4096;
+
 export interface Amount {
   readonly packets: number;
   readonly bytes: number;
@@ -40,8 +42,8 @@ export class TrafficByAddress {
   readonly #addresses: (Address | undefined)[] = [undefined];
   readonly #values: Float64Array;
   #hand = 0;
-  /** Packets come in trains, for which this saves the lookup. */
-  #lastRow = REST;
+  /** By the hash of an address, the row that it probably has. It is quicker than the map. */
+  readonly #hints = new Uint16Array(HINTS);
 
   constructor(clock: Clock, bounds: Bounds) {
     this.#clock = clock;
@@ -50,11 +52,10 @@ export class TrafficByAddress {
   }
 
   count(address: Address, way: number, bytes: number): void {
-    if (this.#addresses[this.#lastRow] !== address) {
-      this.#lastRow = this.#rows.get(address.key) ?? this.#admit(address);
-    }
+    let row = this.#hints[address.hash & HINTS - 1];
+    if (this.#addresses[row] !== address) row = this.#find(address);
     const values = this.#values;
-    const at = this.#lastRow * ROW;
+    const at = row * ROW;
     values[at + way]++;
     values[at + way + 1] += bytes;
     values[at + LAST_AT] = this.#clock.now();
@@ -83,6 +84,13 @@ export class TrafficByAddress {
     return tallyOf(this.#addresses[row], this.#values, row * ROW);
   }
 
+  #find(address: Address): number {
+    const row = this.#rows.get(address.key) ?? this.#admit(address);
+    // Equal addresses need not be one object.
+    if (row !== REST) this.#addresses[row] = address;
+    return this.#hints[address.hash & HINTS - 1] = row;
+  }
+
   #admit(address: Address): number {
     const { rows, lasting } = this.#bounds;
     let row = this.#addresses.length;
@@ -94,7 +102,6 @@ export class TrafficByAddress {
       this.#values.fill(0, row * ROW, (row + 1) * ROW);
       this.#rows.delete(this.#addresses[row]!.key);
     }
-    this.#addresses[row] = address;
     this.#rows.set(address.key, row);
     return row;
   }

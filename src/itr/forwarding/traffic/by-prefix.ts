@@ -10,6 +10,7 @@ import type { CacheListener } from "../../../table/cache-events.ts";
 import { NONE } from "../../../table/columns.ts";
 import type { Amount } from "./by-address.ts";
 
+/** The rows of a group lie this far apart, so that a small cache touches little memory. */
 const GROUPS = 2048;
 const WAYS = 8;
 export const PREFIX_ROWS = GROUPS * WAYS;
@@ -58,16 +59,18 @@ export class TrafficByPrefix implements CacheListener {
   }
 
   #rowOf(slot: number): number {
-    const first = (slot & GROUPS - 1) * WAYS;
-    for (let row = first; row < first + WAYS; row++) if (this.#owners[row] === slot + 1) return row;
+    const owners = this.#owners;
+    for (let row = slot & GROUPS - 1; row < PREFIX_ROWS; row += GROUPS) {
+      if (owners[row] === slot + 1) return row;
+    }
     return NONE;
   }
 
   #admit(slot: number): number {
     const weights = this.#weights;
     const group = slot & GROUPS - 1;
-    let lightest = group * WAYS;
-    for (let row = lightest + 1; row < (group + 1) * WAYS; row++) {
+    let lightest = group;
+    for (let row = group + GROUPS; row < PREFIX_ROWS; row += GROUPS) {
       if (weights[row] < weights[lightest]) lightest = row;
     }
 
