@@ -56,7 +56,7 @@ async function list(options: CacheOptions): Promise<void> {
   const listing = new Listing<CacheRow>([
     ["EID", eidText],
     ["EXPIRES", ({ stale, expires_in }) => stale ? "stale" : span(expires_in)],
-    ["STANDING", ({ standing }) => standing],
+    ["STANDING", standingOf],
     ["FROM", originText],
     ["USES", ({ uses }) => count(uses)],
     ["LOCATORS", locatorsText],
@@ -85,7 +85,13 @@ async function clear(scope: Prefix[] | undefined, options: CacheOptions): Promis
   if (row.recovering) print("The map-cache is empty, so recovery has started.");
 }
 
-function standingText({ standing, state }: CacheRow): string {
+/** The first release knows no standing. */
+function standingOf({ standing }: CacheRow): string {
+  return standing ?? "-";
+}
+
+function standingText(row: CacheRow): string {
+  const [standing, state] = [standingOf(row), row.state];
   return standing !== "stale" && state in REASONS ? `${standing}: ${REASONS[state]}` : standing;
 }
 
