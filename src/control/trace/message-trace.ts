@@ -82,7 +82,8 @@ export class MessageTrace implements MessageWatcher {
       const eids = gist.eids?.filter((eid) => reader.wants(eid));
       const records = gist.records?.filter(({ eid }) => reader.wants(eid));
       const { length } = eids ?? records ?? [];
-      if (!(length > 0 || gist.universal || reader.wantsAll) || !reader.admits("message")) continue;
+      const concerns = reader.wantsAll || gist.universal || length > 0 && !gist.aimless;
+      if (!concerns || !reader.admits("message")) continue;
       const flags = Object.keys(gist.flags ?? {}).filter((name) => gist.flags![name]);
       const event: MessageEvent = {
         event: "message",

@@ -24,6 +24,8 @@ export interface Gist {
   readonly detail?: string;
   /** It is about every prefix. */
   readonly universal?: boolean;
+  /** It is about none, though it names one: a probe of a peer or a Proxy-ETR itself. */
+  readonly aimless?: boolean;
 }
 
 /** Filters that are quoted from a Map-Bulk-Request. */
@@ -31,7 +33,10 @@ const MAX_FILTERS = 8;
 
 /** Undefined for a type that names no prefix, such as the peers' constant Map-Solicits. */
 export function gistOfDatagram(bytes: Uint8Array): Gist | undefined {
-  return orMalformed(() => readDatagram(bytes));
+  const gist = orMalformed(() => readDatagram(bytes));
+  if (!gist?.flags?.probe) return gist;
+  const eids = gist.eids ?? gist.records!.map(({ eid }) => eid);
+  return { ...gist, aimless: eids.every(({ length }) => length === 0) };
 }
 
 export function gistOfFrame(frame: Frame): Gist | undefined {

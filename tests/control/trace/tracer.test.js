@@ -53,9 +53,10 @@ Deno.test("every drop of a packet is traced with its reason, and a redirect with
   const b = domain.warm(domain.agent(B), 2);
   const a = domain.agent(A, { bulk: { fetch: false }, limits: { hold_packets: 8 } });
   domain.world.until(() => a.peers[B] === "ready");
-  const reader = trace(a);
+  const [reader, unrelated] = [trace(a), trace(a, "10.0.2.0/24")];
   domain.send(a, "10.0.0.1");
   domain.world.run(50);
+  assert.deepEqual(linesOf(unrelated).filter((line) => line.includes("probe")), []);
   domain.send(a, "10.0.0.1", { size: 1470 });
   domain.send(a, "10.0.0.1", { ttl: 1 });
   domain.send(a, "224.0.0.1");
