@@ -12,10 +12,6 @@ export interface Bundle {
   readonly packages: readonly string[];
 }
 
-/** Libraries in CommonJS ask for Node's own modules by this name. */
-const REQUIRE = 'import { createRequire as requireFrom } from "node:module";\n' +
-  "const require = requireFrom(import.meta.url);";
-
 /** `--version`, `status` and the log then tell two builds of one release apart. */
 function stamp(version: string): Plugin {
   const contents = `export const VERSION = ${JSON.stringify(version)};`;
@@ -28,11 +24,15 @@ function stamp(version: string): Plugin {
 export async function bundle(version: string): Promise<Bundle> {
   const { outputFiles, metafile } = await build({
     absWorkingDir: ROOT,
-    entryPoints: ["main.ts"],
+    entryPoints: ["src/cli/start.ts"],
     bundle: true,
     platform: "node",
-    format: "esm",
-    banner: { js: REQUIRE },
+    // See entry.ts.
+    format: "cjs",
+    banner: { js: '"use strict";' },
+    supported: { "dynamic-import": false },
+    // A file that the code finds beside itself could be of the next release.
+    logOverride: { "empty-import-meta": "error" },
     plugins: [stamp(version)],
     // The paths in its comments are then the same wherever node_modules is kept.
     preserveSymlinks: true,

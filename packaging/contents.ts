@@ -19,7 +19,8 @@ const UNIT = "itr-agent.service";
 
 export function addContents(tree: Tree, release: Release, runtime: Runtime, bundle: Bundle): void {
   tree.put(`${LIB}/deno`, readFileSync(runtime.binary), EXECUTABLE);
-  tree.put(`${LIB}/itr-agent.js`, bundle.code);
+  tree.put(`${LIB}/itr-agent.cjs`, bundle.code);
+  tree.put(`${LIB}/entry.js`, source("packaging/entry.ts"));
   tree.put(`${LIB}/bin/itr-agent`, source("bin/itr-agent"), EXECUTABLE);
   tree.link("usr/bin/itr-agent", "../lib/itr-agent/bin/itr-agent");
 

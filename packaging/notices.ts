@@ -14,7 +14,7 @@ export function copyright(packages: readonly string[]): string {
   return `The itr-agent project names no licence for its own code.
 
 The package also holds the third-party software below: the Deno runtime in
-/usr/lib/itr-agent/deno, and libraries in /usr/lib/itr-agent/itr-agent.js.
+/usr/lib/itr-agent/deno, and libraries in /usr/lib/itr-agent/itr-agent.cjs.
 Each notice is the one that its software came with, and covers only that.
 Debian keeps a copy of the Apache License in
 /usr/share/common-licenses/Apache-2.0.

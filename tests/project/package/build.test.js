@@ -2,10 +2,13 @@
 
 import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
+import { isBuiltin } from "node:module";
 import { releaseOf } from "../../../packaging/release.ts";
 import { LIBRARIES } from "../../../packaging/runtime.ts";
+import { browse } from "../../support/browser.js";
 import { Lab, ROOT } from "../../support/lab.js";
 import { needs } from "../../support/needs.js";
+import { urlOf, withMetrics } from "../../support/web.js";
 
 const GIT = "git -c user.name=test -c user.email=test@example.invalid";
 
@@ -17,7 +20,17 @@ async function sh(lab, script, env) {
 
 Deno.test(
   "a fresh clone builds a sound package, the same for any user, without a network",
-  needs("root", "npm", "git", "unshare", "setpriv", "dpkg-deb", "dpkg-shlibdeps", "lintian"),
+  needs(
+    "root",
+    "npm",
+    "git",
+    "unshare",
+    "setpriv",
+    "dpkg-deb",
+    "dpkg-shlibdeps",
+    "lintian",
+    "chromium",
+  ),
   async () => {
     await using lab = new Lab();
     await sh(
@@ -45,7 +58,7 @@ Deno.test(
     assert.equal(await sh(lab, "git -C one status --porcelain -- . ':!node_modules'"), "");
 
     const read = (path) => Deno.readTextFileSync(lab.path(`files/usr/${path}`));
-    const bundle = read("lib/itr-agent/itr-agent.js");
+    const bundle = read("lib/itr-agent/itr-agent.cjs");
     const bundled = new Set(bundle.match(/(?<=^\/\/ node_modules\/)(@[^/]+\/)?[^/]+/gm));
     assert.deepEqual(Object.keys(dependencies).filter((name) => !bundled.has(name)), []);
     for (const name of ["deno", ...bundled]) {
@@ -56,12 +69,21 @@ Deno.test(
       );
     }
     assert.doesNotMatch(`${[...bundled]}`, /esbuild|fast-check|playwright/);
-    // A late import of a file, or a file found beside the code, would come from the next release.
-    assert.deepEqual(bundle.match(/\bimport\("(?!node:).*|import\.meta.*/g), ["import.meta.url);"]);
+    // A file that it loaded late could be of the next release.
+    const loads = new Set(bundle.match(/(?<=\b(import|require)\(")[^"]+/g));
+    assert.deepEqual([...loads].filter((name) => !isBuiltin(name)), []);
     for (const folder of ["config", "docs"]) {
       const list = (root) => readdirSync(`${root}/${folder}/`, { recursive: true }).sort();
       assert.deepEqual(list(lab.path("files/usr/share/doc/itr-agent")), list(ROOT));
     }
+
+    // The page's script is the text of functions, which bundling has rewritten.
+    const command = [lab.path("files/usr/bin/itr-agent")];
+    const agent = await lab.daemon(withMetrics(lab.sidecar(lab.a)), { command });
+    const { shows, complaints } = await browse(lab, urlOf(agent));
+    await shows("#packets", /packets per second/);
+    await shows("h2", /Resolvers/);
+    assert.deepEqual(complaints, []);
 
     const [libraries] = await Promise.all([
       sh(lab, "mkdir debian; : >debian/control; dpkg-shlibdeps -O files/usr/lib/itr-agent/deno"),

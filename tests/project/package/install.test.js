@@ -18,7 +18,7 @@ const DROP_INS = "/etc/systemd/system/itr-agent.service.d";
 /** Version 1 is as the task builds it. The others are made from it, which is quicker. */
 const VARIANTS = `
 mv itr-agent_1.0+test_*.deb 1.deb; dpkg-deb -R 1.deb tree
-bundle=tree/usr/lib/itr-agent/itr-agent.js
+bundle=tree/usr/lib/itr-agent/itr-agent.cjs
 sed -i s/1.0+test/2.0+test/ tree/DEBIAN/control $bundle
 dpkg-deb -Znone -b tree 2.deb
 sed -i s/2.0+test/3.0+test/ tree/DEBIAN/control $bundle; cp $bundle works
@@ -183,7 +183,7 @@ Deno.test(
     await test.step("a downgrade mends that", async () => {
       assertRenewed(await lossless("dpkg -i /mnt/1.deb"), "1.0+test");
     });
-    await test.step("between unpacking and configuring, old code loads and new spares work", async () => {
+    await test.step("between unpacking and configuring, the old daemon feeds a new spare", async () => {
       const result = await lossless(async ({ pid, supervisor: { spare } }) => {
         await sh(`dpkg --unpack /mnt/2.deb; kill -KILL ${spare}`);
         await covered(({ supervisor }) => supervisor.spare !== spare);
