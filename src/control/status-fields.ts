@@ -81,7 +81,9 @@ export interface AgentStatus {
     /** Prefixes whose Map-Registers go unanswered, and the likely causes. Older daemons lack both. */
     readonly unconfirmed?: number;
     readonly problem?: string | null;
-    /** Why the sessions that it offers keep failing. Older daemons lack it. */
+    /** Its answer to a registration is awaited. Older daemons lack this and the next. */
+    readonly pending?: boolean;
+    /** Why the sessions that it offers keep failing. */
     readonly session_problem?: string | null;
     readonly membership: {
       readonly instance: number;

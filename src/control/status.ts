@@ -96,7 +96,7 @@ export function statusOf(agent: Agent): AgentStatus {
     locators_down: down.map(({ address }) => `${address}`),
     proxy_etrs_down: down.filter(({ address }) => isAmong(proxyEtrs, address))
       .map(({ address, everAnswered }) => ({ address: `${address}`, ever_answered: everAnswered })),
-    map_servers: etr.links.map(({ settings, up, entries, members, udp, fruitless }) => ({
+    map_servers: etr.links.map(({ settings, up, entries, members, udp, fruitless, pending }) => ({
       address: `${settings.address}`,
       transport: up ? "tcp" : "udp",
       prefixes: entries.size,
@@ -105,6 +105,7 @@ export function statusOf(agent: Agent): AgentStatus {
         0,
       ),
       ...udp.unanswered(),
+      pending,
       session_problem: fruitless && fruitless.tries >= FRUITLESS_SESSIONS ? fruitless.reason : null,
       membership: Array.from(members.subscriptions.values(), (set) => ({
         instance: set.group.instance,

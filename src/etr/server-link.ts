@@ -94,6 +94,10 @@ export class ServerLink {
     return this.#writer.settings;
   }
 
+  get pending(): boolean {
+    return this.udp.pending || this.#reconnect.running && !this.fruitless;
+  }
+
   /** Takes the settings and the database, at start and after each reload. */
   configure(settings: MapServerSettings, database: readonly Mapping[]): void {
     const before = this.settings;

@@ -88,6 +88,11 @@ export class UdpRegistration {
     this.#pacer.ensure(0);
   }
 
+  /** An answer is awaited. */
+  get pending(): boolean {
+    return this.#greeting !== undefined || this.#waiting(0).length > 0;
+  }
+
   get silent(): boolean {
     return this.#waiting(SILENT).length > 0;
   }

@@ -1,7 +1,7 @@
 /** Breaks what each role depends on, and mends it. Log, `status`, metrics and `doctor` must agree. */
 
 import assert from "node:assert/strict";
-import { assertCleared, assertNamed, METRICS_PORT } from "../support/health.js";
+import { assertCleared, assertNamed, findingsOf, METRICS_PORT } from "../support/health.js";
 import { connectedSites, HOST_NEEDS } from "../support/host.js";
 import { eventually, Lab, sleep } from "../support/lab.js";
 import { dataPacket, entry, nth, range } from "../support/messages.js";
@@ -61,6 +61,7 @@ const FAULTS = {
     "starts with a wrong key": [UNCONFIRMED, async (lab) => {
       await lab.mapServer([], site());
       const a = await lab.daemon(watched(etr(lab, { key: "typo" })));
+      assert.equal((await findingsOf(a)).problems.at(0)?.check, "map-server", "even at once");
       await eventually(() => UNCONFIRMED.comes.test(a.log));
       const [start, warning] = [/ runs on /, UNCONFIRMED.comes].map((pattern) =>
         Date.parse(a.log.split("\n").find((line) => pattern.test(line)).split(" ")[0])

@@ -52,8 +52,9 @@ function* checkXtr({ xtr, service_addresses, rloc }: Status): Generator<Finding>
 
 function* checkMappingSystem(status: Status): Generator<Finding> {
   const { xtr, resolvers, recovery: { sources }, map_servers, proxy_etrs_down = [] } = status;
-  for (const { address, prefixes, transport, problem, rejected } of map_servers) {
-    if (problem || rejected > 0) continue;
+  for (const { address, prefixes, transport, problem, rejected, pending } of map_servers) {
+    // An older daemon does not say what is pending.
+    if (problem || rejected > 0 || pending !== false) continue;
     yield ok(
       "map-server",
       `${address}: ${counted(prefixes, "prefix", "prefixes")} over ${transport}`,
@@ -69,7 +70,7 @@ function* checkMappingSystem(status: Status): Generator<Finding> {
       "set subscribe = true or bulk = true for a resolver that offers it",
     );
   }
-  for (const { address, state, subscriptions: each } of resolvers) {
+  for (const { address, state, last_seen, subscriptions: each } of resolvers) {
     if (each?.state === "unsigned") yield note("subscribe", `${address}: ${each.problem}`);
     else if (each && !each.problem) {
       yield ok(
@@ -78,7 +79,7 @@ function* checkMappingSystem(status: Status): Generator<Finding> {
       );
     }
     const copy = sources.find((source) => source.kind === "resolver" && source.address === address);
-    if (state === "down" || !copy?.problem || copy.ever_copied) continue;
+    if (state === "down" || last_seen === null || !copy?.problem || copy.ever_copied) continue;
     yield note(
       "copy",
       `resolver ${address} has given no copy: ${copy.problem}`,

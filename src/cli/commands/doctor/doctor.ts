@@ -7,6 +7,7 @@ import { queryAll, QueryError } from "../../../control/client.ts";
 import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
 import { inspect } from "../../../daemon/process/names.ts";
+import { sleep } from "../../../io/real-clock.ts";
 import { SystemError } from "../../../io/system-error.ts";
 import { isAmong } from "../../../wire/address.ts";
 import { printable } from "../../../wire/text.ts";
@@ -16,7 +17,7 @@ import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
 import { type QueryOptions, socketOf } from "../../query-options.ts";
 import { outputSize, wrapped } from "../../screen.ts";
 import { checkDaemon } from "./daemon-checks.ts";
-import { type Finding, hostFindings, note, ok, problemFrom } from "./finding.ts";
+import { type Finding, hostFindings, note, ok, problem, problemFrom } from "./finding.ts";
 import { checkConfig, checkMtu, checkPorts, checkRlocs, checkUplinks } from "./local-checks.ts";
 import { checkProcesses } from "./processes.ts";
 import { checkPeers, checkResolvers } from "./remote-checks.ts";
@@ -25,6 +26,10 @@ import { checkStart } from "./start-checks.ts";
 
 const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
 const RESULT_WIDTH = 9;
+
+/** By then a registration is confirmed, or overdue. */
+const SETTLING = 5000;
+const POLL = 200;
 
 interface Patient {
   readonly file: string;
@@ -59,8 +64,8 @@ async function examine(patient: Patient): Promise<Finding[]> {
   const [status, trouble] = await reach(patient);
   const findings = checkRlocs(config, status);
   const local = findings.some(({ result }) => result === "ok");
-  findings.push(...checkConfig(config));
-  if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`), ...checkDaemon(status));
+  findings.push(...status ? checkDaemon(status) : [], ...checkConfig(config));
+  if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`));
   else if (trouble) findings.push(trouble);
   else {
     findings.push(
@@ -117,10 +122,12 @@ function repeats(own: Finding, { check, result, message }: Finding): boolean {
 /** The status of this config's daemon; or why there is none, unless it just does not run. */
 async function reach({ file, config, socket }: Patient): Promise<[Status?, Finding?]> {
   try {
-    const status = await fetchStatus(socket);
+    const status = await settledStatus(socket);
     if (`${status.rloc}` === `${config.rloc}`) return [status];
-    // The rloc has been edited, and is not in force yet.
-    return status.restart_needed.includes("rloc") && config.control_socket ? [status] : [];
+    // Beside the default socket there is room for another.
+    if (!config.control_socket) return [];
+    const message = `the one at ${socket} runs on ${status.rloc.join(" and ")}, not on this rloc`;
+    return [undefined, problem("daemon", message, "restart it, or change control_socket")];
   } catch (error) {
     if (!(error instanceof QueryError)) throw error;
     if (error.message.includes("is not running")) return [undefined, checkProcesses(file, socket)];
@@ -131,5 +138,14 @@ async function reach({ file, config, socket }: Patient): Promise<[Status?, Findi
     // Under a file, or in a folder that is closed to us, there may be no socket at all.
     const runs = !message.startsWith("cannot open") || checkProcesses(file, socket);
     return runs ? [undefined, { check: "daemon", result: "problem", message, remedy }] : [];
+  }
+}
+
+/** Just after a start or a reload, a wrong key looks like a right one. */
+async function settledStatus(socket: string): Promise<Status> {
+  for (const deadline = performance.now() + SETTLING;; await sleep(POLL)) {
+    const status = await fetchStatus(socket);
+    const open = status.map_servers.some(({ pending, problem }) => pending && !problem);
+    if (!open || performance.now() > deadline) return status;
   }
 }

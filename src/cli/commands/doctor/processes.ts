@@ -5,7 +5,9 @@ import { resolve } from "node:path";
 import { type Finding, problem } from "./finding.ts";
 import { quietly, textOf } from "./starter.ts";
 
-const COMMAND = /\0(run|supervise)\0(?:(?:-c\0?|--config[\0=])([^\0]+)\0)?$/;
+/** From a checkout, an npm install or the package. */
+const COMMAND =
+  /(?:main\.ts|installed\.js|itr-agent(?:\.js)?)\0(run|supervise)\0(?:(?:-c\0?|--config[\0=])([^\0]+)\0)?$/;
 
 /** Undefined if there is none, as before a start. */
 export function checkProcesses(file: string, socket: string): Finding | undefined {

@@ -23,13 +23,13 @@ const IS_TUN = 1;
 export function* checkStart(file: string, config: Config, socket: string): Generator<Finding> {
   const starter = starterOf(file);
   if (starter.missing) {
-    const remedy = `useradd --system ${starter.missing}`;
+    const remedy = `useradd --system ${starter.user}`;
     yield problem("privileges", `${starter.name} does not exist`, remedy);
   }
   yield* checkReading(file, starter);
   if (config.state_dir) yield checkFolder("state_dir", config.state_dir, starter);
   // A unit gives the default socket its folder.
-  if (config.control_socket || !starter.unit) yield checkSocket(socket, starter);
+  if (config.control_socket || !starter.user) yield checkSocket(socket, starter);
   const obstacle = loadLibc();
   if (!obstacle) {
     yield* checkPrivileges(config, starter);
@@ -44,15 +44,15 @@ export function* checkStart(file: string, config: Config, socket: string): Gener
 }
 
 /** We have read them, but the service may be another user. */
-function* checkReading(file: string, { unit, name, may }: Starter): Generator<Finding> {
-  if (!unit) return;
+function* checkReading(file: string, { unit, user, name, may }: Starter): Generator<Finding> {
+  if (!user) return;
   const keyFiles = (value: unknown): string[] =>
     Object.entries(typeof value === "object" ? value ?? {} : {}).flatMap(([key, each]) =>
       key === "key_file" ? resolve(dirname(file), `${each}`.trim()) : keyFiles(each)
     );
   for (const path of new Set([resolve(file), ...keyFiles(readToml(file))])) {
     if (may("read", path)) continue;
-    const group = unit.get("Group")?.at(-1) ?? unit.get("User")?.at(-1);
+    const group = unit?.get("Group")?.at(-1) ?? user;
     const remedy =
       `chgrp ${group} ${path} && chmod g+r ${path}, and let that group into its folder`;
     yield problem("privileges", `${name} may not read ${path}`, remedy);
@@ -114,12 +114,17 @@ function* checkPrivileges(config: Config, starter: Starter): Generator<Finding> 
   ];
   // The operator may have made the device for this user, and may lead the packets there too.
   const needsAdmin = tun && (tun.routes || !existsSync(`/sys/class/net/${tun.name}/tun_flags`));
-  if (needsAdmin) {
+  if (needsAdmin && starter.has("CAP_NET_ADMIN") === undefined) {
+    yield note(
+      "privileges",
+      `[tun] needs CAP_NET_ADMIN; see that ${starter.name} is started with it`,
+    );
+  } else if (needsAdmin) {
     yield starter.has("CAP_NET_ADMIN")
       ? ok("privileges", `${starter.name} has CAP_NET_ADMIN`)
       : problem(...lacks("CAP_NET_ADMIN", "[tun]"));
   }
-  if (hasSiblings(rloc) && !starter.has("CAP_NET_RAW")) {
+  if (hasSiblings(rloc) && starter.has("CAP_NET_RAW") === false) {
     yield note(...lacks("CAP_NET_RAW", "without a routing rule for each RLOC, picking the uplink"));
   }
   // For ourselves, the check of the ports tries it.

@@ -13,17 +13,21 @@ export type Capability = keyof typeof CAPABILITIES;
 export interface Starter {
   /** Such as "this user" or "the service's user itr-agent". */
   readonly name: string;
+  /** Absent if it is we. */
+  readonly user?: string;
   /** The settings of its unit, if it has one. */
   readonly unit?: Unit;
   /** The unit names a user that does not exist. */
-  readonly missing?: string;
-  has(capability: Capability): boolean;
+  readonly missing?: boolean;
+  /** Undefined if that is not known. */
+  has(capability: Capability): boolean | undefined;
   may(access: "read" | "write", path: string): boolean;
 }
 
 /** The words of each setting. */
 export type Unit = ReadonlyMap<string, readonly string[]>;
 
+const SERVICE_USER = "itr-agent";
 const UNIT = "itr-agent.service";
 
 /** In the order of precedence. systemd reads the same variable. */
@@ -45,20 +49,32 @@ export function textOf(path: string): string {
   return quietly(() => readFileSync(path, "utf8")) ?? "";
 }
 
+function rows(path: string): string[][] {
+  return textOf(path).split("\n").map((line) => line.split(":"));
+}
+
+/** Without a unit, root may still look at a config that belongs to the service. */
+function ownerOf(file: string): string | undefined {
+  const { uid, gid } = statSync(file);
+  const [, , user, group] = rows("/etc/passwd").find(([name]) => name === SERVICE_USER) ?? [];
+  return Deno.uid() === 0 && (`${uid}` === user || `${gid}` === group) ? SERVICE_USER : undefined;
+}
+
 export function starterOf(file: string): Starter {
-  const unit = readUnit();
-  if (!unit?.get("ExecStart")?.includes(resolve(file))) return ourselves();
-  const user = unit.get("User")?.at(-1) ?? "root";
-  const rows = (path: string): string[][] =>
-    textOf(path).split("\n").map((line) => line.split(":"));
+  const found = readUnit();
+  const unit = found?.get("ExecStart")?.includes(resolve(file)) ? found : undefined;
+  const user = unit ? unit.get("User")?.at(-1) ?? "root" : ownerOf(file);
+  if (!user) return ourselves();
   const account = rows("/etc/passwd").find(([name, , id]) => name === user || id === user);
   const name = `the service's user ${user}`;
   const isRoot = account?.[2] === "0";
-  const has = (capability: Capability): boolean =>
-    unit.get(isRoot ? "CapabilityBoundingSet" : "AmbientCapabilities")?.includes(capability) ??
-      isRoot;
-  if (!account) return { name, unit, has, missing: user, may: () => true };
-  const named = [...unit.get("Group") ?? [], ...unit.get("SupplementaryGroups") ?? []];
+  const has: Starter["has"] = (capability) =>
+    !unit
+      ? undefined
+      : unit.get(isRoot ? "CapabilityBoundingSet" : "AmbientCapabilities")?.includes(capability) ??
+        isRoot;
+  if (!account) return { name, user, unit, has, missing: true, may: () => true };
+  const named = [...unit?.get("Group") ?? [], ...unit?.get("SupplementaryGroups") ?? []];
   const groups = rows("/etc/group")
     .filter(([group, , , members]) => named.includes(group) || members?.split(",").includes(user))
     .map(([, , id]) => Number(id)).concat(Number(account[3]));
@@ -70,7 +86,13 @@ export function starterOf(file: string): Starter {
   };
   const reaches = (path: string): boolean =>
     path === "/" || grants(dirname(path), constants.X_OK) && reaches(dirname(path));
-  return { name, unit, has, may: (access, path) => reaches(path) && grants(path, BITS[access]) };
+  return {
+    name,
+    user,
+    unit,
+    has,
+    may: (access, path) => reaches(path) && grants(path, BITS[access]),
+  };
 }
 
 /** What is written is always a folder. */
