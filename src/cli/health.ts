@@ -8,6 +8,7 @@ import { counted } from "./format.ts";
 import { paint } from "./output.ts";
 import type { Labelled } from "./screen.ts";
 
+const UNTOLD = 'this older daemon reports few faults; run "itr-agent doctor"';
 const COLOURS = { error: "red", warning: "yellow" } as const;
 
 export async function fetchStatus(socket: string): Promise<Status> {
@@ -32,7 +33,7 @@ export function healthRows(status: Status, rows = Infinity): Labelled[] {
   if (problems.length === 0) {
     return [["state", paint(status.ready ? "green" : "yellow", state)], [
       "health",
-      "no problem is known",
+      status.problems ? "no problem is known" : UNTOLD,
     ]];
   }
   const checks = [...new Set(problems.map(({ check }) => check))];

@@ -80,5 +80,9 @@ async function screenOf<T>(
     // The daemon has gone just now, or the config is being edited.
     (error) => wrapped(error.message, size.columns),
   );
-  return [...health, "", ...narrowed(view.text(value).trimEnd().split("\n"), size.columns)];
+  const [head, ...rows] = narrowed(view.text(value).trimEnd().split("\n"), size.columns);
+  const isSound = (row: string): number => Number(!/(down|unreachable)\b/.test(row));
+  // What does not fit should be what is in order.
+  if (health.length + rows.length + 2 >= size.rows) rows.sort((a, b) => isSound(a) - isSound(b));
+  return [...health, "", head, ...rows];
 }

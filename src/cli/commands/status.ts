@@ -17,6 +17,9 @@ const LABELS = "map-server".length;
 
 const MAX_LOCATORS = 16;
 
+/** There may be a row of these for each peer or destination, so on a screen they come last. */
+const MANY = ["copy", "path", "locator", "wrong key", "refill", "membership"];
+
 /** On a screen, the problems may take this share of the rows, and the counts this one. */
 const HEALTH_SHARE = 1 / 2;
 const COUNTS_SHARE = 1 / 6;
@@ -63,11 +66,12 @@ function screen(status: Status, { columns, rows }: Size): string[] {
     const lines = labelledLines([[label, text]], columns, LABELS);
     return firstOf(lines, Math.max(Math.floor(rows * COUNTS_SHARE), 2));
   };
+  const rest = [...overview(status)].sort(([a], [b]) => +MANY.includes(a) - +MANY.includes(b));
   return [
     ...health,
     ...counts("dropped", nonzero(status.drops).sort(([, a], [, b]) => b - a)),
     ...counts("counted", nonzero(status.counters)),
-    ...labelledLines([...overview(status)], Infinity, LABELS),
+    ...labelledLines(rest, Infinity, LABELS),
   ];
 }
 
