@@ -3,6 +3,7 @@
 import { configureSync, getLogger, type LogRecord } from "@logtape/logtape";
 import type { Config } from "../config/schema.ts";
 import type { Clock } from "../host/clock.ts";
+import { counted } from "../host/counts.ts";
 import { EVENTS } from "../host/events.ts";
 import type { Stats } from "../host/stats.ts";
 import { TokenBucket } from "../host/token-bucket.ts";
@@ -39,7 +40,9 @@ export class Log {
     const render = format === "json" ? asJson : asText;
     // A gap is marked whatever the level and the rate.
     standardError.onReturn = (lines) => {
-      const text = `${lines} log lines were dropped, because the log's reader did not take them`;
+      const text = `${
+        counted(lines, "log line was", "log lines were")
+      } dropped, because the log's reader did not take ${lines === 1 ? "it" : "them"}`;
       const properties = { event: "log_dropped", text };
       standardError.write(render({ timestamp: Date.now(), level: LEVELS.log_dropped, properties }));
     };
@@ -84,7 +87,9 @@ export class Log {
 }
 
 function asText({ timestamp, level, properties: { text, suppressed } }: Entry): string {
-  const note = suppressed ? ` (${suppressed} like it were not logged)` : "";
+  const note = suppressed
+    ? ` (${counted(suppressed as number, "like it was", "like it were")} not logged)`
+    : "";
   return `${new Date(timestamp).toISOString()} ${level.toUpperCase().padEnd(7)} ${text}${note}`;
 }
 

@@ -4,6 +4,7 @@
  */
 
 import { Timer } from "../../host/clock.ts";
+import { counted } from "../../host/counts.ts";
 import { randomNonce } from "../../host/host.ts";
 import type { ReplyPath } from "../../host/replier.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
@@ -208,7 +209,7 @@ export class Refiller {
     const { host } = this.#context;
     host.stats.counters.refills++;
     if (now - loss.at >= LOG_INTERVAL) {
-      const what = `the ${usage.table.size} that it has used`;
+      const what = `the ${counted(usage.table.size, "mapping")} that it has used`;
       const message = `xTR ${usage.xtr} asks for a mapping that it had; refilling ${what}`;
       host.clock.after(CHECK_DELAY, () => host.log("refill", message));
     }
