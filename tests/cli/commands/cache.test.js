@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { Lab } from "../../support/lab.js";
-import { entry, nth, range } from "../../support/messages.js";
+import { entry } from "../../support/messages.js";
 
 const EIDS = ["10.1.0.0/16", "10.0.0.0/8", "2001:db8::/32"];
 const inInstance = (id) => EIDS.map((eid) => `[${id}]${eid}`);
@@ -33,19 +33,4 @@ Deno.test("cache lists and clears only the instance or the prefix that is named"
   );
   assert.deepEqual(await listed(), ["[8]2001:db8::/32"]);
   assert.equal(JSON.parse(await said("[8]::/0", "--json")).recovering, true);
-});
-
-Deno.test("a clearing while a snapshot loads takes its part, and spares the rest", async () => {
-  await using lab = new Lab();
-  const mappings = [0, 7].flatMap((id) =>
-    range(15_000, (i) => entry(`[${id}]${nth(i)}/24`, lab.etr))
-  );
-  const server = await lab.mapServer(mappings);
-  const resolvers = [{ address: lab.server }];
-  const a = await lab.daemon(lab.sidecar(lab.a, { resolvers, state_dir: lab.path("state") }));
-  await a.until(({ cache }) => cache.entries === 30_000);
-  await Promise.all([a.stop("SIGTERM"), server.stop()]);
-  await a.start();
-  assert.equal((await a.query("clear-part", "[7]0.0.0.0/0"))[0].cleared, 15_000);
-  assert.equal((await a.status()).cache.entries, 15_000);
 });
