@@ -274,6 +274,27 @@ Deno.test("a router names a site that it cannot reach, and stays ready", HOST_NE
   }
 });
 
+Deno.test("a router names a foreign route in its table", HOST_NEEDS, async () => {
+  await using sites = new Sites();
+  const { a } = await connectedSites(sites);
+  const fault = { check: "table", comes: /route to 10.2.0.0\/16/, goes: /no longer so: table/ };
+  sites.ip("a", "route add blackhole 10.2.0.0/16 table 4341");
+  await assertNamed(a, fault);
+  sites.ip("a", "route delete blackhole 10.2.0.0/16 table 4341");
+  await assertCleared(a, fault);
+});
+
+Deno.test("an agent whose RLOC is on lo names a link that flaps", HOST_NEEDS, async () => {
+  await using sites = new Sites();
+  sites.ip("a", "address add 198.51.100.1/32 dev lo");
+  const a = await sites.agent("a", { rloc: "198.51.100.1", server: {} });
+  const fault = { check: "link", comes: /carrier of lan keeps/, goes: /no longer so: the carrier/ };
+  const flap = () => sites.ip("left", "link set to-a down", "link set to-a up");
+  const timer = setInterval(flap, 200);
+  await assertNamed(a, fault).finally(() => clearInterval(timer));
+  await assertCleared(a, fault);
+});
+
 Deno.test("a sound set-up shows no problem at its start, nor after a hand-over or a crash", async () => {
   await using lab = new Lab();
   const server = await lab.mapServer([], site());
