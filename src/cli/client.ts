@@ -1,21 +1,15 @@
 /** Sockets for the commands that speak LISP themselves. */
 
-import { parseHost } from "../config/fields.ts";
-import { addressOf, loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { networkOptions, settingsOf } from "../config/settings.ts";
 import { realHost } from "../daemon/real-host.ts";
 import { landmarksOf } from "../daemon/host/uplink-watch.ts";
 import type { Host } from "../host/host.ts";
 import { Stats } from "../host/stats.ts";
-import { loadLibc } from "../io/linux/libc.ts";
-import { sourceFor } from "../io/linux/socket-calls.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { Network, NetworkOptions, Receiver } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
-import { Address } from "../wire/address.ts";
-import { parseAddress, TextError } from "../wire/text.ts";
-import { CONTROL_PORT } from "../wire/types.ts";
+import type { Address } from "../wire/address.ts";
 
 export interface ClientOptions {
   readonly source?: string;
@@ -35,7 +29,6 @@ export interface Client extends AsyncDisposable {
 }
 
 const KEEP_ALIVE = 25_000;
-const EITHER_FAMILY = [Address.of(4, 0), Address.of(6, 0)];
 
 export async function openClient(
   rlocs: readonly Address[],
@@ -75,29 +68,4 @@ export async function openClient(
   }
   const host = realHost({ clock, stats: new Stats(), log: ignore }, network, options);
   return { host, network, listeners, [Symbol.asyncDispose]: () => network.close() };
-}
-
-/** Finds the server that `name` means, and the addresses to ask it from. */
-export async function locate(
-  name: string,
-  options: ClientOptions,
-): Promise<{ address: Address; port: number; sources: Address[]; config?: Config }> {
-  const config = options.config === undefined ? undefined : await loadConfig(options.config);
-  const sources = options.source === undefined ? config?.rloc : [parseAddress(options.source)];
-  const address = await addressOf(parseHost(name), sources ?? EITHER_FAMILY);
-  const port = options.port ?? config?.control_port ?? CONTROL_PORT;
-  const fitting = sources?.filter(({ family }) => family === address.family) ??
-    [routedSource(address)];
-  if (fitting.length === 0) {
-    throw new TextError(`${address} cannot be reached from ${sources!.join(" or ")}`);
-  }
-  return { address, port, sources: fitting, config };
-}
-
-function routedSource(to: Address): Address {
-  const obstacle = loadLibc();
-  if (obstacle) {
-    throw new TextError(`cannot choose a source address, since ${obstacle}; give --source`);
-  }
-  return sourceFor(to);
 }
