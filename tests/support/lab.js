@@ -86,7 +86,7 @@ export class Daemon {
   configure(changes) {
     this.config = { control_socket: this.socket, ...this.config, ...changes };
     [this.address] = [this.config.rloc].flat();
-    Deno.writeTextFileSync(this.file, stringify(this.config));
+    Deno.writeTextFileSync(this.file, stringify(this.config), { mode: 0o600 });
   }
 
   spawn() {
