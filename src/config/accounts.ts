@@ -16,16 +16,24 @@ export class Accounts {
     return this.#group(gid)?.[0] === SERVICE_ACCOUNT;
   }
 
+  isServiceUser(uid: number | null): boolean {
+    return this.#userName(uid) === SERVICE_ACCOUNT;
+  }
+
   /** Whether the group is the user's own, with nobody else in it, as most systems arrange. */
   isPrivateGroup(gid: number | null, uid: number | null): boolean {
     if (!this.known) return gid === uid;
     const [name, , , members] = this.#group(gid) ?? [];
-    return name !== undefined && name === this.#users.find(([, , id]) => id === `${uid}`)?.[0] &&
+    return name !== undefined && name === this.#userName(uid) &&
       [name, ""].includes(members);
   }
 
   groupName(gid: number | null): string {
     return this.#group(gid)?.[0] ?? `${gid}`;
+  }
+
+  #userName(uid: number | null): string | undefined {
+    return this.#users.find(([, , id]) => id === `${uid}`)?.[0];
   }
 
   #group(gid: number | null): string[] | undefined {

@@ -14,6 +14,7 @@ import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
 import { tunProblems } from "./tun.ts";
 import { addressWarnings } from "./warnings/addresses.ts";
 import { exampleKeyWarnings } from "./warnings/example-keys.ts";
+import { exposureWarnings } from "./warnings/exposure.ts";
 import { roleWarnings } from "./warnings/roles.ts";
 
 type Problems = Generator<string, void>;
@@ -49,7 +50,7 @@ export function* problemsOf(config: Config): Problems {
 
 /** Settings that work, but probably not as meant, each as "key: what is wrong; what to do". */
 export function* warningsOf(config: Config): Problems {
-  for (const kind of [roleWarnings, addressWarnings, exampleKeyWarnings]) {
+  for (const kind of [roleWarnings, addressWarnings, exampleKeyWarnings, exposureWarnings]) {
     let seen = 0;
     for (const warning of kind(config)) if (seen++ < MAX_WARNINGS) yield warning;
     if (seen > MAX_WARNINGS) {

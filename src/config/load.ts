@@ -33,6 +33,9 @@ const LOOKUP_PROBLEMS: Record<string, string> = {
 /** The rest are not read, as each may take its time. */
 const MAX_BAD_KEY_FILES = 20;
 
+/** A symbol goes along into copies of a config, and stays out of comparisons and JSON. */
+const FILE = Symbol("file");
+
 interface KeySource {
   key?: string;
   key_file?: string;
@@ -67,6 +70,7 @@ export function readConfig(file: string): Config {
 /** In the result, paths are absolute and every `key` is filled in. Host names stay. */
 export function* readingConfig(file: string, read: FileReader): Reading<Config> {
   const config = parseConfig(file, yield* readingToml(file, read));
+  Object.assign(config, { [FILE]: file });
   const inFolder = (path: string): string => resolve(dirname(file), path);
   config.control_socket &&= inFolder(config.control_socket);
   config.state_dir &&= inFolder(config.state_dir);
@@ -95,6 +99,11 @@ export function* readingConfig(file: string, read: FileReader): Reading<Config> 
   }
   if (problems.length > 0) throw new ConfigError(file, problems);
   return config;
+}
+
+/** The file that `config` was read from, if any. */
+export function fileOf(config: Config): string | undefined {
+  return (config as { [FILE]?: string })[FILE];
 }
 
 /** Checks parsed TOML against the schema. */

@@ -116,3 +116,17 @@ Deno.test("every command refuses an endless config, and a daemon answers while i
   await refusal;
   assert.equal((await a.status()).pid, pid);
 });
+
+Deno.test("an open config is named by check, doctor and reload, and in the log, and still runs", async () => {
+  await using lab = new Lab();
+  const a = lab.prepare({ rloc: lab.a, peers: lab.peers });
+  Deno.chmodSync(a.file, 0o644);
+  await a.start();
+  const words = /peers\.key: every user can read/;
+  await eventually(() => words.test(a.log));
+  for (const command of ["check", "reload"]) {
+    const { code, stdout } = await lab.cli(command, "--json", "-c", a.file);
+    assert.deepEqual([code, words.test(JSON.parse(stdout).warnings)], [0, true]);
+  }
+  assert.match((await lab.cli("doctor", "-c", a.file)).stdout, words);
+});

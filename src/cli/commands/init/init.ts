@@ -3,7 +3,7 @@
 import { dirname, resolve } from "node:path";
 import { warningsOf } from "../../../config/checks.ts";
 import { type FileReader, fromMemory, now } from "../../../config/files.ts";
-import { readConfig, readingConfig } from "../../../config/load.ts";
+import { readingConfig } from "../../../config/load.ts";
 import { settingsInUse, withAddresses } from "../../../config/names.ts";
 import type { Config } from "../../../config/schema.ts";
 import { ConfigError } from "../../../config/text.ts";
@@ -47,7 +47,7 @@ export function init(file: string, options: InitOptions): void {
   }
   folder.write(file, text, options.force === true);
   print(report(file, wishes, keys.files));
-  warn(file, withAddresses(readConfig(file), new Map()));
+  warn(file, config);
 }
 
 function validate(file: string, text: string, keyFiles: KeyFile[]): Config {

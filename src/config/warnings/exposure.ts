@@ -1,0 +1,101 @@
+/** Keys that other users of the machine can read or replace. */
+
+import { dirname, resolve } from "node:path";
+import { attempt } from "../../io/attempt.ts";
+import { printable, quote } from "../../wire/text.ts";
+import { Accounts } from "../accounts.ts";
+import { fileOf, keySources } from "../load.ts";
+import type { Config } from "../schema.ts";
+import { shellWord } from "../text.ts";
+
+type Warnings = Generator<string, void>;
+
+const [GROUP_READ, GROUP_WRITE, OTHERS_READ, OTHERS_WRITE] = [0o040, 0o020, 0o004, 0o002];
+const STICKY = 0o1000;
+
+/** A daemon gives up the permission to ask once it runs. */
+const SELF = attempt(() => ({ uid: Deno.uid(), gid: Deno.gid() }));
+
+export function* exposureWarnings(config: Config): Warnings {
+  const file = fileOf(config);
+  if (file === undefined || Deno.build.os === "windows") return;
+  const sources = keySources(config).filter(([, { key }]) => key !== undefined);
+  const survey = new Survey(file);
+  const inline = sources.find(([, { key_file }]) => key_file === undefined);
+  yield* survey.look(file, inline ? `${inline[0]}.key` : "the config", inline !== undefined);
+  for (const [where, { key_file }] of sources) {
+    if (key_file !== undefined) yield* survey.look(key_file, `${where}.key_file`, true);
+  }
+}
+
+/** Names each file and folder once. What this process may not look at is passed over. */
+class Survey {
+  readonly #accounts = new Accounts();
+  readonly #seen = new Set<string>();
+  readonly #configOwner: number | null | undefined;
+
+  constructor(config: string) {
+    this.#configOwner = attempt(() => Deno.statSync(config).uid);
+  }
+
+  *look(path: string, where: string, secret: boolean): Warnings {
+    const info = this.#firstSight(path);
+    if (!info?.isFile) return;
+    const verdict = this.#judgeFile(path, info, secret);
+    if (verdict) yield `${where}: ${verdict}`;
+    // Whoever can write a folder on the way to the link or to its target can put another file there.
+    for (const start of [resolve(path), attempt(() => Deno.realPathSync(path)) ?? "/"]) {
+      for (let folder = dirname(start); !this.#seen.has(folder); folder = dirname(folder)) {
+        const who = this.#writersOf(this.#firstSight(folder));
+        if (!who) continue;
+        yield `${where}: ${who} can replace ${quote(path)}, by writing the folder ${
+          quote(folder)
+        }; run: chmod go-w ${printable(shellWord(folder))}`;
+      }
+    }
+  }
+
+  #firstSight(path: string): Deno.FileInfo | undefined {
+    if (this.#seen.has(path)) return undefined;
+    this.#seen.add(path);
+    return attempt(() => Deno.statSync(path));
+  }
+
+  #judgeFile(path: string, info: Deno.FileInfo, secret: boolean): string | undefined {
+    const accounts = this.#accounts;
+    const { uid, gid } = info;
+    const [mode, word] = [info.mode!, printable(shellWord(path))];
+    const isPrivate = accounts.isPrivateGroup(gid, uid);
+    // Where the groups have no names, the one through which the agent reads the file is its own.
+    const ofService = accounts.isServiceGroup(gid) || !accounts.known && gid === SELF?.gid;
+    const readers = secret ? OTHERS_READ | (isPrivate || ofService ? 0 : GROUP_READ) : 0;
+    const writers = OTHERS_WRITE | (isPrivate && !secret ? 0 : GROUP_WRITE);
+    const open = mode & (readers | writers);
+    if (open) {
+      const who = open & (OTHERS_READ | OTHERS_WRITE) ? "every user" : this.#group(gid);
+      const bits = open & (OTHERS_READ | OTHERS_WRITE) ? open & 0o007 : open;
+      const verbs = [bits & readers && "read", bits & writers && "write"].filter(Boolean);
+      const change = !secret ? "go-w" : ofService ? "640" : "600";
+      const state = `mode ${(mode & 0o777).toString(8)}`;
+      return `${who} can ${verbs.join(" and ")} ${
+        quote(path)
+      } (${state}); run: chmod ${change} ${word}`;
+    }
+    if ([0, SELF?.uid, this.#configOwner].includes(uid) || accounts.isServiceUser(uid)) return;
+    return `${
+      quote(path)
+    } belongs to user ${uid}, who can read and write it; run: chown ${this.#configOwner} ${word}`;
+  }
+
+  #writersOf(folder: Deno.FileInfo | undefined): string | undefined {
+    if (!folder || folder.mode! & STICKY) return undefined;
+    const { mode, gid, uid } = folder;
+    if (mode! & OTHERS_WRITE) return "every user";
+    const shared = mode! & GROUP_WRITE && !this.#accounts.isPrivateGroup(gid, uid);
+    return shared ? this.#group(gid) : undefined;
+  }
+
+  #group(gid: number | null): string {
+    return `the group ${printable(this.#accounts.groupName(gid))}`;
+  }
+}
