@@ -21,8 +21,12 @@ export class RefusedConfig extends Refused {}
 /** A daemon that says nothing for this long is stopped or hung. */
 const ANSWER_TIMEOUT = 10_000;
 
-/** The rows of the answer, in batches. */
-export async function* query<R>(path: string, request: ControlRequest): AsyncGenerator<R[]> {
+/** The rows of the answer, in batches. `patience` is for a request that may block the daemon. */
+export async function* query<R>(
+  path: string,
+  request: ControlRequest,
+  patience = ANSWER_TIMEOUT,
+): AsyncGenerator<R[]> {
   const connection = await Deno.connect({ transport: "unix", path }).catch((error) => {
     const absent = error instanceof Deno.errors.NotFound ||
       error instanceof Deno.errors.ConnectionRefused;
@@ -38,7 +42,7 @@ export async function* query<R>(path: string, request: ControlRequest): AsyncGen
   const inTime = <T>(step: Promise<T>): Promise<T> =>
     new Promise((resolve, reject) => {
       const fail = (what: string): void => reject(new QueryError(`the daemon at ${path} ${what}`));
-      const timer = setTimeout(() => fail("does not answer"), ANSWER_TIMEOUT);
+      const timer = setTimeout(() => fail("does not answer"), patience);
       step.finally(() => clearTimeout(timer)).then(resolve, () =>
         fail('went away; "itr-agent status" shows what runs now'));
     });

@@ -2,13 +2,16 @@
 
 import { describeChange } from "../../config/changes.ts";
 import { shellWord } from "../../config/text.ts";
-import { queryAll, QueryError, Refused } from "../../control/client.ts";
+import { query, queryAll, QueryError, Refused } from "../../control/client.ts";
 import type { ReloadRow } from "../../control/orders.ts";
 import { counted } from "../../host/counts.ts";
 import { sleep } from "../../io/real-clock.ts";
 import { isUnknownRequest, socketOfDaemon } from "../daemon-of-file.ts";
 import { complain, Failure, print, printJson } from "../output.ts";
 import type { QueryOptions } from "../query-options.ts";
+
+/** The daemon says nothing while it parses, and a million static mappings take 20 s. */
+const LONGEST_RELOAD = 300_000;
 
 /** A restart that is under way ends or fails within this. */
 const LONGEST_RESTART = 180_000;
@@ -47,7 +50,11 @@ async function order(options: QueryOptions): Promise<ReloadRow> {
   for (let missesLeft = 0; performance.now() < deadline; await sleep(POLL_INTERVAL)) {
     let socket: string | undefined;
     try {
-      const [row] = await queryAll<ReloadRow>(socket = await socketOfDaemon(options), "reload");
+      socket = await socketOfDaemon(options);
+      // One that hangs is found out here, and not after the long wait.
+      await queryAll(socket, "file");
+      const batches = query<ReloadRow>(socket, { command: "reload" }, LONGEST_RELOAD);
+      const [row] = (await Array.fromAsync(batches)).flat();
       if (row) return row;
       missesLeft = MAX_MISSES;
     } catch (error) {
