@@ -43,6 +43,7 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
       started = true;
       manager.notify(`READY=1\nSTATUS=${problem ? `restart failed: ${problem}` : ""}`);
     },
+    reloading: () => started && manager.notify("RELOADING=1"),
     reloaded: () => started && manager.notify("READY=1"),
     finished: (code, words) => outcome.resolve({ code, words }),
   });

@@ -33,6 +33,8 @@ const USAGE = 2;
 export interface SupervisorEvents {
   /** A daemon is active, and no restart is under way. */
   settled(problem?: string): void;
+  /** The daemon has begun a reload that it was asked for directly. */
+  reloading(): void;
   reloaded(): void;
   /** The supervisor is to end. `words` say why, if the first daemon has failed. */
   finished(code: number, words?: string): void;
@@ -159,7 +161,7 @@ export class Supervisor implements WardEvents {
       case "unpark":
         return this.#store.park(message.id, fds.shift());
       case "busy":
-        if (message.on) return;
+        if (message.on) return void (message.cause === "order" && this.#events.reloading());
         if ((message.cause ?? "signal") === "signal") this.#reloads.finished();
         return void (this.#reloads.pending || this.#events.reloaded());
       case "restart":

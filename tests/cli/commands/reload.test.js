@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
 import { eventually, Lab, sleep } from "../../support/lab.js";
 import { entry, nth, range } from "../../support/messages.js";
+import { needs } from "../../support/needs.js";
 import { installation } from "../../support/supervised.js";
 
 const xtrsOf = async (agent) => (await agent.status()).xtr.addresses;
@@ -130,3 +132,20 @@ Deno.test("an open config is named by check, doctor and reload, and in the log, 
   }
   assert.match((await lab.cli("doctor", "-c", a.file)).stdout, words);
 });
+
+for (const supervised of [false, true]) {
+  const name = `the service manager of ${
+    supervised ? "supervise" : "run"
+  } hears of a failed reload's start and end`;
+  Deno.test(name, needs("socat"), async () => {
+    await using lab = new Lab();
+    const env = { NOTIFY_SOCKET: lab.path("notify") };
+    const manager = lab.spawn(["socat", "-u", `UNIX-RECV:${env.NOTIFY_SOCKET}`, "-"]);
+    await eventually(() => existsSync(env.NOTIFY_SOCKET));
+    const a = await lab.daemon(lab.sidecar(lab.a), { supervised, env });
+    await eventually(() => manager.stdout.includes("READY=1"));
+    a.configure({ colour: 1 });
+    await assert.rejects(a.query("reload"));
+    await eventually(() => manager.stdout.endsWith("RELOADING=1READY=1"));
+  });
+}
