@@ -35,6 +35,8 @@ export class Ward {
   #pinged = false;
   /** The share of its patience that has been used. Ticks count, so a stall of ours does not. */
   #silence = 0;
+  /** The ticks in a row that have found it asleep. */
+  #naps = 0;
 
   constructor(pid: number, role: Role, words?: number) {
     this.pid = pid;
@@ -69,7 +71,7 @@ export class Ward {
 
   answered(): void {
     this.#pinged = false;
-    this.#silence = 0;
+    this.#silence = this.#naps = 0;
   }
 
   /** Call once a tick. */
@@ -80,7 +82,10 @@ export class Ward {
       return false;
     }
     const state = stateOf(this.pid) ?? "";
-    const busy = this.phase === "starting" ? state !== "T" : this.busy && !(state in PATIENCE);
+    // One that works through a config often waits a moment for the threads that collect its garbage.
+    this.#naps = state === "S" ? this.#naps + 1 : 0;
+    if (this.phase !== "starting" && this.#naps * TICK >= PATIENCE.S) return true;
+    const busy = (this.phase === "starting" || this.busy) && state !== "T";
     this.#silence += TICK / (busy ? PATIENCE_WHEN_BUSY : PATIENCE[state] ?? PATIENCE_OTHERWISE);
     return this.#silence >= 1;
   }
