@@ -45,7 +45,7 @@ Deno.test("a killed Map-Server answers from its file, and sets a damaged one asi
   await etr.stop();
   await server.start();
   assert.match(await lookup(lab, server), new RegExp(`"ttl":1,.*${lab.etr}`));
-  assert.match(server.log, /loaded 1 registrations/);
+  assert.match(server.log, /loaded 1 registration /);
 
   await server.stop();
   const file = lab.path("state/registrations.snapshot");

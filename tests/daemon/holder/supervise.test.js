@@ -167,7 +167,7 @@ Deno.test("a daemon that starts from its snapshot after a double crash overflows
   const { pid, supervisor } = await a.covered();
   const lost = await lostAcross(a, range(100, (index) => nth(count - 1 - index, 1)), async () => {
     for (const each of [supervisor.spare, pid]) Deno.kill(each, "SIGKILL");
-    await eventually(() => a.log.includes(`loaded ${count} mappings`));
+    await eventually(() => a.log.includes(`loaded ${count.toLocaleString("en")} mappings`));
   });
   const { hold_queue_full, unresolved } = (await a.status()).drops;
   assert.deepEqual([hold_queue_full, unresolved], [0, 0]);

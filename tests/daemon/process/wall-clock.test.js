@@ -82,7 +82,7 @@ for (const step of [DAYS, -DAYS]) {
     board.setClock(step);
     await a.start();
     assert.ok(await isLive(a), a.log);
-    assert.match(a.log, /loaded 1 mappings from .*, saved \d s ago/);
+    assert.match(a.log, /loaded 1 mapping from .*, saved \d s ago/);
   });
 
   Deno.test(`the clock is days ${way} at boot, until it is set`, async () => {
