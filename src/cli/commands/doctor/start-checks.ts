@@ -14,6 +14,7 @@ import { errnoText, libc, loadLibc } from "../../../io/linux/libc.ts";
 import { readSetting } from "../../../io/linux/netlink/settings.ts";
 import { openUnattached } from "../../../io/linux/tun/attachment.ts";
 import { hasSiblings } from "../../../wire/address.ts";
+import { routerDropInStep } from "../../router-drop-in.ts";
 import { type Finding, hostFindings, note, ok, problem } from "./finding.ts";
 import { type Capability, quietly, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
 
@@ -110,7 +111,7 @@ function* checkPrivileges(config: Config, starter: Starter): Generator<Finding> 
       ? `run as root, or grant ${capability}`
       : capability === "CAP_NET_BIND_SERVICE"
       ? "add it to the unit's AmbientCapabilities and CapabilityBoundingSet"
-      : "copy router.conf to /etc/systemd/system/itr-agent.service.d/",
+      : routerDropInStep(),
   ];
   // The operator may have made the device for this user, and may lead the packets there too.
   const needsAdmin = tun && (tun.routes || !existsSync(`/sys/class/net/${tun.name}/tun_flags`));
@@ -161,7 +162,7 @@ function* deviceFaults(view: KernelView, names: string[], { unit }: Starter): Ge
     yield problem("tun", `cannot open /dev/net/tun: ${errnoText()}`, remedy);
   } else libc.close(fd);
   if (/^(yes|true|on|1)$/.test(unit?.get("PrivateDevices")?.at(-1) ?? "")) {
-    const remedy = "copy router.conf to /etc/systemd/system/itr-agent.service.d/";
+    const remedy = routerDropInStep();
     yield problem("tun", "the unit's sandbox hides /dev/net/tun", remedy);
   }
   for (const link of names.flatMap((name) => view.link(name) ?? [])) {

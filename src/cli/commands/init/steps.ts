@@ -2,6 +2,7 @@
 
 import { basename, relative, resolve } from "node:path";
 import { shellWord } from "../../../config/text.ts";
+import { routerDropInStep } from "../../router-drop-in.ts";
 import type { KeyFile } from "./keys.ts";
 import { ROLES, type Wishes } from "./wishes.ts";
 
@@ -20,6 +21,9 @@ export function report(file: string, wishes: Wishes, keys: Map<string, KeyFile>)
   const service = resolve(file) === SERVICE_CONFIG;
   const steps = [
     ...preparations(file, wishes, keys),
+    ...service && wishes.role === "router"
+      ? [`Give the service a router's privileges:\n${routerDropInStep()}`]
+      : [],
     `Check the machine: itr-agent doctor -c ${config}`,
     service
       ? "Start it: systemctl enable itr-agent && systemctl restart itr-agent"
