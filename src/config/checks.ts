@@ -48,9 +48,19 @@ export function* problemsOf(config: Config): Problems {
   }
 }
 
+type Warner = (config: Config) => Problems;
+
+/** Traffic may not flow as meant. */
+export const TRAFFIC_WARNINGS: readonly Warner[] = [roleWarnings, addressWarnings];
+/** It flows, but a key is no secret. */
+export const KEY_WARNINGS: readonly Warner[] = [exampleKeyWarnings, exposureWarnings];
+
 /** Settings that work, but probably not as meant, each as "key: what is wrong; what to do". */
-export function* warningsOf(config: Config): Problems {
-  for (const kind of [roleWarnings, addressWarnings, exampleKeyWarnings, exposureWarnings]) {
+export function* warningsOf(
+  config: Config,
+  kinds: readonly Warner[] = [...TRAFFIC_WARNINGS, ...KEY_WARNINGS],
+): Problems {
+  for (const kind of kinds) {
     let seen = 0;
     for (const warning of kind(config)) if (seen++ < MAX_WARNINGS) yield warning;
     if (seen > MAX_WARNINGS) {

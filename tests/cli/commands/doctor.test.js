@@ -62,3 +62,14 @@ Deno.test("doctor finds a peer with another key, and multicast that does not arr
   await a.until(({ wrong_keys }) => wrong_keys.length > 0);
   assert.deepEqual(await problemsOf(a), [`peer: ${lab.b} signs with another key`, multicast]);
 });
+
+Deno.test("doctor notes a key that others can read or guess, since traffic flows all the same", async () => {
+  await using lab = new Lab();
+  const site = { name: "paris", key: "replace this site key", prefixes: ["10.1.0.0/24"] };
+  const server = await lab.mapServer([], { sites: [site] });
+  Deno.chmodSync(lab.folder, 0o755);
+  Deno.chmodSync(server.file, 0o644);
+  const { code, stdout } = await lab.cli("doctor", "-c", server.file, "--json");
+  const results = JSON.parse(stdout).filter(({ check }) => check === "config");
+  assert.deepEqual([code, results.map(({ result }) => result)], [0, ["note", "note"]]);
+});

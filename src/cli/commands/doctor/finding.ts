@@ -4,7 +4,7 @@ import type { HostProblem } from "../../../control/status.ts";
 /** One result of `doctor`. */
 export interface Finding {
   readonly check: string;
-  /** A note needs no action. */
+  /** With a note, traffic flows as it should. */
   readonly result: "ok" | "note" | "problem";
   readonly message: string;
   readonly remedy?: string;

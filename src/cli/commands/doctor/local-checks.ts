@@ -1,6 +1,6 @@
 /** What `doctor` can tell from this machine alone. */
 
-import { warningsOf } from "../../../config/checks.ts";
+import { KEY_WARNINGS, TRAFFIC_WARNINGS, warningsOf } from "../../../config/checks.ts";
 import type { Config } from "../../../config/schema.ts";
 import { forwards } from "../../../config/settings.ts";
 import type { Status } from "../../../control/status.ts";
@@ -93,7 +93,14 @@ function bindFailure(protocol: string, address: Address, port: number): string |
 }
 
 export function checkConfig(config: Config): Finding[] {
-  return [...warningsOf(config)].map((warning) => problemFrom("config", warning));
+  const finding = (warning: string): Finding => problemFrom("config", warning);
+  return [
+    ...warningsOf(config, TRAFFIC_WARNINGS).map(finding),
+    ...warningsOf(config, KEY_WARNINGS).map((each): Finding => ({
+      ...finding(each),
+      result: "note",
+    })),
+  ];
 }
 
 export function checkMtu(config: Config, interfaceMtu: number, status?: Status): Finding {
