@@ -33,6 +33,9 @@ const ORPHANED: SupervisorStatus = {
   restart_problem: null,
 };
 
+/** How long the next supervisor may take before its lack is logged as an error. */
+const INTERREGNUM = 10_000;
+
 export class Incumbent implements LinkEvents, Supervision {
   readonly daemon: Daemon;
   readonly ending: PromiseWithResolvers<Ending> = Promise.withResolvers();
@@ -51,6 +54,8 @@ export class Incumbent implements LinkEvents, Supervision {
   #restarting = false;
   /** The last supervisor has ended to tell of a failed restart. */
   #told = false;
+  /** The supervisor has said that it makes way for another. */
+  #forewarned = false;
   /** The successor that it was last told to hand over to. */
   #heir: number | undefined;
   /** The signal that it has had, and has left to the supervisor to interpret. */
@@ -133,6 +138,9 @@ export class Incumbent implements LinkEvents, Supervision {
       case "restart-failed":
         this.#told = message.leaving ?? false;
         return this.#refuseRestart(message.problem, message.usage);
+      case "farewell":
+        this.#forewarned = true;
+        return;
       case "stop":
         return this.ending.resolve(message);
     }
@@ -141,7 +149,13 @@ export class Incumbent implements LinkEvents, Supervision {
   closed(): void {
     this.status = ORPHANED;
     this.#restarting = false;
-    this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
+    const link = this.#link;
+    const complain = (): void => {
+      if (this.#link === link) this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
+    };
+    if (this.#forewarned || this.#told) this.daemon.clock.after(INTERREGNUM, complain);
+    else complain();
+    this.#forewarned = false;
     this.#refuseRestart(ORPHANED.problem!, false);
     if (this.#signal) this.ending.resolve({ signal: this.#signal });
   }

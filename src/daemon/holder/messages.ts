@@ -63,6 +63,8 @@ export type ToDaemon =
     readonly usage: boolean;
     readonly leaving?: boolean;
   }
+  /** The supervisor is about to end, and another is expected. */
+  | { readonly type: "farewell" }
   | { readonly type: "stop"; readonly signal: string }
   | { readonly type: "reload" | "ping" };
 

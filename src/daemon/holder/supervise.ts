@@ -67,6 +67,7 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
     // A stop has overtaken it.
     if (stopping !== before) return;
     log.write("stopping", "leaving on SIGQUIT; the daemon goes on, for the next supervisor");
+    supervisor.farewell();
     outcome.resolve({ code: 0 });
   });
   if (manager.watchdogInterval) {

@@ -98,6 +98,10 @@ export class Supervisor implements WardEvents {
     this.#review();
   }
 
+  farewell(): void {
+    this.#active?.send({ type: "farewell" });
+  }
+
   connected(ward: Ward): void {
     const { descriptors, memo } = this.#store;
     sendDescriptors(ward, descriptors);

@@ -106,8 +106,10 @@ for (const signal of ["SIGKILL", "SIGQUIT"]) {
       await eventually(() => !isAlive(spare));
       assert.match((await a.cli("restart")).stderr, /start "itr-agent supervise" again/);
       assert.match((await lab.cli("doctor", "-c", a.file)).stdout, /problem +supervisor/);
+      const before = a.process;
       await a.start();
       await a.replace("SIGTERM");
+      assert.equal(/ERROR +the supervisor has gone/.test(before.stderr), signal === "SIGKILL");
     });
     assert.deepEqual([lost, isAlive(pid)], [0, false]);
   });
