@@ -1,24 +1,15 @@
 /** One domain with agents of the first release, which is taken from the repository's history. */
 
 import assert from "node:assert/strict";
-import { execFileSync, spawnSync } from "node:child_process";
-import { Lab, ROOT } from "../support/lab.js";
+import { Lab } from "../support/lab.js";
 import { entry, nth, range } from "../support/messages.js";
+import { hasRelease, release } from "../support/releases.js";
 
 const RELEASE = "8a9114b";
 const COUNT = 200;
 const DESTINATIONS = range(COUNT, (index) => nth(index, 1));
 
-// A shallow clone or an unpacked archive lacks the commit.
-const options = { ignore: spawnSync("git", ["-C", ROOT, "cat-file", "-e", RELEASE]).status !== 0 };
-
-function firstRelease(lab) {
-  const folder = lab.path("release");
-  Deno.mkdirSync(folder);
-  const input = execFileSync("git", ["-C", ROOT, "archive", RELEASE], { maxBuffer: 1 << 26 });
-  execFileSync("tar", ["-x", "-C", folder], { input });
-  return { command: [Deno.execPath(), "run", "-A", `${folder}/main.ts`] };
-}
+const options = { ignore: !hasRelease(RELEASE) };
 
 for (const warmOne of ["old", "new"]) {
   Deno.test(
@@ -26,7 +17,7 @@ for (const warmOne of ["old", "new"]) {
     options,
     async () => {
       await using lab = new Lab();
-      const old = firstRelease(lab);
+      const old = release(lab, RELEASE);
       const [warmAs, coldAs] = warmOne === "old" ? [old, undefined] : [undefined, old];
       const { deliver } = await lab.traffic();
       const server = await lab.mapServer(
@@ -57,7 +48,7 @@ Deno.test(
   options,
   async () => {
     await using lab = new Lab();
-    const old = firstRelease(lab);
+    const old = release(lab, RELEASE);
     const { deliver } = await lab.traffic();
     const sites = [{ name: "site", key: "site", prefixes: ["10.0.0.0/8"] }];
     for (const [serverAs, othersAs] of [[undefined, old], [old, undefined]]) {
@@ -87,7 +78,7 @@ Deno.test(
   options,
   async () => {
     await using lab = new Lab();
-    const old = firstRelease(lab);
+    const old = release(lab, RELEASE);
     const { lostAcross } = await lab.traffic();
     await lab.mapServer(range(2000, (index) => entry(`${nth(index)}/24`, lab.etr)));
     const peers = await Promise.all(
@@ -120,7 +111,7 @@ Deno.test(
   async () => {
     await using lab = new Lab();
     const sites = [{ name: "site", key: "site", prefixes: ["10.0.0.0/8"] }];
-    const server = await lab.daemon({ rloc: lab.server, server: { sites } }, firstRelease(lab));
+    const server = await lab.daemon({ rloc: lab.server, server: { sites } }, release(lab, RELEASE));
     const config = {
       rloc: lab.etr,
       database: [entry("10.0.0.0/16", lab.etr)],
