@@ -255,7 +255,12 @@ export class Daemon implements Controlled {
     const { config } = this.running;
     const { clock, log, troubles } = this;
     const settings = this.#settings;
-    this.#control = await openControl(config.control_socket, config.rloc[0], held);
+    this.#control = await openControl(
+      config.control_socket,
+      config.rloc[0],
+      held,
+      (message) => troubles.mended(message),
+    );
     this.#metrics = config.metrics &&
       new (await import("./web/server.ts")).MetricsServer(config.metrics.listen, held);
     // What a spare's roles say has been said by the daemon that it follows.
