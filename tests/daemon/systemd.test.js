@@ -79,7 +79,7 @@ Deno.test(
       cache: { stale_for: "7m" },
     });
     await systemctl("reload");
-    assert.match(log(), /Reloaded \S+: 1 change.\n  cache.stale_for/);
+    assert.match(log(), /Reloaded \S+: 1 change.\n {2}cache.stale_for/);
     assert.deepEqual([(await status()).pid, await systemctl("is-active")], [running, "active\n"]);
     assert.doesNotMatch(server.log, /is down/);
     const { pid } = await status();
