@@ -67,7 +67,7 @@ Deno.test("the docs name every command, option and metric", () => {
   }
   for (const name of METRIC_NAMES.map((each) => each.replace("itr_agent_", ""))) {
     assert.ok(
-      name.replace(/_total$/, "") in COUNTERS || read("docs/operations.md").includes(`\`${name}\``),
+      name.replace(/_total$/, "") in COUNTERS || read("docs/monitoring.md").includes(`\`${name}\``),
       name,
     );
   }
