@@ -1,4 +1,4 @@
-/** Loads a config file: its syntax, its schema, and the key files and host names that it names. */
+/** Loads a config file: its syntax, its schema and its key files. Also looks host names up. */
 
 import { dirname, resolve } from "node:path";
 import type { z } from "zod";
@@ -39,23 +39,6 @@ const FILE = Symbol("file");
 interface KeySource {
   key?: string;
   key_file?: string;
-}
-
-/** For a command that runs once: host names are addresses in the result, or else an error. */
-export async function loadConfig(file: string, lookup: NameLookup = systemLookup): Promise<Config> {
-  const config = readConfig(file);
-  const problems: string[] = [];
-  for (const name of ["resolvers", "map_servers"] as const) {
-    for (const [index, entry] of config[name].entries()) {
-      try {
-        entry.address = await addressOf(entry.address, config.rloc, lookup);
-      } catch (error) {
-        problems.push(problemAt(`${name}[${index}].address`, error));
-      }
-    }
-  }
-  if (problems.length > 0) throw new ConfigError(file, problems);
-  return config;
 }
 
 function problemAt(where: string, error: unknown): string {

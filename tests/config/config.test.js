@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { warningsOf } from "../../src/config/checks.ts";
-import { loadConfig } from "../../src/config/load.ts";
+import { addressOf, readConfig } from "../../src/config/load.ts";
 import { rolesOf, settingsOf } from "../../src/config/settings.ts";
 import { ConfigError } from "../../src/config/text.ts";
+import { ip } from "../support/messages.js";
 
 const NAMES = {
   "mr.example": ["192.0.2.1", "2001:db8::1"],
@@ -13,13 +14,13 @@ const lookup = (name) =>
   name in NAMES ? Promise.resolve(NAMES[name]) : Promise.reject({ code: "ENOTFOUND" });
 
 /** The config as JSON, or the message of its error. */
-async function outcome(contents, keyFile = "") {
+function outcome(contents, keyFile = "") {
   const folder = Deno.makeTempDirSync();
   try {
     const file = `${folder}/agent.toml`;
     Deno.writeFileSync(file, Buffer.from(contents));
     Deno.writeFileSync(`${folder}/key`, Buffer.from(keyFile));
-    const config = await loadConfig(file, lookup);
+    const config = readConfig(file);
     settingsOf(file, config);
     return JSON.stringify(
       { ...config, peers: config.peers && { key: "", ...config.peers } },
@@ -44,8 +45,8 @@ address = "192.0.2.1"
 const utf16 = (text) => Buffer.from(text, "utf16le");
 const withKeyFile = CLEAN.replace('key = "secret"', 'key_file = "key"');
 
-Deno.test("a file gives the same result however it was saved", async () => {
-  const expected = await outcome(CLEAN);
+Deno.test("a file gives the same result however it was saved", () => {
+  const expected = outcome(CLEAN);
   assert.equal(JSON.parse(expected).peers.ready_after, 300_000);
   for (
     const [name, ...files] of [
@@ -71,15 +72,14 @@ Deno.test("a file gives the same result however it was saved", async () => {
           " \n\t",
         ),
       ],
-      ["a host name", CLEAN.replace('"192.0.2.1"', '"mr.example"')],
       ["a key file", withKeyFile, "secret"],
       ["a key file with a final newline", withKeyFile, "secret\n"],
       ["a key file from Windows", withKeyFile, utf16("\ufeffsecret\r\n")],
     ]
-  ) assert.equal(await outcome(...files), expected, name);
+  ) assert.equal(outcome(...files), expected, name);
 });
 
-Deno.test("what is ambiguous gets a message that names the cause", async () => {
+Deno.test("what is ambiguous gets a message that names the cause", () => {
   for (
     const [message, ...files] of [
       [
@@ -104,26 +104,18 @@ Deno.test("what is ambiguous gets a message that names the cause", async () => {
       ],
       [/line 3, column \d+: key: .*need double quotes/, CLEAN.replace('"secret"', "secret")],
       [
-        /resolvers\[0\]\.address: "pool\.example" has several addresses/,
-        CLEAN.replace('"192.0.2.1"', '"pool.example"'),
-      ],
-      [
-        /resolvers\[0\]\.address: cannot look up "gone\.example"/,
-        CLEAN.replace('"192.0.2.1"', '"gone.example"'),
-      ],
-      [
         /resolvers\[0\]\.address: "192\.0\.2" is not an IP address/,
         CLEAN.replace('"192.0.2.1"', '"192.0.2"'),
       ],
     ]
   ) {
-    const text = await outcome(...files);
+    const text = outcome(...files);
     assert.match(text, message);
     assert.doesNotMatch(text, /(?<!shared )s.cret/);
   }
 });
 
-Deno.test("a mistake names the file, the key and the remedy", async () => {
+Deno.test("a mistake names the file, the key and the remedy", () => {
   const located = (eid, more = "") =>
     `[[database]]\neid = "${eid}"\nlocators = [{ address = "192.0.2.11" }]\n${more}\n`;
   for (
@@ -211,18 +203,18 @@ Deno.test("a mistake names the file, the key and the remedy", async () => {
         'server.mappings[0].locators: list at least one, as in [{ address = "192.0.2.11" }]',
       ],
     ]
-  ) assert.equal(await outcome(`rloc = "192.0.2.11"\n${lines}`), `agent.toml: ${message}`);
+  ) assert.equal(outcome(`rloc = "192.0.2.11"\n${lines}`), `agent.toml: ${message}`);
   assert.equal(
-    await outcome(""),
+    outcome(""),
     'agent.toml: rloc: is missing; expected an IP address in quotes, such as "192.0.2.11"',
   );
   assert.match(
-    await outcome('rloc = "0.0.0.0"'),
+    outcome('rloc = "0.0.0.0"'),
     /^agent\.toml: rloc: "0\.0\.0\.0" is not a unicast address/,
   );
 });
 
-Deno.test("each example config is valid, with no warning but of its keys", async () => {
+Deno.test("each example config is valid, with no warning but of its keys", () => {
   for (
     const [name, roles] of [
       ["sidecar", ["peer", "sidecar"]],
@@ -231,14 +223,14 @@ Deno.test("each example config is valid, with no warning but of its keys", async
     ]
   ) {
     const file = `${import.meta.dirname}/../../config/${name}.toml`;
-    const config = await loadConfig(file);
+    const config = readConfig(file);
     settingsOf(file, config);
     const others = [...warningsOf(config)].filter((each) => !/^[\w.[\]]+\.key: /.test(each));
     assert.deepEqual([rolesOf(config), others], [roles, []]);
   }
 });
 
-Deno.test("a service address must be a second address of the agent, and nobody else's", async () => {
+Deno.test("a service address must be a second address of the agent, and nobody else's", () => {
   for (
     const [lines, message] of [
       ['service_address = "192.0.2.12"', /service_address: 192\.0\.2\.12 is the rloc too/],
@@ -249,5 +241,13 @@ Deno.test("a service address must be a second address of the agent, and nobody e
         /xtr\.addresses\[0\]: .* is this agent's service_address/,
       ],
     ]
-  ) assert.match(await outcome(`rloc = "192.0.2.12"\n${lines}`), message);
+  ) assert.match(outcome(`rloc = "192.0.2.12"\n${lines}`), message);
+});
+
+Deno.test("a host name that a command is given must have one address in the family that it asks from", async () => {
+  const find = (name, from = "192.0.2.11") => addressOf(name, [ip(from)], lookup).then(String);
+  assert.equal(await find("mr.example"), "192.0.2.1");
+  assert.equal(await find("mr.example", "2001:db8::11"), "2001:db8::1");
+  await assert.rejects(find("pool.example"), /"pool\.example" has several addresses/);
+  await assert.rejects(find("gone.example"), /cannot look up "gone\.example"/);
 });
