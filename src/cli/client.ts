@@ -60,7 +60,7 @@ export async function openClient(
     sendFailed: ignore,
     warn: ignore,
   };
-  const clock = new RealClock(reportError);
+  const clock = new RealClock((error) => reportError(error));
   const network = await openNetwork(config?.io ?? "auto", clock, options, receiver);
   if (config) {
     const landmarks = landmarksOf(settingsOf("", config));

@@ -12,7 +12,10 @@ export async function awaitRloc({ rloc, log }: Config): Promise<void> {
   // A script that reads the error of a failed start gets that one line alone.
   if (Deno.stderr.isTerminal() || Deno.env.has("JOURNAL_STREAM")) {
     const message = `waiting for ${rloc.join(" or ")} to become an address of this machine`;
-    new Log(new RealClock(reportError), log, new Stats()).write("setup_warning", message);
+    new Log(new RealClock((error) => reportError(error)), log, new Stats()).write(
+      "setup_warning",
+      message,
+    );
   }
   await waitForRloc(rloc);
 }
