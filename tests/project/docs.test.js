@@ -73,6 +73,27 @@ Deno.test("the docs name every command, option and metric", () => {
   }
 });
 
+Deno.test("every command line in the docs has a command and options that exist", () => {
+  const lines = PAGES.flatMap((
+    page,
+  ) =>
+    [
+      ...read(page).replaceAll("\\\n", "").matchAll(
+        /(?:^ *|\$ |`|exec \S+ )itr-agent ([a-z]+)([^`|;>\n]*)/gm,
+      ),
+    ]
+      .filter(({ 0: text, input, index }) =>
+        /^[$`e]/.test(text) || input.slice(0, index).split("```").length % 2 === 0
+      )
+  );
+  assert.ok(lines.length > 40);
+  for (const [line, name, rest] of lines) {
+    const command = buildProgram().commands.find((each) => each.name() === name);
+    assert.ok(command, line);
+    assert.deepEqual(command.parseOptions(rest.split(" ").filter(Boolean)).unknown, [], line);
+  }
+});
+
 Deno.test("every test that the conformance list cites exists", () => {
   const files = readdirSync(`${ROOT}/tests`, { recursive: true });
   const rows = rowsOf("docs/conformance.md").filter(([section]) => /^\d/.test(section));
