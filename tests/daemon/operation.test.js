@@ -66,7 +66,10 @@ Deno.test("logs are JSON on request, keep to their level, and never hold a key",
   );
   assert.match(a.log, /non-LISP traffic is dropped/);
   await a.reload({ log: { level: "info" } });
-  const quiet = lab.prepare({ rloc: lab.b, log: { level: "warning" } });
+  const quiet = lab.prepare({
+    ...lab.sidecar(lab.b, { peers: undefined, proxy_etrs: [lab.etr] }),
+    log: { level: "warning" },
+  });
   quiet.spawn();
   await eventually(() => quiet.status().catch(() => false));
   assert.equal((await quiet.stop("SIGTERM")).stderr, "");

@@ -112,6 +112,7 @@ Deno.test(
     Deno.chownSync(lab.path("key"), 65534, null);
     assert.deepEqual(await found(), []);
     a.configure({ state_dir: "/srv/state" });
+    Deno.chmodSync(a.file, 0o644);
     assert.deepEqual(await found(), ["the unit's sandbox lets nothing be written to /srv/state"]);
   },
 );
