@@ -102,7 +102,8 @@ export class ServerLink {
   configure(settings: MapServerSettings, database: readonly Mapping[]): void {
     const before = this.settings;
     this.#writer.settings = settings;
-    const rekeyed = !settings.key.equals(before.key);
+    // On another port it is another server.
+    const rekeyed = !settings.key.equals(before.key) || settings.port !== before.port;
     if (rekeyed) this.udp.rekeyed();
     if (rekeyed || !settings.reliable) this.#session?.reset("its settings have changed");
     const newTerms = rekeyed || settings.proxyReply !== before.proxyReply ||
