@@ -1,6 +1,7 @@
 /** Addresses that are valid, but lead nowhere. */
 
 import { type Address, isAmong, isLinkLocal, isLoopback } from "../../wire/address.ts";
+import { UNUSABLE_PRIORITY } from "../../wire/locators.ts";
 import { isReserved } from "../load.ts";
 import type { Config } from "../schema.ts";
 
@@ -9,7 +10,7 @@ type Warnings = Generator<string, void>;
 export function* addressWarnings(config: Config): Warnings {
   yield* ownAddresses(config);
   yield* narrowScopes(config);
-  const { resolvers, database, tun, rloc, service_address } = config;
+  const { resolvers, rloc } = config;
   const seen = new Set<string>();
   for (const [index, { address, port = config.control_port, filters }] of resolvers.entries()) {
     const key = `${address} ${port} ${filters}`;
@@ -18,15 +19,22 @@ export function* addressWarnings(config: Config): Warnings {
     }
     seen.add(key);
   }
-  const own = [...rloc, ...service_address];
-  if (
-    tun && database.length > 0 &&
-    !database.some(({ locators }) => locators.some(({ address }) => isAmong(own, address)))
-  ) {
-    yield `database: no locator is this router's rloc, so other sites do not send to it; add { address = "${
+  if (isNoLocator(config)) {
+    yield `database: no locator is this router's rloc with a priority below 255, so other sites do not send to it; add { address = "${
       rloc[0]
     }" }, unless NAT gives it another address`;
   }
+}
+
+/** Whether it is a router, and none of the locators that its site can be reached at. */
+export function isNoLocator({ database, tun, rloc, service_address }: Config): boolean {
+  const own = [...rloc, ...service_address];
+  return tun !== undefined && database.length > 0 &&
+    !database.some(({ locators }) =>
+      locators.some(({ address, priority }) =>
+        priority < UNUSABLE_PRIORITY && isAmong(own, address)
+      )
+    );
 }
 
 /** Its own rloc as its xTR or Proxy-ETR is an error, and so is its service address as those or a peer. */

@@ -12,6 +12,7 @@ const HOST_SUMMARIES: Record<string, string> = {
   rules: "The routing rules do not lead the site's packets here",
   tun: "The TUN device does not work",
   forwarding: "The kernel does not forward the site's packets",
+  database: "The site's locators do not lead to this router",
   site: "The site cannot be reached from this router",
   table: "Another program has a route in the agent's table",
   nat: "NAT does not work for non-LISP traffic",
@@ -27,7 +28,18 @@ export function isAdvice(problem: HostProblem, isRouter: boolean): boolean {
   if (fails_readiness) return false;
   if (check === "locator") return !isRouter;
   if (check === "dns") return !message.includes("cannot look up");
-  return !["rloc", "link", "nat", "site", "table", "multicast", "descriptors", "log", "snapshot"]
+  return ![
+    "rloc",
+    "database",
+    "link",
+    "nat",
+    "site",
+    "table",
+    "multicast",
+    "descriptors",
+    "log",
+    "snapshot",
+  ]
     .includes(check);
 }
 

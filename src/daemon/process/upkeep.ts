@@ -8,6 +8,7 @@ import type { Facts, HostProblem } from "../../control/status.ts";
 import { type Clock, Timer } from "../../host/clock.ts";
 import { standardError } from "../../io/standard-error.ts";
 import { quote } from "../../wire/text.ts";
+import { OwnLocator } from "../host/own-locator.ts";
 import type { Log } from "../log.ts";
 import type { RunningConfig } from "../running-config.ts";
 import type { Supervision } from "../supervision.ts";
@@ -57,6 +58,7 @@ export class Upkeep {
   readonly #healthTimer: Timer;
   readonly #problemLog: ProblemLog;
   readonly #stateFolder: StateFolder;
+  readonly #ownLocator = new OwnLocator();
   #savedAddresses = "{}";
   /** Addresses that the agent's settings cannot take. */
   #refused: string | undefined;
@@ -107,6 +109,10 @@ export class Upkeep {
     const facts = daemon.status();
     this.#problemLog.review(symptomsOf(facts));
     daemon.troubles.report("state", this.#stateFolder.review(cannotSave(facts)));
+    daemon.troubles.report(
+      "database",
+      this.#ownLocator.review(daemon.running.config, facts.counters.delivered, daemon.clock.now()),
+    );
   }
 
   #moved(): RunningConfig | undefined {

@@ -1,0 +1,38 @@
+/** Finds a router that registers its site, but not as the way to it. */
+
+import type { Config } from "../../config/schema.ts";
+import { isNoLocator } from "../../config/warnings/addresses.ts";
+import type { HostProblem } from "../../control/status.ts";
+
+const NO_LOCATOR: HostProblem = {
+  check: "database",
+  message: "no usable locator of the site is this router's, and no packet comes for the site",
+  remedy: "list its rloc among the locators in [[database]], with a priority below 255",
+  fails_readiness: false,
+};
+
+/** For so long, ITRs may still send to a locator that the config had before. */
+const AFTERGLOW = 10_000;
+
+const QUIET = 3000;
+
+/** Behind NAT its locator is another address, so packets that keep arriving acquit it. */
+export class OwnLocator {
+  #config: Config | undefined;
+  /** Undefined while the config names it. */
+  #suspectAt: number | undefined;
+  #delivered = 0;
+  #deliveredAt = -Infinity;
+
+  review(config: Config, delivered: number, now: number): HostProblem[] {
+    if (config !== this.#config) {
+      const suspect = config.map_servers.length > 0 && isNoLocator(config);
+      this.#suspectAt = suspect ? this.#suspectAt ?? now : undefined;
+      this.#config = config;
+    }
+    if (delivered !== this.#delivered) [this.#delivered, this.#deliveredAt] = [delivered, now];
+    const since = this.#suspectAt;
+    if (since === undefined || this.#deliveredAt > since + AFTERGLOW) return [];
+    return now - Math.max(since, this.#deliveredAt) >= QUIET ? [NO_LOCATOR] : [];
+  }
+}
