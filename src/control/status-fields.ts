@@ -109,6 +109,8 @@ export interface AgentStatus {
       readonly from: string;
       readonly reason: string;
     } | null;
+    /** The names of sites that have nothing registered, and are asked for. */
+    readonly vacant_sites: string[];
     /** Since a subscription was declined for lack of room. */
     readonly last_crowded: number | null;
     readonly lost_siblings: { readonly address: string; readonly problem: string }[];

@@ -127,6 +127,7 @@ export function statusOf(agent: Agent): AgentStatus {
     server_faults: server
       ? {
         refusing: refusing(server.registrar.admission.standing),
+        vacant_sites: server.resolver.vacantSites.review(),
         last_crowded: since(now, server.publisher.crowdedAt),
         lost_siblings: server.siblingWatch.lost
           .map(({ address, problem }) => ({ address: `${address}`, problem })),

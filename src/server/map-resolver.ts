@@ -17,6 +17,7 @@ import { askedEnds } from "../wire/route.ts";
 import { hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
+import { VacantSites } from "./vacant-sites.ts";
 
 /** Minutes: for an EID that is no LISP EID, and for one whose site has not registered it. */
 const NON_LISP_TTL = 15;
@@ -32,6 +33,7 @@ export interface SubscriptionDesk {
 }
 
 export class MapResolver {
+  readonly vacantSites: VacantSites;
   readonly #host: Host;
   readonly #server: Configured;
   readonly #registry: Registry;
@@ -55,6 +57,7 @@ export class MapResolver {
     this.#replier = replier;
     this.#siblings = siblings;
     this.#desk = desk;
+    this.vacantSites = new VacantSites(host.clock, server, registry);
   }
 
   answer(asked: Asked): void {
@@ -187,6 +190,7 @@ export class MapResolver {
   #negative(eid: Prefix): Mapping {
     const native = Action["natively-forward"];
     const inSite = this.#server.settings.siteByPrefix.match(eid.firstHost());
+    if (inSite) this.vacantSites.denied(inSite.name);
     const ttl = inSite ? UNREGISTERED_TTL : NON_LISP_TTL;
     return mapping(this.#uniformAround(eid), ttl, LocatorSet.EMPTY, native);
   }

@@ -2,8 +2,9 @@
 
 import { counted } from "../../host/counts.ts";
 import { REPLAYED } from "../../server/admission.ts";
+import { quote } from "../../wire/text.ts";
 import type { AgentStatus } from "../status.ts";
-import { parted, type Symptom } from "./symptom.ts";
+import { parted, some, type Symptom } from "./symptom.ts";
 
 /** Seconds for which a subscription that found no room counts. */
 const CROWD_MEMORY = 30;
@@ -107,6 +108,20 @@ export function* serverSymptoms({ server_faults: server }: AgentStatus): Generat
         ? "set that ETR's clock right and give it an xtr_id of its own, or switch the site's replay_protection off"
         : `mend the site here, or that ETR's config; "itr-agent registrations" lists all`,
       logged: "coming",
+    };
+  }
+  if (server.vacant_sites.length > 0) {
+    const names = some(server.vacant_sites.map(quote));
+    yield {
+      check: "unregistered",
+      severity: "warning",
+      summary: `This Map-Server is asked for ${
+        counted(server.vacant_sites.length, "site")
+      } with no registration`,
+      message: `nothing is registered for ${
+        server.vacant_sites.length > 1 ? "sites" : "site"
+      } ${names}, so ITRs are told that its hosts are outside LISP`,
+      remedy: 'start its router, or run "itr-agent doctor" there',
     };
   }
   if ((server.last_crowded ?? Infinity) < CROWD_MEMORY) {
