@@ -8,7 +8,7 @@ import type { BulkTable } from "../session/bulk-transaction.ts";
 import { journalOf } from "../table/cache-journal.ts";
 import type { Note } from "../table/mirror.ts";
 import { exactView } from "../table/snapshot-format.ts";
-import type { Address } from "../wire/address.ts";
+import { type Address, isAmong } from "../wire/address.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import { type Context, isFilling } from "./context.ts";
 import { Decider } from "./forwarding/decision.ts";
@@ -210,6 +210,9 @@ export class Itr {
 
   /** `settings.peers` must stay present or absent. */
   reconfigure(settings: ItrSettings): void {
+    for (const address of this.context.settings.proxyEtrs) {
+      if (!isAmong(settings.proxyEtrs, address)) this.prober.locators.delete(address.key);
+    }
     this.context.settings = settings;
     this.resolvers.configure();
     this.subscriber.configure();

@@ -117,15 +117,49 @@ Deno.test("subscriptions that find no room are logged once, and a problem until 
   assert.deepEqual(checksAt(domain.server), []);
 });
 
-Deno.test("a Proxy-ETR is a problem once it stops answering probes, not if it never did", () => {
+Deno.test("a Proxy-ETR in use is a problem while it answers no probes, and is listed", () => {
   const domain = new Domain();
   const a = domain.agent(A, { peers: false, proxy_etrs: [B] });
   domain.world.every(500, () => domain.send(a, "172.16.0.1"));
   domain.world.run(20_000);
-  assert.deepEqual([a.status.locators_down, checksAt(a)], [[B], []]);
+  assert.deepEqual([a.status.locators_down, checksAt(a)], [[B], ["proxy-etr"]]);
   const b = domain.agent(B, { peers: false, xtr: { addresses: [A] } });
   domain.world.run(20_000);
+  assert.deepEqual(checksAt(a), []);
   b.kill();
   domain.world.run(20_000);
   assert.deepEqual(checksAt(a), ["proxy-etr"]);
+  a.reload({ proxy_etrs: [] });
+  assert.deepEqual(checksAt(a), []);
 });
+
+Deno.test("a Map-Server names a site without a registration for as long as it is asked for", () => {
+  const system = new MappingSystem();
+  const { world, server } = system;
+  let etr = system.realEtr(["10.1.0.0/16"]);
+  world.run(1000);
+  const a = system.agent(A, { peers: false, resolvers: [{ address: SERVER, bulk: false }] });
+  let sends = true;
+  world.every(500, () => sends && system.send(a, "10.1.0.1"));
+  const after = (time) => (world.run(time), checksAt(server));
+  assert.deepEqual(after(5000), []);
+  etr.stop();
+  assert.deepEqual([after(30_000), after(10 * MINUTE)], [["unregistered"], ["unregistered"]]);
+  etr = system.realEtr(["10.1.0.0/16"]);
+  assert.deepEqual(after(1000), []);
+  etr.stop();
+  assert.deepEqual(after(30_000), ["unregistered"]);
+  sends = false;
+  assert.deepEqual(after(3 * MINUTE), []);
+});
+
+for (const reliable of [true, false]) {
+  Deno.test(`a reload to a wrong port shows within 5 s, with reliable = ${reliable}`, () => {
+    const system = new MappingSystem();
+    const etr = system.realEtr(["10.1.0.0/16"], { reliable });
+    system.world.run(5000);
+    etr.reload({ map_servers: [{ address: SERVER, key: SITE.key, reliable, port: 4343 }] });
+    system.world.run(5000);
+    assert.match(problemsAt(etr)[0].remedy, /check its address/);
+  });
+}

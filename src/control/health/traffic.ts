@@ -19,8 +19,14 @@ const GRAVE: Partial<Record<DropReason, [Problem["severity"], remedy: string]>> 
   path_loop: ["error", "mend the explicit locator path at the site that registers it"],
   send_failed: ["warning", "check the routes and the firewall of this machine"],
   internal_error: ["warning", "report the log's lines about it"],
-  no_locator: ["warning", '"itr-agent cache" shows the locators; add an RLOC of their family'],
-  untrusted_source: ["warning", "if it is your xTR, list it in xtr.addresses; else block it"],
+  no_locator: [
+    "warning",
+    '"itr-agent cache" shows the locators; one needs a priority below 255 and the family of an rloc',
+  ],
+  untrusted_source: [
+    "warning",
+    'list your xTR in xtr.addresses, and all of your site in [[database]]; "itr-agent trace" shows what is dropped',
+  ],
   address_mismatch: ["warning", "add the address that the log names to peers.allow"],
   table_full: ["warning", "raise the limit that is reached, in [limits], [bulk] or [server]"],
   connection_limit: ["warning", "raise server.max_sessions, or find out who connects so often"],
@@ -72,15 +78,17 @@ export function* locatorSymptoms(status: AgentStatus): Generator<Symptom> {
       remedy: "check the far site's router, and that the control port is open to it",
     };
   }
-  // Many a Proxy-ETR answers no probe at all.
-  for (const { address } of proxy_etrs_down.filter(({ ever_answered }) => ever_answered)) {
+  for (const { address, ever_answered } of proxy_etrs_down) {
+    const silence = ever_answered ? "no longer answers" : "has never answered";
     yield {
       ...common,
       check: "proxy-etr",
       subject: address,
-      summary: `Proxy-ETR ${address} no longer answers probes`,
-      message: `${address} no longer answers RLOC-probes`,
-      remedy: "check that it runs, or list another in proxy_etrs",
+      summary: `Proxy-ETR ${address} ${silence} probes`,
+      message: `${address} ${silence} RLOC-probes, so non-LISP traffic may be lost there`,
+      remedy: ever_answered
+        ? "check that it runs, or list another in proxy_etrs"
+        : "check that address in proxy_etrs; if it is right, have it answer probes, or set probing.enabled = false",
     };
   }
 }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { Lab } from "../../support/lab.js";
-import { ecm } from "../../support/messages.js";
+import { dataPacket, ecm } from "../../support/messages.js";
 
 /** The problems that `doctor` finds, each as "check: message". Each must name a remedy. */
 async function problemsOf(daemon) {
@@ -27,6 +27,15 @@ Deno.test("doctor finds nothing wrong with a sound set-up, once the xTR has used
     (await lab.cli("doctor", "-c", a.file)).stdout,
     new RegExp(`^ok +peer +${lab.b} answers`, "m"),
   );
+});
+
+Deno.test("doctor passes an xTR that sends packets, and has had no need to ask", async () => {
+  await using lab = new Lab();
+  await lab.mapServer([]);
+  const config = { peers: undefined, proxy_etrs: [lab.etr], probing: { enabled: false } };
+  const a = await lab.daemon(lab.sidecar(lab.a, config));
+  (await lab.udp(lab.xtr)).send(a, dataPacket("10.0.0.1"), 4341);
+  assert.deepEqual(await problemsOf(a), []);
 });
 
 Deno.test("doctor finds a foreign RLOC, a taken port, a silent resolver, a dead end and a small MTU", async () => {

@@ -31,7 +31,9 @@ function* checkXtr({ xtr, service_addresses, rloc }: Status): Generator<Finding>
   const standsBy = service_addresses?.some(({ present }) => !present);
   if (xtr.last_seen !== null) yield ok("xtr", `last asked ${ago(xtr.last_seen)}`);
   else if (standsBy) yield note("xtr", "has not asked, as this agent stands by");
-  else {
+  else if (xtr.routers?.some(({ packets }) => packets > 0)) {
+    yield note("xtr", "sends packets, but has not asked for a mapping since this agent started");
+  } else {
     yield problem(
       "xtr",
       `${xtr.addresses.join(", ")} has never asked this agent for a mapping`,
@@ -51,7 +53,7 @@ function* checkXtr({ xtr, service_addresses, rloc }: Status): Generator<Finding>
 }
 
 function* checkMappingSystem(status: Status): Generator<Finding> {
-  const { xtr, resolvers, recovery: { sources }, map_servers, proxy_etrs_down = [] } = status;
+  const { xtr, resolvers, recovery: { sources }, map_servers } = status;
   for (const { address, prefixes, transport, problem, rejected, pending } of map_servers) {
     // An older daemon does not say what is pending.
     if (problem || rejected > 0 || pending !== false) continue;
@@ -84,12 +86,6 @@ function* checkMappingSystem(status: Status): Generator<Finding> {
       "copy",
       `resolver ${address} has given no copy: ${copy.problem}`,
       "list this agent in its server.bulk_allow, or set bulk = false if it has no bulk service",
-    );
-  }
-  for (const { address } of proxy_etrs_down.filter(({ ever_answered }) => !ever_answered)) {
-    yield note(
-      "proxy-etr",
-      `${address} has answered no RLOC-probe, so whether it lives is not known`,
     );
   }
 }
