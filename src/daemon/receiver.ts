@@ -13,7 +13,7 @@ export class AgentReceiver implements Receiver {
   agent: Agent | undefined;
   /** When another agent was last heard through the multicast group. */
   groupHeardAt: number | undefined;
-  /** Set it to have the next sender of a packet that is dropped as untrusted put in `stranger`. */
+  /** Set it to have the next sender of a datagram that is dropped as untrusted put in `stranger`. */
   seeksStranger = false;
   stranger: string | undefined;
   lastSendFailure: string | undefined;
@@ -27,19 +27,19 @@ export class AgentReceiver implements Receiver {
   }
 
   readonly control = (bytes: Uint8Array, from: Address, port: number, service?: Address): void => {
+    const before = this.#untrusted();
     try {
       if (this.agent) dispatch(this.agent, bytes, from, port, service);
     } catch (error) {
       this.#onFault(error);
     }
+    if (before !== this.#untrusted()) this.#suspect(from);
   };
 
   data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void {
-    const before = this.seeksStranger ? this.agent?.host.stats.drops.untrusted_source : undefined;
+    const before = this.#untrusted();
     this.agent?.itr?.forwarder.fromNetwork(bytes, at, end, from, ttl, tos);
-    if (before === undefined || before === this.agent?.host.stats.drops.untrusted_source) return;
-    this.stranger = `${from}`;
-    this.seeksStranger = false;
+    if (before !== this.#untrusted()) this.#suspect(from);
   }
 
   heardGroup(from: Address): void {
@@ -69,5 +69,14 @@ export class AgentReceiver implements Receiver {
 
   warn(message: string): void {
     this.#log.write("setup_warning", message);
+  }
+
+  #untrusted(): number | undefined {
+    return this.seeksStranger ? this.agent?.host.stats.drops.untrusted_source : undefined;
+  }
+
+  #suspect(sender: Address): void {
+    this.stranger = `${sender}`;
+    this.seeksStranger = false;
   }
 }

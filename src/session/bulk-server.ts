@@ -53,6 +53,8 @@ export class BulkServer {
   readonly host: Host;
   readonly authorize: Authorize;
   readonly connections: Set<BulkConnection> = new Set();
+  /** Requests that it has declined. Any agent asks its resolver once, so they tell of no fault. */
+  prohibited = 0;
   readonly #buckets: AddressBuckets;
 
   constructor(host: Host, settings: BulkServerSettings, authorize: Authorize) {
@@ -173,7 +175,10 @@ class BulkConnection implements StreamHandler {
     const { settings } = this.#server;
     let result: number = BulkResult["BULK-PROHIBITED"];
     if (table && settings.serve) result = this.#server.admit(this.stream.remote, request);
-    else this.#host.stats.drops.untrusted_source++;
+    else {
+      this.#host.stats.drops.untrusted_source++;
+      this.#server.prohibited++;
+    }
     if (result === BulkResult.SUCCESS) {
       this.open.push(new BulkTransaction(request, table!, settings.maxFilters, this.#wake));
       return;

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { assertCleared, assertNamed, findingsOf, METRICS_PORT } from "../support/health.js";
 import { connectedSites, HOST_NEEDS } from "../support/host.js";
 import { eventually, Lab, sleep } from "../support/lab.js";
-import { dataPacket, entry, nth, range } from "../support/messages.js";
+import { dataPacket, ecm, entry, nth, range } from "../support/messages.js";
 import { Sites } from "../support/sites.js";
 
 const site = (key = "site-secret", prefixes = ["10.1.0.0/16"]) => ({
@@ -314,4 +314,30 @@ Deno.test("a sound set-up shows no problem at its start, nor after a hand-over o
     [],
     [],
   ]);
+});
+
+Deno.test("a router names a site whose locators do not lead to it", HOST_NEEDS, async () => {
+  await using sites = new Sites();
+  const { a } = await connectedSites(sites);
+  const { database } = a.config;
+  for (const locator of [{ address: "192.0.2.111" }, { address: a.address, priority: 255 }]) {
+    await a.reload({ database: database.map((each) => ({ ...each, locators: [locator] })) });
+    const { problems } = await a.until(({ healthy }) => !healthy);
+    assert.deepEqual(problems.map(({ check }) => check), ["database"]);
+    await a.reload({ database });
+    await a.until(({ healthy }) => healthy);
+  }
+});
+
+Deno.test("declined copies are no problem, but a stranger that keeps asking is named", async () => {
+  await using lab = new Lab();
+  const server = await lab.mapServer([], { ...site(), bulk_allow: [] });
+  for (const _ of range(6)) await Promise.all([lab.cli("bulk", lab.server), sleep(1000)]);
+  const { drops, problems } = await server.status();
+  assert.deepEqual([drops.untrusted_source, problems], [6, []]);
+  const a = await lab.daemon(sidecar(lab));
+  const stranger = await lab.udp(lab.stranger);
+  const timer = setInterval(() => stranger.send(a, ecm(lab.stranger, "10.0.0.1")), 200);
+  lab.defer(() => clearInterval(timer));
+  await a.until(({ problems }) => problems.some(({ message }) => message.includes(lab.stranger)));
 });

@@ -50,8 +50,9 @@ export class LossWatch {
   }
 
   #read(): Record<string, number> {
-    const { host, cache } = this.#agent;
-    return { ...host.stats.drops, evicted: cache.evictions };
+    const { host: { stats: { drops } }, cache, bulk } = this.#agent;
+    const untrusted_source = drops.untrusted_source - bulk.prohibited;
+    return { ...drops, untrusted_source, evicted: cache.evictions };
   }
 
   #sample(): void {
