@@ -114,6 +114,9 @@ Deno.test(
     a.configure({ state_dir: "/srv/state" });
     Deno.chmodSync(a.file, 0o644);
     assert.deepEqual(await found(), ["the unit's sandbox lets nothing be written to /srv/state"]);
+    a.configure({ tun: undefined, state_dir: undefined, control_socket: a.socket });
+    await a.start();
+    assert.deepEqual(await found(), [`the service's user nobody may not read ${a.file}`]);
   },
 );
 

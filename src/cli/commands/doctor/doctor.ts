@@ -22,7 +22,8 @@ import { checkConfig, checkMtu, checkPorts, checkRlocs, checkUplinks } from "./l
 import { checkProcesses } from "./processes.ts";
 import { checkPeers, checkResolvers } from "./remote-checks.ts";
 import { checkMapServers } from "./server-checks.ts";
-import { checkStart } from "./start-checks.ts";
+import { checkReading, checkStart } from "./start-checks.ts";
+import { starterOf } from "./starter.ts";
 
 const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
 const RESULT_WIDTH = 9;
@@ -65,8 +66,13 @@ async function examine(patient: Patient): Promise<Finding[]> {
   const findings = checkRlocs(config, status);
   const local = findings.some(({ result }) => result === "ok");
   findings.push(...status ? checkDaemon(status) : [], ...checkConfig(config));
-  if (status) findings.push(ok("daemon", `runs as pid ${status.pid}`));
-  else if (trouble) findings.push(trouble);
+  if (status) {
+    // A reload and the next start will have to read the files.
+    findings.push(
+      ok("daemon", `runs as pid ${status.pid}`),
+      ...checkReading(file, starterOf(file)),
+    );
+  } else if (trouble) findings.push(trouble);
   else {
     findings.push(
       note("daemon", `is not running at ${socket}, so what a start needs is checked`),

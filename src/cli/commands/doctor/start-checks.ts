@@ -45,7 +45,10 @@ export function* checkStart(file: string, config: Config, socket: string): Gener
 }
 
 /** We have read them, but the service may be another user. */
-function* checkReading(file: string, { unit, user, name, may }: Starter): Generator<Finding> {
+export function* checkReading(
+  file: string,
+  { unit, user, name, may }: Starter,
+): Generator<Finding> {
   if (!user) return;
   const keyFiles = (value: unknown): string[] =>
     Object.entries(typeof value === "object" ? value ?? {} : {}).flatMap(([key, each]) =>
