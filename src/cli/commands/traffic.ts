@@ -43,6 +43,9 @@ export async function traffic(
   const time = seconds === null ? "since the daemon started" : `in ${span(seconds)}`;
   if (sorted.length === 0) return print(`No packet has passed ${time}.`);
   write([`Traffic ${time}:\n`, ...tablesOf(report)].join("\n"));
+  if (seconds === null && report.prefixes.length > 0) {
+    print("A prefix counts only since its mapping came into the cache.");
+  }
   const hidden = sorted.length - report.peers.length - report.locators.length -
     report.prefixes.length;
   if (hidden > 0) print(`\n${counted(hidden, "more row")}; a larger --top shows more.`);
