@@ -1,4 +1,4 @@
-/** The registrations as a file. docs/operations.md gives the layout. */
+/** The registrations as a file. docs/protocol.md gives the layout. */
 
 import { encodeFile, SLICE, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { Address } from "../wire/address.ts";

@@ -1,4 +1,4 @@
-/** The map-cache as a file. docs/operations.md gives the layout. */
+/** The map-cache as a file. docs/protocol.md gives the layout. */
 
 import { Reader } from "../wire/bytes.ts";
 import { type Mapping, readMapping, writeRecord } from "../wire/record.ts";

@@ -1,4 +1,4 @@
-/** What the xTRs were told, as a file. docs/operations.md gives the layout. */
+/** What the xTRs were told, as a file. docs/protocol.md gives the layout. */
 
 import { encodeFile, SLICE, type Snapshot, type StateFile } from "../../table/state-file.ts";
 import { Address, isAmong } from "../../wire/address.ts";

@@ -1,4 +1,4 @@
-/** The subscriptions, in a hand-over and in a file. docs/operations.md gives the layout. */
+/** The subscriptions, in a hand-over and in a file. docs/protocol.md gives the layout. */
 
 import { type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
