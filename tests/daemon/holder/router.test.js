@@ -89,7 +89,8 @@ Deno.test(
       async () => {
         assert.ok((await a.status()).counters.delivered > 100);
         assert.equal((await a.cli("drain")).code, 0);
-        await a.stop("SIGKILL");
+        // It forwards no more. Its end would bring back its locator, which b registers too.
+        a.process.signal("SIGSTOP");
       },
     );
     assert.equal(lost, 0);
