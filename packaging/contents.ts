@@ -56,11 +56,14 @@ function copy(tree: Tree, from: string, to: string): void {
   }
 }
 
-/** It runs the package's own program, whatever else is on the PATH, and that keeps no cache. */
+/** It runs the package's own program, which keeps no cache. npm may take the link in /usr/bin. */
 function packagedUnit(unit: string): string {
   return unit
-    .replace(/^#.*/, '# Change this with "systemctl edit itr-agent". For [tun], see itr-agent(8).')
+    .replace(
+      /^(#.*\n)+/,
+      '# Change this with "systemctl edit itr-agent". For [tun], see itr-agent(8).\n',
+    )
     .replace(/^Description=.*/m, `$&\nDocumentation=man:itr-agent(8) file:/${DOC}/README.md`)
-    .replaceAll("/usr/bin/env itr-agent", "/usr/bin/itr-agent")
+    .replaceAll("/usr/bin/env itr-agent", `/${LIB}/bin/itr-agent`)
     .replace(/^(CacheDirectory|Environment=DENO_DIR)=.*\n/gm, "");
 }

@@ -47,7 +47,10 @@ function boot(lab, wanted, network) {
 async function service(sites, name, config) {
   const machine = await boot(sites, "systemd", sites.inside(name));
   const { sh, path, status } = machine;
-  assert.match(await sh("dpkg -i /mnt/1.deb"), /systemctl enable --now itr-agent/);
+  const greeting = await sh("mkdir -p /usr/lib/node_modules/itr-agent; dpkg -i /mnt/1.deb");
+  assert.match(greeting, /systemctl enable --now itr-agent/);
+  await sh("rm -r /usr/lib/node_modules");
+  assert.match(greeting, /npm uninstall -g itr-agent.* ln -s/);
   assert.equal(await stateOf(machine), "inactive disabled");
   const text = stringify({ rloc: rloc(name), state_dir: "/var/lib/itr-agent", ...config });
   const configure = (more = "") => Deno.writeTextFileSync(path(CONFIG), text + more);
@@ -216,7 +219,10 @@ Deno.test("a router loses nothing to an upgrade, and a purge leaves nothing", NE
   });
   const { sh, lossless } = machine;
   await sites.connected();
-  assertRenewed(await lossless(bothWays(), "dpkg -i /mnt/2.deb"), "2.0+test");
+  // As "npm uninstall" does where its prefix is /usr.
+  const upgrade = "dpkg --unpack /mnt/2.deb; rm /usr/bin/itr-agent; dpkg --configure itr-agent";
+  assertRenewed(await lossless(bothWays(), upgrade), "2.0+test");
+  await sh("systemctl reload itr-agent");
   assert.doesNotMatch(server.log, /is down/);
   assert.match(sites.sh("a", "curl -fsS http://127.0.0.1:9342/metrics"), /^itr_agent_healthy/m);
 
