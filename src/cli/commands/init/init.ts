@@ -43,7 +43,7 @@ export function init(file: string, options: InitOptions): void {
   }
   for (const { path, key, origin } of keyFiles) {
     if (origin === "kept") folder.protect(path);
-    else if (origin !== "named") folder.write(path, `${key}\n`, origin === "copied");
+    else if (origin !== "named") folder.write(path, `${key}\n`, false);
   }
   folder.write(file, text, options.force === true);
   print(report(file, wishes, keys.files));

@@ -6,8 +6,9 @@
 import { basename, dirname, extname, join, resolve } from "node:path";
 import { fileReader, now } from "../../../config/files.ts";
 import { readingKey } from "../../../config/load.ts";
+import { attempt } from "../../../io/attempt.ts";
 import { TextError, toHex } from "../../../wire/text.ts";
-import { existsAlready, type Folder, inspect, isDescriptor } from "./folder.ts";
+import { type Folder, inspect, isDescriptor } from "./folder.ts";
 import { type KeyLines, string } from "./texts.ts";
 import type { InitOptions, Wishes } from "./wishes.ts";
 
@@ -84,8 +85,16 @@ export class Keys implements KeyLines {
     if (usable && isLasting(source)) {
       return { path: source, key, origin: beside ? "kept" : "named" };
     }
-    if (inspect(own) && !this.#options.force && read(own) !== key) throw existsAlready(own);
-    return { path: own, key, origin: "copied" };
+    return copyOf(key, own);
+  }
+}
+
+/** A file with another key may be the last copy of that, so agent.key is followed by agent-2.key. */
+function copyOf(key: string, own: string): KeyFile {
+  for (let number = 1;; number++) {
+    const path = number === 1 ? own : own.replace(/\.key$/, `-${number}.key`);
+    if (!inspect(path)) return { path, key, origin: "copied" };
+    if (isLasting(path) && attempt(() => read(path)) === key) return { path, key, origin: "kept" };
   }
 }
 
