@@ -30,6 +30,12 @@ Deno.test(
     configure({ mtu: 1400 });
     await systemctl("restart");
     assert.deepEqual([(await status()).mtu, await property("StatusText")], [1400, ""]);
-    await systemctl("stop");
+
+    // No supervisor has the daemon at that moment.
+    const { pid: last } = await status();
+    configure({ colour: 1 });
+    await run("sh", "-c", "systemctl restart itr-agent; systemctl stop itr-agent");
+    await assert.rejects(run("sh", "-c", `kill -0 ${last}`), "the daemon has outlived the stop");
+    assert.match(log(), /stopping on SIGTERM/);
   },
 );
