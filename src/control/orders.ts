@@ -23,13 +23,27 @@ export interface ReloadRow extends FileRow {
   readonly warnings: string[];
 }
 
+/** What the config file has, and the daemon has not. */
+export interface EditsRow extends FileRow {
+  readonly edits: Change[];
+}
+
+/** What the restart that has started a daemon has changed. Null if it could not tell. */
+export interface AppliedRow {
+  readonly pid: number;
+  readonly changes: Change[] | null;
+}
+
 export interface Reloading extends FileRow {
   /** Resolves once the file is in force, or rejects with a `Refusal`. Undefined: ask again soon. */
   order(): Promise<ReloadRow> | undefined;
+  /** Applies nothing. Rejects with a `Refusal` if the file is bad. */
+  edits(): Promise<EditsRow>;
 }
 
-/** What a daemon that a supervisor has started can do. Both may throw a `Refusal`. */
+/** What a daemon that a supervisor has started can do. Both methods may throw a `Refusal`. */
 export interface Supervised {
+  readonly applied: AppliedRow["changes"];
   /** Resolves to the process ID of the new daemon, once that forwards. */
   restart(): Promise<number>;
   /** Turns to the supervisor at `holder`, which is for the config `file`, having lost its own. */
@@ -62,6 +76,10 @@ export function obey(
       return [{ file: daemon.reloader.file } satisfies FileRow];
     case "reload":
       return daemon.reloader.order()?.then((row) => [row]) ?? [];
+    case "edits":
+      return daemon.reloader.edits().then((row) => [row]);
+    case "applied":
+      return [{ pid: Deno.pid, changes: supervision?.applied ?? null } satisfies AppliedRow];
     case "restart":
       if (!supervision) throw new Refusal(UNSUPERVISED);
       return supervision.restart().then((pid): RestartRow[] => [

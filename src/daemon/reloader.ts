@@ -4,7 +4,7 @@ import { resolve } from "node:path";
 import { changesBetween, describeChange } from "../config/changes.ts";
 import { warningsOf } from "../config/checks.ts";
 import { ConfigError } from "../config/text.ts";
-import type { Reloading, ReloadRow } from "../control/orders.ts";
+import type { EditsRow, Reloading, ReloadRow } from "../control/orders.ts";
 import { Refusal } from "../control/protocol.ts";
 import { SystemError } from "../io/system-error.ts";
 import type { Log } from "./log.ts";
@@ -26,7 +26,7 @@ interface Reloaded {
 }
 
 /** Runs a reload when its turn has come, and tells those who watch over the process. */
-export type Frame = (task: () => Promise<ReloadRow>, ordered: boolean) => Promise<ReloadRow>;
+export type Frame = <T>(task: () => Promise<T>, ordered: boolean) => Promise<T>;
 
 /** Orders that wait for their turn. Further clients are told to ask again. */
 const MAX_ORDERS = 16;
@@ -61,6 +61,12 @@ export class Reloader implements Reloading {
     if (this.#daemon.supervision?.changing || this.#orders >= MAX_ORDERS) return undefined;
     this.#orders++;
     return this.frame(() => this.#reload(), true).finally(() => this.#orders--);
+  }
+
+  edits(): Promise<EditsRow> {
+    if (this.#orders >= MAX_ORDERS) throw new Refusal("too many reloads wait; ask again");
+    this.#orders++;
+    return this.frame(() => this.#compare(), true).finally(() => this.#orders--);
   }
 
   /** Logs the warnings of the running config, and returns them. */
@@ -100,6 +106,15 @@ export class Reloader implements Reloading {
       supervised: daemon.supervision !== undefined,
       warnings,
     };
+  }
+
+  async #compare(): Promise<EditsRow> {
+    const { running, file } = this.#daemon;
+    const { written, restartNeeded } = await running.reread(file).catch((error) => {
+      throw error instanceof ConfigError ? new Refusal(error.message, true) : error;
+    });
+    const fixed = restartNeeded.map((key) => ({ key }));
+    return { file: this.file, edits: [...changesBetween(running.written, written), ...fixed] };
   }
 
   async #apply(): Promise<void> {

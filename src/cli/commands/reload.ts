@@ -11,7 +11,7 @@ import { complain, Failure, print, printJson } from "../output.ts";
 import type { QueryOptions } from "../query-options.ts";
 
 /** The daemon says nothing while it parses, and a million static mappings take 20 s. */
-const LONGEST_RELOAD = 300_000;
+export const LONGEST_RELOAD = 300_000;
 
 /** A restart that is under way ends or fails within this. */
 const LONGEST_RESTART = 180_000;

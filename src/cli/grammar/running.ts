@@ -28,6 +28,7 @@ export function addRunningCommands(program: Command): void {
     "restart",
     "replace a supervised daemon by the installed code and the present config",
   )
+    .option("--if-unedited", "refuse if the config file has an edit that is not in force")
     .action(async (options) => (await import("../commands/restart.ts")).restart(options));
   query(program, "drain", "move traffic away for maintenance, and wait until it has left")
     .option("--timeout <seconds>", "how long to wait (default: 15)", milliseconds)

@@ -2,6 +2,7 @@
 
 import { resolve } from "node:path";
 import { estateOf } from "../../agent/inheritance.ts";
+import { type Change, describeChange } from "../../config/changes.ts";
 import { Refusal } from "../../control/protocol.ts";
 import type { SupervisorStatus } from "../../control/status.ts";
 import type { StreamHandler } from "../../host/host.ts";
@@ -40,6 +41,7 @@ export class Incumbent implements LinkEvents, Supervision {
   readonly daemon: Daemon;
   readonly ending: PromiseWithResolvers<Ending> = Promise.withResolvers();
   status: SupervisorStatus;
+  applied: Change[] | null = null;
 
   readonly #epoch: number;
   readonly #uid = Deno.uid();
@@ -78,6 +80,17 @@ export class Incumbent implements LinkEvents, Supervision {
   get changing(): boolean {
     return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#heir!) ||
       this.daemon.batched.poller.paused;
+  }
+
+  /** `changes` are those of the config that have come into force with this daemon. */
+  announce(changes: Change[] | null): void {
+    this.applied = changes;
+    if (!changes?.length) return;
+    const { log, file } = this.daemon;
+    log.write(
+      "reloaded",
+      `restarted on ${file}: changed ${changes.map(describeChange).join(" | ")}`,
+    );
   }
 
   /** Alone, SIGTERM means a restart. With the supervisor's, or without a supervisor, a stop. */
@@ -184,7 +197,8 @@ export class Incumbent implements LinkEvents, Supervision {
     const config = memoryFile(CONFIG, running.text);
     libc.close(this.#config);
     this.#config = config;
-    this.#link.send({ type: "config", log: running.config.log, names }, [config]);
+    const whole = running.restartNeeded.length === 0;
+    this.#link.send({ type: "config", log: running.config.log, names, whole }, [config]);
   }
 
   #introduce(): void {

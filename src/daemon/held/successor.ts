@@ -15,6 +15,7 @@ import { NameService } from "../process/name-service.ts";
 import { readAtStart } from "../process/names.ts";
 import { RunningConfig } from "../running-config.ts";
 import type { Memo } from "../supervision.ts";
+import { type Edits, editsSince, NO_EDITS } from "./edits.ts";
 import { Incumbent } from "./incumbent.ts";
 import { Link, type LinkEvents, type Welcome } from "./link.ts";
 
@@ -41,8 +42,12 @@ export async function succeed(file: string, holder: string): Promise<Incumbent> 
       'io: a supervisor cannot hold "portable" sockets; remove the key, or use run',
     ]);
   }
+  const edits = welcome.role === "candidate" && predecessor
+    ? editsSince(predecessor(), running)
+    : NO_EDITS;
+  if (edits.fixed) link.send({ type: "refitting" });
   const daemon = await Daemon.open(file, running, names, new Descriptors(welcome.descriptors));
-  return await new Successor(daemon, link, welcome).active.promise;
+  return await new Successor(daemon, link, welcome, edits).active.promise;
 }
 
 class Successor implements LinkEvents {
@@ -50,6 +55,7 @@ class Successor implements LinkEvents {
   readonly #daemon: Daemon;
   readonly #link: Link;
   readonly #welcome: Welcome;
+  readonly #edits: Edits;
   readonly #epoch = monotonicEpoch();
   readonly #inheritance: Inheritance;
   readonly #feed: NativeChannel;
@@ -61,11 +67,12 @@ class Successor implements LinkEvents {
   #starting = false;
   #incumbent: Incumbent | undefined;
 
-  constructor(daemon: Daemon, link: Link, welcome: Welcome) {
+  constructor(daemon: Daemon, link: Link, welcome: Welcome, edits: Edits) {
     const { poller, descriptors } = daemon.batched;
     this.#daemon = daemon;
     this.#link = link;
     this.#welcome = welcome;
+    this.#edits = edits;
     this.#memo = welcome.memo;
     const newConfig = welcome.role === "candidate" || !descriptors.unclaimed.includes(CONFIG);
     this.#config = newConfig ? memoryFile(CONFIG, daemon.running.text) : descriptors.take(CONFIG);
@@ -124,6 +131,7 @@ class Successor implements LinkEvents {
     this.#incumbent = new Incumbent(daemon, this.#link, this.#epoch, this.#config);
     this.#feed.write(TAKEN);
     this.#feed.close();
+    this.#incumbent.announce(this.#edits.changes);
     this.active.resolve(this.#incumbent);
   }
 }

@@ -70,6 +70,8 @@ export type ToDaemon =
 
 export type ToHolder =
   | Named
+  /** A candidate is about to apply edits that only a restart can. */
+  | { readonly type: "refitting" }
   /** Its sockets are open; it has all its predecessor's state; it cannot read that. */
   | { readonly type: "prepared" | "caught-up" }
   | { readonly type: "unfed"; readonly problem: string }
@@ -82,7 +84,13 @@ export type ToHolder =
     readonly told?: boolean;
   }
   /** After a reload, or a change of `names` alone, with the descriptor of the running config. */
-  | { readonly type: "config"; readonly log: Config["log"]; readonly names?: boolean }
+  | {
+    readonly type: "config";
+    readonly log: Config["log"];
+    readonly names?: boolean;
+    /** No key of the file waits for a restart. */
+    readonly whole?: boolean;
+  }
   /** Small state that no crash may lose. */
   | { readonly type: "memo"; readonly memo: unknown }
   /** With a connection to keep open for a while after the daemon's end; and the end of that. */

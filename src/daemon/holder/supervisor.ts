@@ -15,6 +15,7 @@ import { oneLine, quoted } from "./last-words.ts";
 import { LINK_VERSION, type Role, sendDescriptors, type ToHolder } from "./messages.ts";
 import { SHORT_LIFE, USUAL_WAIT, waitAfter } from "./pacing.ts";
 import { Reloads } from "./reloads.ts";
+import { RestartProblem } from "./restart-problem.ts";
 import { Store } from "./store.ts";
 import type { Ward } from "./ward.ts";
 import { type WardEvents, Wards } from "./wards.ts";
@@ -48,6 +49,7 @@ export class Supervisor implements WardEvents {
   readonly #store = new Store();
   readonly #reloads = new Reloads();
   readonly #failedStart = new FailedStart();
+  readonly #restartProblem = new RestartProblem();
   readonly #nextSpare: Timer;
   #active: Ward | undefined;
   #spare: Ward | undefined;
@@ -65,7 +67,6 @@ export class Supervisor implements WardEvents {
   #failures = 0;
   #crashes = 0;
   #problem: string | undefined;
-  #restartProblem: string | undefined;
 
   constructor(clock: RealClock, log: Log, command: readonly string[], events: SupervisorEvents) {
     this.#clock = clock;
@@ -143,7 +144,7 @@ export class Supervisor implements WardEvents {
       this.#crashes++;
       this.#failures = this.#clock.now() - since < SHORT_LIFE ? this.#failures + 1 : 0;
       this.#log.write("daemon_lost", `daemon ${ward.pid} ${ward.fate(status)}`);
-    } else if (wasCandidate) this.#restartFailed(problem, status.code);
+    } else if (wasCandidate) this.#restartFailed(problem, status.code, ward.refitting);
     else this.#spareFailed(problem);
     this.#review();
   }
@@ -153,7 +154,11 @@ export class Supervisor implements WardEvents {
       case "config":
         this.#log.configure(message.log);
         this.#spare?.send({ type: "config" }, fds);
-        if (this.#candidate && !message.names) this.#reloads.want();
+        if (!message.names) {
+          const mended = this.#restartProblem.reloaded(message.whole);
+          if (this.#candidate) this.#reloads.want();
+          else if (mended) this.#events.settled();
+        }
         return this.#store.setConfig(fds.shift()!);
       case "memo":
         this.#store.memo = message.memo;
@@ -189,7 +194,7 @@ export class Supervisor implements WardEvents {
     }
     // The others were being fed by the daemon before.
     const others = [this.#spare, this.#candidate].filter((each) => each && each !== ward);
-    if (ward === this.#candidate) this.#restartProblem = undefined;
+    if (ward === this.#candidate) this.#restartProblem.set(null);
     else if (this.#candidate) {
       this.#restartFailed("the daemon before ended meanwhile; restart again");
     }
@@ -227,9 +232,10 @@ export class Supervisor implements WardEvents {
     this.#log.write("spare_failed", this.#problem = problem);
   }
 
-  #restartFailed(problem: string, code?: number): void {
+  #restartFailed(problem: string, code?: number, refitting = false): void {
     if (!this.#everActive) return this.#events.finished(code === USAGE ? USAGE : 1, problem);
-    this.#restartProblem = oneLine(problem);
+    const blame = code === USAGE ? "file" : refitting ? "refit" : "other";
+    this.#restartProblem.set(oneLine(problem), blame);
     const words = `restart failed, and the running daemon goes on:\n${quoted(problem)}`;
     const leaving = this.#failedStart.take() && this.#active !== undefined;
     this.#active?.send({ type: "restart-failed", problem: words, usage: code === USAGE, leaving });
@@ -313,7 +319,7 @@ export class Supervisor implements WardEvents {
       spare: spare?.phase === "caught-up" ? spare.pid : null,
       crashes: this.#crashes,
       problem: this.#problem ?? null,
-      restart_problem: this.#restartProblem ?? null,
+      restart_problem: this.#restartProblem.text,
     };
     const restarting = this.#candidate !== undefined;
     active.send({ type: "outlook", status, droppedLines: this.#log.takeDropped(), restarting });

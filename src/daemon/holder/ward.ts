@@ -28,6 +28,8 @@ export class Ward {
   readonly offered: Map<string, number> = new Map();
   phase: "starting" | "prepared" | "fed" | "caught-up" | "unfed" | "active" | "gone" = "starting";
   busy = false;
+  /** Its config has edits that only a restart applies. */
+  refitting = false;
   /** What the supervisor has against it. */
   verdict: string | undefined;
   /** Its standard error until it is active. Undefined for one that another supervisor started. */

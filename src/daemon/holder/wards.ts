@@ -103,6 +103,7 @@ export class Wards {
       const [message, fds] = next;
       ward.answered();
       if (message.type === "busy") ward.busy = message.on;
+      if (message.type === "refitting") ward.refitting = true;
       if (message.type === "cannot-feed") this.#giveUp(message.pid);
       else if (message.type !== "descriptors") this.#events.message(ward, message, fds);
       else fds.forEach((fd, index) => ward.offered.set(message.names[index], fd));

@@ -23,11 +23,12 @@ Deno.test("restart applies the keys that need it, keeps the cache confirmed, and
   );
   a.socket = lab.path("new.sock");
   const status = await a.status();
-  assert.deepEqual(JSON.parse(result.stdout), {
-    pid: status.pid,
-    previous_pid: pid,
-    mappings: 100,
-  });
+  const { changes, ...row } = JSON.parse(result.stdout);
+  assert.deepEqual(row, { pid: status.pid, previous_pid: pid, mappings: 100 });
+  assert.deepEqual(
+    changes.map(({ key }) => key).sort(),
+    ["control_socket", "limits.source_ports", "metrics.listen.port", "mtu", "tcp_auth"],
+  );
   assert.deepEqual([status.mtu, status.restart_needed, existsSync(oldSocket), isAlive(pid)], [
     1400,
     [],
@@ -166,4 +167,46 @@ Deno.test("restart moves the metrics to a wider address on their port, which no 
   }
   const other = lab.prepare({ rloc: lab.b, metrics: a.config.metrics });
   assert.match((await lab.cli("supervise", "-c", other.file)).stderr, /the port is in use/);
+});
+
+Deno.test("restart names the edits that it applies, or with --if-unedited refuses them", async () => {
+  await using lab = new Lab();
+  const a = await lab.daemon({ rloc: lab.a, database: [entry("10.2.0.0/24", lab.a)] }, {
+    supervised: true,
+  });
+  const { pid } = await a.status();
+  const edit = "database: added 10.20.0.0/24; removed 10.2.0.0/24";
+  a.configure({ database: [entry("10.20.0.0/24", lab.a)], mtu: 1400 });
+  const refused = await a.cli("restart", "--if-unedited");
+  assert.ok(refused.stderr.includes(`\n  ${edit}\n  mtu\n`), refused.stderr);
+  assert.deepEqual([refused.code, (await a.status()).pid], [1, pid]);
+
+  assert.match((await a.cli("restart")).stdout, new RegExp(`2 changes.\n(  (${edit}|mtu)\n){2}$`));
+  await eventually(() => a.log.includes(edit));
+  Deno.writeTextFileSync(a.file, "# No edit.\n", { append: true });
+  const { stdout } = await a.cli("restart", "--if-unedited", "--json");
+  assert.deepEqual(JSON.parse(stdout).changes, []);
+});
+
+Deno.test("a reload of the mended file clears a restart's problem, if that lay in the config", async () => {
+  await using lab = new Lab();
+  const { install, env } = installation(lab);
+  const a = await lab.daemon({ rloc: lab.a }, { supervised: true, env });
+  const { config } = a;
+  await lab.udp(lab.a, 5000);
+  const standsAfterReload = async () => {
+    await a.cli("reload");
+    return (await a.status()).supervisor.restart_problem !== null;
+  };
+  for (const mistake of [{ colour: 1 }, { control_port: 5000 }]) {
+    a.configure(mistake);
+    await assert.rejects(a.query("restart"));
+    assert.equal(await standsAfterReload(), true);
+    a.config = config;
+    a.configure({});
+    assert.equal(await standsAfterReload(), false);
+  }
+  install("exit 1");
+  await assert.rejects(a.query("restart"));
+  assert.equal(await standsAfterReload(), true);
 });

@@ -27,6 +27,9 @@ Deno.test(
       await eventually(async () => (await status()).supervisor.spare);
       assert.equal((await status()).pid, pid, log());
     }
+    configure({});
+    await systemctl("reload");
+    await eventually(async () => await property("StatusText") === "");
     configure({ mtu: 1400 });
     await systemctl("restart");
     assert.deepEqual([(await status()).mtu, await property("StatusText")], [1400, ""]);
