@@ -19,8 +19,9 @@ export const SERVICE = [
   "It may read only /etc/itr-agent, and keep state only in /var/lib/itr-agent. A first install " +
   "neither starts nor enables it. A router also needs the drop-in router.conf; see the examples.",
   'An upgrade or a downgrade replaces a running daemon by "restart" and then renews its ' +
-  "supervisor, and loses no packet. If the new daemon cannot start, the old one goes on, and the " +
-  "upgrade says why. A stopped service stays stopped, and a drained agent drained. Removing the " +
+  "supervisor, and loses no packet. If the new daemon cannot start, or the config has an edit " +
+  "that is not in force, the old one goes on, and the upgrade says why. " +
+  "A stopped service stays stopped, and a drained agent drained. Removing the " +
   "package stops the service; purging it also deletes the config and the state.",
 ] as const;
 

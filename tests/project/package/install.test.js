@@ -173,18 +173,26 @@ Deno.test(
       assert.equal(result.after.drained, true);
       await sh(`itr-agent drain --undo; cmp ${CONFIG} /tmp/before`);
     });
-    await test.step("a config that the new version refuses leaves the old one", async () => {
+    await test.step("an edit that is not in force, good or bad, leaves the old version", async () => {
       configure("\n[retired]\n");
       assertKept(await lossless("dpkg -i /mnt/1.deb"), /retired/);
-      assert.match((await machine.status()).supervisor.restart_problem, /retired/);
+      configure('\n[cache]\nstale_for = "7m"\n');
+      assertKept(await lossless("dpkg -i /mnt/1.deb"), /cache\.stale_for/);
       configure();
     });
     await test.step("so does a version that cannot start, or do anything", async () => {
       assertKept(await lossless("dpkg -i /mnt/no-daemon.deb"), /no daemon today/);
+      assert.match((await machine.status()).supervisor.restart_problem, /no daemon today/);
       assertKept(await lossless("dpkg -i /mnt/nothing.deb"), /nothing today/);
     });
-    await test.step("a downgrade mends that", async () => {
-      assertRenewed(await lossless("dpkg -i /mnt/1.deb"), "1.0+test");
+    await test.step("a downgrade mends that, even if the supervisor dies in it", async () => {
+      const result = await lossless(({ supervisor: { pid } }) =>
+        sh(`dpkg --unpack /mnt/1.deb; children() { cat /proc/${pid}/task/*/children | wc -w; }
+          before=$(children); dpkg --configure itr-agent &
+          while [ $(children) -le $before ] && kill -0 $!; do sleep 0.01; done
+          kill -KILL ${pid}; wait $!`)
+      );
+      assertRenewed(result, "1.0+test");
     });
     await test.step("between unpacking and configuring, the old daemon feeds a new spare", async () => {
       const result = await lossless(async ({ pid, supervisor: { spare } }) => {
