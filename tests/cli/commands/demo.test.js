@@ -1,4 +1,8 @@
 import assert from "node:assert/strict";
+import { createSocket } from "node:dgram";
+import { Traffic } from "../../../src/cli/commands/demo/traffic.ts";
+import { parseAddress } from "../../../src/wire/text.ts";
+import { DATA_PORT } from "../../../src/wire/types.ts";
 import { eventually, ITR_AGENT, Lab } from "../../support/lab.js";
 
 /** The processes and files that a demo has left in the lab's folder. */
@@ -44,4 +48,24 @@ Deno.test("the demo cleans up on Ctrl-C", async () => {
   assert.ok(leftovers(lab).length > 5);
   await demo.stop("SIGINT");
   assert.deepEqual([demo.code, demo.stderr, leftovers(lab)], [130, "", []]);
+});
+
+Deno.test("the demo waits for an agent that lags, and not for a packet that is lost", async () => {
+  await using lab = new Lab();
+  await using traffic = await Traffic.open(lab.xtr, lab.etr);
+  const [agent, queue] = [createSocket("udp4"), []];
+  await new Promise((resolve) => agent.bind(DATA_PORT, lab.a, resolve));
+  lab.defer(() => agent.close());
+  agent.on("message", (bytes) => queue.push(bytes));
+  const address = parseAddress(lab.a);
+  const tally = traffic.beginPhase(address);
+  traffic.start(10);
+  await eventually(() => tally.sent >= 20);
+  const drained = traffic.drain(address);
+  await eventually(() => queue.length > 0);
+  queue.shift();
+  const pace = 600 / tally.sent;
+  const relay = setInterval(() => queue[0] && agent.send(queue.shift(), DATA_PORT, lab.etr), pace);
+  await drained.finally(() => clearInterval(relay));
+  assert.equal(tally.delivered, tally.sent - 1);
 });

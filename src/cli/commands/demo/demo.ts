@@ -24,8 +24,6 @@ import { eidAddress, PACKETS_PER_SECOND, type Tally, Traffic } from "./traffic.t
 const MAPPINGS = 10_000;
 const PHASES = ["before the kill", "process down", "after the restart"];
 const STEADY_TIME = 1000;
-/** For the last packets to arrive. */
-const DRAIN_TIME = 300;
 
 interface Report {
   readonly timeline: { readonly time: number; readonly event: string }[];
@@ -139,8 +137,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
 
   await Promise.all(subjects.map(async (subject) => {
     const [agent, address] = subject;
-    traffic.pause(address);
-    await sleep(DRAIN_TIME);
+    await traffic.drain(address);
     await agent.stop();
     agent.start();
     await agent.until("restart", () => true);
@@ -158,7 +155,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   note("B stopped too; A forwards on its own");
   await sleep(STEADY_TIME);
   traffic.stop();
-  await sleep(DRAIN_TIME);
+  await traffic.drain(subjects[0][1]);
   note(
     `traffic stopped; C holds ${
       counted((await agentC.until("answer", () => true)).cache.entries, "mapping")

@@ -1,5 +1,6 @@
 /** Plays the xTR that sends the demo's packets, and the far end that counts them. */
 
+import { sleep } from "../../../io/real-clock.ts";
 import { Address, int32At } from "../../../wire/address.ts";
 import { Writer } from "../../../wire/bytes.ts";
 import { DATA_HEADER } from "../../../wire/data-header.ts";
@@ -7,11 +8,14 @@ import { buildUdpPacket } from "../../../wire/ip.ts";
 import { parseAddress } from "../../../wire/text.ts";
 import { DATA_PORT } from "../../../wire/types.ts";
 import { type Client, openClient } from "../../client.ts";
+import { Failure } from "../../output.ts";
 
 export const PACKETS_PER_SECOND = 1000;
 const TICK = 5;
 /** After a stall the sender does not catch up by more than this, since socket buffers are small. */
 const MAX_BURST = 50;
+const MARKER_INTERVAL = 50;
+const MAX_MARKERS = 600;
 const SOURCE = parseAddress("198.51.100.1");
 const DISCARD_PORT = 9;
 
@@ -55,9 +59,20 @@ export class Traffic {
     return tally;
   }
 
-  /** `agent` gets no packets until its next phase. */
-  pause(agent: Address): void {
+  /**
+   * Ends the phase of `agent`, and waits until that has worked through its queue. A packet may have
+   * been lost, so the sign is the arrival of a later one, which counts towards no phase.
+   */
+  async drain(agent: Address): Promise<void> {
     this.#tallies.delete(agent);
+    const markers = { sent: 0, delivered: 0 };
+    while (markers.delivered === 0) {
+      if (markers.sent === MAX_MARKERS) {
+        throw new Failure(`the demo's agent at ${agent} has stopped forwarding`);
+      }
+      this.#send(agent, eidAddress(0, 1), markers);
+      await sleep(MARKER_INTERVAL);
+    }
   }
 
   /** Sends each agent the same packets, spread over `prefixes` destinations. */
