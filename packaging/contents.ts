@@ -1,7 +1,7 @@
 /** The files that the package installs. The config is not one of them; see debian/postinst. */
 
 import { readdirSync, readFileSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { completionScript } from "../src/cli/commands/completion.ts";
 import { buildProgram } from "../src/cli/program.ts";
 import type { Bundle } from "./bundle.ts";
@@ -39,11 +39,22 @@ export function addContents(tree: Tree, release: Release, runtime: Runtime, bund
   tree.put(`${DOC}/README.md`, source("README.md"));
   // The manual's links lead to ../config.
   for (const name of ["config", "examples"]) tree.link(`${DOC}/${name}`, "../../itr-agent");
+  for (const path of linkedSources()) tree.put(`${DOC}/${path}`, source(path));
   tree.put(`${DOC}/copyright`, copyright(bundle.packages));
   // Debian takes a version with a hyphen for that of somebody else's software.
   const log = release.version.includes("-") ? "changelog.Debian" : "changelog";
   tree.compress(`${DOC}/${log}`, changelog(release));
   tree.put("usr/share/lintian/overrides/itr-agent", source("packaging/debian/lintian-overrides"));
+}
+
+/** The files that the manual links to, beyond itself and config/. */
+function linkedSources(): Set<string> {
+  const pages = readdirSync(join(ROOT, "docs"), { recursive: true, encoding: "utf8" })
+    .filter((name) => /^[^.].*\.md$/.test(name)).map((name) => `docs/${name}`);
+  const linked = ["README.md", ...pages].flatMap((page) =>
+    (source(page).match(/(?<=\]\()[^#:)]+(?=[#)])/g) ?? []).map((link) => join(dirname(page), link))
+  );
+  return new Set(linked.filter((path) => !/^(README\.md|docs|config)(\/|$)/.test(path)));
 }
 
 function copy(tree: Tree, from: string, to: string): void {

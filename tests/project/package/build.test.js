@@ -1,7 +1,7 @@
 /** What `npm run deb` builds, and that it builds the same again. */
 
 import assert from "node:assert/strict";
-import { readdirSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { isBuiltin } from "node:module";
 import { releaseOf } from "../../../packaging/release.ts";
 import { LIBRARIES } from "../../../packaging/runtime.ts";
@@ -75,6 +75,18 @@ Deno.test(
     for (const folder of ["config", "docs"]) {
       const list = (root) => readdirSync(`${root}/${folder}/`, { recursive: true }).sort();
       assert.deepEqual(list(lab.path("files/usr/share/doc/itr-agent")), list(ROOT));
+    }
+    const manual = lab.path("files/usr/share/doc/itr-agent");
+    for (
+      const page of [
+        "README.md",
+        ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`),
+      ]
+    ) {
+      if (!page.endsWith(".md")) continue;
+      const links = read(`share/doc/itr-agent/${page}`).match(/(?<=\]\()[^#:)]+(?=[#)])/g) ?? [];
+      const dead = links.filter((link) => !existsSync(new URL(link, `file://${manual}/${page}`)));
+      assert.deepEqual(dead, [], page);
     }
 
     // The page's script is the text of functions, which bundling has rewritten.
