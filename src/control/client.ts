@@ -4,6 +4,7 @@ import { fileProblemAndRemedy } from "../io/system-error.ts";
 import {
   type ControlReply,
   type ControlRequest,
+  defaultSocket,
   readLines,
   SYSTEM_SOCKET,
   writeLine,
@@ -35,7 +36,9 @@ export async function* query<R>(
       : "run as the daemon's user or as root";
     throw new QueryError(
       absent
-        ? `the daemon is not running at ${path}; start it with "itr-agent run", or name its socket with --socket; if a supervisor runs, its log says why`
+        ? `the daemon is not running at ${path}; start it with ${
+          starter(path)
+        }, or name its socket with --socket; if a supervisor runs, its log says why`
         : `cannot open ${path}: ${fileProblemAndRemedy(error, remedy)}`,
     );
   });
@@ -62,4 +65,11 @@ export async function* query<R>(
 
 export async function queryAll<R>(path: string, command: string, argument?: string): Promise<R[]> {
   return (await Array.fromAsync(query<R>(path, { command, argument }))).flat();
+}
+
+/** A stopped service has no socket, so a user other than root has then tried their own default. */
+function starter(path: string): string {
+  return path === SYSTEM_SOCKET || path === defaultSocket()
+    ? '"systemctl start itr-agent" if it is a service, else with "itr-agent run"'
+    : '"itr-agent run"';
 }

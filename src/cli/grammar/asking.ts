@@ -20,7 +20,7 @@ export function addAskingCommands(program: Command): void {
       .option(...JSON_OPTION)
       .hook("preAction", (each) => void (each.opts().timeout ??= 3000));
 
-  query(program, "status", "show readiness, recovery, counters and drops").option(...watch)
+  query(program, "status", "show health, readiness, recovery, counters and drops").option(...watch)
     .action(async (options) => (await import("../commands/status.ts")).status(options));
   query(program, "peers [address]", "show the ITR-PEER-LIST, or one peer").option(...watch)
     .action(async (address, options) =>

@@ -16,7 +16,7 @@ export function addRunningCommands(program: Command): void {
   configured(
     program,
     "supervise",
-    "run the daemon under a holder, so that its restarts lose nothing",
+    "run the daemon under a supervisor, so that its restarts lose nothing",
   )
     .action(async (options) =>
       (await import("../commands/supervise.ts")).supervise(options.config)

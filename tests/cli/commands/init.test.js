@@ -69,6 +69,32 @@ Deno.test("init --force makes the file private, and keeps the keys that sites ha
   assert.deepEqual([stdout, stderr], ["600\n600\n600\n", ""]);
 });
 
+Deno.test("init copies a key under another name, and never over a key file", async () => {
+  await using lab = new Lab();
+  const { stdout, stderr } = await shell(
+    lab,
+    `echo k1 > agent.key
+     for key in k2 k2 k3 k1; do
+       echo $key | agent init --force ${ROUTER} --key-file - > /dev/null; grep ^key_file agent.toml
+     done
+     cat agent.key agent-2.key agent-3.key`,
+  );
+  const named = ["agent-2", "agent-2", "agent-3", "agent"].map((each) =>
+    `key_file = "${each}.key"`
+  );
+  assert.deepEqual([stdout, stderr], [`${named.join("\n")}\nk1\nk2\nk3\n`, ""]);
+});
+
+Deno.test("init says what a lone agent, a restart and a reboot need", async () => {
+  await using lab = new Lab();
+  const lone = /lone agent, delete (this section|\[peers\])/;
+  assert.match((await shell(lab, "agent init")).stdout, lone);
+  const text = Deno.readTextFileSync(lab.path("agent.toml"));
+  assert.match(text, lone);
+  assert.match(text, /\[metrics\].*"itr-agent restart"/);
+  assert.match((await shell(lab, `agent init --force ${ROUTER}`)).stdout, /\/etc\/sysctl\.d\//);
+});
+
 Deno.test(
   "what root writes into the service's folder, the service can read, and check accepts",
   needs("root", "unshare", "setpriv"),

@@ -46,11 +46,12 @@ function* preparations(
   const [site, peers] = [keys.get("site"), keys.get("peers")];
   if (role === "sidecar") {
     if (xtrs.length === 0 || resolvers.length === 0) yield `Set the addresses in ${file}.`;
-    yield peers
+    const sharing = peers
       ? `Give the domain's other agents the same key: copy ${
         shown(peers.path)
       } there, for --key-file.`
       : "Give the domain's other agents the same key under [peers].";
+    yield `${sharing}\nFor a lone agent, delete [peers], or it is unhealthy as no peer answers.`;
     yield `On the xTR, name ${rlocs[0]} as the Map-Resolver and as the Proxy-ETR.`;
   } else if (role === "router") {
     if (site!.origin === "fresh") {
@@ -63,9 +64,9 @@ function* preparations(
     const forwarding = new Set(
       eids.map((eid) => eid.includes(":") ? "ipv6.conf.all.forwarding" : "ipv4.ip_forward"),
     );
-    yield `Turn on forwarding, and make this router the site's gateway:\nsysctl -w ${
-      Array.from(forwarding, (name) => `net.${name}=1`).join(" ")
-    }`;
+    const settings = Array.from(forwarding, (name) => `net.${name}=1`).join(" ");
+    yield "Turn on forwarding, now and for each boot, and make this router the site's gateway:\n" +
+      `sysctl -w ${settings} > /etc/sysctl.d/50-itr-agent.conf`;
   } else {
     const commands = Array.from(sites, ([name, prefixes]) =>
       [

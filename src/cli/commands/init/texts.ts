@@ -29,6 +29,7 @@ ${start(wishes, "Keeps a snapshot of the map-cache, for when all agents restart 
 # Where the xTR's non-LISP traffic goes on to.
 ${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
 
+# For a lone agent, delete this section: with it, an agent that no peer answers is unhealthy.
 [peers]
 # Every agent of the domain needs this same key.
 ${keys.peers()}
@@ -110,7 +111,8 @@ ${tables("server.sites", [...sites.keys()], site)}
 }
 
 const REFERENCE =
-  '# Every key is described in docs/configuration.md. "itr-agent reload" applies an edit.';
+  '# Every key is described in docs/configuration.md. "itr-agent reload" applies an edit,\n' +
+  '# but some keys, such as rloc and [metrics], need "itr-agent restart".';
 
 /** The top-level keys of every role. `state` says what `state_dir` does for this one. */
 function start({ rlocs, stateDir, controlSocket }: Wishes, state: string): string {
