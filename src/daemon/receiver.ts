@@ -4,6 +4,7 @@ import type { Agent } from "../agent/agent.ts";
 import { dispatch } from "../agent/dispatch.ts";
 import type { Stream } from "../host/host.ts";
 import { Repeats } from "../host/repeats.ts";
+import type { DropReason } from "../host/stats.ts";
 import type { Receiver } from "../io/sockets/network.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import type { Log } from "./log.ts";
@@ -13,9 +14,9 @@ export class AgentReceiver implements Receiver {
   agent: Agent | undefined;
   /** When another agent was last heard through the multicast group. */
   groupHeardAt: number | undefined;
-  /** Set it to have the next sender of a datagram that is dropped as untrusted put in `stranger`. */
-  seeksStranger = false;
-  stranger: string | undefined;
+  /** Set it to have the next sender of a datagram that is dropped for that reason put in `strangers`. */
+  sought: DropReason | undefined;
+  readonly strangers: Map<string, string> = new Map();
   lastSendFailure: string | undefined;
   #sendFailures: Repeats | undefined;
   readonly #log: Log;
@@ -27,19 +28,19 @@ export class AgentReceiver implements Receiver {
   }
 
   readonly control = (bytes: Uint8Array, from: Address, port: number, service?: Address): void => {
-    const before = this.#untrusted();
+    const before = this.#soughtDrops();
     try {
       if (this.agent) dispatch(this.agent, bytes, from, port, service);
     } catch (error) {
       this.#onFault(error);
     }
-    if (before !== this.#untrusted()) this.#suspect(from);
+    if (before !== this.#soughtDrops()) this.#suspect(from);
   };
 
   data(bytes: Uint8Array, at: number, end: number, from: Address, ttl: number, tos: number): void {
-    const before = this.#untrusted();
+    const before = this.#soughtDrops();
     this.agent?.itr?.forwarder.fromNetwork(bytes, at, end, from, ttl, tos);
-    if (before !== this.#untrusted()) this.#suspect(from);
+    if (before !== this.#soughtDrops()) this.#suspect(from);
   }
 
   heardGroup(from: Address): void {
@@ -71,12 +72,12 @@ export class AgentReceiver implements Receiver {
     this.#log.write("setup_warning", message);
   }
 
-  #untrusted(): number | undefined {
-    return this.seeksStranger ? this.agent?.host.stats.drops.untrusted_source : undefined;
+  #soughtDrops(): number | undefined {
+    return this.sought && this.agent?.host.stats.drops[this.sought];
   }
 
   #suspect(sender: Address): void {
-    this.stranger = `${sender}`;
-    this.seeksStranger = false;
+    this.strangers.set(this.sought!, `${sender}`);
+    this.sought = undefined;
   }
 }

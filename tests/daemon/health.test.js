@@ -5,7 +5,7 @@ import { assertCleared, assertNamed, findingsOf, METRICS_PORT } from "../support
 import { connectedSites, HOST_NEEDS } from "../support/host.js";
 import { eventually, Lab, sleep } from "../support/lab.js";
 import { dataPacket, ecm, entry, nth, range } from "../support/messages.js";
-import { Sites } from "../support/sites.js";
+import { RIGHT, rloc, SITE_KEY, Sites } from "../support/sites.js";
 
 const site = (key = "site-secret", prefixes = ["10.1.0.0/16"]) => ({
   sites: [{ name: "site", key, prefixes }],
@@ -341,3 +341,25 @@ Deno.test("declined copies are no problem, but a stranger that keeps asking is n
   lab.defer(() => clearInterval(timer));
   await a.until(({ problems }) => problems.some(({ message }) => message.includes(lab.stranger)));
 });
+
+Deno.test(
+  "a router names a sender that its decapsulation filter shuts out",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new Sites();
+    const server = await sites.startServer({ membership: true });
+    const map_servers = [{ address: rloc("server"), key: SITE_KEY, membership: true }];
+    const [far] = await Promise.all([
+      sites.startRouter("far", { map_servers, etr: { decapsulation_filter: true } }),
+      // It registers nothing, so it is no member.
+      sites.startRouter("a", { map_servers: [] }),
+    ]);
+    await server.until((status) => status.server.registrations >= 2);
+    const ping = sites.spawn(sites.inside("left", "ping", "-q", "-i", "0.2", "-c", "300", RIGHT));
+    const comes = new RegExp(`\\(not_member\\): .*, as with ${rloc("a")}`);
+    const fault = { ...dropping("not_member", "warning"), comes };
+    await assertNamed(far, fault);
+    await ping.stop();
+    await assertCleared(far, fault);
+  },
+);

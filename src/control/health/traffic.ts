@@ -27,6 +27,10 @@ const GRAVE: Partial<Record<DropReason, [Problem["severity"], remedy: string]>> 
     "warning",
     'list your xTR in xtr.addresses, and all of your site in [[database]]; "itr-agent trace" shows what is dropped',
   ],
+  not_member: [
+    "warning",
+    "if the sender is yours, have it register with the Map-Server, or list it in server.members there",
+  ],
   address_mismatch: ["warning", "add the address that the log names to peers.allow"],
   table_full: ["warning", "raise the limit that is reached, in [limits], [bulk] or [server]"],
   connection_limit: ["warning", "raise server.max_sessions, or find out who connects so often"],

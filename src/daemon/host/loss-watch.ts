@@ -14,6 +14,9 @@ const SAMPLES = 4;
 const LONGEST_GAP = 15_000;
 const LEAST_QUIET = 5000;
 
+/** The drops that a sender is named for. They take turns to look for one. */
+const BY_SENDER = ["untrusted_source", "not_member"] as const;
+
 interface Run {
   samples: number;
   grewAt: number;
@@ -26,6 +29,7 @@ export class LossWatch {
   readonly #timer: Timer;
   readonly #runs = new Map<string, Run>();
   #counts: Record<string, number>;
+  #samples = 0;
 
   constructor(agent: Agent, receiver: AgentReceiver) {
     this.#agent = agent;
@@ -36,9 +40,9 @@ export class LossWatch {
   }
 
   get steady(): SteadyLoss[] {
-    const { stranger, lastSendFailure } = this.#receiver;
+    const { strangers, lastSendFailure } = this.#receiver;
     const examples: Record<string, string | undefined> = {
-      untrusted_source: stranger,
+      ...Object.fromEntries(strangers),
       send_failed: lastSendFailure,
     };
     return [...this.#runs].filter(([, { samples }]) => samples >= SAMPLES)
@@ -70,7 +74,10 @@ export class LossWatch {
         if (now - run.grewAt > quiet) this.#runs.delete(reason);
       }
     }
-    this.#receiver.seeksStranger = this.#runs.has("untrusted_source");
-    if (!this.#receiver.seeksStranger) this.#receiver.stranger = undefined;
+    for (const reason of BY_SENDER) {
+      if (!this.#runs.has(reason)) this.#receiver.strangers.delete(reason);
+    }
+    const running = BY_SENDER.filter((reason) => this.#runs.has(reason));
+    this.#receiver.sought = running[this.#samples++ % running.length];
   }
 }
