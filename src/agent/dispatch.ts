@@ -3,6 +3,7 @@
 import { reportBadMessage } from "../host/host.ts";
 import type { Asked } from "../host/replier.ts";
 import type { DropReason } from "../host/stats.ts";
+import { isTunnelQuestion } from "../itr/forwarding/tunnels/responder.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import { WireError } from "../wire/bytes.ts";
@@ -114,6 +115,10 @@ function takeRequest({ itr, etr, server, settings, census }: Agent, arrived: Ask
   let owned = 0;
   for (const eid of request.eids) if (etr.owns(eid)) owned++;
   const served = itr?.sidecar.serves(from);
+  if (request.probe && isTunnelQuestion(request) && !itr?.sidecar.isXtr(from)) {
+    // Without a data port of our own, another program may take the packets.
+    return settings.itr?.forwards ? itr!.responder.takeQuestion(from, request.nonce) : undefined;
+  }
   if (request.probe) {
     if (owned > 0) return etr.answer(asked);
     return served ? itr!.sidecar.answerProbe(asked) : "untrusted_source";

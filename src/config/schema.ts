@@ -179,8 +179,11 @@ export const CONFIG = section({
     replies_per_second: count.prefault(100_000),
     source_ports: integer(1, 256).prefault(32),
   }).prefault({}),
-  probing: section({ enabled: bool.prefault(true), interval: duration("100ms").prefault("5s") })
-    .prefault({}),
+  probing: section({
+    enabled: bool.prefault(true),
+    interval: duration("100ms").prefault("5s"),
+    tunnels: bool.prefault(true),
+  }).prefault({}),
   tun: section({
     name: deviceName.prefault("lisp0"),
     mtu: integer(576, 65_000).optional(),

@@ -179,6 +179,7 @@ function itrSettings(
     maxSubscriptions: limits.subscriptions,
     requestsPerSecond: limits.requests_per_second,
     probeInterval: probing.enabled ? probing.interval : undefined,
+    checksTunnels: probing.tunnels && forwards(config),
   };
 }
 

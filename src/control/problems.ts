@@ -4,7 +4,7 @@ import { registrationSymptoms, resolverSymptoms, serverSymptoms } from "./health
 import { copySymptoms, peerSymptoms } from "./health/peers.ts";
 import { hostSymptoms, processSymptoms } from "./health/process.ts";
 import type { Symptom } from "./health/symptom.ts";
-import { locatorSymptoms, lossSymptoms } from "./health/traffic.ts";
+import { locatorSymptoms, lossSymptoms, tunnelSymptoms } from "./health/traffic.ts";
 import { type Problem, SEVERITIES } from "./problem.ts";
 import type { Facts, Status } from "./status.ts";
 
@@ -19,6 +19,7 @@ export function symptomsOf(facts: Facts): Symptom[] {
     ...peerSymptoms(facts),
     ...copySymptoms(facts),
     ...locatorSymptoms(facts),
+    ...tunnelSymptoms(facts),
     ...lossSymptoms(facts),
     ...processSymptoms(facts),
   ].sort((a, b) => SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity));

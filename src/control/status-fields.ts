@@ -73,6 +73,13 @@ export interface AgentStatus {
   readonly locators_down: string[];
   /** Those of `locators_down` that are Proxy-ETRs. Older daemons lack it. */
   readonly proxy_etrs_down?: { readonly address: string; readonly ever_answered: boolean }[];
+  /**
+   * Locators in use that answer RLOC-probes, with the largest outer packet that reaches their data
+   * port, or 0. Older daemons lack this and the next.
+   */
+  readonly tunnel_faults?: { readonly address: string; readonly mtu: number }[];
+  /** Routers that check their tunnel to this one, and reach only its control port. */
+  readonly unheard_senders?: string[];
   readonly map_servers: {
     readonly address: string;
     readonly transport: "tcp" | "udp";

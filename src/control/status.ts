@@ -96,6 +96,9 @@ export function statusOf(agent: Agent): AgentStatus {
     locators_down: down.map(({ address }) => `${address}`),
     proxy_etrs_down: down.filter(({ address }) => isAmong(proxyEtrs, address))
       .map(({ address, everAnswered }) => ({ address: `${address}`, ever_answered: everAnswered })),
+    tunnel_faults: (itr?.tunnels.faultsOf(itr.prober.locators.values()) ?? [])
+      .map(({ address, mtu }) => ({ address: `${address}`, mtu })),
+    unheard_senders: itr?.responder.unheard.map(String) ?? [],
     map_servers: etr.links.map(({ settings, up, entries, members, udp, fruitless, pending }) => ({
       address: `${settings.address}`,
       transport: up ? "tcp" : "udp",

@@ -9,6 +9,7 @@ import { journalOf } from "../table/cache-journal.ts";
 import type { Note } from "../table/mirror.ts";
 import { exactView } from "../table/snapshot-format.ts";
 import { type Address, isAmong } from "../wire/address.ts";
+import { isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import { type Context, isFilling } from "./context.ts";
 import { Decider } from "./forwarding/decision.ts";
@@ -17,6 +18,8 @@ import { Probes } from "./forwarding/probes.ts";
 import { Redirects } from "./forwarding/redirects.ts";
 import { RlocProber } from "./forwarding/rloc-prober.ts";
 import type { SiteGate } from "./forwarding/site-gate.ts";
+import { TunnelChecker } from "./forwarding/tunnels/checker.ts";
+import { TunnelResponder } from "./forwarding/tunnels/responder.ts";
 import { Freshness } from "./freshness/freshness.ts";
 import { ToldSharing } from "./freshness/told-sharing.ts";
 import { Discovery } from "./peers/discovery.ts";
@@ -44,6 +47,8 @@ export class Itr {
   readonly liveness: Liveness | undefined;
   readonly recovery: Recovery;
   readonly prober: RlocProber;
+  readonly tunnels: TunnelChecker;
+  readonly responder: TunnelResponder;
   readonly freshness: Freshness;
   readonly refiller: Refiller;
   readonly subscriber: Subscriber;
@@ -78,7 +83,9 @@ export class Itr {
     const resolver = this.resolver = new Resolver(context, resolvers, peers);
     const redirects = this.#redirects = new Redirects(context);
     const probes = this.#probes = new Probes(context.host);
-    const prober = this.prober = new RlocProber(context, probes);
+    const tunnels = this.tunnels = new TunnelChecker(context, plane);
+    this.responder = new TunnelResponder(context);
+    const prober = this.prober = new RlocProber(context, probes, (each) => tunnels.answered(each));
     const freshness = this.freshness = new Freshness(context, {
       resolver,
       resolvers,
@@ -116,6 +123,7 @@ export class Itr {
       site,
       liveness,
       refiller,
+      takeProbe: this.#takeProbe.bind(this),
     };
     this.forwarder = new Forwarder(context, parts);
     this.sharing = liveness &&
@@ -197,6 +205,7 @@ export class Itr {
       resolvers,
       prober,
       forwarder,
+      this.tunnels,
       this.liveness,
       this.sharing,
       this.refiller,
@@ -256,7 +265,8 @@ export class Itr {
   /** Whether the reply was expected. */
   takeReply(reply: MapReply, from: Address): boolean {
     if (reply.probe) {
-      return this.#probes.takeReply(reply) || !!this.liveness?.takeReply(reply, from);
+      return this.#probes.takeReply(reply) || this.tunnels.takeReply(reply) ||
+        !!this.liveness?.takeReply(reply, from);
     }
     return this.resolver.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
       this.subscriber.takeReply(reply.nonce) ||
@@ -270,6 +280,15 @@ export class Itr {
     // Just after a start, a peer may still trust our previous process.
     const justStarted = peers && host.clock.now() - this.#startedAt! < 2 * peers.deadAfter;
     return justStarted || this.peers.get(client) ? "wait" : undefined;
+  }
+
+  #takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean {
+    const nonce = nonceAt(bytes, at);
+    if (isTunnelProbe(bytes, at, length)) this.responder.takeProbe(from, nonce);
+    else if (isPeerProbe(bytes, at, length) && this.peers.get(from)) {
+      this.liveness!.answer(from, nonce);
+    } else return false;
+    return true;
   }
 
   #peerChanged(peer: Peer, before: PeerState): void {

@@ -81,4 +81,6 @@ export interface ItrSettings {
   readonly requestsPerSecond: number;
   /** Absent when locators are not probed. */
   readonly probeInterval?: number;
+  /** Those that are probed have their data ports checked too. */
+  readonly checksTunnels: boolean;
 }

@@ -1,6 +1,7 @@
 /** The LISP data header (RFC 9300 section 5.3), read and written in place. */
 
 import { type Family, int32At, putInt32 } from "./address.ts";
+import { setPacketLength } from "./ip.ts";
 import { udpOverhead } from "./types.ts";
 
 export const DATA_HEADER = 8;
@@ -17,6 +18,9 @@ export const MAX_DATA_INSTANCE = 0xffffff;
 export const PEER_PROBE: Uint8Array = Uint8Array.fromHex(
   "4500001400000000403b7ab00000000000000000",
 );
+
+/** What probes a tunnel is a `PEER_PROBE` with zeros after it, and has at least this size. */
+export const SMALLEST_TUNNEL_PROBE = 24;
 
 const NONCE_BIT = 0x80;
 const INSTANCE_BIT = 0x08;
@@ -35,6 +39,20 @@ export function nonceAt(bytes: Uint8Array, at: number): number {
 export function isPeerProbe(bytes: Uint8Array, at: number, length: number): boolean {
   return length === PEER_PROBE.length && int32At(bytes, at + DATA_HEADER + 16) === 0 &&
     nonceAt(bytes, at) !== NO_NONCE;
+}
+
+export function tunnelProbe(size: number): Uint8Array {
+  const packet = new Uint8Array(size);
+  packet.set(PEER_PROBE);
+  setPacketLength(packet, 0, size);
+  return packet;
+}
+
+/** Like `isPeerProbe`, for a `tunnelProbe`. */
+export function isTunnelProbe(bytes: Uint8Array, at: number, length: number): boolean {
+  const ip = at + DATA_HEADER;
+  return nonceAt(bytes, at) !== NO_NONCE && length >= SMALLEST_TUNNEL_PROBE &&
+    bytes[ip] === PEER_PROBE[0] && int32At(bytes, ip + 16) === 0;
 }
 
 export function instanceAt(bytes: Uint8Array, at: number): number {

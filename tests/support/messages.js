@@ -3,7 +3,13 @@
 import { Buffer } from "node:buffer";
 import { Address, int32At } from "../../src/wire/address.ts";
 import { concat, Writer } from "../../src/wire/bytes.ts";
-import { DATA_HEADER, isPeerProbe, NO_NONCE, putDataHeader } from "../../src/wire/data-header.ts";
+import {
+  DATA_HEADER,
+  isPeerProbe,
+  isTunnelProbe,
+  NO_NONCE,
+  putDataHeader,
+} from "../../src/wire/data-header.ts";
 import { encodeEcm } from "../../src/wire/ecm.ts";
 import { buildUdpPacket, setTtl } from "../../src/wire/ip.ts";
 import { LocatorSet } from "../../src/wire/locators.ts";
@@ -19,7 +25,8 @@ export const utf8 = (text) => new TextEncoder().encode(text);
 export const range = (length, each = (index) => index) =>
   Array.from({ length }, (_, index) => each(index));
 /** Whether a datagram probes a peer's data port. */
-export const isProbe = ({ bytes }) => isPeerProbe(bytes, 0, bytes.length - DATA_HEADER);
+export const isProbe = ({ bytes }) =>
+  [isPeerProbe, isTunnelProbe].some((is) => is(bytes, 0, bytes.length - DATA_HEADER));
 
 export const typeOf = ({ bytes }) => bytes[0] >>> 4;
 

@@ -1,4 +1,4 @@
-/** What can be wrong with the way of the packets: dead locators, and losses that go on. */
+/** What can be wrong with the way of the packets: dead locators and tunnels, and losses that go on. */
 
 import { counted } from "../../host/counts.ts";
 import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
@@ -93,6 +93,49 @@ export function* locatorSymptoms(status: AgentStatus): Generator<Symptom> {
       remedy: ever_answered
         ? "check that it runs, or list another in proxy_etrs"
         : "check that address in proxy_etrs; if it is right, have it answer probes, or set probing.enabled = false",
+    };
+  }
+}
+
+export function* tunnelSymptoms(status: AgentStatus): Generator<Symptom> {
+  const { tunnel_faults = [], unheard_senders = [] } = status;
+  const shut = tunnel_faults.filter(({ mtu }) => mtu === 0).map(({ address }) => address);
+  if (shut.length > 0) {
+    const [answers, its] = shut.length > 1 ? ["answer", "their"] : ["answers", "its"];
+    yield {
+      check: "tunnel",
+      subject: "shut",
+      severity: "error",
+      summary: `No packet reaches ${counted(shut.length, "locator")} in use`,
+      message: `${
+        some(shut)
+      } ${answers} on ${its} control port, but no packet reaches ${its} data port`,
+      remedy: "open UDP 4341 in each firewall on the way, and use the same data_port at both ends",
+    };
+  }
+  const narrow = tunnel_faults.filter(({ mtu }) => mtu > 0).sort((a, b) => a.mtu - b.mtu);
+  if (narrow.length > 0) {
+    const limits = narrow.map(({ address, mtu }) => `${mtu} bytes to ${address}`);
+    yield {
+      check: "tunnel",
+      subject: "narrow",
+      severity: "warning",
+      summary: `Large packets are lost on the way to ${counted(narrow.length, "locator")}`,
+      message: `packets are lost without an ICMP error if they are larger than ${some(limits)}`,
+      remedy: `mend the MTU on that path or let its ICMP errors through, or set mtu = ${
+        narrow[0].mtu
+      }`,
+    };
+  }
+  if (unheard_senders.length > 0) {
+    const reaches = unheard_senders.length > 1 ? "reach" : "reaches";
+    yield {
+      check: "tunnel",
+      subject: "unheard",
+      severity: "warning",
+      summary: `The packets of ${counted(unheard_senders.length, "router")} do not arrive`,
+      message: `${some(unheard_senders)} ${reaches} the control port here, but not the data port`,
+      remedy: "open UDP 4341 in each firewall on the way, and use the same data_port at both ends",
     };
   }
 }

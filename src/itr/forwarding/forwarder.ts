@@ -11,14 +11,7 @@ import { NONE } from "../../table/columns.ts";
 import type { Note } from "../../table/mirror.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
-import {
-  DATA_HEADER,
-  instanceAt,
-  isEncrypted,
-  isPeerProbe,
-  NO_NONCE,
-  nonceAt,
-} from "../../wire/data-header.ts";
+import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
 import { destinationOffset, familyAt, flowHash, packetLength } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
@@ -52,6 +45,8 @@ export interface ForwarderParts {
   readonly refiller: Refiller;
   readonly site: SiteGate;
   readonly liveness: Liveness | undefined;
+  /** Whether the packet behind the header at `at` is a probe, which it has dealt with. */
+  takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean;
 }
 
 interface Waiting extends Held {
@@ -132,10 +127,9 @@ export class Forwarder implements CacheListener {
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
     if (length === 0 || isEncrypted(bytes, at)) return ledger.malformed(from);
-    if (isPeerProbe(bytes, at, length) && peers.get(from)) {
-      return this.#parts.liveness!.answer(from, nonceAt(bytes, at));
-    }
-    const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonceAt(bytes, at));
+    const nonce = nonceAt(bytes, at);
+    if (nonce !== NO_NONCE && this.#parts.takeProbe(bytes, at, length, from)) return;
+    const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonce);
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
       if (!this.#admitsToSite(from, destination)) return ledger.dropped(packet, "not_member");

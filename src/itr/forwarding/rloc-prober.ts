@@ -75,11 +75,13 @@ export class RlocProber {
   readonly #probes: Probes;
   readonly #news: LocatorNews;
   readonly #timer: Timer;
+  readonly #onAnswer: (locator: Probed) => void;
   /** By locator and prefix: what the last reply said, if the map-cache said otherwise. */
   readonly #disagreements = new BoundedMap<string, number>(MAX_DISAGREEMENTS);
 
-  constructor(context: Context, probes: Probes) {
+  constructor(context: Context, probes: Probes, onAnswer: (locator: Probed) => void) {
     this.#context = context;
+    this.#onAnswer = onAnswer;
     this.#probes = probes;
     this.#news = new LocatorNews(context, probes);
     this.#timer = new Timer(context.host.clock, () => this.#tick());
@@ -242,6 +244,7 @@ export class RlocProber {
     locator.downSince = Infinity;
     locator.missed = [];
     locator.answered = slot;
+    this.#onAnswer(locator);
   }
 
   /** The mapping system has not vouched for a probe's reply, so it only raises a doubt, and once. */

@@ -1,0 +1,173 @@
+/** Locators that answer RLOC-probes, while the packets for them are lost on the way. */
+
+import assert from "node:assert/strict";
+import { problemsOf } from "../../../src/control/problems.ts";
+import { encodeMapReply } from "../../../src/wire/map-reply.ts";
+import { decodeMapRequest, encodeMapRequest } from "../../../src/wire/map-request.ts";
+import { DATA_PORT, MessageType } from "../../../src/wire/types.ts";
+import { A, Domain, ETR, flat, STRANGER } from "../../support/domain.js";
+import { eid, hex, ip, nth, range, record, typeOf } from "../../support/messages.js";
+
+const MINUTE = 60_000;
+
+/** The outer IPv4, UDP and LISP headers. */
+const OVERHEAD = 36;
+
+const OFF = { probing: { tunnels: false } };
+
+const problemsAt = ({ status }) =>
+  problemsOf({ ...status, roles: [], uptime: 100, restart_needed: [] })
+    .map(({ check, severity, message }) => `${severity} ${check}: ${message}`);
+
+const isQuestion = (each) =>
+  each.port !== DATA_PORT && typeOf(each) === MessageType.mapRequest &&
+  `${decodeMapRequest(each.bytes).eids}` === "0.0.0.0/32";
+
+const router = ({ world }) => world.agent({ rloc: ETR, tun: {}, database: flat(1) });
+
+/** A sidecar sends to `far` until `flows` is cleared. The path drops data packets above `mtu`. */
+function tunnel({ far = router, seed = 1, ...config } = {}) {
+  const domain = new Domain(flat(1), seed);
+  const { world } = domain;
+  const set = { domain, world, far: far(domain), mtu: Infinity, flows: true };
+  set.near = domain.agent(A, { peers: false, ...config });
+  world.taps.push(({ to, port, bytes }) =>
+    `${to}` !== ETR || port !== DATA_PORT || bytes.length + OVERHEAD - 8 <= set.mtu
+  );
+  world.every(200, () => void (set.flows && domain.send(set.near, nth(0, 1))));
+  return set;
+}
+
+for (const [when, sound] of [["from the start", 0], ["later", MINUTE]]) {
+  Deno.test(`a data port that is filtered ${when} is named at both ends, and clears`, () => {
+    const set = tunnel();
+    const { world, near, far } = set;
+    world.run(sound);
+    assert.deepEqual([problemsAt(near), problemsAt(far)], [[], []]);
+    set.mtu = 0;
+    const delivered = far.delivered.length;
+    world.until(() => problemsAt(near).length > 0 && problemsAt(far).length > 0, 15_000);
+    for (const _ of range(300)) {
+      world.run(1000);
+      assert.deepEqual([problemsAt(near), problemsAt(far)], [
+        [`error tunnel: ${ETR} answers on its control port, but no packet reaches its data port`],
+        [`warning tunnel: ${A} reaches the control port here, but not the data port`],
+      ]);
+    }
+    assert.ok(far.delivered.length <= delivered + 1);
+    set.mtu = Infinity;
+    world.until(() => problemsAt(near).length + problemsAt(far).length === 0, 7000);
+  });
+}
+
+Deno.test("a path that drops large packets silently is measured to the byte", () => {
+  const set = tunnel();
+  for (const mtu of [1499, 1400, 1401, 1280, 576, 1492]) {
+    set.mtu = mtu;
+    set.world.run(15_000);
+    assert.deepEqual(set.near.status.tunnel_faults, [{ address: ETR, mtu }]);
+    assert.match(problemsAt(set.near).join(), new RegExp(`^warning tunnel: .* ${mtu} bytes`));
+    assert.deepEqual(problemsAt(set.far), []);
+  }
+  set.mtu = 1500;
+  set.world.run(7000);
+  assert.deepEqual(problemsAt(set.near), []);
+});
+
+Deno.test("a tun.mtu that fits such a path is no problem", () => {
+  const set = tunnel({ tun: { mtu: 1400 - OVERHEAD } });
+  set.mtu = 1400;
+  set.world.run(MINUTE);
+  assert.deepEqual(set.near.status.tunnel_faults, []);
+});
+
+for (const loss of [0.03, 0.25]) {
+  Deno.test(`a loss of ${loss} raises no alarm in an hour, and probes reach no host`, () => {
+    const { world, near, far } = tunnel();
+    world.loss = loss;
+    for (const _ of range(3600)) {
+      world.run(1000);
+      assert.deepEqual([near.status.tunnel_faults, far.status.unheard_senders], [[], []]);
+    }
+    assert.equal(
+      far.counters.delivered,
+      far.delivered.filter(({ length }) => length === 32).length,
+    );
+    assert.deepEqual([far.drops.untrusted_source, near.drops.unknown_nonce], [0, 0]);
+  });
+}
+
+Deno.test("a router that dies or restarts is not taken for a filter", () => {
+  for (const seed of range(20)) {
+    const { world, near, far } = tunnel({ seed });
+    const watch = (time) => {
+      for (const _ of range(time / 100)) {
+        world.run(100);
+        assert.deepEqual([near.status.tunnel_faults, far.status.unheard_senders], [[], []]);
+      }
+    };
+    watch(10_000);
+    far.kill();
+    watch(500 * (seed + 1));
+    far.start();
+    watch(20_000);
+  }
+});
+
+Deno.test("another make of router is seldom asked, and gets no probe on its data port", () => {
+  // It claims echo-nonces, and answers for any EID.
+  const other = ({ etr }) => {
+    etr.onMessage = ({ bytes, from }) => {
+      const { nonce, eids } = decodeMapRequest(bytes);
+      const records = [record(eids[0], ETR)];
+      etr.send(from, encodeMapReply({ nonce, records, probe: true, echoNonce: true }));
+    };
+    return etr;
+  };
+  const { world, near, far } = tunnel({ far: other });
+  world.run(15 * MINUTE);
+  assert.equal(far.messages.filter(isQuestion).length, 4);
+  assert.ok(far.packets.every(({ bytes }) => bytes[0] === 0));
+  assert.deepEqual(problemsAt(near), []);
+});
+
+Deno.test("the check ends with the traffic, and with probing.tunnels = false", () => {
+  for (const end of [(set) => set.flows = false, ({ near }) => near.reload(OFF)]) {
+    const set = tunnel();
+    set.mtu = 0;
+    set.world.run(MINUTE);
+    assert.equal(problemsAt(set.near).length, 1);
+    end(set);
+    set.world.run(MINUTE);
+    const questions = set.world.record(isQuestion);
+    set.world.run(MINUTE);
+    assert.deepEqual([questions, problemsAt(set.near), problemsAt(set.far)], [[], [], []]);
+  }
+});
+
+Deno.test("the question and the probe have these bytes, and no answer is larger", () => {
+  const domain = new Domain();
+  const { world, stranger } = domain;
+  const far = router(domain);
+  const eids = [eid("0.0.0.0/32")];
+  stranger.send(far, encodeMapRequest({ nonce: 7n, itrRlocs: [ip(STRANGER)], eids, probe: true }));
+  const probe = (length, rest) => hex(`80 123456 00000000  4500 ${length} 0000 0000 403b ${rest}`);
+  stranger.tunnel(far, probe("0018", "7aac 00000000 00000000 00000000"));
+  // A peer's probe acknowledges packets, so only a peer gets an answer to that.
+  stranger.tunnel(far, probe("0014", "7ab0 00000000 00000000"));
+  world.run(10);
+  assert.deepEqual(
+    stranger.messages.filter((each) => typeOf(each) === MessageType.mapReply)
+      .map(({ bytes }) => bytes.toHex()),
+    ["2c000000" + "0000000000000007", "28000000" + "0000000000123456"],
+  );
+
+  const probes = tunnel();
+  const sent = probes.world.record(({ port, bytes }) => port === DATA_PORT && bytes[0] === 0x80);
+  probes.world.run(MINUTE);
+  assert.ok(sent.length >= 12 && sent.length <= 16, `${sent.length} probes in a minute`);
+  assert.equal(
+    sent[0].bytes.subarray(4).toHex(),
+    "00000000" + "450005b800000000403b750c" + "00".repeat(1464 - 12),
+  );
+});
