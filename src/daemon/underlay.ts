@@ -18,6 +18,7 @@ import { since } from "../control/rows.ts";
 import { realHost } from "./real-host.ts";
 import type { AgentReceiver } from "./receiver.ts";
 import type { Troubles } from "./troubles.ts";
+import { FirewallWatch } from "./host/firewall-watch.ts";
 import { LossWatch } from "./host/loss-watch.ts";
 import { UplinkWatch } from "./host/uplink-watch.ts";
 
@@ -37,6 +38,7 @@ export class Underlay {
   readonly watch: KernelWatch | undefined;
   readonly #receiver: AgentReceiver;
   readonly #uplinks: UplinkWatch;
+  readonly #firewall: FirewallWatch;
   #losses: LossWatch | undefined;
 
   private constructor(config: Config, settings: Settings, parts: UnderlayParts, network: Network) {
@@ -55,6 +57,7 @@ export class Underlay {
     this.#uplinks = new UplinkWatch(this.host, network, troubles, poke);
     this.#uplinks.configure(settings);
     this.watch?.listeners.push(review);
+    this.#firewall = new FirewallWatch(clock, config, settings, troubles);
   }
 
   /** Throws a `SystemError`. With `held`, it reads nothing before `start`. */
@@ -82,6 +85,7 @@ export class Underlay {
   start(agent: Agent): void {
     this.watch?.start();
     if (this.network instanceof BatchedNetwork) this.network.start();
+    if (this.watch) this.#firewall.start();
     this.#uplinks.start(agent);
     this.#receiver.agent = agent;
     this.#losses = new LossWatch(agent, this.#receiver);
@@ -90,6 +94,7 @@ export class Underlay {
   /** After a reload. */
   apply(settings: Settings): void {
     this.#uplinks.configure(settings);
+    this.#firewall.settings = settings;
   }
 
   status(): UnderlayStatus {
@@ -115,6 +120,7 @@ export class Underlay {
     this.#receiver.agent = undefined;
     this.#uplinks.stop();
     this.#losses?.stop();
+    this.#firewall.stop();
     this.watch?.stop();
     await this.network.close();
   }

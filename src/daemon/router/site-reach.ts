@@ -32,14 +32,29 @@ export function siteProblems(
   return [...faults.values()];
 }
 
+/** Those of `links` that the main table leads `prefixes` to. With too many prefixes, it is all. */
+export function linksTo(
+  view: KernelView,
+  prefixes: readonly Prefix[],
+  links: readonly Link[],
+): readonly Link[] {
+  if (prefixes.length > MAX_PREFIXES) return links;
+  const routed = new Set(prefixes.flatMap((prefix) => routedTo(view, prefix)));
+  return links.filter(({ index }) => routed.has(index));
+}
+
+function routedTo(view: KernelView, prefix: Prefix): number[] {
+  return view.routesIn(Table.main).filter(({ to }) => to.length > 0 && overlap(prefix, to))
+    .flatMap(({ hops }) => hops.map(({ link }) => link));
+}
+
 function faultOf(
   view: KernelView,
   prefix: Prefix,
   links: readonly Link[],
   own: readonly Address[],
 ): Fault | undefined {
-  const routed = view.routesIn(Table.main).filter(({ to }) => to.length > 0 && overlap(prefix, to))
-    .flatMap(({ hops }) => hops.map(({ link }) => link));
+  const routed = routedTo(view, prefix);
   // A link that is down has lost its routes, but not its IPv4 addresses. The site may also be just
   // an address of this machine.
   const addressed = view.addresses.filter(({ index, address, network }) =>

@@ -6,7 +6,9 @@ import type { Settings } from "../../../config/settings.ts";
 import { queryAll, QueryError } from "../../../control/client.ts";
 import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status.ts";
+import { firewallProblems } from "../../../daemon/host/firewall.ts";
 import { inspect } from "../../../daemon/process/names.ts";
+import { loadLibc } from "../../../io/linux/libc.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import { SystemError } from "../../../io/system-error.ts";
 import { isAmong } from "../../../wire/address.ts";
@@ -113,13 +115,16 @@ async function probe(
   ]);
   return [
     checkMtu(config, client.host.mtu, status),
+    // Only a router's daemon has the privilege to read the rules.
+    ...loadLibc() ? [] : hostFindings(firewallProblems(config, settings), false),
     ...remote.flat(),
     ...status ? [] : checkUplinks(config, client.network),
   ];
 }
 
-/** Whether `own` is about what the daemon has named as a problem: both start with an address. */
+/** Whether `own` is about what the daemon has named as a problem: in its words, or by an address. */
 function repeats(own: Finding, { check, result, message }: Finding): boolean {
+  if (own.message === message) return true;
   if (result !== "problem" || !["resolver", "peer"].includes(check)) return false;
   if (message.startsWith("no peer answers")) return own.message.startsWith("no peer answers");
   return own.check === check && message.split(/,? /).includes(own.message.split(" ")[0]);

@@ -6,26 +6,32 @@
  *     chain forward    { oifname "eth1" meta mark != 0x000010fd drop }
  */
 
-import { concat } from "../../../wire/bytes.ts";
-import { cString } from "../libc.ts";
 import { attribute, Bus, CREATE, DUMP, exchange, requestOf, u32 } from "./netlink.ts";
+import {
+  be,
+  Hook,
+  Message,
+  Meta,
+  NFTABLES,
+  nftRequest,
+  paddedName,
+  TableFamily,
+  text,
+} from "./nftables.ts";
 
 /** Links by name, with their marks. */
 export type LinkMarks = ReadonlyMap<string, number>;
 
-const NFTABLES = 10;
-const Message = { newTable: 0, deleteTable: 2, newChain: 3, newRule: 6, getRule: 7 } as const;
 const Batch = { begin: 16, end: 17 } as const;
-const Meta = { mark: 3, iifname: 6, oifname: 7 } as const;
 const Compare = { equal: 0, different: 1 } as const;
 
-/** NFPROTO_INET, NLM_F_APPEND, NLA_F_NESTED, and the size of a link's name. */
-const [INET, APPEND, NESTED, NAME_SIZE] = [1, 0x800, 0x8000, 16];
+/** NLM_F_APPEND and NLA_F_NESTED */
+const [APPEND, NESTED] = [0x800, 0x8000];
 
 /** Behind the operator's chains, which may set marks of their own, and before those in forward. */
 const CHAINS = {
-  prerouting: { hook: 0, priority: 1000 },
-  forward: { hook: 2, priority: -1000 },
+  prerouting: { hook: Hook.prerouting, priority: 1000 },
+  forward: { hook: Hook.forward, priority: -1000 },
 } as const;
 
 const LINKS_PER_BATCH_LIMIT = 320;
@@ -40,8 +46,7 @@ export function setLinkMarks(name: string, marks: LinkMarks): number {
   const rule = (chain: keyof typeof CHAINS, ...expressions: Uint8Array[]): Uint8Array =>
     message(Message.newRule, CREATE | APPEND, table, text(2, chain), nest(4, ...expressions));
   const rules = [...marks].flatMap(([link, mark]) => {
-    const padded = new Uint8Array(NAME_SIZE);
-    padded.set(cString(link));
+    const padded = paddedName(link);
     return [
       rule(
         "prerouting",
@@ -93,8 +98,7 @@ function commit(messages: Uint8Array[]): number {
 }
 
 function message(type: number, flags: number, ...attributes: Uint8Array[]): Uint8Array {
-  const body = [Uint8Array.of(INET, 0, 0, 0), ...attributes].reduce(concat);
-  return requestOf(NFTABLES << 8 | type, flags, body);
+  return nftRequest(TableFamily.inet, type, flags, ...attributes);
 }
 
 /** Loads `key` into register 1, and compares it. */
@@ -111,13 +115,4 @@ function expression(name: string, ...attributes: Uint8Array[]): Uint8Array {
 
 function nest(type: number, ...attributes: Uint8Array[]): Uint8Array {
   return attribute(type | NESTED, ...attributes);
-}
-
-function text(type: number, value: string): Uint8Array {
-  return attribute(type, cString(value));
-}
-
-/** The numbers of nftables are big-endian. */
-function be(type: number, value: number): Uint8Array {
-  return attribute(type, u32(value).reverse());
 }

@@ -83,12 +83,27 @@ export function attribute(type: number, ...parts: Uint8Array[]): Uint8Array {
 /** The attributes of a message, from offset `at` on, by type. */
 export function attributesOf(body: Uint8Array | undefined, at = 0): Map<number, Uint8Array> {
   const found = new Map<number, Uint8Array>();
+  eachAttribute(body, at, (type, value) => found.set(type, value));
+  return found;
+}
+
+/** The values of nested attributes that share a type. */
+export function listOf(body: Uint8Array | undefined): Uint8Array[] {
+  const found: Uint8Array[] = [];
+  eachAttribute(body, 0, (_, value) => found.push(value));
+  return found;
+}
+
+function eachAttribute(
+  body: Uint8Array | undefined,
+  at: number,
+  take: (type: number, value: Uint8Array) => void,
+): void {
   while (body && at + 4 <= body.length) {
     const length = Math.max(4, body[at] | body[at + 1] << 8);
-    found.set((body[at + 2] | body[at + 3] << 8) & TYPE_MASK, body.subarray(at + 4, at + length));
+    take((body[at + 2] | body[at + 3] << 8) & TYPE_MASK, body.subarray(at + 4, at + length));
     at += length + 3 & ~3;
   }
-  return found;
 }
 
 /** `body` behind its header, as a request that is to be acknowledged. */

@@ -1,0 +1,163 @@
+/** What the host's firewall must let through, and what of that it is certain to drop. */
+
+import type { Config } from "../../config/schema.ts";
+import type { Settings } from "../../config/settings.ts";
+import { tenantsOf } from "../../config/tun.ts";
+import type { HostProblem } from "../../control/status.ts";
+import { type Flow, State } from "../../io/linux/firewall/flow.ts";
+import { chainThatDrops, type Steps } from "../../io/linux/firewall/judge.ts";
+import { Ruleset, rulesetGeneration } from "../../io/linux/firewall/ruleset.ts";
+import type { Link } from "../../io/linux/netlink/links.ts";
+import { Hook } from "../../io/linux/netlink/nftables.ts";
+import { type Family, isAmong, isLoopback } from "../../wire/address.ts";
+import { Protocol } from "../../wire/ip.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { FAMILIES, KernelView } from "../router/kernel-view.ts";
+import { linksTo } from "../router/site-reach.ts";
+
+/** With more of them than this, a flow stands for any prefix, or any link. */
+const MAX_APART = 4;
+
+/** Each device's flows cost a walk through the rules. */
+const MAX_TENANTS = 8;
+
+const OPENING = [State.new, State.untracked];
+
+/** At least one of its flows must pass. */
+interface Need {
+  /** Completes "the firewall drops". */
+  readonly what: string;
+  readonly flows: readonly Flow[];
+}
+
+/** Of these, only the first that is not met is reported. */
+type Needs = readonly Need[];
+
+export class FirewallCheck {
+  #basis: string | undefined;
+  #problems: HostProblem[] = [];
+
+  /** Reads the rules only if they, or the needs, have changed. Throws a `SystemError`. */
+  *problems(config: Config, settings: Settings): Steps<HostProblem[]> {
+    const generation = rulesetGeneration();
+    // The first is that of a host that has never had a rule.
+    if (generation === undefined || generation === 1) return [];
+    const needs = needsOf(new KernelView(), config, settings);
+    const basis = JSON.stringify([generation, needs]);
+    if (basis === this.#basis) return this.#problems;
+    const ruleset = new Ruleset();
+    const problems: HostProblem[] = [];
+    for (const each of needs) problems.push(...yield* unmet(ruleset, each));
+    if (rulesetGeneration() === generation) [this.#basis, this.#problems] = [basis, problems];
+    return this.#problems;
+  }
+}
+
+/** In one go. Throws a `SystemError`. */
+export function firewallProblems(config: Config, settings: Settings): HostProblem[] {
+  for (const steps = new FirewallCheck().problems(config, settings);;) {
+    const { done, value } = steps.next();
+    if (done) return value;
+  }
+}
+
+function* unmet(ruleset: Ruleset, needs: Needs): Steps<HostProblem[]> {
+  for (const { what, flows } of needs) {
+    let chain: string | undefined;
+    for (const flow of flows) if (!(chain = yield* chainThatDrops(ruleset, flow))) break;
+    if (!chain) continue;
+    const remedy = `accept that in the chain "${chain}"; config/firewall.nft has the rules`;
+    const message = `the firewall drops ${what}`;
+    return [{ check: "firewall", message, remedy, fails_readiness: false }];
+  }
+  return [];
+}
+
+function needsOf(view: KernelView, config: Config, settings: Settings): Needs[] {
+  const { tun } = config;
+  const tenants = tun ? tenantsOf(tun) : [];
+  const devices = [tun?.name, ...tenants.map(({ name }) => name)];
+  const links = view.links.filter(({ name, loopback }) => !loopback && !devices.includes(name));
+  const prefixes = tun ? settings.etr.database.map(({ eid }) => eid) : [];
+  const shared = prefixes.filter(({ instance }) => !tenants.some(({ id }) => id === instance));
+  const siteLinks = linksTo(view, shared, links);
+  return FAMILIES.flatMap((family) => [
+    ...portNeeds(view, config, settings, family, links, siteLinks),
+    ...tun ? [forwardNeeds(view, tun.name, siteLinks, shared, family)] : [],
+    ...tenants.slice(0, MAX_TENANTS).map(({ id, name, interfaces }) => {
+      const own = links.filter((link) => interfaces.includes(link.name));
+      return forwardNeeds(view, name, own, prefixes.filter((p) => p.instance === id), family);
+    }),
+  ]);
+}
+
+/** Others may come in by any link but the site's, and to any address of ours. */
+function portNeeds(
+  view: KernelView,
+  { tun, peers, server }: Config,
+  { network: { rlocs, serviceAddresses, controlPort, dataPort } }: Settings,
+  family: Family,
+  links: readonly Link[],
+  siteLinks: readonly Link[],
+): Needs[] {
+  const own = [...rlocs, ...serviceAddresses]
+    .filter((address) => address.family === family && !isLoopback(address));
+  const holdsRloc = (link: Link): boolean =>
+    view.addressesOf(link).some(({ address }) => isAmong(own, address));
+  const ways = links.filter((link) => holdsRloc(link) || !siteLinks.includes(link));
+  // The other roles may do with answers, which count as established.
+  return [(tun || peers || server) && controlPort, (tun || peers) && dataPort].flatMap((port) => {
+    if (!port) return [];
+    const flows = apart(ways.filter(({ master }) => !master).map(seen), MAX_APART ** 2).flatMap((
+      from,
+    ) =>
+      apart(own.map((address) => Prefix.of(address))).flatMap((destination) =>
+        OPENING.map((state) => (
+          { hook: Hook.input, family, protocol: Protocol.udp, state, from, destination, port }
+        ))
+      )
+    );
+    return [[{ what: `what others send to UDP port ${port} over IPv${family}`, flows }]];
+  });
+}
+
+/** A site may well be closed to new connections in one direction. */
+function forwardNeeds(
+  view: KernelView,
+  name: string,
+  links: readonly Link[],
+  prefixes: readonly Prefix[],
+  family: Family,
+): Needs {
+  const device = { name, index: view.link(name)?.index };
+  const flows = (direction: "out" | "in", states: readonly number[]): Flow[] =>
+    apart(links.map(seen)).flatMap((link) =>
+      apart(prefixes.filter((each) => each.family === family)).flatMap((prefix) => {
+        const ends = direction === "out"
+          ? { from: link, to: device, source: prefix }
+          : { from: device, to: link, destination: prefix };
+        return [Protocol.tcp, Protocol.udp].flatMap((protocol) =>
+          states.map((state) => ({ hook: Hook.forward, family, protocol, state, ...ends }))
+        );
+      })
+    );
+  const always = [State.established, ...OPENING];
+  const traffic = `all TCP and UDP over IPv${family}`;
+  return [
+    {
+      what: `every new connection over IPv${family} between the site and ${name}`,
+      flows: [...flows("out", OPENING), ...flows("in", OPENING)],
+    },
+    { what: `${traffic} from the site into ${name}`, flows: flows("out", always) },
+    { what: `${traffic} from ${name} to the site`, flows: flows("in", always) },
+  ];
+}
+
+function apart<T>(all: readonly T[], limit: number = MAX_APART): readonly (T | undefined)[] {
+  return all.length > limit ? [undefined] : all;
+}
+
+/** In a VRF, the rules may see the link or its master. */
+function seen({ name, index, master }: Link): Flow["from"] {
+  return master ? undefined : { name, index };
+}
