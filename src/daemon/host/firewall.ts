@@ -13,7 +13,8 @@ import { type Family, isAmong, isLoopback } from "../../wire/address.ts";
 import { Protocol } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { FAMILIES, KernelView } from "../router/kernel-view.ts";
-import { linksTo } from "../router/site-reach.ts";
+import { partsOf, type SitePart } from "../router/site-part.ts";
+import { MAX_PREFIXES } from "../router/site-reach.ts";
 
 /** With more of them than this, a flow stands for any prefix, or any link. */
 const MAX_APART = 4;
@@ -75,20 +76,23 @@ function* unmet(ruleset: Ruleset, needs: Needs): Steps<HostProblem[]> {
 
 function needsOf(view: KernelView, config: Config, settings: Settings): Needs[] {
   const { tun } = config;
-  const tenants = tun ? tenantsOf(tun) : [];
-  const devices = [tun?.name, ...tenants.map(({ name }) => name)];
-  const links = view.links.filter(({ name, loopback }) => !loopback && !devices.includes(name));
   const prefixes = tun ? settings.etr.database.map(({ eid }) => eid) : [];
-  const shared = prefixes.filter(({ instance }) => !tenants.some(({ id }) => id === instance));
-  const siteLinks = linksTo(view, shared, links);
+  const parts = partsOf(view, tun?.name, prefixes, tun ? tenantsOf(tun) : [])
+    .slice(0, 1 + MAX_TENANTS);
+  const inward = parts.map(linksInto);
   return FAMILIES.flatMap((family) => [
-    ...portNeeds(view, config, settings, family, links, siteLinks),
-    ...tun ? [forwardNeeds(view, tun.name, siteLinks, shared, family)] : [],
-    ...tenants.slice(0, MAX_TENANTS).map(({ id, name, interfaces }) => {
-      const own = links.filter((link) => interfaces.includes(link.name));
-      return forwardNeeds(view, name, own, prefixes.filter((p) => p.instance === id), family);
-    }),
+    ...portNeeds(view, config, settings, family, parts[0].links, inward[0]),
+    ...(tun ? parts : []).map(({ tenant, prefixes }, index) =>
+      forwardNeeds(view, (tenant ?? tun!).name, inward[index], prefixes, family)
+    ),
   ]);
+}
+
+/** With too many prefixes, any link may lead there. */
+function linksInto(part: SitePart): readonly Link[] {
+  if (part.prefixes.length > MAX_PREFIXES) return part.links;
+  const ways = part.prefixes.flatMap((prefix) => part.waysTo(prefix));
+  return part.links.filter((link) => ways.some((way) => way.link === link));
 }
 
 /** Others may come in by any link but the site's, and to any address of ours. */

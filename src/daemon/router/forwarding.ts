@@ -4,9 +4,8 @@ import type { Link } from "../../io/linux/netlink/links.ts";
 import { readSetting, settingText } from "../../io/linux/netlink/settings.ts";
 import type { Family } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { Table } from "../../io/linux/netlink/routes.ts";
-import { type KernelView, overlap } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
+import type { SitePart } from "./site-part.ts";
 
 const FORWARDING: Record<Family, string> = { 4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding" };
 
@@ -17,15 +16,12 @@ export function forwardingOff(prefixes: readonly Prefix[]): string[] {
 }
 
 /**
- * Reports the links with hosts of `prefixes` that the kernel does not forward for. Returns whether
+ * Reports the links with the site's hosts that the kernel does not forward for. Returns whether
  * it forwards IPv4 for one.
  */
-export function checkForwarding(
-  plan: Plan,
-  view: KernelView,
-  prefixes: readonly Prefix[],
-  links: readonly Link[],
-): boolean {
+export function checkForwarding(plan: Plan, parts: readonly SitePart[]): boolean {
+  const prefixes = parts.flatMap(({ prefixes }) => prefixes);
+  const links = parts.flatMap(({ links }) => links);
   let some = false;
   for (const family of new Set(prefixes.map(({ family }) => family))) {
     const all = readSetting(FORWARDING[family]) !== 0;
@@ -34,10 +30,10 @@ export function checkForwarding(
       some ||= family === 4;
       continue;
     }
-    const inward = view.routesIn(Table.main).filter(({ to }) =>
-      to.family === family && to.length > 0 && prefixes.some((prefix) => overlap(prefix, to))
+    const ways = parts.flatMap((part) =>
+      part.prefixes.flatMap((prefix) => prefix.family === family ? part.waysTo(prefix) : [])
     );
-    const used = links.filter(({ index }) => inward.some(({ hops }) => hops[0]?.link === index));
+    const used = links.filter((link) => ways.some((way) => way.link === link));
     const off = used.filter((link) => !forwards(link));
     some ||= family === 4 && (all || off.length < used.length);
     const names = all

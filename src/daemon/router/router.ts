@@ -22,6 +22,7 @@ import { Device } from "./device.ts";
 import { clearFence, Fence } from "./fence.ts";
 import { checkTable } from "./foreign-routes.ts";
 import { checkForwarding } from "./forwarding.ts";
+import { hiddenSites } from "./hidden-sites.ts";
 import { KernelView } from "./kernel-view.ts";
 import { LocalRoutes } from "./local-routes.ts";
 import { innerMtu } from "./mtu.ts";
@@ -31,7 +32,8 @@ import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts"
 import { rivalOf } from "./rivals.ts";
 import { planShadowCheck } from "./shadows.ts";
 import { siteProblems } from "./site-reach.ts";
-import { planSite, type Site } from "./site-plan.ts";
+import { partsOf, type SitePart } from "./site-part.ts";
+import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
 
@@ -203,14 +205,13 @@ export class Router {
   /** With `afresh`, another daemon has had the kernel's state, with its rules from `former` on. */
   #round(afresh = false, former?: number): Plan {
     const plan = new Plan();
-    const prefixes = this.#prefixes!;
     for (const device of this.#devices) device.attach(plan, afresh);
     let view = new KernelView();
     let site = this.#siteIn(view);
     const needs = {
       mtu: this.#deviceMtu(),
       mtuIsFixed: this.#config.mtu !== undefined,
-      forwarding: checkForwarding(plan, view, prefixes, [...site.links, ...site.tenantLinks]),
+      forwarding: checkForwarding(plan, this.#partsIn(view)),
       filterMode: filterModes(this.#borrowed),
     };
     if (this.#devices.filter((device) => device.keep(plan, view, needs)).length > 0) {
@@ -218,7 +219,10 @@ export class Router {
     }
     this.#localRoutes.update(view, site.links);
     plan.problems.push(
-      ...siteProblems(view, prefixes, [...site.links, ...site.tenantLinks], site.own),
+      ...siteProblems(view, this.#partsIn(view), site.own),
+      ...this.#config.routes
+        ? hiddenSites(connectedNetworks(view, site), this.#parts.agent.cache)
+        : [],
     );
 
     const rival = this.#rival(view);
@@ -240,23 +244,22 @@ export class Router {
     return plan;
   }
 
+  #partsIn(view: KernelView): SitePart[] {
+    return partsOf(view, this.#config.name, this.#prefixes!, this.#tenants);
+  }
+
   #siteIn(view: KernelView): Site {
     const { name, table, priority, mtu } = this.#config;
     const { rlocs, serviceAddresses } = this.#parts.underlay.host;
-    const names = this.#tenants.flatMap(({ interfaces }) => interfaces);
-    const devices = this.#devices.map(({ tun }) => tun.name);
-    const links = view.links
-      .filter((link) =>
-        !link.loopback && !names.includes(link.name) && !devices.includes(link.name)
-      );
+    const [{ prefixes, links }, ...tenants] = this.#partsIn(view);
     return {
       name,
       table,
       priority,
-      prefixes: this.#shared(this.#prefixes!),
+      prefixes,
       own: [...rlocs, ...serviceAddresses],
       links,
-      tenantLinks: view.links.filter((link) => names.includes(link.name)),
+      tenantLinks: view.links.filter((link) => tenants.some(({ links }) => links.includes(link))),
       routeMtu: mtu === undefined ? liftedMtu(links, this.#deviceMtu()) : undefined,
     };
   }

@@ -2,6 +2,7 @@
 
 import { existsSync, statfsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { inInstance } from "../../../config/instances.ts";
 import type { Config, TunConfig } from "../../../config/schema.ts";
 import { readToml } from "../../../config/text.ts";
 import { tenantsOf } from "../../../config/tun.ts";
@@ -9,6 +10,7 @@ import { MAX_PATH_BYTES } from "../../../control/listener.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
 import { KernelView } from "../../../daemon/router/kernel-view.ts";
 import { rivalOf } from "../../../daemon/router/rivals.ts";
+import { partsOf } from "../../../daemon/router/site-part.ts";
 import { siteProblems } from "../../../daemon/router/site-reach.ts";
 import { errnoText, libc, loadLibc } from "../../../io/linux/libc.ts";
 import { readSetting } from "../../../io/linux/netlink/settings.ts";
@@ -146,7 +148,7 @@ function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generat
   const faults = [...deviceFaults(view, devices, starter)];
   yield* faults.length > 0 ? faults : [ok("tun", `/dev/net/tun opens, and ${tun.name} is free`)];
 
-  const prefixes = config.database.map(({ eid }) => eid);
+  const prefixes = config.database.map((entry) => inInstance(entry.eid, entry.instance));
   const off = forwardingOff(prefixes).map((name) => `${name}=1`).join(" ");
   yield off
     ? problem("forwarding", "the kernel does not forward the site's packets", `sysctl -w ${off}`)
@@ -154,8 +156,8 @@ function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generat
   const tables = [tun.table, ...tenants.map(({ table }) => table)];
   const rival = tun.routes && rivalOf(view, { priority: tun.priority, tables, devices });
   if (rival) yield problem("rules", ...rival);
-  const links = view.links.filter(({ name, loopback }) => !loopback && !devices.includes(name));
-  yield* hostFindings(siteProblems(view, prefixes, links, config.rloc), true);
+  const parts = partsOf(view, tun.name, prefixes, tenants);
+  yield* hostFindings(siteProblems(view, parts, config.rloc), true);
 }
 
 function* deviceFaults(view: KernelView, names: string[], { unit }: Starter): Generator<Finding> {

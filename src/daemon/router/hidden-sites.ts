@@ -1,0 +1,21 @@
+/** Finds a LISP site whose packets never enter the TUN device, as the machine has its network too. */
+
+import type { HostProblem } from "../../control/status.ts";
+import { NONE } from "../../table/columns.ts";
+import type { MapCache } from "../../table/map-cache.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+
+/** Only worth knowing, since a direct link to another site may be meant. */
+export function hiddenSites(networks: readonly Prefix[], cache: MapCache): HostProblem[] {
+  const hidden = networks.find((network) => {
+    const slot = cache.table.find(network);
+    return slot !== NONE && cache.recordWithTtl(slot, 0).locators.rlocs().length > 0;
+  });
+  if (!hidden) return [];
+  return [{
+    check: "routes",
+    message: `${hidden} is a network of this machine, and another LISP site's prefix`,
+    remedy: "its packets take no tunnel; if that site has moved, remove the address here",
+    fails_readiness: false,
+  }];
+}
