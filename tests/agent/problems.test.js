@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { problemsOf } from "../../src/control/problems.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER } from "../support/domain.js";
-import { entry, ip, record } from "../support/messages.js";
+import { entry, ip, range, record } from "../support/messages.js";
 import { PUBLISHES, subscribes } from "../support/pubsub.js";
 import { MappingSystem, SITE } from "../support/registration.js";
 
@@ -161,5 +161,27 @@ for (const reliable of [true, false]) {
     etr.reload({ map_servers: [{ address: SERVER, key: SITE.key, reliable, port: 4343 }] });
     system.world.run(5000);
     assert.match(problemsAt(etr)[0].remedy, /check its address/);
+  });
+}
+
+for (const planned of [true, false]) {
+  Deno.test(`a dead locator that is out of use stays so after a ${planned ? "restart" : "crash"}`, () => {
+    const domain = new Domain();
+    const { world } = domain;
+    const a = domain.agent(A, { peers: false, proxy_etrs: [B] });
+    for (const _ of range(40)) {
+      domain.send(a, "172.16.0.1");
+      world.run(500);
+    }
+    assert.deepEqual(checksAt(a), ["proxy-etr"]);
+    world.run(MINUTE);
+    const sent = world.record(({ to }) => `${to}` === B);
+    for (const _ of range(5)) {
+      a.succeed({ planned });
+      world.run(1000);
+      assert.deepEqual(checksAt(a), []);
+      world.run(MINUTE);
+    }
+    assert.deepEqual([sent, a.agent.itr.prober.locators.size], [[], 0]);
   });
 }

@@ -67,6 +67,8 @@ interface Saved {
   readonly downSince: number;
   readonly missed: (string | null)[];
   readonly strikes: (readonly [eid: string, count: number])[];
+  /** Only if it is no longer in use: the time of its last round. */
+  readonly idleSince?: number;
 }
 
 export class RlocProber {
@@ -97,21 +99,25 @@ export class RlocProber {
       const named = (slot: number): string[] => table.has(slot) ? [`${table.prefixOf(slot)}`] : [];
       return [...this.locators.values()]
         .filter(({ up, missed, strikes }) => !up || missed.length + strikes.size > 0)
-        .map(({ address, downSince, missed, strikes }) => ({
+        .map(({ address, downSince, missed, strikes, inUse, roundAt }) => ({
           address: `${address}`,
           downSince,
           missed: missed.map((slot) => named(slot)[0] ?? null),
           strikes: [...strikes].flatMap(([slot, n]) => named(slot).map((eid) => [eid, n] as const)),
+          ...!inUse && { idleSince: roundAt },
         }));
     },
     restore: (saved, { shift }) => {
       const slotOf = (eid: string | null): number =>
         eid === null ? NONE : this.#context.cache.table.find(parsePrefix(eid));
-      for (const { address, downSince, missed, strikes } of saved) {
+      for (const { address, downSince, missed, strikes, idleSince } of saved) {
         const locator = this.#add(parseAddress(address));
         if (!locator) return;
         locator.up = downSince === Infinity;
         locator.downSince = downSince + shift;
+        if (idleSince !== undefined) {
+          [locator.idleRounds, locator.roundAt] = [IDLE_ROUNDS + 1, idleSince + shift];
+        }
         locator.missed = missed.map(slotOf);
         locator.current = locator.missed.at(-1) ?? NONE;
         for (const [eid, count] of strikes) {
