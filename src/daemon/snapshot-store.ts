@@ -7,8 +7,9 @@ import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
 import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
-import { openFile, type Snapshot, type StateFile } from "../table/state-file.ts";
+import { openFile, openHeader, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
+import { readPlainFile } from "./process/plain-file.ts";
 import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
@@ -112,7 +113,11 @@ export class SnapshotStore {
     const host = this.#host;
     this.#loading = true;
     try {
-      const snapshot = again ?? openFile(file.format, Deno.readFileSync(this.path));
+      const snapshot = again ??
+        openFile(
+          file.format,
+          readPlainFile(this.path, (head) => openHeader(file.format, head)),
+        );
       const certain = again ? undefined : this.#wallClock.ageOf(file.name, snapshot.savedAt);
       const age = certain ?? Date.now() - snapshot.savedAt;
       const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));

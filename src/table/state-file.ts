@@ -76,8 +76,8 @@ export function* encodeFile<T>(
   yield new Writer().raw(last).u32(crc32(last, checksum)).finish();
 }
 
-/** Checks the whole file. Throws a `WireError` that says what is wrong with it. */
-export function openFile({ magic, version }: Format, bytes: Uint8Array): Snapshot {
+/** Checks the first bytes of a file as `openFile` does. Returns its date. */
+export function openHeader({ magic, version }: Format, bytes: Uint8Array): number {
   if (bytes.length < HEADER + TRAILER) throw new WireError("truncated", "it is cut short");
   const header = new Reader(bytes);
   if (!sameBytes(header.take(magic.length), new TextEncoder().encode(magic))) {
@@ -87,10 +87,16 @@ export function openFile({ magic, version }: Format, bytes: Uint8Array): Snapsho
   if (found !== version) {
     throw new WireError("malformed", `it has format ${found}, and this release reads ${version}`);
   }
+  return Number(header.u64());
+}
+
+/** Checks the whole file. Throws a `WireError` that says what is wrong with it. */
+export function openFile(format: Format, bytes: Uint8Array): Snapshot {
+  const savedAt = openHeader(format, bytes);
   const trailer = new Reader(bytes, bytes.length - TRAILER);
   const count = trailer.u32();
   if (trailer.u32() !== crc32(bytes.subarray(0, -4))) {
     throw new WireError("malformed", "its checksum is wrong, so it is torn or corrupt");
   }
-  return { savedAt: Number(header.u64()), count, records: bytes.subarray(HEADER, -TRAILER) };
+  return { savedAt, count, records: bytes.subarray(HEADER, -TRAILER) };
 }

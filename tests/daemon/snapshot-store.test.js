@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import { crc32 } from "node:zlib";
 import { Writer } from "../../src/wire/bytes.ts";
 import { eventually, ITR_AGENT, Lab, ROOT } from "../support/lab.js";
@@ -95,5 +96,29 @@ Deno.test(
     await deliver(agent, ["11.0.0.1"]);
     const inside = `/proc/${agent.process.child.pid}/root${lab.path("state")}/map-cache.snapshot`;
     assert.deepEqual(Deno.readFileSync(inside), Deno.readFileSync(lab.path("saved")));
+  },
+);
+
+Deno.test(
+  "what is endless, huge or no file in state_dir is not read",
+  needs("mkfifo"),
+  async () => {
+    const sparse = (path) => {
+      Deno.writeTextFileSync(path, "");
+      Deno.truncateSync(path, 3 * 2 ** 30);
+    };
+    const makers = [
+      [(path) => execFileSync("mkfifo", [path]), /is no plain file/],
+      [(path) => Deno.symlinkSync("/dev/zero", path), /is no plain file/],
+      [sparse, /is not a snapshot/],
+    ];
+    for (const [make, why] of makers) {
+      await using lab = new Lab();
+      const names = ["map-cache.snapshot", "clock.json", "addresses.json"];
+      for (const name of names) make(lab.path(name));
+      const agent = await lab.daemon(lab.sidecar(lab.a, { state_dir: lab.folder }));
+      assert.match((await agent.status()).snapshot.problem, why);
+      assert.equal((await agent.stop("SIGTERM")).code, 0);
+    }
   },
 );

@@ -2,9 +2,12 @@
 
 import { join } from "node:path";
 import { writeAll } from "../../io/write-all.ts";
+import { readPlainFile } from "./plain-file.ts";
 
 /** Its key is one that no host name can be. */
 const VERSION = 1;
+
+const MAX_SIZE = 4 << 20;
 
 export class SmallFile<T> {
   readonly #folder: string | undefined;
@@ -22,9 +25,10 @@ export class SmallFile<T> {
   read(): Record<string, unknown> {
     try {
       if (!this.#folder) return {};
-      const { $version, ...facts } = JSON.parse(
-        Deno.readTextFileSync(join(this.#folder, this.#name)),
-      );
+      const bytes = readPlainFile(join(this.#folder, this.#name), (_, size) => {
+        if (size > MAX_SIZE) throw new RangeError("it is too large");
+      });
+      const { $version, ...facts } = JSON.parse(new TextDecoder().decode(bytes));
       return $version === VERSION ? facts : {};
     } catch {
       return {};
