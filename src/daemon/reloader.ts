@@ -6,6 +6,7 @@ import { warningsOf } from "../config/checks.ts";
 import { ConfigError } from "../config/text.ts";
 import type { EditsRow, Reloading, ReloadRow } from "../control/orders.ts";
 import { Refusal } from "../control/protocol.ts";
+import { counted } from "../host/counts.ts";
 import { SystemError } from "../io/system-error.ts";
 import type { Log } from "./log.ts";
 import type { NameService } from "./process/name-service.ts";
@@ -87,7 +88,7 @@ export class Reloader implements Reloading {
     const { restartNeeded } = running;
     const changes = changesBetween(written, running.written);
     const summary = changes.length > 0
-      ? `changed ${changes.map(describeChange).join(" | ")}`
+      ? `${counted(changes.length, "change")}: ${changes.map(describeChange).join(" | ")}`
       : "nothing changed";
     write("reloaded", `reloaded ${daemon.file}: ${summary}`);
     if (restartNeeded.length > 0) {
