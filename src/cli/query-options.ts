@@ -2,9 +2,10 @@
 
 import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
-import { readToml } from "../config/text.ts";
+import { ConfigError, readToml } from "../config/text.ts";
 import { defaultSocket, socketBeside, SYSTEM_SOCKET } from "../control/protocol.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
+import { socketsOfProcesses } from "./daemon-processes.ts";
 
 export const DEFAULT_CONFIG = "agent.toml";
 export const SYSTEM_CONFIG = "/etc/itr-agent/agent.toml";
@@ -14,6 +15,11 @@ export interface QueryOptions {
   readonly config?: string;
   readonly json?: boolean;
   readonly watch?: boolean;
+}
+
+interface Sockets {
+  readonly named?: string;
+  readonly beside?: string;
 }
 
 /** The config of a command without `-c`. */
@@ -43,7 +49,18 @@ export function checkOneDaemon({ socket, config }: QueryOptions): void {
 }
 
 /** The config is not validated, so that a query works while the rest of it is being edited. */
-function socketsIn(config: string | undefined): { named?: string; beside?: string } {
+function socketsIn(config: string | undefined): Sockets {
+  try {
+    return socketsWrittenIn(config);
+  } catch (error) {
+    const isBroken = error instanceof ConfigError || error instanceof TextError;
+    const [named] = isBroken ? socketsOfProcesses(config!) : [];
+    if (!named) throw error;
+    return { named };
+  }
+}
+
+function socketsWrittenIn(config: string | undefined): Sockets {
   const { control_socket, rloc } = (config ? readToml(config) : {}) as Record<string, unknown>;
   if (typeof control_socket === "string") {
     return { named: resolve(dirname(config!), control_socket.trim()) };

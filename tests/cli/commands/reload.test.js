@@ -28,7 +28,7 @@ for (const supervised of [false, true]) {
     assert.ok(stdout.includes(`2 changes.\n  peers.key\n  ${change}\n`), stdout);
     assert.match(stdout, /until a restart: mtu\.\n/);
     assert.match(stdout, supervised ? /"itr-agent restart --socket / : /Stop the daemon/);
-    assert.ok(a.log.includes(`changed peers.key | ${change}`), a.log);
+    assert.ok(a.log.includes(`2 changes: peers.key | ${change}`), a.log);
     assert.doesNotMatch(stdout + a.log, /secret/);
 
     // The second mistake is in a key that a reload leaves alone.
@@ -80,7 +80,8 @@ Deno.test("reload -c finds the daemon of a file that is broken, gone or names an
     const { code, stderr } = await reload();
     assert.equal(code, 2);
     assert.match(stderr, /running config stays/);
-    assert.match((await a.status()).reload_problem, words);
+    const status = await lab.run([...a.command, "status", "--json", "-c", "agent0.toml"], { env });
+    assert.match(JSON.parse(status.stdout).reload_problem, words);
   }
 });
 
