@@ -23,7 +23,9 @@ export interface View<T> {
 }
 
 const POLL_INTERVAL = 200;
-const HOME_AND_CLEAR = "\x1b[H\x1b[J";
+
+/** Lines are cleared one by one, since tmux adds a screen that is cleared whole to its history. */
+const [HOME, CLEAR_LINE, CLEAR_BELOW] = ["\x1b[H", "\x1b[K", "\x1b[J"];
 
 /** The rows of health above a view that has none of its own. */
 const HEALTH_ROWS = 5;
@@ -53,7 +55,8 @@ export async function show<T>(view: View<T>, options: QueryOptions): Promise<voi
       const size = outputSize();
       // The last row is the cursor's: a line there would scroll the first one off.
       const lines = firstOf(await screenOf(view, value, options, size), Math.max(size.rows - 1, 1));
-      write(HOME_AND_CLEAR + lines.map((line) => `${clipped(line, size.columns)}\n`).join(""));
+      const rows = lines.map((line) => `${CLEAR_LINE}${clipped(line, size.columns)}\n`);
+      write(HOME + rows.join("") + CLEAR_BELOW);
     } else if (essence !== last) {
       if (value instanceof Error) complain(`itr-agent: ${value.message}`);
       else print(json ? JSON.stringify(value) : `${new Date().toISOString()}\n${view.text(value)}`);

@@ -5,7 +5,8 @@ import { eventually, ITR_AGENT, Lab } from "../support/lab.js";
 import { entry, range } from "../support/messages.js";
 import { needs } from "../support/needs.js";
 
-const HOME_AND_CLEAR = "\x1b[H\x1b[J";
+const HOME = "\x1b[H";
+const CLEARS = ["\x1b[K", "\x1b[J"];
 /** Deno clears its progress bar, even if it has shown none. */
 const RUNTIMES_OWN = "\x1b[0G\x1b[2K\x1b[J";
 
@@ -16,9 +17,10 @@ function terminal(lab, [columns, rows], ...words) {
   lab.defer(() => process.child.stdin.close().catch(() => {}));
   // The last of several may not be whole yet.
   const screen = () => {
-    const screens = process.stdout.replaceAll("\r", "").replaceAll(RUNTIMES_OWN, "").split(
-      HOME_AND_CLEAR,
-    );
+    const text = process.stdout.replaceAll("\r", "").replaceAll(RUNTIMES_OWN, "");
+    // A terminal may save each screen that is cleared whole, until its history has nothing else.
+    assert.ok(!text.includes(`${HOME}\x1b[J`));
+    const screens = CLEARS.reduce((rest, each) => rest.replaceAll(each, ""), text).split(HOME);
     return screens.at(-2) ?? (process.code === 0 ? screens[0] : "");
   };
   return async (pattern) => {
