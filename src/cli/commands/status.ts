@@ -60,19 +60,20 @@ function screen(status: Status, { columns, rows }: Size): string[] {
   const health = whole.length <= room
     ? whole
     : labelledLines(healthRows(status, room), Infinity, LABELS);
-  const counts = (label: string, all: [string, number][]): string[] => {
+  const rest = labelledLines(
+    [...overview(status)].sort(([a], [b]) => +MANY.includes(a) - +MANY.includes(b)),
+    Infinity,
+    LABELS,
+  );
+  const share = Math.max(Math.floor(rows * COUNTS_SHARE), 2);
+  const counts = (label: string, all: [string, number][], free = 0): string[] => {
     // The equals sign keeps a name and its count on one line.
     const text = all.map(([name, n]) => `${name}=${count(n)}`).join(" ") || "nothing";
-    const lines = labelledLines([[label, text]], columns, LABELS);
-    return firstOf(lines, Math.max(Math.floor(rows * COUNTS_SHARE), 2));
+    return firstOf(labelledLines([[label, text]], columns, LABELS), Math.max(share, free));
   };
-  const rest = [...overview(status)].sort(([a], [b]) => +MANY.includes(a) - +MANY.includes(b));
-  return [
-    ...health,
-    ...counts("dropped", nonzero(status.drops).sort(([, a], [, b]) => b - a)),
-    ...counts("counted", nonzero(status.counters)),
-    ...labelledLines(rest, Infinity, LABELS),
-  ];
+  const dropped = counts("dropped", nonzero(status.drops).sort(([, a], [, b]) => b - a));
+  const free = rows - 1 - health.length - dropped.length - rest.length;
+  return [...health, ...dropped, ...counts("counted", nonzero(status.counters), free), ...rest];
 }
 
 function* supervision(
