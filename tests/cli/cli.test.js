@@ -259,6 +259,12 @@ Deno.test(
       await inShell("bash", complete("d") + complete("peers --w") + complete("run -c ba")),
       "demo drain doctor\n--watch\nbash\n",
     );
+    // Bash makes a word of the equals sign.
+    const split = ["init --role = m", "init --role =", "run --config = ba", "help sta"];
+    assert.match(
+      await inShell("bash", split.map(complete).join("")),
+      /^map-server\n.*router.*\nbash\nstatus\n$/,
+    );
     assert.match(await inShell("fish", "complete -C 'itr-agent lookup --res'"), /^--resolver/);
     assert.match(await inShell("zsh", "echo $_comps[itr-agent]"), /_itr_agent/);
   },

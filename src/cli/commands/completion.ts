@@ -57,8 +57,12 @@ function bash(program: Command): string {
     }${command.registeredArguments.some(isPath) ? "; offer+=(-f)" : ""} ;;`
   );
   return `_itr_agent() {
-  local offer=(-W "")
-  case "\${COMP_WORDS[1]},\${COMP_WORDS[COMP_CWORD-1]}" in
+  local offer=(-W "") current=\${COMP_WORDS[COMP_CWORD]} before=\${COMP_WORDS[COMP_CWORD-1]}
+  # In --flag=value, the equals sign is a word of its own.
+  if [ "$current" = = ]; then current=; fi
+  if [ "$before" = = ]; then before=\${COMP_WORDS[COMP_CWORD-2]}; fi
+  case "\${COMP_WORDS[1]},$before" in
+    help,help) ${offer(choicesOf(program))} ;;
 ${[...values, ...commands].join("\n")}
   esac
   if [ "$COMP_CWORD" -eq 1 ]; then ${offer([...choicesOf(program), "--help", "--version"])}; fi
@@ -66,7 +70,7 @@ ${[...values, ...commands].join("\n")}
   COMPREPLY=()
   while IFS= read -r word; do
     COMPREPLY+=("$word")
-  done < <(compgen "\${offer[@]}" -- "\${COMP_WORDS[COMP_CWORD]}")
+  done < <(compgen "\${offer[@]}" -- "$current")
   # Only then, or a folder with the name of a command would add a slash to that.
   if [[ " \${offer[*]} " = *" -f "* ]]; then compopt -o filenames 2>/dev/null || true; fi
 }
