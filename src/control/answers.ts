@@ -35,7 +35,7 @@ export function answer(
     case "clear": {
       const cleared = agent.cache.size;
       daemon.clearCache();
-      return [{ cleared }];
+      return [{ cleared, ...!agent.itr && { recovering: false } }];
     }
     case "clear-part":
       return clearPart(daemon, prefixesOf(argument ?? ""));

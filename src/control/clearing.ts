@@ -6,7 +6,7 @@ import { forget } from "../itr/freshness/forgetting.ts";
 import { NONE } from "../table/columns.ts";
 import type { Prefix } from "../wire/prefix.ts";
 
-/** Plain `cache clear` gives only the first field. These names are part of the interface. */
+/** Plain `cache clear` gives the first field, and the last without a map-cache. These names are part of the interface. */
 export interface ClearedRow {
   /** Entries inside what was named. */
   readonly cleared: number;

@@ -75,6 +75,7 @@ async function clear(scope: Prefix[] | undefined, options: CacheOptions): Promis
   const [row] = await queryAll<ClearedRow>(socketOf(options), command, scope?.join(" "));
   if (options.json) return printJson(row);
   const entries = counted(row.cleared, "entry", "entries");
+  if (!scope && row.recovering === false) return print("This agent has no map-cache to clear.");
   if (!scope) return print(`Cleared ${entries}; recovery has started.`);
   print(`Cleared ${entries} for ${scopeText(scope)}.`);
   if (row.covering.length > 0) {

@@ -34,3 +34,9 @@ Deno.test("cache lists and clears only the instance or the prefix that is named"
   assert.deepEqual(await listed(), ["[8]2001:db8::/32"]);
   assert.equal(JSON.parse(await said("[8]::/0", "--json")).recovering, true);
 });
+
+Deno.test("cache clear promises no recovery where there is no map-cache", async () => {
+  await using lab = new Lab();
+  const server = await lab.mapServer([]);
+  assert.match((await server.cli("cache", "clear")).stdout, /has no map-cache/);
+});
