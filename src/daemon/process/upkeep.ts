@@ -60,6 +60,8 @@ export class Upkeep {
   readonly #stateFolder: StateFolder;
   readonly #ownLocator = new OwnLocator();
   #savedAddresses = "{}";
+  /** Reviews in a row that have found the log stalled. */
+  #logStalls = 0;
   /** Addresses that the agent's settings cannot take. */
   #refused: string | undefined;
 
@@ -86,9 +88,11 @@ export class Upkeep {
     this.#timer.start(INTERVAL);
     this.#healthTimer.ensure(HEALTH_INTERVAL);
     if (daemon.resting) return;
+    // After a stall of our own, the end of a write has yet to be heard of.
+    this.#logStalls = standardError.stalledFor > LOG_STALL ? this.#logStalls + 1 : 0;
     daemon.troubles.report("process", [
       ...this.#reserve.review(daemon.running.config),
-      ...standardError.stalledFor > LOG_STALL ? [STALLED_LOG] : [],
+      ...this.#logStalls > 1 ? [STALLED_LOG] : [],
     ]);
     this.wallClock.review();
     this.#names.review(daemon.running, (address) => isSilent(daemon.agent, address));
