@@ -35,7 +35,9 @@ export function manPage(program: Command, { version, time }: Release): string {
     `.SH ${name}\n${text.replace(/^\.PP\n/, "")}\n`
   );
   // Paths and options must not be hyphenated, and then cannot be justified.
-  return `.TH ITR\\-AGENT 8 ${date} "${escaped(version)}" "System Administration"\n.nh\n.ad l\n` +
+  return `.TH ITR\\-AGENT 8 ${date} "${
+    escaped(version.replace(/[+~].*/, ""))
+  }" "System Administration"\n.nh\n.ad l\n` +
     body.join("");
 }
 
