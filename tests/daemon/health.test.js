@@ -20,6 +20,8 @@ const etr = (lab, more) => ({
   ...link(lab, more),
 });
 const sidecar = (lab, more) => watched(lab.sidecar(lab.a, { peers: undefined, ...more }));
+/** It answers probes, or the sidecar would have another problem. */
+const proxyEtr = (lab) => lab.daemon({ rloc: lab.etr, xtr: { addresses: [lab.a] } });
 const peer = (lab, rloc, more) => ({
   rloc,
   peers: { ...lab.peers, multicast: false, static: [rloc === lab.a ? lab.b : lab.a], ...more },
@@ -195,13 +197,13 @@ const FAULTS = {
   },
   "a sidecar": {
     "has no Proxy-ETR for its traffic": [dropping("no_proxy_etr", "error"), async (lab) => {
-      await lab.mapServer([]);
+      await Promise.all([lab.mapServer([]), proxyEtr(lab)]);
       const a = await lab.daemon(sidecar(lab));
       await trickle(lab, lab.xtr, () => "172.16.0.1");
       return [a, () => a.reload({ proxy_etrs: [lab.etr] })];
     }],
     "gets packets from an xTR that is not listed": [dropping("untrusted_source"), async (lab) => {
-      await lab.mapServer([]);
+      await Promise.all([lab.mapServer([]), proxyEtr(lab)]);
       const a = await lab.daemon(sidecar(lab, { proxy_etrs: [lab.etr] }));
       await trickle(lab, lab.stranger, () => "172.16.0.1");
       await a.until(({ problems }) => problems[0]?.message.includes(lab.stranger));
