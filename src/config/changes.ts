@@ -101,6 +101,7 @@ function note(entries: Entries, name: string, keys?: string[]): void {
 function nameOf(entry: unknown): string {
   if (!isTable(entry)) return `${entry}`;
   if (entry.eid) return `${inInstance(entry.eid as Prefix, entry.instance as number | undefined)}`;
+  if (entry.id !== undefined) return `instance ${entry.id}`;
   const key = NAMING_KEYS.find((each) => entry[each] !== undefined);
   return key ? [entry[key]].flat().join(" ") : `key_id ${entry.key_id}`;
 }
