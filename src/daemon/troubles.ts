@@ -1,5 +1,6 @@
 /** What is wrong with the host and cannot be mended: for the log, `status`, `doctor` and readiness. */
 
+import { isError } from "../control/health/process.ts";
 import type { HostProblem } from "../control/status.ts";
 import type { Host } from "../host/host.ts";
 
@@ -24,8 +25,11 @@ export class Troubles {
     const missingFrom = (list: readonly HostProblem[]) => ({ message }: HostProblem): boolean =>
       !list.some((each) => each.message === message);
     this.#byOwner.set(owner, problems);
-    for (const { message, remedy, fails_readiness } of problems.filter(missingFrom(before))) {
-      this.#host.log(fails_readiness ? "host_problem" : "setup_warning", `${message}; ${remedy}`);
+    for (const each of problems.filter(missingFrom(before))) {
+      this.#host.log(
+        isError(each) ? "host_problem" : "setup_warning",
+        `${each.message}; ${each.remedy}`,
+      );
     }
     for (const { message } of before.filter(missingFrom(problems))) {
       this.#host.log("host_problem_over", `no longer so: ${message}`);

@@ -45,15 +45,20 @@ export function isAdvice(problem: HostProblem, isRouter: boolean): boolean {
     .includes(check);
 }
 
+/** Whether traffic does not flow as it should, even if no other machine would do better. */
+export function isError({ check, fails_readiness }: HostProblem): boolean {
+  return fails_readiness || check === "site" || check === "firewall";
+}
+
 export function hostSymptoms(problems: readonly HostProblem[], isRouter: boolean): Symptom[] {
   return problems.filter((each) => !isAdvice(each, isRouter))
-    .map(({ check, message, remedy, fails_readiness }) => ({
-      check,
-      subject: message,
-      severity: fails_readiness || check === "site" || check === "firewall" ? "error" : "warning",
-      summary: HOST_SUMMARIES[check] ?? `The host fails the check of ${check}`,
-      message,
-      remedy,
+    .map((each) => ({
+      check: each.check,
+      subject: each.message,
+      severity: isError(each) ? "error" : "warning",
+      summary: HOST_SUMMARIES[each.check] ?? `The host fails the check of ${each.check}`,
+      message: each.message,
+      remedy: each.remedy,
       logged: "both",
     }));
 }
