@@ -67,7 +67,7 @@ function* unmet(ruleset: Ruleset, needs: Needs): Steps<HostProblem[]> {
     let chain: string | undefined;
     for (const flow of flows) if (!(chain = yield* chainThatDrops(ruleset, flow))) break;
     if (!chain) continue;
-    const remedy = `accept that in the chain "${chain}"; config/firewall.nft has the rules`;
+    const remedy = `accept that in the chain "${chain}"; config/firewall.nft shows how`;
     const message = `the firewall drops ${what}`;
     return [{ check: "firewall", message, remedy, fails_readiness: false }];
   }
@@ -108,11 +108,14 @@ function portNeeds(
     .filter((address) => address.family === family && !isLoopback(address));
   const holdsRloc = (link: Link): boolean =>
     view.addressesOf(link).some(({ address }) => isAmong(own, address));
-  const ways = links.filter((link) => holdsRloc(link) || !siteLinks.includes(link));
+  const ways = links.filter((link) =>
+    !link.master && (holdsRloc(link) || !siteLinks.includes(link))
+  );
+  const where = ways.length === 1 ? `, on ${ways[0].name}` : "";
   // The other roles may do with answers, which count as established.
   return [(tun || peers || server) && controlPort, (tun || peers) && dataPort].flatMap((port) => {
     if (!port) return [];
-    const flows = apart(ways.filter(({ master }) => !master).map(seen), MAX_APART ** 2).flatMap((
+    const flows = apart(ways.map(seen), MAX_APART ** 2).flatMap((
       from,
     ) =>
       apart(own.map((address) => Prefix.of(address))).flatMap((destination) =>
@@ -121,11 +124,11 @@ function portNeeds(
         ))
       )
     );
-    return [[{ what: `what others send to UDP port ${port} over IPv${family}`, flows }]];
+    return [[{ what: `what others send to UDP port ${port} over IPv${family}${where}`, flows }]];
   });
 }
 
-/** A site may well be closed to new connections in one direction. */
+/** A site may well be closed to new connections from outside. */
 function forwardNeeds(
   view: KernelView,
   name: string,
@@ -145,15 +148,10 @@ function forwardNeeds(
         );
       })
     );
-  const always = [State.established, ...OPENING];
-  const traffic = `all TCP and UDP over IPv${family}`;
+  const [opening, any] = [flows("out", OPENING), flows("in", [State.established, ...OPENING])];
   return [
-    {
-      what: `every new connection over IPv${family} between the site and ${name}`,
-      flows: [...flows("out", OPENING), ...flows("in", OPENING)],
-    },
-    { what: `${traffic} from the site into ${name}`, flows: flows("out", always) },
-    { what: `${traffic} from ${name} to the site`, flows: flows("in", always) },
+    { what: `every new connection over IPv${family} from the site into ${name}`, flows: opening },
+    { what: `all TCP and UDP over IPv${family} from ${name} to the site`, flows: any },
   ];
 }
 

@@ -46,8 +46,8 @@ const zones = (ports) =>
      chain zones { iifname vmap { "lan" : goto trusted }; goto public; };`,
   );
 
-const NEW = /every new connection over IPv4 between the site and lisp0/;
-const DATA = /UDP port 4341 over IPv4/;
+const NEW = /every new connection over IPv4 from the site into lisp0/;
+const DATA = /UDP port 4341 over IPv4, on wan/;
 
 /** The commands, and what is to be said of IPv4. With nothing to say, a connection opens. */
 const FIREWALLS = {
@@ -75,11 +75,15 @@ const FIREWALLS = {
   "zones, opened": [zones("{ 53, 4341-4342 }")],
   "zones, opened by a list": [zones("{ 4341, 4342 }")],
   "only outbound connections": [chain("forward", `${STATEFUL} iif "lan" accept;`)],
+  "only inbound connections": [
+    chain("forward", `${STATEFUL} oifname { "wan", "lan" } accept;`),
+    NEW,
+  ],
   "only answers": [chain("forward", STATEFUL), NEW],
   "only one service": [chain("forward", `${STATEFUL} tcp dport 7000 accept;`)],
   "only from other networks": [
     chain("forward", "ip saddr != { 10.2.0.0/24, 172.16.0.0/12 } counter drop;", "accept"),
-    /all TCP and UDP over IPv4 from the site into lisp0/,
+    NEW,
   ],
   "a mark": [chain("forward", "meta mark set 1; meta mark 1 accept;")],
   "a rate": [chain("forward", "limit rate over 1000/second drop;", "accept")],
@@ -124,7 +128,7 @@ Deno.test("a firewall is named while it is there, and before a start", options, 
   const fault = {
     check: "firewall",
     severity: "error",
-    comes: /firewall drops every new connection over IPv4 .*chain "ip filter FORWARD"/,
+    comes: /ERROR +the firewall drops every new connection over IPv4 .*chain "ip filter FORWARD"/,
     goes: /no longer so: the firewall drops/,
   };
   sites.sh("a", DOCKER);
@@ -136,7 +140,7 @@ Deno.test("a firewall is named while it is there, and before a start", options, 
 
   sites.sh("a", `nft flush ruleset; ${chain("forward", "meta nfproto ipv4 accept;")}`);
   sites.sh("server", chain("input", STATEFUL));
-  for (const [daemon, words] of [[a, /IPv6 between the site/], [server, /UDP port 4342/]]) {
+  for (const [daemon, words] of [[a, /IPv6 from the site/], [server, /UDP port 4342/]]) {
     await daemon.stop();
     const { problems } = await findingsOf(daemon);
     assert.match(problems.filter(({ check }) => check === "firewall")[0].message, words);
