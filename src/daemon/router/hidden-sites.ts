@@ -4,6 +4,7 @@ import type { HostProblem } from "../../control/status.ts";
 import { NONE } from "../../table/columns.ts";
 import type { MapCache } from "../../table/map-cache.ts";
 import type { Prefix } from "../../wire/prefix.ts";
+import { routesNote } from "./site-reach.ts";
 
 /** Only worth knowing, since a direct link to another site may be meant. */
 export function hiddenSites(networks: readonly Prefix[], cache: MapCache): HostProblem[] {
@@ -12,10 +13,8 @@ export function hiddenSites(networks: readonly Prefix[], cache: MapCache): HostP
     return slot !== NONE && cache.recordWithTtl(slot, 0).locators.rlocs().length > 0;
   });
   if (!hidden) return [];
-  return [{
-    check: "routes",
-    message: `${hidden} is a network of this machine, and another LISP site's prefix`,
-    remedy: "its packets take no tunnel; if that site has moved, remove the address here",
-    fails_readiness: false,
-  }];
+  return [routesNote(
+    `${hidden} is a network of this machine, and another LISP site's prefix`,
+    "its packets take no tunnel; if that site has moved, remove the address here",
+  )];
 }

@@ -20,7 +20,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 export const FAMILIES: readonly Family[] = [4, 6];
 
 /** Of each table and family. Reading the million routes of a BGP feed would stop the traffic. */
-const MAX_ROUTES = 1024;
+export const MAX_ROUTES = 1024;
 
 export class KernelView {
   readonly links: readonly Link[] = readLinks();

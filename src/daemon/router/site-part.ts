@@ -3,6 +3,7 @@
 import type { Tenant } from "../../config/tun.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { type Route, Table } from "../../io/linux/netlink/routes.ts";
+import { addressWidth } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
 
@@ -27,9 +28,12 @@ export class SitePart {
     this.tenant = tenant;
   }
 
-  /** The routes to some of `prefix`, but for a default route. */
+  /** The routes to some of `prefix`, but for a default route and those to the machine itself. */
   waysTo(prefix: Prefix): Way[] {
-    this.#ways ??= this.#readWays().filter(({ to }) => to.length > 0);
+    const isOwn = (to: Prefix): boolean =>
+      to.length === addressWidth(to.family) &&
+      this.#view.addresses.some(({ address }) => to.holds(address));
+    this.#ways ??= this.#readWays().filter(({ to }) => to.length > 0 && !isOwn(to));
     return this.#ways.filter(({ to }) => overlap(prefix, to));
   }
 

@@ -5,10 +5,10 @@
 
 import type { HostProblem } from "../../control/status.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
-import { type Route, routeTo } from "../../io/linux/netlink/routes.ts";
+import { readRoutes, type Route, routeTo, RouteType } from "../../io/linux/netlink/routes.ts";
 import { Address, addressWidth, isAmong } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import { type KernelView, overlap } from "./kernel-view.ts";
+import { type KernelView, MAX_ROUTES, overlap } from "./kernel-view.ts";
 import type { SitePart } from "./site-part.ts";
 
 /** Of each part. Each costs a walk over the routes in every round. */
@@ -28,18 +28,18 @@ export function siteProblems(
   own: readonly Address[],
 ): HostProblem[] {
   const faults = new Map<string, HostProblem>();
-  let gap: HostProblem | undefined;
+  let doubt: HostProblem | undefined;
   for (const part of parts) {
     const reach = new Reach(view, part, own);
     for (const prefix of part.prefixes.slice(0, MAX_PREFIXES)) {
       const [why, remedy] = reach.faultOf(prefix) ?? [];
-      if (!why) gap ??= reach.gapIn(prefix);
+      if (!why) doubt ??= reach.gapIn(prefix) ?? reach.excessOver(prefix);
       if (!why || faults.has(why)) continue;
       const message = `the site's ${prefix} cannot be reached: ${why}`;
       faults.set(why, { check: "site", message, remedy: remedy!, fails_readiness: false });
     }
   }
-  return [...faults.values(), ...gap ? [gap] : []];
+  return [...faults.values(), ...doubt ? [doubt] : []];
 }
 
 class Reach {
@@ -72,30 +72,52 @@ class Reach {
 
   /** Only worth knowing, since a site seldom uses all of its prefix. */
   gapIn(prefix: Prefix): HostProblem | undefined {
+    const { tenant } = this.#part;
     const routed = this.#part.waysTo(prefix).map(({ to }) => to);
     const gap = routed.length > 0 && firstGap(Prefix.of(prefix, 0, prefix.length), routed);
-    const route = gap && this.#routeTo(gap);
-    if (!route || !this.#isAstray(route)) return undefined;
-    return {
-      check: "routes",
-      message: `${gap} of the site's ${prefix} has no route, so its packets leave by the uplink`,
-      remedy: `check the netmask of the site's link; if that part is unused, add a blackhole route`,
-      fails_readiness: false,
-    };
+    if (!gap || !(tenant ? this.#lacksBlackhole(gap, tenant.table) : this.#leaks(gap))) return;
+    const outcome = tenant ? "are lost" : "leave by the uplink";
+    return routesNote(
+      `${gap} of the site's ${prefix} has no route, so its packets ${outcome}`,
+      "check the netmask of the site's link; if that part is unused, add a blackhole route",
+    );
+  }
+
+  /** A tenant's table sends all of a link's network there, and not to other sites. */
+  excessOver(prefix: Prefix): HostProblem | undefined {
+    const { tenant, prefixes } = this.#part;
+    const wide = tenant && this.#part.waysTo(prefix)
+      .find(({ to }) => to.length < prefix.length && firstGap(to, prefixes));
+    return wide && routesNote(
+      `the network ${wide.to} of ${wide.link.name} is wider than its tenant's prefixes, and hides other sites in it`,
+      "check the netmask",
+    );
   }
 
   /**
    * A link that is down has lost its routes, but not its IPv4 addresses. The site may also be just
-   * an address of this machine.
+   * an address of this machine; on a link with neighbours, that is rather a forgotten netmask.
    */
   #owners(prefix: Prefix): Link[] {
     const { addresses, links } = this.#view;
-    return addresses.filter(({ network }) => overlap(prefix, network)).flatMap((each) => {
-      const isHost = each.network.length === addressWidth(each.address.family);
-      return links.filter((link) =>
-        link.index === each.index && this.#has(link) && (isHost || link.loopback || !link.running)
-      );
-    });
+    const isHost = ({ family, length }: Prefix): boolean => length === addressWidth(family);
+    return addresses.filter(({ network }) => overlap(prefix, network)).flatMap((each) =>
+      links.filter((link) =>
+        link.index === each.index && this.#has(link) &&
+        (link.loopback || !link.running ||
+          isHost(each.network) && (isHost(prefix) || !link.multicast))
+      )
+    );
+  }
+
+  #leaks(gap: Prefix): boolean {
+    const route = this.#routeTo(gap);
+    return route !== undefined && this.#isAstray(route);
+  }
+
+  #lacksBlackhole(gap: Prefix, table: number): boolean {
+    return !readRoutes(gap.family, { table, limit: MAX_ROUTES })
+      .some(({ to, type }) => to.length > 0 && type !== RouteType.throw && overlap(gap, to));
   }
 
   #has(link: Link): boolean {
@@ -114,6 +136,10 @@ class Reach {
         index === hops[0]?.link && isAmong(this.#own, address)
       );
   }
+}
+
+export function routesNote(message: string, remedy: string): HostProblem {
+  return { check: "routes", message, remedy, fails_readiness: false };
 }
 
 /** The first part of `prefix` that none of `routed` touches. */

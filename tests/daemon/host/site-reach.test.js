@@ -12,6 +12,11 @@ const IN_TIME = 10_000;
 
 const said = ({ problems }) => problems.map(({ message }) => message).join("\n");
 const says = (agent, pattern) => agent.until((status) => pattern.test(said(status)), IN_TIME);
+const notes = (agent, pattern) =>
+  eventually(async () => {
+    const found = (await findingsOf(agent)).findings.filter(({ check }) => check === "routes");
+    return pattern.test(found.map(({ result, message }) => `${result}: ${message}`).join());
+  }, IN_TIME);
 const arrives = (sites, from, to) => sites.ping(from, to, 1, "-W", "0.3");
 
 Deno.test("a tenant's fault is named though another link has its network", HOST_NEEDS, async () => {
@@ -70,10 +75,7 @@ Deno.test("a tenant that the main table knows nothing of is no problem", HOST_NE
 Deno.test("routes that take some packets astray are noted", HOST_NEEDS, async () => {
   await using sites = new Sites();
   const { a } = await connectedSites(sites);
-  const notes = async () =>
-    (await findingsOf(a)).findings.filter(({ check }) => check === "routes")
-      .map(({ result, message }) => `${result}: ${message}`).join();
-  const becomes = (pattern) => eventually(async () => pattern.test(await notes()), IN_TIME);
+  const becomes = (pattern) => notes(a, pattern);
   await becomes(/^$/);
 
   sites.ip("a", "address del 10.1.0.11/24 dev lan", "address add 10.1.0.11/25 dev lan");
@@ -81,9 +83,32 @@ Deno.test("routes that take some packets astray are noted", HOST_NEEDS, async ()
   sites.ip("a", "route add blackhole 10.1.0.0/24");
   await becomes(/^$/);
 
+  sites.ip("a", "address del 10.1.0.11/25 dev lan", "route del blackhole 10.1.0.0/24");
+  sites.ip("a", "address add 10.1.0.11/32 dev lan");
+  await says(a, /^the site's 10.1.0.0\/24 cannot be reached/);
+  sites.ip("a", "address add 10.1.0.11/24 dev lan");
+
   sites.ip("a", "link add old type veth", "address add 10.2.0.1/24 dev old", "link set old up");
   await becomes(/^note: 10.2.0.0\/24 is a network of this machine, and another LISP site's/);
   assert.equal(await arrives(sites, "right", LEFT), 0);
   sites.ip("a", "link del old");
   await becomes(/^$/);
+});
+
+Deno.test("a tenant's wrong netmask is noted", HOST_NEEDS, async () => {
+  await using sites = new TenantSites();
+  const { a } = await sites.start();
+  const mask = (length) =>
+    sites.ip("a", "address flush dev red to 10.0.0.0/8", `address add 10.0.0.1/${length} dev red`);
+  await notes(a, /^$/);
+  mask(8);
+  await notes(a, /^note: the network 10.0.0.0\/8 of red is wider than its tenant's prefixes/);
+  assert.equal(await arrives(sites, "red-left", "10.0.1.2"), 0);
+  mask(31);
+  await notes(a, /^note: 10.0.0.2\/31 of the site's \[7\]10.0.0.0\/24 has no route/);
+  sites.ip("a", "route add blackhole 10.0.0.0/24 table 4349");
+  await notes(a, /^$/);
+  sites.ip("a", "route del blackhole 10.0.0.0/24 table 4349");
+  mask(32);
+  await says(a, /\[7\]10.0.0.0\/24 cannot be reached/);
 });
