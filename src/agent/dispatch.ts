@@ -115,7 +115,7 @@ function takeRequest({ itr, etr, server, settings, census }: Agent, arrived: Ask
   let owned = 0;
   for (const eid of request.eids) if (etr.owns(eid)) owned++;
   const served = itr?.sidecar.serves(from);
-  if (request.probe && isTunnelQuestion(request) && !itr?.sidecar.isXtr(from)) {
+  if (request.probe && isTunnelQuestion(request)) {
     // Without a data port of our own, another program may take the packets.
     return settings.itr?.forwards ? itr!.responder.takeQuestion(from, request.nonce) : undefined;
   }

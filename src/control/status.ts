@@ -4,6 +4,7 @@ import type { Agent } from "../agent/agent.ts";
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
 import { PROBLEMS } from "../itr/subscribing/link.ts";
 import type { Refusal } from "../server/admission.ts";
+import { NONE } from "../table/columns.ts";
 import { isAmong } from "../wire/address.ts";
 import { familyName } from "./queries.ts";
 import { seconds, since } from "./rows.ts";
@@ -96,7 +97,8 @@ export function statusOf(agent: Agent): AgentStatus {
     locators_down: down.map(({ address }) => `${address}`),
     proxy_etrs_down: down.filter(({ address }) => isAmong(proxyEtrs, address))
       .map(({ address, everAnswered }) => ({ address: `${address}`, ever_answered: everAnswered })),
-    tunnel_faults: (itr?.tunnels.faultsOf(itr.prober.locators.values()) ?? [])
+    tunnel_faults: (itr?.tunnels.faults ?? [])
+      .filter(({ address }) => itr!.prober.isUp(address, NONE))
       .map(({ address, mtu }) => ({ address: `${address}`, mtu })),
     unheard_senders: itr?.responder.unheard.map(String) ?? [],
     map_servers: etr.links.map(({ settings, up, entries, members, udp, fruitless, pending }) => ({

@@ -47,7 +47,10 @@ export class Underlay {
     this.#receiver = receiver;
     this.host = realHost({ clock, stats, log }, network, settings.network, config.mtu);
     this.plane = { encapsulate: network.encapsulate.bind(network) };
-    if (network instanceof BatchedNetwork) this.watch = new KernelWatch(network.poller, clock);
+    if (network instanceof BatchedNetwork) {
+      this.plane.serviceSource = network.serviceSource.bind(network);
+      this.watch = new KernelWatch(network.poller, clock);
+    }
     const review = (): void => this.#uplinks.review();
     // The watch rests between its rounds, and an RLOC's return should not wait for that twice.
     const poke = (): void => {

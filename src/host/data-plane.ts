@@ -14,9 +14,12 @@ export type KernelRoute = "connected" | "routed";
 export interface DataPlane {
   /**
    * Sends the IP packet at `ip` in a LISP header. The outer TTL and TOS are the inner ones. What has
-   * a nonce is for a peer: it keeps its order, and the system reports if its port is closed.
+   * a nonce is for a peer: it keeps its order, and the system reports if its port is closed. A tunnel
+   * probe has one too, but goes the way of the packets for a locator.
    */
   encapsulate(packet: Packet, to: Address, nonce: number): void;
+  /** The service address that packets for a locator leave from, if not from an RLOC. */
+  serviceSource?(to: Address): Address | undefined;
   /** Hands a packet to the kernel, for the site. Only with a TUN device. */
   deliver?(packet: Packet): void;
   /** The same for native forwarding, where that differs. */

@@ -9,7 +9,7 @@ import { journalOf } from "../table/cache-journal.ts";
 import type { Note } from "../table/mirror.ts";
 import { exactView } from "../table/snapshot-format.ts";
 import { type Address, isAmong } from "../wire/address.ts";
-import { isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
+import { DATA_HEADER, isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import { type Context, isFilling } from "./context.ts";
 import { Decider } from "./forwarding/decision.ts";
@@ -150,6 +150,7 @@ export class Itr {
       this.resolvers,
       this.#probes,
       this.prober,
+      this.tunnels,
       this.discovery,
       this.subscriber,
       this.resolver.keyed,
@@ -284,7 +285,7 @@ export class Itr {
 
   #takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean {
     const nonce = nonceAt(bytes, at);
-    if (isTunnelProbe(bytes, at, length)) this.responder.takeProbe(from, nonce);
+    if (isTunnelProbe(bytes, at + DATA_HEADER, length)) this.responder.takeProbe(from, nonce);
     else if (isPeerProbe(bytes, at, length) && this.peers.get(from)) {
       this.liveness!.answer(from, nonce);
     } else return false;

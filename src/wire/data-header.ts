@@ -48,11 +48,10 @@ export function tunnelProbe(size: number): Uint8Array {
   return packet;
 }
 
-/** Like `isPeerProbe`, for a `tunnelProbe`. */
-export function isTunnelProbe(bytes: Uint8Array, at: number, length: number): boolean {
-  const ip = at + DATA_HEADER;
-  return nonceAt(bytes, at) !== NO_NONCE && length >= SMALLEST_TUNNEL_PROBE &&
-    bytes[ip] === PEER_PROBE[0] && int32At(bytes, ip + 16) === 0;
+/** Whether the IP packet at `ip`, which has come or will go with a nonce, is a `tunnelProbe`. */
+export function isTunnelProbe(bytes: Uint8Array, ip: number, length: number): boolean {
+  return length >= SMALLEST_TUNNEL_PROBE && bytes[ip] === PEER_PROBE[0] &&
+    int32At(bytes, ip + 16) === 0;
 }
 
 export function instanceAt(bytes: Uint8Array, at: number): number {

@@ -26,7 +26,8 @@ export const range = (length, each = (index) => index) =>
   Array.from({ length }, (_, index) => each(index));
 /** Whether a datagram probes a peer's data port. */
 export const isProbe = ({ bytes }) =>
-  [isPeerProbe, isTunnelProbe].some((is) => is(bytes, 0, bytes.length - DATA_HEADER));
+  isPeerProbe(bytes, 0, bytes.length - DATA_HEADER) ||
+  isTunnelProbe(bytes, DATA_HEADER, bytes.length - DATA_HEADER);
 
 export const typeOf = ({ bytes }) => bytes[0] >>> 4;
 

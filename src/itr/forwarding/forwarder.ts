@@ -45,7 +45,7 @@ export interface ForwarderParts {
   readonly refiller: Refiller;
   readonly site: SiteGate;
   readonly liveness: Liveness | undefined;
-  /** Whether the packet behind the header at `at` is a probe, which it has dealt with. */
+  /** Whether what has a nonce in the header at `at` is a probe, which it has dealt with. */
   takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean;
 }
 

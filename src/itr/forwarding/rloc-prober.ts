@@ -77,11 +77,11 @@ export class RlocProber {
   readonly #probes: Probes;
   readonly #news: LocatorNews;
   readonly #timer: Timer;
-  readonly #onAnswer: (locator: Probed) => void;
+  readonly #onAnswer: (locator: Address) => void;
   /** By locator and prefix: what the last reply said, if the map-cache said otherwise. */
   readonly #disagreements = new BoundedMap<string, number>(MAX_DISAGREEMENTS);
 
-  constructor(context: Context, probes: Probes, onAnswer: (locator: Probed) => void) {
+  constructor(context: Context, probes: Probes, onAnswer: (locator: Address) => void) {
     this.#context = context;
     this.#onAnswer = onAnswer;
     this.#probes = probes;
@@ -250,7 +250,7 @@ export class RlocProber {
     locator.downSince = Infinity;
     locator.missed = [];
     locator.answered = slot;
-    this.#onAnswer(locator);
+    this.#onAnswer(locator.address);
   }
 
   /** The mapping system has not vouched for a probe's reply, so it only raises a doubt, and once. */

@@ -6,7 +6,13 @@ import { HOST_NEEDS } from "../../support/host.js";
 import { eventually } from "../../support/lab.js";
 import { RIGHT, rloc, Sites } from "../../support/sites.js";
 
-/** Two routers under a trickle of pings, with `rule` in the switch between them. */
+/** Makes `rule` the only one in the switch between the routers. */
+function filter(sites, rule) {
+  const chain = `chain c { type filter hook forward priority 0; ${rule}; }`;
+  sites.sh("core", `nft 'flush ruleset; table bridge path { ${chain}; }'`);
+}
+
+/** Two routers under a trickle of pings. */
 async function filtered(sites, family, rule) {
   await sites.startServer({}, family);
   const [a, far] = await Promise.all(
@@ -14,10 +20,7 @@ async function filtered(sites, family, rule) {
   );
   await sites.connected();
   sites.spawn(sites.inside("left", "ping", "-q", "-i", "0.2", "-c", "600", RIGHT));
-  sites.sh(
-    "core",
-    `nft 'table bridge path { chain c { type filter hook forward priority 0; ${rule}; }; }'`,
-  );
+  filter(sites, rule);
   return { a, far };
 }
 
@@ -61,3 +64,28 @@ for (const [family, length] of [[4, "ip length > 1420"], [6, "ip6 length > 1380"
     },
   );
 }
+
+Deno.test(
+  "the check leaves from the service address that packets leave from",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new Sites();
+    const service = rloc("service");
+    sites.ip("a", `address add ${service}/24 dev wan`);
+    await sites.startServer();
+    const [a, far] = await Promise.all([
+      sites.startRouter("a", { service_address: service, locators: ["service"] }),
+      sites.startRouter("far"),
+    ]);
+    await sites.connected();
+    sites.spawn(sites.inside("left", "ping", "-q", "-i", "0.2", "-c", "600", RIGHT));
+    filter(sites, `ip saddr ${service} udp dport 4341 drop`);
+    await Promise.all([
+      assertNamed(a, tunnelFault("error", `${rloc("far")} answers on its control port`)),
+      assertNamed(far, tunnelFault("warning", `${service} reaches the control port here`)),
+    ]);
+    filter(sites, `ip saddr ${rloc("a")} udp dport 4341 drop`);
+    await Promise.all([a, far].map((each) => each.until(({ healthy }) => healthy)));
+    assert.equal(await sites.ping("left", RIGHT, 5), 5);
+  },
+);

@@ -1,7 +1,7 @@
 /** Where packets go when their locators are inside an LCAF. */
 
 import assert from "node:assert/strict";
-import { HEALTH_EID } from "../../../src/itr/resolving/resolver-set.ts";
+import { QUESTION_EID } from "../../../src/itr/forwarding/tunnels/responder.ts";
 import { nonceAt } from "../../../src/wire/data-header.ts";
 import { DATA_PORT } from "../../../src/wire/types.ts";
 import { A, B, ETR, OTHER_ETR, SERVER, XTR } from "../../support/domain.js";
@@ -31,7 +31,7 @@ Deno.test("packets reach the address in every form that carries one, and its ETR
     const { fabric, send } = scene(locator);
     const probes = fabric.requestsOfKind("probe", ETR);
     assert.deepEqual(send(), { [ETR]: 5 }, what);
-    assert.equal(probes.filter(({ eid }) => eid !== `${HEALTH_EID}`).length, 1, what);
+    assert.equal(probes.filter(({ eid }) => eid !== `${QUESTION_EID}`).length, 1, what);
   }
 });
 

@@ -21,7 +21,7 @@ const problemsAt = ({ status }) =>
 
 const isQuestion = (each) =>
   each.port !== DATA_PORT && typeOf(each) === MessageType.mapRequest &&
-  `${decodeMapRequest(each.bytes).eids}` === "0.0.0.0/32";
+  `${decodeMapRequest(each.bytes).eids}` === "0.0.0.59/32";
 
 const router = ({ world }) => world.agent({ rloc: ETR, tun: {}, database: flat(1) });
 
@@ -72,6 +72,51 @@ Deno.test("a path that drops large packets silently is measured to the byte", ()
   set.mtu = 1500;
   set.world.run(7000);
   assert.deepEqual(problemsAt(set.near), []);
+});
+
+Deno.test("the far end of a narrow path never blames its data port", () => {
+  for (const mtu of [1499, 1400, 600]) {
+    const set = tunnel();
+    set.mtu = mtu;
+    for (const _ of range(300)) {
+      set.world.run(100);
+      assert.deepEqual(set.far.status.unheard_senders, []);
+    }
+  }
+});
+
+Deno.test("an agent that is the Proxy-ETR is checked too", () => {
+  const far = ({ world }) => world.agent({ rloc: ETR, tun: {}, xtr: { addresses: [A] } });
+  const set = tunnel({ far, proxy_etrs: [ETR] });
+  [set.flows, set.mtu] = [false, 0];
+  set.world.every(200, () => set.domain.send(set.near, "172.16.0.1"));
+  set.world.run(15_000);
+  assert.deepEqual(set.near.status.tunnel_faults, [{ address: ETR, mtu: 0 }]);
+});
+
+Deno.test("a fault stays through pauses and restarts, and an old one is not believed", () => {
+  const set = tunnel();
+  const { world, near, domain } = set;
+  const holds = (time, count) => {
+    for (const _ of range(time / 100)) {
+      world.run(100);
+      assert.equal(near.status.tunnel_faults.length, count);
+    }
+  };
+  set.mtu = 0;
+  world.run(15_000);
+  for (const planned of [true, false]) {
+    near.succeed({ planned });
+    holds(10_000, 1);
+  }
+  set.flows = false;
+  for (const _ of range(5)) {
+    domain.send(near, nth(0, 1));
+    holds(25_000, 1);
+  }
+  world.run(MINUTE);
+  [set.flows, set.mtu] = [true, Infinity];
+  holds(15_000, 0);
 });
 
 Deno.test("a tun.mtu that fits such a path is no problem", () => {
@@ -149,7 +194,7 @@ Deno.test("the question and the probe have these bytes, and no answer is larger"
   const domain = new Domain();
   const { world, stranger } = domain;
   const far = router(domain);
-  const eids = [eid("0.0.0.0/32")];
+  const eids = [eid("0.0.0.59/32")];
   stranger.send(far, encodeMapRequest({ nonce: 7n, itrRlocs: [ip(STRANGER)], eids, probe: true }));
   const probe = (length, rest) => hex(`80 123456 00000000  4500 ${length} 0000 0000 403b ${rest}`);
   stranger.tunnel(far, probe("0018", "7aac 00000000 00000000 00000000"));

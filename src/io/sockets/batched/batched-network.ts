@@ -10,7 +10,13 @@ import {
   isMulticast,
   ofFamily,
 } from "../../../wire/address.ts";
-import { DATA_HEADER, NO_NONCE, putDataHeader, tunnelMtu } from "../../../wire/data-header.ts";
+import {
+  DATA_HEADER,
+  isTunnelProbe,
+  NO_NONCE,
+  putDataHeader,
+  tunnelMtu,
+} from "../../../wire/data-header.ts";
 import { tosAt, ttlAt } from "../../../wire/ip.ts";
 import { Arena } from "../../linux/arena.ts";
 import { Descriptors } from "../../linux/descriptors.ts";
@@ -192,7 +198,7 @@ export class BatchedNetwork implements Network {
   encapsulate({ bytes, ip, length, instance, flow }: Packet, to: Address, nonce: number): void {
     const { flows, toPeers, shared } = to.family === 4 ? this.#senders[4] : this.#senders[6];
     const { source, link, mtu } = this.uplinks.paths.to(to);
-    const toPeer = nonce !== NO_NONCE;
+    const toPeer = nonce !== NO_NONCE && !isTunnelProbe(bytes, ip, length);
     const fits = length <= tunnelMtu(mtu, to.family);
     const at = this.#out.add(
       !fits ? this.#data.get(source.key)! : toPeer ? toPeers : flows[flow % flows.length],
@@ -208,6 +214,11 @@ export class BatchedNetwork implements Network {
     );
     putDataHeader(this.arena.bytes, at, instance, nonce);
     this.arena.put(at + DATA_HEADER, bytes, ip, ip + length);
+  }
+
+  serviceSource({ family }: Address): Address | undefined {
+    const source = ofFamily(this.#sources, family);
+    return source && isAssigned(source) ? source : undefined;
   }
 
   connect(to: Address, port: number): Stream {

@@ -3,14 +3,16 @@
  * small and goes to the control port, so it shows neither. The result is only reported.
  */
 
+import { BoundedMap } from "../../../host/bounded-map.ts";
 import type { DataPlane } from "../../../host/data-plane.ts";
 import { TokenBucket } from "../../../host/token-bucket.ts";
-import type { Address } from "../../../wire/address.ts";
+import type { Note } from "../../../table/mirror.ts";
+import type { Address, AddressKey } from "../../../wire/address.ts";
 import { SMALLEST_TUNNEL_PROBE, tunnelMtu } from "../../../wire/data-header.ts";
 import type { MapReply } from "../../../wire/map-reply.ts";
 import { MINUTE } from "../../../wire/record.ts";
+import { parseAddress } from "../../../wire/text.ts";
 import type { Context } from "../../context.ts";
-import type { Probed } from "../rloc-prober.ts";
 import { SizeSearch } from "./search.ts";
 import { Tries } from "./tries.ts";
 
@@ -24,13 +26,25 @@ const RATE = { perSecond: 100, burst: 100 };
 /** A jumbo frame. */
 const LARGEST_PROBE = 9216;
 
+const MAX_TUNNELS = 4096;
+
+/** A fault that no check has found again for this long, or for three rounds, may have been mended. */
+const BELIEVED_FOR = 30_000;
+
 class Tunnel {
+  readonly address: Address;
   takesPart = false;
   openQuestions = 0;
   /** The largest packet that arrives: 0 for none, and Infinity for all that are sent. */
   carries = Infinity;
   /** Infinity during a check. */
   dueAt = 0;
+  /** When a check last found that. */
+  foundAt = -Infinity;
+
+  constructor(address: Address) {
+    this.address = address;
+  }
 }
 
 export interface TunnelFault {
@@ -43,13 +57,26 @@ export class TunnelChecker {
   readonly #context: Context;
   readonly #tries: Tries;
   readonly #bucket: TokenBucket;
-  readonly #tunnels = new WeakMap<Probed, Tunnel>();
+  readonly #tunnels = new BoundedMap<AddressKey, Tunnel>(MAX_TUNNELS);
 
   constructor(context: Context, plane: DataPlane) {
     this.#context = context;
     this.#tries = new Tries(context.host, plane);
     this.#bucket = new TokenBucket(context.host.clock);
   }
+
+  /** Without it, a successor would look healthy until it has found them again. */
+  readonly note: Note<[address: string, carries: number, foundAt: number][]> = {
+    name: "tunnels",
+    early: true,
+    save: () =>
+      this.#faulty().map(({ address, carries, foundAt }) => [`${address}`, carries, foundAt]),
+    restore: (saved, { shift }) => {
+      for (const [address, carries, foundAt] of saved) {
+        Object.assign(this.#tunnelTo(parseAddress(address)), { carries, foundAt: foundAt + shift });
+      }
+    },
+  };
 
   stop(): void {
     this.#tries.stop();
@@ -59,23 +86,18 @@ export class TunnelChecker {
     return this.#tries.takeReply(reply);
   }
 
-  faultsOf(locators: Iterable<Probed>): TunnelFault[] {
-    const faults: TunnelFault[] = [];
-    for (const locator of this.#context.settings.checksTunnels ? locators : []) {
-      const { address, up, inUse } = locator;
-      const carries = this.#tunnels.get(locator)?.carries ?? Infinity;
-      if (!up || !inUse || carries === Infinity || carries >= this.#fullSize(address)) continue;
-      faults.push({ address, mtu: carries && carries - tunnelMtu(0, address.family) });
-    }
-    return faults;
+  get faults(): TunnelFault[] {
+    return this.#faulty().filter(({ address, carries }) => carries < this.#fullSize(address))
+      .map(({ address, carries }) => (
+        { address, mtu: carries && carries - tunnelMtu(0, address.family) }
+      ));
   }
 
   /** `locator` has answered an RLOC-probe. */
-  answered(locator: Probed): void {
+  answered(locator: Address): void {
     const { host: { clock }, settings: { checksTunnels, probeInterval } } = this.#context;
     if (!checksTunnels || probeInterval === undefined) return;
-    const tunnel = this.#tunnels.get(locator) ?? new Tunnel();
-    this.#tunnels.set(locator, tunnel);
+    const tunnel = this.#tunnelTo(locator);
     const startedAt = clock.now();
     if (startedAt < tunnel.dueAt || !this.#bucket.take(RATE)) return;
     tunnel.dueAt = Infinity;
@@ -84,8 +106,22 @@ export class TunnelChecker {
       const pause = tunnel.openQuestions >= QUESTIONS ? ASK_AGAIN : 0.75 * probeInterval;
       tunnel.dueAt = startedAt + pause;
     };
-    if (tunnel.takesPart) this.#recheck(locator.address, tunnel, end);
-    else this.#ask(locator.address, tunnel, end);
+    if (tunnel.takesPart) this.#recheck(tunnel, end);
+    else this.#ask(tunnel, end);
+  }
+
+  #tunnelTo(address: Address): Tunnel {
+    const tunnel = this.#tunnels.get(address.key) ?? new Tunnel(address);
+    this.#tunnels.set(address.key, tunnel);
+    return tunnel;
+  }
+
+  #faulty(): Tunnel[] {
+    const { host: { clock }, settings: { checksTunnels, probeInterval } } = this.#context;
+    if (!checksTunnels || probeInterval === undefined) return [];
+    const since = clock.now() - Math.max(BELIEVED_FOR, 3 * probeInterval);
+    return [...this.#tunnels.values()]
+      .filter(({ carries, foundAt }) => carries !== Infinity && foundAt > since);
   }
 
   #fullSize(to: Address): number {
@@ -95,36 +131,38 @@ export class TunnelChecker {
   }
 
   /** Only who says that it answers probes gets one on its data port. */
-  #ask(to: Address, tunnel: Tunnel, end: () => void): void {
-    this.#tries.start(to, [], true, ({ heard }) => {
+  #ask(tunnel: Tunnel, end: () => void): void {
+    this.#tries.start(tunnel.address, [], true, ({ heard }) => {
       tunnel.takesPart = heard;
       tunnel.openQuestions = heard ? 0 : tunnel.openQuestions + 1;
-      if (heard) return this.#recheck(to, tunnel, end);
+      if (heard) return this.#recheck(tunnel, end);
       if (tunnel.openQuestions >= QUESTIONS) tunnel.carries = Infinity;
       end();
     });
   }
 
   /** Tries the sizes on both sides of what the tunnel last carried. */
-  #recheck(to: Address, tunnel: Tunnel, end: () => void): void {
-    const full = this.#fullSize(to);
+  #recheck(tunnel: Tunnel, end: () => void): void {
+    const full = this.#fullSize(tunnel.address);
     const expected = Math.min(tunnel.carries, full);
     const above = expected < full ? [Math.max(expected + 1, SMALLEST_TUNNEL_PROBE)] : [];
     const sizes = expected > 0 ? [...above, expected] : above;
-    this.#tries.start(to, sizes, expected === 0, ({ heard, arrived }) => {
-      if (heard && arrived === expected) end();
-      else this.#search(to, tunnel, new SizeSearch(), end);
+    this.#tries.start(tunnel.address, sizes, expected === 0, ({ heard, arrived }) => {
+      if (!heard || arrived !== expected) return this.#search(tunnel, new SizeSearch(), end);
+      tunnel.foundAt = this.#context.host.clock.now();
+      end();
     });
   }
 
-  #search(to: Address, tunnel: Tunnel, search: SizeSearch, end: () => void): void {
-    const sizes = search.sizes(this.#fullSize(to));
-    this.#tries.start(to, sizes, true, ({ heard, arrived }) => {
+  #search(tunnel: Tunnel, search: SizeSearch, end: () => void): void {
+    const sizes = search.sizes(this.#fullSize(tunnel.address));
+    this.#tries.start(tunnel.address, sizes, true, ({ heard, arrived }) => {
       // It has died, which the RLOC-probes tell, or another make of router has taken its place.
       tunnel.takesPart = heard;
-      const carries = heard ? search.take(sizes, arrived) : tunnel.carries;
-      if (carries === undefined) return this.#search(to, tunnel, search, end);
-      tunnel.carries = carries;
+      if (!heard) return end();
+      const carries = search.take(sizes, arrived);
+      if (carries === undefined) return this.#search(tunnel, search, end);
+      [tunnel.carries, tunnel.foundAt] = [carries, this.#context.host.clock.now()];
       end();
     });
   }

@@ -6,7 +6,9 @@ import { encodeMapReply } from "../../../wire/map-reply.ts";
 import type { MapRequest } from "../../../wire/map-request.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import type { Context } from "../../context.ts";
-import { HEALTH_EID } from "../../resolving/resolver-set.ts";
+
+/** What the question asks about: 0.0.0.59, which no host has and no other router probes. */
+export const QUESTION_EID: Prefix = new Prefix(0, 4, 32, 59);
 
 const MAX_SENDERS = 1024;
 
@@ -16,7 +18,7 @@ const FORGET_AFTER = 30_000;
 
 /** Whether the sender of an RLOC-probe wants to know if probes of the data port are answered. */
 export function isTunnelQuestion({ eids }: MapRequest): boolean {
-  return eids.length === 1 && eids[0] instanceof Prefix && eids[0].equals(HEALTH_EID);
+  return eids.length === 1 && eids[0] instanceof Prefix && eids[0].equals(QUESTION_EID);
 }
 
 interface Sender {

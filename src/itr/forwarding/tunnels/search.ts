@@ -21,7 +21,9 @@ export class SizeSearch {
     const low = Math.min(this.#low, full - 1);
     const span = Math.min(this.#high, full) - low;
     const steps = Array.from({ length: STEPS }, (_, i) => (STEPS - i) / (STEPS + 1));
-    return [full, ...steps.map((step) => low + Math.ceil(span * step)), low + 1];
+    // The smallest tells the far end that its data port is open.
+    const between = steps.map((step) => low + Math.ceil(span * step));
+    return [full, ...between, low + 1, SMALLEST_TUNNEL_PROBE];
   }
 
   /** Takes the largest of `sizes` that arrived, or 0. Returns the result, once there is one. */

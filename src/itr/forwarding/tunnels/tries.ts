@@ -7,7 +7,7 @@ import type { Address } from "../../../wire/address.ts";
 import { MAX_NONCE, tunnelProbe } from "../../../wire/data-header.ts";
 import type { MapReply } from "../../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../../wire/map-request.ts";
-import { HEALTH_EID } from "../../resolving/resolver-set.ts";
+import { QUESTION_EID } from "./responder.ts";
 
 const PATIENCE = 1000;
 
@@ -90,8 +90,10 @@ export class Tries {
   #ask(to: Address): bigint {
     const host = this.#host;
     const nonce = randomNonce(host);
-    const request = { nonce, itrRlocs: [ownAddress(host, to)], eids: [HEALTH_EID], probe: true };
-    host.send(encodeMapRequest(request), to, host.controlPort);
+    const from = this.#plane.serviceSource?.(to);
+    const itrRlocs = [from ?? ownAddress(host, to)];
+    const request = { nonce, itrRlocs, eids: [QUESTION_EID], probe: true };
+    host.send(encodeMapRequest(request), to, host.controlPort, from);
     return nonce;
   }
 }
