@@ -20,7 +20,7 @@ import { Tries } from "./tries.ts";
 const QUESTIONS = 3;
 const ASK_AGAIN = 10 * MINUTE;
 
-/** Checks that begin, of all locators together. One that misses its turn has another. */
+/** Checks that begin, of all sound tunnels together. One that misses its turn has another. */
 const RATE = { perSecond: 100, burst: 100 };
 
 /** A jumbo frame. */
@@ -99,7 +99,7 @@ export class TunnelChecker {
     if (!checksTunnels || probeInterval === undefined) return;
     const tunnel = this.#tunnelTo(locator);
     const startedAt = clock.now();
-    if (startedAt < tunnel.dueAt || !this.#bucket.take(RATE)) return;
+    if (startedAt < tunnel.dueAt || tunnel.carries === Infinity && !this.#bucket.take(RATE)) return;
     tunnel.dueAt = Infinity;
     // The rounds of RLOC-probes are jittered, and each of them should bring a check.
     const end = (): void => {
