@@ -72,7 +72,7 @@ export class LocatorNews {
   #askAboutSolicited(): void {
     const now = this.#context.host.clock.now();
     for (const [slot, since] of this.#waiting) {
-      if (now - since < HEAD_START) return this.#timer.start(since + HEAD_START - now);
+      if (now < since + HEAD_START) return this.#timer.start(since + HEAD_START - now);
       this.#waiting.delete(slot);
       if (this.#isSolicited(slot)) this.#ask(slot, () => true);
     }

@@ -55,7 +55,7 @@ export class Relay {
     const now = this.#context.host.clock.now();
     for (const watched of this.#watched) {
       const { upstream, sentAt } = watched;
-      if (now - sentAt < PATIENCE) return this.#timer.start(Math.ceil(sentAt + PATIENCE - now));
+      if (now < sentAt + PATIENCE) return this.#timer.start(Math.ceil(sentAt + PATIENCE - now));
       this.#watched.delete(watched);
       if (upstream.heardAt < sentAt) watched.fallBack();
     }
