@@ -233,7 +233,8 @@ Deno.test("a router loses nothing to an upgrade, and a purge leaves nothing", NE
   await sh("systemctl reload itr-agent");
   // With the file broken, only its process leads to the daemon.
   await sh(
-    `cp ${CONFIG} /tmp/good; echo = >> ${CONFIG}; itr-agent status -c ${CONFIG} && cat /tmp/good > ${CONFIG}`,
+    `cp ${CONFIG} /tmp/good; echo = >> ${CONFIG}
+     /usr/lib/itr-agent/bin/itr-agent status -c ${CONFIG} && cat /tmp/good > ${CONFIG}`,
   );
   assert.doesNotMatch(server.log, /is down/);
   assert.match(sites.sh("a", "curl -fsS http://127.0.0.1:9342/metrics"), /^itr_agent_healthy/m);
