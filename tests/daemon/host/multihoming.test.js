@@ -47,6 +47,8 @@ for (const family of [4, 6]) {
       const answers = async (what) => {
         for (const address of [first, second]) {
           const host = family === 4 ? address : `[${address}]`;
+          // The agent follows a change of the routes within moments, not at once.
+          if (what !== "metrics" && address === first) await sleep(IN_TIME / 2);
           sites.sh("b", `socat -u /dev/null 'TCP:${host}:4342,connect-timeout=2'`);
           const { stdout } = await sites.run(
             sites.inside("b", ...ITR_AGENT, "lookup", LEFT, "--resolver", address, "--json"),
