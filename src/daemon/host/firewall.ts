@@ -90,9 +90,7 @@ function needsOf(view: KernelView, config: Config, settings: Settings): Needs[] 
 
 /** With too many prefixes, any link may lead there. */
 function linksInto(part: SitePart): readonly Link[] {
-  if (part.prefixes.length > MAX_PREFIXES) return part.links;
-  const ways = part.prefixes.flatMap((prefix) => part.waysTo(prefix));
-  return part.links.filter((link) => ways.some((way) => way.link === link));
+  return part.prefixes.length > MAX_PREFIXES ? part.links : part.linksTo(part.prefixes);
 }
 
 /** Others may come in by any link but the site's, and to any address of ours. */

@@ -30,10 +30,9 @@ export function checkForwarding(plan: Plan, parts: readonly SitePart[]): boolean
       some ||= family === 4;
       continue;
     }
-    const ways = parts.flatMap((part) =>
-      part.prefixes.flatMap((prefix) => prefix.family === family ? part.waysTo(prefix) : [])
+    const used = parts.flatMap((part) =>
+      part.linksTo(part.prefixes.filter((each) => each.family === family))
     );
-    const used = links.filter((link) => ways.some((way) => way.link === link));
     const off = used.filter((link) => !forwards(link));
     some ||= family === 4 && (all || off.length < used.length);
     const names = all

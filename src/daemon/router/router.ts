@@ -32,7 +32,7 @@ import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts"
 import { rivalOf } from "./rivals.ts";
 import { planShadowCheck } from "./shadows.ts";
 import { siteProblems } from "./site-reach.ts";
-import { partsOf, type SitePart } from "./site-part.ts";
+import { partsOf } from "./site-part.ts";
 import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
@@ -211,7 +211,7 @@ export class Router {
     const needs = {
       mtu: this.#deviceMtu(),
       mtuIsFixed: this.#config.mtu !== undefined,
-      forwarding: checkForwarding(plan, this.#partsIn(view)),
+      forwarding: checkForwarding(plan, site.parts),
       filterMode: filterModes(this.#borrowed),
     };
     if (this.#devices.filter((device) => device.keep(plan, view, needs)).length > 0) {
@@ -219,7 +219,7 @@ export class Router {
     }
     this.#localRoutes.update(view, site.links);
     plan.problems.push(
-      ...siteProblems(view, this.#partsIn(view), site.own),
+      ...siteProblems(view, site.parts, site.own),
       ...this.#config.routes
         ? hiddenSites(connectedNetworks(view, site), this.#parts.agent.cache)
         : [],
@@ -244,18 +244,16 @@ export class Router {
     return plan;
   }
 
-  #partsIn(view: KernelView): SitePart[] {
-    return partsOf(view, this.#config.name, this.#prefixes!, this.#tenants);
-  }
-
   #siteIn(view: KernelView): Site {
     const { name, table, priority, mtu } = this.#config;
     const { rlocs, serviceAddresses } = this.#parts.underlay.host;
-    const [{ prefixes, links }, ...tenants] = this.#partsIn(view);
+    const parts = partsOf(view, name, this.#prefixes!, this.#tenants);
+    const [{ prefixes, links }, ...tenants] = parts;
     return {
       name,
       table,
       priority,
+      parts,
       prefixes,
       own: [...rlocs, ...serviceAddresses],
       links,

@@ -37,6 +37,12 @@ export class SitePart {
     return this.#ways.filter(({ to }) => overlap(prefix, to));
   }
 
+  /** Those of `links` that have a way to any of `prefixes`. */
+  linksTo(prefixes: readonly Prefix[]): Link[] {
+    const ways = prefixes.flatMap((prefix) => this.waysTo(prefix));
+    return this.links.filter((link) => ways.some((way) => way.link === link));
+  }
+
   #readWays(): Way[] {
     const view = this.#view;
     const over = (links: readonly Link[], routes: readonly Route[]): Way[] => {

@@ -16,12 +16,14 @@ import { type Address, type Family, isLinkLocal } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
+import type { SitePart } from "./site-part.ts";
 
 export interface Site {
   readonly name: string;
   readonly table: number;
   /** The first of three. */
   readonly priority: number;
+  readonly parts: readonly SitePart[];
   /** Those of the database that are no tenant's. */
   readonly prefixes: readonly Prefix[];
   /** The addresses that the agent sends from. */
