@@ -4,6 +4,7 @@ import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import { ConfigError, readToml } from "../config/text.ts";
 import { defaultSocket, socketBeside, SYSTEM_SOCKET } from "../control/protocol.ts";
+import { attempt } from "../io/attempt.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
 import { socketsOfProcesses } from "./daemon-processes.ts";
 
@@ -87,9 +88,5 @@ function isAbsent(path: string): boolean {
 }
 
 function realPath(path: string): string {
-  try {
-    return Deno.realPathSync(path);
-  } catch {
-    return resolve(path);
-  }
+  return attempt(() => Deno.realPathSync(path)) ?? resolve(path);
 }

@@ -2,8 +2,9 @@
 
 import { readdirSync, readlinkSync } from "node:fs";
 import { resolve } from "node:path";
+import { attempt } from "../../../io/attempt.ts";
 import { type Finding, problem } from "./finding.ts";
-import { quietly, textOf } from "./starter.ts";
+import { textOf } from "./starter.ts";
 
 /** From a checkout, an npm install or the package. */
 const COMMAND =
@@ -11,10 +12,10 @@ const COMMAND =
 
 /** Undefined if there is none, as before a start. */
 export function checkProcesses(file: string, socket: string): Finding | undefined {
-  const pids = (quietly(() => readdirSync("/proc")) ?? []).filter((name) => /^\d+$/.test(name));
+  const pids = (attempt(() => readdirSync("/proc")) ?? []).filter((name) => /^\d+$/.test(name));
   const found = pids.flatMap((pid) => {
     const [, command, config = "agent.toml"] = COMMAND.exec(textOf(`/proc/${pid}/cmdline`)) ?? [];
-    const folder = command && (quietly(() => readlinkSync(`/proc/${pid}/cwd`)) ?? "/");
+    const folder = command && (attempt(() => readlinkSync(`/proc/${pid}/cwd`)) ?? "/");
     return folder && resolve(folder, config) === resolve(file) ? { pid, command } : [];
   });
   const supervisor = found.find(({ command }) => command === "supervise");

@@ -12,13 +12,14 @@ import { KernelView } from "../../../daemon/router/kernel-view.ts";
 import { rivalOf } from "../../../daemon/router/rivals.ts";
 import { partsOf } from "../../../daemon/router/site-part.ts";
 import { siteProblems } from "../../../daemon/router/site-reach.ts";
+import { attempt } from "../../../io/attempt.ts";
 import { errnoText, libc, loadLibc } from "../../../io/linux/libc.ts";
 import { readSetting } from "../../../io/linux/netlink/settings.ts";
 import { openUnattached } from "../../../io/linux/tun/attachment.ts";
 import { hasSiblings } from "../../../wire/address.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
 import { type Finding, hostFindings, note, ok, problem } from "./finding.ts";
-import { type Capability, quietly, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
+import { type Capability, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
 
 /** IFF_TUN, among a device's `tun_flags`. */
 const IS_TUN = 1;
@@ -70,7 +71,7 @@ function checkSocket(path: string, starter: Starter): Finding {
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
     return problem(check, `${path} exceeds ${MAX_PATH_BYTES} bytes`, "shorten control_socket");
   }
-  return quietly(() => statSync(path))?.isSocket() === false
+  return attempt(() => statSync(path))?.isSocket() === false
     ? problem(check, `${path} is a file of another kind`, "remove it, or change control_socket")
     : checkFolder(check, dirname(path), starter);
 }
@@ -87,10 +88,10 @@ function checkFolder(check: string, path: string, { name, unit, may }: Starter):
   while (nearest !== "/" && !existsSync(nearest)) nearest = dirname(nearest);
   const remedy = `give ${name} a folder there, or change ${check}`;
   const place = nearest === path ? path : `${nearest}, where ${path} would be made`;
-  if (quietly(() => statSync(nearest))?.isDirectory() === false) {
+  if (attempt(() => statSync(nearest))?.isDirectory() === false) {
     return problem(check, `${nearest} is not a folder`, remedy);
   }
-  const room = quietly(() => statfsSync(nearest));
+  const room = attempt(() => statfsSync(nearest));
   // Root may write anywhere in /proc and /sys, by their modes, but they have no blocks.
   const isVirtual = /^\/(proc|sys)(\/|$)/.test(nearest);
   if (isVirtual || !may("write", nearest)) {

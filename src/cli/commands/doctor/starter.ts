@@ -2,6 +2,7 @@
 
 import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
+import { attempt } from "../../../io/attempt.ts";
 
 export const CAPABILITIES = {
   CAP_NET_BIND_SERVICE: 10,
@@ -36,17 +37,8 @@ function unitFolders(): string[] {
     ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"].map((top) => `${top}/systemd/system`);
 }
 
-/** Undefined if it is not there, or not ours to see. */
-export function quietly<T>(look: () => T): T | undefined {
-  try {
-    return look();
-  } catch {
-    return undefined;
-  }
-}
-
 export function textOf(path: string): string {
-  return quietly(() => readFileSync(path, "utf8")) ?? "";
+  return attempt(() => readFileSync(path, "utf8")) ?? "";
 }
 
 function rows(path: string): string[][] {
@@ -79,7 +71,7 @@ export function starterOf(file: string): Starter {
     .filter(([group, , , members]) => named.includes(group) || members?.split(",").includes(user))
     .map(([, , id]) => Number(id)).concat(Number(account[3]));
   const grants = (path: string, bits: number): boolean => {
-    const info = quietly(() => statSync(path));
+    const info = attempt(() => statSync(path));
     if (!info || isRoot) return true;
     const shift = info.uid === Number(account[2]) ? 6 : groups.includes(info.gid) ? 3 : 0;
     return (info.mode >> shift & bits) === bits;
@@ -104,7 +96,7 @@ function ourselves(): Starter {
     name: "this user",
     has: (capability) =>
       held ? (BigInt(`0x${held}`) >> BigInt(CAPABILITIES[capability]) & 1n) > 0 : Deno.uid() === 0,
-    may: (access, path) => quietly(() => accessSync(path, BITS[access]) ?? true) ?? false,
+    may: (access, path) => attempt(() => accessSync(path, BITS[access]) ?? true) ?? false,
   };
 }
 
@@ -115,7 +107,7 @@ function readUnit(): Unit | undefined {
   if (!main) return undefined;
   const dropIns = new Map(
     folders.toReversed().flatMap((folder) => {
-      const names = quietly(() => readdirSync(join(folder, `${UNIT}.d`))) ?? [];
+      const names = attempt(() => readdirSync(join(folder, `${UNIT}.d`))) ?? [];
       return names.filter((name) => name.endsWith(".conf"))
         .map((name) => [name, join(folder, `${UNIT}.d`, name)] as const);
     }),
