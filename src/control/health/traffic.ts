@@ -7,6 +7,8 @@ import type { AgentStatus, Facts } from "../status.ts";
 import { some, type Symptom } from "./symptom.ts";
 
 const RESOLVING = 'check the resolvers, and try "itr-agent lookup" for the destination';
+const OPENING =
+  "open UDP 4341 in each firewall on the way, and use the same data_port at both ends";
 
 /** The reasons that tell of a fault when they go on. The others are the senders' business. */
 const GRAVE: Partial<Record<DropReason, [Problem["severity"], remedy: string]>> = {
@@ -110,7 +112,7 @@ export function* tunnelSymptoms(status: AgentStatus): Generator<Symptom> {
       message: `${
         some(shut)
       } ${answers} on ${its} control port, but no packet reaches ${its} data port`,
-      remedy: "open UDP 4341 in each firewall on the way, and use the same data_port at both ends",
+      remedy: OPENING,
     };
   }
   const narrow = tunnel_faults.filter(({ mtu }) => mtu > 0).sort((a, b) => a.mtu - b.mtu);
@@ -135,7 +137,7 @@ export function* tunnelSymptoms(status: AgentStatus): Generator<Symptom> {
       severity: "warning",
       summary: `The packets of ${counted(unheard_senders.length, "router")} do not arrive`,
       message: `${some(unheard_senders)} ${reaches} the control port here, but not the data port`,
-      remedy: "open UDP 4341 in each firewall on the way, and use the same data_port at both ends",
+      remedy: OPENING,
     };
   }
 }
