@@ -1,7 +1,6 @@
 /** The parts of the database that a Map-Server says are registered by another ETR. */
 
 import type { Clock } from "../host/clock.ts";
-import { NONE } from "../table/columns.ts";
 import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { REGISTRATION_GRACE } from "../table/standing.ts";
@@ -74,7 +73,7 @@ export class AwayList {
   /** The widest part of `prefix` around `eid` that holds nothing which is away. */
   homePart(prefix: Prefix, eid: Prefix): Prefix {
     const { table } = this.#entries;
-    if (table.cursor(prefix).next() === NONE) return prefix;
+    if (!table.hasAnyIn(prefix)) return prefix;
     const part = table.uniformAround(eid.firstHost());
     return part.length > prefix.length ? part : prefix;
   }

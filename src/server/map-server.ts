@@ -146,7 +146,7 @@ export class MapServer implements SessionOwner {
       const accepts = (slot: number): boolean => siteByPrefix.match(table.prefixOf(slot)) === site;
       return site.prefixes.map((within) => ({ within, accepts }));
     });
-    const empty = selections.every(({ within }) => table.cursor(within).next() === NONE);
+    const empty = selections.every(({ within }) => !table.hasAnyIn(within));
     return selections.length > 0 && empty ? FilterCode["FILTER-LOCAL"] : selections;
   }
 }

@@ -2,7 +2,6 @@
 
 import { BoundedMap } from "../host/bounded-map.ts";
 import type { Clock } from "../host/clock.ts";
-import { NONE } from "../table/columns.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
 
@@ -41,7 +40,7 @@ export class VacantSites {
     const { table } = this.#registry;
     const sites = this.#server.settings.sites.filter(({ name }) => this.#denials.has(name));
     const vacant = new Set(
-      sites.filter(({ prefixes }) => prefixes.every((each) => table.cursor(each).next() === NONE))
+      sites.filter(({ prefixes }) => prefixes.every((each) => !table.hasAnyIn(each)))
         .map(({ name }) => name),
     );
     for (const [name, { last }] of this.#denials) {

@@ -105,7 +105,7 @@ export class CacheImport implements CacheListener {
   #add(record: Mapping, expires: number, now: number, message: readonly Mapping[]): boolean {
     const cache = this.#cache;
     const { table } = cache;
-    let match = table.match(record.eid);
+    let match = table.matchNear(record.eid);
     if (match !== NONE && cache.isVacant(match) && !isVacancy(record)) {
       if (expires <= now) return false;
       // A copy gets its chance: if it is wrong, its first use will tell.

@@ -8,8 +8,8 @@ export const NONE = -1;
 /** The highest entry limit that a table supports: slot numbers have 24 bits. */
 export const MAX_TABLE_SIZE = 16_000_000;
 
-/** From this many rows on, a column doubles. */
-const LARGE = 1 << 22;
+/** The rows that a column grows to. Beyond the last, it doubles. */
+const STEPS = [64, 2048, 1 << 16, 1 << 22];
 
 /**
  * `column`, or a longer copy, with room for row number `row` of `width` elements. The steps are
@@ -18,8 +18,7 @@ const LARGE = 1 << 22;
  */
 export function withRow<T extends Column>(column: T, row: number, width = 1): T {
   if ((row + 1) * width <= column.length) return column;
-  let rows = 64;
-  while (rows <= row) rows *= rows < LARGE ? 16 : 2;
+  const rows = STEPS.find((step) => step > row) ?? 2 ** (32 - Math.clz32(row));
   const longer = new (column.constructor as new (length: number) => T)(rows * width);
   longer.set(column);
   return longer;

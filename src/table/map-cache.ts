@@ -276,7 +276,7 @@ export class MapCache extends CacheRows implements MappingView {
   wasCleared(prefix: Prefix): boolean {
     const cleared = this.#cleared;
     return cleared.size > 0 &&
-      (cleared.match(prefix) !== NONE || cleared.cursor(prefix).next() !== NONE);
+      (cleared.match(prefix) !== NONE || cleared.hasAnyIn(prefix));
   }
 
   /** Empties the cache without naming its entries to the listeners: close every import first. */

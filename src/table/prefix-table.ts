@@ -4,15 +4,18 @@
  */
 
 import { addressWidth, type Family } from "../wire/address.ts";
-import { Prefix, wordMask } from "../wire/prefix.ts";
+import { Prefix } from "../wire/prefix.ts";
 import { NONE, withRow } from "./columns.ts";
-import { bitOf, BITS, META, NODE_SIZE, PARENT, sharedBits, spaceOf } from "./trie-node.ts";
+import { bitOf, META, PARENT, sharedBits, TrieNodes } from "./trie-nodes.ts";
 
 /** Steps through entries, more-specifics first. It stays valid while the table changes. */
 export interface Cursor {
   /** The next slot, or `NONE`. */
   next(): number;
 }
+
+/** For prefixes that share fewer bits, the way from the root is the shorter one. */
+const NEAR = 8;
 
 export class PrefixTable {
   /** Called with each slot that `touch` reports as written. */
@@ -23,9 +26,7 @@ export class PrefixTable {
   /** Every slot in use is below this. */
   slotLimit = 0;
 
-  #nodes = new Int32Array(0);
-  #nodeCount = 1;
-  #freeNode = 0;
+  readonly #nodes = new TrieNodes();
   /** The node of a slot in use; for a free slot, -2 minus the next free slot. */
   #nodeOf = new Int32Array(0);
   #instanceOf = new Uint32Array(0);
@@ -37,6 +38,12 @@ export class PrefixTable {
   /** Packets in a row are mostly of one instance and family, and so skip `#roots`. */
   #lastSpace = -1;
   #lastRoot = 0;
+  /**
+   * The slot that was inserted last, and its `parentOf`. A copy comes in the order of the trie, so
+   * the place of its next prefix is a step or two from there.
+   */
+  #recent = NONE;
+  #aboveRecent = NONE;
 
   has(slot: number): boolean {
     return slot < this.slotLimit && this.#nodeOf[slot] > 0;
@@ -44,21 +51,13 @@ export class PrefixTable {
 
   /** The slot of the longest prefix that covers `key`, or `NONE`. */
   match(key: Prefix): number {
-    const nodes = this.#nodes;
-    let best = NONE;
-    for (let node = this.#root(key); node !== 0;) {
-      const meta = nodes[node + META];
-      const length = meta & 255;
-      if (length > key.length) break;
-      // A fork needs no comparison: the next entry below it repeats its bits.
-      if (meta >>> 8 !== 0) {
-        if (sharedBits(nodes, node, key) < length) break;
-        best = (meta >>> 8) - 1;
-      }
-      if (length === key.length) break;
-      node = nodes[node + bitOf(key, length)];
-    }
-    return best;
+    return this.#matchBelow(this.#root(key), key, NONE);
+  }
+
+  /** Like `match`, and quicker for a key near the prefix that was inserted last. */
+  matchNear(key: Prefix): number {
+    const start = this.#startFor(key);
+    return this.#matchBelow(start, key, this.#entryAbove(start));
   }
 
   /** The slot of exactly `prefix`, or `NONE`. */
@@ -69,53 +68,57 @@ export class PrefixTable {
 
   /** The slot of `prefix`, which is added if it is new. */
   insert(prefix: Prefix): number {
-    let node = this.#root(prefix);
+    const nodes = this.#nodes;
+    let node = this.#startFor(prefix);
+    let above = this.#entryAbove(node);
     if (node === 0) {
-      this.#roots.set(spaceOf(prefix), this.#lastRoot = node = this.#newNode(prefix, 0, 0));
+      const space = spaceOf(prefix.instance, prefix.family);
+      this.#roots.set(space, this.#lastRoot = node = nodes.add(prefix, 0, 0));
     }
-    while (this.#length(node) < prefix.length) {
-      const link = node + bitOf(prefix, this.#length(node));
-      const child = this.#nodes[link];
+    while (nodes.lengthOf(node) < prefix.length) {
+      if (nodes.slotOf(node) !== NONE) above = nodes.slotOf(node);
+      const link = node + bitOf(prefix, nodes.lengthOf(node));
+      const child = nodes.words[link];
       const shared = child === 0
         ? prefix.length
-        : Math.min(sharedBits(this.#nodes, child, prefix), prefix.length, this.#length(child));
-      if (child !== 0 && shared === this.#length(child)) {
+        : Math.min(sharedBits(nodes.words, child, prefix), prefix.length, nodes.lengthOf(child));
+      if (child !== 0 && shared === nodes.lengthOf(child)) {
         node = child;
         continue;
       }
-      node = this.#newNode(prefix, shared, node);
-      const nodes = this.#nodes;
-      nodes[link] = node;
-      if (child !== 0) {
-        nodes[node + (nodes[child + BITS + (shared >>> 5)] >>> 31 - (shared & 31) & 1)] = child;
-        nodes[child + PARENT] = node;
-      }
+      node = nodes.add(prefix, shared, node);
+      nodes.words[link] = node;
+      if (child !== 0) nodes.adopt(node, child);
     }
-    return this.#slot(node) === NONE ? this.#occupy(node, prefix) : this.#slot(node);
+    this.#aboveRecent = above;
+    const slot = nodes.slotOf(node);
+    return this.#recent = slot === NONE ? this.#occupy(node, prefix) : slot;
   }
 
   remove(slot: number): void {
     const nodes = this.#nodes;
+    const { words } = nodes;
+    const family = this.#familyOf[slot] as Family;
     let node = this.#nodeOf[slot];
-    nodes[node + META] &= 255;
+    words[node + META] &= 255;
     this.#nodeOf[slot] = -2 - this.#freeSlot;
     this.#freeSlot = slot;
+    this.#recent = NONE;
     this.size--;
     this.note(slot);
     this.#shape++;
-    while (this.#slot(node) === NONE && (nodes[node] === 0 || nodes[node + 1] === 0)) {
-      const parent = nodes[node + PARENT];
-      const child = nodes[node] | nodes[node + 1];
+    while (nodes.slotOf(node) === NONE && (words[node] === 0 || words[node + 1] === 0)) {
+      const parent = words[node + PARENT];
+      const child = words[node] | words[node + 1];
       if (parent === 0 && child !== 0) return;
-      nodes[node] = this.#freeNode;
-      this.#freeNode = node;
+      nodes.release(node, family);
       if (parent === 0) {
-        this.#roots.delete(this.#instanceOf[slot] * 2 + Number(this.#familyOf[slot] === 6));
+        this.#roots.delete(spaceOf(this.#instanceOf[slot], family));
         this.#lastSpace = -1;
         return;
       }
-      nodes[nodes[parent] === node ? parent : parent + 1] = child;
-      if (child !== 0) nodes[child + PARENT] = parent;
+      words[words[parent] === node ? parent : parent + 1] = child;
+      if (child !== 0) words[child + PARENT] = parent;
       node = parent;
     }
   }
@@ -124,9 +127,9 @@ export class PrefixTable {
     for (let slot = 0; slot < this.slotLimit; slot++) this.note(slot);
     this.#roots.clear();
     this.#lastSpace = -1;
-    this.size = this.slotLimit = this.#freeNode = 0;
-    this.#nodeCount = 1;
-    this.#freeSlot = NONE;
+    this.size = this.slotLimit = 0;
+    this.#nodes.clear();
+    this.#freeSlot = this.#recent = NONE;
     this.#shape++;
   }
 
@@ -142,33 +145,27 @@ export class PrefixTable {
   }
 
   prefixOf(slot: number): Prefix {
-    const nodes = this.#nodes;
-    const bits = this.#nodeOf[slot] + BITS;
-    return new Prefix(
-      this.#instanceOf[slot],
-      this.#familyOf[slot] as Family,
-      this.lengthOf(slot),
-      nodes[bits],
-      nodes[bits + 1],
-      nodes[bits + 2],
-      nodes[bits + 3],
-    );
+    const prefix = new Prefix(this.#instanceOf[slot], this.#familyOf[slot] as Family, 0);
+    return this.#nodes.read(this.#nodeOf[slot], prefix);
   }
 
   lengthOf(slot: number): number {
-    return this.#length(this.#nodeOf[slot]);
+    return this.#nodes.lengthOf(this.#nodeOf[slot]);
   }
 
   /** The slot of the next less-specific prefix, or `NONE`. */
   parentOf(slot: number): number {
-    let node = this.#nodes[this.#nodeOf[slot] + PARENT];
-    while (node !== 0 && this.#slot(node) === NONE) node = this.#nodes[node + PARENT];
-    return node === 0 ? NONE : this.#slot(node);
+    if (slot === this.#recent) return this.#aboveRecent;
+    const nodes = this.#nodes;
+    let node = nodes.words[this.#nodeOf[slot] + PARENT];
+    while (node !== 0 && nodes.slotOf(node) === NONE) node = nodes.words[node + PARENT];
+    return node === 0 ? NONE : nodes.slotOf(node);
   }
 
   hasMoreSpecifics(slot: number): boolean {
+    const { words } = this.#nodes;
     const node = this.#nodeOf[slot];
-    return (this.#nodes[node] | this.#nodes[node + 1]) !== 0;
+    return (words[node] | words[node + 1]) !== 0;
   }
 
   /** The widest prefix around `host` in which every address has the same match as `host`. */
@@ -176,14 +173,14 @@ export class PrefixTable {
     const nodes = this.#nodes;
     let length = 0;
     for (let node = this.#root(host); node !== 0;) {
-      const own = this.#length(node);
-      const shared = sharedBits(nodes, node, host);
+      const own = nodes.lengthOf(node);
+      const shared = sharedBits(nodes.words, node, host);
       if (shared < own) return host.masked(shared + 1);
-      if (this.#slot(node) !== NONE) length = own;
+      if (nodes.slotOf(node) !== NONE) length = own;
       if (own === addressWidth(host.family)) break;
       const side = bitOf(host, own);
-      if (nodes[node + 1 - side] !== 0) length = own + 1;
-      node = nodes[node + side];
+      if (nodes.words[node + 1 - side] !== 0) length = own + 1;
+      node = nodes.words[node + side];
     }
     return host.masked(length);
   }
@@ -194,30 +191,32 @@ export class PrefixTable {
       .map((space) => new Prefix(Math.floor(space / 2), space % 2 === 0 ? 4 : 6, 0));
   }
 
+  /** Whether `within` covers an entry, itself included. */
+  hasAnyIn(within: Prefix): boolean {
+    return this.#nodes.topOf(this.#root(within), within) !== 0;
+  }
+
   /** A cursor over the entries that `within` covers, itself included. */
   cursor(within: Prefix): Cursor {
+    const nodes = this.#nodes;
     const last = new Prefix(within.instance, within.family, 0);
     let shape = this.#shape;
-    let top = this.#topOf(within);
-    let node = top === 0 ? 0 : this.#first(top);
+    let top = nodes.topOf(this.#root(within), within);
+    let node = top === 0 ? 0 : nodes.first(top);
     let started = false;
     return {
       next: () => {
         if (shape !== this.#shape) {
           shape = this.#shape;
-          top = this.#topOf(within);
-          node = top === 0 ? 0 : started ? this.#seek(top, last) : this.#first(top);
+          top = nodes.topOf(this.#root(within), within);
+          node = top === 0 ? 0 : started ? nodes.seek(top, last) : nodes.first(top);
         }
-        while (node !== 0 && this.#slot(node) === NONE) node = this.#successor(node, top);
+        while (node !== 0 && nodes.slotOf(node) === NONE) node = nodes.successor(node, top);
         if (node === 0) return NONE;
-        const slot = this.#slot(node);
+        const slot = nodes.slotOf(node);
         started = true;
-        last.length = this.#length(node);
-        last.w0 = this.#nodes[node + BITS];
-        last.w1 = this.#nodes[node + BITS + 1];
-        last.w2 = this.#nodes[node + BITS + 2];
-        last.w3 = this.#nodes[node + BITS + 3];
-        node = this.#successor(node, top);
+        nodes.read(node, last);
+        node = nodes.successor(node, top);
         return slot;
       },
     };
@@ -232,7 +231,7 @@ export class PrefixTable {
   }
 
   #root(prefix: Prefix): number {
-    const space = spaceOf(prefix);
+    const space = spaceOf(prefix.instance, prefix.family);
     if (space !== this.#lastSpace) {
       this.#lastSpace = space;
       this.#lastRoot = this.#roots.get(space) ?? 0;
@@ -240,30 +239,43 @@ export class PrefixTable {
     return this.#lastRoot;
   }
 
-  #length(node: number): number {
-    return this.#nodes[node + META] & 255;
-  }
-
-  #slot(node: number): number {
-    return (this.#nodes[node + META] >>> 8) - 1;
-  }
-
-  #newNode(prefix: Prefix, length: number, parent: number): number {
-    let node = this.#freeNode;
-    if (node !== 0) this.#freeNode = this.#nodes[node];
-    else {
-      this.#nodes = withRow(this.#nodes, this.#nodeCount, NODE_SIZE);
-      node = this.#nodeCount++ * NODE_SIZE;
+  #matchBelow(node: number, key: Prefix, best: number): number {
+    const { words } = this.#nodes;
+    while (node !== 0) {
+      const meta = words[node + META];
+      const length = meta & 255;
+      if (length > key.length) break;
+      // A fork needs no comparison: the next entry below it repeats its bits.
+      if (meta >>> 8 !== 0) {
+        if (sharedBits(words, node, key) < length) break;
+        best = (meta >>> 8) - 1;
+      }
+      if (length === key.length) break;
+      node = words[node + bitOf(key, length)];
     }
+    return best;
+  }
+
+  /** The root for `key`, or a node that covers both `key` and the recent entry. */
+  #startFor(key: Prefix): number {
+    const recent = this.#recent;
     const nodes = this.#nodes;
-    nodes[node] = nodes[node + 1] = 0;
-    nodes[node + PARENT] = parent;
-    nodes[node + META] = length;
-    nodes[node + BITS] = prefix.w0 & wordMask(length);
-    nodes[node + BITS + 1] = prefix.w1 & wordMask(length - 32);
-    nodes[node + BITS + 2] = prefix.w2 & wordMask(length - 64);
-    nodes[node + BITS + 3] = prefix.w3 & wordMask(length - 96);
+    const sameSpace = recent !== NONE && this.#instanceOf[recent] === key.instance &&
+      this.#familyOf[recent] === key.family;
+    if (!sameSpace) return this.#root(key);
+    let node = this.#nodeOf[recent];
+    const shared = Math.min(sharedBits(nodes.words, node, key), key.length);
+    if (shared < NEAR) return this.#root(key);
+    while (nodes.lengthOf(node) > shared) node = nodes.words[node + PARENT];
     return node;
+  }
+
+  /** The slot of the longest prefix above `start`, which is from `#startFor`. */
+  #entryAbove(start: number): number {
+    const length = start === 0 ? 0 : this.#nodes.lengthOf(start);
+    let slot = length === 0 ? NONE : this.#aboveRecent;
+    while (slot !== NONE && this.lengthOf(slot) >= length) slot = this.parentOf(slot);
+    return slot;
   }
 
   #occupy(node: number, prefix: Prefix): number {
@@ -278,44 +290,13 @@ export class PrefixTable {
     this.#nodeOf[slot] = node;
     this.#instanceOf[slot] = prefix.instance;
     this.#familyOf[slot] = prefix.family;
-    this.#nodes[node + META] |= slot + 1 << 8;
+    this.#nodes.words[node + META] |= slot + 1 << 8;
     this.size++;
     this.#shape++;
     return slot;
   }
+}
 
-  /** The highest node that `within` covers. */
-  #topOf(within: Prefix): number {
-    let node = this.#root(within);
-    while (node !== 0 && this.#length(node) < within.length) {
-      node = this.#nodes[node + bitOf(within, this.#length(node))];
-    }
-    return node !== 0 && sharedBits(this.#nodes, node, within) >= within.length ? node : 0;
-  }
-
-  /** The first node of a subtree, in post-order. */
-  #first(node: number): number {
-    const nodes = this.#nodes;
-    for (let child = node; child !== 0; child = nodes[node] || nodes[node + 1]) node = child;
-    return node;
-  }
-
-  #successor(node: number, top: number): number {
-    if (node === top) return 0;
-    const parent = this.#nodes[node + PARENT];
-    const right = this.#nodes[parent + 1];
-    return right !== 0 && right !== node ? this.#first(right) : parent;
-  }
-
-  /** The first node of a subtree that comes after `key` in post-order, or 0. */
-  #seek(node: number, key: Prefix): number {
-    if (node === 0) return 0;
-    const length = this.#length(node);
-    const shared = sharedBits(this.#nodes, node, key);
-    if (shared < Math.min(length, key.length)) return bitOf(key, shared) ? 0 : this.#first(node);
-    if (length >= key.length) return 0;
-    const right = this.#nodes[node + 1];
-    if (bitOf(key, length) === 1) return this.#seek(right, key) || node;
-    return this.#seek(this.#nodes[node], key) || right && this.#first(right) || node;
-  }
+function spaceOf(instance: number, family: Family): number {
+  return instance * 2 + (family === 6 ? 1 : 0);
 }

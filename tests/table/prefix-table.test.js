@@ -39,6 +39,25 @@ Deno.test("the trie matches as a naive table does, through inserts and removals"
   }, 400);
 });
 
+Deno.test("a walk that starts at the last insert finds what one from the root finds", async () => {
+  await holds([changes, fc.array(prefixes, { minLength: 5 })], (steps, keys) => {
+    const [table, naive] = [new PrefixTable(), new Map()];
+    const keyOf = (slot) => slot === NONE ? undefined : table.prefixOf(slot).key;
+    for (const step of steps) {
+      apply(table, naive, step);
+      const all = [...naive.values()];
+      for (const key of [...keys, ...all]) {
+        assert.equal(keyOf(table.matchNear(key)), longest(all, key)?.key);
+        assert.equal(table.hasAnyIn(key), all.some((each) => key.covers(each)));
+      }
+      for (const prefix of all) {
+        const others = all.filter((each) => each !== prefix);
+        assert.equal(keyOf(table.parentOf(table.find(prefix))), longest(others, prefix)?.key);
+      }
+    }
+  }, 60);
+});
+
 Deno.test("a cursor visits every entry that stays, once, while the table changes", async () => {
   await holds([changes, changes], (before, during) => {
     const [table, naive] = [new PrefixTable(), new Map()];

@@ -1,7 +1,6 @@
 /** Packets that wait for something, grouped by the address that they wait for. */
 
 import { Timer } from "../../host/clock.ts";
-import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Context, isFilling } from "../context.ts";
@@ -69,7 +68,7 @@ export class HoldQueue<T extends Held> {
 
   /** Offers the packets inside `within`, or all, in their order. Those that `take` refuses stay. */
   release(take: (packet: T) => boolean, within?: Prefix): void {
-    if (this.size === 0 || within && this.#lines.table.cursor(within).next() === NONE) return;
+    if (this.size === 0 || within && !this.#lines.table.hasAnyIn(within)) return;
     for (const line of this.#lines.values(within)) {
       for (const packet of line.packets.splice(0)) {
         if (take(packet)) {

@@ -225,7 +225,7 @@ export class XtrKeeper implements CacheListener {
   holds(prefix: Prefix): boolean {
     const now = this.#context.cache.now();
     return this.xtrs.some(({ told }) =>
-      told.match(prefix, now) !== NONE || told.table.cursor(prefix).next() !== NONE
+      told.match(prefix, now) !== NONE || told.table.hasAnyIn(prefix)
     );
   }
 
@@ -287,7 +287,7 @@ export class XtrKeeper implements CacheListener {
     };
     const covering = told.match(eid, cache.now());
     if (covering !== NONE && told.table.lengthOf(covering) < eid.length) check(covering, eid);
-    if (told.table.cursor(eid).next() === NONE) return;
+    if (!told.table.hasAnyIn(eid)) return;
     this.#walks.add(this.#each(told, eid, (held) => {
       const prefix = told.table.prefixOf(held);
       const slot = cache.table.match(prefix);

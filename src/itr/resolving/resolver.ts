@@ -143,7 +143,7 @@ export class Resolver implements CacheListener {
     this.#importedAt = now;
     if (this.#lookups.size === 0) return;
     for (const { eid } of records) {
-      if (this.#lookups.table.cursor(eid).next() !== NONE) this.offerCache(now, eid);
+      if (this.#lookups.table.hasAnyIn(eid)) this.offerCache(now, eid);
     }
   }
 

@@ -270,7 +270,7 @@ export class Subscriber implements Subscribing {
     );
     for (const record of [...new Set([...mappings.filter(({ ttl }) => ttl === 0), ...widest])]) {
       const { eid, ttl, action } = record;
-      const wanted = cache.table.match(eid) !== NONE || cache.table.cursor(eid).next() !== NONE ||
+      const wanted = cache.table.match(eid) !== NONE || cache.table.hasAnyIn(eid) ||
         keeper.holds(eid);
       // An earlier process may have told an xTR of it.
       if (!wanted && !believed) keeper.passOn(eid);
