@@ -28,7 +28,7 @@ export class RealClock implements Clock {
     return this.#frozen ?? performance.now();
   }
 
-  /** Reads the time once for a whole batch of packets, until `thaw`. */
+  /** Reads the time once for a whole batch of packets or slice of a job, until `thaw`. */
   freeze(): void {
     this.#frozen = performance.now();
   }
@@ -64,7 +64,11 @@ export class RealClock implements Clock {
   readonly #drain = (): void => {
     const tasks = this.#queue;
     this.#queue = [];
-    for (const task of tasks) this.guard(task);
+    for (const task of tasks) {
+      this.freeze();
+      this.guard(task);
+    }
+    this.thaw();
   };
 }
 

@@ -95,7 +95,7 @@ export class Siblings {
     this.#clients.set(sibling, client);
     client.request([encodeFilter(ANY_FILTER)], (reply: BulkReply) => {
       if (reply.result !== BulkResult.SUCCESS) return end(nameOf(BulkResult, reply.result));
-      for (const record of reply.records.filter(isMapping)) {
+      for (const record of reply.records.list().filter(isMapping)) {
         if (this.#events.copied(record, address)) sibling.records++;
       }
       if (endsTransaction(reply)) end();

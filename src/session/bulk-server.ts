@@ -239,7 +239,7 @@ class BulkConnection implements StreamHandler {
     this.#wake();
   }
 
-  #write(message: BulkMessage): void {
+  #write(message: Parameters<typeof encodeBulk>[1]): void {
     this.stream.write(encodeBulk(this.#server.settings.type, message));
   }
 }

@@ -3,6 +3,7 @@
 import type { MappingView } from "../table/answer.ts";
 import { type Journal, JOURNAL_SIZE, type JournalReader } from "../table/journal.ts";
 import { type RecordSource, type Selection, TableExport } from "../table/table-export.ts";
+import { Writer } from "../wire/bytes.ts";
 import { decodeFilter, type Filter } from "../wire/filter.ts";
 import {
   type BulkReply,
@@ -11,8 +12,9 @@ import {
   FilterCode,
   type ReturnedFilter,
 } from "../wire/map-bulk.ts";
+import { PackedRecords } from "../wire/packed-records.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import { type Mapping, MAX_RECORDS, recordSize } from "../wire/record.ts";
+import { MAX_RECORDS, writeRecord } from "../wire/record.ts";
 
 /** A table that can be fetched in bulk. */
 export interface BulkTable {
@@ -97,15 +99,7 @@ export class BulkTransaction {
       this.#source = this.#reader.read(this.#export, this.#wanted);
       this.#markerDue = true;
     }
-    const records: Mapping[] = [];
-    for (let steps = 0, bytes = 0; this.#source && steps < MESSAGE_STEPS; steps++) {
-      const step = this.#source.next();
-      if (step.done) this.#source = undefined;
-      else if (step.value) {
-        bytes += recordSize(step.value);
-        if (records.push(step.value) === MAX_RECORDS || bytes >= MESSAGE_BYTES) break;
-      }
-    }
+    const records = this.#nextRecords();
     if (records.length === 0) {
       if (this.#source || this.#reader?.behind) return undefined;
       this.#markerDue = false;
@@ -123,6 +117,20 @@ export class BulkTransaction {
   close(): void {
     this.#export.close();
     this.#reader?.close();
+  }
+
+  #nextRecords(): PackedRecords {
+    const writer = new Writer();
+    let count = 0;
+    for (let steps = 0; this.#source && steps < MESSAGE_STEPS; steps++) {
+      const step = this.#source.next();
+      if (step.done) this.#source = undefined;
+      else if (step.value) {
+        writeRecord(writer, step.value);
+        if (++count === MAX_RECORDS || writer.length >= MESSAGE_BYTES) break;
+      }
+    }
+    return new PackedRecords(count, writer.finish());
   }
 }
 

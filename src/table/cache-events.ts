@@ -48,8 +48,8 @@ export interface CacheListener {
   emptied?(): void;
   /** The entry is about to be replaced by one that says otherwise. */
   changing?(slot: number): void;
-  /** These records were stored at time `now`. */
-  learned?(records: readonly Mapping[], arrival: Arrival, now: number): void;
+  /** These records were stored at time `now`. Those of a copy are decoded only if they are read. */
+  learned?(records: Iterable<Mapping>, arrival: Arrival, now: number): void;
   /** The entry is no longer confirmed. `doubted` follows. */
   unsettled?(slot: number): void;
   /** The entry's state was lowered by something that concerns `about`, or else all of it. */

@@ -1,5 +1,7 @@
 /** The rules by which records enter the map-cache: whose word wins, and what may cover what. */
 
+import { Reader } from "../wire/bytes.ts";
+import { FleetingRecord, type PackedRecords } from "../wire/packed-records.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { Action, lifetimeOf, type Mapping } from "../wire/record.ts";
 import {
@@ -18,6 +20,7 @@ import { isProvisional, isVacancy, Mark, State } from "./standing.ts";
 const MAX_LOST = 65_536;
 
 const GONE = { firm: true };
+const NO_RECORDS: readonly Mapping[] = [];
 
 /**
  * A series of records from one sender, more-specifics first. Entries that leave the cache meanwhile
@@ -36,6 +39,7 @@ export class CacheImport implements CacheListener {
   readonly #openedAt: number;
   #lost: PrefixMap<Removal> | undefined;
   #withdrawing = false;
+  #record: FleetingRecord | undefined;
 
   constructor(cache: MapCache, arrival: Arrival) {
     this.#cache = cache;
@@ -55,19 +59,55 @@ export class CacheImport implements CacheListener {
     this.#lose(cache.table.prefixOf(slot), cause);
   }
 
-  /**
-   * Takes records, each for its TTL or for its entry in `lifetimes`, which may be negative. Only
-   * this release sends those, and its withdrawals are believed.
-   */
-  add(records: readonly Mapping[], lifetimes?: readonly number[]): void {
+  /** Takes records, each for the time that `lifeOf` gives it. */
+  add(records: readonly Mapping[], lifeOf: (record: Mapping) => number = lifetimeOf): void {
     const now = this.#cache.now();
-    const taken: Mapping[] = [];
-    for (let i = 0; i < records.length && !this.overrun; i++) {
-      const record = records[i];
-      const expires = now + (lifetimes ? lifetimes[i] : lifetimeOf(record));
-      if (record.ttl === 0) this.#withdraw(record, lifetimes !== undefined);
-      else if (this.#add(record, expires, now, records)) taken.push(record);
+    const taken = records.filter((record) =>
+      this.#take(record, lifeOf(record), false, now, records)
+    );
+    this.#announce(taken, now);
+  }
+
+  /**
+   * The same for a copy, whose records may be given a negative time, or none. Only this release
+   * sends `exact` times, and its withdrawals are believed.
+   */
+  addPacked(
+    records: PackedRecords,
+    exact: boolean,
+    lifeOf: (record: Mapping) => number | undefined,
+  ): void {
+    const now = this.#cache.now();
+    const record = this.#record ??= new FleetingRecord();
+    const reader = new Reader(records.bytes);
+    const skipped = new Set<number>();
+    for (let index = 0; index < records.length; index++) {
+      const life = record.read(reader) ? lifeOf(record) : undefined;
+      if (life === undefined || !this.#take(record, life, exact, now, NO_RECORDS)) {
+        skipped.add(index);
+      }
     }
+    let taken: Mapping[] | undefined;
+    const list = (): Mapping[] =>
+      records.list().filter((_, index) => !skipped.has(index)) as Mapping[];
+    this.#announce({ [Symbol.iterator]: () => (taken ??= list()).values() }, now);
+  }
+
+  /** Returns whether it has stored `record`, which is not kept. `message` has those beside it. */
+  #take(
+    record: Mapping,
+    life: number,
+    believed: boolean,
+    now: number,
+    message: readonly Mapping[],
+  ): boolean {
+    if (this.overrun) return false;
+    if (record.ttl !== 0) return this.#add(record, now + life, now, message);
+    this.#withdraw(record.eid.masked(), record.action, believed);
+    return false;
+  }
+
+  #announce(taken: Iterable<Mapping>, now: number): void {
     for (const listener of this.#cache.listeners) listener.learned?.(taken, this.#arrival, now);
   }
 
@@ -78,7 +118,7 @@ export class CacheImport implements CacheListener {
   }
 
   /** With the action Send-Map-Request, it only says that the mapping has lapsed. */
-  #withdraw({ eid, action }: Mapping, believed: boolean): void {
+  #withdraw(eid: Prefix, action: number, believed: boolean): void {
     const cache = this.#cache;
     const slot = cache.table.find(eid);
     if (slot === NONE || cache.hasMark(slot, Mark.interim)) return;
@@ -119,7 +159,7 @@ export class CacheImport implements CacheListener {
     if (this.#lost && this.#coversLost(record.eid)) {
       const held = table.match(record.eid);
       if (held !== NONE && !cache.agreesWith(held, record)) {
-        cache.lower(held, "challenge", record.eid);
+        cache.lower(held, "challenge", record.eid.masked());
       }
       return false;
     }
@@ -213,7 +253,7 @@ export class CacheImport implements CacheListener {
     if (!isFirstHand(cache.originOf(match)) && (current || !same)) return true;
 
     // A record does not tell its age, so the mapping system settles any disagreement.
-    if (!cache.agreesWith(match, record)) cache.lower(match, "challenge", record.eid);
+    if (!cache.agreesWith(match, record)) cache.lower(match, "challenge", record.eid.masked());
     else if (same && expires > held && !this.#coversLost(record.eid)) {
       cache.setExpiry(match, expires);
     }
@@ -253,7 +293,7 @@ export function importMessage(
   session.close();
 }
 
-/** The lifetimes of records whose TTL fields hold signed seconds, `elapsed` after they were made. */
-export function exactLifetimes(records: readonly Mapping[], elapsed = 0): number[] {
-  return records.map(({ ttl }) => (ttl | 0) * 1000 - elapsed);
+/** The lifetime of a record whose TTL field holds signed seconds. */
+export function exactLifetime({ ttl }: Mapping): number {
+  return (ttl | 0) * 1000;
 }

@@ -1,6 +1,7 @@
 /** The columns of the map-cache, and what can be read from them without a clock or a rule. */
 
 import type { Address } from "../wire/address.ts";
+import type { FleetingRecord } from "../wire/packed-records.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
 import { withRow } from "./columns.ts";
 import { LocatorStore } from "./locator-store.ts";
@@ -32,6 +33,23 @@ export class CacheRows {
     const locators = this.locators.get(this.sets[slot]);
     const version = this.details[slot] & 0xfff;
     return mapping(this.table.prefixOf(slot), ttl, locators, this.actionOf(slot), version);
+  }
+
+  /** The same without a new object. */
+  fill(record: FleetingRecord, slot: number, ttl: number): Mapping {
+    const { locators } = this;
+    const set = this.sets[slot];
+    this.table.prefixOf(slot, record.eid);
+    record.setLocators(
+      locators.countOf(set),
+      locators.bytes,
+      locators.startOf(set),
+      locators.endOf(set),
+    );
+    record.ttl = ttl;
+    record.action = this.actionOf(slot);
+    record.version = this.details[slot] & 0xfff;
+    return record;
   }
 
   /** Whether `record`, in proxied form, says what the entry says. */

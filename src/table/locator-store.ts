@@ -97,9 +97,10 @@ export class LocatorStore {
   }
 
   get(set: number): LocatorSet {
-    const start = this.startOf(set);
-    const end = start + (this.#words[set + SIZE] >>> 8);
-    return new LocatorSet(this.countOf(set), copyOf(this.bytes, start, end));
+    return new LocatorSet(
+      this.countOf(set),
+      copyOf(this.bytes, this.startOf(set), this.endOf(set)),
+    );
   }
 
   /** The route of each locator. Only the first call for a set allocates. */
@@ -141,6 +142,10 @@ export class LocatorStore {
   /** The offset of the first locator in `bytes`. */
   startOf(set: number): number {
     return set * 4 + HEADER_BYTES;
+  }
+
+  endOf(set: number): number {
+    return this.startOf(set) + (this.#words[set + SIZE] >>> 8);
   }
 
   #rehash(): void {

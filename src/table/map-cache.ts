@@ -41,7 +41,6 @@ export interface CacheSettings {
 
 const MAX_USES = 0xffff;
 const MAX_CLEARED = 4096;
-const MAX_SECONDS = 0x7fffffff;
 
 export class MapCache extends CacheRows implements MappingView {
   readonly listeners: Set<CacheListener> = new Set();
@@ -180,13 +179,6 @@ export class MapCache extends CacheRows implements MappingView {
     return ttl >= 1 && !this.hasMark(slot, Mark.interim)
       ? this.recordWithTtl(slot, ttl)
       : undefined;
-  }
-
-  /** The record with the seconds left in place of its TTL: negative when stale, and never 0. */
-  exactRecordAt(slot: number, now: number = this.now()): Mapping | undefined {
-    if (this.hasMark(slot, Mark.interim)) return undefined;
-    const seconds = Math.floor((this.expiries[slot] - now) / 1000);
-    return this.recordWithTtl(slot, Math.min(seconds, MAX_SECONDS) || -1);
   }
 
   /**

@@ -144,9 +144,10 @@ export class PrefixTable {
     if (this.observers.size > 0) { for (const observer of this.observers) observer(slot); }
   }
 
-  prefixOf(slot: number): Prefix {
-    const prefix = new Prefix(this.#instanceOf[slot], this.#familyOf[slot] as Family, 0);
-    return this.#nodes.read(this.#nodeOf[slot], prefix);
+  prefixOf(slot: number, into: Prefix = new Prefix(0, 4, 0)): Prefix {
+    into.instance = this.#instanceOf[slot];
+    into.family = this.#familyOf[slot] as Family;
+    return this.#nodes.read(this.#nodeOf[slot], into);
   }
 
   lengthOf(slot: number): number {

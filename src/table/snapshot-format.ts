@@ -1,16 +1,19 @@
 /** The map-cache as a file. docs/protocol.md gives the layout. */
 
 import { Reader } from "../wire/bytes.ts";
-import { type Mapping, readMapping, writeRecord } from "../wire/record.ts";
+import { FleetingRecord, PackedRecords } from "../wire/packed-records.ts";
+import { type Mapping, writeRecord } from "../wire/record.ts";
 import type { MappingView } from "./answer.ts";
 import { Origin } from "./cache-events.ts";
-import { CacheImport, exactLifetimes } from "./cache-import.ts";
+import { CacheImport, exactLifetime } from "./cache-import.ts";
 import type { MapCache } from "./map-cache.ts";
-import { REGISTRATION_GRACE } from "./standing.ts";
+import { Mark, REGISTRATION_GRACE } from "./standing.ts";
 import { encodeFile, openFile, SLICE, type Snapshot, type StateFile } from "./state-file.ts";
 import { TableExport } from "./table-export.ts";
 
 const FORMAT = { magic: "ITRCACHE", version: 1 };
+
+const MAX_SECONDS = 0x7fffffff;
 
 export function cacheFile(cache: MapCache): StateFile {
   return {
@@ -27,11 +30,19 @@ export function cacheFile(cache: MapCache): StateFile {
   };
 }
 
-/** The cache with seconds in place of TTLs: counted from `now`, or else from each reading. */
+/**
+ * The cache with the seconds left in place of TTLs: negative when stale, and never 0. They count from
+ * `now`, or else from each reading. Only for an export, since each record is valid until the next.
+ */
 export function exactView(cache: MapCache, now?: number): MappingView {
+  const record = new FleetingRecord();
   return {
     table: cache.table,
-    recordAt: (slot) => cache.exactRecordAt(slot, now),
+    recordAt(slot): Mapping | undefined {
+      if (cache.hasMark(slot, Mark.interim)) return undefined;
+      const seconds = Math.floor((cache.expiryOf(slot) - (now ?? cache.now())) / 1000);
+      return cache.fill(record, slot, Math.min(seconds, MAX_SECONDS) || -1);
+    },
     usesOf: (slot) => cache.usesOf(slot),
   };
 }
@@ -64,16 +75,14 @@ export function* restoreSnapshot(
   let live = 0;
   cache.loading = true;
   try {
-    while (reader.remaining > 0 && !session.overrun) {
-      const records: Mapping[] = [];
-      for (let read = 0; reader.remaining > 0 && read < SLICE; read++) {
-        const record = readMapping(reader);
-        if (!cache.wasCleared(record.eid)) records.push(record);
-      }
-      const lifetimes = exactLifetimes(records, (elapsed ?? 0) + cache.now() - startedAt)
-        .map((left) => elapsed === undefined ? Math.min(left, 0) : left);
-      for (const left of lifetimes) if (left > 0) live++;
-      session.add(records, lifetimes);
+    for (let left = snapshot.count; left > 0 && !session.overrun; left -= SLICE) {
+      const age = (elapsed ?? 0) + cache.now() - startedAt;
+      session.addPacked(PackedRecords.read(reader, Math.min(left, SLICE)), true, (record) => {
+        if (cache.wasCleared(record.eid)) return undefined;
+        const life = Math.min(exactLifetime(record) - age, elapsed === undefined ? 0 : Infinity);
+        if (life > 0) live++;
+        return life;
+      });
       yield live;
     }
   } finally {

@@ -16,14 +16,14 @@ export interface Selection {
   readonly covering?: boolean;
 }
 
-/** Yields records, and undefined after a share of work that produced none. */
+/** Yields records, each valid until the next, and undefined after a share of work that found none. */
 export type RecordSource = Generator<Mapping | undefined, void>;
 
 /** One pass for each of these use counts, then one for the rest. */
 const USE_TIERS = [4096, 256, 16, 1];
 
-/** Slots that a pass looks at between two yields. */
-const SCAN_STEP = 256;
+/** Slots that a pass looks at between two yields: as much work as one record is. */
+const SCAN_STEP = 64;
 
 /** How often a subtree that changes during its export is read again before its root is left out. */
 const MAX_REREADS = 4;
@@ -54,7 +54,10 @@ export class TableExport {
   /** The selected entries, or the whole table. */
   *select(selections?: readonly Selection[]): RecordSource {
     const { table } = this.#view;
-    if (this.#view.usesOf) { for (const tier of USE_TIERS) yield* this.#used(tier, selections); }
+    let mostUses = this.#view.usesOf ? Infinity : 0;
+    for (const tier of USE_TIERS) {
+      if (mostUses >= tier) mostUses = yield* this.#used(tier, selections);
+    }
     for (const selection of selections ?? table.spaces().map((within): Selection => ({ within }))) {
       const cursor = table.cursor(selection.within);
       for (let slot = cursor.next(); slot !== NONE; slot = cursor.next()) {
@@ -100,7 +103,8 @@ export class TableExport {
     return whole && !parent.changed;
   }
 
-  *#used(tier: number, selections?: readonly Selection[]): RecordSource {
+  /** Returns the highest count of uses below `tier`. */
+  *#used(tier: number, selections?: readonly Selection[]): Generator<Mapping | undefined, number> {
     const view = this.#view;
     const isSelected = (slot: number): boolean => {
       const prefix = view.table.prefixOf(slot);
@@ -108,12 +112,16 @@ export class TableExport {
         within.covers(prefix) && accepts?.(slot) !== false
       );
     };
+    let most = 0;
     for (let slot = 0; slot < view.table.slotLimit; slot++) {
-      if (view.usesOf!(slot) >= tier && view.table.has(slot) && !this.#wasSent(slot)) {
+      const uses = view.usesOf!(slot);
+      if (uses < tier) most = Math.max(most, uses);
+      else if (view.table.has(slot) && !this.#wasSent(slot)) {
         if (!selections || isSelected(slot)) yield* this.entry(slot);
       }
       if (slot % SCAN_STEP === 0) yield;
     }
+    return most;
   }
 
   *#covering(within: Prefix): RecordSource {

@@ -47,10 +47,9 @@ export class TrieNodes {
     const { words } = this;
     prefix.length = words[node + META] & 255;
     prefix.w0 = words[node + BITS];
-    if (prefix.family === 4) return prefix;
-    prefix.w1 = words[node + BITS + 1];
-    prefix.w2 = words[node + BITS + 2];
-    prefix.w3 = words[node + BITS + 3];
+    prefix.w1 = prefix.family === 4 ? 0 : words[node + BITS + 1];
+    prefix.w2 = prefix.family === 4 ? 0 : words[node + BITS + 2];
+    prefix.w3 = prefix.family === 4 ? 0 : words[node + BITS + 3];
     return prefix;
   }
 

@@ -76,8 +76,11 @@ export function writeAddress(writer: Writer, address: AddressBits | Opaque): voi
   else writer.u16(afiOfFamily(address.family)).address(address);
 }
 
-/** Reads an EID with the given mask length; without one, an IP address is a host prefix. */
-export function readEid(reader: Reader, length?: number): Eid {
+/**
+ * Reads an EID with the given mask length; without one, an IP address is a host prefix. A prefix is
+ * read `into` that one, if it is given.
+ */
+export function readEid(reader: Reader, length?: number, into?: Prefix): Eid {
   const { bytes, at: start } = reader;
   skipAddress(reader);
   const size = reader.at - start;
@@ -95,7 +98,7 @@ export function readEid(reader: Reader, length?: number): Eid {
     throw new WireError("malformed", `mask length ${length} exceeds ${width}`);
   }
   const instance = wrapped ? uint16At(bytes, start + 8) * 0x10000 + uint16At(bytes, start + 10) : 0;
-  const prefix = new Prefix(0, family, 0).load(instance, family, bytes, inner + 2);
+  const prefix = (into ?? new Prefix(0, family, 0)).load(instance, family, bytes, inner + 2);
   prefix.length = length ?? width;
   prefix.wrapped = wrapped;
   return prefix;

@@ -205,6 +205,13 @@ export class Writer {
     spare = this.bytes;
     return copyOf(this.bytes, 0, this.length);
   }
+
+  /** Like `finish`, without a copy: the bytes are valid only while `use` runs. */
+  lend<T>(use: (bytes: Uint8Array) => T): T {
+    const result = use(this.bytes.subarray(0, this.length));
+    spare = this.bytes;
+    return result;
+  }
 }
 
 /** `mask` if `set`, else 0. */

@@ -74,12 +74,7 @@ export class LocatorSet {
 
   static read(reader: Reader, count: number): LocatorSet {
     if (count === 0) return LocatorSet.EMPTY;
-    const start = reader.at;
-    for (let i = 0; i < count; i++) {
-      reader.skip(LOCATOR_HEADER);
-      skipAddress(reader);
-    }
-    return new LocatorSet(count, reader.since(start));
+    return new LocatorSet(count, reader.since(skipLocators(reader, count)));
   }
 
   list(): Required<Locator>[] {
@@ -133,6 +128,16 @@ export class LocatorSet {
   equals(other: LocatorSet): boolean {
     return sameBytes(this.bytes, other.bytes);
   }
+}
+
+/** Steps over `count` locators, and returns where they start. */
+export function skipLocators(reader: Reader, count: number): number {
+  const start = reader.at;
+  for (let i = 0; i < count; i++) {
+    reader.skip(LOCATOR_HEADER);
+    skipAddress(reader);
+  }
+  return start;
 }
 
 /** The offset after the locator at `at`, in bytes that are known to be well formed. */

@@ -1,7 +1,8 @@
 /** Map-Bulk-Request and Map-Bulk-Reply (bulk draft, sections 3.1 and 3.2). */
 
-import { attempt, concat, copyOf, flag, NO_BYTES, Reader, WireError, Writer } from "./bytes.ts";
-import { type MappingRecord, readRecords, writeRecord } from "./record.ts";
+import { attempt, copyOf, flag, NO_BYTES, Reader, WireError, Writer } from "./bytes.ts";
+import { PackedRecords } from "./packed-records.ts";
+import { type MappingRecord, writeRecord } from "./record.ts";
 
 export const BulkResult = {
   "SUCCESS": 0,
@@ -30,7 +31,7 @@ export interface ReturnedFilter {
   readonly filter: Uint8Array;
 }
 
-export interface BulkReply {
+export interface BulkReply<Records = PackedRecords> {
   readonly reply: true;
   readonly id: number;
   readonly more: boolean;
@@ -38,10 +39,10 @@ export interface BulkReply {
   readonly exact?: boolean;
   readonly result: number;
   readonly filters: readonly ReturnedFilter[];
-  readonly records: readonly MappingRecord[];
+  readonly records: Records;
 }
 
-export type BulkMessage = BulkRequest | BulkReply;
+export type BulkMessage<Records = PackedRecords> = BulkRequest | BulkReply<Records>;
 
 const REPLY_BIT = 1 << 27;
 const MORE_BIT = 1 << 26;
@@ -53,7 +54,10 @@ export const MAX_BULK_REQUEST = 8 + 255 * 256;
 /** The longest reply that is accepted: 255 records of 255 IPv6 locators fit. */
 export const MAX_BULK_REPLY = 2 << 20;
 
-export function encodeBulk(type: number, message: BulkMessage): Uint8Array {
+export function encodeBulk(
+  type: number,
+  message: BulkMessage<PackedRecords | readonly MappingRecord[]>,
+): Uint8Array {
   const writer = new Writer();
   if (message.reply) {
     writer.u32(
@@ -62,7 +66,8 @@ export function encodeBulk(type: number, message: BulkMessage): Uint8Array {
         message.result << 8 | message.filters.length,
     ).u32(message.id);
     for (const { code, filter } of message.filters) writer.u8(code).u8(filter.length).raw(filter);
-    for (const record of message.records) writeRecord(writer, record);
+    if (message.records instanceof PackedRecords) writer.raw(message.records.bytes);
+    else for (const record of message.records) writeRecord(writer, record);
   } else {
     writer.u32(type << 28 | message.filters.length).u32(message.id);
     for (const filter of message.filters) writer.u8(filter.length).raw(filter);
@@ -90,7 +95,7 @@ function readBulk(reader: Reader, type: number): BulkMessage {
       { length },
       () => ({ code: reader.u8(), filter: reader.take(reader.u8()) }),
     ),
-    records: readRecords(reader, word >>> 16 & 255),
+    records: PackedRecords.read(reader, word >>> 16 & 255),
   };
 }
 
@@ -106,9 +111,16 @@ export class BulkFramer {
     this.#limit = limit;
   }
 
-  /** Hands over each message that `chunk` completes. Throws on bytes that cannot be framed. */
+  /**
+   * Hands over each message that `chunk` completes; its records are valid only during the call.
+   * Throws on bytes that cannot be framed.
+   */
   push(chunk: Uint8Array, onMessage: (message: BulkMessage) => void): void {
-    const bytes = this.#partial.length > 0 ? concat(this.#partial, chunk) : chunk;
+    if (this.#partial.length === 0) return this.#split(chunk, onMessage);
+    new Writer().raw(this.#partial).raw(chunk).lend((bytes) => this.#split(bytes, onMessage));
+  }
+
+  #split(bytes: Uint8Array, onMessage: (message: BulkMessage) => void): void {
     const reader = new Reader(bytes);
     let start = 0;
     while (reader.remaining > 0) {

@@ -1,6 +1,7 @@
 /** The mapping record that Map-Reply, Map-Register and Map-Bulk share (RFC 9301 section 5.4). */
 
 import { crc32 } from "node:zlib";
+import { int32At, uint16At } from "./address.ts";
 import { type Eid, eidSize, readEid, writeEid } from "./afi.ts";
 import { flag, Reader, WireError, Writer } from "./bytes.ts";
 import { LocatorSet } from "./locators.ts";
@@ -27,6 +28,18 @@ const DEFAULT_TTL = 1440;
 
 /** Every record count is one byte. */
 export const MAX_RECORDS = 255;
+
+/** Where the fields after the TTL start. */
+export const RecordField = {
+  locatorCount: 4,
+  maskLength: 5,
+  action: 6,
+  version: 8,
+  eid: 10,
+} as const;
+
+/** The A bit, in the byte of the action. */
+export const AUTHORITATIVE = 0x10;
 
 export interface MappingRecord<E extends Eid = Eid> {
   readonly eid: E;
@@ -89,14 +102,16 @@ export function isNegativeDigest(digest: number): boolean {
 }
 
 export function readRecord(reader: Reader): MappingRecord {
-  const ttl = reader.u32();
-  const locatorCount = reader.u8();
-  const maskLength = reader.u8();
-  const bits = reader.u16();
-  const version = reader.u16() & 0xfff;
-  const eid = readEid(reader, maskLength);
-  const locators = LocatorSet.read(reader, locatorCount);
-  return { eid, ttl, action: bits >>> 13, authoritative: (bits & 0x1000) !== 0, version, locators };
+  const { bytes } = reader;
+  const at = reader.skip(RecordField.eid);
+  return {
+    eid: readEid(reader, bytes[at + RecordField.maskLength]),
+    ttl: int32At(bytes, at) >>> 0,
+    action: bytes[at + RecordField.action] >>> 5,
+    authoritative: (bytes[at + RecordField.action] & AUTHORITATIVE) !== 0,
+    version: uint16At(bytes, at + RecordField.version) & 0xfff,
+    locators: LocatorSet.read(reader, bytes[at + RecordField.locatorCount]),
+  };
 }
 
 /** For stored records, which are always for IP prefixes. */
@@ -127,15 +142,16 @@ export function readRecords(reader: Reader, count: number): MappingRecord[] {
 }
 
 export function writeRecord(writer: Writer, record: MappingRecord): void {
-  writer.u32(record.ttl).u8(record.locators.count).u8(record.eid.length)
-    .u16(record.action << 13 | flag(record.authoritative, 0x1000)).u16(record.version);
+  const bits = record.action << 5 | flag(record.authoritative, AUTHORITATIVE);
+  writer.u32(record.ttl).u32(record.locators.count << 24 | record.eid.length << 16 | bits << 8)
+    .u16(record.version);
   writeEid(writer, record.eid);
   writer.raw(record.locators.bytes);
 }
 
 /** How many bytes `writeRecord` writes. */
 export function recordSize(record: MappingRecord): number {
-  return 10 + eidSize(record.eid) + record.locators.bytes.length;
+  return RecordField.eid + eidSize(record.eid) + record.locators.bytes.length;
 }
 
 export function sizeOf(records: readonly MappingRecord[]): number {

@@ -5,9 +5,14 @@ import { BulkFramer, encodeBulk, FilterCode } from "../../src/wire/map-bulk.ts";
 
 const TYPE = 14;
 
+/** A message from a `BulkFramer`, with its records in a list. */
+export const unpacked = (message) =>
+  message.reply ? { ...message, records: message.records.list() } : message;
+
 function onMessages(stream, take) {
   const framer = new BulkFramer(TYPE, 1 << 20);
-  stream.handler = { data: (bytes) => framer.push(bytes, take), closed: () => stream.gone = true };
+  const data = (bytes) => framer.push(bytes, (message) => take(unpacked(message)));
+  stream.handler = { data, closed: () => stream.gone = true };
 }
 
 /**

@@ -25,6 +25,7 @@ import { decodeMapReply, encodeMapReply } from "../../src/wire/map-reply.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../src/wire/map-request.ts";
 import { decodeMapSolicit, encodeMapSolicit } from "../../src/wire/map-solicit.ts";
 import { decodeReliable, encodeReliable, wrapped } from "../../src/wire/reliable.ts";
+import { unpacked } from "../support/bulk.js";
 import { eid, hex, ip, record, summary, utf8 } from "../support/messages.js";
 import { fc, holds } from "../support/property.js";
 
@@ -41,7 +42,7 @@ function framesOf(bytes) {
 
 function bulkOf(bytes) {
   const messages = [];
-  new BulkFramer(14, 1000).push(bytes, (message) => messages.push(message));
+  new BulkFramer(14, 1000).push(bytes, (message) => messages.push(unpacked(message)));
   return messages;
 }
 
@@ -349,11 +350,11 @@ Deno.test("both framings survive any segmentation", async () => {
     ([framer, parts], sizes) => {
       const bytes = parts.reduce(concat);
       const [whole, cut] = [[], []];
-      framer().push(bytes, (message) => whole.push(message));
+      framer().push(bytes, (message) => whole.push(unpacked(message)));
       const reader = framer();
       for (let at = 0, i = 0; at < bytes.length; i++) {
         const chunk = bytes.slice(at, at += sizes[i % sizes.length]);
-        reader.push(chunk, (message) => cut.push(message));
+        reader.push(chunk, (message) => cut.push(unpacked(message)));
         chunk.fill(0xee);
       }
       assert.equal(whole.length, 3);

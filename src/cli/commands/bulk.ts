@@ -66,7 +66,7 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
           problems.push(`${where} returned "${describeFilter(filter)}": ${why}`);
         }
       }
-      listing.add(reply.records.map(recordRow));
+      listing.add(reply.records.list().map(recordRow));
       if (follows) listing.flush();
       else progress.update(listing.size);
       // Time spent waiting for the reader of our output is not the server's silence.

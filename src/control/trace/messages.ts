@@ -50,7 +50,7 @@ export function gistOfBulk(message: BulkMessage): Gist {
     return {
       type: "Map-Bulk-Reply",
       flags: { more, "ttl-in-seconds": exact },
-      records,
+      records: records.list(),
       detail: refused ? nameOf(BulkResult, result) : undefined,
       universal: refused,
     };

@@ -30,7 +30,7 @@ export class TableTrace implements CacheListener {
     this.#readers = readers;
   }
 
-  learned(records: readonly Mapping[], { origin, source }: Arrival): void {
+  learned(records: Iterable<Mapping>, { origin, source }: Arrival): void {
     const from = { origin: nameOf(Origin, origin), source: source?.toString() };
     const fields = { change: "learned", ...from } as const;
     for (const { eid } of records) this.#report(eid, fields);

@@ -158,9 +158,9 @@ export class Forwarder implements CacheListener {
     this.#forward(packet, this.#destinationOf(packet));
   }
 
-  learned(records: readonly Mapping[]): void {
+  learned(records: Iterable<Mapping>): void {
     if (this.#hops.answeredBy(records)) return this.release();
-    for (let i = 0; i < records.length && this.#held.size > 0; i++) this.release(records[i].eid);
+    if (this.#held.size > 0) { for (const { eid } of records) this.release(eid); }
   }
 
   /** Tries the held packets again: those for `within`, or all. */

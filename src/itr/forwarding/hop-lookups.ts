@@ -39,10 +39,10 @@ export class HopLookups {
   }
 
   /** Whether packets are held for a hop that `records` cover. */
-  answeredBy(records: readonly Mapping[]): boolean {
+  answeredBy(records: Iterable<Mapping>): boolean {
     const { size } = this.#awaited;
     for (const hop of this.#awaited) {
-      if (records.some(({ eid }) => eid.covers(hop))) this.#awaited.delete(hop);
+      if (Iterator.from(records).some(({ eid }) => eid.covers(hop))) this.#awaited.delete(hop);
     }
     return this.#awaited.size < size;
   }

@@ -128,7 +128,7 @@ export class Hints {
   }
 
   /** A negative entry that a mapping has appeared in is out of date. */
-  #doubtNegativesOver(records: readonly Mapping[]): void {
+  #doubtNegativesOver(records: Iterable<Mapping>): void {
     const { cache } = this.#context;
     for (const { eid, locators } of records) {
       const slot = locators.count > 0 ? cache.table.find(eid) : NONE;

@@ -121,7 +121,7 @@ export class Shelf implements CacheListener {
     this.#order.add(shelved);
   }
 
-  learned(records: readonly Mapping[], { origin, interim, part }: Arrival): void {
+  learned(records: Iterable<Mapping>, { origin, interim, part }: Arrival): void {
     if (this.#order.size === 0 || interim || part) return;
     const { cache } = this.#context;
     for (const { eid, locators } of records) {
@@ -184,9 +184,10 @@ export class Shelf implements CacheListener {
     }
     const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
     const session = new CacheImport(cache, arrival);
-    session.add([{ ...mapping, ttl: Math.ceil((expires - cache.now()) / MINUTE) + 1 }], [
-      expires - cache.now(),
-    ]);
+    session.add(
+      [{ ...mapping, ttl: Math.ceil((expires - cache.now()) / MINUTE) + 1 }],
+      () => expires - cache.now(),
+    );
     session.close();
     const slot = cache.table.find(mapping.eid);
     if (slot !== NONE) cache.lower(slot, "doubt");

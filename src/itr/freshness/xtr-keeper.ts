@@ -258,7 +258,7 @@ export class XtrKeeper implements CacheListener {
     this.#eachFrom(slot, ({ told, smrs }, held) => smrs.add(told.table.prefixOf(held)));
   }
 
-  learned(records: readonly Mapping[], arrival: Arrival): void {
+  learned(records: Iterable<Mapping>, arrival: Arrival): void {
     // A copy is checked with the mapping system first, as long as that can be asked.
     const certain = arrival.origin === Origin["map-reply"] ||
       arrival.current === true &&

@@ -2,12 +2,12 @@
 
 import { endsTransaction } from "../../session/bulk-client.ts";
 import { type Arrival, Origin } from "../../table/cache-events.ts";
-import { CacheImport, exactLifetimes } from "../../table/cache-import.ts";
+import { CacheImport, exactLifetime } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import type { MapCache } from "../../table/map-cache.ts";
 import { type Filter, parseFilter } from "../../wire/filter.ts";
 import type { BulkReply } from "../../wire/map-bulk.ts";
-import { isMapping, type Mapping } from "../../wire/record.ts";
+import { lifetimeOf, type Mapping } from "../../wire/record.ts";
 
 export interface StreamOptions {
   /** Those of the copy. A change outside them is taken only for what the cache has anyway. */
@@ -20,9 +20,12 @@ export function takeRecords(
   { records, exact }: BulkReply,
   wanted?: (record: Mapping) => boolean,
 ): void {
-  const all = records.filter(isMapping);
-  const mappings = wanted ? all.filter(wanted) : all;
-  into.add(mappings, exact ? exactLifetimes(mappings) : undefined);
+  const lifeOf = exact ? exactLifetime : lifetimeOf;
+  into.addPacked(
+    records,
+    exact === true,
+    wanted ? (each) => wanted(each) ? lifeOf(each) : undefined : lifeOf,
+  );
 }
 
 /** Must be closed. */

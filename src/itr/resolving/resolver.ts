@@ -139,7 +139,7 @@ export class Resolver implements CacheListener {
     }
   }
 
-  learned(records: readonly Mapping[], _arrival: Arrival, now: number): void {
+  learned(records: Iterable<Mapping>, _arrival: Arrival, now: number): void {
     this.#importedAt = now;
     if (this.#lookups.size === 0) return;
     for (const { eid } of records) {
