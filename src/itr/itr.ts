@@ -71,7 +71,12 @@ export class Itr {
   constructor(context: Context, plane: DataPlane, site: SiteGate) {
     const { peers } = this;
     const { cache } = this.context = context;
-    this.#table = { view: cache, exactView: exactView(cache), journal: journalOf(cache) };
+    this.#table = {
+      view: cache,
+      exactView: exactView(cache),
+      journal: journalOf(cache),
+      takenFrom: (peer) => cache.takenFrom(peer),
+    };
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
       left: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),

@@ -180,7 +180,9 @@ class BulkConnection implements StreamHandler {
       this.#server.prohibited++;
     }
     if (result === BulkResult.SUCCESS) {
-      this.open.push(new BulkTransaction(request, table!, settings.maxFilters, this.#wake));
+      this.open.push(
+        new BulkTransaction(request, this.stream.remote, table!, settings.maxFilters, this.#wake),
+      );
       return;
     }
     this.#write({ reply: true, id: request.id, more: false, result, filters: [], records: [] });

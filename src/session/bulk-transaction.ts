@@ -3,6 +3,7 @@
 import type { MappingView } from "../table/answer.ts";
 import { type Journal, JOURNAL_SIZE, type JournalReader } from "../table/journal.ts";
 import { type RecordSource, type Selection, TableExport } from "../table/table-export.ts";
+import type { Address } from "../wire/address.ts";
 import { Writer } from "../wire/bytes.ts";
 import { decodeFilter, type Filter } from "../wire/filter.ts";
 import {
@@ -23,6 +24,8 @@ export interface BulkTable {
   readonly exactView?: MappingView;
   /** Present if the table can be followed. */
   readonly journal?: Journal;
+  /** Tells the entries that `client` itself sends from now on. Two agents may copy from each other. */
+  takenFrom?(client: Address): (slot: number) => boolean;
   /** What a name or AS filter selects, or a filter code. Without it they are unsupported. */
   selectSite?(filter: Filter): readonly Selection[] | number;
 }
@@ -49,7 +52,13 @@ export class BulkTransaction {
   #markerDue = true;
 
   /** `wake` is called when a followed table changes. Must be closed. */
-  constructor(request: BulkRequest, table: BulkTable, maxFilters: number, wake: () => void) {
+  constructor(
+    request: BulkRequest,
+    client: Address,
+    table: BulkTable,
+    maxFilters: number,
+    wake: () => void,
+  ) {
     this.id = request.id;
     const selections: Selection[] = [];
     let all = request.filters.length === 0;
@@ -68,7 +77,7 @@ export class BulkTransaction {
     this.#view = exact ? table.exactView! : table.view;
     this.#wanted = (prefix) =>
       all || selections.length === 0 || selections.some(({ within }) => within.covers(prefix));
-    this.#export = new TableExport(this.#view);
+    this.#export = new TableExport(this.#view, follow ? undefined : table.takenFrom?.(client));
     this.#reader = follow ? table.journal!.follow(wake) : undefined;
     if (all || selections.length > 0) {
       this.#source = this.#export.select(all ? undefined : selections);

@@ -5,6 +5,7 @@
 
 import type { Clock } from "../host/clock.ts";
 import type { Stats } from "../host/stats.ts";
+import type { Address } from "../wire/address.ts";
 import type { LocatorSet } from "../wire/locators.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, MINUTE } from "../wire/record.ts";
@@ -179,6 +180,14 @@ export class MapCache extends CacheRows implements MappingView {
     return ttl >= 1 && !this.hasMark(slot, Mark.interim)
       ? this.recordWithTtl(slot, ttl)
       : undefined;
+  }
+
+  /** Tells the entries that are copied from `peer` from now on. */
+  takenFrom(peer: Address): (slot: number) => boolean {
+    const since = this.now();
+    return (slot) =>
+      this.learned[slot] >= since && this.origins[slot] === Origin.peer &&
+      this.sourceOf(slot)?.key === peer.key;
   }
 
   /**

@@ -31,19 +31,22 @@ const MAX_REREADS = 4;
 /** Costs one bit per entry of the table. Must be closed. */
 export class TableExport {
   readonly #view: MappingView;
+  readonly #isKnown: ((slot: number) => boolean) | undefined;
   #sent = new Int32Array(0);
   /** The covering entries whose more-specifics are being read. */
   readonly #open: { readonly prefix: Prefix; changed: boolean }[] = [];
 
   readonly #onWrite = (slot: number): void => {
-    if (this.#wasSent(slot)) this.#sent[slot >>> 5] &= ~(1 << slot);
+    if (slot >>> 5 < this.#sent.length) this.#sent[slot >>> 5] &= ~(1 << slot);
     for (const parent of this.#open) {
       parent.changed ||= parent.prefix.covers(this.#view.table.prefixOf(slot));
     }
   };
 
-  constructor(view: MappingView) {
+  /** An entry that `isKnown` to the receiver counts as sent. */
+  constructor(view: MappingView, isKnown?: (slot: number) => boolean) {
     this.#view = view;
+    this.#isKnown = isKnown;
     view.table.watchers.add(this.#onWrite);
   }
 
@@ -137,7 +140,8 @@ export class TableExport {
   }
 
   #wasSent(slot: number): boolean {
-    return slot >>> 5 < this.#sent.length && (this.#sent[slot >>> 5] & 1 << slot) !== 0;
+    return slot >>> 5 < this.#sent.length && (this.#sent[slot >>> 5] & 1 << slot) !== 0 ||
+      this.#isKnown?.(slot) === true;
   }
 
   #take(slot: number): Mapping | undefined {

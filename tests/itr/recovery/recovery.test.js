@@ -222,3 +222,19 @@ Deno.test("an agent without peers is not ready in the middle of its first copy",
   domain.world.run(10);
   assert.equal(a.status.ready, true);
 });
+
+Deno.test("a peer that copies from a recovering agent is not sent what it is sending", () => {
+  const domain = new Domain(null);
+  const b = domain.agent(B, { resolvers: [] });
+  const records = range(60_000, (index) => record(`${nth(index)}/24`, ETR));
+  importMessage(b.agent.cache, records, { origin: Origin["map-reply"] });
+  domain.world.run(1000);
+  const a = domain.agent(A, { resolvers: [], peers: { ready_after: "1h" } });
+  importMessage(a.agent.cache, records.slice(0, 20_000), { origin: Origin.snapshot });
+  // What came from that peer before it asked may be from its predecessor.
+  a.agent.cache.store(record("11.0.0.0/8", ETR), 1e9, -1, { origin: Origin.peer, source: ip(B) });
+  domain.world.run(5000);
+  assert.deepEqual([a.agent.cache.size, b.agent.cache.size], [60_001, 60_001]);
+  const echoed = Number(/[\d,]+/.exec(b.logged("copy_finished")[0])[0].replace(",", ""));
+  assert.ok(echoed > 0 && echoed <= 20_001, `${echoed}`);
+});
