@@ -1,7 +1,7 @@
 /** `cache clear` for a prefix or an instance. */
 
 import type { Agent } from "../agent/agent.ts";
-import { nextTurn } from "../host/clock.ts";
+import { inSlices } from "../host/clock.ts";
 import { forget } from "../itr/freshness/forgetting.ts";
 import { NONE } from "../table/columns.ts";
 import type { Prefix } from "../wire/prefix.ts";
@@ -32,10 +32,8 @@ export async function clearPart(daemon: Clearable, scope: Prefix[]): Promise<Cle
   // The rest of a snapshot is wanted, and would bring back what is cleared now.
   await daemon.loaded;
   const { cache, itr, host } = daemon.agent;
-  const work = itr && forget(cache, itr.freshness, scope);
-  let step = work?.next();
-  for (; step && !step.done; step = work!.next()) await nextTurn(host.clock);
-  const { cleared = 0, covering = [], told = false } = step?.value ?? {};
+  const outcome = itr && await inSlices(host.clock, forget(cache, itr.freshness, scope));
+  const { cleared = 0, covering = [], told = false } = outcome ?? {};
   // An empty cache fails readiness, after which no packet might come to fill it.
   const recovering = cleared > 0 && cache.size === 0;
   if (recovering) daemon.clearCache();

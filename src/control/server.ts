@@ -1,6 +1,6 @@
 /** The Unix socket on which the daemon answers the CLI. Only its own user and root can open it. */
 
-import { type Clock, nextTurn } from "../host/clock.ts";
+import { type Clock, inSlices } from "../host/clock.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { cString, libc } from "../io/linux/libc.ts";
 import { sleep } from "../io/real-clock.ts";
@@ -25,8 +25,9 @@ export type Answerer = (request: ControlRequest) => Answer;
 export const HELD_AS = "control ";
 
 const MAX_REQUEST = 4096;
-/** Rows between two turns of the packet path. */
+/** Rows in one line, and in one step towards it. */
 const BATCH = 256;
+const STEP = 16;
 /** A client whose answer takes long gets an empty batch this often. */
 const SIGN_OF_LIFE = 1000;
 /** How often a live answer is asked for its rows. */
@@ -91,8 +92,8 @@ export class ControlServer {
     onError: (error: unknown) => void,
   ): Promise<void> {
     let source: Iterator<unknown> | undefined;
-    for (let end = false; !end; await nextTurn(clock)) {
-      const rows: unknown[] = [];
+    for (let end = false; !end;) {
+      let rows: unknown[];
       try {
         if (!source) {
           const result = answer({
@@ -103,11 +104,8 @@ export class ControlServer {
           if (result instanceof LiveAnswer) return await this.#stream(client, result);
           source = (await patiently(client, result))[Symbol.iterator]();
         }
-        while (rows.length < BATCH && !end) {
-          const step = source.next();
-          if (step.done) end = true;
-          else rows.push(step.value);
-        }
+        rows = await inSlices(clock, nextRows(source));
+        end = rows.length < BATCH;
       } catch (error) {
         if (!(error instanceof TextError || error instanceof Refusal)) onError(error);
         const usage = error instanceof Refusal && error.usage || undefined;
@@ -124,6 +122,14 @@ export class ControlServer {
     pump(client, live).catch(() => live.close());
     return new Promise((resolve) => live.onClose(resolve));
   }
+}
+
+function* nextRows(source: Iterator<unknown>): Generator<void, unknown[]> {
+  const rows: unknown[] = [];
+  for (let step; rows.length < BATCH && !(step = source.next()).done;) {
+    if (rows.push(step.value) % STEP === 0) yield;
+  }
+  return rows;
 }
 
 /** One batch is under way at a time. A client that has gone is noticed by the next sign of life. */

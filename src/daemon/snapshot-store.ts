@@ -2,7 +2,7 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
-import { nextTurn, Timer } from "../host/clock.ts";
+import { inSlices, Timer } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
 import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
@@ -21,7 +21,7 @@ const CLOCK_TOLERANCE = 2000;
 const LONGEST_DOUBT = 3_600_000;
 /** A save that has failed is tried again after this long at most. */
 const RETRY = 5000;
-const WRITE_SIZE = 1 << 20;
+const WRITE_SIZE = 256 << 10;
 
 export class SnapshotStore {
   readonly file: StateFile;
@@ -129,11 +129,10 @@ export class SnapshotStore {
       };
       if (again) this.problem = undefined;
       let live = 0;
-      for (live of file.restore(snapshot, elapsed)) {
-        if (file.loadsAtOnce) continue;
-        await nextTurn(host.clock);
-        if (!this.#loading) return;
-      }
+      const steps = file.restore(snapshot, elapsed).map((sofar) => live = sofar);
+      if (file.loadsAtOnce) steps.forEach(() => {});
+      else await inSlices(host.clock, this.#whileLoading(steps));
+      if (!this.#loading) return;
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
       if (elapsed === undefined && file.ages) {
         this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
@@ -149,6 +148,13 @@ export class SnapshotStore {
         return;
       }
       this.#setAside(error instanceof WireError ? error.message : fileProblem(error));
+    }
+  }
+
+  *#whileLoading(steps: Iterable<unknown>): Generator<void, void> {
+    for (const _ of steps) {
+      yield;
+      if (!this.#loading) return;
     }
   }
 
@@ -204,19 +210,15 @@ export class SnapshotStore {
   /** Returns what `WallClock.date` wants called. */
   async #write(path: string): Promise<() => Promise<void>> {
     using file = await Deno.open(path, { write: true, create: true, truncate: true, mode: 0o600 });
-    let pieces: Uint8Array[] = [];
-    let size = 0;
-    const flush = async (): Promise<void> => {
-      await writeAll(file, Buffer.concat(pieces));
-      [pieces, size] = [[], 0];
-    };
     const [time, saved] = this.#wallClock.date(this.file.name);
-    for (const piece of this.file.encode(time)) {
-      pieces.push(piece);
-      size += piece.length;
-      await (size >= WRITE_SIZE ? flush() : nextTurn(this.#host.clock));
+    const pieces = this.file.encode(time);
+    try {
+      for (let bytes; (bytes = await inSlices(this.#host.clock, gather(pieces))).length > 0;) {
+        await writeAll(file, bytes);
+      }
+    } finally {
+      pieces.return();
     }
-    await flush();
     await file.sync();
     return saved;
   }
@@ -225,6 +227,16 @@ export class SnapshotStore {
     if (problem !== this.problem) this.#host.log("snapshot_problem", problem);
     this.problem = problem;
   }
+}
+
+/** The next pieces, as many as make one write. */
+function* gather(pieces: Iterator<Uint8Array, void>): Generator<void, Uint8Array> {
+  const taken: Uint8Array[] = [];
+  for (let size = 0, step; size < WRITE_SIZE && !(step = pieces.next()).done; yield) {
+    taken.push(step.value);
+    size += step.value.length;
+  }
+  return Buffer.concat(taken);
 }
 
 /** Such as "answer to xTRs" for "answers to xTRs". */

@@ -59,7 +59,18 @@ export function coalesced(clock: Clock, task: () => void): () => void {
   };
 }
 
-/** Resolves once waiting packets have had their turn. */
-export function nextTurn(clock: Clock): Promise<void> {
-  return new Promise((resolve) => clock.soon(resolve));
+/** Takes the steps of `work` between packets. The first is taken at once. */
+export function inSlices<T>(clock: Clock, work: Iterator<unknown, T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const step = (): void => {
+      try {
+        const result = work.next();
+        if (result.done) resolve(result.value);
+        else clock.soon(step);
+      } catch (error) {
+        reject(error);
+      }
+    };
+    step();
+  });
 }

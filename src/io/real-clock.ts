@@ -6,12 +6,18 @@ import type { Cancel, Clock } from "../host/clock.ts";
 /** A JavaScript timer fires at once beyond this. */
 const MAX_DELAY = 2 ** 31 - 1;
 
+/** Milliseconds that long jobs, or TCP connections, may take before packets have their next turn. */
+export const SHARE = 1;
+
 export class RealClock implements Clock {
   /** No timer fires any more. */
   halted = false;
+  /** Each gives waiting packets their turn, between the shares of long jobs. */
+  readonly breaks: Set<() => void> = new Set();
 
   readonly #onError: (error: unknown) => void;
-  #queue: (() => void)[] = [];
+  readonly #queue: (() => void)[] = [];
+  #scheduled = false;
   /** The time of the batch in hand. V8 boxes it once, where it would box each new reading. */
   #frozen: number | undefined;
 
@@ -50,7 +56,9 @@ export class RealClock implements Clock {
   }
 
   soon(task: () => void): void {
-    if (this.#queue.push(task) === 1) setImmediate(this.#drain);
+    this.#queue.push(task);
+    if (!this.#scheduled) setImmediate(this.#drain);
+    this.#scheduled = true;
   }
 
   guard(task: () => void): void {
@@ -63,12 +71,17 @@ export class RealClock implements Clock {
 
   readonly #drain = (): void => {
     const tasks = this.#queue;
-    this.#queue = [];
-    for (const task of tasks) {
-      this.freeze();
-      this.guard(task);
+    // The poller's own thread would have to wait for a core before it could say that packets wait.
+    for (const each of this.breaks) each();
+    let done = 0;
+    this.freeze();
+    for (const end = this.now() + SHARE; done < tasks.length && this.now() < end; this.freeze()) {
+      this.guard(tasks[done++]);
     }
     this.thaw();
+    tasks.splice(0, done);
+    this.#scheduled = tasks.length > 0;
+    if (this.#scheduled) setImmediate(this.#drain);
   };
 }
 

@@ -37,9 +37,6 @@ const HIGH_WATER = 65_536;
 /** Only refusals can pile up beyond that; a client that does not read them is cut off here. */
 const MAX_BACKLOG = 4 * HIGH_WATER;
 
-/** Messages for one connection between two turns of the packet path. */
-const MESSAGES_PER_TURN = 4;
-
 /** Followers never leave, so they may not take the room that copies need. */
 const FOLLOWERS_SHARE = 7 / 8;
 
@@ -198,7 +195,7 @@ class BulkConnection implements StreamHandler {
     for (let turn = 0; this.stream.backlog < HIGH_WATER; turn++) {
       const index = this.open.findIndex((transaction) => transaction.hasWork);
       if (index < 0) break;
-      if (turn === MESSAGES_PER_TURN) return this.#wake();
+      if (turn > 0) return this.#wake();
       const [transaction] = this.open.splice(index, 1);
       const message = transaction.next();
       if (transaction.finished) transaction.close();

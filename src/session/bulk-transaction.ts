@@ -34,7 +34,7 @@ export interface BulkTable {
 const MESSAGE_BYTES = 32_768;
 
 /** Steps of the export for one message, whether or not they find records. */
-const MESSAGE_STEPS = 2048;
+const MESSAGE_STEPS = 512;
 
 export class BulkTransaction {
   readonly id: number;

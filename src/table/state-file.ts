@@ -7,8 +7,8 @@ import { Reader, sameBytes, WireError, Writer } from "../wire/bytes.ts";
 const HEADER = 20;
 const TRAILER = 8;
 
-/** Entries between two turns of the packet path: about a millisecond of work. */
-export const SLICE = 1024;
+/** Entries in one step of a long job: a millisecond of work, even before the code is optimized. */
+export const SLICE = 128;
 
 export interface Format {
   /** Eight ASCII characters. */

@@ -1,10 +1,11 @@
 /**
  * Runs the handlers of ready descriptors. Idle, it waits on another thread, so that Deno's own
- * events run. Busy, it stays in a loop of its own for a few milliseconds at a time.
+ * events run. Busy, it stays in a loop of its own for a few milliseconds at a time. TCP connections
+ * share one place in each round, so that packets do not wait behind a thousand of them.
  */
 
 import { setImmediate } from "node:timers";
-import type { RealClock } from "../real-clock.ts";
+import { type RealClock, SHARE } from "../real-clock.ts";
 import { Batching } from "./batching.ts";
 import { checked, CLOEXEC, libc, NONBLOCK } from "./libc.ts";
 
@@ -24,6 +25,11 @@ export class Poller {
 
   readonly #clock: RealClock;
   readonly #fd: number;
+  /** A second epoll instance, which is one descriptor of the first. */
+  readonly #connections: number;
+  readonly #isConnection: boolean[] = [];
+  readonly #connection = new Int32Array(EVENT_WORDS);
+  readonly #connectionBytes = new Uint8Array(this.#connection.buffer);
   readonly #alarm: number;
   readonly #events = new Int32Array(MAX_EVENTS * EVENT_WORDS);
   readonly #eventBytes = new Uint8Array(this.#events.buffer);
@@ -32,6 +38,7 @@ export class Poller {
   readonly #interests = new Map<number, number>();
   readonly #flushes: (() => void)[] = [];
   readonly #done: Promise<void>;
+  #roundAt = 0;
   #dispatching = false;
   #paused = false;
   #open = true;
@@ -40,7 +47,10 @@ export class Poller {
     this.#clock = clock;
     this.#fd = checked(libc.epoll_create1(CLOEXEC), "create an epoll instance");
     this.#alarm = checked(libc.eventfd(0, NONBLOCK | CLOEXEC), "create an eventfd");
+    this.#connections = checked(libc.epoll_create1(CLOEXEC), "create an epoll instance");
     this.addAlways(this.#alarm, () => {});
+    this.addAlways(this.#connections, () => this.#serveConnections());
+    clock.breaks.add(this.#break);
     this.#done = this.#run();
   }
 
@@ -53,6 +63,12 @@ export class Poller {
     this.#handlers[fd] = handler;
     this.#interests.set(fd, interest);
     if (!this.#paused) this.#control(Operation.add, fd, interest);
+  }
+
+  /** Like `add`, for a TCP connection. */
+  addConnection(fd: number, handler: () => void): void {
+    this.#isConnection[fd] = true;
+    this.add(fd, handler);
   }
 
   /** Like `add`, for a descriptor that is served during a `pause` too. */
@@ -79,6 +95,7 @@ export class Poller {
   forget(fd: number): void {
     this.#handlers[fd] = undefined;
     if (!this.#interests.delete(fd) || !this.#paused) this.#control(Operation.remove, fd, 0);
+    this.#isConnection[fd] = false;
   }
 
   /** Leaves what arrives in the kernel's queues, or reads it again. */
@@ -98,9 +115,11 @@ export class Poller {
   async close(): Promise<void> {
     this.flush();
     this.#open = false;
+    this.#clock.breaks.delete(this.#break);
     libc.write(this.#alarm, Uint8Array.of(1, 0, 0, 0, 0, 0, 0, 0), 8);
     await this.#done;
-    this.#handlers.forEach((handler, fd) => handler && this.remove(fd));
+    this.#handlers.forEach((handler, fd) => handler && fd !== this.#connections && this.remove(fd));
+    libc.close(this.#connections);
     libc.close(this.#fd);
   }
 
@@ -116,7 +135,8 @@ export class Poller {
     const event = new Int32Array(EVENT_WORDS);
     event[0] = interest;
     event[FD_WORD] = fd;
-    checked(libc.epoll_ctl(this.#fd, operation, fd, event), "watch a socket");
+    const instance = this.#isConnection[fd] ? this.#connections : this.#fd;
+    checked(libc.epoll_ctl(instance, operation, fd, event), "watch a socket");
   }
 
   async #run(): Promise<void> {
@@ -129,23 +149,44 @@ export class Poller {
 
   /** Returns whether there may be more to do. */
   #turn(): boolean {
-    const clock = this.#clock;
-    const end = clock.now() + TURN;
-    for (let timeout = 0;; timeout = 1) {
-      const count = libc.epoll_wait(this.#fd, this.#eventBytes, MAX_EVENTS, timeout);
-      if (count <= 0) return false;
-      clock.freeze();
-      this.batching.review(clock.now());
-      this.#dispatching = true;
-      for (let i = 0; i < count; i++) {
-        const handler = this.#handlers[this.#events[i * EVENT_WORDS + FD_WORD]];
-        if (handler) clock.guard(handler);
-      }
-      this.flush();
-      this.#dispatching = false;
-      const late = clock.now() >= end;
-      clock.thaw();
-      if (late || clock.busy) return true;
+    const end = this.#clock.now() + TURN;
+    for (let timeout = 0; this.#round(timeout); timeout = 1) {
+      if (this.#roundAt >= end || this.#clock.busy) return true;
     }
+    return false;
+  }
+
+  readonly #break = (): void => void this.#round(0);
+
+  /** Serves what is ready within `timeout`. Returns whether anything was. */
+  #round(timeout: number): boolean {
+    const clock = this.#clock;
+    const count = libc.epoll_wait(this.#fd, this.#eventBytes, MAX_EVENTS, timeout);
+    if (count <= 0) return false;
+    clock.freeze();
+    this.batching.review(this.#roundAt = clock.now());
+    this.#dispatching = true;
+    for (let i = 0; i < count; i++) this.#serve(this.#events[i * EVENT_WORDS + FD_WORD]);
+    this.flush();
+    this.#dispatching = false;
+    clock.thaw();
+    return true;
+  }
+
+  /** The kernel puts each that it names behind the others that are ready. */
+  #serveConnections(): void {
+    // Packets that this round has read need not wait.
+    this.flush();
+    const end = performance.now() + SHARE;
+    while (libc.epoll_wait(this.#connections, this.#connectionBytes, 1, 0) === 1) {
+      this.#serve(this.#connection[FD_WORD]);
+      this.flush();
+      if (performance.now() >= end) return;
+    }
+  }
+
+  #serve(fd: number): void {
+    const handler = this.#handlers[fd];
+    if (handler) this.#clock.guard(handler);
   }
 }

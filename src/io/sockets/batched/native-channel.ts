@@ -5,10 +5,11 @@ import type { Channel, StreamHandler } from "../../../host/host.ts";
 import { Errno, errno, errnoText, libc } from "../../linux/libc.ts";
 import { type Poller, Ready } from "../../linux/poller.ts";
 import { disconnect, MessageFlag, Shutdown } from "../../linux/socket-calls.ts";
-import type { RealClock } from "../../real-clock.ts";
+import { type RealClock, SHARE } from "../../real-clock.ts";
 import { HALF_CLOSED_LINGER, LINGER } from "../network.ts";
 
-/** One read is one share of work: about a millisecond of bulk records. */
+/** A read grows from here for as long as its bytes take well under a share of time to handle. */
+const SHORTEST_READ = 1024;
 const incoming = new Uint8Array(64 << 10);
 const outgoing = new Uint8Array(256 << 10);
 
@@ -30,6 +31,7 @@ export class NativeChannel implements Channel {
   #chunks: Uint8Array[] = [];
   #interest: number = Ready.read;
   #ended = false;
+  #readSize = SHORTEST_READ;
   #cancelLinger: Cancel | undefined;
 
   constructor(context: ChannelContext) {
@@ -42,7 +44,7 @@ export class NativeChannel implements Channel {
   }
 
   /** With "addAlways", it is served while the poller pauses. */
-  adopt(fd: number, how: "add" | "addAlways" = "add"): void {
+  adopt(fd: number, how: "addConnection" | "addAlways" = "addConnection"): void {
     this.#fd = fd;
     this.#context.poller[how](fd, () => {
       // Only an error wakes a socket in which we have no interest.
@@ -111,8 +113,8 @@ export class NativeChannel implements Channel {
 
   /** Returns whether there may be more. */
   #read(): boolean {
-    const length = libc.read(this.#fd, incoming, incoming.length);
-    if (length > 0) this.handler?.data(incoming.subarray(0, length));
+    const length = libc.read(this.#fd, incoming, this.#readSize);
+    if (length > 0) this.#take(length);
     else if (length < 0) {
       if (errno() !== Errno.EAGAIN) this.#fail(errnoText());
     } else if (!this.handler?.ended) this.#fail("closed by the other end");
@@ -122,6 +124,16 @@ export class NativeChannel implements Channel {
       this.handler.ended();
     }
     return length > 0;
+  }
+
+  #take(length: number): void {
+    const startedAt = performance.now();
+    this.handler?.data(incoming.subarray(0, length));
+    const took = performance.now() - startedAt;
+    if (took > SHARE) this.#readSize = Math.max(SHORTEST_READ, this.#readSize / 2);
+    else if (took < SHARE / 2 && length === this.#readSize) {
+      this.#readSize = Math.min(incoming.length, this.#readSize * 2);
+    }
   }
 
   readonly #flush = (): void => {
