@@ -2,7 +2,8 @@
 
 import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
-import { ConfigError, readToml } from "../config/text.ts";
+import { ConfigError } from "../config/text.ts";
+import { readOutline } from "../config/toml.ts";
 import { defaultSocket, socketBeside, SYSTEM_SOCKET } from "../control/protocol.ts";
 import { attempt } from "../io/attempt.ts";
 import { parseAddress, TextError } from "../wire/text.ts";
@@ -62,7 +63,7 @@ function socketsIn(config: string | undefined): Sockets {
 }
 
 function socketsWrittenIn(config: string | undefined): Sockets {
-  const { control_socket, rloc } = (config ? readToml(config) : {}) as Record<string, unknown>;
+  const { control_socket, rloc } = (config ? readOutline(config) : {}) as Record<string, unknown>;
   if (typeof control_socket === "string") {
     return { named: resolve(dirname(config!), control_socket.trim()) };
   }

@@ -1,11 +1,16 @@
 /** What differs between two configs. It names keys and list entries, and never gives a key's value. */
 
 import { count } from "../host/counts.ts";
+import { NONE } from "../table/columns.ts";
+import { SLICE } from "../table/state-file.ts";
 import { Address } from "../wire/address.ts";
 import { Prefix } from "../wire/prefix.ts";
+import { sameRecord } from "../wire/record.ts";
 import { printable } from "../wire/text.ts";
+import { now, type Reading } from "./files.ts";
 import { inInstance } from "./instances.ts";
 import type { Config } from "./schema.ts";
+import { StaticMappings } from "./static-mappings.ts";
 
 /** Entries of a list: how many, and the names of the first few. */
 export interface Entries {
@@ -33,7 +38,22 @@ const NAMING_KEYS = ["name", "address", "addresses", "peer"];
 type Table = Record<string, unknown>;
 
 export function changesBetween(before: Config, after: Config): Change[] {
-  return [...changesIn("", before, after)];
+  return now(comparing(before, after));
+}
+
+/** The same in steps, for a daemon that forwards meanwhile. */
+export function* comparing(before: Config, after: Config): Reading<Change[]> {
+  const [old, next] = [before, after].map(({ server }) => server?.mappings ?? new StaticMappings());
+  const mappings = yield* comparingMappings(old, next);
+  // In their places are values that differ just if they do.
+  const [a, b] = [before, after].map((config, side): Table => ({
+    ...config,
+    server: config.server && { ...config.server, mappings: mappings && [side] },
+  }));
+  return Array.from(
+    changesIn("", a, b),
+    (change) => change.key === mappings?.key ? mappings : change,
+  );
 }
 
 /** Such as "xtr.addresses: added 192.0.2.9; removed 192.0.2.10". */
@@ -48,13 +68,13 @@ export function describeChange({ key, reordered, ...lists }: Change): string {
 
 function* changesIn(path: string, before: Table, after: Table): Generator<Change> {
   for (const name of differingKeys(before, after)) {
-    const [key, old, now] = [path + name, before[name], after[name]];
-    if (Array.isArray(old ?? now)) {
-      yield listChange(key, (old ?? []) as unknown[], (now ?? []) as unknown[]);
-    } else if (isTable(old) && isTable(now)) yield* changesIn(`${key}.`, old, now);
+    const [key, old, next] = [path + name, before[name], after[name]];
+    if (Array.isArray(old ?? next)) {
+      yield listChange(key, (old ?? []) as unknown[], (next ?? []) as unknown[]);
+    } else if (isTable(old) && isTable(next)) yield* changesIn(`${key}.`, old, next);
     else {
       yield { key };
-      yield* changesIn(`${key}.`, listsOf(old), listsOf(now));
+      yield* changesIn(`${key}.`, listsOf(old), listsOf(next));
     }
   }
 }
@@ -65,8 +85,41 @@ function listsOf(section: unknown): Table {
   return Object.fromEntries(all.filter(([, value]) => Array.isArray(value) && value.length > 0));
 }
 
+function* comparingMappings(
+  before: StaticMappings,
+  after: StaticMappings,
+): Reading<Change | undefined> {
+  const [added, removed, changed] = [none(), none(), none()];
+  let moved = false;
+  for (let slot = 0; slot < after.table.size; slot++) {
+    const record = after.recordAt(slot);
+    const old = before.find(record.eid, slot);
+    moved ||= old !== slot;
+    if (old === NONE) note(added, record.eid);
+    else if (!sameRecord(before.recordAt(old), record)) {
+      const [was, is] = [before.recordAt(old), record].map(({ ttl, action, locators }) => ({
+        ttl,
+        action,
+        locators,
+      }));
+      note(changed, record.eid, changed.count < MAX_NAMES ? differingKeys(was, is) : undefined);
+    }
+    if (slot % SLICE === 0) yield 0;
+  }
+  const gone = before.table.size + added.count - after.table.size;
+  for (let slot = 0; removed.count < Math.min(gone, MAX_NAMES); slot++) {
+    const eid = before.table.prefixOf(slot);
+    if (after.find(eid, slot) === NONE) note(removed, eid);
+    if (slot % SLICE === 0) yield 0;
+  }
+  removed.count = gone;
+  return moved || gone + changed.count > 0
+    ? changeOf("server.mappings", added, removed, changed)
+    : undefined;
+}
+
 function listChange(key: string, before: unknown[], after: unknown[]): Change {
-  // An edit leaves most of a million entries in their places, and those need no names.
+  // An edit leaves most entries in their places, and those need no names.
   let [start, end] = [0, 0];
   const shared = Math.min(before.length, after.length);
   while (start < shared && same(before[start], after[start])) start++;
@@ -84,6 +137,10 @@ function listChange(key: string, before: unknown[], after: unknown[]): Change {
     else if (!same(old, entry)) note(changed, name, differingKeys(old as Table, entry as Table));
   }
   for (const [name, left] of unmatched) for (const _ of left) note(removed, name);
+  return changeOf(key, added, removed, changed);
+}
+
+function changeOf(key: string, added: Entries, removed: Entries, changed: Entries): Change {
   const moved = added.count + removed.count + changed.count === 0;
   return { key, added, removed, changed, ...moved && { reordered: true } };
 }
@@ -92,8 +149,9 @@ function none(): Entries {
   return { count: 0, names: [] };
 }
 
-function note(entries: Entries, name: string, keys?: string[]): void {
+function note(entries: Entries, entry: string | Prefix, keys?: string[]): void {
   if (entries.count++ >= MAX_NAMES) return;
+  const name = `${entry}`;
   const short = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME)}...` : name;
   entries.names.push(printable(keys ? `${short} (${keys.join(", ")})` : short));
 }

@@ -4,13 +4,11 @@ import { counted } from "../host/counts.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
-import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
-import type { Prefix } from "../wire/prefix.ts";
-import { MAX_RECORDS, MINUTE } from "../wire/record.ts";
 import { quote } from "../wire/text.ts";
-import { inInstance } from "./instances.ts";
+import { inInstance, instanceProblem } from "./instances.ts";
 import { keySources } from "./load.ts";
-import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
+import { mappingProblems } from "./mappings.ts";
+import type { Config, ServerConfig } from "./schema.ts";
 import { tunProblems } from "./tun.ts";
 import { addressWarnings } from "./warnings/addresses.ts";
 import { exampleKeyWarnings } from "./warnings/example-keys.ts";
@@ -29,7 +27,10 @@ const MAX_WARNINGS = 20;
 export function* problemsOf(config: Config): Problems {
   yield* addressProblems(config);
   yield* keyProblems(config);
-  yield* mappingProblems("database", config.database, false);
+  const seen = new PrefixTable();
+  for (const [index, entry] of config.database.entries()) {
+    yield* mappingProblems("database", index, entry, seen);
+  }
   const { peers, server, tun } = config;
   if (server) yield* serverProblems(server);
   if (config.control_port === config.data_port) yield "data_port: must differ from control_port";
@@ -139,46 +140,10 @@ function* keyProblems(config: Config): Problems {
   }
 }
 
-function* instanceProblems(where: string, prefix: Prefix, instance?: number): Problems {
-  if (prefix.instance > MAX_DATA_INSTANCE) {
-    yield `${where}: the data header holds instance IDs up to ${MAX_DATA_INSTANCE}; use a smaller one`;
-  } else if (prefix.instance !== 0 && (instance ?? prefix.instance) !== prefix.instance) {
-    yield `${where}: names instance ${prefix.instance}, but instance is ${instance}; keep one`;
-  }
-}
-
-function* mappingProblems(
-  name: string,
-  all: readonly MappingConfig[],
-  negatives: boolean,
-): Problems {
-  const seen = new PrefixTable();
-  for (const [index, { eid, instance, locators, action, ttl }] of all.entries()) {
-    const where = `${name}[${index}]`;
-    yield* instanceProblems(`${where}.eid`, eid, instance);
-    const sizeBefore = seen.size;
-    seen.insert(inInstance(eid, instance));
-    if (seen.size === sizeBefore) yield `${where}.eid: ${eid} is listed twice; merge the entries`;
-    if (ttl % MINUTE !== 0) yield `${where}.ttl: record TTLs are whole minutes; round it`;
-    if (action !== undefined && (!negatives || locators.length > 0)) {
-      yield `${where}.action: only a static mapping without locators has an action; remove it`;
-    } else if (locators.length === 0 && action === undefined) {
-      yield `${where}.locators: list at least one, as in [{ address = "192.0.2.11" }]`;
-    }
-    if (locators.length > MAX_RECORDS) yield `${where}.locators: list ${MAX_RECORDS} at most`;
-    if (
-      locators.length > 1 &&
-      new Set(locators.map(({ address }) => address.key)).size < locators.length
-    ) {
-      yield `${where}.locators: an address is listed twice; remove one`;
-    }
-  }
-}
-
 function* serverProblems(
   { sites, mappings, max_registrations, subscribers }: ServerConfig,
 ): Problems {
-  yield* mappingProblems("server.mappings", mappings, true);
+  yield* mappings.problems;
   if (mappings.length > max_registrations) {
     yield `server.max_registrations: raise it to hold the ${
       counted(mappings.length, "static mapping")
@@ -205,7 +170,8 @@ function* serverProblems(
     names.add(name);
     if (prefixes.length === 0) yield `${where}.prefixes: list what the site may register`;
     for (const [at, listed] of prefixes.entries()) {
-      yield* instanceProblems(`${where}.prefixes[${at}]`, listed, instance);
+      const mismatch = instanceProblem(listed, instance);
+      if (mismatch) yield `${where}.prefixes[${at}]: ${mismatch}`;
       const prefix = inInstance(listed, instance);
       const owner = owners.get(prefix);
       if (owner) {

@@ -2,6 +2,7 @@
 
 import { z } from "zod";
 import { type Address, isMulticast, isUnicast } from "../wire/address.ts";
+import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
 import { parseFilter } from "../wire/filter.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress, parsePrefix, quote, TextError } from "../wire/text.ts";
@@ -97,7 +98,9 @@ export function integer(min: number, max: number): z.ZodNumber {
   return z.number(expected).refine((n) => Number.isInteger(n) && n >= min && n <= max, expected);
 }
 
+export const byte: z.ZodNumber = integer(0, 255);
 export const port: z.ZodNumber = integer(1, 65_535);
+export const instance: z.ZodNumber = integer(0, MAX_DATA_INSTANCE);
 
 export const wideInteger: z.ZodType<bigint> = z.custom<number | bigint>(
   (value) => (typeof value === "bigint" || Number.isInteger(value)) && (value as number) >= 0,

@@ -3,6 +3,7 @@
 import { Buffer } from "node:buffer";
 import { closeSync, constants, openSync, readSync } from "node:fs";
 import { isatty } from "node:tty";
+import { type Clock, inSlices } from "../host/clock.ts";
 import { sleep } from "../io/real-clock.ts";
 
 const [KiB, MiB] = [1 << 10, 1 << 20];
@@ -16,6 +17,7 @@ export const MAX_KEY_FILES: number = 64 * MiB;
 /** A pipe or a device tells no size, so this much is in memory before an endless one is known. */
 const MAX_STREAM = 128 * MiB;
 const PIECE = MiB;
+const LONGEST_READ = 256 * KiB;
 
 /** Milliseconds for a named pipe to get a writer, and for the pipes of one config to end. */
 const WRITER_WAIT = 1000;
@@ -42,14 +44,20 @@ export function now<T>(reading: Reading<T>): T {
   for (const cell = new Int32Array(new SharedArrayBuffer(4));;) {
     const step = reading.next();
     if (step.done) return step.value;
-    Atomics.wait(cell, 0, 0, step.value);
+    if (step.value > 0) Atomics.wait(cell, 0, 0, step.value);
   }
 }
 
-/** Lets a daemon forward in the pauses. */
-export async function soon<T>(reading: Reading<T>): Promise<T> {
+/** Lets a daemon forward in the pauses, and between the steps that want none. */
+export async function soon<T>(clock: Clock, reading: Reading<T>): Promise<T> {
+  function* untilPause(): Generator<void, IteratorResult<number, T>> {
+    for (;; yield) {
+      const step = reading.next();
+      if (step.done || step.value > 0) return step;
+    }
+  }
   for (;;) {
-    const step = reading.next();
+    const step = await inSlices(clock, untilPause());
     if (step.done) return step.value;
     await sleep(step.value);
   }
@@ -105,7 +113,7 @@ function* drain(fd: number, spent: { time: number }, terms: Terms): Reading<Uint
   let [total, filled, pause, needsWriter] = [0, 0, SHORTEST_PAUSE, terms.needsWriter];
   const before = spent.time;
   for (;;) {
-    const length = readSome(fd, piece.subarray(filled));
+    const length = readSome(fd, piece.subarray(filled, filled + LONGEST_READ));
     needsWriter &&= length === 0;
     if (length === 0 && !needsWriter) break;
     if (length) [total, filled, pause] = [total + length, filled + length, SHORTEST_PAUSE];
@@ -120,8 +128,8 @@ function* drain(fd: number, spent: { time: number }, terms: Terms): Reading<Uint
     if (filled === piece.length) {
       full.push(piece);
       [piece, filled] = [new Uint8Array(PIECE), 0];
-      yield 0;
-    } else if (!length) yield pause = Math.min(2 * pause, LONGEST_PAUSE);
+    }
+    yield length ? 0 : pause = Math.min(2 * pause, LONGEST_PAUSE);
   }
   if (full.length === 0) return size > 0 ? piece.subarray(0, filled) : piece.slice(0, filled);
   return Buffer.concat([...full, piece.subarray(0, filled)]);

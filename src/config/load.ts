@@ -1,11 +1,10 @@
 /** Loads a config file: its syntax, its schema and its key files. Also looks host names up. */
 
 import { dirname, resolve } from "node:path";
-import type { z } from "zod";
 import { wordsFor } from "../io/errno.ts";
 import { codeOf, fileProblemAndRemedy } from "../io/system-error.ts";
 import { type Address, compareAddresses, isUnicast } from "../wire/address.ts";
-import { parseAddress, printable, quote, TextError } from "../wire/text.ts";
+import { parseAddress, quote, TextError } from "../wire/text.ts";
 import { checkSecret } from "./fields.ts";
 import {
   Excess,
@@ -17,8 +16,9 @@ import {
   type Reading,
   sizeText,
 } from "./files.ts";
-import { CONFIG, type Config } from "./schema.ts";
-import { ConfigError, decodeText, readingToml } from "./text.ts";
+import { parsingConfig } from "./parsing.ts";
+import type { Config } from "./schema.ts";
+import { ConfigError, decodeUtf8, toUtf8 } from "./text.ts";
 
 /** The addresses of a host name. */
 export type NameLookup = (name: string) => Promise<string[]>;
@@ -52,7 +52,7 @@ export function readConfig(file: string): Config {
 
 /** In the result, paths are absolute and every `key` is filled in. Host names stay. */
 export function* readingConfig(file: string, read: FileReader): Reading<Config> {
-  const config = parseConfig(file, yield* readingToml(file, read));
+  const config = yield* parsingConfig(file, read);
   Object.assign(config, { [FILE]: file });
   const inFolder = (path: string): string => resolve(dirname(file), path);
   config.control_socket &&= inFolder(config.control_socket);
@@ -87,13 +87,6 @@ export function* readingConfig(file: string, read: FileReader): Reading<Config> 
 /** The file that `config` was read from, if any. */
 export function fileOf(config: Config): string | undefined {
   return (config as { [FILE]?: string })[FILE];
-}
-
-/** Checks parsed TOML against the schema. */
-export function parseConfig(file: string, document: unknown): Config {
-  const result = CONFIG.safeParse(document);
-  if (result.success) return result.data;
-  throw new ConfigError(file, result.error.issues.flatMap(describeIssue));
 }
 
 /** Every place that takes a key, with its name in messages. */
@@ -166,7 +159,9 @@ export async function systemLookup(name: string): Promise<string[]> {
 /** The key in a key file, or what is wrong with that. */
 export function* readingKey(path: string, read: FileReader): Reading<string | TextError> {
   try {
-    return checkSecret(decodeText(yield* read(path, MAX_KEY_FILE)).replace(/(?<!\n)\n+$/, ""));
+    return checkSecret(
+      decodeUtf8(yield* toUtf8(yield* read(path, MAX_KEY_FILE))).replace(/(?<!\n)\n+$/, ""),
+    );
   } catch (error) {
     if (error instanceof TextError) return error;
     const why = error instanceof Excess
@@ -174,15 +169,4 @@ export function* readingKey(path: string, read: FileReader): Reading<string | Te
       : fileProblemAndRemedy(error, "check the path, and that the agent's user may read it");
     return new TextError(`cannot read ${quote(path)}: ${why}`);
   }
-}
-
-function describeIssue(issue: z.core.$ZodIssue): string[] {
-  const nameOf = (path: readonly PropertyKey[]): string =>
-    printable(
-      path.map((step) => typeof step === "number" ? `[${step}]` : `.${String(step)}`).join(""),
-    )
-      .slice(1).replace(/^(rloc|service_address|peers\.group)\[0\]$/, "$1");
-  if (issue.code !== "unrecognized_keys") return [`${nameOf(issue.path)}: ${issue.message}`];
-  const remedies = issue.message.split("\n");
-  return issue.keys.map((key, index) => `${nameOf([...issue.path, key])}: ${remedies[index]}`);
 }

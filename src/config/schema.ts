@@ -2,19 +2,19 @@
 
 import { z } from "zod";
 import { MAX_TABLE_SIZE } from "../table/columns.ts";
-import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
 import { ANY_FILTER } from "../wire/filter.ts";
-import { Action } from "../wire/record.ts";
 import { CONTROL_PORT, DATA_PORT, DEFAULT_BULK_TYPE, DEFAULT_SOLICIT_TYPE } from "../wire/types.ts";
 import {
   address,
   bool,
+  byte,
   choice,
   distinctAddresses,
   duration,
   filter,
   group,
   host,
+  instance,
   integer,
   list,
   listenAddress,
@@ -28,9 +28,9 @@ import {
   text,
   wideInteger,
 } from "./fields.ts";
+import { MAPPING } from "./mappings.ts";
+import type { StaticMappings } from "./static-mappings.ts";
 
-const byte = integer(0, 255);
-const instance = integer(0, MAX_DATA_INSTANCE);
 const count = integer(1, MAX_TABLE_SIZE);
 const path = text(/./, "a path");
 const deviceName = text(/^[\w.-]{1,15}$/, "a device name of up to 15 letters and digits");
@@ -44,14 +44,6 @@ const keySource = { key: secret.optional(), key_file: path.optional() };
 const identifiedKey = { ...keySource, key_id: byte.prefault(0) };
 const signingKey = { ...identifiedKey, algorithm: choice("sha1", "sha256").prefault("sha256") };
 const acceptKeys = sections(section(identifiedKey));
-
-const mapping = section({
-  eid: prefix,
-  instance: instance.optional(),
-  ttl: duration("1m").prefault("24h"),
-  action: choice(...Object.keys(Action) as (keyof typeof Action)[]).optional(),
-  locators: sections(section({ address, priority: byte.prefault(1), weight: byte.prefault(100) })),
-});
 
 const peers = section({
   ...signingKey,
@@ -110,6 +102,13 @@ const site = section({
   replay_protection: bool.prefault(false),
 });
 
+const member = section({
+  address,
+  instance: instance.prefault(0),
+  site_id: wideInteger.prefault(0),
+  ...identifiedKey,
+});
+
 const server = section({
   bulk_allow: list(prefix),
   siblings: list(address),
@@ -127,13 +126,8 @@ const server = section({
     ...signingKey,
     max_subscriptions: count.prefault(65_536),
   })),
-  mappings: sections(mapping),
-  members: sections(section({
-    address,
-    instance: instance.prefault(0),
-    site_id: wideInteger.prefault(0),
-    ...identifiedKey,
-  })),
+  mappings: sections(MAPPING),
+  members: sections(member),
 });
 
 export const CONFIG = section({
@@ -204,7 +198,7 @@ export const CONFIG = section({
     site_id: wideInteger.prefault(0),
     decapsulation_filter: bool.prefault(false),
   }).prefault({}),
-  database: sections(mapping),
+  database: sections(MAPPING),
   map_servers: sections(mapServer),
   server: server.optional(),
   tcp_auth: sections(section({
@@ -222,8 +216,15 @@ export const CONFIG = section({
   }).prefault({}),
 });
 
+/** The entries of the lists that may be long, and are then checked a few at a time. */
+export const LONG_LISTS: ReadonlyMap<string, z.ZodType> = new Map<string, z.ZodType>([
+  ["database", MAPPING],
+  ["server.sites", site],
+  ["server.mappings", MAPPING],
+  ["server.members", member],
+]);
+
 /** A config file with its defaults filled in. It holds keys in the clear: never print it. */
-export type Config = z.output<typeof CONFIG>;
-export type MappingConfig = z.output<typeof mapping>;
+export type Config = Omit<z.output<typeof CONFIG>, "server"> & { server?: ServerConfig };
 export type TunConfig = NonNullable<Config["tun"]>;
-export type ServerConfig = z.output<typeof server>;
+export type ServerConfig = Omit<z.output<typeof server>, "mappings"> & { mappings: StaticMappings };

@@ -9,13 +9,13 @@ import { PrefixMap } from "../table/prefix-map.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { Algorithm, type AlgorithmName, Key } from "../wire/auth.ts";
 import { Writer } from "../wire/bytes.ts";
-import { LocatorSet } from "../wire/locators.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { Action, type Mapping, mapping, MINUTE } from "../wire/record.ts";
+import type { Mapping } from "../wire/record.ts";
 import { problemsOf } from "./checks.ts";
 import { inInstance } from "./instances.ts";
-import type { Config, MappingConfig, ServerConfig } from "./schema.ts";
+import { recordOf } from "./mappings.ts";
+import type { Config, ServerConfig } from "./schema.ts";
 import { ConfigError } from "./text.ts";
 
 /** An agent's settings, and those of the sockets under it. */
@@ -104,14 +104,6 @@ export function networkOptions(config: Config): NetworkOptions {
 
 function keyOf(source: { key?: string; key_id: number; algorithm?: AlgorithmName }): Key {
   return new Key(source.key!, source.key_id, Algorithm[source.algorithm ?? "sha256"]);
-}
-
-function recordOf(entry: MappingConfig, own: readonly Address[] = []): Mapping {
-  const locators = LocatorSet.of(
-    entry.locators.map((locator) => ({ ...locator, local: isAmong(own, locator.address) })),
-  );
-  const eid = inInstance(entry.eid, entry.instance);
-  return mapping(eid, entry.ttl / MINUTE, locators, Action[entry.action ?? "no-action"]);
 }
 
 function peerSettings({ peers }: Config, groups: readonly Address[]): PeerSettings | undefined {
@@ -243,7 +235,7 @@ function serverSettings(server: ServerConfig, { bulk, rloc }: Config): ServerSet
   return {
     sites,
     siteByPrefix,
-    mappings: server.mappings.map((entry) => recordOf(entry)),
+    mappings: server.mappings,
     members: server.members.map((member) => ({
       address: member.address,
       instance: member.instance,

@@ -1,18 +1,22 @@
 /** Reads config and key files as editors save them. No message here quotes a file's contents. */
 
-import { parse, TomlError } from "smol-toml";
-import { fileProblem } from "../io/system-error.ts";
-import { Excess, type FileReader, fileReader, MAX_CONFIG, now, type Reading } from "./files.ts";
+import { Buffer } from "node:buffer";
+import type { Reading } from "./files.ts";
 
 /** A mistake in the configuration. Each line names the file, the key and the remedy. */
 export class ConfigError extends Error {
   constructor(file: string, problems: readonly string[]) {
     const shown = problems.slice(0, MAX_PROBLEMS).map(shortened);
-    if (problems.length > shown.length) shown.push(`and ${problems.length - shown.length} more`);
+    const more = problems.length - shown.length;
+    if (more > 0) {
+      shown.push(`and ${problems.length >= ENOUGH_PROBLEMS ? "at least " : ""}${more} more`);
+    }
     super(shown.map((problem) => `${file}: ${problem}`).join("\n"));
   }
 }
 
+/** A long list is not read on after this many. */
+export const ENOUGH_PROBLEMS = 1000;
 const MAX_PROBLEMS = 20;
 const LONGEST_PROBLEM = 1000;
 
@@ -31,74 +35,60 @@ export function shellWord(text: string): string {
 /** What a byte that is not UTF-8 becomes. Harmless in a comment, and refused in a value. */
 export const UNDECODABLE = "\ufffd";
 
-/** Characters that word processors and web pages put where TOML wants plain ones. */
-const LOOKALIKES: readonly (readonly [RegExp, string])[] = [
-  [/[\u2018-\u201f]/, 'the line has curly quotes; use straight ones (")'],
-  [/[\u00a0\u2000-\u200b\u202f\u3000\ufeff]/, "the line has a special space; use a plain one"],
-  [/^\s*```/, "the line is a Markdown fence; remove it"],
-  [/\ufffd/, "the line is not UTF-8; save the file as UTF-8"],
-];
+const UTF8 = new TextDecoder("utf-8", { ignoreBOM: true });
+const CTRL_Z = 0x1a;
 
-/** The text of a file in UTF-8, UTF-16 or UTF-32, with plain line ends and no byte-order mark. */
-export function decodeText(bytes: Uint8Array): string {
-  return decodeUnicode(bytes).replace(/^\ufeff+/, "").replace(/\r+\n?/g, lineEnds)
-    // deno-lint-ignore no-control-regex -- DOS marks the end of a file with Ctrl-Z.
-    .replace(/\x1a$/, "");
+/** Bytes that are converted in one step. */
+const STEP = 16_384;
+
+/** With plain line ends. */
+export function decodeUtf8(bytes: Uint8Array): string {
+  return UTF8.decode(bytes).replace(/\r+\n?/g, lineEnds);
 }
 
 function lineEnds(match: string): string {
   return match.endsWith("\n") ? "\n" : "\n".repeat(match.length);
 }
 
-/** Without a mark, the zero bytes of the first character tell the encoding. */
-function decodeUnicode(bytes: Uint8Array): string {
-  const [a, b, c, d] = bytes;
-  const little = a === 0xff && b === 0xfe || a > 0 && b === 0;
-  if (little && c === 0 && d === 0 || a === 0 && b === 0) return decodeUtf32(bytes, little);
-  const big = a === 0xfe && b === 0xff || a === 0 && b > 0;
-  return new TextDecoder(little ? "utf-16le" : big ? "utf-16be" : "utf-8").decode(bytes);
+/** A file in UTF-8, UTF-16 or UTF-32, without byte-order marks or the Ctrl-Z with which DOS ends it. */
+export function* toUtf8(bytes: Uint8Array): Reading<Uint8Array> {
+  const decode = wideDecoderFor(bytes);
+  if (decode) {
+    // The system commits only the pages that are written.
+    const converted = Buffer.alloc(Math.ceil(bytes.length * 1.5) + 3);
+    let length = 0;
+    for (let at = 0; at < bytes.length; at += STEP, yield 0) {
+      length += converted.write(
+        decode(bytes.subarray(at, at + STEP), at + STEP < bytes.length),
+        length,
+      );
+    }
+    bytes = new Uint8Array(converted.buffer, converted.byteOffset, length);
+  }
+  let start = 0;
+  while (bytes[start] === 0xef && bytes[start + 1] === 0xbb && bytes[start + 2] === 0xbf) {
+    start += 3;
+  }
+  return bytes.subarray(start, bytes.at(-1) === CTRL_Z ? -1 : undefined);
 }
 
-/** In pieces, since a large file of zeros looks like this too. */
+/** Without a mark, the zero bytes of the first character tell the encoding. */
+function wideDecoderFor(
+  [a, b, c, d]: Uint8Array,
+): ((piece: Uint8Array, more: boolean) => string) | undefined {
+  const little = a === 0xff && b === 0xfe || a > 0 && b === 0;
+  if (little && c === 0 && d === 0 || a === 0 && b === 0) {
+    return (piece) => decodeUtf32(piece, little);
+  }
+  if (!little && !(a === 0xfe && b === 0xff || a === 0 && b > 0)) return undefined;
+  const decoder = new TextDecoder(little ? "utf-16le" : "utf-16be");
+  return (piece, stream) => decoder.decode(piece, { stream });
+}
+
 function decodeUtf32(bytes: Uint8Array, little: boolean): string {
   const view = new DataView(bytes.buffer, bytes.byteOffset);
-  const codes: number[] = [];
-  let text = "";
-  for (let at = 0; at + 4 <= bytes.length; at += 4) {
-    const code = view.getUint32(at, little);
-    const length = codes.push(code <= 0x10ffff ? code : UNDECODABLE.charCodeAt(0));
-    if (length === 4096) text += String.fromCodePoint(...codes.splice(0));
-  }
-  return text + String.fromCodePoint(...codes);
-}
-
-export function readToml(file: string): unknown {
-  return now(readingToml(file, fileReader()));
-}
-
-export function* readingToml(file: string, read: FileReader): Reading<unknown> {
-  let text: string;
-  try {
-    text = decodeText(yield* read(file, MAX_CONFIG));
-  } catch (error) {
-    const remedy = error instanceof Deno.errors.NotFound ? '; "itr-agent init" writes one' : "";
-    const why = error instanceof Excess
-      ? `${error.message}; check that this is the config file`
-      : fileProblem(error) + remedy;
-    throw new ConfigError(file, [`cannot read the config: ${why}`]);
-  }
-  try {
-    return parse(text, { integersAsBigInt: "asNeeded" });
-  } catch (error) {
-    if (!(error instanceof TomlError)) throw error;
-    const line = text.split("\n", error.line)[error.line - 1] ?? "";
-    // The rest of the parser's message shows the lines around the mistake, which may hold a key.
-    const cause = LOOKALIKES.find(([pattern]) => pattern.test(line.split("#")[0]))?.[1] ??
-      error.message.split("\n")[0].replace("Invalid TOML document: ", "") +
-        (/^\s*\w+\s*=\s*[^\s"'[{]/.test(line) ? "; text and addresses need double quotes" : "");
-    const key = /^\s*([a-z_]+)\s*=\s*\S/.exec(line)?.[1];
-    throw new ConfigError(file, [
-      `line ${error.line}, column ${error.column}: ${key ? `${key}: ` : ""}${cause}`,
-    ]);
-  }
+  const codes = Array.from({ length: bytes.length / 4 }, (_, at) => view.getUint32(at * 4, little));
+  return String.fromCodePoint(
+    ...codes.map((code) => code <= 0x10ffff ? code : UNDECODABLE.charCodeAt(0)),
+  );
 }

@@ -5,7 +5,8 @@ import { LEAST_MTU } from "../wire/ip.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { quote } from "../wire/text.ts";
 import { inInstance } from "./instances.ts";
-import type { MappingConfig, TunConfig } from "./schema.ts";
+import type { MappingConfig } from "./mappings.ts";
+import type { TunConfig } from "./schema.ts";
 
 export interface Tenant {
   readonly id: number;

@@ -154,8 +154,11 @@ export class Daemon implements Controlled {
     await this.#underlay?.close();
   }
 
-  /** `running` must have the present values of the keys that need a restart. */
-  apply(running: RunningConfig): void {
+  /**
+   * `running` must have the present values of the keys that need a restart. It is in force on return,
+   * but a large registry is brought in line between packets.
+   */
+  apply(running: RunningConfig): Promise<void> {
     const { config } = running;
     const settings = settingsInUse(this.file, config);
     if (this.#startedAt !== undefined) {
@@ -167,6 +170,7 @@ export class Daemon implements Controlled {
     this.log.configure(config.log);
     for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
     [this.running, this.#settings] = [running, settings];
+    return this.#agent.server?.inLine ?? Promise.resolve();
   }
 
   review(): void {

@@ -1,11 +1,13 @@
 /** Applies the config file to a daemon that runs, and says what has come of it. */
 
 import { resolve } from "node:path";
-import { changesBetween, describeChange } from "../config/changes.ts";
+import { comparing, describeChange } from "../config/changes.ts";
 import { warningsOf } from "../config/checks.ts";
+import { soon } from "../config/files.ts";
 import { ConfigError } from "../config/text.ts";
 import type { EditsRow, Reloading, ReloadRow } from "../control/orders.ts";
 import { Refusal } from "../control/protocol.ts";
+import type { Clock } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import { SystemError } from "../io/system-error.ts";
 import type { Log } from "./log.ts";
@@ -16,11 +18,13 @@ import type { Supervision } from "./supervision.ts";
 /** The daemon, as far as this goes. */
 interface Reloaded {
   readonly file: string;
+  readonly clock: Clock;
   readonly log: Log;
   readonly running: RunningConfig;
   readonly supervision: Supervision | undefined;
   readonly stopped: boolean;
-  apply(running: RunningConfig): void;
+  /** Resolves once the tables have been brought in line too. */
+  apply(running: RunningConfig): Promise<void>;
   /** Brings the problems in `status` up to date. */
   review(): void;
   reportFault(error: unknown): void;
@@ -86,7 +90,7 @@ export class Reloader implements Reloading {
 
     const { running, log: { write } } = daemon;
     const { restartNeeded } = running;
-    const changes = changesBetween(written, running.written);
+    const changes = await soon(daemon.clock, comparing(written, running.written));
     const summary = changes.length > 0
       ? `${counted(changes.length, "change")}: ${changes.map(describeChange).join(" | ")}`
       : "nothing changed";
@@ -110,22 +114,23 @@ export class Reloader implements Reloading {
   }
 
   async #compare(): Promise<EditsRow> {
-    const { running, file } = this.#daemon;
-    const { written, restartNeeded } = await running.reread(file).catch((error) => {
+    const { running, file, clock } = this.#daemon;
+    const { written, restartNeeded } = await running.reread(file, clock).catch((error) => {
       throw error instanceof ConfigError ? new Refusal(error.message, true) : error;
     });
     const fixed = restartNeeded.map((key) => ({ key }));
-    return { file: this.file, edits: [...changesBetween(running.written, written), ...fixed] };
+    const changes = await soon(clock, comparing(running.written, written));
+    return { file: this.file, edits: [...changes, ...fixed] };
   }
 
   async #apply(): Promise<void> {
     const daemon = this.#daemon;
-    const read = await daemon.running.reread(daemon.file);
+    const read = await daemon.running.reread(daemon.file, daemon.clock);
     await this.#names.ask(read);
     if (daemon.stopped) throw new Refusal("the daemon is stopping");
     const running = this.#names.place(read, daemon.running.known);
     this.#names.refuseLoss(daemon.file, running, () => daemon.running);
-    daemon.apply(running);
+    await daemon.apply(running);
   }
 
   #fail(error: unknown): never {

@@ -16,16 +16,20 @@ import {
 import { keepFixed } from "../config/restart-keys.ts";
 import type { Config } from "../config/schema.ts";
 import { ConfigError } from "../config/text.ts";
+import type { Clock } from "../host/clock.ts";
 
-interface Sources {
+interface Sources<Content = Uint8Array> {
   readonly file: string;
-  /** By path, in Base64. */
-  readonly files: Record<string, string>;
+  /** By path. In `text`, they are in Base64. */
+  readonly files: Record<string, Content>;
   readonly names: Known;
 }
 
-/** Characters of Base64. `text` must fit the longest string that V8 has, of about 512 Mi. */
-const MAX_SOURCES = 480 << 20;
+/** In Base64 they must fit the longest string that V8 has, of about 512 Mi characters. */
+const MAX_SOURCES = 360 << 20;
+
+/** Bytes of a file in one piece of `text`. Base64 takes them in threes. */
+const PIECE = 3 << 15;
 
 export class RunningConfig {
   /** With its host names. */
@@ -61,19 +65,23 @@ export class RunningConfig {
     if (!keepsSources) return new RunningConfig(yield* readingConfig(file, read), [], []);
     const files: Sources["files"] = {};
     const written = yield* readingConfig(file, function* (path, limit) {
-      const bytes = yield* read(path, limit);
-      files[path] = bytes.toBase64();
-      return bytes;
+      return files[path] = yield* read(path, limit);
     });
     return new RunningConfig(written, [], [{ file, files, names: {} }]);
   }
 
-  /** From what `text` gave. */
-  static replay(text: string): RunningConfig {
-    const all: Sources[] = JSON.parse(text);
-    const [first, latest = first] = all.map(({ file, files }) =>
-      now(readingConfig(file, fromMemory((path) => Uint8Array.fromBase64(files[path]))))
-    );
+  /** From what `text` gave. A spare that has a config `already` need not read that of the start. */
+  static replay(text: string, already?: RunningConfig): RunningConfig {
+    const all = (JSON.parse(text) as Sources<string>[]).map(({ file, files, names }): Sources => {
+      const entries = Object.entries(files).map((
+        [path, each],
+      ) => [path, Uint8Array.fromBase64(each)]);
+      return { file, files: Object.fromEntries(entries), names };
+    });
+    const read = ({ file, files }: Sources): Config =>
+      now(readingConfig(file, fromMemory((path) => files[path])));
+    const latest = read(all.at(-1)!);
+    const first = all.length === 1 ? latest : already?.written ?? read(all[0]);
     const { config, restartNeeded } = keepFixed(first, latest);
     return new RunningConfig(config, restartNeeded, all, addressesFrom(config, knownIn(all)));
   }
@@ -95,7 +103,24 @@ export class RunningConfig {
 
   /** It holds keys in the clear. */
   get text(): string {
-    return JSON.stringify(this.#sources);
+    return [...this.pieces()].join("");
+  }
+
+  /** `text`, which is the sources as JSON. */
+  *pieces(): Generator<string, void> {
+    yield "[";
+    for (const [index, { file, files, names }] of this.#sources.entries()) {
+      yield `${index > 0 ? "," : ""}{"file":${JSON.stringify(file)},"files":{`;
+      for (const [number, [path, bytes]] of Object.entries(files).entries()) {
+        yield `${number > 0 ? "," : ""}${JSON.stringify(path)}:"`;
+        for (let at = 0; at < bytes.length; at += PIECE) {
+          yield bytes.subarray(at, at + PIECE).toBase64();
+        }
+        yield '"';
+      }
+      yield `},"names":${JSON.stringify(names)}}`;
+    }
+    yield "]";
   }
 
   /** The same files with other addresses, or this if they are the same. */
@@ -114,11 +139,11 @@ export class RunningConfig {
   }
 
   /** The file as it is now, with the running values of the keys that need a restart. */
-  async reread(file: string): Promise<RunningConfig> {
-    const next = await soon(RunningConfig.#reading(file, this.#sources.length > 0));
+  async reread(file: string, clock: Clock): Promise<RunningConfig> {
+    const next = await soon(clock, RunningConfig.#reading(file, this.#sources.length > 0));
     const sources = [...this.#sources.slice(0, 1), ...next.#sources];
-    const texts = sources.flatMap(({ files }) => Object.values(files));
-    if (texts.reduce((sum, { length }) => sum + length, 0) > MAX_SOURCES) {
+    const contents = sources.flatMap(({ files }) => Object.values(files));
+    if (contents.reduce((sum, { length }) => sum + length, 0) > MAX_SOURCES) {
       throw new ConfigError(file, [
         'is too large to keep for a spare beside the config of the start; run "itr-agent restart"',
       ]);
@@ -138,6 +163,6 @@ export class RunningConfig {
   }
 }
 
-function knownIn(sources: readonly Sources[]): Known {
+function knownIn(sources: readonly Sources<unknown>[]): Known {
   return Object.fromEntries(sources.flatMap(({ names }) => Object.entries(names)));
 }

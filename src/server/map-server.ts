@@ -1,5 +1,6 @@
 /** The Map-Server and Map-Resolver role. */
 
+import { type Clock, inSlices } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { Replier } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
@@ -37,12 +38,16 @@ export class MapServer implements SessionOwner {
   readonly publisher: Publisher;
   /** In the order of loading. */
   readonly files: StateFile[];
+  /** Resolves once the registry is in line with the settings. */
+  inLine: Promise<void> = Promise.resolve();
+  readonly #clock: Clock;
   readonly #table: BulkTable;
   #prepared = false;
   #started = false;
 
   constructor(host: Host, settings: ServerSettings, replier: Replier) {
     this.settings = settings;
+    this.#clock = host.clock;
     const membership = this.membership = new Membership(this);
     this.registry = new Registry(settings.maxRegistrations, membership.rowChanged.bind(membership));
     this.sessions = new Sessions(host, this);
@@ -83,7 +88,7 @@ export class MapServer implements SessionOwner {
   /** The part of the start that takes long, which a successor does ahead. */
   prepare(): void {
     this.membership.applySettings();
-    this.registrar.applySettings();
+    this.registrar.applyingSettings().forEach(() => {});
     this.#prepared = true;
   }
 
@@ -110,7 +115,10 @@ export class MapServer implements SessionOwner {
     this.settings = settings;
     // First, so that what is withdrawn below is not asked for again at once.
     this.sessions.settingsChanged(before);
-    this.prepare();
+    if (this.#started) {
+      this.membership.applySettings();
+      this.inLine = inSlices(this.#clock, this.registrar.applyingSettings());
+    } else this.prepare();
     this.#announceHiders();
     if (!this.#started) return;
     this.publisher.review();

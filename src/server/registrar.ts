@@ -4,6 +4,7 @@ import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
 import type { Change } from "../table/journal.ts";
+import { SLICE } from "../table/state-file.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
 import {
@@ -20,7 +21,7 @@ import { retireCopy } from "./heritage.ts";
 import { isClaim } from "./moves.ts";
 import type { Registry } from "./registry.ts";
 import type { RegistrationTaker, Sessions } from "./sessions.ts";
-import type { Configured } from "./settings.ts";
+import type { Configured, ServerSettings } from "./settings.ts";
 import { type Pin, STATIC, type Terms } from "./terms.ts";
 
 const SWEEP_INTERVAL = 250;
@@ -111,32 +112,63 @@ export class Registrar implements RegistrationTaker {
     return denial;
   }
 
-  /** Brings the registry in line with the settings: static mappings, and what sites may register. */
-  applySettings(): void {
-    const registry = this.#registry;
+  /**
+   * Brings the registry in line with the settings: static mappings, and what sites may register. It
+   * yields between slices, and ends when the settings change again.
+   */
+  *applyingSettings(): Generator<void, void> {
     const { settings } = this.#server;
+    let steps = 0;
+    for (const _ of this.#alignment(settings)) {
+      if (++steps % SLICE === 0) yield;
+      if (this.#server.settings !== settings) return;
+    }
+  }
+
+  /** What is new comes first, and more-specifics before what covers them: no answer on the way is wrong. */
+  *#alignment({ mappings }: ServerSettings): Generator<void, void> {
+    const registry = this.#registry;
     const terms = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
-    const wanted = registry.rows > 0
-      ? new Set(settings.mappings.map(({ eid }) => eid.key))
-      : undefined;
-    for (let row = 0; row < registry.rowLimit; row++) {
+    const { rowLimit } = registry;
+    const waiting: number[] = [];
+    for (const slot of mappings.table.slots()) {
+      if (waiting.length > 0 || !registry.put(mappings.recordAt(slot)!, terms)) waiting.push(slot);
+      yield;
+    }
+    for (let row = 0; row < rowLimit; row++, yield) {
       const registrant = registry.registrantOf(row);
-      if (!registrant) continue;
-      const record = registry.recordOf(row);
-      if (registrant === STATIC) {
-        if (!wanted!.has(record.eid.key)) registry.remove(row);
-        continue;
-      }
-      const denial = recheck(settings, record, registrant.site!);
-      if (!("why" in denial)) continue;
-      this.admission.noteRefusal(record, registrant.address!, denial);
-      this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
-      // Its ETR has not withdrawn it, and the site may only be mistyped.
-      this.#remove(row, "lapsed");
+      if (registrant === STATIC) this.#retire(registry.slotOf(row));
+      else if (registrant) this.#recheck(row);
     }
-    for (const record of settings.mappings) {
-      if (!registry.put(record, terms)) this.#host.stats.drops.table_full++;
+    for (const slot of waiting) {
+      if (!registry.put(mappings.recordAt(slot)!, terms)) this.#host.stats.drops.table_full++;
+      yield;
     }
+  }
+
+  /** Removes the static mapping in `slot` if it is no longer listed, after those above it that are not. */
+  #retire(slot: number): void {
+    const registry = this.#registry;
+    const { table } = registry;
+    const isListed = (each: number): boolean =>
+      this.#server.settings.mappings.table.find(table.prefixOf(each)) !== NONE;
+    if (isListed(slot)) return;
+    const rows: number[] = [];
+    for (let each = slot; each !== NONE; each = table.parentOf(each)) {
+      if (!isListed(each)) rows.unshift(registry.find(table.prefixOf(each), STATIC));
+    }
+    for (const row of rows) if (row !== NONE) registry.remove(row);
+  }
+
+  #recheck(row: number): void {
+    const registry = this.#registry;
+    const [record, { site, address }] = [registry.recordOf(row), registry.registrantOf(row)!];
+    const denial = recheck(this.#server.settings, record, site!);
+    if (!("why" in denial)) return;
+    this.admission.noteRefusal(record, address!, denial);
+    this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
+    // Its ETR has not withdrawn it, and the site may only be mistyped.
+    this.#remove(row, "lapsed");
   }
 
   /** A static member has nothing to register, so it authenticates with an empty Map-Register. */

@@ -1,11 +1,11 @@
 /** The settings of the Map-Server role. */
 
 import type { BulkClientSettings } from "../session/bulk-client.ts";
+import type { MappingView } from "../table/answer.ts";
 import type { PrefixMap } from "../table/prefix-map.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
 import type { Prefix } from "../wire/prefix.ts";
-import type { Mapping } from "../wire/record.ts";
 
 export interface Site {
   readonly name: string;
@@ -39,7 +39,7 @@ export interface Subscriber {
 export interface ServerSettings {
   readonly sites: readonly Site[];
   readonly siteByPrefix: PrefixMap<Site>;
-  readonly mappings: readonly Mapping[];
+  readonly mappings: MappingView;
   readonly members: readonly StaticMember[];
   readonly subscribers: PrefixMap<Subscriber>;
   readonly maxSubscriptions: number;

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
 import { warningsOf } from "../../src/config/checks.ts";
-import { parseConfig } from "../../src/config/load.ts";
+import { parseConfig } from "../../src/config/parsing.ts";
 import { settingsOf } from "../../src/config/settings.ts";
 import { ROOT } from "../support/lab.js";
 import { entry, nth, range } from "../support/messages.js";

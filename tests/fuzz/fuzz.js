@@ -4,11 +4,11 @@
  */
 
 import { crc32 } from "node:zlib";
-import { parse, TomlError } from "smol-toml";
 import { parseDuration, parseHost } from "../../src/config/fields.ts";
-import { parseConfig } from "../../src/config/load.ts";
+import { fromMemory, now } from "../../src/config/files.ts";
+import { parsingConfig } from "../../src/config/parsing.ts";
 import { settingsOf } from "../../src/config/settings.ts";
-import { ConfigError, decodeText } from "../../src/config/text.ts";
+import { ConfigError } from "../../src/config/text.ts";
 import { cacheRows, memberRows, peerRows, registrationRows } from "../../src/control/queries.ts";
 import { Arena } from "../../src/io/linux/arena.ts";
 import { Coalescer } from "../../src/io/linux/tun/coalescer.ts";
@@ -29,7 +29,7 @@ import { SITE } from "../support/registration.js";
 import { buildDomain } from "./corpus.js";
 import { mutate } from "./mutate.js";
 
-const TYPED_ERRORS = [WireError, TextError, ConfigError, TomlError];
+const TYPED_ERRORS = [WireError, TextError, ConfigError];
 /** Inputs for one domain, so that what earlier ones broke in it does not hide later faults. */
 const ROUND = 2000;
 const SHARES = {
@@ -109,7 +109,7 @@ function feeders({ system: { world, xtr, server }, machines }, random) {
       decodeFilter(bytes);
       random.pick([parsePrefix, parsePrefix, parseHost, parseDuration])(decodeText(bytes));
     },
-    config: (bytes) => settingsOf("f", parseConfig("f", parse(decodeText(bytes)))),
+    config: (bytes) => settingsOf("f", now(parsingConfig("f", fromMemory(() => bytes)))),
     frame(bytes) {
       arena.bytes.set(bytes, frameAt);
       segment(arena, frameAt, frameAt + bytes.length, (all, start, end) => {

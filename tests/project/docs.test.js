@@ -5,7 +5,7 @@ import { existsSync, readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parse } from "smol-toml";
 import { buildProgram } from "../../src/cli/program.ts";
-import { parseConfig } from "../../src/config/load.ts";
+import { parseConfig } from "../../src/config/parsing.ts";
 import { RESTART_KEYS } from "../../src/config/restart-keys.ts";
 import { CONFIG } from "../../src/config/schema.ts";
 import { settingsOf } from "../../src/config/settings.ts";

@@ -2,7 +2,7 @@
 
 import { Agent } from "../../src/agent/agent.ts";
 import { dispatch } from "../../src/agent/dispatch.ts";
-import { parseConfig } from "../../src/config/load.ts";
+import { parseConfig } from "../../src/config/parsing.ts";
 import { settingsOf } from "../../src/config/settings.ts";
 import { statusOf } from "../../src/control/status.ts";
 import { Stats } from "../../src/host/stats.ts";

@@ -80,11 +80,14 @@ function* narrowScopes(config: Config): Warnings {
   for (const address of service_address.filter(isLinkLocal)) {
     yield linkLocal("service_address", address);
   }
-  const lists = { "database": database, "server.mappings": server?.mappings ?? [] };
-  for (const [name, mappings] of Object.entries(lists)) {
-    for (const [index, { locators }] of mappings.entries()) {
-      const found = locators.find(({ address }) => isLinkLocal(address) && !isAmong(rloc, address));
-      if (found) yield linkLocal(`${name}[${index}].locators`, found.address);
+  const lists = {
+    "database": database.map(({ locators }) => locators.map(({ address }) => address)).entries(),
+    "server.mappings": server?.mappings.linkLocal ?? [],
+  };
+  for (const [name, entries] of Object.entries(lists)) {
+    for (const [index, addresses] of entries) {
+      const found = addresses.find((each) => isLinkLocal(each) && !isAmong(rloc, each));
+      if (found) yield linkLocal(`${name}[${index}].locators`, found);
     }
   }
   if (!rloc.every(isLoopback)) return;

@@ -5,9 +5,10 @@ import { estateOf } from "../../agent/inheritance.ts";
 import { type Change, describeChange } from "../../config/changes.ts";
 import { Refusal } from "../../control/protocol.ts";
 import type { SupervisorStatus } from "../../control/status.ts";
+import { inSlices } from "../../host/clock.ts";
 import type { StreamHandler } from "../../host/host.ts";
 import { libc } from "../../io/linux/libc.ts";
-import { memoryFile } from "../../io/linux/memory-file.ts";
+import { append, memoryFile } from "../../io/linux/memory-file.ts";
 import { NativeChannel } from "../../io/sockets/batched/native-channel.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { Feed } from "../../session/hand-over/feed.ts";
@@ -182,7 +183,7 @@ export class Incumbent implements LinkEvents, Supervision {
       try {
         return await task();
       } finally {
-        if (daemon.running !== before) this.#shareConfig(cause === "names");
+        if (daemon.running !== before) await this.#shareConfig(cause === "names");
       }
     }).finally(() => {
       this.remember();
@@ -192,9 +193,13 @@ export class Incumbent implements LinkEvents, Supervision {
     return done;
   }
 
-  #shareConfig(names: boolean): void {
-    const { running } = this.daemon;
-    const config = memoryFile(CONFIG, running.text);
+  async #shareConfig(names: boolean): Promise<void> {
+    const { running, clock } = this.daemon;
+    const config = memoryFile(CONFIG);
+    await inSlices(clock, running.pieces().map((piece) => append(config, piece))).catch((error) => {
+      libc.close(config);
+      throw error;
+    });
     libc.close(this.#config);
     this.#config = config;
     const whole = running.restartNeeded.length === 0;

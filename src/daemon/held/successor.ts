@@ -75,7 +75,9 @@ class Successor implements LinkEvents {
     this.#edits = edits;
     this.#memo = welcome.memo;
     const newConfig = welcome.role === "candidate" || !descriptors.unclaimed.includes(CONFIG);
-    this.#config = newConfig ? memoryFile(CONFIG, daemon.running.text) : descriptors.take(CONFIG);
+    this.#config = newConfig
+      ? memoryFile(CONFIG, daemon.running.pieces())
+      : descriptors.take(CONFIG);
     this.#feed = new NativeChannel({ poller, clock: daemon.clock });
     this.#inheritance = new Inheritance(daemon.agent, { epoch: this.#epoch, newConfig }, {
       caughtUp: () => link.send({ type: "caught-up" }),
@@ -105,7 +107,7 @@ class Successor implements LinkEvents {
 
   #read(fd: number): void {
     this.#link.send({ type: "busy", on: true });
-    this.#daemon.apply(RunningConfig.replay(readMemoryFile(fd)));
+    this.#daemon.apply(RunningConfig.replay(readMemoryFile(fd), this.#daemon.running));
     libc.close(this.#config);
     this.#config = fd;
     this.#link.send({ type: "busy", on: false });

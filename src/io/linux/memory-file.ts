@@ -5,12 +5,16 @@ import { checked, cString, libc } from "./libc.ts";
 const MFD_CLOEXEC = 1;
 const PIECE = 1 << 20;
 
-export function memoryFile(label: string, text = ""): number {
+export function memoryFile(label: string, pieces: Iterable<string> = []): number {
   const fd = checked(libc.memfd_create(cString(label), MFD_CLOEXEC), "create a file in memory");
+  for (const piece of pieces) append(fd, piece);
+  return fd;
+}
+
+export function append(fd: number, text: string): void {
   for (let rest = new TextEncoder().encode(text); rest.length > 0;) {
     rest = rest.subarray(checked(libc.write(fd, rest, rest.length), "write a file in memory"));
   }
-  return fd;
 }
 
 /** Leaves the file's position alone, which other processes share. */

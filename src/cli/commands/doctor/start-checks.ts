@@ -4,7 +4,7 @@ import { existsSync, statfsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { inInstance } from "../../../config/instances.ts";
 import type { Config, TunConfig } from "../../../config/schema.ts";
-import { readToml } from "../../../config/text.ts";
+import { readToml } from "../../../config/toml.ts";
 import { tenantsOf } from "../../../config/tun.ts";
 import { MAX_PATH_BYTES } from "../../../control/listener.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
