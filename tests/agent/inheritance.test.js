@@ -5,6 +5,7 @@ import { cacheRows, memberRows, registrationRows } from "../../src/control/queri
 import { encodeFrame } from "../../src/session/hand-over/format.ts";
 import { Origin } from "../../src/table/cache-events.ts";
 import { importMessage } from "../../src/table/cache-import.ts";
+import { SLICE } from "../../src/table/state-file.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
 import { Fabric, hosts, standings, subnets } from "../support/fabric.js";
 import { feedOf, inherit, openFeed } from "../support/hand-over.js";
@@ -101,7 +102,8 @@ Deno.test("a crash in the midst of the first transfer leaves no prefix without i
   importMessage(agent.cache, [record("10.0.0.0/8", OTHER_ETR)], arrival);
   importMessage(agent.cache, range(2000, (index) => record(`${nth(index)}/24`, ETR)), arrival);
   inherit(successor.agent, feedOf(agent, false).slice(0, -2)).start();
-  assert.equal(successor.cached.length, 1023);
+  // The whole slices have come, and the first row of the first is the covering prefix.
+  assert.equal(successor.cached.length, 2001 - 2001 % SLICE - 1);
   assert.ok(!successor.cached.includes("10.0.0.0/8"));
 });
 

@@ -107,7 +107,8 @@ function feeders({ system: { world, xtr, server }, machines }, random) {
     },
     text(bytes) {
       decodeFilter(bytes);
-      random.pick([parsePrefix, parsePrefix, parseHost, parseDuration])(decodeText(bytes));
+      const text = new TextDecoder().decode(bytes);
+      random.pick([parsePrefix, parsePrefix, parseHost, parseDuration])(text);
     },
     config: (bytes) => settingsOf("f", now(parsingConfig("f", fromMemory(() => bytes)))),
     frame(bytes) {
