@@ -1,7 +1,9 @@
 /** The authentication fields of Map-Register, Map-Notify and Map-Solicit (RFC 9301 section 5.6). */
 
-import { createHmac, timingSafeEqual } from "node:crypto";
-import { copyOf, type Reader, type Writer } from "./bytes.ts";
+import { hmac } from "@noble/hashes/hmac.js";
+import { sha1 } from "@noble/hashes/legacy.js";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { allocate, copyOf, type Reader, type Writer } from "./bytes.ts";
 
 /** Algorithm IDs (section 12.5). */
 export const Algorithm = { sha1: 1, sha256: 2 } as const;
@@ -12,6 +14,8 @@ const MAC_SIZES = new Map<number, readonly number[]>([[1, [20, 12]], [2, [32, 16
 
 /** The Authentication Data follows the first word, the nonce and the key and length fields. */
 const MAC_OFFSET = 16;
+
+type Hmac = ReturnType<typeof hmac.create>;
 
 export interface Authentication {
   readonly keyId: number;
@@ -25,6 +29,8 @@ export class Key {
   /** The algorithm to send with. Either is accepted. */
   readonly algorithm: number;
   readonly #secret: string;
+  /** By Algorithm ID: the HMAC with only the secret in it, and one to work in. */
+  readonly #hmacs: [keyed: Hmac, work: Hmac][] = [];
 
   constructor(secret: string, id = 0, algorithm: number = Algorithm.sha256) {
     this.#secret = secret;
@@ -32,9 +38,12 @@ export class Key {
     this.algorithm = algorithm;
   }
 
+  /** A session signs each prefix alone, and Deno's own HMAC takes five times as long to set up. */
   mac(algorithm: number, message: Uint8Array): Uint8Array {
-    const hash = algorithm === Algorithm.sha1 ? "sha1" : "sha256";
-    return createHmac(hash, this.#secret).update(message).digest();
+    const [keyed, work] = this.#hmacs[algorithm] ??= this.#prepare(algorithm);
+    const mac = allocate(keyed.outputLen);
+    keyed._cloneInto(work).update(message).digestInto(mac);
+    return mac;
   }
 
   equals(other: Key): boolean {
@@ -44,7 +53,7 @@ export class Key {
 
   /** Fields with a zeroed MAC, for a message that `sign` completes. */
   blank(algorithm = this.algorithm): Authentication {
-    return { keyId: this.id, algorithm, mac: new Uint8Array(MAC_SIZES.get(algorithm)![0]) };
+    return { keyId: this.id, algorithm, mac: allocate(MAC_SIZES.get(algorithm)![0]) };
   }
 
   /** Fills in the MAC of a message that was encoded with `blank`. */
@@ -59,9 +68,22 @@ export class Key {
     if (auth.keyId !== this.id || !MAC_SIZES.get(auth.algorithm)?.includes(size)) return false;
     const zeroed = copyOf(message).fill(0, MAC_OFFSET, MAC_OFFSET + size);
     const matches = (covered: Uint8Array): boolean =>
-      timingSafeEqual(copyOf(this.mac(auth.algorithm, covered), 0, size), auth.mac);
+      startsWith(this.mac(auth.algorithm, covered), auth.mac);
     return matches(zeroed) || optionalTail > 0 && matches(zeroed.subarray(0, -optionalTail));
   }
+
+  #prepare(algorithm: number): [Hmac, Hmac] {
+    const hash = algorithm === Algorithm.sha1 ? sha1 : sha256;
+    const keyed = hmac.create(hash, new TextEncoder().encode(this.#secret));
+    return [keyed, keyed.clone()];
+  }
+}
+
+/** Its time does not depend on where the two differ. */
+function startsWith(whole: Uint8Array, start: Uint8Array): boolean {
+  let difference = 0;
+  for (let i = 0; i < start.length; i++) difference |= whole[i] ^ start[i];
+  return difference === 0;
 }
 
 export function readAuthentication(reader: Reader): Authentication {

@@ -101,7 +101,8 @@ const MAX_POOLED = 256;
 let pool = new ArrayBuffer(0);
 let poolUsed = 0;
 
-function allocate(length: number): Uint8Array {
+/** Zeroed bytes. */
+export function allocate(length: number): Uint8Array {
   if (length > MAX_POOLED) return new Uint8Array(length);
   if (poolUsed + length > pool.byteLength) [pool, poolUsed] = [new ArrayBuffer(POOL_SIZE), 0];
   poolUsed += length;

@@ -81,8 +81,13 @@ export function decodeMapRegister(bytes: Uint8Array): MapRegister {
   if (word >>> 28 !== MessageType.mapRegister) {
     throw new WireError("malformed", `type ${word >>> 28} is not a Map-Register`);
   }
+  const { nonce, auth, records, identity, reliable } = decode(reader, word, RegisterBit);
   return {
-    ...decode(reader, word, RegisterBit),
+    nonce,
+    auth,
+    records,
+    identity,
+    reliable,
     proxyReply: (word & RegisterBit.proxyReply) !== 0,
     security: (word & RegisterBit.security) !== 0,
     useTtl: (word & RegisterBit.useTtl) !== 0,

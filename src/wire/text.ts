@@ -64,7 +64,7 @@ export function quote(text: string): string {
 }
 
 export function toHex(bytes: Uint8Array): string {
-  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+  return bytes.toHex();
 }
 
 /** Such as "192.0.2.1:4342" or "[2001:db8::1]:4342". */

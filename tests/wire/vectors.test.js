@@ -189,6 +189,19 @@ Deno.test("a MAC is taken whole or truncated, with or without the xTR-ID, and on
   }
 });
 
+Deno.test("a key that is used again and again gives the MACs of Node's library", () => {
+  for (const secret of ["", "k", "ü".repeat(32), "a longer key than a block ".repeat(3)]) {
+    const key = new Key(secret);
+    for (let length = 0; length < 300; length++) {
+      const message = new Uint8Array(length).map((_, index) => index * length);
+      for (const [hash, algorithm] of Object.entries(Algorithm)) {
+        const expected = createHmac(hash, secret).update(message).digest("hex");
+        assert.equal(key.mac(algorithm, message).toHex(), expected);
+      }
+    }
+  }
+});
+
 Deno.test("Map-Solicit has the draft's layout, as type 13 and as sub-type 1026", () => {
   const auth = new Key("k").blank();
   const sync = { address: ip("192.0.2.11"), port: 4342, protocol: 6 };
