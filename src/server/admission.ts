@@ -53,7 +53,7 @@ const MAX_REGISTRANTS = 65_536;
 export function siteFor(settings: ServerSettings, record: MappingRecord): Site | Denial {
   const invalid = RejectReason["not a valid site EID prefix"];
   if (!isMapping(record)) return { reason: invalid, why: "the EID is not an IP prefix" };
-  const site = settings.siteByPrefix.match(record.eid);
+  const site = settings.siteByPrefix.matchAgain(record.eid);
   if (!site) return { reason: invalid, why: "no site has this prefix" };
   if (!site.acceptMoreSpecifics && !settings.siteByPrefix.get(record.eid)) {
     return { reason: invalid, why: `site ${quote(site.name)} takes no more-specifics` };

@@ -25,6 +25,11 @@ export class PrefixMap<V> {
     return this.at(this.table.match(key));
   }
 
+  /** Like `match`, and quicker for keys that come in runs. */
+  matchAgain(key: Prefix): V | undefined {
+    return this.at(this.table.matchAgain(key));
+  }
+
   set(prefix: Prefix, value: V): void {
     this.#values[this.table.insert(prefix)] = value;
   }

@@ -44,6 +44,8 @@ export class PrefixTable {
    */
   #recent = NONE;
   #aboveRecent = NONE;
+  /** What was found last: the parts that handle one record all look for its prefix. */
+  #found = NONE;
 
   has(slot: number): boolean {
     return slot < this.slotLimit && this.#nodeOf[slot] > 0;
@@ -60,10 +62,19 @@ export class PrefixTable {
     return this.#matchBelow(start, key, this.#entryAbove(start));
   }
 
+  /** Like `match`, and quicker for a key in the entry that this or `find` found last. */
+  matchAgain(key: Prefix): number {
+    const last = this.#found;
+    if (this.#covers(last, key) && !this.hasMoreSpecifics(last)) return last;
+    return this.#found = this.match(key);
+  }
+
   /** The slot of exactly `prefix`, or `NONE`. */
   find(prefix: Prefix): number {
-    const slot = this.match(prefix);
-    return slot !== NONE && this.lengthOf(slot) === prefix.length ? slot : NONE;
+    const last = this.#found;
+    if (this.#covers(last, prefix) && this.lengthOf(last) === prefix.length) return last;
+    const slot = this.matchNear(prefix);
+    return slot !== NONE && this.lengthOf(slot) === prefix.length ? this.#found = slot : NONE;
   }
 
   /** The slot of `prefix`, which is added if it is new. */
@@ -240,6 +251,16 @@ export class PrefixTable {
     return this.#lastRoot;
   }
 
+  #covers(slot: number, key: Prefix): boolean {
+    if (slot === NONE || !this.has(slot) || !this.#isInSpace(slot, key)) return false;
+    const shared = sharedBits(this.#nodes.words, this.#nodeOf[slot], key);
+    return Math.min(shared, key.length) >= this.lengthOf(slot);
+  }
+
+  #isInSpace(slot: number, { instance, family }: Prefix): boolean {
+    return this.#instanceOf[slot] === instance && this.#familyOf[slot] === family;
+  }
+
   #matchBelow(node: number, key: Prefix, best: number): number {
     const { words } = this.#nodes;
     while (node !== 0) {
@@ -261,9 +282,7 @@ export class PrefixTable {
   #startFor(key: Prefix): number {
     const recent = this.#recent;
     const nodes = this.#nodes;
-    const sameSpace = recent !== NONE && this.#instanceOf[recent] === key.instance &&
-      this.#familyOf[recent] === key.family;
-    if (!sameSpace) return this.#root(key);
+    if (recent === NONE || !this.#isInSpace(recent, key)) return this.#root(key);
     let node = this.#nodeOf[recent];
     const shared = Math.min(sharedBits(nodes.words, node, key), key.length);
     if (shared < NEAR) return this.#root(key);

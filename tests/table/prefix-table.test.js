@@ -39,7 +39,7 @@ Deno.test("the trie matches as a naive table does, through inserts and removals"
   }, 400);
 });
 
-Deno.test("a walk that starts at the last insert finds what one from the root finds", async () => {
+Deno.test("a walk that starts at the last insert or find finds what one from the root finds", async () => {
   await holds([changes, fc.array(prefixes, { minLength: 5 })], (steps, keys) => {
     const [table, naive] = [new PrefixTable(), new Map()];
     const keyOf = (slot) => slot === NONE ? undefined : table.prefixOf(slot).key;
@@ -48,6 +48,8 @@ Deno.test("a walk that starts at the last insert finds what one from the root fi
       const all = [...naive.values()];
       for (const key of [...keys, ...all]) {
         assert.equal(keyOf(table.matchNear(key)), longest(all, key)?.key);
+        assert.equal(keyOf(table.matchAgain(key)), longest(all, key)?.key);
+        assert.equal(keyOf(table.find(key)), naive.get(key.key)?.key);
         assert.equal(table.hasAnyIn(key), all.some((each) => key.covers(each)));
       }
       for (const prefix of all) {
