@@ -79,7 +79,9 @@ function byType(
       return taken ? undefined : "unknown_nonce";
     }
     case MessageType.mapRegister:
-      return server ? server.registrar.overUdp(bytes, from, port, service) : "unexpected_message";
+      return server
+        ? server.registrar.queue.take(bytes, from, port, service)
+        : "unexpected_message";
     case MessageType.mapNotify:
       if (itr?.subscriber.takeNotify(bytes, from)) return;
       return etr.takeNotify(bytes, from);

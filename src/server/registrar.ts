@@ -19,6 +19,7 @@ import { Admission, type Denial, type Grant, NO_ROOM, recheck } from "./admissio
 import { EtrNotifier } from "./etr-notifier.ts";
 import { retireCopy } from "./heritage.ts";
 import { isClaim } from "./moves.ts";
+import { RegisterQueue } from "./register-queue.ts";
 import type { Registry } from "./registry.ts";
 import type { RegistrationTaker, Sessions } from "./sessions.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
@@ -36,6 +37,8 @@ const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
 export class Registrar implements RegistrationTaker {
   readonly admission: Admission;
   readonly notifier: EtrNotifier;
+  /** Takes the Map-Registers that come over UDP. */
+  readonly queue: RegisterQueue;
 
   readonly #host: Host;
   readonly #server: Configured;
@@ -51,6 +54,7 @@ export class Registrar implements RegistrationTaker {
     this.#sessions = sessions;
     this.admission = new Admission(host, server);
     this.notifier = new EtrNotifier(host, server, registry, sessions);
+    this.queue = new RegisterQueue(host, this.#overUdp.bind(this));
     this.#sweeper = new Timer(host.clock, () => this.#sweep());
   }
 
@@ -61,9 +65,10 @@ export class Registrar implements RegistrationTaker {
   stop(): void {
     this.#sweeper.stop();
     this.notifier.stop();
+    this.queue.stop();
   }
 
-  overUdp(bytes: Uint8Array, from: Address, port: number, service?: Address): void {
+  #overUdp(bytes: Uint8Array, from: Address, port: number, service?: Address): void {
     const host = this.#host;
     const { settings } = this.#server;
     const message = decodeMapRegister(bytes);

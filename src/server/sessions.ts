@@ -20,6 +20,7 @@ import type { Mapping } from "../wire/record.ts";
 import { RefreshScope, type ReliableMessage, wrapped } from "../wire/reliable.ts";
 import type { Denial } from "./admission.ts";
 import type { Membership } from "./membership.ts";
+import type { RegisterQueue } from "./register-queue.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
 import type { Pin } from "./terms.ts";
 
@@ -43,6 +44,7 @@ const REMINDER = 60_000;
 
 /** The registrar, as far as a session goes. */
 export interface RegistrationTaker {
+  readonly queue: Pick<RegisterQueue, "supersede">;
   /** Returns the site of the one record in `message`, or why it is rejected. */
   overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial;
 }
@@ -183,6 +185,7 @@ export class Sessions implements SessionTaker {
       session.until = host.clock.now() + this.#server.settings.timeout;
       host.log("session_down", `session with ETR ${remote} is down: ${reason}`);
     });
+    this.#server.registrar.queue.supersede(remote);
     session.sites.add(site);
     this.open.set(remote.key, session);
     host.log("session_up", `session with ETR ${remote} is ${before ? "renewed" : "up"}`);

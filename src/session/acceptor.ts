@@ -26,7 +26,7 @@ const FIRST_WORD = 100;
 
 const SILENCE_LIMIT = 5000;
 
-/** Connections that have sent nothing yet. Beyond this, the oldest goes. */
+/** Connections that have sent nothing yet. Beyond this, the oldest gets its session, or goes. */
 const MAX_SILENT = 256;
 const MAX_SILENT_PER_ADDRESS = 32;
 
@@ -58,7 +58,9 @@ export class Acceptor {
     const silent = [...this.#silent.keys()];
     const same = silent.filter(({ remote }) => remote.equals(stream.remote));
     if (same.length >= MAX_SILENT_PER_ADDRESS) this.#drop(same[0], "connection_limit");
-    else if (silent.length >= MAX_SILENT) this.#drop(silent[0], "connection_limit");
+    else if (silent.length >= MAX_SILENT && !this.#startSession(silent[0])) {
+      this.#drop(silent[0], "connection_limit");
+    }
 
     const deadline = clock.now() + SILENCE_LIMIT;
     const timer = new Timer(clock, () => {
