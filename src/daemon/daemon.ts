@@ -105,6 +105,7 @@ export class Daemon implements Controlled {
     agent.drain(memo?.drained === true);
     if (inheritance?.newConfig === false) this.reloader.problem = memo?.reloadProblem;
     inheritance?.settle();
+    agent.server?.prepare();
     const inherited = inheritance?.roles;
     for (const each of this.#snapshots) {
       each.start(!(agent.server?.files.includes(each.file) ? inherited?.server : inherited?.itr));

@@ -3,24 +3,12 @@
 import type { Host } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
 import { type Address, isAmong } from "../wire/address.ts";
-import type { XtrIdentity } from "../wire/map-register.ts";
 import type { Mapping } from "../wire/record.ts";
 import { type Admission, checkLocators, NO_ROOM, recheck, siteFor } from "./admission.ts";
+import type { Holder } from "./heritage-format.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
-import { type Pin, type Registrant, SIBLING } from "./terms.ts";
-
-/** A registration as the file has it. */
-export interface Heritage {
-  readonly record: Mapping;
-  readonly address: Address;
-  readonly site: string;
-  readonly identity?: XtrIdentity;
-  readonly proxyReply: boolean;
-  readonly merge: boolean;
-  /** Its session had ended. */
-  readonly held: boolean;
-}
+import { type Pin, type Registrant, SIBLING, type Terms } from "./terms.ts";
 
 /** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
 export class Heir {
@@ -30,6 +18,7 @@ export class Heir {
   readonly #admission: Admission;
   readonly #inherited: Pin;
   readonly #held: Pin;
+  readonly #terms = new WeakMap<Holder, Terms>();
   /** By sibling and site. */
   readonly #siblings = new Map<string, Registrant>();
 
@@ -42,18 +31,13 @@ export class Heir {
     this.#held = { until: 0 };
   }
 
-  /** Returns whether it was kept. */
-  restore({ record, address, site: name, identity, proxyReply, merge, held }: Heritage): boolean {
-    const site = recheck(this.#server.settings, record, name);
-    const lease = this.#renewed(held ? this.#held : this.#inherited);
-    const kept = !("why" in site) && this.#registry.put(record, {
-      registrant: this.#admission.registrantFor(site, identity, address),
-      proxyReply,
-      merge,
-      lease,
-    });
-    if (!kept) this.#admission.noteRefusal(record, address, "why" in site ? site : NO_ROOM);
-    return kept;
+  /** Returns whether it was taken in. `record` itself is not kept. */
+  restore(holder: Holder, record: Mapping): boolean {
+    const site = recheck(this.#server.settings, record, holder.site);
+    if (!("why" in site) && this.#registry.put(record, this.#termsOf(holder))) return true;
+    const refused = { eid: record.eid.masked(), ttl: record.ttl };
+    this.#admission.noteRefusal(refused, holder.address, "why" in site ? site : NO_ROOM);
+    return false;
   }
 
   /** A sibling's record says nothing of who registered it. Returns whether it was kept. */
@@ -73,6 +57,16 @@ export class Heir {
     const [registrant, lease] = [this.#siblings.get(name)!, this.#renewed(this.#inherited)];
     const merge = record.locators.count > 1;
     return registry.put(record, { registrant, proxyReply: true, merge, lease });
+  }
+
+  #termsOf(holder: Holder): Terms {
+    let terms = this.#terms.get(holder);
+    if (terms) return terms;
+    const { site: name, identity, address, proxyReply, merge, held } = holder;
+    const registrant = this.#admission.registrantFor({ name }, identity, address);
+    const lease = this.#renewed(held ? this.#held : this.#inherited);
+    this.#terms.set(holder, terms = { registrant, proxyReply, merge, lease });
+    return terms;
   }
 
   #renewed(pin: Pin): Pin {

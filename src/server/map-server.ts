@@ -42,7 +42,7 @@ export class MapServer implements SessionOwner {
   inLine: Promise<void> = Promise.resolve();
   readonly #clock: Clock;
   readonly #table: BulkTable;
-  #prepared = false;
+  #prepared: ServerSettings | undefined;
   #started = false;
 
   constructor(host: Host, settings: ServerSettings, replier: Replier) {
@@ -85,16 +85,17 @@ export class MapServer implements SessionOwner {
     return [this.registrar.admission.note];
   }
 
-  /** The part of the start that takes long, which a successor does ahead. */
+  /** The part of the start that takes long. It is quicker before the registry has been filled. */
   prepare(): void {
+    if (this.#prepared === this.settings) return;
     this.membership.applySettings();
     this.registrar.applyingSettings().forEach(() => {});
-    this.#prepared = true;
+    this.#prepared = this.settings;
   }
 
   /** `inherited`: the registry is a predecessor's, and whole. */
   start(inherited: boolean): void {
-    if (!this.#prepared) this.prepare();
+    this.prepare();
     this.#started = true;
     this.registrar.start();
     this.publisher.review();

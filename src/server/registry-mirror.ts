@@ -5,9 +5,9 @@ import { NONE } from "../table/columns.ts";
 import type { Original, Replica } from "../table/mirror.ts";
 import type { Reader } from "../wire/bytes.ts";
 import { recheck } from "./admission.ts";
+import { HeritageReader, writeHeritage } from "./heritage-format.ts";
 import type { Registrar } from "./registrar.ts";
 import type { Registry } from "./registry.ts";
-import { readHeritage, writeHeritage } from "./registry-file.ts";
 import { outlast } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
 import { type Pin, type Registrant, SIBLING, STATIC } from "./terms.ts";
@@ -51,6 +51,7 @@ export class RegistryReplica implements Replica {
   readonly #checks: boolean;
   /** Stands for all sessions of the predecessor. */
   readonly #sessions: Pin = { until: Infinity, succeeded: true };
+  readonly #heritage = new HeritageReader();
   readonly #siblings = new Map<string, Registrant>();
 
   /** With `checks`, what today's sites refuse is left out. */
@@ -64,7 +65,8 @@ export class RegistryReplica implements Replica {
     const { registry, registrar, settings } = this.#server;
     let slot = NONE;
     for (let count = reader.u8(), first = true; count > 0; count--, first = false) {
-      const { record, address, site, identity, proxyReply, merge } = readHeritage(reader);
+      const { address, site, identity, proxyReply, merge } = this.#heritage.read(reader);
+      const { record } = this.#heritage;
       const [kind, until] = [reader.u8(), reader.f64() + shift];
       const [heardAt, period] = [reader.f64() + shift, reader.u32()];
       if (first) this.remove(registry.table.find(record.eid));

@@ -7,6 +7,7 @@ import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { SHORT_TTL } from "../table/standing.ts";
 import { LocatorSet } from "../wire/locators.ts";
+import type { FleetingRecord } from "../wire/packed-records.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
 import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
@@ -114,9 +115,19 @@ export class Registry implements MappingView {
     return rows;
   }
 
+  /** Whether it has more than one row. */
+  isShared(slot: number): boolean {
+    return this.#next[this.#first[slot]] !== NONE;
+  }
+
   find(prefix: Prefix, { id }: Registrant): number {
-    return this.rowsOf(this.table.find(prefix)).find((row) => this.#registrants[row]!.id === id) ??
-      NONE;
+    return this.#rowIn(this.table.find(prefix), id);
+  }
+
+  #rowIn(slot: number, id: string): number {
+    let row = slot === NONE ? NONE : this.#first[slot];
+    while (row !== NONE && this.#registrants[row]!.id !== id) row = this.#next[row];
+    return row;
   }
 
   /** What one ETR registered. */
@@ -126,14 +137,25 @@ export class Registry implements MappingView {
     return mapping(prefix, this.#ttl[row], locators, detail >>> 12 & 7, detail & 0xfff);
   }
 
+  /** Like `recordOf`, without allocating. */
+  fill(record: FleetingRecord, row: number): Mapping {
+    this.table.prefixOf(this.#slot[row], record.eid);
+    this.#locators.fill(record, this.#set[row]);
+    record.ttl = this.#ttl[row];
+    record.action = this.#detail[row] >>> 12 & 7;
+    record.version = this.#detail[row] & 0xfff;
+    return record;
+  }
+
   /**
    * The rows that make up the answer: the latest claim, and if that has the merge bit the others
    * that have. A row that is held counts only if no other does, and one from the file is not merged
    * with one that is live.
    */
   answering(slot: number): number[] {
+    if (slot === NONE) return [];
+    if (!this.isShared(slot)) return [this.#first[slot]];
     const rows = this.rowsOf(slot);
-    if (rows.length < 2) return rows;
     const present = rows.filter((row) => this.#registrants[row] !== STATIC && !this.isHeld(row));
     const [first, ...others] = present.length > 0 ? present : rows;
     if (!this.merges(first)) return [first];
@@ -195,10 +217,11 @@ export class Registry implements MappingView {
     this.#changed(row);
   }
 
-  /** Adds, replaces or renews a row. Returns false if there is no room. */
+  /** Adds, replaces or renews a row. Returns false if there is no room. `record` is not kept. */
   put(record: Mapping, terms: Terms): boolean {
     const { registrant } = terms;
-    const old = this.find(record.eid, registrant);
+    const known = this.table.find(record.eid);
+    const old = this.#rowIn(known, registrant.id);
     if (old !== NONE && this.#registrants[old] === registrant && this.says(old, record, terms)) {
       const wasLive = this.isLive(old);
       this.#detail[old] &= ~NOTED;
@@ -206,15 +229,14 @@ export class Registry implements MappingView {
       if (!wasLive) this.#changed(old);
       return true;
     }
-    const crowded = this.rowsOf(this.table.find(record.eid)).length >= MAX_ETRS_PER_PREFIX;
+    const crowded = known !== NONE && this.rowsOf(known).length >= MAX_ETRS_PER_PREFIX;
     if (old === NONE && (crowded || this.rows >= this.#maxRows)) return false;
     const set = this.#locators.intern(record.locators);
     if (set === NONE) return false;
 
-    const slotsBefore = this.table.size;
     const slot = this.table.insert(record.eid);
     this.#first = withRow(this.#first, slot);
-    if (this.table.size > slotsBefore) this.#first[slot] = NONE;
+    if (known === NONE) this.#first[slot] = NONE;
     const row = this.#newRow();
     const before = registrant === STATIC ? this.rowsOf(slot).at(-1) : undefined;
     this.#next[row] = before === undefined ? this.#first[slot] : NONE;
@@ -277,6 +299,7 @@ export class Registry implements MappingView {
       return reused;
     }
     const row = this.rowLimit++;
+    if (row < this.#next.length) return row;
     this.#next = withRow(this.#next, row);
     this.#slot = withRow(this.#slot, row);
     this.#set = withRow(this.#set, row);

@@ -37,15 +37,8 @@ export class CacheRows {
 
   /** The same without a new object. */
   fill(record: FleetingRecord, slot: number, ttl: number): Mapping {
-    const { locators } = this;
-    const set = this.sets[slot];
     this.table.prefixOf(slot, record.eid);
-    record.setLocators(
-      locators.countOf(set),
-      locators.bytes,
-      locators.startOf(set),
-      locators.endOf(set),
-    );
+    this.locators.fill(record, this.sets[slot]);
     record.ttl = ttl;
     record.action = this.actionOf(slot);
     record.version = this.details[slot] & 0xfff;

@@ -4,6 +4,7 @@ import { int32At, mix } from "../wire/address.ts";
 import { copyOf } from "../wire/bytes.ts";
 import { readLocator } from "../wire/lcaf.ts";
 import { LocatorSet } from "../wire/locators.ts";
+import type { FleetingRecord } from "../wire/packed-records.ts";
 import type { Route } from "../wire/route.ts";
 import { NONE, withRow } from "./columns.ts";
 
@@ -101,6 +102,11 @@ export class LocatorStore {
       this.countOf(set),
       copyOf(this.bytes, this.startOf(set), this.endOf(set)),
     );
+  }
+
+  /** Makes `set` the locators of `record`. */
+  fill(record: FleetingRecord, set: number): void {
+    record.setLocators(this.countOf(set), this.bytes, this.startOf(set), this.endOf(set));
   }
 
   /** The route of each locator. Only the first call for a set allocates. */

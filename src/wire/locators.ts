@@ -110,9 +110,15 @@ export class LocatorSet {
   }
 
   #gather(pick: (reading: Reading) => readonly Address[]): Address[] {
-    return this.list().flatMap(({ address }) =>
-      address instanceof Address ? address : pick(readLocator(address))
-    );
+    const reader = new Reader(this.bytes);
+    const addresses: Address[] = [];
+    for (let i = 0; i < this.count; i++) {
+      reader.skip(LOCATOR_HEADER);
+      const address = readAddress(reader);
+      if (address instanceof Address) addresses.push(address);
+      else addresses.push(...pick(readLocator(address)));
+    }
+    return addresses;
   }
 
   /** This set as a third party passes it on: the L and p bits describe the original sender. */
