@@ -4,7 +4,8 @@ import { across } from "../support/faults.js";
 import { Lab, sleep } from "../support/lab.js";
 import { EVENTS, inSites, ROLES, worst } from "./faults.js";
 import { repeat, report } from "./measure.js";
-import { steadyTraffic, warmPeer } from "./recovery.js";
+import { steadyTraffic } from "./recovery.js";
+import { warmPeer } from "./tables.js";
 
 /** Shared pages count once. */
 const megabytes = (pid) =>

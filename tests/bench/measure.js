@@ -1,5 +1,7 @@
 /** What the benchmarks share. */
 
+import { eventually } from "../support/lab.js";
+
 const RUNS = 3;
 
 export function median(values) {
@@ -10,6 +12,17 @@ export function median(values) {
 export async function repeat(task, count = RUNS) {
   const results = [];
   while (results.length < count) results.push(await task());
+  return results;
+}
+
+/** `measure` of each of `subjects`, by name. They take turns, so that all meet the same noise. */
+export async function inTurns(subjects, measure, count = RUNS) {
+  const results = Object.fromEntries(Object.keys(subjects).map((name) => [name, []]));
+  for (let run = 0; run < count; run++) {
+    for (const [name, subject] of Object.entries(subjects)) {
+      results[name].push(await measure(subject));
+    }
+  }
   return results;
 }
 
@@ -24,12 +37,23 @@ export function report(work, peer, ours, verdict = "") {
   console.log(`| ${work} | ${peer} | ${ours} | ${verdict} |`);
 }
 
+export const verdict = (target, met) => `target ${target}: ${met ? "met" : "MISSED"}`;
+
 /** The ratio of two medians against its target. Without the peer, nothing. */
 export function ratio(ours, peer, target) {
-  const value = peer && median(ours) / median(peer);
-  return peer
-    ? `${value.toFixed(1)} times; target ${target}: ${value >= target ? "met" : "MISSED"}`
-    : "";
+  if (!peer) return "";
+  const value = median(ours) / median(peer);
+  return `${value.toFixed(value < 2 ? 2 : 1)} times; ${verdict(target, value >= target)}`;
+}
+
+/** When a daemon has logged `words`, by its own clock. It waits for that without taking a core. */
+export async function loggedAt(daemon, words, from = 0) {
+  const line = await eventually(
+    () => daemon.log.slice(from).split("\n").find((each) => each.includes(words)),
+    300_000,
+    50,
+  );
+  return Date.parse(line.split(" ")[0]);
 }
 
 /** Processor seconds that a `Process` has used. */

@@ -3,8 +3,11 @@
 import { cpus } from "node:os";
 import { needs } from "../support/needs.js";
 import { allocation } from "./allocation.js";
+import { config } from "./config.js";
+import { delays } from "./delays.js";
 import { faults } from "./faults.js";
 import { holder } from "./holder.js";
+import { mapServer } from "./map-server.js";
 import { report } from "./measure.js";
 import { recovery, start } from "./recovery.js";
 import { refill } from "./refill.js";
@@ -13,7 +16,15 @@ import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
 
 const IN_NAMESPACES = { faults, holder, throughput, requests, allocation, refill };
-const BENCHMARKS = { ...IN_NAMESPACES, recovery, start, scan };
+const BENCHMARKS = {
+  ...IN_NAMESPACES,
+  recovery,
+  delays,
+  config,
+  start,
+  scan,
+  "map-server": mapServer,
+};
 const names = Deno.args.length > 0 ? Deno.args : Object.keys(BENCHMARKS);
 if (!names.every((name) => name in BENCHMARKS)) {
   console.error(`choose from: ${Object.keys(BENCHMARKS).join(", ")}`);
@@ -26,7 +37,10 @@ console.log(
 report("Work", "Beside it", "itr-agent", "Result");
 report("---", "---", "---", "---");
 for (const name of names) {
-  if (name in IN_NAMESPACES && needs("root", "ip", "iperf3", "ping", "keepalived", "curl").ignore) {
-    report(name, "needs root, ip, iperf3, ping, keepalived and curl", "");
+  if (
+    name in IN_NAMESPACES &&
+    needs("root", "ip", "iperf3", "ping", "keepalived", "curl", "ethtool").ignore
+  ) {
+    report(name, "needs root, ip, iperf3, ping, keepalived, curl and ethtool", "");
   } else await BENCHMARKS[name]();
 }

@@ -1,66 +1,85 @@
-/** iperf3 through two routers: ours, OOR's, and the kernel's without a tunnel. */
+/** iperf3 through two routers: ours, OOR's, the kernel's tunnel, and the kernel without a tunnel. */
 
 import { OOR_BIN, oorXtr } from "../support/oor.js";
 import { RIGHT, rloc, Sites } from "../support/sites.js";
-import { ratio, repeat, report, spread } from "./measure.js";
+import { inTurns, ratio, report, spread } from "./measure.js";
 
 const SECONDS = "5";
+const ENDS = [["a", "far", "10.2.0.0/24"], ["far", "a", "10.1.0.0/24"]];
 
-const ROUTERS = {
-  ours: (sites) => Promise.all(["a", "far"].map((name) => sites.startRouter(name))),
+/** With these off, the kernel cuts every joined packet up before it crosses the link. */
+const SEGMENTATION = [
+  "tso",
+  "tx-udp-segmentation",
+  "tx-udp_tnl-segmentation",
+  "tx-udp_tnl-csum-segmentation",
+  "tx-gso-list",
+];
+
+async function registered(sites, count, startRouters) {
+  const server = await sites.startServer();
+  await Promise.all(startRouters());
+  await server.until((status) => status.server.registrations === count);
+}
+
+export const ROUTERS = {
+  ours: (sites) => registered(sites, 4, () => ["a", "far"].map((name) => sites.startRouter(name))),
   oor: (sites) =>
-    Promise.all([oorXtr(sites, "a", ["10.1.0.0/24"]), oorXtr(sites, "far", ["10.2.0.0/24"])]),
+    registered(sites, 2, () => ENDS.map(([, name, prefix]) => oorXtr(sites, name, [prefix]))),
+  tunnel(sites) {
+    for (const [name, other, prefix] of ENDS) {
+      sites.ip(
+        name,
+        "link add gpe0 mtu 1464 type vxlan external gpe",
+        "link set gpe0 up",
+        `route add ${prefix} encap ip id 1 dst ${rloc(other)} dev gpe0`,
+      );
+    }
+  },
+  plain(sites) {
+    for (const [name, other, prefix] of ENDS) {
+      sites.ip(name, `route add ${prefix} via ${rloc(other)}`);
+    }
+  },
 };
 
-async function through(kind) {
-  await using sites = new Sites();
-  if (ROUTERS[kind]) {
-    const server = await sites.startServer();
-    await ROUTERS[kind](sites);
-    await server.until((status) => status.server.registrations === (kind === "ours" ? 4 : 2));
-  } else {
-    sites.ip("a", `route add 10.2.0.0/24 via ${rloc("far")}`);
-    sites.ip("far", `route add 10.1.0.0/24 via ${rloc("a")}`);
-  }
-  await sites.connected();
-  const tcp = await repeat(async () =>
-    (await sites.iperf(RIGHT, "--time", SECONDS, "--omit", "1")).sum_received.bits_per_second / 1e9
-  );
-  const udp = await repeat(async () => {
-    const { bytes, seconds } = (await sites.iperf(
-      RIGHT,
-      "--udp",
-      "--length",
-      "64",
-      "--bitrate",
-      "0",
-      "--time",
-      SECONDS,
-      "--window",
-      "200K",
-    )).sum_received;
-    return bytes / 64 / seconds;
-  });
-  return { tcp, udp };
+/** Makes the WAN links of `names` carry only frames of their MTU, as a wire does. */
+export function likeWire(sites, ...names) {
+  for (const name of names) sites.sh(name, `ethtool -K wan ${SEGMENTATION.join(" off ")} off`);
+}
+
+export async function gigabits(sites) {
+  const { sum_received } = await sites.iperf(RIGHT, "--time", SECONDS, "--omit", "1");
+  return sum_received.bits_per_second / 1e9;
+}
+
+async function datagrams(sites) {
+  const options = ["--udp", "--length", "64", "--bitrate", "0", "--window", "200K"];
+  const { bytes, seconds } = (await sites.iperf(RIGHT, ...options, "--time", SECONDS)).sum_received;
+  return bytes / 64 / seconds;
 }
 
 export async function throughput() {
-  const [kernel, oor, ours] = [
-    await through("kernel"),
-    OOR_BIN && await through("oor"),
-    await through("ours"),
-  ];
-  for (
-    const [name, work, digits, target] of [["tcp", "One TCP stream, Gbit/s", 2, 10], [
-      "udp",
-      "64-byte UDP datagrams delivered a second",
-      0,
-      2.5,
-    ]]
-  ) {
-    const peers = `${oor ? `OOR ${spread(oor[name], digits)}; ` : ""}no tunnel ${
-      spread(kernel[name], digits)
-    }`;
-    report(work, peers, spread(ours[name], digits), ratio(ours[name], oor?.[name], target));
+  await using stack = new AsyncDisposableStack();
+  const networks = {};
+  for (const [kind, start] of Object.entries(ROUTERS)) {
+    if (kind === "oor" && !OOR_BIN) continue;
+    await start(networks[kind] = stack.use(new Sites()));
+    await networks[kind].connected();
   }
+  const row = async (work, measure, digits, verdict) => {
+    const { ours, oor, tunnel, plain } = await inTurns(networks, measure);
+    const others = Object.entries({ OOR: oor, "VXLAN-GPE": tunnel, "no tunnel": plain })
+      .filter(([, values]) => values).map(([name, values]) => `${name} ${spread(values, digits)}`);
+    report(work, others.join("; "), spread(ours, digits), verdict(ours, oor, tunnel));
+  };
+  await row("One TCP stream, veth with offloads, Gbit/s", gigabits, 2, (a, b) => ratio(a, b, 9));
+  await row("64-byte UDP datagrams delivered a second", datagrams, 0, (a, b) => ratio(a, b, 3));
+  for (const sites of Object.values(networks)) likeWire(sites, "a", "far");
+  await row(
+    "One TCP stream, frames of the MTU, Gbit/s",
+    gigabits,
+    2,
+    (ours, _, tunnel) => ratio(ours, tunnel, 0.95),
+  );
 }
