@@ -49,6 +49,7 @@ export class Underlay {
     this.plane = { encapsulate: network.encapsulate.bind(network) };
     if (network instanceof BatchedNetwork) {
       this.plane.serviceSource = network.serviceSource.bind(network);
+      this.plane.noteAgent = network.noteAgent.bind(network);
       this.watch = new KernelWatch(network.poller, clock);
     }
     const review = (): void => this.#uplinks.review();

@@ -12,7 +12,8 @@
  */
 
 import { execFileSync } from "node:child_process";
-import { eventually, ITR_AGENT, Lab } from "./lab.js";
+import { Prefix } from "../../src/wire/prefix.ts";
+import { eventually, ITR_AGENT, Lab, sleep } from "./lab.js";
 import { entry, range } from "./messages.js";
 
 const HOSTS = { server: 1, a: 11, b: 12, sidecar: 13, far: 20 };
@@ -43,6 +44,21 @@ export const farMappings = (count, instance) =>
   range(count, (index) => `10.${64 + (index >>> 8)}.${index & 255}.0/24`).map((prefix) =>
     entry(inInstance(instance, prefix), rloc("far"))
   );
+
+/** The `index`th of 4,194,304 hosts that lie all over that range. */
+export const farHost = (index) =>
+  new Prefix(0, 4, 32, 0x0a400000 | Math.imul(index + 1, 0x278ddf) & 0x3fffff);
+
+export const FLOOD_PORT = 9001;
+
+/** With these off, the kernel cuts every joined packet up before it crosses the link. */
+const SEGMENTATION = [
+  "tso",
+  "tx-udp-segmentation",
+  "tx-udp_tnl-segmentation",
+  "tx-udp_tnl-csum-segmentation",
+  "tx-gso-list",
+];
 
 export class Sites extends Lab {
   #prefix = `itr${crypto.randomUUID().slice(0, 8)}`;
@@ -165,6 +181,11 @@ export class Sites extends Lab {
     });
   }
 
+  /** Makes the WAN links of `names` carry only frames of their MTU, as a wire does. */
+  likeWire(...names) {
+    for (const name of names) this.sh(name, `ethtool -K wan ${SEGMENTATION.join(" off ")} off`);
+  }
+
   agent(name, config, family = 4, options = {}) {
     return this.daemon({ rloc: rloc(name, family), ...config }, {
       ...options,
@@ -254,6 +275,20 @@ export class Sites extends Lab {
     const { error, end } = JSON.parse(stdout);
     if (error) throw new Error(error);
     return end;
+  }
+
+  floodWords(name, ...words) {
+    const script = `${import.meta.dirname}/flood.js`;
+    return this.inside(name, Deno.execPath(), "run", "-A", script, ...words.map(String));
+  }
+
+  /** Runs flood.js as `sender` says, and returns its counts of what has come to `port` at `to`. */
+  async flood(sender, [to, port]) {
+    const counter = this.spawn(this.floodWords(to, "count", port));
+    await eventually(() => counter.stdout.includes("listening"));
+    await this.run(this.floodWords(...sender));
+    await sleep(100);
+    return JSON.parse((await counter.stop("SIGTERM")).stdout.split("\n")[1]);
   }
 
   /** Sends `rounds` datagrams to each of the first `count` far mappings. Returns how many arrived. */

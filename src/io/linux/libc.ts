@@ -51,6 +51,8 @@ const SYMBOLS = {
   fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" },
   getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
   clock_gettime: { parameters: ["i32", "buffer"], result: "i32" },
+  // It returns its first argument, and works after the permission for Deno.UnsafePointer has gone.
+  memmove: { parameters: ["buffer", "buffer", "u32"], result: "u64" },
   __errno_location: { parameters: [], result: "pointer" },
 } as const;
 

@@ -16,6 +16,23 @@ Deno.test("datagrams are joined only towards an RLOC that sends from UDP sockets
   ) {
     const policy = new GsoPolicy("auto");
     for (const port of ports) policy.note(ip("192.0.2.20"), port, 4341);
-    assert.equal(policy.allows(ip("192.0.2.20")), joins, who);
+    assert.equal(policy.allows({ to: ip("192.0.2.20"), cutsUp: false }), joins, who);
   }
+});
+
+Deno.test("an agent that answers gets joined datagrams, and its successor must earn them", () => {
+  const path = { to: ip("192.0.2.20"), cutsUp: false };
+  const policy = new GsoPolicy("auto");
+  policy.noteAgent(path.to, true);
+  assert.equal(policy.allows(path), true);
+  policy.note(path.to, 40_000, 4341);
+  policy.noteAgent(path.to, false);
+  assert.equal(policy.allows(path), false);
+  policy.note(path.to, 40_000, 4341);
+  assert.equal(policy.allows(path), true);
+});
+
+Deno.test("a link that cuts datagrams up takes them joined, unless the config forbids it", () => {
+  const path = { to: ip("192.0.2.20"), cutsUp: true };
+  assert.deepEqual(["auto", false].map((mode) => new GsoPolicy(mode).allows(path)), [true, false]);
 });

@@ -5,19 +5,10 @@ import type { Stream } from "../../../host/host.ts";
 import {
   type Address,
   type AddressKey,
-  type Family,
   isAmong,
   isMulticast,
   ofFamily,
 } from "../../../wire/address.ts";
-import {
-  DATA_HEADER,
-  isTunnelProbe,
-  NO_NONCE,
-  putDataHeader,
-  tunnelMtu,
-} from "../../../wire/data-header.ts";
-import { tosAt, ttlAt } from "../../../wire/ip.ts";
 import { Arena } from "../../linux/arena.ts";
 import { Descriptors } from "../../linux/descriptors.ts";
 import { Poller } from "../../linux/poller.ts";
@@ -44,24 +35,17 @@ import { isAssigned } from "../uplinks/presence.ts";
 import type { RlocSet } from "../uplinks/rloc-set.ts";
 import { ErrorQueue } from "./error-queue.ts";
 import { GroupMember } from "./group-member.ts";
-import { GsoPolicy } from "./gso-policy.ts";
 import { NativeTcp } from "./native-tcp.ts";
 import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
 import { SendBatch } from "./send-batch.ts";
+import { TunnelSender } from "./tunnel-sender.ts";
 import { udpName, UdpSockets } from "./udp-sockets.ts";
 
 /** A control message of up to this size fits every path. */
 const ALWAYS_FITS = 548;
 
-/** The sockets that send one family's data packets. A holder keeps them too. */
-interface Senders {
-  /** A flow's hash picks its socket, and so its source port (RFC 9300 section 12). */
-  readonly flows: number[];
-  /** For all that has a nonce. */
-  toPeers: number;
-  /** They are bound to no address. */
-  shared: boolean;
-}
+/** Control messages cost more than packets, so fewer bursts of them are read at once. */
+const CONTROL_STEP = 8;
 
 /** Whether a predecessor has served on one of the RLOCs, which shows that it is not mistyped. */
 export function inheritsRloc({ rlocs, controlPort }: NetworkOptions, held?: Descriptors): boolean {
@@ -85,17 +69,12 @@ export class BatchedNetwork implements Network {
   readonly #receiver: Receiver;
   readonly #in: ReceiveBatch;
   readonly #out: SendBatch;
-  readonly #gso: GsoPolicy;
+  readonly #tunnels: TunnelSender;
   readonly #errors: ErrorQueue;
   /** By RLOC or service address. */
   readonly #control = new Map<AddressKey, number>();
-  readonly #data = new Map<AddressKey, number>();
-  readonly #senders: Record<Family, Senders> = {
-    4: { flows: [], toPeers: -1, shared: false },
-    6: { flows: [], toPeers: -1, shared: false },
-  };
-  /** Packets to locators come from these service addresses, while the machine has them. */
-  #sources: readonly Address[] = [];
+  /** Whose control messages are being read, if they came joined. */
+  #joinedFrom: Address | undefined;
   /** What would disturb a predecessor that still runs. */
   readonly #atStart: (() => void)[] = [];
 
@@ -114,10 +93,10 @@ export class BatchedNetwork implements Network {
     this.poller = new Poller(clock);
     this.udp = new UdpSockets(descriptors, options);
     this.tcp = new NativeTcp(this.poller, clock, options, this.uplinks);
-    this.#gso = new GsoPolicy(options.gso);
     this.#in = new ReceiveBatch(this.arena, this.poller);
     this.#errors = new ErrorQueue(this.arena);
     this.#out = new SendBatch(this.arena, this.poller, (to, why) => receiver.sendFailed(to, why));
+    this.#tunnels = new TunnelSender(this.arena, this.#out, this.uplinks.paths, options);
   }
 
   /** `receiver` hears nothing before the next turn of the event loop; with `held`, before `start`. */
@@ -156,7 +135,7 @@ export class BatchedNetwork implements Network {
   review(surroundings: Surroundings): void {
     const { serviceAddresses } = this.#options;
     // A decapsulation filter knows a site by its locators.
-    this.#sources = serviceAddresses.filter((each) => isAmong(surroundings.locators, each));
+    this.#tunnels.sources = serviceAddresses.filter((each) => isAmong(surroundings.locators, each));
     try {
       this.uplinks.review(surroundings);
     } catch (error) {
@@ -191,33 +170,23 @@ export class BatchedNetwork implements Network {
     if (isMulticast(to) && path?.link === 0) return;
     const fd = this.#control.get((path?.source ?? own!).key)!;
     const source = path?.link ? path.source : undefined;
-    const at = this.#out.add(fd, to, port, message.length, source, path?.link ?? 0);
+    // A burst that came joined is answered in kind.
+    const joins = message.length <= ALWAYS_FITS && this.#joinedFrom?.equals(to) === true;
+    const link = path?.link ?? 0;
+    const at = this.#out.add(fd, to, port, message.length, source, link, joins);
     this.arena.bytes.set(message, at);
   }
 
-  encapsulate({ bytes, ip, length, instance, flow }: Packet, to: Address, nonce: number): void {
-    const { flows, toPeers, shared } = to.family === 4 ? this.#senders[4] : this.#senders[6];
-    const { source, link, mtu } = this.uplinks.paths.to(to);
-    const toPeer = nonce !== NO_NONCE && !isTunnelProbe(bytes, ip, length);
-    const fits = length <= tunnelMtu(mtu, to.family);
-    const at = this.#out.add(
-      !fits ? this.#data.get(source.key)! : toPeer ? toPeers : flows[flow % flows.length],
-      to,
-      this.#options.dataPort!,
-      DATA_HEADER + length,
-      shared || link !== 0 ? source : undefined,
-      link,
-      ttlAt(bytes, ip) || 1,
-      tosAt(bytes, ip),
-      fits && this.#gso.allows(to),
-      toPeer || this.#sources.length === 0 ? undefined : ofFamily(this.#sources, to.family),
-    );
-    putDataHeader(this.arena.bytes, at, instance, nonce);
-    this.arena.put(at + DATA_HEADER, bytes, ip, ip + length);
+  encapsulate(packet: Packet, to: Address, nonce: number): void {
+    this.#tunnels.encapsulate(packet, to, nonce);
+  }
+
+  noteAgent(rloc: Address, answers: boolean): void {
+    this.#tunnels.gso.noteAgent(rloc, answers);
   }
 
   serviceSource({ family }: Address): Address | undefined {
-    const source = ofFamily(this.#sources, family);
+    const source = ofFamily(this.#tunnels.sources, family);
     return source && isAssigned(source) ? source : undefined;
   }
 
@@ -265,9 +234,13 @@ export class BatchedNetwork implements Network {
     const control = this.udp.control(address, this.controlPort);
     this.#control.set(address.key, control);
     this.controlPort = localPort(control);
+    const { gso } = this.#tunnels;
+    if (!setOption(control, Option.segment, 0)) gso.mode = false;
     this.#watch(control, (start, end, from, port) => {
+      this.#joinedFrom = this.#in.joined && gso.mode !== false ? from : undefined;
       receiver.control(bytes.subarray(start, end), from, port, asked);
-    });
+      this.#joinedFrom = undefined;
+    }, CONTROL_STEP);
     if (ofFamily(groups, address.family)) {
       this.#atStart.push(() =>
         setOption(control, IpOption[address.family].multicastTtl, multicastTtl)
@@ -278,16 +251,15 @@ export class BatchedNetwork implements Network {
     if (later) this.#atStart.push(later);
     if (dataPort === undefined) return;
     const data = this.udp.data(address, dataPort);
-    this.#data.set(address.key, data);
-    if (!setOption(data, Option.segment, 0)) this.#gso.mode = false;
+    this.#tunnels.dataSockets.set(address.key, data);
     this.#watch(data, (at, end, from, sourcePort, ttl, tos) => {
-      this.#gso.note(from, sourcePort, dataPort);
+      gso.note(from, sourcePort, dataPort);
       receiver.data(bytes, at, end, from, ttl, tos);
     });
   }
 
   #openSenders(rloc: Address): void {
-    const senders = this.#senders[rloc.family];
+    const senders = this.#tunnels.senders[rloc.family];
     const tooBig = this.uplinks.paths.tooBig.bind(this.uplinks.paths);
     const open = (label: string, refused: (to: Address) => void): number => {
       const fd = this.udp.sender(rloc, label);
@@ -322,9 +294,9 @@ export class BatchedNetwork implements Network {
       }));
   }
 
-  #watch(fd: number, handler: DatagramHandler): void {
+  #watch(fd: number, handler: DatagramHandler, step?: number): void {
     this.#untieAtStart(fd);
-    this.poller.add(fd, () => this.#in.read(fd, handler));
+    this.poller.add(fd, () => this.#in.read(fd, handler, step));
   }
 
   /** A predecessor may have died in the midst of a send for which it had tied the socket to a link. */

@@ -1,12 +1,14 @@
 /**
  * Towards which RLOCs datagrams are joined for UDP GSO. On a virtual link they stay joined until
  * they reach a UDP socket, so a router that reads from a raw socket or with pcap would lose them.
- * "auto" therefore joins only towards an RLOC whose packets come from ports that Linux gives to UDP
- * sockets. Open Overlay Router sends from the data port, and lispers.net from above that range.
+ * "auto" therefore joins only where the kernel cuts them up before the link, towards an agent, or
+ * towards an RLOC whose packets come from ports that Linux gives to UDP sockets. Open Overlay Router
+ * sends from the data port, and lispers.net from above that range.
  */
 
 import { BoundedMap } from "../../../host/bounded-map.ts";
 import type { Address, AddressKey } from "../../../wire/address.ts";
+import type { Path } from "../uplinks/paths.ts";
 
 const MAX_RLOCS = 4096;
 
@@ -39,7 +41,14 @@ export class GsoPolicy {
     if (known !== sign && known !== "hashes") this.#senders.set(from.key, sign);
   }
 
-  allows(to: Address): boolean {
-    return this.mode === "auto" ? this.#senders.get(to.key) === "socket" : this.mode;
+  /** An agent has answered at `rloc`, or no longer does. That tells also where no data comes back. */
+  noteAgent(rloc: Address, answers: boolean): void {
+    this.#last = undefined;
+    if (answers) this.#senders.set(rloc.key, "socket");
+    else if (this.#senders.get(rloc.key) === "socket") this.#senders.delete(rloc.key);
+  }
+
+  allows({ to, cutsUp }: Pick<Path, "to" | "cutsUp">): boolean {
+    return this.mode === "auto" ? cutsUp || this.#senders.get(to.key) === "socket" : this.mode;
   }
 }

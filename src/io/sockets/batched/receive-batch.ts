@@ -24,12 +24,15 @@ const BATCH = 64;
 const BUFFER_SIZE = 65_536 + 320;
 
 export class ReceiveBatch {
+  /** Whether the datagram that a handler is given came joined with others. */
+  joined = false;
   readonly #arena: Arena;
   readonly #poller: Poller;
   readonly #messages: number;
   readonly #extras: number;
   readonly #buffers: number;
   readonly #vector: Uint8Array<ArrayBuffer>;
+  #handed = 0;
 
   constructor(arena: Arena, poller: Poller) {
     this.#poller = poller;
@@ -44,11 +47,16 @@ export class ReceiveBatch {
     }
   }
 
-  /** Hands over the datagrams that wait on `fd`, as offsets into the arena. */
-  read(fd: number, handler: DatagramHandler): void {
-    if (!this.#poller.batching.single) return void this.#read(fd, handler, BATCH);
-    // As many as a batch would take, or the queue would starve while there is other work.
-    for (let i = 0; i < BATCH && this.#read(fd, handler, 1) > 0; i++) this.#poller.flush();
+  /**
+   * Hands over the datagrams that wait on `fd`, as offsets into the arena, until it has had a batch.
+   * One call takes up to `step`, and each of those may be 64 that are joined.
+   */
+  read(fd: number, handler: DatagramHandler, step: number = BATCH): void {
+    const { single } = this.#poller.batching;
+    const limit = single ? 1 : step;
+    for (this.#handed = 0; this.#handed < BATCH && this.#read(fd, handler, limit) === limit;) {
+      if (single) this.#poller.flush();
+    }
   }
 
   #read(fd: number, handler: DatagramHandler, limit: number): number {
@@ -74,13 +82,15 @@ export class ReceiveBatch {
       view.setInt32(message + Message.nameLength, SOCKADDR_SIZE, true);
       view.setInt32(message + Message.controlLength, Message.controlSize, true);
 
+      this.joined = segment < length;
       const from = addressIn(bytes, name);
       const port = uint16At(bytes, name + 2);
       let start = this.#buffers + i * BUFFER_SIZE;
       const end = start + length;
-      do handler(start, Math.min(start + segment, end), from, port, ttl, tos); while (
-        (start += segment) < end
-      );
+      do {
+        this.#handed++;
+        handler(start, Math.min(start + segment, end), from, port, ttl, tos);
+      } while ((start += segment) < end);
     }
     return count;
   }

@@ -84,9 +84,9 @@ export class SendBatch {
     length: number,
     source: Address | undefined,
     link: number,
+    joins: boolean,
     ttl = SOCKET_DEFAULT,
     tos = SOCKET_DEFAULT,
-    joins = false,
     service: Address | undefined = undefined,
   ): number {
     if (this.#count === BATCH || this.#used + length > BUFFER_SIZE) this.#flush();
@@ -95,7 +95,7 @@ export class SendBatch {
     if (this.#count === 0) this.#poller.defer(this.#flush);
     else if (joins) {
       const last = this.#runs[this.#count - 1];
-      const continues = last.fd === fd && last.to === to && last.port === port &&
+      const continues = last.fd === fd && last.to.equals(to) && last.port === port &&
         last.source === source && last.link === link && last.ttl === ttl &&
         last.tos === tos && length <= last.segment && last.length === last.count * last.segment &&
         last.count < MAX_SEGMENTS && last.length + length <= MAX_JOINED;

@@ -36,6 +36,7 @@ export class UdpSockets {
 
   control(address: Address, port: number): number {
     const fd = this.#open(address, port);
+    setOption(fd, Option.gro, 1);
     // The kernel reports twice what it has granted.
     const { buffers } = this;
     buffers.receive = Math.min(buffers.receive, getOption(fd, Option.receiveBuffer) / 2);

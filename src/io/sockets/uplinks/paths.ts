@@ -32,6 +32,8 @@ export class Path {
   mtu: number;
   /** The MTU of its first link. */
   linkMtu: number;
+  /** The kernel cuts joined datagrams up before they reach that link. */
+  cutsUp = false;
   /** What an ICMP error has said, where the kernel has put that on another route, or on none. */
   learned: { readonly mtu: number; readonly until: number } | undefined = undefined;
   /** The survey that it goes by. */
@@ -151,11 +153,13 @@ export class Paths {
     let [rloc] = sources;
     let way: Way | undefined;
     let mtu = rloc.mtu;
+    let cutsUp = false;
     try {
       if (this.#survey) [rloc, way] = this.#choose(this.#survey, sources, to);
       const said = way?.route.mtu ?? 0;
       if (way) {
         mtu = said >= LEAST_MTU[to.family] ? said : this.#survey!.mtuOf(way, rloc.address, to);
+        cutsUp = this.#survey!.cutsUp(way.link);
       }
     } catch (error) {
       // Without a descriptor for netlink, the kernel's own choice must do until the next survey.
@@ -165,6 +169,7 @@ export class Paths {
     if (expired || !rloc.address.equals(before)) path.learned = undefined;
     path.round = path.guessedIn = this.#round;
     path.source = rloc.address;
+    path.cutsUp = cutsUp;
     path.forced = way?.forced === true;
     path.link = way?.forced || way?.guarded ? way.link.index : 0;
     path.linkMtu = Math.min(way?.link.mtu ?? mtu, MAX_PACKET);

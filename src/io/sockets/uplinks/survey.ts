@@ -2,6 +2,7 @@
 
 import { Address, type Family } from "../../../wire/address.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
+import { hasFeature } from "../../linux/ethtool.ts";
 import {
   type Link,
   type LinkAddress,
@@ -40,6 +41,7 @@ export class Survey {
   readonly #canForce: Record<Family, boolean>;
   readonly #flapping: ReadonlySet<number>;
   readonly #homes = new Map<Rloc, { link: Link; entry?: LinkAddress }>();
+  readonly #cutsUp = new Map<Link, boolean>();
 
   /** Throws a `SystemError`, as do the methods that look up routes. */
   constructor(rlocs: readonly Rloc[], canForce: Record<Family, boolean>, flaps: LinkFlaps) {
@@ -91,6 +93,13 @@ export class Survey {
       .map(({ index, added }) => ({ link: this.links.get(index)!, added }))
       .filter(({ link }) => link.running)
       .map(({ link, added }) => `${link.index} ${link.carrierChanges} ${added}`);
+  }
+
+  /** Whether the kernel cuts joined UDP datagrams up before they reach `link`. */
+  cutsUp(link: Link): boolean {
+    const cuts = this.#cutsUp.get(link) ?? hasFeature(link.name, "tx-udp-segmentation") === false;
+    this.#cutsUp.set(link, cuts);
+    return cuts;
   }
 
   /** Whether there is a choice among RLOCs of that family. */

@@ -55,12 +55,14 @@ export interface TunnelFault {
 
 export class TunnelChecker {
   readonly #context: Context;
+  readonly #plane: DataPlane;
   readonly #tries: Tries;
   readonly #bucket: TokenBucket;
   readonly #tunnels = new BoundedMap<AddressKey, Tunnel>(MAX_TUNNELS);
 
   constructor(context: Context, plane: DataPlane) {
     this.#context = context;
+    this.#plane = plane;
     this.#tries = new Tries(context.host, plane);
     this.#bucket = new TokenBucket(context.host.clock);
   }
@@ -130,10 +132,15 @@ export class TunnelChecker {
     return Math.min(mtu, settings.tunnelLimit, LARGEST_PROBE);
   }
 
+  #note(tunnel: Tunnel, takesPart: boolean): void {
+    if (takesPart || tunnel.takesPart) this.#plane.noteAgent?.(tunnel.address, takesPart);
+    tunnel.takesPart = takesPart;
+  }
+
   /** Only who says that it answers probes gets one on its data port. */
   #ask(tunnel: Tunnel, end: () => void): void {
     this.#tries.start(tunnel.address, [], true, ({ heard }) => {
-      tunnel.takesPart = heard;
+      this.#note(tunnel, heard);
       tunnel.openQuestions = heard ? 0 : tunnel.openQuestions + 1;
       if (heard) return this.#recheck(tunnel, end);
       if (tunnel.openQuestions >= QUESTIONS) tunnel.carries = Infinity;
@@ -158,7 +165,7 @@ export class TunnelChecker {
     const sizes = search.sizes(this.#fullSize(tunnel.address));
     this.#tries.start(tunnel.address, sizes, true, ({ heard, arrived }) => {
       // It has died, which the RLOC-probes tell, or another make of router has taken its place.
-      tunnel.takesPart = heard;
+      this.#note(tunnel, heard);
       if (!heard) return end();
       const carries = search.take(sizes, arrived);
       if (carries === undefined) return this.#search(tunnel, search, end);

@@ -13,8 +13,8 @@ import {
 } from "../../src/io/linux/socket-calls.ts";
 import { ReceiveBatch } from "../../src/io/sockets/batched/receive-batch.ts";
 import { concat } from "../../src/wire/bytes.ts";
-import { ecm, ip, range } from "../support/messages.js";
-import { farMappings } from "../support/sites.js";
+import { ecm, ip, range } from "./messages.js";
+import { farMappings } from "./sites.js";
 
 /** One send carries a burst, which the kernel cuts up. The window fits a default socket buffer. */
 const [BURST, WINDOW] = [40, 200];

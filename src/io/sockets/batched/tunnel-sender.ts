@@ -1,0 +1,74 @@
+/** Puts the LISP header on data packets, and picks the socket and the address that each leaves from. */
+
+import type { Packet } from "../../../host/data-plane.ts";
+import { type Address, type AddressKey, type Family, ofFamily } from "../../../wire/address.ts";
+import {
+  DATA_HEADER,
+  isTunnelProbe,
+  NO_NONCE,
+  putDataHeader,
+  tunnelMtu,
+} from "../../../wire/data-header.ts";
+import { tosAt, ttlAt } from "../../../wire/ip.ts";
+import type { Arena } from "../../linux/arena.ts";
+import type { NetworkOptions } from "../network.ts";
+import type { Paths } from "../uplinks/paths.ts";
+import { GsoPolicy } from "./gso-policy.ts";
+import type { SendBatch } from "./send-batch.ts";
+
+/** The sockets that send one family's data packets. A holder keeps them too. */
+interface Senders {
+  /** A flow's hash picks its socket, and so its source port (RFC 9300 section 12). */
+  readonly flows: number[];
+  /** For all that has a nonce. */
+  toPeers: number;
+  /** They are bound to no address. */
+  shared: boolean;
+}
+
+export class TunnelSender {
+  readonly gso: GsoPolicy;
+  readonly senders: Record<Family, Senders> = {
+    4: { flows: [], toPeers: -1, shared: false },
+    6: { flows: [], toPeers: -1, shared: false },
+  };
+  /** The sockets on the data port, by their address. They send what must be fragmented. */
+  readonly dataSockets = new Map<AddressKey, number>();
+  /** Packets to locators come from these service addresses, while the machine has them. */
+  sources: readonly Address[] = [];
+
+  readonly #arena: Arena;
+  readonly #out: SendBatch;
+  readonly #paths: Paths;
+  readonly #port: number;
+
+  constructor(arena: Arena, out: SendBatch, paths: Paths, options: NetworkOptions) {
+    this.#arena = arena;
+    this.#out = out;
+    this.#paths = paths;
+    this.#port = options.dataPort ?? 0;
+    this.gso = new GsoPolicy(options.gso);
+  }
+
+  encapsulate({ bytes, ip, length, instance, flow }: Packet, to: Address, nonce: number): void {
+    const { flows, toPeers, shared } = to.family === 4 ? this.senders[4] : this.senders[6];
+    const path = this.#paths.to(to);
+    const { source, link, mtu } = path;
+    const toPeer = nonce !== NO_NONCE && !isTunnelProbe(bytes, ip, length);
+    const fits = length <= tunnelMtu(mtu, to.family);
+    const at = this.#out.add(
+      !fits ? this.dataSockets.get(source.key)! : toPeer ? toPeers : flows[flow % flows.length],
+      to,
+      this.#port,
+      DATA_HEADER + length,
+      shared || link !== 0 ? source : undefined,
+      link,
+      fits && this.gso.allows(path),
+      ttlAt(bytes, ip) || 1,
+      tosAt(bytes, ip),
+      toPeer || this.sources.length === 0 ? undefined : ofFamily(this.sources, to.family),
+    );
+    putDataHeader(this.#arena.bytes, at, instance, nonce);
+    this.#arena.put(at + DATA_HEADER, bytes, ip, ip + length);
+  }
+}

@@ -1,0 +1,73 @@
+/** When datagrams leave joined for UDP GSO. tests/support/sites.js has the topology. */
+
+import assert from "node:assert/strict";
+import { DATA_PORT } from "../../../src/wire/types.ts";
+import { HOST_NEEDS } from "../../support/host.js";
+import { eventually } from "../../support/lab.js";
+import { entry } from "../../support/messages.js";
+import { needs } from "../../support/needs.js";
+import { farMappings, rloc, Sites } from "../../support/sites.js";
+
+const NEEDS = { ignore: HOST_NEEDS.ignore || needs("ethtool").ignore };
+
+/** Whether more than a frame leaves the stack of `name` during `task`. */
+async function joins(sites, name, port, task) {
+  const rule = `udp dport ${port} meta length > 1500 counter`;
+  sites.sh(
+    name,
+    `nft 'table ip joined { chain c { type filter hook output priority 0; ${rule}; }; }'`,
+  );
+  await task();
+  return !sites.sh(name, "nft list table ip joined; nft delete table ip joined").includes(
+    "packets 0 ",
+  );
+}
+
+async function relay(sites) {
+  await sites.startServer({ mappings: [entry("10.64.0.0/10", rloc("far"))] });
+  await sites.startSidecar();
+  return () => sites.run(sites.floodWords("a", "tunnel", 0.1, rloc("sidecar")));
+}
+
+Deno.test(
+  "a relay to another make of router joins only where the link cuts up",
+  NEEDS,
+  async () => {
+    await using sites = new Sites();
+    await relay(sites);
+    const isJoined = () =>
+      joins(sites, "sidecar", DATA_PORT, async () => {
+        const counts = await sites.flood(["a", "tunnel", 0.1, rloc("sidecar")], ["far", DATA_PORT]);
+        assert.ok(counts.all > 0);
+        assert.equal(counts.joined, 0);
+      });
+    assert.equal(await isJoined(), false);
+    sites.likeWire("sidecar");
+    await eventually(isJoined);
+  },
+);
+
+Deno.test("a relay joins towards an agent that sends no data", NEEDS, async () => {
+  await using sites = new Sites();
+  const burst = await relay(sites);
+  await sites.startRouter("far", { prefixes: ["10.64.0.0/10"] });
+  sites.sh(
+    "right",
+    "nft 'table ip mute { chain c { type filter hook output priority 0; drop; }; }'",
+  );
+  await eventually(() => joins(sites, "sidecar", DATA_PORT, burst));
+});
+
+Deno.test("Map-Replies are joined only for who sends joined Map-Requests", NEEDS, async () => {
+  await using sites = new Sites();
+  await sites.agent("server", { server: { mappings: farMappings(40) } });
+  const client = `${import.meta.dirname}/../../support/request-client.js`;
+  const isJoined = () =>
+    joins(sites, "server", 4342, async () => {
+      const words = [Deno.execPath(), "run", "-A", client, rloc("a"), rloc("server"), "40", "0.2"];
+      assert.ok(JSON.parse((await sites.run(sites.inside("a", ...words))).stdout).rate > 0);
+    });
+  assert.equal(await isJoined(), true);
+  sites.likeWire("a");
+  assert.equal(await isJoined(), false);
+});
