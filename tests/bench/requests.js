@@ -2,41 +2,58 @@
 
 import { OOR_BIN, oorMapServer } from "../support/oor.js";
 import { farMappings, rloc, Sites } from "../support/sites.js";
-import { cpuSeconds, median, ratio, repeat, report, script, spread } from "./measure.js";
+import { cpuSeconds, inTurns, median, ratio, report, script, spread } from "./measure.js";
 
 const [PREFIXES, SECONDS] = [1000, 4];
 
-async function answered(start) {
-  await using sites = new Sites();
-  const server = await start(sites, farMappings(PREFIXES));
-  const runs = await repeat(async () => {
-    const before = cpuSeconds(server);
-    const { stdout } = await sites.run(
-      sites.inside(
-        "a",
-        ...script("request-client.js", rloc("a"), rloc("server"), PREFIXES, SECONDS),
-      ),
-    );
-    return { ...JSON.parse(stdout), busy: (cpuSeconds(server) - before) / SECONDS };
-  });
-  const [rates, busy, load] = ["rate", "busy", "load"].map((name) => runs.map((run) => run[name]));
-  const percent = (values) => `${Math.round(median(values) * 100)}%`;
-  return { rates, text: `${spread(rates)}; server ${percent(busy)} busy, client ${percent(load)}` };
-}
-
-export async function requests() {
-  const oor = OOR_BIN && await answered(oorMapServer);
+const SERVERS = {
+  oor: oorMapServer,
   // All requests come from one address, which the default limit would hold to 100,000 a second.
-  const ours = await answered(async (sites, mappings) =>
+  ours: async (sites, mappings) =>
     (await sites.agent("server", {
       server: { mappings },
       limits: { replies_per_second: 10_000_000 },
-    })).process
+    })).process,
+};
+
+async function answered({ sites, server }) {
+  const before = cpuSeconds(server);
+  const client = script(
+    "../support/request-client.js",
+    rloc("a"),
+    rloc("server"),
+    PREFIXES,
+    SECONDS,
   );
-  report(
-    "Map-Requests answered a second",
-    oor ? `OOR ${oor.text}` : "",
-    ours.text,
-    ratio(ours.rates, oor?.rates, 1.5),
-  );
+  const { stdout } = await sites.run(sites.inside("a", ...client));
+  return { ...JSON.parse(stdout), busy: (cpuSeconds(server) - before) / SECONDS };
+}
+
+const ratesOf = (runs) => runs?.map(({ rate }) => rate);
+
+function describe(runs) {
+  const percent = (name) => `${Math.round(median(runs.map((run) => run[name])) * 100)}%`;
+  return `${spread(ratesOf(runs))}; server ${percent("busy")} busy, client ${percent("load")}`;
+}
+
+export async function requests() {
+  await using stack = new AsyncDisposableStack();
+  const servers = {};
+  for (const [kind, start] of Object.entries(SERVERS)) {
+    if (kind === "oor" && !OOR_BIN) continue;
+    const sites = stack.use(new Sites());
+    servers[kind] = { sites, server: await start(sites, farMappings(PREFIXES)) };
+  }
+  const row = async (work) => {
+    const { ours, oor } = await inTurns(servers, answered);
+    report(
+      work,
+      oor ? `OOR ${describe(oor)}` : "",
+      describe(ours),
+      ratio(ratesOf(ours), ratesOf(oor), 5),
+    );
+  };
+  await row("Map-Requests answered a second, in bursts that arrive joined");
+  for (const { sites } of Object.values(servers)) sites.likeWire("a", "server");
+  await row("Map-Requests answered a second, each in a frame of its own");
 }

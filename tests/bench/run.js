@@ -6,6 +6,7 @@ import { allocation } from "./allocation.js";
 import { config } from "./config.js";
 import { delays } from "./delays.js";
 import { faults } from "./faults.js";
+import { forwarding } from "./forwarding.js";
 import { holder } from "./holder.js";
 import { mapServer } from "./map-server.js";
 import { report } from "./measure.js";
@@ -15,7 +16,7 @@ import { requests } from "./requests.js";
 import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
 
-const IN_NAMESPACES = { faults, holder, throughput, requests, allocation, refill };
+const IN_NAMESPACES = { faults, holder, throughput, forwarding, requests, allocation, refill };
 const BENCHMARKS = {
   ...IN_NAMESPACES,
   recovery,

@@ -2,7 +2,7 @@
 
 import { Lab } from "../support/lab.js";
 import { missMillion } from "../support/scan.js";
-import { peakMegabytes, report } from "./measure.js";
+import { peakMegabytes, report, verdict } from "./measure.js";
 
 export async function scan() {
   await using lab = new Lab();
@@ -11,5 +11,6 @@ export async function scan() {
   for await (const [sent] of missMillion(await lab.udp(lab.xtr), agent)) {
     if (sent % 500_000 === 0) peaks.push(peakMegabytes(agent.process));
   }
-  report("Peak MB at 0, 500,000 and 1,000,000 misses", "", peaks.map(Math.round).join(", "));
+  const text = peaks.map(Math.round).join(", ");
+  report("Peak MB at 0, 500,000 and 1,000,000 misses", "", text, verdict(150, peaks[2] <= 150));
 }

@@ -7,15 +7,6 @@ import { inTurns, ratio, report, spread } from "./measure.js";
 const SECONDS = "5";
 const ENDS = [["a", "far", "10.2.0.0/24"], ["far", "a", "10.1.0.0/24"]];
 
-/** With these off, the kernel cuts every joined packet up before it crosses the link. */
-const SEGMENTATION = [
-  "tso",
-  "tx-udp-segmentation",
-  "tx-udp_tnl-segmentation",
-  "tx-udp_tnl-csum-segmentation",
-  "tx-gso-list",
-];
-
 async function registered(sites, count, startRouters) {
   const server = await sites.startServer();
   await Promise.all(startRouters());
@@ -42,11 +33,6 @@ export const ROUTERS = {
     }
   },
 };
-
-/** Makes the WAN links of `names` carry only frames of their MTU, as a wire does. */
-export function likeWire(sites, ...names) {
-  for (const name of names) sites.sh(name, `ethtool -K wan ${SEGMENTATION.join(" off ")} off`);
-}
 
 export async function gigabits(sites) {
   const { sum_received } = await sites.iperf(RIGHT, "--time", SECONDS, "--omit", "1");
@@ -75,7 +61,7 @@ export async function throughput() {
   };
   await row("One TCP stream, veth with offloads, Gbit/s", gigabits, 2, (a, b) => ratio(a, b, 9));
   await row("64-byte UDP datagrams delivered a second", datagrams, 0, (a, b) => ratio(a, b, 3));
-  for (const sites of Object.values(networks)) likeWire(sites, "a", "far");
+  for (const sites of Object.values(networks)) sites.likeWire("a", "far");
   await row(
     "One TCP stream, frames of the MTU, Gbit/s",
     gigabits,
