@@ -58,9 +58,9 @@ export class HoldQueue<T extends Held> {
 
   /** `key` is not kept. */
   add(key: Prefix, packet: T): void {
-    let line = this.#lines.get(key);
-    if (!line) this.#lines.set(key, line = { key: key.masked(), packets: [] });
-    line.packets.push(packet);
+    const line = this.#lines.get(key);
+    if (line) line.packets.push(packet);
+    else this.#lines.set(key, { key: key.masked(), packets: [packet] });
     this.size++;
     this.#bytes += packet.bytes.length;
     this.#timer.ensure(TICK);
@@ -69,25 +69,30 @@ export class HoldQueue<T extends Held> {
   /** Offers the packets inside `within`, or all, in their order. Those that `take` refuses stay. */
   release(take: (packet: T) => boolean, within?: Prefix): void {
     if (this.size === 0 || within && !this.#lines.table.hasAnyIn(within)) return;
-    for (const line of this.#lines.values(within)) {
-      for (const packet of line.packets.splice(0)) {
-        if (take(packet)) {
-          this.size--;
-          this.#bytes -= packet.bytes.length;
-        } else line.packets.push(packet);
-      }
-      if (line.packets.length === 0) this.#lines.delete(line.key);
+    for (const line of this.#lines.values(within)) this.#offer(line, take);
+  }
+
+  #offer({ key, packets }: Line<T>, take: (packet: T) => boolean): void {
+    for (const packet of packets.splice(0)) {
+      if (take(packet)) {
+        this.size--;
+        this.#bytes -= packet.bytes.length;
+      } else packets.push(packet);
     }
+    if (packets.length === 0) this.#lines.delete(key);
   }
 
   #expire(): void {
     const { host, settings } = this.#context;
     if (isFilling(this.#context)) return this.#timer.start(TICK);
     const oldest = host.clock.now() - settings.hold.time;
-    this.release((packet) => {
+    const take = (packet: T): boolean => {
       if (packet.since <= oldest) this.#onExpiry(packet);
       return packet.since <= oldest;
-    });
+    };
+    for (const line of this.#lines.values()) {
+      if (line.packets[0].since <= oldest) this.#offer(line, take);
+    }
     if (this.size > 0) this.#timer.start(TICK);
   }
 }

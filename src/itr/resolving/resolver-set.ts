@@ -28,6 +28,9 @@ export class Upstream {
   /** "suspect": a request went unanswered, and a check will tell whose fault that was. */
   state: "up" | "suspect" | "down" = "up";
   heardAt = -Infinity;
+  /** How many EIDs it has been asked for since then, and when for the first of them. */
+  unheard = 0;
+  unheardSince = 0;
   /** It has answered a Map-Bulk-Request, so it knows the bulk draft. */
   speaksBulk = false;
   check: { readonly nonce: bigint; readonly sentAt: number } | undefined;
@@ -144,6 +147,7 @@ export class ResolverSet {
     const before = upstream.state;
     this.heardAt = upstream.heardAt = host.clock.now();
     upstream.state = "up";
+    upstream.unheard = 0;
     upstream.check = upstream.idleAt = undefined;
     if (before === "down") {
       host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);

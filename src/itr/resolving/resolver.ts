@@ -23,6 +23,7 @@ import { Lookup, Need, type Waiter } from "./lookup.ts";
 import { overlaps } from "./query.ts";
 import { REQUEST_TIMEOUT, type ResolverSet, Upstream } from "./resolver-set.ts";
 import { askOthers } from "./second-opinion.ts";
+import { Throttle } from "./throttle.ts";
 
 /** One Map-Request, as the lookups in it see it. */
 interface Batch {
@@ -60,6 +61,7 @@ export class Resolver implements CacheListener {
   /** Lookups that have used up their retries, with the end of their pause. */
   readonly #paused = new Map<Lookup, number>();
   readonly #bucket: TokenBucket;
+  readonly #throttle: Throttle;
   readonly #flushSoon: () => void;
   readonly #pacer: Timer;
   readonly #waker: Timer;
@@ -74,6 +76,7 @@ export class Resolver implements CacheListener {
     this.keyed = new KeyedRecords(context);
     this.flights = new Flights(context, resolvers);
     this.#bucket = new TokenBucket(clock);
+    this.#throttle = new Throttle(context, resolvers, (lookup) => this.#again(lookup));
     this.#flushSoon = coalesced(clock, () => this.#flush());
     this.#pacer = new Timer(clock, () => this.#flush());
     this.#waker = new Timer(clock, () => this.#resume(clock.now()));
@@ -91,7 +94,7 @@ export class Resolver implements CacheListener {
 
   stop(): void {
     this.#queue = [];
-    for (const part of [this.#pacer, this.#waker, this.flights]) part.stop();
+    for (const part of [this.#pacer, this.#waker, this.#throttle, this.flights]) part.stop();
   }
 
   /** `eid` is not kept. `sourceEid` goes into an SMR-invoked request. */
@@ -127,6 +130,7 @@ export class Resolver implements CacheListener {
   resolverReturned(): void {
     for (const lookup of this.#lookups.values()) lookup.retries = 0;
     this.#resume(Infinity);
+    this.#throttle.release();
   }
 
   /** Ends the pauses that would end by `time`. */
@@ -234,9 +238,13 @@ export class Resolver implements CacheListener {
     for (const lookup of this.#queue) {
       const due = this.#isDue(lookup);
       const target = due ? this.#targetFor(lookup) : undefined;
-      if (!target) {
-        if (due) host.stats.drops.no_resolver++;
-        this.#lookups.delete(lookup.eid);
+      const verdict = target instanceof Upstream ? this.#throttle.judge(target) : "send";
+      if (verdict === "wait") break;
+      if (!target || verdict === "skip") {
+        if (!target || !this.#throttle.skip(lookup)) {
+          if (due) host.stats.drops[target ? "table_full" : "no_resolver"]++;
+          this.#lookups.delete(lookup.eid);
+        }
         taken++;
         continue;
       }
@@ -266,6 +274,7 @@ export class Resolver implements CacheListener {
     const solicited = smrInvoked && !this.#context.cache.servesStale;
     const batch = { number: ++this.#queries, lookups, solicited };
     for (const lookup of lookups) lookup.open = true;
+    if (target instanceof Upstream) this.#throttle.sent(target, lookups.length);
     const eids = lookups.map(({ eid }) => eid);
     this.flights.send({
       target,
