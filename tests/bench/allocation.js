@@ -12,6 +12,9 @@ export async function allocation() {
     await router.stop();
     router.command = [
       ...router.command.slice(0, -1),
+      Deno.execPath(),
+      "run",
+      "-A",
       "--v8-flags=--trace-gc-nvp,--trace-gc,--max-semi-space-size=1",
       `${ROOT}/main.ts`,
     ];

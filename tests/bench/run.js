@@ -1,6 +1,7 @@
 /** deno task bench [NAME...]. The namespace rows need root and some tools; peers, OOR_BIN and LISPERS_DIR. */
 
 import { cpus } from "node:os";
+import { ITR_AGENT, ROOT } from "../support/lab.js";
 import { needs } from "../support/needs.js";
 import { allocation } from "./allocation.js";
 import { config } from "./config.js";
@@ -15,6 +16,9 @@ import { refill } from "./refill.js";
 import { requests } from "./requests.js";
 import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
+
+// The launcher sets how the heap grows.
+ITR_AGENT.splice(0, Infinity, `${ROOT}/bin/itr-agent`);
 
 const IN_NAMESPACES = { faults, holder, throughput, forwarding, requests, allocation, refill };
 const BENCHMARKS = {
