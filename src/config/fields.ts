@@ -129,8 +129,10 @@ export function parseDuration(text: string): number {
 
 export function duration(least: string, most = "365d"): z.ZodType<number, string> {
   const [min, max] = [least, most].map(parseDuration);
+  // The entries of a long list mostly have the same.
+  let last = { text: least, value: min };
   return parsed('a duration with its unit, in quotes, such as "30s"', (text) => {
-    const value = parseDuration(text);
+    const { value } = text === last.text ? last : last = { text, value: parseDuration(text) };
     if (value >= min && value <= max) return value;
     throw new TextError(`${quote(text)} is out of range; use ${least} to ${most}`);
   });

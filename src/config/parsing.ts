@@ -1,6 +1,6 @@
 /** Checks a config against the schema. */
 
-import type { z } from "zod";
+import { z } from "zod";
 import { printable } from "../wire/text.ts";
 import type { FileReader, Reading } from "./files.ts";
 import { CONFIG, type Config, LONG_LISTS } from "./schema.ts";
@@ -23,8 +23,8 @@ export function* parsingConfig(file: string, read: FileReader): Reading<Config> 
   const lists = new Map<string, List>();
   const problems: string[] = [];
   const document = yield* readingToml(file, read, function* (path, runs) {
-    const schema = LONG_LISTS.get(path);
-    if (!schema) return yield* whole(path, runs);
+    if (!LONG_LISTS.has(path)) return yield* whole(path, runs);
+    const schema = z.compile(LONG_LISTS.get(path)!);
     const mappings = path === "server.mappings" ? new StaticMappings() : undefined;
     const list: List = mappings ?? [];
     let index = 0;

@@ -44,7 +44,7 @@ export class LocatorSet {
   /** Encodes `locators` in ascending order of address, as section 5.5 requires. */
   static of(locators: readonly Locator[]): LocatorSet {
     const writer = new Writer();
-    for (const locator of locators.toSorted(byAddress)) {
+    for (const locator of locators.length > 1 ? locators.toSorted(byAddress) : locators) {
       writer.u8(locator.priority).u8(locator.weight)
         .u8(locator.multicastPriority ?? UNUSABLE_PRIORITY).u8(locator.multicastWeight ?? 0)
         .u16(

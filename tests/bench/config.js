@@ -9,6 +9,9 @@ export async function config() {
   const server = lab.prepare({ rloc: lab.server, server: {} });
   appendMappings(server.file, 1_000_000, (index) => `192.0.${index % 40}.${index % 250 + 1}`);
   const runs = await repeat(async () => {
+    const checkedAt = Date.now();
+    const { code, stderr } = await lab.cli("check", "-c", server.file);
+    if (code !== 0) throw new Error(stderr);
     const spawnedAt = Date.now();
     server.spawn();
     await loggedAt(server, "runs on");
@@ -19,13 +22,14 @@ export async function config() {
     const reload = (await loggedAt(server, "reloaded") - signalledAt) / 1000;
     const reloaded = peakMegabytes(server.process);
     await server.stop();
-    return { start, started, reload, reloaded };
+    return { check: (spawnedAt - checkedAt) / 1000, start, started, reload, reloaded };
   });
   const row = (work, name, digits, target) => {
     const values = runs.map((run) => run[name]);
     report(work, "", spread(values, digits), verdict(target, median(values) <= target));
   };
-  row("Start with 1,000,000 static mappings, seconds", "start", 1, 10);
+  row("Check 1,000,000 static mappings, seconds", "check", 1, 10);
+  row("Start with them, seconds", "start", 1, 10);
   row("Peak MB for that", "started", 0, 1000);
   row("Reload them, seconds", "reload", 1, 10);
   row("Peak MB for that", "reloaded", 0, 1000);

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { isIPv4 } from "node:net";
 import { Address6 } from "ip-address";
 import { Address } from "../../src/wire/address.ts";
 import { decodeFilter, describeFilter, encodeFilter } from "../../src/wire/filter.ts";
@@ -58,4 +59,18 @@ Deno.test("filters are read in every form that is in use", () => {
 
 Deno.test("text from the wire cannot hold control characters", () => {
   assert.equal(describeFilter(utf8("a\x1b[2J\n\u009b\u202e")), "a\\u{1b}[2J\\u{a}\\u{9b}\\u{202e}");
+});
+
+Deno.test("IPv4 addresses are those that Node takes, as addresses and in prefixes", async () => {
+  const octet = fc.oneof(
+    fc.nat(260).map(String),
+    fc.constantFrom("", "0", "00", "01", "1e1", "-1"),
+  );
+  await holds([fc.array(octet, { minLength: 3, maxLength: 5 })], (octets) => {
+    const text = octets.join(".");
+    for (const parse of [parseAddress, (each) => parsePrefix(`${each}/32`).address]) {
+      if (isIPv4(text)) assert.equal(`${parse(text)}`, text);
+      else assert.throws(() => parse(text), TextError);
+    }
+  });
 });
