@@ -19,7 +19,10 @@ const STEPS = [64, 2048, 1 << 16, 1 << 22];
 export function withRow<T extends Column>(column: T, row: number, width = 1): T {
   if ((row + 1) * width <= column.length) return column;
   const rows = STEPS.find((step) => step > row) ?? 2 ** (32 - Math.clz32(row));
-  const longer = new (column.constructor as new (length: number) => T)(rows * width);
+  const size = rows * width * column.BYTES_PER_ELEMENT;
+  // V8 counts any other buffer as if it were all in use, and would collect garbage for each column.
+  const buffer = rows > STEPS.at(-2)! ? new SharedArrayBuffer(size) : new ArrayBuffer(size);
+  const longer = new (column.constructor as new (buffer: ArrayBufferLike) => T)(buffer);
   longer.set(column);
   return longer;
 }
