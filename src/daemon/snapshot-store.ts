@@ -44,7 +44,8 @@ export class SnapshotStore {
   /** An unreadable file is in the way. */
   #blocked = false;
   #savedRevision = 0;
-  #dueAt = 0;
+  /** When the last save began, and how long it took. */
+  #last = { startedAt: -Infinity, took: 0 };
   /** The steps of the wall clock that have been dealt with. */
   #steps = 0;
   /** A file of an earlier boot, with the age that a clock which may yet be set has given it. */
@@ -94,7 +95,15 @@ export class SnapshotStore {
       // Its entries are unconfirmed, so those that a wrong age has spared do no harm.
       if (better >= -CLOCK_TOLERANCE && better < age) return this.#load(snapshot);
     }
-    return now >= this.#dueAt ? this.#save() : Promise.resolve();
+    const { startedAt, took } = this.#last;
+    const wanted = Math.min(
+      this.interval,
+      this.file.longestInterval,
+      this.problem ? RETRY : Infinity,
+    );
+    return now >= startedAt + Math.max(wanted, took / TIME_SHARE)
+      ? this.#save()
+      : Promise.resolve();
   }
 
   /** After a step of the wall clock, what was saved has the wrong date, changed or not. */
@@ -104,7 +113,7 @@ export class SnapshotStore {
     if (wallClock.steps === this.#steps) return false;
     this.#steps = wallClock.steps;
     if (this.#savedRevision !== 0) this.#savedRevision = NaN;
-    this.#dueAt = 0;
+    this.#last = { startedAt: -Infinity, took: 0 };
     return true;
   }
 
@@ -200,11 +209,7 @@ export class SnapshotStore {
       );
       this.#warn(`cannot save ${this.path}: ${why}`);
     }
-    this.#dueAt = startedAt +
-      Math.max(
-        Math.min(this.interval, this.file.longestInterval, this.problem ? RETRY : Infinity),
-        (host.clock.now() - startedAt) / TIME_SHARE,
-      );
+    this.#last = { startedAt, took: host.clock.now() - startedAt };
   }
 
   /** Returns what `WallClock.date` wants called. */

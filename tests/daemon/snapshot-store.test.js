@@ -42,6 +42,20 @@ Deno.test("the cache is saved at shutdown, for its owner only", async () => {
   ], ["11.0.0.0/8", "snapshot"]]);
 });
 
+Deno.test("a shorter interval holds from the reload on", async () => {
+  await using lab = new Lab();
+  const { deliver } = await lab.traffic();
+  await lab.mapServer([entry("10.0.0.0/8", lab.etr), entry("11.0.0.0/8", lab.etr)]);
+  const agent = await lab.daemon(
+    lab.sidecar(lab.a, { state_dir: "state", cache: { snapshot_interval: "1h" } }),
+  );
+  await deliver(agent, ["10.0.0.1"]);
+  await agent.until(({ counters }) => counters.snapshots_written === 1);
+  await deliver(agent, ["11.0.0.1"]);
+  await agent.reload({ cache: { snapshot_interval: "100ms" } });
+  await agent.until(({ counters }) => counters.snapshots_written === 2);
+});
+
 Deno.test("a torn, corrupt or newer snapshot is set aside, and the agent works", async () => {
   for (
     const [bytes, why] of [[FIXTURE.subarray(0, 9), /cut short/], [
