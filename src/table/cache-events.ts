@@ -3,6 +3,7 @@
 import type { Address } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import type { Mapping } from "../wire/record.ts";
+import type { PrefixTable } from "./prefix-table.ts";
 
 /** Where an entry came from. The first two are first-hand: the mapping system said so. */
 export const Origin = { "map-reply": 0, "resolver-bulk": 1, peer: 2, snapshot: 3 } as const;
@@ -41,6 +42,12 @@ export function isVerdict(cause: Removal): boolean {
   return cause !== "expired" && cause !== "evicted" && cause !== "cleared";
 }
 
+/** Those of a copy are decoded only if they are read. */
+export interface Learned extends Iterable<Mapping> {
+  /** False if none of them covers an entry of `table`. It is much quicker than reading them. */
+  mayCover?(table: PrefixTable): boolean;
+}
+
 export interface CacheListener {
   /** The entry can still be read. */
   leaving?(slot: number, cause: Removal): void;
@@ -48,8 +55,8 @@ export interface CacheListener {
   emptied?(): void;
   /** The entry is about to be replaced by one that says otherwise. */
   changing?(slot: number): void;
-  /** These records were stored at time `now`. Those of a copy are decoded only if they are read. */
-  learned?(records: Iterable<Mapping>, arrival: Arrival, now: number): void;
+  /** These records were stored at time `now`. */
+  learned?(records: Learned, arrival: Arrival, now: number): void;
   /** The entry is no longer confirmed. `doubted` follows. */
   unsettled?(slot: number): void;
   /** The entry's state was lowered by something that concerns `about`, or else all of it. */

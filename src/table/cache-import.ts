@@ -8,6 +8,7 @@ import {
   type Arrival,
   type CacheListener,
   isFirstHand,
+  type Learned,
   Origin,
   type Removal,
 } from "./cache-events.ts";
@@ -90,7 +91,10 @@ export class CacheImport implements CacheListener {
     let taken: Mapping[] | undefined;
     const list = (): Mapping[] =>
       records.list().filter((_, index) => !skipped.has(index)) as Mapping[];
-    this.#announce({ [Symbol.iterator]: () => (taken ??= list()).values() }, now);
+    this.#announce({
+      [Symbol.iterator]: () => (taken ??= list()).values(),
+      mayCover: (table) => records.some((eid) => table.hasAnyIn(eid)),
+    }, now);
   }
 
   /** Returns whether it has stored `record`, which is not kept. `message` has those beside it. */
@@ -107,7 +111,7 @@ export class CacheImport implements CacheListener {
     return false;
   }
 
-  #announce(taken: Iterable<Mapping>, now: number): void {
+  #announce(taken: Learned, now: number): void {
     for (const listener of this.#cache.listeners) listener.learned?.(taken, this.#arrival, now);
   }
 

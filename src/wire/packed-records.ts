@@ -4,7 +4,7 @@
  */
 
 import { int32At, uint16At } from "./address.ts";
-import { Opaque, readEid } from "./afi.ts";
+import { type Eid, Opaque, readEid } from "./afi.ts";
 import { Reader } from "./bytes.ts";
 import { LocatorSet, skipLocators } from "./locators.ts";
 import { Prefix } from "./prefix.ts";
@@ -59,6 +59,14 @@ export class FleetingRecord implements Mapping {
 
 const passing = new Prefix(0, 4, 0);
 
+/** Returns its EID, which is valid until the next call. */
+function skipRecord(reader: Reader): Eid {
+  const at = reader.skip(RecordField.eid);
+  const eid = readEid(reader, reader.bytes[at + RecordField.maskLength], passing);
+  skipLocators(reader, reader.bytes[at + RecordField.locatorCount]);
+  return eid;
+}
+
 /** Well-formed records. When they have been read, they are valid only as long as those bytes. */
 export class PackedRecords {
   readonly length: number;
@@ -72,12 +80,18 @@ export class PackedRecords {
   /** Throws what `readRecords` would. */
   static read(reader: Reader, count: number): PackedRecords {
     const { bytes, at: start } = reader;
-    for (let i = 0; i < count; i++) {
-      const at = reader.skip(RecordField.eid);
-      readEid(reader, bytes[at + RecordField.maskLength], passing);
-      skipLocators(reader, bytes[at + RecordField.locatorCount]);
-    }
+    for (let i = 0; i < count; i++) skipRecord(reader);
     return new PackedRecords(count, bytes.subarray(start, reader.at));
+  }
+
+  /** Whether `test` holds for any IP prefix among the EIDs. It must not keep that. */
+  some(test: (eid: Prefix) => boolean): boolean {
+    const reader = new Reader(this.bytes);
+    for (let i = 0; i < this.length; i++) {
+      const eid = skipRecord(reader);
+      if (eid instanceof Prefix && test(eid)) return true;
+    }
+    return false;
   }
 
   list(): MappingRecord[] {

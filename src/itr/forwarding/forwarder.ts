@@ -6,7 +6,7 @@
 import type { Census } from "../../host/census.ts";
 import { type DataPlane, type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
-import type { CacheListener } from "../../table/cache-events.ts";
+import type { CacheListener, Learned } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Note } from "../../table/mirror.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
@@ -14,7 +14,6 @@ import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
 import { destinationOffset, familyAt, flowHash, packetLength } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import type { Liveness } from "../peers/liveness.ts";
@@ -158,9 +157,10 @@ export class Forwarder implements CacheListener {
     this.#forward(packet, this.#destinationOf(packet));
   }
 
-  learned(records: Iterable<Mapping>): void {
+  learned(records: Learned): void {
     if (this.#hops.answeredBy(records)) return this.release();
-    if (this.#held.size > 0) { for (const { eid } of records) this.release(eid); }
+    if (this.#held.size === 0 || records.mayCover?.(this.#held.keys) === false) return;
+    for (const { eid } of records) this.release(eid);
   }
 
   /** Tries the held packets again: those for `within`, or all. */

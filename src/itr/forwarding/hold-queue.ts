@@ -2,6 +2,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
+import type { PrefixTable } from "../../table/prefix-table.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Context, isFilling } from "../context.ts";
 
@@ -37,6 +38,10 @@ export class HoldQueue<T extends Held> {
     this.#context = context;
     this.#onExpiry = onExpiry;
     this.#timer = new Timer(context.host.clock, () => this.#expire());
+  }
+
+  get keys(): PrefixTable {
+    return this.#lines.table;
   }
 
   stop(): void {

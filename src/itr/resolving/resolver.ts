@@ -4,7 +4,12 @@ import { coalesced, Timer } from "../../host/clock.ts";
 import { messageRoom } from "../../host/host.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import { importAnswer } from "../../table/answer-import.ts";
-import { type Arrival, type CacheListener, Origin } from "../../table/cache-events.ts";
+import {
+  type Arrival,
+  type CacheListener,
+  type Learned,
+  Origin,
+} from "../../table/cache-events.ts";
 import { importMessage } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
@@ -143,9 +148,9 @@ export class Resolver implements CacheListener {
     }
   }
 
-  learned(records: Iterable<Mapping>, _arrival: Arrival, now: number): void {
+  learned(records: Learned, _arrival: Arrival, now: number): void {
     this.#importedAt = now;
-    if (this.#lookups.size === 0) return;
+    if (this.size === 0 || records.mayCover?.(this.#lookups.table) === false) return;
     for (const { eid } of records) {
       if (this.#lookups.table.hasAnyIn(eid)) this.offerCache(now, eid);
     }
