@@ -12,7 +12,7 @@ const COUNT = 1_000_000;
  * Runs `job` under a packet a millisecond for each of `agents`, and returns the longest delay at each.
  * `job` may return the times between which packets count.
  */
-export async function longestDelays(lab, agents, job) {
+async function longestDelays(lab, agents, job) {
   const probe = lab.spawn(script("probe.js", lab.xtr, lab.etr, ...agents));
   await eventually(() => probe.stdout.includes("sending"));
   await sleep(300);
@@ -22,14 +22,6 @@ export async function longestDelays(lab, agents, job) {
   return JSON.parse(stdout.split("\n")[1]).map((packets) => {
     const during = packets.filter(([sent]) => sent > from && sent < to);
     if (during.length === 0) throw new Error("no packet was sent during the job");
-    if (Deno.env.get("DBG")) {
-      console.log(
-        to - from,
-        during.filter(([, d], i) =>
-          d > 5 && !(during[i - 1]?.[1] > d) || d === null && during[i - 1]?.[1] !== null
-        ).map(([t, d]) => `${(t - from) | 0}:${d?.toFixed(1)}`).join(" "),
-      );
-    }
     return during.reduce((longest, [, delay]) => Math.max(longest, delay ?? Infinity), 0);
   });
 }
@@ -41,7 +33,7 @@ function row(job, delays) {
 const rowOf = async (lab, name, agent, job) =>
   row(name, (await repeat(() => longestDelays(lab, [agent.address], job))).flat());
 
-export async function ofCache() {
+async function ofCache() {
   await using lab = new Lab();
   const peer = await warmPeer(lab, COUNT);
   await rowOf(lab, "nothing", peer, () => sleep(3000));
@@ -50,7 +42,7 @@ export async function ofCache() {
   const copies = await repeat(() =>
     longestDelays(lab, [lab.a, lab.b], async () => {
       agent.spawn();
-      const from = await loggedAt(agent, "runs on") + 1;
+      const from = await loggedAt(agent, " is ready");
       const to = await loggedAt(agent, "ready, with");
       await sleep(100);
       await agent.stop();
@@ -66,13 +58,6 @@ export async function ofCache() {
   });
 
   await peer.reload({ cache: { ...peer.config.cache, snapshot_interval: "100ms" } });
-  await peer.stop("SIGTERM");
-  await rowOf(lab, "loading a snapshot", peer, async () => {
-    await peer.stop();
-    peer.spawn();
-    return [await loggedAt(peer, "runs on") + 1, await loggedAt(peer, "loaded")];
-  });
-
   let cleared = 1;
   await rowOf(lab, "saving a snapshot", peer, async () => {
     const saved = async () => (await peer.status()).counters.snapshots_written;
@@ -82,7 +67,7 @@ export async function ofCache() {
   });
 }
 
-export async function ofConfig(supervised) {
+async function ofConfig(supervised) {
   await using lab = new Lab();
   await lab.mapServer([entry(`${KNOWN}/32`, lab.etr)]);
   const agent = lab.prepare(lab.sidecar(lab.a, { server: {} }), { supervised });
