@@ -44,7 +44,7 @@ export class SnapshotStore {
   /** An unreadable file is in the way. */
   #blocked = false;
   #savedRevision = 0;
-  /** When the last save began, and how long it took. */
+  /** When the last save began, and how long it kept the processor or the disk busy. */
   #last = { startedAt: -Infinity, took: 0 };
   /** The steps of the wall clock that have been dealt with. */
   #steps = 0;
@@ -188,7 +188,7 @@ export class SnapshotStore {
     const host = this.#host;
     const revision = this.file.revision();
     if (revision === this.#savedRevision || this.#blocked) return;
-    const startedAt = host.clock.now();
+    this.#last = { startedAt: host.clock.now(), took: 0 };
     const temporary = `${this.path}.new`;
     try {
       await Deno.mkdir(this.#folder, { recursive: true, mode: 0o700 });
@@ -209,7 +209,6 @@ export class SnapshotStore {
       );
       this.#warn(`cannot save ${this.path}: ${why}`);
     }
-    this.#last = { startedAt, took: host.clock.now() - startedAt };
   }
 
   /** Returns what `WallClock.date` wants called. */
@@ -218,13 +217,18 @@ export class SnapshotStore {
     const [time, saved] = this.#wallClock.date(this.file.name);
     const pieces = this.file.encode(time);
     try {
-      for (let bytes; (bytes = await inSlices(this.#host.clock, gather(pieces))).length > 0;) {
+      for (
+        let bytes;
+        (bytes = await inSlices(this.#host.clock, gather(pieces, this.#last))).length > 0;
+      ) {
         await writeAll(file, bytes);
       }
     } finally {
       pieces.return();
     }
+    const syncedFrom = performance.now();
     await file.sync();
+    this.#last.took += performance.now() - syncedFrom;
     return saved;
   }
 
@@ -234,10 +238,17 @@ export class SnapshotStore {
   }
 }
 
-/** The next pieces, as many as make one write. */
-function* gather(pieces: Iterator<Uint8Array, void>): Generator<void, Uint8Array> {
+/** The next pieces, as many as make one write. `meter` leaves out what other work takes meanwhile. */
+function* gather(
+  pieces: Iterator<Uint8Array, void>,
+  meter: { took: number },
+): Generator<void, Uint8Array> {
   const taken: Uint8Array[] = [];
-  for (let size = 0, step; size < WRITE_SIZE && !(step = pieces.next()).done; yield) {
+  for (let size = 0; size < WRITE_SIZE; yield) {
+    const startedAt = performance.now();
+    const step = pieces.next();
+    meter.took += performance.now() - startedAt;
+    if (step.done) break;
     taken.push(step.value);
     size += step.value.length;
   }
