@@ -82,9 +82,10 @@ export class Flights {
     const offered = !plain && target instanceof Upstream && eids.length === 1
       ? this.subscriber?.nonceFor(target, eids[0])
       : undefined;
+    const subscribes = offered !== undefined;
+    let nonce = offered ?? randomNonce(host);
     // Nonces that grow have fewer random bits, and two may meet.
-    const subscribes = offered !== undefined && !this.#sent(offered);
-    const nonce = subscribes ? offered : randomNonce(host);
+    while (this.#sent(nonce)) nonce = BigInt.asUintN(64, nonce + 1n);
     this.#open.set(nonce, { flight, query: new Query(to, eids, host.clock.now()), subscribes });
     const own = ownAddress(host, to);
     const itrRlocs = [own, ...liveRlocs(host).filter((rloc) => !rloc.equals(own))];

@@ -43,6 +43,18 @@ function requestsOf(domain) {
     requests.filter(({ eids }) => !isCanary(eids[0])).map(({ eids, at }) => `${eids} at ${at}`);
 }
 
+Deno.test("two requests that draw the same nonce both subscribe", () => {
+  const { domain, a, change } = subscribed();
+  change(flat(3));
+  const { host } = a.agent;
+  const random = host.random;
+  let draws = 0;
+  host.random = () => draws++ < 2 ? 7 : random.call(host);
+  for (const index of [1, 2]) domain.send(a, nth(index, 1));
+  domain.world.run(100);
+  assert.equal(domain.server.agent.server.publisher.subscriptions.size, 3);
+});
+
 Deno.test("a subscribed mapping stays confirmed through its changes, with no further request", () => {
   const { domain, a, change } = subscribed();
   const requests = requestsOf(domain);
