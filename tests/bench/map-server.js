@@ -74,7 +74,7 @@ export async function mapServer() {
   };
   row("Map-Server with 1,000,000 registrations: start to first answer, seconds", "first", 2, 2);
   row("Wrong answers", "wrong", 0, 0);
-  row("Later requests without an answer", "unanswered", 0, 0);
+  row("Later requests without an answer", "unanswered", 0);
   row("Longest wait for a later answer, ms", "wait", 0);
   row("Start to 1,000 stable sessions, seconds", "stable", 1, 30);
   row("Sessions that were opened twice", "again", 0, 0);

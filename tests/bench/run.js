@@ -14,6 +14,7 @@ import { report } from "./measure.js";
 import { recovery, start } from "./recovery.js";
 import { refill } from "./refill.js";
 import { requests } from "./requests.js";
+import { scaling } from "./scaling.js";
 import { scan } from "./scan.js";
 import { throughput } from "./throughput.js";
 
@@ -28,6 +29,7 @@ const BENCHMARKS = {
   config,
   start,
   scan,
+  scaling,
   "map-server": mapServer,
 };
 const names = Deno.args.length > 0 ? Deno.args : Object.keys(BENCHMARKS);
