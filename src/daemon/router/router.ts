@@ -9,7 +9,8 @@ import type { Settings } from "../../config/settings.ts";
 import { type Tenant, tenantsOf } from "../../config/tun.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
-import { Frames, type PacketHandler } from "../../io/linux/tun/frames.ts";
+import { Frames } from "../../io/linux/tun/frames.ts";
+import type { PacketHandler } from "../../io/linux/tun/segmenter.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../../io/system-error.ts";
@@ -102,7 +103,7 @@ export class Router {
     const tun = open(config.name, forwarder.fromSite.bind(forwarder));
     const own = new Map(tenants.map(({ id, name }) => [
       id,
-      open(name, (bytes, ip, end) => forwarder.fromSite(bytes, ip, end, id)),
+      open(name, (bytes, ip, end, follows) => forwarder.fromSite(bytes, ip, end, follows, id)),
     ]));
     const table = config.routes ? config.table : undefined;
     this.#native = new NativePath({ agent, poller, watch: watch!, troubles, tun, table });

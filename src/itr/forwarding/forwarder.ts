@@ -16,8 +16,6 @@ import { destinationOffset, familyAt, flowHash, packetLength } from "../../wire/
 import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
-import type { Liveness } from "../peers/liveness.ts";
-import type { Peer, PeerList } from "../peers/peer-list.ts";
 import type { Refiller } from "../refill/refiller.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { Resolver } from "../resolving/resolver.ts";
@@ -27,23 +25,20 @@ import { type Held, HoldQueue } from "./hold-queue.ts";
 import { HopLookups } from "./hop-lookups.ts";
 import { NativeEgress } from "./native-egress.ts";
 import { isRedirect, sourceOf, toAvoid } from "./origin.ts";
+import { PeerEgress, type PeerParts } from "./peer-egress.ts";
 import { Quarantine } from "./quarantine.ts";
-import type { Redirects } from "./redirects.ts";
 import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 import { SiteInstance } from "./site-instance.ts";
 import { Ledger, NOT_LOOKED_UP } from "./traffic/ledger.ts";
 
-export interface ForwarderParts {
+export interface ForwarderParts extends PeerParts {
   readonly plane: DataPlane;
-  readonly peers: PeerList;
   readonly resolver: Resolver;
-  readonly redirects: Redirects;
   readonly decider: Decider;
   readonly freshness: Freshness;
   readonly refiller: Refiller;
   readonly site: SiteGate;
-  readonly liveness: Liveness | undefined;
   /** Whether what has a nonce in the header at `at` is a probe, which it has dealt with. */
   takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean;
 }
@@ -62,12 +57,15 @@ export class Forwarder implements CacheListener {
   readonly #parts: ForwarderParts;
   readonly #egress: Egress;
   readonly #native: NativeEgress;
+  readonly #toPeers: PeerEgress;
   readonly #instances: SiteInstance;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: Quarantine;
   readonly #hops: HopLookups;
   readonly #destination = new Prefix(0, 4, 32);
   readonly #packet = packetOf(NO_BYTES);
+  /** The last decision, if the rest of a frame may follow it. */
+  #lead: Readonly<Decision> | undefined;
 
   constructor(context: Context, parts: ForwarderParts) {
     this.#context = context;
@@ -76,6 +74,7 @@ export class Forwarder implements CacheListener {
     const ledger = this.ledger = new Ledger(context);
     this.#egress = new Egress(context, parts.plane, ledger);
     this.#native = new NativeEgress(context.host.clock, parts.plane, this.#egress, ledger);
+    this.#toPeers = new PeerEgress(this.#stats.counters, parts, this.#egress, ledger);
     this.#instances = new SiteInstance(context, parts.plane);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
     this.#quarantine = new Quarantine(context, parts.peers, ledger);
@@ -99,15 +98,24 @@ export class Forwarder implements CacheListener {
     this.#quarantine.stop();
   }
 
-  /** A packet from a TUN device: that of `tenant`, or the shared one. The kernel has counted the hop. */
-  fromSite(bytes: Uint8Array, ip: number, end: number, tenant?: number): void {
+  /**
+   * A packet from a TUN device: that of `tenant`, or the shared one. The kernel has counted the hop.
+   * One that `follows` is cut from the same frame as the last, and can go the same way.
+   */
+  fromSite(bytes: Uint8Array, ip: number, end: number, follows = false, tenant?: number): void {
+    const lead = follows ? this.#lead : undefined;
+    this.#lead = lead;
     const { ledger } = this;
     const length = packetLength(bytes, ip, end);
     if (length === 0) return ledger.malformed();
     const instance = tenant ?? this.#instances.of(bytes, ip, length);
     const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
-    if (instance === undefined || this.#parts.decider.isLocal(destination)) {
+    if (lead) {
+      this.#stats.counters.hits++;
+      this.#context.cache.use(lead.slot);
+      this.#carryOut(packet, destination, lead);
+    } else if (instance === undefined || this.#parts.decider.isLocal(destination)) {
       ledger.dropped(packet, "not_routable");
     } else this.#forward(packet, destination);
   }
@@ -246,6 +254,7 @@ export class Forwarder implements CacheListener {
       counters.misses++;
       this.#parts.resolver.resolve(destination, slot === NONE ? Need.entry : Need.reply);
     } else if (slot !== NONE) counters.hits++;
+    this.#lead = fate === "encapsulate" && slot !== NONE && !this.census ? decision : undefined;
     if (!this.#carryOut(packet, destination, decision)) this.#hold(packet, destination);
   }
 
@@ -269,7 +278,7 @@ export class Forwarder implements CacheListener {
       case "hold":
         return false;
       case "redirect":
-        this.#redirect(packet, destination, decision.peer!);
+        this.#toPeers.redirect(packet, destination, decision.peer!);
         return true;
       case "encapsulate":
         this.#egress.toLocator(packet, to!, decision.onward);
@@ -290,7 +299,12 @@ export class Forwarder implements CacheListener {
       default:
         this.ledger.dropped(packet, fate);
     }
-    if (slot !== NONE) this.#afterHit(packet, destination, slot);
+    if (slot === NONE) return true;
+    const { cache } = this.#context;
+    if (!cache.isSettled(slot) && cache.standingOf(slot) === "stale") {
+      this.#stats.counters.stale_hits++;
+    }
+    if (packet.fromPeer) this.#toPeers.served(packet, destination, slot);
     return true;
   }
 
@@ -303,25 +317,5 @@ export class Forwarder implements CacheListener {
     const since = this.#context.host.clock.now();
     this.#held.add(destination, { bytes, since, packet: withBytes(packet, bytes) });
     ledger.held(packet);
-  }
-
-  #redirect(packet: Packet, destination: Prefix, peer: Peer): void {
-    const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
-    if (!this.#egress.tunnel(packet, peer.address, nonce)) return;
-    this.ledger.redirected(packet, peer.address);
-    this.#parts.liveness!.redirected(packet, peer);
-    peer.redirected++;
-  }
-
-  /** A peer whose packet the entry in `slot` has served is told that mapping. */
-  #afterHit(packet: Packet, destination: Prefix, slot: number): void {
-    const { counters } = this.#stats;
-    const { cache } = this.#context;
-    if (!cache.isSettled(slot) && cache.standingOf(slot) === "stale") counters.stale_hits++;
-    if (!packet.fromPeer) return;
-    counters.relayed++;
-    if (packet.nonce !== NO_NONCE && this.#parts.peers.trusts(packet.sender!)) {
-      this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
-    }
   }
 }

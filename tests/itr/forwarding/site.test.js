@@ -16,10 +16,27 @@ function router(domain, more) {
   const tunnelled = domain.world.record(({ port }) => port === DATA_PORT);
   const send = (to, id) => {
     const packet = innerPacket(to, { source: HOST });
-    a.agent.itr.forwarder.fromSite(packet, 0, packet.length, id);
+    a.agent.itr.forwarder.fromSite(packet, 0, packet.length, false, id);
   };
   return { a, send, tunnelled };
 }
+
+Deno.test("the packets of one frame go one way, and each is counted", () => {
+  const domain = new Domain([entry("10.0.0.0/24", ETR), entry("10.0.1.0/24", PROXY)]);
+  const { a, send, tunnelled } = router(domain, { database: [entry("198.51.100.0/24", A)] });
+  const frame = (to) =>
+    [false, true, true].forEach((follows) => {
+      const packet = innerPacket(to, { source: HOST });
+      a.agent.itr.forwarder.fromSite(packet, 0, packet.length, follows);
+    });
+  send("10.0.0.1");
+  domain.world.run(100);
+  // After a hit come a frame that has to wait, and one that is not for a tunnel.
+  for (const to of ["10.0.0.1", "10.0.1.1", "10.0.0.1", "198.51.100.2"]) frame(to);
+  domain.world.run(100);
+  const count = (address) => tunnelled.filter(({ to }) => `${to}` === address).length;
+  assert.deepEqual([count(ETR), count(PROXY), a.counters.hits, a.drops.not_routable], [7, 3, 6, 3]);
+});
 
 for (const id of [0, 7]) {
   Deno.test(`a tenant in instance ${id} goes neither natively nor to a Proxy-ETR, in an outage too`, () => {

@@ -6,11 +6,9 @@ import type { Arena } from "../arena.ts";
 import { Errno, errno, libc } from "../libc.ts";
 import type { Poller } from "../poller.ts";
 import { Coalescer } from "./coalescer.ts";
-import { segment } from "./segmenter.ts";
+import { type PacketHandler, segment } from "./segmenter.ts";
 import { VIRTIO_HEADER } from "./virtio.ts";
 
-/** The bytes are valid only during the call. */
-export type PacketHandler = (bytes: Uint8Array, ip: number, end: number) => void;
 export type DropHandler = (reason: "malformed_packet" | "send_failed", count: number) => void;
 
 const SET_OFFLOAD = 0x400454d0;

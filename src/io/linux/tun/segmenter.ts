@@ -15,6 +15,9 @@ import {
   VIRTIO_HEADER,
 } from "./virtio.ts";
 
+/** The bytes are valid only during the call. With `follows`, the last packet was of the same frame. */
+export type PacketHandler = (bytes: Uint8Array, ip: number, end: number, follows: boolean) => void;
+
 /** The ECN bit of the GSO type changes nothing here. */
 const GSO_TYPE_MASK = 0x7f;
 
@@ -26,7 +29,7 @@ export function segment(
   { bytes, view }: Arena,
   start: number,
   end: number,
-  emit: (bytes: Uint8Array, ip: number, end: number) => void,
+  emit: PacketHandler,
 ): boolean {
   let ip = start + VIRTIO_HEADER;
   const type = bytes[start + Virtio.gsoType] & GSO_TYPE_MASK;
@@ -37,7 +40,7 @@ export function segment(
       if (field + 2 > end) return false;
       putUint16(bytes, field, checksumField(sumView(view, ip + ipHeader, end)));
     }
-    emit(bytes, ip, end);
+    emit(bytes, ip, end, false);
     return true;
   }
 
@@ -48,7 +51,7 @@ export function segment(
   if (size === 0 || ipHeader < 20 || tcp && transportHeader < 20 || ip + headers >= end) {
     return false;
   }
-  const addressSum = pseudoHeaderSum(bytes, ip, tcp ? Protocol.tcp : Protocol.udp, 0);
+  const protocol = tcp ? Protocol.tcp : Protocol.udp;
   const flags = bytes[ip + ipHeader + 13];
   for (let first = true;; first = false) {
     const transport = ip + ipHeader;
@@ -60,9 +63,10 @@ export function segment(
       bytes[transport + 13] = flags & ~(first ? 0 : TcpFlag.cwr) &
         ~(stop === end ? 0 : TcpFlag.fin | TcpFlag.push);
     }
-    putUint16(bytes, field, fold(addressSum + stop - transport));
+    // `emit` may have undone NAT in the headers that these are copied from.
+    putUint16(bytes, field, fold(pseudoHeaderSum(bytes, ip, protocol, stop - transport)));
     putUint16(bytes, field, checksumField(sumView(view, transport, stop)));
-    emit(bytes, ip, stop);
+    emit(bytes, ip, stop, !first);
     if (stop === end) return true;
 
     bytes.copyWithin(ip + size, ip, ip + headers);

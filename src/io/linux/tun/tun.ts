@@ -4,7 +4,8 @@ import type { Packet } from "../../../host/data-plane.ts";
 import type { Descriptors } from "../descriptors.ts";
 import { libc } from "../libc.ts";
 import { attach, type Attachment, attachmentOf, deviceIndex, openDevice } from "./attachment.ts";
-import type { Frames, PacketHandler } from "./frames.ts";
+import type { Frames } from "./frames.ts";
+import type { PacketHandler } from "./segmenter.ts";
 
 export interface TunOptions {
   readonly name: string;

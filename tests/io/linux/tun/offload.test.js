@@ -103,6 +103,21 @@ Deno.test("a large frame is cut into the packets that a sender would have built"
   });
 });
 
+Deno.test("a source that is put back in the first packet of a frame holds for the rest", () => {
+  const flow = { family: 4, tcp: true };
+  const part = (i, size) =>
+    packetOf(flow, { id: i, sequence: 100 * i, flags: ACK, payload: new Uint8Array(size) });
+  // NAT has made 10.0.0.9 of 10.0.0.1.
+  const frame = concat(Uint8Array.of(1, 1, 0, 0, 100, 0, 20, 0, 16, 0), part(0, 300).with(15, 9));
+  arena.bytes.set(frame, scratch);
+  const rest = [];
+  segment(arena, scratch, scratch + frame.length, (bytes, start, end, follows) => {
+    if (follows) rest.push(bytes.slice(start, end));
+    else bytes[start + 15] = 1;
+  });
+  assert.deepEqual(rest, [part(1, 100), part(2, 100)]);
+});
+
 Deno.test("coalescing joins runs, and cutting them up again gives every packet back, damaged ones too", async () => {
   let frames = [];
   let joined = 0;

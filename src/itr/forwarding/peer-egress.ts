@@ -1,0 +1,47 @@
+/** Both ends of a redirect: a packet goes to a peer, and that peer tells the mapping that it has used. */
+
+import type { Packet } from "../../host/data-plane.ts";
+import type { Stats } from "../../host/stats.ts";
+import { NO_NONCE } from "../../wire/data-header.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import type { Liveness } from "../peers/liveness.ts";
+import type { Peer, PeerList } from "../peers/peer-list.ts";
+import type { Egress } from "./egress.ts";
+import type { Redirects } from "./redirects.ts";
+import type { Ledger } from "./traffic/ledger.ts";
+
+export interface PeerParts {
+  readonly peers: PeerList;
+  readonly redirects: Redirects;
+  readonly liveness: Liveness | undefined;
+}
+
+export class PeerEgress {
+  readonly #counters: Stats["counters"];
+  readonly #parts: PeerParts;
+  readonly #egress: Egress;
+  readonly #ledger: Ledger;
+
+  constructor(counters: Stats["counters"], parts: PeerParts, egress: Egress, ledger: Ledger) {
+    this.#counters = counters;
+    this.#parts = parts;
+    this.#egress = egress;
+    this.#ledger = ledger;
+  }
+
+  redirect(packet: Packet, destination: Prefix, peer: Peer): void {
+    const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
+    if (!this.#egress.tunnel(packet, peer.address, nonce)) return;
+    this.#ledger.redirected(packet, peer.address);
+    this.#parts.liveness!.redirected(packet, peer);
+    peer.redirected++;
+  }
+
+  /** The entry in `slot` has served a peer's packet. */
+  served(packet: Packet, destination: Prefix, slot: number): void {
+    this.#counters.relayed++;
+    if (packet.nonce !== NO_NONCE && this.#parts.peers.trusts(packet.sender!)) {
+      this.#parts.redirects.inform(packet.sender!, packet.nonce, destination, slot);
+    }
+  }
+}
