@@ -29,7 +29,7 @@ const SWEEP_INTERVAL = 250;
 
 /** Rows that one sweep looks at, and changes, at most. */
 const SWEEP_SHARE = 131_072;
-const SWEEP_ACTIONS = 4096;
+const SWEEP_ACTIONS = 512;
 
 /** The longest life that the T bit can ask for. */
 const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
