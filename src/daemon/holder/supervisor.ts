@@ -316,7 +316,7 @@ export class Supervisor implements WardEvents {
     if (spare?.phase === "caught-up") this.#problem = undefined;
     const status = {
       pid: Deno.pid,
-      spare: spare?.phase === "caught-up" ? spare.pid : null,
+      spare: spare?.phase === "caught-up" && !spare.busy ? spare.pid : null,
       crashes: this.#crashes,
       problem: this.#problem ?? null,
       restart_problem: this.#restartProblem.text,

@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { appendMappings } from "../../bench/tables.js";
 import { eventually, Lab, ROOT, sleep } from "../../support/lab.js";
 import { entry, nth, range } from "../../support/messages.js";
 import { needs } from "../../support/needs.js";
@@ -23,6 +24,16 @@ for (const [signal, allowed] of [["SIGKILL", 1], ["SIGTERM", 0], ["SIGSTOP", 1]]
     ]);
   });
 }
+
+Deno.test("a spare is not called ready while it reads the config of a reload", async () => {
+  await using lab = new Lab();
+  const server = await lab.daemon({ rloc: lab.server, server: {} }, { supervised: true });
+  const { supervisor: { spare } } = await server.covered();
+  appendMappings(server.file, 100_000, () => lab.etr);
+  server.process.signal("SIGHUP");
+  await server.until(({ supervisor }) => supervisor.spare === null);
+  assert.equal((await server.covered()).supervisor.spare, spare);
+});
 
 Deno.test("SIGTERM to the supervisor, or to all its processes, is a stop: registrations and files go", async () => {
   await using lab = new Lab();
