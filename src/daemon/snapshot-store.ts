@@ -13,8 +13,8 @@ import { readPlainFile } from "./process/plain-file.ts";
 import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
-/** Saving takes this share of the time at most, however large the table. */
-const TIME_SHARE = 1 / 20;
+/** Bytes a millisecond, on average. Going by a save's time would let a busy host put the next off. */
+const SAVE_RATE = 5000;
 /** A snapshot may be dated this far ahead, since clocks are corrected in small steps. */
 const CLOCK_TOLERANCE = 2000;
 /** For this long, a file is loaded again if a step of the clock makes it younger. */
@@ -44,8 +44,8 @@ export class SnapshotStore {
   /** An unreadable file is in the way. */
   #blocked = false;
   #savedRevision = 0;
-  /** When the last save began, and how long it kept the processor or the disk busy. */
-  #last = { startedAt: -Infinity, took: 0 };
+  /** When the last save began, and the bytes that it wrote. */
+  #last = { startedAt: -Infinity, size: 0 };
   /** The steps of the wall clock that have been dealt with. */
   #steps = 0;
   /** A file of an earlier boot, with the age that a clock which may yet be set has given it. */
@@ -95,15 +95,13 @@ export class SnapshotStore {
       // Its entries are unconfirmed, so those that a wrong age has spared do no harm.
       if (better >= -CLOCK_TOLERANCE && better < age) return this.#load(snapshot);
     }
-    const { startedAt, took } = this.#last;
+    const { startedAt, size } = this.#last;
     const wanted = Math.min(
       this.interval,
       this.file.longestInterval,
       this.problem ? RETRY : Infinity,
     );
-    return now >= startedAt + Math.max(wanted, took / TIME_SHARE)
-      ? this.#save()
-      : Promise.resolve();
+    return now >= startedAt + Math.max(wanted, size / SAVE_RATE) ? this.#save() : Promise.resolve();
   }
 
   /** After a step of the wall clock, what was saved has the wrong date, changed or not. */
@@ -113,7 +111,7 @@ export class SnapshotStore {
     if (wallClock.steps === this.#steps) return false;
     this.#steps = wallClock.steps;
     if (this.#savedRevision !== 0) this.#savedRevision = NaN;
-    this.#last = { startedAt: -Infinity, took: 0 };
+    this.#last = { startedAt: -Infinity, size: 0 };
     return true;
   }
 
@@ -188,7 +186,7 @@ export class SnapshotStore {
     const host = this.#host;
     const revision = this.file.revision();
     if (revision === this.#savedRevision || this.#blocked) return;
-    this.#last = { startedAt: host.clock.now(), took: 0 };
+    this.#last = { startedAt: host.clock.now(), size: 0 };
     const temporary = `${this.path}.new`;
     try {
       await Deno.mkdir(this.#folder, { recursive: true, mode: 0o700 });
@@ -219,16 +217,15 @@ export class SnapshotStore {
     try {
       for (
         let bytes;
-        (bytes = await inSlices(this.#host.clock, gather(pieces, this.#last))).length > 0;
+        (bytes = await inSlices(this.#host.clock, gather(pieces))).length > 0;
       ) {
         await writeAll(file, bytes);
+        this.#last.size += bytes.length;
       }
     } finally {
       pieces.return();
     }
-    const syncedFrom = performance.now();
     await file.sync();
-    this.#last.took += performance.now() - syncedFrom;
     return saved;
   }
 
@@ -238,17 +235,10 @@ export class SnapshotStore {
   }
 }
 
-/** The next pieces, as many as make one write. `meter` leaves out what other work takes meanwhile. */
-function* gather(
-  pieces: Iterator<Uint8Array, void>,
-  meter: { took: number },
-): Generator<void, Uint8Array> {
+/** The next pieces, as many as make one write. */
+function* gather(pieces: Iterator<Uint8Array, void>): Generator<void, Uint8Array> {
   const taken: Uint8Array[] = [];
-  for (let size = 0; size < WRITE_SIZE; yield) {
-    const startedAt = performance.now();
-    const step = pieces.next();
-    meter.took += performance.now() - startedAt;
-    if (step.done) break;
+  for (let size = 0, step; size < WRITE_SIZE && !(step = pieces.next()).done; yield) {
     taken.push(step.value);
     size += step.value.length;
   }
