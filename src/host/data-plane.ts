@@ -20,8 +20,8 @@ export interface DataPlane {
   encapsulate(packet: Packet, to: Address, nonce: number): void;
   /** The service address that packets for a locator leave from, if not from an RLOC. */
   serviceSource?(to: Address): Address | undefined;
-  /** An agent has answered a tunnel check at `rloc`, or one that did no longer does. */
-  noteAgent?(rloc: Address, answers: boolean): void;
+  /** An agent has answered a tunnel check at `rloc`, which holds for `lifetime`; with 0, it has gone. */
+  noteAgent?(rloc: Address, lifetime: number): void;
   /** Hands a packet to the kernel, for the site. Only with a TUN device. */
   deliver?(packet: Packet): void;
   /** The same for native forwarding, where that differs. */

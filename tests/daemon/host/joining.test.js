@@ -25,7 +25,7 @@ async function joins(sites, name, port, task) {
 
 async function relay(sites) {
   await sites.startServer({ mappings: [entry("10.64.0.0/10", rloc("far"))] });
-  await sites.startSidecar();
+  await sites.startSidecar({ probing: { interval: "1s" } });
   return () => sites.run(sites.floodWords("a", "tunnel", 0.1, rloc("sidecar")));
 }
 
@@ -47,16 +47,27 @@ Deno.test(
   },
 );
 
-Deno.test("a relay joins towards an agent that sends no data", NEEDS, async () => {
-  await using sites = new Sites();
-  const burst = await relay(sites);
-  await sites.startRouter("far", { prefixes: ["10.64.0.0/10"] });
-  sites.sh(
-    "right",
-    "nft 'table ip mute { chain c { type filter hook output priority 0; drop; }; }'",
-  );
-  await eventually(() => joins(sites, "sidecar", DATA_PORT, burst));
-});
+Deno.test(
+  "a relay joins towards an agent that sends no data, until it has gone",
+  NEEDS,
+  async () => {
+    await using sites = new Sites();
+    const burst = await relay(sites);
+    const far = await sites.startRouter("far", { prefixes: ["10.64.0.0/10"] });
+    sites.sh(
+      "right",
+      "nft 'table ip mute { chain c { type filter hook output priority 0; drop; }; }'",
+    );
+    const isJoined = () => joins(sites, "sidecar", DATA_PORT, burst);
+    await eventually(isJoined);
+    await far.stop();
+    // A socket takes what comes, and answers no probe.
+    const sink = sites.spawn(sites.floodWords("far", "count", DATA_PORT));
+    await eventually(async () => !await isJoined());
+    await burst();
+    assert.ok(JSON.parse((await sink.stop("SIGTERM")).stdout.split("\n")[1]).all > 0);
+  },
+);
 
 Deno.test("Map-Replies are joined only for who sends joined Map-Requests", NEEDS, async () => {
   await using sites = new Sites();

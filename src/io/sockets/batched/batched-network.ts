@@ -35,6 +35,7 @@ import { isAssigned } from "../uplinks/presence.ts";
 import type { RlocSet } from "../uplinks/rloc-set.ts";
 import { ErrorQueue } from "./error-queue.ts";
 import { GroupMember } from "./group-member.ts";
+import { GsoPolicy } from "./gso-policy.ts";
 import { NativeTcp } from "./native-tcp.ts";
 import { type DatagramHandler, ReceiveBatch } from "./receive-batch.ts";
 import { SendBatch } from "./send-batch.ts";
@@ -96,7 +97,9 @@ export class BatchedNetwork implements Network {
     this.#in = new ReceiveBatch(this.arena, this.poller);
     this.#errors = new ErrorQueue(this.arena);
     this.#out = new SendBatch(this.arena, this.poller, (to, why) => receiver.sendFailed(to, why));
-    this.#tunnels = new TunnelSender(this.arena, this.#out, this.uplinks.paths, options);
+    const gso = new GsoPolicy(clock, options.gso);
+    const { paths } = this.uplinks;
+    this.#tunnels = new TunnelSender(this.arena, this.#out, paths, gso, options.dataPort ?? 0);
   }
 
   /** `receiver` hears nothing before the next turn of the event loop; with `held`, before `start`. */
@@ -181,8 +184,8 @@ export class BatchedNetwork implements Network {
     this.#tunnels.encapsulate(packet, to, nonce);
   }
 
-  noteAgent(rloc: Address, answers: boolean): void {
-    this.#tunnels.gso.noteAgent(rloc, answers);
+  noteAgent(rloc: Address, lifetime: number): void {
+    this.#tunnels.gso.noteAgent(rloc, lifetime);
   }
 
   serviceSource({ family }: Address): Address | undefined {

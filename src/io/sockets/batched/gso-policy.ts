@@ -7,6 +7,7 @@
  */
 
 import { BoundedMap } from "../../../host/bounded-map.ts";
+import type { Clock } from "../../../host/clock.ts";
 import type { Address, AddressKey } from "../../../wire/address.ts";
 import type { Path } from "../uplinks/paths.ts";
 
@@ -22,11 +23,15 @@ type Sender = "socket" | "data port" | "hashes";
 export class GsoPolicy {
   mode: boolean | "auto";
   readonly #senders = new BoundedMap<AddressKey, Sender>(MAX_RLOCS);
+  /** Until when each is taken for an agent. */
+  readonly #agents = new BoundedMap<AddressKey, number>(MAX_RLOCS);
+  readonly #clock: Clock;
   /** Packets come in runs, so these save most lookups. */
   #last: Address | undefined;
   #lastSign: Sender | undefined;
 
-  constructor(mode: boolean | "auto") {
+  constructor(clock: Clock, mode: boolean | "auto") {
+    this.#clock = clock;
     this.mode = mode;
   }
 
@@ -37,18 +42,21 @@ export class GsoPolicy {
     if (from === this.#last && sign === this.#lastSign) return;
     this.#last = from;
     this.#lastSign = sign;
+    if (sign !== "socket") this.#agents.delete(from.key);
     const known = this.#senders.get(from.key);
     if (known !== sign && known !== "hashes") this.#senders.set(from.key, sign);
   }
 
-  /** An agent has answered at `rloc`, or no longer does. That tells also where no data comes back. */
-  noteAgent(rloc: Address, answers: boolean): void {
+  /** See `DataPlane.noteAgent`. */
+  noteAgent(rloc: Address, lifetime: number): void {
     this.#last = undefined;
-    if (answers) this.#senders.set(rloc.key, "socket");
-    else if (this.#senders.get(rloc.key) === "socket") this.#senders.delete(rloc.key);
+    this.#agents.set(rloc.key, this.#clock.now() + lifetime);
+    if (lifetime === 0 && this.#senders.get(rloc.key) === "socket") this.#senders.delete(rloc.key);
   }
 
   allows({ to, cutsUp }: Pick<Path, "to" | "cutsUp">): boolean {
-    return this.mode === "auto" ? cutsUp || this.#senders.get(to.key) === "socket" : this.mode;
+    if (this.mode !== "auto") return this.mode;
+    return cutsUp || this.#senders.get(to.key) === "socket" ||
+      (this.#agents.get(to.key) ?? -Infinity) > this.#clock.now();
   }
 }

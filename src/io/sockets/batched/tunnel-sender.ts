@@ -11,9 +11,8 @@ import {
 } from "../../../wire/data-header.ts";
 import { tosAt, ttlAt } from "../../../wire/ip.ts";
 import type { Arena } from "../../linux/arena.ts";
-import type { NetworkOptions } from "../network.ts";
 import type { Paths } from "../uplinks/paths.ts";
-import { GsoPolicy } from "./gso-policy.ts";
+import type { GsoPolicy } from "./gso-policy.ts";
 import type { SendBatch } from "./send-batch.ts";
 
 /** The sockets that send one family's data packets. A holder keeps them too. */
@@ -42,12 +41,12 @@ export class TunnelSender {
   readonly #paths: Paths;
   readonly #port: number;
 
-  constructor(arena: Arena, out: SendBatch, paths: Paths, options: NetworkOptions) {
+  constructor(arena: Arena, out: SendBatch, paths: Paths, gso: GsoPolicy, port: number) {
     this.#arena = arena;
     this.#out = out;
     this.#paths = paths;
-    this.#port = options.dataPort ?? 0;
-    this.gso = new GsoPolicy(options.gso);
+    this.#port = port;
+    this.gso = gso;
   }
 
   encapsulate({ bytes, ip, length, instance, flow }: Packet, to: Address, nonce: number): void {

@@ -133,7 +133,9 @@ export class TunnelChecker {
   }
 
   #note(tunnel: Tunnel, takesPart: boolean): void {
-    if (takesPart || tunnel.takesPart) this.#plane.noteAgent?.(tunnel.address, takesPart);
+    // If checks cease, for whatever reason, another make of router may be there by the next round.
+    const lifetime = takesPart ? 1.5 * (this.#context.settings.probeInterval ?? 0) : 0;
+    if (takesPart || tunnel.takesPart) this.#plane.noteAgent?.(tunnel.address, lifetime);
     tunnel.takesPart = takesPart;
   }
 
@@ -156,6 +158,7 @@ export class TunnelChecker {
     const sizes = expected > 0 ? [...above, expected] : above;
     this.#tries.start(tunnel.address, sizes, expected === 0, ({ heard, arrived }) => {
       if (!heard || arrived !== expected) return this.#search(tunnel, new SizeSearch(), end);
+      this.#note(tunnel, true);
       tunnel.foundAt = this.#context.host.clock.now();
       end();
     });
