@@ -79,6 +79,7 @@ async function ofConfig(supervised) {
   };
   edit();
   await agent.start();
+  await agent.until(({ server }) => server.registrations === COUNT);
   const delays = await repeat(async () => {
     if (supervised) await agent.covered(300_000);
     edit();
