@@ -243,11 +243,17 @@ export class Resolver implements CacheListener {
     for (const lookup of this.#queue) {
       const due = this.#isDue(lookup);
       const target = due ? this.#targetFor(lookup) : undefined;
+      if (!target) {
+        if (due) host.stats.drops.no_resolver++;
+        this.#lookups.delete(lookup.eid);
+        taken++;
+        continue;
+      }
       const verdict = target instanceof Upstream ? this.#throttle.judge(target) : "send";
       if (verdict === "wait") break;
-      if (!target || verdict === "skip") {
-        if (!target || !this.#throttle.skip(lookup)) {
-          if (due) host.stats.drops[target ? "table_full" : "no_resolver"]++;
+      if (verdict === "skip") {
+        if (!this.#throttle.skip(lookup)) {
+          host.stats.drops.table_full++;
           this.#lookups.delete(lookup.eid);
         }
         taken++;
