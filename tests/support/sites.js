@@ -277,9 +277,14 @@ export class Sites extends Lab {
     return end;
   }
 
+  /** The words that run one of the scripts of this folder in a namespace. */
+  script(name, file, ...args) {
+    const path = `${import.meta.dirname}/${file}`;
+    return this.inside(name, Deno.execPath(), "run", "-A", path, ...args.map(String));
+  }
+
   floodWords(name, ...words) {
-    const script = `${import.meta.dirname}/flood.js`;
-    return this.inside(name, Deno.execPath(), "run", "-A", script, ...words.map(String));
+    return this.script(name, "flood.js", ...words);
   }
 
   /** Runs flood.js as `sender` says, and returns its counts of what has come to `port` at `to`. */
@@ -293,10 +298,7 @@ export class Sites extends Lab {
 
   /** Sends `rounds` datagrams to each of the first `count` far mappings. Returns how many arrived. */
   async sweep(count, rounds, perSecond = 2000) {
-    const tool = (name, ...args) =>
-      this.spawn(
-        this.inside(name, Deno.execPath(), "run", "-A", `${import.meta.dirname}/sweep.js`, ...args),
-      );
+    const tool = (name, ...args) => this.spawn(this.script(name, "sweep.js", ...args));
     const counter = tool("right", "count", `${count * rounds}`);
     await eventually(() => counter.stdout.includes("listening"));
     await tool("left", "send", `${count}`, `${rounds}`, `${perSecond}`).exited;

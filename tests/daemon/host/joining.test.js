@@ -2,13 +2,12 @@
 
 import assert from "node:assert/strict";
 import { DATA_PORT } from "../../../src/wire/types.ts";
-import { HOST_NEEDS } from "../../support/host.js";
 import { eventually } from "../../support/lab.js";
 import { entry } from "../../support/messages.js";
 import { needs } from "../../support/needs.js";
 import { farMappings, rloc, Sites } from "../../support/sites.js";
 
-const NEEDS = { ignore: HOST_NEEDS.ignore || needs("ethtool").ignore };
+const NEEDS = needs("root", "ip", "ping", "nft", "ethtool");
 
 /** Whether more than a frame leaves the stack of `name` during `task`. */
 async function joins(sites, name, port, task) {
@@ -72,11 +71,10 @@ Deno.test(
 Deno.test("Map-Replies are joined only for who sends joined Map-Requests", NEEDS, async () => {
   await using sites = new Sites();
   await sites.agent("server", { server: { mappings: farMappings(40) } });
-  const client = `${import.meta.dirname}/../../support/request-client.js`;
+  const client = sites.script("a", "request-client.js", rloc("a"), rloc("server"), 40, 0.2);
   const isJoined = () =>
     joins(sites, "server", 4342, async () => {
-      const words = [Deno.execPath(), "run", "-A", client, rloc("a"), rloc("server"), "40", "0.2"];
-      assert.ok(JSON.parse((await sites.run(sites.inside("a", ...words))).stdout).rate > 0);
+      assert.ok(JSON.parse((await sites.run(client)).stdout).rate > 0);
     });
   assert.equal(await isJoined(), true);
   sites.likeWire("a");
