@@ -3,11 +3,12 @@
 import { demoted } from "../etr/demotion.ts";
 import { Etr } from "../etr/etr.ts";
 import { withIdentity, withoutLost } from "../etr/multihoming.ts";
-import { type Correspondent, MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
+import { MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import { Census } from "../host/census.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import { type Host, liveRlocs } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
+import type { Correspondent } from "../host/solicit.ts";
 import { toldFile } from "../itr/freshness/told-file.ts";
 import { Itr } from "../itr/itr.ts";
 import { usageFile } from "../itr/refill/usage-rows.ts";

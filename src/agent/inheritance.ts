@@ -9,6 +9,7 @@ import {
   subscriptionsReplica,
 } from "../server/publishing/subscription-rows.ts";
 import { REGISTRY, registryOriginal, RegistryReplica } from "../server/registry-mirror.ts";
+import { REQUESTERS } from "../server/requesters.ts";
 import type { Estate } from "../session/hand-over/feed.ts";
 import { decodeNote, type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
 import { CACHE, cacheOriginal, CacheReplica } from "../table/cache-mirror.ts";
@@ -41,7 +42,13 @@ export function estateOf(agent: Agent): Estate {
   const { itr, server, cache } = agent;
   const fixed = [
     ...itr ? [cacheOriginal(cache)] : [],
-    ...server ? [registryOriginal(server.registry), subscriptionsOriginal(server.publisher)] : [],
+    ...server
+      ? [
+        registryOriginal(server.registry),
+        subscriptionsOriginal(server.publisher),
+        server.resolver.requesters.original,
+      ]
+      : [],
   ];
   return {
     tables: () =>
@@ -178,6 +185,7 @@ export class Inheritance implements StreamHandler {
     const { host, itr, server } = this.#agent;
     if (name === CACHE) return this.#cache;
     if (name === SUBSCRIPTIONS) return server && subscriptionsReplica(host, server.publisher);
+    if (name === REQUESTERS) return server?.resolver.requesters.replica;
     if (name === REGISTRY) return this.#registry;
     return itr &&
       (toldReplica(itr.freshness.keeper, name) ?? usageReplica(itr.context, itr.refiller, name));

@@ -98,7 +98,7 @@ const site = section({
   prefixes: list(prefix),
   accept_more_specifics: bool.prefault(true),
   allowed_locators: list(prefix).unwrap().optional(),
-  proxy_reply: bool.prefault(false),
+  proxy_reply: bool.prefault(true),
   replay_protection: bool.prefault(false),
 });
 

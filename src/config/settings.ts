@@ -222,7 +222,7 @@ function serverSettings(server: ServerConfig, { bulk, rloc }: Config): ServerSet
     prefixes: site.prefixes.map((prefix) => inInstance(prefix, site.instance)),
     acceptMoreSpecifics: site.accept_more_specifics,
     allowedLocators: site.allowed_locators,
-    proxyReply: site.proxy_reply,
+    proxyReply: site.proxy_reply || site.allowed_locators !== undefined,
     replayProtection: site.replay_protection,
   }));
   const siteByPrefix = new PrefixMap<Site>();

@@ -3,6 +3,7 @@
 import type { Packet } from "../host/data-plane.ts";
 import { type Host, ownAddress } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
+import type { Correspondent } from "../host/solicit.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
 import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
@@ -25,7 +26,7 @@ import { AwayList, type Witness } from "./away-list.ts";
 import type { SavedSet } from "./member-list.ts";
 import { ServerLink } from "./server-link.ts";
 import type { EtrSettings } from "./settings.ts";
-import { type Correspondent, SmrSender } from "./smr-sender.ts";
+import { SmrSender } from "./smr-sender.ts";
 import { StrayPackets } from "./stray-packets.ts";
 
 /** What the ETR needs of the ITR beside it. */

@@ -3,26 +3,19 @@
 import { BoundedMap } from "../host/bounded-map.ts";
 import { type Cancel, Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
-import { solicit } from "../host/solicit.ts";
+import {
+  type Correspondent,
+  SMR_BURST,
+  SMR_PAUSE,
+  SMR_ROUND_DELAYS,
+  solicit,
+} from "../host/solicit.ts";
 import type { Note } from "../table/mirror.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress, parsePrefix } from "../wire/text.ts";
 
-export interface Correspondent {
-  readonly rloc: Address;
-  /** An EID of its own site, if one is known. */
-  readonly eid?: Prefix;
-}
-
 export const MAX_CORRESPONDENTS = 4096;
-
-/** The first round waits for the Map-Servers to learn the change; the second covers a loss. */
-const ROUND_DELAYS = [250, 3000];
-
-/** Routers solicited back to back. */
-const BURST = 50;
-const PACE = 20;
 
 /** Pairs of a prefix and a router in one round, at most. */
 const MAX_ROUND = 262_144;
@@ -96,7 +89,7 @@ export class SmrSender {
   }
 
   #schedule(batch: Batch): void {
-    batch.cancel = this.#host.clock.after(ROUND_DELAYS[batch.round], () => {
+    batch.cancel = this.#host.clock.after(SMR_ROUND_DELAYS[batch.round], () => {
       if (this.#gathering === batch) this.#gathering = undefined;
       this.#due.push({ batch, messages: this.#messages(batch) });
       this.#timer.ensure(0);
@@ -104,14 +97,14 @@ export class SmrSender {
   }
 
   #step(): void {
-    for (let sent = 0; sent < BURST && this.#due.length > 0; sent++) {
+    for (let sent = 0; sent < SMR_BURST && this.#due.length > 0; sent++) {
       const [{ batch, messages }] = this.#due;
       if (!messages.next().done) continue;
       this.#due.shift();
-      if (++batch.round < ROUND_DELAYS.length) this.#schedule(batch);
+      if (++batch.round < SMR_ROUND_DELAYS.length) this.#schedule(batch);
       else this.#batches.delete(batch);
     }
-    if (this.#due.length > 0) this.#timer.start(PACE);
+    if (this.#due.length > 0) this.#timer.start(SMR_PAUSE);
   }
 
   /** Solicits one router for each step. */

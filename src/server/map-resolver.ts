@@ -16,6 +16,7 @@ import { Action, type Mapping, mapping, MAX_RECORDS } from "../wire/record.ts";
 import { askedEnds } from "../wire/route.ts";
 import { hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
+import { Requesters } from "./requesters.ts";
 import type { Configured } from "./settings.ts";
 import { VacantSites } from "./vacant-sites.ts";
 
@@ -34,6 +35,7 @@ export interface SubscriptionDesk {
 
 export class MapResolver {
   readonly vacantSites: VacantSites;
+  readonly requesters: Requesters;
   readonly #host: Host;
   readonly #server: Configured;
   readonly #registry: Registry;
@@ -58,6 +60,11 @@ export class MapResolver {
     this.#siblings = siblings;
     this.#desk = desk;
     this.vacantSites = new VacantSites(host.clock, server, registry);
+    this.requesters = new Requesters(
+      host,
+      registry.journal,
+      (prefix, itr) => this.#registeredAnswer(prefix, replier.roomFor(itr)),
+    );
   }
 
   answer(asked: Asked): void {
@@ -93,7 +100,10 @@ export class MapResolver {
         host.send(ecm, etr, host.controlPort);
         host.stats.counters.map_requests_forwarded++;
         forwarded = true;
-      } else answers.push(this.answerFor(eid, room));
+      } else {
+        answers.push(this.answerFor(eid, room));
+        this.#remember(asked, path, answers.at(-1)!);
+      }
     }
     if (answers.length > 0) host.stats.counters.map_requests_answered++;
     this.#replier.send(path, answers, forwarded);
@@ -106,6 +116,33 @@ export class MapResolver {
 
   answerDeferred(): void {
     for (const asked of this.#deferred.splice(0)) this.answer(asked);
+  }
+
+  /** Only the sender itself is remembered, so that nobody can have SMRs sent to another address. */
+  #remember({ request: { sourceEid }, from }: Asked, path: ReplyPath, answer: Mapping[]): void {
+    const registry = this.#registry;
+    const { eid, locators } = answer.at(-1)!;
+    if (locators.count === 0 || this.#server.settings.siteByPrefix.size === 0) return;
+    if (!path.to.equals(from) || this.#isProxyAsked(registry.table.match(eid))) return;
+    const theirs = sourceEid instanceof Prefix ? sourceEid : undefined;
+    this.requesters.add(answer, { rloc: from, eid: theirs });
+  }
+
+  #registeredAnswer(prefix: Prefix, room: number): Mapping[] | undefined {
+    const registry = this.#registry;
+    const rows = registry.answering(registry.table.match(prefix.firstHost()));
+    const lives = rows.some((row) => registry.isLive(row) && registry.registrantOf(row)!.address);
+    return lives && !this.#isUnregistered(prefix) ? this.#proxyAnswer(prefix, room) : undefined;
+  }
+
+  /** Whether an ETR of `slot` asks for proxy replies, or a static mapping answers for it. */
+  #isProxyAsked(slot: number): boolean {
+    const registry = this.#registry;
+    const rows = registry.answering(slot);
+    return registry.rowsOf(slot).some((row) =>
+      registry.wantsProxyReply(row) &&
+      (rows.includes(row) || !!registry.registrantOf(row)!.address)
+    );
   }
 
   #isUnregistered(eid: Eid): boolean {
@@ -149,14 +186,12 @@ export class MapResolver {
     const host = this.#host;
     const registry = this.#registry;
     const slot = registry.table.match(eid);
-    if (slot === NONE) return undefined;
-    const rows = registry.answering(slot);
-    const proxied = (row: number): boolean =>
-      registry.wantsProxyReply(row) &&
-      (rows.includes(row) || !!registry.registrantOf(row)!.address);
-    if (registry.rowsOf(slot).some(proxied) || !registry.isSettled(slot, rows)) {
+    if (slot === NONE || this.#isProxyAsked(slot)) return undefined;
+    if (this.#server.settings.siteByPrefix.match(registry.table.prefixOf(slot))?.proxyReply) {
       return undefined;
     }
+    const rows = registry.answering(slot);
+    if (!registry.isSettled(slot, rows)) return undefined;
     const row = rows[(host.random() >>> 0) % rows.length];
     if (!this.#knowsFamily(row) || this.#siblings.pending) return undefined;
     if (hidesSite(this.#server.settings, registry, slot)) return undefined;

@@ -98,6 +98,7 @@ export class MapServer implements SessionOwner {
     this.prepare();
     this.#started = true;
     this.registrar.start();
+    this.resolver.requesters.start();
     this.publisher.review();
     if (!inherited) this.siblings.start();
     this.siblingWatch.review();
@@ -105,6 +106,7 @@ export class MapServer implements SessionOwner {
 
   stop(): void {
     this.registrar.stop();
+    this.resolver.requesters.stop();
     this.sessions.stop();
     this.siblings.stop();
     this.siblingWatch.stop();

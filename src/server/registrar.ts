@@ -184,14 +184,14 @@ export class Registrar implements RegistrationTaker {
     return key;
   }
 
-  #apply({ record, site, registrant }: Grant, message: MapRegister, pin?: Pin): Denial | undefined {
+  #apply({ record, registrant }: Grant, message: MapRegister, pin?: Pin): Denial | undefined {
     const registry = this.#registry;
     const life = message.useTtl
       ? Math.min(record.ttl * MINUTE, MAX_TTL_LEASE)
       : this.#server.settings.timeout;
     const terms: Terms = {
       registrant,
-      proxyReply: message.proxyReply === true || site.proxyReply,
+      proxyReply: message.proxyReply === true,
       merge: message.merge === true,
       lease: pin ?? this.#host.clock.now() + life,
     };

@@ -15,7 +15,7 @@ export interface Site {
   readonly acceptMoreSpecifics: boolean;
   /** Absent when any locator is allowed. */
   readonly allowedLocators?: readonly Prefix[];
-  /** Answer for the site even if its ETRs do not ask for that. */
+  /** Answer for the site even if its ETRs do not ask for that: nothing checks an ETR's own answer. */
   readonly proxyReply: boolean;
   readonly replayProtection: boolean;
 }

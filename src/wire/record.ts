@@ -97,6 +97,11 @@ export function digestOf({ locators, action }: MappingRecord): number {
   return locators.count === 0 ? action : crc32(locators.proxied().bytes) | 8;
 }
 
+/** The same for a whole answer. It is always odd. */
+export function digestOfAll(records: readonly Mapping[]): number {
+  return crc32(`${records.map((record) => `${record.eid} ${digestOf(record)}`)}`) | 1;
+}
+
 export function isNegativeDigest(digest: number): boolean {
   return digest >>> 3 === 0;
 }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { A, B, ETR, OTHER_ETR, XTR } from "../support/domain.js";
-import { Fabric, hosts, subnets } from "../support/fabric.js";
+import { Fabric, FORWARDING, hosts, subnets } from "../support/fabric.js";
 import { dataPacket, entry } from "../support/messages.js";
 
 const both = [{ address: ETR, priority: 1 }, { address: OTHER_ETR, priority: 2 }];
@@ -12,7 +12,7 @@ const SITES = {
 for (const [how, databaseOf] of Object.entries(SITES)) {
   for (const proxy_reply of [true, false]) {
     Deno.test(`a drained router's inbound traffic moves without loss, and returns: ${how}, proxy_reply = ${proxy_reply}`, () => {
-      const fabric = new Fabric();
+      const fabric = new Fabric(proxy_reply ? {} : FORWARDING);
       const [router] = [ETR, OTHER_ETR].map((rloc) =>
         fabric.router(rloc, [], { database: databaseOf(rloc), terms: { proxy_reply } })
       );

@@ -24,6 +24,12 @@ Deno.test("a config that runs, but cannot work, draws one warning with a remedy"
       [{}, /^no role/],
       [{ resolvers: at(OTHER) }, /^no role/],
       [{ server: {} }, /^server\.sites: there is none/],
+      [
+        {
+          server: { sites: [{ ...server.sites[0], proxy_reply: false, allowed_locators: [OWN] }] },
+        },
+        /^server\.sites\[0\]\.proxy_reply: false has no effect/,
+      ],
       [{ peers, resolvers: at(OWN) }, /^resolvers\[0\].* own rloc, and there is no \[server\]/],
       [{ peers, service_address: SERVICE, resolvers: at(SERVICE) }, /own service_address/],
       [{ database, map_servers: at(OWN, peers) }, /^map_servers\[0\].* own rloc/],

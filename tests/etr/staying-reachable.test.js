@@ -35,7 +35,7 @@ Deno.test("the filter admits a live member that a restarted Map-Server does not 
 
 Deno.test("an ETR that restarts without a prefix solicits those who still send to it", () => {
   const fabric = new Fabric();
-  const old = fabric.router(ETR, [SUBNET, NEXT_SUBNET]);
+  const old = fabric.router(ETR, [SUBNET, NEXT_SUBNET], { terms: { proxy_reply: true } });
   const xtr = plainXtr(fabric);
   fabric.traffic(xtr, HOST, 1000);
   old.kill().holds([NEXT_SUBNET]);

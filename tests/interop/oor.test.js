@@ -5,7 +5,15 @@ import { changesUnderTraffic } from "../support/changes.js";
 import { eventually, ITR_AGENT, sleep } from "../support/lab.js";
 import { entry } from "../support/messages.js";
 import { oorMapServer, oorXtr, WITH_OOR } from "../support/oor.js";
-import { farMappings, RIGHT, RIGHT6, rloc, SITE_KEY, Sites } from "../support/sites.js";
+import {
+  farMappings,
+  RIGHT,
+  RIGHT6,
+  rloc,
+  SITE_KEY,
+  SITE_RANGES,
+  Sites,
+} from "../support/sites.js";
 
 const options = WITH_OOR;
 const LEFT = ["10.1.0.0/24", "2001:db8:1::/64"];
@@ -79,13 +87,15 @@ for (const bulk of [true, false]) {
   );
 }
 
-for (const proxyReply of ["on", "off"]) {
+for (const [proxyReply, proxy_reply] of [["on", false], ["off", false], ["off", true]]) {
   Deno.test(
-    `OOR's xTRs register and resolve with our Map-Server, proxy replies ${proxyReply}`,
+    `OOR's xTRs register and resolve with our Map-Server, proxy replies ${proxyReply} there and ${proxy_reply} here`,
     options,
     async () => {
       await using sites = new Sites();
-      const server = await sites.startServer();
+      const server = await sites.startServer({
+        sites: [{ name: "both", key: SITE_KEY, prefixes: SITE_RANGES, proxy_reply }],
+      });
       await oorXtr(sites, "a", LEFT, { proxyReply });
       await oorXtr(sites, "far", ["10.2.0.0/24", "2001:db8:2::/64"], { proxyReply });
       await server.until((status) => status.server.registrations === 4);
@@ -98,7 +108,7 @@ for (const proxyReply of ["on", "off"]) {
         counters.map_requests_forwarded > 0,
         counters.map_registers_received,
         Object.values(drops).filter(Boolean),
-      ], [proxyReply === "off", 4, []]);
+      ], [proxyReply === "off" && !proxy_reply, 4, []]);
     },
   );
 }

@@ -6,7 +6,7 @@ import { MINUTE } from "../../src/wire/record.ts";
 import { MessageType } from "../../src/wire/types.ts";
 import { BulkProbe } from "../support/bulk.js";
 import { ETR, OTHER_ETR } from "../support/domain.js";
-import { Fabric, hosts, PROXY_ETR, SITE, subnets } from "../support/fabric.js";
+import { Fabric, FORWARDING, hosts, PROXY_ETR, SITE, subnets } from "../support/fabric.js";
 import { entry, range, summary, typeOf } from "../support/messages.js";
 
 const [SUBNET] = subnets(1);
@@ -31,7 +31,7 @@ Deno.test("a covering record hides the space of a site that has not registered f
   assert.deepEqual(probe.replies[0].records.map(({ ttl }) => ttl), [1]);
 
   const sites = [["outer", "10.0.0.0/8"], ["inner", SITE]]
-    .map(([name, prefix]) => ({ name, key: "site", prefixes: [prefix] }));
+    .map(([name, prefix]) => ({ name, key: "site", prefixes: [prefix], proxy_reply: false }));
   const nested = new Fabric({ sites });
   nested.plainEtr(ETR, ["10.0.0.0/8"], { proxyReply: false });
   assert.deepEqual([HOST, "10.200.0.1"].flatMap((host) => answers(nested, host)), [
@@ -116,7 +116,7 @@ Deno.test("an unsolicited Map-Notify is repeated on the RFC's schedule until it 
 
 Deno.test("the Map-Server answers itself if any ETR of the prefix asks for that", () => {
   for (const order of [[true, false], [false, true]]) {
-    const fabric = new Fabric();
+    const fabric = new Fabric(FORWARDING);
     order.forEach((proxyReply, index) =>
       fabric.plainEtr([ETR, OTHER_ETR][index], [SUBNET], { proxyReply })
     );
@@ -126,7 +126,7 @@ Deno.test("the Map-Server answers itself if any ETR of the prefix asks for that"
 });
 
 Deno.test("an ITR learns the locators of both ETRs, though neither asks for proxy replies", () => {
-  const fabric = new Fabric();
+  const fabric = new Fabric(FORWARDING);
   const etrs = [ETR, OTHER_ETR].map((rloc) => fabric.router(rloc, [SUBNET]));
   assert.deepEqual(answers(fabric), [`${SUBNET} ${ETR} ${OTHER_ETR} for 1440`]);
   for (const etr of etrs) etr.reload({ database: [entry(SUBNET, [ETR, OTHER_ETR])] });

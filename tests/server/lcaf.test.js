@@ -24,7 +24,7 @@ Deno.test("a request goes to the ETR inside the LCAF, unless it might not get th
       [lcaf(200, ETR), false],
     ]
   ) {
-    const system = new MappingSystem();
+    const system = new MappingSystem({}, { proxy_reply: false });
     const record = wrapped(PREFIX, locator);
     system.register([record], { proxyReply: false });
     const replies = system.ask(system.server, HOST);

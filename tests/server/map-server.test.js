@@ -126,8 +126,8 @@ Deno.test("several ETRs share a prefix, and an xTR-ID follows its ETR to a new a
   assert.deepEqual(answer(system, "10.0.0.1"), [`10.0.0.0/8 ${OTHER_ETR}`]);
 });
 
-Deno.test("without the proxy bit, a request goes to the ETR unchanged, and the ETR answers", () => {
-  const system = new MappingSystem();
+Deno.test("without proxy replies, a request goes to the ETR unchanged, and the ETR answers", () => {
+  const system = new MappingSystem({}, { proxy_reply: false });
   system.realEtr(["10.1.0.0/16", "10.1.1.0/24"]);
   system.world.run(500);
   const forwarded = system.requestsTo(ETR);
@@ -142,7 +142,7 @@ Deno.test("without the proxy bit, a request goes to the ETR unchanged, and the E
 });
 
 Deno.test("the Map-Server answers itself where the ETR cannot know the more-specifics", () => {
-  const system = new MappingSystem();
+  const system = new MappingSystem({}, { proxy_reply: false });
   system.register([record("10.1.0.0/16", ETR)], { proxyReply: false });
   system.register([record("10.1.1.0/24", OTHER_ETR)], {}, system.world.station(OTHER_ETR));
   assert.deepEqual(answer(system, "10.1.0.1"), [`10.1.1.0/24 ${OTHER_ETR}`, `10.1.0.0/16 ${ETR}`]);

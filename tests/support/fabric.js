@@ -13,6 +13,11 @@ export const [SECOND_SERVER, PROXY_ETR] = ["192.0.2.2", "192.0.2.30"];
 export const SITE = "10.1.0.0/16";
 export const DAY = 1440;
 
+/** The `[server]` of a Map-Server that hands requests to the ETRs that ask for no proxy replies. */
+export const FORWARDING = {
+  sites: [{ name: "site", key: "site", prefixes: [SITE, "198.51.100.0/24"], proxy_reply: false }],
+};
+
 /** The first `count` /24s of the site, and a host in each. */
 export const subnets = (count) => range(count, (index) => `10.1.${index}.0/24`);
 export const hosts = (count) => range(count, (index) => `10.1.${index}.1`);

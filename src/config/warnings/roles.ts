@@ -40,6 +40,11 @@ export function* roleWarnings(config: Config): Generator<string, void> {
   if (!(xtr || tun || peers || server) && database.length + map_servers.length === 0) {
     yield 'no role: the agent would forward nothing and serve nobody; add [xtr], [tun], [peers] or [server], or start anew with "itr-agent init --role ROLE"';
   }
+  for (const [index, { proxy_reply, allowed_locators }] of server?.sites.entries() ?? []) {
+    if (!proxy_reply && allowed_locators) {
+      yield `server.sites[${index}].proxy_reply: false has no effect with allowed_locators, which an ETR's own answer could ignore; remove the line`;
+    }
+  }
   if (server && server.sites.length + server.mappings.length === 0) {
     yield "server.sites: there is none, so no router can register; add [[server.sites]]";
   }

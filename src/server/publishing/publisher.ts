@@ -1,6 +1,5 @@
 /** The Map-Server's side of publish/subscribe (RFC 9437), with pre-shared keys. */
 
-import { crc32 } from "node:zlib";
 import { Timer } from "../../host/clock.ts";
 import type { Host } from "../../host/host.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
@@ -13,7 +12,7 @@ import type { Key } from "../../wire/auth.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import { isCanary, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import { Action, digestOf, type Mapping, mapping } from "../../wire/record.ts";
+import { Action, digestOfAll, type Mapping, mapping } from "../../wire/record.ts";
 import type { Registry } from "../registry.ts";
 import type { Configured, Subscriber } from "../settings.ts";
 import { type Author, Outbox, type Owed } from "./outbox.ts";
@@ -272,9 +271,4 @@ export class Publisher implements Author {
 function withdrawal(prefix: Prefix, change: Change): Mapping {
   const action = Action[change === "withdrawn" ? "no-action" : "send-map-request"];
   return mapping(prefix.masked(), 0, LocatorSet.EMPTY, action);
-}
-
-/** Always odd. Files hold these numbers; another function would only cost a round of publications. */
-function digestOfAll(records: readonly Mapping[]): number {
-  return crc32(`${records.map((record) => `${record.eid} ${digestOf(record)}`)}`) | 1;
 }

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { Opaque } from "../../../src/wire/afi.ts";
 import { encodeMapRequest } from "../../../src/wire/map-request.ts";
 import { A, Domain, ETR, OTHER_ETR, SERVER, XTR } from "../../support/domain.js";
-import { Fabric } from "../../support/fabric.js";
+import { Fabric, FORWARDING } from "../../support/fabric.js";
 import { eid, entry, hex, ip, record, summary } from "../../support/messages.js";
 
 /** RFC 8060 section 4.8: from 198.51.100.1/32 to 10.1.0.1/32, and the same in instance 7. */
@@ -30,7 +30,7 @@ Deno.test("a Map-Server answers a source/destination request for its destination
     [`10.1.0.0/24 ${ETR}`, `[7]10.1.0.0/24 ${OTHER_ETR}`, `[7]10.1.0.0/24 ${OTHER_ETR}`],
   );
   for (const start of ["router", "plainEtr"]) {
-    const fabric = new Fabric();
+    const fabric = new Fabric(FORWARDING);
     fabric[start](ETR, ["10.1.0.0/24"], start === "router" ? {} : { proxyReply: false });
     const replies = fabric.ask(fabric.server, [key(KEY)]);
     assert.deepEqual(summaries(replies), [`10.1.0.0/24 ${ETR}`]);

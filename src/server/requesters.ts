@@ -1,0 +1,203 @@
+/**
+ * The ITRs that the Map-Server has answered in an ETR's place, and the SMRs that tell them of a move.
+ *
+ * An ETR that does not ask for proxy replies expects to see each Map-Request, and to solicit its
+ * sender when the mapping changes. Where the Map-Server answers all the same, it takes over that
+ * duty. It keeps a digest of each answer, and solicits once ETRs have registered something else for
+ * the prefix. A prefix that has only lost its registration draws no SMR: its ETR may be restarting,
+ * and the ITRs would exchange a good mapping for a negative one.
+ */
+
+import { Timer } from "../host/clock.ts";
+import type { Host } from "../host/host.ts";
+import {
+  type Correspondent,
+  SMR_BURST,
+  SMR_PAUSE,
+  SMR_ROUND_DELAYS,
+  solicit,
+} from "../host/solicit.ts";
+import { NONE } from "../table/columns.ts";
+import type { Journal } from "../table/journal.ts";
+import type { Original, Replica } from "../table/mirror.ts";
+import { PrefixMap } from "../table/prefix-map.ts";
+import { Address, type AddressKey } from "../wire/address.ts";
+import { NO_ADDRESS, readAddress, readEid, writeAddress, writeEid } from "../wire/afi.ts";
+import { WireError } from "../wire/bytes.ts";
+import { Prefix } from "../wire/prefix.ts";
+import { digestOfAll, type Mapping } from "../wire/record.ts";
+
+export const REQUESTERS = "requesters";
+
+/** Pairs of a prefix and an ITR. Beyond this, the prefixes take turns to be forgotten. */
+const MAX_REQUESTERS = 131_072;
+
+interface Answered {
+  readonly prefix: Prefix;
+  readonly digest: number;
+  readonly itrs: Map<AddressKey, Correspondent>;
+}
+
+/** Today's answer to `itr` for `prefix`, or undefined if no ETR that lives has registered it. */
+export type RegisteredAnswer = (prefix: Prefix, itr: Address) => Mapping[] | undefined;
+
+export class Requesters {
+  readonly #host: Host;
+  readonly #journal: Journal;
+  readonly #answer: RegisteredAnswer;
+  readonly #byPrefix = new PrefixMap<Answered>();
+  /** The answers that may have changed. */
+  readonly #touched = new Set<Answered>();
+  /** The rounds of SMRs that are due. They take turns, so that a mass change holds up no move. */
+  readonly #rounds = new Set<Iterator<void>>();
+  readonly #reviewer: Timer;
+  readonly #pacer: Timer;
+  #size = 0;
+  #cursor = 0;
+  #running = false;
+
+  constructor(host: Host, journal: Journal, answer: RegisteredAnswer) {
+    this.#host = host;
+    this.#journal = journal;
+    this.#answer = answer;
+    this.#reviewer = new Timer(host.clock, () => this.#send(this.#firstRound()));
+    this.#pacer = new Timer(host.clock, () => this.#sendBurst());
+  }
+
+  /** A predecessor may have died between a change and its SMRs. */
+  start(): void {
+    this.#running = true;
+    if (this.#size === 0) return;
+    this.#journal.listeners.add(this.#changed);
+    for (const each of this.#byPrefix.values()) this.#touched.add(each);
+    this.#reviewer.ensure(SMR_ROUND_DELAYS[0]);
+  }
+
+  stop(): void {
+    this.#running = false;
+    this.#reviewer.stop();
+    this.#pacer.stop();
+  }
+
+  /** `itr` has been given `answer`, which has its best match last. */
+  add(answer: readonly Mapping[], itr: Correspondent): void {
+    const { eid } = answer.at(-1)!;
+    let answered = this.#byPrefix.get(eid);
+    if (answered?.itrs.has(itr.rloc.key)) return;
+    if (!answered) {
+      answered = { prefix: eid.masked(), digest: digestOfAll(answer), itrs: new Map() };
+      this.#byPrefix.set(eid, answered);
+      this.#journal.listeners.add(this.#changed);
+    }
+    answered.itrs.set(itr.rloc.key, itr);
+    this.#byPrefix.table.note(this.#byPrefix.table.find(eid));
+    this.#size++;
+    while (this.#size > MAX_REQUESTERS) {
+      this.#cursor = (this.#cursor + 1) % this.#byPrefix.table.slotLimit;
+      const forgotten = this.#remove(this.#byPrefix.at(this.#cursor));
+      this.#host.stats.counters.requesters_forgotten += forgotten;
+    }
+  }
+
+  /** In a hand-over, a row has a prefix, the digest of its answer, and its ITRs. */
+  get original(): Original {
+    return {
+      name: REQUESTERS,
+      table: this.#byPrefix.table,
+      write: (writer, slot) => {
+        const { prefix, digest, itrs } = this.#byPrefix.at(slot)!;
+        writeEid(writer.u8(prefix.length), prefix);
+        writer.u32(digest).u32(itrs.size);
+        for (const { rloc, eid } of itrs.values()) {
+          writeAddress(writer, rloc);
+          writeEid(writer, eid ?? NO_ADDRESS);
+        }
+      },
+    };
+  }
+
+  get replica(): Replica {
+    return {
+      read: (reader) => {
+        const [prefix, digest] = [readEid(reader, reader.u8()), reader.u32() | 0];
+        if (!(prefix instanceof Prefix)) {
+          throw new WireError("malformed", "an answer has no prefix");
+        }
+        const itrs = new Map<AddressKey, Correspondent>();
+        for (let count = reader.u32(); count > 0; count--) {
+          const [rloc, eid] = [readAddress(reader), readEid(reader)];
+          if (!(rloc instanceof Address)) throw new WireError("malformed", "an ITR has no address");
+          itrs.set(rloc.key, { rloc, eid: eid instanceof Prefix ? eid : undefined });
+        }
+        this.#remove(this.#byPrefix.get(prefix));
+        this.#byPrefix.set(prefix, { prefix, digest, itrs });
+        this.#size += itrs.size;
+        return this.#byPrefix.table.find(prefix);
+      },
+      remove: (slot) => void this.#remove(this.#byPrefix.at(slot)),
+    };
+  }
+
+  /** Returns how many ITRs it had. */
+  #remove(answered: Answered | undefined): number {
+    if (!answered) return 0;
+    this.#byPrefix.delete(answered.prefix);
+    this.#touched.delete(answered);
+    this.#size -= answered.itrs.size;
+    return answered.itrs.size;
+  }
+
+  /** The registry is in the midst of a change, so nothing is read from it yet. */
+  readonly #changed = (prefix: Prefix): void => {
+    const { table } = this.#byPrefix;
+    for (let slot = table.match(prefix); slot !== NONE; slot = table.parentOf(slot)) {
+      this.#touched.add(this.#byPrefix.at(slot)!);
+    }
+    if (table.hasAnyIn(prefix)) {
+      for (const inside of this.#byPrefix.values(prefix)) this.#touched.add(inside);
+    }
+    if (this.#touched.size > 0) this.#reviewer.ensure(SMR_ROUND_DELAYS[0]);
+  };
+
+  /** Each step compares one answer, or solicits one ITR. */
+  *#firstRound(): Generator<void> {
+    const outdated: Answered[] = [];
+    for (const answered of [...this.#touched]) {
+      yield;
+      if (!this.#touched.delete(answered)) continue;
+      const [{ rloc }] = answered.itrs.values();
+      const answer = this.#answer(answered.prefix, rloc);
+      if (!answer || digestOfAll(answer) === answered.digest) continue;
+      this.#remove(answered);
+      outdated.push(answered);
+      yield* this.#solicit([answered]);
+    }
+    if (outdated.length === 0) return;
+    this.#host.clock.after(SMR_ROUND_DELAYS[1], () => this.#send(this.#solicit(outdated)));
+  }
+
+  /** Passes over the ITRs that have asked again. */
+  *#solicit(outdated: readonly Answered[]): Generator<void> {
+    for (const { prefix, itrs } of outdated) {
+      for (const { rloc, eid } of itrs.values()) {
+        if (this.#byPrefix.get(prefix)?.itrs.has(rloc.key)) continue;
+        this.#host.stats.counters.smrs_sent += solicit(this.#host, rloc, prefix, eid);
+        yield;
+      }
+    }
+  }
+
+  #send(round: Iterator<void>): void {
+    this.#rounds.add(round);
+    if (this.#running) this.#pacer.ensure(0);
+  }
+
+  #sendBurst(): void {
+    let steps = 0;
+    for (const round of this.#rounds) {
+      this.#rounds.delete(round);
+      if (!round.next().done) this.#rounds.add(round);
+      if (++steps === SMR_BURST) return this.#pacer.start(SMR_PAUSE);
+    }
+  }
+}

@@ -1,0 +1,118 @@
+/** A site's key gives power over that site alone. */
+
+import assert from "node:assert/strict";
+import { decodeEcm } from "../../src/wire/ecm.ts";
+import { encodeMapReply } from "../../src/wire/map-reply.ts";
+import { MINUTE } from "../../src/wire/record.ts";
+import { MessageType } from "../../src/wire/types.ts";
+import { A, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
+import { Fabric, hosts, PROXY_ETR, SITE, subnets } from "../support/fabric.js";
+import { ecm, entry, record, typeOf } from "../support/messages.js";
+import { MappingSystem, mapRegister } from "../support/registration.js";
+
+const [SUBNET, NEXT_SUBNET] = subnets(2);
+const [HOST, NEXT_HOST] = hosts(2);
+const THIRD = "192.0.2.22";
+
+for (const terms of [{}, { allowed_locators: [ETR], proxy_reply: false }]) {
+  Deno.test(`an ETR cannot answer for another site: ${JSON.stringify(terms)}`, () => {
+    const fabric = new Fabric({
+      sites: [
+        { name: "greedy", key: "site key", prefixes: [SUBNET], ...terms },
+        { name: "other", key: "site", prefixes: [NEXT_SUBNET] },
+      ],
+    });
+    const { etr, server } = fabric;
+    etr.onMessage = ({ bytes }) => {
+      if (typeOf({ bytes }) !== MessageType.ecm) return;
+      const { nonce, itrRlocs: [to] } = decodeEcm(bytes).request;
+      etr.send(to, encodeMapReply({ nonce, records: [record("10.0.0.0/8", STRANGER, 1440)] }));
+    };
+    etr.send(server, mapRegister([record(SUBNET, ETR)], { proxyReply: false, wantNotify: false }));
+    fabric.plainEtr(OTHER_ETR, [NEXT_SUBNET]);
+    const a = fabric.sidecar(A);
+    fabric.traffic(a, HOST, 1000);
+    assert.deepEqual(fabric.traffic(a, NEXT_HOST, 2000), { [OTHER_ETR]: 10 });
+    assert.deepEqual([a.cached.toSorted(), fabric.stranger.packets], [[SUBNET, NEXT_SUBNET], []]);
+  });
+}
+
+Deno.test("a reload that sets allowed_locators ends the forwarding of requests at once", () => {
+  const system = new MappingSystem({}, { proxy_reply: false });
+  system.register([record(SUBNET, ETR)], { proxyReply: false });
+  assert.equal(system.ask(system.server, HOST).length, 0);
+  system.reconfigure({}, { proxy_reply: false, allowed_locators: [ETR] });
+  assert.equal(system.ask(system.server, HOST).length, 1);
+});
+
+/** An ETR that only registers, so that it sees neither packets nor probes. */
+function registering(fabric, database, rloc = THIRD) {
+  const map_servers = [{ address: SERVER, key: "site" }];
+  const etr = fabric.world.agent({ rloc, database, map_servers });
+  fabric.world.run(300);
+  return etr;
+}
+
+const MOVES = {
+  "a new locator": (_, etr) => etr.reload({ database: [entry(SUBNET, OTHER_ETR)] }),
+  "a more-specific elsewhere": (fabric) =>
+    registering(fabric, [entry(`${HOST}/32`, OTHER_ETR)], "192.0.2.23"),
+  "another ETR, after the first has stopped": (fabric, etr) => {
+    etr.stop();
+    fabric.world.run(10_000);
+    registering(fabric, [entry(SUBNET, OTHER_ETR)], "192.0.2.23");
+  },
+};
+
+for (const [name, move] of Object.entries(MOVES)) {
+  for (const succession of [undefined, { planned: true }, { planned: false }]) {
+    const after = succession ? succession.planned ? ", after a hand-over" : ", after a crash" : "";
+    Deno.test(`an idle ITR that the Map-Server has answered hears of ${name}${after}`, () => {
+      const fabric = new Fabric();
+      for (const each of [ETR, OTHER_ETR]) fabric.plainEtr(each, []);
+      const etr = registering(fabric, [entry(SUBNET, ETR)]);
+      const xtr = fabric.plainXtr(fabric.sidecar(A, { probing: { enabled: false } }));
+      fabric.traffic(xtr, HOST, 1000);
+      assert.deepEqual(fabric.traffic(xtr, HOST, 1000), { [ETR]: 5 });
+      if (succession) fabric.server.succeed(succession);
+      fabric.world.run(MINUTE);
+      move(fabric, etr);
+      fabric.world.run(1000);
+      assert.deepEqual(fabric.traffic(xtr, HOST, 1000), { [OTHER_ETR]: 5 });
+    });
+  }
+}
+
+Deno.test("the Map-Server repeats an SMR once, and only to an ITR that has not asked again", () => {
+  const fabric = new Fabric();
+  const { world, server, xtr, stranger } = fabric;
+  const etr = registering(fabric, [entry(SUBNET, ETR)]);
+  const smrs = [XTR, STRANGER, A].map((each) => fabric.requestsOfKind("smr", each));
+  for (const from of [xtr, stranger]) fabric.ask(server, HOST, {}, { from });
+  stranger.send(server, ecm(A, HOST));
+  world.run(10);
+  etr.reload({ database: [entry(SUBNET, OTHER_ETR)] });
+  world.run(1000);
+  fabric.ask(server, HOST);
+  world.run(5 * MINUTE);
+  assert.deepEqual(smrs.map((all) => all.map(({ eid }) => eid)), [[SUBNET], [SUBNET, SUBNET], []]);
+});
+
+Deno.test("an ETR's restart and a mistyped site draw no SMR, since the ITRs' mapping is good", () => {
+  const mappings = [entry("0.0.0.0/0", PROXY_ETR)];
+  const fabric = new Fabric({ mappings });
+  const { world, server } = fabric;
+  const etr = registering(fabric, [entry(SUBNET, ETR)]);
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.ask(server, HOST);
+  etr.stop();
+  world.run(5000);
+  etr.start();
+  for (const prefix of [SITE, "10.10.0.0/16", SITE]) {
+    server.reload({
+      server: { mappings, sites: [{ name: "site", key: "site", prefixes: [prefix] }] },
+    });
+    world.run(5000);
+  }
+  assert.deepEqual(smrs, []);
+});
