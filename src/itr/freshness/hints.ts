@@ -2,7 +2,7 @@
 
 import type { Asked } from "../../host/replier.ts";
 import { NONE } from "../../table/columns.ts";
-import { State } from "../../table/standing.ts";
+import { type Doubt, State } from "../../table/standing.ts";
 import { type Address, type AddressKey, isAmong } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
@@ -11,6 +11,15 @@ import { Need } from "../resolving/lookup.ts";
 import type { Errands } from "./errands.ts";
 import type { Walk, Walks } from "./walks.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
+
+/** The EIDs of one SMR that are asked for, although nothing ties the sender to their mappings. */
+const MAX_UNVERIFIED = 4;
+
+/** Such questions are dropped while this many others are open. */
+const MAX_BACKLOG = 4096;
+
+/** The search for a sender's own entries ends after this many that are not. */
+const MAX_FOREIGN = 256;
 
 export class Hints {
   readonly #context: Context;
@@ -32,22 +41,33 @@ export class Hints {
     });
   }
 
-  /** Routers disagree on which field of an SMR names the changed EID, so both are refreshed. */
+  /**
+   * Anybody can send an SMR, so it counts in full only for the entries that name its sender as a
+   * locator, or if it is from an xTR or a resolver. Any other only makes the agent ask.
+   */
   takeSmr({ request, from }: Asked): void {
     const { host, cache, replier, settings } = this.#context;
     if (!replier.admit(from)) return;
     host.stats.counters.smrs_received++;
+    const fromXtr = isAmong(settings.xtrs, from);
+    const trusted = fromXtr || settings.resolvers.some(({ address }) => address.equals(from));
     const { sourceEid } = request;
-    const named = request.eids.filter((eid) => eid instanceof Prefix);
-    if (sourceEid instanceof Prefix && !named.some((eid) => eid.covers(sourceEid))) {
-      named.push(sourceEid);
-      this.#walks.add(this.#doubtParts(sourceEid, from));
+    const named = new Map(
+      request.eids.filter((eid) => eid instanceof Prefix).map((eid) => [eid.key, eid]),
+    );
+    // Routers disagree on which field names the changed EID, so both are refreshed.
+    if (sourceEid instanceof Prefix && !named.values().some((eid) => eid.covers(sourceEid))) {
+      named.set(sourceEid.key, sourceEid);
+      this.#walks.add(this.#lowerOwn(widestFrom(sourceEid), from, "doubt"));
     }
-    for (const eid of named) {
+    let unverified = 0;
+    for (const eid of named.values()) {
       const slot = cache.table.match(eid);
-      if (slot !== NONE) this.#errands.add(eid, Need.news);
-      else if (!isAmong(settings.xtrs, from)) this.#keeper.passOn(eid);
-      this.solicit(eid, from);
+      if (trusted || slot !== NONE && this.#hasLocator(slot, from)) {
+        if (slot !== NONE) this.#errands.add(eid, Need.news);
+        else if (!fromXtr) this.#keeper.passOn(eid);
+        this.solicit(eid, from);
+      } else if (unverified++ < MAX_UNVERIFIED) this.#takeUnverified(eid, from);
     }
   }
 
@@ -120,6 +140,21 @@ export class Hints {
     }));
   }
 
+  /** The sender may be the prefix's new ETR, or one whose mapping is cached only in parts. */
+  #takeUnverified(eid: Prefix, sender: Address): void {
+    const { host, cache: { table } } = this.#context;
+    this.#walks.add(this.#lowerOwn(eid.masked(), sender, "solicit"));
+    const cached = table.match(eid) !== NONE || table.hasAnyIn(eid);
+    if (this.#errands.size >= MAX_BACKLOG) host.stats.drops.rate_limited++;
+    else if (cached || this.#keeper.holds(eid)) this.#errands.add(eid);
+    else this.#keeper.passOn(eid);
+  }
+
+  #hasLocator(slot: number, rloc: Address): boolean {
+    const { cache } = this.#context;
+    return isAmong(cache.locators.get(cache.setOf(slot)).rlocs(), rloc);
+  }
+
   /** A solicited entry is asked for even if it is idle, since peers may hold copies of it. */
   #doubted(slot: number, about?: Prefix): void {
     const { cache } = this.#context;
@@ -164,14 +199,13 @@ export class Hints {
     }
   }
 
-  /** A source EID has no mask. It may be the start of any prefix that its trailing zeros allow. */
-  *#doubtParts(first: Prefix, etr: Address): Walk {
+  /** Lowers the entries inside `within` that have `etr` as a locator. */
+  *#lowerOwn(within: Prefix, etr: Address, event: Doubt): Walk {
     const { cache } = this.#context;
-    let { length } = first;
-    while (length > 0 && first.masked(length - 1).firstHost().equals(first)) length--;
-    for (const slot of cache.table.slots(first.masked(length))) {
-      const locators = cache.locators.get(cache.setOf(slot)).addresses();
-      if (isAmong(locators, etr)) cache.lower(slot, "doubt");
+    let foreign = 0;
+    for (const slot of cache.table.slots(within)) {
+      if (this.#hasLocator(slot, etr)) cache.lower(slot, event);
+      else if (++foreign === MAX_FOREIGN) return;
       yield;
     }
   }
@@ -201,4 +235,11 @@ export class Hints {
       yield;
     }
   }
+}
+
+/** A source EID has no mask. It may be the start of any prefix that its trailing zeros allow. */
+function widestFrom(first: Prefix): Prefix {
+  let { length } = first;
+  while (length > 0 && first.masked(length - 1).firstHost().equals(first)) length--;
+  return first.masked(length);
 }
