@@ -46,6 +46,9 @@ export const REPLAYED = "the nonce did not increase";
 /** A refusal stands for this long: an ETR that still wants the prefix has tried again by then. */
 const REFUSAL_MEMORY = 90_000;
 
+/** A stranger's Map-Register may name many sites. The keys of so many are tried. */
+const MAX_WRONG_KEYS = 8;
+
 const MAX_REFUSALS = 1024;
 const MAX_REGISTRANTS = 65_536;
 
@@ -113,12 +116,17 @@ export class Admission {
   /** A verdict for each record. Nonces are checked over UDP only: in a session they repeat. */
   judge(bytes: Uint8Array, message: MapRegister, from: Address, udp: boolean): (Grant | Denial)[] {
     const credentials = new Map<Site, Omit<Grant, "record"> | Denial>();
+    let failures = 0;
     return message.records.map((record) => {
       const site = siteFor(this.#server.settings, record);
       if ("why" in site) return site;
       let known = credentials.get(site);
       if (!known) {
-        credentials.set(site, known = this.#authenticate(site, bytes, message, from, udp));
+        known = failures < MAX_WRONG_KEYS
+          ? this.#authenticate(site, bytes, message, from, udp)
+          : wrongKey(site, message);
+        credentials.set(site, known);
+        if ("why" in known) failures++;
       }
       if ("why" in known) return known;
       const { key, registrant } = known;
@@ -162,10 +170,7 @@ export class Admission {
     const key = site.keys.find((each) => isSignedBy(each, bytes, message));
     if (!key) {
       drops.bad_auth++;
-      return {
-        reason,
-        why: `wrong key for site ${quote(site.name)} (Key ID ${message.auth.keyId})`,
-      };
+      return wrongKey(site, message);
     }
     const registrant = this.registrantFor(site, message.identity, from);
     if (udp && site.replayProtection) {
@@ -191,4 +196,9 @@ export class Admission {
     if (!registrant) this.#registrants.set(key, registrant = { id, address, site: name, identity });
     return registrant;
   }
+}
+
+function wrongKey({ name }: Site, { auth }: MapRegister): Denial {
+  const why = `wrong key for site ${quote(name)} (Key ID ${auth.keyId})`;
+  return { reason: RejectReason["authentication failure"], why };
 }
