@@ -25,6 +25,7 @@ export class TappedHost implements Host {
   readonly serviceAddresses: readonly Address[];
   readonly controlPort: number;
   readonly uplinks: Uplinks | undefined;
+  readonly hasAddress: Host["hasAddress"];
   readonly random: Host["random"];
   readonly wallTime: Host["wallTime"];
   readonly log: Host["log"];
@@ -40,6 +41,7 @@ export class TappedHost implements Host {
     this.serviceAddresses = host.serviceAddresses;
     this.controlPort = host.controlPort;
     this.uplinks = host.uplinks;
+    this.hasAddress = host.hasAddress;
     this.random = host.random;
     this.wallTime = host.wallTime;
     this.log = host.log;

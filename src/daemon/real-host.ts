@@ -23,6 +23,7 @@ export function realHost(
       return mtu ?? network.rlocs.mtu;
     },
     uplinks: new RealUplinks(network, mtu),
+    hasAddress: network.hasAddress.bind(network),
     random: randomInt32,
     wallTime: Date.now,
     send: network.send.bind(network),

@@ -157,7 +157,8 @@ export class Etr {
   /** Answers a Map-Request or an RLOC-probe for the EIDs that it `owns`. */
   answer(asked: Asked): void {
     const { request, from } = asked;
-    const path = this.#replier.pathFor(asked);
+    const viaMapServer = this.registersWith(from);
+    const path = this.#replier.pathFor({ ...asked, viaMapServer });
     if (!path) return;
     const database = this.#database;
     const probed = request.probe ? ownAddress(this.#host, from, asked.service) : undefined;
@@ -169,16 +170,16 @@ export class Etr {
         return { ...record, eid: record.eid.masked(), locators };
       },
     };
-    const room = this.#replier.roomFor(path.to);
-    const own = request.eids.filter((eid): eid is Prefix => this.owns(eid));
-    this.#replier.send(
-      path,
-      own.map((eid) => {
-        const answer = answerFrom(view, eid, room)!;
-        return request.probe ? answer : this.#lessAway(answer, eid, from);
-      }),
-    );
+    const reply = this.#replier.begin(path);
+    for (const eid of request.eids) {
+      if (!(eid instanceof Prefix) || !this.owns(eid) || !reply.wants(eid)) continue;
+      const answer = answerFrom(view, eid, reply.room)!;
+      reply.add(request.probe ? answer : this.#lessAway(answer, eid, from));
+    }
+    reply.finish();
     this.#host.stats.counters.map_requests_answered++;
+    // Otherwise anybody could have SMRs sent to any address, and crowd out the real ITRs.
+    if (!viaMapServer && !path.to.equals(from)) return;
     this.#smr.note(path.to, request.sourceEid instanceof Prefix ? request.sourceEid : undefined);
   }
 

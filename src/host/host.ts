@@ -1,6 +1,6 @@
 /** All that protocol code may ask of the outside world. */
 
-import { type Address, isAmong, ofFamily } from "../wire/address.ts";
+import { type Address, isAmong, isIpv4Mapped, isLoopback, ofFamily } from "../wire/address.ts";
 import type { WireError } from "../wire/bytes.ts";
 import { udpOverhead } from "../wire/types.ts";
 import type { Clock } from "./clock.ts";
@@ -32,6 +32,8 @@ export interface Host {
   readonly mtu: number;
   /** Without it, every RLOC works, the first of a family sends, and every path has `mtu`. */
   readonly uplinks?: Uplinks;
+  /** Whether any link of the machine has `address`, for LISP or not. */
+  hasAddress(address: Address): boolean;
   /** 32 unpredictable bits, signed. */
   random(): number;
   /** Milliseconds since 1970. */
@@ -92,9 +94,10 @@ export function liveRlocs(host: Host): readonly Address[] {
   return host.uplinks?.live ?? host.rlocs;
 }
 
-/** Whether we have an RLOC to send to `address` from. */
-export function canReach(host: Host, address: Address): boolean {
-  return ofFamily(host.rlocs, address.family) !== undefined;
+/** Whether we have an RLOC to send to `address` from. For the loopback network, it must be there. */
+export function canReach({ rlocs }: Host, address: Address): boolean {
+  if (isLoopback(address) && !rlocs.some(isLoopback) || isIpv4Mapped(address)) return false;
+  return ofFamily(rlocs, address.family) !== undefined;
 }
 
 /** Whether what is sent to `address` may come to this agent. */

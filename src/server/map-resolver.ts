@@ -1,14 +1,20 @@
 /** Answers Map-Requests from the registry, or hands them to an ETR (RFC 9301 sections 8.3, 8.4). */
 
 import { canReach, type Host, isOwn } from "../host/host.ts";
-import type { Asked, Replier, ReplyPath } from "../host/replier.ts";
+import {
+  type Asked,
+  MAX_DATAGRAMS,
+  type Replier,
+  type Reply,
+  type ReplyPath,
+} from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
 import { SHORT_TTL } from "../table/standing.ts";
-import { type Address, isAmong, isUnicast } from "../wire/address.ts";
+import { type Address, isAmong, isLinkLocal, isLoopback, isUnicast } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { encodeEcm } from "../wire/ecm.ts";
-import { readLocator } from "../wire/lcaf.ts";
+import { addressesIn, readLocator } from "../wire/lcaf.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { unsubscribes } from "../wire/pubsub.ts";
@@ -26,6 +32,9 @@ const UNREGISTERED_TTL = SHORT_TTL;
 
 /** Beyond this, a request is dropped and its sender asks again. */
 const MAX_DEFERRED = 16_384;
+
+/** Of the EIDs in one request. The other datagrams are left for the Map-Server's own answers. */
+const MAX_FORWARDED = MAX_DATAGRAMS / 2;
 
 /** Takes what has the N bit. */
 export interface SubscriptionDesk {
@@ -78,35 +87,21 @@ export class MapResolver {
     }
     const path = this.#replier.pathFor(asked);
     if (!path) return;
-    const room = this.#replier.roomFor(path.to);
-    const answers: Mapping[][] = [];
-    let forwarded = false;
+    const reply = this.#replier.begin(path);
     for (let index = 0; index < request.eids.length; index++) {
       const eid = request.eids[index];
       // A negative reply would have the ITR take the packets off the overlay.
-      if (!(eid instanceof Prefix)) {
-        host.stats.drops.unsupported_eid++;
-        continue;
-      }
-      if (request.notify?.[index] && this.#desk.subscribe(asked, path, eid)) continue;
-      const etr = this.#etrFor(eid, asked.from);
-      if (etr) {
-        // One record each, since an ETR need not know the bulk draft.
-        const ecm = request.eids.length === 1 && !asked.keyed && asked.ecm ||
-          encodeEcm(
-            { ...request, eids: [eid], itrRlocs: [path.to], notify: undefined },
-            asked.replyPort,
-          );
-        host.send(ecm, etr, host.controlPort);
-        host.stats.counters.map_requests_forwarded++;
-        forwarded = true;
-      } else {
-        answers.push(this.answerFor(eid, room));
-        this.#remember(asked, path, answers.at(-1)!);
+      if (!(eid instanceof Prefix)) host.stats.drops.unsupported_eid++;
+      else if (request.notify?.[index] && this.#desk.subscribe(asked, path, eid)) {
+        if (!this.#replier.charge(path)) break;
+      } else if (reply.wants(eid) && !this.#forward(asked, path, reply, eid)) {
+        const answer = this.answerFor(eid, reply.room);
+        reply.add(answer);
+        this.#remember(asked, path, answer);
       }
     }
-    if (answers.length > 0) host.stats.counters.map_requests_answered++;
-    this.#replier.send(path, answers, forwarded);
+    if (reply.answers > 0) host.stats.counters.map_requests_answered++;
+    reply.finish();
   }
 
   /** The Map-Server's own answer, with the best match last. */
@@ -116,6 +111,26 @@ export class MapResolver {
 
   answerDeferred(): void {
     for (const asked of this.#deferred.splice(0)) this.answer(asked);
+  }
+
+  /** Hands `eid` to its ETR. Returns false if the Map-Server must answer. */
+  #forward(asked: Asked, path: ReplyPath, reply: Reply, eid: Prefix): boolean {
+    const host = this.#host;
+    const { table } = this.#registry;
+    const { request, from, keyed, replyPort } = asked;
+    const etr = reply.forwarded < MAX_FORWARDED && this.#etrFor(eid, from);
+    if (!etr) return false;
+    if (!reply.forward(table.prefixOf(table.match(eid)))) return true;
+    // One record each, since an ETR need not know the bulk draft. Nor need it check the ITR-RLOCs.
+    const unchanged = request.eids.length === 1 && !keyed &&
+      request.itrRlocs.flatMap(addressesIn).every((rloc) =>
+        !isLoopback(rloc) && !isLinkLocal(rloc)
+      );
+    const ecm = unchanged && asked.ecm ||
+      encodeEcm({ ...request, eids: [eid], itrRlocs: [path.to], notify: undefined }, replyPort);
+    host.send(ecm, etr, host.controlPort);
+    host.stats.counters.map_requests_forwarded++;
+    return true;
   }
 
   /** Only the sender itself is remembered, so that nobody can have SMRs sent to another address. */

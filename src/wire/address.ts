@@ -116,6 +116,11 @@ export function isLoopback({ family, w0, w1, w2, w3 }: AddressBits): boolean {
   return family === 4 ? w0 >>> 24 === 127 : (w0 | w1 | w2) === 0 && w3 === 1;
 }
 
+/** ::ffff:0:0/96, which an IPv6 socket may take for the IPv4 address inside. */
+export function isIpv4Mapped({ family, w0, w1, w2 }: AddressBits): boolean {
+  return family === 6 && (w0 | w1) === 0 && w2 === 0xffff;
+}
+
 /** 32 or 128. */
 export function addressWidth(family: Family): number {
   return family === 4 ? 32 : 128;

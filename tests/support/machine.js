@@ -25,6 +25,8 @@ export class Machine {
   /** What reached its TUN device. */
   delivered = [];
   onDeliver = (packet) => this.delivered.push(packet);
+  /** What its links have beside the RLOCs, as text. */
+  otherAddresses = [];
   /** The files in its `state_dir`, by name. */
   disk = {};
   /** What waits in the kernel during a hand-over. */
@@ -126,6 +128,7 @@ export class Machine {
       serviceAddresses: this.settings.network.serviceAddresses,
       controlPort: CONTROL_PORT,
       mtu: world.mtu,
+      hasAddress: (address) => this.otherAddresses.includes(`${address}`),
       random: world.randomFor(this.address),
       wallTime: () => EPOCH + world.now,
       log: (event, message) => this.logs.push({ event, message, at: world.now }),

@@ -94,6 +94,8 @@ export interface Network extends DataPlane {
   readonly controlPort: number;
   /** Reads the state of the RLOCs afresh, and has the sockets follow it. */
   review(surroundings: Surroundings): void;
+  /** Whether any link of the machine has `address`. */
+  hasAddress(address: Address): boolean;
   /** The RLOC that a control message to `to` comes from. */
   sourceFor(to: Address): Address;
   /** Called for each data packet. */

@@ -94,7 +94,7 @@ export class Redirects {
     this.#repliedFor[index] = tag;
     this.#quietUntil[index] = now + REPLY_INTERVAL;
     const answer = answerFrom(cache, destination, replier.roomFor(peer));
-    if (!answer || !replier.admit(peer)) return;
+    if (!answer) return;
     replier.send({ to: peer, port: host.controlPort, nonce: BigInt(nonce) }, [answer]);
     host.stats.counters.unsolicited_replies_sent++;
   }

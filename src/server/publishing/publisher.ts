@@ -96,6 +96,8 @@ export class Publisher implements Author {
     const records = this.#answer(eid, this.outbox.roomFor({ to }));
     const prefix = subscribedPrefix(eid, records);
     const before = subscriptions.get(prefix, xtrId);
+    // Another record of this request has drawn the same answer.
+    if (request.eids.length > 1 && before?.nonce === request.nonce) return true;
     if (!before?.to.equals(to) && !this.admits(to, prefix)) {
       this.crowdedAt = this.#host.clock.now();
       return this.#decline(to, "there is no room; raise max_subscriptions");

@@ -151,6 +151,10 @@ export class BatchedNetwork implements Network {
     this.tcp.review();
   }
 
+  hasAddress(address: Address): boolean {
+    return this.uplinks.survey?.addresses.some((each) => each.address.equals(address)) === true;
+  }
+
   sourceFor(to: Address): Address {
     return this.#controlPath(to).source;
   }

@@ -5,7 +5,7 @@ import { connect } from "node:net";
 import { BoundedMap } from "../../../host/bounded-map.ts";
 import { type Packet, UNKNOWN_TOS } from "../../../host/data-plane.ts";
 import type { Stream } from "../../../host/host.ts";
-import { type Address, isLoopback, ofFamily } from "../../../wire/address.ts";
+import { type Address, isAmong, isLoopback, ofFamily } from "../../../wire/address.ts";
 import { DATA_HEADER, putDataHeader } from "../../../wire/data-header.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
 import { Prefix } from "../../../wire/prefix.ts";
@@ -54,6 +54,8 @@ export class PortableNetwork implements Network {
   readonly #sockets = new Map<Rloc, Sockets>();
   /** The subnets that the RLOCs had at the start. */
   readonly #subnets = new Map<Rloc, Prefix>();
+  /** The machine's, as they were at the start: the permission to read them is given up then. */
+  readonly #ownAddresses = Deno.networkInterfaces().map(({ address }) => parseAddress(address));
   readonly #opened: { close(): void }[] = [];
   readonly #streams = new Set<PortableStream>();
   readonly #addresses = new BoundedMap<string, Address>(4096);
@@ -123,6 +125,10 @@ export class PortableNetwork implements Network {
       const lost = rloc && !rlocs.sources(rloc.address.family).includes(rloc);
       if (lost) stream.fail(`RLOC ${rloc.address} is lost`);
     }
+  }
+
+  hasAddress(address: Address): boolean {
+    return isAmong(this.#ownAddresses, address);
   }
 
   sourceFor(to: Address): Address {
