@@ -181,7 +181,9 @@ export class Admission {
       }
       this.#lastNonces.set(sender, message.nonce);
     }
-    registrant.signer = { key, algorithm: message.auth.algorithm };
+    const { signer } = registrant;
+    const since = signer?.key.equals(key) ? signer.since : this.#host.clock.now();
+    registrant.signer = { key, algorithm: message.auth.algorithm, since };
     return { site, key, registrant };
   }
 

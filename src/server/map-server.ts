@@ -21,6 +21,7 @@ import { subscriptionsFile } from "./publishing/subscription-rows.ts";
 import { Registrar } from "./registrar.ts";
 import { Registry } from "./registry.ts";
 import { registryFile } from "./registry-file.ts";
+import { Revocation } from "./revocation.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
 import { SiblingWatch } from "./sibling-watch.ts";
@@ -41,6 +42,7 @@ export class MapServer implements SessionOwner {
   /** Resolves once the registry is in line with the settings. */
   inLine: Promise<void> = Promise.resolve();
   readonly #clock: Clock;
+  readonly #revocation: Revocation;
   readonly #table: BulkTable;
   #prepared: ServerSettings | undefined;
   #started = false;
@@ -52,6 +54,7 @@ export class MapServer implements SessionOwner {
     this.registry = new Registry(settings.maxRegistrations, membership.rowChanged.bind(membership));
     this.sessions = new Sessions(host, this);
     this.registrar = new Registrar(host, this, this.registry, this.sessions);
+    this.#revocation = new Revocation(host.clock, this, this.registry);
     const heir = new Heir(host, this, this.registry, this.registrar.admission);
     this.publisher = new Publisher(
       host,
@@ -82,7 +85,7 @@ export class MapServer implements SessionOwner {
 
   /** What a successor needs beside the registry. */
   get notes(): Note[] {
-    return [this.registrar.admission.note];
+    return [this.registrar.admission.note, this.#revocation.note];
   }
 
   /** The part of the start that takes long. It is quicker before the registry has been filled. */
@@ -97,6 +100,7 @@ export class MapServer implements SessionOwner {
   start(inherited: boolean): void {
     this.prepare();
     this.#started = true;
+    this.#revocation.review();
     this.registrar.start();
     this.resolver.requesters.start();
     this.publisher.review();
@@ -124,6 +128,7 @@ export class MapServer implements SessionOwner {
     } else this.prepare();
     this.#announceHiders();
     if (!this.#started) return;
+    this.#revocation.review();
     this.publisher.review();
     this.siblingWatch.review();
   }

@@ -208,6 +208,12 @@ export class Registry implements MappingView {
     this.table.note(this.#slot[row]);
   }
 
+  /** For a row that no session holds. */
+  expireAt(row: number, time: number): void {
+    this.#expires[row] = time;
+    this.table.note(this.#slot[row]);
+  }
+
   /** Makes `row` the latest claim on its prefix. */
   promote(row: number): void {
     const slot = this.#slot[row];

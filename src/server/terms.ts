@@ -15,7 +15,12 @@ export interface Registrant {
   /** Our address that it registers with, unless that is the only RLOC of its family. */
   service?: Address;
   /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
-  signer?: { readonly key: Key; readonly algorithm: number };
+  signer?: {
+    readonly key: Key;
+    readonly algorithm: number;
+    /** Since when it has used no other key. */
+    readonly since: number;
+  };
 }
 
 export const STATIC: Registrant = { id: "static" };

@@ -31,6 +31,7 @@ export class Key {
   readonly #secret: string;
   /** By Algorithm ID: the HMAC with only the secret in it, and one to work in. */
   readonly #hmacs: [keyed: Hmac, work: Hmac][] = [];
+  #fingerprint: string | undefined;
 
   constructor(secret: string, id = 0, algorithm: number = Algorithm.sha256) {
     this.#secret = secret;
@@ -44,6 +45,12 @@ export class Key {
     const mac = allocate(keyed.outputLen);
     keyed._cloneInto(work).update(message).digestInto(mac);
     return mac;
+  }
+
+  /** Equal for equal secrets. It tells no more of the secret than a signed message does. */
+  fingerprint(): string {
+    return this.#fingerprint ??= this.mac(Algorithm.sha256, new TextEncoder().encode("fingerprint"))
+      .subarray(0, 8).toHex();
   }
 
   equals(other: Key): boolean {

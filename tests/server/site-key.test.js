@@ -1,6 +1,8 @@
 /** A site's key gives power over that site alone. */
 
 import assert from "node:assert/strict";
+import { registrationRows } from "../../src/control/queries.ts";
+import { Key } from "../../src/wire/auth.ts";
 import { decodeEcm } from "../../src/wire/ecm.ts";
 import { encodeMapReply } from "../../src/wire/map-reply.ts";
 import { MINUTE } from "../../src/wire/record.ts";
@@ -8,7 +10,7 @@ import { MessageType } from "../../src/wire/types.ts";
 import { A, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
 import { Fabric, hosts, PROXY_ETR, SITE, subnets } from "../support/fabric.js";
 import { ecm, entry, record, typeOf } from "../support/messages.js";
-import { MappingSystem, mapRegister } from "../support/registration.js";
+import { MappingSystem, mapRegister, SITE as SITE_OF_KEY } from "../support/registration.js";
 
 const [SUBNET, NEXT_SUBNET] = subnets(2);
 const [HOST, NEXT_HOST] = hosts(2);
@@ -115,4 +117,41 @@ Deno.test("an ETR's restart and a mistyped site draw no SMR, since the ITRs' map
     world.run(5000);
   }
   assert.deepEqual(smrs, []);
+});
+
+const registered = ({ server }) =>
+  [...registrationRows(server.agent)].filter(({ state }) => state !== "refused")
+    .map(({ eid }) => eid);
+
+const REKEYINGS = {
+  "a reload": (server, changes) => server.reload(changes),
+  "a restart": (server, changes) => server.succeed({ planned: true, changes }),
+  "a reload and a crash": (server, changes) => {
+    server.reload(changes);
+    server.succeed();
+  },
+};
+
+for (const [how, apply] of Object.entries(REKEYINGS)) {
+  Deno.test(`what a key has registered for a week times out when ${how} replaces that key`, () => {
+    const other = { name: "other", key: SITE_OF_KEY.key, prefixes: ["172.16.0.0/12"] };
+    const system = new MappingSystem({ sites: [SITE_OF_KEY, other] });
+    const records = [SUBNET, "172.16.0.0/12"].map((each) => record(each, ETR, 7 * 1440));
+    system.register(records, { useTtl: true });
+    system.world.run(10 * MINUTE);
+    apply(system.server, { server: { sites: [{ ...SITE_OF_KEY, key: "new" }, other] } });
+    system.world.run(3 * MINUTE - 1000);
+    assert.deepEqual(registered(system), [SUBNET, "172.16.0.0/12"]);
+    system.world.run(2000);
+    assert.deepEqual(registered(system), ["172.16.0.0/12"]);
+  });
+}
+
+Deno.test("in a rotation, what the new key has registered keeps its time", () => {
+  const system = new MappingSystem({}, { accept_keys: [{ key: "new" }] });
+  system.register([record(SUBNET, ETR, 1440)], { useTtl: true });
+  system.register([record(NEXT_SUBNET, ETR, 1440)], { useTtl: true, key: new Key("new") });
+  system.reconfigure({}, { key: "new" });
+  system.world.run(10 * MINUTE);
+  assert.deepEqual(registered(system), [NEXT_SUBNET]);
 });

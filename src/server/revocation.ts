@@ -1,0 +1,55 @@
+/**
+ * Ends the power of a key that a site no longer has. A registration with the T bit may last for days,
+ * so what such a key may have signed gets the ordinary timeout instead. Registrations in a session or
+ * from a file need nothing here: a new key resets the session, and both then time out as usual.
+ */
+
+import type { Clock } from "../host/clock.ts";
+import type { Note } from "../table/mirror.ts";
+import type { Registry } from "./registry.ts";
+import type { Configured, Site } from "./settings.ts";
+
+type SiteKeys = [site: string, fingerprints: string[]][];
+
+export class Revocation {
+  readonly #clock: Clock;
+  readonly #server: Configured;
+  readonly #registry: Registry;
+  /** The keys as of the last review. */
+  #keys: SiteKeys = [];
+
+  constructor(clock: Clock, server: Configured, registry: Registry) {
+    this.#clock = clock;
+    this.#server = server;
+    this.#registry = registry;
+  }
+
+  /** A restart may come with other keys. */
+  readonly note: Note<SiteKeys> = {
+    name: "site-keys",
+    early: true,
+    save: () => this.#keys,
+    restore: (saved) => this.#keys = saved,
+  };
+
+  /** At the start and after a reload. A site whose earlier keys are not known may have lost one. */
+  review(): void {
+    const { sites, timeout } = this.#server.settings;
+    const before = new Map(this.#keys);
+    this.#keys = sites.map(({ name, keys }) => [name, keys.map((key) => key.fingerprint())]);
+    const rekeyed = new Map<string | undefined, Site>();
+    this.#keys.forEach(([name, now], index) => {
+      if (!before.get(name)?.every((each) => now.includes(each))) rekeyed.set(name, sites[index]);
+    });
+    const registry = this.#registry;
+    const end = this.#clock.now() + timeout;
+    for (let row = 0; rekeyed.size > 0 && row < registry.rowLimit; row++) {
+      if (registry.pinOf(row) || registry.expiryOf(row) <= end) continue;
+      const { site: name, signer } = registry.registrantOf(row) ?? {};
+      const site = rekeyed.get(name);
+      const vouched = signer && registry.heardAt(row) >= signer.since &&
+        site?.keys.some((key) => key.equals(signer.key));
+      if (site && !vouched) registry.expireAt(row, end);
+    }
+  }
+}
