@@ -186,10 +186,10 @@ export class Registry implements MappingView {
     return LocatorSet.merged(rows.map((row) => this.#locators.get(this.#set[row])));
   }
 
-  /** Whether `row` already says what `record` and `terms` say. */
+  /** Whether `row` already says what `record` and `terms` say, whoever is to answer for it. */
   says(row: number, record: Mapping, terms: Terms): boolean {
     return this.#ttl[row] === record.ttl &&
-      (this.#detail[row] & ~NOTED) === detailOf(record, terms) &&
+      ((this.#detail[row] ^ detailOf(record, terms)) & ~(NOTED | PROXY)) === 0 &&
       this.#locators.holds(this.#set[row], record.locators.bytes);
   }
 
@@ -230,7 +230,8 @@ export class Registry implements MappingView {
     const old = this.#rowIn(known, registrant.id);
     if (old !== NONE && this.#registrants[old] === registrant && this.says(old, record, terms)) {
       const wasLive = this.isLive(old);
-      this.#detail[old] &= ~NOTED;
+      if (this.wantsProxyReply(old) !== terms.proxyReply) this.revision++;
+      this.#detail[old] = detailOf(record, terms);
       this.#lease(old, terms.lease);
       if (!wasLive) this.#changed(old);
       return true;

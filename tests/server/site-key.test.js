@@ -9,7 +9,7 @@ import { MINUTE } from "../../src/wire/record.ts";
 import { MessageType } from "../../src/wire/types.ts";
 import { A, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
 import { Fabric, hosts, PROXY_ETR, SITE, subnets } from "../support/fabric.js";
-import { ecm, entry, record, typeOf } from "../support/messages.js";
+import { ecm, entry, record, summary, typeOf } from "../support/messages.js";
 import { MappingSystem, mapRegister, SITE as SITE_OF_KEY } from "../support/registration.js";
 
 const [SUBNET, NEXT_SUBNET] = subnets(2);
@@ -154,4 +154,13 @@ Deno.test("in a rotation, what the new key has registered keeps its time", () =>
   system.reconfigure({}, { key: "new" });
   system.world.run(10 * MINUTE);
   assert.deepEqual(registered(system), [NEXT_SUBNET]);
+});
+
+Deno.test("a refresh that differs only in the proxy bit does not take a moved prefix back", () => {
+  const system = new MappingSystem();
+  system.register([record(SUBNET, ETR)]);
+  system.register([record(SUBNET, OTHER_ETR)], {}, system.world.station(OTHER_ETR));
+  system.world.run(MINUTE);
+  system.register([record(SUBNET, ETR)], { proxyReply: false });
+  assert.equal(summary(system.ask(system.server, HOST)[0].records[0]), `${SUBNET} ${OTHER_ETR}`);
 });
