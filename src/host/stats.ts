@@ -44,6 +44,7 @@ export const COUNTERS = {
   answer_snapshots_written: "Snapshots written of what the xTRs were told",
   usage_snapshots_written: "Snapshots written of what the xTRs have used",
   registration_snapshots_written: "Snapshots written of the registrations",
+  nonce_snapshots_written: "Snapshots written of the nonces of Map-Registers",
   subscription_snapshots_written: "Snapshots written of the subscriptions",
 } as const;
 

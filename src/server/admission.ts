@@ -2,7 +2,6 @@
 
 import { BoundedMap } from "../host/bounded-map.ts";
 import type { Host } from "../host/host.ts";
-import type { Note } from "../table/mirror.ts";
 import type { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import type { Key } from "../wire/auth.ts";
@@ -12,6 +11,7 @@ import { inNetworks } from "../wire/prefix.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../wire/record.ts";
 import { RejectReason } from "../wire/reliable.ts";
 import { quote, toHex } from "../wire/text.ts";
+import { RegisterNonces } from "./register-nonces.ts";
 import type { Configured, ServerSettings, Site } from "./settings.ts";
 import type { Registrant } from "./terms.ts";
 
@@ -93,29 +93,22 @@ export function recheck(settings: ServerSettings, record: Mapping, name: string)
 export class Admission {
   /** The latest refusals, by ETR and EID. */
   readonly refusals: Map<string, Refusal> = new BoundedMap(MAX_REFUSALS);
+  readonly nonces: RegisterNonces;
 
   readonly #host: Host;
   readonly #server: Configured;
   readonly #registrants = new BoundedMap<string, Registrant>(MAX_REGISTRANTS);
-  readonly #lastNonces = new BoundedMap<string, bigint>(MAX_REGISTRANTS);
 
   constructor(host: Host, server: Configured) {
     this.#host = host;
     this.#server = server;
+    this.nonces = new RegisterNonces(server);
   }
 
-  /** Without it, a successor would take a replayed Map-Register. */
-  readonly note: Note<[sender: string, nonce: string][]> = {
-    name: "register-nonces",
-    early: true,
-    save: () => Array.from(this.#lastNonces, ([sender, nonce]) => [sender, `${nonce}`]),
-    restore: (saved) =>
-      saved.forEach(([sender, nonce]) => this.#lastNonces.set(sender, BigInt(nonce))),
-  };
-
-  /** A verdict for each record. Nonces are checked over UDP only: in a session they repeat. */
+  /** A verdict for each record. */
   judge(bytes: Uint8Array, message: MapRegister, from: Address, udp: boolean): (Grant | Denial)[] {
     const credentials = new Map<Site, Omit<Grant, "record"> | Denial>();
+    const fresh = new Set<string>();
     let failures = 0;
     return message.records.map((record) => {
       const site = siteFor(this.#server.settings, record);
@@ -123,7 +116,7 @@ export class Admission {
       let known = credentials.get(site);
       if (!known) {
         known = failures < MAX_WRONG_KEYS
-          ? this.#authenticate(site, bytes, message, from, udp)
+          ? this.#authenticate(site, bytes, message, from, udp, fresh)
           : wrongKey(site, message);
         credentials.set(site, known);
         if ("why" in known) failures++;
@@ -158,28 +151,28 @@ export class Admission {
     if (this.refusals.size > 0) this.refusals.delete(`${from} ${eid}`);
   }
 
+  /** `fresh` has the keys under which this message is known to be new: sites may share a key. */
   #authenticate(
     site: Site,
     bytes: Uint8Array,
     message: MapRegister,
     from: Address,
     udp: boolean,
+    fresh: Set<string>,
   ): Omit<Grant, "record"> | Denial {
     const { drops } = this.#host.stats;
-    const reason = RejectReason["authentication failure"];
     const key = site.keys.find((each) => isSignedBy(each, bytes, message));
     if (!key) {
       drops.bad_auth++;
       return wrongKey(site, message);
     }
     const registrant = this.registrantFor(site, message.identity, from);
-    if (udp && site.replayProtection) {
-      const sender = `${site.name} ${registrant.id}`;
-      if (message.nonce <= (this.#lastNonces.get(sender) ?? -1n)) {
+    if (site.replayProtection && !fresh.has(key.fingerprint())) {
+      if (!this.nonces.take(key, bytes, message, registrant, udp)) {
         drops.replayed_register++;
-        return { reason, why: REPLAYED };
+        return { reason: RejectReason["authentication failure"], why: REPLAYED };
       }
-      this.#lastNonces.set(sender, message.nonce);
+      fresh.add(key.fingerprint());
     }
     const { signer } = registrant;
     const since = signer?.key.equals(key) ? signer.since : this.#host.clock.now();

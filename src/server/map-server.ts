@@ -62,7 +62,11 @@ export class MapServer implements SessionOwner {
       this.registry,
       (eid, room) => this.resolver.answerFor(eid, room),
     );
-    this.files = [registryFile(this.registry, heir), subscriptionsFile(host, this.publisher)];
+    this.files = [
+      registryFile(this.registry, heir),
+      subscriptionsFile(host, this.publisher),
+      this.registrar.admission.nonces.file,
+    ];
     this.siblings = new Siblings(host, this, {
       copied: (record, from) => heir.copy(record, from),
       settled: () => this.resolver.answerDeferred(),
@@ -85,7 +89,7 @@ export class MapServer implements SessionOwner {
 
   /** What a successor needs beside the registry. */
   get notes(): Note[] {
-    return [this.registrar.admission.note, this.#revocation.note];
+    return [this.registrar.admission.nonces.note, this.#revocation.note];
   }
 
   /** The part of the start that takes long. It is quicker before the registry has been filled. */

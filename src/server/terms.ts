@@ -14,6 +14,8 @@ export interface Registrant {
   readonly identity?: XtrIdentity;
   /** Our address that it registers with, unless that is the only RLOC of its family. */
   service?: Address;
+  /** Of its last Map-Register, if its site has replay protection. */
+  nonce?: bigint;
   /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
   signer?: {
     readonly key: Key;

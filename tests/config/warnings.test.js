@@ -25,6 +25,10 @@ Deno.test("a config that runs, but cannot work, draws one warning with a remedy"
       [{ resolvers: at(OTHER) }, /^no role/],
       [{ server: {} }, /^server\.sites: there is none/],
       [
+        { server: { sites: [{ ...server.sites[0], replay_protection: true }] } },
+        /^state_dir: is not/,
+      ],
+      [
         {
           server: { sites: [{ ...server.sites[0], proxy_reply: false, allowed_locators: [OWN] }] },
         },

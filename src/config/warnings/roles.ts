@@ -45,6 +45,9 @@ export function* roleWarnings(config: Config): Generator<string, void> {
       yield `server.sites[${index}].proxy_reply: false has no effect with allowed_locators, which an ETR's own answer could ignore; remove the line`;
     }
   }
+  if (!config.state_dir && server?.sites.some(({ replay_protection }) => replay_protection)) {
+    yield "state_dir: is not set, so replay_protection forgets every nonce when the agent stops; set it";
+  }
   if (server && server.sites.length + server.mappings.length === 0) {
     yield "server.sites: there is none, so no router can register; add [[server.sites]]";
   }
