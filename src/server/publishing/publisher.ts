@@ -16,7 +16,7 @@ import { Action, digestOfAll, type Mapping, mapping } from "../../wire/record.ts
 import type { Registry } from "../registry.ts";
 import type { Configured, Subscriber } from "../settings.ts";
 import { type Author, Outbox, type Owed } from "./outbox.ts";
-import { type Subscription, Subscriptions } from "./subscriptions.ts";
+import { ownerOf, type Subscription, Subscriptions } from "./subscriptions.ts";
 
 /** Stands in for the digest of a subscription that is wider than any answer. */
 const IN_STEP = 2;
@@ -77,12 +77,12 @@ export class Publisher implements Author {
     return this.#subscriberAt(to)?.key;
   }
 
-  /** Whether there is room for one more of that subscriber. */
-  admits(to: Address, prefix: Prefix): boolean {
+  /** Whether there is room for one more from that address. */
+  admits(from: Address, prefix: Prefix): boolean {
     const { subscriptions } = this;
     if (isCanary(prefix)) return subscriptions.canaries < MAX_CANARIES;
     return subscriptions.size < this.#server.settings.maxSubscriptions &&
-      subscriptions.countOf(to) < (this.#subscriberAt(to)?.maxSubscriptions ?? 0);
+      subscriptions.countOf(from) < (this.#subscriberAt(from)?.maxSubscriptions ?? 0);
   }
 
   /** Returns false if the subscription is declined, and `eid` gets a plain answer. */
@@ -92,19 +92,25 @@ export class Publisher implements Author {
     const stranger = [from, to].find((each) => !this.#subscriberAt(each));
     if (stranger) return this.#decline(to, `${stranger} is not in server.subscribers`);
     if (!xtrId) return this.#decline(to, "it names no xTR-ID");
-    if (this.#isReplay(eid, xtrId, request.nonce, from)) return true;
+    // Its Map-Notifies would bear nonces of the sender's choice, and could outbid the real ones.
+    if (!to.equals(from) && subscriptions.isAgentAt(to)) {
+      return this.#decline(to, `it came from ${from}, but that agent subscribes for itself`);
+    }
+    const owner = ownerOf({ xtrId, from });
+    if (this.#isReplay(eid, owner, request.nonce, from)) return true;
     const records = this.#answer(eid, this.outbox.roomFor({ to }));
     const prefix = subscribedPrefix(eid, records);
-    const before = subscriptions.get(prefix, xtrId);
+    const before = subscriptions.get(prefix, owner);
     // Another record of this request has drawn the same answer.
     if (request.eids.length > 1 && before?.nonce === request.nonce) return true;
-    if (!before?.to.equals(to) && !this.admits(to, prefix)) {
+    if (!before && !this.admits(from, prefix)) {
       this.crowdedAt = this.#host.clock.now();
       return this.#decline(to, "there is no room; raise max_subscriptions");
     }
     const subscription: Subscription = {
       prefix,
       xtrId,
+      from,
       asked: eid.masked(),
       to,
       port,
@@ -124,7 +130,7 @@ export class Publisher implements Author {
     }
     this.#prolong(subscription, records);
     subscriptions.add(subscription);
-    for (const other of subscriptions.over(eid, xtrId)) {
+    for (const other of subscriptions.over(eid, owner)) {
       other.excluded = other.excluded.filter((each) => !each.equals(eid));
     }
     this.outbox.confirm(subscription, request.nonce, records, before);
@@ -138,14 +144,16 @@ export class Publisher implements Author {
     const { nonce, eids, notify, identity } = request;
     const xtrId = identity?.xtrId.toHex();
     if (!xtrId || !this.#subscriberAt(from)) return void this.#host.stats.drops.untrusted_source++;
+    const owner = ownerOf({ xtrId, from });
     eids.forEach((eid, index) => {
-      if (!notify![index] || !(eid instanceof Prefix) || this.#isReplay(eid, xtrId, nonce, from)) {
+      if (!notify![index] || !(eid instanceof Prefix) || this.#isReplay(eid, owner, nonce, from)) {
         return;
       }
-      const named = subscriptions.named(eid, xtrId);
-      const found = named ?? subscriptions.over(eid, xtrId)[0];
+      const named = subscriptions.named(eid, owner);
+      const found = named ?? subscriptions.over(eid, owner)[0];
       if (!found || !named && found.excluded.length >= MAX_EXCLUDED) return;
       if (named) this.outbox.end(Object.assign(named, { nonce }));
+      else if (found.excluded.some((each) => each.equals(eid))) return;
       else {
         found.excluded.push(eid.masked());
         subscriptions.changed(found);
@@ -206,8 +214,8 @@ export class Publisher implements Author {
     return this.#server.settings.subscribers.match(Prefix.of(address));
   }
 
-  #isReplay(eid: Prefix, xtrId: string, nonce: bigint, from: Address): boolean {
-    if (nonce > (this.subscriptions.lastNonce(eid, xtrId) ?? -1n)) return false;
+  #isReplay(eid: Prefix, owner: string, nonce: bigint, from: Address): boolean {
+    if (nonce > (this.subscriptions.lastNonce(eid, owner) ?? -1n)) return false;
     this.#host.stats.drops.replayed_subscription++;
     this.#host.log(
       "replay",

@@ -4,9 +4,17 @@ import { type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Original, Replica } from "../../table/mirror.ts";
 import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
-import { Address } from "../../wire/address.ts";
-import { NO_ADDRESS, readAddress, readEid, writeAddress, writeEid } from "../../wire/afi.ts";
-import { flag, Reader, WireError, type Writer } from "../../wire/bytes.ts";
+import { Address, uint16At } from "../../wire/address.ts";
+import {
+  Afi,
+  NO_ADDRESS,
+  type Opaque,
+  readAddress,
+  readEid,
+  writeAddress,
+  writeEid,
+} from "../../wire/afi.ts";
+import { flag, Reader, WireError, Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Publisher } from "./publisher.ts";
 import type { Subscription } from "./subscriptions.ts";
@@ -16,11 +24,14 @@ export const SUBSCRIPTIONS = "subscriptions";
 const FORMAT = { magic: "ITRSUBSC", version: 1 };
 const Flag = { temporary: 1, acknowledged: 2, listed: 4 } as const;
 
+/** RFC 8060 sections 3 and 4.10. The header includes the AFI. */
+const [LCAF_AFI_LIST, LCAF_HEADER] = [1, 8];
+
 /** `shift` is added to its end. */
 function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
   writer.raw(Uint8Array.fromHex(each.xtrId));
   writeAddress(writer, each.to);
-  writeAddress(writer.u16(each.port), each.service ?? NO_ADDRESS);
+  writeWay(writer.u16(each.port), each);
   writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? 0 : each.said)
     .u8(
       flag(each.temporary, Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
@@ -34,11 +45,12 @@ function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift:
 
 function read(reader: Reader, host: Host, shift: number): Subscription {
   const [xtrId, to, port] = [reader.take(16).toHex(), readAddress(reader), reader.u16()];
-  const [made, nonce, until] = [readAddress(reader), reader.u64(), reader.f64() + shift];
+  const [[made, from = to], nonce, until] = [readWay(reader), reader.u64(), reader.f64() + shift];
   const [said, flags, count] = [reader.u32() | 0, reader.u8(), reader.u8()];
   const eids = Array.from({ length: 2 + count }, () => readEid(reader, reader.u8()));
   if (
-    !(to instanceof Address) || Number.isNaN(until) || !eids.every((each) => each instanceof Prefix)
+    !(to instanceof Address && from instanceof Address) || Number.isNaN(until) ||
+    !eids.every((each) => each instanceof Prefix)
   ) {
     throw new WireError("malformed", "a subscription has no IP address, or no end");
   }
@@ -46,6 +58,7 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
   return {
     prefix,
     xtrId,
+    from,
     asked,
     to,
     port,
@@ -61,8 +74,23 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
   };
 }
 
+/** The service address; or, if a sidecar has passed the request on, an AFI list of that and the sidecar. */
+function writeWay(writer: Writer, { from, to, service }: Subscription): void {
+  if (from.equals(to)) return writeAddress(writer, service ?? NO_ADDRESS);
+  const list = new Writer();
+  for (const address of [service ?? NO_ADDRESS, from]) writeAddress(list, address);
+  const body = list.finish();
+  writer.u16(Afi.lcaf).u16(0).u8(LCAF_AFI_LIST).u8(0).u16(body.length).raw(body);
+}
+
+function readWay(reader: Reader): (Address | Opaque)[] {
+  if (uint16At(reader.bytes, reader.at) !== Afi.lcaf) return [readAddress(reader)];
+  reader.skip(LCAF_HEADER);
+  return [readAddress(reader), readAddress(reader)];
+}
+
 function keep(publisher: Publisher, subscription: Subscription): boolean {
-  const admitted = publisher.admits(subscription.to, subscription.prefix);
+  const admitted = publisher.admits(subscription.from, subscription.prefix);
   if (admitted) publisher.subscriptions.add(subscription);
   return admitted;
 }

@@ -5,7 +5,7 @@ import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { isCanary } from "../../wire/pubsub.ts";
+import { CANARIES, isCanary } from "../../wire/pubsub.ts";
 
 /** The last nonces of subscriptions that have ended. */
 const MAX_ENDED = 65_536;
@@ -15,6 +15,8 @@ export interface Subscription {
   readonly prefix: Prefix;
   /** In hexadecimal. */
   readonly xtrId: string;
+  /** Where its request came from: the subscriber, or a sidecar that has passed the request on. */
+  readonly from: Address;
   readonly asked: Prefix;
   readonly to: Address;
   readonly port: number;
@@ -36,6 +38,11 @@ export interface Subscription {
   excluded: Prefix[];
 }
 
+/** Nothing vouches for an xTR-ID, so it names a subscriber only together with the sender's address. */
+export function ownerOf({ xtrId, from }: Pick<Subscription, "xtrId" | "from">): string {
+  return `${xtrId} ${from}`;
+}
+
 export class Subscriptions {
   readonly byPrefix: PrefixMap<Map<string, Subscription>> = new PrefixMap();
   /** Canaries are counted apart, so that a full table does not look like one that was lost. */
@@ -51,12 +58,21 @@ export class Subscriptions {
     return this.#counts.get(subscriber.key) ?? 0;
   }
 
-  get(prefix: Prefix, xtrId: string): Subscription | undefined {
-    return this.byPrefix.get(prefix)?.get(xtrId);
+  get(prefix: Prefix, owner: string): Subscription | undefined {
+    return this.byPrefix.get(prefix)?.get(owner);
+  }
+
+  /** Whether an agent subscribes from `address`, as its canaries show. */
+  isAgentAt(address: Address): boolean {
+    return CANARIES.some((canary) =>
+      this.byPrefix.match(canary)?.values().some(({ from, to }) =>
+        from.equals(address) && to.equals(address)
+      )
+    );
   }
 
   has(subscription: Subscription): boolean {
-    return this.get(subscription.prefix, subscription.xtrId) === subscription;
+    return this.get(subscription.prefix, ownerOf(subscription)) === subscription;
   }
 
   /** Those at `slot` of `byPrefix`. */
@@ -75,41 +91,41 @@ export class Subscriptions {
   }
 
   /** Those of one xTR that cover `eid`, the narrowest first. */
-  over(eid: Prefix, xtrId: string): Subscription[] {
-    return [...this.covering(eid)].flatMap((slot) => this.byPrefix.at(slot)!.get(xtrId) ?? []);
+  over(eid: Prefix, owner: string): Subscription[] {
+    return [...this.covering(eid)].flatMap((slot) => this.byPrefix.at(slot)!.get(owner) ?? []);
   }
 
   /** The one that a request for `eid` renews or ends. */
-  named(eid: Prefix, xtrId: string): Subscription | undefined {
-    return this.over(eid, xtrId).find(({ prefix, asked }) =>
+  named(eid: Prefix, owner: string): Subscription | undefined {
+    return this.over(eid, owner).find(({ prefix, asked }) =>
       prefix.equals(eid) || asked.equals(eid)
     );
   }
 
   /** A request for `eid` must have a greater one. */
-  lastNonce(eid: Prefix, xtrId: string): bigint | undefined {
-    return this.named(eid, xtrId)?.nonce ?? this.#ended.get(`${xtrId} ${eid.key}`);
+  lastNonce(eid: Prefix, owner: string): bigint | undefined {
+    return this.named(eid, owner)?.nonce ?? this.#ended.get(`${owner} ${eid.key}`);
   }
 
   /** It replaces that xTR's subscription to the same prefix. */
   add(subscription: Subscription): void {
-    const { prefix, xtrId } = subscription;
-    const before = this.get(prefix, xtrId);
+    const [{ prefix }, owner] = [subscription, ownerOf(subscription)];
+    const before = this.get(prefix, owner);
     if (before) this.remove(before);
     if (!this.byPrefix.get(prefix)) this.byPrefix.set(prefix, new Map());
-    this.byPrefix.get(prefix)!.set(xtrId, subscription);
+    this.byPrefix.get(prefix)!.set(owner, subscription);
     this.#count(subscription, 1);
     this.changed(subscription);
   }
 
   remove(subscription: Subscription): void {
-    const { prefix, asked, xtrId, nonce } = subscription;
+    const [{ prefix, asked, nonce }, owner] = [subscription, ownerOf(subscription)];
     this.changed(subscription);
     const others = this.byPrefix.get(prefix)!;
-    others.delete(xtrId);
+    others.delete(owner);
     if (others.size === 0) this.byPrefix.delete(prefix);
     this.#count(subscription, -1);
-    for (const eid of [prefix, asked]) this.#ended.set(`${xtrId} ${eid.key}`, nonce);
+    for (const eid of [prefix, asked]) this.#ended.set(`${owner} ${eid.key}`, nonce);
   }
 
   changed({ prefix, temporary }: Subscription): void {
@@ -118,10 +134,10 @@ export class Subscriptions {
     if (!temporary) this.revision++;
   }
 
-  #count({ prefix, to }: Subscription, change: 1 | -1): void {
+  #count({ prefix, from }: Subscription, change: 1 | -1): void {
     if (isCanary(prefix)) return void (this.canaries += change);
     this.size += change;
-    this.#counts.set(to.key, this.countOf(to) + change);
-    if (this.countOf(to) === 0) this.#counts.delete(to.key);
+    this.#counts.set(from.key, this.countOf(from) + change);
+    if (this.countOf(from) === 0) this.#counts.delete(from.key);
   }
 }

@@ -4,10 +4,10 @@ import assert from "node:assert/strict";
 import { subscriptionRows } from "../../../src/control/subscriptions.ts";
 import { NO_ADDRESS } from "../../../src/wire/afi.ts";
 import { Action } from "../../../src/wire/record.ts";
-import { A, Domain, ETR, flat, OTHER_ETR, STRANGER, XTR } from "../../support/domain.js";
+import { A, B, Domain, ETR, flat, OTHER_ETR, STRANGER, XTR } from "../../support/domain.js";
 import { Fabric, subnets } from "../../support/fabric.js";
 import { entry, hex, ip, nth, range } from "../../support/messages.js";
-import { PUBLISHES, ScriptedSubscriber } from "../../support/pubsub.js";
+import { PUBLISHES, ScriptedSubscriber, subscribes } from "../../support/pubsub.js";
 
 const [FIRST] = subnets(1);
 const at = (nonce, prefix, locator) => `${nonce}: ${prefix} ${locator} for 1440`;
@@ -216,6 +216,61 @@ Deno.test("an xTR subscribes through its sidecar", () => {
   next.holds(["10.1.1.0/25"]);
   assert.deepEqual(xtr.hears(), [at(8, "10.1.1.0/25", OTHER_ETR)]);
 });
+
+const HUGE = 1n << 62n;
+const AS_VICTIM = {
+  "removes it": (other) => other.subscribe(FIRST, HUGE, REMOVE),
+  "leaves a host out of it": (other) => other.subscribe("10.1.0.7", HUGE, REMOVE),
+  "subscribes at its own address": (other) => other.subscribe("10.1.0.1", HUGE),
+  "subscribes at the victim's address": (other) =>
+    other.subscribe("10.1.0.1", HUGE, { itrRlocs: [ip(XTR)] }),
+  "uses up a nonce": (other) => {
+    other.subscribe("10.1.0.1", HUGE);
+    other.subscribe("10.1.0.1", HUGE + 1n, REMOVE);
+  },
+};
+
+for (const [what, act] of Object.entries(AS_VICTIM)) {
+  Deno.test(`a subscription stays when another subscriber names its xTR-ID and ${what}`, () => {
+    const { fabric, xtr, next } = subscribed();
+    act(new ScriptedSubscriber(fabric, fabric.world.station(A)));
+    next.holds(["10.1.0.7/32"]);
+    assert.ok(xtr.hears().includes(at(101, "10.1.0.7/32", OTHER_ETR)));
+    assert.match(xtr.subscribe("10.1.0.1", 200n).join(), /^200: /);
+  });
+}
+
+Deno.test("no other subscriber can have Map-Notifies sent to an agent", () => {
+  const { fabric, xtr } = subscribed();
+  fabric.sidecar(A, subscribes());
+  fabric.world.run(1000);
+  const rows = () => [...subscriptionRows(fabric.server.agent)].map(({ peer }) => peer);
+  xtr.subscribe("10.1.1.1", HUGE, { itrRlocs: [ip(A)] });
+  assert.deepEqual([rows(), fabric.server.counters.subscriptions_declined], [[XTR], 1]);
+});
+
+Deno.test("a subscriber cannot use up another's share by naming its address", () => {
+  const subscribers = [{ ...PUBLISHES.subscribers[0], max_subscriptions: 2 }];
+  const { fabric, xtr } = subscribed({ subscribers });
+  const other = new ScriptedSubscriber(fabric, fabric.world.station(A), 2);
+  other.subscribe("10.1.1.1", 1n, { itrRlocs: [ip(XTR)] });
+  assert.equal(xtr.subscribe("10.1.1.1", 7n).at(-1), at(7, "10.1.1.0/24", ETR));
+});
+
+for (const [name, restart] of Object.entries(RESTARTS)) {
+  Deno.test(`what an xTR has subscribed to through its sidecar is still its own after ${name}`, () => {
+    const { fabric, xtr } = subscribed();
+    const a = fabric.sidecar(A);
+    xtr.subscribe("10.1.1.1", 7n, {}, a);
+    restart(fabric.server);
+    xtr.hears(2000);
+    const count = () => [...subscriptionRows(fabric.server.agent)].length;
+    new ScriptedSubscriber(fabric, fabric.world.station(B)).subscribe("10.1.1.1", HUGE, REMOVE);
+    assert.equal(count(), 2);
+    xtr.subscribe("10.1.1.1", HUGE, REMOVE, a);
+    assert.equal(count(), 1);
+  });
+}
 
 Deno.test("version-1 subscriptions open whole, and are written in the documented layout", () => {
   const fixture = Deno.readFileSync(
