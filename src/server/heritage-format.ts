@@ -27,6 +27,8 @@ export interface Holder {
   readonly merge: boolean;
   /** Its session had ended. */
   readonly held: boolean;
+  /** It came with the last that its ETR registered. */
+  readonly inRound: boolean;
 }
 
 interface Known {
@@ -34,7 +36,10 @@ interface Known {
   readonly holder: Holder;
 }
 
-const Flag = { proxyReply: 1, merge: 2, held: 4, identity: 8 } as const;
+const Flag = { proxyReply: 1, merge: 2, held: 4, identity: 8, inRound: 16 } as const;
+
+/** Registrations that are this close together are one round of their ETR. */
+const ROUND = 1000;
 
 const MAX_HOLDERS = 16_384;
 
@@ -45,9 +50,11 @@ export function writeHeritage(writer: Writer, registry: Registry, row: number): 
   const registrant = registry.registrantOf(row)!;
   let bytes = encoded.get(registrant);
   if (!bytes) encoded.set(registrant, bytes = encodeRegistrant(registrant));
+  const inRound = registry.pinOf(row)?.inRound ??
+    (registrant.heardAt ?? Infinity) - registry.heardAt(row) < ROUND;
   writer.u8(
     flag(registry.wantsProxyReply(row), Flag.proxyReply) | flag(registry.merges(row), Flag.merge) |
-      flag(registry.isHeld(row), Flag.held) |
+      flag(registry.isHeld(row), Flag.held) | flag(inRound, Flag.inRound) |
       flag(registrant.identity !== undefined, Flag.identity),
   ).raw(bytes);
   writeRecord(writer, registry.fill(passing, row));
@@ -109,9 +116,9 @@ function decodeHolder(reader: Reader): Holder {
   if (!(address instanceof Address)) throw noAddress();
   const site = new TextDecoder().decode(reader.take(reader.u32()));
   const identity = flags & Flag.identity ? readIdentity(reader) : undefined;
-  const [proxyReply, merge, held] = [Flag.proxyReply, Flag.merge, Flag.held]
+  const [proxyReply, merge, held, inRound] = [Flag.proxyReply, Flag.merge, Flag.held, Flag.inRound]
     .map((bit) => (flags & bit) !== 0);
-  return { address, site, identity, proxyReply, merge, held };
+  return { address, site, identity, proxyReply, merge, held, inRound };
 }
 
 function noAddress(): WireError {

@@ -17,6 +17,7 @@ export class Heir {
   readonly #registry: Registry;
   readonly #admission: Admission;
   readonly #inherited: Pin;
+  readonly #inRound: Pin;
   readonly #held: Pin;
   readonly #terms = new WeakMap<Holder, Terms>();
   /** By sibling and site. */
@@ -28,6 +29,7 @@ export class Heir {
     this.#registry = registry;
     this.#admission = admission;
     this.#inherited = { until: 0, inherited: true };
+    this.#inRound = { until: 0, inherited: true, inRound: true };
     this.#held = { until: 0 };
   }
 
@@ -62,9 +64,9 @@ export class Heir {
   #termsOf(holder: Holder): Terms {
     let terms = this.#terms.get(holder);
     if (terms) return terms;
-    const { site: name, identity, address, proxyReply, merge, held } = holder;
+    const { site: name, identity, address, proxyReply, merge, held, inRound } = holder;
     const registrant = this.#admission.registrantFor({ name }, identity, address);
-    const lease = this.#renewed(held ? this.#held : this.#inherited);
+    const lease = this.#renewed(held ? this.#held : inRound ? this.#inRound : this.#inherited);
     this.#terms.set(holder, terms = { registrant, proxyReply, merge, lease });
     return terms;
   }

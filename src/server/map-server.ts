@@ -63,7 +63,7 @@ export class MapServer implements SessionOwner {
       (eid, room) => this.resolver.answerFor(eid, room),
     );
     this.files = [
-      registryFile(this.registry, heir),
+      registryFile(host.clock, this, this.registry, heir),
       subscriptionsFile(host, this.publisher),
       this.registrar.admission.nonces.file,
     ];

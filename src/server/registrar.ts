@@ -27,9 +27,15 @@ import { type Pin, STATIC, type Terms } from "./terms.ts";
 
 const SWEEP_INTERVAL = 250;
 
+/** The xTR-IDs that are noted for one session. */
+const MAX_IDS = 64;
+
 /** Rows that one sweep looks at, and changes, at most. */
 const SWEEP_SHARE = 131_072;
 const SWEEP_ACTIONS = 512;
+
+/** An ETR that registers everything anew has finished after this much silence. */
+const END_OF_ROUND = 3000;
 
 /** The longest life that the T bit can ask for. */
 const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
@@ -46,6 +52,9 @@ export class Registrar implements RegistrationTaker {
   readonly #sessions: Sessions;
   readonly #sweeper: Timer;
   #hand = 0;
+  /** Records since the last sweep; and when they were last so many that an ETR's may have waited. */
+  #records = 0;
+  #busyAt = -Infinity;
 
   constructor(host: Host, server: Configured, registry: Registry, sessions: Sessions) {
     this.#host = host;
@@ -186,6 +195,11 @@ export class Registrar implements RegistrationTaker {
 
   #apply({ record, registrant }: Grant, message: MapRegister, pin?: Pin): Denial | undefined {
     const registry = this.#registry;
+    const session = this.#sessions.byPin(pin);
+    registrant.heardAt = this.#host.clock.now();
+    if (session && session.registrants.size < MAX_IDS) session.registrants.add(registrant.id);
+    if (session) session.registeredAt = registrant.heardAt;
+    this.#records++;
     const life = message.useTtl
       ? Math.min(record.ttl * MINUTE, MAX_TTL_LEASE)
       : this.#server.settings.timeout;
@@ -193,7 +207,7 @@ export class Registrar implements RegistrationTaker {
       registrant,
       proxyReply: message.proxyReply === true,
       merge: message.merge === true,
-      lease: pin ?? this.#host.clock.now() + life,
+      lease: pin ?? registrant.heardAt + life,
     };
     const row = registry.find(record.eid, registrant);
     const unchanged = row !== NONE && registry.says(row, record, terms);
@@ -226,6 +240,7 @@ export class Registrar implements RegistrationTaker {
     const periodic = holds && !pin && !registry.pinOf(old);
     const claims = unchanged && !holds &&
       isClaim(registry, old, pin, now, this.#server.settings.timeout);
+    if (unchanged && registry.pinOf(old)?.inRound) registrant.roundAt = now;
     const changes = !unchanged || claims || !registry.isLive(old);
     const before = changes ? this.notifier.holders(record.eid) : [];
     if (!registry.put(record, terms)) return false;
@@ -248,17 +263,32 @@ export class Registrar implements RegistrationTaker {
     this.notifier.changed(prefix, before, registrant);
   }
 
+  /**
+   * Whether `row` is from the file or from a session that has ended, and its ETR has since registered
+   * everything without it. The withdrawal was lost, then, in a crash or with the session.
+   */
+  #isOmitted(row: number, now: number): boolean {
+    const pin = this.#registry.pinOf(row);
+    if (!pin || pin.until === Infinity || now - this.#busyAt < END_OF_ROUND) return false;
+    const { id, address, roundAt } = this.#registry.registrantOf(row)!;
+    const session = this.#sessions.open.get(address!.key);
+    if (session?.registrants.has(id)) return now - session.registeredAt >= END_OF_ROUND;
+    return pin.inRound === true && now - (roundAt ?? Infinity) >= END_OF_ROUND;
+  }
+
   #sweep(): void {
     const registry = this.#registry;
     const now = this.#host.clock.now();
     if (this.#hand >= registry.rowLimit) this.#hand = 0;
     const end = Math.min(this.#hand + SWEEP_SHARE, registry.rowLimit);
+    if (this.#records > SLICE) this.#busyAt = now;
+    this.#records = 0;
     let actions = 0;
     for (; this.#hand < end && actions < SWEEP_ACTIONS; this.#hand++) {
       const row = this.#hand;
       const registrant = registry.registrantOf(row);
       if (!registrant) continue;
-      if (registry.expiryOf(row) <= now) this.#remove(row, "lapsed");
+      if (registry.expiryOf(row) <= now || this.#isOmitted(row, now)) this.#remove(row, "lapsed");
       else if (!registry.noteHeld(row)) continue;
       else this.notifier.changed(registry.recordOf(row).eid, [registrant], registrant);
       actions++;

@@ -1,14 +1,28 @@
 /** The registrations as a file. docs/protocol.md gives the layout. */
 
+import type { Clock } from "../host/clock.ts";
 import { encodeFile, SLICE, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { Reader } from "../wire/bytes.ts";
+import { MINUTE } from "../wire/record.ts";
 import type { Heir } from "./heritage.ts";
 import { HeritageReader, writeHeritage } from "./heritage-format.ts";
 import type { Registry } from "./registry.ts";
+import type { Configured } from "./settings.ts";
 
 const FORMAT = { magic: "ITRREGIS", version: 1 };
 
-export function registryFile(registry: Registry, heir: Heir): StateFile {
+/** The file is written at least this often, so that its age tells how long the Map-Server was down. */
+const REWRITE_INTERVAL = 10 * MINUTE;
+
+/** In minutes. */
+const LONGEST_OUTAGE = 1440;
+
+export function registryFile(
+  clock: Clock,
+  server: Configured,
+  registry: Registry,
+  heir: Heir,
+): StateFile {
   return {
     name: "registrations.snapshot",
     format: FORMAT,
@@ -17,7 +31,8 @@ export function registryFile(registry: Registry, heir: Heir): StateFile {
     ages: false,
     longestInterval: 1000,
     counter: "registration_snapshots_written",
-    revision: () => registry.revision,
+    revision: () =>
+      registry.revision && registry.revision + Math.floor(clock.now() / REWRITE_INTERVAL),
     encode: (wallTime) =>
       encodeFile(
         FORMAT,
@@ -25,7 +40,8 @@ export function registryFile(registry: Registry, heir: Heir): StateFile {
         rowsOf(registry),
         (writer, row) => writeHeritage(writer, registry, row),
       ),
-    restore: (snapshot) => restore(heir, snapshot),
+    restore: (snapshot, elapsed = 0) =>
+      restore(heir, snapshot, elapsed - REWRITE_INTERVAL - server.settings.timeout),
   };
 }
 
@@ -47,13 +63,18 @@ function* rowsOf(registry: Registry): Generator<number | undefined> {
   }
 }
 
-/** The file's age does not count: no ETR could refresh while the Map-Server was down. */
-function* restore(heir: Heir, { records }: Snapshot): Generator<number, void> {
+/**
+ * No ETR could refresh while the Map-Server was down, so the timeout starts again. But a registration
+ * is left out if it is `overdue` by more than its TTL, after which no ITR would trust it either.
+ */
+function* restore(heir: Heir, { records }: Snapshot, overdue: number): Generator<number, void> {
   const reader = new Reader(records);
   const heritage = new HeritageReader();
   let kept = 0;
   for (let count = 1; reader.remaining > 0; count++) {
-    if (heir.restore(heritage.read(reader), heritage.record)) kept++;
+    const [holder, { record }] = [heritage.read(reader), heritage];
+    const outdated = overdue > Math.min(record.ttl, LONGEST_OUTAGE) * MINUTE;
+    if (!outdated && heir.restore(holder, record)) kept++;
     if (count % SLICE === 0) yield kept;
   }
   yield kept;

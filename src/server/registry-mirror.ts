@@ -65,7 +65,7 @@ export class RegistryReplica implements Replica {
     const { registry, registrar, settings } = this.#server;
     let slot = NONE;
     for (let count = reader.u8(), first = true; count > 0; count--, first = false) {
-      const { address, site, identity, proxyReply, merge } = this.#heritage.read(reader);
+      const { address, site, identity, proxyReply, merge, inRound } = this.#heritage.read(reader);
       const { record } = this.#heritage;
       const [kind, until] = [reader.u8(), reader.f64() + shift];
       const [heardAt, period] = [reader.f64() + shift, reader.u32()];
@@ -74,7 +74,7 @@ export class RegistryReplica implements Replica {
       const registrant = kind === Lease.copy
         ? this.#sibling({ id: SIBLING, address, site })
         : registrar.admission.registrantFor({ name: site }, identity, address);
-      const lease = this.#leaseOf(kind, until);
+      const lease = this.#leaseOf(kind, until, inRound);
       if (!registry.put(record, { registrant, proxyReply, merge, lease })) continue;
       const row = registry.find(record.eid, registrant);
       registry.hear(row, heardAt, period);
@@ -94,9 +94,10 @@ export class RegistryReplica implements Replica {
     outlast(this.#host, this.#server, this.#sessions);
   }
 
-  #leaseOf(kind: number, until: number): number | Pin {
+  #leaseOf(kind: number, until: number, inRound: boolean): number | Pin {
     if (kind === Lease.time) return until;
-    return kind === Lease.session ? this.#sessions : { until, inherited: kind !== Lease.held };
+    if (kind === Lease.session) return this.#sessions;
+    return { until, inherited: kind !== Lease.held, inRound: inRound && kind === Lease.inherited };
   }
 
   #sibling(registrant: Registrant): Registrant {

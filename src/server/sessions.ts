@@ -63,6 +63,9 @@ export class EtrSession implements Pin {
   readonly since: number;
   /** The sites whose keys it has shown. Undefined stands for a static member's key. */
   readonly sites: Set<string | undefined> = new Set();
+  /** The `id`s that have registered in it, and when one last did. */
+  readonly registrants: Set<string> = new Set();
+  registeredAt = 0;
   hasRejections = false;
   readonly link: ReliableSession;
 

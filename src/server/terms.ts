@@ -14,6 +14,10 @@ export interface Registrant {
   readonly identity?: XtrIdentity;
   /** Our address that it registers with, unless that is the only RLOC of its family. */
   service?: Address;
+  /** When it last registered anything. */
+  heardAt?: number;
+  /** When it last repeated a registration that the file has as part of a round. */
+  roundAt?: number;
   /** Of its last Map-Register, if its site has replay protection. */
   nonce?: bigint;
   /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
@@ -35,6 +39,8 @@ export interface Pin {
   until: number;
   /** The rows are from a file or a sibling, and their ETRs have yet to be heard. */
   readonly inherited?: boolean;
+  /** Each ETR had registered its rows here in one round, and will do so again. */
+  readonly inRound?: boolean;
   /** Its session has given way to a new one, whose registrations are no new claims. */
   succeeded?: boolean;
 }

@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { registrationRows } from "../../src/control/queries.ts";
+import { concat } from "../../src/wire/bytes.ts";
 import { MINUTE } from "../../src/wire/record.ts";
 import { ETR, OTHER_ETR, SERVER } from "../support/domain.js";
 import { Fabric, hosts, SECOND_SERVER, SITE, subnets } from "../support/fabric.js";
@@ -72,6 +73,95 @@ Deno.test("saved registrations are checked against today's sites", () => {
     assert.deepEqual(rows(fabric.server), [`${SUBNET} ${ETR} refused`]);
     assert.match(fabric.server.logged("registration_refused")[0], new RegExp(why));
   }
+});
+
+const LOSSES = {
+  "a crash of the Map-Server": (fabric, withdraw) => {
+    fabric.server.save();
+    withdraw();
+    fabric.world.run(10);
+    fabric.server.kill().start();
+  },
+  "a restart of its ETR": (_, withdraw, etr) => {
+    etr.kill();
+    withdraw();
+    etr.start();
+  },
+};
+
+for (const [when, lose] of Object.entries(LOSSES)) {
+  Deno.test(`a prefix whose withdrawal is lost in ${when} goes once the new session omits it`, () => {
+    const fabric = new Fabric({}, STATE);
+    const etr = fabric.router(ETR, [SUBNET]);
+    fabric.world.run(MINUTE);
+    etr.holds([SUBNET, NEXT_SUBNET]);
+    fabric.router(OTHER_ETR, ["10.1.9.0/24"]).kill();
+    lose(fabric, () => etr.holds([SUBNET]), etr);
+    fabric.world.run(4000);
+    assert.deepEqual(rows(fabric.server), [
+      `${SUBNET} ${ETR} registered`,
+      `10.1.9.0/24 ${OTHER_ETR} held`,
+    ]);
+  });
+}
+
+Deno.test("over UDP, a saved prefix goes once those that came with it have come again", () => {
+  const fabric = new Fabric({}, STATE);
+  const etr = fabric.plainEtr(ETR, subnets(3));
+  fabric.server.stop().start().succeed();
+  for (const record of etr.database.slice(0, 2)) {
+    etr.register([record]);
+    fabric.world.run(2000);
+    assert.equal(rows(fabric.server).length, 3);
+  }
+  fabric.world.run(2000);
+  assert.deepEqual(rows(fabric.server), subnets(2).map((each) => `${each} ${ETR} registered`));
+});
+
+Deno.test("a saved prefix stays if its ETR registers it apart, or has only sent a change", () => {
+  for (const apart of [true, false]) {
+    const fabric = new Fabric({}, STATE);
+    const etr = fabric.plainEtr(ETR, [SUBNET, NEXT_SUBNET]);
+    const [, next] = etr.database;
+    fabric.world.run(20_000);
+    if (apart) etr.register([next]);
+    fabric.world.run(10);
+    fabric.server.stop().start();
+    etr.register([apart ? next : { ...next, ttl: 5 }]);
+    fabric.world.run(30_000);
+    assert.equal(fabric.answer(fabric.server, HOST), `${SUBNET} ${ETR} for 1`);
+  }
+});
+
+Deno.test("a saved registration is not loaded once its TTL, or a day, has passed", () => {
+  const HOUR = 60 * MINUTE;
+  for (
+    const [ttl, age, kept] of [
+      [1440, 23 * HOUR, 1],
+      [1440, 25 * HOUR, 0],
+      [0xffffffff, 365 * 24 * HOUR, 0],
+      [1, 10 * MINUTE, 1],
+      [1, HOUR, 0],
+    ]
+  ) {
+    const fabric = new Fabric({}, STATE);
+    fabric.plainEtr(ETR, [SUBNET], { ttl }).kill();
+    const [file] = fabric.server.agent.files;
+    const bytes = file.encode(fabric.server.agent.host.wallTime() - age).reduce(concat);
+    fabric.server.kill().disk = { [file.name]: bytes };
+    assert.equal(rows(fabric.server.start()).length, kept, `${ttl} minutes, after ${age} ms`);
+  }
+});
+
+Deno.test("the file is written again while nothing changes, so that its age is that of the outage", () => {
+  const fabric = new Fabric({}, STATE);
+  const [file] = fabric.server.agent.files;
+  fabric.world.run(10 * MINUTE);
+  assert.equal(file.revision(), 0);
+  fabric.router(ETR, [SUBNET]);
+  const before = file.revision();
+  fabric.world.run(10 * MINUTE);
+  assert.notEqual(file.revision(), before);
 });
 
 function siblings(more) {

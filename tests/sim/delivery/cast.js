@@ -65,12 +65,16 @@ export class Cast {
     else if (!xtr && agent.running) agent.fromSite(datagram, DATA_HEADER);
   }
 
-  /** Whether a Map-Server answers for `eid`, which is at `where`, from an outdated memory. */
+  /**
+   * Whether a Map-Server answers for `eid`, which is at `where`, from an outdated memory. Once the ETR
+   * has a session again, the Map-Server can know better.
+   */
   misleads(eid, where) {
-    return this.servers.some(({ running, agent: { server: { registry } } }) =>
+    return this.servers.some(({ running, agent: { server: { registry, sessions } } }) =>
       running &&
       registry.answering(registry.table.match(eid)).some((row) =>
         (!registry.isLive(row) || where[0] === "native" && registry.registrantOf(row).address) &&
+        !sessions.open.has(registry.registrantOf(row).address.key) &&
         !where.some((etr) => this.etrs[etr]?.address.equals(registry.registrantOf(row).address))
       )
     );
