@@ -139,6 +139,7 @@ function itrSettings(
   }
   return {
     forwards: forwards(config),
+    dataPort: config.data_port,
     peers: peerSettings(config, groups),
     xtrs: config.xtr?.addresses ?? [],
     refill: config.xtr?.refill ?? false,

@@ -53,6 +53,8 @@ export interface HoldSettings {
 export interface ItrSettings {
   /** False for an agent that only keeps a map-cache, and takes no packets. */
   readonly forwards: boolean;
+  /** The same in the whole domain. */
+  readonly dataPort: number;
   readonly peers?: PeerSettings;
   readonly xtrs: readonly Address[];
   /** Add records that were not asked for, when an xTR has lost its map-cache. */

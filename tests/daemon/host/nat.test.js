@@ -201,24 +201,33 @@ Deno.test("an xTR's packets are masqueraded as they leave the device", NEEDS, as
   assert.ok((await a.status()).counters.native >= 3);
 });
 
-Deno.test("a flow that starts through a peer keeps one address", NEEDS, async () => {
-  await using sites = new NatSites();
-  for (const name of ["a", "b"]) sites.nft(name, ruleset({ snat: MASQUERADE, forward: FIREWALL }));
-  const options = {
-    locators: ["a", "b"],
-    peers: { key: "peer key", ready_after: "0", follow: false },
-    bulk: { fetch: false },
-  };
-  const { a } = await sites.startAll(options);
-  const b = await sites.startRouter("b", options);
-  sites.ip("left", `route add ${OUTSIDE} via 10.1.0.12`);
-  assert.equal(await sites.ping("left", OUTSIDE, 1), 1);
-  sites.ip("left", `route delete ${OUTSIDE}`);
-  await a.until(({ peers }) => peers.ready === 1);
-  assert.deepEqual(await (await sites.stream("left", ELSEWHERE))(), INTACT);
-  assert.ok((await b.status()).counters.relayed > 0);
-  assert.deepEqual([sites.leaked, sites.retransmitted("left")], [0, 0]);
-});
+for (const data_port of [4341, 14_341]) {
+  Deno.test(
+    `a flow that starts through a peer keeps one address, on data port ${data_port}`,
+    NEEDS,
+    async () => {
+      await using sites = new NatSites();
+      for (const name of ["a", "b"]) {
+        sites.nft(name, ruleset({ snat: MASQUERADE, forward: FIREWALL }));
+      }
+      const options = {
+        locators: ["a", "b"],
+        peers: { key: "peer key", ready_after: "0", follow: false },
+        bulk: { fetch: false },
+        data_port,
+      };
+      const { a } = await sites.startAll(options);
+      const b = await sites.startRouter("b", options);
+      sites.ip("left", `route add ${OUTSIDE} via 10.1.0.12`);
+      assert.equal(await sites.ping("left", OUTSIDE, 1), 1);
+      sites.ip("left", `route delete ${OUTSIDE}`);
+      await a.until(({ peers }) => peers.ready === 1);
+      assert.deepEqual(await (await sites.stream("left", ELSEWHERE))(), INTACT);
+      assert.ok((await b.status()).counters.relayed > 0);
+      assert.deepEqual([sites.leaked, sites.retransmitted("left")], [0, 0]);
+    },
+  );
+}
 
 Deno.test(
   "a flow that nobody has answered stops leaking when the agent starts in an outage",

@@ -13,7 +13,6 @@ import { DATA_HEADER, NO_NONCE, putDataHeader } from "../../../wire/data-header.
 import { destinationOffset, familyAt, setTtl, ttlAt } from "../../../wire/ip.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { inverse, translate, type Tuple, tupleKey, tupleOf } from "../../../wire/tuple.ts";
-import { DATA_PORT } from "../../../wire/types.ts";
 import type { Context } from "../../context.ts";
 import { FlowMemory, STRAGGLING } from "./flow-memory.ts";
 import type { Judge, JudgeParts, Verdict } from "./judge.ts";
@@ -85,7 +84,7 @@ export class SecondPass {
    * same address and the same firewall, so they go back, without a nonce.
    */
   #handBack(packet: Packet): void {
-    const { host, cache } = this.#context;
+    const { host, cache, settings } = this.#context;
     const { bytes, ip, length, instance } = packet;
     const at = destinationOffset(bytes, ip);
     const slot = cache.peek(new Prefix(0, 4, 32).load(instance, familyAt(bytes, ip), bytes, at));
@@ -95,7 +94,7 @@ export class SecondPass {
     }
     const datagram = concat(new Uint8Array(DATA_HEADER), bytes.subarray(ip, ip + length));
     putDataHeader(datagram, 0, instance, NO_NONCE);
-    host.send(datagram, packet.sender!, DATA_PORT);
+    host.send(datagram, packet.sender!, settings.dataPort);
   }
 
   /** Whether a peer may be handing something back. */
