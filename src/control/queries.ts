@@ -46,6 +46,7 @@ const ACTIONS: Record<Fate, string> = {
   "proxy_loop": "drop",
   "negative_mapping": "drop",
   "unreachable": "drop",
+  "unregistered": "drop",
 };
 
 const NOTHING = { packets: 0, bytes: 0 };
@@ -140,6 +141,7 @@ function forwardingOf(
 
 function reasonFor({ fate, missing, outOfReach }: Decision): string | undefined {
   if (missing && fate !== "encapsulate") return `the hop ${missing} of its path has no mapping yet`;
+  if (fate === "unregistered") return "its site is not registered";
   if (!outOfReach) return undefined;
   const reason = "no locator has an address family and a form that this agent can send to";
   return fate === "no_locator" ? `${reason}, and proxy_etrs is empty` : reason;

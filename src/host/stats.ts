@@ -62,6 +62,7 @@ export const DROP_REASONS = {
   proxy_loop: "a packet came back from the Proxy-ETR; see proxy_etrs here and there",
   path_loop: "a packet came back along an explicit locator path or a replication list",
   negative_mapping: "the mapping system says to drop",
+  unregistered: "the destination's site is not registered, and the default route is not for it",
   hold_queue_full: "the hold queue was full",
   unresolved: "no mapping and no ready peer turned up within the hold time",
   send_failed: "the system refused to send",

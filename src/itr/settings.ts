@@ -71,7 +71,7 @@ export interface ItrSettings {
   readonly tenants: ReadonlySet<number>;
   /** The largest packet that the site may send through a tunnel, or Infinity. */
   readonly tunnelLimit: number;
-  /** While no resolver answers, a packet without a mapping may take the default route. */
+  /** The default route may take a packet for an unregistered site, or without a mapping in an outage. */
   readonly nativeInOutage: boolean;
   readonly fetch: FetchSettings;
   readonly hold: HoldSettings;

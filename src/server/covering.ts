@@ -4,6 +4,7 @@ import type { MappingView } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
 import { SHORT_TTL } from "../table/standing.ts";
 import type { Prefix } from "../wire/prefix.ts";
+import { Action } from "../wire/record.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
 
@@ -40,12 +41,30 @@ export function standsIn(
     siteByPrefix.at(inner)!.name !== siteOf(registry, slot);
 }
 
+/**
+ * Whether the record in `slot` is negative and covers a site. An ITR that held it whole would take
+ * that site for the Internet whenever the site's own mapping is gone.
+ */
+export function deniesSite(
+  { siteByPrefix }: ServerSettings,
+  registry: Registry,
+  slot: number,
+): boolean {
+  if (siteByPrefix.size === 0 || siteOf(registry, slot) !== undefined) return false;
+  const { eid, locators, action } = registry.recordAt(slot);
+  return locators.count === 0 && action === Action["natively-forward"] &&
+    siteByPrefix.table.hasAnyIn(eid) && !siteByPrefix.get(eid);
+}
+
 /** The registry for a bulk client, which gets every record whole: one that hides lasts a minute. */
 export function bulkView(server: Configured, registry: Registry): MappingView {
   return {
     table: registry.table,
     recordAt(slot) {
       const record = registry.recordAt(slot);
+      if (record.locators.count === 0 && deniesSite(server.settings, registry, slot)) {
+        return undefined;
+      }
       return hidesSite(server.settings, registry, slot) ? { ...record, ttl: SHORT_TTL } : record;
     },
   };

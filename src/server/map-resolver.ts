@@ -20,7 +20,7 @@ import { Prefix } from "../wire/prefix.ts";
 import { unsubscribes } from "../wire/pubsub.ts";
 import { Action, type Mapping, mapping, MAX_RECORDS } from "../wire/record.ts";
 import { askedEnds } from "../wire/route.ts";
-import { hidesSite, standsIn } from "./covering.ts";
+import { deniesSite, hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import { Requesters } from "./requesters.ts";
 import type { Configured } from "./settings.ts";
@@ -174,6 +174,14 @@ export class MapResolver {
     if (!answer || settings.siteByPrefix.size === 0) return answer;
     const best = answer.at(-1)!;
     const slot = registry.table.match(best.eid);
+    if (best.locators.count === 0 && deniesSite(settings, registry, slot)) {
+      const own = registry.table.match(eid.firstHost());
+      if (own !== slot) {
+        return this.#proxyAnswer(Object.assign(eid.firstHost(), { wrapped: eid.wrapped }), room);
+      }
+      if (standsIn(settings, registry, slot, eid)) return undefined;
+      return [{ ...registry.recordAt(slot), eid: this.#uniformAround(eid) }];
+    }
     const hides = hidesSite(settings, registry, slot);
     if (this.#siblings.pending || hides && standsIn(settings, registry, slot, eid)) {
       // Its more-specifics may safely outlive it, and are as good as ever.

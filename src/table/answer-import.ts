@@ -17,11 +17,13 @@ export interface Answer {
   readonly solicited?: boolean;
   /** The entry that it disowns has lost its dispute. */
   readonly conceded?: boolean;
+  /** See `Arrival.nonLisp`. */
+  readonly nonLisp?: boolean;
 }
 
 /** Takes the mapping system's answer, and drops what it outdates. */
 export function importAnswer(cache: MapCache, answer: Answer): void {
-  const { asked, records, source } = answer;
+  const { asked, records, source, nonLisp } = answer;
   const { table } = cache;
   const quiet = asked.length > 0 && asked.every((eid) => {
     const slot = table.match(eid);
@@ -39,7 +41,7 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
     if (outcome !== "blocked") served.get(best)!.push(eid);
   }
 
-  const arrival = { origin: Origin["map-reply"], source, current: true, quiet };
+  const arrival = { origin: Origin["map-reply"], source, current: true, quiet, nonLisp };
   const whole: Mapping[] = [];
   const partial: Mapping[] = [];
   for (const record of records.toSorted((a, b) => b.eid.length - a.eid.length)) {

@@ -27,6 +27,8 @@ export interface Arrival {
   readonly quiet?: boolean;
   /** They only stand in for what is not registered just now. */
   readonly interim?: boolean;
+  /** The resolver has called the EIDs non-LISP, and only this agent has cut that to a minute. */
+  readonly nonLisp?: boolean;
   /** It was cut from a wider record, and says nothing of its own prefix. */
   readonly part?: boolean;
 }

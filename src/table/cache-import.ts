@@ -15,7 +15,7 @@ import {
 import { NONE } from "./columns.ts";
 import type { MapCache } from "./map-cache.ts";
 import { PrefixMap } from "./prefix-map.ts";
-import { isProvisional, isVacancy, Mark, State } from "./standing.ts";
+import { isAbsence, isProvisional, isVacancy, Mark, State } from "./standing.ts";
 
 /** How many removals an import remembers. After more it takes no further record. */
 const MAX_LOST = 65_536;
@@ -186,7 +186,10 @@ export class CacheImport implements CacheListener {
     this.#lost?.delete(record.eid);
     if (established) cache.mark(stored, Mark.established);
     if (this.#arrival.part) cache.mark(stored, Mark.part);
-    if (this.#decisive && this.#standsIn(record, message)) cache.mark(stored, Mark.interim);
+    if (this.#decisive && this.#standsIn(record, message)) {
+      const nonLisp = isAbsence(record) && (!isProvisional(record) || this.#arrival.nonLisp);
+      cache.mark(stored, nonLisp ? Mark.interim | Mark.nonLisp : Mark.interim);
+    }
     return true;
   }
 

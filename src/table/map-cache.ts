@@ -167,6 +167,11 @@ export class MapCache extends CacheRows implements MappingView {
     return this.hasMark(slot, Mark.interim) && !this.isPositive(slot);
   }
 
+  /** Whether the entry says that a LISP site has no registration just now (RFC 9301 section 8.3). */
+  isUnregistered(slot: number): boolean {
+    return this.isVacant(slot) && !this.hasMark(slot, Mark.nonLisp);
+  }
+
   isPositive(slot: number): boolean {
     return this.locators.countOf(this.sets[slot]) > 0;
   }

@@ -58,6 +58,8 @@ export const Mark = {
   vouched: 8,
   /** It was cut from a wider record. */
   part: 16,
+  /** It is negative and interim, but the mapping system has said that the EID is outside LISP. */
+  nonLisp: 32,
 } as const;
 
 /** The TTL, in minutes, of an answer that may soon change. */

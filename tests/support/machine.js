@@ -12,7 +12,7 @@ import { concat } from "../../src/wire/bytes.ts";
 import { NO_NONCE } from "../../src/wire/data-header.ts";
 import { CONTROL_PORT, DATA_PORT } from "../../src/wire/types.ts";
 import { feedOf, inherit } from "./hand-over.js";
-import { encapsulated } from "./messages.js";
+import { eid, encapsulated } from "./messages.js";
 
 const EPOCH = Date.UTC(2030, 0, 1);
 const SMALL_TABLE = 65_536;
@@ -27,6 +27,8 @@ export class Machine {
   onDeliver = (packet) => this.delivered.push(packet);
   /** What its links have beside the RLOCs, as text. */
   otherAddresses = [];
+  /** The prefixes of its kernel's routes, beside the default route. */
+  routes = [];
   /** The files in its `state_dir`, by name. */
   disk = {};
   /** What waits in the kernel during a hand-over. */

@@ -46,6 +46,8 @@ export class ModelNat {
     this.#restorer = new SourceRestorer(world.clock, judge, this);
     const pass = new SecondPass(itr, judge, this.keeper, this);
     machine.onDeliver = (bytes) => {
+      // An ICMP error of the agent's goes to the site.
+      if (!judge.siteOf(tupleOf(bytes).source)) return;
       const instance = itr.context.settings.site.match(judge.siteOf(tupleOf(bytes).source));
       pass.take({
         ...packetOf(bytes),

@@ -120,7 +120,7 @@ export function* serverSymptoms({ server_faults: server }: AgentStatus): Generat
       } with no registration`,
       message: `nothing is registered for ${
         server.vacant_sites.length > 1 ? "sites" : "site"
-      } ${names}, so ITRs are told that its hosts are outside LISP`,
+      } ${names}, so ITRs cannot tunnel to its hosts`,
       remedy: 'start its router, or run "itr-agent doctor" there',
     };
   }

@@ -16,6 +16,10 @@ const GRAVE: Partial<Record<DropReason, [Problem["severity"], remedy: string]>> 
   no_tun: ["error", "add [tun], or name the site's xTR as the locator in [[database]]"],
   unresolved: ["error", RESOLVING],
   hold_queue_full: ["error", RESOLVING],
+  unregistered: [
+    "warning",
+    `start that site's router, or run "itr-agent doctor" there; "itr-agent trace" names the destinations`,
+  ],
   no_resolver: ["error", "add [[resolvers]]"],
   proxy_loop: ["error", "do not let two routers be each other's Proxy-ETR"],
   path_loop: ["error", "mend the explicit locator path at the site that registers it"],

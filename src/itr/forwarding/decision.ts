@@ -26,14 +26,15 @@ export type Fate =
   // It has none:
   | "redirect"
   | "hold"
-  // It is dropped; when "unreachable", with an ICMP error:
+  // It is dropped; when "unreachable" or "unregistered", with an ICMP error:
   | "not_routable"
   | "no_tun"
   | "no_locator"
   | "no_proxy_etr"
   | "proxy_loop"
   | "negative_mapping"
-  | "unreachable";
+  | "unreachable"
+  | "unregistered";
 
 /** A fate, with what it takes to carry it out. */
 export interface Decision {
@@ -180,11 +181,13 @@ export class Decider {
       ? undefined
       : chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
-    if (this.#mayGoNatively(destination, source)) return this.#is("native", slot);
+    if (this.#mayGoNatively(destination, source)) {
+      const barred = cache.isUnregistered(slot) && !this.#mayLeaveInTheClear(destination);
+      return this.#is(barred ? "unregistered" : "native", slot);
+    }
     return this.#is(proxyEtrs.length > 0 ? "proxy_loop" : "no_proxy_etr", slot);
   }
 
-  /** A LISP site may lie behind the default route, and its packets must not leave in the clear. */
   #unmapped(
     destination: Prefix,
     slot: number,
@@ -197,8 +200,14 @@ export class Decider {
     const proxyEtr = this.#proxyEtr(destination, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
     const native = this.#mayGoNatively(destination, source) && !this.#parts.isKeyed(destination) &&
-      (this.#context.settings.nativeInOutage || this.#parts.plane.routeFor?.(destination));
+      this.#mayLeaveInTheClear(destination);
     return this.#is(native ? "native" : "hold", slot);
+  }
+
+  /** For what may be a LISP site. A specific route is a way out on purpose; the default route is not. */
+  #mayLeaveInTheClear(destination: Prefix): boolean {
+    return this.#context.settings.nativeInOutage ||
+      this.#parts.plane.routeFor?.(destination) !== undefined;
   }
 
   /** A Proxy-ETR would put a tenant's packet on its own network. */

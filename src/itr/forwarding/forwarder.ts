@@ -293,7 +293,8 @@ export class Forwarder implements CacheListener {
         this.#native.send(packet);
         break;
       case "unreachable":
-        this.ledger.dropped(packet, "negative_mapping");
+      case "unregistered":
+        this.ledger.dropped(packet, fate === "unreachable" ? "negative_mapping" : fate);
         this.#egress.report("unreachable", packet);
         break;
       default:

@@ -35,6 +35,8 @@ interface Batch {
   readonly number: number;
   readonly lookups: readonly Lookup[];
   readonly solicited: boolean;
+  /** See `Arrival.nonLisp`. */
+  readonly nonLisp?: boolean;
 }
 
 const MAX_RETRIES = 10;
@@ -180,6 +182,7 @@ export class Resolver implements CacheListener {
     const standsIn = target instanceof Upstream && target !== first;
     const records = standsIn && first?.state === "up" ? reply.map(asProvisional) : reply;
     this.stoodIn ||= standsIn && records === reply;
+    if (records !== reply) batch = { ...batch, nonLisp: !reply.some(isVacancy) };
     const about = ({ eid }: Lookup): Mapping[] => records.filter((each) => overlaps(each.eid, eid));
     const answered = batch.lookups.filter(({ eid }) => records.some((r) => overlaps(r.eid, eid)));
     const others = target instanceof Upstream ? this.#resolvers.othersThan(target) : [];
@@ -199,11 +202,17 @@ export class Resolver implements CacheListener {
   }
 
   #settle(batch: Batch, by: Target, records: readonly Mapping[]): void {
-    const { lookups, solicited } = batch;
+    const { lookups, solicited, nonLisp } = batch;
     const { cache } = this.#context;
     const source = addressOf(by);
     if (by instanceof Upstream) {
-      importAnswer(cache, { asked: lookups.map(({ eid }) => eid), records, source, solicited });
+      importAnswer(cache, {
+        asked: lookups.map(({ eid }) => eid),
+        records,
+        source,
+        solicited,
+        nonLisp,
+      });
     } else importMessage(cache, records, { origin: Origin.peer, source, current: true });
     this.#finish(batch, records);
   }

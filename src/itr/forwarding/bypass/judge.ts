@@ -58,7 +58,8 @@ export class Judge {
   }
 
   verdictOn(address: Address): Verdict {
-    const { cache: { table }, settings: { proxyEtrs } } = this.#parts.context;
+    const { cache, settings: { proxyEtrs, nativeInOutage } } = this.#parts.context;
+    const { table } = cache;
     const hosts = this.#inEachInstance(address);
     const kinds = hosts.map((host) => this.#kindOf(host));
     const alone = Prefix.of(address);
@@ -66,6 +67,10 @@ export class Judge {
     if (kinds.includes("unknown")) return { kind: "unknown", prefix: alone };
     // Its neighbours go to the Proxy-ETR.
     if (proxyEtrs.length > 0) return { kind: "native", prefix: alone };
+    // Its neighbours may lack the specific route by which it leaves.
+    if (!nativeInOutage && hosts.some((host) => cache.isUnregistered(cache.peek(host)))) {
+      return { kind: "native", prefix: alone };
+    }
     // The route into the device has the length 0.
     const length = Math.max(1, ...hosts.map((host) => table.uniformAround(host).length));
     return { kind: "native", prefix: Prefix.of(address, 0, length) };

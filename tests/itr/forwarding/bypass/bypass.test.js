@@ -57,8 +57,17 @@ Deno.test("an idle connection keeps a route and asks nothing, until it wakes", (
   assert.deepEqual([nat.left.length, nat.leaked, nat.killed], [2, 0, 0]);
 });
 
+Deno.test("an unregistered site gets a bypass only for the hosts that have a specific route", () => {
+  const { world, nat } = setUp();
+  nat.machine.routes = ["10.3.0.0/16"];
+  for (const to of ["10.3.0.1", "10.2.0.1"]) nat.flow(to);
+  world.run(20_000);
+  assert.deepEqual(nat.bypasses, ["10.3.0.1/32"]);
+  assert.deepEqual([...new Set(nat.left.map(({ destination }) => `${destination}`))], ["10.3.0.1"]);
+});
+
 Deno.test("a site that registers gets its flows, and the flows beside it are not disturbed", () => {
-  const { world, requests, nat } = setUp();
+  const { world, requests, nat } = setUp({ tun: { native_in_outage: true } });
   for (const to of ["10.2.0.1", "10.3.0.1"]) nat.flow(to);
   world.run(20_000);
   assert.deepEqual(nat.bypasses, ["10.0.0.0/8"]);
