@@ -144,7 +144,7 @@ function reasonFor({ fate, missing, outOfReach }: Decision): string | undefined 
   if (fate === "unregistered") return "its site is not registered";
   if (!outOfReach) return undefined;
   const reason = "no locator has an address family and a form that this agent can send to";
-  return fate === "no_locator" ? `${reason}, and proxy_etrs is empty` : reason;
+  return fate === "no_locator" ? `${reason}, and proxy_etrs is empty or may not be used` : reason;
 }
 
 export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {

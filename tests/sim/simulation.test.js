@@ -77,7 +77,7 @@ Deno.test("an agent sends about 10 messages a second for each peer", () => {
 
 /** For each rule, a change to the real source that breaks it. */
 const BREAKS = [
-  ["redirect", "itr/forwarding/decision.ts", 'source === "peer" ? undefined : ', ""],
+  ["redirect", "itr/forwarding/decision.ts", 'source !== "peer" && ', ""],
   ["overlap", "table/answer.ts", "if (!view.table.hasMoreSpecifics(slot)) return", "return"],
   [
     "lifetime",

@@ -158,13 +158,15 @@ export class Decider {
       const locator = choice.choose(bytes, 0, count, NONE, flow, this.#isUp);
       return this.#is(locator ? "encapsulate" : "no_tun", slot, locator);
     }
-    if (count > 0) return this.#toLocator(slot, flow, isUp, !!own, avoid, sender);
+    if (count > 0) return this.#toLocator(destination, slot, flow, isUp, !!own, avoid, sender);
     const action = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
     if (action === Action["send-map-request"]) {
       // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
       const hopeless = cache.servesStale && !this.#parts.isCopying();
       if (hopeless && this.#isConnected(destination, source)) return this.#is("native", slot);
-      const peer = source === "peer" ? undefined : peers.choose(flow);
+      // A peer need not know that the instance is a tenant's, and might use its Proxy-ETR.
+      const mayRedirect = source !== "peer" && !tenants.has(destination.instance);
+      const peer = mayRedirect ? peers.choose(flow) : undefined;
       if (peer) return this.#is("redirect", slot, peer.address, peer);
       if (hopeless) return this.#unmapped(destination, slot, flow, source, isUp, avoid);
       const proxyEtr = this.#parts.isKeyed(destination)
@@ -179,7 +181,7 @@ export class Decider {
     if (tenants.has(destination.instance)) return this.#is("unreachable", slot);
     const proxyEtr = proxyEtrs.length === 0 || this.#isConnected(destination, source)
       ? undefined
-      : chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
+      : this.#proxyEtr(destination, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
     if (this.#mayGoNatively(destination, source)) {
       const barred = cache.isUnregistered(slot) && !this.#mayLeaveInTheClear(destination);
@@ -230,6 +232,7 @@ export class Decider {
 
   /** For an entry that has locators. `own`: the destination is in our database. */
   #toLocator(
+    destination: Prefix,
     slot: number,
     flow: number,
     isUp: IsUp,
@@ -246,8 +249,9 @@ export class Decider {
       decision.onward = choice.chosen;
     } else if (own) return this.#is("no_tun", slot);
     else if (missing && !this.#context.cache.servesStale) decision = this.#is("hold", slot);
-    else if (choice.outOfReach || missing) decision = this.#beyondReach(slot, flow, isUp, avoid);
-    else decision = this.#is("no_locator", slot);
+    else if (choice.outOfReach || missing) {
+      decision = this.#beyondReach(destination, slot, flow, isUp, avoid);
+    } else decision = this.#is("no_locator", slot);
     decision.missing = missing;
     decision.unanswered = choice.allDown && decision.fate !== "hold" &&
       decision.fate !== "proxy-etr";
@@ -255,10 +259,16 @@ export class Decider {
   }
 
   /** A Proxy-ETR may have the family that we lack (RFC 6832 section 6), or know the form. */
-  #beyondReach(slot: number, flow: number, isUp: IsUp, avoid?: Address): Decision {
-    const { proxyEtrs } = this.#context.settings;
-    const to = chooseProxyEtr(proxyEtrs, flow, isUp, avoid);
-    const fate = to ? "proxy-etr" : proxyEtrs.length > 0 ? "proxy_loop" : "no_locator";
+  #beyondReach(
+    destination: Prefix,
+    slot: number,
+    flow: number,
+    isUp: IsUp,
+    avoid?: Address,
+  ): Decision {
+    const to = this.#proxyEtr(destination, flow, isUp, avoid);
+    const avoided = !to && this.#proxyEtr(destination, flow, isUp) !== undefined;
+    const fate = to ? "proxy-etr" : avoided ? "proxy_loop" : "no_locator";
     const decision = this.#is(fate, slot, to);
     decision.outOfReach = true;
     return decision;

@@ -86,3 +86,30 @@ Deno.test("the Internet is not taken for an unregistered site while the first re
   assert.deepEqual(handedBack(fabric, router, INTERNET, 6000), { native: 30, errors: 0 });
   assert.equal(handedBack(fabric, router, "10.1.200.1", 6000).native, 0);
 });
+
+const TENANT = {
+  tun: { instances: [{ id: 7, interfaces: ["red"] }] },
+  database: [entry(`[7]${OWN_SITE}`, A)],
+  xtr: undefined,
+};
+
+Deno.test("no tenant's packet reaches a Proxy-ETR, be it through a peer that knows no tenants", () => {
+  const mappings = [entry("[7]10.0.0.0/24", "2001:db8:ffff::1"), entry("[7]10.0.1.0/24", ETR)];
+  for (const serverRuns of [true, false]) {
+    const domain = new Domain(mappings);
+    const proxyEtr = domain.world.station(PROXY_ETR);
+    const resolvers = [{ address: SERVER }];
+    domain.agent(B, { proxy_etrs: [PROXY_ETR], resolvers });
+    const router = domain.agent(A, { ...TENANT, proxy_etrs: [PROXY_ETR] });
+    domain.world.run(2000);
+    if (!serverRuns) domain.server.kill();
+    for (const _ of range(10)) {
+      for (const packet of range(3, (index) => innerPacket(`10.0.${index}.1`))) {
+        router.agent.itr.forwarder.fromSite(packet, 0, packet.length, false, 7);
+      }
+      domain.world.run(1000);
+    }
+    const ofTenant = ({ packets }) => packets.filter(({ bytes }) => bytes[6] === 7).length;
+    assert.deepEqual([ofTenant(proxyEtr), ofTenant(domain.etr)], [0, 10]);
+  }
+});
