@@ -30,6 +30,8 @@ export interface DataPlane {
   restoreSource?(bytes: Uint8Array, ip: number, length: number): void;
   /** What the kernel has for `destination` beside a default route, whatever its instance. */
   routeFor?(destination: Prefix): KernelRoute | undefined;
+  /** Whether the router has the address `host`, as seen from the instance of `host`. */
+  isRouterAddress?(host: Prefix): boolean;
 }
 
 /** An IP packet on its way. The packet path reuses one of these. */

@@ -56,6 +56,7 @@ export const DROP_REASONS = {
   too_big: "the packet exceeds the MTU and may not be fragmented",
   not_routable: "the destination is multicast, link-local or in the local site",
   not_member: "the decapsulation filter does not know the sender",
+  martian_source: "a packet for the site has a source that no remote host can have",
   no_tun: "the packet is for a database EID, but there is no [tun]",
   no_locator: "the mapping has no usable locator",
   no_proxy_etr: "non-LISP traffic has neither proxy_etrs nor [tun] to go to",

@@ -59,6 +59,12 @@ export function counter(sites, name, expression) {
   return () => Number(sites.sh(name, `nft list table ${table}`).match(/packets (\d+)/)[1]);
 }
 
+/** Sends one datagram. */
+export function sendUdp(sites, from, to, port, bytes) {
+  Deno.writeFileSync(sites.path("datagram"), bytes);
+  sites.sh(from, `bash -c 'cat ${sites.path("datagram")} > /dev/udp/${to}/${port}'`);
+}
+
 /** What `ping` prints for one packet. */
 export async function pingOnce(sites, from, to, ...options) {
   const words = ["ping", "-n", "-c", "1", "-W", "1", ...options, to];

@@ -147,6 +147,8 @@ export class Machine {
         host.clock.after(2 * world.latency(), () => agent.itr.liveness?.refused(to));
       },
       deliver: this.config.tun && ((packet) => this.onDeliver(bytesOf(packet))),
+      routeFor: (to) => this.routes.some((each) => eid(each).covers(to)) ? "routed" : undefined,
+      isRouterAddress: ({ address }) => isAmong(rlocs, address) || host.hasAddress(address),
     };
     const agent = new Agent(host, plane, this.settings);
     return agent;

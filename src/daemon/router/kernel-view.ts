@@ -25,9 +25,14 @@ export const MAX_ROUTES = 1024;
 export class KernelView {
   readonly links: readonly Link[] = readLinks();
   readonly addresses: readonly LinkAddress[] = readAddresses();
-  readonly rules: readonly ListedRule[] = FAMILIES.flatMap(readRules);
+  readonly rules: readonly ListedRule[];
   readonly #tables = new Map<number, Route[]>();
   #cutShort = false;
+
+  /** A large database has thousands of rules, which take long to read. */
+  constructor({ withRules = true } = {}) {
+    this.rules = withRules ? FAMILIES.flatMap(readRules) : [];
+  }
 
   link(name: string): Link | undefined {
     return this.links.find((link) => link.name === name);

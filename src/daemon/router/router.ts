@@ -28,6 +28,7 @@ import { KernelView } from "./kernel-view.ts";
 import { LocalRoutes } from "./local-routes.ts";
 import { innerMtu } from "./mtu.ts";
 import { NativePath } from "./native.ts";
+import { OwnAddresses } from "./own-addresses.ts";
 import { Plan } from "./plan.ts";
 import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts";
 import { rivalOf } from "./rivals.ts";
@@ -71,6 +72,7 @@ export class Router {
   readonly #borrowed: Borrowed;
   readonly #steering = new Steering();
   readonly #localRoutes = new LocalRoutes();
+  readonly #ownAddresses = new OwnAddresses();
   readonly #fence: Fence | undefined;
   readonly #native: NativePath;
   /** The devices of the daemon before, which is no rival. */
@@ -113,6 +115,7 @@ export class Router {
     plane.sendNatively = this.#native.send.bind(this.#native);
     plane.restoreSource = this.#native.restoreSource.bind(this.#native);
     plane.routeFor = this.#localRoutes.find;
+    plane.isRouterAddress = this.#ownAddresses.has;
     watch!.listeners.push(() => this.#prefixes && this.#report(this.#round()));
   }
 
@@ -184,7 +187,14 @@ export class Router {
     const { host, watch } = this.#parts.underlay;
     for (const device of this.#devices) device.attach(new Plan(), true);
     this.#route(prefixes);
+    const view = new KernelView({ withRules: false });
+    this.#noteForPackets(view, this.#siteIn(view));
     host.clock.after(CATCHING_UP, () => watch!.poke());
+  }
+
+  #noteForPackets(view: KernelView, { links, parts }: Site): void {
+    this.#localRoutes.update(view, links);
+    this.#ownAddresses.update(view, parts);
   }
 
   #route(prefixes: readonly Prefix[]): void {
@@ -218,7 +228,7 @@ export class Router {
     if (this.#devices.filter((device) => device.keep(plan, view, needs)).length > 0) {
       site = this.#siteIn(view = new KernelView());
     }
-    this.#localRoutes.update(view, site.links);
+    this.#noteForPackets(view, site);
     plan.problems.push(
       ...siteProblems(view, site.parts, site.own),
       ...this.#config.routes

@@ -9,10 +9,16 @@ import type { Stats } from "../../host/stats.ts";
 import type { CacheListener, Learned } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Note } from "../../table/mirror.ts";
-import { type Address, isAmong } from "../../wire/address.ts";
+import { type Address, isAmong, isLinkLocal, isLoopback, isUnicast } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
-import { destinationOffset, familyAt, flowHash, packetLength } from "../../wire/ip.ts";
+import {
+  destinationOffset,
+  familyAt,
+  flowHash,
+  packetLength,
+  sourceOffset,
+} from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
@@ -63,6 +69,7 @@ export class Forwarder implements CacheListener {
   readonly #quarantine: Quarantine;
   readonly #hops: HopLookups;
   readonly #destination = new Prefix(0, 4, 32);
+  readonly #source = new Prefix(0, 4, 32);
   readonly #packet = packetOf(NO_BYTES);
   /** The last decision, if the rest of a frame may follow it. */
   #lead: Readonly<Decision> | undefined;
@@ -139,6 +146,7 @@ export class Forwarder implements CacheListener {
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonce);
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
+      if (this.#isMartian(packet)) return ledger.dropped(packet, "martian_source");
       if (!this.#admitsToSite(from, destination)) return ledger.dropped(packet, "not_member");
       ledger.received(packet, packet.nonce !== NO_NONCE && peers.trusts(from));
       if (!this.#egress.decapsulate(packet, ttl, tos, 0)) return;
@@ -233,6 +241,13 @@ export class Forwarder implements CacheListener {
   #destinationOf({ bytes, ip, instance }: Packet): Prefix {
     const at = destinationOffset(bytes, ip);
     return this.#destination.load(instance, familyAt(bytes, ip), bytes, at);
+  }
+
+  /** The kernel would not drop these: the TUN device has to accept the router's own addresses. */
+  #isMartian({ bytes, ip, instance }: Packet): boolean {
+    const source = this.#source.load(instance, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
+    return !isUnicast(source) || isLoopback(source) || source.family === 6 && isLinkLocal(source) ||
+      this.#parts.plane.isRouterAddress?.(source) === true;
   }
 
   #admitsToSite(sender: Address, destination: Prefix): boolean {

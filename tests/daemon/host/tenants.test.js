@@ -8,11 +8,12 @@ import {
   hostState,
   NON_LISP,
   pingOnce,
+  sendUdp,
   sysctl,
   untilProblem,
 } from "../../support/host.js";
 import { eventually, ROOT } from "../../support/lab.js";
-import { entry } from "../../support/messages.js";
+import { dataPacket, entry } from "../../support/messages.js";
 import { needs } from "../../support/needs.js";
 import { RIGHT, rloc } from "../../support/sites.js";
 import { TenantSites } from "../../support/tenants.js";
@@ -104,6 +105,22 @@ Deno.test(
     assert.equal(afterCrash(), 0);
   },
 );
+
+Deno.test("no tunnelled packet comes from one of the router's addresses", HOST_NEEDS, async () => {
+  await using sites = new TenantSites();
+  const { a } = await sites.start();
+  const arrived = counter(sites, "red-left", "udp dport 9");
+  for (
+    const [to, sources] of [
+      ["10.1.0.2", [rloc("a"), "10.1.0.11", "169.254.43.42", "10.0.0.1"]],
+      // A tenant's hosts may have the addresses that the router has elsewhere.
+      ["[7]10.0.0.2", ["10.0.0.1", "10.1.0.11"]],
+      ["[7]fd00::2", ["fd00::1"]],
+    ]
+  ) for (const source of sources) sendUdp(sites, "b", rloc("a"), 4341, dataPacket(to, { source }));
+  await a.until(({ drops, counters }) => drops.martian_source + counters.delivered === 7);
+  assert.deepEqual([(await a.status()).drops.martian_source, arrived()], [5, 1]);
+});
 
 Deno.test("ICMP errors go to the tenant whose packet drew them", HOST_NEEDS, async () => {
   await using sites = new TenantSites();

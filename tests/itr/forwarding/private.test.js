@@ -113,3 +113,23 @@ Deno.test("no tenant's packet reaches a Proxy-ETR, be it through a peer that kno
     assert.deepEqual([ofTenant(proxyEtr), ofTenant(domain.etr)], [0, 10]);
   }
 });
+
+Deno.test("a decapsulated packet with a source that no remote host can have is dropped", () => {
+  const domain = new Domain();
+  const database = [entry("10.9.0.0/24", A), entry("2001:db8:9::/64", A)];
+  const router = domain.agent(A, { tun: {}, database });
+  router.otherAddresses = ["10.9.0.1", "2001:db8:9::1"];
+  const forged = {
+    "10.9.0.2": [A, "10.9.0.1", "127.0.0.1", "224.0.0.1"],
+    "2001:db8:9::2": ["2001:db8:9::1", "::1", "fe80::1"],
+  };
+  for (const [destination, sources] of Object.entries(forged)) {
+    for (const source of sources) {
+      domain.stranger.tunnel(router, dataPacket(destination, { source }));
+    }
+    // A host of the site's own prefix may have moved away.
+    domain.stranger.tunnel(router, dataPacket(destination, { source: `${destination}2` }));
+  }
+  domain.world.run(10);
+  assert.deepEqual([router.delivered.length, router.drops.martian_source], [2, 7]);
+});
