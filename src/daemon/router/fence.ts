@@ -1,7 +1,8 @@
 /**
  * The tenants' marks. Rules cannot see the link that a packet leaves by, nor the one that made the
  * kernel send an ICMP error. So the marks keep other packets off a tenant's links, to which the main
- * table has routes, and lead the kernel's answers back to the right tenant.
+ * table has routes, and lead the kernel's answers back to the right tenant. The same table takes LISP
+ * packets only from the RLOC network.
  */
 
 import type { Tenant } from "../../config/tun.ts";
@@ -10,8 +11,10 @@ import {
   clearLinkMarks,
   hasLinkMarks,
   type LinkMarks,
+  MAX_GUARD_LINKS,
   setLinkMarks,
 } from "../../io/linux/netlink/link-marks.ts";
+import type { Link } from "../../io/linux/netlink/links.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { type KernelView } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
@@ -31,9 +34,13 @@ export function clearFence(view: KernelView, priority: number): void {
 export class Fence {
   readonly #table: string;
   readonly #marks: LinkMarks;
+  readonly #dataPort: number;
   #stands = false;
+  /** The links of the RLOC network, as the table has them. */
+  #underlay = "";
 
-  constructor(priority: number, tenants: readonly Tenant[]) {
+  constructor(priority: number, tenants: readonly Tenant[], dataPort: number) {
+    this.#dataPort = dataPort;
     this.#table = tableOf(priority);
     this.#marks = new Map(
       tenants.flatMap(({ interfaces, name, table }) =>
@@ -43,12 +50,22 @@ export class Fence {
   }
 
   /** With `afresh`, the table may be another daemon's. */
-  keep(plan: Plan, afresh: boolean): void {
+  keep(plan: Plan, afresh: boolean, underlay: readonly Link[]): void {
+    if (underlay.length > MAX_GUARD_LINKS) {
+      plan.fail(
+        "tenant",
+        `the RLOC network has ${underlay.length} links, but with tenants only ${MAX_GUARD_LINKS} can take LISP packets`,
+        "join those links in a bridge, or move some to another router",
+      );
+    }
+    const links = ["lo", ...underlay.slice(0, MAX_GUARD_LINKS).map(({ name }) => name)];
+    const expected = this.#stands && !afresh && `${links}` === this.#underlay;
+    this.#underlay = `${links}`;
     const what = `the nftables table ${this.#table}`;
     let why: string | undefined;
     try {
-      if (this.#stands && !afresh && hasLinkMarks(this.#table, this.#marks)) return;
-      const error = setLinkMarks(this.#table, this.#marks);
+      if (expected && hasLinkMarks(this.#table, this.#marks)) return;
+      const error = setLinkMarks(this.#table, this.#marks, { port: this.#dataPort, links });
       if (error) why = `cannot add ${what}: ${errnoText(error)}`;
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
@@ -60,7 +77,7 @@ export class Fence {
         `${why}, so other links can reach the tenants' hosts`,
         "load the nf_tables module",
       );
-    } else if (this.#stands && !afresh) plan.mended.push(what);
+    } else if (expected) plan.mended.push(what);
     this.#stands = !why;
   }
 

@@ -10,6 +10,7 @@ import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { type Route, Table } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import { readSetting } from "../../io/linux/netlink/settings.ts";
+import type { Family } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Borrowed } from "./borrowed.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
@@ -60,7 +61,7 @@ export function planReversePath(
 
   const connected = connectedNetworks(view, site).filter(({ family }) => family === 4);
   const known = [...prefixes, ...connected];
-  const routes = operatorsRoutes(view);
+  const routes = operatorsRoutes(view, 4);
   const inside = (outer: Prefix, inner: Prefix): boolean =>
     outer.length <= inner.length && outer.holds(inner);
   for (const link of strict) {
@@ -98,11 +99,12 @@ function isBestOver(link: Link, prefix: Prefix, routes: readonly Route[]): boole
   );
 }
 
-function operatorsRoutes(view: KernelView): Route[] {
+/** Those of the main table, and of the tables that the operator's rules name. */
+export function operatorsRoutes(view: KernelView, wanted: Family): Route[] {
   const named = view.rules.filter(({ family, protocol }) =>
-    family === 4 && protocol !== Protocol.steering
+    family === wanted && protocol !== Protocol.steering
   )
     .flatMap(({ table }) => table === Table.local ? [] : table ?? []);
   return [...new Set([Table.main, ...named])].slice(0, MAX_TABLES)
-    .flatMap((table) => view.routesIn(table)).filter(({ to }) => to.family === 4);
+    .flatMap((table) => view.routesIn(table)).filter(({ to }) => to.family === wanted);
 }

@@ -14,8 +14,10 @@ import type { PacketHandler } from "../../io/linux/tun/segmenter.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../../io/system-error.ts";
+import type { Address } from "../../wire/address.ts";
 import { LEAST_MTU } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
+import { landmarksOf } from "../host/uplink-watch.ts";
 import type { Troubles } from "../troubles.ts";
 import type { Underlay } from "../underlay.ts";
 import { Borrowed, type Loans } from "./borrowed.ts";
@@ -38,6 +40,7 @@ import { partsOf } from "./site-part.ts";
 import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
+import { underlayLinks } from "./underlay-links.ts";
 
 export interface RouterParts {
   readonly agent: Agent;
@@ -77,6 +80,8 @@ export class Router {
   readonly #native: NativePath;
   /** The devices of the daemon before, which is no rival. */
   readonly #predecessors: string[];
+  /** The other routers and the servers that the config names. */
+  #routers: readonly Address[] = [];
   /** Of the database. Undefined until the router has taken the kernel's state for its own. */
   #prefixes: readonly Prefix[] | undefined;
 
@@ -94,7 +99,9 @@ export class Router {
       borrowed: (message) => host.log("setup_warning", message),
       changed: () => parts.remember(),
     });
-    if (config.routes && tenants.length > 0) this.#fence = new Fence(config.priority, tenants);
+    if (config.routes && tenants.length > 0) {
+      this.#fence = new Fence(config.priority, tenants, agent.settings.itr!.dataPort);
+    }
 
     const frames = new Frames(arena, poller, (reason, count) => host.stats.drops[reason] += count);
     const open = (name: string, packet: PacketHandler): Tun => {
@@ -132,11 +139,10 @@ export class Router {
   }
 
   /** `sameConfig`: it follows a daemon that had these settings. Throws a `SystemError`. */
-  start({ etr: { database } }: Settings, memo?: RouterMemo, sameConfig = false): void {
-    const prefixes = database.map(({ eid }) => eid);
+  start(settings: Settings, memo?: RouterMemo, sameConfig = false): void {
     Object.assign(this.#borrowed.loans, memo?.loans);
     if (sameConfig && this.#predecessors.includes(this.#config.name)) {
-      return this.#carryOn(prefixes);
+      return this.#carryOn(settings);
     }
     const view = new KernelView();
     const rival = this.#rival(view);
@@ -146,7 +152,7 @@ export class Router {
       recallLoosened(view, priority, this.#borrowed);
       if (!this.#fence || priority !== this.#priority) clearFence(view, priority);
     }
-    this.#route(prefixes);
+    this.#route(settings);
     const plan = this.#round(true, memo?.rules);
     // Only a new start can bring a capability. All else may pass, and some traffic flows meanwhile.
     const fatal = plan.problems.find(({ remedy }) => NEEDS_CAPABILITY.endsWith(remedy));
@@ -160,8 +166,8 @@ export class Router {
   }
 
   /** After a reload. */
-  apply({ etr: { database } }: Settings): void {
-    this.#route(database.map(({ eid }) => eid));
+  apply(settings: Settings): void {
+    this.#route(settings);
     this.#report(this.#round());
   }
 
@@ -183,10 +189,10 @@ export class Router {
   }
 
   /** All is in place, so the packets that have queued go before the first round. */
-  #carryOn(prefixes: readonly Prefix[]): void {
+  #carryOn(settings: Settings): void {
     const { host, watch } = this.#parts.underlay;
     for (const device of this.#devices) device.attach(new Plan(), true);
-    this.#route(prefixes);
+    this.#route(settings);
     const view = new KernelView({ withRules: false });
     this.#noteForPackets(view, this.#siteIn(view));
     host.clock.after(CATCHING_UP, () => watch!.poke());
@@ -197,8 +203,9 @@ export class Router {
     this.#ownAddresses.update(view, parts);
   }
 
-  #route(prefixes: readonly Prefix[]): void {
-    this.#prefixes = prefixes;
+  #route(settings: Settings): void {
+    const prefixes = this.#prefixes = settings.etr.database.map(({ eid }) => eid);
+    this.#routers = landmarksOf(settings);
     this.#native.start(this.#shared(prefixes));
   }
 
@@ -242,7 +249,7 @@ export class Router {
       return plan;
     }
     if (this.#config.routes) {
-      this.#fence?.keep(plan, afresh);
+      this.#fence?.keep(plan, afresh, underlayLinks(view, site, this.#routers));
       planSite(plan, view, site);
       planTenants(plan, view, site, this.#tenants, liftedMtu(site.tenantLinks, needs.mtu));
       planReversePath(plan, view, site, this.#borrowed);

@@ -106,6 +106,38 @@ Deno.test(
   },
 );
 
+Deno.test("the router's other networks cannot tunnel into a tenant", HOST_NEEDS, async () => {
+  await using sites = new TenantSites();
+  await sites.start();
+  // This network comes later, and is no part of the site.
+  sites.addNamespace("guest");
+  sites.ip(
+    "a",
+    `link add guest type veth peer name eth0 netns ${sites.namespace("guest")}`,
+    "address add 172.30.0.1/24 dev guest",
+    "link set guest up",
+  );
+  sites.ip(
+    "guest",
+    "address add 172.30.0.2/24 dev eth0",
+    "link set eth0 up",
+    "route add default via 172.30.0.1",
+  );
+  const arrived = ["red-left", "red-right"].map((name) => counter(sites, name, "udp dport 9"));
+  const tunnel = (from) => {
+    for (const [router, to] of [["a", "10.0.0.2"], ["far", "10.0.1.2"]]) {
+      sendUdp(sites, from, rloc(router), 4341, dataPacket(`[7]${to}`, { source: "10.0.5.5" }));
+    }
+  };
+  for (const from of ["left", "guest", "left"]) tunnel(from);
+  assert.equal(await sites.ping("left", RIGHT, 3), 3);
+  await sites.ping("guest", "172.30.0.1", 1);
+  tunnel("guest");
+  tunnel("b");
+  await eventually(() => arrived.every((read) => read() > 0));
+  assert.deepEqual(arrived.map((read) => read()), [1, 1], "only those of the RLOC network");
+});
+
 Deno.test("no tunnelled packet comes from one of the router's addresses", HOST_NEEDS, async () => {
   await using sites = new TenantSites();
   const { a } = await sites.start();

@@ -1,11 +1,15 @@
 /**
  * An nftables table that marks each packet by the link that it came in on, and lets it out of a
- * marked link only with that link's mark. For one link, `nft list table inet NAME` shows:
+ * marked link only with that link's mark. It also keeps tunnel packets to the links that may carry
+ * them. For one link of each kind, `nft list table inet NAME` shows:
  *
- *     chain prerouting { iifname "eth1" meta mark set 0x000010fd }
+ *     chain prerouting { iifname "eth1" meta mark set 0x000010fd accept
+ *                        udp dport 4341 iifname != "lo" iifname != "wan" counter drop }
  *     chain forward    { oifname "eth1" meta mark != 0x000010fd drop }
  */
 
+import { NO_BYTES, Writer } from "../../../wire/bytes.ts";
+import { Protocol } from "../../../wire/ip.ts";
 import { attribute, Bus, CREATE, DUMP, exchange, requestOf, u32 } from "./netlink.ts";
 import {
   be,
@@ -22,6 +26,18 @@ import {
 /** Links by name, with their marks. */
 export type LinkMarks = ReadonlyMap<string, number>;
 
+/** Of the links without a mark, only these may send to the UDP port. */
+export interface PortGuard {
+  readonly port: number;
+  readonly links: readonly string[];
+}
+
+/** A rule has 128 expressions at most. */
+export const MAX_GUARD_LINKS = 100;
+
+const Verdict = { drop: 0, accept: 1 } as const;
+/** NFT_PAYLOAD_TRANSPORT_HEADER */
+const TRANSPORT_HEADER = 2;
 const Batch = { begin: 16, end: 17 } as const;
 const Compare = { equal: 0, different: 1 } as const;
 
@@ -37,7 +53,7 @@ const CHAINS = {
 const LINKS_PER_BATCH_LIMIT = 320;
 
 /** Replaces the table in one step. Returns the kernel's error number, or 0. */
-export function setLinkMarks(name: string, marks: LinkMarks): number {
+export function setLinkMarks(name: string, marks: LinkMarks, guard: PortGuard): number {
   if (marks.size > LINKS_PER_BATCH_LIMIT) throw new RangeError("too many links for one batch");
   const table = text(1, name);
   const chains = Object.entries(CHAINS).map(([chain, { hook, priority }]) =>
@@ -53,23 +69,34 @@ export function setLinkMarks(name: string, marks: LinkMarks): number {
         ...test(Meta.iifname, Compare.equal, padded),
         expression("immediate", be(1, 1), nest(2, attribute(1, u32(mark)))),
         expression("meta", be(2, Meta.mark), be(3, 1)),
+        verdict(Verdict.accept),
       ),
       rule(
         "forward",
         ...test(Meta.oifname, Compare.equal, padded),
         ...test(Meta.mark, Compare.different, u32(mark)),
-        // The verdict 0 drops.
-        expression("immediate", be(1, 0), nest(2, nest(2, be(1, 0)))),
+        verdict(Verdict.drop),
       ),
     ];
   });
+  rules.push(rule(
+    "prerouting",
+    ...test(Meta.l4proto, Compare.equal, Uint8Array.of(Protocol.udp)),
+    // Two bytes at offset 2 are the destination port.
+    expression("payload", be(1, 1), be(2, TRANSPORT_HEADER), be(3, 2), be(4, 2)),
+    compare(Compare.equal, new Writer().u16(guard.port).finish()),
+    load(Meta.iifname),
+    ...guard.links.map((link) => compare(Compare.different, paddedName(link))),
+    expression("counter", NO_BYTES),
+    verdict(Verdict.drop),
+  ));
   return commit([...removal(name), message(Message.newTable, CREATE, table), ...chains, ...rules]);
 }
 
 /** Whether the table still has its rules. Reloading a firewall usually flushes every table. */
 export function hasLinkMarks(name: string, marks: LinkMarks): boolean {
   const request = message(Message.getRule, DUMP, text(1, name));
-  return exchange(request, { bus: Bus.netfilter }).answers.length === 2 * marks.size;
+  return exchange(request, { bus: Bus.netfilter }).answers.length === 2 * marks.size + 1;
 }
 
 export function clearLinkMarks(name: string): void {
@@ -101,12 +128,22 @@ function message(type: number, flags: number, ...attributes: Uint8Array[]): Uint
   return nftRequest(TableFamily.inet, type, flags, ...attributes);
 }
 
-/** Loads `key` into register 1, and compares it. */
 function test(key: number, operation: number, value: Uint8Array): Uint8Array[] {
-  return [
-    expression("meta", be(1, 1), be(2, key)),
-    expression("cmp", be(1, 1), be(2, operation), nest(3, attribute(1, value))),
-  ];
+  return [load(key), compare(operation, value)];
+}
+
+/** Loads `key` into register 1. */
+function load(key: number): Uint8Array {
+  return expression("meta", be(1, 1), be(2, key));
+}
+
+/** Compares register 1. */
+function compare(operation: number, value: Uint8Array): Uint8Array {
+  return expression("cmp", be(1, 1), be(2, operation), nest(3, attribute(1, value)));
+}
+
+function verdict(code: number): Uint8Array {
+  return expression("immediate", be(1, 0), nest(2, nest(2, be(1, code))));
 }
 
 function expression(name: string, ...attributes: Uint8Array[]): Uint8Array {
