@@ -6,6 +6,7 @@ import type { DropReason } from "../host/stats.ts";
 import { isTunnelQuestion } from "../itr/forwarding/tunnels/responder.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
+import { isAgentNonce } from "../wire/agent-nonce.ts";
 import { WireError } from "../wire/bytes.ts";
 import { decodeEcm } from "../wire/ecm.ts";
 import { decodeMapNotify } from "../wire/map-register.ts";
@@ -117,13 +118,13 @@ function takeRequest({ itr, etr, server, settings, census }: Agent, arrived: Ask
   let owned = 0;
   for (const eid of request.eids) if (etr.owns(eid)) owned++;
   const served = itr?.sidecar.serves(from);
-  if (request.probe && isTunnelQuestion(request)) {
-    // Without a data port of our own, another program may take the packets.
-    return settings.itr?.forwards ? itr!.responder.takeQuestion(from, request.nonce) : undefined;
-  }
   if (request.probe) {
-    if (owned > 0) return etr.answer(asked);
-    return served ? itr!.sidecar.answerProbe(asked) : "untrusted_source";
+    // Without a data port of our own, another program may take the packets.
+    const responder = settings.itr?.forwards ? itr!.responder : undefined;
+    if (isTunnelQuestion(request)) return responder?.takeQuestion(from, request.nonce);
+    const probe = { ...asked, agent: responder && isAgentNonce(request.nonce) };
+    if (owned > 0) return etr.answer(probe);
+    return served ? itr!.sidecar.answerProbe(probe) : "untrusted_source";
   }
   if (served || server) census?.count("requests", from);
   // A host of the site may be registered elsewhere, which only the mapping system knows.

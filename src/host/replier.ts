@@ -29,6 +29,8 @@ export interface Asked {
   readonly keyed?: boolean;
   /** It may be a lookup of a program on this machine, which our Map-Server has sent back. */
   readonly viaMapServer?: boolean;
+  /** It is another agent's RLOC-probe, and the reply is to say that we answer tunnel checks. */
+  readonly agent?: boolean;
 }
 
 /** Where a Map-Reply goes. */
@@ -40,6 +42,7 @@ export interface ReplyPath {
   readonly nonce: bigint;
   readonly probe?: boolean;
   readonly echoNonce?: boolean;
+  readonly agent?: boolean;
   /** Who has asked, if the answer goes to another address. */
   readonly sender?: Address;
   /** The token for its next datagram has been taken. */
@@ -71,7 +74,7 @@ export class Replier {
    * undefined, and counts the drop, when none will do or the rate is exceeded.
    */
   pathFor(asked: Asked, allowed?: (rloc: Address) => boolean): ReplyPath | undefined {
-    const { request, from, replyPort: port, service } = asked;
+    const { request, from, replyPort: port, service, agent } = asked;
     let to: Address | undefined;
     for (const field of request.itrRlocs) {
       for (const rloc of addressesIn(field)) {
@@ -83,7 +86,7 @@ export class Replier {
     if (!to || port === 0) return void this.#host.stats.drops.malformed_message++;
     const { nonce, probe } = request;
     const sender = to.equals(from) ? undefined : from;
-    const path = { to, port, service, nonce, probe, sender, prepaid: false };
+    const path = { to, port, service, nonce, probe, agent, sender, prepaid: false };
     path.prepaid = this.charge(path);
     return path.prepaid ? path : undefined;
   }
@@ -213,12 +216,12 @@ export class Reply {
   }
 
   #emit(more: boolean): void {
-    const { to, port, service, nonce, probe, echoNonce } = this.#path;
+    const { to, port, service, nonce, probe, echoNonce, agent } = this.#path;
     const records = this.#records;
     [this.#records, this.#used] = [[], 0];
     if (!this.#replier.charge(this.#path)) this.#full = true;
     else {this.#host.send(
-        encodeMapReply({ nonce, records, probe, echoNonce, more }),
+        encodeMapReply({ nonce, records, probe, echoNonce, agent, more }),
         to,
         port,
         service,

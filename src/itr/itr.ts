@@ -90,7 +90,7 @@ export class Itr {
     const probes = this.#probes = new Probes(context.host);
     const tunnels = this.tunnels = new TunnelChecker(context, plane);
     this.responder = new TunnelResponder(context);
-    const prober = this.prober = new RlocProber(context, probes, (each) => tunnels.answered(each));
+    const prober = this.prober = new RlocProber(context, probes, tunnels.answered.bind(tunnels));
     const freshness = this.freshness = new Freshness(context, {
       resolver,
       resolvers,

@@ -12,6 +12,8 @@ export interface MapReply {
   readonly security?: boolean;
   /** M: more Map-Replies follow for this nonce. */
   readonly more?: boolean;
+  /** The sender is an agent that answers tunnel checks: see agent-nonce.ts. */
+  readonly agent?: boolean;
 }
 
 /** Bytes before the first record. */
@@ -19,12 +21,15 @@ export const MAP_REPLY_HEADER = 12;
 
 const Bit = { probe: 8, echoNonce: 4, security: 2, more: 1 } as const;
 
+/** In the second byte. */
+const AGENT_BIT = 0x80;
+
 export function encodeMapReply(reply: MapReply): Uint8Array {
   const writer = new Writer().u8(
     MessageType.mapReply << 4 | flag(reply.probe, Bit.probe) |
       flag(reply.echoNonce, Bit.echoNonce) | flag(reply.security, Bit.security) |
       flag(reply.more, Bit.more),
-  ).u16(0).u8(reply.records.length).u64(reply.nonce);
+  ).u8(flag(reply.agent, AGENT_BIT)).u8(0).u8(reply.records.length).u64(reply.nonce);
   for (const record of reply.records) writeRecord(writer, record);
   return writer.finish();
 }
@@ -32,7 +37,8 @@ export function encodeMapReply(reply: MapReply): Uint8Array {
 export function decodeMapReply(bytes: Uint8Array): MapReply {
   const reader = new Reader(bytes);
   const bits = reader.u8();
-  reader.skip(2);
+  const agent = (reader.u8() & AGENT_BIT) !== 0;
+  reader.skip(1);
   const count = reader.u8();
   return {
     nonce: reader.u64(),
@@ -41,5 +47,6 @@ export function decodeMapReply(bytes: Uint8Array): MapReply {
     echoNonce: (bits & Bit.echoNonce) !== 0,
     security: (bits & Bit.security) !== 0,
     more: (bits & Bit.more) !== 0,
+    ...agent && { agent },
   };
 }

@@ -5,6 +5,7 @@ import type { Cancel } from "../../host/clock.ts";
 import { canReach, type Host, ownAddress, randomNonce } from "../../host/host.ts";
 import type { Note } from "../../table/mirror.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
+import { asAgentNonce } from "../../wire/agent-nonce.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
@@ -14,8 +15,8 @@ import { parseAddress } from "../../wire/text.ts";
 /** What a Proxy-ETR is asked about, as deployed routers do. */
 export const EVERYTHING: Prefix = new Prefix(0, 4, 0);
 
-/** Gets the records of the reply, or nothing if none came in time. */
-export type ProbeResult = (records?: readonly Mapping[]) => void;
+/** Gets the records of the reply, or nothing if none came in time; and whether an agent sent it. */
+export type ProbeResult = (records?: readonly Mapping[], byAgent?: boolean) => void;
 
 const MAX_OPEN = 16_384;
 const MAX_REMEMBERED = 16_384;
@@ -59,7 +60,7 @@ export class Probes {
   /** Returns false, and never calls `done`, if the probe cannot be sent. */
   send(to: Address, eid: Prefix, patience: number, done: ProbeResult): boolean {
     const host = this.#host;
-    const nonce = randomNonce(host);
+    const nonce = asAgentNonce(randomNonce(host));
     if (this.#open.size >= MAX_OPEN || !canReach(host, to)) return false;
     const cancel = host.clock.after(patience, () => {
       this.#open.delete(nonce);
@@ -84,13 +85,13 @@ export class Probes {
   }
 
   /** Whether `reply` answers a probe. It may come from any address of the ETR. */
-  takeReply({ nonce, records }: MapReply): boolean {
+  takeReply({ nonce, records, agent }: MapReply): boolean {
     const probe = this.#open.get(nonce);
     if (!probe) return false;
     this.#open.delete(nonce);
     probe.cancel();
     this.#answerers.set(probe.to.key, probe.to);
-    probe.done(records.filter(isMapping));
+    probe.done(records.filter(isMapping), agent);
     return true;
   }
 }

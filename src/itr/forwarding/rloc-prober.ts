@@ -77,11 +77,15 @@ export class RlocProber {
   readonly #probes: Probes;
   readonly #news: LocatorNews;
   readonly #timer: Timer;
-  readonly #onAnswer: (locator: Address) => void;
+  readonly #onAnswer: (locator: Address, isAgent: boolean) => void;
   /** By locator and prefix: what the last reply said, if the map-cache said otherwise. */
   readonly #disagreements = new BoundedMap<string, number>(MAX_DISAGREEMENTS);
 
-  constructor(context: Context, probes: Probes, onAnswer: (locator: Address) => void) {
+  constructor(
+    context: Context,
+    probes: Probes,
+    onAnswer: (locator: Address, isAgent: boolean) => void,
+  ) {
     this.#context = context;
     this.#onAnswer = onAnswer;
     this.#probes = probes;
@@ -215,16 +219,28 @@ export class RlocProber {
       return;
     }
     const eid = slot === NONE ? EVERYTHING : table.prefixOf(slot);
-    locator.waiting = this.#probes.send(locator.address, eid, patience, (records) => {
-      locator.waiting = false;
-      if (!records) {
-        this.#missed(locator, slot);
-        if (!locator.up && slot !== NONE) this.#news.askLost(slot);
-        return;
-      }
-      this.#answered(locator, slot);
-      if (slot !== NONE && table.find(eid) === slot) this.#compare(locator.address, slot, records);
-    });
+    locator.waiting = this.#probes.send(
+      locator.address,
+      eid,
+      patience,
+      (records, byAgent = false) => {
+        locator.waiting = false;
+        if (!records) {
+          this.#missed(locator, slot);
+          if (!locator.up && slot !== NONE) this.#news.askLost(slot);
+          return;
+        }
+        this.#answered(locator, slot);
+        this.#onAnswer(locator.address, byAgent);
+        if (slot !== NONE && table.find(eid) === slot) {
+          this.#compare(
+            locator.address,
+            slot,
+            records,
+          );
+        }
+      },
+    );
   }
 
   #missed(locator: Probed, slot: number): void {
@@ -250,7 +266,6 @@ export class RlocProber {
     locator.downSince = Infinity;
     locator.missed = [];
     locator.answered = slot;
-    this.#onAnswer(locator.address);
   }
 
   /** The mapping system has not vouched for a probe's reply, so it only raises a doubt, and once. */

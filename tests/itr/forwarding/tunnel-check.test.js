@@ -1,12 +1,14 @@
 /** Locators that answer RLOC-probes, while the packets for them are lost on the way. */
 
 import assert from "node:assert/strict";
+import { crc32 } from "node:zlib";
 import { problemsOf } from "../../../src/control/problems.ts";
 import { encodeMapReply } from "../../../src/wire/map-reply.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../../src/wire/map-request.ts";
 import { DATA_PORT, MessageType } from "../../../src/wire/types.ts";
 import { A, Domain, ETR, flat, STRANGER } from "../../support/domain.js";
-import { eid, hex, ip, nth, range, record, typeOf } from "../../support/messages.js";
+import { eid, hex, ip, isProbe, nth, range, record, typeOf } from "../../support/messages.js";
+import { ModelEtr } from "../../support/model-etr.js";
 
 const MINUTE = 60_000;
 
@@ -159,7 +161,7 @@ Deno.test("a router that dies or restarts is not taken for a filter", () => {
   }
 });
 
-Deno.test("another make of router is seldom asked, and gets no probe on its data port", () => {
+Deno.test("another make of router gets only RLOC-probes for its own prefixes", () => {
   // It claims echo-nonces, and answers for any EID.
   const other = ({ etr }) => {
     etr.onMessage = ({ bytes, from }) => {
@@ -171,9 +173,47 @@ Deno.test("another make of router is seldom asked, and gets no probe on its data
   };
   const { world, near, far } = tunnel({ far: other });
   world.run(15 * MINUTE);
-  assert.equal(far.messages.filter(isQuestion).length, 4);
+  const probed = new Set(far.messages.map(({ bytes }) => `${decodeMapRequest(bytes).eids}`));
+  assert.deepEqual([...probed], [`${nth(0)}/24`]);
   assert.ok(far.packets.every(({ bytes }) => bytes[0] === 0));
   assert.deepEqual(problemsAt(near), []);
+});
+
+Deno.test("a router of another make that replaces an agent is no longer checked", () => {
+  const set = tunnel();
+  const { world, near, far } = set;
+  set.mtu = 1400;
+  world.run(MINUTE);
+  assert.equal(problemsAt(near).length, 1);
+  far.kill();
+  const other = new ModelEtr(world, ETR, { database: [record(`${nth(0)}/24`, ETR)] });
+  const checks = world.record((each) =>
+    isQuestion(each) || each.port === DATA_PORT && isProbe(each)
+  );
+  world.run(15 * MINUTE);
+  assert.deepEqual([checks, problemsAt(near)], [[], []]);
+  assert.ok(other.delivered.length > 4000);
+});
+
+Deno.test("only an agent's RLOC-probe draws the bit by which agents know each other", () => {
+  const domain = new Domain();
+  const { world, stranger } = domain;
+  const far = router(domain);
+  // The last 16 bits of the second are the first 16 of the CRC-32 of the bytes before.
+  for (
+    const nonce of [
+      0x0123456789abcdefn,
+      0x0123456789ab0000n | BigInt(crc32(hex("0123456789ab")) >>> 16),
+    ]
+  ) {
+    const request = { nonce, itrRlocs: [ip(STRANGER)], eids: [eid(nth(0, 1))], probe: true };
+    stranger.send(far, encodeMapRequest(request));
+  }
+  world.run(10);
+  assert.deepEqual(stranger.messages.map(({ bytes }) => bytes.subarray(0, 4).toHex()), [
+    "28000001",
+    "28800001",
+  ]);
 });
 
 Deno.test("the check ends with the traffic, and with probing.tunnels = false", () => {

@@ -10,15 +10,10 @@ import type { Note } from "../../../table/mirror.ts";
 import type { Address, AddressKey } from "../../../wire/address.ts";
 import { SMALLEST_TUNNEL_PROBE, tunnelMtu } from "../../../wire/data-header.ts";
 import type { MapReply } from "../../../wire/map-reply.ts";
-import { MINUTE } from "../../../wire/record.ts";
 import { parseAddress } from "../../../wire/text.ts";
 import type { Context } from "../../context.ts";
 import { SizeSearch } from "./search.ts";
 import { Tries } from "./tries.ts";
-
-/** Who leaves so many questions open takes no part, and is seldom asked again. */
-const QUESTIONS = 3;
-const ASK_AGAIN = 10 * MINUTE;
 
 /** Checks that begin, of all sound tunnels together. One that misses its turn has another. */
 const RATE = { perSecond: 100, burst: 100 };
@@ -34,7 +29,6 @@ const BELIEVED_FOR = 30_000;
 class Tunnel {
   readonly address: Address;
   takesPart = false;
-  openQuestions = 0;
   /** The largest packet that arrives: 0 for none, and Infinity for all that are sent. */
   carries = Infinity;
   /** Infinity during a check. */
@@ -95,27 +89,30 @@ export class TunnelChecker {
       ));
   }
 
-  /** `locator` has answered an RLOC-probe. */
-  answered(locator: Address): void {
+  /** `locator` has answered an RLOC-probe. Only an agent is sent anything further. */
+  answered(locator: Address, isAgent: boolean): void {
     const { host: { clock }, settings: { checksTunnels, probeInterval } } = this.#context;
     if (!checksTunnels || probeInterval === undefined) return;
+    if (!isAgent) return this.#forget(locator);
     const tunnel = this.#tunnelTo(locator);
     const startedAt = clock.now();
     if (startedAt < tunnel.dueAt || tunnel.carries === Infinity && !this.#bucket.take(RATE)) return;
     tunnel.dueAt = Infinity;
     // The rounds of RLOC-probes are jittered, and each of them should bring a check.
-    const end = (): void => {
-      const pause = tunnel.openQuestions >= QUESTIONS ? ASK_AGAIN : 0.75 * probeInterval;
-      tunnel.dueAt = startedAt + pause;
-    };
-    if (tunnel.takesPart) this.#recheck(tunnel, end);
-    else this.#ask(tunnel, end);
+    this.#recheck(tunnel, () => tunnel.dueAt = startedAt + 0.75 * probeInterval);
   }
 
   #tunnelTo(address: Address): Tunnel {
     const tunnel = this.#tunnels.get(address.key) ?? new Tunnel(address);
     this.#tunnels.set(address.key, tunnel);
     return tunnel;
+  }
+
+  /** Another make of router may have taken an agent's place. */
+  #forget({ key }: Address): void {
+    const tunnel = this.#tunnels.get(key);
+    if (tunnel) this.#note(tunnel, false);
+    this.#tunnels.delete(key);
   }
 
   #faulty(): Tunnel[] {
@@ -137,17 +134,6 @@ export class TunnelChecker {
     const lifetime = takesPart ? 1.5 * (this.#context.settings.probeInterval ?? 0) : 0;
     if (takesPart || tunnel.takesPart) this.#plane.noteAgent?.(tunnel.address, lifetime);
     tunnel.takesPart = takesPart;
-  }
-
-  /** Only who says that it answers probes gets one on its data port. */
-  #ask(tunnel: Tunnel, end: () => void): void {
-    this.#tries.start(tunnel.address, [], true, ({ heard }) => {
-      this.#note(tunnel, heard);
-      tunnel.openQuestions = heard ? 0 : tunnel.openQuestions + 1;
-      if (heard) return this.#recheck(tunnel, end);
-      if (tunnel.openQuestions >= QUESTIONS) tunnel.carries = Infinity;
-      end();
-    });
   }
 
   /** Tries the sizes on both sides of what the tunnel last carried. */

@@ -7,7 +7,7 @@ import type { MapRequest } from "../../../wire/map-request.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import type { Context } from "../../context.ts";
 
-/** What the question asks about: 0.0.0.59, which no host has and no other router probes. */
+/** What the question asks about: 0.0.0.59, which no host has. Only agents are asked. */
 export const QUESTION_EID: Prefix = new Prefix(0, 4, 32, 59);
 
 const MAX_SENDERS = 1024;
@@ -16,7 +16,7 @@ const MAX_SENDERS = 1024;
 const QUESTIONS_UNTIL_UNHEARD = 4;
 const FORGET_AFTER = 30_000;
 
-/** Whether the sender of an RLOC-probe wants to know if probes of the data port are answered. */
+/** Whether an RLOC-probe goes with probes of the data port, to tell a filter from a dead router. */
 export function isTunnelQuestion({ eids }: MapRequest): boolean {
   return eids.length === 1 && eids[0] instanceof Prefix && eids[0].equals(QUESTION_EID);
 }
