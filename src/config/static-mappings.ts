@@ -1,7 +1,7 @@
 /** `server.mappings`. There may be millions, so they are checked as they come, and kept in columns. */
 
 import type { MappingView } from "../table/answer.ts";
-import { MAX_TABLE_SIZE, withRow } from "../table/columns.ts";
+import { MAX_TABLE_SIZE, NONE, withRows } from "../table/columns.ts";
 import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { type Address, isLinkLocal } from "../wire/address.ts";
@@ -11,7 +11,7 @@ import { type MappingConfig, mappingProblems, recordOf } from "./mappings.ts";
 
 /** Without `problems`, an entry's slot is its place in the list. */
 export class StaticMappings implements MappingView {
-  readonly table: PrefixTable = new PrefixTable();
+  readonly table: PrefixTable = new PrefixTable((rows) => this.#grow(rows));
   readonly problems: string[] = [];
   /** By place in the list, the locators that are link-local. */
   readonly linkLocal: Map<number, Address[]> = new Map();
@@ -35,16 +35,26 @@ export class StaticMappings implements MappingView {
 
   push(entry: MappingConfig): void {
     const index = this.length++;
+    if (!this.table.makeRoom(entry.eid.family)) return this.#lackMemory();
     this.problems.push(...mappingProblems("server.mappings", index, entry, this.table));
     const narrow = entry.locators.map(({ address }) => address).filter(isLinkLocal);
     if (narrow.length > 0) this.linkLocal.set(index, narrow);
     if (this.problems.length > 0) return;
     const { ttl, action, locators } = recordOf(entry);
-    this.#sets = withRow(this.#sets, index);
-    this.#ttls = withRow(this.#ttls, index);
-    this.#actions = withRow(this.#actions, index);
     this.#sets[index] = this.#locators.intern(locators);
+    if (this.#sets[index] === NONE) return this.#lackMemory();
     this.#ttls[index] = ttl;
     this.#actions[index] = action;
+  }
+
+  #lackMemory(): void {
+    if (this.problems.length > 0) return;
+    this.problems.push("server.mappings: the system gives no memory for so many; raise its limit");
+  }
+
+  #grow(rows: number): void {
+    this.#sets = withRows(this.#sets, rows);
+    this.#ttls = withRows(this.#ttls, rows);
+    this.#actions = withRows(this.#actions, rows);
   }
 }

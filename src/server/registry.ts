@@ -1,7 +1,7 @@
 /** The registrations: a prefix table, and under each prefix a short list of rows, one per ETR. */
 
 import type { MappingView } from "../table/answer.ts";
-import { NONE, withRow } from "../table/columns.ts";
+import { mayGrow, NONE, rowsFor, withRows } from "../table/columns.ts";
 import { type Change, Journal } from "../table/journal.ts";
 import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
@@ -23,7 +23,9 @@ const MERGE = 1 << 17;
 const NOTED = 1 << 18;
 
 export class Registry implements MappingView {
-  readonly table: PrefixTable = new PrefixTable();
+  readonly table: PrefixTable = new PrefixTable((rows) =>
+    this.#first = withRows(this.#first, rows)
+  );
   readonly journal: Journal = new Journal(this.table);
   /** Counts the changes to registrations. */
   revision = 0;
@@ -237,12 +239,12 @@ export class Registry implements MappingView {
       return true;
     }
     const crowded = known !== NONE && this.rowsOf(known).length >= MAX_ETRS_PER_PREFIX;
-    if (old === NONE && (crowded || this.rows >= this.#maxRows)) return false;
+    if (old === NONE && (crowded || !this.#makeRoom())) return false;
+    if (known === NONE && !this.table.makeRoom(record.eid.family)) return false;
     const set = this.#locators.intern(record.locators);
     if (set === NONE) return false;
 
     const slot = this.table.insert(record.eid);
-    this.#first = withRow(this.#first, slot);
     if (known === NONE) this.#first[slot] = NONE;
     const row = this.#newRow();
     const before = registrant === STATIC ? this.rowsOf(slot).at(-1) : undefined;
@@ -305,17 +307,25 @@ export class Registry implements MappingView {
       this.#free = this.#next[reused];
       return reused;
     }
-    const row = this.rowLimit++;
-    if (row < this.#next.length) return row;
-    this.#next = withRow(this.#next, row);
-    this.#slot = withRow(this.#slot, row);
-    this.#set = withRow(this.#set, row);
-    this.#ttl = withRow(this.#ttl, row);
-    this.#detail = withRow(this.#detail, row);
-    this.#expires = withRow(this.#expires, row);
-    this.#heard = withRow(this.#heard, row);
-    this.#period = withRow(this.#period, row);
-    return row;
+    return this.rowLimit++;
+  }
+
+  /** Grows for one more row, and for a second, since a row is replaced by way of a new one. */
+  #makeRoom(): boolean {
+    if (this.rows >= this.#maxRows) return false;
+    const row = this.rows + 1;
+    if (row < this.#period.length) return true;
+    if (!mayGrow(row)) return false;
+    const rows = rowsFor(row);
+    this.#next = withRows(this.#next, rows);
+    this.#slot = withRows(this.#slot, rows);
+    this.#set = withRows(this.#set, rows);
+    this.#ttl = withRows(this.#ttl, rows);
+    this.#detail = withRows(this.#detail, rows);
+    this.#expires = withRows(this.#expires, rows);
+    this.#heard = withRows(this.#heard, rows);
+    this.#period = withRows(this.#period, rows);
+    return true;
   }
 }
 

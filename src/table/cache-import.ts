@@ -20,6 +20,9 @@ import { isAbsence, isProvisional, isVacancy, Mark, State } from "./standing.ts"
 /** How many removals an import remembers. After more it takes no further record. */
 const MAX_LOST = 65_536;
 
+/** For one record. Without memory, only an entry of its family and its size makes room for it. */
+const MAX_EVICTIONS = 8;
+
 const GONE = { firm: true };
 const NO_RECORDS: readonly Mapping[] = [];
 
@@ -117,8 +120,9 @@ export class CacheImport implements CacheListener {
 
   #lose(prefix: Prefix, cause: Removal): void {
     if (this.overrun) return;
-    (this.#lost ??= new PrefixMap()).set(prefix, cause);
-    this.overrun = this.#lost.size > MAX_LOST;
+    const lost = this.#lost ??= new PrefixMap();
+    this.overrun = lost.size >= MAX_LOST || !lost.table.makeRoom(prefix.family);
+    if (!this.overrun) lost.set(prefix, cause);
   }
 
   /** With the action Send-Map-Request, it only says that the mapping has lapsed. */
@@ -158,8 +162,8 @@ export class CacheImport implements CacheListener {
     }
     const slot = match !== NONE && table.lengthOf(match) === record.eid.length ? match : NONE;
     if (match !== NONE && !this.#prevails(record, expires, now, match, slot !== NONE)) return false;
-    const { maxEntries } = cache.settings;
-    if (slot === NONE && this.#arrival.current && cache.size >= maxEntries) cache.evict();
+    const fits = slot !== NONE || this.#makeRoom(record);
+    if (this.overrun) return false;
     if (this.#lost && this.#coversLost(record.eid)) {
       const held = table.match(record.eid);
       if (held !== NONE && !cache.agreesWith(held, record)) {
@@ -173,9 +177,7 @@ export class CacheImport implements CacheListener {
       cache.hasMark(slot, Mark.established) && cache.agreesWith(slot, record);
     if (slot !== NONE) this.#replace(slot, record);
     if (this.#decisive && this.#arrival.current) this.#clearInterim(record);
-    const stored = slot !== NONE || cache.size < maxEntries
-      ? cache.store(record, expires, now, this.#arrival)
-      : NONE;
+    const stored = fits ? cache.store(record, expires, now, this.#arrival) : NONE;
     if (stored === NONE) {
       this.full = true;
       this.#lose(record.eid.masked(), "evicted");
@@ -191,6 +193,16 @@ export class CacheImport implements CacheListener {
       cache.mark(stored, nonLisp ? Mark.interim | Mark.nonLisp : Mark.interim);
     }
     return true;
+  }
+
+  /** Only a current record evicts, and may then use the cache's margin. */
+  #makeRoom(record: Mapping): boolean {
+    const cache = this.#cache;
+    if (!this.#arrival.current) return cache.makeRoom(record);
+    for (let left = MAX_EVICTIONS; left > 0 && cache.size > 0 && !cache.makeRoom(record); left--) {
+      cache.evict();
+    }
+    return cache.size < cache.settings.maxEntries;
   }
 
   #standsIn(record: Mapping, message: readonly Mapping[]): boolean {

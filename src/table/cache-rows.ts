@@ -3,14 +3,14 @@
 import type { Address } from "../wire/address.ts";
 import type { FleetingRecord } from "../wire/packed-records.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
-import { withRow } from "./columns.ts";
+import { withRows } from "./columns.ts";
 import { LocatorStore } from "./locator-store.ts";
 import { PrefixTable } from "./prefix-table.ts";
 import { Sources } from "./sources.ts";
 import { Mark } from "./standing.ts";
 
 export class CacheRows {
-  readonly table: PrefixTable = new PrefixTable();
+  readonly table: PrefixTable = new PrefixTable((rows) => this.#grow(rows));
   readonly locators: LocatorStore;
   readonly sources: Sources = new Sources();
 
@@ -108,15 +108,15 @@ export class CacheRows {
     this.expiries[slot] = expires;
   }
 
-  protected grow(slot: number): void {
-    this.expiries = withRow(this.expiries, slot);
-    this.learned = withRow(this.learned, slot);
-    this.sets = withRow(this.sets, slot);
-    this.details = withRow(this.details, slot);
-    this.uses = withRow(this.uses, slot);
-    this.senders = withRow(this.senders, slot);
-    this.origins = withRow(this.origins, slot);
-    this.marks = withRow(this.marks, slot);
-    this.states = withRow(this.states, slot);
+  #grow(rows: number): void {
+    this.expiries = withRows(this.expiries, rows);
+    this.learned = withRows(this.learned, rows);
+    this.sets = withRows(this.sets, rows);
+    this.details = withRows(this.details, rows);
+    this.uses = withRows(this.uses, rows);
+    this.senders = withRows(this.senders, rows);
+    this.origins = withRows(this.origins, rows);
+    this.marks = withRows(this.marks, rows);
+    this.states = withRows(this.states, rows);
   }
 }

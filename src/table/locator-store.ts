@@ -6,7 +6,7 @@ import { readLocator } from "../wire/lcaf.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import type { FleetingRecord } from "../wire/packed-records.ts";
 import type { Route } from "../wire/route.ts";
-import { NONE, withRow } from "./columns.ts";
+import { mayGrow, NONE, withRow } from "./columns.ts";
 
 // A set is the word offset of its block: a header of four words, then the wire bytes.
 const NEXT = 0;
@@ -30,7 +30,7 @@ const MAX_BUCKETS = FIRST_BUCKETS * BUCKET_GROWTH ** 2;
 const MAX_ROUTED_BYTES = 1 << 20;
 
 export class LocatorStore {
-  /** Replaced when the heap grows: do not keep it across `intern`. */
+  /** Replaced when the heap grows: do not keep it across `intern` or `makeRoom`. */
   bytes: Uint8Array = new Uint8Array(0);
   #words = new Int32Array(0);
   #end = HEADER_BYTES / 4;
@@ -50,6 +50,8 @@ export class LocatorStore {
 
   /** Takes a reference to `locators`. Returns `NONE` when the set is too big or the heap full. */
   intern({ bytes, count }: LocatorSet): number {
+    const buckets = this.#buckets.length;
+    if (this.#sets > buckets && buckets < MAX_BUCKETS && mayGrow(buckets)) this.#rehash();
     let hash = bytes.length;
     for (let at = 0; at + 4 <= bytes.length; at += 4) hash = mix(hash, int32At(bytes, at));
     const bucket = hash & this.#buckets.length - 1;
@@ -67,8 +69,17 @@ export class LocatorStore {
     this.#words[set + HASH] = hash;
     this.bytes.set(bytes, this.startOf(set));
     this.#buckets[bucket] = set;
-    if (++this.#sets > this.#buckets.length && this.#buckets.length < MAX_BUCKETS) this.#rehash();
+    this.#sets++;
     return set;
+  }
+
+  /**
+   * Grows so that `locators` would fit if the heap took `margin` times its space. Returns false if
+   * the heap is full for lack of memory.
+   */
+  makeRoom({ bytes }: LocatorSet, margin: number): boolean {
+    const size = sizeClass(bytes.length);
+    return this.#free[size] !== 0 || this.#reach(this.#end * margin + (1 << size - 2));
   }
 
   release(set: number): void {
@@ -178,13 +189,18 @@ export class LocatorStore {
     }
     const set = this.#end;
     const end = set + (1 << size - 2);
-    if (end > this.#maxWords) return NONE;
+    if (end > this.#maxWords || !this.#reach(end)) return NONE;
     this.#end = end;
-    if (end > this.#words.length) {
-      this.#words = withRow(this.#words, end >>> 3, 8);
-      this.bytes = new Uint8Array(this.#words.buffer);
-    }
     return set;
+  }
+
+  /** Grows to `end` words, if memory allows. */
+  #reach(end: number): boolean {
+    if (end <= this.#words.length) return true;
+    if (!mayGrow(end >>> 3)) return false;
+    this.#words = withRow(this.#words, end >>> 3, 8);
+    this.bytes = new Uint8Array(this.#words.buffer);
+    return true;
   }
 }
 

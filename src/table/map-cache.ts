@@ -19,7 +19,7 @@ import {
   type Removal,
 } from "./cache-events.ts";
 import { CacheRows } from "./cache-rows.ts";
-import { NONE } from "./columns.ts";
+import { MARGIN, NONE } from "./columns.ts";
 import { Evictor } from "./evictor.ts";
 import { PrefixTable } from "./prefix-table.ts";
 import {
@@ -195,16 +195,24 @@ export class MapCache extends CacheRows implements MappingView {
       this.sourceOf(slot)?.key === peer.key;
   }
 
+  /** Grows for a new entry. Returns false if the cache is full, by its limit or for lack of memory. */
+  makeRoom({ eid, locators }: Mapping): boolean {
+    return this.size < this.settings.maxEntries && this.table.makeRoom(eid.family, MARGIN) &&
+      this.locators.makeRoom(locators, MARGIN);
+  }
+
   /**
-   * Adds or replaces an entry. Returns its slot, or `NONE` when its locators find no room. The
+   * Adds or replaces an entry. Returns its slot, or `NONE` when there is no memory for it. The
    * caller minds the size limit: see `CacheImport`, through which all records come.
    */
   store(record: Mapping, expires: number, now: number, arrival: Arrival): number {
+    if (!this.table.makeRoom(record.eid.family) && this.table.find(record.eid) === NONE) {
+      return NONE;
+    }
     const set = this.locators.intern(record.locators.proxied());
     if (set === NONE) return NONE;
     const sizeBefore = this.size;
     const slot = this.table.insert(record.eid);
-    if (slot === this.sets.length) this.grow(slot);
     if (this.size === sizeBefore) this.locators.release(this.sets[slot]);
     else this.uses[slot] = 0;
     this.sets[slot] = set;

@@ -5,7 +5,7 @@
 
 import { addressWidth, type Family } from "../wire/address.ts";
 import { Prefix } from "../wire/prefix.ts";
-import { NONE, withRow } from "./columns.ts";
+import { mayGrow, NONE, rowsFor, withRows } from "./columns.ts";
 import { bitOf, META, PARENT, sharedBits, TrieNodes } from "./trie-nodes.ts";
 
 /** Steps through entries, more-specifics first. It stays valid while the table changes. */
@@ -31,6 +31,9 @@ export class PrefixTable {
   #nodeOf = new Int32Array(0);
   #instanceOf = new Uint32Array(0);
   #familyOf = new Uint8Array(0);
+  /** The slots that all columns have room for, the owner's too. */
+  #capacity = 0;
+  readonly #growOwner: ((rows: number) => void) | undefined;
   #freeSlot = NONE;
   readonly #roots = new Map<number, number>();
   /** Counts changes of shape, after which a cursor must find its place again. */
@@ -46,6 +49,11 @@ export class PrefixTable {
   #aboveRecent = NONE;
   /** What was found last: the parts that handle one record all look for its prefix. */
   #found = NONE;
+
+  /** `growOwner` gives the owner's columns that many rows, before a slot among them is used. */
+  constructor(growOwner?: (rows: number) => void) {
+    this.#growOwner = growOwner;
+  }
 
   has(slot: number): boolean {
     return slot < this.slotLimit && this.#nodeOf[slot] > 0;
@@ -77,9 +85,22 @@ export class PrefixTable {
     return slot !== NONE && this.lengthOf(slot) === prefix.length ? this.#found = slot : NONE;
   }
 
-  /** The slot of `prefix`, which is added if it is new. */
+  /** Grows so that one more prefix fits. Returns false if the table is full for lack of memory. */
+  makeRoom(family: Family, margin = 1): boolean {
+    const nodes = this.#nodes;
+    if (this.size === this.#capacity && mayGrow(this.size)) this.#grow();
+    if (!nodes.fits(family, margin) && nodes.mayGrow()) nodes.grow();
+    return this.size < this.#capacity && nodes.fits(family, margin);
+  }
+
+  /**
+   * The slot of `prefix`, which is added if it is new. Without `makeRoom`, a new one may use up the
+   * reserve of memory. It then throws a `RangeError`, and nothing has changed.
+   */
   insert(prefix: Prefix): number {
     const nodes = this.#nodes;
+    if (this.size === this.#capacity && this.find(prefix) === NONE) this.#grow();
+    if (!nodes.fits(prefix.family) && this.find(prefix) === NONE) nodes.grow();
     let node = this.#startFor(prefix);
     let above = this.#entryAbove(node);
     if (node === 0) {
@@ -298,15 +319,19 @@ export class PrefixTable {
     return slot;
   }
 
+  #grow(): void {
+    const rows = rowsFor(this.#capacity);
+    this.#nodeOf = withRows(this.#nodeOf, rows);
+    this.#instanceOf = withRows(this.#instanceOf, rows);
+    this.#familyOf = withRows(this.#familyOf, rows);
+    this.#growOwner?.(rows);
+    this.#capacity = rows;
+  }
+
   #occupy(node: number, prefix: Prefix): number {
     let slot = this.#freeSlot;
     if (slot !== NONE) this.#freeSlot = -2 - this.#nodeOf[slot];
     else slot = this.slotLimit++;
-    if (slot === this.#nodeOf.length) {
-      this.#nodeOf = withRow(this.#nodeOf, slot);
-      this.#instanceOf = withRow(this.#instanceOf, slot);
-      this.#familyOf = withRow(this.#familyOf, slot);
-    }
     this.#nodeOf[slot] = node;
     this.#instanceOf[slot] = prefix.instance;
     this.#familyOf[slot] = prefix.family;

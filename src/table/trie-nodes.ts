@@ -2,7 +2,7 @@
 
 import type { Family } from "../wire/address.ts";
 import { type Prefix, wordMask } from "../wire/prefix.ts";
-import { withRow } from "./columns.ts";
+import { mayGrow, withRow } from "./columns.ts";
 
 // A node is the offset of its words; 0 is no node. Children are at offsets 0 and 1.
 export const PARENT = 2;
@@ -27,7 +27,7 @@ export function sharedBits(words: Int32Array, node: number, key: Prefix): number
 }
 
 export class TrieNodes {
-  /** Replaced when it grows: do not keep it across `add`. */
+  /** Replaced when it grows: do not keep it across `grow`. */
   words: Int32Array = new Int32Array(0);
   #end = 1;
   /** The first free node of IPv4, and of IPv6. */
@@ -53,7 +53,30 @@ export class TrieNodes {
     return prefix;
   }
 
-  /** A node for the first `length` bits of `prefix`, which its parent does not point to yet. */
+  /** Whether one more prefix would fit if the nodes took `margin` times their space. */
+  fits(family: Family, margin = 1): boolean {
+    return this.#rowNeeded(family, margin) * LARGEST_NODE < this.words.length;
+  }
+
+  mayGrow(): boolean {
+    return mayGrow(this.words.length / LARGEST_NODE);
+  }
+
+  grow(): void {
+    this.words = withRow(this.words, this.words.length / LARGEST_NODE, LARGEST_NODE);
+  }
+
+  /** A prefix takes two nodes at most: its own, and a fork or a root. */
+  #rowNeeded(family: Family, margin: number): number {
+    const free = this.#free[family === 4 ? 0 : 1];
+    if (free !== 0 && this.words[free] !== 0) return 0;
+    return Math.floor(this.#end * margin / LARGEST_NODE) + 2;
+  }
+
+  /**
+   * A node for the first `length` bits of `prefix`, which its parent does not point to yet. There
+   * must be room.
+   */
   add(prefix: Prefix, length: number, parent: number): number {
     const wide = prefix.family === 4 ? 0 : 1;
     let node = this.#free[wide];
@@ -61,9 +84,6 @@ export class TrieNodes {
     else {
       node = this.#end;
       this.#end += wide ? LARGEST_NODE : BITS + 1;
-      if (this.#end > this.words.length) {
-        this.words = withRow(this.words, Math.floor(this.#end / LARGEST_NODE), LARGEST_NODE);
-      }
     }
     const { words } = this;
     words[node] = words[node + 1] = 0;

@@ -19,6 +19,7 @@ const HOST_SUMMARIES: Record<string, string> = {
   nat: "NAT does not work for non-LISP traffic",
   dns: "A host name gives no usable address",
   descriptors: "File descriptors are short",
+  memory: "A table is full for lack of memory",
   log: "The log is not being read",
   snapshot: "The state cannot be saved",
 };
@@ -39,6 +40,7 @@ export function isAdvice(problem: HostProblem, isRouter: boolean): boolean {
     "table",
     "multicast",
     "descriptors",
+    "memory",
     "log",
     "snapshot",
   ]

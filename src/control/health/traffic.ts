@@ -43,17 +43,19 @@ const GRAVE: Partial<Record<DropReason, [Problem["severity"], remedy: string]>> 
   rate_limited: ["warning", "raise the rates in [limits] or [bulk], or find out who asks so often"],
 };
 
-export function* lossSymptoms({ steady_losses = [], cache }: Facts): Generator<Symptom> {
+export function* lossSymptoms(facts: Facts): Generator<Symptom> {
+  const { steady_losses = [], cache, host_problems = [] } = facts;
+  const memory = host_problems.find(({ check }) => check === "memory");
   for (const { reason, example } of steady_losses) {
     if (reason === "evicted") {
       yield {
         check: "cache",
         severity: "warning",
         summary: "The map-cache is full",
-        message: `the map-cache is full at ${
-          counted(cache.max_entries, "entry", "entries")
+        message: `the map-cache is full ${
+          memory ? "for lack of memory" : `at ${counted(cache.max_entries, "entry", "entries")}`
         }, and keeps evicting`,
-        remedy: "raise cache.max_entries, and restart",
+        remedy: memory?.remedy ?? "raise cache.max_entries, and restart",
       };
     }
     const grave = GRAVE[reason as DropReason];

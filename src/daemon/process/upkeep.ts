@@ -7,6 +7,7 @@ import { symptomsOf } from "../../control/problems.ts";
 import type { Facts, HostProblem } from "../../control/status.ts";
 import { type Clock, Timer } from "../../host/clock.ts";
 import { standardError } from "../../io/standard-error.ts";
+import { isMemoryShort } from "../../table/columns.ts";
 import { quote } from "../../wire/text.ts";
 import { OwnLocator } from "../host/own-locator.ts";
 import type { Log } from "../log.ts";
@@ -25,11 +26,20 @@ const INTERVAL = 250;
 /** Between two looks at all the problems, which walk the database. */
 const HEALTH_INTERVAL = 1000;
 const LOG_STALL = 5000;
+/** Between two tries for memory that the system has refused. A try may cost a garbage collection. */
+const MEMORY_INTERVAL = 10_000;
 
 const STALLED_LOG: HostProblem = {
   check: "log",
   message: "the log's reader takes nothing, so lines are dropped once the backlog is full",
   remedy: "look at the program that reads the standard error, such as systemd-journald",
+  fails_readiness: false,
+};
+
+const SHORT_MEMORY: HostProblem = {
+  check: "memory",
+  message: "the system refuses more memory, so a table is full below its limit",
+  remedy: "raise LimitDATA and LimitAS in the unit, or ulimit -d and -v, or add memory",
   fails_readiness: false,
 };
 
@@ -62,6 +72,7 @@ export class Upkeep {
   #savedAddresses = "{}";
   /** Reviews in a row that have found the log stalled. */
   #logStalls = 0;
+  #memoryTriedAt = 0;
   /** Addresses that the agent's settings cannot take. */
   #refused: string | undefined;
 
@@ -90,9 +101,12 @@ export class Upkeep {
     if (daemon.resting) return;
     // After a stall of our own, the end of a write has yet to be heard of.
     this.#logStalls = standardError.stalledFor > LOG_STALL ? this.#logStalls + 1 : 0;
+    const triesMemory = daemon.clock.now() - this.#memoryTriedAt >= MEMORY_INTERVAL;
+    if (triesMemory) this.#memoryTriedAt = daemon.clock.now();
     daemon.troubles.report("process", [
       ...this.#reserve.review(daemon.running.config),
       ...this.#logStalls > 1 ? [STALLED_LOG] : [],
+      ...isMemoryShort(triesMemory) ? [SHORT_MEMORY] : [],
     ]);
     this.wallClock.review();
     this.#names.review(daemon.running, (address) => isSilent(daemon.agent, address));

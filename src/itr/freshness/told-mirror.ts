@@ -1,5 +1,6 @@
 /** What the xTRs were told, in a hand-over. */
 
+import { NONE } from "../../table/columns.ts";
 import type { Original, Replica } from "../../table/mirror.ts";
 import type { Address } from "../../wire/address.ts";
 import { NO_ADDRESS, readEid, writeEid } from "../../wire/afi.ts";
@@ -55,6 +56,7 @@ export function toldReplica(keeper: XtrKeeper, name: string): Replica | undefine
   return {
     read(reader, shift): number {
       const { prefix, own, digest, since, until, sure } = readToldRow(reader, shift);
+      if (!told.table.makeRoom(prefix.family) && told.table.find(prefix) === NONE) return NONE;
       told.noteOwn(own);
       keeper.revision++;
       return told.set(prefix, digest, since, until, sure);

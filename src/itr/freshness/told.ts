@@ -1,6 +1,6 @@
 /** What one xTR was told, and so may hold in its own map-cache. */
 
-import { NONE, withRow } from "../../table/columns.ts";
+import { NONE, withRows } from "../../table/columns.ts";
 import { PrefixTable } from "../../table/prefix-table.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
@@ -20,7 +20,7 @@ export interface ToldRow {
 
 export class Told {
   readonly xtr: Address;
-  readonly table: PrefixTable = new PrefixTable();
+  readonly table: PrefixTable = new PrefixTable((rows) => this.#grow(rows));
   /** By instance: an EID of its own site, which some routers want to see in an SMR. */
   readonly ownEids: Map<number, Prefix> = new Map();
 
@@ -37,12 +37,6 @@ export class Told {
   /** Returns its slot. */
   set(prefix: Prefix, digest: number, since: number, until: number, sure: boolean): number {
     const slot = this.table.insert(prefix);
-    if (slot >= this.#digests.length) {
-      this.#digests = withRow(this.#digests, slot);
-      this.#since = withRow(this.#since, slot);
-      this.#until = withRow(this.#until, slot);
-      this.#sure = withRow(this.#sure, slot);
-    }
     this.#digests[slot] = digest;
     this.#since[slot] = since;
     this.#until[slot] = until;
@@ -110,5 +104,12 @@ export class Told {
     ) {
       if (this.#until[this.#hand] <= now && table.has(this.#hand)) table.remove(this.#hand);
     }
+  }
+
+  #grow(rows: number): void {
+    this.#digests = withRows(this.#digests, rows);
+    this.#since = withRows(this.#since, rows);
+    this.#until = withRows(this.#until, rows);
+    this.#sure = withRows(this.#sure, rows);
   }
 }

@@ -74,7 +74,8 @@ export class XtrKeeper implements CacheListener {
   /** An answer that cannot be remembered must be short-lived. */
   get full(): boolean {
     const size = this.xtrs.reduce((sum, { told }) => sum + told.table.size, 0);
-    return size >= this.#context.cache.settings.maxEntries;
+    return size >= this.#context.cache.settings.maxEntries ||
+      !this.xtrs.every(({ told: { table } }) => table.makeRoom(4) && table.makeRoom(6));
   }
 
   stop(): void {

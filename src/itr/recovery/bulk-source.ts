@@ -5,6 +5,7 @@ import { jittered } from "../../host/host.ts";
 import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
 import { type Arrival, Origin } from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
+import { isMemoryShort } from "../../table/columns.ts";
 import type { Address } from "../../wire/address.ts";
 import { nameOf } from "../../wire/bytes.ts";
 import {
@@ -273,7 +274,8 @@ export class BulkSource {
 
   /** The most used came first, so a full cache holds what matters most. */
   #giveUp(): void {
-    this.#report("the cache is full; raise cache.max_entries");
+    const limit = isMemoryShort(false) ? "the limit on memory" : "cache.max_entries";
+    this.#report(`the cache is full; raise ${limit}`);
     this.#rest();
     this.options.ended(true);
   }

@@ -1,6 +1,6 @@
 /** The mappings that one xTR has used, and how much. It outlasts what the xTR holds. */
 
-import { NONE, withRow } from "../../table/columns.ts";
+import { NONE, withRows } from "../../table/columns.ts";
 import { PrefixTable } from "../../table/prefix-table.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -42,7 +42,7 @@ export interface UsageRow {
 
 export class Usage {
   readonly xtr: Address;
-  readonly table: PrefixTable = new PrefixTable();
+  readonly table: PrefixTable = new PrefixTable((rows) => this.#grow(rows));
   /** Counts the changes. */
   revision = 0;
   /** By this time the xTR holds nothing that it was given. */
@@ -169,14 +169,6 @@ export class Usage {
 
   #add(prefix: Prefix): number {
     const slot = this.table.insert(prefix);
-    if (slot >= this.#uses.length) {
-      this.#uses = withRow(this.#uses, slot);
-      this.#askedAt = withRow(this.#askedAt, slot);
-      this.#since = withRow(this.#since, slot);
-      this.#until = withRow(this.#until, slot);
-      this.#given = withRow(this.#given, slot);
-      this.#serials = withRow(this.#serials, slot);
-    }
     this.#uses[slot] = this.#serials[slot] = 0;
     return slot;
   }
@@ -185,5 +177,14 @@ export class Usage {
     this.#serials[slot]++;
     this.revision++;
     this.table.note(slot);
+  }
+
+  #grow(rows: number): void {
+    this.#uses = withRows(this.#uses, rows);
+    this.#askedAt = withRows(this.#askedAt, rows);
+    this.#since = withRows(this.#since, rows);
+    this.#until = withRows(this.#until, rows);
+    this.#given = withRows(this.#given, rows);
+    this.#serials = withRows(this.#serials, rows);
   }
 }
