@@ -108,7 +108,11 @@ export class Daemon implements Controlled {
     agent.server?.prepare();
     const inherited = inheritance?.roles;
     for (const each of this.#snapshots) {
-      each.start(!(agent.server?.files.includes(each.file) ? inherited?.server : inherited?.itr));
+      const handedOver = agent.server?.files.includes(each.file)
+        ? inherited?.server
+        : inherited?.itr;
+      each.start(!handedOver || memo?.unread?.includes(each.file.name) === true);
+      each.onChange = () => this.supervision?.remember();
     }
     if (inheritance && memo) this.#inherit(inheritance);
     else agent.start();
@@ -206,6 +210,7 @@ export class Daemon implements Controlled {
       drained: this.#agent.drained,
       reloadProblem: this.reloader.problem,
       steadyBoot: this.#upkeep.wallClock.steadyBoot,
+      unread: this.#snapshots.filter(({ unread }) => unread).map(({ file }) => file.name),
       ...this.#router?.memo,
     };
   }
@@ -218,6 +223,8 @@ export class Daemon implements Controlled {
   status(): Status {
     const now = this.clock.now();
     const [snapshots] = this.#snapshots;
+    const troubled = this.#snapshots.find(({ unread }) => unread) ??
+      this.#snapshots.find(({ problem }) => problem);
     const { config, restartNeeded } = this.running;
     return withHealth({
       version: VERSION,
@@ -231,7 +238,7 @@ export class Daemon implements Controlled {
         ? {
           path: snapshots.path,
           age: since(now, snapshots.savedAt),
-          problem: this.#snapshots.find(({ problem }) => problem)?.problem ?? null,
+          problem: troubled?.problem ?? null,
         }
         : null,
       reload_problem: this.reloader.problem ?? null,

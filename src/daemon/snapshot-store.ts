@@ -1,4 +1,9 @@
-/** Keeps one table in a file in `state_dir`. Whatever fails here only gives a warning. */
+/**
+ * Keeps one table in a file in `state_dir`. Whatever fails here only gives a warning.
+ *
+ * A file with bad content is set aside. A file that the system will not let us read may be sound, so
+ * nothing is saved over it, and it is loaded as soon as it can be read.
+ */
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
@@ -9,7 +14,7 @@ import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
 import { openFile, openHeader, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
-import { readPlainFile } from "./process/plain-file.ts";
+import { isAbsence, readPlainFile, unreadProblem } from "./process/plain-file.ts";
 import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
@@ -21,6 +26,8 @@ const CLOCK_TOLERANCE = 2000;
 const LONGEST_DOUBT = 3_600_000;
 /** A save that has failed is tried again after this long at most. */
 const RETRY = 5000;
+/** Between two tries to load a file that could not be read. */
+const LOAD_RETRY = 1000;
 const WRITE_SIZE = 256 << 10;
 
 export class SnapshotStore {
@@ -34,6 +41,8 @@ export class SnapshotStore {
   problem: string | undefined;
   /** Resolves once the file is in the table. */
   loaded: Promise<void> = Promise.resolve();
+  /** Hears when `unread` has changed. */
+  onChange: (() => void) | undefined;
   readonly #host: Host;
   readonly #wallClock: WallClock;
   readonly #folder: string;
@@ -41,8 +50,8 @@ export class SnapshotStore {
   #busy: Promise<void> = Promise.resolve();
   #loading = false;
   #stopped = false;
-  /** An unreadable file is in the way. */
-  #blocked = false;
+  /** When to try again, if the file could neither be loaded nor set aside. */
+  #retryAt: number | undefined;
   #savedRevision = 0;
   /** When the last save began, and the bytes that it wrote. */
   #last = { startedAt: -Infinity, size: 0 };
@@ -61,6 +70,11 @@ export class SnapshotStore {
     this.#timer = new Timer(host.clock, () => this.#run(this.#tick()));
   }
 
+  /** The file has yet to be loaded, and no snapshot is saved until then. */
+  get unread(): boolean {
+    return this.#retryAt !== undefined;
+  }
+
   /** With `load`, the first entries are in the table at once; the rest follow between packets. */
   start(load = true): void {
     if (load) this.loaded = this.#load();
@@ -71,6 +85,7 @@ export class SnapshotStore {
   cancelLoad(): void {
     this.#loading = false;
     this.#doubt = undefined;
+    this.#noteRead();
   }
 
   /** Saves a last time. */
@@ -88,6 +103,9 @@ export class SnapshotStore {
 
   #tick(): Promise<void> {
     const now = this.#host.clock.now();
+    if (this.#retryAt !== undefined) {
+      return now < this.#retryAt ? Promise.resolve() : this.loaded = this.#load();
+    }
     if (this.#doubt && now > this.#doubt.until) this.#doubt = undefined;
     if (this.#noteStep() && this.#doubt) {
       const { snapshot, age } = this.#doubt;
@@ -140,6 +158,7 @@ export class SnapshotStore {
       if (file.loadsAtOnce) steps.forEach(() => {});
       else await inSlices(host.clock, this.#whileLoading(steps));
       if (!this.#loading) return;
+      this.#noteRead();
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
       if (elapsed === undefined && file.ages) {
         this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
@@ -151,11 +170,23 @@ export class SnapshotStore {
       }
     } catch (error) {
       this.#doubt = undefined;
-      if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory) {
-        return;
-      }
-      this.#setAside(error instanceof WireError ? error.message : fileProblem(error));
+      if (error instanceof WireError) this.#setAside(error.message);
+      else if (isAbsence(error)) this.#noteRead();
+      else this.#noteUnread(unreadProblem(this.path, error));
     }
+  }
+
+  #noteUnread(problem: string): void {
+    const wasUnread = this.unread;
+    this.#retryAt = this.#host.clock.now() + LOAD_RETRY;
+    this.#warn(problem);
+    if (!wasUnread) this.onChange?.();
+  }
+
+  #noteRead(): void {
+    if (!this.unread) return;
+    this.#retryAt = this.problem = undefined;
+    this.onChange?.();
   }
 
   *#whileLoading(steps: Iterable<unknown>): Generator<void, void> {
@@ -170,10 +201,10 @@ export class SnapshotStore {
     const aside = `${this.path}.unreadable-${stamp}`;
     try {
       Deno.renameSync(this.path, aside);
+      this.#noteRead();
       this.#warn(`cannot load ${this.path}: ${why}; it is set aside as ${aside}`);
     } catch (error) {
-      this.#blocked = true;
-      this.#warn(
+      this.#noteUnread(
         `cannot load ${this.path}: ${why}; nor move it (${
           fileProblem(error)
         }), so no snapshot is saved`,
@@ -185,7 +216,7 @@ export class SnapshotStore {
   async #save(): Promise<void> {
     const host = this.#host;
     const revision = this.file.revision();
-    if (revision === this.#savedRevision || this.#blocked) return;
+    if (revision === this.#savedRevision || this.unread) return;
     this.#last = { startedAt: host.clock.now(), size: 0 };
     const temporary = `${this.path}.new`;
     try {

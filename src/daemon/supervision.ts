@@ -10,6 +10,8 @@ export interface Memo extends RouterMemo {
   readonly reloadProblem?: string;
   /** `WallClock.steadyBoot`. Older daemons leave none. */
   readonly steadyBoot?: number;
+  /** The state files that could not be read, and so are in no table that is handed over. */
+  readonly unread?: readonly string[];
 }
 
 export interface Supervision extends Supervised {

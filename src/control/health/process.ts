@@ -67,13 +67,14 @@ export function hostSymptoms(problems: readonly HostProblem[], isRouter: boolean
 
 /** An old file that was of no use is no fault of the present. */
 export function cannotSave({ snapshot }: Facts): boolean {
-  return /^cannot save |no snapshot is saved$/.test(snapshot?.problem ?? "");
+  return /^cannot (save|read) |no snapshot is saved$/.test(snapshot?.problem ?? "");
 }
 
 export function* processSymptoms(facts: Facts): Generator<Symptom> {
   const { snapshot, reload_problem, restart_needed, supervisor, host_problems = [] } = facts;
   const common = { severity: "warning", logged: "both" } as const;
-  if (cannotSave(facts) && !host_problems.some(({ check }) => check === "snapshot")) {
+  const saidOfFolder = host_problems.some(({ message }) => message.startsWith("cannot write to"));
+  if (cannotSave(facts) && !saidOfFolder) {
     yield {
       ...common,
       check: "snapshot",

@@ -1,5 +1,6 @@
 /** Reads a file in `state_dir`, where a pipe, a device or a huge file must not stop the daemon. */
 
+import { fileProblemAndRemedy } from "../../io/system-error.ts";
 import { WireError } from "../../wire/bytes.ts";
 
 const HEAD = 64;
@@ -15,4 +16,15 @@ export function readPlainFile(
   const head = new Uint8Array(HEAD);
   check(head.subarray(0, file.readSync(head) ?? 0), size);
   return Deno.readFileSync(path);
+}
+
+/** Whether `readPlainFile` has failed since there is no file. */
+export function isAbsence(error: unknown): boolean {
+  return error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory;
+}
+
+/** For a file that may be sound, as "what is wrong; what to do". */
+export function unreadProblem(path: string, error: unknown): string {
+  const why = fileProblemAndRemedy(error, "let the agent read the file, or delete it");
+  return `cannot read ${path}, so nothing is saved there: ${why}`;
 }
