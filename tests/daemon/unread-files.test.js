@@ -1,7 +1,7 @@
 /** State files that are sound, but cannot be read for a while. */
 
 import assert from "node:assert/strict";
-import { ITR_AGENT, Lab, sleep } from "../support/lab.js";
+import { eventually, ITR_AGENT, Lab, sleep } from "../support/lab.js";
 import { entry, nth, range } from "../support/messages.js";
 import { needs } from "../support/needs.js";
 
@@ -71,3 +71,38 @@ Deno.test("saving resumes when an unread snapshot is deleted", NEEDS, async () =
   const status = await agent.until(({ counters }) => counters.snapshots_written > 0);
   assert.deepEqual(unread(status), []);
 });
+
+Deno.test(
+  "clock.json and addresses.json are kept until they can be read",
+  needs("root", "setpriv", "unshare", "ip"),
+  async () => {
+    await using lab = new Lab();
+    Deno.mkdirSync(lab.path("state"));
+    const steady = Date.UTC(2100, 0);
+    const files = {
+      "state/clock.json": JSON.stringify({ $version: 1, steady }),
+      "state/addresses.json": JSON.stringify({ $version: 1, "ms.invalid": [lab.server] }),
+    };
+    for (const [name, text] of Object.entries(files)) {
+      Deno.writeTextFileSync(lab.path(name), text, { mode: 0 });
+    }
+    // The daemon has no name service, and the test asks none.
+    const config = { rloc: "127.0.0.1", xtr: { addresses: ["127.0.0.2"] }, state_dir: "state" };
+    const isolated = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"];
+    const agent = await lab.daemon({ ...config, resolvers: [{ address: "ms.invalid" }] }, {
+      command: [...isolated, ...command],
+    });
+    await agent.until((status) => unread(status).length === 2);
+    await agent.stop("SIGTERM");
+    await agent.start();
+    for (const [name, text] of Object.entries(files)) {
+      assert.equal(Deno.readTextFileSync(lab.path(name)), text);
+      Deno.chmodSync(lab.path(name), 0o600);
+    }
+    await agent.until((status) => unread(status).length === 0 && status.resolvers.length > 0);
+    assert.match(agent.log, new RegExp(`"ms.invalid" is ${lab.server}`));
+    await eventually(() =>
+      JSON.parse(Deno.readTextFileSync(lab.path("state/clock.json"))).steady > steady
+    );
+  },
+);

@@ -1,8 +1,15 @@
-/** A few facts in `state_dir`, as JSON. The agent can do without them, so a failure is passed over. */
+/**
+ * A few facts in `state_dir`, as JSON. The agent can do without them, so bad content and a failed
+ * write are passed over. A file that cannot be read may be sound, and is not written before it is read.
+ */
 
 import { join } from "node:path";
+import { parted } from "../../control/health/symptom.ts";
+import type { HostProblem } from "../../control/status.ts";
+import { attempt } from "../../io/attempt.ts";
 import { writeAll } from "../../io/write-all.ts";
-import { readPlainFile } from "./plain-file.ts";
+import { WireError } from "../../wire/bytes.ts";
+import { isAbsence, readPlainFile, unreadProblem } from "./plain-file.ts";
 
 /** Its key is one that no host name can be. */
 const VERSION = 1;
@@ -10,6 +17,9 @@ const VERSION = 1;
 const MAX_SIZE = 4 << 20;
 
 export class SmallFile<T> {
+  /** Why the last `read` has failed, if another one may succeed. */
+  problem: HostProblem | undefined;
+
   readonly #folder: string | undefined;
   readonly #name: string;
   #writing: Promise<void> = Promise.resolve();
@@ -23,20 +33,27 @@ export class SmallFile<T> {
 
   /** Anything may have been put there, so the caller checks what it takes. */
   read(): Record<string, unknown> {
+    if (!this.#folder) return {};
+    const path = join(this.#folder, this.#name);
+    this.problem = undefined;
     try {
-      if (!this.#folder) return {};
-      const bytes = readPlainFile(join(this.#folder, this.#name), (_, size) => {
-        if (size > MAX_SIZE) throw new RangeError("it is too large");
+      const bytes = readPlainFile(path, (_, size) => {
+        if (size > MAX_SIZE) throw new WireError("malformed", "it is too large");
       });
-      const { $version, ...facts } = JSON.parse(new TextDecoder().decode(bytes));
+      const { $version, ...facts } = attempt(() => JSON.parse(new TextDecoder().decode(bytes))) ??
+        {};
       return $version === VERSION ? facts : {};
-    } catch {
+    } catch (error) {
+      if (error instanceof WireError || isAbsence(error)) return {};
+      const words = parted(unreadProblem(path, error));
+      this.problem = { check: "snapshot", ...words, fails_readiness: false };
       return {};
     }
   }
 
   /** Of the values that wait for a write to end, only the last is written. */
   write(value: T): Promise<void> {
+    if (this.problem) return this.#writing;
     const folder = this.#folder;
     if (folder && this.#next === undefined) {
       this.#writing = this.#writing.then(() => this.#replace(folder));

@@ -70,6 +70,9 @@ export class Upkeep {
   readonly #stateFolder: StateFolder;
   readonly #ownLocator = new OwnLocator();
   #savedAddresses = "{}";
+  /** What `addresses.json` had, from its reading until the names have taken that up. */
+  #stored: Known | undefined;
+  #addressesRead = false;
   /** Reviews in a row that have found the log stalled. */
   #logStalls = 0;
   #memoryTriedAt = 0;
@@ -109,6 +112,9 @@ export class Upkeep {
       ...isMemoryShort(triesMemory) ? [SHORT_MEMORY] : [],
     ]);
     this.wallClock.review();
+    this.#readAddresses();
+    const unread = [this.wallClock.problem, this.#addresses.problem];
+    daemon.troubles.report("files", unread.filter((each) => each !== undefined));
     this.#names.review(daemon.running, (address) => isSilent(daemon.agent, address));
     if (!this.#moved()) this.#tellOfNames();
     else if (daemon.supervision) daemon.supervision.readdress(() => this.#followNames());
@@ -133,9 +139,16 @@ export class Upkeep {
     );
   }
 
+  /** The start has read the file too, but may have failed to. */
+  #readAddresses(): void {
+    if (this.#addressesRead || this.#daemon.running.names.length === 0) return;
+    this.#stored = this.#addresses.read() as Known;
+    this.#addressesRead = !this.#addresses.problem;
+  }
+
   #moved(): RunningConfig | undefined {
     const { running } = this.#daemon;
-    const next = this.#names.place(running);
+    const next = this.#names.place(running, { ...this.#stored, ...running.known });
     return next !== running && JSON.stringify(next.known) !== this.#refused ? next : undefined;
   }
 
@@ -157,6 +170,8 @@ export class Upkeep {
   #tellOfNames(): void {
     const { running, troubles } = this.#daemon;
     troubles.report("names", this.#names.problems(running));
+    this.#stored = undefined;
+    if (this.#addresses.problem) return;
     const text = JSON.stringify(running.known);
     if (text !== this.#savedAddresses) this.#addresses.write(running.known);
     this.#savedAddresses = text;

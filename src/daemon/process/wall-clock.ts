@@ -3,6 +3,7 @@
  * so that tells a step, and the age of what was saved in the same boot.
  */
 
+import type { HostProblem } from "../../control/status.ts";
 import { libc, readSysctl } from "../../io/linux/libc.ts";
 import { timeSinceBoot } from "../../io/linux/processes.ts";
 import { SmallFile } from "./small-file.ts";
@@ -52,22 +53,34 @@ export class WallClock {
     return this.#steadyBoot + uptime();
   };
 
+  /** Why `clock.json` has yet to be read. */
+  get problem(): HostProblem | undefined {
+    return this.#file.problem;
+  }
+
   /** `inherited` is a predecessor's `steadyBoot`. */
   start(inherited = -Infinity): void {
+    this.#boot = timeOfBoot();
+    this.#steadyBoot = Math.max(this.#steadyBoot, inherited);
+    this.#load();
+  }
+
+  #load(): void {
     const { boot, steadyBoot, steady, files } = this.#file.read();
     let floor = -Infinity;
     if (boot !== undefined && boot === this.#bootId) {
       if (isTime(steadyBoot)) floor = steadyBoot;
       for (const [name, time] of Object.entries(files ?? {})) {
-        if (isTime(time)) this.#files.set(name, time);
+        if (isTime(time) && !this.#files.has(name)) this.#files.set(name, time);
       }
     } else if (isTime(steady) && steady > Date.now()) floor = steady + UNSAVED - uptime();
-    this.#boot = timeOfBoot();
-    this.#steadyBoot = Math.max(this.#steadyBoot, inherited, floor);
+    this.#steadyBoot = Math.max(this.#steadyBoot, floor);
+    this.#savedAt = -Infinity;
   }
 
   /** Call it a few times a second, and before anything is dated. */
   review(): void {
+    if (this.problem) this.#load();
     const by = timeOfBoot() - this.#boot;
     const stepped = Math.abs(by) >= LEAST_STEP;
     if (stepped) {
