@@ -8,7 +8,7 @@ import { type Admission, checkLocators, NO_ROOM, recheck, siteFor } from "./admi
 import type { Holder } from "./heritage-format.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
-import { type Pin, type Registrant, SIBLING, type Terms } from "./terms.ts";
+import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
 
 /** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
 export class Heir {
@@ -28,13 +28,14 @@ export class Heir {
     this.#server = server;
     this.#registry = registry;
     this.#admission = admission;
-    this.#inherited = { until: 0, inherited: true };
+    this.#inherited = { until: 0, inherited: true, inRound: false };
     this.#inRound = { until: 0, inherited: true, inRound: true };
     this.#held = { until: 0 };
   }
 
   /** Returns whether it was taken in. `record` itself is not kept. */
   restore(holder: Holder, record: Mapping): boolean {
+    if (this.#isSuperseded(record)) return false;
     const site = recheck(this.#server.settings, record, holder.site);
     if (!("why" in site) && this.#registry.put(record, this.#termsOf(holder))) return true;
     const refused = { eid: record.eid.masked(), ttl: record.ttl };
@@ -59,6 +60,17 @@ export class Heir {
     const [registrant, lease] = [this.#siblings.get(name)!, this.#renewed(this.#inherited)];
     const merge = record.locators.count > 1;
     return registry.put(record, { registrant, proxyReply: true, merge, lease });
+  }
+
+  /** A file may be loaded late, when an ETR or a sibling has already spoken for the prefix. */
+  #isSuperseded({ eid }: Mapping): boolean {
+    const registry = this.#registry;
+    return registry.rowsOf(registry.table.find(eid)).some((row) => {
+      const fromFile =
+        [this.#inherited, this.#inRound, this.#held].includes(registry.pinOf(row)!) &&
+        !registry.isCopy(row);
+      return !fromFile && registry.registrantOf(row) !== STATIC;
+    });
   }
 
   #termsOf(holder: Holder): Terms {

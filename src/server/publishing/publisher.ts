@@ -58,6 +58,12 @@ export class Publisher implements Author {
     this.#timer = new Timer(host.clock, () => this.#sweep());
   }
 
+  /** Subscriptions have come from their file, which may be long after the start. */
+  loaded(): void {
+    [this.#pass, this.#compares] = [undefined, true];
+    this.#timer.start(0);
+  }
+
   /** At the start and after a reload. */
   review(): void {
     const { listeners } = this.#registry.journal;

@@ -17,7 +17,7 @@ import {
 import { flag, Reader, WireError, Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Publisher } from "./publisher.ts";
-import type { Subscription } from "./subscriptions.ts";
+import { ownerOf, type Subscription } from "./subscriptions.ts";
 
 export const SUBSCRIPTIONS = "subscriptions";
 
@@ -156,9 +156,13 @@ export function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
       const reader = new Reader(records);
       let kept = 0;
       for (let count = 1; reader.remaining > 0; count++) {
-        kept += Number(keep(publisher, read(reader, host, host.clock.now() - elapsed)));
+        const each = read(reader, host, host.clock.now() - elapsed);
+        // The file may be loaded late, when the subscriber has already renewed or ended this one.
+        const isNew = subscriptions.lastNonce(each.prefix, ownerOf(each)) === undefined;
+        kept += Number(isNew && keep(publisher, each));
         if (count % SLICE === 0) yield kept;
       }
+      publisher.loaded();
       yield kept;
     },
   };
