@@ -1,6 +1,8 @@
 /** Whether the kernel forwards. That is the operator's to switch on: it opens the host to all links. */
 
-import type { Link } from "../../io/linux/netlink/links.ts";
+import { libc } from "../../io/linux/libc.ts";
+import { type Link, readLinks } from "../../io/linux/netlink/links.ts";
+import { readRoutes } from "../../io/linux/netlink/routes.ts";
 import { readSetting, settingText } from "../../io/linux/netlink/settings.ts";
 import type { Family } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -9,10 +11,34 @@ import type { SitePart } from "./site-part.ts";
 
 const FORWARDING: Record<Family, string> = { 4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding" };
 
-/** The sysctls that keep the kernel from forwarding for `prefixes`. `loadLibc` must have succeeded. */
+/** RTPROT_RA: the route comes from a router advertisement. */
+const ADVERTISED = 9;
+
+/** The sysctl assignments that turn forwarding on, in order. Without libc, the host is not asked. */
+export function forwardingSettings(families: Iterable<Family>): string[] {
+  return [...new Set(families)].flatMap((family) => [
+    ...family === 6 && libc ? keepingAdvertisements() : [],
+    `${settingText(FORWARDING[family])}=1`,
+  ]);
+}
+
+/** Those that `prefixes` still need. `loadLibc` must have succeeded. */
 export function forwardingOff(prefixes: readonly Prefix[]): string[] {
-  return [...new Set(prefixes.map(({ family }) => FORWARDING[family]))]
-    .filter((name) => readSetting(name) === 0).map(settingText);
+  const families = [...new Set(prefixes.map(({ family }) => family))];
+  return forwardingSettings(families.filter((family) => readSetting(FORWARDING[family]) === 0));
+}
+
+/**
+ * When IPv6 forwarding is turned on, the kernel deletes the routes from router advertisements and
+ * takes no more, except on links with accept_ra = 2. Only the links that have such routes get that
+ * value, so that no host of the site can advertise itself to its router. Where accept_ra is 0, a
+ * program such as systemd-networkd handles the advertisements, and the kernel leaves its routes.
+ */
+function keepingAdvertisements(): string[] {
+  const hops = readRoutes(6, { protocol: ADVERTISED }).flatMap(({ hops }) => hops);
+  return readLinks().filter(({ index }) => hops.some(({ link }) => link === index))
+    .map(({ name }) => `ipv6/conf/${name}/accept_ra`)
+    .filter((name) => readSetting(name)).map((name) => `${settingText(name)}=2`);
 }
 
 /**
@@ -35,10 +61,10 @@ export function checkForwarding(plan: Plan, parts: readonly SitePart[]): boolean
     );
     const off = used.filter((link) => !forwards(link));
     some ||= family === 4 && (all || off.length < used.length);
-    const names = all
-      ? off.map(({ name }) => `ipv4/conf/${name}/forwarding`)
-      : [FORWARDING[family]];
-    const remedy = `set ${names.map((name) => `${settingText(name)}=1`).join(" and ")}`;
+    const settings = all
+      ? off.map(({ name }) => `${settingText(`ipv4/conf/${name}/forwarding`)}=1`)
+      : forwardingSettings([family]);
+    const remedy = `set ${settings.join(all ? " and " : ", then ")}`;
     const message = `the kernel does not forward the site's IPv${family} packets`;
     // Without such a link, the site may be this machine alone.
     if (off.length > 0) plan.fail("forwarding", message, remedy);

@@ -4,6 +4,7 @@ import { existsSync, statfsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { inInstance } from "../../../config/instances.ts";
 import type { Config, TunConfig } from "../../../config/schema.ts";
+import { shellWord } from "../../../config/text.ts";
 import { readToml } from "../../../config/toml.ts";
 import { tenantsOf } from "../../../config/tun.ts";
 import { MAX_PATH_BYTES } from "../../../control/listener.ts";
@@ -150,7 +151,7 @@ function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generat
   yield* faults.length > 0 ? faults : [ok("tun", `/dev/net/tun opens, and ${tun.name} is free`)];
 
   const prefixes = config.database.map((entry) => inInstance(entry.eid, entry.instance));
-  const off = forwardingOff(prefixes).map((name) => `${name}=1`).join(" ");
+  const off = forwardingOff(prefixes).map(shellWord).join(" ");
   yield off
     ? problem("forwarding", "the kernel does not forward the site's packets", `sysctl -w ${off}`)
     : ok("forwarding", "the kernel forwards");

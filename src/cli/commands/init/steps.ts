@@ -2,6 +2,8 @@
 
 import { basename, relative, resolve } from "node:path";
 import { shellWord } from "../../../config/text.ts";
+import { forwardingSettings } from "../../../daemon/router/forwarding.ts";
+import { loadLibc } from "../../../io/linux/libc.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
 import type { KeyFile } from "./keys.ts";
 import { ROLES, type Wishes } from "./wishes.ts";
@@ -61,10 +63,9 @@ function* preparations(
     if (peers?.origin === "fresh") {
       yield `Copy ${shown(peers.path)} to the site's other routers, beside their configs.`;
     }
-    const forwarding = new Set(
-      eids.map((eid) => eid.includes(":") ? "ipv6.conf.all.forwarding" : "ipv4.ip_forward"),
-    );
-    const settings = Array.from(forwarding, (name) => `net.${name}=1`).join(" ");
+    loadLibc();
+    const settings = forwardingSettings(eids.map((eid) => eid.includes(":") ? 6 : 4))
+      .map(shellWord).join(" ");
     yield "Turn on forwarding, now and for each boot, and make this router the site's gateway:\n" +
       `sysctl -w ${settings} > /etc/sysctl.d/50-itr-agent.conf`;
   } else {
