@@ -2,7 +2,8 @@
 
 import { Address, type AddressBits, type Family, putAddress } from "../../../wire/address.ts";
 import { concat } from "../../../wire/bytes.ts";
-import { checked, CLOEXEC, libc } from "../libc.ts";
+import { SystemError } from "../../system-error.ts";
+import { checked, CLOEXEC, Errno, libc } from "../libc.ts";
 import { AF, setOption, SocketType } from "../socket-calls.ts";
 
 export const Request = {
@@ -35,6 +36,14 @@ const REQUEST_WITH_ACK = 0x5;
 
 /** NLMSG_ERROR, which also acknowledges, and NLMSG_DONE. */
 export const LAST_MESSAGES: readonly number[] = [2, 3];
+
+/** NLM_F_DUMP_INTR: the kernel's list changed during the dump, which may lack or repeat entries. */
+const INTERRUPTED = 0x10;
+
+/** With these the kernel gives up a dump. Other errors say that there is nothing for us to list. */
+const BROKEN_OFF: readonly number[] = [Errno.EINTR, Errno.EAGAIN, Errno.ENOMEM, Errno.ENOBUFS];
+
+const DUMP_TRIES = 20;
 
 /** NETLINK_GET_STRICT_CHK, since Linux 4.20: the kernel applies the filters of a dump. */
 const STRICT = [270, 12] as const;
@@ -115,11 +124,14 @@ export function requestOf(type: number, flags: number, body: Uint8Array): Uint8A
   return message;
 }
 
-/** The type and the body of each message that one read has given. */
-export function* messagesIn(bytes: Uint8Array): Generator<[type: number, body: Uint8Array]> {
+/** The messages that one read has given. */
+export function* messagesIn(
+  bytes: Uint8Array,
+): Generator<[type: number, body: Uint8Array, interrupted: boolean]> {
   for (let at = 0; at + HEADER <= bytes.length;) {
     const length = Math.max(HEADER, u32At(bytes, at));
-    yield [bytes[at + 4] | bytes[at + 5] << 8, bytes.subarray(at + HEADER, at + length)];
+    const body = bytes.subarray(at + HEADER, at + length);
+    yield [bytes[at + 4] | bytes[at + 5] << 8, body, (bytes[at + 6] & INTERRUPTED) !== 0];
     at += length + 3 & ~3;
   }
 }
@@ -134,11 +146,32 @@ export function netlinkQuery(type: number, flags: number, ...parts: Uint8Array[]
   return exchange(requestOf(type, flags, parts.reduce(concat))).answers;
 }
 
-/** Sends `request` and waits for its end, or for `limit` answers. Throws a `SystemError`. */
+interface Outcome {
+  readonly error: number;
+  readonly answers: Uint8Array[];
+}
+
+/**
+ * Sends `request` and waits for its end, or for `limit` answers. A dump that is not whole is
+ * repeated. Throws a `SystemError`.
+ */
 export function exchange(
   request: Uint8Array,
   { bus = Bus.route as number, limit = Infinity } = {},
-): { error: number; answers: Uint8Array[] } {
+): Outcome {
+  for (let tries = 0; tries < DUMP_TRIES; tries++) {
+    const outcome = exchangeOnce(request, bus, limit);
+    if (outcome) return outcome;
+  }
+  throw new SystemError(
+    `cannot list the kernel's network state: ${DUMP_TRIES} listings in a row were interrupted; ` +
+      "try again when its links, addresses and firewall change less often",
+  );
+}
+
+/** Undefined for a dump that is not whole. */
+function exchangeOnce(request: Uint8Array, bus: number, limit: number): Outcome | undefined {
+  const isDump = (u32At(request, 4) >>> 16 & DUMP) === DUMP;
   const fd = checked(
     libc.socket(AF.netlink, SocketType.raw | CLOEXEC, bus),
     "open a netlink socket",
@@ -149,8 +182,14 @@ export function exchange(
     checked(libc.send(fd, request, request.length, 0), "send to netlink");
     while (answers.length < limit) {
       const end = checked(libc.read(fd, incoming, incoming.length), "read from netlink");
-      for (const [type, body] of messagesIn(incoming.subarray(0, end))) {
-        if (LAST_MESSAGES.includes(type)) return { error: -u32At(body) | 0, answers };
+      for (const [type, body, interrupted] of messagesIn(incoming.subarray(0, end))) {
+        if (interrupted) return undefined;
+        if (LAST_MESSAGES.includes(type)) {
+          const error = -u32At(body) | 0;
+          const partial = isDump && error !== 0 &&
+            (answers.length > 0 || BROKEN_OFF.includes(error));
+          return partial ? undefined : { error, answers };
+        }
         answers.push(body.slice());
       }
     }

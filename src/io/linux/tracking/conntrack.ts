@@ -142,7 +142,8 @@ export class Conntrack {
 
   /** Returns whether more is to come. */
   #take(slice: Uint8Array, each: (entry: Connection) => void): boolean {
-    for (const [type, body] of messagesIn(slice)) {
+    for (const [type, body, interrupted] of messagesIn(slice)) {
+      if (interrupted) throw new SystemError(`cannot ${LISTING}: the listing was interrupted`);
       if (LAST_MESSAGES.includes(type)) {
         const error = -u32At(body) | 0;
         if (error) throw new SystemError(`cannot ${LISTING}: ${errnoText(error)}`);
