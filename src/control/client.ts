@@ -5,6 +5,7 @@ import {
   type ControlReply,
   type ControlRequest,
   defaultSocket,
+  folderProblem,
   readLines,
   SYSTEM_SOCKET,
   writeLine,
@@ -28,7 +29,8 @@ export async function* query<R>(
   request: ControlRequest,
   patience = ANSWER_TIMEOUT,
 ): AsyncGenerator<R[]> {
-  const connection = await Deno.connect({ transport: "unix", path }).catch((error) => {
+  const connection = await connect(path).catch((error) => {
+    if (error instanceof QueryError) throw error;
     const absent = error instanceof Deno.errors.NotFound ||
       error instanceof Deno.errors.ConnectionRefused;
     const remedy = path === SYSTEM_SOCKET
@@ -65,6 +67,12 @@ export async function* query<R>(
 
 export async function queryAll<R>(path: string, command: string, argument?: string): Promise<R[]> {
   return (await Array.fromAsync(query<R>(path, { command, argument }))).flat();
+}
+
+async function connect(path: string): Promise<Deno.UnixConn> {
+  const problem = folderProblem(path);
+  if (problem) throw new QueryError(`cannot open ${path}: ${problem}`);
+  return await Deno.connect({ transport: "unix", path });
 }
 
 /** A stopped service has no socket, so a user other than root has then tried their own default. */

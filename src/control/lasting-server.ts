@@ -1,9 +1,11 @@
 /** A control server whose socket comes back when its file is deleted, as a cleaner of /tmp may do. */
 
 import { Timer } from "../host/clock.ts";
+import { attempt } from "../io/attempt.ts";
 import { libc, loadLibc } from "../io/linux/libc.ts";
 import { SocketFile } from "../io/linux/socket-file.ts";
 import { SystemError } from "../io/system-error.ts";
+import { folderProblem } from "./protocol.ts";
 import { ControlServer } from "./server.ts";
 
 const INTERVAL = 1000;
@@ -54,6 +56,8 @@ export class LastingServer extends ControlServer {
   }
 
   #replace(file: SocketFile): boolean {
+    file.makeFolder();
+    if (!attempt(() => folderProblem(this.path) === undefined)) return false;
     try {
       const fd = file.listen();
       this.#closeStandIn();

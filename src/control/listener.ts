@@ -6,7 +6,7 @@ import { listenOnUnix } from "../io/linux/listeners.ts";
 import { fileProblemAndRemedy, SystemError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
 import { LastingServer } from "./lasting-server.ts";
-import { defaultSocket, socketBeside } from "./protocol.ts";
+import { defaultSocket, folderProblem, socketBeside } from "./protocol.ts";
 import { type ControlServer, HELD_AS } from "./server.ts";
 
 /** Another daemon answers on the socket. */
@@ -53,6 +53,16 @@ async function open(path: string, held?: Descriptors): Promise<LastingServer> {
       refuse(`the path exceeds ${MAX_PATH_BYTES} bytes; shorten control_socket`),
     );
   }
+  const failure = (error: unknown): SystemError =>
+    new SystemError(refuse(fileProblemAndRemedy(error, "change control_socket")));
+  let problem;
+  try {
+    Deno.mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+    problem = folderProblem(path);
+  } catch (error) {
+    throw failure(error);
+  }
+  if (problem) throw new SystemError(refuse(problem));
   const existing = await Deno.lstat(path).catch(() => undefined);
   if (existing && !existing.isSocket) {
     throw new SystemError(refuse("a file of another kind is there; change control_socket"));
@@ -64,11 +74,9 @@ async function open(path: string, held?: Descriptors): Promise<LastingServer> {
       refuse("it is in use by a running agent; stop that, or change control_socket"),
     );
   }
-  const mask = Deno.umask(0o077);
+  const mask = Deno.umask(0o177);
   try {
     if (existing) Deno.removeSync(path);
-    Deno.mkdirSync(dirname(path), { recursive: true });
-    Deno.umask(0o177);
     return new LastingServer(
       path,
       held
@@ -76,7 +84,7 @@ async function open(path: string, held?: Descriptors): Promise<LastingServer> {
         : Deno.listen({ transport: "unix", path }),
     );
   } catch (error) {
-    throw new SystemError(refuse(fileProblemAndRemedy(error, "change control_socket")));
+    throw failure(error);
   } finally {
     Deno.umask(mask);
   }

@@ -1,6 +1,6 @@
 /** What the CLI and the daemon say on the control socket: one JSON value a line. */
 
-import { join } from "node:path";
+import { dirname, join, normalize } from "node:path";
 import { writeAll } from "../io/write-all.ts";
 
 export interface ControlRequest {
@@ -66,6 +66,25 @@ export function defaultSocket(): string {
   if (Deno.uid() === 0) return SYSTEM_SOCKET;
   const session = Deno.env.get("XDG_RUNTIME_DIR");
   return join(session ? join(session, "itr-agent") : `/tmp/itr-agent-${Deno.uid()}`, "agent.sock");
+}
+
+/**
+ * Any user can make a folder in /tmp, and so pose as another user's daemon. Returns why the folder of
+ * `socket` is not to be trusted, if it is such a default. Throws if that folder is missing.
+ */
+export function folderProblem(socket: string): string | undefined {
+  const folder = dirname(normalize(socket));
+  const user = /^\/tmp\/itr-agent-(\d+)$/.exec(folder)?.[1];
+  if (user === undefined) return undefined;
+  const { isDirectory, uid, mode } = Deno.lstatSync(folder);
+  const fault = !isDirectory
+    ? "is a link or a file"
+    : uid !== Number(user) && uid !== 0
+    ? "belongs to another user"
+    : mode! & 0o022 && "can be written by other users";
+  return fault
+    ? `${folder} ${fault}; remove it, or set XDG_RUNTIME_DIR or control_socket`
+    : undefined;
 }
 
 /** The socket of such a daemon when another one holds the default. */

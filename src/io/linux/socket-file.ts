@@ -34,10 +34,14 @@ export class SocketFile {
     if (dead) libc.unlink(cString(this.#path));
   }
 
+  /** Leaves a folder that is there as it is. */
+  makeFolder(): void {
+    this.#calls.mkdir(cString(dirname(this.#path)), 0o700);
+  }
+
   /** Only its owner may open it. Throws a `SystemError`. */
   listen(): number {
-    const { mkdir, umask } = this.#calls;
-    mkdir(cString(dirname(this.#path)), 0o700);
+    const { umask } = this.#calls;
     const mask = umask(0o177);
     try {
       return listenOnUnix(this.#path);

@@ -8,6 +8,7 @@ import { shellWord } from "../../../config/text.ts";
 import { readToml } from "../../../config/toml.ts";
 import { tenantsOf } from "../../../config/tun.ts";
 import { MAX_PATH_BYTES } from "../../../control/listener.ts";
+import { folderProblem } from "../../../control/protocol.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
 import { KernelView } from "../../../daemon/router/kernel-view.ts";
 import { rivalOf } from "../../../daemon/router/rivals.ts";
@@ -19,7 +20,7 @@ import { readSetting } from "../../../io/linux/netlink/settings.ts";
 import { openUnattached } from "../../../io/linux/tun/attachment.ts";
 import { hasSiblings } from "../../../wire/address.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
-import { type Finding, hostFindings, note, ok, problem } from "./finding.ts";
+import { type Finding, hostFindings, note, ok, problem, problemFrom } from "./finding.ts";
 import { type Capability, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
 
 /** IFF_TUN, among a device's `tun_flags`. */
@@ -72,6 +73,8 @@ function checkSocket(path: string, starter: Starter): Finding {
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
     return problem(check, `${path} exceeds ${MAX_PATH_BYTES} bytes`, "shorten control_socket");
   }
+  const untrusted = attempt(() => folderProblem(path));
+  if (untrusted) return problemFrom(check, untrusted);
   return attempt(() => statSync(path))?.isSocket() === false
     ? problem(check, `${path} is a file of another kind`, "remove it, or change control_socket")
     : checkFolder(check, dirname(path), starter);
