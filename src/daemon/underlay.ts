@@ -7,7 +7,7 @@ import type { UnderlayStatus } from "../control/status.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
-import { KernelWatch } from "../io/linux/netlink/kernel-watch.ts";
+import { KernelWatch, nowOrNextRound } from "../io/linux/netlink/kernel-watch.ts";
 import { isLocalAddress } from "../io/linux/netlink/routes.ts";
 import type { RealClock } from "../io/real-clock.ts";
 import { BatchedNetwork, inheritsRloc } from "../io/sockets/batched/batched-network.ts";
@@ -97,7 +97,7 @@ export class Underlay {
 
   /** After a reload. */
   apply(settings: Settings): void {
-    this.#uplinks.configure(settings);
+    nowOrNextRound(() => this.#uplinks.configure(settings));
     this.#firewall.settings = settings;
   }
 

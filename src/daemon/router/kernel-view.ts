@@ -24,14 +24,19 @@ export const MAX_ROUTES = 1024;
 
 export class KernelView {
   readonly links: readonly Link[] = readLinks();
-  readonly addresses: readonly LinkAddress[] = readAddresses();
   readonly rules: readonly ListedRule[];
   readonly #tables = new Map<number, Route[]>();
+  #addresses: readonly LinkAddress[] | undefined;
   #cutShort = false;
 
   /** A large database has thousands of rules, which take long to read. */
   constructor({ withRules = true } = {}) {
     this.rules = withRules ? FAMILIES.flatMap(readRules) : [];
+  }
+
+  /** Read on demand: a stop needs none, and their listing is the likeliest to be interrupted. */
+  get addresses(): readonly LinkAddress[] {
+    return this.#addresses ??= readAddresses();
   }
 
   link(name: string): Link | undefined {

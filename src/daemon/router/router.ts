@@ -7,6 +7,7 @@ import type { Agent } from "../../agent/agent.ts";
 import type { TunConfig } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
 import { type Tenant, tenantsOf } from "../../config/tun.ts";
+import { nowOrNextRound } from "../../io/linux/netlink/kernel-watch.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
 import { Frames } from "../../io/linux/tun/frames.ts";
@@ -162,13 +163,13 @@ export class Router {
 
   /** A successor has failed, and may have changed the devices and the rules. */
   resume(): void {
-    this.#report(this.#round(true));
+    nowOrNextRound(() => this.#report(this.#round(true)));
   }
 
   /** After a reload. */
   apply(settings: Settings): void {
     this.#route(settings);
-    this.#report(this.#round());
+    nowOrNextRound(() => this.#report(this.#round()));
   }
 
   /** At a stop. It leaves the kernel's state alone if that is still another process's. */
@@ -193,8 +194,10 @@ export class Router {
     const { host, watch } = this.#parts.underlay;
     for (const device of this.#devices) device.attach(new Plan(), true);
     this.#route(settings);
-    const view = new KernelView({ withRules: false });
-    this.#noteForPackets(view, this.#siteIn(view));
+    nowOrNextRound(() => {
+      const view = new KernelView({ withRules: false });
+      this.#noteForPackets(view, this.#siteIn(view));
+    });
     host.clock.after(CATCHING_UP, () => watch!.poke());
   }
 

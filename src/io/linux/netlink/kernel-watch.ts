@@ -25,6 +25,15 @@ const PAUSE_PER_WORK = 20;
 const ROUTINE = 1000;
 const ROUTINE_PER_WORK = 50;
 
+/** For work that each round does again, so that a `SystemError` only puts it off. */
+export function nowOrNextRound(work: () => void): void {
+  try {
+    work();
+  } catch (error) {
+    if (!(error instanceof SystemError)) throw error;
+  }
+}
+
 export class KernelWatch {
   /** Called in order, in each round. One that throws a `SystemError` has the next round. */
   readonly listeners: (() => void)[] = [];
@@ -89,13 +98,7 @@ export class KernelWatch {
     this.#soon.stop();
     // During a hand-over, the kernel's state is the successor's.
     for (const listener of this.#poller.paused ? [] : this.listeners) {
-      this.#clock.guard(() => {
-        try {
-          listener();
-        } catch (error) {
-          if (!(error instanceof SystemError)) throw error;
-        }
-      });
+      this.#clock.guard(() => nowOrNextRound(listener));
     }
     const work = performance.now() - start;
     this.#restUntil = start + work + Math.min(LONGEST_PAUSE, PAUSE + PAUSE_PER_WORK * work);
