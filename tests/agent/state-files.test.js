@@ -32,6 +32,17 @@ Deno.test("version-1 registrations open whole, and are written in the documented
   assert.deepEqual(written.subarray(0, first.length), first);
 });
 
+Deno.test("a registration of its ETR's last round has the flag 16", () => {
+  const fabric = new Fabric({ sites }, { state_dir: "state" });
+  fabric.plainEtr(ETR, ["10.1.0.0/24"], { proxyReply: false });
+  fabric.server.save();
+  const written = entriesOf(fabric.server.disk["registrations.snapshot"]);
+  assert.deepEqual(
+    written,
+    entriesOf(fixture("registrations")).slice(0, written.length).with(0, 16),
+  );
+});
+
 Deno.test("version-1 answers to xTRs open whole: only what has changed since draws an SMR", () => {
   for (const moved of [false, true]) {
     const fabric = new Fabric({ sites });

@@ -9,6 +9,7 @@ import { MINUTE } from "../../src/wire/record.ts";
 import { MessageType } from "../../src/wire/types.ts";
 import { A, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
 import { Fabric, hosts, PROXY_ETR, SITE, subnets } from "../support/fabric.js";
+import { inherit } from "../support/hand-over.js";
 import { ecm, entry, record, summary, typeOf } from "../support/messages.js";
 import { MappingSystem, mapRegister, SITE as SITE_OF_KEY } from "../support/registration.js";
 
@@ -117,6 +118,17 @@ Deno.test("an ETR's restart and a mistyped site draw no SMR, since the ITRs' map
     world.run(5000);
   }
   assert.deepEqual(smrs, []);
+});
+
+Deno.test("the ITRs in a hand-over of format 1 are solicited", () => {
+  const fabric = new Fabric();
+  const next = fabric.mapServer("192.0.2.2");
+  const bytes = Deno.readFileSync(new URL("../fixtures/hand-over-v1-server.bin", import.meta.url));
+  inherit(next.agent, [bytes]).start();
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.plainEtr(OTHER_ETR, [SUBNET], { servers: [next.address] });
+  fabric.world.run(1000);
+  assert.deepEqual(smrs.map(({ eid }) => eid), [SUBNET, "198.51.100.1/32"]);
 });
 
 const registered = ({ server }) =>

@@ -272,6 +272,14 @@ for (const [name, restart] of Object.entries(RESTARTS)) {
   });
 }
 
+Deno.test("a subscription through a sidecar is stored with both addresses", () => {
+  const { fabric, xtr } = subscribed();
+  xtr.subscribe("10.1.1.1", 7n, {}, fabric.sidecar(A));
+  fabric.server.save();
+  const way = hex("0001c000020a 10f6  4003 0000 0100 0008 0000 0001c000020b  0000000000000007");
+  assert.ok(fabric.server.disk["subscriptions.snapshot"].toHex().includes(way.toHex()));
+});
+
 Deno.test("version-1 subscriptions open whole, and are written in the documented layout", () => {
   const fixture = Deno.readFileSync(
     new URL("../../fixtures/subscriptions-v1.bin", import.meta.url),
