@@ -34,7 +34,7 @@ export function changelog({ version, time }: Release): string {
   const date = new Date(time * 1000).toUTCString().replace("GMT", "+0000");
   return `itr-agent (${version}) unstable; urgency=medium
 
-  * Built from the project's repository, whose log lists the changes.
+  * Built from the project's repository. CHANGELOG.md lists the changes.
 
  -- ${MAINTAINER}  ${date}
 `;

@@ -14,7 +14,11 @@ import { COUNTERS } from "../../src/host/stats.ts";
 import { ROOT } from "../support/lab.js";
 
 const read = (path) => Deno.readTextFileSync(`${ROOT}/${path}`);
-const PAGES = ["README.md", ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`)];
+const PAGES = [
+  "README.md",
+  "CHANGELOG.md",
+  ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`),
+];
 const rowsOf = (path) =>
   read(path).split("\n").filter((line) => line.startsWith("|")).map((line) =>
     line.split("|").slice(1, -1).map((cell) => cell.trim())
