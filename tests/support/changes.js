@@ -50,8 +50,9 @@ export async function changesUnderTraffic(startSender) {
   assert.ok(acrossMove >= LEAST, `${acrossMove} arrived across the move`);
   await allArrive("after the move");
 
+  // Their site is only unregistered then, so it takes a specific route to reach them without LISP.
+  for (const name of ["a", "sidecar"]) sites.ip(name, `route add 10.64.0.0/10 via ${rloc("far")}`);
   const acrossWithdrawal = await during(async () => {
-    sites.ip("core", `route add 10.64.0.0/10 via ${rloc("far")}`);
     await moved.reload({ database: [] });
   });
   assert.ok(acrossWithdrawal >= LEAST, `${acrossWithdrawal} arrived across the withdrawal`);
