@@ -50,6 +50,7 @@ const RARE = [
   [500, "a site that was mistyped is right again"],
   [840, "an unused more-specific returns with its ETR while the Map-Server is down"],
   [1728, "a twin that is still listed does not speak for one that has gone"],
+  [1796, "a sidecar has forgotten what its xTR holds, and the Map-Server solicits it"],
   [2801, "a resolver that knew nothing of a site goes down"],
   [2989, "an xTR answers our SMR a second late, while the Map-Server refills"],
   [3502, "a Proxy-ETR's default does not speak against a registered prefix"],

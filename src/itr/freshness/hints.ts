@@ -50,7 +50,7 @@ export class Hints {
     if (!replier.admit(from)) return;
     host.stats.counters.smrs_received++;
     const fromXtr = isAmong(settings.xtrs, from);
-    const trusted = fromXtr || settings.resolvers.some(({ address }) => address.equals(from));
+    const fromResolver = settings.resolvers.some(({ address }) => address.equals(from));
     const { sourceEid } = request;
     const named = new Map(
       request.eids.filter((eid) => eid instanceof Prefix).map((eid) => [eid.key, eid]),
@@ -63,9 +63,12 @@ export class Hints {
     let unverified = 0;
     for (const eid of named.values()) {
       const slot = cache.table.match(eid);
-      if (trusted || slot !== NONE && this.#hasLocator(slot, from)) {
+      if (fromXtr || fromResolver || slot !== NONE && this.#hasLocator(slot, from)) {
         if (slot !== NONE) this.#errands.add(eid, Need.news);
-        else if (!fromXtr) this.#keeper.passOn(eid);
+        // A Map-Server solicits only whom it has answered, which may have been an earlier process.
+        const askedBefore = fromResolver && !this.#keeper.holds(eid) &&
+          (slot === NONE || !cache.isEstablished(slot));
+        if (askedBefore || slot === NONE && !fromXtr) this.#keeper.passOn(eid, askedBefore);
         this.solicit(eid, from);
       } else if (unverified++ < MAX_UNVERIFIED) this.#takeUnverified(eid, from);
     }

@@ -230,14 +230,18 @@ export class XtrKeeper implements CacheListener {
     );
   }
 
-  /** An SMR has named `eid`, for which the map-cache has nothing to compare an answer with. */
-  passOn(eid: Prefix): void {
+  /**
+   * An SMR has named `eid`, for which the map-cache has nothing to compare an answer with. With
+   * `askedBefore`, an earlier process is known to have asked for `eid`.
+   */
+  passOn(eid: Prefix, askedBefore = false): void {
     const { cache, settings } = this.#context;
     for (const xtr of settings.xtrs) {
       const { told, smrs } = this.of(xtr);
       // An xTR that has been told nothing may hold what an earlier process said.
-      if (told.table.size === 0 || told.match(eid, cache.now()) !== NONE) smrs.add(eid);
-      else this.#recheck(told, eid);
+      if (askedBefore || told.table.size === 0 || told.match(eid, cache.now()) !== NONE) {
+        smrs.add(eid);
+      } else this.#recheck(told, eid);
     }
   }
 
