@@ -34,9 +34,12 @@ const MAX_REQUESTERS = 131_072;
 
 interface Answered {
   readonly prefix: Prefix;
-  readonly digest: number;
+  digest: number;
   readonly itrs: Map<AddressKey, Correspondent>;
 }
+
+/** An answer, and the prefix to name in SMRs: its own, or the one more-specific that has changed. */
+type Change = [answered: Answered, named: Prefix];
 
 /** Today's answer to `itr` for `prefix`, or undefined if no ETR that lives has registered it. */
 export type RegisteredAnswer = (prefix: Prefix, itr: Address) => Mapping[] | undefined;
@@ -47,7 +50,7 @@ export class Requesters {
   readonly #answer: RegisteredAnswer;
   readonly #byPrefix = new PrefixMap<Answered>();
   /** The answers that may have changed. */
-  readonly #touched = new Set<Answered>();
+  readonly #touched = new Map<Answered, Prefix>();
   /** The rounds of SMRs that are due. They take turns, so that a mass change holds up no move. */
   readonly #rounds = new Set<Iterator<void>>();
   readonly #reviewer: Timer;
@@ -69,7 +72,7 @@ export class Requesters {
     this.#running = true;
     if (this.#size === 0) return;
     this.#journal.listeners.add(this.#changed);
-    for (const each of this.#byPrefix.values()) this.#touched.add(each);
+    for (const each of this.#byPrefix.values()) this.#touched.set(each, each.prefix);
     this.#reviewer.ensure(SMR_ROUND_DELAYS[0]);
   }
 
@@ -147,41 +150,51 @@ export class Requesters {
     return answered.itrs.size;
   }
 
-  /** The registry is in the midst of a change, so nothing is read from it yet. */
+  /**
+   * The registry is in the midst of a change, so nothing is read from it yet. The answers inside
+   * `prefix` are not affected: a covering prefix may only be the first to register again.
+   */
   readonly #changed = (prefix: Prefix): void => {
     const { table } = this.#byPrefix;
     for (let slot = table.match(prefix); slot !== NONE; slot = table.parentOf(slot)) {
-      this.#touched.add(this.#byPrefix.at(slot)!);
-    }
-    if (table.hasAnyIn(prefix)) {
-      for (const inside of this.#byPrefix.values(prefix)) this.#touched.add(inside);
+      const answered = this.#byPrefix.at(slot)!;
+      const isSole = this.#touched.get(answered)?.equals(prefix) ?? true;
+      const isInside = prefix.length > answered.prefix.length;
+      this.#touched.set(answered, isSole && isInside ? prefix.masked() : answered.prefix);
     }
     if (this.#touched.size > 0) this.#reviewer.ensure(SMR_ROUND_DELAYS[0]);
   };
 
   /** Each step compares one answer, or solicits one ITR. */
   *#firstRound(): Generator<void> {
-    const outdated: Answered[] = [];
-    for (const answered of [...this.#touched]) {
+    const changes: Change[] = [];
+    // The widest come first, and pass over the ITRs that a more-specific will solicit.
+    for (const answered of [...this.#touched.keys()].reverse()) {
       yield;
-      if (!this.#touched.delete(answered)) continue;
+      const named = this.#touched.get(answered);
+      if (!named) continue;
+      this.#touched.delete(answered);
       const [{ rloc }] = answered.itrs.values();
       const answer = this.#answer(answered.prefix, rloc);
       if (!answer || digestOfAll(answer) === answered.digest) continue;
-      this.#remove(answered);
-      outdated.push(answered);
-      yield* this.#solicit([answered]);
+      if (named === answered.prefix) this.#remove(answered);
+      else {
+        answered.digest = digestOfAll(answer);
+        this.#byPrefix.table.note(this.#byPrefix.table.find(answered.prefix));
+      }
+      changes.push([answered, named]);
+      yield* this.#solicit([[answered, named]]);
     }
-    if (outdated.length === 0) return;
-    this.#host.clock.after(SMR_ROUND_DELAYS[1], () => this.#send(this.#solicit(outdated)));
+    if (changes.length === 0) return;
+    this.#host.clock.after(SMR_ROUND_DELAYS[1], () => this.#send(this.#solicit(changes)));
   }
 
   /** Passes over the ITRs that have asked again. */
-  *#solicit(outdated: readonly Answered[]): Generator<void> {
-    for (const { prefix, itrs } of outdated) {
+  *#solicit(changes: readonly Change[]): Generator<void> {
+    for (const [{ itrs }, named] of changes) {
       for (const { rloc, eid } of itrs.values()) {
-        if (this.#byPrefix.get(prefix)?.itrs.has(rloc.key)) continue;
-        this.#host.stats.counters.smrs_sent += solicit(this.#host, rloc, prefix, eid);
+        if (this.#byPrefix.get(named)?.itrs.has(rloc.key)) continue;
+        this.#host.stats.counters.smrs_sent += solicit(this.#host, rloc, named, eid);
         yield;
       }
     }

@@ -120,6 +120,33 @@ Deno.test("an ETR's restart and a mistyped site draw no SMR, since the ITRs' map
   assert.deepEqual(smrs, []);
 });
 
+Deno.test("an SMR names the more-specific that has changed, once, and each time", () => {
+  const fabric = new Fabric();
+  registering(fabric, [entry(SITE, ETR)]);
+  const etr = registering(fabric, [entry(SUBNET, ETR)], "192.0.2.23");
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  for (const host of [HOST, NEXT_HOST]) fabric.ask(fabric.server, host);
+  for (const locator of [OTHER_ETR, ETR]) {
+    etr.reload({ database: [entry(SUBNET, locator)] });
+    fabric.world.run(1000);
+    assert.deepEqual(smrs.splice(0).map(({ eid }) => eid), [SUBNET]);
+    fabric.world.run(MINUTE);
+    smrs.length = 0;
+  }
+});
+
+Deno.test("a covering prefix that is the first to register again draws no SMR", () => {
+  const fabric = new Fabric();
+  const etr = registering(fabric, [entry(SUBNET, ETR)]);
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.ask(fabric.server, HOST);
+  etr.stop();
+  fabric.world.run(1000);
+  registering(fabric, [entry(SITE, OTHER_ETR)], "192.0.2.23");
+  fabric.world.run(5000);
+  assert.deepEqual(smrs, []);
+});
+
 Deno.test("the ITRs in a hand-over of format 1 are solicited", () => {
   const fabric = new Fabric();
   const next = fabric.mapServer("192.0.2.2");

@@ -54,6 +54,8 @@ const RARE = [
   [2801, "a resolver that knew nothing of a site goes down"],
   [2989, "an xTR answers our SMR a second late, while the Map-Server refills"],
   [3502, "a Proxy-ETR's default does not speak against a registered prefix"],
+  [7443, "a more-specific moves to and fro inside a prefix that the xTR holds too"],
+  [8385, "a covering prefix registers again before its more-specific"],
   [8890, "a peer hands back a mapping from before its host left LISP"],
   [9293, "a default took a mapping's place in parts, and its ETR returns"],
 ];
