@@ -219,28 +219,18 @@ export class RlocProber {
       return;
     }
     const eid = slot === NONE ? EVERYTHING : table.prefixOf(slot);
-    locator.waiting = this.#probes.send(
-      locator.address,
-      eid,
-      patience,
-      (records, byAgent = false) => {
-        locator.waiting = false;
-        if (!records) {
-          this.#missed(locator, slot);
-          if (!locator.up && slot !== NONE) this.#news.askLost(slot);
-          return;
-        }
-        this.#answered(locator, slot);
-        this.#onAnswer(locator.address, byAgent);
-        if (slot !== NONE && table.find(eid) === slot) {
-          this.#compare(
-            locator.address,
-            slot,
-            records,
-          );
-        }
-      },
-    );
+    const { address } = locator;
+    locator.waiting = this.#probes.send(address, eid, patience, (records, byAgent = false) => {
+      locator.waiting = false;
+      if (!records) {
+        this.#missed(locator, slot);
+        if (!locator.up && slot !== NONE) this.#news.askLost(slot);
+        return;
+      }
+      this.#answered(locator, slot);
+      this.#onAnswer(address, byAgent);
+      if (slot !== NONE && table.find(eid) === slot) this.#compare(address, slot, records);
+    });
   }
 
   #missed(locator: Probed, slot: number): void {

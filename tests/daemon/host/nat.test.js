@@ -160,7 +160,7 @@ Deno.test(
     await using sites = new NatSites();
     sites.nft("a", ruleset({ snat: `oifname "wan" snat ip to ${rloc("a")}` }));
     await sites.startServer();
-    const a = await sites.startRouter("a");
+    const a = await sites.startRouter("a", { tun: { native_in_outage: true } });
     const pings = [RIGHT, OUTSIDE].map((to) =>
       sites.spawn(sites.inside("left", "ping", "-n", "-i", "0.05", "-c", "400", to))
     );

@@ -86,7 +86,10 @@ Deno.test("a packet goes round a ring of Proxy-ETRs once at most", () => {
       })
     );
     for (const agent of agents) fabric.answer(agent, "203.0.113.1", 1000);
-    const hops = fabric.world.record(({ port, from }) => port === DATA_PORT && `${from}` !== XTR);
+    // The long packets are the checks of a tunnel.
+    const hops = fabric.world.record(({ port, from, bytes }) =>
+      port === DATA_PORT && `${from}` !== XTR && bytes.length < 100
+    );
     fabric.traffic(agents[0], "203.0.113.1", 1000);
     assert.equal(hops.length, 5 * (ring.length === 2 ? 1 : 3));
     assert.equal(agents.reduce((sum, { drops }) => sum + drops.proxy_loop, 0), 5);
