@@ -2,7 +2,7 @@
 
 import { answerFrom } from "../../table/answer.ts";
 import type { MapCache } from "../../table/map-cache.ts";
-import { SHORT_TTL } from "../../table/standing.ts";
+import { isAbsence, isProvisional, SHORT_TTL } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -35,6 +35,18 @@ export function shortAnswer(cache: MapCache, eid: Prefix, room: number): Mapping
   const recordAt = (slot: number): Mapping | undefined =>
     cache.isUsable(slot) ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
   return answerFrom({ table: cache.table, recordAt }, eid, room);
+}
+
+/**
+ * `answer`, for an EID that is known to be outside LISP. With a TTL of one minute, a router would
+ * take the EID for an unregistered site's, and keep its packets off the default route.
+ */
+export function asNonLisp(answer: Mapping[]): Mapping[] {
+  const absences = answer.filter(isAbsence);
+  if (absences.length !== 1 || !answer.every(({ eid }) => absences[0].eid.covers(eid))) {
+    return answer;
+  }
+  return answer.map((record) => isProvisional(record) ? { ...record, ttl: SHORT_TTL + 1 } : record);
 }
 
 /** The records of a reply that concern `eid`, for when the cache did not keep them. */

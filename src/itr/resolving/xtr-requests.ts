@@ -24,6 +24,7 @@ import type { Resolver } from "./resolver.ts";
 import type { ResolverSet } from "./resolver-set.ts";
 import {
   answerIn,
+  asNonLisp,
   asRefresh,
   CHECK_INTERVAL,
   confirmedAnswer,
@@ -265,6 +266,9 @@ export class XtrRequests {
         answer = answer.map(asProvisional);
       }
       const slot = cache.peek(eid.firstHost());
+      if (slot !== NONE && !cache.isPositive(slot) && !cache.isUnregistered(slot)) {
+        answer = asNonLisp(answer);
+      }
       // The xTR forwards by this entry from now on. Only what it asks unbidden speaks of traffic.
       if (slot !== NONE && (!request.smrInvoked || cache.usesOf(slot) === 0)) cache.use(slot);
       if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {

@@ -87,6 +87,17 @@ Deno.test("the Internet is not taken for an unregistered site while the first re
   assert.equal(handedBack(fabric, router, "10.1.200.1", 6000).native, 0);
 });
 
+Deno.test("a router that resolves through a sidecar tells the Internet from an unregistered site", () => {
+  const fabric = new Fabric();
+  fabric.sidecar(B, { xtr: { addresses: [A] }, peers: false });
+  const router = fabric.router(A, [OWN_SITE], { resolvers: [{ address: B, bulk: false }] });
+  assert.equal(handedBack(fabric, router, HOST).native, 0);
+  assert.equal(handedBack(fabric, router, INTERNET, 16 * MINUTE).errors, 0);
+  fabric.server.kill();
+  assert.equal(handedBack(fabric, router, INTERNET, 20 * MINUTE).errors, 0);
+  assert.equal(handedBack(fabric, router, HOST).native, 0);
+});
+
 const TENANT = {
   tun: { instances: [{ id: 7, interfaces: ["red"] }] },
   database: [entry(`[7]${OWN_SITE}`, A)],
