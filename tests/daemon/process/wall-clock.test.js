@@ -173,7 +173,8 @@ Deno.test("the nonces of Map-Registers go on increasing after the clock has gone
   // Without a state_dir, the supervisor keeps the time.
   const { install, env } = installation(board);
   install(`exec ${command.join(" ")} "$@"`);
-  const b = await board.daemon({ rloc: board.b, ...config }, { supervised: true, env });
+  const database = [entry("10.0.0.0/8", board.b)];
+  const b = await board.daemon({ rloc: board.b, ...config, database }, { supervised: true, env });
   await b.covered();
   board.setClock(DAYS);
   await eventually(() => b.log.includes("has stepped"));
