@@ -45,6 +45,7 @@ export const COUNTERS = {
   usage_snapshots_written: "Snapshots written of what the xTRs have used",
   registration_snapshots_written: "Snapshots written of the registrations",
   nonce_snapshots_written: "Snapshots written of the nonces of Map-Registers",
+  requester_snapshots_written: "Snapshots written of the ITRs that the Map-Server has answered",
   subscription_snapshots_written: "Snapshots written of the subscriptions",
 } as const;
 

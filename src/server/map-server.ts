@@ -62,11 +62,6 @@ export class MapServer implements SessionOwner {
       this.registry,
       (eid, room) => this.resolver.answerFor(eid, room),
     );
-    this.files = [
-      registryFile(host.clock, this, this.registry, heir),
-      subscriptionsFile(host, this.publisher),
-      this.registrar.admission.nonces.file,
-    ];
     this.siblings = new Siblings(host, this, {
       copied: (record, from) => heir.copy(record, from),
       settled: () => this.resolver.answerDeferred(),
@@ -80,6 +75,12 @@ export class MapServer implements SessionOwner {
       this.siblings,
       this.publisher,
     );
+    this.files = [
+      registryFile(host.clock, this, this.registry, heir),
+      subscriptionsFile(host, this.publisher),
+      this.registrar.admission.nonces.file,
+      this.resolver.requesters.file,
+    ];
     this.#table = {
       view: bulkView(this, this.registry),
       journal: this.registry.journal,

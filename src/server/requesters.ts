@@ -21,22 +21,19 @@ import { NONE } from "../table/columns.ts";
 import type { Journal } from "../table/journal.ts";
 import type { Original, Replica } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import { Address, type AddressKey } from "../wire/address.ts";
-import { NO_ADDRESS, readAddress, readEid, writeAddress, writeEid } from "../wire/afi.ts";
-import { WireError } from "../wire/bytes.ts";
-import { Prefix } from "../wire/prefix.ts";
+import { encodeFile, type StateFile } from "../table/state-file.ts";
+import type { Address } from "../wire/address.ts";
+import { Reader } from "../wire/bytes.ts";
+import type { Prefix } from "../wire/prefix.ts";
 import { digestOfAll, type Mapping } from "../wire/record.ts";
+import { type Answered, readAnswered, writeAnswered } from "./requester-rows.ts";
 
 export const REQUESTERS = "requesters";
 
+const FORMAT = { magic: "ITRASKED", version: 1 };
+
 /** Pairs of a prefix and an ITR. Beyond this, the prefixes take turns to be forgotten. */
 const MAX_REQUESTERS = 131_072;
-
-interface Answered {
-  readonly prefix: Prefix;
-  digest: number;
-  readonly itrs: Map<AddressKey, Correspondent>;
-}
 
 /** An answer, and the prefix to name in SMRs: its own, or the one more-specific that has changed. */
 type Change = [answered: Answered, named: Prefix];
@@ -56,6 +53,7 @@ export class Requesters {
   readonly #reviewer: Timer;
   readonly #pacer: Timer;
   #size = 0;
+  #revision = 0;
   #cursor = 0;
   #running = false;
 
@@ -93,52 +91,76 @@ export class Requesters {
       this.#journal.listeners.add(this.#changed);
     }
     answered.itrs.set(itr.rloc.key, itr);
-    this.#byPrefix.table.note(this.#byPrefix.table.find(eid));
     this.#size++;
-    while (this.#size > MAX_REQUESTERS) {
-      this.#cursor = (this.#cursor + 1) % this.#byPrefix.table.slotLimit;
-      const forgotten = this.#remove(this.#byPrefix.at(this.#cursor));
-      this.#host.stats.counters.requesters_forgotten += forgotten;
-    }
+    this.#note(answered);
+    this.#keepBound();
   }
 
-  /** In a hand-over, a row has a prefix, the digest of its answer, and its ITRs. */
+  /** In a hand-over, a row is an entry of the file. */
   get original(): Original {
     return {
       name: REQUESTERS,
       table: this.#byPrefix.table,
-      write: (writer, slot) => {
-        const { prefix, digest, itrs } = this.#byPrefix.at(slot)!;
-        writeEid(writer.u8(prefix.length), prefix);
-        writer.u32(digest).u32(itrs.size);
-        for (const { rloc, eid } of itrs.values()) {
-          writeAddress(writer, rloc);
-          writeEid(writer, eid ?? NO_ADDRESS);
-        }
-      },
+      write: (writer, slot) => writeAnswered(writer, this.#byPrefix.at(slot)!),
     };
   }
 
   get replica(): Replica {
     return {
       read: (reader) => {
-        const [prefix, digest] = [readEid(reader, reader.u8()), reader.u32() | 0];
-        if (!(prefix instanceof Prefix)) {
-          throw new WireError("malformed", "an answer has no prefix");
-        }
-        const itrs = new Map<AddressKey, Correspondent>();
-        for (let count = reader.u32(); count > 0; count--) {
-          const [rloc, eid] = [readAddress(reader), readEid(reader)];
-          if (!(rloc instanceof Address)) throw new WireError("malformed", "an ITR has no address");
-          itrs.set(rloc.key, { rloc, eid: eid instanceof Prefix ? eid : undefined });
-        }
-        this.#remove(this.#byPrefix.get(prefix));
-        this.#byPrefix.set(prefix, { prefix, digest, itrs });
-        this.#size += itrs.size;
-        return this.#byPrefix.table.find(prefix);
+        const answered = readAnswered(reader);
+        this.#replace(answered);
+        return this.#byPrefix.table.find(answered.prefix);
       },
       remove: (slot) => void this.#remove(this.#byPrefix.at(slot)),
     };
+  }
+
+  readonly file: StateFile = {
+    name: "requesters.snapshot",
+    format: FORMAT,
+    holds: "answers to ITRs",
+    loadsAtOnce: true,
+    ages: false,
+    longestInterval: Infinity,
+    counter: "requester_snapshots_written",
+    revision: () => this.#revision,
+    encode: (wallTime) => encodeFile(FORMAT, wallTime, this.#byPrefix.values(), writeAnswered),
+    restore: ({ records, count }) => this.#restore(new Reader(records), count),
+  };
+
+  *#restore(reader: Reader, count: number): Generator<number, void> {
+    while (reader.remaining > 0) {
+      const saved = readAnswered(reader);
+      // The file may be loaded late. Its digest is the older, so a change since then is noticed.
+      for (const [key, itr] of this.#byPrefix.get(saved.prefix)?.itrs ?? []) {
+        saved.itrs.set(key, itr);
+      }
+      this.#replace(saved);
+    }
+    this.#keepBound();
+    if (this.#running) this.start();
+    yield count;
+  }
+
+  #replace(answered: Answered): void {
+    this.#remove(this.#byPrefix.get(answered.prefix));
+    this.#byPrefix.set(answered.prefix, answered);
+    this.#size += answered.itrs.size;
+    this.#revision++;
+  }
+
+  #note({ prefix }: Answered): void {
+    this.#byPrefix.table.note(this.#byPrefix.table.find(prefix));
+    this.#revision++;
+  }
+
+  #keepBound(): void {
+    while (this.#size > MAX_REQUESTERS) {
+      this.#cursor = (this.#cursor + 1) % this.#byPrefix.table.slotLimit;
+      const forgotten = this.#remove(this.#byPrefix.at(this.#cursor));
+      this.#host.stats.counters.requesters_forgotten += forgotten;
+    }
   }
 
   /** Returns how many ITRs it had. */
@@ -147,6 +169,7 @@ export class Requesters {
     this.#byPrefix.delete(answered.prefix);
     this.#touched.delete(answered);
     this.#size -= answered.itrs.size;
+    this.#revision++;
     return answered.itrs.size;
   }
 
@@ -180,7 +203,7 @@ export class Requesters {
       if (named === answered.prefix) this.#remove(answered);
       else {
         answered.digest = digestOfAll(answer);
-        this.#byPrefix.table.note(this.#byPrefix.table.find(answered.prefix));
+        this.#note(answered);
       }
       changes.push([answered, named]);
       yield* this.#solicit([[answered, named]]);

@@ -147,6 +147,40 @@ Deno.test("a covering prefix that is the first to register again draws no SMR", 
   assert.deepEqual(smrs, []);
 });
 
+Deno.test("an ITR hears of a move that was made while the Map-Server was stopped", () => {
+  const fabric = new Fabric();
+  const { server, world } = fabric;
+  server.kill().reload({ state_dir: "state" });
+  server.start();
+  const etr = registering(fabric, [entry(SUBNET, ETR)]);
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.ask(server, HOST);
+  server.stop().start();
+  world.run(MINUTE);
+  assert.deepEqual(smrs, []);
+  server.stop();
+  etr.reload({ database: [entry(SUBNET, OTHER_ETR)] });
+  server.start();
+  world.run(MINUTE);
+  assert.deepEqual(smrs.map(({ eid }) => eid), [SUBNET, SUBNET]);
+});
+
+Deno.test("version-1 requesters open whole, and are written in the documented layout", () => {
+  const fixture = Deno.readFileSync(new URL("../fixtures/requesters-v1.bin", import.meta.url));
+  const fabric = new Fabric();
+  const { server, world } = fabric;
+  server.kill().reload({ state_dir: "state" });
+  server.disk = { "requesters.snapshot": fixture };
+  server.start().save();
+  const entries = (bytes) => bytes.subarray(20, -8).toHex();
+  assert.equal(entries(server.disk["requesters.snapshot"]), entries(fixture));
+  assert.match(entries(fixture), /^1800010a010000.{8}000000010001c000020a0000$/);
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.plainEtr(OTHER_ETR, [SUBNET]);
+  world.run(1000);
+  assert.deepEqual(smrs.map(({ eid }) => eid), [SUBNET]);
+});
+
 Deno.test("the ITRs in a hand-over of format 1 are solicited", () => {
   const fabric = new Fabric();
   const next = fabric.mapServer("192.0.2.2");
