@@ -186,6 +186,7 @@ export const CONFIG = section({
     table: table.prefault(4341),
     priority: integer(1, 32_762).prefault(4341),
     native_in_outage: bool.prefault(false),
+    rloc_interfaces: list(deviceName),
     instances: sections(section({
       id: instance,
       interfaces: list(deviceName),

@@ -91,6 +91,9 @@ function* tenantProblems(tun: TunConfig): Problems {
       names.set(link, `${where}.${key}`);
     }
   }
+  for (const link of tun.rloc_interfaces.filter((each) => names.has(each))) {
+    yield `tun.rloc_interfaces: ${quote(link)} is in ${names.get(link)} too; name each link once`;
+  }
 }
 
 /** A packet from the shared device names no instance, so its source address must tell. */

@@ -82,6 +82,13 @@ export class LocatorStore {
     return this.#free[size] !== 0 || this.#reach(this.#end * margin + (1 << size - 2));
   }
 
+  /** Each set once, in no order. */
+  *sets(): Generator<LocatorSet> {
+    for (const first of this.#buckets) {
+      for (let set = first; set !== 0; set = this.#words[set + NEXT]) yield this.get(set);
+    }
+  }
+
   release(set: number): void {
     const words = this.#words;
     if (--words[set + USERS] > 0) return;

@@ -6,10 +6,11 @@
  */
 
 import type { Tenant } from "../../config/tun.ts";
+import type { Clock } from "../../host/clock.ts";
 import { errnoText } from "../../io/linux/libc.ts";
 import {
   clearLinkMarks,
-  hasLinkMarks,
+  guardDrops,
   type LinkMarks,
   MAX_GUARD_LINKS,
   setLinkMarks,
@@ -19,6 +20,9 @@ import { SystemError } from "../../io/system-error.ts";
 import { type KernelView } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
 import { isInRange } from "./steering.ts";
+
+/** A packet that the guard has dropped is reported for this long. */
+const REPORTED_FOR = 60_000;
 
 function tableOf(priority: number): string {
   return `itr-agent-${priority}`;
@@ -32,14 +36,17 @@ export function clearFence(view: KernelView, priority: number): void {
 }
 
 export class Fence {
+  readonly #clock: Clock;
   readonly #table: string;
   readonly #marks: LinkMarks;
   readonly #dataPort: number;
   #stands = false;
   /** The links of the RLOC network, as the table has them. */
   #underlay = "";
+  #dropped = { count: 0, at: -Infinity };
 
-  constructor(priority: number, tenants: readonly Tenant[], dataPort: number) {
+  constructor(clock: Clock, priority: number, tenants: readonly Tenant[], dataPort: number) {
+    this.#clock = clock;
     this.#dataPort = dataPort;
     this.#table = tableOf(priority);
     this.#marks = new Map(
@@ -64,7 +71,9 @@ export class Fence {
     const what = `the nftables table ${this.#table}`;
     let why: string | undefined;
     try {
-      if (expected && hasLinkMarks(this.#table, this.#marks)) return;
+      const drops = expected ? guardDrops(this.#table, this.#marks) : undefined;
+      if (drops !== undefined) return this.#reportDrops(plan, drops);
+      this.#dropped = { count: 0, at: -Infinity };
       const error = setLinkMarks(this.#table, this.#marks, { port: this.#dataPort, links });
       if (error) why = `cannot add ${what}: ${errnoText(error)}`;
     } catch (error) {
@@ -79,6 +88,19 @@ export class Fence {
       );
     } else if (expected) plan.mended.push(what);
     this.#stands = !why;
+  }
+
+  #reportDrops(plan: Plan, count: number): void {
+    const now = this.#clock.now();
+    if (count > this.#dropped.count) this.#dropped = { count, at: now };
+    if (now - this.#dropped.at > REPORTED_FOR) return;
+    plan.note(
+      "tenant",
+      `LISP packets are being dropped, because they come on a link outside the RLOC network (${
+        this.#underlay.replaceAll(",", ", ")
+      })`,
+      "if other routers send them, add that link to tun.rloc_interfaces",
+    );
   }
 
   clear(): void {

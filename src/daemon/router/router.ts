@@ -41,7 +41,7 @@ import { partsOf } from "./site-part.ts";
 import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
-import { underlayLinks } from "./underlay-links.ts";
+import { UnderlayLinks } from "./underlay-links.ts";
 
 export interface RouterParts {
   readonly agent: Agent;
@@ -78,6 +78,7 @@ export class Router {
   readonly #localRoutes = new LocalRoutes();
   readonly #ownAddresses = new OwnAddresses();
   readonly #fence: Fence | undefined;
+  readonly #underlayLinks: UnderlayLinks;
   readonly #native: NativePath;
   /** The devices of the daemon before, which is no rival. */
   readonly #predecessors: string[];
@@ -101,8 +102,9 @@ export class Router {
       changed: () => parts.remember(),
     });
     if (config.routes && tenants.length > 0) {
-      this.#fence = new Fence(config.priority, tenants, agent.settings.itr!.dataPort);
+      this.#fence = new Fence(host.clock, config.priority, tenants, agent.settings.itr!.dataPort);
     }
+    this.#underlayLinks = new UnderlayLinks(config.rloc_interfaces, agent.cache.locators);
 
     const frames = new Frames(arena, poller, (reason, count) => host.stats.drops[reason] += count);
     const open = (name: string, packet: PacketHandler): Tun => {
@@ -252,7 +254,7 @@ export class Router {
       return plan;
     }
     if (this.#config.routes) {
-      this.#fence?.keep(plan, afresh, underlayLinks(view, site, this.#routers));
+      this.#fence?.keep(plan, afresh, this.#underlayLinks.find(view, site, this.#routers));
       planSite(plan, view, site);
       planTenants(plan, view, site, this.#tenants, liftedMtu(site.tenantLinks, needs.mtu));
       planReversePath(plan, view, site, this.#borrowed);

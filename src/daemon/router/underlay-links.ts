@@ -4,39 +4,68 @@
  */
 
 import type { Link } from "../../io/linux/netlink/links.ts";
-import { routeTo } from "../../io/linux/netlink/routes.ts";
-import { type Address, isAmong, isLinkLocal } from "../../wire/address.ts";
-import type { Prefix } from "../../wire/prefix.ts";
+import { type Route, routeTo } from "../../io/linux/netlink/routes.ts";
+import type { LocatorStore } from "../../table/locator-store.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
 import { FAMILIES, type KernelView, overlap } from "./kernel-view.ts";
 import { operatorsRoutes } from "./reverse-path.ts";
 import type { Site } from "./site-plan.ts";
 
-/** The routers of the config whose routes are looked up in each round. */
+/** Bounds on the work of one round: the sets that are read, and the routes that are looked up. */
+const MAX_LOCATOR_SETS = 1024;
 const MAX_ROUTERS = 64;
+const MAX_LOOKUPS_FOR_LINK = 8;
 
-/**
- * A link is in the RLOC network if it has an address of the agent, a default route, or the route to
- * one of `routers`. So is one that leads beyond its own subnets, unless it leads to the site.
- */
-export function underlayLinks(view: KernelView, site: Site, routers: readonly Address[]): Link[] {
-  const toRouters = routers.slice(0, MAX_ROUTERS).flatMap((to) => routeTo(to)?.hops ?? []);
-  const routes = FAMILIES.flatMap((family) => operatorsRoutes(view, family));
-  const isInSite = (to: Prefix): boolean =>
-    site.prefixes.some((prefix) => prefix.length <= to.length && prefix.holds(to));
-  return site.links.filter((link) => {
-    const addresses = view.addressesOf(link);
-    const subnets = addresses.map(({ network }) => network);
-    const behind = [
-      ...view.routesOver(link),
-      ...routes.filter(({ hops }) => hops.some((hop) => hop.link === link.index)),
-    ].map(({ to }) => to).filter((to) =>
-      !isLinkLocal(to) && !subnets.some((net) => net.equals(to))
-    );
-    if (
-      addresses.some(({ address }) => isAmong(site.own, address)) ||
-      toRouters.some((hop) => hop.link === link.index) || behind.some(({ length }) => length === 0)
-    ) return true;
-    return behind.length > 0 && !behind.some(isInSite) &&
-      !subnets.some((subnet) => site.prefixes.some((prefix) => overlap(prefix, subnet)));
-  });
+export class UnderlayLinks {
+  readonly #listed: readonly string[];
+  readonly #locators: LocatorStore;
+  /** The links that have led to a locator. Its packets may go on coming after its mapping has gone. */
+  #learned = new Set<number>();
+
+  /** `listed` is `tun.rloc_interfaces`, and `locators` are the map-cache's. */
+  constructor(listed: readonly string[], locators: LocatorStore) {
+    this.#listed = listed;
+    this.#locators = locators;
+  }
+
+  /**
+   * A link is in the RLOC network if it is listed, or has an address of the agent, a default route,
+   * or the route to one of `routers`. So is one that leads to a locator and is not the site's.
+   */
+  find(view: KernelView, site: Site, routers: readonly Address[]): Link[] {
+    const toRouters = routers.slice(0, MAX_ROUTERS).flatMap(linksTo);
+    const routes = FAMILIES.flatMap((family) => operatorsRoutes(view, family));
+    const learned = this.#learned;
+    this.#learned = new Set();
+    let locators: Address[] | undefined;
+    return site.links.filter((link) => {
+      const addresses = view.addressesOf(link);
+      const over: Route[] = [
+        ...view.routesOver(link),
+        ...routes.filter(({ hops }) => hops.some((hop) => hop.link === link.index)),
+      ];
+      if (learned.has(link.index)) this.#learned.add(link.index);
+      if (
+        learned.has(link.index) || this.#listed.includes(link.name) ||
+        addresses.some(({ address }) => isAmong(site.own, address)) ||
+        toRouters.includes(link.index) || over.some(({ to }) => to.length === 0)
+      ) return true;
+      if (
+        over.length === 0 ||
+        addresses.some(({ network }) => site.prefixes.some((each) => overlap(each, network)))
+      ) return false;
+      locators ??= this.#locators.sets().take(MAX_LOCATOR_SETS).flatMap((set) => set.rlocs())
+        .toArray();
+      const leadsToLocator = locators.values()
+        .filter((locator) => over.some(({ to }) => to.holds(locator)))
+        .take(MAX_LOOKUPS_FOR_LINK).some((locator) => linksTo(locator).includes(link.index));
+      if (leadsToLocator) this.#learned.add(link.index);
+      return leadsToLocator;
+    });
+  }
+}
+
+/** With each hop of a multipath route. */
+function linksTo(address: Address): (number | undefined)[] {
+  return routeTo(address, { whole: true })?.hops.map(({ link }) => link) ?? [];
 }

@@ -106,16 +106,15 @@ Deno.test(
   },
 );
 
-Deno.test("the router's other networks cannot tunnel into a tenant", HOST_NEEDS, async () => {
-  await using sites = new TenantSites();
-  await sites.start();
-  // This network comes later, and is no part of the site.
+/** A network of router "a" that comes later, and is no part of the site. */
+function addGuest(sites) {
   sites.addNamespace("guest");
   sites.ip(
     "a",
     `link add guest type veth peer name eth0 netns ${sites.namespace("guest")}`,
     "address add 172.30.0.1/24 dev guest",
     "link set guest up",
+    "route add 172.31.0.0/24 via 172.30.0.2",
   );
   sites.ip(
     "guest",
@@ -123,6 +122,12 @@ Deno.test("the router's other networks cannot tunnel into a tenant", HOST_NEEDS,
     "link set eth0 up",
     "route add default via 172.30.0.1",
   );
+}
+
+Deno.test("the router's other networks cannot tunnel into a tenant", HOST_NEEDS, async () => {
+  await using sites = new TenantSites();
+  const { a } = await sites.start();
+  addGuest(sites);
   const arrived = ["red-left", "red-right"].map((name) => counter(sites, name, "udp dport 9"));
   const tunnel = (from) => {
     for (const [router, to] of [["a", "10.0.0.2"], ["far", "10.0.1.2"]]) {
@@ -136,7 +141,38 @@ Deno.test("the router's other networks cannot tunnel into a tenant", HOST_NEEDS,
   tunnel("b");
   await eventually(() => arrived.every((read) => read() > 0));
   assert.deepEqual(arrived.map((read) => read()), [1, 1], "only those of the RLOC network");
+  const { ready } = await a.until(({ host_problems }) =>
+    host_problems.some(({ message }) => /outside the RLOC network \(lo, wan\)/.test(message))
+  );
+  assert.ok(ready);
 });
+
+const FURTHER_UPLINKS = {
+  "is listed": async (a) => {
+    await a.stop();
+    a.configure({ tun: { ...a.config.tun, rloc_interfaces: ["guest"] } });
+    await a.start();
+  },
+  "has led to a locator": async (_, sites) => {
+    assert.equal(await sites.ping("left", RIGHT, 1), 1);
+    sites.ip("a", `route add ${rloc("far")} via 172.30.0.2`);
+    await eventually(() => sites.sh("a", "nft list ruleset").includes('"guest"'));
+    sites.ip("a", `route del ${rloc("far")}`);
+    await sites.ping("guest", "172.30.0.1", 3);
+  },
+};
+
+for (const [why, prepare] of Object.entries(FURTHER_UPLINKS)) {
+  Deno.test(`a link that ${why} takes LISP packets for a tenant`, HOST_NEEDS, async () => {
+    await using sites = new TenantSites();
+    const { a } = await sites.start();
+    addGuest(sites);
+    await prepare(a, sites);
+    const arrived = counter(sites, "red-left", "udp dport 9");
+    sendUdp(sites, "guest", rloc("a"), 4341, dataPacket("[7]10.0.0.2", { source: "10.0.5.5" }));
+    await eventually(() => arrived() === 1);
+  });
+}
 
 Deno.test("no tunnelled packet comes from one of the router's addresses", HOST_NEEDS, async () => {
   await using sites = new TenantSites();

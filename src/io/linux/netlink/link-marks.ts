@@ -8,9 +8,19 @@
  *     chain forward    { oifname "eth1" meta mark != 0x000010fd drop }
  */
 
-import { NO_BYTES, Writer } from "../../../wire/bytes.ts";
+import { NO_BYTES, Reader, Writer } from "../../../wire/bytes.ts";
 import { Protocol } from "../../../wire/ip.ts";
-import { attribute, Bus, CREATE, DUMP, exchange, requestOf, u32 } from "./netlink.ts";
+import {
+  attribute,
+  attributesOf,
+  Bus,
+  CREATE,
+  DUMP,
+  exchange,
+  listOf,
+  requestOf,
+  u32,
+} from "./netlink.ts";
 import {
   be,
   Hook,
@@ -49,6 +59,9 @@ const CHAINS = {
   prerouting: { hook: Hook.prerouting, priority: 1000 },
   forward: { hook: Hook.forward, priority: -1000 },
 } as const;
+
+/** The family, the version and the resource, before a message's attributes. */
+const NFT_HEADER = 4;
 
 const LINKS_PER_BATCH_LIMIT = 320;
 
@@ -93,10 +106,18 @@ export function setLinkMarks(name: string, marks: LinkMarks, guard: PortGuard): 
   return commit([...removal(name), message(Message.newTable, CREATE, table), ...chains, ...rules]);
 }
 
-/** Whether the table still has its rules. Reloading a firewall usually flushes every table. */
-export function hasLinkMarks(name: string, marks: LinkMarks): boolean {
+/**
+ * How many packets the guard has dropped, or undefined if the table has lost rules. Reloading a
+ * firewall usually flushes every table.
+ */
+export function guardDrops(name: string, marks: LinkMarks): number | undefined {
   const request = message(Message.getRule, DUMP, text(1, name));
-  return exchange(request, { bus: Bus.netfilter }).answers.length === 2 * marks.size + 1;
+  const { answers } = exchange(request, { bus: Bus.netfilter });
+  if (answers.length !== 2 * marks.size + 1) return undefined;
+  // The guard ends the first chain, and its counter comes before its verdict.
+  const counter = listOf(attributesOf(answers[marks.size], NFT_HEADER).get(4)).at(-2);
+  const packets = attributesOf(attributesOf(counter).get(2)).get(2);
+  return packets && Number(new Reader(packets).u64());
 }
 
 export function clearLinkMarks(name: string): void {
