@@ -14,6 +14,9 @@ import { Bus, messagesIn, Protocol, Request, u32 } from "./netlink.ts";
 /** RTNLGRP_*: links; IPv4 addresses, routes and rules; the same for IPv6; the settings of both. */
 const GROUPS = [1, 5, 7, 8, 9, 11, 19, 24, 25];
 
+/** NFNLGRP_NFTABLES */
+const NFTABLES_GROUP = 7;
+
 const READS_PER_TURN = 64;
 
 /** Milliseconds between two rounds, at least. Under a flood of changes, it grows with their cost. */
@@ -56,15 +59,14 @@ export class KernelWatch {
   /** Call it before reading the state for the first time. The socket closes with the poller. */
   start(): void {
     if (this.#started) return;
-    const action = "follow the kernel's routes";
-    const type = SocketType.raw | NONBLOCK | CLOEXEC;
-    const fd = checked(libc.socket(AF.netlink, type, Bus.route), action);
-    this.#poller.add(fd, () => this.#read(fd));
-    const groups = GROUPS.reduce((mask, group) => mask | 1 << group - 1, 0);
-    const address = Uint8Array.of(...u32(AF.netlink), ...u32(0), ...u32(groups));
-    checked(libc.bind(fd, address, address.length), action);
+    this.#subscribe(Bus.route, GROUPS, "follow the kernel's routes");
     this.#started = true;
     this.#routine.start(ROUTINE);
+  }
+
+  /** From now on, a change to nftables brings a round too. Throws a `SystemError`. */
+  followFirewall(): void {
+    this.#subscribe(Bus.netfilter, [NFTABLES_GROUP], "follow the firewall");
   }
 
   stop(): void {
@@ -76,6 +78,15 @@ export class KernelWatch {
   /** Has a round follow soon, as after a notice. */
   poke(): void {
     if (this.#started) this.#soon.ensure(Math.max(0, this.#restUntil - performance.now()));
+  }
+
+  #subscribe(bus: number, groups: readonly number[], action: string): void {
+    const type = SocketType.raw | NONBLOCK | CLOEXEC;
+    const fd = checked(libc.socket(AF.netlink, type, bus), action);
+    this.#poller.add(fd, () => this.#read(fd));
+    const mask = groups.reduce((mask, group) => mask | 1 << group - 1, 0);
+    const address = Uint8Array.of(...u32(AF.netlink), ...u32(0), ...u32(mask));
+    checked(libc.bind(fd, address, address.length), action);
   }
 
   #read(fd: number): void {
