@@ -187,9 +187,9 @@ export class Etr {
    * The decapsulation filter, called for every packet to the site. It is open until a Map-Server
    * has sent a whole set, since otherwise an outage of the mapping system would cut the site off.
    */
-  admits(sender: Address, destination: Prefix): boolean {
+  admits(sender: Address, destination: Prefix, source: Prefix): boolean {
     if (!this.#isMember(sender, destination)) return false;
-    this.#smr.note(sender);
+    this.#smr.notePacket(sender, source);
     return true;
   }
 

@@ -72,9 +72,14 @@ export class SmrSender {
     for (const { cancel } of this.#batches) cancel();
   }
 
-  /** `rloc` has asked for a mapping of ours, or has sent a packet. */
+  /** `rloc` has asked for a mapping of ours. */
   note(rloc: Address, eid?: Prefix): void {
     if (eid || !this.#recent.has(rloc.key)) this.#recent.set(rloc.key, { rloc, eid });
+  }
+
+  /** `rloc` has sent a packet from `source`. Its requests may all have ended at the Map-Server. */
+  notePacket(rloc: Address, source: Prefix): void {
+    if (!this.#recent.get(rloc.key)?.eid) this.note(rloc, source.masked());
   }
 
   /** A round that is under way goes on, so that a stream of changes holds up none of them. */

@@ -9,7 +9,9 @@ import {
 import { encodeMapRequest } from "../../src/wire/map-request.ts";
 import { MINUTE } from "../../src/wire/record.ts";
 import { A, ETR, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
+import { Fabric, hosts, subnets } from "../support/fabric.js";
 import {
+  dataPacket,
   eid,
   entry,
   ip,
@@ -91,6 +93,17 @@ Deno.test("a changed mapping is announced by SMR to those that asked for it", ()
     `10.0.0.0/24 ${ETR} ${OTHER_ETR}`,
   ]);
   assert.equal(a.counters.smrs_received, 1);
+});
+
+Deno.test("a router that has only sent packets hears of a withdrawal in both forms of SMR", () => {
+  const fabric = new Fabric();
+  const router = fabric.router(ETR, subnets(2));
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.xtr.tunnel(router, dataPacket(hosts(1)[0], { source: "198.51.100.7" }));
+  fabric.world.run(10);
+  router.reload({ database: [entry(subnets(2)[0], ETR)] });
+  fabric.world.run(1000);
+  assert.deepEqual(smrs.map(({ eid }) => eid), [subnets(2)[1], "198.51.100.7/32"]);
 });
 
 Deno.test("an ETR deregisters at shutdown, over UDP or in its session, unless told not to", () => {

@@ -146,8 +146,11 @@ export class Forwarder implements CacheListener {
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonce);
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
-      if (this.#isMartian(packet)) return ledger.dropped(packet, "martian_source");
-      if (!this.#admitsToSite(from, destination)) return ledger.dropped(packet, "not_member");
+      const source = this.#sourceOf(packet);
+      if (this.#isMartian(source)) return ledger.dropped(packet, "martian_source");
+      if (!this.#admitsToSite(from, destination, source)) {
+        return ledger.dropped(packet, "not_member");
+      }
       ledger.received(packet, packet.nonce !== NO_NONCE && peers.trusts(from));
       if (!this.#egress.decapsulate(packet, ttl, tos, 0)) return;
       if (this.census || site.isAway(destination)) site.misdirected(packet, destination);
@@ -243,15 +246,19 @@ export class Forwarder implements CacheListener {
     return this.#destination.load(instance, familyAt(bytes, ip), bytes, at);
   }
 
+  #sourceOf({ bytes, ip, instance }: Packet): Prefix {
+    return this.#source.load(instance, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
+  }
+
   /** The kernel would not drop these: the TUN device has to accept the router's own addresses. */
-  #isMartian({ bytes, ip, instance }: Packet): boolean {
-    const source = this.#source.load(instance, familyAt(bytes, ip), bytes, sourceOffset(bytes, ip));
+  #isMartian(source: Prefix): boolean {
     return !isUnicast(source) || isLoopback(source) || source.family === 6 && isLinkLocal(source) ||
       this.#parts.plane.isRouterAddress?.(source) === true;
   }
 
-  #admitsToSite(sender: Address, destination: Prefix): boolean {
-    return this.#parts.site.admits(sender, destination) || this.#parts.peers.trusts(sender) ||
+  #admitsToSite(sender: Address, destination: Prefix, source: Prefix): boolean {
+    return this.#parts.site.admits(sender, destination, source) ||
+      this.#parts.peers.trusts(sender) ||
       isAmong(this.#context.settings.xtrs, sender);
   }
 

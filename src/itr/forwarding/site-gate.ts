@@ -5,8 +5,8 @@ import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 
 export interface SiteGate {
-  /** The decapsulation filter. */
-  admits(sender: Address, destination: Prefix): boolean;
+  /** The decapsulation filter. `source` is the packet's, and is valid only during the call. */
+  admits(sender: Address, destination: Prefix, source: Prefix): boolean;
   /** `packet` was sent to us as the ETR of `destination`, which we are not, or no longer want to be. */
   misdirected(packet: Packet, destination: Prefix): void;
   /** Whether a host of the site is registered elsewhere. */
