@@ -233,7 +233,7 @@ Deno.test("a restart with a shorter database withdraws the rest, and solicits th
   router.succeed({ planned: true, changes: { database: [entry(subnets(1)[0], ETR)] } });
   fabric.world.run(500);
   assert.deepEqual(Array.from(registrationRows(fabric.server.agent), ({ eid }) => eid), subnets(1));
-  assert.deepEqual([...new Set(smrs.map(({ eid }) => eid))], [subnets(2)[1]]);
+  assert.deepEqual([...new Set(smrs.map(({ eid }) => eid))], [subnets(2)[1], "198.51.100.1/32"]);
 });
 
 Deno.test("a Map-Server role that a restart adds copies from its sibling, as at any start", () => {
