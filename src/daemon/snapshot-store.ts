@@ -14,7 +14,7 @@ import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
 import { openFile, openHeader, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
-import { isAbsence, readPlainFile, unreadProblem } from "./process/plain-file.ts";
+import { isMissingFile, readPlainFile, unreadProblem } from "./process/plain-file.ts";
 import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
@@ -171,7 +171,7 @@ export class SnapshotStore {
     } catch (error) {
       this.#doubt = undefined;
       if (error instanceof WireError) this.#setAside(error.message);
-      else if (isAbsence(error)) this.#noteRead();
+      else if (isMissingFile(error)) this.#noteRead();
       else this.#noteUnread(unreadProblem(this.path, error));
     }
   }

@@ -27,9 +27,9 @@ export interface Asked {
   readonly ecm?: Uint8Array;
   /** It has a source/destination key, of which `request` has only the destination. */
   readonly keyed?: boolean;
-  /** It may be a lookup of a program on this machine, which our Map-Server has sent back. */
+  /** Our Map-Server has forwarded the request, which a program on this machine may have sent. */
   readonly viaMapServer?: boolean;
-  /** It is another agent's RLOC-probe, and the reply is to say that we answer tunnel checks. */
+  /** The request is another agent's RLOC-probe, and the reply is to say that we answer tunnel checks. */
   readonly agent?: boolean;
 }
 
@@ -149,7 +149,7 @@ export class Reply {
   readonly room: number;
   /** The EIDs that ETRs will answer for. */
   forwarded = 0;
-  /** The answers that it has been given. */
+  /** How many answers have been added. */
   answers = 0;
 
   readonly #host: Host;
@@ -219,13 +219,10 @@ export class Reply {
     const { to, port, service, nonce, probe, echoNonce, agent } = this.#path;
     const records = this.#records;
     [this.#records, this.#used] = [[], 0];
-    if (!this.#replier.charge(this.#path)) this.#full = true;
-    else {this.#host.send(
-        encodeMapReply({ nonce, records, probe, echoNonce, agent, more }),
-        to,
-        port,
-        service,
-      );}
+    if (this.#replier.charge(this.#path)) {
+      const bytes = encodeMapReply({ nonce, records, probe, echoNonce, agent, more });
+      this.#host.send(bytes, to, port, service);
+    } else this.#full = true;
   }
 }
 

@@ -27,7 +27,7 @@ export interface Holder {
   readonly merge: boolean;
   /** Its session had ended. */
   readonly held: boolean;
-  /** It came with the last that its ETR registered. */
+  /** The registration came in its ETR's last round of Map-Registers. */
   readonly inRound: boolean;
 }
 

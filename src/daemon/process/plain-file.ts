@@ -19,7 +19,7 @@ export function readPlainFile(
 }
 
 /** Whether `readPlainFile` has failed since there is no file. */
-export function isAbsence(error: unknown): boolean {
+export function isMissingFile(error: unknown): boolean {
   return error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory;
 }
 

@@ -9,7 +9,7 @@ import type { HostProblem } from "../../control/status.ts";
 import { attempt } from "../../io/attempt.ts";
 import { writeAll } from "../../io/write-all.ts";
 import { WireError } from "../../wire/bytes.ts";
-import { isAbsence, readPlainFile, unreadProblem } from "./plain-file.ts";
+import { isMissingFile, readPlainFile, unreadProblem } from "./plain-file.ts";
 
 /** Its key is one that no host name can be. */
 const VERSION = 1;
@@ -44,7 +44,7 @@ export class SmallFile<T> {
         {};
       return $version === VERSION ? facts : {};
     } catch (error) {
-      if (error instanceof WireError || isAbsence(error)) return {};
+      if (error instanceof WireError || isMissingFile(error)) return {};
       const words = parted(unreadProblem(path, error));
       this.problem = { check: "snapshot", ...words, fails_readiness: false };
       return {};

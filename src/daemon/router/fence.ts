@@ -66,8 +66,9 @@ export class Fence {
       );
     }
     const links = ["lo", ...underlay.slice(0, MAX_GUARD_LINKS).map(({ name }) => name)];
-    const expected = this.#stands && !afresh && `${links}` === this.#underlay;
-    this.#underlay = `${links}`;
+    const names = links.join(", ");
+    const expected = this.#stands && !afresh && names === this.#underlay;
+    this.#underlay = names;
     const what = `the nftables table ${this.#table}`;
     let why: string | undefined;
     try {
@@ -96,9 +97,7 @@ export class Fence {
     if (now - this.#dropped.at > REPORTED_FOR) return;
     plan.note(
       "tenant",
-      `LISP packets are being dropped, because they come on a link outside the RLOC network (${
-        this.#underlay.replaceAll(",", ", ")
-      })`,
+      `LISP packets are being dropped, because they come on a link outside the RLOC network (${this.#underlay})`,
       "if other routers send them, add that link to tun.rloc_interfaces",
     );
   }

@@ -27,7 +27,7 @@ export class OwnAddresses {
     }
   }
 
-  /** Borrowing the key saves a copy for each packet. */
+  /** Changes the instance of `host` for the lookup, which saves a copy for each packet. */
   readonly has = (host: Prefix): boolean => {
     const { instance } = host;
     if (!this.#tenants.has(instance)) host.instance = SHARED;

@@ -103,7 +103,7 @@ export class Router {
     });
     if (config.routes && tenants.length > 0) {
       this.#fence = new Fence(host.clock, config.priority, tenants, agent.settings.itr!.dataPort);
-      // A reload of the firewall usually removes the fence's table. Without notices, it is back later.
+      // A firewall reload usually removes the table. If this fails, the routine round puts it back.
       nowOrNextRound(() => watch!.followFirewall());
     }
     this.#underlayLinks = new UnderlayLinks(config.rloc_interfaces, agent.cache.locators);

@@ -19,7 +19,7 @@ const MAX_LOOKUPS_FOR_LINK = 8;
 export class UnderlayLinks {
   readonly #listed: readonly string[];
   readonly #locators: LocatorStore;
-  /** The links that have led to a locator. Its packets may go on coming after its mapping has gone. */
+  /** The links that have led to a locator. A router may go on sending after its mapping has gone. */
   #learned = new Set<number>();
 
   /** `listed` is `tun.rloc_interfaces`, and `locators` are the map-cache's. */
@@ -35,8 +35,7 @@ export class UnderlayLinks {
   find(view: KernelView, site: Site, routers: readonly Address[]): Link[] {
     const toRouters = routers.slice(0, MAX_ROUTERS).flatMap(linksTo);
     const routes = FAMILIES.flatMap((family) => operatorsRoutes(view, family));
-    const learned = this.#learned;
-    this.#learned = new Set();
+    this.#learned = this.#learned.intersection(new Set(site.links.map(({ index }) => index)));
     let locators: Address[] | undefined;
     return site.links.filter((link) => {
       const addresses = view.addressesOf(link);
@@ -44,9 +43,8 @@ export class UnderlayLinks {
         ...view.routesOver(link),
         ...routes.filter(({ hops }) => hops.some((hop) => hop.link === link.index)),
       ];
-      if (learned.has(link.index)) this.#learned.add(link.index);
       if (
-        learned.has(link.index) || this.#listed.includes(link.name) ||
+        this.#learned.has(link.index) || this.#listed.includes(link.name) ||
         addresses.some(({ address }) => isAmong(site.own, address)) ||
         toRouters.includes(link.index) || over.some(({ to }) => to.length === 0)
       ) return true;

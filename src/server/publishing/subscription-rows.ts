@@ -31,7 +31,7 @@ const [LCAF_AFI_LIST, LCAF_HEADER] = [1, 8];
 function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
   writer.raw(Uint8Array.fromHex(each.xtrId));
   writeAddress(writer, each.to);
-  writeWay(writer.u16(each.port), each);
+  writeServiceAndSender(writer.u16(each.port), each);
   writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? 0 : each.said)
     .u8(
       flag(each.temporary, Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
@@ -45,7 +45,11 @@ function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift:
 
 function read(reader: Reader, host: Host, shift: number): Subscription {
   const [xtrId, to, port] = [reader.take(16).toHex(), readAddress(reader), reader.u16()];
-  const [[made, from = to], nonce, until] = [readWay(reader), reader.u64(), reader.f64() + shift];
+  const [[made, from = to], nonce, until] = [
+    readServiceAndSender(reader),
+    reader.u64(),
+    reader.f64() + shift,
+  ];
   const [said, flags, count] = [reader.u32() | 0, reader.u8(), reader.u8()];
   const eids = Array.from({ length: 2 + count }, () => readEid(reader, reader.u8()));
   if (
@@ -75,7 +79,7 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
 }
 
 /** The service address; or, if a sidecar has passed the request on, an AFI list of that and the sidecar. */
-function writeWay(writer: Writer, { from, to, service }: Subscription): void {
+function writeServiceAndSender(writer: Writer, { from, to, service }: Subscription): void {
   if (from.equals(to)) return writeAddress(writer, service ?? NO_ADDRESS);
   const list = new Writer();
   for (const address of [service ?? NO_ADDRESS, from]) writeAddress(list, address);
@@ -83,7 +87,7 @@ function writeWay(writer: Writer, { from, to, service }: Subscription): void {
   writer.u16(Afi.lcaf).u16(0).u8(LCAF_AFI_LIST).u8(0).u16(body.length).raw(body);
 }
 
-function readWay(reader: Reader): (Address | Opaque)[] {
+function readServiceAndSender(reader: Reader): (Address | Opaque)[] {
   if (uint16At(reader.bytes, reader.at) !== Afi.lcaf) return [readAddress(reader)];
   reader.skip(LCAF_HEADER);
   return [readAddress(reader), readAddress(reader)];
