@@ -1,5 +1,6 @@
 /** Real processes and sockets, on a loopback network and in a folder of the test's own. */
 
+import { randomInt } from "node:crypto";
 import { connect } from "node:net";
 import { stringify } from "smol-toml";
 import { openClient } from "../../src/cli/client.ts";
@@ -161,17 +162,47 @@ export class Daemon {
   }
 }
 
+/** The loopback networks that tests take: the /24s of 127.128.0.0/10. */
+const NETWORKS = 1 << 14;
+/** Each of these networks has one port from here up, all below the kernel's ephemeral ports. */
+const FIRST_PORT = 16_000;
+
+/**
+ * Reserves the number of a loopback network against every other test on the machine. The lock is an
+ * abstract Unix socket: any user may take one, and the kernel frees it even if the test is killed.
+ */
+function reserveNetwork() {
+  for (;;) {
+    const number = randomInt(NETWORKS);
+    try {
+      return {
+        number,
+        lock: Deno.listen({ transport: "unix", path: `\0itr-agent-test-${number}` }),
+      };
+    } catch (error) {
+      if (!(error instanceof Deno.errors.AddrInUse)) throw error;
+    }
+  }
+}
+
+/**
+ * Tests run side by side, so a test binds only what its lab gives it: the addresses in `net`, the
+ * multicast group in `peers`, the files under `folder`, and `port` on a shared address such as ::1.
+ */
 export class Lab {
   folder = Deno.makeTempDirSync({ prefix: "itr-agent-test-" });
   #cleanUps = [];
   #daemons = [];
 
   constructor() {
-    const [second, third] = crypto.getRandomValues(new Uint8Array(2));
-    this.net = `127.${128 + second % 64}.${third}`;
+    const { number, lock } = reserveNetwork();
+    this.defer(() => lock.close());
+    const [second, third] = [number >>> 8, number & 255];
+    this.net = `127.${128 + second}.${third}`;
+    this.port = FIRST_PORT + number;
     this.peers = {
       key: crypto.randomUUID(),
-      group: `239.255.${second}.${third}`,
+      group: `239.192.${second}.${third}`,
       ready_after: "0",
     };
     [this.server, this.xtr, this.a, this.b, this.c, this.etr, this.stranger] = [
