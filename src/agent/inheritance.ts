@@ -10,11 +10,12 @@ import {
 } from "../server/publishing/subscription-rows.ts";
 import { REGISTRY, registryOriginal, RegistryReplica } from "../server/registry-mirror.ts";
 import { REQUESTERS } from "../server/requesters.ts";
+import { type Checkpoint, decodeCheckpoint } from "../session/hand-over/checkpoints.ts";
 import type { Estate } from "../session/hand-over/feed.ts";
-import { decodeNote, type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
+import { type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
 import { CACHE, cacheOriginal, CacheReplica } from "../table/cache-mirror.ts";
 import { MAX_TABLE_SIZE, NONE } from "../table/columns.ts";
-import { type Note, type Replica, SlotMap } from "../table/mirror.ts";
+import { type Replica, SlotMap } from "../table/mirror.ts";
 import { Reader, WireError } from "../wire/bytes.ts";
 import type { Agent, Inherited } from "./agent.ts";
 
@@ -34,8 +35,13 @@ export interface InheritanceOptions {
   readonly newConfig: boolean;
 }
 
-function notesOf({ itr, etr, server, uplinkCheck }: Agent): Note[] {
-  return [uplinkCheck.note, ...etr.notes, ...itr?.notes ?? [], ...server?.notes ?? []];
+function checkpointsOf({ itr, etr, server, uplinkCheck }: Agent): Checkpoint[] {
+  return [
+    uplinkCheck.checkpoint,
+    ...etr.checkpoints,
+    ...itr?.checkpoints ?? [],
+    ...server?.checkpoints ?? [],
+  ];
 }
 
 export function estateOf(agent: Agent): Estate {
@@ -59,7 +65,7 @@ export function estateOf(agent: Agent): Estate {
           ...usageOriginals(itr.context, itr.refiller),
         ]
         : fixed,
-    notes: notesOf(agent),
+    checkpoints: checkpointsOf(agent),
   };
 }
 
@@ -78,7 +84,7 @@ export class Inheritance implements StreamHandler {
   readonly #cache: CacheReplica | undefined;
   readonly #registry: RegistryReplica | undefined;
   readonly #tables = new Map<string, [Replica | undefined, SlotMap]>();
-  readonly #notes = new Map<string, Uint8Array>();
+  readonly #checkpoints = new Map<string, Uint8Array>();
   #open = true;
   #settled = false;
 
@@ -112,39 +118,39 @@ export class Inheritance implements StreamHandler {
   /** Starts the agent with what has come so far, in place of `Agent.start`. */
   start(): void {
     const agent = this.#agent;
-    const notes = notesOf(agent);
+    const checkpoints = checkpointsOf(agent);
     this.settle();
     if (!this.whole) agent.itr?.expectRefill();
-    this.#restore(notes.filter(({ early }) => early));
+    this.#restore(checkpoints.filter(({ early }) => early));
     agent.start(this.roles);
-    this.#restore(notes.filter(({ early }) => !early));
+    this.#restore(checkpoints.filter(({ early }) => !early));
     this.#tables.clear();
-    this.#notes.clear();
+    this.#checkpoints.clear();
   }
 
   /** The roles whose tables are the predecessor's, and whole. It may not have had all of ours. */
   get roles(): Inherited {
     const { itr, server } = this.#agent;
-    const had = (notes: Note[] = []): boolean =>
-      this.whole && notes.some(({ name }) => this.#notes.has(name));
-    return { itr: had(itr?.notes), server: had(server?.notes) };
+    const had = (checkpoints: Checkpoint[] = []): boolean =>
+      this.whole && checkpoints.some(({ name }) => this.#checkpoints.has(name));
+    return { itr: had(itr?.checkpoints), server: had(server?.checkpoints) };
   }
 
   get #shift(): number {
     return this.#frames.epoch! - this.#epoch;
   }
 
-  #restore(notes: readonly Note[]): void {
-    const succession = { shift: this.#shift, planned: this.planned, whole: this.whole };
-    for (const note of notes) {
-      const body = this.#notes.get(note.name);
+  #restore(checkpoints: readonly Checkpoint[]): void {
+    const takeover = { shift: this.#shift, planned: this.planned, whole: this.whole };
+    for (const checkpoint of checkpoints) {
+      const body = this.#checkpoints.get(checkpoint.name);
       try {
-        if (body) note.restore(decodeNote(body), succession);
+        if (body) checkpoint.restore(decodeCheckpoint(checkpoint.name, body), takeover);
       } catch (error) {
         // The predecessor may be gone, so going on without it is the least harm.
         this.#agent.host.log(
           "internal_error",
-          `internal error: cannot take over the ${note.name}: ${error}`,
+          `internal error: cannot take over the ${checkpoint.name}: ${error}`,
         );
       }
     }
@@ -160,7 +166,7 @@ export class Inheritance implements StreamHandler {
   #take({ kind, name, body }: Frame): void {
     if (!this.#open) return;
     if (kind === Kind.rows) this.#takeRows(name, new Reader(body));
-    else if (kind === Kind.note) this.#notes.set(name, Uint8Array.from(body));
+    else if (kind === Kind.checkpoint) this.#checkpoints.set(name, Uint8Array.from(body));
     if (kind !== Kind.caughtUp && kind !== Kind.final) return;
     const first = !this.whole;
     this.whole = true;

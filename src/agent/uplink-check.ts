@@ -8,7 +8,7 @@ import { Timer } from "../host/clock.ts";
 import { type Host, liveRlocs, randomNonce } from "../host/host.ts";
 import { HEALTH_EID } from "../itr/resolving/resolver-set.ts";
 import type { ResolverSettings } from "../itr/settings.ts";
-import type { Note } from "../table/mirror.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import {
   type Address,
   type AddressKey,
@@ -56,7 +56,7 @@ export class UplinkCheck {
   }
 
   /** A successor cannot see that a route has gone, so it waits for an answer on all that were lost. */
-  readonly note: Note<string[]> = {
+  readonly checkpoint: Checkpoint<"lost-rlocs"> = {
     name: "lost-rlocs",
     early: true,
     save: () =>

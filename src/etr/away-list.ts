@@ -1,7 +1,7 @@
 /** The parts of the database that a Map-Server says are registered by another ETR. */
 
 import type { Clock } from "../host/clock.ts";
-import type { Note } from "../table/mirror.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { REGISTRATION_GRACE } from "../table/standing.ts";
 import type { Prefix } from "../wire/prefix.ts";
@@ -37,7 +37,7 @@ export class AwayList {
   }
 
   /** A successor has no session yet, so a word holds for it only for a while. */
-  readonly note: Note<[record: string, trustedUntil: number, lost: boolean][]> = {
+  readonly checkpoint: Checkpoint<"away"> = {
     name: "away",
     save: () =>
       this.#entries.values().map(({ record, witness }) => [

@@ -4,8 +4,8 @@ import type { Packet } from "../host/data-plane.ts";
 import { type Host, ownAddress } from "../host/host.ts";
 import type { Asked, Replier } from "../host/replier.ts";
 import type { Correspondent } from "../host/solicit.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
-import type { Note } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { SHORT_TTL } from "../table/standing.ts";
 import { Address, isAmong } from "../wire/address.ts";
@@ -23,7 +23,6 @@ import {
 import { groupKeyOf } from "../wire/reliable.ts";
 import { parseAddress } from "../wire/text.ts";
 import { AwayList, type Witness } from "./away-list.ts";
-import type { SavedSet } from "./member-list.ts";
 import { ServerLink } from "./server-link.ts";
 import type { EtrSettings } from "./settings.ts";
 import { SmrSender } from "./smr-sender.ts";
@@ -63,18 +62,18 @@ export class Etr {
   }
 
   /** What a successor needs. The database comes last, since its changes undo parts of the others. */
-  get notes(): Note[] {
+  get checkpoints(): Checkpoint[] {
     return [
-      this.#smr.saved,
-      this.#away.note,
-      this.#membersNote,
-      this.#rBitNote,
-      this.#databaseNote,
+      this.#smr.checkpoint,
+      this.#away.checkpoint,
+      this.#membersCheckpoint,
+      this.#rBitCheckpoint,
+      this.#databaseCheckpoint,
     ];
   }
 
   /** Without it, changes would wait for the successor to try the r bit in vain. */
-  readonly #rBitNote: Note<string[]> = {
+  readonly #rBitCheckpoint: Checkpoint<"r-bit-withheld"> = {
     name: "r-bit-withheld",
     save: () =>
       this.links.filter(({ udp }) => udp.offer.withheld).map(({ settings }) =>
@@ -85,7 +84,7 @@ export class Etr {
     },
   };
 
-  readonly #membersNote: Note<[server: string, SavedSet[]][]> = {
+  readonly #membersCheckpoint: Checkpoint<"members"> = {
     name: "members",
     save: () => this.links.map(({ settings, members }) => [`${settings.address}`, members.save()]),
     restore: (saved) => {
@@ -94,11 +93,11 @@ export class Etr {
   };
 
   /** A restart may come with another database, and then acts as a reload would. */
-  readonly #databaseNote: Note<string> = {
+  readonly #databaseCheckpoint: Checkpoint<"database"> = {
     name: "database",
     save: () => this.#databaseText ??= recordsToText(this.#database.values()),
     restore: (saved) => {
-      if (saved === this.#databaseNote.save()) return;
+      if (saved === this.#databaseCheckpoint.save()) return;
       const old = new PrefixMap<Mapping>();
       for (const record of recordsFromText(saved, readMapping)) old.set(record.eid, record);
       this.#announceChanges(old);

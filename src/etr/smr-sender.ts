@@ -10,7 +10,7 @@ import {
   SMR_ROUND_DELAYS,
   solicit,
 } from "../host/solicit.ts";
-import type { Note } from "../table/mirror.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress, parsePrefix } from "../wire/text.ts";
@@ -48,7 +48,7 @@ export class SmrSender {
   }
 
   /** A successor must know whom to solicit, and for what that is still due. */
-  readonly saved: Note<{ routers: [rloc: string, eid?: string][]; changed: string[] }> = {
+  readonly checkpoint: Checkpoint<"correspondents"> = {
     name: "correspondents",
     save: () => ({
       routers: Array.from(

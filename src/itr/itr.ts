@@ -5,8 +5,8 @@ import { Timer } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import type { DataPlane, Packet } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { journalOf } from "../table/cache-journal.ts";
-import type { Note } from "../table/mirror.ts";
 import { exactView } from "../table/snapshot-format.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import { DATA_HEADER, isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
@@ -28,8 +28,8 @@ import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
 import { Refiller } from "./refill/refiller.ts";
 import { Relay } from "./resolving/relay.ts";
-import { Resolver } from "./resolving/resolver.ts";
 import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
+import { Resolver } from "./resolving/resolver.ts";
 import { Sidecar } from "./resolving/sidecar.ts";
 import { XtrRequests } from "./resolving/xtr-requests.ts";
 import type { ItrSettings } from "./settings.ts";
@@ -150,7 +150,7 @@ export class Itr {
   }
 
   /** What a successor needs beside the tables. */
-  get notes(): Note[] {
+  get checkpoints(): Checkpoint[] {
     const parts = [
       this.resolvers,
       this.#probes,
@@ -161,33 +161,32 @@ export class Itr {
       this.resolver.keyed,
     ];
     return [
-      this.#note,
-      ...parts.flatMap((part) => part?.note ?? []),
-      ...this.freshness.notes,
-      this.forwarder.note,
-      this.#requests.note,
+      this.#checkpoint,
+      ...parts.flatMap((part) => part?.checkpoint ?? []),
+      ...this.freshness.checkpoints,
+      this.forwarder.checkpoint,
+      this.#requests.checkpoint,
     ];
   }
 
   /** The D bit does not drop in a hand-over, and the wait for it does not start again. */
-  readonly #note: Note<{ ready: boolean; startedAt: number; recovery?: number; stoodIn: boolean }> =
-    {
-      name: "readiness",
-      early: true,
-      save: () => ({
-        ready: this.ready,
-        startedAt: this.#startedAt!,
-        recovery: this.recovery.duration,
-        stoodIn: this.resolver.stoodIn,
-      }),
-      restore: ({ ready, startedAt, recovery, stoodIn }, { shift, whole }) => {
-        if (!whole) return;
-        this.ready = ready;
-        this.#startedAt = startedAt + shift;
-        this.recovery.duration = recovery;
-        this.resolver.stoodIn = stoodIn;
-      },
-    };
+  readonly #checkpoint: Checkpoint<"readiness"> = {
+    name: "readiness",
+    early: true,
+    save: () => ({
+      ready: this.ready,
+      startedAt: this.#startedAt!,
+      recovery: this.recovery.duration,
+      stoodIn: this.resolver.stoodIn,
+    }),
+    restore: ({ ready, startedAt, recovery, stoodIn }, { shift, whole }) => {
+      if (!whole) return;
+      this.ready = ready;
+      this.#startedAt = startedAt + shift;
+      this.recovery.duration = recovery;
+      this.resolver.stoodIn = stoodIn;
+    },
+  };
 
   /** `inherited`: the tables are a predecessor's, and whole. */
   start(inherited: boolean): void {

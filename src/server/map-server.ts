@@ -4,8 +4,8 @@ import { type Clock, inSlices } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { Replier } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { NONE } from "../table/columns.ts";
-import type { Note } from "../table/mirror.ts";
 import type { StateFile } from "../table/state-file.ts";
 import type { Selection } from "../table/table-export.ts";
 import { type Address, isAmong } from "../wire/address.ts";
@@ -19,8 +19,8 @@ import { Membership } from "./membership.ts";
 import { Publisher } from "./publishing/publisher.ts";
 import { subscriptionsFile } from "./publishing/subscription-rows.ts";
 import { Registrar } from "./registrar.ts";
-import { Registry } from "./registry.ts";
 import { registryFile } from "./registry-file.ts";
+import { Registry } from "./registry.ts";
 import { Revocation } from "./revocation.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
@@ -89,8 +89,8 @@ export class MapServer implements SessionOwner {
   }
 
   /** What a successor needs beside the registry. */
-  get notes(): Note[] {
-    return [this.registrar.admission.nonces.note, this.#revocation.note];
+  get checkpoints(): Checkpoint[] {
+    return [this.registrar.admission.nonces.checkpoint, this.#revocation.checkpoint];
   }
 
   /** The part of the start that takes long. It is quicker before the registry has been filled. */

@@ -9,7 +9,7 @@
 
 import { crc32 } from "node:zlib";
 import { BoundedMap } from "../host/bounded-map.ts";
-import type { Note } from "../table/mirror.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { encodeFile, type StateFile } from "../table/state-file.ts";
 import type { Key } from "../wire/auth.ts";
 import { Reader } from "../wire/bytes.ts";
@@ -41,7 +41,7 @@ export class RegisterNonces {
   }
 
   /** An entry is for a key's fingerprint, or else for all keys of the site with that name. */
-  readonly note: Note<[keyAndSender: string, nonce: string][]> = {
+  readonly checkpoint: Checkpoint<"register-nonces"> = {
     name: "register-nonces",
     early: true,
     save: () =>

@@ -5,7 +5,7 @@
  */
 
 import type { Clock } from "../host/clock.ts";
-import type { Note } from "../table/mirror.ts";
+import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured, Site } from "./settings.ts";
 
@@ -25,7 +25,7 @@ export class Revocation {
   }
 
   /** A restart may come with other keys. */
-  readonly note: Note<SiteKeys> = {
+  readonly checkpoint: Checkpoint<"site-keys"> = {
     name: "site-keys",
     early: true,
     save: () => this.#keys,

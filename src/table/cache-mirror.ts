@@ -2,13 +2,39 @@
 
 import { Address } from "../wire/address.ts";
 import { NO_ADDRESS, readAddress, writeAddress } from "../wire/afi.ts";
-import type { Reader } from "../wire/bytes.ts";
+import { type Reader, WireError } from "../wire/bytes.ts";
 import { readMapping, writeRecord } from "../wire/record.ts";
+import { Origin } from "./cache-events.ts";
 import { NONE } from "./columns.ts";
 import type { MapCache } from "./map-cache.ts";
 import type { Original, Replica } from "./mirror.ts";
+import { Mark, State } from "./standing.ts";
 
 export const CACHE = "cache";
+
+// A stored format: an origin and a state travel as their index here, and a mark as that bit.
+const STORED_ORIGINS: readonly number[] = [
+  Origin["map-reply"],
+  Origin["resolver-bulk"],
+  Origin.peer,
+  Origin.snapshot,
+];
+const STORED_STATES: readonly number[] = [
+  State.confirmed,
+  State.followed,
+  State.unconfirmed,
+  State.challenged,
+  State.disputed,
+  State.solicited,
+];
+const STORED_MARKS: readonly number[] = [
+  Mark.used,
+  Mark.established,
+  Mark.interim,
+  Mark.vouched,
+  Mark.part,
+  Mark.nonLisp,
+];
 
 export function cacheOriginal(cache: MapCache): Original {
   const { table } = cache;
@@ -18,8 +44,19 @@ export function cacheOriginal(cache: MapCache): Original {
     write(writer, slot): void {
       writeRecord(writer, cache.recordWithTtl(slot, 0));
       writeAddress(writer, cache.sourceOf(slot) ?? NO_ADDRESS);
-      writer.f64(cache.expiryOf(slot)).f64(cache.learnedAt(slot)).u8(cache.originOf(slot))
-        .u8(Number(table.hasMoreSpecifics(slot))).u32(cache.historyOf(slot));
+      writer.f64(cache.expiryOf(slot)).f64(cache.learnedAt(slot)).u8(
+        STORED_ORIGINS.indexOf(cache.originOf(slot)),
+      )
+        .u8(Number(table.hasMoreSpecifics(slot))).u8(
+          STORED_STATES.indexOf(cache.storedStateOf(slot)),
+        )
+        .u8(
+          STORED_MARKS.reduce(
+            (bits, mark, bit) => bits | Number(cache.hasMark(slot, mark)) << bit,
+            0,
+          ),
+        )
+        .u16(cache.usesOf(slot));
     },
   };
 }
@@ -39,7 +76,12 @@ export class CacheReplica implements Replica {
     const cache = this.#cache;
     const [record, sender] = [readMapping(reader), readAddress(reader)];
     const [expires, learned] = [reader.f64() + shift, reader.f64() + shift];
-    const [origin, covers, history] = [reader.u8(), reader.u8() !== 0, reader.u32()];
+    const [origin, covers] = [STORED_ORIGINS[reader.u8()], reader.u8() !== 0];
+    const [state, bits, uses] = [STORED_STATES[reader.u8()], reader.u8(), reader.u16()];
+    if (origin === undefined || state === undefined) {
+      throw new WireError("malformed", `${record.eid} has an unknown origin or state`);
+    }
+    const marks = STORED_MARKS.reduce((all, mark, bit) => bits >> bit & 1 ? all | mark : all, 0);
     const source = sender instanceof Address ? sender : undefined;
     const fits = cache.size < cache.settings.maxEntries || cache.table.find(record.eid) !== NONE;
     const slot = fits && !(covers && this.#lossy)
@@ -50,7 +92,7 @@ export class CacheReplica implements Replica {
       cache.remove(cache.table.match(record.eid), "evicted");
       return NONE;
     }
-    cache.setHistory(slot, history, expires);
+    cache.setHistory(slot, { state, marks, uses, expires });
     if (covers) this.#covering.add(slot);
     return slot;
   }

@@ -95,16 +95,19 @@ export class CacheRows {
     this.marks[slot] &= ~mark;
   }
 
-  /** The entry's state, marks and uses in one word, for a successor's `setHistory`. */
-  historyOf(slot: number): number {
-    return this.states[slot] << 24 | this.marks[slot] << 16 | this.uses[slot];
+  /** The state as it was last set. */
+  storedStateOf(slot: number): number {
+    return this.states[slot];
   }
 
   /** `expires` is taken as it is, since the more-specifics that would shorten it may be outdated. */
-  setHistory(slot: number, history: number, expires: number): void {
-    this.states[slot] = history >>> 24;
-    this.marks[slot] = history >>> 16;
-    this.uses[slot] = history;
+  setHistory(
+    slot: number,
+    { state, marks, uses, expires }: Record<"state" | "marks" | "uses" | "expires", number>,
+  ): void {
+    this.states[slot] = state;
+    this.marks[slot] = marks;
+    this.uses[slot] = uses;
     this.expiries[slot] = expires;
   }
 

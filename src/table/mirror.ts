@@ -19,27 +19,6 @@ export interface Replica {
   remove(slot: number): void;
 }
 
-/** How one process follows another. */
-export interface Succession {
-  /** What turns a time of the predecessor into ours. */
-  readonly shift: number;
-  /** The predecessor has handed everything over. Otherwise it has died. */
-  readonly planned: boolean;
-  /** Its tables have arrived whole. */
-  readonly whole: boolean;
-}
-
-/** State that is small enough to be sent whole, as JSON, whenever it has changed. */
-export interface Note<T = unknown> {
-  readonly name: string;
-  /** It changes with each packet, and is sent only at a planned hand-over. */
-  readonly fleeting?: boolean;
-  /** It is restored before the agent starts. The others are restored just after. */
-  readonly early?: boolean;
-  save(): T;
-  restore(saved: T, succession: Succession): void;
-}
-
 /** The slots of a table that have changed since they were taken: at first, all. Must be closed. */
 export class ChangedSlots {
   size = 0;

@@ -70,12 +70,19 @@ export class Machine {
   }
 
   start() {
+    return this.boot((agent) => {
+      this.#load();
+      agent.start();
+    });
+  }
+
+  /** Makes a new agent, which `begin` must start. */
+  boot(begin) {
     const { world, rlocs } = this;
     this.agent = this.#newAgent();
     this.running = true;
     for (const rloc of rlocs) world.attach(rloc, this);
-    this.#load();
-    this.agent.start();
+    begin(this.agent);
     return this;
   }
 

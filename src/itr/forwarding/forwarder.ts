@@ -6,9 +6,9 @@
 import type { Census } from "../../host/census.ts";
 import { type DataPlane, type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import type { CacheListener, Learned } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import { type Address, isAmong, isLinkLocal, isLoopback, isUnicast } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
 import { DATA_HEADER, instanceAt, isEncrypted, NO_NONCE, nonceAt } from "../../wire/data-header.ts";
@@ -33,7 +33,7 @@ import { NativeEgress } from "./native-egress.ts";
 import { isRedirect, sourceOf, toAvoid } from "./origin.ts";
 import { PeerEgress, type PeerParts } from "./peer-egress.ts";
 import { Quarantine } from "./quarantine.ts";
-import { restorePacket, type SavedPacket, savePacket } from "./saved-packet.ts";
+import { restorePacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 import { SiteInstance } from "./site-instance.ts";
 import { Ledger, NOT_LOOKED_UP } from "./traffic/ledger.ts";
@@ -89,9 +89,9 @@ export class Forwarder implements CacheListener {
     context.cache.listeners.add(this);
   }
 
-  readonly note: Note<SavedPacket[]> = {
+  readonly checkpoint: Checkpoint<"held-packets"> = {
     name: "held-packets",
-    fleeting: true,
+    plannedOnly: true,
     save: () => this.#held.all().map(({ packet }) => savePacket(packet)),
     restore: (saved) => saved.forEach((each) => this.again(restorePacket(each))),
   };

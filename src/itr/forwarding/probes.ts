@@ -3,7 +3,7 @@
 import { BoundedMap } from "../../host/bounded-map.ts";
 import type { Cancel } from "../../host/clock.ts";
 import { canReach, type Host, ownAddress, randomNonce } from "../../host/host.ts";
-import type { Note } from "../../table/mirror.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import { asAgentNonce } from "../../wire/agent-nonce.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
@@ -34,7 +34,7 @@ export class Probes {
     this.#host = host;
   }
 
-  readonly note: Note<string[]> = {
+  readonly checkpoint: Checkpoint<"probes"> = {
     name: "probes",
     early: true,
     save: () => Array.from(this.#answerers.values(), String),

@@ -6,8 +6,8 @@
 import { BoundedMap } from "../../host/bounded-map.ts";
 import { Timer } from "../../host/clock.ts";
 import { jittered } from "../../host/host.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import { digestOf, type Mapping, MINUTE } from "../../wire/record.ts";
 import { parseAddress, parsePrefix } from "../../wire/text.ts";
@@ -62,15 +62,6 @@ export class Probed {
   }
 }
 
-interface Saved {
-  readonly address: string;
-  readonly downSince: number;
-  readonly missed: (string | null)[];
-  readonly strikes: (readonly [eid: string, count: number])[];
-  /** Only if it is no longer in use: the time of its last round. */
-  readonly idleSince?: number;
-}
-
 export class RlocProber {
   readonly locators: Map<AddressKey, Probed> = new Map();
   readonly #context: Context;
@@ -95,7 +86,7 @@ export class RlocProber {
   }
 
   /** Without it, a successor would send to dead locators until it has probed them itself. */
-  readonly note: Note<Saved[]> = {
+  readonly checkpoint: Checkpoint<"locators"> = {
     name: "locators",
     early: true,
     save: () => {
@@ -107,7 +98,9 @@ export class RlocProber {
           address: `${address}`,
           downSince,
           missed: missed.map((slot) => named(slot)[0] ?? null),
-          strikes: [...strikes].flatMap(([slot, n]) => named(slot).map((eid) => [eid, n] as const)),
+          strikes: [...strikes].flatMap(([slot, n]) =>
+            named(slot).map((eid) => [eid, n] as [string, number])
+          ),
           ...!inUse && { idleSince: roundAt },
         }));
     },

@@ -1,16 +1,16 @@
 /** Questions for the mapping system that no packet will repeat, kept until they are answered. */
 
 import { Timer } from "../../host/clock.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
 import { Need, type Waiter } from "../resolving/lookup.ts";
-import { INTEREST, type Resolver } from "../resolving/resolver.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
+import { INTEREST, type Resolver } from "../resolving/resolver.ts";
 
 interface Errand {
   readonly eid: Prefix;
@@ -51,7 +51,7 @@ export class Errands {
   }
 
   /** A successor asks anew, since the replies to our requests mean nothing to it. */
-  readonly note: Note<string[]> = {
+  readonly checkpoint: Checkpoint<"errands"> = {
     name: "errands",
     save: () => this.#byEid.values().map(({ eid }) => `${eid}`),
     restore: (eids) => {

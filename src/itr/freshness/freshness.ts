@@ -1,7 +1,7 @@
 /** Keeps the map-cache, and what the xTRs have from it, right. docs/protocol.md gives the model. */
 
 import { Timer } from "../../host/clock.ts";
-import type { Note } from "../../table/mirror.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { REGISTRATION_GRACE } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -10,8 +10,8 @@ import type { Context } from "../context.ts";
 import type { Probes } from "../forwarding/probes.ts";
 import type { RlocProber } from "../forwarding/rloc-prober.ts";
 import { Need } from "../resolving/lookup.ts";
-import type { Resolver } from "../resolving/resolver.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Resolver } from "../resolving/resolver.ts";
 import { Confirmer } from "./confirmer.ts";
 import { Disputes } from "./disputes.ts";
 import { Errands } from "./errands.ts";
@@ -32,13 +32,6 @@ const FOLLOW_DELAY = 100;
 
 /** The operator gets this long to see the result, or to clear more, before entries come back. */
 const CLEARED_PAUSE = 5000;
-
-interface Saved {
-  readonly staleUntil: number;
-  readonly forgetfulUntil: number;
-  readonly returnedAt?: number;
-  readonly followed: [server: string, since: number][];
-}
 
 export interface FreshnessParts {
   readonly resolver: Resolver;
@@ -77,11 +70,16 @@ export class Freshness {
     this.#sweeper = new Sweeper(context, { resolver, resolvers, confirmer, others });
   }
 
-  get notes(): Note[] {
-    return [this.#note, this.errands.note, this.shelf.note, this.keeper.note];
+  get checkpoints(): Checkpoint[] {
+    return [
+      this.#checkpoint,
+      this.errands.checkpoint,
+      this.shelf.checkpoint,
+      this.keeper.checkpoint,
+    ];
   }
 
-  readonly #note: Note<Saved> = {
+  readonly #checkpoint: Checkpoint<"freshness"> = {
     name: "freshness",
     save: () => {
       const { staleUntil, forgetfulUntil, sources } = this.#context.cache;

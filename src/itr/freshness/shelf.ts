@@ -4,6 +4,7 @@
  */
 
 import { TokenBucket } from "../../host/token-bucket.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import {
   type Arrival,
   type CacheListener,
@@ -14,7 +15,6 @@ import {
 } from "../../table/cache-events.ts";
 import { CacheImport } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { Mark, REGISTRATION_GRACE, State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
@@ -47,13 +47,6 @@ interface Shelved {
   readonly watchedUntil: number;
 }
 
-interface Saved {
-  readonly mapping: string;
-  readonly source?: string;
-  readonly times: number[];
-  readonly wasAway: boolean;
-}
-
 const MAX_SHELVED = 4096;
 const MAX_PARTS = 1024;
 const INQUIRY_RATE = { perSecond: 20, burst: 100 };
@@ -79,7 +72,7 @@ export class Shelf implements CacheListener {
     context.cache.listeners.add(this);
   }
 
-  readonly note: Note<Saved[]> = {
+  readonly checkpoint: Checkpoint<"shelf"> = {
     name: "shelf",
     save: () =>
       Array.from(this.#order, ({ mapping, source, expires, until, watchedUntil, wasAway }) => ({

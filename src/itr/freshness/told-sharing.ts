@@ -7,7 +7,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import { reportBadMessage, type Stream } from "../../host/host.ts";
-import { Feed } from "../../session/hand-over/feed.ts";
+import { type Estate, Feed } from "../../session/hand-over/feed.ts";
 import { type Frame, FrameReader, Kind } from "../../session/hand-over/format.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { Reader } from "../../wire/bytes.ts";
@@ -100,9 +100,9 @@ export class ToldSharing {
     const take = (frame: Frame): void => {
       if (this.incoming.get(peer) !== stream) return;
       if (!peer.trusted) return hangUp();
-      if (frame.kind === Kind.note && frame.name === REFILLED) {
+      if (frame.kind === Kind.checkpoint && frame.name === REFILLED) {
         sameXtr = namesAny(frame, this.#refilled);
-      } else if (frame.kind === Kind.note && frame.name === SERVICE) {
+      } else if (frame.kind === Kind.checkpoint && frame.name === SERVICE) {
         sameService = namesAny(frame, host.serviceAddresses);
         if (!sameService && !sameXtr) hangUp();
         // It may be a new process, which has to hear from us too.
@@ -169,14 +169,14 @@ export class ToldSharing {
   #connect({ address, port }: { address: Address; port: number }, outgoing: Outgoing): void {
     const { host } = this.#context;
     const openedAt = host.clock.now();
-    const estate = {
+    const estate: Estate = {
       tables: () => [
         ...host.serviceAddresses.length > 0 ? toldOriginals(this.#context, this.#keeper) : [],
         ...usageOriginals(this.#context, this.#refiller),
       ],
-      notes: [{ name: REFILLED, save: () => this.#refilled }, {
+      checkpoints: [{ name: REFILLED, save: () => this.#refilled.map(String) }, {
         name: SERVICE,
-        save: () => host.serviceAddresses,
+        save: () => host.serviceAddresses.map(String),
       }],
     };
     outgoing.feed = new Feed(host.clock, 0, host.connect(address, port), estate, () => {

@@ -1,5 +1,6 @@
 /** The agent is its xTRs' mapping system, so it tells them when what it said no longer holds. */
 
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import {
   type Arrival,
   type CacheListener,
@@ -8,7 +9,6 @@ import {
   type Removal,
 } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { isVacancy, Mark, State } from "../../table/standing.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
@@ -57,7 +57,7 @@ export class XtrKeeper implements CacheListener {
     context.cache.listeners.add(this);
   }
 
-  readonly note: Note<{ owed: [xtr: string, eids: string[]][]; watched: string[] }> = {
+  readonly checkpoint: Checkpoint<"xtr-smrs"> = {
     name: "xtr-smrs",
     save: () => ({
       owed: this.xtrs.map(({ told, smrs }) => [`${told.xtr}`, smrs.unsettled().map(String)]),

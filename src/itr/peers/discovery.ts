@@ -8,7 +8,7 @@ import { Timer } from "../../host/clock.ts";
 import { canReach, jittered } from "../../host/host.ts";
 import { Repeats } from "../../host/repeats.ts";
 import { AddressBuckets } from "../../host/token-bucket.ts";
-import type { Note } from "../../table/mirror.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
 import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";
 import { inNetworks } from "../../wire/prefix.ts";
@@ -77,7 +77,7 @@ export class Discovery {
   }
 
   /** A successor trusts our peers for as long as they have to echo a nonce of its own. */
-  readonly note: Note<{ address: string; ready: boolean; sync?: [string, number, number] }[]> = {
+  readonly checkpoint: Checkpoint<"peers"> = {
     name: "peers",
     early: true,
     save: () =>

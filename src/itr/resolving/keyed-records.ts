@@ -3,7 +3,7 @@
  * them, so they are kept here for the xTRs.
  */
 
-import type { Note } from "../../table/mirror.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import { asProvisional, SHORT_TTL } from "../../table/standing.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -58,7 +58,7 @@ export class KeyedRecords {
     this.#context = context;
   }
 
-  readonly note: Note<[records: string, at: number][]> = {
+  readonly checkpoint: Checkpoint<"keyed-records"> = {
     name: "keyed-records",
     early: true,
     save: () => this.#groups.values().map(({ records, at }) => [recordsToText(records), at]),

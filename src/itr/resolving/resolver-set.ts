@@ -2,7 +2,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import { ownAddress, randomNonce } from "../../host/host.ts";
-import type { Note } from "../../table/mirror.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import type { Address } from "../../wire/address.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import { Prefix } from "../../wire/prefix.ts";
@@ -75,7 +75,7 @@ export class ResolverSet {
     this.#timer = new Timer(context.host.clock, () => this.#review());
   }
 
-  readonly note: Note<[address: string, port: number, Upstream["state"], bulk: boolean][]> = {
+  readonly checkpoint: Checkpoint<"resolvers"> = {
     name: "resolvers",
     early: true,
     save: () =>

@@ -6,9 +6,9 @@
 import { Timer } from "../../host/clock.ts";
 import { ownAddress } from "../../host/host.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import { asProvisional, isProvisional, Mark, SHORT_TTL, State } from "../../table/standing.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
@@ -20,8 +20,8 @@ import type { Freshness } from "../freshness/freshness.ts";
 import type { Sign } from "../refill/loss.ts";
 import type { Refiller } from "../refill/refiller.ts";
 import { Need } from "./lookup.ts";
-import type { Resolver } from "./resolver.ts";
 import type { ResolverSet } from "./resolver-set.ts";
+import type { Resolver } from "./resolver.ts";
 import {
   answerIn,
   asNonLisp,
@@ -80,9 +80,9 @@ export class XtrRequests {
   }
 
   /** The requests that wait for an answer. An xTR would ask again only after a second. */
-  readonly note: Note<{ request: string; to: string; port: number; service?: string }[]> = {
+  readonly checkpoint: Checkpoint<"xtr-requests"> = {
     name: "xtr-requests",
-    fleeting: true,
+    plannedOnly: true,
     save: () =>
       Array.from(this.#waiting, ({ exchange: { asked, path }, eid }) => ({
         request: encodeMapRequest({ ...asked.request, eids: [eid], notify: undefined }).toBase64(),

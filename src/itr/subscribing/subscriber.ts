@@ -1,8 +1,8 @@
 /** The agent's side of publish/subscribe (RFC 9437), with pre-shared keys. */
 
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { importAnswer } from "../../table/answer-import.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Note } from "../../table/mirror.ts";
 import { State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import {
@@ -20,15 +20,7 @@ import type { Freshness } from "../freshness/freshness.ts";
 import type { Flights, Subscribing } from "../resolving/flights.ts";
 import { mappingsIn } from "../resolving/keyed-records.ts";
 import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
-import type { Outcome } from "./canaries.ts";
 import { type Held, Link } from "./link.ts";
-
-interface SavedLink {
-  readonly address: string;
-  readonly state: Outcome;
-  readonly canaries: boolean[];
-  readonly held: [prefix: string, nonce: string, until: number][];
-}
 
 /** A Map-Notify, as it came. */
 interface Notice {
@@ -54,9 +46,9 @@ export class Subscriber implements Subscribing {
   }
 
   /** After a crash nothing is confirmed, so each mapping is subscribed to anew when it is used. */
-  readonly note: Note<SavedLink[]> = {
+  readonly checkpoint: Checkpoint<"subscriptions"> = {
     name: "subscriptions",
-    fleeting: true,
+    plannedOnly: true,
     early: true,
     save: () =>
       this.links.map(({ upstream, state, canaries, held }) => ({

@@ -1,29 +1,30 @@
 /**
- * Sends tables and notes to another process, and then their changes as they happen. A receiver that
+ * Sends tables and checkpoints to another process, and then their changes as they happen. A receiver that
  * is slow costs one bit for each row, and gets only the latest state of each.
  */
 
 import { type Clock, coalesced, Timer } from "../../host/clock.ts";
 import type { Channel, StreamHandler } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import { ChangedSlots, type Note, type Original } from "../../table/mirror.ts";
+import { ChangedSlots, type Original } from "../../table/mirror.ts";
 import type { PrefixTable } from "../../table/prefix-table.ts";
 import { SLICE } from "../../table/state-file.ts";
 import { NO_BYTES, Writer } from "../../wire/bytes.ts";
-import { encodeFrame, encodeGreeting, encodeNote, Kind } from "./format.ts";
+import { type Checkpoint, encodeCheckpoint } from "./checkpoints.ts";
+import { encodeFrame, encodeGreeting, Kind } from "./format.ts";
 
 export interface Estate {
   /** A reload may change them. */
   tables(): readonly Original[];
-  readonly notes: readonly Omit<Note, "restore">[];
+  readonly checkpoints: readonly Omit<Checkpoint, "restore">[];
 }
 
 /** Writing pauses while this much waits for the receiver. */
 const MAX_BACKLOG = 128 << 10;
 
-/** Notes are looked at this often, and for this share of the time at most. */
-const NOTE_INTERVAL = 200;
-const NOTE_SHARE = 1 / 100;
+/** Checkpoints are looked at this often, and for this share of the time at most. */
+const CHECKPOINT_INTERVAL = 200;
+const CHECKPOINT_SHARE = 1 / 100;
 
 export class Feed implements StreamHandler {
   readonly #clock: Clock;
@@ -31,7 +32,7 @@ export class Feed implements StreamHandler {
   readonly #estate: Estate;
   readonly #onClose: () => void;
   readonly #tables = new Map<PrefixTable, [Original, ChangedSlots]>();
-  readonly #notes = new Map<string, string>();
+  readonly #sent = new Map<string, { revision?: number; text: string }>();
   readonly #timer: Timer;
   readonly #pumpSoon: () => void;
   /** Something has been sent since the receiver was last told that it has caught up. */
@@ -59,7 +60,7 @@ export class Feed implements StreamHandler {
   finish(halt: () => void): void {
     this.#onCatchUp = () => {
       halt();
-      this.#sendNotes(true);
+      this.#sendCheckpoints(true);
       while (this.#sendRows());
       this.#send(Kind.final);
       this.#stop();
@@ -104,9 +105,11 @@ export class Feed implements StreamHandler {
       const { table } = original;
       this.#tables.set(table, [original, new ChangedSlots(table, this.#pumpSoon)]);
     }
-    if (this.#channel.backlog <= MAX_BACKLOG) this.#sendNotes(false);
+    if (this.#channel.backlog <= MAX_BACKLOG) this.#sendCheckpoints(false);
     this.#pumpSoon();
-    this.#timer.start(Math.max(NOTE_INTERVAL, (this.#clock.now() - startedAt) / NOTE_SHARE));
+    this.#timer.start(
+      Math.max(CHECKPOINT_INTERVAL, (this.#clock.now() - startedAt) / CHECKPOINT_SHARE),
+    );
   }
 
   #pump(): void {
@@ -134,12 +137,14 @@ export class Feed implements StreamHandler {
     return more;
   }
 
-  #sendNotes(last: boolean): void {
-    for (const note of this.#estate.notes) {
-      const text = note.fleeting && !last ? undefined : encodeNote(note.save());
-      if (text === undefined || text === this.#notes.get(note.name)) continue;
-      this.#notes.set(note.name, text);
-      this.#send(Kind.note, note.name, new TextEncoder().encode(text));
+  #sendCheckpoints(last: boolean): void {
+    for (const { name, plannedOnly, revision: revisionOf, save } of this.#estate.checkpoints) {
+      const [before, revision] = [this.#sent.get(name), revisionOf?.()];
+      const unchanged = revision !== undefined && revision === before?.revision;
+      if (!last && (plannedOnly || unchanged)) continue;
+      const text = encodeCheckpoint(save());
+      this.#sent.set(name, { revision, text });
+      if (text !== before?.text) this.#send(Kind.checkpoint, name, new TextEncoder().encode(text));
     }
   }
 

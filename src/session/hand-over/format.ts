@@ -4,7 +4,7 @@ import { attempt, concat, NO_BYTES, Reader, WireError, Writer } from "../../wire
 
 const MAGIC = "ITRHANDO";
 
-/** A release reads every earlier version. New tables, notes and kinds of frames need no new one. */
+/** A release reads every earlier version. New tables, checkpoints and kinds of frames need no new one. */
 export const HAND_OVER_VERSION = 1;
 
 /** No other conversation on the TCP port starts with this. */
@@ -13,8 +13,8 @@ export const FIRST_BYTE: number = MAGIC.charCodeAt(0);
 export const Kind = {
   /** Rows of the table that the frame names. */
   rows: 1,
-  /** The JSON of the note that the frame names. */
-  note: 2,
+  /** The JSON of the checkpoint that the frame names. */
+  checkpoint: 2,
   /** The receiver has all that the sender had at the frame's time. */
   caughtUp: 3,
   /** The same, and the sender has stopped reading from its sockets. */
@@ -45,21 +45,6 @@ export function encodeFrame({ kind, name, time, body }: Frame): Uint8Array {
   return concat(
     new Writer().u8(kind).u8(text.length).u32(body.length).f64(time).raw(text).finish(),
     body,
-  );
-}
-
-/** JSON has no infinities, which times often are. */
-export function encodeNote(value: unknown): string {
-  return JSON.stringify(
-    value,
-    (_, each) => each === Infinity || each === -Infinity ? `${each}` : each,
-  );
-}
-
-export function decodeNote(body: Uint8Array): unknown {
-  return JSON.parse(
-    decoder.decode(body),
-    (_, each) => each === "Infinity" || each === "-Infinity" ? Number(each) : each,
   );
 }
 

@@ -6,7 +6,7 @@
 import { BoundedMap } from "../../../host/bounded-map.ts";
 import type { DataPlane } from "../../../host/data-plane.ts";
 import { TokenBucket } from "../../../host/token-bucket.ts";
-import type { Note } from "../../../table/mirror.ts";
+import type { Checkpoint } from "../../../session/hand-over/checkpoints.ts";
 import type { Address, AddressKey } from "../../../wire/address.ts";
 import { SMALLEST_TUNNEL_PROBE, tunnelMtu } from "../../../wire/data-header.ts";
 import type { MapReply } from "../../../wire/map-reply.ts";
@@ -62,7 +62,7 @@ export class TunnelChecker {
   }
 
   /** Without it, a successor would look healthy until it has found them again. */
-  readonly note: Note<[address: string, carries: number, foundAt: number][]> = {
+  readonly checkpoint: Checkpoint<"tunnels"> = {
     name: "tunnels",
     early: true,
     save: () =>
