@@ -9,15 +9,13 @@ import type { DataPlane } from "../host/data-plane.ts";
 import { type Host, liveRlocs } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
 import type { Correspondent } from "../host/solicit.ts";
-import { toldFile } from "../itr/freshness/told-file.ts";
 import { Itr } from "../itr/itr.ts";
-import { usageFile } from "../itr/refill/usage-rows.ts";
 import { MapServer } from "../server/map-server.ts";
 import type { Acceptor } from "../session/acceptor.ts";
 import { BulkServer } from "../session/bulk-server.ts";
 import { MapCache } from "../table/map-cache.ts";
-import { cacheFile } from "../table/snapshot-format.ts";
 import type { StateFile } from "../table/state-file.ts";
+import type { StoredTable } from "../table/stored-table.ts";
 import { type Address, type AddressKey, hasSiblings, isAmong } from "../wire/address.ts";
 import { identityAt } from "../wire/map-register.ts";
 import type { AgentSettings } from "./settings.ts";
@@ -71,17 +69,14 @@ export class Agent {
     });
   }
 
-  /** What belongs in `state_dir`, in the order of loading. */
+  /** In the order of loading. */
+  get tables(): StoredTable[] {
+    return [...this.itr?.tables ?? [], ...this.server?.tables ?? []];
+  }
+
+  /** What belongs in `state_dir`. */
   get files(): StateFile[] {
-    const { itr, server } = this;
-    const ownFiles = itr
-      ? [
-        cacheFile(this.cache),
-        toldFile(itr.context, itr.freshness.keeper),
-        usageFile(itr.context, itr.refiller),
-      ]
-      : [];
-    return server ? [...ownFiles, ...server.files] : ownFiles;
+    return this.tables.map(({ file }) => file);
   }
 
   /** An agent without a map-cache has nothing to recover. */

@@ -1,19 +1,9 @@
 /** What an agent leaves to its successor, and the successor's side of that. */
 
 import type { StreamHandler } from "../host/host.ts";
-import { toldOriginals, toldReplica } from "../itr/freshness/told-mirror.ts";
-import { usageOriginals, usageReplica } from "../itr/refill/usage-rows.ts";
-import {
-  SUBSCRIPTIONS,
-  subscriptionsOriginal,
-  subscriptionsReplica,
-} from "../server/publishing/subscription-rows.ts";
-import { REGISTRY, registryOriginal, RegistryReplica } from "../server/registry-mirror.ts";
-import { REQUESTERS } from "../server/requesters.ts";
 import { type Checkpoint, decodeCheckpoint } from "../session/hand-over/checkpoints.ts";
 import type { Estate } from "../session/hand-over/feed.ts";
 import { type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
-import { CACHE, cacheOriginal, CacheReplica } from "../table/cache-mirror.ts";
 import { MAX_TABLE_SIZE, NONE } from "../table/columns.ts";
 import { type Replica, SlotMap } from "../table/mirror.ts";
 import { Reader, WireError } from "../wire/bytes.ts";
@@ -45,26 +35,8 @@ function checkpointsOf({ itr, etr, server, uplinkCheck }: Agent): Checkpoint[] {
 }
 
 export function estateOf(agent: Agent): Estate {
-  const { itr, server, cache } = agent;
-  const fixed = [
-    ...itr ? [cacheOriginal(cache)] : [],
-    ...server
-      ? [
-        registryOriginal(server.registry),
-        subscriptionsOriginal(server.publisher),
-        server.resolver.requesters.original,
-      ]
-      : [],
-  ];
   return {
-    tables: () =>
-      itr
-        ? [
-          ...fixed,
-          ...toldOriginals(itr.context, itr.freshness.keeper),
-          ...usageOriginals(itr.context, itr.refiller),
-        ]
-        : fixed,
+    tables: () => agent.tables.flatMap((table) => table.primaries()),
     checkpoints: checkpointsOf(agent),
   };
 }
@@ -81,8 +53,6 @@ export class Inheritance implements StreamHandler {
   readonly #epoch: number;
   readonly #events: InheritanceEvents;
   readonly #frames = new FrameReader();
-  readonly #cache: CacheReplica | undefined;
-  readonly #registry: RegistryReplica | undefined;
   readonly #tables = new Map<string, [Replica | undefined, SlotMap]>();
   readonly #checkpoints = new Map<string, Uint8Array>();
   #open = true;
@@ -93,8 +63,6 @@ export class Inheritance implements StreamHandler {
     this.#epoch = epoch;
     this.newConfig = newConfig;
     this.#events = events;
-    this.#cache = agent.itr && new CacheReplica(agent.cache);
-    this.#registry = agent.server && new RegistryReplica(agent.host, agent.server, newConfig);
     agent.server?.prepare();
   }
 
@@ -111,8 +79,7 @@ export class Inheritance implements StreamHandler {
   settle(): void {
     if (this.#settled) return;
     [this.#settled, this.#open] = [true, false];
-    this.#cache?.settle(this.planned);
-    this.#registry?.settle();
+    for (const [replica] of this.#tables.values()) replica?.settle?.(this.planned);
   }
 
   /** Starts the agent with what has come so far, in place of `Agent.start`. */
@@ -171,7 +138,7 @@ export class Inheritance implements StreamHandler {
     const first = !this.whole;
     this.whole = true;
     this.planned = kind === Kind.final;
-    this.#cache?.caughtUp();
+    for (const [replica] of this.#tables.values()) replica?.caughtUp?.();
     if (first) this.#events.caughtUp();
     if (this.planned) this.#events.handedOver();
   }
@@ -188,12 +155,6 @@ export class Inheritance implements StreamHandler {
   }
 
   #replicaOf(name: string): Replica | undefined {
-    const { host, itr, server } = this.#agent;
-    if (name === CACHE) return this.#cache;
-    if (name === SUBSCRIPTIONS) return server && subscriptionsReplica(host, server.publisher);
-    if (name === REQUESTERS) return server?.resolver.requesters.replica;
-    if (name === REGISTRY) return this.#registry;
-    return itr &&
-      (toldReplica(itr.freshness.keeper, name) ?? usageReplica(itr.context, itr.refiller, name));
+    return this.#agent.tables.map((table) => table.replica(name, this.newConfig)).find(Boolean);
   }
 }

@@ -9,7 +9,8 @@ import { openControl } from "../control/listener.ts";
 import { withHealth } from "../control/problems.ts";
 import { seconds, since } from "../control/rows.ts";
 import type { ControlServer } from "../control/server.ts";
-import { type Status, statusOf } from "../control/status.ts";
+import type { Status } from "../control/status-fields.ts";
+import { statusOf } from "../control/status.ts";
 import { Stats } from "../host/stats.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { retire } from "../io/linux/listeners.ts";
@@ -108,7 +109,7 @@ export class Daemon implements Controlled {
     agent.server?.prepare();
     const inherited = inheritance?.roles;
     for (const each of this.#snapshots) {
-      const handedOver = agent.server?.files.includes(each.file)
+      const handedOver = agent.server?.tables.some(({ file }) => file === each.file)
         ? inherited?.server
         : inherited?.itr;
       each.start(!handedOver || memo?.unread?.includes(each.file.name) === true);

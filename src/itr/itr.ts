@@ -7,7 +7,9 @@ import type { DataPlane, Packet } from "../host/data-plane.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { journalOf } from "../table/cache-journal.ts";
-import { exactView } from "../table/snapshot-format.ts";
+import { CACHE, cachePrimary, CacheReplica } from "../table/cache-mirror.ts";
+import { cacheFile, exactView } from "../table/snapshot-format.ts";
+import type { StoredTable } from "../table/stored-table.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import { DATA_HEADER, isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
 import type { MapReply } from "../wire/map-reply.ts";
@@ -21,12 +23,15 @@ import type { SiteGate } from "./forwarding/site-gate.ts";
 import { TunnelChecker } from "./forwarding/tunnels/checker.ts";
 import { TunnelResponder } from "./forwarding/tunnels/responder.ts";
 import { Freshness } from "./freshness/freshness.ts";
+import { toldFile } from "./freshness/told-file.ts";
+import { toldPrimaries, toldReplica } from "./freshness/told-mirror.ts";
 import { ToldSharing } from "./freshness/told-sharing.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { Liveness } from "./peers/liveness.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Recovery } from "./recovery/recovery.ts";
 import { Refiller } from "./refill/refiller.ts";
+import { usageFile, usagePrimaries, usageReplica } from "./refill/usage-rows.ts";
 import { Relay } from "./resolving/relay.ts";
 import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
 import { Resolver } from "./resolving/resolver.ts";
@@ -57,6 +62,7 @@ export class Itr {
   readonly relay: Relay;
   readonly sidecar: Sidecar;
   readonly sharing: ToldSharing | undefined;
+  readonly tables: readonly StoredTable[];
   /** The D bit, unless the agent is drained. */
   ready = false;
 
@@ -145,6 +151,19 @@ export class Itr {
       peerFailed: (peer) => liveness!.doubt(peer),
     });
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
+    this.tables = [{
+      file: cacheFile(cache),
+      primaries: () => [cachePrimary(cache)],
+      replica: (name) => name === CACHE ? new CacheReplica(cache) : undefined,
+    }, {
+      file: toldFile(context, freshness.keeper),
+      primaries: () => toldPrimaries(context, freshness.keeper),
+      replica: (name) => toldReplica(freshness.keeper, name),
+    }, {
+      file: usageFile(context, refiller),
+      primaries: () => usagePrimaries(context, refiller),
+      replica: (name) => usageReplica(context, refiller, name),
+    }];
     resolvers.configure();
     this.subscriber.configure();
   }

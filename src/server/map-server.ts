@@ -6,7 +6,7 @@ import type { Replier } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { NONE } from "../table/columns.ts";
-import type { StateFile } from "../table/state-file.ts";
+import type { StoredTable } from "../table/stored-table.ts";
 import type { Selection } from "../table/table-export.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import type { Filter } from "../wire/filter.ts";
@@ -17,10 +17,17 @@ import { Heir } from "./heritage.ts";
 import { MapResolver } from "./map-resolver.ts";
 import { Membership } from "./membership.ts";
 import { Publisher } from "./publishing/publisher.ts";
-import { subscriptionsFile } from "./publishing/subscription-rows.ts";
+import {
+  SUBSCRIPTIONS,
+  subscriptionsFile,
+  subscriptionsPrimary,
+  subscriptionsReplica,
+} from "./publishing/subscription-rows.ts";
 import { Registrar } from "./registrar.ts";
 import { registryFile } from "./registry-file.ts";
+import { REGISTRY, registryPrimary, RegistryReplica } from "./registry-mirror.ts";
 import { Registry } from "./registry.ts";
+import { REQUESTERS } from "./requesters.ts";
 import { Revocation } from "./revocation.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
@@ -38,7 +45,7 @@ export class MapServer implements SessionOwner {
   readonly siblingWatch: SiblingWatch;
   readonly publisher: Publisher;
   /** In the order of loading. */
-  readonly files: StateFile[];
+  readonly tables: readonly StoredTable[];
   /** Resolves once the registry is in line with the settings. */
   inLine: Promise<void> = Promise.resolve();
   readonly #clock: Clock;
@@ -75,12 +82,26 @@ export class MapServer implements SessionOwner {
       this.siblings,
       this.publisher,
     );
-    this.files = [
-      registryFile(host.clock, this, this.registry, heir),
-      subscriptionsFile(host, this.publisher),
-      this.registrar.admission.nonces.file,
-      this.resolver.requesters.file,
-    ];
+    const { publisher, resolver: { requesters } } = this;
+    this.tables = [{
+      file: registryFile(host.clock, this, this.registry, heir),
+      primaries: () => [registryPrimary(this.registry)],
+      replica: (name, newConfig) =>
+        name === REGISTRY ? new RegistryReplica(host, this, newConfig) : undefined,
+    }, {
+      file: subscriptionsFile(host, publisher),
+      primaries: () => [subscriptionsPrimary(publisher)],
+      replica: (name) => name === SUBSCRIPTIONS ? subscriptionsReplica(host, publisher) : undefined,
+    }, {
+      // A successor gets the nonces in a checkpoint.
+      file: this.registrar.admission.nonces.file,
+      primaries: () => [],
+      replica: () => undefined,
+    }, {
+      file: requesters.file,
+      primaries: () => [requesters.primary],
+      replica: (name) => name === REQUESTERS ? requesters.replica : undefined,
+    }];
     this.#table = {
       view: bulkView(this, this.registry),
       journal: this.registry.journal,

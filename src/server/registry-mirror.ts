@@ -2,7 +2,7 @@
 
 import type { Host } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
-import type { Original, Replica } from "../table/mirror.ts";
+import type { Primary, Replica } from "../table/mirror.ts";
 import type { Reader } from "../wire/bytes.ts";
 import { recheck } from "./admission.ts";
 import { HeritageReader, writeHeritage } from "./heritage-format.ts";
@@ -17,7 +17,7 @@ export const REGISTRY = "registry";
 /** What holds a registration. */
 const Lease = { time: 0, session: 1, held: 2, inherited: 3, copy: 4 } as const;
 
-export function registryOriginal(registry: Registry): Original {
+export function registryPrimary(registry: Registry): Primary {
   const leaseOf = (row: number): number => {
     const pin = registry.pinOf(row);
     if (!pin) return Lease.time;

@@ -19,7 +19,7 @@ import {
 } from "../host/solicit.ts";
 import { NONE } from "../table/columns.ts";
 import type { Journal } from "../table/journal.ts";
-import type { Original, Replica } from "../table/mirror.ts";
+import type { Primary, Replica } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
 import { encodeFile, type StateFile } from "../table/state-file.ts";
 import type { Address } from "../wire/address.ts";
@@ -97,7 +97,7 @@ export class Requesters {
   }
 
   /** In a hand-over, a row is an entry of the file. */
-  get original(): Original {
+  get primary(): Primary {
     return {
       name: REQUESTERS,
       table: this.#byPrefix.table,

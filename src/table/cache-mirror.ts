@@ -7,7 +7,7 @@ import { readMapping, writeRecord } from "../wire/record.ts";
 import { Origin } from "./cache-events.ts";
 import { NONE } from "./columns.ts";
 import type { MapCache } from "./map-cache.ts";
-import type { Original, Replica } from "./mirror.ts";
+import type { Primary, Replica } from "./mirror.ts";
 import { Mark, State } from "./standing.ts";
 
 export const CACHE = "cache";
@@ -36,7 +36,7 @@ const STORED_MARKS: readonly number[] = [
   Mark.nonLisp,
 ];
 
-export function cacheOriginal(cache: MapCache): Original {
+export function cachePrimary(cache: MapCache): Primary {
   const { table } = cache;
   return {
     name: CACHE,

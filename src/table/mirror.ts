@@ -5,7 +5,7 @@ import { NONE, withRow } from "./columns.ts";
 import type { PrefixTable } from "./prefix-table.ts";
 
 /** A table as its sender sees it. Times are written as they are on the sender's clock. */
-export interface Original {
+export interface Primary {
   readonly name: string;
   readonly table: PrefixTable;
   write(writer: Writer, slot: number): void;
@@ -17,6 +17,10 @@ export interface Replica {
   read(reader: Reader, shift: number): number;
   /** The sender no longer has what is in `slot`. */
   remove(slot: number): void;
+  /** Every row that the sender had has arrived. */
+  caughtUp?(): void;
+  /** No more rows will come. Unless the hand-over is `planned`, the sender has died. */
+  settle?(planned: boolean): void;
 }
 
 /** The slots of a table that have changed since they were taken: at first, all. Must be closed. */

@@ -1,7 +1,7 @@
 /** What the xTRs were told, in a hand-over. */
 
 import { NONE } from "../../table/columns.ts";
-import type { Original, Replica } from "../../table/mirror.ts";
+import type { Primary, Replica } from "../../table/mirror.ts";
 import type { Address } from "../../wire/address.ts";
 import { NO_ADDRESS, readEid, writeEid } from "../../wire/afi.ts";
 import { type Reader, WireError } from "../../wire/bytes.ts";
@@ -13,7 +13,7 @@ import type { XtrKeeper } from "./xtr-keeper.ts";
 
 const NAME = "told ";
 
-export function toldOriginals({ settings }: Context, keeper: XtrKeeper): Original[] {
+export function toldPrimaries({ settings }: Context, keeper: XtrKeeper): Primary[] {
   return settings.xtrs.map((xtr) => {
     const { told } = keeper.of(xtr);
     return {

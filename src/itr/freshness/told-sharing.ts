@@ -15,8 +15,8 @@ import type { Context } from "../context.ts";
 import type { Liveness } from "../peers/liveness.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import type { Refiller } from "../refill/refiller.ts";
-import { usageOriginals, usageReplica } from "../refill/usage-rows.ts";
-import { readToldRow, toldOriginals, xtrNamed } from "./told-mirror.ts";
+import { usagePrimaries, usageReplica } from "../refill/usage-rows.ts";
+import { readToldRow, toldPrimaries, xtrNamed } from "./told-mirror.ts";
 import type { XtrKeeper } from "./xtr-keeper.ts";
 
 const TICK = 100;
@@ -171,8 +171,8 @@ export class ToldSharing {
     const openedAt = host.clock.now();
     const estate: Estate = {
       tables: () => [
-        ...host.serviceAddresses.length > 0 ? toldOriginals(this.#context, this.#keeper) : [],
-        ...usageOriginals(this.#context, this.#refiller),
+        ...host.serviceAddresses.length > 0 ? toldPrimaries(this.#context, this.#keeper) : [],
+        ...usagePrimaries(this.#context, this.#refiller),
       ],
       checkpoints: [{ name: REFILLED, save: () => this.#refilled.map(String) }, {
         name: SERVICE,

@@ -1,6 +1,6 @@
 /** What the xTRs have used, in a hand-over and in a file. docs/protocol.md gives the layout. */
 
-import type { Original, Replica } from "../../table/mirror.ts";
+import type { Primary, Replica } from "../../table/mirror.ts";
 import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
 import { Address, isAmong } from "../../wire/address.ts";
 import { readAddress, readEid, writeAddress, writeEid } from "../../wire/afi.ts";
@@ -34,7 +34,7 @@ function readRow(reader: Reader, shift: number): UsageRow {
   return { prefix, uses, askedAt, since, until, given: reader.u8(), serial: reader.u32() };
 }
 
-export function usageOriginals({ settings }: Context, refiller: Refiller): Original[] {
+export function usagePrimaries({ settings }: Context, refiller: Refiller): Primary[] {
   return (settings.refill ? settings.xtrs : []).map((xtr) => {
     const { usage } = refiller.of(xtr);
     return {

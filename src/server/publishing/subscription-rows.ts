@@ -2,7 +2,7 @@
 
 import { type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Original, Replica } from "../../table/mirror.ts";
+import type { Primary, Replica } from "../../table/mirror.ts";
 import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
 import { Address, uint16At } from "../../wire/address.ts";
 import {
@@ -100,7 +100,7 @@ function keep(publisher: Publisher, subscription: Subscription): boolean {
 }
 
 /** A row has all the subscriptions to one prefix. */
-export function subscriptionsOriginal(publisher: Publisher): Original {
+export function subscriptionsPrimary(publisher: Publisher): Primary {
   const { byPrefix } = publisher.subscriptions;
   return {
     name: SUBSCRIPTIONS,

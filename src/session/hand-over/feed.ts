@@ -6,7 +6,7 @@
 import { type Clock, coalesced, Timer } from "../../host/clock.ts";
 import type { Channel, StreamHandler } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import { ChangedSlots, type Original } from "../../table/mirror.ts";
+import { ChangedSlots, type Primary } from "../../table/mirror.ts";
 import type { PrefixTable } from "../../table/prefix-table.ts";
 import { SLICE } from "../../table/state-file.ts";
 import { NO_BYTES, Writer } from "../../wire/bytes.ts";
@@ -15,7 +15,7 @@ import { encodeFrame, encodeGreeting, Kind } from "./format.ts";
 
 export interface Estate {
   /** A reload may change them. */
-  tables(): readonly Original[];
+  tables(): readonly Primary[];
   readonly checkpoints: readonly Omit<Checkpoint, "restore">[];
 }
 
@@ -31,7 +31,7 @@ export class Feed implements StreamHandler {
   readonly #channel: Channel;
   readonly #estate: Estate;
   readonly #onClose: () => void;
-  readonly #tables = new Map<PrefixTable, [Original, ChangedSlots]>();
+  readonly #tables = new Map<PrefixTable, [Primary, ChangedSlots]>();
   readonly #sent = new Map<string, { revision?: number; text: string }>();
   readonly #timer: Timer;
   readonly #pumpSoon: () => void;
@@ -101,9 +101,9 @@ export class Feed implements StreamHandler {
       changed.close();
       this.#tables.delete(table);
     }
-    for (const original of current.filter(({ table }) => !this.#tables.has(table))) {
-      const { table } = original;
-      this.#tables.set(table, [original, new ChangedSlots(table, this.#pumpSoon)]);
+    for (const primary of current.filter(({ table }) => !this.#tables.has(table))) {
+      const { table } = primary;
+      this.#tables.set(table, [primary, new ChangedSlots(table, this.#pumpSoon)]);
     }
     if (this.#channel.backlog <= MAX_BACKLOG) this.#sendCheckpoints(false);
     this.#pumpSoon();
@@ -123,15 +123,15 @@ export class Feed implements StreamHandler {
   /** Sends a slice of each table, and returns whether there is more. */
   #sendRows(): boolean {
     let more = false;
-    for (const [original, changed] of this.#tables.values()) {
+    for (const [primary, changed] of this.#tables.values()) {
       if (changed.size === 0) continue;
       const writer = new Writer();
       for (let count = 0, slot; count < SLICE && (slot = changed.take()) !== NONE; count++) {
-        const present = original.table.has(slot);
+        const present = primary.table.has(slot);
         writer.u32(slot).u8(Number(present));
-        if (present) original.write(writer, slot);
+        if (present) primary.write(writer, slot);
       }
-      this.#send(Kind.rows, original.name, writer.finish());
+      this.#send(Kind.rows, primary.name, writer.finish());
       more ||= changed.size > 0;
     }
     return more;
