@@ -3,7 +3,7 @@
 import { reportBadMessage } from "../host/host.ts";
 import type { Asked } from "../host/replier.ts";
 import type { DropReason } from "../host/stats.ts";
-import { isTunnelQuestion } from "../itr/forwarding/tunnels/responder.ts";
+import { isTunnelQuestion } from "../itr/probing/tunnels/responder.ts";
 import { NONE } from "../table/columns.ts";
 import type { Address } from "../wire/address.ts";
 import { isAgentNonce } from "../wire/agent-nonce.ts";

@@ -2,10 +2,10 @@
 
 import type { EtrSettings } from "../etr/settings.ts";
 import type { Rate } from "../host/token-bucket.ts";
+import type { CacheSettings } from "../itr/cache/map-cache.ts";
 import type { ItrSettings } from "../itr/settings.ts";
 import type { ServerSettings } from "../server/settings.ts";
 import type { BulkServerSettings } from "../session/bulk-server.ts";
-import type { CacheSettings } from "../table/map-cache.ts";
 
 export interface AgentSettings {
   readonly cache: CacheSettings;

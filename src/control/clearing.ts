@@ -2,7 +2,7 @@
 
 import type { Agent } from "../agent/agent.ts";
 import { inSlices } from "../host/clock.ts";
-import { forget } from "../itr/freshness/forgetting.ts";
+import { forget } from "../itr/cache/clearing.ts";
 import { NONE } from "../table/columns.ts";
 import type { Prefix } from "../wire/prefix.ts";
 

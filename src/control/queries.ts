@@ -1,13 +1,13 @@
 /** The listings that the control socket serves. They stay valid while the tables change. */
 
 import type { Agent } from "../agent/agent.ts";
+import { Origin } from "../itr/cache/events.ts";
+import type { MapCache } from "../itr/cache/map-cache.ts";
+import { State } from "../itr/cache/states.ts";
 import type { Decision, Fate } from "../itr/forwarding/decision.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
-import { Origin } from "../table/cache-events.ts";
 import { NONE } from "../table/columns.ts";
-import type { MapCache } from "../table/map-cache.ts";
-import { State } from "../table/standing.ts";
 import { type Address, type AddressKey, compareAddresses } from "../wire/address.ts";
 import { familyOfAfi } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";

@@ -1,8 +1,8 @@
 /** The JSON that queries return. These names are part of the interface. Times are in seconds. */
 
-import type { Arriving } from "../host/census.ts";
+import type { Arriving } from "../host/drain-counters.ts";
+import type { Standing } from "../itr/cache/states.ts";
 import type { Amount } from "../itr/forwarding/traffic/by-address.ts";
-import type { Standing } from "../table/standing.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { Action, type MappingRecord } from "../wire/record.ts";

@@ -2,7 +2,7 @@
 
 import type { Agent } from "../agent/agent.ts";
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
-import { PROBLEMS } from "../itr/subscribing/link.ts";
+import { PROBLEMS } from "../itr/subscribing/subscriptions.ts";
 import type { Refusal } from "../server/admission.ts";
 import { NONE } from "../table/columns.ts";
 import { isAmong } from "../wire/address.ts";

@@ -1,7 +1,7 @@
 /** An agent in a process: opens what its config names, starts, and stops or hands over. */
 
 import { Agent } from "../agent/agent.ts";
-import type { Inheritance } from "../agent/inheritance.ts";
+import type { Inheritance } from "../agent/state-transfer.ts";
 import { settingsInUse } from "../config/names.ts";
 import { rolesOf, type Settings } from "../config/settings.ts";
 import { answer, type Controlled } from "../control/answers.ts";

@@ -3,11 +3,11 @@
 import { ServiceManager } from "../io/linux/systemd.ts";
 import { standardError } from "../io/standard-error.ts";
 import { Daemon } from "./daemon.ts";
-import type { Ending } from "./held/incumbent.ts";
-import { HOLDER_VARIABLE } from "./holder/messages.ts";
 import { dropPermissions } from "./permissions.ts";
 import { NameService } from "./process/name-service.ts";
 import { readAtStart } from "./process/names.ts";
+import type { Ending } from "./supervised/active.ts";
+import { HOLDER_VARIABLE } from "./supervisor/messages.ts";
 
 /** A daemon that has started, and what signals mean to it. */
 interface Life {
@@ -36,7 +36,7 @@ export async function run(file: string): Promise<void> {
   });
 
   const life = running = holder
-    ? await (await import("./held/successor.ts")).succeed(file, holder)
+    ? await (await import("./supervised/successor.ts")).succeed(file, holder)
     : await startAlone(file, manager);
   const { daemon } = life;
   dropPermissions(daemon.running.config);

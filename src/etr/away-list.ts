@@ -3,7 +3,7 @@
 import type { Clock } from "../host/clock.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import { REGISTRATION_GRACE } from "../table/standing.ts";
+import { REGISTRATION_GRACE } from "../table/short-ttl.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import {
   digestOf,

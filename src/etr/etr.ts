@@ -7,7 +7,7 @@ import type { Correspondent } from "../host/solicit.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import { answerFrom, type MappingView } from "../table/answer.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import { SHORT_TTL } from "../table/standing.ts";
+import { SHORT_TTL } from "../table/short-ttl.ts";
 import { Address, isAmong } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { LocatorSet } from "../wire/locators.ts";

@@ -4,7 +4,7 @@ import { BoundedMap } from "../host/bounded-map.ts";
 import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
 import type { ReliableSession } from "../session/reliable-session.ts";
-import { REGISTRATION_GRACE } from "../table/standing.ts";
+import { REGISTRATION_GRACE } from "../table/short-ttl.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import { nameOf } from "../wire/bytes.ts";
 import { addressesIn } from "../wire/lcaf.ts";

@@ -3,7 +3,7 @@
 import { coalesced, Timer } from "../host/clock.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
-import { REGISTRATION_GRACE } from "../table/standing.ts";
+import { REGISTRATION_GRACE } from "../table/short-ttl.ts";
 import type { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";

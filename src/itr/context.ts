@@ -2,7 +2,7 @@
 
 import type { Host } from "../host/host.ts";
 import type { Replier } from "../host/replier.ts";
-import type { MapCache } from "../table/map-cache.ts";
+import type { MapCache } from "./cache/map-cache.ts";
 import type { ItrSettings } from "./settings.ts";
 
 export interface Context {

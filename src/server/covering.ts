@@ -2,7 +2,7 @@
 
 import type { MappingView } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
-import { SHORT_TTL } from "../table/standing.ts";
+import { SHORT_TTL } from "../table/short-ttl.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { Action } from "../wire/record.ts";
 import type { Registry } from "./registry.ts";

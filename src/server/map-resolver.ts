@@ -10,7 +10,7 @@ import {
 } from "../host/replier.ts";
 import { answerFrom } from "../table/answer.ts";
 import { NONE } from "../table/columns.ts";
-import { SHORT_TTL } from "../table/standing.ts";
+import { SHORT_TTL } from "../table/short-ttl.ts";
 import { type Address, isAmong, isLinkLocal, isLoopback, isUnicast } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { encodeEcm } from "../wire/ecm.ts";
@@ -24,7 +24,7 @@ import { deniesSite, hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import { Requesters } from "./requesters.ts";
 import type { Configured } from "./settings.ts";
-import { VacantSites } from "./vacant-sites.ts";
+import { VacantSites } from "./unregistered-sites.ts";
 
 /** Minutes: for an EID that is no LISP EID, and for one whose site has not registered it. */
 const NON_LISP_TTL = 15;

@@ -4,9 +4,9 @@ import type { Clock } from "../host/clock.ts";
 import { encodeFile, SLICE, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { Reader } from "../wire/bytes.ts";
 import { MINUTE } from "../wire/record.ts";
-import type { Heir } from "./heritage.ts";
-import { HeritageReader, writeHeritage } from "./heritage-format.ts";
+import { HeritageReader, writeHeritage } from "./registration-format.ts";
 import type { Registry } from "./registry.ts";
+import type { Heir } from "./restored-registrations.ts";
 import type { Configured } from "./settings.ts";
 
 const FORMAT = { magic: "ITRREGIS", version: 1 };

@@ -5,7 +5,7 @@ import { mayGrow, NONE, rowsFor, withRows } from "../table/columns.ts";
 import { type Change, Journal } from "../table/journal.ts";
 import { LocatorStore } from "../table/locator-store.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
-import { SHORT_TTL } from "../table/standing.ts";
+import { SHORT_TTL } from "../table/short-ttl.ts";
 import { LocatorSet } from "../wire/locators.ts";
 import type { FleetingRecord } from "../wire/packed-records.ts";
 import type { Prefix } from "../wire/prefix.ts";

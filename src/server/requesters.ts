@@ -19,8 +19,8 @@ import {
 } from "../host/solicit.ts";
 import { NONE } from "../table/columns.ts";
 import type { Journal } from "../table/journal.ts";
-import type { Primary, Replica } from "../table/mirror.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
+import type { Primary, Replica } from "../table/replication.ts";
 import { encodeFile, type StateFile } from "../table/state-file.ts";
 import type { Address } from "../wire/address.ts";
 import { Reader } from "../wire/bytes.ts";

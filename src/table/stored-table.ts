@@ -1,6 +1,6 @@
 /** A table that outlives the process: in a state file, and through a hand-over. */
 
-import type { Primary, Replica } from "./mirror.ts";
+import type { Primary, Replica } from "./replication.ts";
 import type { StateFile } from "./state-file.ts";
 
 /** Each role lists these. The state files and the state transfer know no table by name. */

@@ -4,9 +4,9 @@
  */
 
 import assert from "node:assert/strict";
+import { Origin } from "../../src/itr/cache/events.ts";
+import { Mark, State } from "../../src/itr/cache/states.ts";
 import { FrameReader, Kind } from "../../src/session/hand-over/format.ts";
-import { Origin } from "../../src/table/cache-events.ts";
-import { Mark, State } from "../../src/table/standing.ts";
 import { feedOf, inherit } from "../support/hand-over.js";
 import { Machine } from "../support/machine.js";
 import { eid } from "../support/messages.js";

@@ -8,7 +8,6 @@ import { config } from "./config.js";
 import { delays } from "./delays.js";
 import { faults } from "./faults.js";
 import { forwarding } from "./forwarding.js";
-import { holder } from "./holder.js";
 import { mapServer } from "./map-server.js";
 import { report } from "./measure.js";
 import { recovery, start } from "./recovery.js";
@@ -16,6 +15,7 @@ import { refill } from "./refill.js";
 import { requests } from "./requests.js";
 import { scaling } from "./scaling.js";
 import { scan } from "./scan.js";
+import { holder } from "./supervisor.js";
 import { throughput } from "./throughput.js";
 
 // The launcher sets how the heap grows.

@@ -1,8 +1,8 @@
 /** The large tables that the benchmarks start from. */
 
-import { Origin } from "../../src/table/cache-events.ts";
-import { MapCache } from "../../src/table/map-cache.ts";
-import { encodeSnapshot } from "../../src/table/snapshot-format.ts";
+import { Origin } from "../../src/itr/cache/events.ts";
+import { MapCache } from "../../src/itr/cache/map-cache.ts";
+import { encodeSnapshot } from "../../src/itr/cache/snapshot.ts";
 import { Address } from "../../src/wire/address.ts";
 import { Prefix } from "../../src/wire/prefix.ts";
 import { mapping } from "../../src/wire/record.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { clearPart } from "../../src/control/clearing.ts";
-import { openSnapshot, restoreSnapshot } from "../../src/table/snapshot-format.ts";
+import { openSnapshot, restoreSnapshot } from "../../src/itr/cache/snapshot.ts";
 import { A, Domain, ETR, OTHER_ETR, SERVER } from "../support/domain.js";
 import { eid, entry } from "../support/messages.js";
 

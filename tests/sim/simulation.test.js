@@ -84,7 +84,7 @@ const BREAKS = [
   ["overlap", "table/answer.ts", "if (!view.table.hasMoreSpecifics(slot)) return", "return"],
   [
     "lifetime",
-    "table/map-cache.ts",
+    "itr/cache/map-cache.ts",
     "Math.floor((this.expiries[slot] - now)",
     "Math.ceil((this.expiries[slot] - now)",
   ],
@@ -97,13 +97,13 @@ const BREAKS = [
   ],
   [
     "delivery",
-    "itr/freshness/disputes.ts",
+    "itr/cache/withdrawal-checks.ts",
     "if (hopeless) return false;",
     "return false;",
   ],
-  ["delivery", "itr/freshness/confirmer.ts", "this.#resolver.resolve(eid, Need.reply);", ""],
-  ["delivery", "itr/freshness/xtr-smrs.ts", "this.#lines[0].add(owed);", ""],
-  ["silence", "itr/freshness/sweeper.ts", "cache.hasMark(slot, Mark.used) && ", ""],
+  ["delivery", "itr/cache/revalidation.ts", "this.#resolver.resolve(eid, Need.reply);", ""],
+  ["delivery", "itr/sidecar/pending-smrs.ts", "this.#lines[0].add(owed);", ""],
+  ["silence", "itr/cache/aging.ts", "cache.hasMark(slot, Mark.used) && ", ""],
 ];
 
 for (const [rule, file, before, after] of BREAKS) {

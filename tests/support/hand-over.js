@@ -1,6 +1,6 @@
 /** A hand-over between two agents, without a socket. */
 
-import { estateOf, Inheritance } from "../../src/agent/inheritance.ts";
+import { estateOf, Inheritance } from "../../src/agent/state-transfer.ts";
 import { Feed } from "../../src/session/hand-over/feed.ts";
 
 /** A feed from `agent`. Each `pump` sends all that has changed, without any time passing. */

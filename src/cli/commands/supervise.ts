@@ -2,7 +2,7 @@
 
 import { ConfigError } from "../../config/text.ts";
 import { defaultSocket } from "../../control/protocol.ts";
-import { supervise as hold } from "../../daemon/holder/supervise.ts";
+import { supervise as hold } from "../../daemon/supervisor/supervise.ts";
 import { standardError } from "../../io/standard-error.ts";
 import { TextError } from "../../wire/text.ts";
 import { complain } from "../output.ts";

@@ -2,8 +2,8 @@
 
 import type { Direction } from "../../agent/tap.ts";
 import type { DropReason } from "../../host/stats.ts";
-import type { Passage } from "../../itr/forwarding/traffic/ledger.ts";
-import type { Removal } from "../../table/cache-events.ts";
+import type { Removal } from "../../itr/cache/events.ts";
+import type { Passage } from "../../itr/forwarding/traffic/counters.ts";
 import type { Change } from "../../table/journal.ts";
 import type { ShortRecord } from "./records.ts";
 

@@ -6,7 +6,7 @@ import {
   NOT_LOOKED_UP,
   type PacketWatcher,
   type Passage,
-} from "../../itr/forwarding/traffic/ledger.ts";
+} from "../../itr/forwarding/traffic/counters.ts";
 import { NONE } from "../../table/columns.ts";
 import type { PrefixTable } from "../../table/prefix-table.ts";
 import { type Address, formatBits } from "../../wire/address.ts";

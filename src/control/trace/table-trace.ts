@@ -1,17 +1,12 @@
 /** Turns the changes of the map-cache, and of a Map-Server's registry, into events. */
 
 import type { Agent } from "../../agent/agent.ts";
+import { type Arrival, type CacheListener, Origin, type Removal } from "../../itr/cache/events.ts";
+import type { MapCache } from "../../itr/cache/map-cache.ts";
+import { State } from "../../itr/cache/states.ts";
 import type { Registry } from "../../server/registry.ts";
-import {
-  type Arrival,
-  type CacheListener,
-  Origin,
-  type Removal,
-} from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Change } from "../../table/journal.ts";
-import type { MapCache } from "../../table/map-cache.ts";
-import { State } from "../../table/standing.ts";
 import { nameOf } from "../../wire/bytes.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, MINUTE } from "../../wire/record.ts";

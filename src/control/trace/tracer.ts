@@ -1,7 +1,7 @@
 /** The traces of an agent. It is hooked into the agent only while there is a reader. */
 
 import type { Agent } from "../../agent/agent.ts";
-import type { CacheListener } from "../../table/cache-events.ts";
+import type { CacheListener } from "../../itr/cache/events.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { Refusal } from "../protocol.ts";
 import { MessageTrace } from "./message-trace.ts";

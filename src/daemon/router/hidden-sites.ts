@@ -1,8 +1,8 @@
 /** Finds a LISP site whose packets never enter the TUN device, as the machine has its network too. */
 
-import type { HostProblem } from "../../control/status.ts";
+import type { HostProblem } from "../../control/status-fields.ts";
+import type { MapCache } from "../../itr/cache/map-cache.ts";
 import { NONE } from "../../table/columns.ts";
-import type { MapCache } from "../../table/map-cache.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { routesNote } from "./site-reach.ts";
 

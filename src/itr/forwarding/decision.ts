@@ -9,10 +9,10 @@ import { type Address, isLinkLocal, isUnicast } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { Action } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
+import { chooseProxyEtr, LocatorChoice } from "../fib/locator-choice.ts";
+import type { IsUp, Onward } from "../fib/next-hop.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import { chooseProxyEtr, LocatorChoice } from "./locator-choice.ts";
-import type { IsUp, Onward } from "./next-hop.ts";
-import type { RlocProber } from "./rloc-prober.ts";
+import type { RlocProber } from "../probing/rloc-prober.ts";
 
 /** Who handed us a packet. */
 export type Source = "site" | "xtr" | "peer";

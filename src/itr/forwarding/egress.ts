@@ -16,9 +16,9 @@ import {
   ttlAt,
 } from "../../wire/ip.ts";
 import type { Context } from "../context.ts";
+import type { Onward } from "../fib/next-hop.ts";
 import { LoopGuard } from "./loop-guard.ts";
-import type { Onward } from "./next-hop.ts";
-import type { Ledger } from "./traffic/ledger.ts";
+import type { Ledger } from "./traffic/counters.ts";
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 

@@ -3,11 +3,10 @@
  * is sent on at once.
  */
 
-import type { Census } from "../../host/census.ts";
 import { type DataPlane, type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
+import type { Census } from "../../host/drain-counters.ts";
 import type { Stats } from "../../host/stats.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
-import type { CacheListener, Learned } from "../../table/cache-events.ts";
 import { NONE } from "../../table/columns.ts";
 import { type Address, isAmong, isLinkLocal, isLoopback, isUnicast } from "../../wire/address.ts";
 import { copyOf, NO_BYTES } from "../../wire/bytes.ts";
@@ -20,11 +19,12 @@ import {
   sourceOffset,
 } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import type { CacheListener, Learned } from "../cache/events.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
-import type { Refiller } from "../refill/refiller.ts";
 import { Need } from "../resolving/lookup.ts";
-import type { Resolver } from "../resolving/resolver.ts";
+import type { Resolver } from "../resolving/scheduler.ts";
+import type { Refiller } from "../sidecar/refill/refiller.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
@@ -36,7 +36,7 @@ import { Quarantine } from "./quarantine.ts";
 import { restorePacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 import { SiteInstance } from "./site-instance.ts";
-import { Ledger, NOT_LOOKED_UP } from "./traffic/ledger.ts";
+import { Ledger, NOT_LOOKED_UP } from "./traffic/counters.ts";
 
 export interface ForwarderParts extends PeerParts {
   readonly plane: DataPlane;

@@ -1,12 +1,12 @@
 /** Gets and keeps the mappings of the hops that a path says to look up (RFC 8060 section 4.6). */
 
 import { NONE } from "../../table/columns.ts";
-import type { MapCache } from "../../table/map-cache.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
-import type { Confirmer } from "../freshness/confirmer.ts";
+import type { MapCache } from "../cache/map-cache.ts";
+import type { Confirmer } from "../cache/revalidation.ts";
 import { Need } from "../resolving/lookup.ts";
-import type { Resolver } from "../resolving/resolver.ts";
+import type { Resolver } from "../resolving/scheduler.ts";
 import type { Decision } from "./decision.ts";
 
 const MAX_AWAITED = 256;

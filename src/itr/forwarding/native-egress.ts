@@ -4,7 +4,7 @@ import type { Clock } from "../../host/clock.ts";
 import type { DataPlane, Packet } from "../../host/data-plane.ts";
 import type { Egress } from "./egress.ts";
 import { type Lap, LoopGuard } from "./loop-guard.ts";
-import type { Ledger } from "./traffic/ledger.ts";
+import type { Ledger } from "./traffic/counters.ts";
 
 /** The kernel counts one hop, and a packet waits in the device's queue at most. */
 const THROUGH_THE_KERNEL: Lap = { hops: 1, time: 250 };

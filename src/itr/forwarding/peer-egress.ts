@@ -4,11 +4,11 @@ import type { Packet } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
 import { NO_NONCE } from "../../wire/data-header.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Liveness } from "../peers/liveness.ts";
+import type { Liveness } from "../peers/data-path.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import type { Egress } from "./egress.ts";
 import type { Redirects } from "./redirects.ts";
-import type { Ledger } from "./traffic/ledger.ts";
+import type { Ledger } from "./traffic/counters.ts";
 
 export interface PeerParts {
   readonly peers: PeerList;

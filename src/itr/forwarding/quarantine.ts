@@ -9,7 +9,7 @@ import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
-import { type Ledger, NOT_LOOKED_UP } from "./traffic/ledger.ts";
+import { type Ledger, NOT_LOOKED_UP } from "./traffic/counters.ts";
 
 export interface Quarantined extends Held {
   readonly from: Address;

@@ -1,13 +1,13 @@
 /** Both ends of the unsolicited Map-Reply that follows a redirected packet (ITR failure draft). */
 
 import { answerFrom } from "../../table/answer.ts";
-import { Origin } from "../../table/cache-events.ts";
-import { importMessage } from "../../table/cache-import.ts";
 import { type Address, hashWords, mix } from "../../wire/address.ts";
 import { MAX_NONCE } from "../../wire/data-header.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { isMapping } from "../../wire/record.ts";
+import { Origin } from "../cache/events.ts";
+import { importMessage } from "../cache/import.ts";
 import type { Context } from "../context.ts";
 
 /** Both tables are direct-mapped: a collision costs one reply, never a packet. */

@@ -1,6 +1,6 @@
 /** How often to ask again while traffic waits. It has no timer, so it ends with the traffic. */
 
-import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
 import { MINUTE } from "../../wire/record.ts";
 
 const FIRST_WAIT = 1000;

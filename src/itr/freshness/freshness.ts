@@ -2,24 +2,24 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
-import { REGISTRATION_GRACE } from "../../table/standing.ts";
+import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
+import { Sweeper } from "../cache/aging.ts";
+import { Shelf } from "../cache/hold-down.ts";
+import { Hints } from "../cache/invalidation.ts";
+import { Confirmer } from "../cache/revalidation.ts";
+import { Disputes } from "../cache/withdrawal-checks.ts";
 import type { Context } from "../context.ts";
-import type { Probes } from "../forwarding/probes.ts";
-import type { RlocProber } from "../forwarding/rloc-prober.ts";
+import type { Probes } from "../probing/probes.ts";
+import type { RlocProber } from "../probing/rloc-prober.ts";
+import { Errands } from "../resolving/background-queries.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import type { Resolver } from "../resolving/resolver.ts";
-import { Confirmer } from "./confirmer.ts";
-import { Disputes } from "./disputes.ts";
-import { Errands } from "./errands.ts";
-import { Hints } from "./hints.ts";
-import { Shelf } from "./shelf.ts";
-import { Sweeper } from "./sweeper.ts";
+import type { Resolver } from "../resolving/scheduler.ts";
+import { XtrKeeper } from "../sidecar/advertiser.ts";
 import { type Walk, Walks } from "./walks.ts";
-import { XtrKeeper } from "./xtr-keeper.ts";
 
 /** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
 const REFILL_TIME = 65_000;

@@ -2,7 +2,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Context } from "../context.ts";
-import type { Errands } from "./errands.ts";
+import type { Errands } from "../resolving/background-queries.ts";
 
 /** Yields after each entry. */
 export type Walk = Generator<void, void>;

@@ -3,8 +3,6 @@
 import { counted } from "../../host/counts.ts";
 import { jittered } from "../../host/host.ts";
 import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
-import { type Arrival, Origin } from "../../table/cache-events.ts";
-import { CacheImport } from "../../table/cache-import.ts";
 import { isMemoryShort } from "../../table/columns.ts";
 import type { Address } from "../../wire/address.ts";
 import { nameOf } from "../../wire/bytes.ts";
@@ -22,6 +20,8 @@ import {
   type ReturnedFilter,
 } from "../../wire/map-bulk.ts";
 import { MAX_RECORDS, pack } from "../../wire/record.ts";
+import { type Arrival, Origin } from "../cache/events.ts";
+import { CacheImport } from "../cache/import.ts";
 import type { Context } from "../context.ts";
 import { ChangeStream, takeRecords } from "./change-stream.ts";
 

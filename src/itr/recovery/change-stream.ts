@@ -1,13 +1,13 @@
 /** Takes what a followed peer or Map-Server streams, and says for how long that has been whole. */
 
 import { endsTransaction } from "../../session/bulk-client.ts";
-import { type Arrival, Origin } from "../../table/cache-events.ts";
-import { CacheImport, exactLifetime } from "../../table/cache-import.ts";
 import { NONE } from "../../table/columns.ts";
-import type { MapCache } from "../../table/map-cache.ts";
 import { type Filter, parseFilter } from "../../wire/filter.ts";
 import type { BulkReply } from "../../wire/map-bulk.ts";
 import { lifetimeOf, type Mapping } from "../../wire/record.ts";
+import { type Arrival, Origin } from "../cache/events.ts";
+import { CacheImport, exactLifetime } from "../cache/import.ts";
+import type { MapCache } from "../cache/map-cache.ts";
 
 export interface StreamOptions {
   /** Those of the copy. A change outside them is taken only for what the cache has anyway. */

@@ -5,7 +5,7 @@
 
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { asProvisional, SHORT_TTL } from "../../table/standing.ts";
+import { asProvisional, SHORT_TTL } from "../../table/short-ttl.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
   digestOf,

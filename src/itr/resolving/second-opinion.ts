@@ -3,7 +3,7 @@
 import type { Clock } from "../../host/clock.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
-import type { Flights } from "./flights.ts";
+import type { Flights } from "./in-flight.ts";
 import { overlaps } from "./query.ts";
 import type { Upstream } from "./resolver-set.ts";
 

@@ -1,9 +1,7 @@
 /** The agent's side of publish/subscribe (RFC 9437), with pre-shared keys. */
 
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
-import { importAnswer } from "../../table/answer-import.ts";
 import { NONE } from "../../table/columns.ts";
-import { State } from "../../table/standing.ts";
 import type { Address } from "../../wire/address.ts";
 import {
   decodeMapNotify,
@@ -15,12 +13,14 @@ import type { Prefix } from "../../wire/prefix.ts";
 import { isCanary, isRefusal, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.ts";
 import { Action, isMapping, type Mapping } from "../../wire/record.ts";
 import { parsePrefix } from "../../wire/text.ts";
+import { importAnswer } from "../cache/answers.ts";
+import { State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
-import type { Flights, Subscribing } from "../resolving/flights.ts";
+import type { Flights, Subscribing } from "../resolving/in-flight.ts";
 import { mappingsIn } from "../resolving/keyed-records.ts";
 import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
-import { type Held, Link } from "./link.ts";
+import { type Held, Link } from "./subscriptions.ts";
 
 /** A Map-Notify, as it came. */
 interface Notice {

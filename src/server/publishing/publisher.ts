@@ -2,16 +2,16 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Host } from "../../host/host.ts";
-import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { Repeats } from "../../host/repeats.ts";
+import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Change } from "../../table/journal.ts";
-import { isVacancy } from "../../table/standing.ts";
+import { isVacancy } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Key } from "../../wire/auth.ts";
 import { LocatorSet } from "../../wire/locators.ts";
-import { isCanary, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import { isCanary, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.ts";
 import { Action, digestOfAll, type Mapping, mapping } from "../../wire/record.ts";
 import type { Registry } from "../registry.ts";
 import type { Configured, Subscriber } from "../settings.ts";

@@ -2,7 +2,7 @@
 
 import { type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import type { Primary, Replica } from "../../table/mirror.ts";
+import type { Primary, Replica } from "../../table/replication.ts";
 import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
 import { Address, uint16At } from "../../wire/address.ts";
 import {

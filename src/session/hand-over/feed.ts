@@ -6,8 +6,8 @@
 import { type Clock, coalesced, Timer } from "../../host/clock.ts";
 import type { Channel, StreamHandler } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import { ChangedSlots, type Primary } from "../../table/mirror.ts";
 import type { PrefixTable } from "../../table/prefix-table.ts";
+import { ChangedSlots, type Primary } from "../../table/replication.ts";
 import { SLICE } from "../../table/state-file.ts";
 import { NO_BYTES, Writer } from "../../wire/bytes.ts";
 import { type Checkpoint, encodeCheckpoint } from "./checkpoints.ts";

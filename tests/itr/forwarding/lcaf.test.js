@@ -1,7 +1,7 @@
 /** Where packets go when their locators are inside an LCAF. */
 
 import assert from "node:assert/strict";
-import { QUESTION_EID } from "../../../src/itr/forwarding/tunnels/responder.ts";
+import { QUESTION_EID } from "../../../src/itr/probing/tunnels/responder.ts";
 import { nonceAt } from "../../../src/wire/data-header.ts";
 import { DATA_PORT } from "../../../src/wire/types.ts";
 import { A, B, ETR, OTHER_ETR, SERVER, XTR } from "../../support/domain.js";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { importMessage } from "../../../src/table/cache-import.ts";
-import { Origin } from "../../../src/table/cache-events.ts";
+import { Origin } from "../../../src/itr/cache/events.ts";
+import { importMessage } from "../../../src/itr/cache/import.ts";
 import { Key } from "../../../src/wire/auth.ts";
 import { BulkResult, FilterCode } from "../../../src/wire/map-bulk.ts";
 import { decodeMapSolicit, encodeMapSolicit } from "../../../src/wire/map-solicit.ts";

@@ -13,7 +13,7 @@ import { Action } from "../../../wire/record.ts";
 import type { Context } from "../../context.ts";
 import type { Freshness } from "../../freshness/freshness.ts";
 import { Need } from "../../resolving/lookup.ts";
-import type { Resolver } from "../../resolving/resolver.ts";
+import type { Resolver } from "../../resolving/scheduler.ts";
 import type { Decider } from "../decision.ts";
 
 export interface JudgeParts {

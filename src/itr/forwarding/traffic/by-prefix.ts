@@ -6,8 +6,8 @@
  * at most, and each count states its own bound.
  */
 
-import type { CacheListener } from "../../../table/cache-events.ts";
 import { NONE } from "../../../table/columns.ts";
+import type { CacheListener } from "../../cache/events.ts";
 import type { Amount } from "./by-address.ts";
 
 /** The rows of a group lie this far apart, so that a small cache touches little memory. */

@@ -1,0 +1,336 @@
+/** The agent is its xTRs' mapping system, so it tells them when what it said no longer holds. */
+
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
+import { NONE } from "../../table/columns.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
+import { isVacancy } from "../../table/short-ttl.ts";
+import { type Address, isAmong } from "../../wire/address.ts";
+import type { Eid } from "../../wire/afi.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { digestOf, isNegativeDigest, lifetimeOf, type Mapping, MINUTE } from "../../wire/record.ts";
+import { parseAddress, parsePrefix } from "../../wire/text.ts";
+import {
+  type Arrival,
+  type CacheListener,
+  isVerdict,
+  Origin,
+  type Removal,
+} from "../cache/events.ts";
+import { Mark, State } from "../cache/states.ts";
+import type { Context } from "../context.ts";
+import type { Walk, Walks } from "../freshness/walks.ts";
+import type { Errands } from "../resolving/background-queries.ts";
+import { Need } from "../resolving/lookup.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import { Told, type ToldRow } from "./advertised.ts";
+import { XtrSmrs } from "./pending-smrs.ts";
+
+export interface Kept {
+  readonly told: Told;
+  readonly smrs: XtrSmrs;
+}
+
+const DAY = 1440 * MINUTE;
+/** What comes back from a peer within this time is our own word. */
+const TRANSIT_TIME = 250;
+const MAX_WATCHED = 256;
+const WATCH_INTERVAL = 1500;
+const SWEEP_SHARE = 8192;
+
+export class XtrKeeper implements CacheListener {
+  xtrs: Kept[] = [];
+  /** Counts what was told. */
+  revision = 0;
+  /** Hears of each SMR, and how many for `eid` have gone unheeded before it. */
+  soliciting: (xtr: Address, eid: Prefix, tries: number) => void = () => {};
+
+  readonly #context: Context;
+  readonly #resolvers: ResolverSet;
+  readonly #errands: Errands;
+  readonly #walks: Walks;
+  readonly #watched = new PrefixMap<Prefix>();
+
+  constructor(context: Context, resolvers: ResolverSet, errands: Errands, walks: Walks) {
+    this.#context = context;
+    this.#resolvers = resolvers;
+    this.#errands = errands;
+    this.#walks = walks;
+    context.cache.listeners.add(this);
+  }
+
+  readonly checkpoint: Checkpoint<"xtr-smrs"> = {
+    name: "xtr-smrs",
+    save: () => ({
+      owed: this.xtrs.map(({ told, smrs }) => [`${told.xtr}`, smrs.unsettled().map(String)]),
+      watched: this.#watched.values().map(String),
+    }),
+    restore: ({ owed, watched }) => {
+      for (const [xtr, eids] of owed) {
+        for (const eid of eids) this.of(parseAddress(xtr)).smrs.add(parsePrefix(eid));
+      }
+      for (const eid of watched) this.watch(parsePrefix(eid));
+    },
+  };
+
+  /** An answer that cannot be remembered must be short-lived. */
+  get full(): boolean {
+    const size = this.xtrs.reduce((sum, { told }) => sum + told.table.size, 0);
+    return size >= this.#context.cache.settings.maxEntries ||
+      !this.xtrs.every(({ told: { table } }) => table.makeRoom(4) && table.makeRoom(6));
+  }
+
+  stop(): void {
+    for (const { smrs } of this.xtrs) smrs.stop();
+  }
+
+  of(xtr: Address): Kept {
+    let kept = this.xtrs.find(({ told }) => told.xtr.equals(xtr));
+    if (!kept) {
+      const told = new Told(xtr);
+      const smrs = new XtrSmrs(this.#context.host, told, (...smr) => this.soliciting(xtr, ...smr));
+      this.xtrs.push(kept = { told, smrs });
+    }
+    return kept;
+  }
+
+  /** Forgets what has expired in the xTRs, and the xTRs that a reload has removed. */
+  sweep(): void {
+    const { cache, settings } = this.#context;
+    this.xtrs = this.xtrs.filter(({ told, smrs }) => {
+      told.sweep(SWEEP_SHARE, cache.now());
+      return isAmong(settings.xtrs, told.xtr) || void smrs.stop();
+    });
+  }
+
+  /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
+  tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid, refresh = false): void {
+    const { told, smrs } = this.of(xtr);
+    const { table } = told;
+    const now = this.#context.cache.now();
+    told.noteOwn(own);
+    smrs.settle(asked);
+    const replaced = table.match(asked);
+    const { length } = replaced === NONE ? asked : table.prefixOf(replaced);
+    if (
+      replaced !== NONE && answer.every(({ eid }) => eid.length !== length) &&
+      answer.some(({ eid }) => eid.length < length)
+    ) {
+      table.remove(replaced);
+    }
+    const { full } = this;
+    for (const record of answer) {
+      const [held, digest] = [table.find(record.eid), digestOf(record)];
+      if (full && held === NONE) continue;
+      // Open Overlay Router starts an entry's first TTL again when it refreshes that entry.
+      const kept = refresh && held !== NONE
+        ? Math.min(told.until(held) - told.since(held), DAY)
+        : 0;
+      const sure = held !== NONE && told.isSure(held) && told.digestOf(held) === digest ||
+        this.#isSure(record);
+      told.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), sure);
+    }
+    this.revision++;
+  }
+
+  /** `xtr` has got `records` without asking. Where it still has an entry, it may keep that. */
+  offer(xtr: Address, records: readonly Mapping[]): void {
+    const { told, smrs } = this.of(xtr);
+    const now = this.#context.cache.now();
+    for (const record of records) {
+      const [held, digest] = [told.table.find(record.eid), digestOf(record)];
+      if (held === NONE && this.full) continue;
+      const before = held === NONE ? now : told.until(held);
+      const same = before > now && told.digestOf(held) === digest;
+      if (before > now && !same) smrs.add(record.eid);
+      const sure = same && told.isSure(held) || this.#isSure(record);
+      told.set(record.eid, digest, now, Math.max(before, now + lifetimeOf(record)), sure);
+    }
+    this.revision++;
+  }
+
+  /** Whether an xTR holds the entry in `slot` as confirmed. */
+  reliesOn(slot: number): boolean {
+    const { cache } = this.#context;
+    const now = cache.now();
+    return this.xtrs.some(({ told }) => {
+      const held = told.match(cache.table.prefixOf(slot), now);
+      return held !== NONE && told.isSure(held) &&
+        told.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
+    });
+  }
+
+  /**
+   * An xTR was given a mapping that only stands in for `eid`. Its packets do not come this way, so
+   * the agent asks again by itself for as long as that answer lasts.
+   */
+  watch(eid: Prefix): void {
+    const { host, cache } = this.#context;
+    if (this.#watched.size >= MAX_WATCHED || this.#watched.get(eid)) return;
+    const [key, until] = [eid.masked(), cache.now() + MINUTE];
+    this.#watched.set(key, key);
+    const again = (): void => {
+      const slot = cache.table.match(key);
+      const standsIn = slot !== NONE && cache.hasMark(slot, Mark.interim);
+      if (!standsIn || cache.now() >= until) return this.#watched.delete(key);
+      this.#errands.add(key);
+      host.clock.after(WATCH_INTERVAL, again);
+    };
+    host.clock.after(WATCH_INTERVAL, again);
+  }
+
+  /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
+  recheckAll(): void {
+    for (const { told } of this.xtrs) this.#recheck(told);
+  }
+
+  /** The same, for only what the map-cache does not have as confirmed and alike. */
+  recheckDoubtful(): void {
+    for (const { told } of this.xtrs) {
+      this.#walks.add(this.#each(told, undefined, (held) => this.#checkIfDoubtful(told, held)));
+    }
+  }
+
+  /** Another agent behind our service address has told `xtr` this. The later word counts. */
+  adopt(xtr: Address, { prefix, own, digest, since, until, sure }: ToldRow, checks: boolean): void {
+    const { told, smrs } = this.of(xtr);
+    const held = told.table.find(prefix);
+    const margin = held !== NONE && told.digestOf(held) === digest ? TRANSIT_TIME : 0;
+    if (held === NONE ? this.full : !(since > told.since(held) + margin)) return;
+    told.noteOwn(own);
+    const slot = told.set(prefix, digest, since, until, sure);
+    this.revision++;
+    if (since > -Infinity) smrs.settle(prefix);
+    if (checks) this.#checkIfDoubtful(told, slot);
+  }
+
+  #checkIfDoubtful(told: Told, held: number): void {
+    const { cache } = this.#context;
+    const prefix = told.table.prefixOf(held);
+    const slot = cache.table.match(prefix);
+    // The xTR forwards by it, so it is in use.
+    if (slot !== NONE && cache.usesOf(slot) === 0) cache.use(slot);
+    const right = slot !== NONE && cache.standingOf(slot) === "confirmed" &&
+      digestOf(cache.recordWithTtl(slot, 0)) === told.digestOf(held);
+    if (!right) this.#errands.add(prefix);
+  }
+
+  /** Has what the xTRs hold of the entry in `slot` confirmed, but not before that time. */
+  recheck(slot: number, notBefore: number): void {
+    const prefix = this.#context.cache.table.prefixOf(slot);
+    // The errand that is being answered just now has to end first.
+    this.#context.host.clock.soon(() => {
+      if (this.holds(prefix)) this.#errands.add(prefix, Need.reply, notBefore);
+    });
+  }
+
+  /** Whether an xTR forwards any of `prefix` by what it was told. */
+  holds(prefix: Prefix): boolean {
+    const now = this.#context.cache.now();
+    return this.xtrs.some(({ told }) =>
+      told.match(prefix, now) !== NONE || told.table.hasAnyIn(prefix)
+    );
+  }
+
+  /**
+   * An SMR has named `eid`, for which the map-cache has nothing to compare an answer with. With
+   * `askedBefore`, an earlier process is known to have asked for `eid`.
+   */
+  passOn(eid: Prefix, askedBefore = false): void {
+    const { cache, settings } = this.#context;
+    for (const xtr of settings.xtrs) {
+      const { told, smrs } = this.of(xtr);
+      // An xTR that has been told nothing may hold what an earlier process said.
+      if (askedBefore || told.table.size === 0 || told.match(eid, cache.now()) !== NONE) {
+        smrs.add(eid);
+      } else this.#recheck(told, eid);
+    }
+  }
+
+  doubted(slot: number, about?: Prefix): void {
+    const { cache } = this.#context;
+    if (cache.hasDispute(slot)) return;
+    for (const { told } of this.xtrs) {
+      if (about && told.match(about, cache.now()) !== NONE) this.#errands.add(about);
+      else this.#recheck(told, about ?? cache.table.prefixOf(slot));
+    }
+  }
+
+  changing(slot: number): void {
+    this.#eachFrom(slot, ({ told }, held) => told.unsettle(held));
+  }
+
+  leaving(slot: number, cause: Removal): void {
+    if (!isVerdict(cause)) return;
+    this.#eachFrom(slot, ({ told, smrs }, held) => smrs.add(told.table.prefixOf(held)));
+  }
+
+  learned(records: Iterable<Mapping>, arrival: Arrival): void {
+    // A copy is checked with the mapping system first, as long as that can be asked.
+    const certain = arrival.origin === Origin["map-reply"] ||
+      arrival.current === true &&
+        (arrival.origin === Origin["resolver-bulk"] && !arrival.secondary ||
+          !this.#resolvers.anyUp);
+    for (const kept of this.xtrs) {
+      if (kept.told.table.size === 0) continue;
+      for (const record of records) this.#compare(kept, record, certain);
+    }
+  }
+
+  #compare({ told, smrs }: Kept, record: Mapping, certain: boolean): void {
+    const { cache } = this.#context;
+    const { eid } = record;
+    const check = (held: number, named: Prefix): void => {
+      const before = told.digestOf(held);
+      if (before === digestOf(record)) return;
+      // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
+      const omits = record.locators.count > 0 && told.table.lengthOf(held) > eid.length;
+      const weak = isVacancy(record) || omits && told.isSure(held);
+      if (weak && !isNegativeDigest(before)) return;
+      if (!certain) return this.#errands.add(named);
+      smrs.add(named);
+      // Each change is announced once, whatever the xTR then asks for.
+      told.set(named, digestOf(record), -Infinity, told.until(held), false);
+    };
+    const covering = told.match(eid, cache.now());
+    if (covering !== NONE && told.table.lengthOf(covering) < eid.length) check(covering, eid);
+    if (!told.table.hasAnyIn(eid)) return;
+    this.#walks.add(this.#each(told, eid, (held) => {
+      const prefix = told.table.prefixOf(held);
+      const slot = cache.table.match(prefix);
+      if (slot !== NONE && cache.table.lengthOf(slot) === eid.length) check(held, prefix);
+    }));
+  }
+
+  #isSure({ eid }: Mapping): boolean {
+    const { cache } = this.#context;
+    const slot = cache.table.match(eid);
+    return slot !== NONE && !cache.hasMark(slot, Mark.interim) &&
+      (cache.isEstablished(slot) || cache.stateOf(slot) === State.followed);
+  }
+
+  /** Visits what the xTRs hold that came from the entry in `slot`. */
+  #eachFrom(slot: number, visit: (kept: Kept, held: number) => void): void {
+    if (this.xtrs.length === 0) return;
+    const entry = this.#context.cache.recordWithTtl(slot, 0);
+    const digest = digestOf(entry);
+    for (const kept of this.xtrs) {
+      this.#walks.add(this.#each(kept.told, entry.eid, (held) => {
+        if (kept.told.digestOf(held) === digest) visit(kept, held);
+      }));
+    }
+  }
+
+  #recheck(told: Told, within?: Prefix): void {
+    this.#walks.add(
+      this.#each(told, within, (held) => this.#errands.add(told.table.prefixOf(held))),
+    );
+  }
+
+  /** Visits what the xTR still holds inside `within`, or anywhere. */
+  *#each(told: Told, within: Prefix | undefined, visit: (held: number) => void): Walk {
+    for (const held of told.table.slots(within)) {
+      if (told.until(held) > this.#context.cache.now()) visit(held);
+      yield;
+    }
+  }
+}

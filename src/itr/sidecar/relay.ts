@@ -1,0 +1,63 @@
+/** Passes on the requests of an xTR that only the mapping system can answer in full. */
+
+import { Timer } from "../../host/clock.ts";
+import type { Address } from "../../wire/address.ts";
+import type { Context } from "../context.ts";
+import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
+
+/** Longer than a round trip, and shorter than the xTR's own wait. */
+const PATIENCE = 500;
+const MAX_WATCHED = 16_384;
+
+interface Watched {
+  readonly upstream: Upstream;
+  readonly sentAt: number;
+  fallBack(): void;
+}
+
+export class Relay {
+  readonly #context: Context;
+  readonly #resolvers: ResolverSet;
+  /** Oldest first. */
+  readonly #watched = new Set<Watched>();
+  readonly #timer: Timer;
+
+  constructor(context: Context, resolvers: ResolverSet) {
+    this.#context = context;
+    this.#resolvers = resolvers;
+    this.#timer = new Timer(context.host.clock, () => this.#review());
+  }
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  /**
+   * Sends `ecm` upstream, untouched. The answer does not come this way, so the resolver is checked,
+   * and `fallBack` is called if it is silent.
+   */
+  passOn(ecm: Uint8Array, from: Address, fallBack?: () => void): void {
+    const { host, replier } = this.#context;
+    const upstream = this.#resolvers.choose(0);
+    if (upstream) {
+      if (!replier.admit(from)) return;
+      host.stats.counters.map_requests_forwarded++;
+      host.send(ecm, upstream.settings.address, upstream.settings.port);
+    }
+    if (!fallBack) return void (upstream || host.stats.drops.no_resolver++);
+    if (upstream?.state !== "up" || this.#watched.size >= MAX_WATCHED) return fallBack();
+    this.#watched.add({ upstream, sentAt: host.clock.now(), fallBack });
+    this.#resolvers.check(upstream);
+    this.#timer.ensure(PATIENCE);
+  }
+
+  #review(): void {
+    const now = this.#context.host.clock.now();
+    for (const watched of this.#watched) {
+      const { upstream, sentAt } = watched;
+      if (now < sentAt + PATIENCE) return this.#timer.start(Math.ceil(sentAt + PATIENCE - now));
+      this.#watched.delete(watched);
+      if (upstream.heardAt < sentAt) watched.fallBack();
+    }
+  }
+}

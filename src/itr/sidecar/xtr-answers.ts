@@ -1,0 +1,101 @@
+/** What the map-cache lets an xTR be told, by the standing of its entries. */
+
+import { answerFrom } from "../../table/answer.ts";
+import { isAbsence, isProvisional, SHORT_TTL } from "../../table/short-ttl.ts";
+import type { Address } from "../../wire/address.ts";
+import { LocatorSet } from "../../wire/locators.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { digestOf, type Mapping, mapping } from "../../wire/record.ts";
+import type { MapCache } from "../cache/map-cache.ts";
+import { overlaps } from "../resolving/query.ts";
+
+/** An entry is news for this long: the least time between two requests for it. */
+const NEWS = 1000;
+
+/** A confirmed entry that an xTR is given is checked no sooner than this after it was learned. */
+export const CHECK_INTERVAL = 5000;
+
+/** An answer from confirmed entries alone, with the TTL that they have left at time `now`. */
+export function confirmedAnswer(
+  cache: MapCache,
+  eid: Prefix,
+  room: number,
+  now: number,
+): Mapping[] | undefined {
+  const recordAt = (slot: number): Mapping | undefined => {
+    if (cache.standingOf(slot, now) !== "confirmed") return undefined;
+    const isNews = now - cache.learnedAt(slot) < NEWS;
+    return cache.recordAt(slot, now) ?? (isNews ? cache.recordWithTtl(slot, SHORT_TTL) : undefined);
+  };
+  return answerFrom({ table: cache.table, recordAt }, eid, room);
+}
+
+/** An answer from whatever packets would be forwarded by, for a minute. */
+export function shortAnswer(cache: MapCache, eid: Prefix, room: number): Mapping[] | undefined {
+  const recordAt = (slot: number): Mapping | undefined =>
+    cache.isUsable(slot) ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
+  return answerFrom({ table: cache.table, recordAt }, eid, room);
+}
+
+/**
+ * `answer`, for an EID that is known to be outside LISP. With a TTL of one minute, a router would
+ * take the EID for an unregistered site's, and keep its packets off the default route.
+ */
+export function asNonLisp(answer: Mapping[]): Mapping[] {
+  const absences = answer.filter(isAbsence);
+  if (absences.length !== 1 || !answer.every(({ eid }) => absences[0].eid.covers(eid))) {
+    return answer;
+  }
+  return answer.map((record) => isProvisional(record) ? { ...record, ttl: SHORT_TTL + 1 } : record);
+}
+
+/** The records of a reply that concern `eid`, for when the cache did not keep them. */
+export function answerIn(reply: readonly Mapping[], eid: Prefix): Mapping[] {
+  const matches = reply.filter((record) => overlaps(record.eid, eid));
+  return reply.filter((record) => matches.some((match) => match.eid.covers(record.eid)))
+    .sort((a, b) => b.eid.length - a.eid.length)
+    .map((record) => ({
+      ...record,
+      eid: Object.assign(record.eid.masked(), { wrapped: eid.wrapped }),
+      authoritative: false,
+      locators: record.locators.proxied(),
+    }));
+}
+
+/**
+ * `answer` for an xTR that refreshes its entry for `held`. Open Overlay Router reads only the first
+ * record of such a reply, and only if that is for the very prefix which it has; it takes the
+ * locators and keeps its TTL. To any other xTR, that record's TTL of 0 says to drop the entry.
+ * It is `split` if it has new more-specifics, which no locators of its own would do for.
+ */
+export function asRefresh(
+  answer: readonly Mapping[],
+  held: Prefix | undefined,
+  split = false,
+): Mapping[] {
+  const records = answer.toReversed();
+  if (!held) return records;
+  const best = split ? undefined : answer.find(({ eid }) => eid.covers(held));
+  if (best?.eid.equals(held) && best.locators.count > 0) return records;
+  const eid = Object.assign(held.masked(), { wrapped: records[0].eid.wrapped });
+  return [{ ...best ?? mapping(eid, 0), eid, ttl: 0 }, ...records];
+}
+
+/** The records inside `held` that send packets elsewhere than `held` does. */
+export function exceptionsIn(answer: readonly Mapping[], held: Prefix): Mapping[] {
+  const best = answer.find(({ eid }) => eid.covers(held));
+  return answer.filter((record) =>
+    best && record.eid.length > held.length && held.covers(record.eid) &&
+    digestOf(record) !== digestOf(best)
+  );
+}
+
+/**
+ * Open Overlay Router drops the packets of a mapping that it is left without locators for. With the
+ * agent as its locator they go wherever they should, as they would through the Proxy-ETR.
+ */
+export function throughAgent([first, ...rest]: readonly Mapping[], agent: Address): Mapping[] {
+  if (first.ttl > 0 || first.locators.count > 0) return [first, ...rest];
+  const locators = LocatorSet.of([{ address: agent, priority: 1, weight: 100 }]);
+  return [{ ...first, action: 0, locators }, ...rest];
+}

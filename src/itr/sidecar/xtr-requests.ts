@@ -1,0 +1,291 @@
+/**
+ * Answers an xTR's Map-Requests. A confirmed entry is given at once and checked behind the answer;
+ * any other is confirmed first, if a resolver is quick enough.
+ */
+
+import { Timer } from "../../host/clock.ts";
+import { ownAddress } from "../../host/host.ts";
+import type { Asked, ReplyPath } from "../../host/replier.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
+import { answerFrom } from "../../table/answer.ts";
+import { NONE } from "../../table/columns.ts";
+import { asProvisional, isProvisional, SHORT_TTL } from "../../table/short-ttl.ts";
+import { decodeMapRequest, encodeMapRequest } from "../../wire/map-request.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { type Mapping, type MappingRecord, recordSize, sizeOf } from "../../wire/record.ts";
+import { destinationIn } from "../../wire/source-dest.ts";
+import { parseAddress } from "../../wire/text.ts";
+import { Mark, State } from "../cache/states.ts";
+import type { Context } from "../context.ts";
+import type { Freshness } from "../freshness/freshness.ts";
+import { Need } from "../resolving/lookup.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Resolver } from "../resolving/scheduler.ts";
+import type { Sign } from "./refill/loss.ts";
+import type { Refiller } from "./refill/refiller.ts";
+import {
+  answerIn,
+  asNonLisp,
+  asRefresh,
+  CHECK_INTERVAL,
+  confirmedAnswer,
+  exceptionsIn,
+  shortAnswer,
+  throughAgent,
+} from "./xtr-answers.ts";
+
+/** A request, and how many of its EIDs are still to be answered. */
+interface Exchange {
+  readonly asked: Asked;
+  readonly path: ReplyPath;
+  open: number;
+}
+
+interface Waiting {
+  readonly exchange: Exchange;
+  readonly eid: Prefix;
+  readonly deadline: number;
+  done: boolean;
+}
+
+/** How long an xTR waits for an entry to be confirmed. */
+const PATIENCE = 100;
+const MAX_WAITING = 65_536;
+
+/** An xTR that asks again within this time repeats itself. */
+const REPEAT_TIME = 1000;
+
+export class XtrRequests {
+  readonly #context: Context;
+  readonly #resolver: Resolver;
+  readonly #resolvers: ResolverSet;
+  readonly #freshness: Freshness;
+  readonly #refiller: Refiller;
+  /** Oldest first, until their deadline. */
+  readonly #waiting = new Set<Waiting>();
+  readonly #timer: Timer;
+
+  constructor(
+    context: Context,
+    resolver: Resolver,
+    resolvers: ResolverSet,
+    freshness: Freshness,
+    refiller: Refiller,
+  ) {
+    this.#context = context;
+    this.#resolver = resolver;
+    this.#resolvers = resolvers;
+    this.#freshness = freshness;
+    this.#refiller = refiller;
+    this.#timer = new Timer(context.host.clock, () => this.#losePatience());
+  }
+
+  /** The requests that wait for an answer. An xTR would ask again only after a second. */
+  readonly checkpoint: Checkpoint<"xtr-requests"> = {
+    name: "xtr-requests",
+    plannedOnly: true,
+    save: () =>
+      Array.from(this.#waiting, ({ exchange: { asked, path }, eid }) => ({
+        request: encodeMapRequest({ ...asked.request, eids: [eid], notify: undefined }).toBase64(),
+        to: `${path.to}`,
+        port: path.port,
+        service: path.service?.toString(),
+      })),
+    restore: (saved) => {
+      for (const { port, ...each } of saved) {
+        const request = decodeMapRequest(Uint8Array.fromBase64(each.request));
+        const { rlocs, serviceAddresses } = this.#context.host;
+        const service = [...rlocs, ...serviceAddresses].find((own) => `${own}` === each.service);
+        const path = { to: parseAddress(each.to), port, service, nonce: request.nonce };
+        this.answer({ request, from: path.to, replyPort: port }, path, request.eids as Prefix[]);
+      }
+    },
+  };
+
+  stop(): void {
+    this.#timer.stop();
+  }
+
+  answer(asked: Asked, path: ReplyPath, eids: readonly Prefix[]): void {
+    const { cache } = this.#context;
+    const { keeper, hints, shelf } = this.#freshness;
+    const exchange = { asked, path, open: eids.length };
+    const room = this.#roomFor(exchange);
+    const ready: [Prefix, Mapping[]][] = [];
+    for (const eid of eids) {
+      shelf.wanted(eid);
+      // What follows our own SMR needs no second trip to the mapping system.
+      const echo = asked.request.smrInvoked && keeper.of(path.to).smrs.echoes(eid);
+      if (asked.request.smrInvoked && !echo) {
+        this.#await(exchange, eid, Need.news);
+        hints.solicit(eid);
+        continue;
+      }
+      const confirmed = confirmedAnswer(cache, eid, room, cache.now());
+      if (confirmed && !echo) this.#checkBehind(exchange, eid);
+      const slot = cache.peek(eid.firstHost());
+      const settled = echo && slot !== NONE && cache.standingOf(slot) === "confirmed";
+      const answer = confirmed ?? (settled ? shortAnswer(cache, eid, room) : undefined) ??
+        (this.#canWait ? undefined : this.#makeshift(eid, room));
+      if (answer) ready.push([eid, answer]);
+      else this.#await(exchange, eid, cache.peek(eid) === NONE ? Need.entry : Need.reply);
+    }
+    this.#send(exchange, ready);
+  }
+
+  /** The xTR asks upstream for these. The agent must have them, for when that is silent. */
+  anticipate(eids: readonly Prefix[]): void {
+    const { cache } = this.#context;
+    for (const eid of eids) {
+      const slot = cache.lookup(eid.firstHost());
+      const notBefore = slot === NONE ? 0 : cache.learnedAt(slot) + CHECK_INTERVAL;
+      if (slot === NONE || cache.stateOf(slot) !== State.followed) {
+        this.#freshness.errands.add(eid, Need.reply, notBefore);
+      }
+    }
+  }
+
+  /** A refresh may repeat one of its records. */
+  #roomFor({ asked, path }: Exchange): number {
+    return this.#context.replier.roomFor(path.to) / (asked.request.smrInvoked ? 2 : 1);
+  }
+
+  get #canWait(): boolean {
+    return this.#resolvers.anyUp && this.#waiting.size < MAX_WAITING;
+  }
+
+  /** A plain xTR would have got today's answer, so this one must not be left with an older one. */
+  #checkBehind({ path }: Exchange, eid: Prefix): void {
+    const { cache } = this.#context;
+    const { told } = this.#freshness.keeper.of(path.to);
+    const held = told.table.match(eid);
+    if (held !== NONE && cache.now() - told.since(held) < REPEAT_TIME) return;
+    const slot = cache.table.match(eid.firstHost());
+    if (cache.stateOf(slot) === State.followed || this.#resolver.flights.subscriber?.covers(eid)) {
+      return;
+    }
+    this.#freshness.errands.add(eid, Need.reply, cache.learnedAt(slot) + CHECK_INTERVAL);
+  }
+
+  /** What there is without the mapping system. It will be checked as soon as it can be. */
+  #makeshift(eid: Prefix, room: number): Mapping[] | undefined {
+    const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room) ??
+      (this.#resolver.keyed.around(eid).length > 0 ? [] : undefined);
+    if (answer) this.#freshness.errands.add(eid);
+    return answer;
+  }
+
+  /** The database is asked last, since a host of the site may be registered elsewhere. */
+  #ownAnswer(eid: Prefix, room: number): Mapping[] | undefined {
+    const { database } = this.#context.settings;
+    const recordAt = (slot: number): Mapping => {
+      const record = database.at(slot)!;
+      return { ...record, eid: record.eid.masked(), ttl: SHORT_TTL };
+    };
+    return database.match(eid) && answerFrom({ table: database.table, recordAt }, eid, room);
+  }
+
+  #await(exchange: Exchange, eid: Prefix, need: number): void {
+    const { host, cache } = this.#context;
+    const room = this.#roomFor(exchange);
+    const waiting = { exchange, eid, deadline: host.clock.now() + PATIENCE, done: false };
+    if (need !== Need.news && this.#canWait) {
+      this.#waiting.add(waiting);
+      this.#timer.ensure(PATIENCE);
+    }
+    const waiter = (now: number, reply?: readonly Mapping[]): boolean => {
+      if (waiting.done) return true;
+      if (need === Need.news && !reply) return false;
+      let answer = confirmedAnswer(cache, eid, room, now);
+      if (!answer && reply && this.#resolvers.anyUp) {
+        answer = shortAnswer(cache, eid, room) ?? answerIn(reply, eid);
+      } else if (!answer && (reply || !this.#waiting.has(waiting))) {
+        answer = this.#makeshift(eid, room) ?? (reply && answerIn(reply, eid));
+      }
+      return this.#finish(waiting, answer);
+    };
+    this.#resolver.resolve(eid, need, waiter, exchange.asked.request.sourceEid);
+  }
+
+  #losePatience(): void {
+    const { host } = this.#context;
+    const now = host.clock.now();
+    for (const waiting of this.#waiting) {
+      if (waiting.deadline > now) return this.#timer.start(Math.ceil(waiting.deadline - now));
+      this.#waiting.delete(waiting);
+      this.#finish(
+        waiting,
+        this.#makeshift(waiting.eid, this.#roomFor(waiting.exchange)),
+      );
+    }
+  }
+
+  #finish(waiting: Waiting, answer: Mapping[] | undefined): boolean {
+    if (!answer) return false;
+    waiting.done = true;
+    this.#waiting.delete(waiting);
+    this.#send(waiting.exchange, [[waiting.eid, answer]]);
+    return true;
+  }
+
+  /** The records with a source/destination key that belong to `answer`, as far as they fit. */
+  #keyedFor(exchange: Exchange, eid: Prefix, answer: readonly Mapping[]): MappingRecord[] {
+    const last = answer.at(-1);
+    const briefly = last ? isProvisional(last) : !this.#resolvers.anyUp;
+    const keyed = this.#resolver.keyed.around(last?.eid ?? eid, briefly);
+    if (keyed.length === 0) return keyed;
+    let room = this.#roomFor(exchange) - sizeOf(answer);
+    const fitting = keyed.filter((record) => (room -= recordSize(record)) >= 0);
+    // An SMR for the destination must find it among what the xTR holds.
+    const held = last ? [] : fitting.map((record) => ({ ...record, eid: destinationIn(record) }));
+    this.#freshness.keeper.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
+    return fitting;
+  }
+
+  #send(exchange: Exchange, ready: readonly [Prefix, Mapping[]][]): void {
+    const { host, cache, replier } = this.#context;
+    const { keeper } = this.#freshness;
+    const { path, asked: { request } } = exchange;
+    let sign: Sign = "nothing";
+    const answers = ready.map(([eid, answer]) => {
+      if (answer.every(({ locators }) => locators.count === 0)) {
+        answer = this.#ownAnswer(eid, this.#roomFor(exchange)) ?? answer;
+      }
+      const keyed = this.#keyedFor(exchange, eid, answer);
+      if (answer.length === 0) return keyed;
+      // Open Overlay Router always names a source EID.
+      const { told } = keeper.of(path.to);
+      const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
+        told.table.find(eid) !== NONE;
+      const unread = refreshes
+        ? exceptionsIn(answer, eid).filter((each) => told.mayLack(each.eid))
+        : [];
+      if (request.smrInvoked) {
+        answer = asRefresh(answer, refreshes ? eid : undefined, unread.length > 0);
+      }
+      if (keeper.full) {
+        answer = answer.map(asProvisional);
+      }
+      const slot = cache.peek(eid.firstHost());
+      if (slot !== NONE && !cache.isPositive(slot) && !cache.isUnregistered(slot)) {
+        answer = asNonLisp(answer);
+      }
+      // The xTR forwards by this entry from now on. Only what it asks unbidden speaks of traffic.
+      if (slot !== NONE && (!request.smrInvoked || cache.usesOf(slot) === 0)) cache.use(slot);
+      if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {
+        keeper.watch(eid);
+      }
+      const bidden = request.smrInvoked === true || keeper.of(path.to).smrs.echoes(eid);
+      const shown = this.#refiller.answering(path.to, eid, answer, bidden);
+      if (sign === "nothing") sign = shown;
+      keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
+      for (const each of unread) told.doubtTaken(each.eid);
+      if (refreshes) answer = throughAgent(answer, ownAddress(host, path.to, path.service));
+      return keyed.length > 0 ? [...answer, ...keyed] : answer;
+    }).filter((answer) => answer.length > 0);
+    exchange.open -= ready.length;
+    if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;
+    if (sign === "nothing") replier.send(path, answers, exchange.open > 0);
+    else this.#refiller.reply(path, answers, sign, exchange.open > 0);
+  }
+}
