@@ -5,7 +5,7 @@ import { Etr } from "../etr/etr.ts";
 import { withIdentity, withoutLost } from "../etr/multihoming.ts";
 import { MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import type { DataPlane } from "../host/data-plane.ts";
-import { Census } from "../host/drain-counters.ts";
+import { DrainCounters } from "../host/drain-counters.ts";
 import { type Host, liveRlocs } from "../host/host.ts";
 import { Replier } from "../host/replier.ts";
 import type { Correspondent } from "../host/solicit.ts";
@@ -39,7 +39,7 @@ export class Agent {
   readonly uplinkCheck: UplinkCheck;
   settings: AgentSettings;
   /** Present while the agent is drained. */
-  census: Census | undefined;
+  drainCounters: DrainCounters | undefined;
   /** The host keeps traffic from flowing. Its map-cache is as good as ever, so peers are not told. */
   impaired = false;
   readonly #replier: Replier;
@@ -85,14 +85,14 @@ export class Agent {
   }
 
   get drained(): boolean {
-    return this.census !== undefined;
+    return this.drainCounters !== undefined;
   }
 
   /** Has traffic go elsewhere, or come back. What comes all the same is served as ever. */
   drain(on: boolean): void {
     if (on === this.drained) return;
-    this.census = on ? new Census(this.host.clock) : undefined;
-    this.itr?.drain(this.census);
+    this.drainCounters = on ? new DrainCounters(this.host.clock) : undefined;
+    this.itr?.drain(this.drainCounters);
     this.#configureEtr();
   }
 

@@ -111,7 +111,10 @@ function byDestination(asked: Asked): Asked {
   return { ...asked, request: { ...request, eids: request.eids.map(destinationOf) }, keyed: true };
 }
 
-function takeRequest({ itr, etr, server, settings, census }: Agent, arrived: Asked): Outcome {
+function takeRequest(
+  { itr, etr, server, settings, drainCounters }: Agent,
+  arrived: Asked,
+): Outcome {
   const asked = byDestination(arrived);
   const { request, from } = asked;
   if (request.smr) return itr ? itr.freshness.hints.takeSmr(asked) : "unexpected_message";
@@ -126,7 +129,7 @@ function takeRequest({ itr, etr, server, settings, census }: Agent, arrived: Ask
     if (owned > 0) return etr.answer(probe);
     return served ? itr!.sidecar.answerProbe(probe) : "untrusted_source";
   }
-  if (served || server) census?.count("requests", from);
+  if (served || server) drainCounters?.count("requests", from);
   // A host of the site may be registered elsewhere, which only the mapping system knows.
   const ownXtrAsks = itr?.sidecar.isXtr(from) && settings.itr!.resolvers.length > 0 &&
     !etr.registersWith(from);

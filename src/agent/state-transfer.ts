@@ -2,14 +2,14 @@
 
 import type { StreamHandler } from "../host/host.ts";
 import { type Checkpoint, decodeCheckpoint } from "../session/hand-over/checkpoints.ts";
-import type { Estate } from "../session/hand-over/feed.ts";
+import type { ReplicatedState } from "../session/hand-over/feed.ts";
 import { type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
 import { MAX_TABLE_SIZE, NONE } from "../table/columns.ts";
 import { type Replica, SlotMap } from "../table/replication.ts";
 import { Reader, WireError } from "../wire/bytes.ts";
 import type { Agent, Inherited } from "./agent.ts";
 
-export interface InheritanceEvents {
+export interface TransferEvents {
   /** All that the predecessor had is here, for the first time. */
   caughtUp(): void;
   /** It has stopped reading, and all is here: the agent must start now. */
@@ -18,7 +18,7 @@ export interface InheritanceEvents {
   ended(problem?: string): void;
 }
 
-export interface InheritanceOptions {
+export interface TransferOptions {
   /** When the agent's clock read 0, on the machine's monotonic clock. */
   readonly epoch: number;
   /** The config may differ from the predecessor's, so registrations are checked against it. */
@@ -34,7 +34,7 @@ function checkpointsOf({ itr, etr, server, uplinkCheck }: Agent): Checkpoint[] {
   ];
 }
 
-export function estateOf(agent: Agent): Estate {
+export function replicatedStateOf(agent: Agent): ReplicatedState {
   return {
     tables: () => agent.tables.flatMap((table) => table.primaries()),
     checkpoints: checkpointsOf(agent),
@@ -42,7 +42,7 @@ export function estateOf(agent: Agent): Estate {
 }
 
 /** Fills an agent that has not started from a `Feed`. */
-export class Inheritance implements StreamHandler {
+export class StateTransfer implements StreamHandler {
   /** The tables have been whole at least once. */
   whole = false;
   /** The predecessor has handed over. */
@@ -51,14 +51,14 @@ export class Inheritance implements StreamHandler {
 
   readonly #agent: Agent;
   readonly #epoch: number;
-  readonly #events: InheritanceEvents;
+  readonly #events: TransferEvents;
   readonly #frames = new FrameReader();
   readonly #tables = new Map<string, [Replica | undefined, SlotMap]>();
   readonly #checkpoints = new Map<string, Uint8Array>();
   #open = true;
   #settled = false;
 
-  constructor(agent: Agent, { epoch, newConfig }: InheritanceOptions, events: InheritanceEvents) {
+  constructor(agent: Agent, { epoch, newConfig }: TransferOptions, events: TransferEvents) {
     this.#agent = agent;
     this.#epoch = epoch;
     this.newConfig = newConfig;
@@ -87,7 +87,7 @@ export class Inheritance implements StreamHandler {
     const agent = this.#agent;
     const checkpoints = checkpointsOf(agent);
     this.settle();
-    if (!this.whole) agent.itr?.expectRefill();
+    if (!this.whole) agent.itr?.expectCopy();
     this.#restore(checkpoints.filter(({ early }) => early));
     agent.start(this.roles);
     this.#restore(checkpoints.filter(({ early }) => !early));

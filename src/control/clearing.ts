@@ -33,7 +33,7 @@ export async function clearPart(daemon: Clearable, scope: Prefix[]): Promise<Cle
   await daemon.loaded;
   const { cache, itr, host } = daemon.agent;
   const outcome = itr && await inSlices(host.clock, forget(cache, itr.freshness, scope));
-  const { cleared = 0, covering = [], told = false } = outcome ?? {};
+  const { cleared = 0, covering = [], advertised = false } = outcome ?? {};
   // An empty cache fails readiness, after which no packet might come to fill it.
   const recovering = cleared > 0 && cache.size === 0;
   if (recovering) daemon.clearCache();
@@ -42,7 +42,7 @@ export async function clearPart(daemon: Clearable, scope: Prefix[]): Promise<Cle
     cleared,
     covering: covering.map(String),
     covered_by: wider === NONE ? null : `${cache.table.prefixOf(wider)}`,
-    held_by_xtr: told,
+    held_by_xtr: advertised,
     recovering,
   }];
 }

@@ -4,7 +4,7 @@ import type { Agent } from "../agent/agent.ts";
 import { Origin } from "../itr/cache/events.ts";
 import type { MapCache } from "../itr/cache/map-cache.ts";
 import { State } from "../itr/cache/states.ts";
-import type { Decision, Fate } from "../itr/forwarding/decision.ts";
+import type { Decision, ForwardingAction } from "../itr/forwarding/decision.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import type { MapServer } from "../server/map-server.ts";
 import { NONE } from "../table/columns.ts";
@@ -33,7 +33,7 @@ import { entryTraffic } from "./traffic.ts";
 const SAMPLE_FLOWS = 1024;
 
 /** The `forwarding.action` for each fate. */
-const ACTIONS: Record<Fate, string> = {
+const ACTIONS: Record<ForwardingAction, string> = {
   "encapsulate": "encapsulate",
   "proxy-etr": "proxy-etr",
   "native": "native",
@@ -53,7 +53,7 @@ const NOTHING = { packets: 0, bytes: 0 };
 
 export function peerRows({ itr, host }: Agent): PeerRow[] {
   const trafficOf = ({ address }: Peer): Pick<PeerRow, "sent" | "received"> => {
-    const { sent = NOTHING, received = NOTHING } = itr!.forwarder.ledger.peers.of(address) ?? {};
+    const { sent = NOTHING, received = NOTHING } = itr!.forwarder.traffic.peers.of(address) ?? {};
     return { sent, received };
   };
   const rowOf = (peer: Peer): PeerRow => ({
@@ -121,30 +121,32 @@ function forwardingOf(
   if (decider.isLocal(host)) return ["deliver"];
   const source = settings.siteInstances.has(host.instance) ? "site" : "xtr";
   const decision = decider.foresee(host, 0, source);
-  const { fate } = decision;
+  const { action } = decision;
   const reason = reasonFor(decision);
-  if (fate === "redirect") {
+  if (action === "redirect") {
     // There can be too many peers for a sample to find them all.
-    return [fate, peers.ready.map(({ address }) => address).sort(compareAddresses)];
+    return [action, peers.ready.map(({ address }) => address).sort(compareAddresses)];
   }
   const ends = new Map<AddressKey, Address>();
   for (let flow = 0; flow < SAMPLE_FLOWS; flow++) {
-    const { fate: each, to } = decider.foresee(host, flow, source);
+    const { action: each, to } = decider.foresee(host, flow, source);
     // The entry can expire between two samples.
-    if (to && each === fate) ends.set(to.key, to);
+    if (to && each === action) ends.set(to.key, to);
   }
-  if (fate === "proxy-etr") {
-    return [fate, settings.proxyEtrs.filter(({ key }) => ends.has(key)), reason];
+  if (action === "proxy-etr") {
+    return [action, settings.proxyEtrs.filter(({ key }) => ends.has(key)), reason];
   }
-  return [ACTIONS[fate], [...ends.values()].sort(compareAddresses), reason];
+  return [ACTIONS[action], [...ends.values()].sort(compareAddresses), reason];
 }
 
-function reasonFor({ fate, missing, outOfReach }: Decision): string | undefined {
-  if (missing && fate !== "encapsulate") return `the hop ${missing} of its path has no mapping yet`;
-  if (fate === "unregistered") return "its site is not registered";
+function reasonFor({ action, missing, outOfReach }: Decision): string | undefined {
+  if (missing && action !== "encapsulate") {
+    return `the hop ${missing} of its path has no mapping yet`;
+  }
+  if (action === "unregistered") return "its site is not registered";
   if (!outOfReach) return undefined;
   const reason = "no locator has an address family and a form that this agent can send to";
-  return fate === "no_locator" ? `${reason}, and proxy_etrs is empty or may not be used` : reason;
+  return action === "no_locator" ? `${reason}, and proxy_etrs is empty or may not be used` : reason;
 }
 
 export function* registrationRows({ etr, server, host }: Agent): Generator<RegistrationRow> {
@@ -228,11 +230,11 @@ export function* memberRows({ etr, server }: Agent): Generator<MemberRow> {
   }
 }
 
-export function drainRow({ census, host }: Agent): DrainRow {
+export function drainRow({ drainCounters, host }: Agent): DrainRow {
   const now = host.clock.now();
   return {
-    since: since(now, census?.since),
-    sources: (census?.sources ?? []).map(({ kind, from, count, lastAt }) => ({
+    since: since(now, drainCounters?.since),
+    sources: (drainCounters?.sources ?? []).map(({ kind, from, count, lastAt }) => ({
       kind,
       from: from ? `${from}` : null,
       count,

@@ -34,7 +34,7 @@ export function statusOf(agent: Agent): AgentStatus {
       evictions: cache.evictions,
       serving_stale: cache.servesStale,
       held_packets: itr?.forwarder.heldPackets ?? 0,
-      pending_lookups: itr?.resolver.size ?? 0,
+      pending_lookups: itr?.scheduler.size ?? 0,
     },
     recovery: {
       seconds: itr?.recovery.duration === undefined ? null : seconds(itr.recovery.duration),
@@ -68,12 +68,12 @@ export function statusOf(agent: Agent): AgentStatus {
         last_seen: since(now, lastAt),
       }),
     ),
-    resolvers: (itr?.resolvers.all ?? []).map((upstream) => {
-      const link = itr!.subscriber.links.find((each) => each.upstream === upstream);
+    resolvers: (itr?.resolvers.all ?? []).map((resolver) => {
+      const link = itr!.subscriber.links.find((each) => each.resolver === resolver);
       return {
-        address: `${upstream.settings.address}`,
-        state: upstream.state,
-        last_seen: since(now, upstream.heardAt),
+        address: `${resolver.settings.address}`,
+        state: resolver.state,
+        last_seen: since(now, resolver.heardAt),
         subscriptions: link
           ? { state: link.state, count: link.held.size, problem: PROBLEMS[link.state] ?? null }
           : null,
@@ -132,7 +132,7 @@ export function statusOf(agent: Agent): AgentStatus {
     server_faults: server
       ? {
         refusing: refusing(server.registrar.admission.standing),
-        vacant_sites: server.resolver.vacantSites.review(),
+        vacant_sites: server.resolver.unregisteredSites.review(),
         last_crowded: since(now, server.publisher.crowdedAt),
         lost_siblings: server.siblingWatch.lost
           .map(({ address, problem }) => ({ address: `${address}`, problem })),

@@ -24,7 +24,7 @@ export type TrafficRow =
 /** In no order: sorting would hold up the packets. */
 export function* trafficRows(agent: Agent): Generator<TrafficRow> {
   if (!agent.itr) return;
-  const { peers, locators, prefixes } = agent.itr.forwarder.ledger;
+  const { peers, locators, prefixes } = agent.itr.forwarder.traffic;
   for (const [kind, table] of [["peer", peers], ["locator", locators]] as const) {
     for (const { address, sent, received, lastAt } of table.all().filter(isUsed)) {
       const last_seen = seconds(agent.host.clock.now() - lastAt);
@@ -43,6 +43,6 @@ function isUsed({ sent, received }: Tally): boolean {
 
 /** Only an agent with the ITR role has entries. */
 export function entryTraffic({ itr }: Agent, slot: number): EntryTraffic {
-  const { packets, bytes, uncounted } = itr!.forwarder.ledger.prefixes.of(slot);
+  const { packets, bytes, uncounted } = itr!.forwarder.traffic.prefixes.of(slot);
   return { packets, bytes, uncounted_bytes: uncounted };
 }

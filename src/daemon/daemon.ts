@@ -1,7 +1,7 @@
 /** An agent in a process: opens what its config names, starts, and stops or hands over. */
 
 import { Agent } from "../agent/agent.ts";
-import type { Inheritance } from "../agent/state-transfer.ts";
+import type { StateTransfer } from "../agent/state-transfer.ts";
 import { settingsInUse } from "../config/names.ts";
 import { rolesOf, type Settings } from "../config/settings.ts";
 import { answer, type Controlled } from "../control/answers.ts";
@@ -26,7 +26,7 @@ import { Reloader } from "./reloader.ts";
 import { Router } from "./router/router.ts";
 import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
-import type { Memo, Supervision } from "./supervision.ts";
+import type { DaemonCheckpoint, Supervision } from "./supervision.ts";
 import { Troubles } from "./troubles.ts";
 import { Underlay } from "./underlay.ts";
 import { VERSION } from "./version.ts";
@@ -86,12 +86,12 @@ export class Daemon implements Controlled {
   }
 
   /** Throws a `SystemError`, or else calls `certain` before it logs its start. */
-  start(inheritance?: Inheritance, memo?: Memo, certain?: () => void): void {
+  start(transfer?: StateTransfer, memo?: DaemonCheckpoint, certain?: () => void): void {
     const { config } = this.running;
     const agent = this.#agent;
     const { wallClock } = this.#upkeep;
     wallClock.start(memo?.steadyBoot);
-    if (this.#router) this.#router.start(this.#settings, memo, inheritance?.newConfig === false);
+    if (this.#router) this.#router.start(this.#settings, memo, transfer?.newConfig === false);
     else Router.clearAfter(memo);
     this.#underlay!.start(agent);
     certain?.();
@@ -104,10 +104,10 @@ export class Daemon implements Controlled {
     this.#snapshots = (state_dir ? agent.files : [])
       .map((file) => new SnapshotStore(agent.host, wallClock, file, state_dir!, snapshot_interval));
     agent.drain(memo?.drained === true);
-    if (inheritance?.newConfig === false) this.reloader.problem = memo?.reloadProblem;
-    inheritance?.settle();
+    if (transfer?.newConfig === false) this.reloader.problem = memo?.reloadProblem;
+    transfer?.settle();
     agent.server?.prepare();
-    const inherited = inheritance?.roles;
+    const inherited = transfer?.roles;
     for (const each of this.#snapshots) {
       const handedOver = agent.server?.tables.some(({ file }) => file === each.file)
         ? inherited?.server
@@ -115,7 +115,7 @@ export class Daemon implements Controlled {
       each.start(!handedOver || memo?.unread?.includes(each.file.name) === true);
       each.onChange = () => this.supervision?.remember();
     }
-    if (inheritance && memo) this.#inherit(inheritance);
+    if (transfer && memo) this.#inherit(transfer);
     else agent.start();
     this.#upkeep.review();
     const context = { clock: this.clock, poller: this.batched.poller };
@@ -206,7 +206,7 @@ export class Daemon implements Controlled {
     return this.stopped || this.supervision !== undefined && this.batched.poller.paused;
   }
 
-  get memo(): Memo {
+  get memo(): DaemonCheckpoint {
     return {
       drained: this.#agent.drained,
       reloadProblem: this.reloader.problem,
@@ -287,9 +287,9 @@ export class Daemon implements Controlled {
     this.#router = config.tun && new Router(config.tun, { agent, underlay, troubles, remember });
   }
 
-  #inherit(inheritance: Inheritance): void {
-    const { planned, whole } = inheritance;
-    inheritance.start();
+  #inherit(transfer: StateTransfer): void {
+    const { planned, whole } = transfer;
+    transfer.start();
     this.#control!.discardOthers(this.batched.descriptors);
     // On a narrower address it would take the clients, until the last process before us has ended.
     retire(this.batched.descriptors, "metrics ");

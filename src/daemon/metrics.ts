@@ -3,7 +3,7 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import type { Agent } from "../agent/agent.ts";
 import type { Page } from "../control/http.ts";
-import type { Status } from "../control/status.ts";
+import type { Status } from "../control/status-fields.ts";
 import { COUNTERS } from "../host/stats.ts";
 import type { Tally } from "../itr/forwarding/traffic/by-address.ts";
 
@@ -132,10 +132,10 @@ export const METRIC_NAMES: readonly string[] = Object.keys(METRICS).map((name) =
 );
 
 export async function metricsPage(status: Status, agent?: Agent): Promise<Page> {
-  const ledger = agent?.itr?.forwarder.ledger;
+  const counters = agent?.itr?.forwarder.traffic;
   const traffic = {
-    peer: ledger?.peers.lasting() ?? [],
-    locator: ledger?.locators.lasting() ?? [],
+    peer: counters?.peers.lasting() ?? [],
+    locator: counters?.locators.lasting() ?? [],
   };
   const registry = new Registry();
   Object.values(METRICS).forEach(([help, read], index) => {

@@ -54,7 +54,7 @@ export class AgentReceiver implements Receiver {
   }
 
   refused(to: Address): void {
-    this.agent?.itr?.liveness?.refused(to);
+    this.agent?.itr?.dataPaths?.refused(to);
   }
 
   sendFailed(to: Address, reason: string): void {

@@ -7,7 +7,7 @@ import { dropPermissions } from "./permissions.ts";
 import { NameService } from "./process/name-service.ts";
 import { readAtStart } from "./process/names.ts";
 import type { Ending } from "./supervised/active.ts";
-import { HOLDER_VARIABLE } from "./supervisor/messages.ts";
+import { SUPERVISOR_VARIABLE } from "./supervisor/messages.ts";
 
 /** A daemon that has started, and what signals mean to it. */
 interface Life {
@@ -18,7 +18,7 @@ interface Life {
 
 export async function run(file: string): Promise<void> {
   standardError.engage();
-  const holder = Deno.env.get(HOLDER_VARIABLE);
+  const holder = Deno.env.get(SUPERVISOR_VARIABLE);
   const manager = new ServiceManager();
   const started = Promise.withResolvers<Life>();
   let running: Life | undefined;

@@ -18,7 +18,7 @@ export interface Source {
 /** For each kind. */
 const MAX_SOURCES = 256;
 
-export class Census {
+export class DrainCounters {
   readonly since: number;
   readonly #clock: Clock;
   readonly #kinds = new Map<Arriving, Map<AddressKey | undefined, Source>>();

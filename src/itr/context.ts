@@ -12,10 +12,10 @@ export interface Context {
   /** Replaced by a reload: read it when needed, do not keep it. */
   settings: ItrSettings;
   /** A daemon has crashed, and its successor is still finding its peers and copying from them. */
-  refilling?: boolean;
+  awaitingCopy?: boolean;
 }
 
 /** Whether what packets wait for is known to be on its way. */
-export function isFilling({ cache, refilling }: Context): boolean {
-  return cache.loading || refilling === true;
+export function isFilling({ cache, awaitingCopy }: Context): boolean {
+  return cache.loading || awaitingCopy === true;
 }

@@ -3,7 +3,7 @@
 import { Timer } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import type { DataPlane, Packet } from "../host/data-plane.ts";
-import type { Census } from "../host/drain-counters.ts";
+import type { DrainCounters } from "../host/drain-counters.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import type { StoredTable } from "../table/stored-table.ts";
@@ -19,7 +19,7 @@ import { Forwarder } from "./forwarding/forwarder.ts";
 import { Redirects } from "./forwarding/redirects.ts";
 import type { SiteGate } from "./forwarding/site-gate.ts";
 import { Freshness } from "./freshness/freshness.ts";
-import { Liveness } from "./peers/data-path.ts";
+import { DataPathMonitor } from "./peers/data-path.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
 import { Probes } from "./probing/probes.ts";
@@ -27,15 +27,15 @@ import { RlocProber } from "./probing/rloc-prober.ts";
 import { TunnelChecker } from "./probing/tunnels/checker.ts";
 import { TunnelResponder } from "./probing/tunnels/responder.ts";
 import { Recovery } from "./recovery/recovery.ts";
-import { ResolverSet, type Upstream } from "./resolving/resolver-set.ts";
-import { Resolver } from "./resolving/scheduler.ts";
+import { type Resolver, ResolverSet } from "./resolving/resolver-set.ts";
+import { Scheduler } from "./resolving/scheduler.ts";
 import type { ItrSettings } from "./settings.ts";
-import { toldPrimaries, toldReplica } from "./sidecar/advertised-replication.ts";
-import { toldFile } from "./sidecar/advertised-storage.ts";
+import { advertisedPrimaries, advertisedReplica } from "./sidecar/advertised-replication.ts";
+import { advertisedFile } from "./sidecar/advertised-storage.ts";
 import { Refiller } from "./sidecar/refill/refiller.ts";
 import { usageFile, usagePrimaries, usageReplica } from "./sidecar/refill/usage-storage.ts";
 import { Relay } from "./sidecar/relay.ts";
-import { ToldSharing } from "./sidecar/sharing.ts";
+import { AdvertisedSharing } from "./sidecar/sharing.ts";
 import { Sidecar } from "./sidecar/sidecar.ts";
 import { XtrRequests } from "./sidecar/xtr-requests.ts";
 import { Subscriber } from "./subscribing/subscriber.ts";
@@ -47,9 +47,9 @@ export class Itr {
   readonly context: Context;
   readonly peers: PeerList = new PeerList();
   readonly resolvers: ResolverSet;
-  readonly resolver: Resolver;
+  readonly scheduler: Scheduler;
   readonly discovery: Discovery | undefined;
-  readonly liveness: Liveness | undefined;
+  readonly dataPaths: DataPathMonitor | undefined;
   readonly recovery: Recovery;
   readonly prober: RlocProber;
   readonly tunnels: TunnelChecker;
@@ -61,7 +61,7 @@ export class Itr {
   readonly forwarder: Forwarder;
   readonly relay: Relay;
   readonly sidecar: Sidecar;
-  readonly sharing: ToldSharing | undefined;
+  readonly sharing: AdvertisedSharing | undefined;
   readonly tables: readonly StoredTable[];
   /** The D bit, unless the agent is drained. */
   ready = false;
@@ -86,69 +86,69 @@ export class Itr {
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
       left: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),
-      returned: (upstream, wasDown) => {
-        if (wasDown) site.serverReturned(upstream.settings.address);
-        this.#resolverReturned(upstream, wasDown);
+      returned: (resolver, wasDown) => {
+        if (wasDown) site.serverReturned(resolver.settings.address);
+        this.#resolverReturned(resolver, wasDown);
       },
     });
-    const resolver = this.resolver = new Resolver(context, resolvers, peers);
+    const scheduler = this.scheduler = new Scheduler(context, resolvers, peers);
     const redirects = this.#redirects = new Redirects(context);
     const probes = this.#probes = new Probes(context.host);
     const tunnels = this.tunnels = new TunnelChecker(context, plane);
     this.responder = new TunnelResponder(context);
     const prober = this.prober = new RlocProber(context, probes, tunnels.answered.bind(tunnels));
     const freshness = this.freshness = new Freshness(context, {
-      resolver,
+      scheduler,
       resolvers,
       probes,
       prober,
     });
-    resolver.flights.subscriber = this.subscriber = new Subscriber(
+    scheduler.flights.subscriber = this.subscriber = new Subscriber(
       context,
       resolvers,
-      resolver.flights,
+      scheduler.flights,
       freshness,
     );
-    const refiller = this.refiller = new Refiller(context, freshness, resolver);
+    const refiller = this.refiller = new Refiller(context, freshness, scheduler);
     const decider = this.decider = new Decider(context, {
       plane,
       peers,
       prober,
-      isKeyed: (destination) => resolver.keyed.around(destination).length > 0,
+      isKeyed: (destination) => scheduler.keyed.around(destination).length > 0,
       isCopying: () => this.recovery.copyingFromPeer || isFilling(context),
     });
     const discovery = this.discovery = context.settings.peers && new Discovery(context, peers, {
       changed: (peer, before) => this.#peerChanged(peer, before),
-      echoed: (peer, number) => this.liveness!.solicited(peer, number),
+      echoed: (peer, number) => this.dataPaths!.solicited(peer, number),
     });
     const again = (packet: Packet): void => this.forwarder.again(packet);
-    const liveness = this.liveness = discovery &&
-      new Liveness(context, { plane, peers, discovery, again });
+    const dataPaths = this.dataPaths = discovery &&
+      new DataPathMonitor(context, { plane, peers, discovery, again });
     const parts = {
       plane,
       peers,
-      resolver,
+      scheduler,
       redirects,
       decider,
       freshness,
       site,
-      liveness,
+      dataPaths,
       refiller,
       takeProbe: this.#takeProbe.bind(this),
     };
     this.forwarder = new Forwarder(context, parts);
-    this.sharing = liveness &&
-      new ToldSharing(context, peers, liveness, freshness.keeper, refiller);
-    this.#requests = new XtrRequests(context, resolver, resolvers, freshness, refiller);
+    this.sharing = dataPaths &&
+      new AdvertisedSharing(context, peers, dataPaths, freshness.advertiser, refiller);
+    this.#requests = new XtrRequests(context, scheduler, resolvers, freshness, refiller);
     this.relay = new Relay(context, resolvers);
     this.sidecar = new Sidecar(context, this.#requests, this.relay, peers);
-    resolver.keyed.changed = (destination) => freshness.keeper.passOn(destination);
-    resolver.keyed.answered = (eid) => this.forwarder.release(eid);
+    scheduler.keyed.changed = (destination) => freshness.advertiser.passOn(destination);
+    scheduler.keyed.answered = (eid) => this.forwarder.release(eid);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
       streamBroke: (server) => freshness.streamBroke(server),
       firstResolverCopied: () => freshness.copyEnded(),
-      peerFailed: (peer) => liveness!.doubt(peer),
+      peerFailed: (peer) => dataPaths!.doubt(peer),
     });
     this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
     this.tables = [{
@@ -156,9 +156,9 @@ export class Itr {
       primaries: () => [cachePrimary(cache)],
       replica: (name) => name === CACHE ? new CacheReplica(cache) : undefined,
     }, {
-      file: toldFile(context, freshness.keeper),
-      primaries: () => toldPrimaries(context, freshness.keeper),
-      replica: (name) => toldReplica(freshness.keeper, name),
+      file: advertisedFile(context, freshness.advertiser),
+      primaries: () => advertisedPrimaries(context, freshness.advertiser),
+      replica: (name) => advertisedReplica(freshness.advertiser, name),
     }, {
       file: usageFile(context, refiller),
       primaries: () => usagePrimaries(context, refiller),
@@ -177,7 +177,7 @@ export class Itr {
       this.tunnels,
       this.discovery,
       this.subscriber,
-      this.resolver.keyed,
+      this.scheduler.keyed,
     ];
     return [
       this.#checkpoint,
@@ -196,14 +196,14 @@ export class Itr {
       ready: this.ready,
       startedAt: this.#startedAt!,
       recovery: this.recovery.duration,
-      stoodIn: this.resolver.stoodIn,
+      stoodIn: this.scheduler.stoodIn,
     }),
     restore: ({ ready, startedAt, recovery, stoodIn }, { shift, whole }) => {
       if (!whole) return;
       this.ready = ready;
       this.#startedAt = startedAt + shift;
       this.recovery.duration = recovery;
-      this.resolver.stoodIn = stoodIn;
+      this.scheduler.stoodIn = stoodIn;
     },
   };
 
@@ -221,16 +221,16 @@ export class Itr {
   }
 
   stop(): void {
-    const { discovery, recovery, resolver, resolvers, prober, forwarder } = this;
+    const { discovery, recovery, scheduler, resolvers, prober, forwarder } = this;
     const parts = [
       discovery,
       recovery,
-      resolver,
+      scheduler,
       resolvers,
       prober,
       forwarder,
       this.tunnels,
-      this.liveness,
+      this.dataPaths,
       this.sharing,
       this.refiller,
       this.relay,
@@ -262,18 +262,18 @@ export class Itr {
   }
 
   /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */
-  expectRefill(): void {
-    this.context.refilling = true;
+  expectCopy(): void {
+    this.context.awaitingCopy = true;
   }
 
   /** With a census, the agent is drained, and the packets that still come are counted. */
-  drain(census: Census | undefined): void {
-    this.forwarder.census = census;
+  drain(drainCounters: DrainCounters | undefined): void {
+    this.forwarder.drainCounters = drainCounters;
     if (this.#running) this.discovery?.setReady(this.#willing);
   }
 
   get #willing(): boolean {
-    return this.ready && !this.forwarder.census;
+    return this.ready && !this.forwarder.drainCounters;
   }
 
   /** Forgets every mapping, and recovers as after a restart. */
@@ -290,9 +290,9 @@ export class Itr {
   takeReply(reply: MapReply, from: Address): boolean {
     if (reply.probe) {
       return this.#probes.takeReply(reply) || this.tunnels.takeReply(reply) ||
-        !!this.liveness?.takeReply(reply, from);
+        !!this.dataPaths?.takeReply(reply, from);
     }
-    return this.resolver.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
+    return this.scheduler.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
       this.subscriber.takeReply(reply.nonce) ||
       this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
   }
@@ -310,7 +310,7 @@ export class Itr {
     const nonce = nonceAt(bytes, at);
     if (isTunnelProbe(bytes, at + DATA_HEADER, length)) this.responder.takeProbe(from, nonce);
     else if (isPeerProbe(bytes, at, length) && this.peers.get(from)) {
-      this.liveness!.answer(from, nonce);
+      this.dataPaths!.answer(from, nonce);
     } else return false;
     return true;
   }
@@ -324,21 +324,21 @@ export class Itr {
 
   #outageChanged(outage: boolean): void {
     this.freshness.outageChanged(outage);
-    if (!outage) return this.resolver.outageEnded();
+    if (!outage) return this.scheduler.outageEnded();
     this.forwarder.release();
-    this.resolver.offerCache(this.context.cache.now());
+    this.scheduler.offerCache(this.context.cache.now());
   }
 
-  #resolverReturned(upstream: Upstream, wasDown: boolean): void {
-    const { resolver } = this;
+  #resolverReturned(resolver: Resolver, wasDown: boolean): void {
+    const { scheduler } = this;
     this.freshness.resolverWasSilent();
-    if (upstream === this.resolvers.all[0] && resolver.stoodIn) {
-      resolver.stoodIn = false;
-      this.freshness.hints.firstResolverReturned(upstream.settings.address);
+    if (resolver === this.resolvers.all[0] && scheduler.stoodIn) {
+      scheduler.stoodIn = false;
+      this.freshness.hints.firstResolverReturned(resolver.settings.address);
     }
     if (!wasDown) return;
-    resolver.resolverReturned();
-    this.recovery.resolverReturned(upstream);
+    scheduler.resolverReturned();
+    this.recovery.resolverReturned(resolver);
   }
 
   #checkReadiness(): void {
@@ -349,7 +349,7 @@ export class Itr {
       : this.ready || !this.recovery.copying;
     const ready = cache.size > 0 && (this.recovery.duration !== undefined || waited);
     const age = host.clock.now() - this.#startedAt!;
-    this.context.refilling &&= age < LONGEST_REFILL &&
+    this.context.awaitingCopy &&= age < LONGEST_REFILL &&
       (age < (settings.peers?.deadAfter ?? READINESS_TICK) ||
         this.recovery.copying && this.recovery.duration === undefined);
     this.#readiness.start(READINESS_TICK);

@@ -24,7 +24,7 @@ import { deniesSite, hidesSite, standsIn } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import { Requesters } from "./requesters.ts";
 import type { Configured } from "./settings.ts";
-import { VacantSites } from "./unregistered-sites.ts";
+import { UnregisteredSites } from "./unregistered-sites.ts";
 
 /** Minutes: for an EID that is no LISP EID, and for one whose site has not registered it. */
 const NON_LISP_TTL = 15;
@@ -43,7 +43,7 @@ export interface SubscriptionDesk {
 }
 
 export class MapResolver {
-  readonly vacantSites: VacantSites;
+  readonly unregisteredSites: UnregisteredSites;
   readonly requesters: Requesters;
   readonly #host: Host;
   readonly #server: Configured;
@@ -68,7 +68,7 @@ export class MapResolver {
     this.#replier = replier;
     this.#siblings = siblings;
     this.#desk = desk;
-    this.vacantSites = new VacantSites(host.clock, server, registry);
+    this.unregisteredSites = new UnregisteredSites(host.clock, server, registry);
     this.requesters = new Requesters(
       host,
       registry.journal,
@@ -248,7 +248,7 @@ export class MapResolver {
   #negative(eid: Prefix): Mapping {
     const native = Action["natively-forward"];
     const inSite = this.#server.settings.siteByPrefix.match(eid.firstHost());
-    if (inSite) this.vacantSites.denied(inSite.name);
+    if (inSite) this.unregisteredSites.denied(inSite.name);
     const ttl = inSite ? UNREGISTERED_TTL : NON_LISP_TTL;
     return mapping(this.#uniformAround(eid), ttl, LocatorSet.EMPTY, native);
   }

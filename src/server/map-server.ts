@@ -27,7 +27,7 @@ import { registryFile } from "./registry-file.ts";
 import { REGISTRY, registryPrimary, RegistryReplica } from "./registry-replication.ts";
 import { Registry } from "./registry.ts";
 import { REQUESTERS } from "./requesters.ts";
-import { Heir } from "./restored-registrations.ts";
+import { RestoredRegistrations } from "./restored-registrations.ts";
 import { Revocation } from "./revocation.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
@@ -62,7 +62,7 @@ export class MapServer implements SessionOwner {
     this.sessions = new Sessions(host, this);
     this.registrar = new Registrar(host, this, this.registry, this.sessions);
     this.#revocation = new Revocation(host.clock, this, this.registry);
-    const heir = new Heir(host, this, this.registry, this.registrar.admission);
+    const restored = new RestoredRegistrations(host, this, this.registry, this.registrar.admission);
     this.publisher = new Publisher(
       host,
       this,
@@ -70,7 +70,7 @@ export class MapServer implements SessionOwner {
       (eid, room) => this.resolver.answerFor(eid, room),
     );
     this.siblings = new Siblings(host, this, {
-      copied: (record, from) => heir.copy(record, from),
+      copied: (record, from) => restored.copy(record, from),
       settled: () => this.resolver.answerDeferred(),
     });
     this.siblingWatch = new SiblingWatch(host, this);
@@ -84,7 +84,7 @@ export class MapServer implements SessionOwner {
     );
     const { publisher, resolver: { requesters } } = this;
     this.tables = [{
-      file: registryFile(host.clock, this, this.registry, heir),
+      file: registryFile(host.clock, this, this.registry, restored),
       primaries: () => [registryPrimary(this.registry)],
       replica: (name, newConfig) =>
         name === REGISTRY ? new RegistryReplica(host, this, newConfig) : undefined,

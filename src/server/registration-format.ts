@@ -46,7 +46,7 @@ const MAX_HOLDERS = 16_384;
 const encoded = new WeakMap<Registrant, Uint8Array>();
 const passing = new FleetingRecord();
 
-export function writeHeritage(writer: Writer, registry: Registry, row: number): void {
+export function writeRegistration(writer: Writer, registry: Registry, row: number): void {
   const registrant = registry.registrantOf(row)!;
   let bytes = encoded.get(registrant);
   if (!bytes) encoded.set(registrant, bytes = encodeRegistrant(registrant));
@@ -60,7 +60,7 @@ export function writeHeritage(writer: Writer, registry: Registry, row: number): 
   writeRecord(writer, registry.fill(passing, row));
 }
 
-export class HeritageReader {
+export class RegistrationReader {
   /** Of the registration that was read last. */
   readonly record: FleetingRecord = new FleetingRecord();
   /** By the hash of their bytes. */

@@ -4,9 +4,9 @@ import type { Clock } from "../host/clock.ts";
 import { encodeFile, SLICE, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { Reader } from "../wire/bytes.ts";
 import { MINUTE } from "../wire/record.ts";
-import { HeritageReader, writeHeritage } from "./registration-format.ts";
+import { RegistrationReader, writeRegistration } from "./registration-format.ts";
 import type { Registry } from "./registry.ts";
-import type { Heir } from "./restored-registrations.ts";
+import type { RestoredRegistrations } from "./restored-registrations.ts";
 import type { Configured } from "./settings.ts";
 
 const FORMAT = { magic: "ITRREGIS", version: 1 };
@@ -21,7 +21,7 @@ export function registryFile(
   clock: Clock,
   server: Configured,
   registry: Registry,
-  heir: Heir,
+  restored: RestoredRegistrations,
 ): StateFile {
   return {
     name: "registrations.snapshot",
@@ -38,10 +38,10 @@ export function registryFile(
         FORMAT,
         wallTime,
         rowsOf(registry),
-        (writer, row) => writeHeritage(writer, registry, row),
+        (writer, row) => writeRegistration(writer, registry, row),
       ),
     restore: (snapshot, elapsed = 0) =>
-      restore(heir, snapshot, elapsed - REWRITE_INTERVAL - server.settings.timeout),
+      restore(restored, snapshot, elapsed - REWRITE_INTERVAL - server.settings.timeout),
   };
 }
 
@@ -67,14 +67,18 @@ function* rowsOf(registry: Registry): Generator<number | undefined> {
  * No ETR could refresh while the Map-Server was down, so the timeout starts again. But a registration
  * is left out if it is `overdue` by more than its TTL, after which no ITR would trust it either.
  */
-function* restore(heir: Heir, { records }: Snapshot, overdue: number): Generator<number, void> {
+function* restore(
+  restored: RestoredRegistrations,
+  { records }: Snapshot,
+  overdue: number,
+): Generator<number, void> {
   const reader = new Reader(records);
-  const heritage = new HeritageReader();
+  const registration = new RegistrationReader();
   let kept = 0;
   for (let count = 1; reader.remaining > 0; count++) {
-    const [holder, { record }] = [heritage.read(reader), heritage];
+    const [holder, { record }] = [registration.read(reader), registration];
     const outdated = overdue > Math.min(record.ttl, LONGEST_OUTAGE) * MINUTE;
-    if (!outdated && heir.restore(holder, record)) kept++;
+    if (!outdated && restored.restore(holder, record)) kept++;
     if (count % SLICE === 0) yield kept;
   }
   yield kept;

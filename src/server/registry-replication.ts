@@ -6,7 +6,7 @@ import type { Primary, Replica } from "../table/replication.ts";
 import type { Reader } from "../wire/bytes.ts";
 import { recheck } from "./admission.ts";
 import type { Registrar } from "./registrar.ts";
-import { HeritageReader, writeHeritage } from "./registration-format.ts";
+import { RegistrationReader, writeRegistration } from "./registration-format.ts";
 import type { Registry } from "./registry.ts";
 import { outlast } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
@@ -32,7 +32,7 @@ export function registryPrimary(registry: Registry): Primary {
       const rows = registered(registry, slot).reverse();
       writer.u8(rows.length);
       for (const row of rows) {
-        writeHeritage(writer, registry, row);
+        writeRegistration(writer, registry, row);
         writer.u8(leaseOf(row)).f64(registry.expiryOf(row)).f64(registry.heardAt(row))
           .u32(registry.periodOf(row));
       }
@@ -51,7 +51,7 @@ export class RegistryReplica implements Replica {
   readonly #checks: boolean;
   /** Stands for all sessions of the predecessor. */
   readonly #sessions: Pin = { until: Infinity, succeeded: true };
-  readonly #heritage = new HeritageReader();
+  readonly #registration = new RegistrationReader();
   readonly #siblings = new Map<string, Registrant>();
 
   /** With `checks`, what today's sites refuse is left out. */
@@ -65,8 +65,10 @@ export class RegistryReplica implements Replica {
     const { registry, registrar, settings } = this.#server;
     let slot = NONE;
     for (let count = reader.u8(), first = true; count > 0; count--, first = false) {
-      const { address, site, identity, proxyReply, merge, inRound } = this.#heritage.read(reader);
-      const { record } = this.#heritage;
+      const { address, site, identity, proxyReply, merge, inRound } = this.#registration.read(
+        reader,
+      );
+      const { record } = this.#registration;
       const [kind, until] = [reader.u8(), reader.f64() + shift];
       const [heardAt, period] = [reader.f64() + shift, reader.u32()];
       if (first) this.remove(registry.table.find(record.eid));

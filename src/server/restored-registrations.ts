@@ -11,7 +11,7 @@ import type { Configured } from "./settings.ts";
 import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
 
 /** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
-export class Heir {
+export class RestoredRegistrations {
   readonly #host: Host;
   readonly #server: Configured;
   readonly #registry: Registry;

@@ -13,7 +13,7 @@ const GRACE = 5000;
 /** An ITR with traffic asks again when the denial ends, after a minute. */
 const MEMORY = 90_000;
 
-export class VacantSites {
+export class UnregisteredSites {
   readonly #clock: Clock;
   readonly #server: Configured;
   readonly #registry: Registry;

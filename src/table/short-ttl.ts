@@ -12,20 +12,20 @@ export const SHORT_TTL = 1;
 export const REGISTRATION_GRACE = 3 * MINUTE;
 
 /** Whether the mapping system itself does not expect `record` to hold for long. */
-export function isProvisional(record: MappingRecord): boolean {
+export function hasShortTtl(record: MappingRecord): boolean {
   return record.ttl === SHORT_TTL;
 }
 
 /** It says that there is no mapping. An order to drop is not that. */
-export function isAbsence(record: MappingRecord): boolean {
+export function meansNoMapping(record: MappingRecord): boolean {
   return record.locators.count === 0 && record.action < Action.drop;
 }
 
 /** "Nobody is registered here just now" (RFC 9301 section 8.3). */
-export function isVacancy(record: MappingRecord): boolean {
-  return isProvisional(record) && isAbsence(record);
+export function meansUnregistered(record: MappingRecord): boolean {
+  return hasShortTtl(record) && meansNoMapping(record);
 }
 
-export function asProvisional<R extends MappingRecord>(record: R): R {
+export function withShortTtl<R extends MappingRecord>(record: R): R {
   return { ...record, ttl: Math.min(record.ttl, SHORT_TTL) };
 }

@@ -38,7 +38,7 @@ Deno.test("a site's only router goes on taking its traffic when drained, and say
   router.agent.drain(true);
   assert.deepEqual(fabric.traffic(a, hosts(1), 10_000), { [ETR]: 50 });
   assert.deepEqual(
-    router.agent.census.sources.map(({ kind, from, count }) => [kind, `${from}`, count]),
+    router.agent.drainCounters.sources.map(({ kind, from, count }) => [kind, `${from}`, count]),
     [["inbound", A, 50]],
   );
 });

@@ -21,8 +21,8 @@ const RECORDINGS = Deno.readTextFileSync(
 const MARKS = {
   "used": Mark.used,
   "established": Mark.established,
-  "interim": Mark.interim,
-  "vouched": Mark.vouched,
+  "interim": Mark.placeholder,
+  "vouched": Mark.verified,
   "part": Mark.part,
 };
 

@@ -38,7 +38,7 @@ Deno.test("a successor's map-cache equals its predecessor's after any changes", 
     );
     const { cache } = agent;
     const { pump } = openFeed(agent);
-    const inheritance = inherit(successor, []);
+    const transfer = inherit(successor, []);
     for (const [kind, text, locator, ttl] of [...steps, ["send", "::/0"]]) {
       const slot = cache.table.find(eid(text));
       const arrival = { origin: Origin["map-reply"], current: true };
@@ -47,7 +47,7 @@ Deno.test("a successor's map-cache equals its predecessor's after any changes", 
       else if (kind === "send") {
         for (const piece of pump()) {
           for (const part of [piece.subarray(0, ttl ?? 0), piece.subarray(ttl ?? 0)]) {
-            inheritance.data(part);
+            transfer.data(part);
           }
         }
         assert.deepEqual(entriesOf(successor), entriesOf(agent));
@@ -271,14 +271,14 @@ Deno.test("a hand-over of format 1 is read", () => {
     server: { sites: [{ name: "site", key: "k", prefixes: ["10.1.0.0/16"] }] },
   });
   const bytes = Deno.readFileSync(new URL("../fixtures/hand-over-v1.bin", import.meta.url));
-  const inheritance = inherit(machine.agent, [bytes]);
-  inheritance.start();
-  assert.deepEqual([inheritance.planned, standings(machine), machine.peers], [
+  const transfer = inherit(machine.agent, [bytes]);
+  transfer.start();
+  assert.deepEqual([transfer.planned, standings(machine), machine.peers], [
     true,
     { "10.1.0.0/24": "confirmed", "10.1.1.0/24": "confirmed" },
     { [B]: "ready" },
   ]);
-  assert.equal(machine.agent.itr.freshness.keeper.holds(eid("10.1.0.0/24")), true);
+  assert.equal(machine.agent.itr.freshness.advertiser.holds(eid("10.1.0.0/24")), true);
   assert.deepEqual(Array.from(registrationRows(machine.agent), ({ eid }) => eid), subnets(2));
 });
 

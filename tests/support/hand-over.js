@@ -1,6 +1,6 @@
 /** A hand-over between two agents, without a socket. */
 
-import { estateOf, Inheritance } from "../../src/agent/state-transfer.ts";
+import { replicatedStateOf, StateTransfer } from "../../src/agent/state-transfer.ts";
 import { Feed } from "../../src/session/hand-over/feed.ts";
 
 /** A feed from `agent`. Each `pump` sends all that has changed, without any time passing. */
@@ -12,7 +12,7 @@ export function openFeed(agent, epoch = 0) {
     tasks.push(() => channel.handler.drained());
   };
   const channel = { backlog: 0, write, abort() {} };
-  const feed = new Feed(clock, epoch, channel, estateOf(agent), () => {});
+  const feed = new Feed(clock, epoch, channel, replicatedStateOf(agent), () => {});
   const pump = () => {
     while (tasks.length > 0) tasks.shift()();
     return pieces.splice(0);
@@ -30,13 +30,13 @@ export function feedOf(agent, planned, epoch = 0) {
 }
 
 export function inherit(agent, pieces, options) {
-  const inheritance = new Inheritance(agent, { epoch: 0, newConfig: false, ...options }, {
+  const transfer = new StateTransfer(agent, { epoch: 0, newConfig: false, ...options }, {
     caughtUp() {},
     handedOver() {},
     ended(problem) {
       if (problem) throw new Error(problem);
     },
   });
-  for (const piece of pieces) inheritance.data(piece);
-  return inheritance;
+  for (const piece of pieces) transfer.data(piece);
+  return transfer;
 }

@@ -151,7 +151,7 @@ export class Machine {
         const datagram = encapsulated(bytesOf(packet), packet.instance, nonce);
         world.send(source(to), DATA_PORT, to, DATA_PORT, datagram);
         if (nonce === NO_NONCE || !world.refuses(source(to), to)) return;
-        host.clock.after(2 * world.latency(), () => agent.itr.liveness?.refused(to));
+        host.clock.after(2 * world.latency(), () => agent.itr.dataPaths?.refused(to));
       },
       deliver: this.config.tun && ((packet) => this.onDeliver(bytesOf(packet))),
       routeFor: (to) => this.routes.some((each) => eid(each).covers(to)) ? "routed" : undefined,

@@ -54,7 +54,7 @@ class Tracer {
     const { host, cache, itr, server } = agent;
     host.watcher = on ? new MessageTrace(agent, this.#readers) : undefined;
     if (itr) {
-      itr.forwarder.ledger.watcher = on ? new PacketTrace(cache.table, this.#readers) : undefined;
+      itr.forwarder.traffic.watcher = on ? new PacketTrace(cache.table, this.#readers) : undefined;
     }
     const set = on ? putFirst : remove;
     set<CacheListener>(cache.listeners, this.#tables);

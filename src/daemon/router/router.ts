@@ -36,9 +36,9 @@ import { Plan } from "./plan.ts";
 import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts";
 import { rivalOf } from "./rivals.ts";
 import { planShadowCheck } from "./shadows.ts";
-import { siteProblems } from "./site-reach.ts";
 import { partsOf } from "./site-part.ts";
 import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
+import { siteProblems } from "./site-reach.ts";
 import { Steering } from "./steering.ts";
 import { planTenants } from "./tenant-plan.ts";
 import { UnderlayLinks } from "./underlay-links.ts";
@@ -52,7 +52,7 @@ export interface RouterParts {
 }
 
 /** What a router leaves for the next daemon. */
-export interface RouterMemo {
+export interface RouterCheckpoint {
   /** The first priority of the policy rules that are in place. */
   readonly rules?: number;
   readonly loans?: Loans;
@@ -132,19 +132,19 @@ export class Router {
   }
 
   /** For a daemon that is no router: removes what its predecessor has left. */
-  static clearAfter(memo?: RouterMemo): void {
+  static clearAfter(memo?: RouterCheckpoint): void {
     if (memo?.rules === undefined && !memo?.loans) return;
     const borrowed = new Borrowed({ borrowed: () => {}, changed: () => {} });
     Object.assign(borrowed.loans, memo.loans);
     clear(new KernelView(), new Steering(), borrowed, memo.rules);
   }
 
-  get memo(): RouterMemo {
+  get memo(): RouterCheckpoint {
     return { rules: this.#priority, loans: this.#borrowed.loans };
   }
 
   /** `sameConfig`: it follows a daemon that had these settings. Throws a `SystemError`. */
-  start(settings: Settings, memo?: RouterMemo, sameConfig = false): void {
+  start(settings: Settings, memo?: RouterCheckpoint, sameConfig = false): void {
     Object.assign(this.#borrowed.loans, memo?.loans);
     if (sameConfig && this.#predecessors.includes(this.#config.name)) {
       return this.#carryOn(settings);

@@ -1,7 +1,7 @@
 /** The active daemon under a supervisor: it feeds its successors, and hands over to one of them. */
 
 import { resolve } from "node:path";
-import { estateOf } from "../../agent/state-transfer.ts";
+import { replicatedStateOf } from "../../agent/state-transfer.ts";
 import { type Change, describeChange } from "../../config/changes.ts";
 import { Refusal } from "../../control/protocol.ts";
 import type { SupervisorStatus } from "../../control/status-fields.ts";
@@ -38,7 +38,7 @@ const ORPHANED: SupervisorStatus = {
 /** How long the next supervisor may take before its lack is logged as an error. */
 const INTERREGNUM = 10_000;
 
-export class Incumbent implements LinkEvents, Supervision {
+export class ActiveDaemon implements LinkEvents, Supervision {
   readonly daemon: Daemon;
   readonly ending: PromiseWithResolvers<Ending> = Promise.withResolvers();
   status: SupervisorStatus;
@@ -60,7 +60,7 @@ export class Incumbent implements LinkEvents, Supervision {
   /** The supervisor has said that it makes way for another. */
   #forewarned = false;
   /** The successor that it was last told to hand over to. */
-  #heir: number | undefined;
+  #restored: number | undefined;
   /** The signal that it has had, and has left to the supervisor to interpret. */
   #signal: string | undefined;
 
@@ -79,7 +79,7 @@ export class Incumbent implements LinkEvents, Supervision {
   }
 
   get changing(): boolean {
-    return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#heir!) ||
+    return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#restored!) ||
       this.daemon.batched.poller.paused;
   }
 
@@ -233,7 +233,7 @@ export class Incumbent implements LinkEvents, Supervision {
       clock,
       this.#epoch,
       channel,
-      estateOf(agent),
+      replicatedStateOf(agent),
       () => this.#feeds.delete(pid),
     );
     this.#feeds.set(pid, [feed, channel]);
@@ -241,7 +241,7 @@ export class Incumbent implements LinkEvents, Supervision {
 
   /** The successor itself says that it has taken over, so this is safe if the supervisor dies now. */
   #yield(pid: number): void {
-    this.#heir = pid;
+    this.#restored = pid;
     const [feed, channel] = this.#feeds.get(pid) ?? [];
     const handler: StreamHandler = {
       data: () => {

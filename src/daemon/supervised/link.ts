@@ -4,7 +4,12 @@ import { libc } from "../../io/linux/libc.ts";
 import { MessageSocket } from "../../io/linux/message-socket.ts";
 import type { Poller } from "../../io/linux/poller.ts";
 import { SystemError } from "../../io/system-error.ts";
-import { LINK_VERSION, type Role, type ToDaemon, type ToHolder } from "../supervisor/messages.ts";
+import {
+  LINK_VERSION,
+  type Role,
+  type ToDaemon,
+  type ToSupervisor,
+} from "../supervisor/messages.ts";
 
 export interface Welcome {
   readonly role: Role;
@@ -19,7 +24,7 @@ export interface LinkEvents {
 }
 
 export class Link {
-  readonly #socket: MessageSocket<ToDaemon, ToHolder>;
+  readonly #socket: MessageSocket<ToDaemon, ToSupervisor>;
   #open = true;
   #listener: { poller: Poller; events: LinkEvents } | undefined;
 
@@ -60,7 +65,7 @@ export class Link {
     poller.addAlways(this.#socket.fd, () => this.catchUp());
   }
 
-  send(message: ToHolder, fds?: readonly number[]): boolean {
+  send(message: ToSupervisor, fds?: readonly number[]): boolean {
     return this.#open && this.#socket.send(message, fds);
   }
 

@@ -1,6 +1,6 @@
 /** A daemon that a supervisor has started, until it is active: it stands by, and follows another. */
 
-import { Inheritance } from "../../agent/state-transfer.ts";
+import { StateTransfer } from "../../agent/state-transfer.ts";
 import { ConfigError } from "../../config/text.ts";
 import { Descriptors } from "../../io/linux/descriptors.ts";
 import { libc, loadLibc } from "../../io/linux/libc.ts";
@@ -13,9 +13,9 @@ import { Daemon } from "../daemon.ts";
 import { NameService } from "../process/name-service.ts";
 import { readAtStart } from "../process/names.ts";
 import { RunningConfig } from "../running-config.ts";
-import type { Memo } from "../supervision.ts";
+import type { DaemonCheckpoint } from "../supervision.ts";
 import { CONFIG, type ToDaemon } from "../supervisor/messages.ts";
-import { Incumbent } from "./active.ts";
+import { ActiveDaemon } from "./active.ts";
 import { type Edits, editsSince, NO_EDITS } from "./edits.ts";
 import { Link, type LinkEvents, type Welcome } from "./link.ts";
 
@@ -23,7 +23,7 @@ import { Link, type LinkEvents, type Welcome } from "./link.ts";
 const TAKEN = Uint8Array.of(1);
 
 /** Resolves once the daemon is active. `holder` is the supervisor's address. */
-export async function succeed(file: string, holder: string): Promise<Incumbent> {
+export async function succeed(file: string, holder: string): Promise<ActiveDaemon> {
   const obstacle = loadLibc();
   if (obstacle) {
     throw new SystemError(`a supervised daemon needs Linux's C library, but ${obstacle}`);
@@ -51,13 +51,13 @@ export async function succeed(file: string, holder: string): Promise<Incumbent> 
 }
 
 class Successor implements LinkEvents {
-  readonly active: PromiseWithResolvers<Incumbent> = Promise.withResolvers();
+  readonly active: PromiseWithResolvers<ActiveDaemon> = Promise.withResolvers();
   readonly #daemon: Daemon;
   readonly #link: Link;
   readonly #welcome: Welcome;
   readonly #edits: Edits;
   readonly #epoch = monotonicEpoch();
-  readonly #inheritance: Inheritance;
+  readonly #transfer: StateTransfer;
   readonly #feed: NativeChannel;
   #memo: unknown;
   /** The descriptor of the running config. */
@@ -65,7 +65,7 @@ class Successor implements LinkEvents {
   /** The config is being read, and the start waits for that. */
   #reading: Promise<void> = Promise.resolve();
   #starting = false;
-  #incumbent: Incumbent | undefined;
+  #activeDaemon: ActiveDaemon | undefined;
 
   constructor(daemon: Daemon, link: Link, welcome: Welcome, edits: Edits) {
     const { poller, descriptors } = daemon.batched;
@@ -79,7 +79,7 @@ class Successor implements LinkEvents {
       ? memoryFile(CONFIG, daemon.running.pieces())
       : descriptors.take(CONFIG);
     this.#feed = new NativeChannel({ poller, clock: daemon.clock });
-    this.#inheritance = new Inheritance(daemon.agent, { epoch: this.#epoch, newConfig }, {
+    this.#transfer = new StateTransfer(daemon.agent, { epoch: this.#epoch, newConfig }, {
       caughtUp: () => link.send({ type: "caught-up" }),
       handedOver: () => this.#startSoon(),
       ended: (problem) => problem && link.send({ type: "unfed", problem }),
@@ -89,19 +89,19 @@ class Successor implements LinkEvents {
   }
 
   message(message: ToDaemon, fds: number[]): void {
-    if (this.#incumbent) return this.#incumbent.message(message, fds);
+    if (this.#activeDaemon) return this.#activeDaemon.message(message, fds);
     if (message.type === "memo") this.#memo = message.memo;
     else if (message.type === "config") {
       this.#reading = this.#reading.then(() => this.#read(fds[0]));
     } else if (message.type === "go") this.#startSoon();
     else if (message.type === "feed") {
-      this.#feed.handler = this.#inheritance;
+      this.#feed.handler = this.#transfer;
       this.#feed.adopt(fds[0], "addAlways");
     }
   }
 
   closed(): void {
-    if (this.#incumbent) this.#incumbent.closed();
+    if (this.#activeDaemon) this.#activeDaemon.closed();
     else this.active.reject(new SystemError("the supervisor has gone"));
   }
 
@@ -126,14 +126,14 @@ class Successor implements LinkEvents {
     const daemon = this.#daemon;
     if (!this.#link.open) return;
     this.#feed.readAll();
-    daemon.start(this.#inheritance, this.#memo as Memo | undefined, () => {
+    daemon.start(this.#transfer, this.#memo as DaemonCheckpoint | undefined, () => {
       libc.dup2(this.#welcome.stderr, STDERR);
       libc.close(this.#welcome.stderr);
     });
-    this.#incumbent = new Incumbent(daemon, this.#link, this.#epoch, this.#config);
+    this.#activeDaemon = new ActiveDaemon(daemon, this.#link, this.#epoch, this.#config);
     this.#feed.write(TAKEN);
     this.#feed.close();
-    this.#incumbent.announce(this.#edits.changes);
-    this.active.resolve(this.#incumbent);
+    this.#activeDaemon.announce(this.#edits.changes);
+    this.active.resolve(this.#activeDaemon);
   }
 }

@@ -5,7 +5,7 @@ import { memoryFile, readMemoryFile } from "../../io/linux/memory-file.ts";
 import { type MessageSocket, streamPair } from "../../io/linux/message-socket.ts";
 import { type ExitStatus, kill, spawn, stateOf } from "../../io/linux/processes.ts";
 import { SystemError } from "../../io/system-error.ts";
-import type { Role, ToDaemon, ToHolder } from "./messages.ts";
+import type { Role, ToDaemon, ToSupervisor } from "./messages.ts";
 
 /** Milliseconds between two calls of `hangs`. */
 export const TICK = 100;
@@ -20,10 +20,10 @@ const PATIENCE_OTHERWISE = 5000;
 /** The same while it starts, or works through a config. A million static mappings take 20 s. */
 const PATIENCE_WHEN_BUSY = 120_000;
 
-export class Ward {
+export class Child {
   readonly pid: number;
   readonly role: Role;
-  link: MessageSocket<ToHolder, ToDaemon> | undefined;
+  link: MessageSocket<ToSupervisor, ToDaemon> | undefined;
   /** The descriptors that it is sending. */
   readonly offered: Map<string, number> = new Map();
   phase: "starting" | "prepared" | "fed" | "caught-up" | "unfed" | "active" | "gone" = "starting";
@@ -47,10 +47,10 @@ export class Ward {
   }
 
   /** Throws a `SystemError`. */
-  static start(command: readonly string[], env: Record<string, string>, role: Role): Ward {
+  static start(command: readonly string[], env: Record<string, string>, role: Role): Child {
     const words = memoryFile("stderr");
     try {
-      return new Ward(spawn(command, env, words), role, words);
+      return new Child(spawn(command, env, words), role, words);
     } catch (error) {
       if (error instanceof SystemError) libc.close(words);
       throw error;
@@ -62,7 +62,7 @@ export class Ward {
   }
 
   /** Joins it to `active` by a stream that does not pass the supervisor. */
-  follow(active: Ward): void {
+  follow(active: Child): void {
     const ends = streamPair();
     [active, this].forEach((each, index) =>
       each.send({ type: "feed", pid: this.pid }, [ends[index]])

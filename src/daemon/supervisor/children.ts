@@ -8,23 +8,23 @@ import { type ExitStatus, reap } from "../../io/linux/processes.ts";
 import { SocketType } from "../../io/linux/socket-calls.ts";
 import type { RealClock } from "../../io/real-clock.ts";
 import { explained } from "../../io/system-error.ts";
-import { TICK, Ward } from "./child.ts";
-import { HOLDER_VARIABLE, type Role, type ToDaemon, type ToHolder } from "./messages.ts";
+import { Child, TICK } from "./child.ts";
+import { type Role, SUPERVISOR_VARIABLE, type ToDaemon, type ToSupervisor } from "./messages.ts";
 
-export interface WardEvents {
-  connected(ward: Ward): void;
+export interface ChildEvents {
+  connected(child: Child): void;
   /** The listener owns `fds`. */
-  message(ward: Ward, message: ToHolder, fds: number[]): void;
+  message(child: Child, message: ToSupervisor, fds: number[]): void;
   /** It will never run again. */
-  gone(ward: Ward): void;
+  gone(child: Child): void;
   /** Follows `gone`. A daemon that another supervisor started has an empty status. */
-  ended(ward: Ward, status: ExitStatus): void;
+  ended(child: Child, status: ExitStatus): void;
 }
 
 /** Only the supervisor speaks to the service manager. */
 const OWN_VARIABLES = ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"];
 
-export class Wards {
+export class Children {
   /** Of the socket that daemons connect to. Any user can, so each caller is checked. */
   readonly address: string = `@itr-agent/${crypto.randomUUID()}`;
   /** A daemon of our own user that we have not started may connect. */
@@ -33,18 +33,18 @@ export class Wards {
   readonly #command: readonly string[];
   readonly #env = Deno.env.toObject();
   readonly #uid = Deno.uid();
-  readonly #events: WardEvents;
+  readonly #events: ChildEvents;
   readonly #poller: Poller;
   readonly #listener = listenOnUnix(this.address, SocketType.messages);
-  readonly #all = new Map<number, Ward>();
-  readonly #adopted = new WeakSet<Ward>();
+  readonly #all = new Map<number, Child>();
+  readonly #adopted = new WeakSet<Child>();
 
   /** `command` runs a daemon. */
-  constructor(clock: RealClock, command: readonly string[], events: WardEvents) {
+  constructor(clock: RealClock, command: readonly string[], events: ChildEvents) {
     this.#command = command;
     this.#events = events;
     for (const name of OWN_VARIABLES) delete this.#env[name];
-    this.#env[HOLDER_VARIABLE] = this.address;
+    this.#env[SUPERVISOR_VARIABLE] = this.address;
     this.#poller = new Poller(clock);
     this.#poller.add(this.#listener, () => this.#accept());
     Deno.addSignalListener("SIGCHLD", () => clock.guard(() => this.#reap()));
@@ -56,97 +56,97 @@ export class Wards {
   }
 
   /** Throws a `SystemError`. */
-  start(role: Role): Ward {
-    const ward = Ward.start(this.#command, this.#env, role);
-    this.#all.set(ward.pid, ward);
-    return ward;
+  start(role: Role): Child {
+    const child = Child.start(this.#command, this.#env, role);
+    this.#all.set(child.pid, child);
+    return child;
   }
 
   /** What it has said so far is still heard, since it may have been about to be active. */
-  dismiss(ward: Ward, verdict?: string): void {
-    ward.verdict ??= verdict;
-    ward.kill();
-    this.#read(ward);
-    this.#lose(ward);
+  dismiss(child: Child, verdict?: string): void {
+    child.verdict ??= verdict;
+    child.kill();
+    this.#read(child);
+    this.#lose(child);
   }
 
   killAll(): void {
-    for (const ward of this.#all.values()) ward.kill();
+    for (const child of this.#all.values()) child.kill();
   }
 
   /** Takes what has arrived, without waiting for its turn. */
   catchUp(): void {
     this.#accept();
-    for (const ward of this.#all.values()) this.#read(ward);
+    for (const child of this.#all.values()) this.#read(child);
   }
 
   #accept(): void {
     const fd = libc.accept4(this.#listener, null, null, CLOEXEC);
     if (fd < 0) return;
-    const link = new MessageSocket<ToHolder, ToDaemon>(fd);
+    const link = new MessageSocket<ToSupervisor, ToDaemon>(fd);
     const { pid, uid } = link.peer;
     if (!this.#all.has(pid) && this.adopting && uid === this.#uid && pid > 0) {
-      this.#all.set(pid, new Ward(pid, "spare"));
+      this.#all.set(pid, new Child(pid, "spare"));
       this.#adopted.add(this.#all.get(pid)!);
       this.adopting = false;
     }
-    const ward = this.#all.get(pid);
-    if (ward?.phase !== "starting" || ward.link) return void libc.close(fd);
-    ward.link = link;
-    this.#poller.add(fd, () => this.#read(ward));
-    if (!this.#adopted.has(ward)) this.#events.connected(ward);
+    const child = this.#all.get(pid);
+    if (child?.phase !== "starting" || child.link) return void libc.close(fd);
+    child.link = link;
+    this.#poller.add(fd, () => this.#read(child));
+    if (!this.#adopted.has(child)) this.#events.connected(child);
   }
 
-  #read(ward: Ward): void {
-    for (let next; (next = ward.link?.receive());) {
-      if (next === "closed") return this.#lose(ward);
+  #read(child: Child): void {
+    for (let next; (next = child.link?.receive());) {
+      if (next === "closed") return this.#lose(child);
       const [message, fds] = next;
-      ward.answered();
-      if (message.type === "busy") ward.busy = message.on;
-      if (message.type === "refitting") ward.refitting = true;
+      child.answered();
+      if (message.type === "busy") child.busy = message.on;
+      if (message.type === "refitting") child.refitting = true;
       if (message.type === "cannot-feed") this.#giveUp(message.pid);
-      else if (message.type !== "descriptors") this.#events.message(ward, message, fds);
-      else fds.forEach((fd, index) => ward.offered.set(message.names[index], fd));
+      else if (message.type !== "descriptors") this.#events.message(child, message, fds);
+      else fds.forEach((fd, index) => child.offered.set(message.names[index], fd));
     }
   }
 
   /** It would wait for its state for ever. */
   #giveUp(pid: number): void {
-    const ward = this.#all.get(pid);
-    if (ward?.phase !== "fed") return;
-    this.dismiss(ward, `could not be given the running daemon's state: ${explained("EMFILE")}`);
+    const child = this.#all.get(pid);
+    if (child?.phase !== "fed") return;
+    this.dismiss(child, `could not be given the running daemon's state: ${explained("EMFILE")}`);
   }
 
-  #lose(ward: Ward): void {
-    if (ward.phase === "gone") return;
-    if (ward.link) this.#poller.remove(ward.link.fd);
-    for (const fd of ward.offered.values()) libc.close(fd);
-    ward.link = undefined;
-    ward.phase = "gone";
-    this.#events.gone(ward);
-    if (this.#adopted.has(ward)) this.#end(ward, {});
+  #lose(child: Child): void {
+    if (child.phase === "gone") return;
+    if (child.link) this.#poller.remove(child.link.fd);
+    for (const fd of child.offered.values()) libc.close(fd);
+    child.link = undefined;
+    child.phase = "gone";
+    this.#events.gone(child);
+    if (this.#adopted.has(child)) this.#end(child, {});
   }
 
-  #end(ward: Ward, status: ExitStatus): void {
-    this.#all.delete(ward.pid);
-    this.#events.ended(ward, status);
+  #end(child: Child, status: ExitStatus): void {
+    this.#all.delete(child.pid);
+    this.#events.ended(child, status);
   }
 
   /** As a container's first process, this also reaps what others have left. */
   #reap(): void {
     for (const [pid, status] of reap()) {
-      const ward = this.#all.get(pid);
-      if (!ward) continue;
-      this.#read(ward);
-      this.#lose(ward);
-      if (this.#all.has(pid)) this.#end(ward, status);
+      const child = this.#all.get(pid);
+      if (!child) continue;
+      this.#read(child);
+      this.#lose(child);
+      if (this.#all.has(pid)) this.#end(child, status);
     }
   }
 
   #tick(): void {
     this.#reap();
-    for (const ward of this.#all.values()) {
-      if (ward.phase !== "gone" && ward.hangs()) this.dismiss(ward, "hung, and was killed");
+    for (const child of this.#all.values()) {
+      if (child.phase !== "gone" && child.hangs()) this.dismiss(child, "hung, and was killed");
     }
   }
 }

@@ -12,7 +12,7 @@ import { MAX_DESCRIPTORS } from "../../io/linux/message-socket.ts";
 export const LINK_VERSION = 1;
 
 /** Names the supervisor's socket to a daemon that it starts. */
-export const HOLDER_VARIABLE = "ITR_AGENT_HOLDER";
+export const SUPERVISOR_VARIABLE = "ITR_AGENT_HOLDER";
 
 /** The name of the descriptor that holds the running config. */
 export const CONFIG = "config";
@@ -68,7 +68,7 @@ export type ToDaemon =
   | { readonly type: "stop"; readonly signal: string }
   | { readonly type: "reload" | "ping" };
 
-export type ToHolder =
+export type ToSupervisor =
   | Named
   /** A candidate is about to apply edits that only a restart can. */
   | { readonly type: "refitting" }

@@ -1,6 +1,6 @@
 /** The reloads that a supervisor has been asked for. None is lost with the daemon that was to do it. */
 
-import type { Ward } from "./child.ts";
+import type { Child } from "./child.ts";
 
 export class Reloads {
   #wanted = false;
@@ -15,7 +15,7 @@ export class Reloads {
     this.#wanted = true;
   }
 
-  passTo(active: Ward): void {
+  passTo(active: Child): void {
     if (!this.#wanted) return;
     this.#wanted = false;
     this.#asked++;

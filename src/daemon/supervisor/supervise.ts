@@ -51,7 +51,7 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
     Deno.addSignalListener(signal, () => {
       // After a first signal the user is in a hurry.
-      if (stopping) supervisor.wards.killAll();
+      if (stopping) supervisor.children.killAll();
       stopping = true;
       manager.notify("STOPPING=1");
       supervisor.stop(signal);
@@ -79,16 +79,21 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
 }
 
 /** A daemon that refuses is not ours to replace, and ours will then fail for its ports. */
-async function adopt({ wards }: Supervisor, file: string, socket: string, log: Log): Promise<void> {
-  wards.adopting = true;
+async function adopt(
+  { children }: Supervisor,
+  file: string,
+  socket: string,
+  log: Log,
+): Promise<void> {
+  children.adopting = true;
   try {
-    const terms = `${wards.address} ${resolve(file)}`;
+    const terms = `${children.address} ${resolve(file)}`;
     const [{ pid }] = await queryAll<{ pid: number }>(socket, "adopt", terms);
-    wards.catchUp();
+    children.catchUp();
     log.write("adopted", `took over daemon ${pid}, which an earlier supervisor has left`);
   } catch (error) {
     if (!(error instanceof QueryError)) throw error;
   } finally {
-    wards.adopting = false;
+    children.adopting = false;
   }
 }

@@ -10,11 +10,11 @@ import type { RealClock } from "../../io/real-clock.ts";
 import { STDERR } from "../../io/standard-error.ts";
 import { SystemError } from "../../io/system-error.ts";
 import type { Log } from "../log.ts";
-import type { Ward } from "./child.ts";
-import { type WardEvents, Wards } from "./children.ts";
+import type { Child } from "./child.ts";
+import { type ChildEvents, Children } from "./children.ts";
 import { FailedStart } from "./failed-start.ts";
 import { oneLine, quoted } from "./last-words.ts";
-import { LINK_VERSION, type Role, sendDescriptors, type ToHolder } from "./messages.ts";
+import { LINK_VERSION, type Role, sendDescriptors, type ToSupervisor } from "./messages.ts";
 import { SHORT_LIFE, USUAL_WAIT, waitAfter } from "./pacing.ts";
 import { Reloads } from "./reloads.ts";
 import { RestartProblem } from "./restart-problem.ts";
@@ -41,8 +41,8 @@ export interface SupervisorEvents {
   finished(code: number, words?: string): void;
 }
 
-export class Supervisor implements WardEvents {
-  readonly wards: Wards;
+export class Supervisor implements ChildEvents {
+  readonly children: Children;
   readonly #clock: Clock;
   readonly #log: Log;
   readonly #events: SupervisorEvents;
@@ -51,15 +51,15 @@ export class Supervisor implements WardEvents {
   readonly #failedStart = new FailedStart();
   readonly #restartProblem = new RestartProblem();
   readonly #nextSpare: Timer;
-  #active: Ward | undefined;
-  #spare: Ward | undefined;
-  #candidate: Ward | undefined;
+  #active: Child | undefined;
+  #spare: Child | undefined;
+  #candidate: Child | undefined;
   /** The one of those two that is about to be active. */
-  #heir: Ward | undefined;
+  #restored: Child | undefined;
   /** When each daemon became active, unless it has handed over since. */
-  readonly #activeSince = new WeakMap<Ward, number>();
+  readonly #activeSince = new WeakMap<Child, number>();
   /** Those whose end needs no word. */
-  readonly #excused = new WeakSet<Ward>();
+  readonly #excused = new WeakSet<Child>();
   /** The active daemon has had SIGTERM. */
   #wantsOut = false;
   #stopSignal: string | undefined;
@@ -72,7 +72,7 @@ export class Supervisor implements WardEvents {
     this.#clock = clock;
     this.#log = log;
     this.#events = events;
-    this.wards = new Wards(clock, command, this);
+    this.children = new Children(clock, command, this);
     this.#nextSpare = new Timer(clock, () => {
       if (!this.#stopSignal) this.#spare ??= this.#start("spare");
       this.#review();
@@ -81,7 +81,7 @@ export class Supervisor implements WardEvents {
 
   /** Starts a daemon from the installed code and the config file, to replace any that runs. */
   restart(): void {
-    if (this.#stopSignal || this.#heir && this.#heir === this.#candidate) return;
+    if (this.#stopSignal || this.#restored && this.#restored === this.#candidate) return;
     // It may have read the file before the latest edit.
     const outdated = this.#candidate;
     this.#candidate = this.#start("candidate");
@@ -103,53 +103,53 @@ export class Supervisor implements WardEvents {
     this.#active?.send({ type: "farewell" });
   }
 
-  connected(ward: Ward): void {
+  connected(child: Child): void {
     const { descriptors, memo } = this.#store;
-    sendDescriptors(ward, descriptors);
-    ward.send({ type: "welcome", version: LINK_VERSION, role: ward.role, memo }, [STDERR]);
+    sendDescriptors(child, descriptors);
+    child.send({ type: "welcome", version: LINK_VERSION, role: child.role, memo }, [STDERR]);
   }
 
-  message(ward: Ward, message: ToHolder, fds: number[]): void {
+  message(child: Child, message: ToSupervisor, fds: number[]): void {
     const { type } = message;
     if (type === "pong") return;
-    if (type === "prepared" || type === "caught-up") ward.phase = type;
-    else if (type === "unfed") this.#unfed(ward, message.problem);
-    else if (type === "active") this.#activated(ward, message);
-    else if (ward === this.#active) this.#fromActive(ward, message, fds);
+    if (type === "prepared" || type === "caught-up") child.phase = type;
+    else if (type === "unfed") this.#unfed(child, message.problem);
+    else if (type === "active") this.#activated(child, message);
+    else if (child === this.#active) this.#fromActive(child, message, fds);
     for (const fd of fds) libc.close(fd);
     this.#review();
   }
 
-  gone(ward: Ward): void {
-    if (ward === this.#heir) this.#heir = undefined;
-    if (ward === this.#active) {
+  gone(child: Child): void {
+    if (child === this.#restored) this.#restored = undefined;
+    if (child === this.#active) {
       this.#active = undefined;
       this.#store.retireParked();
-      if (this.#heir) this.#promote(this.#heir);
+      if (this.#restored) this.#promote(this.#restored);
     }
     this.#review();
   }
 
-  ended(ward: Ward, status: ExitStatus): void {
-    const [words, since] = [ward.takeWords().trim(), this.#activeSince.get(ward)];
+  ended(child: Child, status: ExitStatus): void {
+    const [words, since] = [child.takeWords().trim(), this.#activeSince.get(child)];
     const spoke = words !== "" && status.code !== undefined;
-    const problem = spoke ? words : `itr-agent: the new daemon ${ward.fate(status)}`;
-    const wasCandidate = ward === this.#candidate;
+    const problem = spoke ? words : `itr-agent: the new daemon ${child.fate(status)}`;
+    const wasCandidate = child === this.#candidate;
     if (wasCandidate) this.#candidate = undefined;
-    if (ward === this.#spare) this.#spare = undefined;
+    if (child === this.#spare) this.#spare = undefined;
     // One that has handed over may end before we hear from its successor.
     const left = since !== undefined && status.code === 0;
-    if (this.#excused.has(ward) || left || this.#stopSignal) return this.#review();
+    if (this.#excused.has(child) || left || this.#stopSignal) return this.#review();
     if (since !== undefined) {
       this.#crashes++;
       this.#failures = this.#clock.now() - since < SHORT_LIFE ? this.#failures + 1 : 0;
-      this.#log.write("daemon_lost", `daemon ${ward.pid} ${ward.fate(status)}`);
-    } else if (wasCandidate) this.#restartFailed(problem, status.code, ward.refitting);
+      this.#log.write("daemon_lost", `daemon ${child.pid} ${child.fate(status)}`);
+    } else if (wasCandidate) this.#restartFailed(problem, status.code, child.refitting);
     else this.#spareFailed(problem);
     this.#review();
   }
 
-  #fromActive(ward: Ward, message: ToHolder, fds: number[]): void {
+  #fromActive(child: Child, message: ToSupervisor, fds: number[]): void {
     switch (message.type) {
       case "config":
         this.#log.configure(message.log);
@@ -177,55 +177,55 @@ export class Supervisor implements WardEvents {
         return this.restart();
       case "terminated":
         this.#clock.after(SIGNAL_LAG, () => {
-          this.#wantsOut ||= ward === this.#active;
+          this.#wantsOut ||= child === this.#active;
           this.#review();
         });
     }
   }
 
-  #activated(ward: Ward, { memo, log, told }: ToHolder & { type: "active" }): void {
+  #activated(child: Child, { memo, log, told }: ToSupervisor & { type: "active" }): void {
     const before = this.#active;
-    this.#failedStart.activated(!this.#everActive && ward.role === "spare", told);
+    this.#failedStart.activated(!this.#everActive && child.role === "spare", told);
     if (before) {
       this.#excused.add(before);
-      before.send({ type: "leave", pid: ward.pid });
+      before.send({ type: "leave", pid: child.pid });
       this.#store.retireParked();
       this.#failures = 0;
     }
     // The others were being fed by the daemon before.
-    const others = [this.#spare, this.#candidate].filter((each) => each && each !== ward);
-    if (ward === this.#candidate) this.#restartProblem.set(null);
+    const others = [this.#spare, this.#candidate].filter((each) => each && each !== child);
+    if (child === this.#candidate) this.#restartProblem.set(null);
     else if (this.#candidate) {
       this.#restartFailed("the daemon before ended meanwhile; restart again");
     }
     this.#nextSpare.stop();
     this.#reloads.inherit();
-    ward.phase = "active";
-    ward.busy = this.#wantsOut = false;
-    this.#active = ward;
-    this.#spare = this.#candidate = this.#heir = undefined;
+    child.phase = "active";
+    child.busy = this.#wantsOut = false;
+    this.#active = child;
+    this.#spare = this.#candidate = this.#restored = undefined;
     this.#everActive = true;
-    this.#activeSince.set(ward, this.#clock.now());
-    this.#store.replace(ward.offered);
+    this.#activeSince.set(child, this.#clock.now());
+    this.#store.replace(child.offered);
     this.#store.memo = memo;
     this.#log.configure(log);
-    this.#log.pass(ward.takeWords());
+    this.#log.pass(child.takeWords());
     for (const other of others) this.#dismiss(other!);
     this.#clock.after(SHORT_LIFE, () => {
-      if (ward !== this.#active || this.#failures === 0) return;
+      if (child !== this.#active || this.#failures === 0) return;
       this.#failures = 0;
       this.#nextSpare.start(0);
     });
-    if (ward.role === "candidate") this.#events.settled();
+    if (child.role === "candidate") this.#events.settled();
   }
 
   /** A spare without state is better than none. A restart without it is not what was asked for. */
-  #unfed(ward: Ward, why: string): void {
+  #unfed(child: Child, why: string): void {
     const problem = `the installed code cannot read the running daemon's state: ${why}`;
-    ward.phase = "unfed";
-    if (ward === this.#candidate || ward === this.#heir) {
-      return this.wards.dismiss(
-        ward,
+    child.phase = "unfed";
+    if (child === this.#candidate || child === this.#restored) {
+      return this.children.dismiss(
+        child,
         `cannot take over, as ${problem}; stop the agent, and start it again`,
       );
     }
@@ -253,9 +253,9 @@ export class Supervisor implements WardEvents {
     this.#log.write("spare_failed", `a spare daemon has ended: ${this.#problem}`);
   }
 
-  #start(role: Role): Ward | undefined {
+  #start(role: Role): Child | undefined {
     try {
-      return this.wards.start(role);
+      return this.children.start(role);
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
       if (role === "spare") this.#spareFailed(error.message);
@@ -264,25 +264,25 @@ export class Supervisor implements WardEvents {
     }
   }
 
-  #dismiss(ward: Ward): void {
-    this.#excused.add(ward);
-    this.wards.dismiss(ward);
+  #dismiss(child: Child): void {
+    this.#excused.add(child);
+    this.children.dismiss(child);
   }
 
-  #promote(ward: Ward): void {
-    this.#heir = ward;
-    ward.busy = true;
+  #promote(child: Child): void {
+    this.#restored = child;
+    child.busy = true;
     this.#clock.after(LONGEST_HAND_OVER, () => {
-      if (ward === this.#heir) this.wards.dismiss(ward, "did not take over in time");
+      if (child === this.#restored) this.children.dismiss(child, "did not take over in time");
     });
     const active = this.#active;
-    if (active) active.send({ type: "yield", pid: ward.pid });
-    else ward.send({ type: "go" });
+    if (active) active.send({ type: "yield", pid: child.pid });
+    else child.send({ type: "go" });
   }
 
   /** Takes the next step, whatever has happened. */
   #review(): void {
-    if (this.#heir) return;
+    if (this.#restored) return;
     const successors = [this.#spare, this.#candidate].flatMap((each) =>
       each && each.phase !== "gone" ? [each] : []
     );
@@ -308,10 +308,10 @@ export class Supervisor implements WardEvents {
     });
   }
 
-  #tend(active: Ward, successors: readonly Ward[]): void {
+  #tend(active: Child, successors: readonly Child[]): void {
     // A candidate may have read the file already, so the reload is for whoever is active after it.
     if (!this.#candidate) this.#reloads.passTo(active);
-    for (const ward of successors) if (ward.phase === "prepared") ward.follow(active);
+    for (const child of successors) if (child.phase === "prepared") child.follow(active);
     const spare = this.#spare;
     if (spare?.phase === "caught-up") this.#problem = undefined;
     const status = {
@@ -328,9 +328,9 @@ export class Supervisor implements WardEvents {
     else if (this.#wantsOut && spare?.phase === "unfed") this.#dismiss(active);
   }
 
-  #wrapUp(successors: readonly Ward[]): void {
-    for (const ward of successors) this.#dismiss(ward);
+  #wrapUp(successors: readonly Child[]): void {
+    for (const child of successors) this.#dismiss(child);
     this.#active?.send({ type: "stop", signal: this.#stopSignal! });
-    if (this.wards.size === 0) this.#events.finished(0);
+    if (this.children.size === 0) this.#events.finished(0);
   }
 }

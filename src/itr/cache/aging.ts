@@ -3,8 +3,8 @@
 import { Timer } from "../../host/clock.ts";
 import type { Context } from "../context.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import type { Resolver } from "../resolving/scheduler.ts";
-import type { Confirmer } from "./revalidation.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
+import type { Revalidation } from "./revalidation.ts";
 import { Mark } from "./states.ts";
 
 const TICK = 250;
@@ -26,14 +26,14 @@ const MAX_ACTIONS = 2048;
 const MAX_BACKLOG = 512;
 
 export interface SweeperParts {
-  readonly resolver: Resolver;
+  readonly scheduler: Scheduler;
   readonly resolvers: ResolverSet;
-  readonly confirmer: Confirmer;
+  readonly confirmer: Revalidation;
   /** Other tables that expire, a share at a time. */
   readonly others: readonly { sweep(): void }[];
 }
 
-export class Sweeper {
+export class Aging {
   readonly #context: Context;
   readonly #parts: SweeperParts;
   readonly #timer: Timer;
@@ -73,7 +73,7 @@ export class Sweeper {
       if (actions === MAX_ACTIONS) return true;
       if (left <= 0) actions += Number(this.#retire(slot, -left));
       else if (this.#isDueForRefresh(slot, left)) {
-        if (!this.#parts.resolver.hasRoom(MAX_BACKLOG)) return true;
+        if (!this.#parts.scheduler.hasRoom(MAX_BACKLOG)) return true;
         // If this request does not renew the entry, only another packet brings on the next.
         cache.unmark(slot, Mark.used);
         this.#parts.confirmer.ask(slot, table.prefixOf(slot), "relaxed");
@@ -85,7 +85,7 @@ export class Sweeper {
 
   #isDueForRefresh(slot: number, left: number): boolean {
     const { cache } = this.#context;
-    return cache.hasMark(slot, Mark.used) && !cache.hasMark(slot, Mark.interim) &&
+    return cache.hasMark(slot, Mark.used) && !cache.hasMark(slot, Mark.placeholder) &&
       this.#parts.resolvers.anyUp && left <= (cache.expiryOf(slot) - cache.learnedAt(slot)) / 4;
   }
 

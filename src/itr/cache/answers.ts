@@ -1,7 +1,12 @@
 /** What a Map-Reply does to the map-cache: to the entries that it lists, and to those it omits. */
 
 import { NONE } from "../../table/columns.ts";
-import { isAbsence, isProvisional, isVacancy, SHORT_TTL } from "../../table/short-ttl.ts";
+import {
+  hasShortTtl,
+  meansNoMapping,
+  meansUnregistered,
+  SHORT_TTL,
+} from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { bestMatch, lifetimeOf, type Mapping } from "../../wire/record.ts";
@@ -47,9 +52,9 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
   const partial: Mapping[] = [];
   for (const record of records.toSorted((a, b) => b.eid.length - a.eid.length)) {
     if (!served.has(record) && isKnown(cache, record)) continue;
-    const weak = contested.has(record) || isProvisional(record) || record.locators.count === 0;
+    const weak = contested.has(record) || hasShortTtl(record) || record.locators.count === 0;
     const harms = served.get(record)?.length === 0 ||
-      contested.has(record) && isAbsence(record) && record.ttl > SHORT_TTL ||
+      contested.has(record) && meansNoMapping(record) && record.ttl > SHORT_TTL ||
       partial.some(({ eid }) => record.eid.covers(eid)) ||
       weak && record.ttl > 0 && omitsMapping(cache, records, record);
     (harms ? partial : whole).push(record);
@@ -65,7 +70,7 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
       importMessage(cache, [{ ...record, eid: part }], {
         ...arrival,
         // A long negative answer that displaces mappings may come from a mistyped site.
-        interim: isProvisional(record) || isAbsence(record),
+        placeholder: hasShortTtl(record) || meansNoMapping(record),
         part: part.length > record.eid.length,
       });
     }
@@ -105,7 +110,7 @@ function clearWay(
   best: Mapping,
 ): "clear" | "cleared" | "blocked" {
   const { table } = cache;
-  const vacancy = isVacancy(best) &&
+  const vacancy = meansUnregistered(best) &&
     !answer.records.some((each) => each.locators.count > 0 && each.eid.covers(best.eid));
   let outcome: "clear" | "cleared" = "clear";
   let { solicited = false, conceded = false } = answer;
@@ -113,17 +118,17 @@ function clearWay(
     const excess = table.lengthOf(slot) - best.eid.length;
     solicited ||= cache.stateOf(slot) === State.solicited;
     const agrees = cache.agreesWith(slot, best);
-    if (cache.hasMark(slot, Mark.interim)) {
+    if (cache.hasMark(slot, Mark.placeholder)) {
       const repeated = excess >= 0 && agrees;
-      if (repeated && isProvisional(best)) break;
+      if (repeated && hasShortTtl(best)) break;
       // It is not renewed, so a long negative answer is believed once it has lasted.
-      if (repeated && isAbsence(best) && cache.isUsable(slot) && !solicited) return "blocked";
+      if (repeated && meansNoMapping(best) && cache.isUsable(slot) && !solicited) return "blocked";
       // A covering mapping stays right for the rest, but a vacancy is no longer one.
       if (excess >= 0 || !cache.isPositive(slot)) cache.removeAlone(slot, "outdated");
       break;
     }
     const disowned = excess > 0 || vacancy && cache.isPositive(slot) ||
-      excess === 0 && !agrees && isProvisional(best) && cache.outlastsProvisional(slot);
+      excess === 0 && !agrees && hasShortTtl(best) && cache.outlastsShortTtl(slot);
     if (!disowned) {
       // The answer has only a part of the prefix that was asked for. The rest may be gone.
       if (solicited && excess < 0 && table.lengthOf(slot) === eid.length) {
@@ -139,7 +144,7 @@ function clearWay(
     if (agrees) {
       // It routes the same, so it is only folded in; but a provisional answer shortens nothing.
       if (
-        isProvisional(best) && cache.outlastsProvisional(slot) && !solicited && cache.isUsable(slot)
+        hasShortTtl(best) && cache.outlastsShortTtl(slot) && !solicited && cache.isUsable(slot)
       ) {
         if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
         return "blocked";
@@ -148,7 +153,7 @@ function clearWay(
       outcome = "cleared";
       continue;
     }
-    const firm = !isProvisional(best) || excess === 0 && !vacancy;
+    const firm = !hasShortTtl(best) || excess === 0 && !vacancy;
     const concede = (): void =>
       importAnswer(cache, {
         ...answer,
@@ -186,7 +191,7 @@ function* omitted(
 
 function omitsMapping(cache: MapCache, records: readonly Mapping[], record: Mapping): boolean {
   return omitted(cache, records, record).some((slot) =>
-    cache.isPositive(slot) && !cache.hasMark(slot, Mark.interim) && cache.isUsable(slot) &&
+    cache.isPositive(slot) && !cache.hasMark(slot, Mark.placeholder) && cache.isUsable(slot) &&
     !cache.agreesWith(slot, record)
   );
 }
@@ -194,7 +199,7 @@ function omitsMapping(cache: MapCache, records: readonly Mapping[], record: Mapp
 /** Some Map-Servers omit more-specifics, so one that is not listed is doubted, not dropped. */
 function reviewOmitted(cache: MapCache, records: readonly Mapping[], record: Mapping): void {
   for (const slot of omitted(cache, records, record)) {
-    if (cache.hasMark(slot, Mark.interim)) continue;
+    if (cache.hasMark(slot, Mark.placeholder)) continue;
     if (cache.expiryOf(slot) <= cache.now()) cache.remove(slot, "expired");
     else if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
   }

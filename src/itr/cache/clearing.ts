@@ -15,7 +15,7 @@ export interface Forgotten {
   /** The entries that went because they covered those, and would have taken their packets. */
   readonly covering: Prefix[];
   /** An xTR holds some of it, which is asked for again. */
-  told: boolean;
+  advertised: boolean;
 }
 
 const SLICE = 1024;
@@ -30,7 +30,7 @@ export function* forget(
   scope: readonly Prefix[],
 ): Generator<void, Forgotten> {
   const { table } = cache;
-  const result: Forgotten = { cleared: 0, covering: [], told: false };
+  const result: Forgotten = { cleared: 0, covering: [], advertised: false };
   for (const named of scope) {
     const match = named.length === addressWidth(named.family) ? table.match(named) : NONE;
     const within = match === NONE ? named : table.prefixOf(match);
@@ -44,7 +44,7 @@ export function* forget(
       cache.remove(slot, "cleared");
       if (++steps % SLICE === 0) yield;
     }
-    if (freshness.partCleared(within)) result.told = true;
+    if (freshness.partCleared(within)) result.advertised = true;
   }
   return result;
 }

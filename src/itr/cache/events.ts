@@ -26,7 +26,7 @@ export interface Arrival {
   /** They answer a peer's challenge, and are no news to the peers. */
   readonly quiet?: boolean;
   /** They only stand in for what is not registered just now. */
-  readonly interim?: boolean;
+  readonly placeholder?: boolean;
   /** The resolver has called the EIDs non-LISP, and only this agent has cut that to a minute. */
   readonly nonLisp?: boolean;
   /** It was cut from a wider record, and says nothing of its own prefix. */

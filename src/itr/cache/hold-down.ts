@@ -23,7 +23,7 @@ import type { Context } from "../context.ts";
 import { Backoff } from "../freshness/backoff.ts";
 import type { Probes } from "../probing/probes.ts";
 import { inquire, questionOn } from "../probing/verification.ts";
-import type { XtrKeeper } from "../sidecar/advertiser.ts";
+import type { Advertiser } from "../sidecar/advertiser.ts";
 import {
   type Arrival,
   type CacheListener,
@@ -56,19 +56,19 @@ const INQUIRY_RATE = { perSecond: 20, burst: 100 };
 const FIRST_WATCH = 3000;
 const LONGEST_STAY = 10 * MINUTE;
 
-export class Shelf implements CacheListener {
+export class HoldDown implements CacheListener {
   readonly #context: Context;
   readonly #probes: Probes;
-  readonly #keeper: XtrKeeper;
+  readonly #advertiser: Advertiser;
   readonly #bucket: TokenBucket;
   readonly #shelved = new PrefixMap<Shelved>();
   /** Oldest first. */
   readonly #order = new Set<Shelved>();
 
-  constructor(context: Context, probes: Probes, keeper: XtrKeeper) {
+  constructor(context: Context, probes: Probes, advertiser: Advertiser) {
     this.#context = context;
     this.#probes = probes;
-    this.#keeper = keeper;
+    this.#advertiser = advertiser;
     this.#bucket = new TokenBucket(context.host.clock);
     context.cache.listeners.add(this);
   }
@@ -95,13 +95,13 @@ export class Shelf implements CacheListener {
   leaving(slot: number, cause: Removal): void {
     const { cache, settings } = this.#context;
     if (!isVerdict(cause) || settings.probeInterval === undefined) return;
-    if (!cache.isPositive(slot) || cache.hasMark(slot, Mark.interim)) return;
+    if (!cache.isPositive(slot) || cache.hasMark(slot, Mark.placeholder)) return;
     if (cache.usesOf(slot) === 0 && !cache.isEstablished(slot)) return;
     const mapping = cache.recordWithTtl(slot, 1);
     const expires = cache.expiryOf(slot);
     const until = Math.min(expires, cache.now() + LONGEST_STAY);
     const source = cache.sourceOf(slot);
-    const watched = cache.stateOf(slot) !== State.solicited && this.#keeper.holds(mapping.eid);
+    const watched = cache.stateOf(slot) !== State.solicited && this.#advertiser.holds(mapping.eid);
     const watchedUntil = cache.now() + (watched ? REGISTRATION_GRACE : FIRST_WATCH);
     const wasAway = cache.hasDispute(slot) && cause === "lapsed";
     this.#put({ mapping, source, expires, until, watchedUntil, wasAway });
@@ -115,8 +115,8 @@ export class Shelf implements CacheListener {
     this.#order.add(shelved);
   }
 
-  learned(records: Iterable<Mapping>, { origin, interim, part }: Arrival): void {
-    if (this.#order.size === 0 || interim || part) return;
+  learned(records: Iterable<Mapping>, { origin, placeholder, part }: Arrival): void {
+    if (this.#order.size === 0 || placeholder || part) return;
     const { cache } = this.#context;
     for (const { eid, locators } of records) {
       const shelved = locators.count > 0 ? this.#shelved.get(eid) : undefined;

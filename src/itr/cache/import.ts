@@ -2,7 +2,7 @@
 
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { isAbsence, isProvisional, isVacancy } from "../../table/short-ttl.ts";
+import { hasShortTtl, meansNoMapping, meansUnregistered } from "../../table/short-ttl.ts";
 import { Reader } from "../../wire/bytes.ts";
 import { FleetingRecord, type PackedRecords } from "../../wire/packed-records.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -60,7 +60,7 @@ export class CacheImport implements CacheListener {
 
   leaving(slot: number, cause: Removal): void {
     const cache = this.#cache;
-    if (this.#withdrawing || cache.hasMark(slot, Mark.interim)) return;
+    if (this.#withdrawing || cache.hasMark(slot, Mark.placeholder)) return;
     this.#lose(cache.table.prefixOf(slot), cause);
   }
 
@@ -130,7 +130,7 @@ export class CacheImport implements CacheListener {
   #withdraw(eid: Prefix, action: number, believed: boolean): void {
     const cache = this.#cache;
     const slot = cache.table.find(eid);
-    if (slot === NONE || cache.hasMark(slot, Mark.interim)) return;
+    if (slot === NONE || cache.hasMark(slot, Mark.placeholder)) return;
     const lapsed = action === Action["send-map-request"];
     const inUse = cache.usesOf(slot) > 0 || cache.isEstablished(slot);
     const remove = (): void => {
@@ -142,7 +142,7 @@ export class CacheImport implements CacheListener {
     this.#withdrawing = true;
     if (this.#decisive) {
       if (!lapsed || !cache.defender(slot, GONE, remove)) remove();
-    } else if (lapsed || !believed || cache.now() < cache.forgetfulUntil && inUse) {
+    } else if (lapsed || !believed || cache.now() < cache.restartGraceUntil && inUse) {
       // Older agents withdraw whatever a vacancy covers, and so does any agent after an SMR.
       if (inUse || believed || isFirstHand(cache.originOf(slot))) cache.lower(slot, "challenge");
       else cache.remove(slot, "evicted");
@@ -155,7 +155,7 @@ export class CacheImport implements CacheListener {
     const cache = this.#cache;
     const { table } = cache;
     let match = table.matchNear(record.eid);
-    if (match !== NONE && cache.isVacant(match) && !isVacancy(record)) {
+    if (match !== NONE && cache.isNegativePlaceholder(match) && !meansUnregistered(record)) {
       if (expires <= now) return false;
       // A copy gets its chance: if it is wrong, its first use will tell.
       cache.removeAlone(match, this.#decisive ? "outdated" : "evicted");
@@ -190,8 +190,8 @@ export class CacheImport implements CacheListener {
     if (established) cache.mark(stored, Mark.established);
     if (this.#arrival.part) cache.mark(stored, Mark.part);
     if (this.#decisive && this.#standsIn(record, message)) {
-      const nonLisp = isAbsence(record) && (!isProvisional(record) || this.#arrival.nonLisp);
-      cache.mark(stored, nonLisp ? Mark.interim | Mark.nonLisp : Mark.interim);
+      const nonLisp = meansNoMapping(record) && (!hasShortTtl(record) || this.#arrival.nonLisp);
+      cache.mark(stored, nonLisp ? Mark.placeholder | Mark.nonLisp : Mark.placeholder);
     }
     return true;
   }
@@ -207,11 +207,13 @@ export class CacheImport implements CacheListener {
   }
 
   #standsIn(record: Mapping, message: readonly Mapping[]): boolean {
-    if (!isProvisional(record)) return this.#arrival.interim === true;
+    if (!hasShortTtl(record)) return this.#arrival.placeholder === true;
     // A default route that lasts a minute is how a Map-Server answers for an empty site.
-    if (record.locators.count > 0) return this.#arrival.interim === true || record.eid.length === 0;
+    if (record.locators.count > 0) {
+      return this.#arrival.placeholder === true || record.eid.length === 0;
+    }
     // A hole in a mapping is meant to stay, even if it shares that mapping's short TTL.
-    return this.#arrival.origin === Origin["map-reply"] && isVacancy(record) &&
+    return this.#arrival.origin === Origin["map-reply"] && meansUnregistered(record) &&
       !message.some(({ eid, locators }) => locators.count > 0 && eid.covers(record.eid));
   }
 
@@ -221,7 +223,7 @@ export class CacheImport implements CacheListener {
     const cursor = cache.table.cursor(record.eid);
     for (let slot = cursor.next(); slot !== NONE; slot = cursor.next()) {
       if (cache.table.lengthOf(slot) === record.eid.length) return;
-      if (!cache.hasMark(slot, Mark.interim)) continue;
+      if (!cache.hasMark(slot, Mark.placeholder)) continue;
       cache.removeAlone(slot, cache.agreesWith(slot, record) ? "evicted" : "outdated");
     }
   }
@@ -230,7 +232,7 @@ export class CacheImport implements CacheListener {
     const cache = this.#cache;
     const agrees = cache.agreesWith(slot, record);
     if (!agrees) { for (const listener of cache.listeners) listener.changing?.(slot); }
-    if (!this.#decisive || cache.hasMark(slot, Mark.interim)) return;
+    if (!this.#decisive || cache.hasMark(slot, Mark.placeholder)) return;
     if (!agrees) cache.counters.corrections++;
     else if (this.#arrival.current && cache.standingOf(slot) !== "confirmed") {
       cache.counters.confirmations++;
@@ -246,7 +248,7 @@ export class CacheImport implements CacheListener {
       if (origin === Origin["map-reply"]) return true;
       // Only an answer to our own request can dispute an entry.
       if (
-        same && isProvisional(record) && cache.outlastsProvisional(match) &&
+        same && hasShortTtl(record) && cache.outlastsShortTtl(match) &&
         !cache.agreesWith(match, record)
       ) {
         cache.lower(match, "doubt");
@@ -286,7 +288,7 @@ export class CacheImport implements CacheListener {
    */
   #onlyShortens(record: Mapping, expires: number, slot: number): boolean {
     const cache = this.#cache;
-    const shortens = isProvisional(record) && record.locators.count > 0 &&
+    const shortens = hasShortTtl(record) && record.locators.count > 0 &&
       expires < cache.expiryOf(slot) && cache.isEstablished(slot) &&
       cache.stateOf(slot) !== State.solicited && cache.agreesWith(slot, record);
     if (shortens && cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");

@@ -7,9 +7,9 @@ import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Walk, Walks } from "../freshness/walks.ts";
-import type { Errands } from "../resolving/background-queries.ts";
+import type { BackgroundQueries } from "../resolving/background-queries.ts";
 import { Need } from "../resolving/lookup.ts";
-import type { XtrKeeper } from "../sidecar/advertiser.ts";
+import type { Advertiser } from "../sidecar/advertiser.ts";
 import { type Doubt, State } from "./states.ts";
 
 /** The EIDs of one SMR that are asked for, although nothing ties the sender to their mappings. */
@@ -21,20 +21,20 @@ const MAX_BACKLOG = 4096;
 /** The search for a sender's own entries ends after this many that are not. */
 const MAX_FOREIGN = 256;
 
-export class Hints {
+export class Invalidation {
   readonly #context: Context;
-  readonly #errands: Errands;
+  readonly #errands: BackgroundQueries;
   readonly #walks: Walks;
-  readonly #keeper: XtrKeeper;
+  readonly #advertiser: Advertiser;
   /** The RLOCs that wait for a pass over the map-cache. One pass serves them all. */
   readonly #departed = new Set<AddressKey>();
   #passing = false;
 
-  constructor(context: Context, errands: Errands, walks: Walks, keeper: XtrKeeper) {
+  constructor(context: Context, errands: BackgroundQueries, walks: Walks, advertiser: Advertiser) {
     this.#context = context;
     this.#errands = errands;
     this.#walks = walks;
-    this.#keeper = keeper;
+    this.#advertiser = advertiser;
     context.cache.listeners.add({
       doubted: (slot, about) => this.#doubted(slot, about),
       learned: (records, { current }) => current && this.#doubtNegativesOver(records),
@@ -66,9 +66,9 @@ export class Hints {
       if (fromXtr || fromResolver || slot !== NONE && this.#hasLocator(slot, from)) {
         if (slot !== NONE) this.#errands.add(eid, Need.news);
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.
-        const askedBefore = fromResolver && !this.#keeper.holds(eid) &&
+        const askedBefore = fromResolver && !this.#advertiser.holds(eid) &&
           (slot === NONE || !cache.isEstablished(slot));
-        if (askedBefore || slot === NONE && !fromXtr) this.#keeper.passOn(eid, askedBefore);
+        if (askedBefore || slot === NONE && !fromXtr) this.#advertiser.passOn(eid, askedBefore);
         this.solicit(eid, from);
       } else if (unverified++ < MAX_UNVERIFIED) this.#takeUnverified(eid, from);
     }
@@ -149,8 +149,8 @@ export class Hints {
     this.#walks.add(this.#lowerOwn(eid.masked(), sender, "solicit"));
     const cached = table.match(eid) !== NONE || table.hasAnyIn(eid);
     if (this.#errands.size >= MAX_BACKLOG) host.stats.drops.rate_limited++;
-    else if (cached || this.#keeper.holds(eid)) this.#errands.add(eid);
-    else this.#keeper.passOn(eid);
+    else if (cached || this.#advertiser.holds(eid)) this.#errands.add(eid);
+    else this.#advertiser.passOn(eid);
   }
 
   #hasLocator(slot: number, rloc: Address): boolean {

@@ -8,7 +8,7 @@ import { Mark, State } from "./states.ts";
 export function journalOf(cache: MapCache): Journal {
   const journal = new Journal(
     cache.table,
-    (slot) => isFirstHand(cache.originOf(slot)) && !cache.hasMark(slot, Mark.interim),
+    (slot) => isFirstHand(cache.originOf(slot)) && !cache.hasMark(slot, Mark.placeholder),
   );
   cache.listeners.add({
     leaving(slot, cause): void {
@@ -16,7 +16,7 @@ export function journalOf(cache: MapCache): Journal {
       const news = isFirstHand(cache.originOf(slot)) || cache.stateOf(slot) === State.solicited;
       if (!news || cause !== "withdrawn" && cause !== "lapsed") return;
       // An SMR ends a mapping here whatever the mapping system knows, but a peer has had none.
-      const certain = cause === "withdrawn" && cache.now() >= cache.forgetfulUntil;
+      const certain = cause === "withdrawn" && cache.now() >= cache.restartGraceUntil;
       journal.append(cache.table.prefixOf(slot), certain ? "withdrawn" : "lapsed");
     },
     learned(records, { origin, quiet }): void {

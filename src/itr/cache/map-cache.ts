@@ -43,7 +43,7 @@ export class MapCache extends CacheRows implements MappingView {
   /** Expired entries may be used until this time. It is infinite while no resolver answers. */
   staleUntil = -Infinity;
   /** Until this time the mapping system may still be missing what it lost in a restart. */
-  forgetfulUntil = -Infinity;
+  restartGraceUntil = -Infinity;
   /** A snapshot is being loaded. */
   loading = false;
   /** Counts changes, so that a snapshot can tell whether there were any. */
@@ -103,12 +103,13 @@ export class MapCache extends CacheRows implements MappingView {
     const now = this.#clock.now();
     const overdue = now - this.expiries[slot];
     return overdue < 0 || overdue < this.settings.staleFor &&
-        (now < this.staleUntil || overdue < REGISTRATION_GRACE && this.hasMark(slot, Mark.vouched));
+        (now < this.staleUntil ||
+          overdue < REGISTRATION_GRACE && this.hasMark(slot, Mark.verified));
   }
 
   /** Whether a usable entry needs no question when a packet uses it. Seldom reads the clock. */
   isSettled(slot: number): boolean {
-    return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.interim) &&
+    return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.placeholder) &&
       (this.staleUntil === -Infinity || this.#clock.now() < this.expiries[slot]);
   }
 
@@ -152,17 +153,17 @@ export class MapCache extends CacheRows implements MappingView {
   }
 
   /** Whether it is a mapping that was promised for longer than a provisional answer lasts. */
-  outlastsProvisional(slot: number): boolean {
+  outlastsShortTtl(slot: number): boolean {
     return this.isPositive(slot) && Math.round(this.expiries[slot] - this.learned[slot]) > MINUTE;
   }
 
-  isVacant(slot: number): boolean {
-    return this.hasMark(slot, Mark.interim) && !this.isPositive(slot);
+  isNegativePlaceholder(slot: number): boolean {
+    return this.hasMark(slot, Mark.placeholder) && !this.isPositive(slot);
   }
 
   /** Whether the entry says that a LISP site has no registration just now (RFC 9301 section 8.3). */
   isUnregistered(slot: number): boolean {
-    return this.isVacant(slot) && !this.hasMark(slot, Mark.nonLisp);
+    return this.isNegativePlaceholder(slot) && !this.hasMark(slot, Mark.nonLisp);
   }
 
   isPositive(slot: number): boolean {
@@ -175,7 +176,7 @@ export class MapCache extends CacheRows implements MappingView {
    */
   recordAt(slot: number, now: number = this.now()): Mapping | undefined {
     const ttl = Math.floor((this.expiries[slot] - now) / MINUTE);
-    return ttl >= 1 && !this.hasMark(slot, Mark.interim)
+    return ttl >= 1 && !this.hasMark(slot, Mark.placeholder)
       ? this.recordWithTtl(slot, ttl)
       : undefined;
   }

@@ -30,8 +30,8 @@ const STORED_STATES: readonly number[] = [
 const STORED_MARKS: readonly number[] = [
   Mark.used,
   Mark.established,
-  Mark.interim,
-  Mark.vouched,
+  Mark.placeholder,
+  Mark.verified,
   Mark.part,
   Mark.nonLisp,
 ];

@@ -9,7 +9,7 @@ import { Backoff, type Pace } from "../freshness/backoff.ts";
 import type { Probes } from "../probing/probes.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import type { Resolver } from "../resolving/scheduler.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 import { Mark, State } from "./states.ts";
 
 /** It is "unsure" whether a locator that has never answered is dead or only filters probes. */
@@ -31,9 +31,9 @@ const REPEAT_RATE = { perSecond: 200, burst: 1000 };
 /** Those that are asked early, in case that a silent locator is dead. */
 const GUESS_RATE = { perSecond: 5, burst: 10 };
 
-export class Confirmer {
+export class Revalidation {
   readonly #context: Context;
-  readonly #resolver: Resolver;
+  readonly #scheduler: Scheduler;
   readonly #resolvers: ResolverSet;
   readonly #probes: Probes;
   readonly #repeats: TokenBucket;
@@ -41,9 +41,9 @@ export class Confirmer {
   /** By slot. */
   readonly #watches = new BoundedMap<number, Watch>(MAX_WATCHES);
 
-  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet, probes: Probes) {
+  constructor(context: Context, scheduler: Scheduler, resolvers: ResolverSet, probes: Probes) {
     this.#context = context;
-    this.#resolver = resolver;
+    this.#scheduler = scheduler;
     this.#resolvers = resolvers;
     this.#probes = probes;
     this.#repeats = new TokenBucket(context.host.clock);
@@ -73,7 +73,7 @@ export class Confirmer {
   ask(slot: number, eid: Prefix, urgency: Urgency): void {
     const { host, cache } = this.#context;
     if (cache.servesStale || this.#resolvers.all.length === 0) return;
-    if (!this.#resolver.hasRoom(MAX_BACKLOG)) return;
+    if (!this.#scheduler.hasRoom(MAX_BACKLOG)) return;
     let watch = this.#watches.get(slot);
     if (!watch) this.#watches.set(slot, watch = new Watch());
     // The last answer was for a part of the entry, and says nothing about the rest.
@@ -84,14 +84,14 @@ export class Confirmer {
     if (!due || !watch.isNew && !this.#repeats.take(REPEAT_RATE)) return;
     watch.asked(now);
     watch.eid = eid.masked();
-    this.#resolver.resolve(eid, Need.reply);
+    this.#scheduler.resolve(eid, Need.reply);
   }
 
   /** It is relaxed if the packets probably arrive. */
   #urgencyOf(slot: number): Urgency {
     const { cache } = this.#context;
     const state = cache.stateOf(slot);
-    if (cache.hasMark(slot, Mark.interim) || state === State.solicited) return "urgent";
+    if (cache.hasMark(slot, Mark.placeholder) || state === State.solicited) return "urgent";
     return state === State.disputed || state <= State.followed || cache.isEstablished(slot)
       ? "relaxed"
       : "urgent";

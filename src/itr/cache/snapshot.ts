@@ -46,7 +46,7 @@ export function exactView(cache: MapCache, now?: number): MappingView {
   return {
     table: cache.table,
     recordAt(slot): Mapping | undefined {
-      if (cache.hasMark(slot, Mark.interim)) return undefined;
+      if (cache.hasMark(slot, Mark.placeholder)) return undefined;
       const seconds = Math.floor((cache.expiryOf(slot) - (now ?? cache.now())) / 1000);
       return cache.fill(record, slot, Math.min(seconds, MAX_SECONDS) || -1);
     },

@@ -52,9 +52,9 @@ export const Mark = {
   /** This process has had it confirmed, so a plain xTR in its place would hold it too. */
   established: 2,
   /** It stands in for what is not registered just now: a vacancy, or a covering mapping. */
-  interim: 4,
+  placeholder: 4,
   /** It is disputed, and its ETR has spoken for it. That carries it a while past its expiry. */
-  vouched: 8,
+  verified: 8,
   /** It was cut from a wider record. */
   part: 16,
   /** It is negative and interim, but the mapping system has said that the EID is outside LISP. */

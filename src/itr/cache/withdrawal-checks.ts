@@ -10,7 +10,7 @@ import type { Context } from "../context.ts";
 import type { Probes } from "../probing/probes.ts";
 import type { RlocProber } from "../probing/rloc-prober.ts";
 import { type Finding, inquire, type Question, questionOn } from "../probing/verification.ts";
-import type { XtrKeeper } from "../sidecar/advertiser.ts";
+import type { Advertiser } from "../sidecar/advertiser.ts";
 import type { Objection } from "./events.ts";
 import { Mark } from "./states.ts";
 
@@ -27,19 +27,19 @@ const MAX_DISPUTES = 65_536;
 const FIRST_RECHECK = 2000;
 const LONGEST_RECHECK = 15_000;
 
-export class Disputes {
+export class WithdrawalChecks {
   readonly #context: Context;
   readonly #probes: Probes;
   readonly #prober: RlocProber;
-  readonly #keeper: XtrKeeper;
+  readonly #advertiser: Advertiser;
   /** By slot. */
   readonly #open = new BoundedMap<number, Dispute>(MAX_DISPUTES);
 
-  constructor(context: Context, probes: Probes, prober: RlocProber, keeper: XtrKeeper) {
+  constructor(context: Context, probes: Probes, prober: RlocProber, advertiser: Advertiser) {
     this.#context = context;
     this.#probes = probes;
     this.#prober = prober;
-    this.#keeper = keeper;
+    this.#advertiser = advertiser;
     context.cache.defender = (slot, objection, concede) => this.#defend(slot, objection, concede);
     context.cache.listeners.add({ leaving: (slot) => void this.#open.delete(slot) });
   }
@@ -51,7 +51,7 @@ export class Disputes {
   #defend(slot: number, objection: Objection, concede: () => void): boolean {
     const { host, cache, settings } = this.#context;
     const probing = settings.probeInterval !== undefined;
-    const established = cache.isEstablished(slot) || this.#keeper.reliesOn(slot);
+    const established = cache.isEstablished(slot) || this.#advertiser.reliesOn(slot);
     if (objection.firm && !(probing && established)) return false;
     const question = this.#questionOn(slot, objection);
     if (question.locators.length === 0 && !question.unasked) return false;
@@ -78,7 +78,7 @@ export class Disputes {
     // The packets of an xTR that has the mapping do not come this way, so nothing else asks again.
     const age = now - dispute.since;
     if (age < REGISTRATION_GRACE) {
-      this.#keeper.recheck(slot, now + Math.min(Math.max(FIRST_RECHECK, age), LONGEST_RECHECK));
+      this.#advertiser.recheck(slot, now + Math.min(Math.max(FIRST_RECHECK, age), LONGEST_RECHECK));
     }
     if (probing && !dispute.inquiring) this.#inquire(slot, dispute, question);
     return true;
@@ -89,7 +89,7 @@ export class Disputes {
     const mapping = cache.recordWithTtl(slot, 0);
     if (!rival?.locators.count) return questionOn(mapping, 0);
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
-    const exact = firm || !cache.outlastsProvisional(slot);
+    const exact = firm || !cache.outlastsShortTtl(slot);
     return questionOn(mapping, (exact ? mapping : rival).eid.length, rival);
   }
 
@@ -99,10 +99,13 @@ export class Disputes {
       dispute.inquiring = false;
       if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;
       if (finding === "vouched") {
-        cache.forgetfulUntil = Math.max(cache.forgetfulUntil, dispute.since + REGISTRATION_GRACE);
-        return cache.mark(slot, Mark.vouched | Mark.established);
+        cache.restartGraceUntil = Math.max(
+          cache.restartGraceUntil,
+          dispute.since + REGISTRATION_GRACE,
+        );
+        return cache.mark(slot, Mark.verified | Mark.established);
       }
-      cache.unmark(slot, Mark.vouched);
+      cache.unmark(slot, Mark.verified);
       if (this.#loses(slot, dispute, finding, question)) dispute.concede();
     });
     this.#probes.seekWitness(this.#context.settings.proxyEtrs);

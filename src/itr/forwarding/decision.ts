@@ -18,7 +18,7 @@ import type { RlocProber } from "../probing/rloc-prober.ts";
 export type Source = "site" | "xtr" | "peer";
 
 /** What becomes of a packet that is not for the local site. */
-export type Fate =
+export type ForwardingAction =
   // It has a mapping, and leaves:
   | "encapsulate"
   | "proxy-etr"
@@ -38,7 +38,7 @@ export type Fate =
 
 /** A fate, with what it takes to carry it out. */
 export interface Decision {
-  fate: Fate;
+  action: ForwardingAction;
   /** The entry of the map-cache that matched, or `NONE`. */
   slot: number;
   /** The far end of the tunnel: a locator, a Proxy-ETR or a peer. */
@@ -71,7 +71,7 @@ export class Decider {
   readonly #context: Context;
   readonly #parts: DeciderParts;
   readonly #decision: Decision = {
-    fate: "hold",
+    action: "hold",
     slot: NONE,
     to: undefined,
     peer: undefined,
@@ -159,8 +159,8 @@ export class Decider {
       return this.#is(locator ? "encapsulate" : "no_tun", slot, locator);
     }
     if (count > 0) return this.#toLocator(destination, slot, flow, isUp, !!own, avoid, sender);
-    const action = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
-    if (action === Action["send-map-request"]) {
+    const negativeAction = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
+    if (negativeAction === Action["send-map-request"]) {
       // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
       const hopeless = cache.servesStale && !this.#parts.isCopying();
       if (hopeless && this.#isConnected(destination, source)) return this.#is("native", slot);
@@ -176,8 +176,8 @@ export class Decider {
     }
 
     // A negative entry says what to do (RFC 9301 section 5.4).
-    if (action === Action.drop) return this.#is("unreachable", slot);
-    if (action !== Action["natively-forward"]) return this.#is("negative_mapping", slot);
+    if (negativeAction === Action.drop) return this.#is("unreachable", slot);
+    if (negativeAction !== Action["natively-forward"]) return this.#is("negative_mapping", slot);
     if (tenants.has(destination.instance)) return this.#is("unreachable", slot);
     const proxyEtr = proxyEtrs.length === 0 || this.#isConnected(destination, source)
       ? undefined
@@ -253,8 +253,8 @@ export class Decider {
       decision = this.#beyondReach(destination, slot, flow, isUp, avoid);
     } else decision = this.#is("no_locator", slot);
     decision.missing = missing;
-    decision.unanswered = choice.allDown && decision.fate !== "hold" &&
-      decision.fate !== "proxy-etr";
+    decision.unanswered = choice.allDown && decision.action !== "hold" &&
+      decision.action !== "proxy-etr";
     return decision;
   }
 
@@ -268,15 +268,15 @@ export class Decider {
   ): Decision {
     const to = this.#proxyEtr(destination, flow, isUp, avoid);
     const avoided = !to && this.#proxyEtr(destination, flow, isUp) !== undefined;
-    const fate = to ? "proxy-etr" : avoided ? "proxy_loop" : "no_locator";
-    const decision = this.#is(fate, slot, to);
+    const action = to ? "proxy-etr" : avoided ? "proxy_loop" : "no_locator";
+    const decision = this.#is(action, slot, to);
     decision.outOfReach = true;
     return decision;
   }
 
-  #is(fate: Fate, slot: number, to?: Address, peer?: Peer): Decision {
+  #is(action: ForwardingAction, slot: number, to?: Address, peer?: Peer): Decision {
     const decision = this.#decision;
-    decision.fate = fate;
+    decision.action = action;
     decision.slot = slot;
     decision.to = to;
     decision.peer = peer;

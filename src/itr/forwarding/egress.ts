@@ -18,21 +18,21 @@ import {
 import type { Context } from "../context.ts";
 import type { Onward } from "../fib/next-hop.ts";
 import { LoopGuard } from "./loop-guard.ts";
-import type { Ledger } from "./traffic/counters.ts";
+import type { TrafficCounters } from "./traffic/counters.ts";
 
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 
 export class Egress {
   readonly #context: Context;
   readonly #plane: DataPlane;
-  readonly #ledger: Ledger;
+  readonly #traffic: TrafficCounters;
   readonly #icmpBucket: TokenBucket;
   readonly #loops = new LoopGuard();
 
-  constructor(context: Context, plane: DataPlane, ledger: Ledger) {
+  constructor(context: Context, plane: DataPlane, traffic: TrafficCounters) {
     this.#context = context;
     this.#plane = plane;
-    this.#ledger = ledger;
+    this.#traffic = traffic;
     this.#icmpBucket = new TokenBucket(context.host.clock);
   }
 
@@ -44,12 +44,12 @@ export class Egress {
     const ttl = Math.min(innerTtl, outerTtl) - hops;
     const tos = outerTos === UNKNOWN_TOS ? innerTos : decapsulatedTos(innerTos, outerTos);
     if (ttl <= 0) {
-      this.#ledger.dropped(packet, "ttl_expired");
+      this.#traffic.dropped(packet, "ttl_expired");
       if (hops > 0) this.report("timeExceeded", packet);
       return false;
     }
     if (tos < 0) {
-      this.#ledger.dropped(packet, "congestion");
+      this.#traffic.dropped(packet, "congestion");
       return false;
     }
     if (ttl !== innerTtl) setTtl(bytes, ip, ttl);
@@ -62,21 +62,21 @@ export class Egress {
     const { clock } = this.#context.host;
     // Routers that hold different paths for an EID can pass its packets round.
     if (onward?.relayed && packet.sender && this.#loops.returns(packet, clock.now())) {
-      return this.#ledger.dropped(packet, "path_loop");
+      return this.#traffic.dropped(packet, "path_loop");
     }
     if (!this.tunnel(packet, to, onward ? onward.nonce : NO_NONCE)) return;
-    this.#ledger.encapsulated(packet, to);
+    this.#traffic.encapsulated(packet, to);
     for (let i = 0; onward && i < onward.copyCount; i++) {
       if (!this.tunnel(packet, onward.copies[i], onward.copyNonces[i])) return;
-      this.#ledger.copied(packet, onward.copies[i]);
+      this.#traffic.copied(packet, onward.copies[i]);
     }
   }
 
   toProxyEtr(packet: Packet, to: Address): void {
     const { clock } = this.#context.host;
     if (packet.sender && this.#loops.returns(packet, clock.now())) {
-      this.#ledger.dropped(packet, "proxy_loop");
-    } else if (this.tunnel(packet, to, NO_NONCE)) this.#ledger.sentNatively(packet, to);
+      this.#traffic.dropped(packet, "proxy_loop");
+    } else if (this.tunnel(packet, to, NO_NONCE)) this.#traffic.sentNatively(packet, to);
   }
 
   /** Returns false, having counted the drop, if the packet is too big (RFC 9300 section 7.2). */
@@ -94,7 +94,7 @@ export class Egress {
         this.#plane.encapsulate(withBytes(packet, piece), to, nonce);
       }
     } else {
-      this.#ledger.dropped(packet, "too_big");
+      this.#traffic.dropped(packet, "too_big");
       this.report("tooBig", packet, mtu);
       return false;
     }

@@ -4,7 +4,7 @@
  */
 
 import { type DataPlane, type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
-import type { Census } from "../../host/drain-counters.ts";
+import type { DrainCounters } from "../../host/drain-counters.ts";
 import type { Stats } from "../../host/stats.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
@@ -23,7 +23,7 @@ import type { CacheListener, Learned } from "../cache/events.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import { Need } from "../resolving/lookup.ts";
-import type { Resolver } from "../resolving/scheduler.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 import type { Refiller } from "../sidecar/refill/refiller.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
@@ -36,11 +36,11 @@ import { Quarantine } from "./quarantine.ts";
 import { restorePacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 import { SiteInstance } from "./site-instance.ts";
-import { Ledger, NOT_LOOKED_UP } from "./traffic/counters.ts";
+import { NOT_LOOKED_UP, TrafficCounters } from "./traffic/counters.ts";
 
 export interface ForwarderParts extends PeerParts {
   readonly plane: DataPlane;
-  readonly resolver: Resolver;
+  readonly scheduler: Scheduler;
   readonly decider: Decider;
   readonly freshness: Freshness;
   readonly refiller: Refiller;
@@ -55,8 +55,8 @@ interface Waiting extends Held {
 
 export class Forwarder implements CacheListener {
   /** Present while the agent is drained. */
-  census: Census | undefined;
-  readonly ledger: Ledger;
+  drainCounters: DrainCounters | undefined;
+  readonly traffic: TrafficCounters;
 
   readonly #context: Context;
   readonly #stats: Stats;
@@ -78,14 +78,14 @@ export class Forwarder implements CacheListener {
     this.#context = context;
     this.#stats = context.host.stats;
     this.#parts = parts;
-    const ledger = this.ledger = new Ledger(context);
-    this.#egress = new Egress(context, parts.plane, ledger);
-    this.#native = new NativeEgress(context.host.clock, parts.plane, this.#egress, ledger);
-    this.#toPeers = new PeerEgress(this.#stats.counters, parts, this.#egress, ledger);
+    const traffic = this.traffic = new TrafficCounters(context);
+    this.#egress = new Egress(context, parts.plane, traffic);
+    this.#native = new NativeEgress(context.host.clock, parts.plane, this.#egress, traffic);
+    this.#toPeers = new PeerEgress(this.#stats.counters, parts, this.#egress, traffic);
     this.#instances = new SiteInstance(context, parts.plane);
     this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
-    this.#quarantine = new Quarantine(context, parts.peers, ledger);
-    this.#hops = new HopLookups(context.cache, parts.resolver, parts.freshness.confirmer);
+    this.#quarantine = new Quarantine(context, parts.peers, traffic);
+    this.#hops = new HopLookups(context.cache, parts.scheduler, parts.freshness.confirmer);
     context.cache.listeners.add(this);
   }
 
@@ -112,9 +112,9 @@ export class Forwarder implements CacheListener {
   fromSite(bytes: Uint8Array, ip: number, end: number, follows = false, tenant?: number): void {
     const lead = follows ? this.#lead : undefined;
     this.#lead = lead;
-    const { ledger } = this;
+    const { traffic } = this;
     const length = packetLength(bytes, ip, end);
-    if (length === 0) return ledger.malformed();
+    if (length === 0) return traffic.malformed();
     const instance = tenant ?? this.#instances.of(bytes, ip, length);
     const packet = this.#load(bytes, ip, length, instance ?? 0, undefined, NO_NONCE);
     const destination = this.#destinationOf(packet);
@@ -123,7 +123,7 @@ export class Forwarder implements CacheListener {
       this.#context.cache.use(lead.slot);
       this.#carryOut(packet, destination, lead);
     } else if (instance === undefined || this.#parts.decider.isLocal(destination)) {
-      ledger.dropped(packet, "not_routable");
+      traffic.dropped(packet, "not_routable");
     } else this.#forward(packet, destination);
   }
 
@@ -136,37 +136,37 @@ export class Forwarder implements CacheListener {
     ttl: number,
     tos: number,
   ): void {
-    const { ledger } = this;
+    const { traffic } = this;
     const { peers, decider, site } = this.#parts;
     const ip = at + DATA_HEADER;
     const length = packetLength(bytes, ip, end);
-    if (length === 0 || isEncrypted(bytes, at)) return ledger.malformed(from);
+    if (length === 0 || isEncrypted(bytes, at)) return traffic.malformed(from);
     const nonce = nonceAt(bytes, at);
     if (nonce !== NO_NONCE && this.#parts.takeProbe(bytes, at, length, from)) return;
     const packet = this.#load(bytes, ip, length, instanceAt(bytes, at), from, nonce);
     const destination = this.#destinationOf(packet);
     if (decider.isLocal(destination)) {
       const source = this.#sourceOf(packet);
-      if (this.#isMartian(source)) return ledger.dropped(packet, "martian_source");
+      if (this.#isMartian(source)) return traffic.dropped(packet, "martian_source");
       if (!this.#admitsToSite(from, destination, source)) {
-        return ledger.dropped(packet, "not_member");
+        return traffic.dropped(packet, "not_member");
       }
-      ledger.received(packet, packet.nonce !== NO_NONCE && peers.trusts(from));
+      traffic.received(packet, packet.nonce !== NO_NONCE && peers.trusts(from));
       if (!this.#egress.decapsulate(packet, ttl, tos, 0)) return;
-      if (this.census || site.isAway(destination)) site.misdirected(packet, destination);
-      this.census?.count("inbound", from);
+      if (this.drainCounters || site.isAway(destination)) site.misdirected(packet, destination);
+      this.drainCounters?.count("inbound", from);
       return this.#deliver(packet);
     }
     packet.fromPeer = peers.trusts(from);
     const fromXtr = isAmong(this.#context.settings.xtrs, from);
     if (fromXtr) this.#parts.refiller.carried(from, destination);
     if (packet.fromPeer || fromXtr) {
-      ledger.received(packet, packet.fromPeer);
+      traffic.received(packet, packet.fromPeer);
       if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
     } else if (this.#quarantine.admit(bytes, at, end, from, ttl, tos)) return;
-    else if (this.#context.settings.database.match(destination)) ledger.dropped(packet, "no_tun");
+    else if (this.#context.settings.database.match(destination)) traffic.dropped(packet, "no_tun");
     else {
-      ledger.dropped(packet, "untrusted_source");
+      traffic.dropped(packet, "untrusted_source");
       site.misdirected(packet, destination);
     }
   }
@@ -206,18 +206,18 @@ export class Forwarder implements CacheListener {
   };
 
   #deliver(packet: Packet): void {
-    this.ledger.delivered(packet);
+    this.traffic.delivered(packet);
     this.#parts.plane.deliver!(packet);
   }
 
   /** Nothing has turned up for a held packet. */
   #giveUp(packet: Packet): void {
     const destination = this.#destinationOf(packet);
-    const slot = this.ledger.slot = this.#context.cache.peek(destination);
+    const slot = this.traffic.slot = this.#context.cache.peek(destination);
     const last = slot === NONE &&
       this.#parts.decider.lastResort(destination, packet.flow, sourceOf(packet), toAvoid(packet));
     if (last && this.#carryOut(packet, destination, last)) return;
-    this.ledger.dropped(packet, "unresolved");
+    this.traffic.dropped(packet, "unresolved");
   }
 
   #load(
@@ -236,7 +236,7 @@ export class Forwarder implements CacheListener {
     packet.sender = sender;
     packet.fromPeer = false;
     packet.nonce = nonce;
-    this.ledger.slot = NOT_LOOKED_UP;
+    this.traffic.slot = NOT_LOOKED_UP;
     return packet;
   }
 
@@ -265,18 +265,20 @@ export class Forwarder implements CacheListener {
   #forward(packet: Packet, destination: Prefix): void {
     const { counters } = this.#stats;
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
-    this.#parts.freshness.shelf.wanted(destination);
+    this.#parts.freshness.holdDown.wanted(destination);
     const decision = this.#decide(packet, destination);
-    const { fate, slot } = decision;
-    if (fate !== "not_routable") {
-      this.census?.count(packet.sender ? "relayed" : "outbound", packet.sender);
+    const { action, slot } = decision;
+    if (action !== "not_routable") {
+      this.drainCounters?.count(packet.sender ? "relayed" : "outbound", packet.sender);
     }
-    const waits = fate === "redirect" || fate === "hold" && !decision.missing;
-    if (slot === NONE ? fate !== "not_routable" : waits) {
+    const waits = action === "redirect" || action === "hold" && !decision.missing;
+    if (slot === NONE ? action !== "not_routable" : waits) {
       counters.misses++;
-      this.#parts.resolver.resolve(destination, slot === NONE ? Need.entry : Need.reply);
+      this.#parts.scheduler.resolve(destination, slot === NONE ? Need.entry : Need.reply);
     } else if (slot !== NONE) counters.hits++;
-    this.#lead = fate === "encapsulate" && slot !== NONE && !this.census ? decision : undefined;
+    this.#lead = action === "encapsulate" && slot !== NONE && !this.drainCounters
+      ? decision
+      : undefined;
     if (!this.#carryOut(packet, destination, decision)) this.#hold(packet, destination);
   }
 
@@ -294,9 +296,9 @@ export class Forwarder implements CacheListener {
 
   /** Returns false if the packet has to wait. */
   #carryOut(packet: Packet, destination: Prefix, decision: Readonly<Decision>): boolean {
-    const { fate, slot, to } = decision;
-    this.ledger.slot = fate === "not_routable" ? NOT_LOOKED_UP : slot;
-    switch (fate) {
+    const { action, slot, to } = decision;
+    this.traffic.slot = action === "not_routable" ? NOT_LOOKED_UP : slot;
+    switch (action) {
       case "hold":
         return false;
       case "redirect":
@@ -316,11 +318,11 @@ export class Forwarder implements CacheListener {
         break;
       case "unreachable":
       case "unregistered":
-        this.ledger.dropped(packet, fate === "unreachable" ? "negative_mapping" : fate);
+        this.traffic.dropped(packet, action === "unreachable" ? "negative_mapping" : action);
         this.#egress.report("unreachable", packet);
         break;
       default:
-        this.ledger.dropped(packet, fate);
+        this.traffic.dropped(packet, action);
     }
     if (slot === NONE) return true;
     const { cache } = this.#context;
@@ -332,13 +334,13 @@ export class Forwarder implements CacheListener {
   }
 
   #hold(packet: Packet, destination: Prefix): void {
-    const { ledger } = this;
+    const { traffic } = this;
     if (!this.#held.hasRoom(destination, packet.length)) {
-      return ledger.dropped(packet, "hold_queue_full");
+      return traffic.dropped(packet, "hold_queue_full");
     }
     const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
     const since = this.#context.host.clock.now();
     this.#held.add(destination, { bytes, since, packet: withBytes(packet, bytes) });
-    ledger.held(packet);
+    traffic.held(packet);
   }
 }

@@ -4,36 +4,36 @@ import { NONE } from "../../table/columns.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { MapCache } from "../cache/map-cache.ts";
-import type { Confirmer } from "../cache/revalidation.ts";
+import type { Revalidation } from "../cache/revalidation.ts";
 import { Need } from "../resolving/lookup.ts";
-import type { Resolver } from "../resolving/scheduler.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 import type { Decision } from "./decision.ts";
 
 const MAX_AWAITED = 256;
 
 export class HopLookups {
   readonly #cache: MapCache;
-  readonly #resolver: Resolver;
-  readonly #confirmer: Confirmer;
+  readonly #scheduler: Scheduler;
+  readonly #confirmer: Revalidation;
   /** The hops for which packets are held, oldest first. */
   readonly #awaited = new Set<Prefix>();
 
-  constructor(cache: MapCache, resolver: Resolver, confirmer: Confirmer) {
+  constructor(cache: MapCache, scheduler: Scheduler, confirmer: Revalidation) {
     this.#cache = cache;
-    this.#resolver = resolver;
+    this.#scheduler = scheduler;
     this.#confirmer = confirmer;
   }
 
   /** A packet has been decided on. */
-  note({ fate, onward, missing, unanswered, to }: Readonly<Decision>): void {
+  note({ action, onward, missing, unanswered, to }: Readonly<Decision>): void {
     const cache = this.#cache;
     const slot = onward?.lookup ? cache.lookup(onward.lookup) : NONE;
     if (slot !== NONE) this.#confirmer.used(slot, onward!.lookup!, unanswered, to);
     if (!missing) return;
     const known = cache.peek(missing);
-    if (known === NONE) this.#resolver.resolve(missing, Need.entry);
+    if (known === NONE) this.#scheduler.resolve(missing, Need.entry);
     else this.#confirmer.ask(known, missing, "urgent");
-    if (fate !== "hold") return;
+    if (action !== "hold") return;
     const awaited = this.#awaited.add(missing);
     if (awaited.size > MAX_AWAITED) awaited.delete(awaited.values().next().value!);
   }

@@ -4,36 +4,41 @@ import type { Packet } from "../../host/data-plane.ts";
 import type { Stats } from "../../host/stats.ts";
 import { NO_NONCE } from "../../wire/data-header.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Liveness } from "../peers/data-path.ts";
+import type { DataPathMonitor } from "../peers/data-path.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
 import type { Egress } from "./egress.ts";
 import type { Redirects } from "./redirects.ts";
-import type { Ledger } from "./traffic/counters.ts";
+import type { TrafficCounters } from "./traffic/counters.ts";
 
 export interface PeerParts {
   readonly peers: PeerList;
   readonly redirects: Redirects;
-  readonly liveness: Liveness | undefined;
+  readonly dataPaths: DataPathMonitor | undefined;
 }
 
 export class PeerEgress {
   readonly #counters: Stats["counters"];
   readonly #parts: PeerParts;
   readonly #egress: Egress;
-  readonly #ledger: Ledger;
+  readonly #traffic: TrafficCounters;
 
-  constructor(counters: Stats["counters"], parts: PeerParts, egress: Egress, ledger: Ledger) {
+  constructor(
+    counters: Stats["counters"],
+    parts: PeerParts,
+    egress: Egress,
+    traffic: TrafficCounters,
+  ) {
     this.#counters = counters;
     this.#parts = parts;
     this.#egress = egress;
-    this.#ledger = ledger;
+    this.#traffic = traffic;
   }
 
   redirect(packet: Packet, destination: Prefix, peer: Peer): void {
     const nonce = this.#parts.redirects.nonceFor(destination, peer.address);
     if (!this.#egress.tunnel(packet, peer.address, nonce)) return;
-    this.#ledger.redirected(packet, peer.address);
-    this.#parts.liveness!.redirected(packet, peer);
+    this.#traffic.redirected(packet, peer.address);
+    this.#parts.dataPaths!.redirected(packet, peer);
     peer.redirected++;
   }
 

@@ -9,7 +9,7 @@ import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
-import { type Ledger, NOT_LOOKED_UP } from "./traffic/counters.ts";
+import { NOT_LOOKED_UP, type TrafficCounters } from "./traffic/counters.ts";
 
 export interface Quarantined extends Held {
   readonly from: Address;
@@ -22,7 +22,7 @@ export class Quarantine {
   readonly #peers: PeerList;
   readonly #queue: HoldQueue<Quarantined>;
 
-  constructor(context: Context, peers: PeerList, ledger: Ledger) {
+  constructor(context: Context, peers: PeerList, traffic: TrafficCounters) {
     this.#context = context;
     this.#peers = peers;
     this.#queue = new HoldQueue(context, ({ bytes, from }) => {
@@ -31,8 +31,8 @@ export class Quarantine {
       packet.length = packetLength(bytes, DATA_HEADER, bytes.length);
       packet.instance = instanceAt(bytes, 0);
       packet.sender = from;
-      ledger.slot = NOT_LOOKED_UP;
-      ledger.dropped(packet, "untrusted_source");
+      traffic.slot = NOT_LOOKED_UP;
+      traffic.dropped(packet, "untrusted_source");
     });
   }
 
@@ -49,9 +49,9 @@ export class Quarantine {
     ttl: number,
     tos: number,
   ): boolean {
-    const { host, refilling, settings } = this.#context;
+    const { host, awaitingCopy, settings } = this.#context;
     // Just after a crash, a stranger may be a peer that trusts our predecessor.
-    const mayBePeer = this.#peers.get(from) || refilling && settings.peers;
+    const mayBePeer = this.#peers.get(from) || awaitingCopy && settings.peers;
     if (!mayBePeer || !this.#queue.hasRoom(Prefix.of(from), end - at)) return false;
     this.#queue.add(Prefix.of(from), {
       bytes: copyOf(bytes, at, end),

@@ -6,19 +6,19 @@ import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
-import { Sweeper } from "../cache/aging.ts";
-import { Shelf } from "../cache/hold-down.ts";
-import { Hints } from "../cache/invalidation.ts";
-import { Confirmer } from "../cache/revalidation.ts";
-import { Disputes } from "../cache/withdrawal-checks.ts";
+import { Aging } from "../cache/aging.ts";
+import { HoldDown } from "../cache/hold-down.ts";
+import { Invalidation } from "../cache/invalidation.ts";
+import { Revalidation } from "../cache/revalidation.ts";
+import { WithdrawalChecks } from "../cache/withdrawal-checks.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../probing/probes.ts";
 import type { RlocProber } from "../probing/rloc-prober.ts";
-import { Errands } from "../resolving/background-queries.ts";
+import { BackgroundQueries } from "../resolving/background-queries.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import type { Resolver } from "../resolving/scheduler.ts";
-import { XtrKeeper } from "../sidecar/advertiser.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
+import { Advertiser } from "../sidecar/advertiser.ts";
 import { type Walk, Walks } from "./walks.ts";
 
 /** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
@@ -34,58 +34,58 @@ const FOLLOW_DELAY = 100;
 const CLEARED_PAUSE = 5000;
 
 export interface FreshnessParts {
-  readonly resolver: Resolver;
+  readonly scheduler: Scheduler;
   readonly resolvers: ResolverSet;
   readonly probes: Probes;
   readonly prober: RlocProber;
 }
 
 export class Freshness {
-  readonly confirmer: Confirmer;
-  readonly errands: Errands;
-  readonly keeper: XtrKeeper;
-  readonly hints: Hints;
-  readonly shelf: Shelf;
+  readonly confirmer: Revalidation;
+  readonly errands: BackgroundQueries;
+  readonly advertiser: Advertiser;
+  readonly hints: Invalidation;
+  readonly holdDown: HoldDown;
 
   readonly #context: Context;
   readonly #walks: Walks;
-  readonly #disputes: Disputes;
-  readonly #sweeper: Sweeper;
+  readonly #disputes: WithdrawalChecks;
+  readonly #sweeper: Aging;
   readonly #refill: Timer;
   readonly #bridge: Timer;
   #returnedAt = 0;
 
-  constructor(context: Context, { resolver, resolvers, probes, prober }: FreshnessParts) {
+  constructor(context: Context, { scheduler, resolvers, probes, prober }: FreshnessParts) {
     this.#context = context;
-    const confirmer = this.confirmer = new Confirmer(context, resolver, resolvers, probes);
-    const errands = this.errands = new Errands(context, resolver, resolvers);
+    const confirmer = this.confirmer = new Revalidation(context, scheduler, resolvers, probes);
+    const errands = this.errands = new BackgroundQueries(context, scheduler, resolvers);
     const walks = this.#walks = new Walks(context, errands);
-    const keeper = this.keeper = new XtrKeeper(context, resolvers, errands, walks);
-    this.hints = new Hints(context, errands, walks, keeper);
-    this.shelf = new Shelf(context, probes, keeper);
-    this.#disputes = new Disputes(context, probes, prober, keeper);
+    const advertiser = this.advertiser = new Advertiser(context, resolvers, errands, walks);
+    this.hints = new Invalidation(context, errands, walks, advertiser);
+    this.holdDown = new HoldDown(context, probes, advertiser);
+    this.#disputes = new WithdrawalChecks(context, probes, prober, advertiser);
     this.#refill = new Timer(context.host.clock, () => this.hints.refilled(this.#returnedAt));
     this.#bridge = new Timer(context.host.clock, () => this.#endBridges());
-    const others = [keeper, this.shelf];
-    this.#sweeper = new Sweeper(context, { resolver, resolvers, confirmer, others });
+    const others = [advertiser, this.holdDown];
+    this.#sweeper = new Aging(context, { scheduler, resolvers, confirmer, others });
   }
 
   get checkpoints(): Checkpoint[] {
     return [
       this.#checkpoint,
       this.errands.checkpoint,
-      this.shelf.checkpoint,
-      this.keeper.checkpoint,
+      this.holdDown.checkpoint,
+      this.advertiser.checkpoint,
     ];
   }
 
   readonly #checkpoint: Checkpoint<"freshness"> = {
     name: "freshness",
     save: () => {
-      const { staleUntil, forgetfulUntil, sources } = this.#context.cache;
+      const { staleUntil, restartGraceUntil, sources } = this.#context.cache;
       return {
         staleUntil,
-        forgetfulUntil,
+        forgetfulUntil: restartGraceUntil,
         returnedAt: this.#refill.running ? this.#returnedAt : undefined,
         followed: sources.followed().map(([address, since]) => [`${address}`, since]),
       };
@@ -96,7 +96,7 @@ export class Freshness {
       if (!cache.servesStale) {
         cache.staleUntil = Math.min(staleUntil + shift, cache.now() + REGISTRATION_GRACE);
       }
-      cache.forgetfulUntil = forgetfulUntil + shift;
+      cache.restartGraceUntil = forgetfulUntil + shift;
       if (returnedAt !== undefined) {
         this.#returnedAt = returnedAt + shift;
         this.#refill.start(Math.max(0, this.#returnedAt + REFILL_TIME - cache.now()));
@@ -107,7 +107,7 @@ export class Freshness {
         cache.sources.bridge(parseAddress(server), since + shift);
         this.#bridge.start(LONGEST_BRIDGE);
       }
-      if (!planned) this.keeper.recheckAll();
+      if (!planned) this.advertiser.recheckAll();
     },
   };
 
@@ -117,7 +117,7 @@ export class Freshness {
 
   stop(): void {
     const timers = [this.#refill, this.#bridge];
-    for (const part of [this.#sweeper, this.#walks, this.errands, this.keeper, ...timers]) {
+    for (const part of [this.#sweeper, this.#walks, this.errands, this.advertiser, ...timers]) {
       part.stop();
     }
   }
@@ -126,7 +126,7 @@ export class Freshness {
   cacheCleared(): void {
     this.confirmer.reset();
     this.#disputes.clear();
-    this.shelf.clear();
+    this.holdDown.clear();
   }
 
   /**
@@ -134,8 +134,10 @@ export class Freshness {
    * would ask for what they hold, or correct it. Returns whether they hold any.
    */
   partCleared(prefix: Prefix): boolean {
-    this.shelf.clear(prefix);
-    const held = this.keeper.xtrs.some(({ told }) => !told.table.slots(prefix).next().done);
+    this.holdDown.clear(prefix);
+    const held = this.advertiser.xtrs.some(({ advertised }) =>
+      !advertised.table.slots(prefix).next().done
+    );
     if (held) this.#walks.add(this.#askForTold(prefix));
     return held;
   }
@@ -143,10 +145,10 @@ export class Freshness {
   *#askForTold(within: Prefix): Walk {
     const { cache } = this.#context;
     const notBefore = cache.now() + CLEARED_PAUSE;
-    for (const { told } of this.keeper.xtrs) {
-      for (const held of told.table.slots(within)) {
-        if (told.until(held) > cache.now()) {
-          this.errands.add(told.table.prefixOf(held), Need.reply, notBefore);
+    for (const { advertised } of this.advertiser.xtrs) {
+      for (const held of advertised.table.slots(within)) {
+        if (advertised.until(held) > cache.now()) {
+          this.errands.add(advertised.table.prefixOf(held), Need.reply, notBefore);
         }
         yield;
       }
@@ -170,7 +172,7 @@ export class Freshness {
   streamBroke(server: Address): void {
     this.hints.resolverLeft(server);
     this.resolverWasSilent();
-    this.keeper.recheckAll();
+    this.advertiser.recheckAll();
   }
 
   /** A copy from the first resolver has ended, well or not. */
@@ -183,13 +185,13 @@ export class Freshness {
     const { sources } = this.#context.cache;
     for (const server of sources.endBridges()) {
       if (sources.followedSince(sources.numberOf(server)) === Infinity) this.streamBroke(server);
-      else this.keeper.recheckDoubtful();
+      else this.advertiser.recheckDoubtful();
     }
   }
 
   /** It may have restarted. */
   resolverWasSilent(): void {
     const { cache } = this.#context;
-    cache.forgetfulUntil = cache.now() + REGISTRATION_GRACE;
+    cache.restartGraceUntil = cache.now() + REGISTRATION_GRACE;
   }
 }

@@ -2,7 +2,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Context } from "../context.ts";
-import type { Errands } from "../resolving/background-queries.ts";
+import type { BackgroundQueries } from "../resolving/background-queries.ts";
 
 /** Yields after each entry. */
 export type Walk = Generator<void, void>;
@@ -14,11 +14,11 @@ const PAUSE = 100;
 
 export class Walks {
   readonly #context: Context;
-  readonly #errands: Errands;
+  readonly #errands: BackgroundQueries;
   readonly #queue: Walk[] = [];
   readonly #timer: Timer;
 
-  constructor(context: Context, errands: Errands) {
+  constructor(context: Context, errands: BackgroundQueries) {
     this.#context = context;
     this.#errands = errands;
     this.#timer = new Timer(context.host.clock, () => this.#step());

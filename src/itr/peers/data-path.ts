@@ -58,7 +58,7 @@ class Watch {
   askedAt = -Infinity;
 }
 
-export interface LivenessParts {
+export interface DataPathParts {
   readonly plane: DataPlane;
   readonly peers: PeerList;
   readonly discovery: Discovery;
@@ -66,15 +66,15 @@ export interface LivenessParts {
   again(packet: Packet): void;
 }
 
-export class Liveness {
+export class DataPathMonitor {
   readonly #context: Context;
-  readonly #parts: LivenessParts;
+  readonly #parts: DataPathParts;
   readonly #watches = new WeakMap<Peer, Watch>();
   readonly #probed = new Set<Peer>();
   readonly #unacknowledged = new Unacknowledged();
   readonly #timer: Timer;
 
-  constructor(context: Context, parts: LivenessParts) {
+  constructor(context: Context, parts: DataPathParts) {
     this.#context = context;
     this.#parts = parts;
     this.#timer = new Timer(context.host.clock, () => this.#tick());

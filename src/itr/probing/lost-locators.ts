@@ -18,7 +18,7 @@ const PATIENCE = 1000;
 const MAX_WAITING = 4096;
 const MAX_LOCATORS = 8;
 
-export class LocatorNews {
+export class LostLocators {
   readonly #context: Context;
   readonly #probes: Probes;
   readonly #timer: Timer;

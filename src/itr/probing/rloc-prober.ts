@@ -12,7 +12,7 @@ import type { Address, AddressKey } from "../../wire/address.ts";
 import { digestOf, type Mapping, MINUTE } from "../../wire/record.ts";
 import { parseAddress, parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
-import { LocatorNews } from "./lost-locators.ts";
+import { LostLocators } from "./lost-locators.ts";
 import { EVERYTHING, type Probes } from "./probes.ts";
 
 /** Locators beyond this number are not probed, and count as up. */
@@ -66,7 +66,7 @@ export class RlocProber {
   readonly locators: Map<AddressKey, Probed> = new Map();
   readonly #context: Context;
   readonly #probes: Probes;
-  readonly #news: LocatorNews;
+  readonly #news: LostLocators;
   readonly #timer: Timer;
   readonly #onAnswer: (locator: Address, isAgent: boolean) => void;
   /** By locator and prefix: what the last reply said, if the map-cache said otherwise. */
@@ -80,7 +80,7 @@ export class RlocProber {
     this.#context = context;
     this.#onAnswer = onAnswer;
     this.#probes = probes;
-    this.#news = new LocatorNews(context, probes);
+    this.#news = new LostLocators(context, probes);
     this.#timer = new Timer(context.host.clock, () => this.#tick());
     context.cache.listeners.add({ leaving: (slot) => this.#forgive(slot) });
   }

@@ -10,7 +10,7 @@ import { ANY_FILTER } from "../../wire/filter.ts";
 import { PROTOCOL_TCP } from "../../wire/map-solicit.ts";
 import type { Context } from "../context.ts";
 import { Peer, type PeerList } from "../peers/peer-list.ts";
-import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
+import type { Resolver, ResolverSet } from "../resolving/resolver-set.ts";
 import { BulkSource } from "./bulk-source.ts";
 
 /** How long peers get to answer before a resolver is asked. */
@@ -34,7 +34,7 @@ export interface RecoveryEvents {
 }
 
 export class Recovery {
-  readonly sources: Map<Peer | Upstream, BulkSource> = new Map();
+  readonly sources: Map<Peer | Resolver, BulkSource> = new Map();
   /** Milliseconds from the start or cache loss to the first whole copy that makes us ready. */
   duration: number | undefined;
   /** As of the last review of the sources. The packet path reads it. */
@@ -91,8 +91,8 @@ export class Recovery {
   }
 
   /** Its copy need not wait out the back-off. */
-  resolverReturned(upstream: Upstream): void {
-    const source = this.sources.get(upstream);
+  resolverReturned(resolver: Resolver): void {
+    const source = this.sources.get(resolver);
     if (source?.state === "waiting" && source.problem !== "FILTER-LOCAL") source.reset();
   }
 
@@ -116,7 +116,7 @@ export class Recovery {
     this.copyingFromPeer = this.sources.entries().some(([owner, { state, progressAt }]) =>
       owner instanceof Peer && state === "copying" && now - progressAt < STALL
     );
-    let next: Peer | Upstream | undefined;
+    let next: Peer | Resolver | undefined;
     for (const [owner, source] of this.sources) {
       if (source.state === "copying") {
         if (now - source.progressAt < STALL) return;
@@ -135,7 +135,7 @@ export class Recovery {
     } else source.start({ address: next.settings.address, port: next.settings.bulkPort });
   }
 
-  #rank(owner: Peer | Upstream): number {
+  #rank(owner: Peer | Resolver): number {
     if (!(owner instanceof Peer)) return this.#inherited ? -1 : 1;
     const { trusted, sync } = owner;
     const usable = trusted && sync?.protocol === PROTOCOL_TCP &&
@@ -160,8 +160,8 @@ export class Recovery {
     for (const peer of this.#peers.all()) {
       if (peer.trusted && peer.sync && !this.sources.has(peer)) this.#addPeer(peer);
     }
-    for (const upstream of this.#resolvers.all) {
-      if (upstream.settings.bulk && !this.sources.has(upstream)) this.#addResolver(upstream);
+    for (const resolver of this.#resolvers.all) {
+      if (resolver.settings.bulk && !this.sources.has(resolver)) this.#addResolver(resolver);
     }
   }
 
@@ -180,23 +180,23 @@ export class Recovery {
     this.sources.set(peer, source);
   }
 
-  #addResolver(upstream: Upstream): void {
+  #addResolver(resolver: Resolver): void {
     const source: BulkSource = new BulkSource(this.#context, {
       kind: "resolver",
-      address: upstream.settings.address,
-      filters: upstream.settings.filters,
-      secondary: upstream !== this.#resolvers.all[0],
+      address: resolver.settings.address,
+      filters: resolver.settings.filters,
+      secondary: resolver !== this.#resolvers.all[0],
       heard: () => {
-        upstream.spokeAt = this.#context.host.clock.now();
-        return upstream.speaksBulk = true;
+        resolver.spokeAt = this.#context.host.clock.now();
+        return resolver.speaksBulk = true;
       },
-      broke: () => this.#events.streamBroke(upstream.settings.address),
+      broke: () => this.#events.streamBroke(resolver.settings.address),
       ended: (whole) => {
         if (!source.options.secondary) this.#events.firstResolverCopied();
         this.#ended(whole);
       },
     });
-    this.sources.set(upstream, source);
+    this.sources.set(resolver, source);
   }
 
   #ended(recovered: boolean): void {

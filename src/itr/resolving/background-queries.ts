@@ -11,7 +11,7 @@ import { State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import { Need, type Waiter } from "./lookup.ts";
 import type { ResolverSet } from "./resolver-set.ts";
-import { INTEREST, type Resolver } from "./scheduler.ts";
+import { INTEREST, type Scheduler } from "./scheduler.ts";
 
 interface Errand {
   readonly eid: Prefix;
@@ -33,9 +33,9 @@ const BUSY_TICK = 20;
 /** A lookup is kept going, at the pace that RFC 9301 allows, by renewing the interest in it. */
 const ROUND = INTEREST - 2 * TICK;
 
-export class Errands {
+export class BackgroundQueries {
   readonly #context: Context;
-  readonly #resolver: Resolver;
+  readonly #scheduler: Scheduler;
   readonly #resolvers: ResolverSet;
   readonly #byEid = new PrefixMap<Errand>();
   /** Those that wait for their first turn, and the others by the time of their last. */
@@ -44,9 +44,9 @@ export class Errands {
   readonly #later = new Map<Errand, number>();
   readonly #timer: Timer;
 
-  constructor(context: Context, resolver: Resolver, resolvers: ResolverSet) {
+  constructor(context: Context, scheduler: Scheduler, resolvers: ResolverSet) {
     this.#context = context;
-    this.#resolver = resolver;
+    this.#scheduler = scheduler;
     this.#resolvers = resolvers;
     this.#timer = new Timer(context.host.clock, () => this.#tick());
   }
@@ -126,11 +126,11 @@ export class Errands {
     for (const errand of this.#asked) {
       if (now - errand.askedAt < ROUND) break;
       if (errand.rounds <= 0) this.#finish(errand);
-      else if (this.#resolver.hasRoom(MAX_BACKLOG)) this.#ask(errand, now);
+      else if (this.#scheduler.hasRoom(MAX_BACKLOG)) this.#ask(errand, now);
       else break;
     }
     for (const errand of this.#new) {
-      if (!this.#resolver.hasRoom(MAX_BACKLOG)) return this.#timer.ensure(BUSY_TICK);
+      if (!this.#scheduler.hasRoom(MAX_BACKLOG)) return this.#timer.ensure(BUSY_TICK);
       this.#new.delete(errand);
       this.#ask(errand, now);
     }
@@ -142,7 +142,7 @@ export class Errands {
     errand.askedAt = now;
     this.#asked.delete(errand);
     this.#asked.add(errand);
-    this.#resolver.resolve(errand.eid, errand.need, errand.waiter);
+    this.#scheduler.resolve(errand.eid, errand.need, errand.waiter);
     errand.need = Need.reply;
   }
 }

@@ -15,9 +15,9 @@ import type { Context } from "../context.ts";
 import type { Peer } from "../peers/peer-list.ts";
 import { mappingsIn } from "./keyed-records.ts";
 import { Query } from "./query.ts";
-import { REQUEST_TIMEOUT, type ResolverSet, Upstream } from "./resolver-set.ts";
+import { REQUEST_TIMEOUT, Resolver, type ResolverSet } from "./resolver-set.ts";
 
-export type Target = Upstream | Peer;
+export type Target = Resolver | Peer;
 
 export interface Flight {
   readonly target: Target;
@@ -32,9 +32,9 @@ export interface Flight {
 
 /** Decides which requests subscribe (RFC 9437). */
 export interface Subscribing {
-  subscribesAt(upstream: Upstream): boolean;
+  subscribesAt(resolver: Resolver): boolean;
   /** The nonce with which to subscribe, or undefined for a plain request. */
-  nonceFor(upstream: Upstream, eid: Prefix): bigint | undefined;
+  nonceFor(resolver: Resolver, eid: Prefix): bigint | undefined;
   /** Whether the changes of `eid` are published to us. */
   covers(eid: Prefix): boolean;
 }
@@ -51,7 +51,7 @@ const LATE_LIMIT = 4000;
 const MAX_LATE = 4096;
 const TICK = 50;
 
-export class Flights {
+export class RequestsInFlight {
   subscriber: Subscribing | undefined;
 
   readonly #context: Context;
@@ -79,7 +79,7 @@ export class Flights {
     const host = this.#host;
     const { target, eids, smrInvoked, sourceEid } = flight;
     const to = addressOf(target);
-    const offered = !plain && target instanceof Upstream && eids.length === 1
+    const offered = !plain && target instanceof Resolver && eids.length === 1
       ? this.subscriber?.nonceFor(target, eids[0])
       : undefined;
     const subscribes = offered !== undefined;
@@ -93,17 +93,17 @@ export class Flights {
     if (subscribes) {
       Object.assign(request, { notify: [true], identity: this.#context.settings.identity });
     }
-    const port = target instanceof Upstream ? target.settings.port : host.controlPort;
+    const port = target instanceof Resolver ? target.settings.port : host.controlPort;
     host.send(encodeEcm(request, host.controlPort), to, port);
     host.stats.counters.map_requests_sent++;
     this.#ticker.ensure(TICK);
   }
 
   /** What the request with this nonce subscribes to, unless it has been answered. */
-  subscribing(nonce: bigint): { upstream: Upstream; eid: Prefix } | undefined {
+  subscribing(nonce: bigint): { resolver: Resolver; eid: Prefix } | undefined {
     const sent = this.#sent(nonce);
     if (!sent?.subscribes) return undefined;
-    return { upstream: sent.flight.target as Upstream, eid: sent.flight.eids[0] };
+    return { resolver: sent.flight.target as Resolver, eid: sent.flight.eids[0] };
   }
 
   /** The Map-Notify for a request that is `subscribing`. */
@@ -131,7 +131,7 @@ export class Flights {
     if (!sent) return false;
     const { query, flight: { target } } = sent;
     // An ETR may answer for a resolver, but nobody for a peer.
-    if (target instanceof Upstream) this.#resolvers.heard(target);
+    if (target instanceof Resolver) this.#resolvers.heard(target);
     else if (!from.equals(query.to)) return false;
     host.stats.counters.map_replies_received++;
     if (sent.subscribes) host.stats.counters.subscriptions_declined++;
@@ -170,7 +170,7 @@ export class Flights {
       if (!query.complete) {
         this.#late.set(nonce, sent);
         const { target } = flight;
-        if (target instanceof Upstream) this.#resolvers.unanswered(target, query.sentAt);
+        if (target instanceof Resolver) this.#resolvers.unanswered(target, query.sentAt);
       }
       flight.ended?.();
     }
@@ -183,5 +183,5 @@ export class Flights {
 }
 
 export function addressOf(target: Target): Address {
-  return target instanceof Upstream ? target.settings.address : target.address;
+  return target instanceof Resolver ? target.settings.address : target.address;
 }

@@ -5,7 +5,7 @@
 
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { asProvisional, SHORT_TTL } from "../../table/short-ttl.ts";
+import { SHORT_TTL, withShortTtl } from "../../table/short-ttl.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
   digestOf,
@@ -121,7 +121,7 @@ export class KeyedRecords {
         const left = at + lifetimeOf(record) - cache.now();
         if (left <= (cache.servesStale ? -cache.settings.staleFor : 0)) return [];
         const aged = { ...record, ttl: Math.max(Math.round(left / MINUTE), SHORT_TTL) };
-        return [briefly ? asProvisional(aged) : aged];
+        return [briefly ? withShortTtl(aged) : aged];
       })
     );
   }

@@ -23,7 +23,7 @@ const IDLE_CHECK_INTERVAL = 5000;
 /** No site registers this, so the resolver itself answers, whatever the state of the ETRs. */
 export const HEALTH_EID: Prefix = new Prefix(0, 4, 32);
 
-export class Upstream {
+export class Resolver {
   settings: ResolverSettings;
   /** "suspect": a request went unanswered, and a check will tell whose fault that was. */
   state: "up" | "suspect" | "down" = "up";
@@ -53,13 +53,13 @@ export class Upstream {
 export interface ResolverEvents {
   /** The last resolver has gone down, or the first has come back. */
   outageChanged(outage: boolean): void;
-  left(upstream: Upstream): void;
+  left(resolver: Resolver): void;
   /** It answers again, after it was down or under suspicion. */
-  returned(upstream: Upstream, wasDown: boolean): void;
+  returned(resolver: Resolver, wasDown: boolean): void;
 }
 
 export class ResolverSet {
-  all: readonly Upstream[] = [];
+  all: readonly Resolver[] = [];
   /** When any resolver last answered. */
   heardAt = -Infinity;
 
@@ -67,7 +67,7 @@ export class ResolverSet {
   readonly #events: ResolverEvents;
   readonly #timer: Timer;
   /** Present once the agent runs. */
-  #keepAlives: Map<Upstream, KeepAlive> | undefined;
+  #keepAlives: Map<Resolver, KeepAlive> | undefined;
 
   constructor(context: Context, events: ResolverEvents) {
     this.#context = context;
@@ -87,10 +87,10 @@ export class ResolverSet {
       ]),
     restore: (saved) => {
       for (const [address, port, state, speaksBulk] of saved) {
-        const upstream = this.find(parseAddress(address), port);
-        if (!upstream) continue;
-        Object.assign(upstream, { state, speaksBulk });
-        if (state !== "up") this.check(upstream);
+        const resolver = this.find(parseAddress(address), port);
+        if (!resolver) continue;
+        Object.assign(resolver, { state, speaksBulk });
+        if (state !== "up") this.check(resolver);
       }
       this.#updateOutage();
     },
@@ -102,7 +102,7 @@ export class ResolverSet {
 
   configure(): void {
     this.all = this.#context.settings.resolvers.map((settings) => {
-      const known = this.find(settings.address, settings.port) ?? new Upstream(settings);
+      const known = this.find(settings.address, settings.port) ?? new Resolver(settings);
       known.settings = settings;
       return known;
     });
@@ -116,7 +116,7 @@ export class ResolverSet {
     this.#keepAlives = new Map(
       this.all.map((each) => [each, before?.get(each) ?? this.#keepAlive(each)]),
     );
-    for (const [upstream, each] of before ?? []) if (!this.#keepAlives.has(upstream)) each.stop();
+    for (const [resolver, each] of before ?? []) if (!this.#keepAlives.has(resolver)) each.stop();
   }
 
   stop(): void {
@@ -124,68 +124,68 @@ export class ResolverSet {
     for (const each of this.#keepAlives?.values() ?? []) each.stop();
   }
 
-  find(address: Address, port: number): Upstream | undefined {
+  find(address: Address, port: number): Resolver | undefined {
     return this.all.find(({ settings }) =>
       settings.address.equals(address) && settings.port === port
     );
   }
 
   /** The first that answers, in the order of the config; each retry takes the next. */
-  choose(retries: number): Upstream | undefined {
+  choose(retries: number): Resolver | undefined {
     const up = this.all.filter(({ state }) => state === "up");
     const choices = up.length > 0 ? up : this.all;
     return choices[retries % choices.length];
   }
 
   /** The resolvers that answer, apart from one. */
-  othersThan(upstream: Upstream): Upstream[] {
-    return this.all.filter((each) => each !== upstream && each.state === "up");
+  othersThan(resolver: Resolver): Resolver[] {
+    return this.all.filter((each) => each !== resolver && each.state === "up");
   }
 
-  heard(upstream: Upstream): void {
+  heard(resolver: Resolver): void {
     const { host } = this.#context;
-    const before = upstream.state;
-    this.heardAt = upstream.heardAt = host.clock.now();
-    upstream.state = "up";
-    upstream.unheard = 0;
-    upstream.check = upstream.idleAt = undefined;
+    const before = resolver.state;
+    this.heardAt = resolver.heardAt = host.clock.now();
+    resolver.state = "up";
+    resolver.unheard = 0;
+    resolver.check = resolver.idleAt = undefined;
     if (before === "down") {
-      host.log("resolver_up", `resolver ${upstream.settings.address} answers again`);
+      host.log("resolver_up", `resolver ${resolver.settings.address} answers again`);
       this.#updateOutage();
     }
-    if (before !== "up") this.#events.returned(upstream, before === "down");
+    if (before !== "up") this.#events.returned(resolver, before === "down");
   }
 
   /** A request sent at `sentAt` got no reply. */
-  unanswered(upstream: Upstream, sentAt: number): void {
-    if (upstream.state !== "up" || upstream.heardAt >= sentAt) return;
-    upstream.state = "suspect";
-    this.check(upstream);
+  unanswered(resolver: Resolver, sentAt: number): void {
+    if (resolver.state !== "up" || resolver.heardAt >= sentAt) return;
+    resolver.state = "suspect";
+    this.check(resolver);
   }
 
   /** Finds out whether the resolvers still answer. */
   checkAll(): void {
-    for (const upstream of this.all) this.check(upstream);
+    for (const resolver of this.all) this.check(resolver);
   }
 
   /** Repeats the checks that are open, without waiting for their turn. */
   recheck(): void {
-    for (const upstream of this.all) if (upstream.check) this.#ask(upstream, upstream.check.nonce);
+    for (const resolver of this.all) if (resolver.check) this.#ask(resolver, resolver.check.nonce);
   }
 
   /** Whether `nonce` belonged to a check. The records of such a reply are not used. */
   takeReply(nonce: bigint): boolean {
-    const upstream = this.all.find((each) =>
+    const resolver = this.all.find((each) =>
       each.check?.nonce === nonce || each.keepAliveNonce === nonce
     );
-    if (!upstream) return false;
-    if (upstream.keepAliveNonce === nonce) upstream.keepAliveNonce = undefined;
-    this.heard(upstream);
+    if (!resolver) return false;
+    if (resolver.keepAliveNonce === nonce) resolver.keepAliveNonce = undefined;
+    this.heard(resolver);
     return true;
   }
 
-  check(upstream: Upstream): void {
-    if (!upstream.check) this.#ask(upstream, randomNonce(this.#context.host));
+  check(resolver: Resolver): void {
+    if (!resolver.check) this.#ask(resolver, randomNonce(this.#context.host));
   }
 
   /** Grows with each packet and each request. */
@@ -195,29 +195,29 @@ export class ResolverSet {
     return hits + misses + map_requests_answered + map_requests_sent + map_requests_forwarded;
   }
 
-  #keepAlive(upstream: Upstream): KeepAlive {
+  #keepAlive(resolver: Resolver): KeepAlive {
     const { host } = this.#context;
     return new KeepAlive(host.clock, {
       // A connection proves that it runs, but only a Map-Reply that Map-Requests get there.
       aliveAt: () =>
-        upstream.heardAt === -Infinity ? -Infinity : Math.max(upstream.heardAt, upstream.spokeAt),
-      inDoubt: () => upstream.check !== undefined,
-      ask: () => this.#send(upstream, upstream.keepAliveNonce ??= randomNonce(host)),
+        resolver.heardAt === -Infinity ? -Infinity : Math.max(resolver.heardAt, resolver.spokeAt),
+      inDoubt: () => resolver.check !== undefined,
+      ask: () => this.#send(resolver, resolver.keepAliveNonce ??= randomNonce(host)),
       died: () => {
-        upstream.idleAt = this.#work;
-        upstream.check = { nonce: upstream.keepAliveNonce!, sentAt: -Infinity };
+        resolver.idleAt = this.#work;
+        resolver.check = { nonce: resolver.keepAliveNonce!, sentAt: -Infinity };
         this.#review();
       },
     });
   }
 
-  #ask(upstream: Upstream, nonce: bigint): void {
-    upstream.check = { nonce, sentAt: this.#context.host.clock.now() };
-    this.#send(upstream, nonce);
+  #ask(resolver: Resolver, nonce: bigint): void {
+    resolver.check = { nonce, sentAt: this.#context.host.clock.now() };
+    this.#send(resolver, nonce);
     this.#timer.ensure(REQUEST_TIMEOUT / 4);
   }
 
-  #send({ settings: { address, port } }: Upstream, nonce: bigint): void {
+  #send({ settings: { address, port } }: Resolver, nonce: bigint): void {
     const { host } = this.#context;
     const request = { nonce, itrRlocs: [ownAddress(host, address)], eids: [HEALTH_EID] };
     host.send(encodeEcm(request, host.controlPort), address, port);
@@ -225,19 +225,19 @@ export class ResolverSet {
 
   #review(): void {
     const { host } = this.#context;
-    for (const upstream of this.all) {
-      const waited = host.clock.now() - (upstream.check?.sentAt ?? Infinity);
-      if (waited >= REQUEST_TIMEOUT && upstream.state !== "down") {
-        upstream.state = "down";
-        host.log("resolver_down", `resolver ${upstream.settings.address} does not answer`);
-        this.#events.left(upstream);
+    for (const resolver of this.all) {
+      const waited = host.clock.now() - (resolver.check?.sentAt ?? Infinity);
+      if (waited >= REQUEST_TIMEOUT && resolver.state !== "down") {
+        resolver.state = "down";
+        host.log("resolver_down", `resolver ${resolver.settings.address} does not answer`);
+        this.#events.left(resolver);
         this.#updateOutage();
       }
-      if (waited >= (upstream.idleAt === this.#work ? IDLE_CHECK_INTERVAL : DOWN_CHECK_INTERVAL)) {
+      if (waited >= (resolver.idleAt === this.#work ? IDLE_CHECK_INTERVAL : DOWN_CHECK_INTERVAL)) {
         // The nonce stays, so that a slow resolver is heard too.
-        this.#ask(upstream, upstream.check!.nonce);
+        this.#ask(resolver, resolver.check!.nonce);
       }
-      if (upstream.check) this.#timer.ensure(REQUEST_TIMEOUT / 4);
+      if (resolver.check) this.#timer.ensure(REQUEST_TIMEOUT / 4);
     }
   }
 

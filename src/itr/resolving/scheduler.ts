@@ -5,7 +5,7 @@ import { messageRoom } from "../../host/host.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { asProvisional, isVacancy } from "../../table/short-ttl.ts";
+import { meansUnregistered, withShortTtl } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import { type Eid, eidSize } from "../../wire/afi.ts";
 import { ECM_OVERHEAD } from "../../wire/ecm.ts";
@@ -17,11 +17,11 @@ import { type Arrival, type CacheListener, type Learned, Origin } from "../cache
 import { importMessage } from "../cache/import.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
-import { addressOf, Flights, type Target } from "./in-flight.ts";
+import { addressOf, RequestsInFlight, type Target } from "./in-flight.ts";
 import { KeyedRecords } from "./keyed-records.ts";
 import { Lookup, Need, type Waiter } from "./lookup.ts";
 import { overlaps } from "./query.ts";
-import { REQUEST_TIMEOUT, type ResolverSet, Upstream } from "./resolver-set.ts";
+import { REQUEST_TIMEOUT, Resolver, type ResolverSet } from "./resolver-set.ts";
 import { askOthers } from "./second-opinion.ts";
 import { Throttle } from "./throttle.ts";
 
@@ -49,11 +49,11 @@ const PACE = 5;
 /** A Map-Request before its records, at most: the header, no source EID and two ITR-RLOCs. */
 const REQUEST_HEADER = 38;
 
-export class Resolver implements CacheListener {
+export class Scheduler implements CacheListener {
   /** A resolver other than the first has answered while that was silent. Its reader clears it. */
   stoodIn = false;
   readonly keyed: KeyedRecords;
-  readonly flights: Flights;
+  readonly flights: RequestsInFlight;
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
@@ -76,7 +76,7 @@ export class Resolver implements CacheListener {
     this.#resolvers = resolvers;
     this.#peers = peers;
     this.keyed = new KeyedRecords(context);
-    this.flights = new Flights(context, resolvers);
+    this.flights = new RequestsInFlight(context, resolvers);
     this.#bucket = new TokenBucket(clock);
     this.#throttle = new Throttle(context, resolvers, (lookup) => this.#again(lookup));
     this.#flushSoon = coalesced(clock, () => this.#flush());
@@ -174,14 +174,16 @@ export class Resolver implements CacheListener {
   #answered(batch: Batch, target: Target, reply: readonly Mapping[]): void {
     // The first resolver lives, and may only have waited for an ETR that another does not know.
     const [first] = this.#resolvers.all;
-    const standsIn = target instanceof Upstream && target !== first;
-    const records = standsIn && first?.state === "up" ? reply.map(asProvisional) : reply;
+    const standsIn = target instanceof Resolver && target !== first;
+    const records = standsIn && first?.state === "up" ? reply.map(withShortTtl) : reply;
     this.stoodIn ||= standsIn && records === reply;
-    if (records !== reply) batch = { ...batch, nonLisp: !reply.some(isVacancy) };
+    if (records !== reply) batch = { ...batch, nonLisp: !reply.some(meansUnregistered) };
     const about = ({ eid }: Lookup): Mapping[] => records.filter((each) => overlaps(each.eid, eid));
     const answered = batch.lookups.filter(({ eid }) => records.some((r) => overlaps(r.eid, eid)));
-    const others = target instanceof Upstream ? this.#resolvers.othersThan(target) : [];
-    const denied = others.length > 0 ? answered.filter((each) => about(each).every(isVacancy)) : [];
+    const others = target instanceof Resolver ? this.#resolvers.othersThan(target) : [];
+    const denied = others.length > 0
+      ? answered.filter((each) => about(each).every(meansUnregistered))
+      : [];
     for (const lookup of denied) {
       const alone = { ...batch, lookups: [lookup] };
       askOthers(this.#context.host.clock, this.flights, others, {
@@ -192,7 +194,7 @@ export class Resolver implements CacheListener {
       });
     }
     const lookups = answered.filter((each) => !denied.includes(each));
-    const rest = denied.length > 0 ? records.filter((each) => !isVacancy(each)) : records;
+    const rest = denied.length > 0 ? records.filter((each) => !meansUnregistered(each)) : records;
     if (rest.length > 0) this.#settle({ ...batch, lookups }, target, rest);
   }
 
@@ -200,7 +202,7 @@ export class Resolver implements CacheListener {
     const { lookups, solicited, nonLisp } = batch;
     const { cache } = this.#context;
     const source = addressOf(by);
-    if (by instanceof Upstream) {
+    if (by instanceof Resolver) {
       importAnswer(cache, {
         asked: lookups.map(({ eid }) => eid),
         records,
@@ -253,7 +255,7 @@ export class Resolver implements CacheListener {
         taken++;
         continue;
       }
-      const verdict = target instanceof Upstream ? this.#throttle.judge(target) : "send";
+      const verdict = target instanceof Resolver ? this.#throttle.judge(target) : "send";
       if (verdict === "wait") break;
       if (verdict === "skip") {
         if (!this.#throttle.skip(lookup)) {
@@ -265,7 +267,7 @@ export class Resolver implements CacheListener {
       }
       const size = 2 + eidSize(lookup.eid);
       const alone = lookup.retries > 0 || lookup.need === Need.news ||
-        target instanceof Upstream &&
+        target instanceof Resolver &&
           (!target.takesManyRecords || this.flights.subscriber?.subscribesAt(target) === true);
       const fits = batch?.target === target && !alone && batch.room >= size &&
         batch.lookups.length < MAX_RECORDS;
@@ -289,7 +291,7 @@ export class Resolver implements CacheListener {
     const solicited = smrInvoked && !this.#context.cache.servesStale;
     const batch = { number: ++this.#queries, lookups, solicited };
     for (const lookup of lookups) lookup.open = true;
-    if (target instanceof Upstream) this.#throttle.sent(target, lookups.length);
+    if (target instanceof Resolver) this.#throttle.sent(target, lookups.length);
     const eids = lookups.map(({ eid }) => eid);
     this.flights.send({
       target,

@@ -3,9 +3,9 @@
 import type { Clock } from "../../host/clock.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
-import type { Flights } from "./in-flight.ts";
+import type { RequestsInFlight } from "./in-flight.ts";
 import { overlaps } from "./query.ts";
-import type { Upstream } from "./resolver-set.ts";
+import type { Resolver } from "./resolver-set.ts";
 
 /** Packets wait meanwhile. A mapping that comes later is still taken. */
 const PATIENCE = 250;
@@ -13,15 +13,15 @@ const PATIENCE = 250;
 export interface Opinion {
   readonly eid: Prefix;
   readonly smrInvoked: boolean;
-  known(records: readonly Mapping[], by: Upstream): void;
+  known(records: readonly Mapping[], by: Resolver): void;
   unknown(): void;
 }
 
 /** Asks each of `others` in turn, until one knows a mapping. */
 export function askOthers(
   clock: Clock,
-  flights: Flights,
-  others: readonly Upstream[],
+  flights: RequestsInFlight,
+  others: readonly Resolver[],
   opinion: Opinion,
 ): void {
   const [target, ...rest] = others;

@@ -7,7 +7,7 @@ import { Timer } from "../../host/clock.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import type { Context } from "../context.ts";
 import { type Lookup, Need } from "./lookup.ts";
-import { REQUEST_TIMEOUT, type ResolverSet, type Upstream } from "./resolver-set.ts";
+import { REQUEST_TIMEOUT, type Resolver, type ResolverSet } from "./resolver-set.ts";
 
 /** So many EIDs are asked for at full speed without an answer. */
 const WINDOW = 2048;
@@ -38,17 +38,17 @@ export class Throttle {
     this.#timer.stop();
   }
 
-  /** What to do with the next request for `upstream`. */
-  judge(upstream: Upstream): "send" | "wait" | "skip" {
-    if (upstream.unheard < WINDOW || this.#bucket.take(TRICKLE)) return "send";
+  /** What to do with the next request for `resolver`. */
+  judge(resolver: Resolver): "send" | "wait" | "skip" {
+    if (resolver.unheard < WINDOW || this.#bucket.take(TRICKLE)) return "send";
     // It may live, and the ETRs that were asked for be dead.
-    this.#resolvers.check(upstream);
-    return this.#context.host.clock.now() - upstream.unheardSince < PATIENCE ? "wait" : "skip";
+    this.#resolvers.check(resolver);
+    return this.#context.host.clock.now() - resolver.unheardSince < PATIENCE ? "wait" : "skip";
   }
 
-  sent(upstream: Upstream, eids: number): void {
-    if (upstream.unheard === 0) upstream.unheardSince = this.#context.host.clock.now();
-    upstream.unheard += eids;
+  sent(resolver: Resolver, eids: number): void {
+    if (resolver.unheard === 0) resolver.unheardSince = this.#context.host.clock.now();
+    resolver.unheard += eids;
   }
 
   /** Returns whether `lookup` is kept. For misses, there is as much room as for their packets. */

@@ -8,23 +8,25 @@ import { type Reader, WireError } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { parseAddress, TextError } from "../../wire/text.ts";
 import type { Context } from "../context.ts";
-import type { ToldRow } from "./advertised.ts";
-import type { XtrKeeper } from "./advertiser.ts";
+import type { AdvertisedRow } from "./advertised.ts";
+import type { Advertiser } from "./advertiser.ts";
 
 const NAME = "told ";
 
-export function toldPrimaries({ settings }: Context, keeper: XtrKeeper): Primary[] {
+export function advertisedPrimaries({ settings }: Context, advertiser: Advertiser): Primary[] {
   return settings.xtrs.map((xtr) => {
-    const { told } = keeper.of(xtr);
+    const { advertised } = advertiser.of(xtr);
     return {
       name: NAME + xtr,
-      table: told.table,
+      table: advertised.table,
       write(writer, slot): void {
-        const prefix = told.table.prefixOf(slot);
+        const prefix = advertised.table.prefixOf(slot);
         writeEid(writer.u8(prefix.length), prefix);
-        writeEid(writer, told.ownEids.get(prefix.instance) ?? NO_ADDRESS);
-        writer.u32(told.digestOf(slot)).f64(told.since(slot)).f64(told.until(slot))
-          .u8(Number(told.isSure(slot)));
+        writeEid(writer, advertised.ownEids.get(prefix.instance) ?? NO_ADDRESS);
+        writer.u32(advertised.digestOf(slot)).f64(advertised.since(slot)).f64(
+          advertised.until(slot),
+        )
+          .u8(Number(advertised.isSure(slot)));
       },
     };
   });
@@ -39,7 +41,7 @@ export function xtrNamed(name: string, kind = NAME): Address | undefined {
   }
 }
 
-export function readToldRow(reader: Reader, shift: number): ToldRow {
+export function readAdvertisedRow(reader: Reader, shift: number): AdvertisedRow {
   const [prefix, own] = [readEid(reader, reader.u8()), readEid(reader)];
   const [digest, since, until] = [reader.u32() | 0, reader.f64() + shift, reader.f64() + shift];
   if (!(prefix instanceof Prefix) || !Number.isFinite(until)) {
@@ -49,18 +51,20 @@ export function readToldRow(reader: Reader, shift: number): ToldRow {
   return { prefix, own: own instanceof Prefix ? own : undefined, digest, since, until, sure };
 }
 
-export function toldReplica(keeper: XtrKeeper, name: string): Replica | undefined {
+export function advertisedReplica(advertiser: Advertiser, name: string): Replica | undefined {
   const xtr = xtrNamed(name);
   if (!xtr) return undefined;
-  const { told } = keeper.of(xtr);
+  const { advertised } = advertiser.of(xtr);
   return {
     read(reader, shift): number {
-      const { prefix, own, digest, since, until, sure } = readToldRow(reader, shift);
-      if (!told.table.makeRoom(prefix.family) && told.table.find(prefix) === NONE) return NONE;
-      told.noteOwn(own);
-      keeper.revision++;
-      return told.set(prefix, digest, since, until, sure);
+      const { prefix, own, digest, since, until, sure } = readAdvertisedRow(reader, shift);
+      if (!advertised.table.makeRoom(prefix.family) && advertised.table.find(prefix) === NONE) {
+        return NONE;
+      }
+      advertised.noteOwn(own);
+      advertiser.revision++;
+      return advertised.set(prefix, digest, since, until, sure);
     },
-    remove: (slot) => told.table.remove(slot),
+    remove: (slot) => advertised.table.remove(slot),
   };
 }

@@ -6,13 +6,13 @@ import { NO_ADDRESS, readAddress, readEid, writeAddress, writeEid } from "../../
 import { Reader, WireError, type Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
-import type { Told } from "./advertised.ts";
-import type { XtrKeeper } from "./advertiser.ts";
+import type { AdvertisedTable } from "./advertised.ts";
+import type { Advertiser } from "./advertiser.ts";
 
 const FORMAT = { magic: "ITRXTOLD", version: 1 };
 const MAX_SECONDS = 0x7fffffff;
 
-export function toldFile(context: Context, keeper: XtrKeeper): StateFile {
+export function advertisedFile(context: Context, advertiser: Advertiser): StateFile {
   return {
     name: "xtr-answers.snapshot",
     format: FORMAT,
@@ -21,36 +21,46 @@ export function toldFile(context: Context, keeper: XtrKeeper): StateFile {
     ages: false,
     longestInterval: 1000,
     counter: "answer_snapshots_written",
-    revision: () => keeper.revision,
+    revision: () => advertiser.revision,
     encode(wallTime: number): Generator<Uint8Array, void> {
       const now = context.cache.now();
-      return encodeFile(FORMAT, wallTime, entriesOf(keeper, now), (writer, [told, slot]) => {
-        writeEntry(writer, told, slot, now);
-      });
+      return encodeFile(
+        FORMAT,
+        wallTime,
+        entriesOf(advertiser, now),
+        (writer, [advertised, slot]) => {
+          writeEntry(writer, advertised, slot, now);
+        },
+      );
     },
-    restore: (snapshot, elapsed = 0) => restore(context, keeper, snapshot, elapsed),
+    restore: (snapshot, elapsed = 0) => restore(context, advertiser, snapshot, elapsed),
   };
 }
 
-function* entriesOf({ xtrs }: XtrKeeper, now: number): Generator<[Told, number] | undefined> {
-  for (const { told } of xtrs) {
-    for (const slot of told.table.slots()) yield told.until(slot) > now ? [told, slot] : undefined;
+function* entriesOf(
+  { xtrs }: Advertiser,
+  now: number,
+): Generator<[AdvertisedTable, number] | undefined> {
+  for (const { advertised } of xtrs) {
+    for (const slot of advertised.table.slots()) {
+      yield advertised.until(slot) > now ? [advertised, slot] : undefined;
+    }
   }
 }
 
-function writeEntry(writer: Writer, told: Told, slot: number, now: number): void {
-  const prefix = told.table.prefixOf(slot);
-  writeAddress(writer, told.xtr);
-  writeEid(writer, told.ownEids.get(prefix.instance) ?? NO_ADDRESS);
+function writeEntry(writer: Writer, advertised: AdvertisedTable, slot: number, now: number): void {
+  const prefix = advertised.table.prefixOf(slot);
+  writeAddress(writer, advertised.xtr);
+  writeEid(writer, advertised.ownEids.get(prefix.instance) ?? NO_ADDRESS);
   writeEid(writer.u8(prefix.length), prefix);
-  writer.u32(told.digestOf(slot))
-    .u32(Math.min(Math.ceil((told.until(slot) - now) / 1000), MAX_SECONDS));
+  writer.u32(advertised.digestOf(slot))
+    .u32(Math.min(Math.ceil((advertised.until(slot) - now) / 1000), MAX_SECONDS));
 }
 
 /** Whatever changed while no agent ran was never announced to the xTRs, so all is checked. */
 function* restore(
   context: Context,
-  keeper: XtrKeeper,
+  advertiser: Advertiser,
   snapshot: Snapshot,
   elapsed: number,
 ): Generator<number, void> {
@@ -65,12 +75,12 @@ function* restore(
     }
     if (count % SLICE === 0) yield live;
     if (!isAmong(context.settings.xtrs, xtr) || until <= context.cache.now()) continue;
-    const { told } = keeper.of(xtr);
-    if (keeper.full || told.table.find(prefix) >= 0) continue;
-    told.noteOwn(own);
-    told.set(prefix, digest, -Infinity, until, true);
+    const { advertised } = advertiser.of(xtr);
+    if (advertiser.full || advertised.table.find(prefix) >= 0) continue;
+    advertised.noteOwn(own);
+    advertised.set(prefix, digest, -Infinity, until, true);
     live++;
   }
   yield live;
-  keeper.recheckAll();
+  advertiser.recheckAll();
 }

@@ -8,7 +8,7 @@ import { Prefix } from "../../wire/prefix.ts";
 
 const MAX_OWN_EIDS = 4096;
 
-export interface ToldRow {
+export interface AdvertisedRow {
   readonly prefix: Prefix;
   /** An EID of the xTR's own site. */
   readonly own: Prefix | undefined;
@@ -18,7 +18,7 @@ export interface ToldRow {
   readonly sure: boolean;
 }
 
-export class Told {
+export class AdvertisedTable {
   readonly xtr: Address;
   readonly table: PrefixTable = new PrefixTable((rows) => this.#grow(rows));
   /** By instance: an EID of its own site, which some routers want to see in an SMR. */

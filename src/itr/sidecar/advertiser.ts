@@ -3,7 +3,7 @@
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { isVacancy } from "../../table/short-ttl.ts";
+import { meansUnregistered } from "../../table/short-ttl.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -19,15 +19,15 @@ import {
 import { Mark, State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import type { Walk, Walks } from "../freshness/walks.ts";
-import type { Errands } from "../resolving/background-queries.ts";
+import type { BackgroundQueries } from "../resolving/background-queries.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import { Told, type ToldRow } from "./advertised.ts";
-import { XtrSmrs } from "./pending-smrs.ts";
+import { type AdvertisedRow, AdvertisedTable } from "./advertised.ts";
+import { PendingSmrs } from "./pending-smrs.ts";
 
 export interface Kept {
-  readonly told: Told;
-  readonly smrs: XtrSmrs;
+  readonly advertised: AdvertisedTable;
+  readonly smrs: PendingSmrs;
 }
 
 const DAY = 1440 * MINUTE;
@@ -37,7 +37,7 @@ const MAX_WATCHED = 256;
 const WATCH_INTERVAL = 1500;
 const SWEEP_SHARE = 8192;
 
-export class XtrKeeper implements CacheListener {
+export class Advertiser implements CacheListener {
   xtrs: Kept[] = [];
   /** Counts what was told. */
   revision = 0;
@@ -46,11 +46,11 @@ export class XtrKeeper implements CacheListener {
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
-  readonly #errands: Errands;
+  readonly #errands: BackgroundQueries;
   readonly #walks: Walks;
   readonly #watched = new PrefixMap<Prefix>();
 
-  constructor(context: Context, resolvers: ResolverSet, errands: Errands, walks: Walks) {
+  constructor(context: Context, resolvers: ResolverSet, errands: BackgroundQueries, walks: Walks) {
     this.#context = context;
     this.#resolvers = resolvers;
     this.#errands = errands;
@@ -61,7 +61,9 @@ export class XtrKeeper implements CacheListener {
   readonly checkpoint: Checkpoint<"xtr-smrs"> = {
     name: "xtr-smrs",
     save: () => ({
-      owed: this.xtrs.map(({ told, smrs }) => [`${told.xtr}`, smrs.unsettled().map(String)]),
+      owed: this.xtrs.map((
+        { advertised, smrs },
+      ) => [`${advertised.xtr}`, smrs.unsettled().map(String)]),
       watched: this.#watched.values().map(String),
     }),
     restore: ({ owed, watched }) => {
@@ -74,9 +76,9 @@ export class XtrKeeper implements CacheListener {
 
   /** An answer that cannot be remembered must be short-lived. */
   get full(): boolean {
-    const size = this.xtrs.reduce((sum, { told }) => sum + told.table.size, 0);
+    const size = this.xtrs.reduce((sum, { advertised }) => sum + advertised.table.size, 0);
     return size >= this.#context.cache.settings.maxEntries ||
-      !this.xtrs.every(({ told: { table } }) => table.makeRoom(4) && table.makeRoom(6));
+      !this.xtrs.every(({ advertised: { table } }) => table.makeRoom(4) && table.makeRoom(6));
   }
 
   stop(): void {
@@ -84,11 +86,15 @@ export class XtrKeeper implements CacheListener {
   }
 
   of(xtr: Address): Kept {
-    let kept = this.xtrs.find(({ told }) => told.xtr.equals(xtr));
+    let kept = this.xtrs.find(({ advertised }) => advertised.xtr.equals(xtr));
     if (!kept) {
-      const told = new Told(xtr);
-      const smrs = new XtrSmrs(this.#context.host, told, (...smr) => this.soliciting(xtr, ...smr));
-      this.xtrs.push(kept = { told, smrs });
+      const advertised = new AdvertisedTable(xtr);
+      const smrs = new PendingSmrs(
+        this.#context.host,
+        advertised,
+        (...smr) => this.soliciting(xtr, ...smr),
+      );
+      this.xtrs.push(kept = { advertised, smrs });
     }
     return kept;
   }
@@ -96,18 +102,18 @@ export class XtrKeeper implements CacheListener {
   /** Forgets what has expired in the xTRs, and the xTRs that a reload has removed. */
   sweep(): void {
     const { cache, settings } = this.#context;
-    this.xtrs = this.xtrs.filter(({ told, smrs }) => {
-      told.sweep(SWEEP_SHARE, cache.now());
-      return isAmong(settings.xtrs, told.xtr) || void smrs.stop();
+    this.xtrs = this.xtrs.filter(({ advertised, smrs }) => {
+      advertised.sweep(SWEEP_SHARE, cache.now());
+      return isAmong(settings.xtrs, advertised.xtr) || void smrs.stop();
     });
   }
 
   /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
   tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid, refresh = false): void {
-    const { told, smrs } = this.of(xtr);
-    const { table } = told;
+    const { advertised, smrs } = this.of(xtr);
+    const { table } = advertised;
     const now = this.#context.cache.now();
-    told.noteOwn(own);
+    advertised.noteOwn(own);
     smrs.settle(asked);
     const replaced = table.match(asked);
     const { length } = replaced === NONE ? asked : table.prefixOf(replaced);
@@ -123,27 +129,28 @@ export class XtrKeeper implements CacheListener {
       if (full && held === NONE) continue;
       // Open Overlay Router starts an entry's first TTL again when it refreshes that entry.
       const kept = refresh && held !== NONE
-        ? Math.min(told.until(held) - told.since(held), DAY)
+        ? Math.min(advertised.until(held) - advertised.since(held), DAY)
         : 0;
-      const sure = held !== NONE && told.isSure(held) && told.digestOf(held) === digest ||
+      const sure =
+        held !== NONE && advertised.isSure(held) && advertised.digestOf(held) === digest ||
         this.#isSure(record);
-      told.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), sure);
+      advertised.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), sure);
     }
     this.revision++;
   }
 
   /** `xtr` has got `records` without asking. Where it still has an entry, it may keep that. */
   offer(xtr: Address, records: readonly Mapping[]): void {
-    const { told, smrs } = this.of(xtr);
+    const { advertised, smrs } = this.of(xtr);
     const now = this.#context.cache.now();
     for (const record of records) {
-      const [held, digest] = [told.table.find(record.eid), digestOf(record)];
+      const [held, digest] = [advertised.table.find(record.eid), digestOf(record)];
       if (held === NONE && this.full) continue;
-      const before = held === NONE ? now : told.until(held);
-      const same = before > now && told.digestOf(held) === digest;
+      const before = held === NONE ? now : advertised.until(held);
+      const same = before > now && advertised.digestOf(held) === digest;
       if (before > now && !same) smrs.add(record.eid);
-      const sure = same && told.isSure(held) || this.#isSure(record);
-      told.set(record.eid, digest, now, Math.max(before, now + lifetimeOf(record)), sure);
+      const sure = same && advertised.isSure(held) || this.#isSure(record);
+      advertised.set(record.eid, digest, now, Math.max(before, now + lifetimeOf(record)), sure);
     }
     this.revision++;
   }
@@ -152,10 +159,10 @@ export class XtrKeeper implements CacheListener {
   reliesOn(slot: number): boolean {
     const { cache } = this.#context;
     const now = cache.now();
-    return this.xtrs.some(({ told }) => {
-      const held = told.match(cache.table.prefixOf(slot), now);
-      return held !== NONE && told.isSure(held) &&
-        told.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
+    return this.xtrs.some(({ advertised }) => {
+      const held = advertised.match(cache.table.prefixOf(slot), now);
+      return held !== NONE && advertised.isSure(held) &&
+        advertised.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
     });
   }
 
@@ -170,7 +177,7 @@ export class XtrKeeper implements CacheListener {
     this.#watched.set(key, key);
     const again = (): void => {
       const slot = cache.table.match(key);
-      const standsIn = slot !== NONE && cache.hasMark(slot, Mark.interim);
+      const standsIn = slot !== NONE && cache.hasMark(slot, Mark.placeholder);
       if (!standsIn || cache.now() >= until) return this.#watched.delete(key);
       this.#errands.add(key);
       host.clock.after(WATCH_INTERVAL, again);
@@ -180,37 +187,43 @@ export class XtrKeeper implements CacheListener {
 
   /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
   recheckAll(): void {
-    for (const { told } of this.xtrs) this.#recheck(told);
+    for (const { advertised } of this.xtrs) this.#recheck(advertised);
   }
 
   /** The same, for only what the map-cache does not have as confirmed and alike. */
   recheckDoubtful(): void {
-    for (const { told } of this.xtrs) {
-      this.#walks.add(this.#each(told, undefined, (held) => this.#checkIfDoubtful(told, held)));
+    for (const { advertised } of this.xtrs) {
+      this.#walks.add(
+        this.#each(advertised, undefined, (held) => this.#checkIfDoubtful(advertised, held)),
+      );
     }
   }
 
   /** Another agent behind our service address has told `xtr` this. The later word counts. */
-  adopt(xtr: Address, { prefix, own, digest, since, until, sure }: ToldRow, checks: boolean): void {
-    const { told, smrs } = this.of(xtr);
-    const held = told.table.find(prefix);
-    const margin = held !== NONE && told.digestOf(held) === digest ? TRANSIT_TIME : 0;
-    if (held === NONE ? this.full : !(since > told.since(held) + margin)) return;
-    told.noteOwn(own);
-    const slot = told.set(prefix, digest, since, until, sure);
+  adopt(
+    xtr: Address,
+    { prefix, own, digest, since, until, sure }: AdvertisedRow,
+    checks: boolean,
+  ): void {
+    const { advertised, smrs } = this.of(xtr);
+    const held = advertised.table.find(prefix);
+    const margin = held !== NONE && advertised.digestOf(held) === digest ? TRANSIT_TIME : 0;
+    if (held === NONE ? this.full : !(since > advertised.since(held) + margin)) return;
+    advertised.noteOwn(own);
+    const slot = advertised.set(prefix, digest, since, until, sure);
     this.revision++;
     if (since > -Infinity) smrs.settle(prefix);
-    if (checks) this.#checkIfDoubtful(told, slot);
+    if (checks) this.#checkIfDoubtful(advertised, slot);
   }
 
-  #checkIfDoubtful(told: Told, held: number): void {
+  #checkIfDoubtful(advertised: AdvertisedTable, held: number): void {
     const { cache } = this.#context;
-    const prefix = told.table.prefixOf(held);
+    const prefix = advertised.table.prefixOf(held);
     const slot = cache.table.match(prefix);
     // The xTR forwards by it, so it is in use.
     if (slot !== NONE && cache.usesOf(slot) === 0) cache.use(slot);
     const right = slot !== NONE && cache.standingOf(slot) === "confirmed" &&
-      digestOf(cache.recordWithTtl(slot, 0)) === told.digestOf(held);
+      digestOf(cache.recordWithTtl(slot, 0)) === advertised.digestOf(held);
     if (!right) this.#errands.add(prefix);
   }
 
@@ -226,8 +239,8 @@ export class XtrKeeper implements CacheListener {
   /** Whether an xTR forwards any of `prefix` by what it was told. */
   holds(prefix: Prefix): boolean {
     const now = this.#context.cache.now();
-    return this.xtrs.some(({ told }) =>
-      told.match(prefix, now) !== NONE || told.table.hasAnyIn(prefix)
+    return this.xtrs.some(({ advertised }) =>
+      advertised.match(prefix, now) !== NONE || advertised.table.hasAnyIn(prefix)
     );
   }
 
@@ -238,30 +251,32 @@ export class XtrKeeper implements CacheListener {
   passOn(eid: Prefix, askedBefore = false): void {
     const { cache, settings } = this.#context;
     for (const xtr of settings.xtrs) {
-      const { told, smrs } = this.of(xtr);
+      const { advertised, smrs } = this.of(xtr);
       // An xTR that has been told nothing may hold what an earlier process said.
-      if (askedBefore || told.table.size === 0 || told.match(eid, cache.now()) !== NONE) {
+      if (
+        askedBefore || advertised.table.size === 0 || advertised.match(eid, cache.now()) !== NONE
+      ) {
         smrs.add(eid);
-      } else this.#recheck(told, eid);
+      } else this.#recheck(advertised, eid);
     }
   }
 
   doubted(slot: number, about?: Prefix): void {
     const { cache } = this.#context;
     if (cache.hasDispute(slot)) return;
-    for (const { told } of this.xtrs) {
-      if (about && told.match(about, cache.now()) !== NONE) this.#errands.add(about);
-      else this.#recheck(told, about ?? cache.table.prefixOf(slot));
+    for (const { advertised } of this.xtrs) {
+      if (about && advertised.match(about, cache.now()) !== NONE) this.#errands.add(about);
+      else this.#recheck(advertised, about ?? cache.table.prefixOf(slot));
     }
   }
 
   changing(slot: number): void {
-    this.#eachFrom(slot, ({ told }, held) => told.unsettle(held));
+    this.#eachFrom(slot, ({ advertised }, held) => advertised.unsettle(held));
   }
 
   leaving(slot: number, cause: Removal): void {
     if (!isVerdict(cause)) return;
-    this.#eachFrom(slot, ({ told, smrs }, held) => smrs.add(told.table.prefixOf(held)));
+    this.#eachFrom(slot, ({ advertised, smrs }, held) => smrs.add(advertised.table.prefixOf(held)));
   }
 
   learned(records: Iterable<Mapping>, arrival: Arrival): void {
@@ -271,31 +286,31 @@ export class XtrKeeper implements CacheListener {
         (arrival.origin === Origin["resolver-bulk"] && !arrival.secondary ||
           !this.#resolvers.anyUp);
     for (const kept of this.xtrs) {
-      if (kept.told.table.size === 0) continue;
+      if (kept.advertised.table.size === 0) continue;
       for (const record of records) this.#compare(kept, record, certain);
     }
   }
 
-  #compare({ told, smrs }: Kept, record: Mapping, certain: boolean): void {
+  #compare({ advertised, smrs }: Kept, record: Mapping, certain: boolean): void {
     const { cache } = this.#context;
     const { eid } = record;
     const check = (held: number, named: Prefix): void => {
-      const before = told.digestOf(held);
+      const before = advertised.digestOf(held);
       if (before === digestOf(record)) return;
       // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
-      const omits = record.locators.count > 0 && told.table.lengthOf(held) > eid.length;
-      const weak = isVacancy(record) || omits && told.isSure(held);
+      const omits = record.locators.count > 0 && advertised.table.lengthOf(held) > eid.length;
+      const weak = meansUnregistered(record) || omits && advertised.isSure(held);
       if (weak && !isNegativeDigest(before)) return;
       if (!certain) return this.#errands.add(named);
       smrs.add(named);
       // Each change is announced once, whatever the xTR then asks for.
-      told.set(named, digestOf(record), -Infinity, told.until(held), false);
+      advertised.set(named, digestOf(record), -Infinity, advertised.until(held), false);
     };
-    const covering = told.match(eid, cache.now());
-    if (covering !== NONE && told.table.lengthOf(covering) < eid.length) check(covering, eid);
-    if (!told.table.hasAnyIn(eid)) return;
-    this.#walks.add(this.#each(told, eid, (held) => {
-      const prefix = told.table.prefixOf(held);
+    const covering = advertised.match(eid, cache.now());
+    if (covering !== NONE && advertised.table.lengthOf(covering) < eid.length) check(covering, eid);
+    if (!advertised.table.hasAnyIn(eid)) return;
+    this.#walks.add(this.#each(advertised, eid, (held) => {
+      const prefix = advertised.table.prefixOf(held);
       const slot = cache.table.match(prefix);
       if (slot !== NONE && cache.table.lengthOf(slot) === eid.length) check(held, prefix);
     }));
@@ -304,7 +319,7 @@ export class XtrKeeper implements CacheListener {
   #isSure({ eid }: Mapping): boolean {
     const { cache } = this.#context;
     const slot = cache.table.match(eid);
-    return slot !== NONE && !cache.hasMark(slot, Mark.interim) &&
+    return slot !== NONE && !cache.hasMark(slot, Mark.placeholder) &&
       (cache.isEstablished(slot) || cache.stateOf(slot) === State.followed);
   }
 
@@ -314,22 +329,26 @@ export class XtrKeeper implements CacheListener {
     const entry = this.#context.cache.recordWithTtl(slot, 0);
     const digest = digestOf(entry);
     for (const kept of this.xtrs) {
-      this.#walks.add(this.#each(kept.told, entry.eid, (held) => {
-        if (kept.told.digestOf(held) === digest) visit(kept, held);
+      this.#walks.add(this.#each(kept.advertised, entry.eid, (held) => {
+        if (kept.advertised.digestOf(held) === digest) visit(kept, held);
       }));
     }
   }
 
-  #recheck(told: Told, within?: Prefix): void {
+  #recheck(advertised: AdvertisedTable, within?: Prefix): void {
     this.#walks.add(
-      this.#each(told, within, (held) => this.#errands.add(told.table.prefixOf(held))),
+      this.#each(advertised, within, (held) => this.#errands.add(advertised.table.prefixOf(held))),
     );
   }
 
   /** Visits what the xTR still holds inside `within`, or anywhere. */
-  *#each(told: Told, within: Prefix | undefined, visit: (held: number) => void): Walk {
-    for (const held of told.table.slots(within)) {
-      if (told.until(held) > this.#context.cache.now()) visit(held);
+  *#each(
+    advertised: AdvertisedTable,
+    within: Prefix | undefined,
+    visit: (held: number) => void,
+  ): Walk {
+    for (const held of advertised.table.slots(within)) {
+      if (advertised.until(held) > this.#context.cache.now()) visit(held);
       yield;
     }
   }

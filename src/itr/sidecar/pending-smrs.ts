@@ -5,7 +5,7 @@ import type { Host } from "../../host/host.ts";
 import { solicit } from "../../host/solicit.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Told } from "./advertised.ts";
+import type { AdvertisedTable } from "./advertised.ts";
 
 interface Owed {
   readonly eid: Prefix;
@@ -24,9 +24,9 @@ const MAX_OWED = 262_144;
 const BURST = 100;
 const PACE = 20;
 
-export class XtrSmrs {
+export class PendingSmrs {
   readonly #host: Host;
-  readonly #told: Told;
+  readonly #advertised: AdvertisedTable;
   readonly #sending: (eid: Prefix, tries: number) => void;
   readonly #owed = new PrefixMap<Owed>();
   /** By the number of tries so far, each in the order of sending. */
@@ -35,9 +35,13 @@ export class XtrSmrs {
   readonly #done = new Set<Owed>();
   readonly #timer: Timer;
 
-  constructor(host: Host, told: Told, sending: (eid: Prefix, tries: number) => void) {
+  constructor(
+    host: Host,
+    advertised: AdvertisedTable,
+    sending: (eid: Prefix, tries: number) => void,
+  ) {
     this.#host = host;
-    this.#told = told;
+    this.#advertised = advertised;
     this.#sending = sending;
     this.#timer = new Timer(host.clock, () => this.#step());
   }
@@ -82,7 +86,7 @@ export class XtrSmrs {
 
   #step(): void {
     const host = this.#host;
-    const { xtr, ownEids } = this.#told;
+    const { xtr, ownEids } = this.#advertised;
     const now = host.clock.now();
     let room = BURST;
     this.#lines.forEach((line, tries) => {

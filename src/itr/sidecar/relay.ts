@@ -3,14 +3,14 @@
 import { Timer } from "../../host/clock.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
-import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
+import type { Resolver, ResolverSet } from "../resolving/resolver-set.ts";
 
 /** Longer than a round trip, and shorter than the xTR's own wait. */
 const PATIENCE = 500;
 const MAX_WATCHED = 16_384;
 
 interface Watched {
-  readonly upstream: Upstream;
+  readonly resolver: Resolver;
   readonly sentAt: number;
   fallBack(): void;
 }
@@ -38,26 +38,26 @@ export class Relay {
    */
   passOn(ecm: Uint8Array, from: Address, fallBack?: () => void): void {
     const { host, replier } = this.#context;
-    const upstream = this.#resolvers.choose(0);
-    if (upstream) {
+    const resolver = this.#resolvers.choose(0);
+    if (resolver) {
       if (!replier.admit(from)) return;
       host.stats.counters.map_requests_forwarded++;
-      host.send(ecm, upstream.settings.address, upstream.settings.port);
+      host.send(ecm, resolver.settings.address, resolver.settings.port);
     }
-    if (!fallBack) return void (upstream || host.stats.drops.no_resolver++);
-    if (upstream?.state !== "up" || this.#watched.size >= MAX_WATCHED) return fallBack();
-    this.#watched.add({ upstream, sentAt: host.clock.now(), fallBack });
-    this.#resolvers.check(upstream);
+    if (!fallBack) return void (resolver || host.stats.drops.no_resolver++);
+    if (resolver?.state !== "up" || this.#watched.size >= MAX_WATCHED) return fallBack();
+    this.#watched.add({ resolver, sentAt: host.clock.now(), fallBack });
+    this.#resolvers.check(resolver);
     this.#timer.ensure(PATIENCE);
   }
 
   #review(): void {
     const now = this.#context.host.clock.now();
     for (const watched of this.#watched) {
-      const { upstream, sentAt } = watched;
+      const { resolver, sentAt } = watched;
       if (now < sentAt + PATIENCE) return this.#timer.start(Math.ceil(sentAt + PATIENCE - now));
       this.#watched.delete(watched);
-      if (upstream.heardAt < sentAt) watched.fallBack();
+      if (resolver.heardAt < sentAt) watched.fallBack();
     }
   }
 }

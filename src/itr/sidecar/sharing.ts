@@ -7,15 +7,15 @@
 
 import { Timer } from "../../host/clock.ts";
 import { reportBadMessage, type Stream } from "../../host/host.ts";
-import { type Estate, Feed } from "../../session/hand-over/feed.ts";
+import { Feed, type ReplicatedState } from "../../session/hand-over/feed.ts";
 import { type Frame, FrameReader, Kind } from "../../session/hand-over/format.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { Reader } from "../../wire/bytes.ts";
 import type { Context } from "../context.ts";
-import type { Liveness } from "../peers/data-path.ts";
+import type { DataPathMonitor } from "../peers/data-path.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import { readToldRow, toldPrimaries, xtrNamed } from "./advertised-replication.ts";
-import type { XtrKeeper } from "./advertiser.ts";
+import { advertisedPrimaries, readAdvertisedRow, xtrNamed } from "./advertised-replication.ts";
+import type { Advertiser } from "./advertiser.ts";
 import type { Refiller } from "./refill/refiller.ts";
 import { usagePrimaries, usageReplica } from "./refill/usage-storage.ts";
 
@@ -40,14 +40,14 @@ interface Outgoing {
   failures: number;
 }
 
-export class ToldSharing {
+export class AdvertisedSharing {
   /** The peers whose answers are coming in. */
   readonly incoming: Map<Peer, Stream> = new Map();
 
   readonly #context: Context;
   readonly #peers: PeerList;
-  readonly #liveness: Liveness;
-  readonly #keeper: XtrKeeper;
+  readonly #dataPaths: DataPathMonitor;
+  readonly #advertiser: Advertiser;
   readonly #refiller: Refiller;
   readonly #outgoing = new Map<Peer, Outgoing>();
   readonly #timer: Timer;
@@ -56,14 +56,14 @@ export class ToldSharing {
   constructor(
     context: Context,
     peers: PeerList,
-    liveness: Liveness,
-    keeper: XtrKeeper,
+    dataPaths: DataPathMonitor,
+    advertiser: Advertiser,
     refiller: Refiller,
   ) {
     this.#context = context;
     this.#peers = peers;
-    this.#liveness = liveness;
-    this.#keeper = keeper;
+    this.#dataPaths = dataPaths;
+    this.#advertiser = advertiser;
     this.#refiller = refiller;
     this.#timer = new Timer(context.host.clock, () => this.#review());
   }
@@ -112,7 +112,7 @@ export class ToldSharing {
         this.#takeUsage(frame);
       } else if (frame.kind === Kind.caughtUp && !whole && sameService) {
         whole = true;
-        this.#keeper.recheckDoubtful();
+        this.#advertiser.recheckDoubtful();
       }
     };
     stream.handler = {
@@ -134,7 +134,9 @@ export class ToldSharing {
     if (!xtr || !isAmong(settings.xtrs, xtr)) return;
     for (const reader = new Reader(body); reader.remaining > 0;) {
       reader.u32();
-      if (reader.u8()) this.#keeper.adopt(xtr, readToldRow(reader, cache.now() - time), checks);
+      if (reader.u8()) {
+        this.#advertiser.adopt(xtr, readAdvertisedRow(reader, cache.now() - time), checks);
+      }
     }
   }
 
@@ -161,7 +163,7 @@ export class ToldSharing {
       if (outgoing.feed || now < outgoing.dueAt) continue;
       // The first release would log the connection as malformed.
       if (peer.echoes) this.#connect(peer.sync, outgoing);
-      else this.#liveness.ask(peer);
+      else this.#dataPaths.ask(peer);
     }
     this.#timer.start(TICK);
   }
@@ -169,9 +171,11 @@ export class ToldSharing {
   #connect({ address, port }: { address: Address; port: number }, outgoing: Outgoing): void {
     const { host } = this.#context;
     const openedAt = host.clock.now();
-    const estate: Estate = {
+    const replicated: ReplicatedState = {
       tables: () => [
-        ...host.serviceAddresses.length > 0 ? toldPrimaries(this.#context, this.#keeper) : [],
+        ...host.serviceAddresses.length > 0
+          ? advertisedPrimaries(this.#context, this.#advertiser)
+          : [],
         ...usagePrimaries(this.#context, this.#refiller),
       ],
       checkpoints: [{ name: REFILLED, save: () => this.#refilled.map(String) }, {
@@ -179,7 +183,7 @@ export class ToldSharing {
         save: () => host.serviceAddresses.map(String),
       }],
     };
-    outgoing.feed = new Feed(host.clock, 0, host.connect(address, port), estate, () => {
+    outgoing.feed = new Feed(host.clock, 0, host.connect(address, port), replicated, () => {
       const now = host.clock.now();
       if (now - openedAt > SETTLED) outgoing.failures = 0;
       outgoing.feed = undefined;

@@ -1,7 +1,7 @@
 /** What the map-cache lets an xTR be told, by the standing of its entries. */
 
 import { answerFrom } from "../../table/answer.ts";
-import { isAbsence, isProvisional, SHORT_TTL } from "../../table/short-ttl.ts";
+import { hasShortTtl, meansNoMapping, SHORT_TTL } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
@@ -42,11 +42,11 @@ export function shortAnswer(cache: MapCache, eid: Prefix, room: number): Mapping
  * take the EID for an unregistered site's, and keep its packets off the default route.
  */
 export function asNonLisp(answer: Mapping[]): Mapping[] {
-  const absences = answer.filter(isAbsence);
+  const absences = answer.filter(meansNoMapping);
   if (absences.length !== 1 || !answer.every(({ eid }) => absences[0].eid.covers(eid))) {
     return answer;
   }
-  return answer.map((record) => isProvisional(record) ? { ...record, ttl: SHORT_TTL + 1 } : record);
+  return answer.map((record) => hasShortTtl(record) ? { ...record, ttl: SHORT_TTL + 1 } : record);
 }
 
 /** The records of a reply that concern `eid`, for when the cache did not keep them. */

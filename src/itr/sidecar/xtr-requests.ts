@@ -9,7 +9,7 @@ import type { Asked, ReplyPath } from "../../host/replier.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { NONE } from "../../table/columns.ts";
-import { asProvisional, isProvisional, SHORT_TTL } from "../../table/short-ttl.ts";
+import { hasShortTtl, SHORT_TTL, withShortTtl } from "../../table/short-ttl.ts";
 import { decodeMapRequest, encodeMapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, type MappingRecord, recordSize, sizeOf } from "../../wire/record.ts";
@@ -20,7 +20,7 @@ import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
 import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
-import type { Resolver } from "../resolving/scheduler.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 import type { Sign } from "./refill/loss.ts";
 import type { Refiller } from "./refill/refiller.ts";
 import {
@@ -57,7 +57,7 @@ const REPEAT_TIME = 1000;
 
 export class XtrRequests {
   readonly #context: Context;
-  readonly #resolver: Resolver;
+  readonly #scheduler: Scheduler;
   readonly #resolvers: ResolverSet;
   readonly #freshness: Freshness;
   readonly #refiller: Refiller;
@@ -67,13 +67,13 @@ export class XtrRequests {
 
   constructor(
     context: Context,
-    resolver: Resolver,
+    scheduler: Scheduler,
     resolvers: ResolverSet,
     freshness: Freshness,
     refiller: Refiller,
   ) {
     this.#context = context;
-    this.#resolver = resolver;
+    this.#scheduler = scheduler;
     this.#resolvers = resolvers;
     this.#freshness = freshness;
     this.#refiller = refiller;
@@ -108,14 +108,14 @@ export class XtrRequests {
 
   answer(asked: Asked, path: ReplyPath, eids: readonly Prefix[]): void {
     const { cache } = this.#context;
-    const { keeper, hints, shelf } = this.#freshness;
+    const { advertiser, hints, holdDown } = this.#freshness;
     const exchange = { asked, path, open: eids.length };
     const room = this.#roomFor(exchange);
     const ready: [Prefix, Mapping[]][] = [];
     for (const eid of eids) {
-      shelf.wanted(eid);
+      holdDown.wanted(eid);
       // What follows our own SMR needs no second trip to the mapping system.
-      const echo = asked.request.smrInvoked && keeper.of(path.to).smrs.echoes(eid);
+      const echo = asked.request.smrInvoked && advertiser.of(path.to).smrs.echoes(eid);
       if (asked.request.smrInvoked && !echo) {
         this.#await(exchange, eid, Need.news);
         hints.solicit(eid);
@@ -157,11 +157,11 @@ export class XtrRequests {
   /** A plain xTR would have got today's answer, so this one must not be left with an older one. */
   #checkBehind({ path }: Exchange, eid: Prefix): void {
     const { cache } = this.#context;
-    const { told } = this.#freshness.keeper.of(path.to);
-    const held = told.table.match(eid);
-    if (held !== NONE && cache.now() - told.since(held) < REPEAT_TIME) return;
+    const { advertised } = this.#freshness.advertiser.of(path.to);
+    const held = advertised.table.match(eid);
+    if (held !== NONE && cache.now() - advertised.since(held) < REPEAT_TIME) return;
     const slot = cache.table.match(eid.firstHost());
-    if (cache.stateOf(slot) === State.followed || this.#resolver.flights.subscriber?.covers(eid)) {
+    if (cache.stateOf(slot) === State.followed || this.#scheduler.flights.subscriber?.covers(eid)) {
       return;
     }
     this.#freshness.errands.add(eid, Need.reply, cache.learnedAt(slot) + CHECK_INTERVAL);
@@ -170,7 +170,7 @@ export class XtrRequests {
   /** What there is without the mapping system. It will be checked as soon as it can be. */
   #makeshift(eid: Prefix, room: number): Mapping[] | undefined {
     const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room) ??
-      (this.#resolver.keyed.around(eid).length > 0 ? [] : undefined);
+      (this.#scheduler.keyed.around(eid).length > 0 ? [] : undefined);
     if (answer) this.#freshness.errands.add(eid);
     return answer;
   }
@@ -204,7 +204,7 @@ export class XtrRequests {
       }
       return this.#finish(waiting, answer);
     };
-    this.#resolver.resolve(eid, need, waiter, exchange.asked.request.sourceEid);
+    this.#scheduler.resolve(eid, need, waiter, exchange.asked.request.sourceEid);
   }
 
   #losePatience(): void {
@@ -231,20 +231,20 @@ export class XtrRequests {
   /** The records with a source/destination key that belong to `answer`, as far as they fit. */
   #keyedFor(exchange: Exchange, eid: Prefix, answer: readonly Mapping[]): MappingRecord[] {
     const last = answer.at(-1);
-    const briefly = last ? isProvisional(last) : !this.#resolvers.anyUp;
-    const keyed = this.#resolver.keyed.around(last?.eid ?? eid, briefly);
+    const briefly = last ? hasShortTtl(last) : !this.#resolvers.anyUp;
+    const keyed = this.#scheduler.keyed.around(last?.eid ?? eid, briefly);
     if (keyed.length === 0) return keyed;
     let room = this.#roomFor(exchange) - sizeOf(answer);
     const fitting = keyed.filter((record) => (room -= recordSize(record)) >= 0);
     // An SMR for the destination must find it among what the xTR holds.
     const held = last ? [] : fitting.map((record) => ({ ...record, eid: destinationIn(record) }));
-    this.#freshness.keeper.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
+    this.#freshness.advertiser.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
     return fitting;
   }
 
   #send(exchange: Exchange, ready: readonly [Prefix, Mapping[]][]): void {
     const { host, cache, replier } = this.#context;
-    const { keeper } = this.#freshness;
+    const { advertiser } = this.#freshness;
     const { path, asked: { request } } = exchange;
     let sign: Sign = "nothing";
     const answers = ready.map(([eid, answer]) => {
@@ -254,17 +254,17 @@ export class XtrRequests {
       const keyed = this.#keyedFor(exchange, eid, answer);
       if (answer.length === 0) return keyed;
       // Open Overlay Router always names a source EID.
-      const { told } = keeper.of(path.to);
+      const { advertised } = advertiser.of(path.to);
       const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
-        told.table.find(eid) !== NONE;
+        advertised.table.find(eid) !== NONE;
       const unread = refreshes
-        ? exceptionsIn(answer, eid).filter((each) => told.mayLack(each.eid))
+        ? exceptionsIn(answer, eid).filter((each) => advertised.mayLack(each.eid))
         : [];
       if (request.smrInvoked) {
         answer = asRefresh(answer, refreshes ? eid : undefined, unread.length > 0);
       }
-      if (keeper.full) {
-        answer = answer.map(asProvisional);
+      if (advertiser.full) {
+        answer = answer.map(withShortTtl);
       }
       const slot = cache.peek(eid.firstHost());
       if (slot !== NONE && !cache.isPositive(slot) && !cache.isUnregistered(slot)) {
@@ -272,14 +272,14 @@ export class XtrRequests {
       }
       // The xTR forwards by this entry from now on. Only what it asks unbidden speaks of traffic.
       if (slot !== NONE && (!request.smrInvoked || cache.usesOf(slot) === 0)) cache.use(slot);
-      if (slot !== NONE && cache.hasMark(slot, Mark.interim) && cache.isPositive(slot)) {
-        keeper.watch(eid);
+      if (slot !== NONE && cache.hasMark(slot, Mark.placeholder) && cache.isPositive(slot)) {
+        advertiser.watch(eid);
       }
-      const bidden = request.smrInvoked === true || keeper.of(path.to).smrs.echoes(eid);
+      const bidden = request.smrInvoked === true || advertiser.of(path.to).smrs.echoes(eid);
       const shown = this.#refiller.answering(path.to, eid, answer, bidden);
       if (sign === "nothing") sign = shown;
-      keeper.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
-      for (const each of unread) told.doubtTaken(each.eid);
+      advertiser.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
+      for (const each of unread) advertised.doubtTaken(each.eid);
       if (refreshes) answer = throughAgent(answer, ownAddress(host, path.to, path.service));
       return keyed.length > 0 ? [...answer, ...keyed] : answer;
     }).filter((answer) => answer.length > 0);

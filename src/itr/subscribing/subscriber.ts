@@ -17,10 +17,10 @@ import { importAnswer } from "../cache/answers.ts";
 import { State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
-import type { Flights, Subscribing } from "../resolving/in-flight.ts";
+import type { RequestsInFlight, Subscribing } from "../resolving/in-flight.ts";
 import { mappingsIn } from "../resolving/keyed-records.ts";
-import type { ResolverSet, Upstream } from "../resolving/resolver-set.ts";
-import { type Held, Link } from "./subscriptions.ts";
+import type { Resolver, ResolverSet } from "../resolving/resolver-set.ts";
+import { ResolverSubscriptions, type Subscription } from "./subscriptions.ts";
 
 /** A Map-Notify, as it came. */
 interface Notice {
@@ -30,15 +30,20 @@ interface Notice {
 }
 
 export class Subscriber implements Subscribing {
-  links: Link[] = [];
+  links: ResolverSubscriptions[] = [];
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
-  readonly #flights: Flights;
+  readonly #flights: RequestsInFlight;
   readonly #freshness: Freshness;
   #running = false;
 
-  constructor(context: Context, resolvers: ResolverSet, flights: Flights, freshness: Freshness) {
+  constructor(
+    context: Context,
+    resolvers: ResolverSet,
+    flights: RequestsInFlight,
+    freshness: Freshness,
+  ) {
     this.#context = context;
     this.#resolvers = resolvers;
     this.#flights = flights;
@@ -51,15 +56,15 @@ export class Subscriber implements Subscribing {
     plannedOnly: true,
     early: true,
     save: () =>
-      this.links.map(({ upstream, state, canaries, held }) => ({
-        address: `${upstream.settings.address}`,
+      this.links.map(({ resolver, state, canaries, held }) => ({
+        address: `${resolver.settings.address}`,
         state,
         canaries: canaries.held,
         held: held.values().map(({ prefix, nonce, until }) => [`${prefix}`, `${nonce}`, until]),
       })),
     restore: (saved, { shift }) => {
       for (const { address, state, canaries, held } of saved) {
-        const link = this.links.find(({ upstream }) => `${upstream.settings.address}` === address);
+        const link = this.links.find(({ resolver }) => `${resolver.settings.address}` === address);
         if (!link) continue;
         link.state = state;
         link.canaries.held = canaries;
@@ -74,14 +79,14 @@ export class Subscriber implements Subscribing {
   configure(): void {
     const before = this.links;
     this.links = this.#resolvers.all.filter(({ settings }) => settings.subscribeKey).map((
-      upstream,
+      resolver,
     ) =>
       before.find((link) =>
-        link.upstream === upstream && link.key.equals(upstream.settings.subscribeKey!)
+        link.resolver === resolver && link.key.equals(resolver.settings.subscribeKey!)
       ) ??
-        new Link(
+        new ResolverSubscriptions(
           this.#context,
-          upstream,
+          resolver,
           (link) => this.#doubtUncovered(link),
         )
     );
@@ -98,12 +103,12 @@ export class Subscriber implements Subscribing {
     for (const { canaries } of this.links) canaries.stop();
   }
 
-  subscribesAt(upstream: Upstream): boolean {
-    return this.#linkTo(upstream)?.subscribes === true;
+  subscribesAt(resolver: Resolver): boolean {
+    return this.#linkTo(resolver)?.subscribes === true;
   }
 
-  nonceFor(upstream: Upstream, eid: Prefix): bigint | undefined {
-    const link = this.#linkTo(upstream);
+  nonceFor(resolver: Resolver, eid: Prefix): bigint | undefined {
+    const link = this.#linkTo(resolver);
     if (!link?.subscribes) return undefined;
     const { host, settings } = this.#context;
     if (link.held.size < settings.maxSubscriptions || link.held.match(eid)) {
@@ -134,7 +139,7 @@ export class Subscriber implements Subscribing {
     const asked = this.#flights.subscribing(notify.nonce);
     for (const link of this.links) {
       if (link.canaries.awaits(notify.nonce)) this.#takeCanary(link, notice);
-      else if (asked?.upstream === link.upstream) {
+      else if (asked?.resolver === link.resolver) {
         this.#takeConfirmation(link, notice, asked.eid, mappings);
       } else continue;
       return true;
@@ -150,45 +155,53 @@ export class Subscriber implements Subscribing {
     return !this.#context.settings.database.match(first.eid) && this.#takeStray(notice, mappings);
   }
 
-  #linkTo(upstream: Upstream | undefined): Link | undefined {
-    return this.links.find((link) => link.upstream === upstream);
+  #linkTo(resolver: Resolver | undefined): ResolverSubscriptions | undefined {
+    return this.links.find((link) => link.resolver === resolver);
   }
 
   /** What is in doubt is asked for when it is used, and that subscribes to it. */
-  #doubtUncovered(link: Link, within?: Prefix): void {
+  #doubtUncovered(link: ResolverSubscriptions, within?: Prefix): void {
     const { cache } = this.#context;
     this.#freshness.hints.doubt(within, (slot) =>
       cache.stateOf(slot) === State.confirmed &&
-      cache.sourceOf(slot)?.equals(link.upstream.settings.address) === true &&
+      cache.sourceOf(slot)?.equals(link.resolver.settings.address) === true &&
       !link.covers(cache.table.prefixOf(slot)));
   }
 
   /** Counts one that has a wrong MAC. */
-  #check({ key }: Link, { bytes, notify }: Notice): "active" | "unsigned" | "wrong key" {
+  #check(
+    { key }: ResolverSubscriptions,
+    { bytes, notify }: Notice,
+  ): "active" | "unsigned" | "wrong key" {
     if (isSignedBy(key, bytes, notify)) return "active";
     if (notify.auth.mac.length === 0) return "unsigned";
     this.#context.host.stats.drops.bad_auth++;
     return "wrong key";
   }
 
-  #acknowledge({ key }: Link, { notify, from }: Notice): void {
+  #acknowledge({ key }: ResolverSubscriptions, { notify, from }: Notice): void {
     const { host } = this.#context;
     const signed = notify.auth.mac.length > 0;
     const auth = signed ? key.blank(notify.auth.algorithm) : notify.auth;
     const ack = encodeMapNotify({ ...notify, auth, ack: true });
-    const upstream = this.#resolvers.all.find(({ settings }) => settings.address.equals(from));
-    host.send(signed ? key.sign(ack) : ack, from, upstream?.settings.port ?? host.controlPort);
+    const resolver = this.#resolvers.all.find(({ settings }) => settings.address.equals(from));
+    host.send(signed ? key.sign(ack) : ack, from, resolver?.settings.port ?? host.controlPort);
   }
 
-  #takeCanary(link: Link, notice: Notice): void {
+  #takeCanary(link: ResolverSubscriptions, notice: Notice): void {
     const outcome = this.#check(link, notice);
     const renewed = link.canaries.take(notice.notify.nonce, outcome);
     if (outcome !== "active") return;
     if (renewed) this.#acknowledge(link, notice);
-    this.#resolvers.heard(link.upstream);
+    this.#resolvers.heard(link.resolver);
   }
 
-  #takeConfirmation(link: Link, notice: Notice, eid: Prefix, mappings: readonly Mapping[]): void {
+  #takeConfirmation(
+    link: ResolverSubscriptions,
+    notice: Notice,
+    eid: Prefix,
+    mappings: readonly Mapping[],
+  ): void {
     const { host } = this.#context;
     const { nonce, records } = notice.notify;
     if (this.#check(link, notice) !== "active") return this.#flights.askPlainly(nonce);
@@ -201,7 +214,12 @@ export class Subscriber implements Subscribing {
     this.#flights.takeConfirmation({ nonce, records }, notice.from);
   }
 
-  #takePublication(link: Link, held: Held, notice: Notice, mappings: readonly Mapping[]): void {
+  #takePublication(
+    link: ResolverSubscriptions,
+    held: Subscription,
+    notice: Notice,
+    mappings: readonly Mapping[],
+  ): void {
     const { host } = this.#context;
     const { nonce, records } = notice.notify;
     const outcome = this.#check(link, notice);
@@ -229,7 +247,7 @@ export class Subscriber implements Subscribing {
     host.stats.counters.publications_received++;
     const [first] = this.#resolvers.all;
     // The first resolver's word goes before that of the others, and only a request gets all records.
-    const believed = (link.upstream === first || first.state !== "up") && records.every(isMapping);
+    const believed = (link.resolver === first || first.state !== "up") && records.every(isMapping);
     this.#apply(link, mappings, believed);
   }
 
@@ -240,9 +258,9 @@ export class Subscriber implements Subscribing {
   #takeStray(notice: Notice, mappings: readonly Mapping[]): boolean {
     const { host, replier } = this.#context;
     const { bytes, notify, from } = notice;
-    const link = this.links.find(({ key, state, upstream }) =>
+    const link = this.links.find(({ key, state, resolver }) =>
       state === "unsigned"
-        ? notify.auth.mac.length === 0 && upstream.settings.address.equals(from)
+        ? notify.auth.mac.length === 0 && resolver.settings.address.equals(from)
         : isSignedBy(key, bytes, notify)
     );
     if (!link || !replier.admit(from)) return link !== undefined;
@@ -252,9 +270,13 @@ export class Subscriber implements Subscribing {
     return true;
   }
 
-  #apply({ upstream }: Link, mappings: readonly Mapping[], believed: boolean): void {
+  #apply(
+    { resolver }: ResolverSubscriptions,
+    mappings: readonly Mapping[],
+    believed: boolean,
+  ): void {
     const { cache } = this.#context;
-    const { hints, keeper } = this.#freshness;
+    const { hints, advertiser } = this.#freshness;
     const widest = mappings.filter((record) =>
       !mappings.some(({ eid, ttl }) =>
         ttl > 0 && eid.length < record.eid.length && eid.covers(record.eid)
@@ -263,9 +285,9 @@ export class Subscriber implements Subscribing {
     for (const record of [...new Set([...mappings.filter(({ ttl }) => ttl === 0), ...widest])]) {
       const { eid, ttl, action } = record;
       const wanted = cache.table.match(eid) !== NONE || cache.table.hasAnyIn(eid) ||
-        keeper.holds(eid);
+        advertiser.holds(eid);
       // An earlier process may have told an xTR of it.
-      if (!wanted && !believed) keeper.passOn(eid);
+      if (!wanted && !believed) advertiser.passOn(eid);
       if (!wanted) continue;
       // What has lapsed may live, and what was cached in parts has no entry to delete.
       const unclear = ttl === 0 &&
@@ -275,7 +297,7 @@ export class Subscriber implements Subscribing {
         const records = ttl === 0
           ? [record]
           : mappings.filter((each) => each.ttl > 0 && eid.covers(each.eid));
-        importAnswer(cache, { asked: [eid], records, source: upstream.settings.address });
+        importAnswer(cache, { asked: [eid], records, source: resolver.settings.address });
       }
     }
   }

@@ -9,7 +9,7 @@ import type { Key } from "../../wire/auth.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
-import type { Upstream } from "../resolving/resolver-set.ts";
+import type { Resolver } from "../resolving/resolver-set.ts";
 import { Canaries, type Outcome } from "./canaries.ts";
 
 /** A nonce this close to that of a subscription belongs to it. */
@@ -30,18 +30,18 @@ export const PROBLEMS: Partial<Record<Outcome, string>> = {
     "it does not answer subscriptions; check that it runs, and that the clock here has not gone back",
 };
 
-export interface Held {
+export interface Subscription {
   readonly prefix: Prefix;
   nonce: bigint;
   until: number;
 }
 
-export class Link {
-  readonly upstream: Upstream;
+export class ResolverSubscriptions {
+  readonly resolver: Resolver;
   readonly key: Key;
   readonly canaries: Canaries;
   state: Outcome = "trying";
-  held: PrefixMap<Held> = new PrefixMap();
+  held: PrefixMap<Subscription> = new PrefixMap();
 
   readonly #context: Context;
   readonly #broke: () => void;
@@ -51,10 +51,10 @@ export class Link {
   #justActive = false;
 
   /** `broke` hears that not all that this resolver has said is subscribed to. */
-  constructor(context: Context, upstream: Upstream, broke: (link: Link) => void) {
+  constructor(context: Context, resolver: Resolver, broke: (link: ResolverSubscriptions) => void) {
     this.#context = context;
-    this.upstream = upstream;
-    this.key = upstream.settings.subscribeKey!;
+    this.resolver = resolver;
+    this.key = resolver.settings.subscribeKey!;
     this.#broke = () => broke(this);
     this.canaries = new Canaries(context.host.clock, {
       send: (eid, removal) => this.#sendCanary(eid, removal),
@@ -86,11 +86,11 @@ export class Link {
   }
 
   /** The subscription that a Map-Notify for `eid` with this nonce belongs to, new or not. */
-  find(eid: Prefix, nonce: bigint): Held | undefined {
+  find(eid: Prefix, nonce: bigint): Subscription | undefined {
     const { table } = this.held;
     const slots = [...table.slots(eid).take(MAX_CANDIDATES)];
     for (let slot = table.match(eid); slot !== NONE; slot = table.parentOf(slot)) slots.push(slot);
-    const distance = (held: Held): bigint =>
+    const distance = (held: Subscription): bigint =>
       nonce > held.nonce ? nonce - held.nonce : held.nonce - nonce;
     return slots.map((slot) => this.held.at(slot)!).filter((held) => distance(held) < WINDOW)
       .sort((a, b) => Number(distance(a) - distance(b)))[0];
@@ -98,7 +98,7 @@ export class Link {
 
   /** Publications go to the RLOC that a subscription was made from. */
   rlocsLost(lost: readonly Address[]): void {
-    const rloc = ofFamily(lost, this.upstream.settings.address.family);
+    const rloc = ofFamily(lost, this.resolver.settings.address.family);
     if (!rloc || this.held.size === 0) return;
     this.#lose(
       `may publish to ${rloc}, which is lost; each subscription is renewed when it is next used`,
@@ -107,7 +107,7 @@ export class Link {
 
   #sendCanary(eid: Prefix, removal: boolean): bigint {
     const { host, settings: { identity } } = this.#context;
-    const { address, port } = this.upstream.settings;
+    const { address, port } = this.resolver.settings;
     const nonce = this.#lastCanary = nextNonce(host, this.#lastCanary);
     const itrRlocs = [removal ? NO_ADDRESS : ownAddress(host, address)];
     const request = { nonce, itrRlocs, eids: [eid], notify: [true], identity };
@@ -119,7 +119,7 @@ export class Link {
     const { host } = this.#context;
     const before = this.state;
     this.state = outcome;
-    if (outcome === "active") this.upstream.spokeAt = host.clock.now();
+    if (outcome === "active") this.resolver.spokeAt = host.clock.now();
     this.#sweep();
     if (this.#justActive && this.canaries.held.every(Boolean)) {
       this.#justActive = false;
@@ -127,7 +127,7 @@ export class Link {
     }
     if (outcome === before) return;
     this.#justActive = outcome === "active";
-    const subject = `subscriptions at ${this.upstream.settings.address}`;
+    const subject = `subscriptions at ${this.resolver.settings.address}`;
     if (outcome === "active") host.log("subscribed", `${subject} are active`);
     else host.log("subscription_problem", `${subject}: ${PROBLEMS[outcome]}`);
     if (outcome !== "active" && this.held.size === 0) return;
@@ -136,7 +136,7 @@ export class Link {
   }
 
   #lose(what: string): void {
-    this.#context.host.log("subscription_problem", `${this.upstream.settings.address} ${what}`);
+    this.#context.host.log("subscription_problem", `${this.resolver.settings.address} ${what}`);
     this.held = new PrefixMap();
     this.#broke();
   }

@@ -6,7 +6,7 @@ import { Repeats } from "../../host/repeats.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Change } from "../../table/journal.ts";
-import { isVacancy } from "../../table/short-ttl.ts";
+import { meansUnregistered } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Key } from "../../wire/auth.ts";
 import { LocatorSet } from "../../wire/locators.ts";
@@ -278,7 +278,7 @@ export class Publisher implements Author {
     if (said === IN_STEP) return;
     const records = this.#within(subscription, prefix);
     // A Map-Server that has just started says that of live sites too.
-    if (isVacancy(records.at(-1)!) || digestOfAll(records) === said) return;
+    if (meansUnregistered(records.at(-1)!) || digestOfAll(records) === said) return;
     this.outbox.owe(subscription, { prefix, change: "written" });
   }
 }

@@ -13,7 +13,7 @@ import { NO_BYTES, Writer } from "../../wire/bytes.ts";
 import { type Checkpoint, encodeCheckpoint } from "./checkpoints.ts";
 import { encodeFrame, encodeGreeting, Kind } from "./format.ts";
 
-export interface Estate {
+export interface ReplicatedState {
   /** A reload may change them. */
   tables(): readonly Primary[];
   readonly checkpoints: readonly Omit<Checkpoint, "restore">[];
@@ -29,7 +29,7 @@ const CHECKPOINT_SHARE = 1 / 100;
 export class Feed implements StreamHandler {
   readonly #clock: Clock;
   readonly #channel: Channel;
-  readonly #estate: Estate;
+  readonly #replicated: ReplicatedState;
   readonly #onClose: () => void;
   readonly #tables = new Map<PrefixTable, [Primary, ChangedSlots]>();
   readonly #sent = new Map<string, { revision?: number; text: string }>();
@@ -41,10 +41,16 @@ export class Feed implements StreamHandler {
   #open = true;
 
   /** `epoch` is when `clock` read 0, on the machine's monotonic clock. */
-  constructor(clock: Clock, epoch: number, channel: Channel, estate: Estate, onClose: () => void) {
+  constructor(
+    clock: Clock,
+    epoch: number,
+    channel: Channel,
+    replicated: ReplicatedState,
+    onClose: () => void,
+  ) {
     this.#clock = clock;
     this.#channel = channel;
-    this.#estate = estate;
+    this.#replicated = replicated;
     this.#onClose = onClose;
     this.#pumpSoon = coalesced(clock, () => this.#pump());
     this.#timer = new Timer(clock, () => this.#review());
@@ -95,7 +101,7 @@ export class Feed implements StreamHandler {
 
   #review(): void {
     const startedAt = this.#clock.now();
-    const current = this.#estate.tables();
+    const current = this.#replicated.tables();
     for (const [table, [, changed]] of this.#tables) {
       if (current.some((each) => each.table === table)) continue;
       changed.close();
@@ -138,7 +144,7 @@ export class Feed implements StreamHandler {
   }
 
   #sendCheckpoints(last: boolean): void {
-    for (const { name, plannedOnly, revision: revisionOf, save } of this.#estate.checkpoints) {
+    for (const { name, plannedOnly, revision: revisionOf, save } of this.#replicated.checkpoints) {
       const [before, revision] = [this.#sent.get(name), revisionOf?.()];
       const unchanged = revision !== undefined && revision === before?.revision;
       if (!last && (plannedOnly || unchanged)) continue;

@@ -150,7 +150,7 @@ Deno.test("eight may read, a stalled one makes way, and the last leaves no hook"
   assert.deepEqual(readers.map(({ open }) => open), range(9, (index) => index !== 5));
   for (const reader of readers) reader.close();
   assert.deepEqual(
-    [host.watcher, itr.forwarder.ledger.watcher, cache.listeners.size],
+    [host.watcher, itr.forwarder.traffic.watcher, cache.listeners.size],
     [undefined, undefined, listeners],
   );
 });

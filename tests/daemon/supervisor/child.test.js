@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { Ward } from "../../../src/daemon/supervisor/child.ts";
+import { Child } from "../../../src/daemon/supervisor/child.ts";
 import { loadLibc } from "../../../src/io/linux/libc.ts";
 import { eventually, Lab, sleep } from "../../support/lab.js";
 
@@ -9,10 +9,13 @@ async function hangs(script) {
   loadLibc();
   const process = lab.spawn(["bash", "-c", `echo; ${script}`]);
   await eventually(() => process.stdout);
-  const ward = Object.assign(new Ward(process.child.pid, "spare"), { phase: "active", busy: true });
+  const child = Object.assign(new Child(process.child.pid, "spare"), {
+    phase: "active",
+    busy: true,
+  });
   for (let tick = 0; tick < 100; tick++) {
     await sleep(20);
-    if (ward.hangs()) return true;
+    if (child.hangs()) return true;
   }
   return false;
 }

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { Origin } from "../../../src/itr/cache/events.ts";
 import { CacheImport, importMessage } from "../../../src/itr/cache/import.ts";
 import { MapCache } from "../../../src/itr/cache/map-cache.ts";
-import { Told } from "../../../src/itr/sidecar/advertised.ts";
+import { AdvertisedTable } from "../../../src/itr/sidecar/advertised.ts";
 import { Registry } from "../../../src/server/registry.ts";
 import { isMemoryShort, NONE } from "../../../src/table/columns.ts";
 import { eid, ip, nth, range, record, summary } from "../../support/messages.js";
@@ -95,7 +95,7 @@ Deno.test("a registry without memory refuses new rows, and lets the others move"
 
 Deno.test("whichever allocation fails, the table stays whole and can go on", () => {
   for (let failing = 0, failed = true; failed; failing++) {
-    const told = new Told(ip("192.0.2.10"));
+    const told = new AdvertisedTable(ip("192.0.2.10"));
     const set = (index) => told.set(eid(`${nth(index)}/24`), index, 0, 1, true);
     let [count, allocations] = [0, 0];
     try {

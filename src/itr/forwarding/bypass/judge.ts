@@ -13,14 +13,14 @@ import { Action } from "../../../wire/record.ts";
 import type { Context } from "../../context.ts";
 import type { Freshness } from "../../freshness/freshness.ts";
 import { Need } from "../../resolving/lookup.ts";
-import type { Resolver } from "../../resolving/scheduler.ts";
+import type { Scheduler } from "../../resolving/scheduler.ts";
 import type { Decider } from "../decision.ts";
 
 export interface JudgeParts {
   readonly context: Context;
   readonly decider: Decider;
   readonly freshness: Freshness;
-  readonly resolver: Resolver;
+  readonly scheduler: Scheduler;
 }
 
 export interface Verdict {
@@ -105,15 +105,15 @@ export class Judge {
 
   /** Does for the map-cache what a packet for `address` would. */
   touch(address: Address): void {
-    const { context: { cache }, freshness, resolver } = this.#parts;
+    const { context: { cache }, freshness, scheduler } = this.#parts;
     for (const host of this.#inEachInstance(address)) {
       const slot = cache.peek(host);
-      freshness.shelf.wanted(host);
-      if (slot === NONE) resolver.resolve(host, Need.entry);
+      freshness.holdDown.wanted(host);
+      if (slot === NONE) scheduler.resolve(host, Need.entry);
       else {
         cache.use(slot);
         freshness.confirmer.used(slot, host, false);
-        if (this.#kindOf(host) === "unknown") resolver.resolve(host, Need.reply);
+        if (this.#kindOf(host) === "unknown") scheduler.resolve(host, Need.reply);
       }
     }
   }
@@ -124,10 +124,12 @@ export class Judge {
 
   #kindOf(host: Prefix): Verdict["kind"] {
     const { context: { cache }, decider } = this.#parts;
-    const { fate, slot } = decider.foresee(host, 0, "site");
-    if (slot === NONE) return fate === "proxy-etr" || fate === "not_routable" ? "lisp" : "unknown";
-    if (cache.isPositive(slot) || fate === "proxy-etr") return "lisp";
+    const { action, slot } = decider.foresee(host, 0, "site");
+    if (slot === NONE) {
+      return action === "proxy-etr" || action === "not_routable" ? "lisp" : "unknown";
+    }
+    if (cache.isPositive(slot) || action === "proxy-etr") return "lisp";
     if (cache.actionOf(slot) === Action["send-map-request"]) return "unknown";
-    return fate === "native" ? fate : "lisp";
+    return action === "native" ? action : "lisp";
   }
 }

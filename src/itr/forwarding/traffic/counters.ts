@@ -32,7 +32,7 @@ export interface PacketWatcher {
   malformed(sender: Address | undefined): void;
 }
 
-export class Ledger {
+export class TrafficCounters {
   readonly peers: TrafficByAddress;
   readonly locators: TrafficByAddress;
   readonly prefixes: TrafficByPrefix = new TrafficByPrefix();

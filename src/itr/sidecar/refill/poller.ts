@@ -75,7 +75,7 @@ export class Poller {
   /** Returns false if the rate does not allow it just now. */
   #visit(used: number): boolean {
     const { cache } = this.#context;
-    const { errands, keeper } = this.#freshness;
+    const { errands, advertiser } = this.#freshness;
     const usage = this.#usage;
     const now = cache.now();
     if (!usage.table.has(used) || !usage.was(used, Given.unasked) || usage.until(used) <= now) {
@@ -86,7 +86,7 @@ export class Poller {
     const slot = cache.table.match(eid.firstHost());
     const followed = slot !== NONE && cache.stateOf(slot) === State.followed;
     // What only a peer has given is for that peer to watch.
-    if (followed || this.#isPublished(eid) || !keeper.holds(eid)) return true;
+    if (followed || this.#isPublished(eid) || !advertiser.holds(eid)) return true;
     const wait = Math.min(
       Math.max((now - usage.since(used)) * SHARE, CHECK_INTERVAL),
       LONGEST_WAIT,

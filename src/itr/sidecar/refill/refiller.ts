@@ -9,7 +9,7 @@ import { randomNonce } from "../../../host/host.ts";
 import type { ReplyPath } from "../../../host/replier.ts";
 import { TokenBucket } from "../../../host/token-bucket.ts";
 import { NONE } from "../../../table/columns.ts";
-import { asProvisional } from "../../../table/short-ttl.ts";
+import { withShortTtl } from "../../../table/short-ttl.ts";
 import { type Address, isAmong } from "../../../wire/address.ts";
 import { flag } from "../../../wire/bytes.ts";
 import { encodeMapReply } from "../../../wire/map-reply.ts";
@@ -29,7 +29,7 @@ import type { Context } from "../../context.ts";
 import type { Freshness } from "../../freshness/freshness.ts";
 import type { KeyedRecords } from "../../resolving/keyed-records.ts";
 import { Need } from "../../resolving/lookup.ts";
-import type { Resolver } from "../../resolving/scheduler.ts";
+import type { Scheduler } from "../../resolving/scheduler.ts";
 import { asRefresh, CHECK_INTERVAL, confirmedAnswer, shortAnswer } from "../xtr-answers.ts";
 import { type Lane, Loss, type Sign } from "./loss.ts";
 import { Poller } from "./poller.ts";
@@ -74,12 +74,12 @@ export class Refiller {
   readonly #isPublished: (eid: Prefix) => boolean;
   readonly #timer: Timer;
 
-  constructor(context: Context, freshness: Freshness, { keyed, flights }: Resolver) {
+  constructor(context: Context, freshness: Freshness, { keyed, flights }: Scheduler) {
     this.#context = context;
     this.#freshness = freshness;
     this.#keyed = keyed;
     this.#isPublished = (eid) => flights.subscriber?.covers(eid) === true;
-    freshness.keeper.soliciting = (xtr, eid, tries) => this.#push(xtr, eid, tries);
+    freshness.advertiser.soliciting = (xtr, eid, tries) => this.#push(xtr, eid, tries);
     this.#timer = new Timer(context.host.clock, () => this.#sweep());
   }
 
@@ -135,7 +135,7 @@ export class Refiller {
     const host = eid.firstHost();
     const best = bestMatch(answer, host);
     const slot = cache.peek(host);
-    const known = best && slot !== NONE && !cache.hasMark(slot, Mark.interim);
+    const known = best && slot !== NONE && !cache.hasMark(slot, Mark.placeholder);
     // Unless this is only a part of what it had, the answer takes the place of that.
     const isPart = known && before !== NONE && best.eid.length > usage.table.lengthOf(before);
     if (before !== NONE && !isPart) usage.gave(before, now, now, 0);
@@ -191,13 +191,18 @@ export class Refiller {
 
   /** An xTR does not ask for what it holds, so at first that stands for what it uses. */
   #seed(usage: Usage): void {
-    const { told } = this.#freshness.keeper.of(usage.xtr);
+    const { advertised } = this.#freshness.advertiser.of(usage.xtr);
     const now = this.#context.cache.now();
-    for (const held of told.table.slots().take(MAX_USED)) {
-      if (told.until(held) <= now) continue;
+    for (const held of advertised.table.slots().take(MAX_USED)) {
+      if (advertised.until(held) <= now) continue;
       // The file of answers does not say when they were given.
-      const since = Math.max(told.since(held), now - MINUTE);
-      usage.gave(usage.asked(told.table.prefixOf(held), now), since, told.until(held), 0);
+      const since = Math.max(advertised.since(held), now - MINUTE);
+      usage.gave(
+        usage.asked(advertised.table.prefixOf(held), now),
+        since,
+        advertised.until(held),
+        0,
+      );
     }
   }
 
@@ -248,7 +253,7 @@ export class Refiller {
       for (const record of fresh) keys.add(record.eid.key);
       records.push(...fresh);
     }
-    this.#freshness.keeper.offer(usage.xtr, records);
+    this.#freshness.advertiser.offer(usage.xtr, records);
     poller.wake();
     host.stats.counters.refill_records_sent += records.length;
     return records;
@@ -261,12 +266,12 @@ export class Refiller {
     lostAt: number,
   ): { answer: Mapping[]; confirmed: boolean } | undefined {
     const { cache, settings } = this.#context;
-    const { errands, keeper } = this.#freshness;
+    const { errands, advertiser } = this.#freshness;
     const slot = cache.peek(eid.firstHost());
     const soon = cache.now() + CHECK_DELAY;
     if (slot === NONE) return void errands.add(eid);
     // These only stand in for a mapping, or for the agent's own database.
-    if (cache.hasMark(slot, Mark.interim) || cache.hasDispute(slot)) return undefined;
+    if (cache.hasMark(slot, Mark.placeholder) || cache.hasDispute(slot)) return undefined;
     if (!cache.isPositive(slot) && settings.database.match(eid)) return undefined;
     const confirmed = confirmedAnswer(cache, eid, room, cache.now());
     const answer = confirmed ?? shortAnswer(cache, eid, room);
@@ -282,7 +287,7 @@ export class Refiller {
       );
     }
     return {
-      answer: keeper.full ? answer.map(asProvisional) : answer,
+      answer: advertiser.full ? answer.map(withShortTtl) : answer,
       confirmed: cache.standingOf(slot) === "confirmed",
     };
   }
@@ -294,16 +299,16 @@ export class Refiller {
   #push(xtr: Address, eid: Prefix, tries: number): void {
     const { host, cache, replier, settings } = this.#context;
     if (!settings.refill) return;
-    const { errands, keeper } = this.#freshness;
+    const { errands, advertiser } = this.#freshness;
     const slot = cache.peek(eid.firstHost());
     if (slot === NONE || cache.standingOf(slot) !== "confirmed") return errands.add(eid);
     if (tries === 0) return;
     const room = replier.roomFor(xtr) / 2;
     const answer = confirmedAnswer(cache, eid, room, cache.now()) ?? shortAnswer(cache, eid, room)!;
-    const held = keeper.of(xtr).told.table.find(eid) !== NONE;
+    const held = advertiser.of(xtr).advertised.table.find(eid) !== NONE;
     const path = { to: xtr, port: host.controlPort, nonce: randomNonce(host) };
     replier.send(path, [asRefresh(answer, held ? eid : undefined)]);
-    keeper.offer(xtr, answer);
+    advertiser.offer(xtr, answer);
   }
 
   /** Forgets the xTRs that a reload has removed, too. */
