@@ -7,6 +7,7 @@ import { MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import { DrainCounters } from "../host/drain-counters.ts";
 import { type Host, liveRlocs } from "../host/host.ts";
+import { PendingRequests } from "../host/pending-requests.ts";
 import { Replier } from "../host/replier.ts";
 import type { Correspondent } from "../host/solicit.ts";
 import { MapCache } from "../itr/cache/map-cache.ts";
@@ -30,6 +31,7 @@ export interface Inherited {
 
 export class Agent {
   readonly host: TappedHost;
+  readonly pending: PendingRequests;
   readonly cache: MapCache;
   readonly itr: Itr | undefined;
   readonly etr: Etr;
@@ -48,6 +50,7 @@ export class Agent {
   constructor(untapped: Host, plane: DataPlane, settings: AgentSettings) {
     const host = this.host = new TappedHost(untapped);
     this.settings = settings;
+    this.pending = new PendingRequests(host);
     const cache = this.cache = new MapCache(host.clock, settings.cache, host.stats.counters);
     const replier = this.#replier = new Replier(host, settings.replyRate);
     const etr = this.etr = new Etr(host, replier, {

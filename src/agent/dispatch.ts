@@ -76,7 +76,8 @@ function byType(
     }
     case MessageType.mapReply: {
       const reply = decodeMapReply(bytes);
-      const taken = itr?.takeReply(reply, from) || agent.uplinkCheck.takeReply(reply.nonce);
+      const taken = agent.pending.take(reply, from) || itr?.takeReply(reply, from) ||
+        agent.uplinkCheck.takeReply(reply.nonce);
       return taken ? undefined : "unknown_nonce";
     }
     case MessageType.mapRegister:

@@ -3,7 +3,8 @@
 import { Buffer } from "node:buffer";
 import { closeSync, constants, openSync, readSync } from "node:fs";
 import { isatty } from "node:tty";
-import { type Clock, inSlices } from "../host/clock.ts";
+import type { Clock } from "../host/clock.ts";
+import { inSlices } from "../host/jobs.ts";
 import { sleep } from "../io/real-clock.ts";
 
 const [KiB, MiB] = [1 << 10, 1 << 20];

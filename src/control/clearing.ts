@@ -1,7 +1,7 @@
 /** `cache clear` for a prefix or an instance. */
 
 import type { Agent } from "../agent/agent.ts";
-import { inSlices } from "../host/clock.ts";
+import { inSlices } from "../host/jobs.ts";
 import { forget } from "../itr/cache/clearing.ts";
 import { NONE } from "../table/columns.ts";
 import type { Prefix } from "../wire/prefix.ts";

@@ -1,6 +1,7 @@
 /** The Unix socket on which the daemon answers the CLI. Only its own user and root can open it. */
 
-import { type Clock, inSlices } from "../host/clock.ts";
+import type { Clock } from "../host/clock.ts";
+import { inSlices } from "../host/jobs.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { cString, libc } from "../io/linux/libc.ts";
 import { sleep } from "../io/real-clock.ts";

@@ -7,9 +7,10 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
-import { inSlices, Timer } from "../host/clock.ts";
+import { Timer } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
+import { inSlices } from "../host/jobs.ts";
 import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
 import { openFile, openHeader, type Snapshot, type StateFile } from "../table/state-file.ts";

@@ -58,19 +58,3 @@ export function coalesced(clock: Clock, task: () => void): () => void {
     scheduled = true;
   };
 }
-
-/** Takes the steps of `work` between packets. The first is taken at once. */
-export function inSlices<T>(clock: Clock, work: Iterator<unknown, T>): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const step = (): void => {
-      try {
-        const result = work.next();
-        if (result.done) resolve(result.value);
-        else clock.soon(step);
-      } catch (error) {
-        reject(error);
-      }
-    };
-    step();
-  });
-}

@@ -1,7 +1,8 @@
 /** The Map-Server and Map-Resolver role. */
 
-import { type Clock, inSlices } from "../host/clock.ts";
+import type { Clock } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
+import { inSlices } from "../host/jobs.ts";
 import type { Replier } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";

@@ -12,6 +12,11 @@ export class PrefixMap<V> {
     return this.table.size;
   }
 
+  /** Changes with each `set` and `delete`. */
+  get revision(): number {
+    return this.table.revision;
+  }
+
   at(slot: number): V | undefined {
     return slot === NONE ? undefined : this.#values[slot];
   }
@@ -31,7 +36,9 @@ export class PrefixMap<V> {
   }
 
   set(prefix: Prefix, value: V): void {
-    this.#values[this.table.insert(prefix)] = value;
+    const slot = this.table.insert(prefix);
+    this.#values[slot] = value;
+    this.table.note(slot);
   }
 
   delete(prefix: Prefix): void {

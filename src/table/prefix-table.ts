@@ -23,6 +23,8 @@ export class PrefixTable {
   /** Called with each slot that changes in any way, or is freed. */
   readonly observers: Set<(slot: number) => void> = new Set();
   size = 0;
+  /** Counts the changes that the observers hear of, and the insertions. */
+  revision = 0;
   /** Every slot in use is below this. */
   slotLimit = 0;
 
@@ -173,6 +175,7 @@ export class PrefixTable {
 
   /** Tells only the observers, of a change that leaves the entry's record as it is. */
   note(slot: number): void {
+    this.revision++;
     if (this.observers.size > 0) { for (const observer of this.observers) observer(slot); }
   }
 
@@ -337,6 +340,7 @@ export class PrefixTable {
     this.#familyOf[slot] = prefix.family;
     this.#nodes.words[node + META] |= slot + 1 << 8;
     this.size++;
+    this.revision++;
     this.#shape++;
     return slot;
   }
