@@ -3,10 +3,11 @@
 import type { Prefix } from "../wire/prefix.ts";
 import { parsePrefix } from "../wire/text.ts";
 import { type Clearable, clearPart } from "./clearing.ts";
+import { cacheDetail, cacheRows, peerRows } from "./itr-queries.ts";
 import { obey, type Ordered } from "./orders.ts";
 import type { Answer, ControlRequest } from "./protocol.ts";
-import { cacheDetail, cacheRows, memberRows, peerRows, registrationRows } from "./queries.ts";
-import type { Status } from "./status.ts";
+import { memberRows, registrationRows } from "./queries.ts";
+import type { Status } from "./status-fields.ts";
 import { subscriptionRows } from "./subscriptions.ts";
 import { startTrace } from "./trace/tracer.ts";
 import { trafficRows } from "./traffic.ts";

@@ -132,7 +132,7 @@ export const METRIC_NAMES: readonly string[] = Object.keys(METRICS).map((name) =
 );
 
 export async function metricsPage(status: Status, agent?: Agent): Promise<Page> {
-  const counters = agent?.itr?.forwarder.traffic;
+  const counters = agent?.itr?.traffic;
   const traffic = {
     peer: counters?.peers.lasting() ?? [],
     locator: counters?.locators.lasting() ?? [],

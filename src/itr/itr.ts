@@ -18,6 +18,7 @@ import { Decider } from "./forwarding/decision.ts";
 import { Forwarder } from "./forwarding/forwarder.ts";
 import { Redirects } from "./forwarding/redirects.ts";
 import type { SiteGate } from "./forwarding/site-gate.ts";
+import type { TrafficCounters } from "./forwarding/traffic/counters.ts";
 import { Freshness } from "./freshness/freshness.ts";
 import { DataPathMonitor } from "./peers/data-path.ts";
 import { Discovery } from "./peers/discovery.ts";
@@ -166,6 +167,10 @@ export class Itr {
     }];
     resolvers.configure();
     this.subscriber.configure();
+  }
+
+  get traffic(): TrafficCounters {
+    return this.forwarder.traffic;
   }
 
   /** What a successor needs beside the tables. */

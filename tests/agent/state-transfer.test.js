@@ -1,7 +1,8 @@
 /** A daemon that hands over, or dies, under a holder. */
 
 import assert from "node:assert/strict";
-import { cacheRows, memberRows, registrationRows } from "../../src/control/queries.ts";
+import { cacheRows } from "../../src/control/itr-queries.ts";
+import { memberRows, registrationRows } from "../../src/control/queries.ts";
 import { Origin } from "../../src/itr/cache/events.ts";
 import { importMessage } from "../../src/itr/cache/import.ts";
 import { encodeFrame } from "../../src/session/hand-over/format.ts";

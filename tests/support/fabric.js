@@ -1,6 +1,6 @@
 /** A small domain under steady traffic, for tests that judge by the packets that arrive. */
 
-import { cacheRows } from "../../src/control/queries.ts";
+import { cacheRows } from "../../src/control/itr-queries.ts";
 import { DATA_HEADER } from "../../src/wire/data-header.ts";
 import { decodeMapRequest } from "../../src/wire/map-request.ts";
 import { CONTROL_PORT, MessageType } from "../../src/wire/types.ts";

@@ -2,8 +2,8 @@
 
 import type { Agent } from "../../agent/agent.ts";
 import type { Page } from "../../control/http.ts";
-import { peerRows } from "../../control/queries.ts";
-import type { Status } from "../../control/status.ts";
+import { peerRows } from "../../control/itr-queries.ts";
+import type { Status } from "../../control/status-fields.ts";
 import type { Clock } from "../../host/clock.ts";
 import { assemble, type Assembled } from "./document.ts";
 import { History } from "./history.ts";

@@ -1,7 +1,7 @@
 /** What `cache EID` says of a packet, beside what becomes of such packets. */
 
 import assert from "node:assert/strict";
-import { cacheDetail } from "../../../src/control/queries.ts";
+import { cacheDetail } from "../../../src/control/itr-queries.ts";
 import { Protocol } from "../../../src/wire/ip.ts";
 import { DATA_PORT } from "../../../src/wire/types.ts";
 import { A, B, C, Domain, ETR, OTHER_ETR, SERVER } from "../../support/domain.js";

@@ -1,7 +1,7 @@
 /** A mapping whose locators only a Proxy-ETR can reach (RFC 6832 section 6). */
 
 import assert from "node:assert/strict";
-import { cacheDetail } from "../../../src/control/queries.ts";
+import { cacheDetail } from "../../../src/control/itr-queries.ts";
 import { A, B, ETR, SERVER } from "../../support/domain.js";
 import { Fabric, PROXY_ETR } from "../../support/fabric.js";
 import { L, lcaf, named, path, S, wrapped } from "../../support/lcaf.js";

@@ -1,7 +1,7 @@
 /** What is for a site, or for a tenant, leaves by no other way. */
 
 import assert from "node:assert/strict";
-import { cacheDetail } from "../../../src/control/queries.ts";
+import { cacheDetail } from "../../../src/control/itr-queries.ts";
 import { Protocol } from "../../../src/wire/ip.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { A, B, Domain, ETR, SERVER } from "../../support/domain.js";

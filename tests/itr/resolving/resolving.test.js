@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { cacheRows } from "../../../src/control/queries.ts";
+import { cacheRows } from "../../../src/control/itr-queries.ts";
 import { encodeMapReply } from "../../../src/wire/map-reply.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER } from "../../support/domain.js";

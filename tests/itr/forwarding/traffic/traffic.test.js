@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { cacheDetail, peerRows } from "../../../../src/control/queries.ts";
+import { cacheDetail, peerRows } from "../../../../src/control/itr-queries.ts";
 import { trafficRows } from "../../../../src/control/traffic.ts";
 import { metricsPage } from "../../../../src/daemon/metrics.ts";
 import { TrafficByAddress, Way } from "../../../../src/itr/forwarding/traffic/by-address.ts";
