@@ -60,6 +60,9 @@ const SEGMENTATION = [
   "tx-gso-list",
 ];
 
+/** Finds the names of the links that get addresses, in the output of `ip link show`. */
+const ADDRESSED_LINKS = /(?<=^\d+: )(br0|wan|lan|up[12]|isp[12]|pair)(?=[:@])/gm;
+
 export class Sites extends Lab {
   #prefix = `itr${crypto.randomUUID().slice(0, 8)}`;
 
@@ -121,17 +124,14 @@ export class Sites extends Lab {
 
   /** Linux turns IPv6 on up to a second after a carrier comes; sooner, if asked about the link. */
   awaitIpv6(name) {
-    this.sh(
-      name,
-      `for link in $(ls /sys/class/net | grep -x 'br0\\|wan\\|lan\\|up[12]\\|isp[12]\\|pair'); do
-         for try in $(seq 100); do
-           ip link show "$link"
-           ip -6 route show table local dev "$link" | grep ff00::/8 && continue 2
-           sleep 0.05
-         done
-         exit 1
-       done`,
-    );
+    const links = this.ip(name, "link show").match(ADDRESSED_LINKS) ?? [];
+    const questions = [...links.map((link) => `link show ${link}`), "route show table all"];
+    for (let tries = 0; tries < 100; tries++) {
+      const answer = this.ip(name, ...questions);
+      if (links.every((link) => answer.includes(`ff00::/8 dev ${link} `))) return;
+      execFileSync("sleep", ["0.05"]);
+    }
+    throw new Error(`IPv6 has not come up on each of ${links} in ${name}`);
   }
 
   addNamespace(name) {
