@@ -14,12 +14,20 @@ export const ITR_AGENT = [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
 
 export { sleep };
 
-/** Polls until `probe` gives something, and returns that. The limit only ends a test that hangs. */
-export async function eventually(probe, limit = 30_000, step = 20) {
-  for (const deadline = performance.now() + limit;; await sleep(step)) {
+/** A probe may cost a query or a process, so the pause grows from 20 to 200 ms as a wait goes on. */
+const pauseAfter = (waited) => Math.min(Math.max(waited / 10, 20), 200);
+
+/**
+ * Polls until `probe` gives something, and returns that. The limit only ends a test that hangs. To
+ * catch a state that passes quickly, give the pause between probes as `step`.
+ */
+export async function eventually(probe, limit = 30_000, step) {
+  for (const startedAt = performance.now();;) {
     const value = await probe();
     if (value) return value;
-    if (performance.now() > deadline) throw new Error(`not within ${limit} ms: ${probe}`);
+    const waited = performance.now() - startedAt;
+    if (waited > limit) throw new Error(`not within ${limit} ms: ${probe}`);
+    await sleep(Math.min(step ?? pauseAfter(waited), limit - waited));
   }
 }
 
@@ -28,6 +36,7 @@ export class Process {
   stderr = "";
   /** Undefined while it runs. */
   code;
+  #onOutput = new Set();
 
   constructor([program, ...args], options = {}) {
     const env = { NO_COLOR: "1", DENO_NO_UPDATE_CHECK: "1", ...options.env };
@@ -43,6 +52,7 @@ export class Process {
       if (options[name]) return;
       for await (const text of this.child[name].pipeThrough(new TextDecoderStream())) {
         this[name] += text;
+        for (const listener of this.#onOutput) listener();
       }
     };
     this.exited = Promise.all([this.child.status, collect("stdout"), collect("stderr")]).then(
@@ -51,6 +61,24 @@ export class Process {
         return this;
       },
     );
+  }
+
+  /** Resolves as soon as its standard error has `text`, or it has ended. */
+  async logged(text, limit) {
+    const { promise, resolve, reject } = Promise.withResolvers();
+    const check = () => this.stderr.includes(text) && resolve();
+    const timer = setTimeout(
+      () => reject(new Error(`no "${text}" within ${limit} ms: ${this.stderr}`)),
+      limit,
+    );
+    this.#onOutput.add(check);
+    check();
+    try {
+      await Promise.race([promise, this.exited]);
+    } finally {
+      clearTimeout(timer);
+      this.#onOutput.delete(check);
+    }
   }
 
   signal(name) {
@@ -101,11 +129,7 @@ export class Daemon {
   /** Resolves as soon as its ports are open. */
   async start() {
     const process = this.spawn();
-    await eventually(
-      () => process.stderr.includes(" runs on ") || process.code !== undefined,
-      120_000,
-      1,
-    );
+    await process.logged(" runs on ", 120_000);
     if (process.code !== undefined) throw new Error(`the daemon ended: ${process.stderr}`);
     return this;
   }
