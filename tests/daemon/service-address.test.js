@@ -67,6 +67,7 @@ Deno.test(
   NEEDS,
   async () => {
     await using sites = new Sites();
+    sites.raisePriority();
     const server = await farSide(sites, 100);
     const { agents, roles } = await sidecarPair(sites, 100);
     const [active, standby] = await roles();
@@ -91,6 +92,7 @@ Deno.test(
   NEEDS,
   async () => {
     await using sites = new Sites();
+    sites.raisePriority();
     await farSide(sites, 100);
     const { agents, roles } = await sidecarPair(sites, 100);
     const [active, standby] = await roles();
@@ -109,6 +111,7 @@ Deno.test(
   NEEDS,
   async () => {
     await using sites = new Sites();
+    sites.raisePriority();
     const { agents, roles } = await routerPair(sites);
     for (const _ of ["a", "b"]) {
       const [active, standby] = await roles();
@@ -135,6 +138,7 @@ Deno.test(
   NEEDS,
   async () => {
     await using sites = new Sites();
+    sites.raisePriority();
     const { roles } = await routerPair(sites);
     const [active, standby] = await roles();
     const plug = (name, network, how) => sites.ip(network, `link set to-${name} ${how}`);
@@ -152,6 +156,7 @@ Deno.test(
 
 Deno.test("drain moves both addresses of a router pair", NEEDS, async () => {
   await using sites = new Sites();
+  sites.raisePriority();
   const { agents, roles } = await routerPair(sites);
   const [active] = await roles();
   const { lost } = await across(sites, bothWays(), async () => {

@@ -2,6 +2,7 @@
 
 import { randomInt } from "node:crypto";
 import { connect } from "node:net";
+import { constants, getPriority, setPriority } from "node:os";
 import { stringify } from "smol-toml";
 import { openClient } from "../../src/cli/client.ts";
 import { queryAll } from "../../src/control/client.ts";
@@ -247,6 +248,21 @@ export class Lab {
   /** The tasks run at the end, the last one first. */
   defer(task) {
     this.#cleanUps.unshift(task);
+  }
+
+  /**
+   * For a test whose verdict depends on having a processor at once. Until the test ends, it and the
+   * processes that it starts from now on run before those of other tests. Linux keeps a priority
+   * for each thread, and each test file has a thread of its own. Only root may raise it.
+   */
+  raisePriority() {
+    const before = getPriority();
+    try {
+      setPriority(constants.priority.PRIORITY_HIGH);
+      this.defer(() => setPriority(before));
+    } catch {
+      // The test runs at the usual priority.
+    }
   }
 
   spawn(command, options) {

@@ -70,6 +70,7 @@ Deno.test(
 
 Deno.test("Map-Replies are joined only for who sends joined Map-Requests", NEEDS, async () => {
   await using sites = new Sites();
+  sites.raisePriority();
   await sites.agent("server", { server: { mappings: farMappings(40) } });
   const client = sites.script("a", "request-client.js", rloc("a"), rloc("server"), 40, 0.2);
   const isJoined = () =>

@@ -36,6 +36,7 @@ const DAMAGE = [
 
 Deno.test("what others change is put back within 2 s, and logged once", HOST_NEEDS, async () => {
   await using sites = new Sites();
+  sites.raisePriority();
   const clean = hostState(sites, "a");
   const { a } = await connectedSites(sites);
   const running = hostState(sites, "a");
@@ -62,6 +63,7 @@ Deno.test(
   HOST_NEEDS,
   async () => {
     await using sites = new Sites();
+    sites.raisePriority();
     const { a } = await connectedSites(sites, { supervised: true });
     const running = hostState(sites, "a");
     const sweep = () =>
