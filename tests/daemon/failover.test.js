@@ -89,8 +89,9 @@ Deno.test("all agents are killed at once, and come back from their snapshots wit
   for (const agent of agents) await deliver(agent, DESTINATIONS);
   await server.start();
   for (const agent of agents) {
-    await eventually(async () =>
-      (await agent.query("cache")).every(({ origin }) => origin !== "snapshot")
-    );
+    const isRefreshed = async () =>
+      (await agent.query("cache")).every(({ origin }) => origin !== "snapshot");
+    // The longer the Map-Server was down, the longer the agent pauses between its retries.
+    await eventually(isRefreshed, 90_000, 250);
   }
 });
