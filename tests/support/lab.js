@@ -11,7 +11,15 @@ import { DATA_PORT } from "../../src/wire/types.ts";
 import { dataPacket, idOf, ip, range } from "./messages.js";
 
 export const ROOT = new URL("../..", import.meta.url).pathname.replace(/\/$/, "");
-export const ITR_AGENT = [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
+
+/**
+ * The words that run the program. The whole suite starts it over a thousand times, so `deno task
+ * test` bundles the sources first and sets TEST_BUNDLE, which saves a third of each start. Without
+ * that variable, and in the tests of the launcher, it runs from the sources.
+ */
+export const ITR_AGENT = Deno.env.has("TEST_BUNDLE")
+  ? [Deno.execPath(), "run", "-A", "--no-config", `${ROOT}/dist/test/main.js`]
+  : [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
 
 export { sleep };
 
