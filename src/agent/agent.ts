@@ -69,7 +69,7 @@ export class Agent {
     this.uplinkCheck = new UplinkCheck(host, () => {
       const { itr } = this.settings;
       return itr?.probeInterval === undefined ? [] : itr.resolvers;
-    });
+    }, this.pending);
   }
 
   /** In the order of loading. */

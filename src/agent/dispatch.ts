@@ -76,8 +76,7 @@ function byType(
     }
     case MessageType.mapReply: {
       const reply = decodeMapReply(bytes);
-      const taken = agent.pending.take(reply, from) || itr?.takeReply(reply, from) ||
-        agent.uplinkCheck.takeReply(reply.nonce);
+      const taken = agent.pending.take(reply, from) || itr?.takeReply(reply, from);
       return taken ? undefined : "unknown_nonce";
     }
     case MessageType.mapRegister:

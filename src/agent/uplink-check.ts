@@ -5,7 +5,8 @@
 
 import { BoundedMap } from "../host/bounded-map.ts";
 import { Timer } from "../host/clock.ts";
-import { type Host, liveRlocs, randomNonce } from "../host/host.ts";
+import { type Host, liveRlocs } from "../host/host.ts";
+import type { PendingRequests } from "../host/pending-requests.ts";
 import { HEALTH_EID } from "../itr/resolving/resolver-set.ts";
 import type { ResolverSettings } from "../itr/settings.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
@@ -39,6 +40,7 @@ export class UplinkCheck {
 
   readonly #host: Host;
   readonly #resolvers: () => readonly ResolverSettings[];
+  readonly #pending: PendingRequests;
   readonly #asker: Timer;
   readonly #judge: Timer;
   readonly #open = new Map<bigint, Question>();
@@ -48,7 +50,8 @@ export class UplinkCheck {
   readonly #answeredIn = new Set<Family>();
   readonly #unanswering = new BoundedMap<AddressKey, true>(MAX_RESOLVERS);
 
-  constructor(host: Host, resolvers: () => readonly ResolverSettings[]) {
+  constructor(host: Host, resolvers: () => readonly ResolverSettings[], pending: PendingRequests) {
+    this.#pending = pending;
     this.#host = host;
     this.#resolvers = resolvers;
     this.#asker = new Timer(host.clock, () => this.#ask());
@@ -80,22 +83,19 @@ export class UplinkCheck {
     this.#judge.stop();
   }
 
-  /** Whether a Map-Reply with `nonce` answers one of its questions. */
-  takeReply(nonce: bigint): boolean {
-    const question = this.#open.get(nonce);
-    if (!question) return false;
+  #answered(question: Question): void {
     const { rloc, resolver } = question;
     if (this.#unanswering.delete(resolver.key)) this.onReturn?.(resolver);
     question.answered = true;
     this.#answeredIn.add(rloc.family);
     this.#misses.delete(rloc.key);
     this.#setSilent(this.silent.filter((each) => !each.equals(rloc)));
-    return true;
   }
 
   #ask(): void {
     const host = this.#host;
     const live = liveRlocs(host);
+    for (const nonce of this.#open.keys()) this.#pending.delete(nonce);
     this.#open.clear();
     for (const family of [4, 6] as const) {
       const resolvers = this.#resolvers().filter(({ address }) => address.family === family);
@@ -108,8 +108,13 @@ export class UplinkCheck {
       if (resolvers.length === 0 || rlocs.length === 0) continue;
       const { address, port } = resolvers[this.#turn[family] % resolvers.length];
       for (const rloc of rlocs) {
-        const request = { nonce: randomNonce(host), itrRlocs: [rloc], eids: [HEALTH_EID] };
-        this.#open.set(request.nonce, { rloc, resolver: address, answered: false });
+        const question = { rloc, resolver: address, answered: false };
+        const nonce = this.#pending.add({
+          reason: "uplink-check",
+          answered: () => this.#answered(question),
+        });
+        this.#open.set(nonce, question);
+        const request = { nonce, itrRlocs: [rloc], eids: [HEALTH_EID] };
         host.send(encodeEcm(request, host.controlPort), address, port, rloc);
       }
     }
