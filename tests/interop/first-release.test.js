@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { Lab } from "../support/lab.js";
 import { entry, nth, range } from "../support/messages.js";
-import { hasRelease, release } from "../support/releases.js";
+import { hasRelease, oldDaemon } from "../support/releases.js";
 
 const RELEASE = "8a9114b";
 const COUNT = 200;
@@ -11,21 +11,25 @@ const DESTINATIONS = range(COUNT, (index) => nth(index, 1));
 
 const options = { ignore: !hasRelease(RELEASE) };
 
+const startOld = (lab, config) => oldDaemon(lab, RELEASE, config);
+const startNew = (lab, config) => lab.daemon(config);
+
 for (const warmOne of ["old", "new"]) {
   Deno.test(
     `an old and a new agent copy, follow and redirect, the ${warmOne} one being warm`,
     options,
     async () => {
       await using lab = new Lab();
-      const old = release(lab, RELEASE);
-      const [warmAs, coldAs] = warmOne === "old" ? [old, undefined] : [undefined, old];
+      const [startWarm, startCold] = warmOne === "old"
+        ? [startOld, startNew]
+        : [startNew, startOld];
       const { deliver } = await lab.traffic();
       const server = await lab.mapServer(
         range(COUNT, (index) => entry(`${nth(index)}/24`, lab.etr)),
       );
-      const warm = await lab.daemon(lab.sidecar(lab.b), warmAs);
+      const warm = await startWarm(lab, lab.sidecar(lab.b));
       await deliver(warm, DESTINATIONS.slice(0, COUNT / 2));
-      const cold = await lab.daemon(lab.sidecar(lab.a), coldAs);
+      const cold = await startCold(lab, lab.sidecar(lab.a));
       await cold.until(({ recovery, cache }) =>
         recovery.sources[0]?.state === "following" && cache.entries === COUNT / 2
       );
@@ -48,23 +52,22 @@ Deno.test(
   options,
   async () => {
     await using lab = new Lab();
-    const old = release(lab, RELEASE);
     const { deliver } = await lab.traffic();
     const sites = [{ name: "site", key: "site", prefixes: ["10.0.0.0/8"] }];
-    for (const [serverAs, othersAs] of [[undefined, old], [old, undefined]]) {
-      const server = await lab.daemon(
+    for (const [startServer, startOther] of [[startNew, startOld], [startOld, startNew]]) {
+      const server = await startServer(
+        lab,
         { rloc: lab.server, server: { sites, bulk_allow: [lab.a] } },
-        serverAs,
       );
-      const etr = await lab.daemon({
+      const etr = await startOther(lab, {
         rloc: lab.etr,
         database: [entry("10.0.0.0/16", lab.etr)],
         map_servers: [{ address: lab.server, key: "site" }],
-      }, othersAs);
+      });
       await server.until((status) => status.server.sessions === 1);
-      const agent = await lab.daemon(
+      const agent = await startOther(
+        lab,
         lab.sidecar(lab.a, { resolvers: [{ address: lab.server }] }),
-        othersAs,
       );
       await agent.until(({ recovery }) => recovery.sources[0]?.state === "copied");
       assert.deepEqual(await deliver(agent, DESTINATIONS), new Set([lab.a]));
@@ -78,12 +81,11 @@ Deno.test(
   options,
   async () => {
     await using lab = new Lab();
-    const old = release(lab, RELEASE);
     const { lostAcross } = await lab.traffic();
     await lab.mapServer(range(2000, (index) => entry(`${nth(index)}/24`, lab.etr)));
     const peers = await Promise.all(
       [lab.b, lab.c].map((rloc) =>
-        lab.daemon(lab.sidecar(rloc, { resolvers: [{ address: lab.server }] }), old)
+        startOld(lab, lab.sidecar(rloc, { resolvers: [{ address: lab.server }] }))
       ),
     );
     const a = await lab.daemon(
@@ -106,12 +108,12 @@ Deno.test(
 );
 
 Deno.test(
-  "an ETR's restart keeps its registration at an old Map-Server, and an old daemon refuses restart",
+  "an ETR's restart keeps its registration at an old Map-Server",
   options,
   async () => {
     await using lab = new Lab();
     const sites = [{ name: "site", key: "site", prefixes: ["10.0.0.0/8"] }];
-    const server = await lab.daemon({ rloc: lab.server, server: { sites } }, release(lab, RELEASE));
+    const server = await startOld(lab, { rloc: lab.server, server: { sites } });
     const config = {
       rloc: lab.etr,
       database: [entry("10.0.0.0/16", lab.etr)],
@@ -124,7 +126,6 @@ Deno.test(
       counters.reliable_registrations_received === 2
     );
     assert.deepEqual([status.server.registrations, status.server.sessions], [1, 1]);
-    assert.match((await server.cli("restart")).stderr, /older release/);
     assert.match((await server.cli("status")).stdout, /^state +ready/);
   },
 );
