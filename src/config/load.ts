@@ -28,6 +28,7 @@ const LOOKUP_PROBLEMS: Record<string, string> = {
   EAI_NONAME: "there is no such name",
   EAI_NODATA: "it has no address",
   EAI_AGAIN: "the name service does not answer",
+  UNKNOWN: "the name service has failed",
 };
 
 /** The rest are not read, as each may take its time. */
@@ -148,7 +149,7 @@ export function isReserved({ w0 }: Address): boolean {
 
 /** Why getaddrinfo(3) has failed. */
 export function lookupProblem(error: unknown): string {
-  return LOOKUP_PROBLEMS[codeOf(error)] ?? wordsFor(codeOf(error)) ?? "the name service has failed";
+  return LOOKUP_PROBLEMS[codeOf(error)] ?? wordsFor(codeOf(error)) ?? LOOKUP_PROBLEMS.UNKNOWN;
 }
 
 export async function systemLookup(name: string): Promise<string[]> {

@@ -1,45 +1,71 @@
-/** What the system refuses, in words that a user can act on. */
+/**
+ * Failures of system calls, whether made through libc or through Deno. Each has a code such as
+ * "EMFILE" to branch on, and a remedy where one is known. The text is only for people to read.
+ */
 
 import type { Address } from "../wire/address.ts";
 import { endpoint } from "../wire/text.ts";
-import { nameOfErrno, remedyFor, wordsFor } from "./errno.ts";
+import { remedyFor, wordsFor } from "./errno.ts";
 
-/** The system refuses something that the user can mend. The message is one line that says how. */
-export class SystemError extends Error {}
+/** A failure that the operator can mend. The message is one line: "PROBLEM; REMEDY". */
+export class SystemError extends Error {
+  /** What has failed and why, without the remedy. */
+  readonly problem: string;
+  /** Such as "EMFILE". Undefined if no system call has failed. */
+  readonly code: string | undefined;
+  readonly remedy: string | undefined;
 
-/** The words for an error's name such as "EMFILE", with its remedy or else `otherwise`. */
-export function explained(code: string, otherwise?: string): string {
-  return [wordsFor(code) ?? code, remedyFor(code) ?? otherwise].filter(Boolean).join("; ");
+  constructor(problem: string, { code, remedy }: { code?: string; remedy?: string } = {}) {
+    super(remedy ? `${problem}; ${remedy}` : problem);
+    this.problem = problem;
+    this.code = code;
+    this.remedy = remedy;
+  }
 }
 
-/** The error for a failed `bind`, from the name of the error number. */
+/** "cannot ACTION: ...", with the usual remedy for `code`, or `otherwise` if it has none. */
+export function failedCall(action: string, code: string, otherwise?: string): SystemError {
+  const remedy = remedyFor(code) ?? otherwise;
+  return new SystemError(`cannot ${action}: ${wordsFor(code) ?? code}`, { code, remedy });
+}
+
+/** The words and the remedy for `code`, for a log line. */
+export function explained(code: string): string {
+  return [wordsFor(code) ?? code, remedyFor(code)].filter(Boolean).join("; ");
+}
+
+/** `what` is a protocol such as "UDP", or the config key that names the address. */
 export function bindError(what: string, address: Address, port: number, code: string): SystemError {
   const key = what.includes(".") ? what : "rloc";
-  const cause = {
-    EADDRINUSE: "the port is in use; is another agent or router running on this address?",
-    EADDRNOTAVAIL: `${address} is not an address of this machine; check ${key}`,
-    EACCES: "permission denied; use a port from 1024 up, or grant CAP_NET_BIND_SERVICE",
-  }[code] ?? explained(code, "choose another address or port");
-  return new SystemError(`cannot bind ${what} ${endpoint(address, port)}: ${cause}`);
+  const action = `bind ${what} ${endpoint(address, port)}`;
+  const [cause, remedy] = {
+    EADDRINUSE: ["the port is in use", "is another agent or router running on this address?"],
+    EADDRNOTAVAIL: [`${address} is not an address of this machine`, `check ${key}`],
+    EACCES: ["permission denied", "use a port from 1024 up, or grant CAP_NET_BIND_SERVICE"],
+  }[code] ?? [];
+  return cause
+    ? new SystemError(`cannot ${action}: ${cause}`, { code, remedy })
+    : failedCall(action, code, "choose another address or port");
 }
 
-/** The name of the error number behind an error of the runtime, or else its message. */
+/** The code of a `SystemError`, or of an error from Deno or its `node:` modules; else "UNKNOWN". */
 export function codeOf(error: unknown): string {
-  const { code, message } = error as NodeJS.ErrnoException;
-  const number = Deno.build.os === "linux" && /\(os error (\d+)\)/.exec(message)?.[1];
-  return number ? nameOfErrno(Number(number)) : code ?? message;
+  return (error as NodeJS.ErrnoException).code ?? "UNKNOWN";
 }
 
-/** Why an operation of the runtime on a file or a socket failed, in a few words. */
+/** Why one of Deno's calls on a file or a socket has failed, in a few words. */
 export function fileProblem(error: unknown): string {
-  if (error instanceof Deno.errors.NotFound) return "no such file or directory";
   if (error instanceof Deno.errors.NotCapable) return "Deno's permissions do not allow it";
-  const [cause] = (error as Error).message.split(/ \(os error|: /);
-  return wordsFor(codeOf(error)) ?? cause.charAt(0).toLowerCase() + cause.slice(1);
+  const { code, message } = error as NodeJS.ErrnoException;
+  return wordsFor(code ?? "") ?? message;
 }
 
-/** The same, with the remedy for that error, or else `otherwise`. */
+/** The usual remedy for `error`, or `otherwise`. The caller knows best which access is missing. */
+export function fileRemedy(error: unknown, otherwise: string): string {
+  const code = codeOf(error);
+  return code === "EACCES" || code === "EPERM" ? otherwise : remedyFor(code) ?? otherwise;
+}
+
 export function fileProblemAndRemedy(error: unknown, otherwise: string): string {
-  const remedy = /^E(ACCES|PERM)$/.test(codeOf(error)) ? undefined : remedyFor(codeOf(error));
-  return `${fileProblem(error)}; ${remedy ?? otherwise}`;
+  return `${fileProblem(error)}; ${fileRemedy(error, otherwise)}`;
 }

@@ -1,26 +1,40 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { checked, errnoName, errnoText, libc, loadLibc } from "../../src/io/linux/libc.ts";
-import { bindError, fileProblem } from "../../src/io/system-error.ts";
+import { bindError, codeOf, fileProblem, fileProblemAndRemedy } from "../../src/io/system-error.ts";
 import { ip } from "../support/messages.js";
 
-Deno.test("every error number has the name and the words that the C library gives it", () => {
+Deno.test("each error number that has a code has the C library's, and words", () => {
   const call = { parameters: ["i32"], result: "pointer" };
-  const library = Deno.dlopen("libc.so.6", { strerror: call, strerrorname_np: call });
-  const ask = (name, code) => {
-    const text = library.symbols[name](code);
-    return text && Deno.UnsafePointerView.getCString(text);
-  };
+  const library = Deno.dlopen("libc.so.6", { strerrorname_np: call });
   let known = 0;
-  for (let code = 1; code <= 133; code++) {
-    if (!ask("strerrorname_np", code)) continue;
+  for (let number = 1; number <= 133; number++) {
+    if (errnoName(number) === `error ${number}`) continue;
     known++;
-    assert.equal(errnoName(code), ask("strerrorname_np", code));
-    assert.equal(errnoText(code).toLowerCase(), ask("strerror", code).toLowerCase());
+    const name = Deno.UnsafePointerView.getCString(library.symbols.strerrorname_np(number));
+    assert.equal(errnoName(number), name);
+    assert.match(errnoText(number), /^[a-z]/);
   }
   library.close();
-  assert.equal(known, 131);
+  assert.ok(known >= 60, `${known}`);
   assert.equal(errnoText(77), "file descriptor in bad state");
+  assert.equal(errnoText(133), "error 133");
+});
+
+Deno.test("errors from libc and from Deno carry a code and a remedy", () => {
+  loadLibc();
+  assert.throws(() => checked(libc.socket(255, 1, 0), "open a socket"), {
+    code: "EAFNOSUPPORT",
+    problem: "cannot open a socket: address family not supported",
+    remedy: "enable it in the kernel, and in RestrictAddressFamilies in the unit",
+  });
+  const { code, remedy } = bindError("UDP", ip("192.0.2.1"), 80, "EADDRNOTAVAIL");
+  assert.deepEqual([code, remedy], ["EADDRNOTAVAIL", "check rloc"]);
+  assert.throws(() => Deno.writeTextFileSync("/dev/full", "x"), (error) => {
+    assert.equal(codeOf(error), "ENOSPC");
+    assert.equal(fileProblemAndRemedy(error, "other"), "no space left on device; free some space");
+    return true;
+  });
 });
 
 Deno.test("a refusal gives words and a remedy, and no bare code", () => {
@@ -32,7 +46,7 @@ Deno.test("a refusal gives words and a remedy, and no bare code", () => {
   loadLibc();
   assert.throws(
     () => checked(libc.socket(255, 1, 0), "open a socket"),
-    /cannot open a socket: address family not supported by protocol; enable it/,
+    /cannot open a socket: address family not supported; enable it/,
   );
   for (const read of [readFileSync, Deno.readFileSync]) {
     assert.throws(

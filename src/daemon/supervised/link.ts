@@ -53,7 +53,8 @@ export class Link {
           return { ...message, memo: message.memo, descriptors, stderr: fds[0] };
         }
         throw new SystemError(
-          `the supervisor speaks version ${message.version}, and this release ${LINK_VERSION}; stop the agent, and start it again`,
+          `the supervisor speaks version ${message.version}, and this release ${LINK_VERSION}`,
+          { remedy: "stop the agent, and start it again" },
         );
       }
     }

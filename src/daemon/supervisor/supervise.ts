@@ -25,7 +25,9 @@ export interface Outcome {
 export async function supervise(file: string, socket: string): Promise<Outcome> {
   const obstacle = loadLibc();
   if (obstacle) {
-    throw new SystemError(`supervise needs Linux's C library, but ${obstacle}; use run`);
+    throw new SystemError(`supervise needs Linux's C library, but ${obstacle}`, {
+      remedy: "use run",
+    });
   }
   const clock = new RealClock((error) => log.fault(error));
   const stats = new Stats();

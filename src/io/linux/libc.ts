@@ -1,7 +1,7 @@
 /** The C library of 64-bit Linux, loaded when first needed. */
 
 import { nameOfErrno, wordsFor } from "../errno.ts";
-import { explained, SystemError } from "../system-error.ts";
+import { failedCall } from "../system-error.ts";
 
 // Sizes are declared as 32 bits wide: a 64-bit result would be a BigInt, allocated on each call.
 const SYMBOLS = {
@@ -104,24 +104,19 @@ export function errno(): number {
   return errnoCell[0];
 }
 
-/** Such as "EADDRINUSE". */
-export function errnoName(code: number = errno()): string {
-  return nameOfErrno(code);
+/** The code of an error number, such as "EADDRINUSE". */
+export function errnoName(number: number = errno()): string {
+  return nameOfErrno(number);
 }
 
 /** Such as "address already in use". */
-export function errnoText(code: number = errno()): string {
-  return wordsFor(code) ?? `an error that this release does not know (number ${code})`;
+export function errnoText(number: number = errno()): string {
+  return wordsFor(errnoName(number)) ?? errnoName(number);
 }
 
-/** The same, with a remedy if the error has one whichever the call. */
-export function errnoAdvice(code: number = errno()): string {
-  return wordsFor(code) ? explained(errnoName(code)) : errnoText(code);
-}
-
-/** `result`, unless it is the failure of a call that was to `action`. */
+/** Returns the `result` of a libc call, or throws "cannot ACTION: ..." if the call has failed. */
 export function checked(result: number, action: string): number {
-  if (result < 0) throw new SystemError(`cannot ${action}: ${errnoAdvice()}`);
+  if (result < 0) throw failedCall(action, errnoName());
   return result;
 }
 

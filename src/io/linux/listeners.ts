@@ -3,7 +3,7 @@
 import type { Address } from "../../wire/address.ts";
 import { SystemError } from "../system-error.ts";
 import type { Descriptors } from "./descriptors.ts";
-import { checked, CLOEXEC, errnoText, libc, NONBLOCK } from "./libc.ts";
+import { checked, CLOEXEC, errnoName, errnoText, libc, NONBLOCK } from "./libc.ts";
 import {
   AF,
   bind,
@@ -22,7 +22,7 @@ export function listenOnUnix(path: string, type: number = SocketType.stream): nu
   const fd = checked(libc.socket(AF.unix, type | NONBLOCK | CLOEXEC, 0), "open a socket");
   const address = unixAddress(path);
   if (libc.bind(fd, address, address.length) === 0 && libc.listen(fd, BACKLOG) === 0) return fd;
-  const error = new SystemError(errnoText());
+  const error = new SystemError(errnoText(), { code: errnoName() });
   libc.close(fd);
   throw error;
 }

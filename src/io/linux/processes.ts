@@ -5,7 +5,7 @@
 
 import { constants } from "node:os";
 import { STDERR } from "../standard-error.ts";
-import { explained, SystemError } from "../system-error.ts";
+import { failedCall } from "../system-error.ts";
 import { cString, errnoName, libc, readProcFile } from "./libc.ts";
 
 export interface ExitStatus {
@@ -42,8 +42,8 @@ export function spawn(
   );
   libc.posix_spawn_file_actions_destroy(actions);
   if (!error) return pid[0];
-  const why = explained(errnoName(error), "check the installation, and the limit on processes");
-  throw new SystemError(`cannot start ${command[0]}: ${why}`);
+  const remedy = "check the installation, and the limit on processes";
+  throw failedCall(`start ${command[0]}`, errnoName(error), remedy);
 }
 
 /** A C array of strings, with the strings behind it in the same buffer. */

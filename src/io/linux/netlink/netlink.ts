@@ -164,8 +164,8 @@ export function exchange(
     if (outcome) return outcome;
   }
   throw new SystemError(
-    `cannot list the kernel's network state: ${DUMP_TRIES} listings in a row were interrupted; ` +
-      "try again when its links, addresses and firewall change less often",
+    `cannot list the kernel's network state: ${DUMP_TRIES} listings in a row were interrupted`,
+    { code: "EINTR", remedy: "try again when its links, addresses and firewall change less often" },
   );
 }
 

@@ -5,8 +5,8 @@
 
 import type { Connection } from "../../../host/connection.ts";
 import type { Tuple } from "../../../wire/tuple.ts";
-import { SystemError } from "../../system-error.ts";
-import { checked, CLOEXEC, cString, errnoText, libc } from "../libc.ts";
+import { failedCall, SystemError } from "../../system-error.ts";
+import { checked, CLOEXEC, cString, errnoName, libc } from "../libc.ts";
 import { Bus, exchange, LAST_MESSAGES, messagesIn, u32At } from "../netlink/netlink.ts";
 import { AF, SocketType } from "../socket-calls.ts";
 import {
@@ -146,7 +146,7 @@ export class Conntrack {
       if (interrupted) throw new SystemError(`cannot ${LISTING}: the listing was interrupted`);
       if (LAST_MESSAGES.includes(type)) {
         const error = -u32At(body) | 0;
-        if (error) throw new SystemError(`cannot ${LISTING}: ${errnoText(error)}`);
+        if (error) throw failedCall(LISTING, errnoName(error));
         return false;
       }
       const entry = this.#decode(body);

@@ -4,8 +4,8 @@
  * device is made when it is first needed, and vanishes with the process.
  */
 
-import { SystemError } from "../../system-error.ts";
-import { checked, cString, errnoText, libc } from "../libc.ts";
+import { failedCall, SystemError } from "../../system-error.ts";
+import { checked, cString, errnoName, libc } from "../libc.ts";
 import { changeLink } from "../netlink/links.ts";
 import { attribute, CREATE, netlink, u32 } from "../netlink/netlink.ts";
 import { deviceIndex, openUnattached, setDevice } from "../tun/attachment.ts";
@@ -60,7 +60,7 @@ export class SideDoor {
       ...[0, index, Ingress.handle, Ingress.parent, 0].map(u32),
       attribute(Attribute.kind, cString("ingress")),
     );
-    if (error) throw new SystemError(`cannot add an ingress queue: ${errnoText(error)}`);
+    if (error) throw failedCall("add an ingress queue", errnoName(error));
   }
 
   #write(packet: Uint8Array, link: number): boolean {

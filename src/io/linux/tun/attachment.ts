@@ -1,7 +1,8 @@
 /** Ties a descriptor of /dev/net/tun to a device. The tie ends if somebody deletes the device. */
 
+import { remedyFor } from "../../errno.ts";
 import { SystemError } from "../../system-error.ts";
-import { CLOEXEC, cString, Errno, errno, errnoAdvice, errnoText, libc, NONBLOCK } from "../libc.ts";
+import { CLOEXEC, cString, Errno, errno, errnoName, errnoText, libc, NONBLOCK } from "../libc.ts";
 import { indexOf } from "../netlink/links.ts";
 import { textFrom } from "../netlink/netlink.ts";
 import { interfaceRequest } from "../socket-calls.ts";
@@ -21,19 +22,20 @@ const GET_INTERFACE = 0x800454d2;
 const DEVICE_FLAGS = 0x5001;
 const [MULTI_QUEUE, PERSISTENT] = [0x100, 0x800];
 
-export const NEEDS_CAPABILITY =
-  "it needs CAP_NET_ADMIN; run as root, or add AmbientCapabilities=CAP_NET_ADMIN";
+const GRANT_CAPABILITY = "run as root, or add AmbientCapabilities=CAP_NET_ADMIN";
+export const NEEDS_CAPABILITY = `it needs CAP_NET_ADMIN; ${GRANT_CAPABILITY}`;
 
 /** A descriptor of the device `name`. Throws a `SystemError`. */
 export function openDevice(name: string): number {
   const fd = openUnattached();
   if (fd < 0) {
-    const why = errno() === Errno.ENOENT
-      ? "it does not exist; load the tun module, or pass the device into the container"
-      : errno() === Errno.EACCES || errno() === Errno.EPERM
-      ? `${errnoText()}; [tun] needs access to it (usually mode 0666), and CAP_NET_ADMIN`
-      : errnoAdvice();
-    throw new SystemError(`cannot open /dev/net/tun: ${why}`);
+    const code = errnoName();
+    const [cause, remedy] = code === "ENOENT"
+      ? ["it does not exist", "load the tun module, or pass the device into the container"]
+      : code === "EACCES" || code === "EPERM"
+      ? [errnoText(), "[tun] needs access to it (usually mode 0666), and CAP_NET_ADMIN"]
+      : [errnoText(), remedyFor(code)];
+    throw new SystemError(`cannot open /dev/net/tun: ${cause}`, { code, remedy });
   }
   try {
     attach(fd, name);
@@ -49,15 +51,16 @@ export function openDevice(name: string): number {
  * mends the copies that a supervisor and a spare hold. Throws a `SystemError`.
  */
 export function attach(fd: number, name: string): void {
-  let code = setDevice(fd, name, DEVICE_FLAGS);
-  if (code === Errno.EINVAL) code = setDevice(fd, name, DEVICE_FLAGS | MULTI_QUEUE);
-  if (code === 0) return;
-  const why = code === Errno.EPERM
-    ? NEEDS_CAPABILITY
-    : code === Errno.EBUSY || code === Errno.EINVAL
-    ? "another device or process has that name; change tun.name"
-    : `${errnoText(code)}; see the kernel's log`;
-  throw new SystemError(`cannot create the TUN device ${name}: ${why}`);
+  let error = setDevice(fd, name, DEVICE_FLAGS);
+  if (error === Errno.EINVAL) error = setDevice(fd, name, DEVICE_FLAGS | MULTI_QUEUE);
+  if (error === 0) return;
+  const code = errnoName(error);
+  const [cause, remedy] = code === "EPERM"
+    ? ["it needs CAP_NET_ADMIN", GRANT_CAPABILITY]
+    : code === "EBUSY" || code === "EINVAL"
+    ? ["another device or process has that name", "change tun.name"]
+    : [errnoText(error), "see the kernel's log"];
+  throw new SystemError(`cannot create the TUN device ${name}: ${cause}`, { code, remedy });
 }
 
 /** A descriptor without a device, or -1. */

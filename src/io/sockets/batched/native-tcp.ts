@@ -2,10 +2,19 @@
 
 import { crc32 } from "node:zlib";
 import type { Channel, Stream } from "../../../host/host.ts";
-import { type Address } from "../../../wire/address.ts";
+import type { Address } from "../../../wire/address.ts";
 import { endpoint } from "../../../wire/text.ts";
 import type { Descriptors } from "../../linux/descriptors.ts";
-import { checked, CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "../../linux/libc.ts";
+import {
+  checked,
+  CLOEXEC,
+  Errno,
+  errno,
+  errnoName,
+  errnoText,
+  libc,
+  NONBLOCK,
+} from "../../linux/libc.ts";
 import { type Poller, Ready } from "../../linux/poller.ts";
 import {
   addressIn,
@@ -172,7 +181,9 @@ export class NativeTcp {
       this.#tune(fd);
       protect(fd, to.family, this.#options.tcpAuth.filter(({ peer }) => peer.holds(to)));
       const failed = libc.connect(fd, sockaddr(to, port), SOCKADDR_SIZE) < 0;
-      if (failed && errno() !== Errno.EINPROGRESS) throw new SystemError(errnoText());
+      if (failed && errno() !== Errno.EINPROGRESS) {
+        throw new SystemError(errnoText(), { code: errnoName() });
+      }
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
       stream.failSoon(error.message);

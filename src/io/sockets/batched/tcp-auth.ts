@@ -1,7 +1,7 @@
 /** TCP-AO (RFC 5925) and TCP-MD5 (RFC 2385), which the kernel computes. */
 
 import type { Family } from "../../../wire/address.ts";
-import { Errno, errno, errnoText } from "../../linux/libc.ts";
+import { errnoName, errnoText } from "../../linux/libc.ts";
 import { Option, putSockaddr, setOption } from "../../linux/socket-calls.ts";
 import { SystemError } from "../../system-error.ts";
 import type { TcpAuth } from "../network.ts";
@@ -26,11 +26,14 @@ export function protect(fd: number, family: Family, entries: readonly TcpAuth[])
       continue;
     }
     const [name, config] = ao ? ["TCP-AO", "CONFIG_TCP_AO"] : ["TCP-MD5", "CONFIG_TCP_MD5SIG"];
-    throw new SystemError(
-      errno() === Errno.ENOPROTOOPT
-        ? `this kernel lacks ${name} (${config}); use another kernel or another tcp_auth method`
-        : `cannot set the ${name} key for ${entry.peer}: ${errnoText()}; check the entry's algorithm and IDs`,
-    );
+    const code = errnoName();
+    const [problem, remedy] = code === "ENOPROTOOPT"
+      ? [`this kernel lacks ${name} (${config})`, "use another kernel or another tcp_auth method"]
+      : [
+        `cannot set the ${name} key for ${entry.peer}: ${errnoText()}`,
+        "check the entry's algorithm and IDs",
+      ];
+    throw new SystemError(problem, { code, remedy });
   }
 }
 

@@ -236,8 +236,8 @@ export class PortableNetwork implements Network {
     const socket = createSocket({ type: address.family === 4 ? "udp4" : "udp6", reuseAddr });
     this.#opened.push(socket);
     await new Promise<void>((resolve, reject) => {
-      socket.on("error", (error: NodeJS.ErrnoException) => {
-        reject(bindError("UDP", address, port, error.code ?? error.message));
+      socket.on("error", (error) => {
+        reject(bindError("UDP", address, port, codeOf(error)));
       });
       socket.bind(port, `${address}`, resolve);
     });

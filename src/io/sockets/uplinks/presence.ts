@@ -37,9 +37,9 @@ export async function waitForRloc(rlocs: readonly Address[]): Promise<void> {
   while (!rlocs.some(canBind) && performance.now() < deadline) await sleep(POLL);
   // One that is still tentative is picked up later.
   if (rlocs.some(isAssigned)) return;
-  throw new SystemError(
-    `${rlocs.join(" or ")} is not an address of this machine, after a wait of ${
-      ADDRESS_WAIT / 1000
-    } s; check rloc`,
-  );
+  const waited = `after a wait of ${ADDRESS_WAIT / 1000} s`;
+  throw new SystemError(`${rlocs.join(" or ")} is not an address of this machine, ${waited}`, {
+    code: "EADDRNOTAVAIL",
+    remedy: "check rloc",
+  });
 }
