@@ -18,7 +18,7 @@ export const ROOT = new URL("../..", import.meta.url).pathname.replace(/\/$/, ""
  * that variable, and in the tests of the launcher, it runs from the sources.
  */
 export const ITR_AGENT = Deno.env.has("TEST_BUNDLE")
-  ? [Deno.execPath(), "run", "-A", "--no-config", `${ROOT}/dist/test/main.js`]
+  ? [Deno.execPath(), "run", "-A", "--no-config", `${ROOT}/dist/test/itr-agent.js`]
   : [Deno.execPath(), "run", "-A", `${ROOT}/main.ts`];
 
 export { sleep };
