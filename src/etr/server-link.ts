@@ -1,5 +1,6 @@
 /** Keeps the database registered with one Map-Server (reliable transport draft, section 7.2). */
 
+import { Backoff } from "../host/backoff.ts";
 import { coalesced, Timer } from "../host/clock.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
@@ -75,7 +76,7 @@ export class ServerLink {
   #session: ReliableSession | undefined;
   /** For what the present session notifies. */
   #witness = { trustedUntil: Infinity, lost: false };
-  #failures = 0;
+  readonly #backoff = new Backoff(FIRST_RECONNECT, LAST_RECONNECT);
 
   constructor(host: Host, settings: MapServerSettings, events: LinkEvents) {
     const { clock } = host;
@@ -132,7 +133,7 @@ export class ServerLink {
   /** The way to the Map-Server has changed. Without a session, it is tried again at once. */
   retry(): void {
     if (this.up) return;
-    this.#failures = 0;
+    this.#backoff.reset();
     this.#reconnect.stop();
     this.#registerAll(true);
   }
@@ -287,7 +288,7 @@ export class ServerLink {
   #answered(eid: Eid, rejection?: number): void {
     const entry = eid instanceof Prefix ? this.entries.get(eid.key) : undefined;
     if (!entry || !this.up) return;
-    this.#failures = 0;
+    this.#backoff.reset();
     this.#fire(entry, rejection === undefined ? "ack" : "rejection");
     if (rejection !== undefined) {
       const problem = nameOf(RejectReason, rejection);
@@ -303,11 +304,11 @@ export class ServerLink {
   }
 
   #sessionDown(reason: string): void {
-    const host = this.#host;
-    if (this.up || this.#failures === 0) {
+    const [host, backoff] = [this.#host, this.#backoff];
+    if (this.up || backoff.failures === 0) {
       host.log("session_down", `no session with Map-Server ${this.settings.address}: ${reason}`);
     }
-    if (this.up && this.entries.size === 0) this.#failures = Math.min(this.#failures, 2);
+    if (this.up && this.entries.size === 0) backoff.failures = Math.min(backoff.failures, 2);
     if (!this.up) this.fruitless = { tries: (this.fruitless?.tries ?? 0) + 1, reason };
     this.up = false;
     this.#session = undefined;
@@ -319,8 +320,7 @@ export class ServerLink {
     for (const entry of this.entries.values()) this.#fire(entry, "sessionDown");
     // Section 5: a new session needs a new UDP exchange. Waiting a period would leave a restarted
     // Map-Server empty for that long.
-    const wait = Math.min(FIRST_RECONNECT * 2 ** this.#failures++, LAST_RECONNECT);
-    this.#reconnect.start(jittered(host, wait));
+    this.#reconnect.start(jittered(host, backoff.next()));
   }
 }
 

@@ -1,5 +1,6 @@
 /** Sends Map-Registers over UDP: paced, and repeated until notified (RFC 9301 section 5.7). */
 
+import { Backoff } from "../host/backoff.ts";
 import { Timer } from "../host/clock.ts";
 import { count } from "../host/counts.ts";
 import { type Host, jittered } from "../host/host.ts";
@@ -55,7 +56,9 @@ export class UdpRegistration {
   readonly #pacer: Timer;
   readonly #retry: Timer;
   readonly #reporter: Timer;
-  #backoff = FIRST_RETRY;
+  readonly #backoff = new Backoff(FIRST_RETRY, LAST_RETRY);
+  /** The wait between the present try and the next. */
+  #wait = this.#backoff.next();
   /** A Map-Register without records is due: all that a static member has to authenticate with. */
   #greeting: "due" | "sent" | undefined;
   #greetedAt = Infinity;
@@ -82,7 +85,8 @@ export class UdpRegistration {
     }
     this.#reporter.ensure(OVERDUE);
     if (news) {
-      this.#backoff = FIRST_RETRY;
+      this.#backoff.reset();
+      this.#wait = this.#backoff.next();
       this.#retry.stop();
     }
     this.#pacer.ensure(0);
@@ -202,7 +206,7 @@ export class UdpRegistration {
         entry.firstNonce ??= this.#writer.nonce;
       }
     }
-    const wait = this.#backoff;
+    const wait = this.#wait;
     if (runs.length > BURST) this.#pacer.start(PACE);
     else this.#retry.ensure(wait <= LAST_EXACT_RETRY ? wait : 2 * wait - jittered(host, wait));
   }
@@ -215,7 +219,8 @@ export class UdpRegistration {
       if (futile) this.#unconfirmed.delete(key);
     }
     const settled = this.#unconfirmed.size === 0 && !this.#greeting;
-    this.#backoff = settled ? FIRST_RETRY : Math.min(2 * this.#backoff, LAST_RETRY);
+    if (settled) this.#backoff.reset();
+    this.#wait = this.#backoff.next();
     if (!settled) this.#pacer.ensure(0);
   }
 

@@ -1,5 +1,6 @@
 /** Copies the registrations of other Map-Servers at start, to answer until the ETRs return. */
 
+import { Backoff } from "../host/backoff.ts";
 import { Timer } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
@@ -28,8 +29,9 @@ export interface Sibling {
 /** A sibling that sends nothing for this long holds up no answer any more. */
 const PATIENCE = 1000;
 
-/** A failed copy is tried again after these waits. By then the ETRs are back. */
-const RETRIES = [1000, 2000, 4000, 8000, 16_000, 32_000];
+/** A failed copy is tried again with back-off, for about a minute. By then the ETRs are back. */
+const FIRST_RETRY = 1000;
+const MAX_RETRIES = 6;
 
 /** No copy holds answers up for longer than this. */
 const LONGEST_WAIT = 30_000;
@@ -59,7 +61,7 @@ export class Siblings {
       .map((address) => ({ address, state: "copying", records: 0 }));
     this.pending = this.all.length > 0;
     this.#startedAt = this.#host.clock.now();
-    for (const sibling of this.all) this.#copy(sibling, 0);
+    for (const sibling of this.all) this.#copy(sibling, new Backoff(FIRST_RETRY, Infinity));
     this.#review();
   }
 
@@ -68,7 +70,7 @@ export class Siblings {
     for (const timer of [...this.#retries, this.#watchdog]) timer.stop();
   }
 
-  #copy(sibling: Sibling, tries: number): void {
+  #copy(sibling: Sibling, backoff: Backoff): void {
     const host = this.#host;
     const { address } = sibling;
     const end = (problem?: string): void => {
@@ -83,10 +85,10 @@ export class Siblings {
         host.log("copy_failed", `cannot copy from sibling ${address}: ${problem}`);
       }
       Object.assign(sibling, { state: problem === undefined ? "copied" : "failed", problem });
-      if (problem !== undefined && tries < RETRIES.length) {
-        const retry = new Timer(host.clock, () => this.#copy(sibling, tries + 1));
+      if (problem !== undefined && backoff.failures < MAX_RETRIES) {
+        const retry = new Timer(host.clock, () => this.#copy(sibling, backoff));
         this.#retries.push(retry);
-        retry.start(RETRIES[tries]);
+        retry.start(backoff.next());
       }
       this.#review();
     };
