@@ -8,15 +8,8 @@
  * and the ITRs would exchange a good mapping for a negative one.
  */
 
-import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
-import {
-  type Correspondent,
-  SMR_BURST,
-  SMR_PAUSE,
-  SMR_ROUND_DELAYS,
-  solicit,
-} from "../host/solicit.ts";
+import { type Correspondent, SmrPacer, type SmrRound, solicit } from "../host/solicit.ts";
 import { NONE } from "../table/columns.ts";
 import type { Journal } from "../table/journal.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
@@ -48,10 +41,7 @@ export class Requesters {
   readonly #byPrefix = new PrefixMap<Answered>();
   /** The answers that may have changed. */
   readonly #touched = new Map<Answered, Prefix>();
-  /** The rounds of SMRs that are due. They take turns, so that a mass change holds up no move. */
-  readonly #rounds = new Set<Iterator<void>>();
-  readonly #reviewer: Timer;
-  readonly #pacer: Timer;
+  readonly #pacer: SmrPacer;
   #size = 0;
   #revision = 0;
   #cursor = 0;
@@ -61,8 +51,7 @@ export class Requesters {
     this.#host = host;
     this.#journal = journal;
     this.#answer = answer;
-    this.#reviewer = new Timer(host.clock, () => this.#send(this.#firstRound()));
-    this.#pacer = new Timer(host.clock, () => this.#sendBurst());
+    this.#pacer = new SmrPacer(host.clock, "round-robin", () => this.#firstRound());
   }
 
   /** A predecessor may have died between a change and its SMRs. */
@@ -71,12 +60,12 @@ export class Requesters {
     if (this.#size === 0) return;
     this.#journal.listeners.add(this.#changed);
     for (const each of this.#byPrefix.values()) this.#touched.set(each, each.prefix);
-    this.#reviewer.ensure(SMR_ROUND_DELAYS[0]);
+    this.#pacer.changed();
   }
 
   stop(): void {
     this.#running = false;
-    this.#reviewer.stop();
+    this.#journal.listeners.delete(this.#changed);
     this.#pacer.stop();
   }
 
@@ -185,11 +174,11 @@ export class Requesters {
       const isInside = prefix.length > answered.prefix.length;
       this.#touched.set(answered, isSole && isInside ? prefix.masked() : answered.prefix);
     }
-    if (this.#touched.size > 0) this.#reviewer.ensure(SMR_ROUND_DELAYS[0]);
+    if (this.#touched.size > 0) this.#pacer.changed();
   };
 
   /** Each step compares one answer, or solicits one ITR. */
-  *#firstRound(): Generator<void> {
+  *#firstRound(): SmrRound {
     const changes: Change[] = [];
     // The widest come first, and pass over the ITRs that a more-specific will solicit.
     for (const answered of [...this.#touched.keys()].reverse()) {
@@ -208,32 +197,17 @@ export class Requesters {
       changes.push([answered, named]);
       yield* this.#solicit([[answered, named]]);
     }
-    if (changes.length === 0) return;
-    this.#host.clock.after(SMR_ROUND_DELAYS[1], () => this.#send(this.#solicit(changes)));
+    if (changes.length > 0) return this.#solicit(changes);
   }
 
   /** Passes over the ITRs that have asked again. */
-  *#solicit(changes: readonly Change[]): Generator<void> {
+  *#solicit(changes: readonly Change[]): SmrRound {
     for (const [{ itrs }, named] of changes) {
       for (const { rloc, eid } of itrs.values()) {
         if (this.#byPrefix.get(named)?.itrs.has(rloc.key)) continue;
         this.#host.stats.counters.smrs_sent += solicit(this.#host, rloc, named, eid);
         yield;
       }
-    }
-  }
-
-  #send(round: Iterator<void>): void {
-    this.#rounds.add(round);
-    if (this.#running) this.#pacer.ensure(0);
-  }
-
-  #sendBurst(): void {
-    let steps = 0;
-    for (const round of this.#rounds) {
-      this.#rounds.delete(round);
-      if (!round.next().done) this.#rounds.add(round);
-      if (++steps === SMR_BURST) return this.#pacer.start(SMR_PAUSE);
     }
   }
 }
