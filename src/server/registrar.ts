@@ -1,9 +1,10 @@
 /** Applies Map-Registers to the registry, and times registrations out (RFC 9301 section 8.2). */
 
-import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
+import { type Job, Jobs, Pause } from "../host/jobs.ts";
 import { NONE } from "../table/columns.ts";
 import type { Change } from "../table/journal.ts";
+import { scan } from "../table/scan.ts";
 import { SLICE } from "../table/state-file.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
@@ -30,7 +31,7 @@ const SWEEP_INTERVAL = 250;
 /** The xTR-IDs that are noted for one session. */
 const MAX_IDS = 64;
 
-/** Rows that one sweep looks at, and changes, at most. */
+/** One slice of the sweep looks at this many rows, and changes this many, at most. */
 const SWEEP_SHARE = 131_072;
 const SWEEP_ACTIONS = 512;
 
@@ -50,8 +51,7 @@ export class Registrar implements RegistrationTaker {
   readonly #server: Configured;
   readonly #registry: Registry;
   readonly #sessions: Sessions;
-  readonly #sweeper: Timer;
-  #hand = 0;
+  readonly #jobs: Jobs;
   /** Records since the last sweep; and when they were last so many that an ETR's may have waited. */
   #records = 0;
   #busyAt = -Infinity;
@@ -64,15 +64,15 @@ export class Registrar implements RegistrationTaker {
     this.admission = new Admission(host, server);
     this.notifier = new EtrNotifier(host, server, registry, sessions);
     this.queue = new RegisterQueue(host, this.#overUdp.bind(this));
-    this.#sweeper = new Timer(host.clock, () => this.#sweep());
+    this.#jobs = new Jobs(host.clock);
   }
 
   start(): void {
-    this.#sweeper.start(SWEEP_INTERVAL);
+    this.#jobs.every(SWEEP_INTERVAL, () => this.#sweep());
   }
 
   stop(): void {
-    this.#sweeper.stop();
+    this.#jobs.stop();
     this.notifier.stop();
     this.queue.stop();
   }
@@ -143,7 +143,7 @@ export class Registrar implements RegistrationTaker {
   *#alignment({ mappings }: ServerSettings): Generator<void, void> {
     const registry = this.#registry;
     const terms = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
-    const { rowLimit } = registry;
+    const rowLimit = registry.allRows.slotLimit;
     const waiting: number[] = [];
     for (const slot of mappings.table.slots()) {
       if (waiting.length > 0 || !registry.put(mappings.recordAt(slot)!, terms)) waiting.push(slot);
@@ -276,23 +276,34 @@ export class Registrar implements RegistrationTaker {
     return pin.inRound === true && now - (roundAt ?? Infinity) >= END_OF_ROUND;
   }
 
-  #sweep(): void {
-    const registry = this.#registry;
-    const now = this.#host.clock.now();
-    if (this.#hand >= registry.rowLimit) this.#hand = 0;
-    const end = Math.min(this.#hand + SWEEP_SHARE, registry.rowLimit);
-    if (this.#records > SLICE) this.#busyAt = now;
-    this.#records = 0;
-    let actions = 0;
-    for (; this.#hand < end && actions < SWEEP_ACTIONS; this.#hand++) {
-      const row = this.#hand;
-      const registrant = registry.registrantOf(row);
-      if (!registrant) continue;
-      if (registry.expiryOf(row) <= now || this.#isOmitted(row, now)) this.#remove(row, "lapsed");
-      else if (!registry.noteHeld(row)) continue;
-      else this.notifier.changed(registry.recordOf(row).eid, [registrant], registrant);
-      actions++;
+  /** One pass over the rows, which removes what has timed out and announces lost sessions. */
+  *#sweep(): Job {
+    let [now, actions] = [0, 0];
+    const visit = (row: number): Pause | void => {
+      if (actions === SWEEP_ACTIONS) return new Pause(0);
+      if (this.#age(row, now)) actions++;
+    };
+    const pass = scan(this.#registry.allRows, visit, SWEEP_SHARE, new Pause(SWEEP_INTERVAL));
+    while (true) {
+      [now, actions] = [this.#host.clock.now(), 0];
+      if (this.#records > SLICE) this.#busyAt = now;
+      this.#records = 0;
+      const { done, value: pause } = pass.next();
+      if (done) return;
+      yield pause;
     }
-    this.#sweeper.start(actions < SWEEP_ACTIONS ? SWEEP_INTERVAL : 0);
+  }
+
+  /** Returns whether the row has changed. */
+  #age(row: number, now: number): boolean {
+    const registry = this.#registry;
+    if (registry.expiryOf(row) <= now || this.#isOmitted(row, now)) {
+      this.#remove(row, "lapsed");
+      return true;
+    }
+    if (!registry.noteHeld(row)) return false;
+    const registrant = registry.registrantOf(row)!;
+    this.notifier.changed(registry.recordOf(row).eid, [registrant], registrant);
+    return true;
   }
 }

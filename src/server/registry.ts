@@ -30,8 +30,11 @@ export class Registry implements MappingView {
   /** Counts the changes to registrations. */
   revision = 0;
   rows = 0;
-  /** Every row in use is below this. */
-  rowLimit = 0;
+  /** The rows, in the form that `scan` takes. Every row in use is below `slotLimit`. */
+  readonly allRows = {
+    slotLimit: 0,
+    has: (row: number): boolean => this.#registrants[row] !== undefined,
+  };
 
   readonly #locators: LocatorStore;
   readonly #maxRows: number;
@@ -307,7 +310,7 @@ export class Registry implements MappingView {
       this.#free = this.#next[reused];
       return reused;
     }
-    return this.rowLimit++;
+    return this.allRows.slotLimit++;
   }
 
   /** Grows for one more row, and for a second, since a row is replaced by way of a new one. */

@@ -2,6 +2,7 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Host } from "../../host/host.ts";
+import { type Job, Jobs } from "../../host/jobs.ts";
 import { Repeats } from "../../host/repeats.ts";
 import type { Asked, ReplyPath } from "../../host/replier.ts";
 import { NONE } from "../../table/columns.ts";
@@ -44,7 +45,7 @@ export class Publisher implements Author {
   readonly #registry: Registry;
   readonly #answer: Answerer;
   readonly #timer: Timer;
-  #pass: Iterator<Subscription, void> | undefined;
+  readonly #jobs: Jobs;
   /** The first pass also looks for what has changed since an earlier process last published. */
   #compares = true;
 
@@ -55,12 +56,13 @@ export class Publisher implements Author {
     this.#registry = registry;
     this.#answer = answer;
     this.outbox = new Outbox(host, this.subscriptions, this);
-    this.#timer = new Timer(host.clock, () => this.#sweep());
+    this.#jobs = new Jobs(host.clock);
+    this.#timer = new Timer(host.clock, () => this.#jobs.run(this.#sweep()));
   }
 
   /** Subscriptions have come from their file, which may be long after the start. */
   loaded(): void {
-    [this.#pass, this.#compares] = [undefined, true];
+    this.#compares = true;
     this.#timer.start(0);
   }
 
@@ -69,13 +71,13 @@ export class Publisher implements Author {
     const { listeners } = this.#registry.journal;
     if (this.#server.settings.subscribers.size > 0) listeners.add(this.#changed);
     else listeners.delete(this.#changed);
-    this.#pass = undefined;
     if (this.subscriptions.byPrefix.size > 0) this.#timer.start(0);
     else this.#compares = false;
   }
 
   stop(): void {
     this.#timer.stop();
+    this.#jobs.stop();
     this.outbox.stop();
   }
 
@@ -254,23 +256,20 @@ export class Publisher implements Author {
     }
   };
 
-  #sweep(): void {
-    const now = this.#host.clock.now();
-    this.#pass ??= this.subscriptions.all();
-    for (let count = 0; count < SLICE; count++) {
-      const { value: each } = this.#pass.next();
-      if (!each) {
-        [this.#pass, this.#compares] = [undefined, false];
-        if (this.subscriptions.byPrefix.size > 0) this.#timer.start(SWEEP_INTERVAL);
-        return;
-      }
+  *#sweep(): Job {
+    const compares = this.#compares;
+    this.#compares = false;
+    let count = 0;
+    for (const each of this.subscriptions.all()) {
+      if (++count % SLICE === 0) yield;
+      const now = this.#host.clock.now();
       if (!this.subscriptions.has(each)) continue;
       const abandoned = each.until === Infinity && !each.acknowledged &&
         !this.outbox.isBehind(each);
       if (abandoned || each.until <= now || !this.keyFor(each)) this.outbox.end(each);
-      else if (this.#compares) this.#compare(each);
+      else if (compares) this.#compare(each);
     }
-    this.#timer.start(0);
+    if (this.subscriptions.byPrefix.size > 0) this.#timer.ensure(SWEEP_INTERVAL);
   }
 
   #compare(subscription: Subscription): void {
