@@ -4,8 +4,8 @@
  */
 
 import { BoundedMap } from "../host/bounded-map.ts";
-import { Timer } from "../host/clock.ts";
 import { type Host, liveRlocs } from "../host/host.ts";
+import { LivenessMonitor } from "../host/liveness.ts";
 import type { PendingRequests } from "../host/pending-requests.ts";
 import { HEALTH_EID } from "../itr/resolving/resolver-set.ts";
 import type { ResolverSettings } from "../itr/settings.ts";
@@ -19,9 +19,9 @@ import {
 } from "../wire/address.ts";
 import { encodeEcm } from "../wire/ecm.ts";
 
-/** How long an answer may take, and the rest between two rounds while all is well. */
-const PATIENCE = 1000;
-const REST = 2000;
+/** How long an answer may take, and the time from one round to the next while all is well. */
+const TIMEOUT = 1000;
+const INTERVAL = 3000;
 
 const MISSES_UNTIL_SILENT = 3;
 const MAX_RESOLVERS = 64;
@@ -41,8 +41,8 @@ export class UplinkCheck {
   readonly #host: Host;
   readonly #resolvers: () => readonly ResolverSettings[];
   readonly #pending: PendingRequests;
-  readonly #asker: Timer;
-  readonly #judge: Timer;
+  /** One probe of the monitor is a round for all RLOCs, since their results are compared. */
+  readonly #monitor: LivenessMonitor;
   readonly #open = new Map<bigint, Question>();
   readonly #misses = new Map<AddressKey, number>();
   /** Which resolver is asked. It moves on when nobody gets an answer. */
@@ -54,8 +54,15 @@ export class UplinkCheck {
     this.#pending = pending;
     this.#host = host;
     this.#resolvers = resolvers;
-    this.#asker = new Timer(host.clock, () => this.#ask());
-    this.#judge = new Timer(host.clock, () => this.#conclude());
+    this.#monitor = new LivenessMonitor(host.clock, {
+      interval: () => INTERVAL,
+      timeout: () => TIMEOUT,
+      // The rounds follow each other at once for as long as any RLOC misses.
+      maxMisses: () => Infinity,
+      probe: () => this.#ask(),
+      missed: () => this.#conclude(),
+      changed: () => {},
+    });
   }
 
   /** A successor cannot see that a route has gone, so it waits for an answer on all that were lost. */
@@ -75,12 +82,11 @@ export class UplinkCheck {
 
   start(): void {
     const { rlocs, uplinks } = this.#host;
-    if (uplinks && hasSiblings(rlocs)) this.#ask();
+    if (uplinks && hasSiblings(rlocs)) this.#monitor.check();
   }
 
   stop(): void {
-    this.#asker.stop();
-    this.#judge.stop();
+    this.#monitor.stop();
   }
 
   #answered(question: Question): void {
@@ -92,7 +98,7 @@ export class UplinkCheck {
     this.#setSilent(this.silent.filter((each) => !each.equals(rloc)));
   }
 
-  #ask(): void {
+  #ask(): true {
     const host = this.#host;
     const live = liveRlocs(host);
     for (const nonce of this.#open.keys()) this.#pending.delete(nonce);
@@ -118,10 +124,11 @@ export class UplinkCheck {
         host.send(encodeEcm(request, host.controlPort), address, port, rloc);
       }
     }
-    this.#judge.start(PATIENCE);
+    return true;
   }
 
-  #conclude(): void {
+  /** Returns whether an RLOC has missed an answer that another of its family got. */
+  #conclude(): boolean {
     const questions = [...this.#open.values()];
     const before = new Map(this.#misses);
     this.#misses.clear();
@@ -141,7 +148,7 @@ export class UplinkCheck {
         isAmong(this.silent, rloc) || (this.#misses.get(rloc.key) ?? 0) >= MISSES_UNTIL_SILENT
       ),
     );
-    this.#asker.start(this.#misses.size > 0 ? 0 : REST);
+    return this.#misses.size > 0;
   }
 
   #setSilent(silent: readonly Address[]): void {
