@@ -17,23 +17,16 @@ import { bulkView, hidesSite } from "./covering.ts";
 import { MapResolver } from "./map-resolver.ts";
 import { Membership } from "./membership.ts";
 import { Publisher } from "./publishing/publisher.ts";
-import {
-  SUBSCRIPTIONS,
-  subscriptionsFile,
-  subscriptionsPrimary,
-  subscriptionsReplica,
-} from "./publishing/subscription-rows.ts";
+import { storedSubscriptions } from "./publishing/stored-subscriptions.ts";
 import { Registrar } from "./registrar.ts";
-import { registryFile } from "./registry-file.ts";
-import { REGISTRY, registryPrimary, RegistryReplica } from "./registry-replication.ts";
 import { Registry } from "./registry.ts";
-import { REQUESTERS } from "./requesters.ts";
 import { RestoredRegistrations } from "./restored-registrations.ts";
 import { Revocation } from "./revocation.ts";
 import { type SessionOwner, Sessions } from "./sessions.ts";
 import type { ServerSettings } from "./settings.ts";
 import { SiblingWatch } from "./sibling-watch.ts";
 import { Siblings } from "./siblings.ts";
+import { storedRegistrations } from "./stored-registrations.ts";
 
 export class MapServer implements SessionOwner {
   settings: ServerSettings;
@@ -41,6 +34,7 @@ export class MapServer implements SessionOwner {
   readonly membership: Membership;
   readonly sessions: Sessions;
   readonly registrar: Registrar;
+  readonly restored: RestoredRegistrations;
   readonly resolver: MapResolver;
   readonly siblings: Siblings;
   readonly siblingWatch: SiblingWatch;
@@ -63,7 +57,7 @@ export class MapServer implements SessionOwner {
     this.sessions = new Sessions(host, this);
     this.registrar = new Registrar(host, this, this.registry, this.sessions);
     this.#revocation = new Revocation(host.clock, this, this.registry);
-    const restored = new RestoredRegistrations(host, this, this.registry, this.registrar.admission);
+    this.restored = new RestoredRegistrations(host, this, this.registry, this.registrar.admission);
     this.publisher = new Publisher(
       host,
       this,
@@ -71,7 +65,7 @@ export class MapServer implements SessionOwner {
       (eid, room) => this.resolver.answerFor(eid, room),
     );
     this.siblings = new Siblings(host, this, {
-      copied: (record, from) => restored.copy(record, from),
+      copied: (record, from) => this.restored.copy(record, from),
       settled: () => this.resolver.answerDeferred(),
     });
     this.siblingWatch = new SiblingWatch(host, this);
@@ -83,26 +77,12 @@ export class MapServer implements SessionOwner {
       this.siblings,
       this.publisher,
     );
-    const { publisher, resolver: { requesters } } = this;
-    this.tables = [{
-      file: registryFile(host.clock, this, this.registry, restored),
-      primaries: () => [registryPrimary(this.registry)],
-      replica: (name, newConfig) =>
-        name === REGISTRY ? new RegistryReplica(host, this, newConfig) : undefined,
-    }, {
-      file: subscriptionsFile(host, publisher),
-      primaries: () => [subscriptionsPrimary(publisher)],
-      replica: (name) => name === SUBSCRIPTIONS ? subscriptionsReplica(host, publisher) : undefined,
-    }, {
-      // A successor gets the nonces in a checkpoint.
-      file: this.registrar.admission.nonces.file,
-      primaries: () => [],
-      replica: () => undefined,
-    }, {
-      file: requesters.file,
-      primaries: () => [requesters.primary],
-      replica: (name) => name === REQUESTERS ? requesters.replica : undefined,
-    }];
+    this.tables = [
+      storedRegistrations(host, this),
+      storedSubscriptions(host, this.publisher),
+      this.registrar.admission.nonces.stored,
+      this.resolver.requesters.stored,
+    ];
     this.#table = {
       view: bulkView(this, this.registry),
       journal: this.registry.journal,

@@ -10,9 +10,9 @@
 import { crc32 } from "node:zlib";
 import { BoundedMap } from "../host/bounded-map.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
-import { encodeFile, type StateFile } from "../table/state-file.ts";
+import { decodeFile, encodeFile } from "../table/state-file.ts";
+import { type StoredTable, storedTable } from "../table/stored-table.ts";
 import type { Key } from "../wire/auth.ts";
-import { Reader } from "../wire/bytes.ts";
 import type { MapRegister } from "../wire/map-register.ts";
 import type { Configured } from "./settings.ts";
 import type { Registrant } from "./terms.ts";
@@ -58,7 +58,7 @@ export class RegisterNonces {
   };
 
   /** docs/protocol.md gives the layout. */
-  readonly file: StateFile = {
+  readonly stored: StoredTable = storedTable({
     name: "register-nonces.snapshot",
     format: FORMAT,
     holds: "nonces",
@@ -72,8 +72,13 @@ export class RegisterNonces {
         writer.raw(Uint8Array.fromHex(key)).u8(sender.length).raw(new TextEncoder().encode(sender))
           .u64(nonce);
       }),
-    restore: ({ records, count }) => this.#restore(new Reader(records), count),
-  };
+    restore: (snapshot) =>
+      decodeFile(snapshot, (reader) => {
+        const key = reader.take(FINGERPRINT_SIZE).toHex();
+        this.#raise(key, new TextDecoder().decode(reader.take(reader.u8())), reader.u64());
+        return true;
+      }),
+  });
 
   /** Whether `message`, which `key` has signed, is new. If so, it never is again. */
   take(
@@ -120,14 +125,6 @@ export class RegisterNonces {
     for (const [key, senders] of this.#byKey) {
       for (const [sender, nonce] of senders) yield [key, sender, nonce];
     }
-  }
-
-  *#restore(reader: Reader, count: number): Generator<number, void> {
-    while (reader.remaining > 0) {
-      const key = reader.take(FINGERPRINT_SIZE).toHex();
-      this.#raise(key, new TextDecoder().decode(reader.take(reader.u8())), reader.u64());
-    }
-    yield count;
   }
 }
 

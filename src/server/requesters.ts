@@ -13,20 +13,25 @@ import { type Correspondent, SmrPacer, type SmrRound, solicit } from "../host/so
 import { NONE } from "../table/columns.ts";
 import type { Journal } from "../table/journal.ts";
 import { PrefixMap } from "../table/prefix-map.ts";
-import type { Primary, Replica } from "../table/replication.ts";
-import { encodeFile, type StateFile } from "../table/state-file.ts";
-import type { Address } from "../wire/address.ts";
-import { Reader } from "../wire/bytes.ts";
-import type { Prefix } from "../wire/prefix.ts";
+import { decodeFile, encodeFile } from "../table/state-file.ts";
+import { type StoredTable, storedTable } from "../table/stored-table.ts";
+import { Address, type AddressKey } from "../wire/address.ts";
+import { NO_ADDRESS, readAddress, readEid, writeAddress, writeEid } from "../wire/afi.ts";
+import { type Reader, WireError, type Writer } from "../wire/bytes.ts";
+import { Prefix } from "../wire/prefix.ts";
 import { digestOfAll, type Mapping } from "../wire/record.ts";
-import { type Answered, readAnswered, writeAnswered } from "./requester-rows.ts";
-
-export const REQUESTERS = "requesters";
 
 const FORMAT = { magic: "ITRASKED", version: 1 };
 
 /** Pairs of a prefix and an ITR. Beyond this, the prefixes take turns to be forgotten. */
 const MAX_REQUESTERS = 131_072;
+
+interface Answered {
+  readonly prefix: Prefix;
+  digest: number;
+  /** Never empty. */
+  readonly itrs: Map<AddressKey, Correspondent>;
+}
 
 /** An answer, and the prefix to name in SMRs: its own, or the one more-specific that has changed. */
 type Change = [answered: Answered, named: Prefix];
@@ -85,27 +90,8 @@ export class Requesters {
     this.#keepBound();
   }
 
-  /** In a hand-over, a row is an entry of the file. */
-  get primary(): Primary {
-    return {
-      name: REQUESTERS,
-      table: this.#byPrefix.table,
-      write: (writer, slot) => writeAnswered(writer, this.#byPrefix.at(slot)!),
-    };
-  }
-
-  get replica(): Replica {
-    return {
-      read: (reader) => {
-        const answered = readAnswered(reader);
-        this.#replace(answered);
-        return this.#byPrefix.table.find(answered.prefix);
-      },
-      remove: (slot) => void this.#remove(this.#byPrefix.at(slot)),
-    };
-  }
-
-  readonly file: StateFile = {
+  /** A row of the hand-over is an entry of the file. docs/protocol.md gives the layout. */
+  readonly stored: StoredTable = storedTable({
     name: "requesters.snapshot",
     format: FORMAT,
     holds: "answers to ITRs",
@@ -115,21 +101,35 @@ export class Requesters {
     counter: "requester_snapshots_written",
     revision: () => this.#revision,
     encode: (wallTime) => encodeFile(FORMAT, wallTime, this.#byPrefix.values(), writeAnswered),
-    restore: ({ records, count }) => this.#restore(new Reader(records), count),
-  };
+    restore: (snapshot) =>
+      decodeFile(snapshot, (reader) => this.#merge(readAnswered(reader)), () => {
+        this.#keepBound();
+        if (this.#running) this.start();
+      }),
+  }, {
+    primary: {
+      name: "requesters",
+      table: this.#byPrefix.table,
+      write: (writer, slot) => writeAnswered(writer, this.#byPrefix.at(slot)!),
+    },
+    replica: () => ({
+      read: (reader) => {
+        const answered = readAnswered(reader);
+        this.#replace(answered);
+        return this.#byPrefix.table.find(answered.prefix);
+      },
+      remove: (slot) => void this.#remove(this.#byPrefix.at(slot)),
+    }),
+  });
 
-  *#restore(reader: Reader, count: number): Generator<number, void> {
-    while (reader.remaining > 0) {
-      const saved = readAnswered(reader);
-      // The file may be loaded late. Its digest is the older, so a change since then is noticed.
-      for (const [key, itr] of this.#byPrefix.get(saved.prefix)?.itrs ?? []) {
-        saved.itrs.set(key, itr);
-      }
-      this.#replace(saved);
-    }
-    this.#keepBound();
-    if (this.#running) this.start();
-    yield count;
+  /**
+   * The file may be loaded late, when ITRs have been answered already. The saved digest is the older
+   * one and is kept, so that a change since the save is noticed.
+   */
+  #merge(saved: Answered): true {
+    for (const [key, itr] of this.#byPrefix.get(saved.prefix)?.itrs ?? []) saved.itrs.set(key, itr);
+    this.#replace(saved);
+    return true;
   }
 
   #replace(answered: Answered): void {
@@ -210,4 +210,27 @@ export class Requesters {
       }
     }
   }
+}
+
+function writeAnswered(writer: Writer, { prefix, digest, itrs }: Answered): void {
+  writeEid(writer.u8(prefix.length), prefix);
+  writer.u32(digest).u32(itrs.size);
+  for (const { rloc, eid } of itrs.values()) {
+    writeAddress(writer, rloc);
+    writeEid(writer, eid ?? NO_ADDRESS);
+  }
+}
+
+function readAnswered(reader: Reader): Answered {
+  const [prefix, digest] = [readEid(reader, reader.u8()), reader.u32() | 0];
+  const itrs = new Map<AddressKey, Correspondent>();
+  for (let count = reader.u32(); count > 0; count--) {
+    const [rloc, eid] = [readAddress(reader), readEid(reader)];
+    if (!(rloc instanceof Address)) throw new WireError("malformed", "an ITR has no address");
+    itrs.set(rloc.key, { rloc, eid: eid instanceof Prefix ? eid : undefined });
+  }
+  if (!(prefix instanceof Prefix) || itrs.size === 0) {
+    throw new WireError("malformed", "an answer has no prefix, or no ITR");
+  }
+  return { prefix, digest, itrs };
 }

@@ -5,10 +5,9 @@ import { NONE } from "../table/columns.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import type { Mapping } from "../wire/record.ts";
 import { type Admission, checkLocators, NO_ROOM, recheck, siteFor } from "./admission.ts";
-import type { Holder } from "./registration-format.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
-import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
+import { type Holder, type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
 
 /** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
 export class RestoredRegistrations {
@@ -53,13 +52,16 @@ export class RestoredRegistrations {
       registry.recordAt(registry.slotOf(rows[0])).locators.equals(record.locators);
     // A sibling that kept running knows better than our file, but not than an ETR or our config.
     if (agrees || rows.some((row) => registry.isLive(row) || registry.isCopy(row))) return false;
-    const name = `${from} ${site.name}`;
-    if (!this.#siblings.has(name)) {
-      this.#siblings.set(name, { id: SIBLING, address: from, site: site.name });
-    }
-    const [registrant, lease] = [this.#siblings.get(name)!, this.#renewed(this.#inherited)];
+    const [registrant, lease] = [this.siblingAt(from, site.name), this.#renewed(this.#inherited)];
     const merge = record.locators.count > 1;
     return registry.put(record, { registrant, proxyReply: true, merge, lease });
+  }
+
+  /** The registrant of all that was copied for `site` from the sibling at `address`. */
+  siblingAt(address: Address, site: string): Registrant {
+    const name = `${address} ${site}`;
+    if (!this.#siblings.has(name)) this.#siblings.set(name, { id: SIBLING, address, site });
+    return this.#siblings.get(name)!;
   }
 
   /** A file may be loaded late, when an ETR or a sibling has already spoken for the prefix. */

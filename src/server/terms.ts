@@ -52,3 +52,16 @@ export interface Terms {
   /** A time, or a session. */
   readonly lease: number | Pin;
 }
+
+/** Who has made a registration, and how. */
+export interface Holder {
+  readonly address: Address;
+  readonly site: string;
+  readonly identity?: XtrIdentity;
+  readonly proxyReply: boolean;
+  readonly merge: boolean;
+  /** Its session had ended. */
+  readonly held: boolean;
+  /** The registration came in its ETR's last round of Map-Registers. */
+  readonly inRound: boolean;
+}

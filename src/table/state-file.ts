@@ -76,6 +76,25 @@ export function* encodeFile<T>(
   yield new Writer().raw(last).u32(crc32(last, checksum)).finish();
 }
 
+/**
+ * Loads a file in slices, as `StateFile.restore` must. `load` reads one entry, and returns whether
+ * the entry was kept. `finish` is called after the last entry.
+ */
+export function* decodeFile(
+  { records }: Snapshot,
+  load: (reader: Reader) => boolean,
+  finish?: () => void,
+): Generator<number, void> {
+  const reader = new Reader(records);
+  let kept = 0;
+  for (let count = 1; reader.remaining > 0; count++) {
+    if (load(reader)) kept++;
+    if (count % SLICE === 0) yield kept;
+  }
+  finish?.();
+  yield kept;
+}
+
 /** Checks the first bytes of a file as `openFile` does. Returns its date. */
 export function openHeader({ magic, version }: Format, bytes: Uint8Array): number {
   if (bytes.length < HEADER + TRAILER) throw new WireError("truncated", "it is cut short");

@@ -14,3 +14,15 @@ export interface StoredTable {
    */
   replica(name: string, newConfig: boolean): Replica | undefined;
 }
+
+/** A stored table with one part. Without `rows`, a successor gets the table in a checkpoint. */
+export function storedTable(
+  file: StateFile,
+  rows?: { readonly primary: Primary; replica(newConfig: boolean): Replica },
+): StoredTable {
+  return {
+    file,
+    primaries: () => rows ? [rows.primary] : [],
+    replica: (name, newConfig) => name === rows?.primary.name ? rows.replica(newConfig) : undefined,
+  };
+}

@@ -3,7 +3,8 @@
 import { type Host, isOwn } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Primary, Replica } from "../../table/replication.ts";
-import { encodeFile, SLICE, type StateFile } from "../../table/state-file.ts";
+import { decodeFile, encodeFile, type StateFile } from "../../table/state-file.ts";
+import { type StoredTable, storedTable } from "../../table/stored-table.ts";
 import { Address, uint16At } from "../../wire/address.ts";
 import {
   Afi,
@@ -14,18 +15,23 @@ import {
   writeAddress,
   writeEid,
 } from "../../wire/afi.ts";
-import { flag, Reader, WireError, Writer } from "../../wire/bytes.ts";
+import { flag, type Reader, WireError, Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Publisher } from "./publisher.ts";
 import { ownerOf, type Subscription } from "./subscriptions.ts";
-
-export const SUBSCRIPTIONS = "subscriptions";
 
 const FORMAT = { magic: "ITRSUBSC", version: 1 };
 const Flag = { temporary: 1, acknowledged: 2, listed: 4 } as const;
 
 /** RFC 8060 sections 3 and 4.10. The header includes the AFI. */
 const [LCAF_AFI_LIST, LCAF_HEADER] = [1, 8];
+
+export function storedSubscriptions(host: Host, publisher: Publisher): StoredTable {
+  return storedTable(subscriptionsFile(host, publisher), {
+    primary: subscriptionsPrimary(publisher),
+    replica: () => subscriptionsReplica(host, publisher),
+  });
+}
 
 /** `shift` is added to its end. */
 function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
@@ -100,10 +106,10 @@ function keep(publisher: Publisher, subscription: Subscription): boolean {
 }
 
 /** A row has all the subscriptions to one prefix. */
-export function subscriptionsPrimary(publisher: Publisher): Primary {
+function subscriptionsPrimary(publisher: Publisher): Primary {
   const { byPrefix } = publisher.subscriptions;
   return {
-    name: SUBSCRIPTIONS,
+    name: "subscriptions",
     table: byPrefix.table,
     write(writer, slot): void {
       writer.u32(byPrefix.at(slot)!.size);
@@ -112,7 +118,7 @@ export function subscriptionsPrimary(publisher: Publisher): Primary {
   };
 }
 
-export function subscriptionsReplica(host: Host, publisher: Publisher): Replica {
+function subscriptionsReplica(host: Host, publisher: Publisher): Replica {
   const { subscriptions } = publisher;
   const { table } = subscriptions.byPrefix;
   const remove = (slot: number): void => {
@@ -135,7 +141,7 @@ export function subscriptionsReplica(host: Host, publisher: Publisher): Replica 
  * The file may lack the latest subscriptions. The temporary ones are left out, so that an agent
  * finds its canaries gone and subscribes anew.
  */
-export function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
+function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
   const { subscriptions } = publisher;
   return {
     name: "subscriptions.snapshot",
@@ -156,18 +162,12 @@ export function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
         (writer, each) => write(writer, publisher, each, -now),
       );
     },
-    *restore({ records }, elapsed = 0): Generator<number, void> {
-      const reader = new Reader(records);
-      let kept = 0;
-      for (let count = 1; reader.remaining > 0; count++) {
+    restore: (snapshot, elapsed = 0) =>
+      decodeFile(snapshot, (reader) => {
         const each = read(reader, host, host.clock.now() - elapsed);
         // The file may be loaded late, when the subscriber has already renewed or ended this one.
         const isNew = subscriptions.lastNonce(each.prefix, ownerOf(each)) === undefined;
-        kept += Number(isNew && keep(publisher, each));
-        if (count % SLICE === 0) yield kept;
-      }
-      publisher.loaded();
-      yield kept;
-    },
+        return isNew && keep(publisher, each);
+      }, () => publisher.loaded()),
   };
 }
