@@ -22,10 +22,9 @@ import {
 } from "../wire/reliable.ts";
 import type { Witness } from "./away-list.ts";
 import { MemberList } from "./member-list.ts";
-import { inScope } from "./refresh-scope.ts";
 import { RegisterWriter } from "./register-writer.ts";
 import type { MapServerSettings } from "./settings.ts";
-import { type Action, type Event, type State, TRANSITIONS } from "./state-table.ts";
+import { type Action, type Event, inScope, type State, TRANSITIONS } from "./state-table.ts";
 import { UdpRegistration } from "./udp-registration.ts";
 
 export interface Entry {

@@ -1,5 +1,8 @@
 /** The state machine per EID prefix and Map-Server (reliable transport draft, section 7.2). */
 
+import type { Prefix } from "../wire/prefix.ts";
+import { type Refresh, RefreshScope } from "../wire/reliable.ts";
+
 export type State = "NoState" | "Periodic" | "Stable" | "AckWait" | "Reject";
 
 export type Event =
@@ -60,3 +63,12 @@ export const TRANSITIONS: Readonly<Record<State, Partial<Record<Event, Transitio
     ack: ["AckWait", "A2"],
   },
 };
+
+/** Whether a Refresh asks for `eid` (section 7.1.4). */
+export function inScope({ scope, prefix }: Refresh, eid: Prefix): boolean {
+  if (!prefix) return true;
+  if (prefix.instance !== eid.instance) return false;
+  if (scope === RefreshScope.instance) return true;
+  if (scope === RefreshScope.family) return prefix.family === eid.family;
+  return scope === RefreshScope.covered ? prefix.covers(eid) : prefix.equals(eid);
+}

@@ -18,7 +18,6 @@ import { type Mapping, MINUTE } from "../wire/record.ts";
 import { RefreshScope } from "../wire/reliable.ts";
 import { Admission, type Denial, type Grant, NO_ROOM, recheck } from "./admission.ts";
 import { EtrNotifier } from "./etr-notifier.ts";
-import { isClaim } from "./moves.ts";
 import { RegisterQueue } from "./register-queue.ts";
 import type { Registry } from "./registry.ts";
 import { retireCopy } from "./restored-registrations.ts";
@@ -40,6 +39,15 @@ const END_OF_ROUND = 3000;
 
 /** The longest life that the T bit can ask for. */
 const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
+
+/** A Map-Register this near to its ETR's rhythm is periodic. */
+const [EARLY, LATE] = [0.7, 1.4];
+
+/** A holder that has been silent for this many of its periods is no obstacle. */
+const PERIODS_UNTIL_OVERDUE = 2.5;
+
+/** RFC 9301 section 8.2 has a registration time out after three periods. */
+const PERIODS_PER_TIMEOUT = 3;
 
 export class Registrar implements RegistrationTaker {
   readonly admission: Admission;
@@ -306,4 +314,27 @@ export class Registrar implements RegistrationTaker {
     this.notifier.changed(registry.recordOf(row).eid, [registrant], registrant);
     return true;
   }
+}
+
+/**
+ * Tells a move from a refresh: whether a registration that only repeats `row` claims the prefix anew.
+ * Without the merge bit, the ETR that claimed a prefix last has it. But an ETR that has lost the
+ * prefix may go on refreshing it, in the very bytes with which it would claim it again.
+ */
+function isClaim(
+  registry: Registry,
+  row: number,
+  pin: Pin | undefined,
+  now: number,
+  timeout: number,
+): boolean {
+  const before = registry.pinOf(row);
+  // A session never repeats itself, and a new one begins with a datagram that was judged already.
+  if (before) return !before.inherited && !before.succeeded;
+  if (pin) return false;
+  const silence = (of: number): number =>
+    (now - registry.heardAt(of)) / (registry.periodOf(of) || timeout / PERIODS_PER_TIMEOUT);
+  const holder = registry.answering(registry.slotOf(row))[0] ?? NONE;
+  const overdue = !registry.pinOf(holder) && silence(holder) > PERIODS_UNTIL_OVERDUE;
+  return overdue || silence(row) < EARLY || silence(row) > LATE;
 }
