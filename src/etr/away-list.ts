@@ -31,6 +31,7 @@ export class AwayList {
   readonly #clock: Clock;
   readonly #entries = new PrefixMap<Away>();
   #sweptAt = -Infinity;
+  #revision = 0;
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -39,6 +40,7 @@ export class AwayList {
   /** A successor has no session yet, so a word holds for it only for a while. */
   readonly checkpoint: Checkpoint<"away"> = {
     name: "away",
+    revision: () => this.#revision,
     save: () =>
       this.#entries.values().map(({ record, witness }) => [
         recordsToText([record]),
@@ -83,11 +85,18 @@ export class AwayList {
     const known = this.#entries.get(record.eid);
     if (!known && this.#entries.size >= MAX_AWAY) this.#sweep();
     if (known || this.#entries.size < MAX_AWAY) this.#entries.set(record.eid, { record, witness });
+    this.#revision++;
     return !known || digestOf(known.record) !== digestOf(record);
   }
 
   delete(prefix: Prefix): void {
+    if (this.#entries.get(prefix)) this.#revision++;
     this.#entries.delete(prefix);
+  }
+
+  /** The `Witness` of some entries has changed. */
+  sessionEnded(): void {
+    this.#revision++;
   }
 
   #sweep(): void {

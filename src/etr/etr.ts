@@ -49,6 +49,8 @@ export class Etr {
   readonly #merged = new Map<string, readonly Address[]>();
   #database = new PrefixMap<Mapping>();
   #databaseText: string | undefined;
+  #databaseRevision = 0;
+  #membersRevision = 0;
   #filters = false;
   #started = false;
 
@@ -86,6 +88,7 @@ export class Etr {
 
   readonly #membersCheckpoint: Checkpoint<"members"> = {
     name: "members",
+    revision: () => this.#membersRevision,
     save: () => this.links.map(({ settings, members }) => [`${settings.address}`, members.save()]),
     restore: (saved) => {
       for (const [server, sets] of saved) this.#linkTo(parseAddress(server))?.members.restore(sets);
@@ -95,6 +98,7 @@ export class Etr {
   /** A restart may come with another database, and then acts as a reload would. */
   readonly #databaseCheckpoint: Checkpoint<"database"> = {
     name: "database",
+    revision: () => this.#databaseRevision,
     save: () => this.#databaseText ??= recordsToText(this.#database.values()),
     restore: (saved) => {
       if (saved === this.#databaseCheckpoint.save()) return;
@@ -113,6 +117,7 @@ export class Etr {
     this.#filters = decapsulationFilter;
     for (const record of database) this.#database.set(record.eid, record);
     this.#databaseText = undefined;
+    this.#databaseRevision++;
     if (this.#started) this.#announceChanges(old);
     this.#started = true;
 
@@ -120,6 +125,8 @@ export class Etr {
       const link = this.#linkTo(settings.address) ??
         new ServerLink(this.#host, settings, {
           departed: (rloc) => this.#hooks.departed(rloc),
+          membersChanged: () => this.#membersRevision++,
+          sessionEnded: () => this.#away.sessionEnded(),
           notified: (record, witness) => this.#notified(record, witness),
         });
       link.configure(settings, database);
@@ -127,6 +134,7 @@ export class Etr {
     });
     for (const link of this.links) if (!links.includes(link)) link.stop(true);
     this.links = links;
+    this.#membersRevision++;
   }
 
   stop(): void {

@@ -47,18 +47,25 @@ export interface SavedSet {
 const MAX_MEMBERS = 65_536;
 const RETRY_INTERVAL = 30_000;
 
+export interface MemberEvents {
+  /** An RLOC has left a membership set. */
+  departed(rloc: Address): void;
+  /** What `save` returns may have changed. */
+  membersChanged(): void;
+}
+
 export class MemberList {
   readonly subscriptions: Map<number, Subscription> = new Map();
 
   readonly #host: Host;
-  readonly #onDeparture: (rloc: Address) => void;
+  readonly #events: MemberEvents;
   readonly #retry: Timer;
   readonly #grace: Timer;
   #session: ReliableSession | undefined;
 
-  constructor(host: Host, onDeparture: (rloc: Address) => void) {
+  constructor(host: Host, events: MemberEvents) {
     this.#host = host;
-    this.#onDeparture = onDeparture;
+    this.#events = events;
     this.#grace = new Timer(host.clock, () => this.#endGrace());
     this.#retry = new Timer(host.clock, () => {
       for (const { group, state } of this.subscriptions.values()) {
@@ -70,6 +77,7 @@ export class MemberList {
   /** Call with the new session when one comes up, and without one when it goes down. */
   attach(session?: ReliableSession): void {
     this.#session = session;
+    this.#events.membersChanged();
     this.#retry.stop();
     this.#grace.stop();
     const lately = this.#host.clock.now() - REGISTRATION_GRACE;
@@ -108,6 +116,7 @@ export class MemberList {
 
   /** Sets the groups of interest, and unsubscribes from all others. */
   want(groups: readonly Group[]): void {
+    this.#events.membersChanged();
     const wanted = new Map(groups.map((group) => [groupKey(group), group]));
     for (const [key, { group, state }] of this.subscriptions) {
       if (wanted.delete(key)) continue;
@@ -141,6 +150,7 @@ export class MemberList {
     const subscription = this.subscriptions.get(groupKey(group));
     if (!subscription?.state.startsWith("subscrib")) return true;
     const { members } = subscription;
+    this.#events.membersChanged();
     switch (message.kind) {
       case "subscribeAck":
         subscription.state = "subscribed";
@@ -183,12 +193,15 @@ export class MemberList {
     presumed.delete(rloc.key);
     if (!members.delete(rloc.key)) return;
     left.set(rloc.key, this.#host.clock.now());
-    this.#onDeparture(rloc);
+    this.#events.departed(rloc);
   }
 
   #endGrace(): void {
+    this.#events.membersChanged();
     for (const { members, presumed } of this.subscriptions.values()) {
-      for (const [key, rloc] of presumed) if (rloc && !members.has(key)) this.#onDeparture(rloc);
+      for (const [key, rloc] of presumed) {
+        if (rloc && !members.has(key)) this.#events.departed(rloc);
+      }
       presumed.clear();
     }
   }

@@ -5,7 +5,6 @@ import { coalesced, Timer } from "../host/clock.ts";
 import { type Host, jittered } from "../host/host.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
 import { REGISTRATION_GRACE } from "../table/short-ttl.ts";
-import type { Address } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
 import { nameOf } from "../wire/bytes.ts";
 import type { MapNotify } from "../wire/map-register.ts";
@@ -21,7 +20,7 @@ import {
   type ReliableMessage,
 } from "../wire/reliable.ts";
 import type { Witness } from "./away-list.ts";
-import { MemberList } from "./member-list.ts";
+import { type MemberEvents, MemberList } from "./member-list.ts";
 import { RegisterWriter } from "./register-writer.ts";
 import type { MapServerSettings } from "./settings.ts";
 import { type Action, type Event, inScope, type State, TRANSITIONS } from "./state-table.ts";
@@ -46,9 +45,9 @@ const ANSWER_TIMEOUT = 10_000;
 const FIRST_RECONNECT = 250;
 const LAST_RECONNECT = 60_000;
 
-export interface LinkEvents {
-  /** An RLOC has left a membership set. */
-  departed(rloc: Address): void;
+export interface LinkEvents extends MemberEvents {
+  /** The `Witness` that came with the session's notifications has changed. */
+  sessionEnded(): void;
   /** This is what the Map-Server answers for a prefix of ours, or for a part of one. */
   notified(record: Mapping, witness: Witness): void;
 }
@@ -83,7 +82,7 @@ export class ServerLink {
     this.#events = events;
     this.#writer = new RegisterWriter(host, settings);
     this.udp = new UdpRegistration(host, this.#writer);
-    this.members = new MemberList(host, events.departed);
+    this.members = new MemberList(host, events);
     this.#periodic = new Timer(clock, () => this.#registerAll(false));
     this.#reconnect = new Timer(clock, () => this.#registerAll(true));
     this.#watchdog = new Timer(clock, () => this.#session?.reset("the Map-Server does not answer"));
@@ -153,6 +152,7 @@ export class ServerLink {
     this.#session = undefined;
     this.#unsent.clear();
     this.#witness.trustedUntil = -Infinity;
+    this.#events.sessionEnded();
     this.members.attach();
     for (const timer of [this.#periodic, this.#watchdog, this.#reconnect]) timer.stop();
   }
@@ -314,6 +314,7 @@ export class ServerLink {
     this.#witness.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
     this.#witness.lost = true;
     this.#witness = { trustedUntil: Infinity, lost: false };
+    this.#events.sessionEnded();
     this.#watchdog.stop();
     this.members.attach();
     for (const entry of this.entries.values()) this.#fire(entry, "sessionDown");

@@ -28,6 +28,7 @@ export class SmrSender {
   readonly #batches = new Set<Batch>();
   /** The batch that still waits for its first round. */
   #gathering: Batch | undefined;
+  #revision = 0;
 
   /** `others` lists the routers that we send to ourselves. */
   constructor(host: Host, others: () => Iterable<Correspondent>) {
@@ -43,6 +44,7 @@ export class SmrSender {
   /** A successor must know whom to solicit, and for what that is still due. */
   readonly checkpoint: Checkpoint<"correspondents"> = {
     name: "correspondents",
+    revision: () => this.#revision,
     save: () => ({
       routers: Array.from(
         this.#recent.values(),
@@ -66,7 +68,9 @@ export class SmrSender {
 
   /** `rloc` has asked for a mapping of ours. */
   note(rloc: Address, eid?: Prefix): void {
-    if (eid || !this.#recent.has(rloc.key)) this.#recent.set(rloc.key, { rloc, eid });
+    if (!eid && this.#recent.has(rloc.key)) return;
+    this.#recent.set(rloc.key, { rloc, eid });
+    this.#revision++;
   }
 
   /** `rloc` has sent a packet from `source`. Its requests may all have ended at the Map-Server. */
@@ -80,18 +84,21 @@ export class SmrSender {
     const batch = this.#gathering ??= new Map();
     for (const prefix of prefixes) batch.set(prefix.key, { prefix, repeated });
     this.#batches.add(batch);
+    this.#revision++;
     this.#pacer.changed();
   }
 
   *#firstRound(batch: Batch): SmrRound {
     yield* this.#solicit(batch);
     for (const [key, { repeated }] of batch) if (!repeated) batch.delete(key);
+    this.#revision++;
     return this.#secondRound(batch);
   }
 
   *#secondRound(batch: Batch): SmrRound {
     yield* this.#solicit(batch);
     this.#batches.delete(batch);
+    this.#revision++;
   }
 
   *#solicit(batch: Batch): SmrRound {

@@ -44,6 +44,7 @@ export class RegisterNonces {
   readonly checkpoint: Checkpoint<"register-nonces"> = {
     name: "register-nonces",
     early: true,
+    revision: () => this.#revision,
     save: () =>
       Array.from(this.#entries(), ([key, sender, nonce]) => [`${key} ${sender}`, `${nonce}`]),
     restore: (saved) => {

@@ -17,6 +17,7 @@ export class Revocation {
   readonly #registry: Registry;
   /** The keys as of the last review. */
   #keys: SiteKeys = [];
+  #revision = 0;
 
   constructor(clock: Clock, server: Configured, registry: Registry) {
     this.#clock = clock;
@@ -28,6 +29,7 @@ export class Revocation {
   readonly checkpoint: Checkpoint<"site-keys"> = {
     name: "site-keys",
     early: true,
+    revision: () => this.#revision,
     save: () => this.#keys,
     restore: (saved) => this.#keys = saved,
   };
@@ -37,6 +39,7 @@ export class Revocation {
     const { sites, timeout } = this.#server.settings;
     const before = new Map(this.#keys);
     this.#keys = sites.map(({ name, keys }) => [name, keys.map((key) => key.fingerprint())]);
+    this.#revision++;
     const rekeyed = new Map<string | undefined, Site>();
     this.#keys.forEach(([name, now], index) => {
       if (!before.get(name)?.every((each) => now.includes(each))) rekeyed.set(name, sites[index]);
