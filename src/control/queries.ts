@@ -58,7 +58,7 @@ function* serverRows({ registry, registrar }: MapServer, now: number): Generator
         state: !address ? "static" : pinned && expiry < Infinity ? "held" : "registered",
         copied: registry.isCopy(row),
         in_use: registry.answering(slot).includes(row),
-        transport: !address || registry.pinOf(row)?.inherited ? null : pinned ? "tcp" : "udp",
+        transport: !address || registry.isRestored(row) ? null : pinned ? "tcp" : "udp",
         reason: null,
         site,
         xtr_id: identity && toHex(identity.xtrId),

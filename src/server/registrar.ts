@@ -248,7 +248,7 @@ export class Registrar implements RegistrationTaker {
     const periodic = holds && !pin && !registry.pinOf(old);
     const claims = unchanged && !holds &&
       isClaim(registry, old, pin, now, this.#server.settings.timeout);
-    if (unchanged && registry.pinOf(old)?.inRound) registrant.roundAt = now;
+    if (unchanged && registry.pinOf(old)?.state === "restored-in-round") registrant.roundAt = now;
     const changes = !unchanged || claims || !registry.isLive(old);
     const before = changes ? this.notifier.holders(record.eid) : [];
     if (!registry.put(record, terms)) return false;
@@ -281,7 +281,7 @@ export class Registrar implements RegistrationTaker {
     const { id, address, roundAt } = this.#registry.registrantOf(row)!;
     const session = this.#sessions.open.get(address!.key);
     if (session?.registrants.has(id)) return now - session.registeredAt >= END_OF_ROUND;
-    return pin.inRound === true && now - (roundAt ?? Infinity) >= END_OF_ROUND;
+    return pin.state === "restored-in-round" && now - (roundAt ?? Infinity) >= END_OF_ROUND;
   }
 
   /** One pass over the rows, which removes what has timed out and announces lost sessions. */
@@ -330,7 +330,7 @@ function isClaim(
 ): boolean {
   const before = registry.pinOf(row);
   // A session never repeats itself, and a new one begins with a datagram that was judged already.
-  if (before) return !before.inherited && !before.succeeded;
+  if (before) return before.state === "connected" || before.state === "disconnected";
   if (pin) return false;
   const silence = (of: number): number =>
     (now - registry.heardAt(of)) / (registry.periodOf(of) || timeout / PERIODS_PER_TIMEOUT);

@@ -87,8 +87,14 @@ export class Registry implements MappingView {
 
   /** Its session was seen to end, and its ETR has not been heard since. */
   isHeld(row: number): boolean {
-    const pin = this.#pins[row];
-    return pin !== undefined && pin.until < Infinity && !pin.inherited;
+    const state = this.#pins[row]?.state;
+    return state === "disconnected" || state === "unrenewed";
+  }
+
+  /** The row is from the state file or a sibling, and its ETR has yet to be heard. */
+  isRestored(row: number): boolean {
+    const state = this.#pins[row]?.state;
+    return state === "restored" || state === "restored-in-round";
   }
 
   /** Nothing says that its ETR is gone. */
@@ -174,7 +180,7 @@ export class Registry implements MappingView {
     if (!answering.every((row) => this.isLive(row))) return false;
     if (!this.merges(answering[0])) return true;
     for (let row = this.#first[slot]; row !== NONE; row = this.#next[row]) {
-      if (this.#pins[row]?.inherited) return false;
+      if (this.isRestored(row)) return false;
     }
     return true;
   }

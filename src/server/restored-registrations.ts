@@ -15,9 +15,9 @@ export class RestoredRegistrations {
   readonly #server: Configured;
   readonly #registry: Registry;
   readonly #admission: Admission;
-  readonly #inherited: Pin;
-  readonly #inRound: Pin;
-  readonly #held: Pin;
+  readonly #inherited: Pin = { state: "restored", until: 0 };
+  readonly #inRound: Pin = { state: "restored-in-round", until: 0 };
+  readonly #held: Pin = { state: "disconnected", until: 0 };
   readonly #terms = new WeakMap<Holder, Terms>();
   /** By sibling and site. */
   readonly #siblings = new Map<string, Registrant>();
@@ -27,9 +27,6 @@ export class RestoredRegistrations {
     this.#server = server;
     this.#registry = registry;
     this.#admission = admission;
-    this.#inherited = { until: 0, inherited: true, inRound: false };
-    this.#inRound = { until: 0, inherited: true, inRound: true };
-    this.#held = { until: 0 };
   }
 
   /** Returns whether it was taken in. `record` itself is not kept. */

@@ -22,7 +22,7 @@ import type { Denial } from "./admission.ts";
 import type { Membership } from "./membership.ts";
 import type { RegisterQueue } from "./register-queue.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
-import type { Pin } from "./terms.ts";
+import { type LeaseState, outlast, type Pin } from "./terms.ts";
 
 /** How long after its UDP Map-Register an ETR may connect. */
 const INVITATION_TIME = 60_000;
@@ -33,9 +33,6 @@ const MAX_INVITATIONS = 16_384;
  * end late, from a reset when the ETR's link returns, so one from just before counts too.
  */
 const LATE_NEWS = 5000;
-
-/** How long a new session has to register again what the one before it held. */
-const SUCCESSION_TIME = 10_000;
 
 const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
 
@@ -58,7 +55,7 @@ export interface SessionOwner extends Configured {
 /** One ETR's session. It pins that ETR's registrations. */
 export class EtrSession implements Pin {
   until = Infinity;
-  succeeded = false;
+  state: LeaseState = "connected";
   readonly address: Address;
   readonly since: number;
   /** The sites whose keys it has shown. Undefined stands for a static member's key. */
@@ -173,7 +170,7 @@ export class Sessions implements SessionTaker {
     const { site } = this.#invited.get(remote.key)!;
     this.#invited.delete(remote.key);
     const before = this.open.get(remote.key);
-    if (before) before.succeeded = true;
+    if (before) before.state = "replaced";
     before?.link.reset("the ETR opened a new session");
     if (this.open.size >= this.#server.settings.maxSessions) {
       host.stats.drops.connection_limit++;
@@ -184,7 +181,8 @@ export class Sessions implements SessionTaker {
       this.open.delete(remote.key);
       if (!this.#invitedWithin(remote, LATE_NEWS)) this.#invited.delete(remote.key);
       this.#server.membership.forget(session);
-      if (session.succeeded) return outlast(host, this.#server, session);
+      if (session.state === "replaced") return outlast(host.clock, this.#server, session);
+      session.state = "disconnected";
       session.until = host.clock.now() + this.#server.settings.timeout;
       host.log("session_down", `session with ETR ${remote} is down: ${reason}`);
     });
@@ -219,15 +217,6 @@ export class Sessions implements SessionTaker {
   #invitedWithin({ key }: Address, time: number): boolean {
     return this.#host.clock.now() - (this.#invited.get(key)?.at ?? -Infinity) < time;
   }
-}
-
-/** Keeps the registrations of a session that has ended in full use, while the next one takes them. */
-export function outlast({ clock }: Host, server: Configured, pin: Pin): void {
-  const endedAt = clock.now();
-  clock.after(
-    Math.min(SUCCESSION_TIME, server.settings.timeout),
-    () => pin.until = endedAt + server.settings.timeout,
-  );
 }
 
 function keysOf(settings: ServerSettings, site: string | undefined, address: Address): Key[] {

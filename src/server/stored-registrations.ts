@@ -25,9 +25,8 @@ import { recheck } from "./admission.ts";
 import type { Registrar } from "./registrar.ts";
 import type { Registry } from "./registry.ts";
 import type { RestoredRegistrations } from "./restored-registrations.ts";
-import { outlast } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
-import { type Holder, type Pin, type Registrant, STATIC } from "./terms.ts";
+import { type Holder, outlast, type Pin, type Registrant, STATIC } from "./terms.ts";
 
 const FORMAT = { magic: "ITRREGIS", version: 1 };
 
@@ -121,9 +120,8 @@ function restore(
 
 function registryPrimary(registry: Registry): Primary {
   const leaseOf = (row: number): number => {
-    const pin = registry.pinOf(row);
-    if (!pin) return Lease.time;
-    if (pin.inherited) return registry.isCopy(row) ? Lease.copy : Lease.inherited;
+    if (!registry.pinOf(row)) return Lease.time;
+    if (registry.isRestored(row)) return registry.isCopy(row) ? Lease.copy : Lease.inherited;
     return registry.isHeld(row) ? Lease.held : Lease.session;
   };
   return {
@@ -147,7 +145,7 @@ class RegistryReplica implements Replica {
   readonly #server: Server;
   readonly #checks: boolean;
   /** Stands for all sessions of the predecessor. */
-  readonly #sessions: Pin = { until: Infinity, succeeded: true };
+  readonly #sessions: Pin = { state: "replaced", until: Infinity };
   readonly #registration = new RegistrationReader();
 
   /** With `checks`, what today's sites refuse is left out. */
@@ -189,13 +187,14 @@ class RegistryReplica implements Replica {
 
   /** The sessions have ended with the predecessor, through no fault of their ETRs. */
   settle(): void {
-    outlast(this.#host, this.#server, this.#sessions);
+    outlast(this.#host.clock, this.#server, this.#sessions);
   }
 
   #leaseOf(kind: number, until: number, inRound: boolean): number | Pin {
     if (kind === Lease.time) return until;
     if (kind === Lease.session) return this.#sessions;
-    return { until, inherited: kind !== Lease.held, inRound: inRound && kind === Lease.inherited };
+    if (kind === Lease.held) return { state: "disconnected", until };
+    return { state: inRound && kind === Lease.inherited ? "restored-in-round" : "restored", until };
   }
 }
 
@@ -216,8 +215,9 @@ function writeRegistration(writer: Writer, registry: Registry, row: number): voi
   const registrant = registry.registrantOf(row)!;
   let bytes = encoded.get(registrant);
   if (!bytes) encoded.set(registrant, bytes = encodeRegistrant(registrant));
-  const inRound = registry.pinOf(row)?.inRound ??
-    (registrant.heardAt ?? Infinity) - registry.heardAt(row) < ROUND;
+  const inRound = registry.isRestored(row)
+    ? registry.pinOf(row)!.state === "restored-in-round"
+    : (registrant.heardAt ?? Infinity) - registry.heardAt(row) < ROUND;
   writer.u8(
     flag(registry.wantsProxyReply(row), Flag.proxyReply) | flag(registry.merges(row), Flag.merge) |
       flag(registry.isHeld(row), Flag.held) | flag(inRound, Flag.inRound) |

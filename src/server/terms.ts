@@ -1,8 +1,10 @@
 /** Who holds a registration, and on what terms. */
 
+import type { Clock } from "../host/clock.ts";
 import type { Address } from "../wire/address.ts";
 import type { Key } from "../wire/auth.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
+import type { Configured } from "./settings.ts";
 
 /** Who registered. Many rows share one of these. */
 export interface Registrant {
@@ -34,15 +36,46 @@ export const STATIC: Registrant = { id: "static" };
 /** The `id` of what was copied from a sibling. */
 export const SIBLING = "sibling";
 
-/** What holds the rows of one session. `until` is infinite while the session is up. */
+/**
+ * The state of a lease that many registrations share.
+ *
+ * - "connected": the ETR's session is up.
+ * - "disconnected": the session has ended, so the ETR may be gone. Its registrations are answered
+ *   only where no other ETR has the prefix, with a TTL of one minute, until they time out.
+ * - "replaced": the ETR has opened a new session, or the session has ended in a hand-over. The
+ *   registrations stay in full use for 10 s, while the new session registers them.
+ * - "unrenewed": those 10 s are over. This is like "disconnected", except that the ETR does not
+ *   take the prefix back from another ETR by repeating its registration.
+ * - "restored": from the state file or a sibling. The registrations are answered with a TTL of one
+ *   minute, until their ETR registers again or they time out.
+ * - "restored-in-round": the same, and the ETR had sent them in one round of Map-Registers. If it
+ *   leaves one out of its next round, it has withdrawn that one.
+ */
+export type LeaseState =
+  | "connected"
+  | "disconnected"
+  | "replaced"
+  | "unrenewed"
+  | "restored"
+  | "restored-in-round";
+
+/** What keeps registrations alive in place of periodic Map-Registers. */
 export interface Pin {
+  state: LeaseState;
+  /** When the registrations time out. Infinite while the state is "connected" or "replaced". */
   until: number;
-  /** The rows are from a file or a sibling, and their ETRs have yet to be heard. */
-  readonly inherited?: boolean;
-  /** Each ETR had registered its rows here in one round, and will do so again. */
-  readonly inRound?: boolean;
-  /** Its session has given way to a new one, whose registrations are no new claims. */
-  succeeded?: boolean;
+}
+
+/** How long a new session has to register again what the session before it held. */
+const REPLACEMENT_TIME = 10_000;
+
+/** The session of `pin` has ended through no fault of its ETR, which is about to open another. */
+export function outlast(clock: Clock, server: Configured, pin: Pin): void {
+  const endedAt = clock.now();
+  clock.after(Math.min(REPLACEMENT_TIME, server.settings.timeout), () => {
+    pin.state = "unrenewed";
+    pin.until = endedAt + server.settings.timeout;
+  });
 }
 
 export interface Terms {
