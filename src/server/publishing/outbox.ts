@@ -13,7 +13,7 @@ import {
 } from "../../wire/map-register.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { Action, type Mapping, mapping, MAX_RECORDS, sizeOf } from "../../wire/record.ts";
-import type { Subscription, Subscriptions } from "./subscriptions.ts";
+import { type Subscription, type Subscriptions, UNKNOWN } from "./subscriptions.ts";
 
 /** A Map-Notify before its records, at most. */
 const NOTIFY_HEADER = 48;
@@ -171,7 +171,7 @@ export class Outbox {
     const waiting = this.#owed.get(subscription);
     if (!waiting) return false;
     const owed = sent?.owed.filter(({ prefix }) => !waiting.has(prefix.key)) ?? [];
-    if (sent) subscription.said = 0;
+    if (sent) subscription.said = UNKNOWN;
     const records = owed.flatMap((each) => this.#author.recordsFor(subscription, each));
     const fits = (more: readonly Mapping[]): boolean =>
       sizeOf(records) + sizeOf(more) <= this.roomFor(subscription) &&
@@ -181,7 +181,7 @@ export class Outbox {
     for (const each of waiting.values()) {
       const more = this.#author.recordsFor(subscription, each);
       if (records.length > 0 && !fits(more)) {
-        subscription.said = 0;
+        subscription.said = UNKNOWN;
         break;
       }
       records.push(...more);
@@ -192,11 +192,9 @@ export class Outbox {
     this.#owedCount -= taken.length;
     if (waiting.size === 0) this.#owed.delete(subscription);
     if (records.length === 0) return false;
-    subscription.nonce = BigInt.asUintN(
-      64,
-      subscription.nonce + (subscription.inherited ? NONCE_JUMP : 1n),
-    );
-    subscription.inherited = false;
+    const step = subscription.nonceState === "restored" ? NONCE_JUMP : 1n;
+    subscription.nonce = BigInt.asUintN(64, subscription.nonce + step);
+    subscription.nonceState = "current";
     this.#host.stats.counters.publications_sent++;
     const { nonce } = subscription;
     this.#transmit(subscription, {

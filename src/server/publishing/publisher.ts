@@ -17,10 +17,7 @@ import { Action, digestOfAll, type Mapping, mapping } from "../../wire/record.ts
 import type { Registry } from "../registry.ts";
 import type { Configured, Subscriber } from "../settings.ts";
 import { type Author, Outbox, type Owed } from "./outbox.ts";
-import { ownerOf, type Subscription, Subscriptions } from "./subscriptions.ts";
-
-/** Stands in for the digest of a subscription that is wider than any answer. */
-const IN_STEP = 2;
+import { IN_STEP, ownerOf, type Subscription, Subscriptions, UNKNOWN } from "./subscriptions.ts";
 
 const MAX_EXCLUDED = 64;
 const MAX_CANARIES = 65_536;
@@ -127,14 +124,17 @@ export class Publisher implements Author {
       nonce: before && before.nonce > request.nonce ? before.nonce : request.nonce,
       until: before?.until ?? 0,
       said: digestOfAll(records),
-      temporary: true,
-      listed: this.#registry.table.find(prefix) !== NONE,
+      nonceState: "current",
+      kind: "temporary",
+      target: this.#registry.table.find(prefix) === NONE ? "range" : "mapping",
       acknowledged: before?.acknowledged ?? false,
       excluded: [],
     };
     // One for more than a mapping has no TTL to go by. It ends when the subscriber is gone.
     if (!records.at(-1)!.eid.covers(eid)) {
-      Object.assign(subscription, { until: Infinity, temporary: false, said: IN_STEP });
+      subscription.kind = "lasting";
+      subscription.until = Infinity;
+      subscription.said = IN_STEP;
     }
     this.#prolong(subscription, records);
     subscriptions.add(subscription);
@@ -174,14 +174,14 @@ export class Publisher implements Author {
   recordsFor(subscription: Subscription, { prefix, change }: Owed): Mapping[] {
     const listed = this.#registry.table.find(prefix) !== NONE;
     const own = prefix.equals(subscription.prefix);
-    if (own) subscription.listed ||= listed;
+    if (own && listed) subscription.target = "mapping";
     // What covers a mapping that has gone would look like its new place, under the same prefix.
-    const records = listed || change === "written" && own && !subscription.listed
+    const records = listed || change === "written" && own && subscription.target === "range"
       ? this.#within(subscription, prefix)
       : [withdrawal(prefix, change)];
-    const said = own ? digestOfAll(records) : 0;
+    const said = own ? digestOfAll(records) : UNKNOWN;
     // A listed one may have only a new TTL, which is news too.
-    if (!listed && said !== 0 && said === subscription.said) return [];
+    if (!listed && said !== UNKNOWN && said === subscription.said) return [];
     subscription.said = subscription.until === Infinity ? IN_STEP : said;
     this.#prolong(subscription, records);
     for (const { eid } of records) eid.wrapped = subscription.asked.wrapped;
@@ -203,7 +203,7 @@ export class Publisher implements Author {
 
   #prolong(subscription: Subscription, records: readonly Mapping[]): void {
     const positive = records.some(({ locators }) => locators.count > 0);
-    if (positive) subscription.temporary = false;
+    if (positive) subscription.kind = "lasting";
     subscription.until = Math.max(
       subscription.until,
       this.#host.clock.now() + subscriptionTime(records),
@@ -252,7 +252,9 @@ export class Publisher implements Author {
       }
       // Without a mapping around it, the part has gone as that has.
       const owed: Owed = { prefix: part, change: best === NONE ? change : "written" };
-      for (const each of subscriptions.at(slot)) if (!each.listed) outbox.owe(each, owed);
+      for (const each of subscriptions.at(slot)) {
+        if (each.target === "range") outbox.owe(each, owed);
+      }
     }
   };
 

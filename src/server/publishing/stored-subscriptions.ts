@@ -18,7 +18,7 @@ import {
 import { flag, type Reader, WireError, Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Publisher } from "./publisher.ts";
-import { ownerOf, type Subscription } from "./subscriptions.ts";
+import { ownerOf, type Subscription, UNKNOWN } from "./subscriptions.ts";
 
 const FORMAT = { magic: "ITRSUBSC", version: 1 };
 const Flag = { temporary: 1, acknowledged: 2, listed: 4 } as const;
@@ -38,10 +38,10 @@ function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift:
   writer.raw(Uint8Array.fromHex(each.xtrId));
   writeAddress(writer, each.to);
   writeServiceAndSender(writer.u16(each.port), each);
-  writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? 0 : each.said)
+  writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? UNKNOWN : each.said)
     .u8(
-      flag(each.temporary, Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
-        flag(each.listed, Flag.listed),
+      flag(each.kind === "temporary", Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
+        flag(each.target === "mapping", Flag.listed),
     )
     .u8(each.excluded.length);
   for (const eid of [each.prefix, each.asked, ...each.excluded]) {
@@ -76,10 +76,10 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
     nonce,
     until,
     said,
-    temporary: (flags & Flag.temporary) !== 0,
+    kind: flags & Flag.temporary ? "temporary" : "lasting",
     acknowledged: (flags & Flag.acknowledged) !== 0,
-    listed: (flags & Flag.listed) !== 0,
-    inherited: true,
+    target: flags & Flag.listed ? "mapping" : "range",
+    nonceState: "restored",
     excluded,
   };
 }
@@ -154,7 +154,9 @@ function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
     revision: () => subscriptions.revision,
     encode(wallTime): Generator<Uint8Array, void> {
       const now = host.clock.now();
-      const lasting = subscriptions.all().map((each) => each.temporary ? undefined : each);
+      const lasting = subscriptions.all().map((each) =>
+        each.kind === "temporary" ? undefined : each
+      );
       return encodeFile(
         FORMAT,
         wallTime,

@@ -10,6 +10,12 @@ import { CANARIES, isCanary } from "../../wire/pubsub.ts";
 /** The last nonces of subscriptions that have ended. */
 const MAX_ENDED = 65_536;
 
+/** In place of a digest: what the subscriber has is not known. Real digests are odd. */
+export const UNKNOWN = 0;
+
+/** In place of a digest: the subscription is wider than any answer, and has been sent every change. */
+export const IN_STEP = 2;
+
 export interface Subscription {
   /** The prefix of the answer; or what was asked for, if that is wider. */
   readonly prefix: Prefix;
@@ -23,17 +29,23 @@ export interface Subscription {
   /** Our address that it was made on, unless that is the only RLOC of its family. */
   readonly service?: Address;
   nonce: bigint;
+  /** A "restored" nonce is from an earlier process, which may have used some further nonces. */
+  nonceState: "current" | "restored";
   until: number;
-  /** Stands for the answer that the subscriber has for `prefix`, or is 0 if that is not known. */
+  /** Stands for the answer that the subscriber has for `prefix`, or is `UNKNOWN` or `IN_STEP`. */
   said: number;
-  /** It has only ever been told that there is no mapping. */
-  temporary: boolean;
-  /** `prefix` has been a mapping of its own, and is not just a part of one or a gap. */
-  listed: boolean;
+  /**
+   * A subscription is "temporary" while the subscriber has only been told that there is no mapping
+   * (RFC 9437 section 5). Only "lasting" ones are written to the state file.
+   */
+  kind: "temporary" | "lasting";
+  /**
+   * `prefix` is a "mapping" once it has been registered as such. Until then it is a "range": a part
+   * of a mapping, a gap between mappings, or a prefix that covers several.
+   */
+  target: "mapping" | "range";
   /** The subscriber has acknowledged a Map-Notify. */
   acknowledged: boolean;
-  /** It is from an earlier process, which may have used some further nonces. */
-  inherited?: boolean;
   /** More-specifics that the subscriber does not want to hear of. */
   excluded: Prefix[];
 }
@@ -128,10 +140,10 @@ export class Subscriptions {
     for (const eid of [prefix, asked]) this.#ended.set(`${owner} ${eid.key}`, nonce);
   }
 
-  changed({ prefix, temporary }: Subscription): void {
+  changed({ prefix, kind }: Subscription): void {
     const { table } = this.byPrefix;
     table.note(table.find(prefix));
-    if (!temporary) this.revision++;
+    if (kind === "lasting") this.revision++;
   }
 
   #count({ prefix, from }: Subscription, change: 1 | -1): void {
