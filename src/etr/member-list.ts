@@ -23,6 +23,8 @@ export interface Subscription {
   state: "idle" | "subscribing" | "subscribed" | "refused";
   /** The reason of the last NACK. */
   problem?: string;
+  /** The `NackCode` of the last NACK. */
+  nackCode?: number;
   /** A whole set has arrived. It stays in use while the session is down. */
   complete: boolean;
   refresh: number;
@@ -137,7 +139,8 @@ export class MemberList {
   subscribe(group: Group, onlyIfEntitlementHelps = false): void {
     const subscription = this.subscriptions.get(groupKey(group));
     if (!subscription || !this.#session || subscription.state.startsWith("subscrib")) return;
-    const hopeless = subscription.state === "refused" && subscription.problem === "not enabled";
+    const hopeless = subscription.state === "refused" &&
+      subscription.nackCode === NackCode["not enabled"];
     if (onlyIfEntitlementHelps && hopeless) return;
     subscription.state = "subscribing";
     this.#session.send({ kind: "subscribe", group });
@@ -154,11 +157,11 @@ export class MemberList {
     switch (message.kind) {
       case "subscribeAck":
         subscription.state = "subscribed";
-        subscription.problem = undefined;
+        subscription.problem = subscription.nackCode = undefined;
         this.#session!.send({ kind: "membersRequest", group });
         break;
       case "subscribeNack":
-        this.#refused(subscription, nameOf(NackCode, message.code));
+        this.#refused(subscription, message.code);
         break;
       case "membersBegin":
         subscription.refresh++;
@@ -207,14 +210,16 @@ export class MemberList {
   }
 
   /** A set that is no longer kept current would shut out new members, so it is dropped. */
-  #refused(subscription: Subscription, problem: string): void {
+  #refused(subscription: Subscription, code: number): void {
+    const problem = nameOf(NackCode, code);
     const { instance, afi } = subscription.group;
-    if (problem !== subscription.problem) {
+    if (code !== subscription.nackCode) {
       const set = `the membership of instance ${instance}, AFI ${afi}`;
       this.#host.log("membership", `${this.#session!.remote} refuses ${set}: ${problem}`);
     }
     subscription.state = "refused";
     subscription.problem = problem;
+    subscription.nackCode = code;
     subscription.complete = false;
     subscription.members.clear();
     this.#retry.ensure(RETRY_INTERVAL);

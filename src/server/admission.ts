@@ -19,6 +19,8 @@ export interface Denial {
   /** A `RejectReason`. */
   readonly reason: number;
   readonly why: string;
+  /** The Map-Register's nonce did not increase. */
+  readonly replayed?: boolean;
 }
 
 export interface Grant {
@@ -170,7 +172,7 @@ export class Admission {
     if (site.replayProtection && !fresh.has(key.fingerprint())) {
       if (!this.nonces.take(key, bytes, message, registrant, udp)) {
         drops.replayed_register++;
-        return { reason: RejectReason["authentication failure"], why: REPLAYED };
+        return { reason: RejectReason["authentication failure"], why: REPLAYED, replayed: true };
       }
       fresh.add(key.fingerprint());
     }
