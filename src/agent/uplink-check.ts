@@ -26,7 +26,7 @@ const INTERVAL = 3000;
 const MISSES_UNTIL_SILENT = 3;
 const MAX_RESOLVERS = 64;
 
-interface Question {
+interface Probe {
   readonly rloc: Address;
   readonly resolver: Address;
   answered: boolean;
@@ -43,7 +43,7 @@ export class UplinkCheck {
   readonly #pending: PendingRequests;
   /** One probe of the monitor is a round for all RLOCs, since their results are compared. */
   readonly #monitor: LivenessMonitor;
-  readonly #open = new Map<bigint, Question>();
+  readonly #open = new Map<bigint, Probe>();
   readonly #misses = new Map<AddressKey, number>();
   /** Which resolver is asked. It moves on when nobody gets an answer. */
   readonly #turn: Record<Family, number> = { 4: 0, 6: 0 };
@@ -89,10 +89,10 @@ export class UplinkCheck {
     this.#monitor.stop();
   }
 
-  #answered(question: Question): void {
-    const { rloc, resolver } = question;
+  #answered(probe: Probe): void {
+    const { rloc, resolver } = probe;
     if (this.#unanswering.delete(resolver.key)) this.onReturn?.(resolver);
-    question.answered = true;
+    probe.answered = true;
     this.#answeredIn.add(rloc.family);
     this.#misses.delete(rloc.key);
     this.#setSilent(this.silent.filter((each) => !each.equals(rloc)));
@@ -114,12 +114,12 @@ export class UplinkCheck {
       if (resolvers.length === 0 || rlocs.length === 0) continue;
       const { address, port } = resolvers[this.#turn[family] % resolvers.length];
       for (const rloc of rlocs) {
-        const question = { rloc, resolver: address, answered: false };
+        const probe = { rloc, resolver: address, answered: false };
         const nonce = this.#pending.add({
           reason: "uplink-check",
-          answered: () => this.#answered(question),
+          answered: () => this.#answered(probe),
         });
-        this.#open.set(nonce, question);
+        this.#open.set(nonce, probe);
         const request = { nonce, itrRlocs: [rloc], eids: [HEALTH_EID] };
         host.send(encodeEcm(request, host.controlPort), address, port, rloc);
       }
@@ -129,11 +129,11 @@ export class UplinkCheck {
 
   /** Returns whether an RLOC has missed an answer that another of its family got. */
   #conclude(): boolean {
-    const questions = [...this.#open.values()];
+    const probes = [...this.#open.values()];
     const before = new Map(this.#misses);
     this.#misses.clear();
     for (const family of [4, 6] as const) {
-      const asked = questions.filter(({ rloc }) => rloc.family === family);
+      const asked = probes.filter(({ rloc }) => rloc.family === family);
       const missed = asked.filter(({ answered }) => !answered);
       // That is the resolver's fault, for all that we know.
       const nobody = missed.length === asked.length;

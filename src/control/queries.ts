@@ -50,15 +50,15 @@ function* serverRows({ registry, registrar }: MapServer, now: number): Generator
     yield* registry.rowsOf(slot).map((row): RegistrationRow => {
       const { address, site, identity } = registry.registrantOf(row)!;
       const expiry = registry.expiryOf(row);
-      const pinned = registry.pinOf(row) !== undefined;
+      const leased = registry.leaseOf(row) !== undefined;
       return {
         ...recordRow(registry.recordOf(row)),
         role: "server",
         peer: address?.toString() ?? null,
-        state: !address ? "static" : pinned && expiry < Infinity ? "held" : "registered",
+        state: !address ? "static" : leased && expiry < Infinity ? "held" : "registered",
         copied: registry.isCopy(row),
         in_use: registry.answering(slot).includes(row),
-        transport: !address || registry.isRestored(row) ? null : pinned ? "tcp" : "udp",
+        transport: !address || registry.isRestored(row) ? null : leased ? "tcp" : "udp",
         reason: null,
         site,
         xtr_id: identity && toHex(identity.xtrId),

@@ -14,7 +14,7 @@ import {
 } from "../wire/record.ts";
 
 /** Who said so. Its word holds until this time, which is infinite while it would tell of a change. */
-export interface Witness {
+export interface Validity {
   readonly trustedUntil: number;
   /** Its session has ended. An ITR that was solicited now might find an empty Map-Server. */
   readonly lost?: boolean;
@@ -22,7 +22,7 @@ export interface Witness {
 
 interface Away {
   readonly record: Mapping;
-  readonly witness: Witness;
+  readonly validity: Validity;
 }
 
 const MAX_AWAY = 65_536;
@@ -42,10 +42,10 @@ export class AwayList {
     name: "away",
     revision: () => this.#revision,
     save: () =>
-      this.#entries.values().map(({ record, witness }) => [
+      this.#entries.values().map(({ record, validity }) => [
         recordsToText([record]),
-        witness.trustedUntil,
-        witness.lost === true,
+        validity.trustedUntil,
+        validity.lost === true,
       ]),
     restore: (saved, { shift }) => {
       const latest = this.#clock.now() + REGISTRATION_GRACE;
@@ -62,14 +62,14 @@ export class AwayList {
   match(eid: Prefix): Mapping | undefined {
     if (this.#entries.size === 0) return undefined;
     const away = this.#entries.match(eid);
-    if (!away || away.witness.trustedUntil > this.#clock.now()) return away?.record;
+    if (!away || away.validity.trustedUntil > this.#clock.now()) return away?.record;
     this.delete(away.record.eid);
     return undefined;
   }
 
   /** Whether an ITR that asks for `eid` now will be told the other ETR. */
   isCertain(eid: Prefix): boolean {
-    return this.#entries.size > 0 && this.#entries.match(eid)?.witness.lost !== true;
+    return this.#entries.size > 0 && this.#entries.match(eid)?.validity.lost !== true;
   }
 
   /** The widest part of `prefix` around `eid` that holds nothing which is away. */
@@ -81,10 +81,10 @@ export class AwayList {
   }
 
   /** Returns whether that is news. */
-  set(record: Mapping, witness: Witness): boolean {
+  set(record: Mapping, validity: Validity): boolean {
     const known = this.#entries.get(record.eid);
     if (!known && this.#entries.size >= MAX_AWAY) this.#sweep();
-    if (known || this.#entries.size < MAX_AWAY) this.#entries.set(record.eid, { record, witness });
+    if (known || this.#entries.size < MAX_AWAY) this.#entries.set(record.eid, { record, validity });
     this.#revision++;
     return !known || digestOf(known.record) !== digestOf(record);
   }
@@ -94,7 +94,7 @@ export class AwayList {
     this.#entries.delete(prefix);
   }
 
-  /** The `Witness` of some entries has changed. */
+  /** The `Validity` of some entries has changed. */
   sessionEnded(): void {
     this.#revision++;
   }
@@ -103,8 +103,8 @@ export class AwayList {
     const now = this.#clock.now();
     if (now - this.#sweptAt < REGISTRATION_GRACE) return;
     this.#sweptAt = now;
-    for (const { record, witness } of this.#entries.values()) {
-      if (witness.trustedUntil <= now) this.delete(record.eid);
+    for (const { record, validity } of this.#entries.values()) {
+      if (validity.trustedUntil <= now) this.delete(record.eid);
     }
   }
 }

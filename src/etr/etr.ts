@@ -22,7 +22,7 @@ import {
 } from "../wire/record.ts";
 import { groupKeyOf } from "../wire/reliable.ts";
 import { parseAddress } from "../wire/text.ts";
-import { AwayList, type Witness } from "./away-list.ts";
+import { AwayList, type Validity } from "./away-list.ts";
 import { ServerLink } from "./server-link.ts";
 import type { EtrSettings } from "./settings.ts";
 import { SmrSender } from "./smr-sender.ts";
@@ -127,7 +127,7 @@ export class Etr {
           departed: (rloc) => this.#hooks.departed(rloc),
           membersChanged: () => this.#membersRevision++,
           sessionEnded: () => this.#away.sessionEnded(),
-          notified: (record, witness) => this.#notified(record, witness),
+          notified: (record, validity) => this.#notified(record, validity),
         });
       link.configure(settings, database);
       return link;
@@ -181,13 +181,16 @@ export class Etr {
     for (const eid of request.eids) {
       if (!(eid instanceof Prefix) || !this.owns(eid) || !reply.wants(eid)) continue;
       const answer = answerFrom(view, eid, reply.room)!;
-      reply.add(request.probe ? answer : this.#lessAway(answer, eid, from));
+      reply.add(request.probe ? answer : this.#withoutAway(answer, eid, from));
     }
     reply.finish();
     this.#host.stats.counters.map_requests_answered++;
     // Otherwise anybody could have SMRs sent to any address, and crowd out the real ITRs.
     if (!viaMapServer && !path.to.equals(from)) return;
-    this.#smr.note(path.to, request.sourceEid instanceof Prefix ? request.sourceEid : undefined);
+    this.#smr.remember(
+      path.to,
+      request.sourceEid instanceof Prefix ? request.sourceEid : undefined,
+    );
   }
 
   /**
@@ -196,7 +199,7 @@ export class Etr {
    */
   admits(sender: Address, destination: Prefix, source: Prefix): boolean {
     if (!this.#isMember(sender, destination)) return false;
-    this.#smr.notePacket(sender, source);
+    this.#smr.rememberSender(sender, source);
     return true;
   }
 
@@ -244,7 +247,7 @@ export class Etr {
   }
 
   /** `answer` without what is registered elsewhere. */
-  #lessAway(answer: Mapping[], eid: Prefix, from: Address): Mapping[] {
+  #withoutAway(answer: Mapping[], eid: Prefix, from: Address): Mapping[] {
     const away = this.#awayRecord(eid);
     // A Map-Server hands a request only to an ETR that has the EID, and knows best what else there is.
     if (this.registersWith(from)) {
@@ -263,20 +266,20 @@ export class Etr {
   }
 
   /** The ITRs that hold our mapping know nothing of another ETR that takes a part of it, or all. */
-  #notified(record: Mapping, witness: Witness): void {
+  #notified(record: Mapping, validity: Validity): void {
     const own = this.#database.match(record.eid)?.locators.addresses();
     const locators = record.ttl > 0 ? record.locators.addresses() : [];
     if (!own || locators.length === 0 || locators.some((each) => isAmong(own, each))) {
       this.#away.delete(record.eid);
-      if (this.#database.get(record.eid)) this.#noteTwins(record.eid, locators);
-    } else if (this.#away.set(record, witness)) {
+      if (this.#database.get(record.eid)) this.#trackMergedLocators(record.eid, locators);
+    } else if (this.#away.set(record, validity)) {
       // Once is enough: whoever misses it goes on sending here, and is solicited for that.
       this.#smr.announce([record.eid], false);
     }
   }
 
   /** An ITR that asked while a twin was away would have nowhere to turn if we failed. */
-  #noteTwins(prefix: Prefix, locators: readonly Address[]): void {
+  #trackMergedLocators(prefix: Prefix, locators: readonly Address[]): void {
     const before = this.#merged.get(prefix.key) ?? this.#database.get(prefix)!.locators.addresses();
     this.#merged.set(prefix.key, locators);
     if (locators.some((each) => !isAmong(before, each))) this.#smr.announce([prefix], false);

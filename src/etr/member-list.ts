@@ -139,9 +139,9 @@ export class MemberList {
   subscribe(group: Group, onlyIfEntitlementHelps = false): void {
     const subscription = this.subscriptions.get(groupKey(group));
     if (!subscription || !this.#session || subscription.state.startsWith("subscrib")) return;
-    const hopeless = subscription.state === "refused" &&
+    const disabled = subscription.state === "refused" &&
       subscription.nackCode === NackCode["not enabled"];
-    if (onlyIfEntitlementHelps && hopeless) return;
+    if (onlyIfEntitlementHelps && disabled) return;
     subscription.state = "subscribing";
     this.#session.send({ kind: "subscribe", group });
   }

@@ -19,7 +19,7 @@ import {
   RejectReason,
   type ReliableMessage,
 } from "../wire/reliable.ts";
-import type { Witness } from "./away-list.ts";
+import type { Validity } from "./away-list.ts";
 import { type MemberEvents, MemberList } from "./member-list.ts";
 import { RegisterWriter } from "./register-writer.ts";
 import type { MapServerSettings } from "./settings.ts";
@@ -46,10 +46,10 @@ const FIRST_RECONNECT = 250;
 const LAST_RECONNECT = 60_000;
 
 export interface LinkEvents extends MemberEvents {
-  /** The `Witness` that came with the session's notifications has changed. */
+  /** The `Validity` that came with the session's notifications has changed. */
   sessionEnded(): void;
   /** This is what the Map-Server answers for a prefix of ours, or for a part of one. */
-  notified(record: Mapping, witness: Witness): void;
+  notified(record: Mapping, validity: Validity): void;
 }
 
 export class ServerLink {
@@ -73,7 +73,7 @@ export class ServerLink {
   readonly #unanswered = new Set<Entry>();
   #session: ReliableSession | undefined;
   /** For what the present session notifies. */
-  #witness = { trustedUntil: Infinity, lost: false };
+  #validity = { trustedUntil: Infinity, lost: false };
   readonly #backoff = new Backoff(FIRST_RECONNECT, LAST_RECONNECT);
 
   constructor(host: Host, settings: MapServerSettings, events: LinkEvents) {
@@ -105,7 +105,7 @@ export class ServerLink {
     const rekeyed = !settings.key.equals(before.key) || settings.port !== before.port;
     if (rekeyed) this.udp.rekeyed();
     if (rekeyed || !settings.reliable) this.#session?.reset("its settings have changed");
-    const newTerms = rekeyed || settings.proxyReply !== before.proxyReply ||
+    const newFlags = rekeyed || settings.proxyReply !== before.proxyReply ||
       settings.merge !== before.merge || settings.reliable !== before.reliable;
 
     const gone = new Map(this.entries);
@@ -115,7 +115,7 @@ export class ServerLink {
       if (!entry) {
         this.entries.set(record.eid.key, entry = { record, state: "NoState" });
         this.#fire(entry, this.up ? "creationWhileUp" : "creationWhileDown");
-      } else if (newTerms || !sameRecord(entry.record, record)) {
+      } else if (newFlags || !sameRecord(entry.record, record)) {
         entry.record = record;
         this.#fire(entry, "change");
       }
@@ -144,14 +144,14 @@ export class ServerLink {
   /** Ends the link; with `deregister`, after withdrawing every prefix. */
   stop(deregister: boolean): void {
     const { address, port } = this.settings;
-    const farewell = deregister ? Array.from(this.entries.values(), withdrawal) : [];
-    const runs = this.#writer.pack([...this.udp.stop(), ...this.up ? [] : farewell]);
+    const withdrawals = deregister ? Array.from(this.entries.values(), withdrawal) : [];
+    const runs = this.#writer.pack([...this.udp.stop(), ...this.up ? [] : withdrawals]);
     for (const run of runs) this.#host.send(this.#writer.write(run, "farewell"), address, port);
-    if (this.up) { for (const record of farewell) this.#sendInSession(record); }
+    if (this.up) { for (const record of withdrawals) this.#sendInSession(record); }
     this.#session?.finish();
     this.#session = undefined;
     this.#unsent.clear();
-    this.#witness.trustedUntil = -Infinity;
+    this.#validity.trustedUntil = -Infinity;
     this.#events.sessionEnded();
     this.members.attach();
     for (const timer of [this.#periodic, this.#watchdog, this.#reconnect]) timer.stop();
@@ -249,17 +249,17 @@ export class ServerLink {
     if (message.kind === "refresh") this.#refresh(message);
     else if (message.kind === "ack") this.#answered(message.eid);
     else if (message.kind === "rejection") this.#answered(message.eid, message.reason);
-    else if (message.kind === "notification") this.#notified(message.record, this.#witness);
+    else if (message.kind === "notification") this.#notified(message.record, this.#validity);
     else return false;
     return true;
   }
 
-  #notified(record: MappingRecord, witness: Witness): void {
+  #notified(record: MappingRecord, validity: Validity): void {
     const locators = record.locators.rlocs().join(", ");
     this.#host.stats.counters.mapping_notifications_received++;
     const message = `${this.settings.address} maps ${record.eid} to ${locators || "nothing"}`;
     this.#host.log("mapping_notified", message);
-    if (isMapping(record)) this.#events.notified(record, witness);
+    if (isMapping(record)) this.#events.notified(record, validity);
   }
 
   /** Section 7.2.2: periodic registration goes on until the first Refresh. */
@@ -311,9 +311,9 @@ export class ServerLink {
     if (!this.up) this.fruitless = { tries: (this.fruitless?.tries ?? 0) + 1, reason };
     this.up = false;
     this.#session = undefined;
-    this.#witness.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
-    this.#witness.lost = true;
-    this.#witness = { trustedUntil: Infinity, lost: false };
+    this.#validity.trustedUntil = host.clock.now() + REGISTRATION_GRACE;
+    this.#validity.lost = true;
+    this.#validity = { trustedUntil: Infinity, lost: false };
     this.#events.sessionEnded();
     this.#watchdog.stop();
     this.members.attach();

@@ -11,7 +11,7 @@ import type { Mapping } from "../wire/record.ts";
 import type { RegisterWriter } from "./register-writer.ts";
 
 /** Two tries go unanswered in this time. */
-const PATIENCE = 2000;
+const SILENCE_TIMEOUT = 2000;
 
 /** The first answer after a silence brings this many offers, and later answers one each. */
 const FIRST_OFFERS = 3;
@@ -42,7 +42,7 @@ export class SessionOffer {
   /** Map-Registers are about to be sent. Returns whether they carry the bit. */
   sending(): boolean {
     const now = this.#host.clock.now();
-    if (now - (this.#silentSince ??= now) >= PATIENCE) this.withhold();
+    if (now - (this.#silentSince ??= now) >= SILENCE_TIMEOUT) this.withhold();
     return !this.withheld;
   }
 

@@ -56,7 +56,7 @@ export class SmrSender {
     }),
     restore: ({ routers, changed }) => {
       for (const [rloc, eid] of routers) {
-        this.note(parseAddress(rloc), eid === undefined ? undefined : parsePrefix(eid));
+        this.remember(parseAddress(rloc), eid === undefined ? undefined : parsePrefix(eid));
       }
       this.announce(changed.map((each) => parsePrefix(each)), false);
     },
@@ -67,15 +67,15 @@ export class SmrSender {
   }
 
   /** `rloc` has asked for a mapping of ours. */
-  note(rloc: Address, eid?: Prefix): void {
+  remember(rloc: Address, eid?: Prefix): void {
     if (!eid && this.#recent.has(rloc.key)) return;
     this.#recent.set(rloc.key, { rloc, eid });
     this.#revision++;
   }
 
   /** `rloc` has sent a packet from `source`. Its requests may all have ended at the Map-Server. */
-  notePacket(rloc: Address, source: Prefix): void {
-    if (!this.#recent.get(rloc.key)?.eid) this.note(rloc, source.masked());
+  rememberSender(rloc: Address, source: Prefix): void {
+    if (!this.#recent.get(rloc.key)?.eid) this.remember(rloc, source.masked());
   }
 
   /** A round that is under way goes on, so that a stream of changes holds up none of them. */

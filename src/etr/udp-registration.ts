@@ -60,8 +60,8 @@ export class UdpRegistration {
   /** The wait between the present try and the next. */
   #wait = this.#backoff.next();
   /** A Map-Register without records is due: all that a static member has to authenticate with. */
-  #greeting: "due" | "sent" | undefined;
-  #greetedAt = Infinity;
+  #emptyRegister: "due" | "sent" | undefined;
+  #emptyRegisterSince = Infinity;
   /** The highest nonce that has been answered. */
   #answered = 0n;
   #heard: Heard = {};
@@ -80,8 +80,8 @@ export class UdpRegistration {
   send(record: Mapping | undefined, news: boolean): void {
     if (record) this.#enqueue(record);
     else {
-      if (!this.#greeting) this.#greetedAt = this.#host.clock.now();
-      this.#greeting = "due";
+      if (!this.#emptyRegister) this.#emptyRegisterSince = this.#host.clock.now();
+      this.#emptyRegister = "due";
     }
     this.#reporter.ensure(OVERDUE);
     if (news) {
@@ -94,7 +94,7 @@ export class UdpRegistration {
 
   /** An answer is awaited. */
   get pending(): boolean {
-    return this.#greeting !== undefined || this.#waiting(0).length > 0;
+    return this.#emptyRegister !== undefined || this.#waiting(0).length > 0;
   }
 
   get silent(): boolean {
@@ -108,7 +108,7 @@ export class UdpRegistration {
   stop(inSession = false): Mapping[] {
     const records = Array.from(this.#unconfirmed.values(), ({ record }) => record);
     this.#unconfirmed.clear();
-    this.#greeting = undefined;
+    this.#emptyRegister = undefined;
     if (inSession) this.#report();
     for (const timer of [this.#pacer, this.#retry, this.#reporter]) timer.stop();
     this.offer.reset();
@@ -131,10 +131,13 @@ export class UdpRegistration {
   unanswered(): { unconfirmed: number; problem: string | null } {
     const overdue = this.#waiting(OVERDUE);
     if (overdue[0]) return { unconfirmed: overdue.length, problem: this.explain(overdue[0]) };
-    const ignored = this.#greeting && this.#greetedAt <= this.#host.clock.now() - OVERDUE;
+    const ignored = this.#emptyRegister &&
+      this.#emptyRegisterSince <= this.#host.clock.now() - OVERDUE;
     return {
       unconfirmed: 0,
-      problem: ignored ? explainSilence(this.#writer.settings, this.#heard, this.#greetedAt) : null,
+      problem: ignored
+        ? explainSilence(this.#writer.settings, this.#heard, this.#emptyRegisterSince)
+        : null,
     };
   }
 
@@ -182,7 +185,7 @@ export class UdpRegistration {
       host.stats.drops.unknown_nonce++;
       return undefined;
     }
-    this.#greeting = undefined;
+    this.#emptyRegister = undefined;
     this.#heard.answerAt = host.clock.now();
     this.offer.answered(nonce, confirmed[0]);
     if (this.#unconfirmed.size === 0) this.#report();
@@ -195,8 +198,8 @@ export class UdpRegistration {
     const due: Mapping[] = [];
     for (const entry of this.#unconfirmed.values()) if (entry.due) due.push(entry.record);
     const runs = this.#writer.pack(due);
-    if (this.#greeting === "due") runs.unshift([]);
-    this.#greeting &&= "sent";
+    if (this.#emptyRegister === "due") runs.unshift([]);
+    this.#emptyRegister &&= "sent";
     for (const run of runs.slice(0, BURST)) {
       host.send(this.#writer.write(run, this.offer.sending() ? "udp" : "plain"), address, port);
       host.stats.counters.map_registers_sent++;
@@ -212,13 +215,13 @@ export class UdpRegistration {
   }
 
   #repeat(): void {
-    this.#greeting &&= "due";
+    this.#emptyRegister &&= "due";
     for (const [key, entry] of this.#unconfirmed) {
       entry.due = true;
-      const futile = entry.record.ttl === 0 && ++entry.tries >= MAX_WITHDRAWAL_TRIES;
-      if (futile) this.#unconfirmed.delete(key);
+      const givenUp = entry.record.ttl === 0 && ++entry.tries >= MAX_WITHDRAWAL_TRIES;
+      if (givenUp) this.#unconfirmed.delete(key);
     }
-    const settled = this.#unconfirmed.size === 0 && !this.#greeting;
+    const settled = this.#unconfirmed.size === 0 && !this.#emptyRegister;
     if (settled) this.#backoff.reset();
     this.#wait = this.#backoff.next();
     if (!settled) this.#pacer.ensure(0);
@@ -235,7 +238,7 @@ export class UdpRegistration {
 
   /** Logs once when registrations become overdue, and once when none is any more. */
   #report(): void {
-    if (this.#unconfirmed.size > 0 || this.#greeting) this.#reporter.start(REPORT_INTERVAL);
+    if (this.#unconfirmed.size > 0 || this.#emptyRegister) this.#reporter.start(REPORT_INTERVAL);
     else this.#reporter.stop();
     const { unconfirmed, problem } = this.unanswered();
     if (this.#warned === (problem !== null)) return;

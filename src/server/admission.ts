@@ -12,8 +12,8 @@ import { isMapping, type Mapping, type MappingRecord } from "../wire/record.ts";
 import { RejectReason } from "../wire/reliable.ts";
 import { quote, toHex } from "../wire/text.ts";
 import { RegisterNonces } from "./register-nonces.ts";
+import type { Registrant } from "./registration.ts";
 import type { Configured, ServerSettings, Site } from "./settings.ts";
-import type { Registrant } from "./terms.ts";
 
 export interface Denial {
   /** A `RejectReason`. */
@@ -108,7 +108,7 @@ export class Admission {
   }
 
   /** A verdict for each record. */
-  judge(bytes: Uint8Array, message: MapRegister, from: Address, udp: boolean): (Grant | Denial)[] {
+  verify(bytes: Uint8Array, message: MapRegister, from: Address, udp: boolean): (Grant | Denial)[] {
     const credentials = new Map<Site, Omit<Grant, "record"> | Denial>();
     const fresh = new Set<string>();
     let failures = 0;
@@ -135,7 +135,7 @@ export class Admission {
     return this.refusals.values().filter(({ at, withdrawn }) => at > since && !withdrawn).toArray();
   }
 
-  noteRefusal(
+  recordRefusal(
     { eid, ttl }: Pick<MappingRecord, "eid" | "ttl">,
     from: Address,
     denial: Denial,
@@ -149,7 +149,7 @@ export class Admission {
     this.refusals.set(key, { ...denial, eid, from, at: host.clock.now(), withdrawn: ttl === 0 });
   }
 
-  noteAcceptance(eid: Eid, from: Address): void {
+  clearRefusal(eid: Eid, from: Address): void {
     if (this.refusals.size > 0) this.refusals.delete(`${from} ${eid}`);
   }
 

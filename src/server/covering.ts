@@ -30,7 +30,7 @@ export function hidesSite(
 }
 
 /** Whether the record in `slot` answers for `eid` only because the site of `eid` has not. */
-export function standsIn(
+export function answersInPlaceOfSite(
   { siteByPrefix }: ServerSettings,
   registry: Registry,
   slot: number,

@@ -7,10 +7,10 @@ import type { Key } from "../wire/auth.ts";
 import { encodeMapNotify, isSignedBy, type MapNotify, NOTIFY_WAITS } from "../wire/map-register.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
+import type { Registrant } from "./registration.ts";
 import type { Registry } from "./registry.ts";
 import type { Sessions } from "./sessions.ts";
 import type { Configured } from "./settings.ts";
-import type { Registrant } from "./terms.ts";
 
 const MAX_UNACKNOWLEDGED = 16_384;
 
@@ -43,7 +43,7 @@ export class EtrNotifier {
   }
 
   /** The ETRs whose registrations make up the answer for `prefix`. */
-  holders(prefix: Prefix): Registrant[] {
+  activeEtrs(prefix: Prefix): Registrant[] {
     const registry = this.#registry;
     return registry.answering(registry.table.find(prefix)).map((row) =>
       registry.registrantOf(row)!
@@ -59,24 +59,25 @@ export class EtrNotifier {
     const parent = slot === NONE ? registry.table.match(prefix) : registry.table.parentOf(slot);
     if (!shared && parent === NONE) return;
     const record = slot === NONE ? mapping(prefix, 0) : registry.recordAt(slot);
-    const holders = this.holders(prefix);
+    const activeEtrs = this.activeEtrs(prefix);
     for (const row of shared ? rows : []) {
       const registrant = registry.registrantOf(row)!;
-      const holds = (all: readonly Registrant[]): boolean =>
+      const isListedIn = (all: readonly Registrant[]): boolean =>
         all.some(({ id }) => id === registrant.id);
-      if (registry.pinOf(row)) this.#inSession(row, record, holders[0]);
+      if (registry.leaseOf(row)) this.#inSession(row, record, activeEtrs[0]);
       else if (
-        registrant.signer && registrant.id !== actor?.id && holds(before) !== holds(holders)
+        registrant.signer && registrant.id !== actor?.id &&
+        isListedIn(before) !== isListedIn(activeEtrs)
       ) {
         this.#overUdp(registrant, record);
       }
     }
     // The ETR of a covering prefix is where the ITRs that know nothing of this one send.
-    const involved = new Set([...before, ...holders].map(({ id }) => id));
+    const involved = new Set([...before, ...activeEtrs].map(({ id }) => id));
     for (const row of registry.rowsOf(parent)) {
       const registrant = registry.registrantOf(row)!;
       if (involved.has(registrant.id)) continue;
-      if (registry.pinOf(row)) this.#inSession(row, record, holders[0]);
+      if (registry.leaseOf(row)) this.#inSession(row, record, activeEtrs[0]);
       else if (registrant.signer) this.#overUdp(registrant, record);
     }
   }
@@ -90,9 +91,9 @@ export class EtrNotifier {
     const { id } = registry.registrantOf(row)!;
     for (const member of table.slots(table.prefixOf(slot)).take(MAX_LISTED)) {
       if (member !== slot && table.parentOf(member) !== slot) continue;
-      const holders = this.holders(table.prefixOf(member));
-      if (holders.every((each) => each.address && each.id !== id)) {
-        this.#inSession(row, registry.recordAt(member), holders[0]);
+      const activeEtrs = this.activeEtrs(table.prefixOf(member));
+      if (activeEtrs.every((each) => each.address && each.id !== id)) {
+        this.#inSession(row, registry.recordAt(member), activeEtrs[0]);
       }
     }
   }
@@ -106,11 +107,11 @@ export class EtrNotifier {
     return this.#unacknowledged.delete(name);
   }
 
-  #inSession(row: number, record: Mapping, holder: Registrant | undefined): void {
-    const session = this.#sessions.byPin(this.#registry.pinOf(row));
+  #inSession(row: number, record: Mapping, activeEtr: Registrant | undefined): void {
+    const session = this.#sessions.byLease(this.#registry.leaseOf(row));
     const site = session &&
       this.#server.settings.siteByPrefix.match(this.#registry.recordOf(row).eid);
-    if (site) session.notify(record, site.keys[0], holder?.identity);
+    if (site) session.notify(record, site.keys[0], activeEtr?.identity);
   }
 
   #overUdp({ address, service, signer, identity }: Registrant, record: Mapping): void {

@@ -20,7 +20,7 @@ import { Prefix } from "../wire/prefix.ts";
 import { unsubscribes } from "../wire/pubsub.ts";
 import { Action, type Mapping, mapping, MAX_RECORDS } from "../wire/record.ts";
 import { askedEnds } from "../wire/route.ts";
-import { deniesSite, hidesSite, standsIn } from "./covering.ts";
+import { answersInPlaceOfSite, deniesSite, hidesSite } from "./covering.ts";
 import type { Registry } from "./registry.ts";
 import { Requesters } from "./requesters.ts";
 import type { Configured } from "./settings.ts";
@@ -37,7 +37,7 @@ const MAX_DEFERRED = 16_384;
 const MAX_FORWARDED = MAX_DATAGRAMS / 2;
 
 /** Takes what has the N bit. */
-export interface SubscriptionDesk {
+export interface SubscriptionHandler {
   subscribe(asked: Asked, path: ReplyPath, eid: Prefix): boolean;
   unsubscribe(asked: Asked): void;
 }
@@ -50,7 +50,7 @@ export class MapResolver {
   readonly #registry: Registry;
   readonly #replier: Replier;
   readonly #siblings: { readonly pending: boolean };
-  readonly #desk: SubscriptionDesk;
+  readonly #publisher: SubscriptionHandler;
   /** Requests that would be denied, while a sibling may yet know better. */
   #deferred: Asked[] = [];
 
@@ -60,14 +60,14 @@ export class MapResolver {
     registry: Registry,
     replier: Replier,
     siblings: { readonly pending: boolean },
-    desk: SubscriptionDesk,
+    publisher: SubscriptionHandler,
   ) {
     this.#host = host;
     this.#server = server;
     this.#registry = registry;
     this.#replier = replier;
     this.#siblings = siblings;
-    this.#desk = desk;
+    this.#publisher = publisher;
     this.unregisteredSites = new UnregisteredSites(host.clock, server, registry);
     this.requesters = new Requesters(
       host,
@@ -79,7 +79,7 @@ export class MapResolver {
   answer(asked: Asked): void {
     const host = this.#host;
     const { request } = asked;
-    if (unsubscribes(request)) return this.#desk.unsubscribe(asked);
+    if (unsubscribes(request)) return this.#publisher.unsubscribe(asked);
     if (this.#siblings.pending && request.eids.some((eid) => this.#isUnregistered(eid))) {
       if (this.#deferred.length < MAX_DEFERRED) this.#deferred.push({ ...asked, ecm: undefined });
       else host.stats.drops.table_full++;
@@ -92,7 +92,7 @@ export class MapResolver {
       const eid = request.eids[index];
       // A negative reply would have the ITR take the packets off the overlay.
       if (!(eid instanceof Prefix)) host.stats.drops.unsupported_eid++;
-      else if (request.notify?.[index] && this.#desk.subscribe(asked, path, eid)) {
+      else if (request.notify?.[index] && this.#publisher.subscribe(asked, path, eid)) {
         if (!this.#replier.charge(path)) break;
       } else if (reply.wants(eid) && !this.#forward(asked, path, reply, eid)) {
         const answer = this.answerFor(eid, reply.room);
@@ -164,7 +164,7 @@ export class MapResolver {
     const { settings } = this.#server;
     if (!(eid instanceof Prefix) || !settings.siteByPrefix.match(eid.firstHost())) return false;
     const slot = this.#registry.table.match(eid.firstHost());
-    return slot === NONE || standsIn(settings, this.#registry, slot, eid);
+    return slot === NONE || answersInPlaceOfSite(settings, this.#registry, slot, eid);
   }
 
   #proxyAnswer(eid: Prefix, room: number): Mapping[] | undefined {
@@ -179,11 +179,11 @@ export class MapResolver {
       if (own !== slot) {
         return this.#proxyAnswer(Object.assign(eid.firstHost(), { wrapped: eid.wrapped }), room);
       }
-      if (standsIn(settings, registry, slot, eid)) return undefined;
+      if (answersInPlaceOfSite(settings, registry, slot, eid)) return undefined;
       return [{ ...registry.recordAt(slot), eid: this.#uniformAround(eid) }];
     }
     const hides = hidesSite(settings, registry, slot);
-    if (this.#siblings.pending || hides && standsIn(settings, registry, slot, eid)) {
+    if (this.#siblings.pending || hides && answersInPlaceOfSite(settings, registry, slot, eid)) {
       // Its more-specifics may safely outlive it, and are as good as ever.
       const inside = answer.slice(0, -1).map((record) => ({
         ...record,

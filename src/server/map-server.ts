@@ -103,15 +103,15 @@ export class MapServer implements SessionOwner {
     this.#prepared = this.settings;
   }
 
-  /** `inherited`: the registry is a predecessor's, and whole. */
-  start(inherited: boolean): void {
+  /** `handedOver`: the registry is a predecessor's, and whole. */
+  start(handedOver: boolean): void {
     this.prepare();
     this.#started = true;
     this.#revocation.review();
     this.registrar.start();
     this.resolver.requesters.start();
     this.publisher.review();
-    if (!inherited) this.siblings.start();
+    if (!handedOver) this.siblings.start();
     this.siblingWatch.review();
   }
 
@@ -133,7 +133,7 @@ export class MapServer implements SessionOwner {
       this.membership.applySettings();
       this.inLine = inSlices(this.#clock, this.registrar.applyingSettings());
     } else this.prepare();
-    this.#announceHiders();
+    this.#announceCoveringRecords();
     if (!this.#started) return;
     this.#revocation.review();
     this.publisher.review();
@@ -147,7 +147,7 @@ export class MapServer implements SessionOwner {
   }
 
   /** A reload may have put a site under a record, which then lasts only a minute for followers. */
-  #announceHiders(): void {
+  #announceCoveringRecords(): void {
     const { table, journal } = this.registry;
     const sites = this.settings.siteByPrefix.table;
     const slots = new Set(sites.slots().map((site) => table.match(sites.prefixOf(site))));

@@ -11,8 +11,8 @@ import {
   type MembershipMessage,
   NackCode,
 } from "../wire/reliable.ts";
+import type { Registrant } from "./registration.ts";
 import type { Configured, StaticMember } from "./settings.ts";
-import type { Registrant } from "./terms.ts";
 
 /** A session, as far as membership goes. */
 export interface Subscriber {

@@ -14,8 +14,8 @@ import { decodeFile, encodeFile } from "../table/state-file.ts";
 import { type StoredTable, storedTable } from "../table/stored-table.ts";
 import type { Key } from "../wire/auth.ts";
 import type { MapRegister } from "../wire/map-register.ts";
+import type { Registrant } from "./registration.ts";
 import type { Configured } from "./settings.ts";
-import type { Registrant } from "./terms.ts";
 
 const FORMAT = { magic: "ITRNONCE", version: 1 };
 const FINGERPRINT_SIZE = 8;

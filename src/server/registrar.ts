@@ -19,11 +19,11 @@ import { RefreshScope } from "../wire/reliable.ts";
 import { Admission, type Denial, type Grant, NO_ROOM, recheck } from "./admission.ts";
 import { EtrNotifier } from "./etr-notifier.ts";
 import { RegisterQueue } from "./register-queue.ts";
+import { type Attributes, type Lease, STATIC } from "./registration.ts";
 import type { Registry } from "./registry.ts";
-import { retireCopy } from "./restored-registrations.ts";
-import type { RegistrationTaker, Sessions } from "./sessions.ts";
+import { removeSiblingCopy } from "./restored-registrations.ts";
+import type { RegistrationHandler, Sessions } from "./sessions.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
-import { type Pin, STATIC, type Terms } from "./terms.ts";
 
 const SWEEP_INTERVAL = 250;
 
@@ -49,7 +49,7 @@ const PERIODS_UNTIL_OVERDUE = 2.5;
 /** RFC 9301 section 8.2 has a registration time out after three periods. */
 const PERIODS_PER_TIMEOUT = 3;
 
-export class Registrar implements RegistrationTaker {
+export class Registrar implements RegistrationHandler {
   readonly admission: Admission;
   readonly notifier: EtrNotifier;
   /** Takes the Map-Registers that come over UDP. */
@@ -93,9 +93,9 @@ export class Registrar implements RegistrationTaker {
     const accepted: Mapping[] = [];
     let key: Key | undefined;
     let site: string | undefined;
-    this.admission.judge(bytes, message, from, true).forEach((verdict, index) => {
+    this.admission.verify(bytes, message, from, true).forEach((verdict, index) => {
       const denial = "why" in verdict ? verdict : this.#apply(verdict, message, undefined);
-      if (denial) return this.admission.noteRefusal(message.records[index], from, denial);
+      if (denial) return this.admission.recordRefusal(message.records[index], from, denial);
       const grant = verdict as Grant;
       grant.registrant.service = service;
       key = grant.key;
@@ -120,16 +120,21 @@ export class Registrar implements RegistrationTaker {
     for (const each of new Set([port, host.controlPort])) host.send(notify, from, each, service);
   }
 
-  overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial {
-    const [verdict] = this.admission.judge(bytes, message, from, false);
-    const denial = "why" in verdict ? verdict : this.#apply(verdict, message, pin);
+  overSession(
+    bytes: Uint8Array,
+    message: MapRegister,
+    from: Address,
+    lease: Lease,
+  ): string | Denial {
+    const [verdict] = this.admission.verify(bytes, message, from, false);
+    const denial = "why" in verdict ? verdict : this.#apply(verdict, message, lease);
     if (!denial) return (verdict as Grant).site.name;
     const [record] = message.records;
-    this.admission.noteRefusal(record, from, denial);
+    this.admission.recordRefusal(record, from, denial);
     // The ETR now holds the prefix as rejected and will never withdraw its earlier form.
     const slot = "instance" in record.eid ? this.#registry.table.find(record.eid) : NONE;
     for (const row of this.#registry.rowsOf(slot)) {
-      if (this.#registry.pinOf(row) === pin) this.#remove(row);
+      if (this.#registry.leaseOf(row) === lease) this.#remove(row);
     }
     return denial;
   }
@@ -141,35 +146,37 @@ export class Registrar implements RegistrationTaker {
   *applyingSettings(): Generator<void, void> {
     const { settings } = this.#server;
     let steps = 0;
-    for (const _ of this.#alignment(settings)) {
+    for (const _ of this.#reconcile(settings)) {
       if (++steps % SLICE === 0) yield;
       if (this.#server.settings !== settings) return;
     }
   }
 
   /** What is new comes first, and more-specifics before what covers them: no answer on the way is wrong. */
-  *#alignment({ mappings }: ServerSettings): Generator<void, void> {
+  *#reconcile({ mappings }: ServerSettings): Generator<void, void> {
     const registry = this.#registry;
-    const terms = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
+    const attributes = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
     const rowLimit = registry.allRows.slotLimit;
     const waiting: number[] = [];
     for (const slot of mappings.table.slots()) {
-      if (waiting.length > 0 || !registry.put(mappings.recordAt(slot)!, terms)) waiting.push(slot);
+      if (waiting.length > 0 || !registry.put(mappings.recordAt(slot)!, attributes)) {
+        waiting.push(slot);
+      }
       yield;
     }
     for (let row = 0; row < rowLimit; row++, yield) {
       const registrant = registry.registrantOf(row);
-      if (registrant === STATIC) this.#retire(registry.slotOf(row));
+      if (registrant === STATIC) this.#removeUnlisted(registry.slotOf(row));
       else if (registrant) this.#recheck(row);
     }
     for (const slot of waiting) {
-      if (!registry.put(mappings.recordAt(slot)!, terms)) this.#host.stats.drops.table_full++;
+      if (!registry.put(mappings.recordAt(slot)!, attributes)) this.#host.stats.drops.table_full++;
       yield;
     }
   }
 
   /** Removes the static mapping in `slot` if it is no longer listed, after those above it that are not. */
-  #retire(slot: number): void {
+  #removeUnlisted(slot: number): void {
     const registry = this.#registry;
     const { table } = registry;
     const isListed = (each: number): boolean =>
@@ -187,8 +194,8 @@ export class Registrar implements RegistrationTaker {
     const [record, { site, address }] = [registry.recordOf(row), registry.registrantOf(row)!];
     const denial = recheck(this.#server.settings, record, site!);
     if (!("why" in denial)) return;
-    this.admission.noteRefusal(record, address!, denial);
-    this.#sessions.byPin(registry.pinOf(row))?.reject(record.eid, denial.reason);
+    this.admission.recordRefusal(record, address!, denial);
+    this.#sessions.byLease(registry.leaseOf(row))?.reject(record.eid, denial.reason);
     // Its ETR has not withdrawn it, and the site may only be mistyped.
     this.#remove(row, "lapsed");
   }
@@ -201,9 +208,9 @@ export class Registrar implements RegistrationTaker {
     return key;
   }
 
-  #apply({ record, registrant }: Grant, message: MapRegister, pin?: Pin): Denial | undefined {
+  #apply({ record, registrant }: Grant, message: MapRegister, lease?: Lease): Denial | undefined {
     const registry = this.#registry;
-    const session = this.#sessions.byPin(pin);
+    const session = this.#sessions.byLease(lease);
     registrant.heardAt = this.#host.clock.now();
     if (session && session.registrants.size < MAX_IDS) session.registrants.add(registrant.id);
     if (session) session.registeredAt = registrant.heardAt;
@@ -211,16 +218,16 @@ export class Registrar implements RegistrationTaker {
     const life = message.useTtl
       ? Math.min(record.ttl * MINUTE, MAX_TTL_LEASE)
       : this.#server.settings.timeout;
-    const terms: Terms = {
+    const attributes: Attributes = {
       registrant,
       proxyReply: message.proxyReply === true,
       merge: message.merge === true,
-      lease: pin ?? registrant.heardAt + life,
+      lease: lease ?? registrant.heardAt + life,
     };
     const row = registry.find(record.eid, registrant);
-    const unchanged = row !== NONE && registry.says(row, record, terms);
-    const owner = row === NONE || pin ? undefined : this.#sessions.byPin(registry.pinOf(row));
-    this.admission.noteAcceptance(record.eid, registrant.address!);
+    const unchanged = row !== NONE && registry.matches(row, record, attributes);
+    const owner = row === NONE || lease ? undefined : this.#sessions.byLease(registry.leaseOf(row));
+    this.admission.clearRefusal(record.eid, registrant.address!);
     if (owner && unchanged) return undefined;
     // A datagram may be older than what the session said, so the ETR is asked which holds.
     owner?.send({
@@ -231,42 +238,44 @@ export class Registrar implements RegistrationTaker {
     });
     if (record.ttl === 0) {
       if (row !== NONE) this.#remove(row);
-      const before = this.notifier.holders(record.eid);
-      if (retireCopy(registry, record)) this.notifier.changed(record.eid, before, registrant);
+      const before = this.notifier.activeEtrs(record.eid);
+      if (removeSiblingCopy(registry, record)) {
+        this.notifier.changed(record.eid, before, registrant);
+      }
       return undefined;
     }
-    return this.#put(record, terms, row, unchanged) ? undefined : NO_ROOM;
+    return this.#put(record, attributes, row, unchanged) ? undefined : NO_ROOM;
   }
 
   /** `old` is the ETR's row so far, and `unchanged` says that it holds just this. */
-  #put(record: Mapping, terms: Terms, old: number, unchanged: boolean): boolean {
+  #put(record: Mapping, attributes: Attributes, old: number, unchanged: boolean): boolean {
     const registry = this.#registry;
-    const { registrant, lease } = terms;
+    const { registrant } = attributes;
     const now = this.#host.clock.now();
-    const pin = typeof lease === "number" ? undefined : lease;
-    const holds = unchanged && registry.answering(registry.slotOf(old)).includes(old);
-    const periodic = holds && !pin && !registry.pinOf(old);
-    const claims = unchanged && !holds &&
-      isClaim(registry, old, pin, now, this.#server.settings.timeout);
-    if (unchanged && registry.pinOf(old)?.state === "restored-in-round") registrant.roundAt = now;
+    const lease = typeof attributes.lease === "number" ? undefined : attributes.lease;
+    const isActive = unchanged && registry.answering(registry.slotOf(old)).includes(old);
+    const periodic = isActive && !lease && !registry.leaseOf(old);
+    const claims = unchanged && !isActive &&
+      isClaim(registry, old, lease, now, this.#server.settings.timeout);
+    if (unchanged && registry.leaseOf(old)?.state === "restored-in-round") registrant.roundAt = now;
     const changes = !unchanged || claims || !registry.isLive(old);
-    const before = changes ? this.notifier.holders(record.eid) : [];
-    if (!registry.put(record, terms)) return false;
+    const before = changes ? this.notifier.activeEtrs(record.eid) : [];
+    if (!registry.put(record, attributes)) return false;
     const row = registry.find(record.eid, registrant);
-    registry.hear(row, now, periodic ? now - registry.heardAt(row) : undefined);
+    registry.markHeard(row, now, periodic ? now - registry.heardAt(row) : undefined);
     if (claims) registry.promote(row);
     if (changes) {
-      retireCopy(registry, record);
+      removeSiblingCopy(registry, record);
       this.notifier.changed(record.eid, before, registrant);
     }
-    if (pin) this.notifier.catchUp(row);
+    if (lease) this.notifier.catchUp(row);
     return true;
   }
 
   #remove(row: number, change?: Change): void {
     const registry = this.#registry;
     const prefix = registry.table.prefixOf(registry.slotOf(row));
-    const [before, registrant] = [this.notifier.holders(prefix), registry.registrantOf(row)];
+    const [before, registrant] = [this.notifier.activeEtrs(prefix), registry.registrantOf(row)];
     registry.remove(row, change);
     this.notifier.changed(prefix, before, registrant);
   }
@@ -276,12 +285,12 @@ export class Registrar implements RegistrationTaker {
    * everything without it. The withdrawal was lost, then, in a crash or with the session.
    */
   #isOmitted(row: number, now: number): boolean {
-    const pin = this.#registry.pinOf(row);
-    if (!pin || pin.until === Infinity || now - this.#busyAt < END_OF_ROUND) return false;
+    const lease = this.#registry.leaseOf(row);
+    if (!lease || lease.until === Infinity || now - this.#busyAt < END_OF_ROUND) return false;
     const { id, address, roundAt } = this.#registry.registrantOf(row)!;
     const session = this.#sessions.open.get(address!.key);
     if (session?.registrants.has(id)) return now - session.registeredAt >= END_OF_ROUND;
-    return pin.state === "restored-in-round" && now - (roundAt ?? Infinity) >= END_OF_ROUND;
+    return lease.state === "restored-in-round" && now - (roundAt ?? Infinity) >= END_OF_ROUND;
   }
 
   /** One pass over the rows, which removes what has timed out and announces lost sessions. */
@@ -309,7 +318,7 @@ export class Registrar implements RegistrationTaker {
       this.#remove(row, "lapsed");
       return true;
     }
-    if (!registry.noteHeld(row)) return false;
+    if (!registry.markDisconnected(row)) return false;
     const registrant = registry.registrantOf(row)!;
     this.notifier.changed(registry.recordOf(row).eid, [registrant], registrant);
     return true;
@@ -324,17 +333,17 @@ export class Registrar implements RegistrationTaker {
 function isClaim(
   registry: Registry,
   row: number,
-  pin: Pin | undefined,
+  lease: Lease | undefined,
   now: number,
   timeout: number,
 ): boolean {
-  const before = registry.pinOf(row);
+  const before = registry.leaseOf(row);
   // A session never repeats itself, and a new one begins with a datagram that was judged already.
   if (before) return before.state === "connected" || before.state === "disconnected";
-  if (pin) return false;
+  if (lease) return false;
   const silence = (of: number): number =>
     (now - registry.heardAt(of)) / (registry.periodOf(of) || timeout / PERIODS_PER_TIMEOUT);
-  const holder = registry.answering(registry.slotOf(row))[0] ?? NONE;
-  const overdue = !registry.pinOf(holder) && silence(holder) > PERIODS_UNTIL_OVERDUE;
+  const activeRow = registry.answering(registry.slotOf(row))[0] ?? NONE;
+  const overdue = !registry.leaseOf(activeRow) && silence(activeRow) > PERIODS_UNTIL_OVERDUE;
   return overdue || silence(row) < EARLY || silence(row) > LATE;
 }

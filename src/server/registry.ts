@@ -10,7 +10,7 @@ import { LocatorSet } from "../wire/locators.ts";
 import type { FleetingRecord } from "../wire/packed-records.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
-import { type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
+import { type Attributes, type Lease, type Registrant, SIBLING, STATIC } from "./registration.ts";
 
 /** Hears of each row that comes (+1) or goes (-1). When one replaces another, the new one is first. */
 export type RowListener = (prefix: Prefix, by: Registrant, set: LocatorSet, change: 1 | -1) => void;
@@ -20,7 +20,7 @@ const MAX_ETRS_PER_PREFIX = 32;
 const PROXY = 1 << 16;
 const MERGE = 1 << 17;
 /** The loss of its session has been announced. */
-const NOTED = 1 << 18;
+const DISCONNECT_ANNOUNCED = 1 << 18;
 
 export class Registry implements MappingView {
   readonly table: PrefixTable = new PrefixTable((rows) =>
@@ -50,7 +50,7 @@ export class Registry implements MappingView {
   #expires = new Float64Array(0);
   #heard = new Float64Array(0);
   #period = new Uint32Array(0);
-  readonly #pins: (Pin | undefined)[] = [];
+  readonly #leases: (Lease | undefined)[] = [];
   readonly #registrants: (Registrant | undefined)[] = [];
   #free = NONE;
 
@@ -69,12 +69,12 @@ export class Registry implements MappingView {
     return this.#slot[row];
   }
 
-  pinOf(row: number): Pin | undefined {
-    return this.#pins[row];
+  leaseOf(row: number): Lease | undefined {
+    return this.#leases[row];
   }
 
   expiryOf(row: number): number {
-    return this.#pins[row]?.until ?? this.#expires[row];
+    return this.#leases[row]?.until ?? this.#expires[row];
   }
 
   wantsProxyReply(row: number): boolean {
@@ -86,20 +86,20 @@ export class Registry implements MappingView {
   }
 
   /** Its session was seen to end, and its ETR has not been heard since. */
-  isHeld(row: number): boolean {
-    const state = this.#pins[row]?.state;
+  isDisconnected(row: number): boolean {
+    const state = this.#leases[row]?.state;
     return state === "disconnected" || state === "unrenewed";
   }
 
   /** The row is from the state file or a sibling, and its ETR has yet to be heard. */
   isRestored(row: number): boolean {
-    const state = this.#pins[row]?.state;
+    const state = this.#leases[row]?.state;
     return state === "restored" || state === "restored-in-round";
   }
 
   /** Nothing says that its ETR is gone. */
   isLive(row: number): boolean {
-    return (this.#pins[row]?.until ?? Infinity) === Infinity;
+    return (this.#leases[row]?.until ?? Infinity) === Infinity;
   }
 
   isCopy(row: number): boolean {
@@ -167,7 +167,9 @@ export class Registry implements MappingView {
     if (slot === NONE) return [];
     if (!this.isShared(slot)) return [this.#first[slot]];
     const rows = this.rowsOf(slot);
-    const present = rows.filter((row) => this.#registrants[row] !== STATIC && !this.isHeld(row));
+    const present = rows.filter((row) =>
+      this.#registrants[row] !== STATIC && !this.isDisconnected(row)
+    );
     const [first, ...others] = present.length > 0 ? present : rows;
     if (!this.merges(first)) return [first];
     const merged = [first, ...others.filter((row) => this.merges(row))];
@@ -197,23 +199,24 @@ export class Registry implements MappingView {
     return LocatorSet.merged(rows.map((row) => this.#locators.get(this.#set[row])));
   }
 
-  /** Whether `row` already says what `record` and `terms` say, whoever is to answer for it. */
-  says(row: number, record: Mapping, terms: Terms): boolean {
+  /** Whether `row` already says what `record` and `attributes` say, whoever is to answer for it. */
+  matches(row: number, record: Mapping, attributes: Attributes): boolean {
     return this.#ttl[row] === record.ttl &&
-      ((this.#detail[row] ^ detailOf(record, terms)) & ~(NOTED | PROXY)) === 0 &&
+      ((this.#detail[row] ^ detailOf(record, attributes)) & ~(DISCONNECT_ANNOUNCED | PROXY)) ===
+        0 &&
       this.#locators.holds(this.#set[row], record.locators.bytes);
   }
 
   /** Returns true once for a row that has come to be held, which changes the answer. */
-  noteHeld(row: number): boolean {
-    if (!this.isHeld(row) || this.#detail[row] & NOTED) return false;
-    this.#detail[row] |= NOTED;
+  markDisconnected(row: number): boolean {
+    if (!this.isDisconnected(row) || this.#detail[row] & DISCONNECT_ANNOUNCED) return false;
+    this.#detail[row] |= DISCONNECT_ANNOUNCED;
     this.#changed(row);
     return true;
   }
 
   /** Notes that the ETR of `row` was heard, and that its lease may have changed with that. */
-  hear(row: number, now: number, period: number = this.#period[row]): void {
+  markHeard(row: number, now: number, period: number = this.#period[row]): void {
     this.#period[row] = period;
     this.#heard[row] = now;
     this.table.note(this.#slot[row]);
@@ -235,15 +238,17 @@ export class Registry implements MappingView {
   }
 
   /** Adds, replaces or renews a row. Returns false if there is no room. `record` is not kept. */
-  put(record: Mapping, terms: Terms): boolean {
-    const { registrant } = terms;
+  put(record: Mapping, attributes: Attributes): boolean {
+    const { registrant } = attributes;
     const known = this.table.find(record.eid);
     const old = this.#rowIn(known, registrant.id);
-    if (old !== NONE && this.#registrants[old] === registrant && this.says(old, record, terms)) {
+    if (
+      old !== NONE && this.#registrants[old] === registrant && this.matches(old, record, attributes)
+    ) {
       const wasLive = this.isLive(old);
-      if (this.wantsProxyReply(old) !== terms.proxyReply) this.revision++;
-      this.#detail[old] = detailOf(record, terms);
-      this.#lease(old, terms.lease);
+      if (this.wantsProxyReply(old) !== attributes.proxyReply) this.revision++;
+      this.#detail[old] = detailOf(record, attributes);
+      this.#setLease(old, attributes.lease);
       if (!wasLive) this.#changed(old);
       return true;
     }
@@ -263,9 +268,9 @@ export class Registry implements MappingView {
     this.#slot[row] = slot;
     this.#set[row] = set;
     this.#ttl[row] = record.ttl;
-    this.#detail[row] = detailOf(record, terms);
+    this.#detail[row] = detailOf(record, attributes);
     this.#registrants[row] = registrant;
-    this.#lease(row, terms.lease);
+    this.#setLease(row, attributes.lease);
     this.#listener(record.eid, registrant, record.locators, 1);
     this.#period[row] = old === NONE ? 0 : this.#period[old];
     if (old === NONE) this.#changed(row);
@@ -279,7 +284,7 @@ export class Registry implements MappingView {
     const registrant = this.#registrants[row]!;
     this.#unlink(row);
     this.#locators.release(this.#set[row]);
-    this.#registrants[row] = this.#pins[row] = undefined;
+    this.#registrants[row] = this.#leases[row] = undefined;
     this.#next[row] = this.#free;
     this.#free = row;
     this.rows--;
@@ -304,8 +309,8 @@ export class Registry implements MappingView {
     if (this.journal.followed) this.journal.append(this.table.prefixOf(slot), "written");
   }
 
-  #lease(row: number, lease: number | Pin): void {
-    this.#pins[row] = typeof lease === "number" ? undefined : lease;
+  #setLease(row: number, lease: number | Lease): void {
+    this.#leases[row] = typeof lease === "number" ? undefined : lease;
     if (typeof lease === "number") this.#expires[row] = lease;
   }
 
@@ -338,6 +343,6 @@ export class Registry implements MappingView {
   }
 }
 
-function detailOf({ action, version }: Mapping, { proxyReply, merge }: Terms): number {
+function detailOf({ action, version }: Mapping, { proxyReply, merge }: Attributes): number {
   return (proxyReply ? PROXY : 0) | (merge ? MERGE : 0) | action << 12 | version;
 }

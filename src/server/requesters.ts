@@ -86,7 +86,7 @@ export class Requesters {
     }
     answered.itrs.set(itr.rloc.key, itr);
     this.#size++;
-    this.#note(answered);
+    this.#markChanged(answered);
     this.#keepBound();
   }
 
@@ -139,7 +139,7 @@ export class Requesters {
     this.#revision++;
   }
 
-  #note({ prefix }: Answered): void {
+  #markChanged({ prefix }: Answered): void {
     this.#byPrefix.table.note(this.#byPrefix.table.find(prefix));
     this.#revision++;
   }
@@ -192,7 +192,7 @@ export class Requesters {
       if (named === answered.prefix) this.#remove(answered);
       else {
         answered.digest = digestOfAll(answer);
-        this.#note(answered);
+        this.#markChanged(answered);
       }
       changes.push([answered, named]);
       yield* this.#solicit([[answered, named]]);

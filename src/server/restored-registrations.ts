@@ -5,9 +5,16 @@ import { NONE } from "../table/columns.ts";
 import { type Address, isAmong } from "../wire/address.ts";
 import type { Mapping } from "../wire/record.ts";
 import { type Admission, checkLocators, NO_ROOM, recheck, siteFor } from "./admission.ts";
+import {
+  type Attributes,
+  type Lease,
+  type Origin,
+  type Registrant,
+  SIBLING,
+  STATIC,
+} from "./registration.ts";
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
-import { type Holder, type Pin, type Registrant, SIBLING, STATIC, type Terms } from "./terms.ts";
 
 /** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
 export class RestoredRegistrations {
@@ -15,10 +22,10 @@ export class RestoredRegistrations {
   readonly #server: Configured;
   readonly #registry: Registry;
   readonly #admission: Admission;
-  readonly #inherited: Pin = { state: "restored", until: 0 };
-  readonly #inRound: Pin = { state: "restored-in-round", until: 0 };
-  readonly #held: Pin = { state: "disconnected", until: 0 };
-  readonly #terms = new WeakMap<Holder, Terms>();
+  readonly #restored: Lease = { state: "restored", until: 0 };
+  readonly #inRound: Lease = { state: "restored-in-round", until: 0 };
+  readonly #disconnected: Lease = { state: "disconnected", until: 0 };
+  readonly #attributes = new WeakMap<Origin, Attributes>();
   /** By sibling and site. */
   readonly #siblings = new Map<string, Registrant>();
 
@@ -30,12 +37,12 @@ export class RestoredRegistrations {
   }
 
   /** Returns whether it was taken in. `record` itself is not kept. */
-  restore(holder: Holder, record: Mapping): boolean {
+  restore(origin: Origin, record: Mapping): boolean {
     if (this.#isSuperseded(record)) return false;
-    const site = recheck(this.#server.settings, record, holder.site);
-    if (!("why" in site) && this.#registry.put(record, this.#termsOf(holder))) return true;
+    const site = recheck(this.#server.settings, record, origin.site);
+    if (!("why" in site) && this.#registry.put(record, this.#attributesOf(origin))) return true;
     const refused = { eid: record.eid.masked(), ttl: record.ttl };
-    this.#admission.noteRefusal(refused, holder.address, "why" in site ? site : NO_ROOM);
+    this.#admission.recordRefusal(refused, origin.address, "why" in site ? site : NO_ROOM);
     return false;
   }
 
@@ -49,7 +56,7 @@ export class RestoredRegistrations {
       registry.recordAt(registry.slotOf(rows[0])).locators.equals(record.locators);
     // A sibling that kept running knows better than our file, but not than an ETR or our config.
     if (agrees || rows.some((row) => registry.isLive(row) || registry.isCopy(row))) return false;
-    const [registrant, lease] = [this.siblingAt(from, site.name), this.#renewed(this.#inherited)];
+    const [registrant, lease] = [this.siblingAt(from, site.name), this.#renewed(this.#restored)];
     const merge = record.locators.count > 1;
     return registry.put(record, { registrant, proxyReply: true, merge, lease });
   }
@@ -66,25 +73,27 @@ export class RestoredRegistrations {
     const registry = this.#registry;
     return registry.rowsOf(registry.table.find(eid)).some((row) => {
       const fromFile =
-        [this.#inherited, this.#inRound, this.#held].includes(registry.pinOf(row)!) &&
+        [this.#restored, this.#inRound, this.#disconnected].includes(registry.leaseOf(row)!) &&
         !registry.isCopy(row);
       return !fromFile && registry.registrantOf(row) !== STATIC;
     });
   }
 
-  #termsOf(holder: Holder): Terms {
-    let terms = this.#terms.get(holder);
-    if (terms) return terms;
-    const { site: name, identity, address, proxyReply, merge, held, inRound } = holder;
+  #attributesOf(origin: Origin): Attributes {
+    let attributes = this.#attributes.get(origin);
+    if (attributes) return attributes;
+    const { site: name, identity, address, proxyReply, merge, disconnected, inRound } = origin;
     const registrant = this.#admission.registrantFor({ name }, identity, address);
-    const lease = this.#renewed(held ? this.#held : inRound ? this.#inRound : this.#inherited);
-    this.#terms.set(holder, terms = { registrant, proxyReply, merge, lease });
-    return terms;
+    const lease = this.#renewed(
+      disconnected ? this.#disconnected : inRound ? this.#inRound : this.#restored,
+    );
+    this.#attributes.set(origin, attributes = { registrant, proxyReply, merge, lease });
+    return attributes;
   }
 
-  #renewed(pin: Pin): Pin {
-    pin.until = this.#host.clock.now() + this.#server.settings.timeout;
-    return pin;
+  #renewed(lease: Lease): Lease {
+    lease.until = this.#host.clock.now() + this.#server.settings.timeout;
+    return lease;
   }
 }
 
@@ -92,15 +101,16 @@ export class RestoredRegistrations {
  * An ETR has just registered or withdrawn `record`. A sibling's copy of it stays only while it
  * names this ETR beside others that have yet to return. Returns whether a copy went.
  */
-export function retireCopy(registry: Registry, record: Mapping): boolean {
+export function removeSiblingCopy(registry: Registry, record: Mapping): boolean {
   const rows = registry.rowsOf(registry.table.find(record.eid));
   const copy = rows.find((row) => registry.isCopy(row)) ?? NONE;
   if (copy === NONE) return false;
   const locatorsOf = (row: number): Address[] => registry.recordOf(row).locators.addresses();
   const known = rows.filter((row) => row !== copy).flatMap(locatorsOf);
   const copied = locatorsOf(copy);
-  const twins = record.ttl > 0 && record.locators.addresses().some((each) => isAmong(copied, each));
-  if (twins && copied.some((each) => !isAmong(known, each))) return false;
+  const namesThisEtr = record.ttl > 0 &&
+    record.locators.addresses().some((each) => isAmong(copied, each));
+  if (namesThisEtr && copied.some((each) => !isAmong(known, each))) return false;
   registry.remove(copy);
   return true;
 }

@@ -47,12 +47,12 @@ export class Revocation {
     const registry = this.#registry;
     const end = this.#clock.now() + timeout;
     for (let row = 0; rekeyed.size > 0 && row < registry.allRows.slotLimit; row++) {
-      if (registry.pinOf(row) || registry.expiryOf(row) <= end) continue;
+      if (registry.leaseOf(row) || registry.expiryOf(row) <= end) continue;
       const { site: name, signer } = registry.registrantOf(row) ?? {};
       const site = rekeyed.get(name);
-      const vouched = signer && registry.heardAt(row) >= signer.since &&
+      const signedWithCurrentKey = signer && registry.heardAt(row) >= signer.since &&
         site?.keys.some((key) => key.equals(signer.key));
-      if (site && !vouched) registry.expireAt(row, end);
+      if (site && !signedWithCurrentKey) registry.expireAt(row, end);
     }
   }
 }

@@ -3,7 +3,7 @@
 import { BoundedMap } from "../host/bounded-map.ts";
 import { Timer } from "../host/clock.ts";
 import { type Host, randomNonce, type Stream } from "../host/host.ts";
-import type { SessionTaker } from "../session/acceptor.ts";
+import type { SessionListener } from "../session/acceptor.ts";
 import { ReliableSession } from "../session/reliable-session.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import type { Eid } from "../wire/afi.ts";
@@ -21,39 +21,44 @@ import { RefreshScope, type ReliableMessage, wrapped } from "../wire/reliable.ts
 import type { Denial } from "./admission.ts";
 import type { Membership } from "./membership.ts";
 import type { RegisterQueue } from "./register-queue.ts";
+import { awaitReplacement, type Lease, type LeaseState } from "./registration.ts";
 import type { Configured, ServerSettings } from "./settings.ts";
-import { type LeaseState, outlast, type Pin } from "./terms.ts";
 
 /** How long after its UDP Map-Register an ETR may connect. */
-const INVITATION_TIME = 60_000;
-const MAX_INVITATIONS = 16_384;
+const CONNECT_WINDOW = 60_000;
+const MAX_AUTHENTICATED = 16_384;
 
 /**
  * A new session needs a Map-Register after the old one's end (section 5). But we may learn of that
  * end late, from a reset when the ETR's link returns, so one from just before counts too.
  */
-const LATE_NEWS = 5000;
+const LATE_RESET_WINDOW = 5000;
 
 const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
 
 /** An ETR drops a rejected prefix without a word, so it is asked this often if it still has it. */
-const REMINDER = 60_000;
+const REJECTED_REFRESH_INTERVAL = 60_000;
 
 /** The registrar, as far as a session goes. */
-export interface RegistrationTaker {
+export interface RegistrationHandler {
   readonly queue: Pick<RegisterQueue, "supersede">;
   /** Returns the site of the one record in `message`, or why it is rejected. */
-  overSession(bytes: Uint8Array, message: MapRegister, from: Address, pin: Pin): string | Denial;
+  overSession(
+    bytes: Uint8Array,
+    message: MapRegister,
+    from: Address,
+    lease: Lease,
+  ): string | Denial;
 }
 
 /** Where a session hands what it receives. */
 export interface SessionOwner extends Configured {
-  readonly registrar: RegistrationTaker;
+  readonly registrar: RegistrationHandler;
   readonly membership: Membership;
 }
 
 /** One ETR's session. It pins that ETR's registrations. */
-export class EtrSession implements Pin {
+export class EtrSession implements Lease {
   until = Infinity;
   state: LeaseState = "connected";
   readonly address: Address;
@@ -68,18 +73,18 @@ export class EtrSession implements Pin {
 
   readonly #host: Host;
   readonly #server: SessionOwner;
-  readonly #reminder: Timer;
+  readonly #rejectedRefresh: Timer;
 
   constructor(host: Host, server: SessionOwner, stream: Stream, down: (reason: string) => void) {
     this.#host = host;
     this.#server = server;
     this.address = stream.remote;
     this.since = host.clock.now();
-    this.#reminder = new Timer(host.clock, () => this.retryRejected());
+    this.#rejectedRefresh = new Timer(host.clock, () => this.retryRejected());
     this.link = new ReliableSession(host, stream, {
       message: (message, id) => this.#receive(message, id),
       down: (reason) => {
-        this.#reminder.stop();
+        this.#rejectedRefresh.stop();
         down(reason);
       },
     });
@@ -91,7 +96,7 @@ export class EtrSession implements Pin {
 
   reject(eid: Eid, reason: number): void {
     this.hasRejections = true;
-    this.#reminder.ensure(REMINDER);
+    this.#rejectedRefresh.ensure(REJECTED_REFRESH_INTERVAL);
     this.send({ kind: "rejection", reason, eid: inLcaf(eid) });
   }
 
@@ -103,7 +108,7 @@ export class EtrSession implements Pin {
   }
 
   stop(): void {
-    this.#reminder.stop();
+    this.#rejectedRefresh.stop();
     this.link.finish();
   }
 
@@ -138,37 +143,41 @@ export class EtrSession implements Pin {
   }
 }
 
-export class Sessions implements SessionTaker {
+export class Sessions implements SessionListener {
   readonly open: Map<AddressKey, EtrSession> = new Map();
 
   readonly #host: Host;
   readonly #server: SessionOwner;
-  readonly #invited = new BoundedMap<AddressKey, { site?: string; at: number }>(MAX_INVITATIONS);
+  readonly #authenticated = new BoundedMap<AddressKey, { site?: string; at: number }>(
+    MAX_AUTHENTICATED,
+  );
 
   constructor(host: Host, server: SessionOwner) {
     this.#host = host;
     this.#server = server;
   }
 
-  /** The session that `pin` stands for, if it is up. */
-  byPin(pin: Pin | undefined): EtrSession | undefined {
-    return pin instanceof EtrSession && this.open.get(pin.address.key) === pin ? pin : undefined;
+  /** The session that `lease` stands for, if it is up. */
+  byLease(lease: Lease | undefined): EtrSession | undefined {
+    return lease instanceof EtrSession && this.open.get(lease.address.key) === lease
+      ? lease
+      : undefined;
   }
 
   /** `address` has authenticated over UDP, for `site` or as a static member. */
   expect(address: Address, site?: string): void {
-    this.#invited.set(address.key, { site, at: this.#host.clock.now() });
+    this.#authenticated.set(address.key, { site, at: this.#host.clock.now() });
   }
 
   expects(address: Address): boolean {
-    return this.#invitedWithin(address, INVITATION_TIME);
+    return this.#authenticatedWithin(address, CONNECT_WINDOW);
   }
 
   accept(stream: Stream): void {
     const host = this.#host;
     const { remote } = stream;
-    const { site } = this.#invited.get(remote.key)!;
-    this.#invited.delete(remote.key);
+    const { site } = this.#authenticated.get(remote.key)!;
+    this.#authenticated.delete(remote.key);
     const before = this.open.get(remote.key);
     if (before) before.state = "replaced";
     before?.link.reset("the ETR opened a new session");
@@ -179,9 +188,11 @@ export class Sessions implements SessionTaker {
     }
     const session: EtrSession = new EtrSession(host, this.#server, stream, (reason) => {
       this.open.delete(remote.key);
-      if (!this.#invitedWithin(remote, LATE_NEWS)) this.#invited.delete(remote.key);
+      if (!this.#authenticatedWithin(remote, LATE_RESET_WINDOW)) {
+        this.#authenticated.delete(remote.key);
+      }
       this.#server.membership.forget(session);
-      if (session.state === "replaced") return outlast(host.clock, this.#server, session);
+      if (session.state === "replaced") return awaitReplacement(host.clock, this.#server, session);
       session.state = "disconnected";
       session.until = host.clock.now() + this.#server.settings.timeout;
       host.log("session_down", `session with ETR ${remote} is down: ${reason}`);
@@ -196,7 +207,7 @@ export class Sessions implements SessionTaker {
   /** Section 7.3: new keys reset a session; other changes may let rejected prefixes in. */
   settingsChanged(before: ServerSettings): void {
     const { settings } = this.#server;
-    this.#invited.clear();
+    this.#authenticated.clear();
     for (const session of this.open.values()) {
       const rekeyed = [...session.sites].some((site) => {
         const [old, now] = [before, settings].map((each) => keysOf(each, site, session.address));
@@ -214,16 +225,16 @@ export class Sessions implements SessionTaker {
     for (const session of this.open.values()) session.stop();
   }
 
-  #invitedWithin({ key }: Address, time: number): boolean {
-    return this.#host.clock.now() - (this.#invited.get(key)?.at ?? -Infinity) < time;
+  #authenticatedWithin({ key }: Address, time: number): boolean {
+    return this.#host.clock.now() - (this.#authenticated.get(key)?.at ?? -Infinity) < time;
   }
 }
 
 function keysOf(settings: ServerSettings, site: string | undefined, address: Address): Key[] {
-  const holders = site === undefined
+  const owners = site === undefined
     ? settings.members.filter((member) => member.address.equals(address))
     : settings.sites.filter(({ name }) => name === site);
-  return holders.flatMap(({ keys }) => keys);
+  return owners.flatMap(({ keys }) => keys);
 }
 
 function inLcaf(eid: Eid): Eid {

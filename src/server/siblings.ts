@@ -27,7 +27,7 @@ export interface Sibling {
 }
 
 /** A sibling that sends nothing for this long holds up no answer any more. */
-const PATIENCE = 1000;
+const STALL_TIMEOUT = 1000;
 
 /** A failed copy is tried again with back-off, for about a minute. By then the ETRs are back. */
 const FIRST_RETRY = 1000;
@@ -108,10 +108,10 @@ export class Siblings {
     if (!this.pending) return;
     const now = this.#host.clock.now();
     const advancing = this.#clients.entries().some(([{ state }, { progressAt }]) =>
-      state === "copying" && now - progressAt < PATIENCE
+      state === "copying" && now - progressAt < STALL_TIMEOUT
     );
     if (advancing && now - this.#startedAt < LONGEST_WAIT) {
-      return this.#watchdog.start(PATIENCE / 4);
+      return this.#watchdog.start(STALL_TIMEOUT / 4);
     }
     this.pending = false;
     this.#events.settled();

@@ -23,17 +23,23 @@ import { FleetingRecord } from "../wire/packed-records.ts";
 import { MINUTE, writeRecord } from "../wire/record.ts";
 import { recheck } from "./admission.ts";
 import type { Registrar } from "./registrar.ts";
+import {
+  awaitReplacement,
+  type Lease,
+  type Origin,
+  type Registrant,
+  STATIC,
+} from "./registration.ts";
 import type { Registry } from "./registry.ts";
 import type { RestoredRegistrations } from "./restored-registrations.ts";
 import type { Configured } from "./settings.ts";
-import { type Holder, outlast, type Pin, type Registrant, STATIC } from "./terms.ts";
 
 const FORMAT = { magic: "ITRREGIS", version: 1 };
 
-const Flag = { proxyReply: 1, merge: 2, held: 4, identity: 8, inRound: 16 } as const;
+const Flag = { proxyReply: 1, merge: 2, disconnected: 4, identity: 8, inRound: 16 } as const;
 
 /** What holds a registration. */
-const Lease = { time: 0, session: 1, held: 2, inherited: 3, copy: 4 } as const;
+const LeaseCode = { time: 0, session: 1, disconnected: 2, restored: 3, copy: 4 } as const;
 
 /** The file is written at least this often, so that its age tells how long the Map-Server was down. */
 const REWRITE_INTERVAL = 10 * MINUTE;
@@ -44,7 +50,7 @@ const LONGEST_OUTAGE = 1440;
 /** Registrations that are this close together are one round of their ETR. */
 const ROUND = 1000;
 
-const MAX_HOLDERS = 16_384;
+const MAX_ORIGINS = 16_384;
 
 interface Server extends Configured {
   readonly registry: Registry;
@@ -112,17 +118,17 @@ function restore(
 ): Generator<number, void> {
   const registration = new RegistrationReader();
   return decodeFile(snapshot, (reader) => {
-    const [holder, { record }] = [registration.read(reader), registration];
+    const [origin, { record }] = [registration.read(reader), registration];
     const outdated = overdue > Math.min(record.ttl, LONGEST_OUTAGE) * MINUTE;
-    return !outdated && restored.restore(holder, record);
+    return !outdated && restored.restore(origin, record);
   });
 }
 
 function registryPrimary(registry: Registry): Primary {
-  const leaseOf = (row: number): number => {
-    if (!registry.pinOf(row)) return Lease.time;
-    if (registry.isRestored(row)) return registry.isCopy(row) ? Lease.copy : Lease.inherited;
-    return registry.isHeld(row) ? Lease.held : Lease.session;
+  const leaseCodeOf = (row: number): number => {
+    if (!registry.leaseOf(row)) return LeaseCode.time;
+    if (registry.isRestored(row)) return registry.isCopy(row) ? LeaseCode.copy : LeaseCode.restored;
+    return registry.isDisconnected(row) ? LeaseCode.disconnected : LeaseCode.session;
   };
   return {
     name: "registry",
@@ -133,7 +139,7 @@ function registryPrimary(registry: Registry): Primary {
       writer.u8(rows.length);
       for (const row of rows) {
         writeRegistration(writer, registry, row);
-        writer.u8(leaseOf(row)).f64(registry.expiryOf(row)).f64(registry.heardAt(row))
+        writer.u8(leaseCodeOf(row)).f64(registry.expiryOf(row)).f64(registry.heardAt(row))
           .u32(registry.periodOf(row));
       }
     },
@@ -145,7 +151,7 @@ class RegistryReplica implements Replica {
   readonly #server: Server;
   readonly #checks: boolean;
   /** Stands for all sessions of the predecessor. */
-  readonly #sessions: Pin = { state: "replaced", until: Infinity };
+  readonly #sessions: Lease = { state: "replaced", until: Infinity };
   readonly #registration = new RegistrationReader();
 
   /** With `checks`, what today's sites refuse is left out. */
@@ -167,13 +173,13 @@ class RegistryReplica implements Replica {
       const [heardAt, period] = [reader.f64() + shift, reader.u32()];
       if (first) this.remove(registry.table.find(record.eid));
       if (this.#checks && "why" in recheck(settings, record, site)) continue;
-      const registrant = kind === Lease.copy
+      const registrant = kind === LeaseCode.copy
         ? restored.siblingAt(address, site)
         : registrar.admission.registrantFor({ name: site }, identity, address);
-      const lease = this.#leaseOf(kind, until, inRound);
+      const lease = this.#leaseFor(kind, until, inRound);
       if (!registry.put(record, { registrant, proxyReply, merge, lease })) continue;
       const row = registry.find(record.eid, registrant);
-      registry.hear(row, heardAt, period);
+      registry.markHeard(row, heardAt, period);
       slot = registry.slotOf(row);
     }
     return slot;
@@ -187,14 +193,17 @@ class RegistryReplica implements Replica {
 
   /** The sessions have ended with the predecessor, through no fault of their ETRs. */
   settle(): void {
-    outlast(this.#host.clock, this.#server, this.#sessions);
+    awaitReplacement(this.#host.clock, this.#server, this.#sessions);
   }
 
-  #leaseOf(kind: number, until: number, inRound: boolean): number | Pin {
-    if (kind === Lease.time) return until;
-    if (kind === Lease.session) return this.#sessions;
-    if (kind === Lease.held) return { state: "disconnected", until };
-    return { state: inRound && kind === Lease.inherited ? "restored-in-round" : "restored", until };
+  #leaseFor(kind: number, until: number, inRound: boolean): number | Lease {
+    if (kind === LeaseCode.time) return until;
+    if (kind === LeaseCode.session) return this.#sessions;
+    if (kind === LeaseCode.disconnected) return { state: "disconnected", until };
+    return {
+      state: inRound && kind === LeaseCode.restored ? "restored-in-round" : "restored",
+      until,
+    };
   }
 }
 
@@ -205,45 +214,45 @@ function registered(registry: Registry, slot: number): number[] {
 
 interface Known {
   readonly bytes: Uint8Array;
-  readonly holder: Holder;
+  readonly origin: Origin;
 }
 
 const encoded = new WeakMap<Registrant, Uint8Array>();
-const passing = new FleetingRecord();
+const scratchRecord = new FleetingRecord();
 
 function writeRegistration(writer: Writer, registry: Registry, row: number): void {
   const registrant = registry.registrantOf(row)!;
   let bytes = encoded.get(registrant);
   if (!bytes) encoded.set(registrant, bytes = encodeRegistrant(registrant));
   const inRound = registry.isRestored(row)
-    ? registry.pinOf(row)!.state === "restored-in-round"
+    ? registry.leaseOf(row)!.state === "restored-in-round"
     : (registrant.heardAt ?? Infinity) - registry.heardAt(row) < ROUND;
   writer.u8(
     flag(registry.wantsProxyReply(row), Flag.proxyReply) | flag(registry.merges(row), Flag.merge) |
-      flag(registry.isHeld(row), Flag.held) | flag(inRound, Flag.inRound) |
+      flag(registry.isDisconnected(row), Flag.disconnected) | flag(inRound, Flag.inRound) |
       flag(registrant.identity !== undefined, Flag.identity),
   ).raw(bytes);
-  writeRecord(writer, registry.fill(passing, row));
+  writeRecord(writer, registry.fill(scratchRecord, row));
 }
 
 class RegistrationReader {
   /** Of the registration that was read last. */
   readonly record: FleetingRecord = new FleetingRecord();
   /** By the hash of their bytes. */
-  readonly #holders = new BoundedMap<number, Known>(MAX_HOLDERS);
+  readonly #origins = new BoundedMap<number, Known>(MAX_ORIGINS);
   #last: Known | undefined;
 
-  read(reader: Reader): Holder {
-    const holder = this.#readHolder(reader);
+  read(reader: Reader): Origin {
+    const origin = this.#readOrigin(reader);
     if (!this.record.read(reader)) throw noAddress();
-    return holder;
+    return origin;
   }
 
-  #readHolder(reader: Reader): Holder {
+  #readOrigin(reader: Reader): Origin {
     const { bytes, at: start } = reader;
     if (!this.#last || !isAt(this.#last.bytes, bytes, start)) this.#last = this.#lookUp(reader);
     reader.at = start + this.#last.bytes.length;
-    return this.#last.holder;
+    return this.#last.origin;
   }
 
   #lookUp(reader: Reader): Known {
@@ -253,10 +262,10 @@ class RegistrationReader {
     reader.skip(reader.u32() + (flags & Flag.identity ? IDENTITY_SIZE : 0));
     let hash = 0;
     for (let at = start; at + 4 <= reader.at; at += 4) hash = mix(hash, int32At(bytes, at));
-    let known = this.#holders.get(hash);
+    let known = this.#origins.get(hash);
     if (!known || !isAt(known.bytes, bytes, start)) {
       const own = bytes.slice(start, reader.at);
-      this.#holders.set(hash, known = { bytes: own, holder: decodeHolder(new Reader(own)) });
+      this.#origins.set(hash, known = { bytes: own, origin: decodeOrigin(new Reader(own)) });
     }
     return known;
   }
@@ -276,15 +285,20 @@ function encodeRegistrant({ address, site, identity }: Registrant): Uint8Array {
   return writer.finish().slice();
 }
 
-function decodeHolder(reader: Reader): Holder {
+function decodeOrigin(reader: Reader): Origin {
   const flags = reader.u8();
   const address = readAddress(reader);
   if (!(address instanceof Address)) throw noAddress();
   const site = new TextDecoder().decode(reader.take(reader.u32()));
   const identity = flags & Flag.identity ? readIdentity(reader) : undefined;
-  const [proxyReply, merge, held, inRound] = [Flag.proxyReply, Flag.merge, Flag.held, Flag.inRound]
+  const [proxyReply, merge, disconnected, inRound] = [
+    Flag.proxyReply,
+    Flag.merge,
+    Flag.disconnected,
+    Flag.inRound,
+  ]
     .map((bit) => (flags & bit) !== 0);
-  return { address, site, identity, proxyReply, merge, held, inRound };
+  return { address, site, identity, proxyReply, merge, disconnected, inRound };
 }
 
 function noAddress(): WireError {

@@ -39,12 +39,12 @@ export class UnregisteredSites {
     if (this.#denials.size === 0) return [];
     const { table } = this.#registry;
     const sites = this.#server.settings.sites.filter(({ name }) => this.#denials.has(name));
-    const vacant = new Set(
+    const unregistered = new Set(
       sites.filter(({ prefixes }) => prefixes.every((each) => !table.hasAnyIn(each)))
         .map(({ name }) => name),
     );
     for (const [name, { last }] of this.#denials) {
-      if (!vacant.has(name) || this.#clock.now() - last >= MEMORY) this.#denials.delete(name);
+      if (!unregistered.has(name) || this.#clock.now() - last >= MEMORY) this.#denials.delete(name);
     }
     return [...this.#denials].filter(([, { first, last }]) => last - first >= GRACE)
       .map(([name]) => name);

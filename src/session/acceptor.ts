@@ -8,7 +8,7 @@ import type { BulkServer } from "./bulk-server.ts";
 import { FIRST_BYTE } from "./hand-over/format.ts";
 
 /** The Map-Server's side of reliable transport. */
-export interface SessionTaker {
+export interface SessionListener {
   /** Whether `address` has authenticated over UDP. */
   expects(address: Address): boolean;
   /** Sets the stream's handler. */
@@ -16,13 +16,13 @@ export interface SessionTaker {
 }
 
 /** The ITR's side of the answers that peers share. */
-export interface AnswerTaker {
+export interface SharingListener {
   /** Sets the stream's handler, or returns false. */
   accept(stream: Stream): boolean;
 }
 
 /** In a reliable session the Map-Server speaks first; a bulk client gets this long to do so. */
-const FIRST_WORD = 100;
+const FIRST_BYTE_WAIT = 100;
 
 const SILENCE_LIMIT = 5000;
 
@@ -38,11 +38,11 @@ const MAX_STRANGERS = 64;
 export class Acceptor {
   readonly #host: Host;
   readonly #bulk: BulkServer;
-  readonly #sessions: SessionTaker | undefined;
-  readonly #answers: AnswerTaker | undefined;
+  readonly #sessions: SessionListener | undefined;
+  readonly #answers: SharingListener | undefined;
   readonly #silent = new Map<Stream, Timer>();
 
-  constructor(host: Host, bulk: BulkServer, sessions?: SessionTaker, answers?: AnswerTaker) {
+  constructor(host: Host, bulk: BulkServer, sessions?: SessionListener, answers?: SharingListener) {
     this.#host = host;
     this.#bulk = bulk;
     this.#sessions = sessions;
@@ -67,7 +67,7 @@ export class Acceptor {
       if (clock.now() >= deadline) this.#drop(stream, "connection_timeout");
       else if (!this.#startSession(stream)) timer.start(deadline - clock.now());
     });
-    timer.start(FIRST_WORD);
+    timer.start(FIRST_BYTE_WAIT);
     this.#silent.set(stream, timer);
     stream.handler = {
       data: (bytes) => this.#sort(stream, bytes),

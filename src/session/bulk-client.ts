@@ -26,7 +26,7 @@ interface Transaction {
 }
 
 /** A followed peer sends a heartbeat every 2 s; it gets this many timeouts to do so. */
-const FOLLOW_PATIENCE = 3;
+const FOLLOW_TIMEOUTS = 3;
 
 /** Whether `reply` is the last message of its transaction. */
 export function endsTransaction(reply: BulkReply): boolean {
@@ -126,7 +126,7 @@ export class BulkClient implements StreamHandler {
   #watch(): void {
     const { timeout } = this.#settings;
     const copying = [...this.#open.values()].some(({ endless }) => !endless);
-    const limit = copying ? timeout : FOLLOW_PATIENCE * timeout;
+    const limit = copying ? timeout : FOLLOW_TIMEOUTS * timeout;
     const last = copying ? this.progressAt : Math.max(this.#heardAt, this.progressAt);
     if (this.#host.clock.now() - last < limit) this.#watchdog.start(timeout / 4);
     else this.closed(`silent for ${limit / 1000} s`);

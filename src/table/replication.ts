@@ -30,7 +30,7 @@ export class ChangedSlots {
   readonly #wake: () => void;
   #bits = new Int32Array(0);
   #words = 0;
-  #hand = 0;
+  #cursor = 0;
 
   /** `wake` is called when there is a change after there was none. */
   constructor(table: PrefixTable, wake: () => void) {
@@ -47,13 +47,13 @@ export class ChangedSlots {
   /** The slots take turns, so one that changes all the time holds up no other. */
   take(): number {
     if (this.size === 0) return NONE;
-    while (this.#bits[this.#hand >>> 5] >>> (this.#hand & 31) === 0) {
-      this.#hand = ((this.#hand >>> 5) + 1) % this.#words << 5;
+    while (this.#bits[this.#cursor >>> 5] >>> (this.#cursor & 31) === 0) {
+      this.#cursor = ((this.#cursor >>> 5) + 1) % this.#words << 5;
     }
-    const above = this.#bits[this.#hand >>> 5] >>> (this.#hand & 31);
-    const slot = this.#hand + 31 - Math.clz32(above & -above);
+    const above = this.#bits[this.#cursor >>> 5] >>> (this.#cursor & 31);
+    const slot = this.#cursor + 31 - Math.clz32(above & -above);
     this.#bits[slot >>> 5] &= ~(1 << slot);
-    this.#hand = (slot + 1) % (this.#words << 5);
+    this.#cursor = (slot + 1) % (this.#words << 5);
     this.size--;
     return slot;
   }

@@ -19,32 +19,32 @@ import { type Subscription, type Subscriptions, UNKNOWN } from "./subscriptions.
 const NOTIFY_HEADER = 48;
 
 /** Changes that wait, for all subscribers together. */
-const MAX_OWED = 262_144;
+const MAX_PENDING = 262_144;
 
 /** At most this many messages go out in each `PACE`: 10,000 a second. */
 const BURST = 50;
 const PACE = 5;
-const TICK = 250;
+const RETRANSMIT_CHECK = 250;
 
 /** More than a process can have used since it last saved a subscription. */
 const NONCE_JUMP = 4096n;
 
-export interface Owed {
+export interface PendingChange {
   readonly prefix: Prefix;
   readonly change: Change;
 }
 
 /** What the outbox needs to know of the Map-Server. */
-export interface Author {
+export interface NotifySource {
   keyFor(subscription: Subscription): Key | undefined;
   /** The records that tell of a change. There are none if the subscriber knows already. */
-  recordsFor(subscription: Subscription, owed: Owed): Mapping[];
+  recordsFor(subscription: Subscription, pending: PendingChange): Mapping[];
 }
 
 interface Sent {
   readonly nonce: bigint;
   readonly records: readonly Mapping[];
-  readonly owed: readonly Owed[];
+  readonly pending: readonly PendingChange[];
   readonly tries: number;
   readonly dueAt: number;
 }
@@ -52,28 +52,28 @@ interface Sent {
 export class Outbox {
   readonly #host: Host;
   readonly #subscriptions: Subscriptions;
-  readonly #author: Author;
-  readonly #owed = new Map<Subscription, Map<string, Owed>>();
-  #owedCount = 0;
+  readonly #source: NotifySource;
+  readonly #pending = new Map<Subscription, Map<string, PendingChange>>();
+  #pendingCount = 0;
   /** Those that may have something to be sent now. */
   readonly #ready = new Set<Subscription>();
   /** One message each, since a repeat after a later nonce would count as a replay. */
   readonly #sent = new Map<Subscription, Sent>();
   readonly #byNonce = new Map<bigint, Set<Subscription>>();
   readonly #pacer: Timer;
-  readonly #ticker: Timer;
+  readonly #retransmitTimer: Timer;
 
-  constructor(host: Host, subscriptions: Subscriptions, author: Author) {
+  constructor(host: Host, subscriptions: Subscriptions, source: NotifySource) {
     this.#host = host;
     this.#subscriptions = subscriptions;
-    this.#author = author;
+    this.#source = source;
     this.#pacer = new Timer(host.clock, () => this.#flush());
-    this.#ticker = new Timer(host.clock, () => this.#tick());
+    this.#retransmitTimer = new Timer(host.clock, () => this.#findOverdue());
   }
 
   stop(): void {
     this.#pacer.stop();
-    this.#ticker.stop();
+    this.#retransmitTimer.stop();
   }
 
   /** The bytes for the records of one message. */
@@ -83,15 +83,15 @@ export class Outbox {
 
   /** Whether the subscriber may not have all that was meant for it. */
   isBehind(subscription: Subscription): boolean {
-    return this.#owed.has(subscription) || this.#sent.has(subscription);
+    return this.#pending.has(subscription) || this.#sent.has(subscription);
   }
 
-  owe(subscription: Subscription, owed: Owed): void {
-    if (this.#owedCount >= MAX_OWED) {
+  enqueue(subscription: Subscription, pending: PendingChange): void {
+    if (this.#pendingCount >= MAX_PENDING) {
       this.#host.stats.drops.table_full++;
       return this.#cancel(subscription);
     }
-    this.#queue(subscription, owed);
+    this.#queue(subscription, pending);
     this.#subscriptions.changed(subscription);
     this.#ready.add(subscription);
     this.#pacer.ensure(0);
@@ -105,13 +105,13 @@ export class Outbox {
     replaced?: Subscription,
   ): void {
     const open = replaced
-      ? [...this.#sent.get(replaced)?.owed ?? [], ...this.#owed.get(replaced)?.values() ?? []]
+      ? [...this.#sent.get(replaced)?.pending ?? [], ...this.#pending.get(replaced)?.values() ?? []]
       : [];
     if (replaced) this.#forget(replaced);
-    const owed = [{ prefix: subscription.prefix, change: "written" as const }];
-    this.#transmit(subscription, { nonce, records, owed, tries: 0 });
+    const pending = [{ prefix: subscription.prefix, change: "written" as const }];
+    this.#transmit(subscription, { nonce, records, pending, tries: 0 });
     for (const each of open) {
-      if (!each.prefix.equals(subscription.prefix)) this.owe(subscription, each);
+      if (!each.prefix.equals(subscription.prefix)) this.enqueue(subscription, each);
     }
   }
 
@@ -124,7 +124,7 @@ export class Outbox {
   takeAck(bytes: Uint8Array, ack: MapNotify): boolean {
     const subscription = this.#byNonce.get(ack.nonce)?.values().find((each) => {
       const [first] = this.#sent.get(each)!.records;
-      const key = this.#author.keyFor(each);
+      const key = this.#source.keyFor(each);
       return `${(ack.records[0] ?? first).eid}` === `${first.eid}` && key &&
         isSignedBy(key, bytes, ack);
     });
@@ -136,7 +136,7 @@ export class Outbox {
 
   /** Sends a Map-Notify once. */
   notify(subscription: Subscription, nonce: bigint, records: readonly Mapping[]): void {
-    const key = this.#author.keyFor(subscription);
+    const key = this.#source.keyFor(subscription);
     if (!key) return;
     const { to, port, service } = subscription;
     this.#host.send(
@@ -147,11 +147,11 @@ export class Outbox {
     );
   }
 
-  #queue(subscription: Subscription, owed: Owed): void {
-    const all = this.#owed.get(subscription) ?? new Map<string, Owed>();
-    this.#owedCount -= all.size;
-    this.#owedCount += all.set(owed.prefix.key, owed).size;
-    this.#owed.set(subscription, all);
+  #queue(subscription: Subscription, pending: PendingChange): void {
+    const all = this.#pending.get(subscription) ?? new Map<string, PendingChange>();
+    this.#pendingCount -= all.size;
+    this.#pendingCount += all.set(pending.prefix.key, pending).size;
+    this.#pending.set(subscription, all);
   }
 
   #flush(): void {
@@ -168,20 +168,20 @@ export class Outbox {
 
   /** A change does not wait for a lost acknowledgement: a message with both replaces the last. */
   #publish(subscription: Subscription, sent: Sent | undefined): boolean {
-    const waiting = this.#owed.get(subscription);
+    const waiting = this.#pending.get(subscription);
     if (!waiting) return false;
-    const owed = sent?.owed.filter(({ prefix }) => !waiting.has(prefix.key)) ?? [];
-    if (sent) subscription.said = UNKNOWN;
-    const records = owed.flatMap((each) => this.#author.recordsFor(subscription, each));
+    const pending = sent?.pending.filter(({ prefix }) => !waiting.has(prefix.key)) ?? [];
+    if (sent) subscription.digest = UNKNOWN;
+    const records = pending.flatMap((each) => this.#source.recordsFor(subscription, each));
     const fits = (more: readonly Mapping[]): boolean =>
       sizeOf(records) + sizeOf(more) <= this.roomFor(subscription) &&
       records.length + more.length <= MAX_RECORDS;
     if (!fits([])) return false;
-    const taken: Owed[] = [];
+    const taken: PendingChange[] = [];
     for (const each of waiting.values()) {
-      const more = this.#author.recordsFor(subscription, each);
+      const more = this.#source.recordsFor(subscription, each);
       if (records.length > 0 && !fits(more)) {
-        subscription.said = UNKNOWN;
+        subscription.digest = UNKNOWN;
         break;
       }
       records.push(...more);
@@ -189,8 +189,8 @@ export class Outbox {
     }
     if (taken.length === 0) return false;
     for (const { prefix } of taken) waiting.delete(prefix.key);
-    this.#owedCount -= taken.length;
-    if (waiting.size === 0) this.#owed.delete(subscription);
+    this.#pendingCount -= taken.length;
+    if (waiting.size === 0) this.#pending.delete(subscription);
     if (records.length === 0) return false;
     const step = subscription.nonceState === "restored" ? NONCE_JUMP : 1n;
     subscription.nonce = BigInt.asUintN(64, subscription.nonce + step);
@@ -200,7 +200,7 @@ export class Outbox {
     this.#transmit(subscription, {
       nonce,
       records,
-      owed: [...owed, ...taken],
+      pending: [...pending, ...taken],
       tries: sent?.tries ?? 0,
     });
     return true;
@@ -225,24 +225,24 @@ export class Outbox {
 
   #transmit(subscription: Subscription, sent: Omit<Sent, "dueAt">): void {
     const { nonce, records, tries } = sent;
-    this.#unsend(subscription);
+    this.#clearSent(subscription);
     const dueAt = this.#host.clock.now() + (NOTIFY_WAITS[tries] ?? NOTIFY_WAITS[0]);
     this.#sent.set(subscription, { ...sent, dueAt });
     this.#byNonce.set(nonce, (this.#byNonce.get(nonce) ?? new Set()).add(subscription));
     this.#subscriptions.changed(subscription);
     this.notify(subscription, nonce, records);
-    this.#ticker.ensure(TICK);
+    this.#retransmitTimer.ensure(RETRANSMIT_CHECK);
   }
 
   #settle(subscription: Subscription): void {
-    this.#unsend(subscription);
+    this.#clearSent(subscription);
     this.#subscriptions.changed(subscription);
-    if (!this.#owed.has(subscription)) return;
+    if (!this.#pending.has(subscription)) return;
     this.#ready.add(subscription);
     this.#pacer.ensure(0);
   }
 
-  #unsend(subscription: Subscription): void {
+  #clearSent(subscription: Subscription): void {
     const sent = this.#sent.get(subscription);
     if (!sent) return;
     const alike = this.#byNonce.get(sent.nonce)!;
@@ -252,18 +252,18 @@ export class Outbox {
   }
 
   #forget(subscription: Subscription): void {
-    this.#unsend(subscription);
-    this.#owedCount -= this.#owed.get(subscription)?.size ?? 0;
-    this.#owed.delete(subscription);
+    this.#clearSent(subscription);
+    this.#pendingCount -= this.#pending.get(subscription)?.size ?? 0;
+    this.#pending.delete(subscription);
     this.#ready.delete(subscription);
   }
 
-  #tick(): void {
+  #findOverdue(): void {
     const now = this.#host.clock.now();
     for (const [subscription, { dueAt }] of this.#sent) {
       if (dueAt <= now) this.#ready.add(subscription);
     }
     if (this.#ready.size > 0) this.#pacer.ensure(0);
-    if (this.#sent.size > 0) this.#ticker.start(TICK);
+    if (this.#sent.size > 0) this.#retransmitTimer.start(RETRANSMIT_CHECK);
   }
 }

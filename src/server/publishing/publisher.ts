@@ -16,8 +16,14 @@ import { isCanary, subscribedPrefix, subscriptionTime } from "../../wire/pubsub.
 import { Action, digestOfAll, type Mapping, mapping } from "../../wire/record.ts";
 import type { Registry } from "../registry.ts";
 import type { Configured, Subscriber } from "../settings.ts";
-import { type Author, Outbox, type Owed } from "./outbox.ts";
-import { IN_STEP, ownerOf, type Subscription, Subscriptions, UNKNOWN } from "./subscriptions.ts";
+import { type NotifySource, Outbox, type PendingChange } from "./outbox.ts";
+import {
+  IN_STEP,
+  subscriberIdOf,
+  type Subscription,
+  Subscriptions,
+  UNKNOWN,
+} from "./subscriptions.ts";
 
 const MAX_EXCLUDED = 64;
 const MAX_CANARIES = 65_536;
@@ -29,7 +35,7 @@ const SWEEP_INTERVAL = 60_000;
 /** What a proxy reply for `eid` would hold, with the best match last. */
 export type Answerer = (eid: Prefix, room: number) => Mapping[];
 
-export class Publisher implements Author {
+export class Publisher implements NotifySource {
   readonly subscriptions: Subscriptions = new Subscriptions();
   readonly outbox: Outbox;
 
@@ -101,11 +107,11 @@ export class Publisher implements Author {
     if (!to.equals(from) && subscriptions.isAgentAt(to)) {
       return this.#decline(to, `it came from ${from}, but that agent subscribes for itself`);
     }
-    const owner = ownerOf({ xtrId, from });
-    if (this.#isReplay(eid, owner, request.nonce, from)) return true;
+    const subscriberId = subscriberIdOf({ xtrId, from });
+    if (this.#isReplay(eid, subscriberId, request.nonce, from)) return true;
     const records = this.#answer(eid, this.outbox.roomFor({ to }));
     const prefix = subscribedPrefix(eid, records);
-    const before = subscriptions.get(prefix, owner);
+    const before = subscriptions.get(prefix, subscriberId);
     // Another record of this request has drawn the same answer.
     if (request.eids.length > 1 && before?.nonce === request.nonce) return true;
     if (!before && !this.admits(from, prefix)) {
@@ -123,7 +129,7 @@ export class Publisher implements Author {
       // Two hosts of one prefix have nonces of their own, and the subscriber knows the greater.
       nonce: before && before.nonce > request.nonce ? before.nonce : request.nonce,
       until: before?.until ?? 0,
-      said: digestOfAll(records),
+      digest: digestOfAll(records),
       nonceState: "current",
       kind: "temporary",
       target: this.#registry.table.find(prefix) === NONE ? "range" : "mapping",
@@ -134,11 +140,11 @@ export class Publisher implements Author {
     if (!records.at(-1)!.eid.covers(eid)) {
       subscription.kind = "lasting";
       subscription.until = Infinity;
-      subscription.said = IN_STEP;
+      subscription.digest = IN_STEP;
     }
     this.#prolong(subscription, records);
     subscriptions.add(subscription);
-    for (const other of subscriptions.over(eid, owner)) {
+    for (const other of subscriptions.over(eid, subscriberId)) {
       other.excluded = other.excluded.filter((each) => !each.equals(eid));
     }
     this.outbox.confirm(subscription, request.nonce, records, before);
@@ -152,13 +158,16 @@ export class Publisher implements Author {
     const { nonce, eids, notify, identity } = request;
     const xtrId = identity?.xtrId.toHex();
     if (!xtrId || !this.#subscriberAt(from)) return void this.#host.stats.drops.untrusted_source++;
-    const owner = ownerOf({ xtrId, from });
+    const subscriberId = subscriberIdOf({ xtrId, from });
     eids.forEach((eid, index) => {
-      if (!notify![index] || !(eid instanceof Prefix) || this.#isReplay(eid, owner, nonce, from)) {
+      if (
+        !notify![index] || !(eid instanceof Prefix) ||
+        this.#isReplay(eid, subscriberId, nonce, from)
+      ) {
         return;
       }
-      const named = subscriptions.named(eid, owner);
-      const found = named ?? subscriptions.over(eid, owner)[0];
+      const named = subscriptions.named(eid, subscriberId);
+      const found = named ?? subscriptions.over(eid, subscriberId)[0];
       if (!found || !named && found.excluded.length >= MAX_EXCLUDED) return;
       if (named) this.outbox.end(Object.assign(named, { nonce }));
       else if (found.excluded.some((each) => each.equals(eid))) return;
@@ -171,7 +180,7 @@ export class Publisher implements Author {
     });
   }
 
-  recordsFor(subscription: Subscription, { prefix, change }: Owed): Mapping[] {
+  recordsFor(subscription: Subscription, { prefix, change }: PendingChange): Mapping[] {
     const listed = this.#registry.table.find(prefix) !== NONE;
     const own = prefix.equals(subscription.prefix);
     if (own && listed) subscription.target = "mapping";
@@ -179,10 +188,10 @@ export class Publisher implements Author {
     const records = listed || change === "written" && own && subscription.target === "range"
       ? this.#within(subscription, prefix)
       : [withdrawal(prefix, change)];
-    const said = own ? digestOfAll(records) : UNKNOWN;
+    const digest = own ? digestOfAll(records) : UNKNOWN;
     // A listed one may have only a new TTL, which is news too.
-    if (!listed && said !== UNKNOWN && said === subscription.said) return [];
-    subscription.said = subscription.until === Infinity ? IN_STEP : said;
+    if (!listed && digest !== UNKNOWN && digest === subscription.digest) return [];
+    subscription.digest = subscription.until === Infinity ? IN_STEP : digest;
     this.#prolong(subscription, records);
     for (const { eid } of records) eid.wrapped = subscription.asked.wrapped;
     return records;
@@ -222,8 +231,8 @@ export class Publisher implements Author {
     return this.#server.settings.subscribers.match(Prefix.of(address));
   }
 
-  #isReplay(eid: Prefix, owner: string, nonce: bigint, from: Address): boolean {
-    if (nonce > (this.subscriptions.lastNonce(eid, owner) ?? -1n)) return false;
+  #isReplay(eid: Prefix, subscriberId: string, nonce: bigint, from: Address): boolean {
+    if (nonce > (this.subscriptions.lastNonce(eid, subscriberId) ?? -1n)) return false;
     this.#host.stats.drops.replayed_subscription++;
     this.#host.log(
       "replay",
@@ -239,7 +248,7 @@ export class Publisher implements Author {
     for (const slot of [...subscriptions.covering(prefix)]) {
       for (const each of subscriptions.at(slot)) {
         if (!each.excluded.some((excluded) => excluded.covers(prefix))) {
-          outbox.owe(each, { prefix, change });
+          outbox.enqueue(each, { prefix, change });
         }
       }
     }
@@ -251,9 +260,9 @@ export class Publisher implements Author {
         continue;
       }
       // Without a mapping around it, the part has gone as that has.
-      const owed: Owed = { prefix: part, change: best === NONE ? change : "written" };
+      const pending: PendingChange = { prefix: part, change: best === NONE ? change : "written" };
       for (const each of subscriptions.at(slot)) {
-        if (each.target === "range") outbox.owe(each, owed);
+        if (each.target === "range") outbox.enqueue(each, pending);
       }
     }
   };
@@ -275,12 +284,12 @@ export class Publisher implements Author {
   }
 
   #compare(subscription: Subscription): void {
-    const { prefix, said } = subscription;
-    if (said === IN_STEP) return;
+    const { prefix, digest } = subscription;
+    if (digest === IN_STEP) return;
     const records = this.#within(subscription, prefix);
     // A Map-Server that has just started says that of live sites too.
-    if (meansUnregistered(records.at(-1)!) || digestOfAll(records) === said) return;
-    this.outbox.owe(subscription, { prefix, change: "written" });
+    if (meansUnregistered(records.at(-1)!) || digestOfAll(records) === digest) return;
+    this.outbox.enqueue(subscription, { prefix, change: "written" });
   }
 }
 

@@ -18,7 +18,7 @@ import {
 import { flag, type Reader, WireError, Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Publisher } from "./publisher.ts";
-import { ownerOf, type Subscription, UNKNOWN } from "./subscriptions.ts";
+import { subscriberIdOf, type Subscription, UNKNOWN } from "./subscriptions.ts";
 
 const FORMAT = { magic: "ITRSUBSC", version: 1 };
 const Flag = { temporary: 1, acknowledged: 2, listed: 4 } as const;
@@ -38,7 +38,7 @@ function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift:
   writer.raw(Uint8Array.fromHex(each.xtrId));
   writeAddress(writer, each.to);
   writeServiceAndSender(writer.u16(each.port), each);
-  writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? UNKNOWN : each.said)
+  writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? UNKNOWN : each.digest)
     .u8(
       flag(each.kind === "temporary", Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
         flag(each.target === "mapping", Flag.listed),
@@ -56,7 +56,7 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
     reader.u64(),
     reader.f64() + shift,
   ];
-  const [said, flags, count] = [reader.u32() | 0, reader.u8(), reader.u8()];
+  const [digest, flags, count] = [reader.u32() | 0, reader.u8(), reader.u8()];
   const eids = Array.from({ length: 2 + count }, () => readEid(reader, reader.u8()));
   if (
     !(to instanceof Address && from instanceof Address) || Number.isNaN(until) ||
@@ -75,7 +75,7 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
     service: made instanceof Address && isOwn(host, made) ? made : undefined,
     nonce,
     until,
-    said,
+    digest,
     kind: flags & Flag.temporary ? "temporary" : "lasting",
     acknowledged: (flags & Flag.acknowledged) !== 0,
     target: flags & Flag.listed ? "mapping" : "range",
@@ -168,7 +168,7 @@ function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
       decodeFile(snapshot, (reader) => {
         const each = read(reader, host, host.clock.now() - elapsed);
         // The file may be loaded late, when the subscriber has already renewed or ended this one.
-        const isNew = subscriptions.lastNonce(each.prefix, ownerOf(each)) === undefined;
+        const isNew = subscriptions.lastNonce(each.prefix, subscriberIdOf(each)) === undefined;
         return isNew && keep(publisher, each);
       }, () => publisher.loaded()),
   };

@@ -33,7 +33,7 @@ export interface Subscription {
   nonceState: "current" | "restored";
   until: number;
   /** Stands for the answer that the subscriber has for `prefix`, or is `UNKNOWN` or `IN_STEP`. */
-  said: number;
+  digest: number;
   /**
    * A subscription is "temporary" while the subscriber has only been told that there is no mapping
    * (RFC 9437 section 5). Only "lasting" ones are written to the state file.
@@ -51,7 +51,7 @@ export interface Subscription {
 }
 
 /** Nothing vouches for an xTR-ID, so it names a subscriber only together with the sender's address. */
-export function ownerOf({ xtrId, from }: Pick<Subscription, "xtrId" | "from">): string {
+export function subscriberIdOf({ xtrId, from }: Pick<Subscription, "xtrId" | "from">): string {
   return `${xtrId} ${from}`;
 }
 
@@ -70,8 +70,8 @@ export class Subscriptions {
     return this.#counts.get(subscriber.key) ?? 0;
   }
 
-  get(prefix: Prefix, owner: string): Subscription | undefined {
-    return this.byPrefix.get(prefix)?.get(owner);
+  get(prefix: Prefix, subscriberId: string): Subscription | undefined {
+    return this.byPrefix.get(prefix)?.get(subscriberId);
   }
 
   /** Whether an agent subscribes from `address`, as its canaries show. */
@@ -84,7 +84,7 @@ export class Subscriptions {
   }
 
   has(subscription: Subscription): boolean {
-    return this.get(subscription.prefix, ownerOf(subscription)) === subscription;
+    return this.get(subscription.prefix, subscriberIdOf(subscription)) === subscription;
   }
 
   /** Those at `slot` of `byPrefix`. */
@@ -103,41 +103,43 @@ export class Subscriptions {
   }
 
   /** Those of one xTR that cover `eid`, the narrowest first. */
-  over(eid: Prefix, owner: string): Subscription[] {
-    return [...this.covering(eid)].flatMap((slot) => this.byPrefix.at(slot)!.get(owner) ?? []);
+  over(eid: Prefix, subscriberId: string): Subscription[] {
+    return [...this.covering(eid)].flatMap((slot) =>
+      this.byPrefix.at(slot)!.get(subscriberId) ?? []
+    );
   }
 
   /** The one that a request for `eid` renews or ends. */
-  named(eid: Prefix, owner: string): Subscription | undefined {
-    return this.over(eid, owner).find(({ prefix, asked }) =>
+  named(eid: Prefix, subscriberId: string): Subscription | undefined {
+    return this.over(eid, subscriberId).find(({ prefix, asked }) =>
       prefix.equals(eid) || asked.equals(eid)
     );
   }
 
   /** A request for `eid` must have a greater one. */
-  lastNonce(eid: Prefix, owner: string): bigint | undefined {
-    return this.named(eid, owner)?.nonce ?? this.#ended.get(`${owner} ${eid.key}`);
+  lastNonce(eid: Prefix, subscriberId: string): bigint | undefined {
+    return this.named(eid, subscriberId)?.nonce ?? this.#ended.get(`${subscriberId} ${eid.key}`);
   }
 
   /** It replaces that xTR's subscription to the same prefix. */
   add(subscription: Subscription): void {
-    const [{ prefix }, owner] = [subscription, ownerOf(subscription)];
-    const before = this.get(prefix, owner);
+    const [{ prefix }, subscriberId] = [subscription, subscriberIdOf(subscription)];
+    const before = this.get(prefix, subscriberId);
     if (before) this.remove(before);
     if (!this.byPrefix.get(prefix)) this.byPrefix.set(prefix, new Map());
-    this.byPrefix.get(prefix)!.set(owner, subscription);
+    this.byPrefix.get(prefix)!.set(subscriberId, subscription);
     this.#count(subscription, 1);
     this.changed(subscription);
   }
 
   remove(subscription: Subscription): void {
-    const [{ prefix, asked, nonce }, owner] = [subscription, ownerOf(subscription)];
+    const [{ prefix, asked, nonce }, subscriberId] = [subscription, subscriberIdOf(subscription)];
     this.changed(subscription);
     const others = this.byPrefix.get(prefix)!;
-    others.delete(owner);
+    others.delete(subscriberId);
     if (others.size === 0) this.byPrefix.delete(prefix);
     this.#count(subscription, -1);
-    for (const eid of [prefix, asked]) this.#ended.set(`${owner} ${eid.key}`, nonce);
+    for (const eid of [prefix, asked]) this.#ended.set(`${subscriberId} ${eid.key}`, nonce);
   }
 
   changed({ prefix, kind }: Subscription): void {

@@ -60,7 +60,7 @@ export type LeaseState =
   | "restored-in-round";
 
 /** What keeps registrations alive in place of periodic Map-Registers. */
-export interface Pin {
+export interface Lease {
   state: LeaseState;
   /** When the registrations time out. Infinite while the state is "connected" or "replaced". */
   until: number;
@@ -69,32 +69,32 @@ export interface Pin {
 /** How long a new session has to register again what the session before it held. */
 const REPLACEMENT_TIME = 10_000;
 
-/** The session of `pin` has ended through no fault of its ETR, which is about to open another. */
-export function outlast(clock: Clock, server: Configured, pin: Pin): void {
+/** The session of `lease` has ended through no fault of its ETR, which is about to open another. */
+export function awaitReplacement(clock: Clock, server: Configured, lease: Lease): void {
   const endedAt = clock.now();
   clock.after(Math.min(REPLACEMENT_TIME, server.settings.timeout), () => {
-    pin.state = "unrenewed";
-    pin.until = endedAt + server.settings.timeout;
+    lease.state = "unrenewed";
+    lease.until = endedAt + server.settings.timeout;
   });
 }
 
-export interface Terms {
+export interface Attributes {
   readonly registrant: Registrant;
   readonly proxyReply: boolean;
   readonly merge: boolean;
   /** A time, or a session. */
-  readonly lease: number | Pin;
+  readonly lease: number | Lease;
 }
 
 /** Who has made a registration, and how. */
-export interface Holder {
+export interface Origin {
   readonly address: Address;
   readonly site: string;
   readonly identity?: XtrIdentity;
   readonly proxyReply: boolean;
   readonly merge: boolean;
   /** Its session had ended. */
-  readonly held: boolean;
+  readonly disconnected: boolean;
   /** The registration came in its ETR's last round of Map-Registers. */
   readonly inRound: boolean;
 }
