@@ -1,7 +1,7 @@
 /** Registration with Map-Servers that behave as lispers.net and Open Overlay Router do. */
 
 import assert from "node:assert/strict";
-import { registrationSymptoms } from "../../src/control/health/mapping-system.ts";
+import { problemsOf } from "../../src/control/problems.ts";
 import { registrationRows } from "../../src/control/queries.ts";
 import { Algorithm, Key } from "../../src/wire/auth.ts";
 import { decodeMapRegister, encodeMapNotify, isSignedBy } from "../../src/wire/map-register.ts";
@@ -208,7 +208,7 @@ Deno.test("our Map-Server, in the place of one that dropped the r bit, gets a se
 /** What the log, `registrations`, `status` and `doctor` each say. */
 function explanations(etr) {
   const { status } = etr;
-  const [finding] = registrationSymptoms(status);
+  const [finding] = problemsOf({ ...status, restart_needed: [] });
   return [
     ...etr.logged("registration_unanswered"),
     reasons(etr).find(Boolean),
@@ -234,7 +234,7 @@ Deno.test("silence names sha1 as a likely cause, and nothing is signed with it u
   system.world.run(100);
   const [{ unconfirmed, problem }] = etr.status.map_servers;
   assert.deepEqual([unconfirmed, problem, reasons(etr)], [0, null, [null]]);
-  assert.deepEqual([...registrationSymptoms(etr.status)], []);
+  assert.deepEqual(problemsOf({ ...etr.status, restart_needed: [] }), []);
   assert.equal(etr.logged("registration_answered").length, 1);
 });
 
