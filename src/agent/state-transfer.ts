@@ -1,4 +1,12 @@
-/** What an agent leaves to its successor, and the successor's side of that. */
+/**
+ * The receiving side of a hand-over, and the list of what is sent. session/hand-over/feed.ts
+ * describes the whole.
+ *
+ * Rows go into the tables of the successor's agent as they arrive, while that agent is still
+ * stopped. Of each checkpoint only the latest JSON is kept. `start` then settles the tables,
+ * restores the early checkpoints, starts the roles, and restores the other checkpoints. A role
+ * whose tables have not arrived whole starts as it would after a restart.
+ */
 
 import type { StreamHandler } from "../host/host.ts";
 import { type Checkpoint, decodeCheckpoint } from "../session/hand-over/checkpoints.ts";
@@ -12,9 +20,9 @@ import type { Agent, Inherited } from "./agent.ts";
 export interface TransferEvents {
   /** All that the predecessor had is here, for the first time. */
   caughtUp(): void;
-  /** It has stopped reading, and all is here: the agent must start now. */
+  /** The predecessor has stopped reading, and all its state is here: the agent must start now. */
   handedOver(): void;
-  /** Nothing more will come. With a `problem`, that is because it could not be read. */
+  /** The stream has ended. With a `problem`, it could not be parsed. */
   ended(problem?: string): void;
 }
 
@@ -75,7 +83,10 @@ export class StateTransfer implements StreamHandler {
     this.#end();
   }
 
-  /** Takes no more, and makes the tables safe to use. State files may be loaded into them now. */
+  /**
+   * Stops reading the stream, and makes the tables safe to use. State files may be loaded after
+   * this.
+   */
   settle(): void {
     if (this.#settled) return;
     [this.#settled, this.#open] = [true, false];
@@ -95,7 +106,7 @@ export class StateTransfer implements StreamHandler {
     this.#checkpoints.clear();
   }
 
-  /** The roles whose tables are the predecessor's, and whole. It may not have had all of ours. */
+  /** The roles whose tables have arrived whole. The predecessor may not have had all of our roles. */
   get roles(): Inherited {
     const { itr, server } = this.#agent;
     const had = (checkpoints: Checkpoint[] = []): boolean =>
@@ -114,7 +125,7 @@ export class StateTransfer implements StreamHandler {
       try {
         if (body) checkpoint.restore(decodeCheckpoint(checkpoint.name, body), takeover);
       } catch (error) {
-        // The predecessor may be gone, so going on without it is the least harm.
+        // The predecessor may be gone, so starting without this checkpoint does the least harm.
         this.#agent.host.log(
           "internal_error",
           `internal error: cannot take over the ${checkpoint.name}: ${error}`,
@@ -129,7 +140,7 @@ export class StateTransfer implements StreamHandler {
     this.#events.ended(problem);
   }
 
-  /** What this release does not know is passed over. */
+  /** Kinds of frames, tables and checkpoints that this release does not know are skipped. */
   #take({ kind, name, body }: Frame): void {
     if (!this.#open) return;
     if (kind === Kind.rows) this.#takeRows(name, new Reader(body));

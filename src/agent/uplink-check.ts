@@ -1,6 +1,7 @@
 /**
- * Finds an uplink that has died beyond its carrier. Each RLOC that has a sibling asks a resolver now
- * and then. One that gets no answers, where a sibling does, is silent.
+ * Finds an uplink that has failed although its link is up. On a router with several RLOCs of one
+ * family, each RLOC sends the same resolver a Map-Request in each round. An RLOC is "silent" once
+ * it has missed three answers in a row that another RLOC got.
  */
 
 import { BoundedMap } from "../host/bounded-map.ts";
@@ -35,7 +36,7 @@ interface Probe {
 export class UplinkCheck {
   silent: readonly Address[] = [];
   onChange: (() => void) | undefined;
-  /** A resolver answers again, after a round in which it answered nobody. */
+  /** A resolver answers again, after a round in which it answered no RLOC. */
   onReturn: ((resolver: Address) => void) | undefined;
 
   readonly #host: Host;
@@ -45,7 +46,7 @@ export class UplinkCheck {
   readonly #monitor: LivenessMonitor;
   readonly #open = new Map<bigint, Probe>();
   readonly #misses = new Map<AddressKey, number>();
-  /** Which resolver is asked. It moves on when nobody gets an answer. */
+  /** By family, the index of the resolver to ask. It moves on after a round without any answer. */
   readonly #turn: Record<Family, number> = { 4: 0, 6: 0 };
   readonly #answeredIn = new Set<Family>();
   readonly #unanswering = new BoundedMap<AddressKey, true>(MAX_RESOLVERS);
@@ -65,7 +66,10 @@ export class UplinkCheck {
     });
   }
 
-  /** A successor cannot see that a route has gone, so it waits for an answer on all that were lost. */
+  /**
+   * A successor cannot see that a route has gone. So it counts every RLOC that was out of use as
+   * silent, until that RLOC gets an answer.
+   */
   readonly checkpoint: Checkpoint<"lost-rlocs"> = {
     name: "lost-rlocs",
     early: true,
@@ -135,7 +139,7 @@ export class UplinkCheck {
     for (const family of [4, 6] as const) {
       const asked = probes.filter(({ rloc }) => rloc.family === family);
       const missed = asked.filter(({ answered }) => !answered);
-      // That is the resolver's fault, for all that we know.
+      // If no RLOC got an answer, the resolver is blamed and no uplink.
       const nobody = missed.length === asked.length;
       if (nobody) this.#turn[family]++;
       for (const { rloc, resolver } of missed) {

@@ -13,10 +13,11 @@ import {
   recordsToText,
 } from "../wire/record.ts";
 
-/** Who said so. Its word holds until this time, which is infinite while it would tell of a change. */
+/** How long a Map-Server's notification is believed. All notifications of one session share this. */
 export interface Validity {
+  /** Infinite while the session is up, since the Map-Server would then notify any change. */
   readonly trustedUntil: number;
-  /** Its session has ended. An ITR that was solicited now might find an empty Map-Server. */
+  /** The session has ended. An ITR that was solicited now might find a restarted, empty Map-Server. */
   readonly lost?: boolean;
 }
 
@@ -37,7 +38,10 @@ export class AwayList {
     this.#clock = clock;
   }
 
-  /** A successor has no session yet, so a word holds for it only for a while. */
+  /**
+   * A successor has no session that would tell it of a return, so its entries last 3 minutes at
+   * most.
+   */
   readonly checkpoint: Checkpoint<"away"> = {
     name: "away",
     revision: () => this.#revision,
@@ -80,7 +84,7 @@ export class AwayList {
     return part.length > prefix.length ? part : prefix;
   }
 
-  /** Returns whether that is news. */
+  /** Returns whether the prefix is newly away, or has moved on to other locators. */
   set(record: Mapping, validity: Validity): boolean {
     const known = this.#entries.get(record.eid);
     if (!known && this.#entries.size >= MAX_AWAY) this.#sweep();
@@ -94,7 +98,7 @@ export class AwayList {
     this.#entries.delete(prefix);
   }
 
-  /** The `Validity` of some entries has changed. */
+  /** A session has ended, which has changed the `Validity` of its entries. */
   sessionEnded(): void {
     this.#revision++;
   }

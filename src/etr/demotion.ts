@@ -7,7 +7,10 @@ import type { EtrSettings } from "./settings.ts";
 /** ITRs turn to any other locator, and still use this one if the site has no other. */
 const LAST_RESORT = UNUSABLE_PRIORITY - 1;
 
-/** `settings` with `rlocs` ranked last. A service address keeps its rank, as it moves by itself. */
+/**
+ * `settings` with `rlocs` ranked last. A service address keeps its rank, as it moves to another
+ * agent.
+ */
 export function demoted(settings: EtrSettings, rlocs: readonly Address[]): EtrSettings {
   const database = settings.database.map((record) => ({
     ...record,

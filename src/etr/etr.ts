@@ -1,4 +1,25 @@
-/** The ETR role: registers the database, and answers for it. */
+/**
+ * The ETR role: registers the site's prefixes, answers for them, and tells ITRs of changes.
+ *
+ * The database is the list of the site's mappings, from the config. One `ServerLink` for each
+ * Map-Server keeps the database registered: by periodic Map-Registers over UDP, and in a reliable
+ * session once the Map-Server offers one. Each prefix follows the state machine in state-table.ts.
+ * A session also brings the RLOC membership (`MemberList`), by which the ETR filters what it
+ * decapsulates.
+ *
+ * An ITR with an outdated mapping is sent an SMR. When the database changes, the `SmrSender`
+ * solicits the routers that have lately asked for a mapping or exchanged packets with the site. An
+ * ITR that misses this goes on sending here, and `StrayPackets` answers those packets with further
+ * SMRs.
+ *
+ * When a host moves to another site, the Map-Server notifies this ETR, and the host's prefix enters
+ * the `AwayList`. The ETR then leaves the prefix out of its answers, and treats packets for it as
+ * stray.
+ *
+ * In a hand-over the successor gets checkpoints of the database, the away list, the members and the
+ * pending SMRs, and opens sessions of its own. A database that differs from the predecessor's is
+ * handled like a reload.
+ */
 
 import type { Packet } from "../host/data-plane.ts";
 import { type Host, ownAddress } from "../host/host.ts";
@@ -63,7 +84,7 @@ export class Etr {
     this.#away = new AwayList(host.clock);
   }
 
-  /** What a successor needs. The database comes last, since its changes undo parts of the others. */
+  /** The database comes last, since a change in it removes entries from the away list. */
   get checkpoints(): Checkpoint[] {
     return [
       this.#smr.checkpoint,
@@ -74,7 +95,10 @@ export class Etr {
     ];
   }
 
-  /** Without it, changes would wait for the successor to try the r bit in vain. */
+  /**
+   * Without this checkpoint, the successor's Map-Registers would be dropped for their r bit for 3
+   * s.
+   */
   readonly #rBitCheckpoint: Checkpoint<"r-bit-withheld"> = {
     name: "r-bit-withheld",
     save: () =>
@@ -95,7 +119,7 @@ export class Etr {
     },
   };
 
-  /** A restart may come with another database, and then acts as a reload would. */
+  /** The successor's config may have another database. The difference is announced as on a reload. */
   readonly #databaseCheckpoint: Checkpoint<"database"> = {
     name: "database",
     revision: () => this.#databaseRevision,
@@ -161,7 +185,7 @@ export class Etr {
     else this.#host.stats.drops.untrusted_source++;
   }
 
-  /** Answers a Map-Request or an RLOC-probe for the EIDs that it `owns`. */
+  /** Answers a Map-Request or an RLOC-probe for those of its EIDs that are in the database. */
   answer(asked: Asked): void {
     const { request, from } = asked;
     const viaMapServer = this.registersWith(from);
@@ -185,7 +209,8 @@ export class Etr {
     }
     reply.finish();
     this.#host.stats.counters.map_requests_answered++;
-    // Otherwise anybody could have SMRs sent to any address, and crowd out the real ITRs.
+    // The ITR is remembered only if it asked itself or through our Map-Server. Otherwise anybody
+    // could have SMRs sent to any address, and crowd out the real ITRs.
     if (!viaMapServer && !path.to.equals(from)) return;
     this.#smr.remember(
       path.to,
@@ -249,7 +274,7 @@ export class Etr {
   /** `answer` without what is registered elsewhere. */
   #withoutAway(answer: Mapping[], eid: Prefix, from: Address): Mapping[] {
     const away = this.#awayRecord(eid);
-    // A Map-Server hands a request only to an ETR that has the EID, and knows best what else there is.
+    // A Map-Server forwards a request only to an ETR that has the EID, so the EID is back.
     if (this.registersWith(from)) {
       if (away) this.#away.delete(away.eid);
       return answer;
@@ -265,7 +290,10 @@ export class Etr {
     }];
   }
 
-  /** The ITRs that hold our mapping know nothing of another ETR that takes a part of it, or all. */
+  /**
+   * A Map-Server has said what it answers for one of our prefixes, or a more-specific. If that is
+   * another ETR, the prefix is away, and the ITRs that cache our mapping are solicited.
+   */
   #notified(record: Mapping, validity: Validity): void {
     const own = this.#database.match(record.eid)?.locators.addresses();
     const locators = record.ttl > 0 ? record.locators.addresses() : [];
@@ -273,12 +301,15 @@ export class Etr {
       this.#away.delete(record.eid);
       if (this.#database.get(record.eid)) this.#trackMergedLocators(record.eid, locators);
     } else if (this.#away.set(record, validity)) {
-      // Once is enough: whoever misses it goes on sending here, and is solicited for that.
+      // One round is enough: an ITR that misses it goes on sending here, which draws another SMR.
       this.#smr.announce([record.eid], false);
     }
   }
 
-  /** An ITR that asked while a twin was away would have nowhere to turn if we failed. */
+  /**
+   * Solicits the ITRs when another ETR adds a locator to a merged prefix. An ITR that asked before
+   * that would have no other locator to turn to if this ETR failed.
+   */
   #trackMergedLocators(prefix: Prefix, locators: readonly Address[]): void {
     const before = this.#merged.get(prefix.key) ?? this.#database.get(prefix)!.locators.addresses();
     this.#merged.set(prefix.key, locators);

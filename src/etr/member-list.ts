@@ -14,7 +14,7 @@ import { parseAddress } from "../wire/text.ts";
 export interface KnownMember {
   readonly rloc: Address;
   readonly siteId: bigint;
-  /** The number of the refresh in or after which it was last added. */
+  /** The number of the last refresh that had begun when the member was added. */
   readonly refresh: number;
 }
 
@@ -25,21 +25,25 @@ export interface Subscription {
   problem?: string;
   /** The `NackCode` of the last NACK. */
   nackCode?: number;
-  /** A whole set has arrived. It stays in use while the session is down. */
+  /** A whole set has arrived. The set stays in use while the session is down. */
   complete: boolean;
   refresh: number;
   readonly members: Map<AddressKey, KnownMember>;
-  /** Those that left lately, with the time. One that restarts may be back while nobody can say so. */
+  /**
+   * The members that left lately, and when. A restarting member may return while the session is
+   * down.
+   */
   readonly left: Map<AddressKey, number>;
   /**
-   * Those that were members when the session was lost, or shortly before. A Map-Server that has
-   * restarted lists them only once they have registered again, so they are admitted for that long.
+   * The RLOCs that were members when the session was lost, or shortly before. A restarted
+   * Map-Server lists them only once they have registered again, so they are admitted for 3 minutes
+   * into the next session.
    */
   readonly presumed: Map<AddressKey, Address | undefined>;
 }
 
 export interface SavedSet {
-  /** Of its group. */
+  /** The `groupKey` of the set. */
   readonly key: number;
   readonly complete: boolean;
   readonly members: [rloc: string, siteId: string][];
@@ -135,7 +139,10 @@ export class MemberList {
     }
   }
 
-  /** Subscribes to a wanted group, unless that has been done or refused for good reason. */
+  /**
+   * Subscribes to a wanted group, unless that is done. With `onlyIfEntitlementHelps`, a Map-Server
+   * that has membership switched off is not asked again.
+   */
   subscribe(group: Group, onlyIfEntitlementHelps = false): void {
     const subscription = this.subscriptions.get(groupKey(group));
     if (!subscription || !this.#session || subscription.state.startsWith("subscrib")) return;

@@ -6,9 +6,10 @@ import type { XtrIdentity } from "../wire/map-register.ts";
 import type { EtrSettings } from "./settings.ts";
 
 /**
- * `settings` with the R bit cleared on the RLOCs that are `lost` (RFC 9301 section 5.4). They stay in
- * the record, so that decapsulation filters go on knowing them, and a merge takes our word on them.
- * Their priority changes too, since Open Overlay Router's Map-Server overlooks a change of that bit.
+ * `settings` with the R bit cleared on the RLOCs that are `lost` (RFC 9301 section 5.4). Those
+ * RLOCs stay in the record, so that decapsulation filters still admit them, and a merge uses our R
+ * bit and not another ETR's. Their priority changes too, since Open Overlay Router's Map-Server
+ * overlooks a change of the R bit alone.
  */
 export function withoutLost(settings: EtrSettings, lost: readonly Address[]): EtrSettings {
   if (lost.length === 0) return settings;

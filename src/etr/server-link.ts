@@ -31,14 +31,14 @@ export interface Entry {
   state: State;
   /** The reason of a rejection. */
   problem?: string;
-  /** When the Map-Server last accepted it. */
+  /** When the Map-Server last accepted the record. */
   confirmedAt?: number;
 }
 
 /** Registrations in a session that may await their answer at once. */
 const WINDOW = 1024;
 
-/** A Map-Server that owes a Refresh or an ACK for this long has its session reset (section 7.3). */
+/** The session is reset if a Refresh or an ACK is outstanding for this long (section 7.3). */
 const ANSWER_TIMEOUT = 10_000;
 
 /** The waits before authenticating for a new session double between these. */
@@ -48,7 +48,7 @@ const LAST_RECONNECT = 60_000;
 export interface LinkEvents extends MemberEvents {
   /** The `Validity` that came with the session's notifications has changed. */
   sessionEnded(): void;
-  /** This is what the Map-Server answers for a prefix of ours, or for a part of one. */
+  /** `record` is what the Map-Server answers for a prefix of ours, or for a more-specific. */
   notified(record: Mapping, validity: Validity): void;
 }
 
@@ -72,7 +72,7 @@ export class ServerLink {
   readonly #unsent = new Set<Entry>();
   readonly #unanswered = new Set<Entry>();
   #session: ReliableSession | undefined;
-  /** For what the present session notifies. */
+  /** Shared by the notifications of the present session. */
   #validity = { trustedUntil: Infinity, lost: false };
   readonly #backoff = new Backoff(FIRST_RECONNECT, LAST_RECONNECT);
 
@@ -101,7 +101,7 @@ export class ServerLink {
   configure(settings: MapServerSettings, database: readonly Mapping[]): void {
     const before = this.settings;
     this.#writer.settings = settings;
-    // On another port it is another server.
+    // Another port means another Map-Server, so it counts like another key.
     const rekeyed = !settings.key.equals(before.key) || settings.port !== before.port;
     if (rekeyed) this.udp.rekeyed();
     if (rekeyed || !settings.reliable) this.#session?.reset("its settings have changed");
@@ -128,7 +128,7 @@ export class ServerLink {
     else if (database.length === 0) this.#registerAll(true);
   }
 
-  /** The way to the Map-Server has changed. Without a session, it is tried again at once. */
+  /** The path to the Map-Server has changed. Without a session, everything is registered again now. */
   retry(): void {
     if (this.up) return;
     this.#backoff.reset();
@@ -136,7 +136,7 @@ export class ServerLink {
     this.#registerAll(true);
   }
 
-  /** For prefixes that a predecessor has registered, and that the database no longer has. */
+  /** Withdraws prefixes that a predecessor has registered, and that the database no longer has. */
   withdraw(records: readonly Mapping[]): void {
     for (const record of records) this.udp.send({ ...record, ttl: 0 }, true);
   }
@@ -186,7 +186,8 @@ export class ServerLink {
     if (!transition) return;
     const [state, action] = transition;
     entry.state = state;
-    // Being asked again is no news of a rejection.
+    // A Refresh for rejected prefixes keeps the reason, so that the same rejection is logged only
+    // once.
     if (state !== "Reject" && event !== "refreshRejected") entry.problem = undefined;
     if (state === "NoState") this.entries.delete(entry.record.eid.key);
     if (state !== "AckWait") this.#unanswered.delete(entry);
@@ -283,7 +284,7 @@ export class ServerLink {
     }
   }
 
-  /** Answers name the prefix, not the message. */
+  /** Takes an ACK or a rejection. Each names the prefix that it answers, not the message. */
   #answered(eid: Eid, rejection?: number): void {
     const entry = eid instanceof Prefix ? this.entries.get(eid.key) : undefined;
     if (!entry || !this.up) return;

@@ -1,8 +1,10 @@
 /**
- * Decides whether Map-Registers carry the r bit (reliable transport draft, section 5.1). lispers.net
- * reads that bit as "encrypted" and drops the message, which looks just like an outage. So after
- * some silence the bit is withheld, and once the Map-Server answers, it is offered in a Map-Register
- * that nothing depends on.
+ * Decides whether Map-Registers carry the r bit, which asks for a session (reliable transport
+ * draft, section 5.1).
+ *
+ * lispers.net reads that bit as "encrypted" and drops the message, which looks just like an outage.
+ * So after 2 s of silence the bit is withheld. Once the Map-Server answers, the bit is tried again
+ * in an "offer": an extra Map-Register whose loss does no harm.
  */
 
 import { Timer } from "../host/clock.ts";
@@ -52,7 +54,7 @@ export class SessionOffer {
     this.#timer.stop();
   }
 
-  /** An offer must not bring back what `record` replaces. */
+  /** Keeps the sample current, so that an offer does not register an outdated record. */
   replace(record: Mapping): void {
     if (this.#sample?.eid.equals(record.eid)) this.#sample = record;
   }
@@ -69,7 +71,7 @@ export class SessionOffer {
     else if (this.withheld && !this.#timer.running) this.#offer();
   }
 
-  /** Forgets what the Map-Server has done with the bit. */
+  /** Forgets whether the Map-Server has dropped messages with the r bit. */
   reset(): void {
     this.withheld = this.#logged = false;
     this.#sample = this.#silentSince = undefined;

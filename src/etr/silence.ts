@@ -1,4 +1,4 @@
-/** Says why a Map-Server may have left Map-Registers unanswered. It never says so itself. */
+/** Guesses why Map-Registers go unanswered, since a Map-Server sends no error over UDP. */
 
 import { Algorithm } from "../wire/auth.ts";
 import type { MapServerSettings } from "./settings.ts";
@@ -12,7 +12,7 @@ export interface Heard {
 const CHECK_ALL = "check its address, the key, key_id and its site's prefixes, " +
   "and under replay_protection that the clock here has not gone back";
 
-/** For a record that has waited `since` then. The form is "what is wrong; what to do". */
+/** `since` is when the record began to wait. The text has the form "what is wrong; what to do". */
 export function explainSilence({ key }: MapServerSettings, heard: Heard, since: number): string {
   const { answerAt = -Infinity, wrongKeyAt = -Infinity } = heard;
   if (answerAt >= since) {

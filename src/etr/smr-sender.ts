@@ -16,7 +16,7 @@ const MAX_ROUND = 262_144;
 /** Changes that came together, by prefix. Those that are `repeated` get a second round. */
 type Batch = Map<string, { readonly prefix: Prefix; readonly repeated: boolean }>;
 
-/** Beyond this, a change is left to the SMRs that stray packets draw. */
+/** With this many batches pending, a further change draws SMRs only through stray packets. */
 const MAX_BATCHES = 256;
 
 export class SmrSender {
@@ -30,7 +30,7 @@ export class SmrSender {
   #gathering: Batch | undefined;
   #revision = 0;
 
-  /** `others` lists the routers that we send to ourselves. */
+  /** `others` lists the routers to which the local ITR sends. */
   constructor(host: Host, others: () => Iterable<Correspondent>) {
     this.#host = host;
     this.#others = others;
@@ -41,7 +41,7 @@ export class SmrSender {
     });
   }
 
-  /** A successor must know whom to solicit, and for what that is still due. */
+  /** A successor needs the routers to solicit, and the prefixes whose SMRs are pending. */
   readonly checkpoint: Checkpoint<"correspondents"> = {
     name: "correspondents",
     revision: () => this.#revision,
@@ -73,12 +73,12 @@ export class SmrSender {
     this.#revision++;
   }
 
-  /** `rloc` has sent a packet from `source`. Its requests may all have ended at the Map-Server. */
+  /** `rloc` has sent a packet from `source`. With proxy replies, we never see its Map-Requests. */
   rememberSender(rloc: Address, source: Prefix): void {
     if (!this.#recent.get(rloc.key)?.eid) this.remember(rloc, source.masked());
   }
 
-  /** A round that is under way goes on, so that a stream of changes holds up none of them. */
+  /** Solicits all known routers for `prefixes`: in two rounds if `repeated`, or else in one. */
   announce(prefixes: readonly Prefix[], repeated = true): void {
     if (prefixes.length === 0 || this.#batches.size >= MAX_BATCHES) return;
     const batch = this.#gathering ??= new Map();

@@ -8,13 +8,14 @@ import { type Address, hashWords, isUnicast, mix } from "../wire/address.ts";
 import { familyAt, sourceOffset } from "../wire/ip.ts";
 import { Prefix } from "../wire/prefix.ts";
 
-/** The sender's address is not authenticated, so what it can be made to receive is kept small. */
+/** The sender's address may be forged, so the SMRs to any one address are limited. */
 const SENDER_RATE = { perSecond: 4, burst: 8 };
 const TOTAL_RATE = { perSecond: 500, burst: 500 };
 
 /**
- * The waits for one sender and destination. A sender that goes on has been told to, and needs the
- * quiet: each SMR restarts the probes by which Open Overlay Router would find another locator.
+ * The waits between the SMRs for one sender and destination. They grow quickly, because a sender
+ * that keeps coming has been given this locator again, and must find another by RLOC-probes. Each
+ * SMR restarts those probes in Open Overlay Router.
  */
 const WAITS = [1000, 2000, 12_000, 24_000, 48_000, 60_000];
 

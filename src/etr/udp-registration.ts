@@ -20,7 +20,7 @@ const PACE = 10;
 /** A deregistration is not periodic, so it is given up once the Map-Server would time it out. */
 const MAX_WITHDRAWAL_TRIES = 8;
 
-/** The waits up to this one are exact, so that the first try without the r bit comes after 3 s. */
+/** Waits up to this length have no jitter, so that the first try without the r bit comes after 3 s. */
 const LAST_EXACT_RETRY = 2000;
 
 /** A record is overdue once tries with the r bit and without it have gone unanswered. */
@@ -29,16 +29,16 @@ const OVERDUE = 3600;
 /** A Map-Server that leaves a record unanswered for this long may have moved. */
 const SILENT = 6000;
 
-/** Between two looks at what is overdue, while something is unconfirmed. */
+/** How often overdue records are looked for, while any record is unconfirmed. */
 const REPORT_INTERVAL = 500;
 
 interface Unconfirmed {
   readonly record: Mapping;
   /** Since when the prefix has waited for a Map-Notify, in this form or an earlier one. */
   readonly since: number;
-  /** The nonce that it first went out with. The answer to that, or to any repeat, confirms it. */
+  /** The nonce that the record first went out with. An answer to that or a later one confirms it. */
   firstNonce: bigint | undefined;
-  /** It waits for its turn. */
+  /** The record waits to be sent. */
   due: boolean;
   tries: number;
 }
@@ -59,7 +59,7 @@ export class UdpRegistration {
   readonly #backoff = new Backoff(FIRST_RETRY, LAST_RETRY);
   /** The wait between the present try and the next. */
   #wait = this.#backoff.next();
-  /** A Map-Register without records is due: all that a static member has to authenticate with. */
+  /** The state of the Map-Register without records by which a static member authenticates. */
   #emptyRegister: "due" | "sent" | undefined;
   #emptyRegisterSince = Infinity;
   /** The highest nonce that has been answered. */
@@ -116,18 +116,18 @@ export class UdpRegistration {
     return records.filter(({ ttl }) => ttl === 0);
   }
 
-  /** What was heard under another key says nothing about this one. */
+  /** Forgets the Map-Notifies that came under the previous key. */
   rekeyed(): void {
     this.#heard = {};
   }
 
-  /** Why `record`, which is not confirmed, may not be. */
+  /** The likely reason why the record for `eid` has not been confirmed. */
   explain({ eid }: Mapping): string {
     const since = this.#unconfirmed.get(eid.key)?.since ?? Infinity;
     return explainSilence(this.#writer.settings, this.#heard, since);
   }
 
-  /** How many registrations are overdue, and why the first may be. */
+  /** How many registrations are overdue, and the likely reason for the first of them. */
   unanswered(): { unconfirmed: number; problem: string | null } {
     const overdue = this.#waiting(OVERDUE);
     if (overdue[0]) return { unconfirmed: overdue.length, problem: this.explain(overdue[0]) };
@@ -141,7 +141,7 @@ export class UdpRegistration {
     };
   }
 
-  /** Undefined if it is dropped. */
+  /** Returns undefined if the Map-Notify is dropped. */
   takeNotify(bytes: Uint8Array, notify: MapNotify): Notified | undefined {
     const { stats, clock } = this.#host;
     const { key, address, port } = this.#writer.settings;

@@ -21,11 +21,11 @@ export interface Asked {
   readonly request: MapRequest;
   readonly from: Address;
   readonly replyPort: number;
-  /** The address that it came to, unless that is the only RLOC of its family. */
+  /** The local address that the request came to, unless that is the only RLOC of its family. */
   readonly service?: Address;
   /** The whole ECM, if it came in one. Valid only during the call. */
   readonly ecm?: Uint8Array;
-  /** It has a source/destination key, of which `request` has only the destination. */
+  /** The request had a source/destination key, of which `request` has only the destination. */
   readonly keyed?: boolean;
   /** Our Map-Server has forwarded the request, which a program on this machine may have sent. */
   readonly viaMapServer?: boolean;
@@ -59,7 +59,7 @@ export class Replier {
   rate: Rate;
   readonly #host: Host;
   readonly #bySender: AddressBuckets;
-  /** For answers that others have asked for, which thus take nothing from an address's own rate. */
+  /** Limits the answers that a third party has directed to an address, apart from its own requests. */
   readonly #byThirdParty: AddressBuckets;
 
   constructor(host: Host, rate: Rate) {
@@ -120,12 +120,12 @@ export class Replier {
     return messageRoom(this.#host, to) - MAP_REPLY_HEADER;
   }
 
-  /** For a request that anybody may have sent. */
+  /** Begins a reply of limited size, for a request that anybody may have sent. */
   begin(path: ReplyPath): Reply {
     return new Reply(this.#host, this, path, MAX_DATAGRAMS);
   }
 
-  /** For an xTR or a peer. `unfinished` says that another call will follow for this nonce. */
+  /** Sends a reply of any size, to an xTR or a peer. With `unfinished`, more follows for this nonce. */
   send(path: ReplyPath, answers: readonly (readonly MappingRecord[])[], unfinished = false): void {
     const reply = new Reply(this.#host, this, path, Infinity);
     for (const answer of answers) reply.add(answer);
@@ -207,7 +207,7 @@ export class Reply {
     if (this.#used > 0) this.#emit(unfinished);
   }
 
-  /** Takes a datagram beside the one that is being filled, or counts the drop. */
+  /** Reserves one more datagram for the reply, or counts the drop. */
   #reserve(): boolean {
     if (--this.#left > 0) return true;
     this.#host.stats.drops.rate_limited++;

@@ -9,7 +9,7 @@ import { canReach, type Host, isOwn, ownAddress, randomNonce } from "./host.ts";
 /** A router that may cache a mapping. */
 export interface Correspondent {
   readonly rloc: Address;
-  /** An EID of its own site, if one is known. */
+  /** An EID of the router's own site, if one is known. */
   readonly eid?: Prefix;
 }
 
@@ -82,7 +82,10 @@ export class SmrPacer {
   }
 }
 
-/** Has `to` ask for `changed` again. `theirs` is an EID of its own site. Returns how many it sent. */
+/**
+ * Asks the router `to` to request `changed` again. `theirs` is an EID of that router's site.
+ * Returns the number of SMRs sent.
+ */
 export function solicit(host: Host, to: Address, changed: Prefix, theirs?: Prefix): number {
   if (!isUnicast(to) || !canReach(host, to) || isOwn(host, to)) return 0;
   const smrs = encodeSmrs(

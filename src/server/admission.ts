@@ -34,7 +34,7 @@ export interface Refusal extends Denial {
   readonly eid: Eid;
   readonly from: Address;
   readonly at: number;
-  /** The ETR has only tried to withdraw it, so it wants nothing any more. */
+  /** The refused record was a withdrawal, so the ETR no longer wants the prefix. */
   readonly withdrawn: boolean;
 }
 
@@ -45,16 +45,16 @@ export const NO_ROOM: Denial = {
 
 export const REPLAYED = "the nonce did not increase";
 
-/** A refusal stands for this long: an ETR that still wants the prefix has tried again by then. */
+/** A refusal is reported for this long. An ETR that still wants the prefix has tried again by then. */
 const REFUSAL_MEMORY = 90_000;
 
-/** A stranger's Map-Register may name many sites. The keys of so many are tried. */
+/** A forged Map-Register may name many sites. After this many wrong keys, no further key is tried. */
 const MAX_WRONG_KEYS = 8;
 
 const MAX_REFUSALS = 1024;
 const MAX_REGISTRANTS = 65_536;
 
-/** The site that may register `record`, whoever holds its key. */
+/** The site that may register `record`. The signature is not checked here. */
 export function siteFor(settings: ServerSettings, record: MappingRecord): Site | Denial {
   const invalid = RejectReason["not a valid site EID prefix"];
   if (!isMapping(record)) return { reason: invalid, why: "the EID is not an IP prefix" };
@@ -73,7 +73,7 @@ export function checkLocators(site: Site, record: MappingRecord): Denial | undef
   const [stray] = record.locators.list().flatMap(({ address }) => {
     const { rlocs, transparent } = readLocator(address);
     const outside = rlocs.find((each) => !inNetworks(allowedLocators, each));
-    // What we cannot read may lead an ITR that can to any address.
+    // A locator that we cannot parse in full might lead another ITR to any address.
     return outside ?? (transparent && rlocs.length > 0 ? [] : address);
   });
   if (!stray) return undefined;
@@ -129,7 +129,7 @@ export class Admission {
     });
   }
 
-  /** The refusals of what ETRs still ask for, the oldest first. */
+  /** The recent refusals of prefixes that their ETRs still want, the oldest first. */
   get standing(): Refusal[] {
     const since = this.#host.clock.now() - REFUSAL_MEMORY;
     return this.refusals.values().filter(({ at, withdrawn }) => at > since && !withdrawn).toArray();
@@ -153,7 +153,10 @@ export class Admission {
     if (this.refusals.size > 0) this.refusals.delete(`${from} ${eid}`);
   }
 
-  /** `fresh` has the keys under which this message is known to be new: sites may share a key. */
+  /**
+   * `fresh` has the keys under which the message's nonce has passed already, as sites may share a
+   * key.
+   */
   #authenticate(
     site: Site,
     bytes: Uint8Array,

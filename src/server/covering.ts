@@ -20,7 +20,7 @@ export function hidesSite(
   if (siteByPrefix.size === 0) return false;
   const cursor = siteByPrefix.table.cursor(registry.table.prefixOf(slot));
   for (let count = 0, inner = cursor.next(); inner !== NONE; inner = cursor.next()) {
-    // A static mapping for just a site's prefix is the operator's word on that site.
+    // A static mapping for exactly a site's prefix is meant to answer for that site.
     if (siteByPrefix.table.lengthOf(inner) === registry.table.lengthOf(slot)) break;
     if (siteByPrefix.at(inner)!.name === siteOf(registry, slot)) continue;
     const own = registry.table.find(siteByPrefix.table.prefixOf(inner));
@@ -42,8 +42,9 @@ export function answersInPlaceOfSite(
 }
 
 /**
- * Whether the record in `slot` is negative and covers a site. An ITR that held it whole would take
- * that site for the Internet whenever the site's own mapping is gone.
+ * Whether the record in `slot` is a static natively-forward record that covers a site. An ITR that
+ * cached the whole record would send the site's traffic to the Internet whenever the site's own
+ * mapping is gone.
  */
 export function deniesSite(
   { siteByPrefix }: ServerSettings,
@@ -56,7 +57,10 @@ export function deniesSite(
     siteByPrefix.table.hasAnyIn(eid) && !siteByPrefix.get(eid);
 }
 
-/** The registry for a bulk client, which gets every record whole: one that hides lasts a minute. */
+/**
+ * The registry as a bulk client gets it. Records cannot be cut to fit around a site there, so one
+ * that hides a site gets a TTL of one minute, and one that denies a site is left out.
+ */
 export function bulkView(server: Configured, registry: Registry): MappingView {
   return {
     table: registry.table,

@@ -1,4 +1,4 @@
-/** Tells ETRs what the Map-Server answers for their prefixes, when others have a part in them. */
+/** Sends an ETR a Map-Notify when another ETR registers its prefix, or a more-specific of it. */
 
 import { type Host, randomNonce } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
@@ -14,7 +14,7 @@ import type { Configured } from "./settings.ts";
 
 const MAX_UNACKNOWLEDGED = 16_384;
 
-/** More-specifics that are looked at for an ETR that registers what covers them. */
+/** At most this many more-specifics are checked when an ETR registers a covering prefix. */
 const MAX_LISTED = 1024;
 
 interface Unacknowledged {
@@ -50,7 +50,7 @@ export class EtrNotifier {
     );
   }
 
-  /** The answer for `prefix`, which `before` held, has changed, through `actor` if that is known. */
+  /** The answer for `prefix` has changed. `before` were its ETRs, and `actor` made the change. */
   changed(prefix: Prefix, before: readonly Registrant[], actor?: Registrant): void {
     const registry = this.#registry;
     const slot = registry.table.find(prefix);
@@ -72,7 +72,8 @@ export class EtrNotifier {
         this.#overUdp(registrant, record);
       }
     }
-    // The ETR of a covering prefix is where the ITRs that know nothing of this one send.
+    // ITRs that do not know this prefix send to the ETR of the covering prefix, so that ETR is told
+    // too.
     const involved = new Set([...before, ...activeEtrs].map(({ id }) => id));
     for (const row of registry.rowsOf(parent)) {
       const registrant = registry.registrantOf(row)!;
@@ -82,7 +83,10 @@ export class EtrNotifier {
     }
   }
 
-  /** A session has registered `row`. Its ETR hears what others hold of it, as it would have. */
+  /**
+   * A session has registered `row`. Its ETR is told which parts of the prefix other ETRs have,
+   * since it may have missed those notifications while it had no session.
+   */
   catchUp(row: number): void {
     const registry = this.#registry;
     const { table } = registry;

@@ -33,10 +33,13 @@ const UNREGISTERED_TTL = SHORT_TTL;
 /** Beyond this, a request is dropped and its sender asks again. */
 const MAX_DEFERRED = 16_384;
 
-/** Of the EIDs in one request. The other datagrams are left for the Map-Server's own answers. */
+/**
+ * The EIDs of one request that are forwarded to ETRs, at most. The rest of the datagrams that a
+ * request may draw are left for proxy replies.
+ */
 const MAX_FORWARDED = MAX_DATAGRAMS / 2;
 
-/** Takes what has the N bit. */
+/** Handles the records of a Map-Request that have the N bit (RFC 9437). */
 export interface SubscriptionHandler {
   subscribe(asked: Asked, path: ReplyPath, eid: Prefix): boolean;
   unsubscribe(asked: Asked): void;
@@ -51,7 +54,7 @@ export class MapResolver {
   readonly #replier: Replier;
   readonly #siblings: { readonly pending: boolean };
   readonly #publisher: SubscriptionHandler;
-  /** Requests that would be denied, while a sibling may yet know better. */
+  /** Requests that would get a negative reply, and wait for the copies from the siblings. */
   #deferred: Asked[] = [];
 
   constructor(
@@ -121,7 +124,9 @@ export class MapResolver {
     const etr = reply.forwarded < MAX_FORWARDED && this.#etrFor(eid, from);
     if (!etr) return false;
     if (!reply.forward(table.prefixOf(table.match(eid)))) return true;
-    // One record each, since an ETR need not know the bulk draft. Nor need it check the ITR-RLOCs.
+    // An ETR gets one EID in each request, since it may not know the bulk draft. It gets only the
+    // ITR-RLOC that we chose if the request has a loopback or link-local one, since it may not
+    // check them.
     const unchanged = request.eids.length === 1 && !keyed &&
       request.itrRlocs.flatMap(addressesIn).every((rloc) =>
         !isLoopback(rloc) && !isLinkLocal(rloc)
@@ -133,7 +138,10 @@ export class MapResolver {
     return true;
   }
 
-  /** Only the sender itself is remembered, so that nobody can have SMRs sent to another address. */
+  /**
+   * Remembers an ITR that was answered in an ETR's place. Only the request's own sender is
+   * remembered, so that nobody can have SMRs sent to another address.
+   */
   #remember({ request: { sourceEid }, from }: Asked, path: ReplyPath, answer: Mapping[]): void {
     const registry = this.#registry;
     const { eid, locators } = answer.at(-1)!;
@@ -184,7 +192,7 @@ export class MapResolver {
     }
     const hides = hidesSite(settings, registry, slot);
     if (this.#siblings.pending || hides && answersInPlaceOfSite(settings, registry, slot, eid)) {
-      // Its more-specifics may safely outlive it, and are as good as ever.
+      // Only the covering record gets the short TTL. Its more-specifics may safely outlive it.
       const inside = answer.slice(0, -1).map((record) => ({
         ...record,
         ttl: this.#ttlOf(registry.table.find(record.eid)),
@@ -227,7 +235,10 @@ export class MapResolver {
     return etr && !etr.equals(from) && !isOwn(host, etr) ? etr : undefined;
   }
 
-  /** An ETR lists only what it has registered itself. Whether that is all of the answer for `row`. */
+  /**
+   * Whether the ETR of `row` would give the whole answer. An ETR lists only the locators and the
+   * more-specifics that it has registered itself.
+   */
   #knowsFamily(row: number): boolean {
     const registry = this.#registry;
     const { table } = registry;

@@ -1,4 +1,33 @@
-/** The Map-Server and Map-Resolver role. */
+/**
+ * The Map-Server and Map-Resolver role (RFC 9301 section 8).
+ *
+ * The `Registry` holds one row for each prefix and ETR. Map-Registers reach it through the
+ * `Registrar`, over UDP or in an ETR's reliable session (`Sessions`), once `Admission` has checked
+ * the site, the key and the nonce. A row from UDP times out unless it is refreshed. Any other row
+ * shares a `Lease`, whose states registration.ts lists.
+ *
+ * The `MapResolver` answers Map-Requests from the registry, or forwards them to an ETR. A change of
+ * the registry is announced four ways: by Map-Notify to the other ETRs of the prefix
+ * (`EtrNotifier`) and to subscribers (`Publisher`), by SMR to the ITRs that were answered in an
+ * ETR's place (`Requesters`), and through the registry's journal to bulk clients that follow it.
+ * `Membership` derives the RLOC membership from the same rows.
+ *
+ * At a restart, the sessions are lost and the registry starts empty. Then:
+ *
+ * - The state files are loaded, if there is a `state_dir`. Registrations are checked against the
+ *   present sites, and come back as "restored": they are answered with a TTL of one minute.
+ * - Each sibling Map-Server is copied (`Siblings`). Until the copies end or stall for a second, a
+ *   Map-Request that would get a negative reply inside a site is deferred.
+ * - The ETRs register again: at once if they have lost a session, or else at their next period. The
+ *   `RegisterQueue` lets Map-Requests pass that burst.
+ * - A restored registration that its ETR repeats is an ordinary one again. Any other is removed
+ *   after `registration_timeout`, or 3 s after its ETR has registered everything else.
+ * - Subscribers and remembered ITRs are told of each answer that differs from the one they have.
+ *
+ * In a hand-over, the successor gets the tables with their leases and times, and needs neither the
+ * files nor the siblings. Only the TCP sessions end. Their registrations are "replaced", and so
+ * stay in full use for 10 s while the ETRs reconnect.
+ */
 
 import type { Clock } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
@@ -41,7 +70,7 @@ export class MapServer implements SessionOwner {
   readonly publisher: Publisher;
   /** In the order of loading. */
   readonly tables: readonly StoredTable[];
-  /** Resolves once the registry is in line with the settings. */
+  /** Resolves once the registry matches the static mappings and the sites of the settings. */
   inLine: Promise<void> = Promise.resolve();
   readonly #clock: Clock;
   readonly #revocation: Revocation;
@@ -95,7 +124,7 @@ export class MapServer implements SessionOwner {
     return [this.registrar.admission.nonces.checkpoint, this.#revocation.checkpoint];
   }
 
-  /** The part of the start that takes long. It is quicker before the registry has been filled. */
+  /** Loads the static mappings and members. That is quicker before the registry has been filled. */
   prepare(): void {
     if (this.#prepared === this.settings) return;
     this.membership.applySettings();
@@ -103,7 +132,7 @@ export class MapServer implements SessionOwner {
     this.#prepared = this.settings;
   }
 
-  /** `handedOver`: the registry is a predecessor's, and whole. */
+  /** With `handedOver`, the whole registry has come from a predecessor, so no sibling is copied. */
   start(handedOver: boolean): void {
     this.prepare();
     this.#started = true;
@@ -127,7 +156,8 @@ export class MapServer implements SessionOwner {
   reconfigure(settings: ServerSettings): void {
     const before = this.settings;
     this.settings = settings;
-    // First, so that what is withdrawn below is not asked for again at once.
+    // The sessions come first. Otherwise they would at once ask again for the prefixes that are
+    // rejected below.
     this.sessions.settingsChanged(before);
     if (this.#started) {
       this.membership.applySettings();
@@ -146,7 +176,10 @@ export class MapServer implements SessionOwner {
     return inNetworks(bulkAllow, client) || isAmong(siblings, client) ? this.#table : undefined;
   }
 
-  /** A reload may have put a site under a record, which then lasts only a minute for followers. */
+  /**
+   * A reload may have added a site under a covering record. Followers are sent that record again,
+   * now with a TTL of one minute.
+   */
   #announceCoveringRecords(): void {
     const { table, journal } = this.registry;
     const sites = this.settings.siteByPrefix.table;

@@ -14,7 +14,7 @@ import {
 import type { Registrant } from "./registration.ts";
 import type { Configured, StaticMember } from "./settings.ts";
 
-/** A session, as far as membership goes. */
+/** What the membership needs of a session. */
 export interface Subscriber {
   readonly address: Address;
   send(message: MembershipMessage): void;
@@ -22,18 +22,21 @@ export interface Subscriber {
 
 export interface Member {
   readonly rloc: Address;
-  /** Of the registration that brought it in. */
+  /** The site ID of the first registration that named the RLOC. */
   readonly siteId: bigint;
   references: number;
 }
 
-/** It lives while it has a member or a registrant, so registrations bound its size. */
+/**
+ * The members of one instance and family. A set exists only while a registration or a static member
+ * refers to it, so their limits bound the sets too.
+ */
 export interface MemberSet {
   readonly group: Group;
   readonly members: Map<AddressKey, Member>;
   /** How many registrations, or static entries, entitle each address to the set. */
   readonly entitled: Map<AddressKey, number>;
-  /** With the ID of their Subscribe message. */
+  /** Each subscribed session, with the ID of its Subscribe message. */
   readonly subscribers: Map<Subscriber, number>;
 }
 

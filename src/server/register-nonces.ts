@@ -2,9 +2,10 @@
  * The last nonce of each ETR under each key, which `replay_protection` compares a Map-Register with
  * (RFC 9301 section 5.6).
  *
- * The RFC tells ETRs apart by their xTR-ID. But many send none, or leave it outside the MAC, and a
- * replay may come from any address. So such a message is also counted under a name that its signed
- * bytes give it: its sender's own locators. A copy has the same name wherever it comes from.
+ * The RFC tells ETRs apart by their xTR-ID. But many ETRs send none, or leave it outside the MAC,
+ * and a replay may come from any address. Such a message is therefore also counted under a name
+ * made from its signed bytes: the sender's own locators. A replayed copy has the same name wherever
+ * it comes from.
  */
 
 import { crc32 } from "node:zlib";
@@ -22,7 +23,7 @@ const FINGERPRINT_SIZE = 8;
 
 const MAX_KEYS = 65_536;
 
-/** For each key, so that no site can have another's nonces forgotten. */
+/** The limit is for each key, so that no site can push out another site's nonces. */
 const MAX_SENDERS = 16_384;
 
 /** Stands for all senders that have been forgotten, with the greatest of their nonces. */
@@ -81,7 +82,7 @@ export class RegisterNonces {
       }),
   });
 
-  /** Whether `message`, which `key` has signed, is new. If so, it never is again. */
+  /** Whether `message`, which `key` has signed, is no replay. Its nonce then counts as used. */
   take(
     key: Key,
     bytes: Uint8Array,
@@ -99,7 +100,8 @@ export class RegisterNonces {
     if (nonce <= lastOf(registrant.id) && !repeats) return false;
     if (!identity || !key.verifies(bytes, auth)) {
       const name = nameByLocators(message);
-      // Two ETRs may share that name. Once each has passed under it, their sessions may interleave.
+      // Two ETRs may have the same locators. Once each has been accepted under that name, the
+      // nonces in their sessions may interleave.
       const passed = `${registrant.id}${name}`;
       if (nonce <= lastOf(name) && (udp || !senders?.has(passed))) return false;
       for (const each of [name, passed]) this.#raise(fingerprint, each, nonce);
@@ -129,7 +131,7 @@ export class RegisterNonces {
   }
 }
 
-/** The locators of its first record that have the L bit, or all if none has. */
+/** A hash of the first record's locators that have the L bit, or of all if none has. */
 function nameByLocators({ records: [{ locators }] }: MapRegister): string {
   const all = locators.list();
   const own = all.some(({ local }) => local) ? all.filter(({ local }) => local) : all;

@@ -16,10 +16,10 @@ export type RegisterHandler = (
   service?: Address,
 ) => void;
 
-/** When this much waits, a sender gets in only its first message, until twice as much waits. */
+/** Beyond this many bytes, each sender may queue only one message. Beyond twice as many, none. */
 const MAX_BYTES = 16 << 20;
 
-/** What a message takes beside its bytes. */
+/** The memory that a queued message takes beside its bytes. */
 const OVERHEAD = 256;
 
 /** Checking a signature costs as much as this many records. */
@@ -28,7 +28,7 @@ const SIGNATURE = 4;
 export class RegisterQueue {
   readonly #host: Host;
   readonly #handle: RegisterHandler;
-  /** By sender. They take turns, so each is soon answered, and one that floods holds up no other. */
+  /** One line for each sender. The lines take turns, so that a flood delays no other sender. */
   readonly #lines = new Map<AddressKey, Parameters<RegisterHandler>[]>();
   readonly #nextSlice: () => void;
   #bytes = 0;
@@ -46,7 +46,7 @@ export class RegisterQueue {
     this.#bytes = 0;
   }
 
-  /** Handles it at once, unless a slice's work has been done. `bytes` is not kept. */
+  /** Handles a Map-Register at once, or queues a copy of it if this slice's work has been done. */
   take(bytes: Uint8Array, from: Address, port: number, service?: Address): void {
     this.#nextSlice();
     if (this.#work < SLICE && this.#lines.size === 0) return this.#run(bytes, from, port, service);
@@ -60,7 +60,10 @@ export class RegisterQueue {
     this.#bytes += bytes.length + OVERHEAD;
   }
 
-  /** `sender` has opened a session, in which it says everything anew. */
+  /**
+   * Drops the queued messages of `sender`, which has opened a session and registers everything
+   * there.
+   */
   supersede(sender: Address): void {
     for (const [{ length }] of this.#lines.get(sender.key) ?? []) this.#bytes -= length + OVERHEAD;
     this.#lines.delete(sender.key);

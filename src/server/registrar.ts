@@ -27,7 +27,7 @@ import type { Configured, ServerSettings } from "./settings.ts";
 
 const SWEEP_INTERVAL = 250;
 
-/** The xTR-IDs that are noted for one session. */
+/** The xTR-IDs that are remembered for one session, at most. */
 const MAX_IDS = 64;
 
 /** One slice of the sweep looks at this many rows, and changes this many, at most. */
@@ -40,10 +40,13 @@ const END_OF_ROUND = 3000;
 /** The longest life that the T bit can ask for. */
 const MAX_TTL_LEASE = 7 * 1440 * MINUTE;
 
-/** A Map-Register this near to its ETR's rhythm is periodic. */
+/** A Map-Register is a periodic refresh if it comes within this range of its ETR's period. */
 const [EARLY, LATE] = [0.7, 1.4];
 
-/** A holder that has been silent for this many of its periods is no obstacle. */
+/**
+ * An ETR that has been silent for this many of its periods loses a prefix to any refresh of
+ * another.
+ */
 const PERIODS_UNTIL_OVERDUE = 2.5;
 
 /** RFC 9301 section 8.2 has a registration time out after three periods. */
@@ -60,7 +63,10 @@ export class Registrar implements RegistrationHandler {
   readonly #registry: Registry;
   readonly #sessions: Sessions;
   readonly #jobs: Jobs;
-  /** Records since the last sweep; and when they were last so many that an ETR's may have waited. */
+  /**
+   * The records registered since the last slice of the sweep, and when they were last so many that
+   * Map-Registers may have waited in the queue.
+   */
   #records = 0;
   #busyAt = -Infinity;
 
@@ -131,7 +137,7 @@ export class Registrar implements RegistrationHandler {
     if (!denial) return (verdict as Grant).site.name;
     const [record] = message.records;
     this.admission.recordRefusal(record, from, denial);
-    // The ETR now holds the prefix as rejected and will never withdraw its earlier form.
+    // The ETR now counts the prefix as rejected, and will never withdraw its earlier registration.
     const slot = "instance" in record.eid ? this.#registry.table.find(record.eid) : NONE;
     for (const row of this.#registry.rowsOf(slot)) {
       if (this.#registry.leaseOf(row) === lease) this.#remove(row);
@@ -140,8 +146,8 @@ export class Registrar implements RegistrationHandler {
   }
 
   /**
-   * Brings the registry in line with the settings: static mappings, and what sites may register. It
-   * yields between slices, and ends when the settings change again.
+   * A job that applies the settings: it installs the static mappings, and removes the registrations
+   * that the sites no longer allow. It ends early if the settings change again.
    */
   *applyingSettings(): Generator<void, void> {
     const { settings } = this.#server;
@@ -152,7 +158,10 @@ export class Registrar implements RegistrationHandler {
     }
   }
 
-  /** What is new comes first, and more-specifics before what covers them: no answer on the way is wrong. */
+  /**
+   * Additions come before removals, and more-specifics before the prefixes that cover them, so that
+   * every answer in between is right by the old settings or the new.
+   */
   *#reconcile({ mappings }: ServerSettings): Generator<void, void> {
     const registry = this.#registry;
     const attributes = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
@@ -175,7 +184,10 @@ export class Registrar implements RegistrationHandler {
     }
   }
 
-  /** Removes the static mapping in `slot` if it is no longer listed, after those above it that are not. */
+  /**
+   * Removes the static mapping in `slot` if the config no longer lists it. Unlisted mappings that
+   * cover it go first, since they would otherwise answer for its addresses.
+   */
   #removeUnlisted(slot: number): void {
     const registry = this.#registry;
     const { table } = registry;
@@ -196,7 +208,7 @@ export class Registrar implements RegistrationHandler {
     if (!("why" in denial)) return;
     this.admission.recordRefusal(record, address!, denial);
     this.#sessions.byLease(registry.leaseOf(row))?.reject(record.eid, denial.reason);
-    // Its ETR has not withdrawn it, and the site may only be mistyped.
+    // The prefix has "lapsed": the ETR has not withdrawn it, and the site may only be mistyped.
     this.#remove(row, "lapsed");
   }
 
@@ -229,7 +241,8 @@ export class Registrar implements RegistrationHandler {
     const owner = row === NONE || lease ? undefined : this.#sessions.byLease(registry.leaseOf(row));
     this.admission.clearRefusal(record.eid, registrant.address!);
     if (owner && unchanged) return undefined;
-    // A datagram may be older than what the session said, so the ETR is asked which holds.
+    // A datagram may be older than what the session said, so the ETR is asked to register the
+    // prefix again in the session.
     owner?.send({
       kind: "refresh",
       scope: RefreshScope.exact,
@@ -247,7 +260,7 @@ export class Registrar implements RegistrationHandler {
     return this.#put(record, attributes, row, unchanged) ? undefined : NO_ROOM;
   }
 
-  /** `old` is the ETR's row so far, and `unchanged` says that it holds just this. */
+  /** `old` is the ETR's present row, or `NONE`. With `unchanged`, that row already equals `record`. */
   #put(record: Mapping, attributes: Attributes, old: number, unchanged: boolean): boolean {
     const registry = this.#registry;
     const { registrant } = attributes;
@@ -281,8 +294,9 @@ export class Registrar implements RegistrationHandler {
   }
 
   /**
-   * Whether `row` is from the file or from a session that has ended, and its ETR has since registered
-   * everything without it. The withdrawal was lost, then, in a crash or with the session.
+   * Whether `row` is restored or disconnected, and its ETR has since registered all its prefixes
+   * but this one. The ETR has then withdrawn the prefix, and the withdrawal was lost in a crash or
+   * with the session.
    */
   #isOmitted(row: number, now: number): boolean {
     const lease = this.#registry.leaseOf(row);
@@ -338,8 +352,10 @@ function isClaim(
   timeout: number,
 ): boolean {
   const before = registry.leaseOf(row);
-  // A session never repeats itself, and a new one begins with a datagram that was judged already.
+  // A session sends no refreshes, so a repeat after one is a claim. A repeat that only renews a
+  // restored or replaced lease is not.
   if (before) return before.state === "connected" || before.state === "disconnected";
+  // A new session begins with a datagram, for which this question was decided already.
   if (lease) return false;
   const silence = (of: number): number =>
     (now - registry.heardAt(of)) / (registry.periodOf(of) || timeout / PERIODS_PER_TIMEOUT);

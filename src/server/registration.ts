@@ -1,4 +1,4 @@
-/** Who holds a registration, and on what terms. */
+/** What a registration has beside its record: who made it, with which flags, and how long it lasts. */
 
 import type { Clock } from "../host/clock.ts";
 import type { Address } from "../wire/address.ts";
@@ -6,34 +6,34 @@ import type { Key } from "../wire/auth.ts";
 import type { XtrIdentity } from "../wire/map-register.ts";
 import type { Configured } from "./settings.ts";
 
-/** Who registered. Many rows share one of these. */
+/** An ETR, a sibling or the config, as the source of registrations. Many rows share one object. */
 export interface Registrant {
-  /** The xTR-ID, or else the address: what makes a registration replace another. */
+  /** The xTR-ID, or else the address. A registration replaces that of the same prefix and `id`. */
   readonly id: string;
   /** Absent for a static mapping. */
   readonly address?: Address;
   readonly site?: string;
   readonly identity?: XtrIdentity;
-  /** Our address that it registers with, unless that is the only RLOC of its family. */
+  /** The local address that the ETR registers with, unless that is the only RLOC of its family. */
   service?: Address;
-  /** When it last registered anything. */
+  /** When the ETR last registered anything. */
   heardAt?: number;
-  /** When it last repeated a registration that the file has as part of a round. */
+  /** When the ETR last repeated a registration whose lease was "restored-in-round". */
   roundAt?: number;
-  /** Of its last Map-Register, if its site has replay protection. */
+  /** The nonce of the ETR's last Map-Register, if its site has replay protection. */
   nonce?: bigint;
-  /** How it signed its last Map-Register, and so what it takes in a Map-Notify. */
+  /** How the ETR signed its last Map-Register. A Map-Notify to the ETR is signed alike. */
   signer?: {
     readonly key: Key;
     readonly algorithm: number;
-    /** Since when it has used no other key. */
+    /** Since when the ETR has used no other key. */
     readonly since: number;
   };
 }
 
 export const STATIC: Registrant = { id: "static" };
 
-/** The `id` of what was copied from a sibling. */
+/** The `id` of the registrations that were copied from a sibling. */
 export const SIBLING = "sibling";
 
 /**
@@ -82,18 +82,18 @@ export interface Attributes {
   readonly registrant: Registrant;
   readonly proxyReply: boolean;
   readonly merge: boolean;
-  /** A time, or a session. */
+  /** When the registration times out, or else the lease that it shares with others. */
   readonly lease: number | Lease;
 }
 
-/** Who has made a registration, and how. */
+/** The ETR and the flags of a registration, as a state file or a hand-over has them. */
 export interface Origin {
   readonly address: Address;
   readonly site: string;
   readonly identity?: XtrIdentity;
   readonly proxyReply: boolean;
   readonly merge: boolean;
-  /** Its session had ended. */
+  /** The ETR's session had ended. */
   readonly disconnected: boolean;
   /** The registration came in its ETR's last round of Map-Registers. */
   readonly inRound: boolean;

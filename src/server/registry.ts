@@ -12,14 +12,14 @@ import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, mapping } from "../wire/record.ts";
 import { type Attributes, type Lease, type Registrant, SIBLING, STATIC } from "./registration.ts";
 
-/** Hears of each row that comes (+1) or goes (-1). When one replaces another, the new one is first. */
+/** Called for each row that is added (+1) or removed (-1). A replacement adds before it removes. */
 export type RowListener = (prefix: Prefix, by: Registrant, set: LocatorSet, change: 1 | -1) => void;
 
 const MAX_ETRS_PER_PREFIX = 32;
 
 const PROXY = 1 << 16;
 const MERGE = 1 << 17;
-/** The loss of its session has been announced. */
+/** The end of the row's session has been announced to subscribers and to other ETRs. */
 const DISCONNECT_ANNOUNCED = 1 << 18;
 
 export class Registry implements MappingView {
@@ -85,7 +85,7 @@ export class Registry implements MappingView {
     return (this.#detail[row] & MERGE) !== 0;
   }
 
-  /** Its session was seen to end, and its ETR has not been heard since. */
+  /** The row's session has ended, and its ETR has not been heard since. */
   isDisconnected(row: number): boolean {
     const state = this.#leases[row]?.state;
     return state === "disconnected" || state === "unrenewed";
@@ -97,7 +97,7 @@ export class Registry implements MappingView {
     return state === "restored" || state === "restored-in-round";
   }
 
-  /** Nothing says that its ETR is gone. */
+  /** The row is neither disconnected nor restored, so its ETR is taken to be up. */
   isLive(row: number): boolean {
     return (this.#leases[row]?.until ?? Infinity) === Infinity;
   }
@@ -110,7 +110,7 @@ export class Registry implements MappingView {
     return this.#heard[row];
   }
 
-  /** The time between its last two refreshes while it had the prefix, or 0. */
+  /** The time between the row's last two refreshes while it was in the answer, or 0 if not known. */
   periodOf(row: number): number {
     return this.#period[row];
   }
@@ -126,7 +126,7 @@ export class Registry implements MappingView {
     return rows;
   }
 
-  /** Whether it has more than one row. */
+  /** Whether the prefix in `slot` has more than one row. */
   isShared(slot: number): boolean {
     return this.#next[this.#first[slot]] !== NONE;
   }
@@ -159,9 +159,9 @@ export class Registry implements MappingView {
   }
 
   /**
-   * The rows that make up the answer: the latest claim, and if that has the merge bit the others
-   * that have. A row that is held counts only if no other does, and one from the file is not merged
-   * with one that is live.
+   * The rows that make up the answer: the latest claim and, if that has the merge bit, the other
+   * rows with the merge bit. Static and disconnected rows count only if there is no other. A row
+   * from the state file is not merged with a live one.
    */
   answering(slot: number): number[] {
     if (slot === NONE) return [];
@@ -177,7 +177,10 @@ export class Registry implements MappingView {
     return heard.length > 0 ? heard : merged;
   }
 
-  /** Whether the answer for `slot` waits for no ETR. */
+  /**
+   * Whether the answer for `slot` is final, which it is not while one of its ETRs has yet to
+   * return.
+   */
   isSettled(slot: number, answering: readonly number[]): boolean {
     if (!answering.every((row) => this.isLive(row))) return false;
     if (!this.merges(answering[0])) return true;
@@ -187,7 +190,7 @@ export class Registry implements MappingView {
     return true;
   }
 
-  /** What is answered for a prefix. It lasts a minute if one of its ETRs may be gone. */
+  /** The answer for a prefix. Its TTL is one minute if one of its ETRs may be gone. */
   recordAt(slot: number): Mapping {
     const rows = this.answering(slot);
     const locators = rows.length > 1 ? this.#merged(rows) : this.#locators.get(this.#set[rows[0]]);
@@ -199,7 +202,7 @@ export class Registry implements MappingView {
     return LocatorSet.merged(rows.map((row) => this.#locators.get(this.#set[row])));
   }
 
-  /** Whether `row` already says what `record` and `attributes` say, whoever is to answer for it. */
+  /** Whether `row` equals `record` and `attributes`, apart from the proxy-reply bit. */
   matches(row: number, record: Mapping, attributes: Attributes): boolean {
     return this.#ttl[row] === record.ttl &&
       ((this.#detail[row] ^ detailOf(record, attributes)) & ~(DISCONNECT_ANNOUNCED | PROXY)) ===
@@ -207,7 +210,7 @@ export class Registry implements MappingView {
       this.#locators.holds(this.#set[row], record.locators.bytes);
   }
 
-  /** Returns true once for a row that has come to be held, which changes the answer. */
+  /** Announces that the row's session has ended. Returns false if it has not, or if that is known. */
   markDisconnected(row: number): boolean {
     if (!this.isDisconnected(row) || this.#detail[row] & DISCONNECT_ANNOUNCED) return false;
     this.#detail[row] |= DISCONNECT_ANNOUNCED;
@@ -215,14 +218,14 @@ export class Registry implements MappingView {
     return true;
   }
 
-  /** Notes that the ETR of `row` was heard, and that its lease may have changed with that. */
+  /** Records when the ETR of `row` was heard. A successor is sent the row again, with its lease. */
   markHeard(row: number, now: number, period: number = this.#period[row]): void {
     this.#period[row] = period;
     this.#heard[row] = now;
     this.table.note(this.#slot[row]);
   }
 
-  /** For a row that no session holds. */
+  /** Sets the timeout of a row that has no shared lease. */
   expireAt(row: number, time: number): void {
     this.#expires[row] = time;
     this.table.note(this.#slot[row]);
@@ -324,7 +327,7 @@ export class Registry implements MappingView {
     return this.allRows.slotLimit++;
   }
 
-  /** Grows for one more row, and for a second, since a row is replaced by way of a new one. */
+  /** Makes room for two more rows, since a replacement adds its row before it removes the old one. */
   #makeRoom(): boolean {
     if (this.rows >= this.#maxRows) return false;
     const row = this.rows + 1;

@@ -1,11 +1,12 @@
 /**
- * The ITRs that the Map-Server has answered in an ETR's place, and the SMRs that tell them of a move.
+ * The ITRs that the Map-Server has answered in an ETR's place, and the SMRs that tell them of a
+ * move.
  *
  * An ETR that does not ask for proxy replies expects to see each Map-Request, and to solicit its
- * sender when the mapping changes. Where the Map-Server answers all the same, it takes over that
- * duty. It keeps a digest of each answer, and solicits once ETRs have registered something else for
- * the prefix. A prefix that has only lost its registration draws no SMR: its ETR may be restarting,
- * and the ITRs would exchange a good mapping for a negative one.
+ * sender when the mapping changes. Where the Map-Server answers all the same, the Map-Server must
+ * send those SMRs. It keeps a digest of each answer, and solicits once ETRs have registered
+ * something else for the prefix. A prefix that has only lost its registration draws no SMR: its ETR
+ * may be restarting, and the ITRs would exchange a good mapping for a negative one.
  */
 
 import type { Host } from "../host/host.ts";
@@ -36,7 +37,7 @@ interface Answered {
 /** An answer, and the prefix to name in SMRs: its own, or the one more-specific that has changed. */
 type Change = [answered: Answered, named: Prefix];
 
-/** Today's answer to `itr` for `prefix`, or undefined if no ETR that lives has registered it. */
+/** The present answer to `itr` for `prefix`, or undefined if no live ETR has registered it. */
 export type RegisteredAnswer = (prefix: Prefix, itr: Address) => Mapping[] | undefined;
 
 export class Requesters {
@@ -59,7 +60,7 @@ export class Requesters {
     this.#pacer = new SmrPacer(host.clock, "round-robin", () => this.#firstRound());
   }
 
-  /** A predecessor may have died between a change and its SMRs. */
+  /** Compares every stored answer, as the last process may have died between a change and its SMRs. */
   start(): void {
     this.#running = true;
     if (this.#size === 0) return;
@@ -152,7 +153,7 @@ export class Requesters {
     }
   }
 
-  /** Returns how many ITRs it had. */
+  /** Returns the number of ITRs that had the answer. */
   #remove(answered: Answered | undefined): number {
     if (!answered) return 0;
     this.#byPrefix.delete(answered.prefix);
@@ -163,8 +164,9 @@ export class Requesters {
   }
 
   /**
-   * The registry is in the midst of a change, so nothing is read from it yet. The answers inside
-   * `prefix` are not affected: a covering prefix may only be the first to register again.
+   * Marks the answers that cover `prefix` for comparison. The registry is in the midst of a change,
+   * so it is not read yet. Answers inside `prefix` are left alone: after a restart, a covering
+   * prefix may merely register before its more-specifics.
    */
   readonly #changed = (prefix: Prefix): void => {
     const { table } = this.#byPrefix;
@@ -180,7 +182,7 @@ export class Requesters {
   /** Each step compares one answer, or solicits one ITR. */
   *#firstRound(): SmrRound {
     const changes: Change[] = [];
-    // The widest come first, and pass over the ITRs that a more-specific will solicit.
+    // The widest prefixes come first, and skip the ITRs that a more-specific will solicit.
     for (const answered of [...this.#touched.keys()].reverse()) {
       yield;
       const named = this.#touched.get(answered);

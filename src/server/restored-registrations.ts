@@ -1,4 +1,8 @@
-/** Registrations that this process never saw made: from its file, or from a sibling. */
+/**
+ * Registrations that come from the state file or from a sibling, and not from their ETRs. They are
+ * checked against the present sites, and last for `registration_timeout`, in which the ETRs can
+ * return.
+ */
 
 import type { Host } from "../host/host.ts";
 import { NONE } from "../table/columns.ts";
@@ -16,7 +20,7 @@ import {
 import type { Registry } from "./registry.ts";
 import type { Configured } from "./settings.ts";
 
-/** Takes them in, by today's sites, and holds them for as long as their ETRs get to return. */
+/** All registrations in one state share a lease, which starts anew as more are restored. */
 export class RestoredRegistrations {
   readonly #host: Host;
   readonly #server: Configured;
@@ -36,7 +40,7 @@ export class RestoredRegistrations {
     this.#admission = admission;
   }
 
-  /** Returns whether it was taken in. `record` itself is not kept. */
+  /** Adds a registration from the state file. Returns whether it was accepted. `record` is not kept. */
   restore(origin: Origin, record: Mapping): boolean {
     if (this.#isSuperseded(record)) return false;
     const site = recheck(this.#server.settings, record, origin.site);
@@ -46,7 +50,10 @@ export class RestoredRegistrations {
     return false;
   }
 
-  /** A sibling's record says nothing of who registered it. Returns whether it was kept. */
+  /**
+   * Adds a sibling's record, which does not say which ETR registered it. Returns whether it was
+   * kept.
+   */
   copy(record: Mapping, from: Address): boolean {
     const registry = this.#registry;
     const site = siteFor(this.#server.settings, record);
@@ -68,7 +75,7 @@ export class RestoredRegistrations {
     return this.#siblings.get(name)!;
   }
 
-  /** A file may be loaded late, when an ETR or a sibling has already spoken for the prefix. */
+  /** The file may be loaded late. It then yields to what an ETR or a sibling has said of the prefix. */
   #isSuperseded({ eid }: Mapping): boolean {
     const registry = this.#registry;
     return registry.rowsOf(registry.table.find(eid)).some((row) => {
@@ -98,8 +105,9 @@ export class RestoredRegistrations {
 }
 
 /**
- * An ETR has just registered or withdrawn `record`. A sibling's copy of it stays only while it
- * names this ETR beside others that have yet to return. Returns whether a copy went.
+ * An ETR has just registered or withdrawn `record`, so a sibling's copy of the prefix is removed.
+ * The copy stays only if it lists this ETR beside merged ETRs that have yet to return. Returns
+ * whether a copy was removed.
  */
 export function removeSiblingCopy(registry: Registry, record: Mapping): boolean {
   const rows = registry.rowsOf(registry.table.find(record.eid));

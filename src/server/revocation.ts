@@ -1,7 +1,9 @@
 /**
- * Ends the power of a key that a site no longer has. A registration with the T bit may last for days,
- * so what such a key may have signed gets the ordinary timeout instead. Registrations in a session or
- * from a file need nothing here: a new key resets the session, and both then time out as usual.
+ * Shortens the registrations that were signed with a key that their site no longer has.
+ *
+ * A registration with the T bit may last for days, so it gets the ordinary timeout instead.
+ * Registrations with a shared lease need nothing here: a new key resets the session, and a
+ * disconnected or restored lease has the ordinary timeout already.
  */
 
 import type { Clock } from "../host/clock.ts";
@@ -25,7 +27,7 @@ export class Revocation {
     this.#registry = registry;
   }
 
-  /** A restart may come with other keys. */
+  /** The successor's config may have other keys, so the successor must know the earlier ones. */
   readonly checkpoint: Checkpoint<"site-keys"> = {
     name: "site-keys",
     early: true,
@@ -34,7 +36,7 @@ export class Revocation {
     restore: (saved) => this.#keys = saved,
   };
 
-  /** At the start and after a reload. A site whose earlier keys are not known may have lost one. */
+  /** Call at the start and after a reload. A site whose earlier keys are unknown counts as rekeyed. */
   review(): void {
     const { sites, timeout } = this.#server.settings;
     const before = new Map(this.#keys);

@@ -29,17 +29,21 @@ const CONNECT_WINDOW = 60_000;
 const MAX_AUTHENTICATED = 16_384;
 
 /**
- * A new session needs a Map-Register after the old one's end (section 5). But we may learn of that
- * end late, from a reset when the ETR's link returns, so one from just before counts too.
+ * A new session needs a Map-Register after the old session's end (section 5). But we may learn of
+ * that end late, from a TCP reset when the ETR's link returns. So a Map-Register counts too if it
+ * came at most this long before.
  */
 const LATE_RESET_WINDOW = 5000;
 
 const NO_IDENTITY: XtrIdentity = { xtrId: new Uint8Array(16), siteId: 0n };
 
-/** An ETR drops a rejected prefix without a word, so it is asked this often if it still has it. */
+/**
+ * An ETR does not withdraw a rejected prefix, so it is asked this often to register such prefixes
+ * again. A refusal that is not repeated then leaves the status.
+ */
 const REJECTED_REFRESH_INTERVAL = 60_000;
 
-/** The registrar, as far as a session goes. */
+/** What a session needs of the registrar. */
 export interface RegistrationHandler {
   readonly queue: Pick<RegisterQueue, "supersede">;
   /** Returns the site of the one record in `message`, or why it is rejected. */
@@ -57,15 +61,18 @@ export interface SessionOwner extends Configured {
   readonly membership: Membership;
 }
 
-/** One ETR's session. It pins that ETR's registrations. */
+/** One ETR's session, which is also the lease of the registrations made in it. */
 export class EtrSession implements Lease {
   until = Infinity;
   state: LeaseState = "connected";
   readonly address: Address;
   readonly since: number;
-  /** The sites whose keys it has shown. Undefined stands for a static member's key. */
+  /** The sites with whose keys the ETR has signed. Undefined stands for a static member's key. */
   readonly sites: Set<string | undefined> = new Set();
-  /** The `id`s that have registered in it, and when one last did. */
+  /**
+   * The `Registrant.id`s that have registered in this session, and the time of the last
+   * registration.
+   */
   readonly registrants: Set<string> = new Set();
   registeredAt = 0;
   hasRejections = false;
@@ -100,7 +107,7 @@ export class EtrSession implements Lease {
     this.send({ kind: "rejection", reason, eid: inLcaf(eid) });
   }
 
-  /** Has the ETR register again what was rejected, if it still has it. */
+  /** Asks the ETR to register again the rejected prefixes that it still has. */
   retryRejected(): void {
     if (!this.hasRejections) return;
     this.hasRejections = false;
@@ -157,7 +164,7 @@ export class Sessions implements SessionListener {
     this.#server = server;
   }
 
-  /** The session that `lease` stands for, if it is up. */
+  /** The session that `lease` belongs to, if that session is up. */
   byLease(lease: Lease | undefined): EtrSession | undefined {
     return lease instanceof EtrSession && this.open.get(lease.address.key) === lease
       ? lease
@@ -211,7 +218,8 @@ export class Sessions implements SessionListener {
     for (const session of this.open.values()) {
       const rekeyed = [...session.sites].some((site) => {
         const [old, now] = [before, settings].map((each) => keysOf(each, site, session.address));
-        // A site that is gone has its prefixes withdrawn, and the session stays for its return.
+        // The prefixes of a removed site are rejected, but the session stays, in case the site
+        // returns.
         if (site !== undefined && (old.length === 0 || now.length === 0)) return false;
         return old.length !== now.length || old.some((key, index) => !key.equals(now[index]));
       });

@@ -25,14 +25,14 @@ export interface StaticMember {
   readonly address: Address;
   readonly instance: number;
   readonly siteId: bigint;
-  /** With a key it may open a session, to learn the membership itself. */
+  /** With a key, the member may open a session to learn the membership itself. */
   readonly keys: readonly Key[];
 }
 
-/** Those who may subscribe from some addresses. */
+/** The key and the limit for the subscribers in one range of addresses. */
 export interface Subscriber {
   readonly key: Key;
-  /** For each address. */
+  /** The limit for each address in the range. */
   readonly maxSubscriptions: number;
 }
 

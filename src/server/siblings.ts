@@ -26,19 +26,19 @@ export interface Sibling {
   problem?: string;
 }
 
-/** A sibling that sends nothing for this long holds up no answer any more. */
+/** Once a sibling has sent nothing for this long, Map-Requests no longer wait for its copy. */
 const STALL_TIMEOUT = 1000;
 
 /** A failed copy is tried again with back-off, for about a minute. By then the ETRs are back. */
 const FIRST_RETRY = 1000;
 const MAX_RETRIES = 6;
 
-/** No copy holds answers up for longer than this. */
+/** Map-Requests wait for the copies for this long after the start, at most. */
 const LONGEST_WAIT = 30_000;
 
 export class Siblings {
   all: readonly Sibling[] = [];
-  /** Nothing may be called unregistered yet. */
+  /** A copy is under way, so no negative reply may be given inside a site yet. */
   pending = false;
 
   readonly #host: Host;

@@ -38,13 +38,13 @@ const FORMAT = { magic: "ITRREGIS", version: 1 };
 
 const Flag = { proxyReply: 1, merge: 2, disconnected: 4, identity: 8, inRound: 16 } as const;
 
-/** What holds a registration. */
+/** How a hand-over writes the kind of lease. "time" is a registration over UDP, which has none. */
 const LeaseCode = { time: 0, session: 1, disconnected: 2, restored: 3, copy: 4 } as const;
 
 /** The file is written at least this often, so that its age tells how long the Map-Server was down. */
 const REWRITE_INTERVAL = 10 * MINUTE;
 
-/** In minutes. */
+/** In minutes. After a longer outage, no registration is restored whatever its TTL. */
 const LONGEST_OUTAGE = 1440;
 
 /** Registrations that are this close together are one round of their ETR. */
@@ -101,15 +101,16 @@ function* rowsOf(registry: Registry): Generator<number | undefined> {
     }
     const prefix = table.prefixOf(slot);
     for (const row of registry.rowsOf(slot).reverse()) {
-      // The row may have gone since the last slice.
+      // The row may have been removed since the last slice.
       yield table.find(prefix) === registry.slotOf(row) ? ifOwn(row) : undefined;
     }
   }
 }
 
 /**
- * No ETR could refresh while the Map-Server was down, so the timeout starts again. But a registration
- * is left out if it is `overdue` by more than its TTL, after which no ITR would trust it either.
+ * No ETR could refresh while the Map-Server was down, so each timeout starts again. `overdue` is
+ * how long ago the registrations would have timed out. A registration is left out if that exceeds
+ * its TTL, after which no ITR would trust it either.
  */
 function restore(
   restored: RestoredRegistrations,
@@ -150,11 +151,11 @@ class RegistryReplica implements Replica {
   readonly #host: Host;
   readonly #server: Server;
   readonly #checks: boolean;
-  /** Stands for all sessions of the predecessor. */
+  /** One lease stands for all sessions of the predecessor. */
   readonly #sessions: Lease = { state: "replaced", until: Infinity };
   readonly #registration = new RegistrationReader();
 
-  /** With `checks`, what today's sites refuse is left out. */
+  /** With `checks`, registrations that the present sites do not allow are left out. */
   constructor(host: Host, server: Server, checks: boolean) {
     this.#host = host;
     this.#server = server;
@@ -207,7 +208,7 @@ class RegistryReplica implements Replica {
   }
 }
 
-/** Static mappings come from the config. */
+/** The rows of `slot` apart from a static mapping, which the successor has from its own config. */
 function registered(registry: Registry, slot: number): number[] {
   return registry.rowsOf(slot).filter((row) => registry.registrantOf(row) !== STATIC);
 }

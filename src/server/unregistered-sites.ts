@@ -7,10 +7,10 @@ import type { Configured } from "./settings.ts";
 
 const MAX_SITES = 64;
 
-/** An ETR that restarts is back sooner. */
+/** A site is reported once it has been asked for over this long. A restarting ETR is back sooner. */
 const GRACE = 5000;
 
-/** An ITR with traffic asks again when the denial ends, after a minute. */
+/** A site is forgotten after this long without a request. A negative reply lasts a minute. */
 const MEMORY = 90_000;
 
 export class UnregisteredSites {
@@ -34,7 +34,10 @@ export class UnregisteredSites {
     else this.#denials.set(name, { first: now, last: now });
   }
 
-  /** Their names. It also forgets the sites that have registered, so call it every second or so. */
+  /**
+   * The names of the sites to report. Call it about every second: it also forgets those that have
+   * registered.
+   */
   review(): string[] {
     if (this.#denials.size === 0) return [];
     const { table } = this.#registry;

@@ -1,4 +1,17 @@
-/** One TCP port serves every conversation. This bounds the connections and sorts them. */
+/**
+ * The TCP control port, which serves all three conversations of this folder.
+ *
+ * - A reliable session (reliable-session.ts) carries an ETR's registrations and the RLOC
+ *   membership.
+ * - A bulk connection (bulk-server.ts, bulk-client.ts) copies a table, and may then follow its
+ *   changes.
+ * - A hand-over stream (hand-over/feed.ts) replicates tables. On this port, peers use it to share
+ *   what they have advertised to xTRs.
+ *
+ * The acceptor limits the connections, and tells the conversations apart by their first byte. In a
+ * reliable session the Map-Server speaks first, so a silent connection from an ETR that has
+ * authenticated over UDP becomes a session.
+ */
 
 import { Timer } from "../host/clock.ts";
 import type { Host, Stream } from "../host/host.ts";
@@ -15,7 +28,7 @@ export interface SessionListener {
   accept(stream: Stream): void;
 }
 
-/** The ITR's side of the answers that peers share. */
+/** The ITR's side of the hand-over streams from peers. */
 export interface SharingListener {
   /** Sets the stream's handler, or returns false. */
   accept(stream: Stream): boolean;
@@ -26,11 +39,11 @@ const FIRST_BYTE_WAIT = 100;
 
 const SILENCE_LIMIT = 5000;
 
-/** Connections that have sent nothing yet. Beyond this, the oldest gets its session, or goes. */
+/** Connections that have sent nothing yet. Beyond this, the oldest becomes a session or is closed. */
 const MAX_SILENT = 256;
 const MAX_SILENT_PER_ADDRESS = 32;
 
-/** Bulk connections. Clients that may not fetch have a bound of their own, and crowd out nobody. */
+/** Bulk connections. Unauthorized clients have a limit of their own, so they crowd out no other. */
 const MAX_BULK = 1024;
 const MAX_BULK_PER_ADDRESS = 32;
 const MAX_STRANGERS = 64;

@@ -21,11 +21,11 @@ export interface BulkClientSettings {
 
 interface Transaction {
   readonly onReply: (reply: BulkReply) => void;
-  /** It has no end, and an empty message is a sign of life. */
+  /** The transaction follows a table, so it never ends, and an empty message is a heartbeat. */
   readonly endless: boolean;
 }
 
-/** A followed peer sends a heartbeat every 2 s; it gets this many timeouts to do so. */
+/** A followed source sends a heartbeat every 2 s, and is given up after this many timeouts. */
 const FOLLOW_TIMEOUTS = 3;
 
 /** Whether `reply` is the last message of its transaction. */

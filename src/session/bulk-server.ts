@@ -24,20 +24,20 @@ export interface BulkServerSettings {
   readonly maxTransactions: number;
   readonly maxPerClient: number;
   readonly rate: Rate;
-  /** For a connection that neither asks nor reads. */
+  /** A connection that neither asks nor reads is closed after this long. */
   readonly idleTimeout: number;
 }
 
-/** The table that `client` may read. "wait" is for a peer that has yet to prove itself. */
+/** The table that `client` may read. "wait" is for a peer whose discovery has not finished. */
 export type Authorize = (client: Address) => BulkTable | "wait" | undefined;
 
 /** No message is produced while this many bytes are unsent. */
 const HIGH_WATER = 65_536;
 
-/** Only refusals can pile up beyond that; a client that does not read them is cut off here. */
+/** Only refusals are written beyond `HIGH_WATER`. A client that leaves this much unread is cut off. */
 const MAX_BACKLOG = 4 * HIGH_WATER;
 
-/** Followers never leave, so they may not take the room that copies need. */
+/** Followers stay for good, so they get only this share of the transactions. The rest is for copies. */
 const FOLLOWERS_SHARE = 7 / 8;
 
 const HEARTBEAT_INTERVAL = 2000;
@@ -50,7 +50,10 @@ export class BulkServer {
   readonly host: Host;
   readonly authorize: Authorize;
   readonly connections: Set<BulkConnection> = new Set();
-  /** Requests that it has declined. Any agent asks its resolver once, so they tell of no fault. */
+  /**
+   * Requests declined as BULK-PROHIBITED. Every agent tries its resolver once, so they are no
+   * fault.
+   */
   prohibited = 0;
   readonly #buckets: AddressBuckets;
 
@@ -97,7 +100,7 @@ export class BulkServer {
 
 class BulkConnection implements StreamHandler {
   readonly stream: Stream;
-  /** In turn order: whoever has sent a message goes to the back. */
+  /** The transactions take turns: one that has sent a message goes to the back. */
   readonly open: BulkTransaction[] = [];
 
   readonly #server: BulkServer;

@@ -24,7 +24,10 @@ export interface BulkTable {
   readonly exactView?: MappingView;
   /** Present if the table can be followed. */
   readonly journal?: Journal;
-  /** Tells the entries that `client` itself sends from now on. Two agents may copy from each other. */
+  /**
+   * Returns a test for the entries that `client` itself sends us from now on. They are not sent
+   * back when two agents copy from each other.
+   */
   takenFrom?(client: Address): (slot: number) => boolean;
   /** What a name or AS filter selects, or a filter code. Without it they are unsupported. */
   selectSite?(filter: Filter): readonly Selection[] | number;
@@ -102,7 +105,7 @@ export class BulkTransaction {
     this.#markerDue = true;
   }
 
-  /** Does a bounded share of work. Returns a message, unless that found nothing to say. */
+  /** Does a bounded share of the work. Returns the next message, if that share has produced one. */
   next(): BulkReply | undefined {
     if (!this.#source && this.#reader?.behind) {
       this.#source = this.#reader.read(this.#export, this.#wanted);
@@ -112,7 +115,8 @@ export class BulkTransaction {
     if (records.length === 0) {
       if (this.#source || this.#reader?.behind) return undefined;
       this.#markerDue = false;
-      // From here on the follower no longer tracks what it has lost, so nothing counts as sent.
+      // The follower has caught up, and may evict entries from now on. So no entry counts as sent
+      // any more, and a changed prefix is sent with all its more-specifics.
       this.#export.close();
       this.#export = new TableExport(this.#view);
     }

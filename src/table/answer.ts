@@ -5,7 +5,7 @@ import { type Mapping, MAX_RECORDS, recordSize } from "../wire/record.ts";
 import { NONE } from "./columns.ts";
 import type { PrefixTable } from "./prefix-table.ts";
 
-/** A table of mappings, as others may be told it. */
+/** A table of mappings, in the form in which they are given to other routers. */
 export interface MappingView {
   readonly table: PrefixTable;
   /** A new record for a slot, or undefined if it may not be given out. */
@@ -15,8 +15,9 @@ export interface MappingView {
 }
 
 /**
- * The best match for `eid` after its more-specifics, in at most `room` bytes. When they do not fit,
- * it is instead the widest part of the match around `eid` that has none, which routes the same.
+ * The best match for `eid`, preceded by its more-specifics, in at most `room` bytes. If they do not
+ * fit, the answer is the widest part of the match around `eid` that has no more-specific. That part
+ * routes `eid` the same way.
  */
 export function answerFrom(view: MappingView, eid: Prefix, room: number): Mapping[] | undefined {
   const { table } = view;

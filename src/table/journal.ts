@@ -10,7 +10,7 @@ import type { RecordSource, TableExport } from "./table-export.ts";
 /** How far a follower may fall behind. */
 export const JOURNAL_SIZE = 65_536;
 
-/** What has "lapsed" was not withdrawn by its ETR, which may well live. */
+/** A mapping has "lapsed" if it was removed without a withdrawal, so its ETR may still be up. */
 export type Change = "written" | "withdrawn" | "lapsed";
 
 /** A follower's place in the journal. Must be closed. */
@@ -23,7 +23,7 @@ export interface JournalReader {
 }
 
 export class Journal {
-  /** Each hears of a change as it is made. */
+  /** Called during each change, while the table may be inconsistent. */
   readonly listeners: Set<(prefix: Prefix, change: Change) => void> = new Set();
 
   readonly #table: PrefixTable;
@@ -33,7 +33,7 @@ export class Journal {
   readonly #readers = new Set<() => void>();
   #written = 0;
 
-  /** Only entries that are `isOwn` are streamed, so that nothing echoes. */
+  /** Only entries for which `isOwn` holds are streamed, so that no change returns to its sender. */
   constructor(table: PrefixTable, isOwn: (slot: number) => boolean = () => true) {
     this.#table = table;
     this.#isOwn = isOwn;

@@ -1,4 +1,4 @@
-/** What it takes to keep a table, and the small things beside it, alike in two processes. */
+/** Keeps a table alike in two processes: the two ends, and the tracking of changed rows. */
 
 import type { Reader, Writer } from "../wire/bytes.ts";
 import { NONE, withRow } from "./columns.ts";
@@ -44,7 +44,10 @@ export class ChangedSlots {
     this.#table.observers.delete(this.#add);
   }
 
-  /** The slots take turns, so one that changes all the time holds up no other. */
+  /**
+   * Returns the next changed slot. The slots take turns, so one that keeps changing delays no
+   * other.
+   */
   take(): number {
     if (this.size === 0) return NONE;
     while (this.#bits[this.#cursor >>> 5] >>> (this.#cursor & 31) === 0) {
@@ -75,11 +78,14 @@ export class ChangedSlots {
  * not remember the prefixes that it has removed.
  */
 export class SlotMap {
-  // Each holds a slot plus one.
+  // Both arrays store the slot plus one, so that 0 means none.
   #ours = new Int32Array(0);
   #theirs = new Int32Array(0);
 
-  /** `theirs` now is `ours`, which may be `NONE`. Returns the slot that this leaves behind, if any. */
+  /**
+   * Maps the sender's slot `theirs` to `ours`, which may be `NONE`. Returns the slot of ours that
+   * it stood for before, if that must now be removed.
+   */
   assign(theirs: number, ours: number): number {
     this.#ours = withRow(this.#ours, theirs);
     const before = this.#ours[theirs] - 1;

@@ -16,7 +16,7 @@ export function hasShortTtl(record: MappingRecord): boolean {
   return record.ttl === SHORT_TTL;
 }
 
-/** It says that there is no mapping. An order to drop is not that. */
+/** Whether `record` says that there is no mapping. A record with a drop action does not. */
 export function meansNoMapping(record: MappingRecord): boolean {
   return record.locators.count === 0 && record.action < Action.drop;
 }

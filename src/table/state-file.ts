@@ -30,13 +30,13 @@ export interface StateFile {
   readonly format: Format;
   /** What its entries are called in the log. */
   readonly holds: string;
-  /** Nothing may be answered before all of it is loaded. */
+  /** The agent may answer nothing before the whole file is loaded. */
   readonly loadsAtOnce: boolean;
-  /** Its entries are of no use, or only as stale, if the wall clock has jumped. */
+  /** The entries have lifetimes, so they are useless or stale if the wall clock has jumped. */
   readonly ages: boolean;
-  /** The time between two saves, if the config allows a longer one. */
+  /** The longest time between two saves, whatever the config says. */
   readonly longestInterval: number;
-  /** What counts its saves. */
+  /** The counter of its saves. */
   readonly counter: Counter;
   /** Changes when there is something new to save. */
   revision(): number;
@@ -49,7 +49,7 @@ export interface StateFile {
   restore(snapshot: Snapshot, elapsed?: number): Generator<number, void>;
 }
 
-/** An entry that is undefined stands for a share of work that found none. */
+/** Writes a file in pieces. An undefined entry is skipped, but counts towards the slice. */
 export function* encodeFile<T>(
   { magic, version }: Format,
   wallTime: number,

@@ -77,8 +77,8 @@ export function writeAddress(writer: Writer, address: AddressBits | Opaque): voi
 }
 
 /**
- * Reads an EID with the given mask length; without one, an IP address is a host prefix. A prefix is
- * read `into` that one, if it is given.
+ * Reads an EID with the given mask length. Without a length, an IP address is a host prefix. If
+ * `into` is given, it is filled and returned in place of a new prefix.
  */
 export function readEid(reader: Reader, length?: number, into?: Prefix): Eid {
   const { bytes, at: start } = reader;

@@ -94,7 +94,8 @@ const SHORT_COPY = 64;
 
 /**
  * In Deno every new buffer is a call to malloc, which costs more than decoding a record. So small
- * copies share one. It is small too, since a copy that is kept keeps all of it.
+ * copies share one buffer. That buffer is small too, since a single copy in use keeps all of it
+ * alive.
  */
 const POOL_SIZE = 2048;
 const MAX_POOLED = 256;

@@ -19,7 +19,7 @@ export const PEER_PROBE: Uint8Array = Uint8Array.fromHex(
   "4500001400000000403b7ab00000000000000000",
 );
 
-/** What probes a tunnel is a `PEER_PROBE` with zeros after it, and has at least this size. */
+/** A tunnel check is a `PEER_PROBE` padded with zeros to at least this size. */
 export const SMALLEST_TUNNEL_PROBE = 24;
 
 const NONCE_BIT = 0x80;

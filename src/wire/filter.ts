@@ -44,7 +44,7 @@ export function parseFilter(text: string): Filter {
       ? { kind: "as", number: Number(digits) }
       : { kind: "bad", why: `AS number ${digits} exceeds 32 bits` };
   }
-  // What has the look of an address is meant as one, and is reported when it is not.
+  // Text that looks like an address is parsed as one, so that a typing error is reported.
   if (!/^(\[\d+\])?(\d+\.[\d.]+|[\da-f]*:[\da-f:.]*:[\da-f:.]*)(\/.*)?$/i.test(text)) {
     return { kind: "name", name: text };
   }

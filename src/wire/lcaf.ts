@@ -75,7 +75,7 @@ class Parser {
   readonly names: string[] = [];
   transparent = true;
   fields = 0;
-  /** That of the Instance-ID LCAF read last, for a hop that is to be looked up. */
+  /** The instance of the last Instance-ID LCAF, for a hop that is to be looked up. */
   #instance = 0;
 
   found(address: Address): Route {
@@ -146,7 +146,8 @@ class Parser {
       case Type["explicit locator path"]:
         return this.#path(body, depth);
       case Type["security key"]:
-        // A key is an offer. Revoking it does not revoke the locator that owns it.
+        // The keys are skipped: encryption is optional, and a revoked key leaves its locator
+        // usable.
         for (let keys = body.u32() >>> 24; keys > 0; keys--) body.skip(body.u16());
         return after(0);
       case Type["replication list"]:

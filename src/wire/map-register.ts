@@ -44,7 +44,7 @@ export interface MapRegister extends Registration {
 }
 
 export interface MapNotify extends Registration {
-  /** It is a Map-Notify-Ack. */
+  /** The message is a Map-Notify-Ack. */
   readonly ack?: boolean;
 }
 
@@ -108,7 +108,7 @@ export function isSignedBy(key: Key, bytes: Uint8Array, message: Registration): 
 }
 
 export function readIdentity(reader: Reader): XtrIdentity {
-  // A Map-Server keeps it for long, so it gets a buffer of its own.
+  // A Map-Server keeps the xTR-ID for long, so the ID gets a buffer of its own.
   return { xtrId: reader.take(16).slice(), siteId: reader.u64() };
 }
 

@@ -19,7 +19,7 @@ import {
 /** Locator-Sets of up to this many bytes are used again too. */
 const LONGEST_REUSED = 256;
 
-/** Valid until it is filled again. Whoever keeps a part of it must copy that. */
+/** A record that is reused. It is valid until it is filled again, so copy any part that is kept. */
 export class FleetingRecord implements Mapping {
   readonly eid: Prefix = new Prefix(0, 4, 0);
   ttl = 0;
@@ -59,7 +59,7 @@ export class FleetingRecord implements Mapping {
 
 const passing = new Prefix(0, 4, 0);
 
-/** Returns its EID, which is valid until the next call. */
+/** Returns the record's EID, which is valid until the next call. */
 function skipRecord(reader: Reader): Eid {
   const at = reader.skip(RecordField.eid);
   const eid = readEid(reader, reader.bytes[at + RecordField.maskLength], passing);
@@ -67,7 +67,10 @@ function skipRecord(reader: Reader): Eid {
   return eid;
 }
 
-/** Well-formed records. When they have been read, they are valid only as long as those bytes. */
+/**
+ * Well-formed records. If they were decoded from a message, they are valid only while its bytes
+ * are.
+ */
 export class PackedRecords {
   readonly length: number;
   readonly bytes: Uint8Array;
@@ -84,7 +87,7 @@ export class PackedRecords {
     return new PackedRecords(count, bytes.subarray(start, reader.at));
   }
 
-  /** Whether `test` holds for any IP prefix among the EIDs. It must not keep that. */
+  /** Whether `test` holds for any IP prefix among the EIDs. `test` must not keep the prefix. */
   some(test: (eid: Prefix) => boolean): boolean {
     const reader = new Reader(this.bytes);
     for (let i = 0; i < this.length; i++) {

@@ -16,7 +16,10 @@ import {
 /** Section 5, for a prefix that has no mapping. */
 const TEMPORARY_TIME = 15 * MINUTE;
 
-/** What agents subscribe to in order to test a Map-Server: in instances that no packet can name. */
+/**
+ * Canaries: prefixes that an agent subscribes to in order to test a Map-Server. They are in
+ * instances that no packet can name.
+ */
 export const CANARIES: readonly Prefix[] = [1, 2].map((above) =>
   new Prefix(MAX_DATA_INSTANCE + above, 4, 32)
 );
@@ -42,7 +45,7 @@ export function subscribedPrefix(asked: Prefix, answer: readonly Mapping[]): Pre
   return (bestMatch(answer, asked)?.eid ?? asked).masked();
 }
 
-/** It lasts as long as the subscriber may hold what it was sent. */
+/** A subscription lasts as long as the subscriber may cache the records that it was sent. */
 export function subscriptionTime(records: readonly Mapping[]): number {
   return Math.max(TEMPORARY_TIME, ...records.map(lifetimeOf));
 }

@@ -90,14 +90,15 @@ export function sameRecord(a: MappingRecord, b: MappingRecord): boolean {
 }
 
 /**
- * Stands for where a record sends packets, whoever passed it on. Only that of a negative record is
- * below 8. Files hold these numbers, so the function must stay as it is.
+ * A digest of where a record sends packets, which is the same whoever passed the record on. Only a
+ * negative record's digest is below 8. Files hold these numbers, so the function must stay as it
+ * is.
  */
 export function digestOf({ locators, action }: MappingRecord): number {
   return locators.count === 0 ? action : crc32(locators.proxied().bytes) | 8;
 }
 
-/** The same for a whole answer. It is always odd. */
+/** A digest of a whole answer. It is always odd. */
 export function digestOfAll(records: readonly Mapping[]): number {
   return crc32(`${records.map((record) => `${record.eid} ${digestOf(record)}`)}`) | 1;
 }

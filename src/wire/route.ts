@@ -6,17 +6,20 @@ import type { Prefix } from "./prefix.ts";
 
 /** One router. The three bits are those of RFC 8060 section 4.6. */
 export interface Hop {
-  /** Any of them will do. There is none if the hop is a `lookup`, or in a form that is not served. */
+  /**
+   * The router's addresses, of which any will do. Empty for a `lookup`, or a form that is not
+   * served.
+   */
   readonly addresses: readonly Address[];
   /** The L bit: the hop is the locator of this EID. */
   readonly lookup: Prefix | undefined;
-  /** The P bit: it may be probed. */
+  /** The P bit: the hop may be probed. */
   readonly probe: boolean;
-  /** The S bit: it may not be skipped. */
+  /** The S bit: the hop may not be skipped. */
   readonly strict: boolean;
-  /** Its place in a replication list. An ITR sends to the lowest (section 4.9). */
+  /** The hop's level in a replication list. An ITR sends to the lowest level (section 4.9). */
   readonly level: number;
-  /** For the LISP header of packets to it (section 5.3), or `NO_NONCE`. */
+  /** The nonce for the LISP header of packets to this hop (section 5.3), or `NO_NONCE`. */
   readonly nonce: number;
 }
 
@@ -43,7 +46,10 @@ export interface Reading extends Route {
   readonly forms: readonly string[];
   /** Its distinguished names (RFC 9735), as on the wire. */
   readonly names: readonly string[];
-  /** Nothing in it could lead another implementation to an address beyond `rlocs`. */
+  /**
+   * The locator was parsed in full, so no other implementation could find an address beyond
+   * `rlocs`.
+   */
   readonly transparent: boolean;
 }
 

@@ -7,7 +7,7 @@ import { Prefix } from "./prefix.ts";
 const LCAF_SOURCE_DEST = 12;
 
 export interface SourceDest {
-  /** 0 if it holds for every source. */
+  /** 0 if the key matches every source. */
   readonly sourceLength: number;
   readonly destination: Prefix;
 }

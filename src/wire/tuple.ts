@@ -17,7 +17,7 @@ export interface Tuple {
   readonly protocol: number;
   readonly source: Address;
   readonly destination: Address;
-  /** In ICMP, both are the identifier. Without a header that has any, both are 0. */
+  /** In ICMP, both ports are the identifier. In a protocol without ports, both are 0. */
   readonly sourcePort: number;
   readonly destinationPort: number;
   /** Only of an ICMP query or its answer. */

@@ -1,4 +1,4 @@
-/** The Map-Notifies that subscribers are owed: paced, in order, and repeated until acknowledged. */
+/** Sends Map-Notifies to subscribers: paced, in order, and repeated until acknowledged. */
 
 import { Timer } from "../../host/clock.ts";
 import { type Host, messageRoom } from "../../host/host.ts";
@@ -26,7 +26,7 @@ const BURST = 50;
 const PACE = 5;
 const RETRANSMIT_CHECK = 250;
 
-/** More than a process can have used since it last saved a subscription. */
+/** A restored nonce jumps by this much: more than the last process can have used since it saved. */
 const NONCE_JUMP = 4096n;
 
 export interface PendingChange {
@@ -55,9 +55,12 @@ export class Outbox {
   readonly #source: NotifySource;
   readonly #pending = new Map<Subscription, Map<string, PendingChange>>();
   #pendingCount = 0;
-  /** Those that may have something to be sent now. */
+  /** The subscriptions that may have a message to send now. */
   readonly #ready = new Set<Subscription>();
-  /** One message each, since a repeat after a later nonce would count as a replay. */
+  /**
+   * The unacknowledged message of each subscription. There is only one, since the subscriber would
+   * take a repeat that follows a later nonce for a replay.
+   */
   readonly #sent = new Map<Subscription, Sent>();
   readonly #byNonce = new Map<bigint, Set<Subscription>>();
   readonly #pacer: Timer;
@@ -81,7 +84,7 @@ export class Outbox {
     return messageRoom(this.#host, to) - NOTIFY_HEADER;
   }
 
-  /** Whether the subscriber may not have all that was meant for it. */
+  /** Whether a change for the subscriber is still queued or unacknowledged. */
   isBehind(subscription: Subscription): boolean {
     return this.#pending.has(subscription) || this.#sent.has(subscription);
   }
@@ -97,7 +100,10 @@ export class Outbox {
     this.#pacer.ensure(0);
   }
 
-  /** Confirms `subscription`, which takes over what was owed to the one that it has `replaced`. */
+  /**
+   * Confirms `subscription`, which takes over the pending changes of the one that it has
+   * `replaced`.
+   */
   confirm(
     subscription: Subscription,
     nonce: bigint,
@@ -166,7 +172,10 @@ export class Outbox {
     }
   }
 
-  /** A change does not wait for a lost acknowledgement: a message with both replaces the last. */
+  /**
+   * Sends the pending changes, and returns whether there were any to send. They do not wait for the
+   * acknowledgement of `sent`: the new message has its changes too, and replaces it.
+   */
   #publish(subscription: Subscription, sent: Sent | undefined): boolean {
     const waiting = this.#pending.get(subscription);
     if (!waiting) return false;
@@ -215,7 +224,10 @@ export class Outbox {
     else this.#settle(subscription);
   }
 
-  /** The subscriber may still hear this, and subscribe again (RFC 9437 section 5). */
+  /**
+   * Ends the subscription with a last notice, after which the subscriber can subscribe again (RFC
+   * 9437 section 5).
+   */
   #cancel(subscription: Subscription): void {
     const notice = mapping(subscription.prefix, 0, LocatorSet.EMPTY, Action["drop-auth-failure"]);
     this.notify(subscription, subscription.nonce, [notice]);

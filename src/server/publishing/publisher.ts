@@ -1,4 +1,15 @@
-/** The Map-Server's side of publish/subscribe (RFC 9437), with pre-shared keys. */
+/**
+ * The Map-Server's side of publish/subscribe (RFC 9437), with pre-shared keys.
+ *
+ * A Map-Request with the N bit creates a `Subscription` to the mapping that answers it, and is
+ * confirmed by a Map-Notify. The publisher listens to the registry's journal, and for each change
+ * queues the prefix in the `Outbox` of every subscription that it affects. The records are read
+ * only when the Map-Notify is sent, so several changes of a prefix become one message.
+ *
+ * Each subscription keeps a digest of the answer that its subscriber has. After a restart or a
+ * hand-over, the first sweep compares that digest with the present answer, and publishes any
+ * difference. Later sweeps only end the subscriptions that have expired.
+ */
 
 import { Timer } from "../../host/clock.ts";
 import type { Host } from "../../host/host.ts";
@@ -28,7 +39,7 @@ import {
 const MAX_EXCLUDED = 64;
 const MAX_CANARIES = 65_536;
 
-/** Subscriptions that are looked at in one turn. */
+/** The subscriptions in one slice of a sweep. */
 const SLICE = 512;
 const SWEEP_INTERVAL = 60_000;
 
@@ -49,7 +60,7 @@ export class Publisher implements NotifySource {
   readonly #answer: Answerer;
   readonly #timer: Timer;
   readonly #jobs: Jobs;
-  /** The first pass also looks for what has changed since an earlier process last published. */
+  /** The next sweep also looks for what has changed since an earlier process last published. */
   #compares = true;
 
   constructor(host: Host, server: Configured, registry: Registry, answer: Answerer) {
@@ -88,7 +99,7 @@ export class Publisher implements NotifySource {
     return this.#subscriberAt(to)?.key;
   }
 
-  /** Whether there is room for one more from that address. */
+  /** Whether there is room for one more subscription from `from`. */
   admits(from: Address, prefix: Prefix): boolean {
     const { subscriptions } = this;
     if (isCanary(prefix)) return subscriptions.canaries < MAX_CANARIES;
@@ -103,7 +114,8 @@ export class Publisher implements NotifySource {
     const stranger = [from, to].find((each) => !this.#subscriberAt(each));
     if (stranger) return this.#decline(to, `${stranger} is not in server.subscribers`);
     if (!xtrId) return this.#decline(to, "it names no xTR-ID");
-    // Its Map-Notifies would bear nonces of the sender's choice, and could outbid the real ones.
+    // A third party may not subscribe in an agent's name: the Map-Notifies would bear nonces of its
+    // choice, and the agent would then take the real ones for replays.
     if (!to.equals(from) && subscriptions.isAgentAt(to)) {
       return this.#decline(to, `it came from ${from}, but that agent subscribes for itself`);
     }
@@ -136,7 +148,8 @@ export class Publisher implements NotifySource {
       acknowledged: before?.acknowledged ?? false,
       excluded: [],
     };
-    // One for more than a mapping has no TTL to go by. It ends when the subscriber is gone.
+    // A subscription that is wider than its answer has no TTL to go by. It ends when the subscriber
+    // stops acknowledging.
     if (!records.at(-1)!.eid.covers(eid)) {
       subscription.kind = "lasting";
       subscription.until = Infinity;
@@ -184,12 +197,13 @@ export class Publisher implements NotifySource {
     const listed = this.#registry.table.find(prefix) !== NONE;
     const own = prefix.equals(subscription.prefix);
     if (own && listed) subscription.target = "mapping";
-    // What covers a mapping that has gone would look like its new place, under the same prefix.
+    // A mapping that has gone is sent as a withdrawal. Sent under its prefix, the covering record
+    // would look like a move.
     const records = listed || change === "written" && own && subscription.target === "range"
       ? this.#within(subscription, prefix)
       : [withdrawal(prefix, change)];
     const digest = own ? digestOfAll(records) : UNKNOWN;
-    // A listed one may have only a new TTL, which is news too.
+    // A registered mapping is sent even with the same digest, since its TTL may have changed.
     if (!listed && digest !== UNKNOWN && digest === subscription.digest) return [];
     subscription.digest = subscription.until === Infinity ? IN_STEP : digest;
     this.#prolong(subscription, records);
@@ -197,14 +211,15 @@ export class Publisher implements NotifySource {
     return records;
   }
 
-  /** The answer for `prefix`, and for nothing outside it, whose changes would go unannounced. */
+  /** The answer for `prefix`, cut to that prefix, since changes outside it would not be published. */
   #within(subscription: Subscription, prefix: Prefix): Mapping[] {
     const answer = this.#answer(
       Object.assign(prefix.masked(), { wrapped: subscription.asked.wrapped }),
       this.outbox.roomFor(subscription),
     );
     const around = answer.find(({ eid }) => eid.covers(prefix));
-    // Its more-specifics do not fit, so the subscriber has to ask for the parts that it needs.
+    // The prefix's more-specifics do not fit in a message, so the subscriber must ask for the parts
+    // that it needs.
     if (!around) return [withdrawal(prefix, "lapsed")];
     const inside = answer.filter(({ eid }) => eid.length > prefix.length && prefix.covers(eid));
     return [...inside, { ...around, eid: prefix.masked() }];
@@ -241,7 +256,10 @@ export class Publisher implements NotifySource {
     return true;
   }
 
-  /** The registry is in the midst of a change, so nothing is read from it yet. */
+  /**
+   * Queues a change for the subscriptions that cover `prefix`, and for the ranges inside it. The
+   * registry is in the midst of a change, so no record is read yet.
+   */
   readonly #changed = (prefix: Prefix, change: Change): void => {
     const { subscriptions, outbox } = this;
     if (subscriptions.size === 0) return;
@@ -259,7 +277,8 @@ export class Publisher implements NotifySource {
       if (part.length === prefix.length || best !== NONE && table.lengthOf(best) > prefix.length) {
         continue;
       }
-      // Without a mapping around it, the part has gone as that has.
+      // If no mapping covers the range any more, the range is withdrawn or has lapsed with
+      // `prefix`.
       const pending: PendingChange = { prefix: part, change: best === NONE ? change : "written" };
       for (const each of subscriptions.at(slot)) {
         if (each.target === "range") outbox.enqueue(each, pending);
@@ -287,13 +306,16 @@ export class Publisher implements NotifySource {
     const { prefix, digest } = subscription;
     if (digest === IN_STEP) return;
     const records = this.#within(subscription, prefix);
-    // A Map-Server that has just started says that of live sites too.
+    // "Unregistered" is not published: just after a start, that is also the answer for live sites.
     if (meansUnregistered(records.at(-1)!) || digestOfAll(records) === digest) return;
     this.outbox.enqueue(subscription, { prefix, change: "written" });
   }
 }
 
-/** With the action Send-Map-Request, TTL 0 says that the ETR may live, as it does to a follower. */
+/**
+ * A record with TTL 0. The action Send-Map-Request says that the mapping has only lapsed, so its
+ * ETR may be up.
+ */
 function withdrawal(prefix: Prefix, change: Change): Mapping {
   const action = Action[change === "withdrawn" ? "no-action" : "send-map-request"];
   return mapping(prefix.masked(), 0, LocatorSet.EMPTY, action);

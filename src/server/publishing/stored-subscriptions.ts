@@ -33,7 +33,7 @@ export function storedSubscriptions(host: Host, publisher: Publisher): StoredTab
   });
 }
 
-/** `shift` is added to its end. */
+/** `shift` is added to the time at which the subscription ends. */
 function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
   writer.raw(Uint8Array.fromHex(each.xtrId));
   writeAddress(writer, each.to);
@@ -138,8 +138,8 @@ function subscriptionsReplica(host: Host, publisher: Publisher): Replica {
 }
 
 /**
- * The file may lack the latest subscriptions. The temporary ones are left out, so that an agent
- * finds its canaries gone and subscribes anew.
+ * The file may lack the latest subscriptions. Temporary subscriptions are left out on purpose: an
+ * agent then finds its canaries gone, and renews all its subscriptions.
  */
 function subscriptionsFile(host: Host, publisher: Publisher): StateFile {
   const { subscriptions } = publisher;

@@ -21,18 +21,18 @@ export interface Subscription {
   readonly prefix: Prefix;
   /** In hexadecimal. */
   readonly xtrId: string;
-  /** Where its request came from: the subscriber, or a sidecar that has passed the request on. */
+  /** Where the request came from: the subscriber, or a sidecar that has passed the request on. */
   readonly from: Address;
   readonly asked: Prefix;
   readonly to: Address;
   readonly port: number;
-  /** Our address that it was made on, unless that is the only RLOC of its family. */
+  /** The local address that the request came to, unless that is the only RLOC of its family. */
   readonly service?: Address;
   nonce: bigint;
   /** A "restored" nonce is from an earlier process, which may have used some further nonces. */
   nonceState: "current" | "restored";
   until: number;
-  /** Stands for the answer that the subscriber has for `prefix`, or is `UNKNOWN` or `IN_STEP`. */
+  /** The digest of the answer that the subscriber has for `prefix`, or `UNKNOWN` or `IN_STEP`. */
   digest: number;
   /**
    * A subscription is "temporary" while the subscriber has only been told that there is no mapping
@@ -50,14 +50,17 @@ export interface Subscription {
   excluded: Prefix[];
 }
 
-/** Nothing vouches for an xTR-ID, so it names a subscriber only together with the sender's address. */
+/** An xTR-ID is not authenticated, so it names a subscriber only together with the sender's address. */
 export function subscriberIdOf({ xtrId, from }: Pick<Subscription, "xtrId" | "from">): string {
   return `${xtrId} ${from}`;
 }
 
 export class Subscriptions {
   readonly byPrefix: PrefixMap<Map<string, Subscription>> = new PrefixMap();
-  /** Canaries are counted apart, so that a full table does not look like one that was lost. */
+  /**
+   * Canaries are the test subscriptions by which an agent notices that the Map-Server has lost its
+   * subscriptions. They are counted apart, so that a full table does not look like a lost one.
+   */
   size = 0;
   canaries = 0;
   /** Counts the changes that belong in the file. */
@@ -87,7 +90,7 @@ export class Subscriptions {
     return this.get(subscription.prefix, subscriberIdOf(subscription)) === subscription;
   }
 
-  /** Those at `slot` of `byPrefix`. */
+  /** The subscriptions in `slot` of `byPrefix`. */
   at(slot: number): Iterable<Subscription> {
     return this.byPrefix.at(slot)?.values() ?? [];
   }
@@ -102,26 +105,26 @@ export class Subscriptions {
     for (let slot = table.match(prefix); slot !== NONE; slot = table.parentOf(slot)) yield slot;
   }
 
-  /** Those of one xTR that cover `eid`, the narrowest first. */
+  /** The subscriptions of one subscriber that cover `eid`, the narrowest first. */
   over(eid: Prefix, subscriberId: string): Subscription[] {
     return [...this.covering(eid)].flatMap((slot) =>
       this.byPrefix.at(slot)!.get(subscriberId) ?? []
     );
   }
 
-  /** The one that a request for `eid` renews or ends. */
+  /** The subscription that a request for `eid` renews or ends. */
   named(eid: Prefix, subscriberId: string): Subscription | undefined {
     return this.over(eid, subscriberId).find(({ prefix, asked }) =>
       prefix.equals(eid) || asked.equals(eid)
     );
   }
 
-  /** A request for `eid` must have a greater one. */
+  /** The nonce that a request for `eid` must exceed. */
   lastNonce(eid: Prefix, subscriberId: string): bigint | undefined {
     return this.named(eid, subscriberId)?.nonce ?? this.#ended.get(`${subscriberId} ${eid.key}`);
   }
 
-  /** It replaces that xTR's subscription to the same prefix. */
+  /** Replaces the subscriber's earlier subscription to the same prefix, if there is one. */
   add(subscription: Subscription): void {
     const [{ prefix }, subscriberId] = [subscription, subscriberIdOf(subscription)];
     const before = this.get(prefix, subscriberId);

@@ -1,6 +1,22 @@
 /**
- * Sends tables and checkpoints to another process, and then their changes as they happen. A receiver that
- * is slow costs one bit for each row, and gets only the latest state of each.
+ * The sending side of a hand-over. agent/state-transfer.ts is the receiving side.
+ *
+ * The active daemon runs a feed to its spare, and to the successor that `restart` starts. State
+ * travels in two forms. A table is sent row by row: first every row, then each row that changes. A
+ * slow receiver costs one bit for each row, and gets only the latest state of each. A checkpoint is
+ * smaller state, which is sent whole as JSON within 200 ms of a change (checkpoints.ts). Whenever
+ * no row is waiting, a "caught up" frame tells the receiver that its tables are whole.
+ *
+ * A planned hand-over goes like this:
+ *
+ * - The old daemon keeps forwarding until the successor has caught up.
+ * - The old daemon then stops reading its sockets, and sends the last rows, all changed checkpoints
+ *   and the "final" frame. Packets wait in the sockets, which both daemons share.
+ * - The successor restores the checkpoints, starts its roles, and reads the sockets. TCP
+ *   connections are not handed over, so it opens new ones.
+ *
+ * If the active daemon dies, the stream ends without a "final" frame. The spare starts from what it
+ * has, and its ITR revalidates the map-cache, since the last changes may be missing.
  */
 
 import { type Clock, coalesced, Timer } from "../../host/clock.ts";
@@ -14,7 +30,7 @@ import { type Checkpoint, encodeCheckpoint } from "./checkpoints.ts";
 import { encodeFrame, encodeGreeting, Kind } from "./format.ts";
 
 export interface ReplicatedState {
-  /** A reload may change them. */
+  /** A reload may change the list of tables. */
   tables(): readonly Primary[];
   readonly checkpoints: readonly Omit<Checkpoint, "restore">[];
 }
@@ -22,7 +38,7 @@ export interface ReplicatedState {
 /** Writing pauses while this much waits for the receiver. */
 const MAX_BACKLOG = 128 << 10;
 
-/** Checkpoints are looked at this often, and for this share of the time at most. */
+/** Checkpoints are checked for changes this often, or less often if that takes over 1% of the time. */
 const CHECKPOINT_INTERVAL = 200;
 const CHECKPOINT_SHARE = 1 / 100;
 
@@ -79,7 +95,7 @@ export class Feed implements StreamHandler {
     this.#stop();
   }
 
-  /** The receiver has nothing to say. */
+  /** The receiver sends nothing before the final frame, so any data ends the feed. */
   data(): void {
     this.closed();
   }

@@ -17,7 +17,7 @@ export const Kind = {
   checkpoint: 2,
   /** The receiver has all that the sender had at the frame's time. */
   caughtUp: 3,
-  /** The same, and the sender has stopped reading from its sockets. */
+  /** Like `caughtUp`, and the sender has stopped reading from its sockets. */
   final: 4,
 } as const;
 
@@ -50,7 +50,7 @@ export function encodeFrame({ kind, name, time, body }: Frame): Uint8Array {
 
 /** Cuts a stream into frames. */
 export class FrameReader {
-  /** The sender's, once it has greeted. */
+  /** When the sender's clock read 0. Undefined until the greeting has arrived. */
   epoch: number | undefined;
   readonly #maxBody: number;
   #pieces: Uint8Array[] = [];
