@@ -10,10 +10,10 @@ import { keySources } from "./load.ts";
 import { mappingProblems } from "./mappings.ts";
 import type { Config, ServerConfig } from "./schema.ts";
 import { tunProblems } from "./tun.ts";
-import { addressWarnings } from "./warnings/addresses.ts";
+import { addressAdvice, addressWarnings } from "./warnings/addresses.ts";
 import { exampleKeyWarnings } from "./warnings/example-keys.ts";
 import { exposureWarnings } from "./warnings/exposure.ts";
-import { roleWarnings } from "./warnings/roles.ts";
+import { roleAdvice, roleWarnings } from "./warnings/roles.ts";
 
 type Problems = Generator<string, void>;
 
@@ -51,15 +51,17 @@ export function* problemsOf(config: Config): Problems {
 
 type Warner = (config: Config) => Problems;
 
-/** Traffic may not flow as meant. */
+/** Traffic cannot flow as meant. */
 export const TRAFFIC_WARNINGS: readonly Warner[] = [roleWarnings, addressWarnings];
-/** It flows, but a key is no secret. */
+/** Probably unintended, but a sound set-up may have them. */
+export const ADVICE_WARNINGS: readonly Warner[] = [roleAdvice, addressAdvice];
+/** Traffic flows, but a key is no secret. */
 export const KEY_WARNINGS: readonly Warner[] = [exampleKeyWarnings, exposureWarnings];
 
 /** Settings that work, but probably not as meant, each as "key: what is wrong; what to do". */
 export function* warningsOf(
   config: Config,
-  kinds: readonly Warner[] = [...TRAFFIC_WARNINGS, ...KEY_WARNINGS],
+  kinds: readonly Warner[] = [...TRAFFIC_WARNINGS, ...ADVICE_WARNINGS, ...KEY_WARNINGS],
 ): Problems {
   for (const kind of kinds) {
     let seen = 0;

@@ -10,6 +10,10 @@ type Warnings = Generator<string, void>;
 export function* addressWarnings(config: Config): Warnings {
   yield* ownAddresses(config);
   yield* narrowScopes(config);
+}
+
+/** Addresses that do no harm, or that NAT may explain. */
+export function* addressAdvice(config: Config): Warnings {
   const { resolvers, rloc } = config;
   const seen = new Set<string>();
   for (const [index, { address, port = config.control_port, filters }] of resolvers.entries()) {

@@ -3,16 +3,29 @@
 import type { Config } from "../schema.ts";
 import { tunWarnings } from "../tun.ts";
 
+/** Roles that can carry no traffic as they are configured. */
 export function* roleWarnings(config: Config): Generator<string, void> {
+  const { xtr, tun, peers, database, map_servers, server } = config;
+  if (xtr?.addresses.length === 0) {
+    yield "xtr.addresses: is empty, so no xTR is served; list its RLOCs";
+  }
+  if (tun && database.length === 0) {
+    yield "database: is empty, so no traffic is routed into [tun]; add [[database]]";
+  }
+  if (tun) yield* tunWarnings(tun, database);
+  if (!(xtr || tun || peers || server) && database.length + map_servers.length === 0) {
+    yield 'no role: the agent would forward nothing and serve nobody; add [xtr], [tun], [peers] or [server], or start anew with "itr-agent init --role ROLE"';
+  }
+}
+
+/** Settings that a sound set-up may have. If they do cost traffic, the daemon reports the drops. */
+export function* roleAdvice(config: Config): Generator<string, void> {
   const { xtr, tun, peers, database, resolvers, map_servers, server } = config;
   if (xtr && !tun && config.proxy_etrs.length === 0) {
     yield "proxy_etrs: is empty and there is no [tun], so the xTR's non-LISP traffic is dropped; list a Proxy-ETR";
   }
   if (xtr && !peers && config.service_address.length > 0) {
     yield "service_address: without [peers], this agent knows nothing of what another has told the xTR; add [peers]";
-  }
-  if (xtr?.addresses.length === 0) {
-    yield "xtr.addresses: is empty, so no xTR is served; list its RLOCs";
   }
   for (const [index, { membership, reliable }] of map_servers.entries()) {
     if (membership && !reliable) {
@@ -30,15 +43,8 @@ export function* roleWarnings(config: Config): Generator<string, void> {
   if (peers && !peers.multicast && peers.static.length === 0) {
     yield "peers.static: is empty and multicast is off, so this agent waits to be found; list a peer";
   }
-  if (tun && database.length === 0) {
-    yield "database: is empty, so no traffic is routed into [tun]; add [[database]]";
-  }
-  if (tun) yield* tunWarnings(tun, database);
   if (database.length === 0 && map_servers.some(({ member_of }) => member_of.length === 0)) {
     yield "map_servers: there is nothing to register; add [[database]], or member_of";
-  }
-  if (!(xtr || tun || peers || server) && database.length + map_servers.length === 0) {
-    yield 'no role: the agent would forward nothing and serve nobody; add [xtr], [tun], [peers] or [server], or start anew with "itr-agent init --role ROLE"';
   }
   for (const [index, { proxy_reply, allowed_locators }] of server?.sites.entries() ?? []) {
     if (!proxy_reply && allowed_locators) {

@@ -49,7 +49,6 @@ Deno.test("doctor finds a foreign RLOC, a taken port, a silent resolver, a dead 
       line,
     ) => line.slice(0, 36)),
     [
-      "config: proxy_etrs: is empty and the",
       `ports: UDP ${lab.a}:4341 is in use`,
       "mtu: an MTU of 1300 is too small: it",
       `resolver: ${lab.server} does not answer`,
