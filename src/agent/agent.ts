@@ -58,7 +58,7 @@ export class Agent {
       departed: (rloc) => this.itr?.freshness.hints.departed(rloc),
     });
     this.itr = settings.itr &&
-      new Itr({ host, cache, replier, settings: settings.itr }, plane, etr);
+      new Itr({ host, cache, replier, pending: this.pending, settings: settings.itr }, plane, etr);
     this.server = settings.server && new MapServer(host, settings.server, replier);
     this.bulk = new BulkServer(host, settings.bulk, (client) => {
       // A peer that is in bulk_allow too still gets the cache, which is what it can follow.

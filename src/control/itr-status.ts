@@ -2,7 +2,7 @@
 
 import type { Agent } from "../agent/agent.ts";
 import { PEER_STATES, type PeerState } from "../itr/peers/peer-list.ts";
-import { PROBLEMS } from "../itr/subscribing/subscriptions.ts";
+import { PROBLEMS } from "../itr/resolving/subscribing/subscriptions.ts";
 import { NONE } from "../table/columns.ts";
 import { isAmong } from "../wire/address.ts";
 import { seconds, since } from "./rows.ts";
@@ -71,13 +71,17 @@ export function itrStatus({ host, cache, itr }: Agent): Pick<AgentStatus, Field>
       }),
     ),
     resolvers: (itr?.resolvers.all ?? []).map((resolver) => {
-      const link = itr!.subscriber.links.find((each) => each.resolver === resolver);
+      const { subscriptions } = resolver;
       return {
         address: `${resolver.settings.address}`,
         state: resolver.state,
         last_seen: since(now, resolver.heardAt),
-        subscriptions: link
-          ? { state: link.state, count: link.held.size, problem: PROBLEMS[link.state] ?? null }
+        subscriptions: subscriptions
+          ? {
+            state: subscriptions.state,
+            count: subscriptions.confirmed.size,
+            problem: PROBLEMS[subscriptions.state] ?? null,
+          }
           : null,
       };
     }),

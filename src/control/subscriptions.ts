@@ -20,14 +20,15 @@ export interface SubscriptionRow {
 export function* subscriptionRows({ host, itr, server }: Agent): Generator<SubscriptionRow> {
   const left = (until: number): number | null =>
     until === Infinity ? null : seconds(Math.max(0, until - host.clock.now()));
-  for (const { resolver, held } of itr?.subscriber.links ?? []) {
-    for (const slot of held.table.slots()) {
-      const { prefix, until } = held.at(slot)!;
+  for (const { settings, subscriptions } of itr?.resolvers.all ?? []) {
+    const confirmed = subscriptions?.confirmed;
+    for (const slot of confirmed?.table.slots() ?? []) {
+      const { prefix, until } = confirmed!.at(slot)!;
       yield {
         role: "subscriber",
         eid: prefix.cidr,
         instance: prefix.instance,
-        peer: `${resolver.settings.address}`,
+        peer: `${settings.address}`,
         xtr_id: itr!.context.settings.identity.xtrId.toHex(),
         state: "current",
         expires_in: left(until),

@@ -28,8 +28,11 @@ import { RlocProber } from "./probing/rloc-prober.ts";
 import { TunnelChecker } from "./probing/tunnels/checker.ts";
 import { TunnelResponder } from "./probing/tunnels/responder.ts";
 import { Recovery } from "./recovery/recovery.ts";
-import { type Resolver, ResolverSet } from "./resolving/resolver-set.ts";
+import { ResolverSet } from "./resolving/resolver-set.ts";
+import type { Resolver } from "./resolving/resolver.ts";
 import { Scheduler } from "./resolving/scheduler.ts";
+import { SourceDestRecords } from "./resolving/source-dest-records.ts";
+import { Subscriber } from "./resolving/subscribing/subscriber.ts";
 import type { ItrSettings } from "./settings.ts";
 import { advertisedPrimaries, advertisedReplica } from "./sidecar/advertised-replication.ts";
 import { advertisedFile } from "./sidecar/advertised-storage.ts";
@@ -39,7 +42,6 @@ import { Relay } from "./sidecar/relay.ts";
 import { AdvertisedSharing } from "./sidecar/sharing.ts";
 import { Sidecar } from "./sidecar/sidecar.ts";
 import { XtrRequests } from "./sidecar/xtr-requests.ts";
-import { Subscriber } from "./subscribing/subscriber.ts";
 
 const READINESS_TICK = 100;
 const LONGEST_REFILL = 30_000;
@@ -67,6 +69,7 @@ export class Itr {
   /** The D bit, unless the agent is drained. */
   ready = false;
 
+  readonly #sourceDest: SourceDestRecords;
   readonly #redirects: Redirects;
   readonly #probes: Probes;
   readonly #requests: XtrRequests;
@@ -86,13 +89,18 @@ export class Itr {
     };
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
-      left: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),
+      subscriptionsLost: (resolver) => this.subscriber.invalidateUncovered(resolver),
+      wentDown: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),
       returned: (resolver, wasDown) => {
         if (wasDown) site.serverReturned(resolver.settings.address);
         this.#resolverReturned(resolver, wasDown);
       },
     });
-    const scheduler = this.scheduler = new Scheduler(context, resolvers, peers);
+    const sourceDest = this.#sourceDest = new SourceDestRecords(context, {
+      changed: (destination) => this.freshness.advertiser.passOn(destination),
+      answered: (eid) => this.forwarder.release(eid),
+    });
+    const scheduler = this.scheduler = new Scheduler(context, resolvers, peers, sourceDest);
     const redirects = this.#redirects = new Redirects(context);
     const probes = this.#probes = new Probes(context.host);
     const tunnels = this.tunnels = new TunnelChecker(context, plane);
@@ -104,18 +112,13 @@ export class Itr {
       probes,
       prober,
     });
-    scheduler.flights.subscriber = this.subscriber = new Subscriber(
-      context,
-      resolvers,
-      scheduler.flights,
-      freshness,
-    );
-    const refiller = this.refiller = new Refiller(context, freshness, scheduler);
+    this.subscriber = new Subscriber(context, resolvers, freshness);
+    const refiller = this.refiller = new Refiller(context, freshness, resolvers, sourceDest);
     const decider = this.decider = new Decider(context, {
       plane,
       peers,
       prober,
-      isKeyed: (destination) => scheduler.keyed.around(destination).length > 0,
+      isKeyed: (destination) => sourceDest.around(destination).length > 0,
       isCopying: () => this.recovery.copyingFromPeer || isFilling(context),
     });
     const discovery = this.discovery = context.settings.peers && new Discovery(context, peers, {
@@ -140,11 +143,16 @@ export class Itr {
     this.forwarder = new Forwarder(context, parts);
     this.sharing = dataPaths &&
       new AdvertisedSharing(context, peers, dataPaths, freshness.advertiser, refiller);
-    this.#requests = new XtrRequests(context, scheduler, resolvers, freshness, refiller);
+    this.#requests = new XtrRequests(
+      context,
+      scheduler,
+      resolvers,
+      freshness,
+      refiller,
+      sourceDest,
+    );
     this.relay = new Relay(context, resolvers);
     this.sidecar = new Sidecar(context, this.#requests, this.relay, peers);
-    scheduler.keyed.changed = (destination) => freshness.advertiser.passOn(destination);
-    scheduler.keyed.answered = (eid) => this.forwarder.release(eid);
     this.recovery = new Recovery(context, peers, resolvers, {
       recovered: () => this.#checkReadiness(),
       streamBroke: (server) => freshness.streamBroke(server),
@@ -166,7 +174,6 @@ export class Itr {
       replica: (name) => usageReplica(context, refiller, name),
     }];
     resolvers.configure();
-    this.subscriber.configure();
   }
 
   get traffic(): TrafficCounters {
@@ -182,7 +189,8 @@ export class Itr {
       this.tunnels,
       this.discovery,
       this.subscriber,
-      this.scheduler.keyed,
+      this.#sourceDest,
+      this.scheduler,
     ];
     return [
       this.#checkpoint,
@@ -201,14 +209,14 @@ export class Itr {
       ready: this.ready,
       startedAt: this.#startedAt!,
       recovery: this.recovery.duration,
-      stoodIn: this.scheduler.stoodIn,
+      stoodIn: this.scheduler.backupAnswered,
     }),
     restore: ({ ready, startedAt, recovery, stoodIn }, { shift, whole }) => {
       if (!whole) return;
       this.ready = ready;
       this.#startedAt = startedAt + shift;
       this.recovery.duration = recovery;
-      this.scheduler.stoodIn = stoodIn;
+      this.scheduler.backupAnswered = stoodIn;
     },
   };
 
@@ -221,7 +229,7 @@ export class Itr {
     this.recovery.begin(inherited);
     this.freshness.start();
     this.refiller.start();
-    this.subscriber.start();
+    this.resolvers.start();
     this.#checkReadiness();
   }
 
@@ -239,7 +247,6 @@ export class Itr {
       this.sharing,
       this.refiller,
       this.relay,
-      this.subscriber,
     ];
     for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
       part?.stop();
@@ -253,7 +260,6 @@ export class Itr {
     }
     this.context.settings = settings;
     this.resolvers.configure();
-    this.subscriber.configure();
     if (this.#running) this.sharing?.start();
   }
 
@@ -261,9 +267,9 @@ export class Itr {
   reconnect(lost: readonly Address[]): void {
     this.discovery?.aliases.changed();
     this.discovery?.solicit();
-    this.resolvers.recheck();
+    for (const resolver of this.resolvers.all) resolver.recheck();
     this.recovery.reconnect();
-    for (const link of this.subscriber.links) link.rlocsLost(lost);
+    for (const { subscriptions } of this.resolvers.all) subscriptions?.rlocsLost(lost);
   }
 
   /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */
@@ -297,9 +303,7 @@ export class Itr {
       return this.#probes.takeReply(reply) || this.tunnels.takeReply(reply) ||
         !!this.dataPaths?.takeReply(reply, from);
     }
-    return this.scheduler.takeReply(reply, from) || this.resolvers.takeReply(reply.nonce) ||
-      this.subscriber.takeReply(reply.nonce) ||
-      this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
+    return this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
   }
 
   /** The cache, for a client that may copy it. "wait" is for one that may yet prove to be a peer. */
@@ -331,14 +335,14 @@ export class Itr {
     this.freshness.outageChanged(outage);
     if (!outage) return this.scheduler.outageEnded();
     this.forwarder.release();
-    this.scheduler.offerCache(this.context.cache.now());
+    this.scheduler.wakeWaiters(this.context.cache.now());
   }
 
   #resolverReturned(resolver: Resolver, wasDown: boolean): void {
     const { scheduler } = this;
     this.freshness.resolverWasSilent();
-    if (resolver === this.resolvers.all[0] && scheduler.stoodIn) {
-      scheduler.stoodIn = false;
+    if (resolver === this.resolvers.all[0] && scheduler.backupAnswered) {
+      scheduler.backupAnswered = false;
       this.freshness.hints.firstResolverReturned(resolver.settings.address);
     }
     if (!wasDown) return;

@@ -35,6 +35,8 @@ export interface MessageEvent {
   /** Such as "Map-Request" or "SMR". */
   readonly type: string;
   readonly flags?: string[];
+  /** Why this agent has sent the Map-Request. */
+  readonly request_reason?: string;
   /** In hex. */
   readonly nonce?: string;
   /** What it asks for or names, as far as that concerns the trace. So too `records`. */

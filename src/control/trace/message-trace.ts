@@ -78,6 +78,8 @@ export class MessageTrace implements MessageWatcher {
   #report(gist: Gist | undefined, address: Address, carriage: Carriage): MessageEvent[] {
     const events: MessageEvent[] = [];
     if (!gist) return events;
+    const ours = carriage === SENT && gist.type === "Map-Request";
+    const request = ours ? this.#agent.pending.get(gist.nonce!) : undefined;
     for (const reader of this.#readers) {
       const eids = gist.eids?.filter((eid) => reader.wants(eid));
       const records = gist.records?.filter(({ eid }) => reader.wants(eid));
@@ -91,6 +93,7 @@ export class MessageTrace implements MessageWatcher {
         address: `${address}`,
         type: gist.type,
         flags: flags.length > 0 ? flags : undefined,
+        request_reason: request?.reason,
         nonce: gist.nonce?.toString(16).padStart(16, "0"),
         eids: eids?.slice(0, MAX_LISTED).map((eid) => shortText(`${eid}`)),
         records: records?.slice(0, MAX_LISTED).map(shortRecord),

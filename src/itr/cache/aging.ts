@@ -22,9 +22,6 @@ const MAX_REFRESH_MARGIN = 120_000;
 /** Entries removed or refreshed in one tick. */
 const MAX_ACTIONS = 2048;
 
-/** Refreshing pauses while this many lookups wait, so that misses do not queue behind it. */
-const MAX_BACKLOG = 512;
-
 export interface SweeperParts {
   readonly scheduler: Scheduler;
   readonly resolvers: ResolverSet;
@@ -73,10 +70,10 @@ export class Aging {
       if (actions === MAX_ACTIONS) return true;
       if (left <= 0) actions += Number(this.#retire(slot, -left));
       else if (this.#isDueForRefresh(slot, left)) {
-        if (!this.#parts.scheduler.hasRoom(MAX_BACKLOG)) return true;
+        if (this.#parts.scheduler.isBacklogged()) return true;
         // If this request does not renew the entry, only another packet brings on the next.
         cache.unmark(slot, Mark.used);
-        this.#parts.confirmer.ask(slot, table.prefixOf(slot), "relaxed");
+        this.#parts.confirmer.ask(slot, table.prefixOf(slot), "relaxed", "refresh");
         actions++;
       }
     }
@@ -96,7 +93,7 @@ export class Aging {
     if (overdue < cache.settings.staleFor && resolvers.all.length > 0) {
       if (cache.isUsable(slot)) return false;
       if (resolvers.heardAt < cache.expiryOf(slot)) {
-        resolvers.checkAll();
+        for (const resolver of resolvers.all) resolver.check();
         return false;
       }
     }

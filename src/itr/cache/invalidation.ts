@@ -7,32 +7,28 @@ import { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Context } from "../context.ts";
 import type { Walk, Walks } from "../freshness/walks.ts";
-import type { BackgroundQueries } from "../resolving/background-queries.ts";
-import { Need } from "../resolving/lookup.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 import type { Advertiser } from "../sidecar/advertiser.ts";
 import { type Doubt, State } from "./states.ts";
 
 /** The EIDs of one SMR that are asked for, although nothing ties the sender to their mappings. */
 const MAX_UNVERIFIED = 4;
 
-/** Such questions are dropped while this many others are open. */
-const MAX_BACKLOG = 4096;
-
 /** The search for a sender's own entries ends after this many that are not. */
 const MAX_FOREIGN = 256;
 
 export class Invalidation {
   readonly #context: Context;
-  readonly #errands: BackgroundQueries;
+  readonly #scheduler: Scheduler;
   readonly #walks: Walks;
   readonly #advertiser: Advertiser;
   /** The RLOCs that wait for a pass over the map-cache. One pass serves them all. */
   readonly #departed = new Set<AddressKey>();
   #passing = false;
 
-  constructor(context: Context, errands: BackgroundQueries, walks: Walks, advertiser: Advertiser) {
+  constructor(context: Context, scheduler: Scheduler, walks: Walks, advertiser: Advertiser) {
     this.#context = context;
-    this.#errands = errands;
+    this.#scheduler = scheduler;
     this.#walks = walks;
     this.#advertiser = advertiser;
     context.cache.listeners.add({
@@ -64,7 +60,7 @@ export class Invalidation {
     for (const eid of named.values()) {
       const slot = cache.table.match(eid);
       if (fromXtr || fromResolver || slot !== NONE && this.#hasLocator(slot, from)) {
-        if (slot !== NONE) this.#errands.add(eid, Need.news);
+        if (slot !== NONE) this.#scheduler.want(eid, "smr");
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.
         const askedBefore = fromResolver && !this.#advertiser.holds(eid) &&
           (slot === NONE || !cache.isEstablished(slot));
@@ -88,7 +84,7 @@ export class Invalidation {
     const { cache } = this.#context;
     const slot = cache.table.match(eid);
     if (slot !== NONE) cache.lower(slot, "doubt", eid);
-    this.#errands.add(eid);
+    this.#scheduler.want(eid, "publication");
     this.#walks.add(this.#doubtInside(eid));
   }
 
@@ -111,7 +107,7 @@ export class Invalidation {
     this.#walks.add(this.#everyEntry((slot) => {
       if (cache.stateOf(slot) === State.solicited) cache.lower(slot, "lapse");
       if (cache.usesOf(slot) === 0 || cache.standingOf(slot) !== "stale") return;
-      this.#errands.add(cache.table.prefixOf(slot));
+      this.#scheduler.want(cache.table.prefixOf(slot), "outage-ended");
     }));
   }
 
@@ -148,8 +144,8 @@ export class Invalidation {
     const { host, cache: { table } } = this.#context;
     this.#walks.add(this.#lowerOwn(eid.masked(), sender, "solicit"));
     const cached = table.match(eid) !== NONE || table.hasAnyIn(eid);
-    if (this.#errands.size >= MAX_BACKLOG) host.stats.drops.rate_limited++;
-    else if (cached || this.#advertiser.holds(eid)) this.#errands.add(eid);
+    if (this.#scheduler.isBacklogged()) host.stats.drops.rate_limited++;
+    else if (cached || this.#advertiser.holds(eid)) this.#scheduler.want(eid, "smr-unverified");
     else this.#advertiser.passOn(eid);
   }
 
@@ -162,7 +158,7 @@ export class Invalidation {
   #doubted(slot: number, about?: Prefix): void {
     const { cache } = this.#context;
     if (cache.stateOf(slot) !== State.solicited || about) return;
-    this.#errands.add(cache.table.prefixOf(slot));
+    this.#scheduler.want(cache.table.prefixOf(slot), "smr-part");
   }
 
   /** A negative entry that a mapping has appeared in is out of date. */

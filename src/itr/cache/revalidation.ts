@@ -7,7 +7,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 import type { Context } from "../context.ts";
 import { Backoff, type Pace } from "../freshness/backoff.ts";
 import type { Probes } from "../probing/probes.ts";
-import { Need } from "../resolving/lookup.ts";
+import type { Reason } from "../reasons.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Scheduler } from "../resolving/scheduler.ts";
 import { Mark, State } from "./states.ts";
@@ -21,9 +21,6 @@ class Watch extends Backoff {
 }
 
 const MAX_WATCHES = 65_536;
-
-/** Confirming pauses while this many lookups wait, so that misses do not queue long behind it. */
-const MAX_BACKLOG = 4096;
 
 /** Questions that are asked again, for all entries together. */
 const REPEAT_RATE = { perSecond: 200, burst: 1000 };
@@ -70,10 +67,10 @@ export class Revalidation {
   }
 
   /** Asks for `eid`, which the entry matches, unless that entry was asked about too recently. */
-  ask(slot: number, eid: Prefix, urgency: Urgency): void {
+  ask(slot: number, eid: Prefix, urgency: Urgency, reason: Reason = "revalidation"): void {
     const { host, cache } = this.#context;
     if (cache.servesStale || this.#resolvers.all.length === 0) return;
-    if (!this.#scheduler.hasRoom(MAX_BACKLOG)) return;
+    if (this.#scheduler.isBacklogged()) return;
     let watch = this.#watches.get(slot);
     if (!watch) this.#watches.set(slot, watch = new Watch());
     // The last answer was for a part of the entry, and says nothing about the rest.
@@ -84,7 +81,7 @@ export class Revalidation {
     if (!due || !watch.isNew && !this.#repeats.take(REPEAT_RATE)) return;
     watch.asked(now);
     watch.eid = eid.masked();
-    this.#scheduler.resolve(eid, Need.reply);
+    this.#scheduler.want(eid, reason);
   }
 
   /** It is relaxed if the packets probably arrive. */

@@ -22,7 +22,7 @@ import { Prefix } from "../../wire/prefix.ts";
 import type { CacheListener, Learned } from "../cache/events.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
-import { Need } from "../resolving/lookup.ts";
+import { hostKey } from "../reasons.ts";
 import type { Scheduler } from "../resolving/scheduler.ts";
 import type { Refiller } from "../sidecar/refill/refiller.ts";
 import type { Decider, Decision } from "./decision.ts";
@@ -83,7 +83,10 @@ export class Forwarder implements CacheListener {
     this.#native = new NativeEgress(context.host.clock, parts.plane, this.#egress, traffic);
     this.#toPeers = new PeerEgress(this.#stats.counters, parts, this.#egress, traffic);
     this.#instances = new SiteInstance(context, parts.plane);
-    this.#held = new HoldQueue(context, ({ packet }) => this.#giveUp(packet));
+    this.#held = new HoldQueue(context, {
+      expired: ({ packet }) => this.#giveUp(packet),
+      displaced: ({ packet }) => traffic.dropped(packet, "hold_queue_full"),
+    });
     this.#quarantine = new Quarantine(context, parts.peers, traffic);
     this.#hops = new HopLookups(context.cache, parts.scheduler, parts.freshness.confirmer);
     context.cache.listeners.add(this);
@@ -274,7 +277,9 @@ export class Forwarder implements CacheListener {
     const waits = action === "redirect" || action === "hold" && !decision.missing;
     if (slot === NONE ? action !== "not_routable" : waits) {
       counters.misses++;
-      this.#parts.scheduler.resolve(destination, slot === NONE ? Need.entry : Need.reply);
+      this.#parts.scheduler.want(destination, slot === NONE ? "miss" : "send-map-request", {
+        host: hostKey(this.#sourceOf(packet)),
+      });
     } else if (slot !== NONE) counters.hits++;
     this.#lead = action === "encapsulate" && slot !== NONE && !this.drainCounters
       ? decision
@@ -335,12 +340,13 @@ export class Forwarder implements CacheListener {
 
   #hold(packet: Packet, destination: Prefix): void {
     const { traffic } = this;
-    if (!this.#held.hasRoom(destination, packet.length)) {
+    const host = hostKey(this.#sourceOf(packet));
+    if (!this.#held.makeRoom(destination, host, packet.length)) {
       return traffic.dropped(packet, "hold_queue_full");
     }
     const bytes = copyOf(packet.bytes, packet.ip, packet.ip + packet.length);
     const since = this.#context.host.clock.now();
-    this.#held.add(destination, { bytes, since, packet: withBytes(packet, bytes) });
+    this.#held.add(destination, host, { bytes, since, packet: withBytes(packet, bytes) });
     traffic.held(packet);
   }
 }

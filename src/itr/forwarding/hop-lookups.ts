@@ -5,7 +5,6 @@ import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { MapCache } from "../cache/map-cache.ts";
 import type { Revalidation } from "../cache/revalidation.ts";
-import { Need } from "../resolving/lookup.ts";
 import type { Scheduler } from "../resolving/scheduler.ts";
 import type { Decision } from "./decision.ts";
 
@@ -31,7 +30,7 @@ export class HopLookups {
     if (slot !== NONE) this.#confirmer.used(slot, onward!.lookup!, unanswered, to);
     if (!missing) return;
     const known = cache.peek(missing);
-    if (known === NONE) this.#scheduler.resolve(missing, Need.entry);
+    if (known === NONE) this.#scheduler.want(missing, "path-hop");
     else this.#confirmer.ask(known, missing, "urgent");
     if (action !== "hold") return;
     const awaited = this.#awaited.add(missing);

@@ -25,7 +25,7 @@ export class Quarantine {
   constructor(context: Context, peers: PeerList, traffic: TrafficCounters) {
     this.#context = context;
     this.#peers = peers;
-    this.#queue = new HoldQueue(context, ({ bytes, from }) => {
+    const drop = ({ bytes, from }: Quarantined): void => {
       const packet = packetOf(bytes);
       packet.ip = DATA_HEADER;
       packet.length = packetLength(bytes, DATA_HEADER, bytes.length);
@@ -33,7 +33,8 @@ export class Quarantine {
       packet.sender = from;
       traffic.slot = NOT_LOOKED_UP;
       traffic.dropped(packet, "untrusted_source");
-    });
+    };
+    this.#queue = new HoldQueue(context, { expired: drop, displaced: drop });
   }
 
   stop(): void {
@@ -52,8 +53,8 @@ export class Quarantine {
     const { host, awaitingCopy, settings } = this.#context;
     // Just after a crash, a stranger may be a peer that trusts our predecessor.
     const mayBePeer = this.#peers.get(from) || awaitingCopy && settings.peers;
-    if (!mayBePeer || !this.#queue.hasRoom(Prefix.of(from), end - at)) return false;
-    this.#queue.add(Prefix.of(from), {
+    if (!mayBePeer || !this.#queue.makeRoom(Prefix.of(from), from.hash, end - at)) return false;
+    this.#queue.add(Prefix.of(from), from.hash, {
       bytes: copyOf(bytes, at, end),
       since: host.clock.now(),
       from,

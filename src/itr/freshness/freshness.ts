@@ -14,8 +14,6 @@ import { WithdrawalChecks } from "../cache/withdrawal-checks.ts";
 import type { Context } from "../context.ts";
 import type { Probes } from "../probing/probes.ts";
 import type { RlocProber } from "../probing/rloc-prober.ts";
-import { BackgroundQueries } from "../resolving/background-queries.ts";
-import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Scheduler } from "../resolving/scheduler.ts";
 import { Advertiser } from "../sidecar/advertiser.ts";
@@ -30,9 +28,6 @@ const LONGEST_BRIDGE = 10_000;
 /** The answer to `+follow` may come this much later than the end of the copy. */
 const FOLLOW_DELAY = 100;
 
-/** The operator gets this long to see the result, or to clear more, before entries come back. */
-const CLEARED_PAUSE = 5000;
-
 export interface FreshnessParts {
   readonly scheduler: Scheduler;
   readonly resolvers: ResolverSet;
@@ -42,7 +37,7 @@ export interface FreshnessParts {
 
 export class Freshness {
   readonly confirmer: Revalidation;
-  readonly errands: BackgroundQueries;
+  readonly scheduler: Scheduler;
   readonly advertiser: Advertiser;
   readonly hints: Invalidation;
   readonly holdDown: HoldDown;
@@ -58,10 +53,10 @@ export class Freshness {
   constructor(context: Context, { scheduler, resolvers, probes, prober }: FreshnessParts) {
     this.#context = context;
     const confirmer = this.confirmer = new Revalidation(context, scheduler, resolvers, probes);
-    const errands = this.errands = new BackgroundQueries(context, scheduler, resolvers);
-    const walks = this.#walks = new Walks(context, errands);
-    const advertiser = this.advertiser = new Advertiser(context, resolvers, errands, walks);
-    this.hints = new Invalidation(context, errands, walks, advertiser);
+    this.scheduler = scheduler;
+    const walks = this.#walks = new Walks(context, scheduler);
+    const advertiser = this.advertiser = new Advertiser(context, resolvers, scheduler, walks);
+    this.hints = new Invalidation(context, scheduler, walks, advertiser);
     this.holdDown = new HoldDown(context, probes, advertiser);
     this.#disputes = new WithdrawalChecks(context, probes, prober, advertiser);
     this.#refill = new Timer(context.host.clock, () => this.hints.refilled(this.#returnedAt));
@@ -73,7 +68,7 @@ export class Freshness {
   get checkpoints(): Checkpoint[] {
     return [
       this.#checkpoint,
-      this.errands.checkpoint,
+      this.scheduler.checkpoint,
       this.holdDown.checkpoint,
       this.advertiser.checkpoint,
     ];
@@ -117,7 +112,7 @@ export class Freshness {
 
   stop(): void {
     const timers = [this.#refill, this.#bridge];
-    for (const part of [this.#sweeper, this.#walks, this.errands, this.advertiser, ...timers]) {
+    for (const part of [this.#sweeper, this.#walks, this.advertiser, ...timers]) {
       part.stop();
     }
   }
@@ -144,11 +139,10 @@ export class Freshness {
 
   *#askForTold(within: Prefix): Walk {
     const { cache } = this.#context;
-    const notBefore = cache.now() + CLEARED_PAUSE;
     for (const { advertised } of this.advertiser.xtrs) {
       for (const held of advertised.table.slots(within)) {
         if (advertised.until(held) > cache.now()) {
-          this.errands.add(advertised.table.prefixOf(held), Need.reply, notBefore);
+          this.scheduler.want(advertised.table.prefixOf(held), "cleared");
         }
         yield;
       }
@@ -162,7 +156,6 @@ export class Freshness {
     cache.staleUntil = outage ? Infinity : cache.now() + REGISTRATION_GRACE;
     if (outage) return;
     this.confirmer.reset();
-    this.errands.resume();
     this.hints.outageEnded();
     if (!this.#refill.running) this.#returnedAt = cache.now();
     this.#refill.start(REFILL_TIME);

@@ -2,25 +2,24 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Context } from "../context.ts";
-import type { BackgroundQueries } from "../resolving/background-queries.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 
 /** Yields after each entry. */
 export type Walk = Generator<void, void>;
 
 const MAX_WALKS = 1024;
 const SLICE = 2048;
-const MAX_OPEN_ERRANDS = 16_384;
 const PAUSE = 100;
 
 export class Walks {
   readonly #context: Context;
-  readonly #errands: BackgroundQueries;
+  readonly #scheduler: Scheduler;
   readonly #queue: Walk[] = [];
   readonly #timer: Timer;
 
-  constructor(context: Context, errands: BackgroundQueries) {
+  constructor(context: Context, scheduler: Scheduler) {
     this.#context = context;
-    this.#errands = errands;
+    this.#scheduler = scheduler;
     this.#timer = new Timer(context.host.clock, () => this.#step());
   }
 
@@ -43,7 +42,7 @@ export class Walks {
   }
 
   #step(): void {
-    if (this.#errands.size >= MAX_OPEN_ERRANDS) return this.#timer.start(PAUSE);
+    if (this.#scheduler.isBacklogged()) return this.#timer.start(PAUSE);
     const walk = this.#queue.shift()!;
     if (this.#advance(walk)) this.#queue.push(walk);
     if (this.#queue.length > 0) this.#timer.start(0);

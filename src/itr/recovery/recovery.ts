@@ -10,7 +10,8 @@ import { ANY_FILTER } from "../../wire/filter.ts";
 import { PROTOCOL_TCP } from "../../wire/map-solicit.ts";
 import type { Context } from "../context.ts";
 import { Peer, type PeerList } from "../peers/peer-list.ts";
-import type { Resolver, ResolverSet } from "../resolving/resolver-set.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Resolver } from "../resolving/resolver.ts";
 import { BulkSource } from "./bulk-source.ts";
 
 /** How long peers get to answer before a resolver is asked. */
@@ -67,7 +68,6 @@ export class Recovery {
   begin(inherited = false): void {
     this.#beganAt = this.#context.host.clock.now();
     this.#inherited = inherited;
-    this.#resolvers.watch();
     if (!inherited) this.duration = undefined;
     for (const source of this.sources.values()) source.reset();
     this.#timer.start(0);

@@ -1,184 +1,146 @@
-/** The Map-Requests that are on their way: their nonces, their replies and their timeouts. */
+/**
+ * A Map-Request of the scheduler that awaits its reply. A reply may come in several datagrams, in any
+ * order, and may hold records that nobody asked for, so its records are collected and sorted here.
+ */
 
-import { BoundedMap } from "../../host/bounded-map.ts";
-import { Timer } from "../../host/clock.ts";
-import { type Host, liveRlocs, ownAddress, randomNonce } from "../../host/host.ts";
+import { liveRlocs, ownAddress } from "../../host/host.ts";
+import type { PendingRequest } from "../../host/pending-requests.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
-import { encodeEcm } from "../../wire/ecm.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { isRefusal } from "../../wire/pubsub.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../../wire/record.ts";
-import { sourceDestOf } from "../../wire/source-dest.ts";
+import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
 import type { Context } from "../context.ts";
 import type { Peer } from "../peers/peer-list.ts";
-import { mappingsIn } from "./keyed-records.ts";
-import { Query } from "./query.ts";
-import { REQUEST_TIMEOUT, Resolver, type ResolverSet } from "./resolver-set.ts";
+import type { Check, Reason } from "../reasons.ts";
+import { sendMapRequest } from "./map-request.ts";
+import { REQUEST_TIMEOUT, Resolver } from "./resolver.ts";
+import { mappingsIn } from "./source-dest-records.ts";
 
 export type Target = Resolver | Peer;
 
-export interface Flight {
+export interface Question {
   readonly target: Target;
+  readonly reason: Reason | Check;
   readonly eids: readonly Prefix[];
   readonly smrInvoked: boolean;
   readonly sourceEid?: Eid;
-  /** May be called again, for records that come late or in a further message. */
-  answered(records: readonly Mapping[], keyed: readonly MappingRecord[]): void;
+  /** May be called again, for records that come late or in a further datagram. */
+  answered(records: readonly Mapping[], sourceDest: readonly MappingRecord[]): void;
   /** Its time is up, whether or not it was answered. */
   ended?(): void;
 }
 
-/** Decides which requests subscribe (RFC 9437). */
-export interface Subscribing {
-  subscribesAt(resolver: Resolver): boolean;
-  /** The nonce with which to subscribe, or undefined for a plain request. */
-  nonceFor(resolver: Resolver, eid: Prefix): bigint | undefined;
-  /** Whether the changes of `eid` are published to us. */
-  covers(eid: Prefix): boolean;
-}
+/** Records that may wait for the rest of their reply. */
+const MAX_BUFFERED = 4096;
+/** How long they wait, in milliseconds. */
+const REASSEMBLY_TIME = 75;
 
-interface Sent {
-  readonly flight: Flight;
-  readonly query: Query;
-  /** It has the N bit, and no answer yet. */
+export class RequestInFlight implements PendingRequest {
+  readonly question: Question;
+  /** An ETR may answer for a resolver, but nobody for a peer. */
+  readonly from: Address | undefined;
+  /** It has the N bit of RFC 9437, and no answer yet. */
   subscribes: boolean;
-}
-
-/** A reply is still taken this long after its request. */
-const LATE_LIMIT = 4000;
-const MAX_LATE = 4096;
-const TICK = 50;
-
-export class RequestsInFlight {
-  subscriber: Subscribing | undefined;
-
   readonly #context: Context;
-  readonly #host: Host;
-  readonly #resolvers: ResolverSet;
-  /** By nonce, oldest first. */
-  readonly #open = new Map<bigint, Sent>();
-  readonly #late = new BoundedMap<bigint, Sent>(MAX_LATE);
-  /** Those whose last reply had the M bit. */
-  readonly #unfinished = new Map<Sent, number>();
-  readonly #ticker: Timer;
+  readonly #nonce: bigint;
+  readonly #sentAt: number;
+  /** "answered" once a reply without the M bit has come. Others may still follow, out of order. */
+  #state: "open" | "answered" | "timed out" | "replaced" = "open";
+  #buffered: MappingRecord[] = [];
+  /** The prefixes of the records that answered an EID. Their more-specifics are welcome. */
+  readonly #answers: Prefix[] = [];
 
-  constructor(context: Context, resolvers: ResolverSet) {
-    const host = this.#host = context.host;
-    this.#context = context;
-    this.#resolvers = resolvers;
-    this.#ticker = new Timer(host.clock, () => this.#tick());
-  }
-
-  stop(): void {
-    this.#ticker.stop();
-  }
-
-  send(flight: Flight, plain = false): void {
-    const host = this.#host;
-    const { target, eids, smrInvoked, sourceEid } = flight;
-    const to = addressOf(target);
-    const offered = !plain && target instanceof Resolver && eids.length === 1
-      ? this.subscriber?.nonceFor(target, eids[0])
-      : undefined;
-    const subscribes = offered !== undefined;
-    let nonce = offered ?? randomNonce(host);
-    // Nonces that grow have fewer random bits, and two may meet.
-    while (this.#sent(nonce)) nonce = BigInt.asUintN(64, nonce + 1n);
-    this.#open.set(nonce, { flight, query: new Query(to, eids, host.clock.now()), subscribes });
-    const own = ownAddress(host, to);
+  /** Sends the request. It subscribes if its resolver takes subscriptions, unless it is `plain`. */
+  constructor(context: Context, question: Question, plain = false) {
+    const { host, settings: { identity } } = this.#context = context;
+    const { target, eids, smrInvoked, sourceEid } = this.question = question;
+    const resolver = target instanceof Resolver ? target : undefined;
+    const to = resolver?.settings ?? { address: addressOf(target), port: host.controlPort };
+    const draw = plain || eids.length > 1 ? undefined : resolver?.subscriptions?.noncesFor(eids[0]);
+    this.subscribes = draw !== undefined;
+    this.from = resolver ? undefined : to.address;
+    this.#sentAt = host.clock.now();
+    const own = ownAddress(host, to.address);
     const itrRlocs = [own, ...liveRlocs(host).filter((rloc) => !rloc.equals(own))];
-    const request = { nonce, itrRlocs, eids, smrInvoked, sourceEid };
-    if (subscribes) {
-      Object.assign(request, { notify: [true], identity: this.#context.settings.identity });
-    }
-    const port = target instanceof Resolver ? target.settings.port : host.controlPort;
-    host.send(encodeEcm(request, host.controlPort), to, port);
+    const fields = {
+      itrRlocs,
+      eids,
+      smrInvoked,
+      sourceEid,
+      ...draw && { notify: [true], identity },
+    };
+    this.#nonce = sendMapRequest(context, to, fields, this, draw);
     host.stats.counters.map_requests_sent++;
-    this.#ticker.ensure(TICK);
+    host.clock.after(resolver?.timeout ?? REQUEST_TIMEOUT, () => this.#end());
   }
 
-  /** What the request with this nonce subscribes to, unless it has been answered. */
-  subscribing(nonce: bigint): { resolver: Resolver; eid: Prefix } | undefined {
-    const sent = this.#sent(nonce);
-    if (!sent?.subscribes) return undefined;
-    return { resolver: sent.flight.target as Resolver, eid: sent.flight.eids[0] };
+  get reason(): Reason | Check {
+    return this.question.reason;
   }
 
-  /** The Map-Notify for a request that is `subscribing`. */
-  takeConfirmation(confirmation: MapReply, from: Address): void {
-    this.#sent(confirmation.nonce)!.subscribes = false;
-    this.takeReply(confirmation, from);
-  }
+  answered(reply: MapReply): void {
+    const { clock, stats: { counters, drops } } = this.#context.host;
+    const { target } = this.question;
+    if (target instanceof Resolver) target.heard(clock.now() - this.#sentAt);
+    counters.map_replies_received++;
+    if (this.subscribes) counters.subscriptions_declined++;
+    // A refusal is an order to drop only if a plain request gets it too.
+    if (this.subscribes && reply.records.some(isRefusal)) return this.askPlainly();
+    this.subscribes = false;
 
-  /** The answer to a subscription is of no use, so the question goes out again without one. */
-  askPlainly(nonce: bigint): void {
-    const { flight } = this.#sent(nonce)!;
-    // One that is late has been asked again already.
-    if (this.#open.delete(nonce)) this.send(flight, true);
-    else this.#late.delete(nonce);
-  }
-
-  #sent(nonce: bigint): Sent | undefined {
-    return this.#open.get(nonce) ?? this.#late.get(nonce);
-  }
-
-  /** Whether `reply` answers one of our requests. */
-  takeReply(reply: MapReply, from: Address): boolean {
-    const host = this.#host;
-    const sent = this.#sent(reply.nonce);
-    if (!sent) return false;
-    const { query, flight: { target } } = sent;
-    // An ETR may answer for a resolver, but nobody for a peer.
-    if (target instanceof Resolver) this.#resolvers.heard(target);
-    else if (!from.equals(query.to)) return false;
-    host.stats.counters.map_replies_received++;
-    if (sent.subscribes) host.stats.counters.subscriptions_declined++;
-    // That is an order to drop only if a plain request gets it too.
-    if (sent.subscribes && reply.records.some(isRefusal)) {
-      this.askPlainly(reply.nonce);
-      return true;
-    }
-    sent.subscribes = false;
-    const keyed = reply.records.filter(({ eid }) => sourceDestOf(eid));
-    host.stats.drops.unrelated_record += reply.records.length - keyed.length -
-      reply.records.filter(isMapping).length +
-      query.buffer([...mappingsIn(reply.records), ...keyed]);
-    query.complete ||= !reply.more;
+    const sourceDest = reply.records.filter(({ eid }) => sourceDestOf(eid));
+    const usable = [...mappingsIn(reply.records), ...sourceDest];
+    const kept = usable.slice(0, MAX_BUFFERED - this.#buffered.length);
+    const unusable = reply.records.length - sourceDest.length -
+      reply.records.filter(isMapping).length;
+    drops.unrelated_record += unusable + usable.length - kept.length;
+    const first = this.#buffered.length === 0;
+    this.#buffered.push(...kept);
+    if (!reply.more) this.#state = "answered";
+    if (this.#state === "answered") this.#deliver();
     // More-specifics may be in the datagram that is still to come.
-    if (query.complete) this.#deliver(sent);
-    else if (!this.#unfinished.has(sent)) this.#unfinished.set(sent, host.clock.now());
-    return true;
+    else if (first) {
+      clock.after(REASSEMBLY_TIME, () => this.#state === "answered" || this.#deliver());
+    }
   }
 
-  #deliver(sent: Sent): void {
-    this.#unfinished.delete(sent);
-    const related = sent.query.takeRelated();
-    sent.flight.answered(related.filter(isMapping), related.filter((each) => !isMapping(each)));
+  /** The answer to the subscription is of no use, so the question goes out again without one. */
+  askPlainly(): void {
+    this.#context.pending.delete(this.#nonce);
+    // A request that has timed out has been repeated already.
+    if (this.#state === "open") new RequestInFlight(this.#context, this.question, true);
+    this.#state = "replaced";
   }
 
-  #tick(): void {
-    const host = this.#host;
-    const now = host.clock.now();
-    for (const [sent, since] of this.#unfinished) if (now - since >= TICK) this.#deliver(sent);
-    for (const [nonce, sent] of this.#open) {
-      const { query, flight } = sent;
-      if (now - query.sentAt < REQUEST_TIMEOUT) break;
-      this.#open.delete(nonce);
-      host.stats.drops.unrelated_record += query.buffered.splice(0).length;
-      if (!query.complete) {
-        this.#late.set(nonce, sent);
-        const { target } = flight;
-        if (target instanceof Resolver) this.#resolvers.unanswered(target, query.sentAt);
-      }
-      flight.ended?.();
+  /** Hands on the records that have to do with the question. The others stay. */
+  #deliver(): void {
+    const buffered = this.#buffered;
+    const eids = buffered.map(destinationIn);
+    const direct = eids.map((eid) => this.question.eids.some((asked) => asked.overlaps(eid)));
+    eids.forEach((eid, index) => {
+      if (direct[index] && this.#answers.length < MAX_BUFFERED) this.#answers.push(eid);
+    });
+    const related: MappingRecord[] = [];
+    this.#buffered = [];
+    buffered.forEach((record, index) => {
+      const welcome = direct[index] || this.#answers.some((answer) => answer.covers(eids[index]));
+      (welcome ? related : this.#buffered).push(record);
+    });
+    this.question.answered(related.filter(isMapping), related.filter((each) => !isMapping(each)));
+  }
+
+  #end(): void {
+    const { target, ended } = this.question;
+    if (this.#state === "replaced") return;
+    this.#context.host.stats.drops.unrelated_record += this.#buffered.splice(0).length;
+    if (this.#state === "open") {
+      this.#state = "timed out";
+      if (target instanceof Resolver) target.unanswered(this.#sentAt);
     }
-    for (const [nonce, { query }] of this.#late) {
-      if (now - query.sentAt < LATE_LIMIT) break;
-      this.#late.delete(nonce);
-    }
-    if (this.#open.size + this.#late.size > 0) this.#ticker.start(TICK);
+    ended?.();
   }
 }
 

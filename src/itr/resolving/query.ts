@@ -1,56 +1,71 @@
-/** One Map-Request in flight, and the sorting of the records that come back for it. */
+/** An EID that somebody wants resolved, and why. */
 
-import type { Address } from "../../wire/address.ts";
+import type { Place } from "../../host/fair-queue.ts";
+import type { Eid } from "../../wire/afi.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { MappingRecord } from "../../wire/record.ts";
-import { destinationIn } from "../../wire/source-dest.ts";
+import type { Mapping } from "../../wire/record.ts";
+import { NO_HOST, type Priority, type Reason, type ReasonRule, REASONS } from "../reasons.ts";
 
-/** Records of one query that may wait for the rest of their reply. */
-const MAX_BUFFERED = 4096;
+/**
+ * Hears that the map-cache has changed at time `now`, or gets the `reply` that ends the query. Returns
+ * whether it is satisfied.
+ */
+export type Waiter = (now: number, reply?: readonly Mapping[]) => boolean;
 
-/** Whether one of the two prefixes lies in the other. */
-export function overlaps(a: Prefix, b: Prefix): boolean {
-  return a.covers(b) || b.covers(a);
-}
+export type QueryState =
+  /** It waits for its turn. */
+  | "queued"
+  /** Its request is out, or was skipped and counts as lost. */
+  | "sent"
+  /** It stays in the table until RFC 9301 would allow the next request. */
+  | "answered"
+  /** It has used up its retries. */
+  | "paused"
+  /** It is a background query, and waits for the end of an outage. */
+  | "suspended"
+  | "ended";
 
 export class Query {
-  readonly to: Address;
-  readonly eids: readonly Prefix[];
-  readonly sentAt: number;
-  /** A reply without the M bit has come. Others may still follow it, out of order. */
-  complete = false;
-  /** Records that have come and have not been taken. */
-  buffered: MappingRecord[] = [];
-  /** The prefixes of the records that answered an EID; their more-specifics are welcome. */
-  readonly #answers: Prefix[] = [];
+  readonly eid: Prefix;
+  state: QueryState = "queued";
+  retries = 0;
+  /** The reason of those who keep wanting it, when that lapses, and the host that they serve. */
+  wantedFor: Reason | undefined = undefined;
+  wantedUntil = 0;
+  host: number = NO_HOST;
+  /** The reason for which it is retried in the background, and when that ends. */
+  background: Reason | undefined = undefined;
+  backgroundUntil = 0;
+  /** Its next request is SMR-invoked, with this source EID. */
+  smrInvoked = false;
+  sourceEid: Eid | undefined = undefined;
+  /** Only a request with a higher number ends it. */
+  afterRequest = 0;
+  waiters: Waiter[] = [];
+  /** While it is queued: its priority, and its place in that queue. */
+  priority: Priority = "low";
+  inQueue: Place<Query> | undefined = undefined;
+  /** Its place among the queries that count against `limits.lookups`. */
+  inTable: Place<Query> | undefined = undefined;
 
-  constructor(to: Address, eids: readonly Prefix[], sentAt: number) {
-    this.to = to;
-    this.eids = eids;
-    this.sentAt = sentAt;
+  constructor(eid: Prefix) {
+    this.eid = eid;
   }
 
-  /** Returns how many of `records` found no room. */
-  buffer(records: readonly MappingRecord[]): number {
-    const kept = records.slice(0, MAX_BUFFERED - this.buffered.length);
-    this.buffered.push(...kept);
-    return records.length - kept.length;
+  /** The reason that holds at time `now`, if one does. In an outage, no background reason holds. */
+  reasonAt(now: number, outage: boolean): Reason | undefined {
+    const wanted = now <= this.wantedUntil ? this.wantedFor : undefined;
+    const background = !outage && now <= this.backgroundUntil ? this.background : undefined;
+    return background ? stronger(wanted, background) : wanted;
   }
+}
 
-  /** Takes the buffered records that have to do with the question. The others stay. */
-  takeRelated(): MappingRecord[] {
-    const { buffered } = this;
-    const eids = buffered.map(destinationIn);
-    const direct = eids.map((eid) => this.eids.some((asked) => overlaps(asked, eid)));
-    eids.forEach((eid, index) => {
-      if (direct[index] && this.#answers.length < MAX_BUFFERED) this.#answers.push(eid);
-    });
-    const related: MappingRecord[] = [];
-    this.buffered = [];
-    buffered.forEach((record, index) => {
-      const welcome = direct[index] || this.#answers.some((answer) => answer.covers(eids[index]));
-      (welcome ? related : this.buffered).push(record);
-    });
-    return related;
-  }
+export const RANKS: Record<Priority, number> = { high: 2, normal: 1, low: 0 };
+
+/** The reason that is harder to satisfy; or else the more urgent one; or else `before`. */
+export function stronger(before: Reason | undefined, reason: Reason): Reason {
+  if (!before || before === reason) return reason;
+  const weight = ({ anyEntry, smr, priority }: ReasonRule): number =>
+    (smr ? 20 : anyEntry ? 0 : 10) + RANKS[priority];
+  return weight(REASONS[reason]) > weight(REASONS[before]) ? reason : before;
 }

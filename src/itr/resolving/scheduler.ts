@@ -1,210 +1,506 @@
-/** Asks for mappings: batched, paced, retried, and within the limits of RFC 9301 section 5.3. */
+/**
+ * The scheduler of Map-Requests. Whoever needs a mapping calls `want` with a reason from reasons.ts.
+ *
+ * There is one query for each EID, however many want it. A query waits in the queue of its reason's
+ * priority. The three queues share the rate by weight, so that none starves. Within a queue the hosts
+ * that have caused the queries take turns, and in a full table the busiest host loses one. So a host
+ * that scans delays nobody else.
+ *
+ * Queries that leave together share a Map-Request if the resolver takes several records. As RFC 9301
+ * section 5.3 demands, an EID is asked for once a second at most, with a pause after ten retries.
+ * Each retry goes to the next resolver. A reply is applied to the map-cache, and only then are the
+ * query's waiters called.
+ */
 
 import { coalesced, Timer } from "../../host/clock.ts";
+import { FairQueue } from "../../host/fair-queue.ts";
 import { messageRoom } from "../../host/host.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { meansUnregistered, withShortTtl } from "../../table/short-ttl.ts";
-import type { Address } from "../../wire/address.ts";
+import { meansUnregistered, REGISTRATION_GRACE, withShortTtl } from "../../table/short-ttl.ts";
 import { type Eid, eidSize } from "../../wire/afi.ts";
 import { ECM_OVERHEAD } from "../../wire/ecm.ts";
-import type { MapReply } from "../../wire/map-reply.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, MAX_RECORDS } from "../../wire/record.ts";
+import { parsePrefix } from "../../wire/text.ts";
 import { importAnswer } from "../cache/answers.ts";
-import { type Arrival, type CacheListener, type Learned, Origin } from "../cache/events.ts";
+import { type Arrival, type Learned, Origin } from "../cache/events.ts";
 import { importMessage } from "../cache/import.ts";
+import { State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
-import { addressOf, RequestsInFlight, type Target } from "./in-flight.ts";
-import { KeyedRecords } from "./keyed-records.ts";
-import { Lookup, Need, type Waiter } from "./lookup.ts";
-import { overlaps } from "./query.ts";
-import { REQUEST_TIMEOUT, Resolver, type ResolverSet } from "./resolver-set.ts";
+import { NO_HOST, type Priority, type Reason, type ReasonRule, REASONS } from "../reasons.ts";
+import { addressOf, RequestInFlight, type Target } from "./in-flight.ts";
+import { Query, RANKS, stronger, type Waiter } from "./query.ts";
+import type { ResolverSet } from "./resolver-set.ts";
+import { REQUEST_TIMEOUT, Resolver } from "./resolver.ts";
 import { askOthers } from "./second-opinion.ts";
-import { Throttle } from "./throttle.ts";
+import type { SourceDestRecords } from "./source-dest-records.ts";
 
-/** One Map-Request, as the lookups in it see it. */
+export interface QueryDetails {
+  /** The `hostKey` of the host whose traffic has caused the query. */
+  readonly host?: number;
+  /** The request leaves no sooner than this, nor than its reason says. */
+  readonly notBefore?: number;
+  readonly waiter?: Waiter;
+  /** For an SMR-invoked request. */
+  readonly sourceEid?: Eid;
+}
+
+/** The queries of one Map-Request. */
 interface Batch {
+  /** Counts the requests. */
   readonly number: number;
-  readonly lookups: readonly Lookup[];
+  readonly queries: readonly Query[];
   readonly solicited: boolean;
   /** See `Arrival.nonLisp`. */
   readonly nonLisp?: boolean;
 }
 
+/** A Map-Request that is being filled. */
+interface Draft {
+  readonly target: Target;
+  readonly reason: Reason;
+  readonly queries: Query[];
+  /** The bytes that are left for further records. */
+  room: number;
+}
+
+// RFC 9301 section 5.3.
 const MAX_RETRIES = 10;
 const RETRY_PAUSE = 30_000;
 
-/** A lookup that nobody has asked for in this time is given up. */
-export const INTEREST = 3500;
-
-const MAX_WAITERS = 8;
-
-/** Requests sent back to back. More could overflow a resolver's socket buffer. */
+/** A query that nobody has wanted for this long is given up. */
+const QUERY_TIMEOUT = 3500;
+/** Whose turn it is, among the queues that are not empty. */
+const TURNS: readonly Priority[] = ["high", "high", "high", "high", "normal", "normal", "low"];
+/** Requests that are sent back to back. More could overflow a resolver's socket buffer. */
 const BURST = 128;
+/** The pause, in milliseconds, when the rate allows no further request. */
 const PACE = 5;
-
+/** Background queries, and those that wait for their earliest time, each. */
+const MAX_BACKGROUND = 65_536;
+/** Those who can wait add no query while this many of theirs are queued, or four times as many open. */
+const MAX_BACKLOG = 4096;
+/** A host with more queries than this is the first to be held back from a silent resolver. */
+const BUSY_HOST = 64;
+const MAX_WAITERS = 8;
 /** A Map-Request before its records, at most: the header, no source EID and two ITR-RLOCs. */
 const REQUEST_HEADER = 38;
+const NO_DETAILS: QueryDetails = {};
 
-export class Scheduler implements CacheListener {
-  /** A resolver other than the first has answered while that was silent. Its reader clears it. */
-  stoodIn = false;
-  readonly keyed: KeyedRecords;
-  readonly flights: RequestsInFlight;
+export class Scheduler {
+  /** A backup resolver has answered while the first was silent. Its reader clears it. */
+  backupAnswered = false;
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
   readonly #peers: PeerList;
-  readonly #lookups = new PrefixMap<Lookup>();
-  #queue: Lookup[] = [];
-  /** Lookups that have used up their retries, with the end of their pause. */
-  readonly #paused = new Map<Lookup, number>();
+  readonly #sourceDest: SourceDestRecords;
+  readonly #queries = new PrefixMap<Query>();
+  readonly #queues: Record<Priority, FairQueue<Query>> = {
+    high: new FairQueue(),
+    normal: new FairQueue(),
+    low: new FairQueue(),
+  };
+  /** The queries that count against `limits.lookups`, by host. */
+  readonly #wanted = new FairQueue<Query>();
+  readonly #background = new Set<Query>();
+  /** The EIDs that wait for their earliest time. */
+  readonly #deferred = new PrefixMap<Prefix>();
+  /** The queries that a silent resolver was spared. They wait as if their requests were lost. */
+  readonly #skipped: Query[] = [];
   readonly #bucket: TokenBucket;
-  readonly #throttle: Throttle;
   readonly #flushSoon: () => void;
   readonly #pacer: Timer;
-  readonly #waker: Timer;
-  #queries = 0;
-  #importedAt = 0;
+  readonly #skipTimer: Timer;
+  #turn = 0;
+  #requests = 0;
+  #backgroundChanges = 0;
+  #learnedAt = 0;
+  #stopped = false;
 
-  constructor(context: Context, resolvers: ResolverSet, peers: PeerList) {
+  constructor(
+    context: Context,
+    resolvers: ResolverSet,
+    peers: PeerList,
+    sourceDest: SourceDestRecords,
+  ) {
     const { clock } = context.host;
     this.#context = context;
     this.#resolvers = resolvers;
     this.#peers = peers;
-    this.keyed = new KeyedRecords(context);
-    this.flights = new RequestsInFlight(context, resolvers);
+    this.#sourceDest = sourceDest;
     this.#bucket = new TokenBucket(clock);
-    this.#throttle = new Throttle(context, resolvers, (lookup) => this.#again(lookup));
     this.#flushSoon = coalesced(clock, () => this.#flush());
     this.#pacer = new Timer(clock, () => this.#flush());
-    this.#waker = new Timer(clock, () => this.#resume(clock.now()));
+    this.#skipTimer = new Timer(clock, () => this.#retrySkipped());
     context.cache.listeners.add(this);
   }
 
+  /** A successor asks anew, since the replies to our requests mean nothing to it. */
+  readonly checkpoint: Checkpoint<"errands"> = {
+    name: "errands",
+    revision: () => this.#backgroundChanges + this.#deferred.revision,
+    save: () => {
+      const open = this.#queries.values().filter(({ background }) => background).map(({ eid }) =>
+        eid
+      );
+      return [...new Set([...open, ...this.#deferred.values()].map(String))];
+    },
+    restore: (eids) => {
+      const { cache } = this.#context;
+      for (const eid of eids.map((each) => parsePrefix(each))) {
+        const slot = cache.table.match(eid);
+        const solicited = slot !== NONE && cache.stateOf(slot) === State.solicited;
+        this.want(eid, solicited ? "smr" : "hand-over");
+      }
+    },
+  };
+
   get size(): number {
-    return this.#lookups.size;
+    return this.#queries.size;
   }
 
-  /** Whether there is room for work that no packet waits for, with `backlog` lookups ahead of it. */
-  hasRoom(backlog: number): boolean {
-    return this.#queue.length < backlog && this.size < this.#context.settings.maxLookups / 2;
+  /** Whether work that can wait should: that for the traffic of `host`, or else the agent's own. */
+  isBacklogged(host: number = NO_HOST): boolean {
+    const { normal, low } = this.#queues;
+    return normal.sizeOf(host) + low.sizeOf(host) >= MAX_BACKLOG ||
+      this.#wanted.sizeOf(host) >= this.#context.settings.maxLookups / 2 ||
+      host === NO_HOST && this.#background.size >= 4 * MAX_BACKLOG;
   }
 
   stop(): void {
-    this.#queue = [];
-    for (const part of [this.#pacer, this.#waker, this.#throttle, this.flights]) part.stop();
+    this.#stopped = true;
+    this.#pacer.stop();
+    this.#skipTimer.stop();
   }
 
-  /** `eid` is not kept. `sourceEid` goes into an SMR-invoked request. */
-  resolve(eid: Prefix, need: number, waiter?: Waiter, sourceEid?: Eid): void {
-    const { host, settings } = this.#context;
-    let lookup = this.#lookups.get(eid);
-    if (!lookup) {
-      if (this.#lookups.size >= settings.maxLookups) {
-        host.stats.drops.table_full++;
-        return;
-      }
-      lookup = new Lookup(eid.masked());
-      this.#lookups.set(lookup.eid, lookup);
-      this.#enqueue(lookup);
-    }
-    lookup.need = lookup.wanted ? Math.max(lookup.need, need) : need;
-    lookup.wanted = true;
-    lookup.askedAt = host.clock.now();
-    if (need === Need.news) {
-      lookup.afterQuery = this.#queries;
-      lookup.sourceEid = sourceEid;
-    }
-    if (!waiter || lookup.waiters.includes(waiter)) return;
-    if (lookup.waiters.push(waiter) > MAX_WAITERS) lookup.waiters.shift();
+  /** `eid` is not kept. */
+  want(eid: Prefix, reason: Reason, details: QueryDetails = NO_DETAILS): void {
+    const { lasts, delay = 0, minAge }: ReasonRule = REASONS[reason];
+    if (lasts === "background" && this.#resolvers.all.length === 0) return;
+    const now = this.#context.host.clock.now();
+    const notBefore = Math.max(
+      details.notBefore ?? 0,
+      now + delay,
+      minAge ? this.#confirmedAt(eid) + minAge : 0,
+    );
+    if (notBefore > now) this.#defer(eid.masked(), reason, notBefore - now);
+    else this.#add(eid, reason, details);
   }
 
-  /** The SMRs that came during the outage have lapsed. */
+  /** The SMRs that came during the outage have lapsed, and the background queries go on. */
   outageEnded(): void {
-    for (const lookup of this.#lookups.values()) lookup.need = Math.min(lookup.need, Need.reply);
+    const until = this.#context.host.clock.now() + REGISTRATION_GRACE;
+    for (const query of this.#queries.values()) query.smrInvoked = false;
+    for (const query of this.#background) {
+      query.backgroundUntil = until;
+      if (query.state === "suspended") this.#enqueue(query);
+    }
   }
 
   /** The tries that went to a resolver which was down do not count. */
   resolverReturned(): void {
-    for (const lookup of this.#lookups.values()) lookup.retries = 0;
-    this.#resume(Infinity);
-    this.#throttle.release();
-  }
-
-  /** Ends the pauses that would end by `time`. */
-  #resume(time: number): void {
-    for (const [lookup, until] of this.#paused) {
-      if (time < until) return this.#waker.ensure(REQUEST_TIMEOUT);
-      this.#paused.delete(lookup);
-      lookup.retries = 0;
-      this.#enqueue(lookup);
+    for (const query of this.#queries.values()) {
+      query.retries = 0;
+      if (query.state === "paused") this.#enqueue(query);
     }
+    this.#retrySkipped();
   }
 
+  /** The map-cache has stored `records` at time `now`. */
   learned(records: Learned, _arrival: Arrival, now: number): void {
-    this.#importedAt = now;
-    if (this.size === 0 || records.mayCover?.(this.#lookups.table) === false) return;
-    for (const { eid } of records) {
-      if (this.#lookups.table.hasAnyIn(eid)) this.offerCache(now, eid);
+    const { table } = this.#queries;
+    this.#learnedAt = now;
+    if (table.size === 0 || records.mayCover?.(table) === false) return;
+    for (const { eid } of records) if (table.hasAnyIn(eid)) this.wakeWaiters(now, eid);
+  }
+
+  /** Lets the waiters inside `within`, or all of them, look at the map-cache again. */
+  wakeWaiters(now: number, within?: Prefix): void {
+    for (const { waiters } of this.#queries.values(within)) {
+      if (waiters.length > 0) waiters.unshift(...waiters.splice(0).filter((each) => !each(now)));
     }
   }
 
-  /** Lets the waiters inside `within`, or all of them, look at the cache again. */
-  offerCache(now: number, within?: Prefix): void {
-    for (const lookup of this.#lookups.values(within)) {
-      if (lookup.waiters.length === 0) continue;
-      const waiting = lookup.waiters.splice(0).filter((each) => !each(now));
-      lookup.waiters.unshift(...waiting);
+  /** When the entry for `eid` was learned, if it is confirmed. */
+  #confirmedAt(eid: Prefix): number {
+    const { cache } = this.#context;
+    const slot = cache.table.match(eid.firstHost());
+    return slot !== NONE && cache.standingOf(slot) === "confirmed"
+      ? cache.learnedAt(slot)
+      : -Infinity;
+  }
+
+  #defer(eid: Prefix, reason: Reason, delay: number): void {
+    const { clock, stats } = this.#context.host;
+    if (this.#deferred.get(eid)) return;
+    if (this.#deferred.size >= MAX_BACKGROUND) return void stats.drops.table_full++;
+    const wantedAt = clock.now();
+    this.#deferred.set(eid, eid);
+    clock.after(delay, () => {
+      this.#deferred.delete(eid);
+      // An answer to another query will do.
+      if (this.#confirmedAt(eid) <= wantedAt) this.#add(eid, reason, NO_DETAILS);
+    });
+  }
+
+  #add(eid: Prefix, reason: Reason, { host = NO_HOST, waiter, sourceEid }: QueryDetails): void {
+    const { clock, stats } = this.#context.host;
+    const { lasts, smr, priority }: ReasonRule = REASONS[reason];
+    const now = clock.now();
+    const known = this.#queries.get(eid);
+    const fits = lasts === "background"
+      ? known?.background || this.#background.size < MAX_BACKGROUND
+      : known?.inTable || this.#makeRoom(host);
+    if (!fits) return void stats.drops.table_full++;
+
+    const query = known ?? new Query(eid.masked());
+    if (!known) this.#queries.set(query.eid, query);
+    if (lasts === "background") {
+      if (!query.background || smr) query.backgroundUntil = now + REGISTRATION_GRACE;
+      query.background = stronger(query.background, reason);
+      this.#background.add(query);
+      this.#backgroundChanges++;
+    } else {
+      query.wantedFor = stronger(now <= query.wantedUntil ? query.wantedFor : undefined, reason);
+      query.wantedUntil = now + QUERY_TIMEOUT;
+      query.inTable ??= this.#wanted.add(query.host = host, query);
     }
+    if (smr) Object.assign(query, { smrInvoked: true, sourceEid, afterRequest: this.#requests });
+    if (waiter && !query.waiters.includes(waiter) && query.waiters.push(waiter) > MAX_WAITERS) {
+      query.waiters.shift();
+    }
+    const overtakes = query.state === "queued" && RANKS[priority] > RANKS[query.priority];
+    const resumes = query.state === "suspended" && lasts !== "background";
+    if (!known || overtakes || resumes) this.#enqueue(query);
   }
 
-  /** Whether `reply` answers one of our requests. */
-  takeReply(reply: MapReply, from: Address): boolean {
-    return this.flights.takeReply(reply, from);
+  /** In a full table, the host with the most queries gives up its oldest one. */
+  #makeRoom(host: number): boolean {
+    if (this.#wanted.size < this.#context.settings.maxLookups) return true;
+    const victim = this.#wanted.victimFor(host);
+    if (!victim) return false;
+    this.#context.host.stats.drops.table_full++;
+    if (victim.background) this.#endDemand(victim);
+    else this.#end(victim);
+    return true;
   }
 
-  #enqueue(lookup: Lookup): void {
-    if (this.#queue.push(lookup) === 1) this.#flushSoon();
+  #enqueue(query: Query): void {
+    const { wantedFor, background } = query;
+    const [wanted, later] = [wantedFor, background].map((each) =>
+      each ? REASONS[each].priority : "low"
+    );
+    this.#dequeue(query);
+    query.state = "queued";
+    query.priority = RANKS[wanted] > RANKS[later] ? wanted : later;
+    query.inQueue = this.#queues[query.priority].add(query.host, query);
+    if (!this.#pacer.running || query.priority === "high") this.#flushSoon();
+  }
+
+  #dequeue(query: Query): void {
+    if (query.inQueue) this.#queues[query.priority].delete(query.inQueue);
+    query.inQueue = undefined;
+  }
+
+  #endDemand(query: Query): void {
+    if (query.inTable) this.#wanted.delete(query.inTable);
+    query.inTable = query.wantedFor = undefined;
+  }
+
+  #endBackground(query: Query): void {
+    if (this.#background.delete(query)) this.#backgroundChanges++;
+    query.background = undefined;
+  }
+
+  #end(query: Query): void {
+    this.#dequeue(query);
+    this.#endDemand(query);
+    this.#endBackground(query);
+    query.state = "ended";
+    this.#queries.delete(query.eid);
+  }
+
+  /** The reason for its next request. Without one, the query ends, or waits out an outage. */
+  #review(query: Query): Reason | undefined {
+    const { host, cache } = this.#context;
+    const { outage } = this.#resolvers;
+    const reason = query.reasonAt(host.clock.now(), outage);
+    const rule: ReasonRule | undefined = reason && REASONS[reason];
+    const served = rule?.anyEntry && query.waiters.length === 0 && cache.peek(query.eid) !== NONE;
+    if (reason && !served) return reason;
+    if (outage && query.background) {
+      this.#dequeue(query);
+      this.#endDemand(query);
+      query.state = "suspended";
+    } else this.#end(query);
+    return undefined;
+  }
+
+  /** The query whose turn it is. */
+  #next(): Query | undefined {
+    for (let left = TURNS.length; left > 0; left--) {
+      const { first } = this.#queues[TURNS[this.#turn]];
+      if (first) return first;
+      this.#turn = (this.#turn + 1) % TURNS.length;
+    }
+    return undefined;
+  }
+
+  /** While no resolver answers, every other try goes to a peer, if a peer's answer will do. */
+  #targetFor({ retries }: Query, { anyEntry }: ReasonRule): Target | undefined {
+    const resolvers = this.#resolvers;
+    const peerWillDo = anyEntry && !resolvers.anyUp &&
+      (resolvers.all.length === 0 || retries % 2 === 0);
+    return (peerWillDo ? this.#peers.choose(retries) : undefined) ?? resolvers.choose(retries);
+  }
+
+  /** Sends what is queued, as far as the rate allows. */
+  #flush(): void {
+    const { host, settings } = this.#context;
+    const rate = { perSecond: settings.requestsPerSecond, burst: BURST };
+    let draft: Draft | undefined;
+    let query: Query | undefined;
+    while (!this.#stopped && (query = this.#next())) {
+      const reason = this.#review(query);
+      if (!reason) continue;
+      const target = this.#targetFor(query, REASONS[reason]);
+      if (!target) {
+        host.stats.drops.no_resolver++;
+        this.#end(query);
+        continue;
+      }
+      const resolver = target instanceof Resolver ? target : undefined;
+      const busy = query.host === NO_HOST || this.#wanted.sizeOf(query.host) > BUSY_HOST;
+      const verdict = resolver?.admit(busy ? "busy" : "quiet");
+      if (verdict === "wait") break;
+      if (verdict === "skip") {
+        this.#skip(query, reason);
+        continue;
+      }
+      const size = 2 + eidSize(query.eid);
+      const alone = query.retries > 0 || query.smrInvoked || resolver?.takesManyRecords === false;
+      if (
+        alone || draft?.target !== target || draft.room < size ||
+        draft.queries.length === MAX_RECORDS
+      ) {
+        if (!this.#bucket.take(rate)) break;
+        if (draft) this.#send(draft);
+        const room = messageRoom(host, addressOf(target)) - ECM_OVERHEAD - REQUEST_HEADER;
+        draft = { target, reason, queries: [], room: alone ? 0 : room };
+      }
+      draft.queries.push(query);
+      draft.room -= size;
+      resolver?.asked();
+      this.#dequeue(query);
+      query.state = "sent";
+      this.#turn = (this.#turn + 1) % TURNS.length;
+    }
+    if (draft) this.#send(draft);
+    if (query) this.#pacer.ensure(PACE);
+  }
+
+  /** For misses, there is as much room here as for their packets. */
+  #skip(query: Query, reason: Reason): void {
+    const { host, settings } = this.#context;
+    if (reason === "miss" && !query.background && this.#skipped.length >= settings.hold.packets) {
+      host.stats.drops.table_full++;
+      return this.#end(query);
+    }
+    this.#dequeue(query);
+    query.state = "sent";
+    this.#skipped.push(query);
+    this.#skipTimer.ensure(REQUEST_TIMEOUT);
+  }
+
+  #retrySkipped(): void {
+    for (const query of this.#skipped.splice(0)) this.#retry(query);
+  }
+
+  /** The time of the query's last request is up. */
+  #retry(query: Query): void {
+    if (query.state === "ended" || !this.#review(query)) return;
+    if (query.state === "answered" || ++query.retries <= MAX_RETRIES) return this.#enqueue(query);
+    query.state = "paused";
+    this.#context.host.clock.after(RETRY_PAUSE, () => {
+      if (query.state !== "paused") return;
+      query.retries = 0;
+      this.#enqueue(query);
+    });
+  }
+
+  #send({ target, reason, queries }: Draft): void {
+    const [{ smrInvoked, sourceEid }] = queries;
+    const solicited = smrInvoked && !this.#resolvers.outage;
+    const batch = { number: ++this.#requests, queries, solicited };
+    const eids = queries.map(({ eid }) => eid);
+    new RequestInFlight(this.#context, {
+      target,
+      reason,
+      eids,
+      smrInvoked,
+      sourceEid: smrInvoked ? sourceEid : undefined,
+      answered: (records, sourceDest) => {
+        this.#sourceDest.take(eids, records, sourceDest);
+        this.#answered(batch, target, records);
+        if (sourceDest.length > 0) this.#answeredBySource(batch, records);
+      },
+      ended: () => queries.forEach((query) => this.#retry(query)),
+    });
+  }
+
+  /** The map-cache has nothing from an answer with only source/destination records, but an xTR has. */
+  #answeredBySource(batch: Batch, records: readonly Mapping[]): void {
+    const queries = batch.queries.filter(({ state, eid }) =>
+      state !== "answered" && !records.some((each) => each.eid.overlaps(eid)) &&
+      this.#sourceDest.around(eid).length > 0
+    );
+    this.#finish({ ...batch, queries }, []);
+    for (const { eid } of queries) this.#sourceDest.events.answered(eid);
   }
 
   #answered(batch: Batch, target: Target, reply: readonly Mapping[]): void {
-    // The first resolver lives, and may only have waited for an ETR that another does not know.
     const [first] = this.#resolvers.all;
-    const standsIn = target instanceof Resolver && target !== first;
-    const records = standsIn && first?.state === "up" ? reply.map(withShortTtl) : reply;
-    this.stoodIn ||= standsIn && records === reply;
-    if (records !== reply) batch = { ...batch, nonLisp: !reply.some(meansUnregistered) };
-    const about = ({ eid }: Lookup): Mapping[] => records.filter((each) => overlaps(each.eid, eid));
-    const answered = batch.lookups.filter(({ eid }) => records.some((r) => overlaps(r.eid, eid)));
+    const fromBackup = target instanceof Resolver && target !== first;
+    // The first resolver lives, and may only have waited for an ETR that the backup does not know.
+    const overruled = fromBackup && first?.state === "up";
+    const records = overruled ? reply.map(withShortTtl) : reply;
+    if (overruled) batch = { ...batch, nonLisp: !reply.some(meansUnregistered) };
+    else this.backupAnswered ||= fromBackup;
+
+    const about = ({ eid }: Query): Mapping[] => records.filter((each) => each.eid.overlaps(eid));
+    const answered = batch.queries.filter(({ eid }) =>
+      records.some((each) => each.eid.overlaps(eid))
+    );
     const others = target instanceof Resolver ? this.#resolvers.othersThan(target) : [];
     const denied = others.length > 0
       ? answered.filter((each) => about(each).every(meansUnregistered))
       : [];
-    for (const lookup of denied) {
-      const alone = { ...batch, lookups: [lookup] };
-      askOthers(this.#context.host.clock, this.flights, others, {
-        eid: lookup.eid,
+    for (const query of denied) {
+      const alone = { ...batch, queries: [query] };
+      askOthers(this.#context, others, {
+        eid: query.eid,
         smrInvoked: batch.solicited,
-        known: (known, by) => this.#settle(alone, by, known),
-        unknown: () => this.#settle(alone, target, about(lookup)),
+        known: (known, by) => this.#apply(alone, by, known),
+        unknown: () => this.#apply(alone, target, about(query)),
       });
     }
-    const lookups = answered.filter((each) => !denied.includes(each));
+    const queries = answered.filter((each) => !denied.includes(each));
     const rest = denied.length > 0 ? records.filter((each) => !meansUnregistered(each)) : records;
-    if (rest.length > 0) this.#settle({ ...batch, lookups }, target, rest);
+    if (rest.length > 0) this.#apply({ ...batch, queries }, target, rest);
   }
 
-  #settle(batch: Batch, by: Target, records: readonly Mapping[]): void {
-    const { lookups, solicited, nonLisp } = batch;
+  #apply(batch: Batch, by: Target, records: readonly Mapping[]): void {
+    const { queries, solicited, nonLisp } = batch;
     const { cache } = this.#context;
     const source = addressOf(by);
     if (by instanceof Resolver) {
       importAnswer(cache, {
-        asked: lookups.map(({ eid }) => eid),
+        asked: queries.map(({ eid }) => eid),
         records,
         source,
         solicited,
@@ -214,114 +510,18 @@ export class Scheduler implements CacheListener {
     this.#finish(batch, records);
   }
 
-  #finish({ number, lookups }: Batch, records: readonly Mapping[]): void {
-    for (const lookup of lookups) {
-      lookup.open = false;
-      lookup.retries = 0;
+  #finish({ number, queries }: Batch, records: readonly Mapping[]): void {
+    for (const query of queries) {
+      if (query.state === "sent") query.state = "answered";
+      query.retries = 0;
+      query.smrInvoked = false;
       // An answer to a request from before an SMR will do for now, and the request is repeated.
-      if (number > lookup.afterQuery) lookup.wanted = false;
-      else lookup.need = Need.reply;
-      for (const waiter of lookup.waiters.splice(0)) waiter(this.#importedAt, records);
-    }
-  }
-
-  #isDue(lookup: Lookup): boolean {
-    const { host, cache } = this.#context;
-    if (!lookup.wanted || host.clock.now() - lookup.askedAt > INTEREST) return false;
-    return lookup.need !== Need.entry || lookup.waiters.length > 0 ||
-      cache.peek(lookup.eid) === NONE;
-  }
-
-  /** While no resolver answers, every other try goes to a peer. */
-  #targetFor(lookup: Lookup): Target | undefined {
-    const resolvers = this.#resolvers;
-    const peerWillDo = lookup.need === Need.entry && !resolvers.anyUp &&
-      (resolvers.all.length === 0 || lookup.retries % 2 === 0);
-    const peer = peerWillDo ? this.#peers.choose(lookup.retries) : undefined;
-    return peer ?? resolvers.choose(lookup.retries);
-  }
-
-  #flush(): void {
-    const { host, settings } = this.#context;
-    const rate = { perSecond: settings.requestsPerSecond, burst: BURST };
-    let batch: { target: Target; lookups: Lookup[]; room: number } | undefined;
-    let taken = 0;
-    for (const lookup of this.#queue) {
-      const due = this.#isDue(lookup);
-      const target = due ? this.#targetFor(lookup) : undefined;
-      if (!target) {
-        if (due) host.stats.drops.no_resolver++;
-        this.#lookups.delete(lookup.eid);
-        taken++;
-        continue;
+      if (number > query.afterRequest) {
+        query.wantedFor = undefined;
+        this.#endBackground(query);
       }
-      const verdict = target instanceof Resolver ? this.#throttle.judge(target) : "send";
-      if (verdict === "wait") break;
-      if (verdict === "skip") {
-        if (!this.#throttle.skip(lookup)) {
-          host.stats.drops.table_full++;
-          this.#lookups.delete(lookup.eid);
-        }
-        taken++;
-        continue;
-      }
-      const size = 2 + eidSize(lookup.eid);
-      const alone = lookup.retries > 0 || lookup.need === Need.news ||
-        target instanceof Resolver &&
-          (!target.takesManyRecords || this.flights.subscriber?.subscribesAt(target) === true);
-      const fits = batch?.target === target && !alone && batch.room >= size &&
-        batch.lookups.length < MAX_RECORDS;
-      if (!fits) {
-        if (!this.#bucket.take(rate)) break;
-        if (batch) this.#send(batch.target, batch.lookups);
-        const room = messageRoom(host, addressOf(target)) - ECM_OVERHEAD - REQUEST_HEADER;
-        batch = { target, lookups: [], room: alone ? 0 : room };
-      }
-      batch!.lookups.push(lookup);
-      batch!.room -= size;
-      taken++;
-    }
-    if (batch) this.#send(batch.target, batch.lookups);
-    this.#queue.splice(0, taken);
-    if (this.#queue.length > 0) this.#pacer.ensure(PACE);
-  }
-
-  #send(target: Target, lookups: readonly Lookup[]): void {
-    const smrInvoked = lookups[0].need === Need.news;
-    const solicited = smrInvoked && !this.#context.cache.servesStale;
-    const batch = { number: ++this.#queries, lookups, solicited };
-    for (const lookup of lookups) lookup.open = true;
-    if (target instanceof Resolver) this.#throttle.sent(target, lookups.length);
-    const eids = lookups.map(({ eid }) => eid);
-    this.flights.send({
-      target,
-      eids,
-      smrInvoked,
-      sourceEid: smrInvoked ? lookups[0].sourceEid : undefined,
-      answered: (records, keyed) => {
-        this.keyed.take(eids, records, keyed);
-        this.#answered(batch, target, records);
-        // The map-cache has nothing from such an answer, but an xTR has.
-        const served = keyed.length === 0
-          ? []
-          : lookups.filter(({ open, eid }) =>
-            open && !records.some((each) => overlaps(each.eid, eid)) &&
-            this.keyed.around(eid).length > 0
-          );
-        this.#finish({ ...batch, lookups: served }, []);
-        for (const { eid } of served) this.keyed.answered(eid);
-      },
-      ended: () => lookups.forEach((lookup) => this.#again(lookup)),
-    });
-  }
-
-  /** A second has passed since the lookup's last request. */
-  #again(lookup: Lookup): void {
-    if (!this.#isDue(lookup)) this.#lookups.delete(lookup.eid);
-    else if (!lookup.open || ++lookup.retries <= MAX_RETRIES) this.#enqueue(lookup);
-    else {
-      this.#paused.set(lookup, this.#context.host.clock.now() + RETRY_PAUSE);
-      this.#waker.ensure(REQUEST_TIMEOUT);
+      if (query.state === "suspended" && !query.background) this.#end(query);
+      for (const waiter of query.waiters.splice(0)) waiter(this.#learnedAt, records);
     }
   }
 }

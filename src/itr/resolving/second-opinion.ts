@@ -1,14 +1,13 @@
 /** One resolver's "nobody is registered" may only mean that it has restarted, so others are asked. */
 
-import type { Clock } from "../../host/clock.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
-import type { RequestsInFlight } from "./in-flight.ts";
-import { overlaps } from "./query.ts";
-import type { Resolver } from "./resolver-set.ts";
+import type { Context } from "../context.ts";
+import { RequestInFlight } from "./in-flight.ts";
+import type { Resolver } from "./resolver.ts";
 
 /** Packets wait meanwhile. A mapping that comes later is still taken. */
-const PATIENCE = 250;
+const TIMEOUT = 250;
 
 export interface Opinion {
   readonly eid: Prefix;
@@ -19,8 +18,7 @@ export interface Opinion {
 
 /** Asks each of `others` in turn, until one knows a mapping. */
 export function askOthers(
-  clock: Clock,
-  flights: RequestsInFlight,
+  context: Context,
   others: readonly Resolver[],
   opinion: Opinion,
 ): void {
@@ -29,16 +27,17 @@ export function askOthers(
   const { eid, smrInvoked } = opinion;
   let waiting = true;
   const next = (): void => {
-    if (waiting) askOthers(clock, flights, rest, opinion);
+    if (waiting) askOthers(context, rest, opinion);
     waiting = false;
   };
-  clock.after(PATIENCE, next);
-  flights.send({
+  context.host.clock.after(TIMEOUT, next);
+  new RequestInFlight(context, {
     target,
+    reason: "second-opinion",
     eids: [eid],
     smrInvoked,
     answered(records): void {
-      const knows = records.some((each) => each.locators.count > 0 && overlaps(each.eid, eid));
+      const knows = records.some((each) => each.locators.count > 0 && each.eid.overlaps(eid));
       if (!knows) return next();
       waiting = false;
       opinion.known(records, target);

@@ -19,9 +19,8 @@ import {
 import { Mark, State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import type { Walk, Walks } from "../freshness/walks.ts";
-import type { BackgroundQueries } from "../resolving/background-queries.ts";
-import { Need } from "../resolving/lookup.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
 import { type AdvertisedRow, AdvertisedTable } from "./advertised.ts";
 import { PendingSmrs } from "./pending-smrs.ts";
 
@@ -46,14 +45,14 @@ export class Advertiser implements CacheListener {
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
-  readonly #errands: BackgroundQueries;
+  readonly #scheduler: Scheduler;
   readonly #walks: Walks;
   readonly #watched = new PrefixMap<Prefix>();
 
-  constructor(context: Context, resolvers: ResolverSet, errands: BackgroundQueries, walks: Walks) {
+  constructor(context: Context, resolvers: ResolverSet, scheduler: Scheduler, walks: Walks) {
     this.#context = context;
     this.#resolvers = resolvers;
-    this.#errands = errands;
+    this.#scheduler = scheduler;
     this.#walks = walks;
     context.cache.listeners.add(this);
   }
@@ -179,7 +178,7 @@ export class Advertiser implements CacheListener {
       const slot = cache.table.match(key);
       const standsIn = slot !== NONE && cache.hasMark(slot, Mark.placeholder);
       if (!standsIn || cache.now() >= until) return this.#watched.delete(key);
-      this.#errands.add(key);
+      this.#scheduler.want(key, "placeholder");
       host.clock.after(WATCH_INTERVAL, again);
     };
     host.clock.after(WATCH_INTERVAL, again);
@@ -224,16 +223,13 @@ export class Advertiser implements CacheListener {
     if (slot !== NONE && cache.usesOf(slot) === 0) cache.use(slot);
     const right = slot !== NONE && cache.standingOf(slot) === "confirmed" &&
       digestOf(cache.recordWithTtl(slot, 0)) === advertised.digestOf(held);
-    if (!right) this.#errands.add(prefix);
+    if (!right) this.#scheduler.want(prefix, "advertised");
   }
 
   /** Has what the xTRs hold of the entry in `slot` confirmed, but not before that time. */
   recheck(slot: number, notBefore: number): void {
     const prefix = this.#context.cache.table.prefixOf(slot);
-    // The errand that is being answered just now has to end first.
-    this.#context.host.clock.soon(() => {
-      if (this.holds(prefix)) this.#errands.add(prefix, Need.reply, notBefore);
-    });
+    if (this.holds(prefix)) this.#scheduler.want(prefix, "withdrawal-check", { notBefore });
   }
 
   /** Whether an xTR forwards any of `prefix` by what it was told. */
@@ -265,8 +261,9 @@ export class Advertiser implements CacheListener {
     const { cache } = this.#context;
     if (cache.hasDispute(slot)) return;
     for (const { advertised } of this.xtrs) {
-      if (about && advertised.match(about, cache.now()) !== NONE) this.#errands.add(about);
-      else this.#recheck(advertised, about ?? cache.table.prefixOf(slot));
+      if (about && advertised.match(about, cache.now()) !== NONE) {
+        this.#scheduler.want(about, "advertised");
+      } else this.#recheck(advertised, about ?? cache.table.prefixOf(slot));
     }
   }
 
@@ -301,7 +298,7 @@ export class Advertiser implements CacheListener {
       const omits = record.locators.count > 0 && advertised.table.lengthOf(held) > eid.length;
       const weak = meansUnregistered(record) || omits && advertised.isSure(held);
       if (weak && !isNegativeDigest(before)) return;
-      if (!certain) return this.#errands.add(named);
+      if (!certain) return this.#scheduler.want(named, "advertised");
       smrs.add(named);
       // Each change is announced once, whatever the xTR then asks for.
       advertised.set(named, digestOf(record), -Infinity, advertised.until(held), false);
@@ -337,7 +334,11 @@ export class Advertiser implements CacheListener {
 
   #recheck(advertised: AdvertisedTable, within?: Prefix): void {
     this.#walks.add(
-      this.#each(advertised, within, (held) => this.#errands.add(advertised.table.prefixOf(held))),
+      this.#each(
+        advertised,
+        within,
+        (held) => this.#scheduler.want(advertised.table.prefixOf(held), "advertised"),
+      ),
     );
   }
 

@@ -3,7 +3,8 @@
 import { Timer } from "../../host/clock.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Context } from "../context.ts";
-import type { Resolver, ResolverSet } from "../resolving/resolver-set.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Resolver } from "../resolving/resolver.ts";
 
 /** Longer than a round trip, and shorter than the xTR's own wait. */
 const PATIENCE = 500;
@@ -47,7 +48,7 @@ export class Relay {
     if (!fallBack) return void (resolver || host.stats.drops.no_resolver++);
     if (resolver?.state !== "up" || this.#watched.size >= MAX_WATCHED) return fallBack();
     this.#watched.add({ resolver, sentAt: host.clock.now(), fallBack });
-    this.#resolvers.check(resolver);
+    resolver.check();
     this.#timer.ensure(PATIENCE);
   }
 

@@ -7,13 +7,9 @@ import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { digestOf, type Mapping, mapping } from "../../wire/record.ts";
 import type { MapCache } from "../cache/map-cache.ts";
-import { overlaps } from "../resolving/query.ts";
 
 /** An entry is news for this long: the least time between two requests for it. */
 const NEWS = 1000;
-
-/** A confirmed entry that an xTR is given is checked no sooner than this after it was learned. */
-export const CHECK_INTERVAL = 5000;
 
 /** An answer from confirmed entries alone, with the TTL that they have left at time `now`. */
 export function confirmedAnswer(
@@ -51,7 +47,7 @@ export function asNonLisp(answer: Mapping[]): Mapping[] {
 
 /** The records of a reply that concern `eid`, for when the cache did not keep them. */
 export function answerIn(reply: readonly Mapping[], eid: Prefix): Mapping[] {
-  const matches = reply.filter((record) => overlaps(record.eid, eid));
+  const matches = reply.filter((record) => record.eid.overlaps(eid));
   return reply.filter((record) => matches.some((match) => match.eid.covers(record.eid)))
     .sort((a, b) => b.eid.length - a.eid.length)
     .map((record) => ({

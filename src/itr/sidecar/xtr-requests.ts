@@ -18,16 +18,16 @@ import { parseAddress } from "../../wire/text.ts";
 import { Mark, State } from "../cache/states.ts";
 import type { Context } from "../context.ts";
 import type { Freshness } from "../freshness/freshness.ts";
-import { Need } from "../resolving/lookup.ts";
+import { hostKey, type Reason } from "../reasons.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Scheduler } from "../resolving/scheduler.ts";
+import type { SourceDestRecords } from "../resolving/source-dest-records.ts";
 import type { Sign } from "./refill/loss.ts";
 import type { Refiller } from "./refill/refiller.ts";
 import {
   answerIn,
   asNonLisp,
   asRefresh,
-  CHECK_INTERVAL,
   confirmedAnswer,
   exceptionsIn,
   shortAnswer,
@@ -61,6 +61,7 @@ export class XtrRequests {
   readonly #resolvers: ResolverSet;
   readonly #freshness: Freshness;
   readonly #refiller: Refiller;
+  readonly #sourceDest: SourceDestRecords;
   /** Oldest first, until their deadline. */
   readonly #waiting = new Set<Waiting>();
   readonly #timer: Timer;
@@ -71,12 +72,14 @@ export class XtrRequests {
     resolvers: ResolverSet,
     freshness: Freshness,
     refiller: Refiller,
+    sourceDest: SourceDestRecords,
   ) {
     this.#context = context;
     this.#scheduler = scheduler;
     this.#resolvers = resolvers;
     this.#freshness = freshness;
     this.#refiller = refiller;
+    this.#sourceDest = sourceDest;
     this.#timer = new Timer(context.host.clock, () => this.#losePatience());
   }
 
@@ -117,7 +120,7 @@ export class XtrRequests {
       // What follows our own SMR needs no second trip to the mapping system.
       const echo = asked.request.smrInvoked && advertiser.of(path.to).smrs.echoes(eid);
       if (asked.request.smrInvoked && !echo) {
-        this.#await(exchange, eid, Need.news);
+        this.#await(exchange, eid, "xtr-smr");
         hints.solicit(eid);
         continue;
       }
@@ -128,7 +131,7 @@ export class XtrRequests {
       const answer = confirmed ?? (settled ? shortAnswer(cache, eid, room) : undefined) ??
         (this.#canWait ? undefined : this.#makeshift(eid, room));
       if (answer) ready.push([eid, answer]);
-      else this.#await(exchange, eid, cache.peek(eid) === NONE ? Need.entry : Need.reply);
+      else this.#await(exchange, eid, cache.peek(eid) === NONE ? "xtr-miss" : "xtr-unconfirmed");
     }
     this.#send(exchange, ready);
   }
@@ -138,9 +141,8 @@ export class XtrRequests {
     const { cache } = this.#context;
     for (const eid of eids) {
       const slot = cache.lookup(eid.firstHost());
-      const notBefore = slot === NONE ? 0 : cache.learnedAt(slot) + CHECK_INTERVAL;
       if (slot === NONE || cache.stateOf(slot) !== State.followed) {
-        this.#freshness.errands.add(eid, Need.reply, notBefore);
+        this.#freshness.scheduler.want(eid, "xtr-answered");
       }
     }
   }
@@ -161,17 +163,17 @@ export class XtrRequests {
     const held = advertised.table.match(eid);
     if (held !== NONE && cache.now() - advertised.since(held) < REPEAT_TIME) return;
     const slot = cache.table.match(eid.firstHost());
-    if (cache.stateOf(slot) === State.followed || this.#scheduler.flights.subscriber?.covers(eid)) {
+    if (cache.stateOf(slot) === State.followed || this.#resolvers.publishes(eid)) {
       return;
     }
-    this.#freshness.errands.add(eid, Need.reply, cache.learnedAt(slot) + CHECK_INTERVAL);
+    this.#freshness.scheduler.want(eid, "xtr-answered");
   }
 
   /** What there is without the mapping system. It will be checked as soon as it can be. */
   #makeshift(eid: Prefix, room: number): Mapping[] | undefined {
     const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room) ??
-      (this.#scheduler.keyed.around(eid).length > 0 ? [] : undefined);
-    if (answer) this.#freshness.errands.add(eid);
+      (this.#sourceDest.around(eid).length > 0 ? [] : undefined);
+    if (answer) this.#freshness.scheduler.want(eid, "advertised");
     return answer;
   }
 
@@ -185,17 +187,17 @@ export class XtrRequests {
     return database.match(eid) && answerFrom({ table: database.table, recordAt }, eid, room);
   }
 
-  #await(exchange: Exchange, eid: Prefix, need: number): void {
+  #await(exchange: Exchange, eid: Prefix, reason: Reason): void {
     const { host, cache } = this.#context;
     const room = this.#roomFor(exchange);
     const waiting = { exchange, eid, deadline: host.clock.now() + PATIENCE, done: false };
-    if (need !== Need.news && this.#canWait) {
+    if (reason !== "xtr-smr" && this.#canWait) {
       this.#waiting.add(waiting);
       this.#timer.ensure(PATIENCE);
     }
     const waiter = (now: number, reply?: readonly Mapping[]): boolean => {
       if (waiting.done) return true;
-      if (need === Need.news && !reply) return false;
+      if (reason === "xtr-smr" && !reply) return false;
       let answer = confirmedAnswer(cache, eid, room, now);
       if (!answer && reply && this.#resolvers.anyUp) {
         answer = shortAnswer(cache, eid, room) ?? answerIn(reply, eid);
@@ -204,7 +206,9 @@ export class XtrRequests {
       }
       return this.#finish(waiting, answer);
     };
-    this.#scheduler.resolve(eid, need, waiter, exchange.asked.request.sourceEid);
+    const { sourceEid } = exchange.asked.request;
+    const asker = sourceEid instanceof Prefix ? sourceEid : Prefix.of(exchange.path.to);
+    this.#scheduler.want(eid, reason, { host: hostKey(asker), waiter, sourceEid });
   }
 
   #losePatience(): void {
@@ -232,7 +236,7 @@ export class XtrRequests {
   #keyedFor(exchange: Exchange, eid: Prefix, answer: readonly Mapping[]): MappingRecord[] {
     const last = answer.at(-1);
     const briefly = last ? hasShortTtl(last) : !this.#resolvers.anyUp;
-    const keyed = this.#scheduler.keyed.around(last?.eid ?? eid, briefly);
+    const keyed = this.#sourceDest.around(last?.eid ?? eid, briefly);
     if (keyed.length === 0) return keyed;
     let room = this.#roomFor(exchange) - sizeOf(answer);
     const fitting = keyed.filter((record) => (room -= recordSize(record)) >= 0);

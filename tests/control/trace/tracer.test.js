@@ -30,7 +30,7 @@ Deno.test("a miss is traced in its order, and nothing of another prefix or insta
   const lines = linesOf(reader).filter((line) => !line.includes("probe"));
   assert.deepEqual(lines, [
     `${packet} from ${XTR}: miss, held`,
-    `sent Map-Request (ecm) to ${SERVER}: 10.0.1.7/32`,
+    `sent Map-Request (ecm) to ${SERVER}: 10.0.1.7/32; reason: miss`,
     `received Map-Reply from ${SERVER}: ${record}`,
     `cache learned from map-reply ${SERVER}: ${record}`,
     `${packet} from ${XTR}: hit 10.0.1.0/24, encapsulated to ${ETR}`,

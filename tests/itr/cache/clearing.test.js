@@ -42,7 +42,7 @@ for (
   Deno.test(`clearing ${named} leaves the rest, and sends no packet astray`, () => {
     const { domain, a } = filled(NESTED, { peers: false });
     const other = domain.world.station(OTHER_ETR);
-    assert.deepEqual(clear(a, named), { cleared, covering, told: false });
+    assert.deepEqual(clear(a, named), { cleared, covering, advertised: false });
     assert.deepEqual(a.cached, [...left, "[7]10.1.0.0/16"]);
     domain.send(a, "10.1.9.9");
     domain.world.run(100);
@@ -86,7 +86,7 @@ for (const moved of [true, false]) {
       domain.server.reload({ server: { mappings } });
     }
     domain.xtr.messages.length = 0;
-    assert.equal(clear(a, "10.0.0.0/24").told, true);
+    assert.equal(clear(a, "10.0.0.0/24").advertised, true);
     domain.world.run(6000);
     const named = domain.xtr.messages.filter((each) => typeOf(each) === 1)
       .map(({ bytes }) => `${decodeMapRequest(bytes).eids[0]}`);

@@ -7,11 +7,12 @@ import type {
   TraceEvent,
 } from "../../../control/trace/events.ts";
 import type { ShortRecord } from "../../../control/trace/records.ts";
+import { count, counted } from "../../../host/counts.ts";
 import { DROP_REASONS } from "../../../host/stats.ts";
 import { nameOf } from "../../../wire/bytes.ts";
 import { Protocol } from "../../../wire/ip.ts";
 import { printable } from "../../../wire/text.ts";
-import { count, counted, eidText, locatorsText, span, ttlText } from "../../format.ts";
+import { eidText, locatorsText, span, ttlText } from "../../format.ts";
 
 const ACTIONS: Record<PacketEvent["action"], string> = {
   "encapsulate": "encapsulated to",
@@ -62,7 +63,7 @@ function packetText(event: PacketEvent): string {
 }
 
 function messageText(event: MessageEvent): string {
-  const { type, flags, nonce, eids, records, more, detail, dropped } = event;
+  const { type, flags, request_reason, nonce, eids, records, more, detail, dropped } = event;
   const inSeconds = flags?.includes("ttl-in-seconds");
   const head = words(
     type,
@@ -77,6 +78,7 @@ function messageText(event: MessageEvent): string {
     ...records?.map((record) => recordText(record, inSeconds)) ?? [],
     more && `and ${count(more)} more`,
     detail,
+    request_reason && `reason: ${request_reason}`,
     dropped && `dropped as ${dropped.join(", ")}`,
   ].filter(Boolean);
   return body.length > 0 ? `${head}: ${body.join("; ")}` : head;

@@ -12,7 +12,6 @@ import { Prefix } from "../../../wire/prefix.ts";
 import { Action } from "../../../wire/record.ts";
 import type { Context } from "../../context.ts";
 import type { Freshness } from "../../freshness/freshness.ts";
-import { Need } from "../../resolving/lookup.ts";
 import type { Scheduler } from "../../resolving/scheduler.ts";
 import type { Decider } from "../decision.ts";
 
@@ -109,11 +108,11 @@ export class Judge {
     for (const host of this.#inEachInstance(address)) {
       const slot = cache.peek(host);
       freshness.holdDown.wanted(host);
-      if (slot === NONE) scheduler.resolve(host, Need.entry);
+      if (slot === NONE) scheduler.want(host, "miss");
       else {
         cache.use(slot);
         freshness.confirmer.used(slot, host, false);
-        if (this.#kindOf(host) === "unknown") scheduler.resolve(host, Need.reply);
+        if (this.#kindOf(host) === "unknown") scheduler.want(host, "send-map-request");
       }
     }
   }

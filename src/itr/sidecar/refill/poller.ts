@@ -12,7 +12,7 @@ import { MINUTE } from "../../../wire/record.ts";
 import { State } from "../../cache/states.ts";
 import type { Context } from "../../context.ts";
 import type { Freshness } from "../../freshness/freshness.ts";
-import { CHECK_INTERVAL } from "../xtr-answers.ts";
+import { CHECK_INTERVAL } from "../../reasons.ts";
 import { Given, type Usage } from "./usage.ts";
 
 /** The wait is this share of the time since the refill. */
@@ -75,7 +75,7 @@ export class Poller {
   /** Returns false if the rate does not allow it just now. */
   #visit(used: number): boolean {
     const { cache } = this.#context;
-    const { errands, advertiser } = this.#freshness;
+    const { scheduler, advertiser } = this.#freshness;
     const usage = this.#usage;
     const now = cache.now();
     if (!usage.table.has(used) || !usage.was(used, Given.unasked) || usage.until(used) <= now) {
@@ -93,7 +93,7 @@ export class Poller {
     );
     if (!cache.servesStale && (slot === NONE || now - cache.learnedAt(slot) >= wait)) {
       if (!this.#bucket.take(RATE)) return false;
-      errands.add(eid);
+      scheduler.want(eid, "refill-poll");
     }
     this.#found++;
     return true;

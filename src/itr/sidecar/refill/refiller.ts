@@ -27,10 +27,9 @@ import {
 import { Mark, State } from "../../cache/states.ts";
 import type { Context } from "../../context.ts";
 import type { Freshness } from "../../freshness/freshness.ts";
-import type { KeyedRecords } from "../../resolving/keyed-records.ts";
-import { Need } from "../../resolving/lookup.ts";
-import type { Scheduler } from "../../resolving/scheduler.ts";
-import { asRefresh, CHECK_INTERVAL, confirmedAnswer, shortAnswer } from "../xtr-answers.ts";
+import type { ResolverSet } from "../../resolving/resolver-set.ts";
+import type { SourceDestRecords } from "../../resolving/source-dest-records.ts";
+import { asRefresh, confirmedAnswer, shortAnswer } from "../xtr-answers.ts";
 import { type Lane, Loss, type Sign } from "./loss.ts";
 import { Poller } from "./poller.ts";
 import { Given, MAX_USED, Usage } from "./usage.ts";
@@ -70,15 +69,20 @@ export class Refiller {
 
   readonly #context: Context;
   readonly #freshness: Freshness;
-  readonly #keyed: KeyedRecords;
+  readonly #keyed: SourceDestRecords;
   readonly #isPublished: (eid: Prefix) => boolean;
   readonly #timer: Timer;
 
-  constructor(context: Context, freshness: Freshness, { keyed, flights }: Scheduler) {
+  constructor(
+    context: Context,
+    freshness: Freshness,
+    resolvers: ResolverSet,
+    keyed: SourceDestRecords,
+  ) {
     this.#context = context;
     this.#freshness = freshness;
     this.#keyed = keyed;
-    this.#isPublished = (eid) => flights.subscriber?.covers(eid) === true;
+    this.#isPublished = (eid) => resolvers.publishes(eid);
     freshness.advertiser.soliciting = (xtr, eid, tries) => this.#push(xtr, eid, tries);
     this.#timer = new Timer(context.host.clock, () => this.#sweep());
   }
@@ -266,10 +270,9 @@ export class Refiller {
     lostAt: number,
   ): { answer: Mapping[]; confirmed: boolean } | undefined {
     const { cache, settings } = this.#context;
-    const { errands, advertiser } = this.#freshness;
+    const { scheduler, advertiser } = this.#freshness;
     const slot = cache.peek(eid.firstHost());
-    const soon = cache.now() + CHECK_DELAY;
-    if (slot === NONE) return void errands.add(eid);
+    if (slot === NONE) return void scheduler.want(eid, "refill");
     // These only stand in for a mapping, or for the agent's own database.
     if (cache.hasMark(slot, Mark.placeholder) || cache.hasDispute(slot)) return undefined;
     if (!cache.isPositive(slot) && settings.database.match(eid)) return undefined;
@@ -280,11 +283,7 @@ export class Refiller {
     if (cache.usesOf(slot) === 0) cache.use(slot);
     // A plain xTR would have got today's answer.
     if (!confirmed || cache.stateOf(slot) !== State.followed && cache.learnedAt(slot) < lostAt) {
-      errands.add(
-        eid,
-        Need.reply,
-        Math.max(soon, confirmed ? cache.learnedAt(slot) + CHECK_INTERVAL : 0),
-      );
+      scheduler.want(eid, "refill");
     }
     return {
       answer: advertiser.full ? answer.map(withShortTtl) : answer,
@@ -299,9 +298,11 @@ export class Refiller {
   #push(xtr: Address, eid: Prefix, tries: number): void {
     const { host, cache, replier, settings } = this.#context;
     if (!settings.refill) return;
-    const { errands, advertiser } = this.#freshness;
+    const { scheduler, advertiser } = this.#freshness;
     const slot = cache.peek(eid.firstHost());
-    if (slot === NONE || cache.standingOf(slot) !== "confirmed") return errands.add(eid);
+    if (slot === NONE || cache.standingOf(slot) !== "confirmed") {
+      return scheduler.want(eid, "advertised");
+    }
     if (tries === 0) return;
     const room = replier.roomFor(xtr) / 2;
     const answer = confirmedAnswer(cache, eid, room, cache.now()) ?? shortAnswer(cache, eid, room)!;

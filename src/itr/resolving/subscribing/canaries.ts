@@ -4,9 +4,10 @@
  * holds two for EIDs that nobody uses, and in turn removes and renews one of them.
  */
 
-import { type Clock, Timer } from "../../host/clock.ts";
-import type { Prefix } from "../../wire/prefix.ts";
-import { CANARIES } from "../../wire/pubsub.ts";
+import { type Clock, Timer } from "../../../host/clock.ts";
+import { LivenessMonitor } from "../../../host/liveness.ts";
+import type { Prefix } from "../../../wire/prefix.ts";
+import { CANARIES } from "../../../wire/pubsub.ts";
 
 /** How the resolver has answered a subscription; "silent" and "trying" if it has not. */
 export type Outcome = "active" | "declined" | "unsigned" | "wrong key" | "silent" | "trying";
@@ -16,8 +17,7 @@ const INTERVAL = 2000;
 const IDLE_INTERVAL = 10_000;
 const TIMEOUT = 1000;
 const MAX_UNANSWERED = 3;
-
-/** The two answers may overtake each other by this much. */
+/** The two answers of a round may overtake each other by this much. */
 const REORDERING = 50;
 
 export interface CanaryEvents {
@@ -36,30 +36,40 @@ interface Round {
 }
 
 export class Canaries {
-  /** Which of them the resolver should have. */
-  held: boolean[] = [false, false];
+  /** Which of the two the resolver should have. */
+  subscribed: boolean[] = [false, false];
 
   readonly #events: CanaryEvents;
-  readonly #timer: Timer;
+  readonly #monitor: LivenessMonitor;
+  readonly #reordering: Timer;
   #turn = 0;
   #round: Round | undefined;
-  #unanswered = 0;
+  #interval = INTERVAL;
   /** Rounds in a row whose removal was not confirmed. One may be a lost packet. */
-  #misses = 0;
+  #unconfirmed = 0;
   /** The resolver is known to confirm removals. */
   #confirms = false;
 
   constructor(clock: Clock, events: CanaryEvents) {
     this.#events = events;
-    this.#timer = new Timer(clock, () => this.#round ? this.#judge(this.#round) : this.#begin());
+    this.#reordering = new Timer(clock, () => this.#endRound());
+    this.#monitor = new LivenessMonitor(clock, {
+      interval: () => this.#interval,
+      timeout: () => TIMEOUT,
+      maxMisses: () => MAX_UNANSWERED,
+      probe: () => this.#beginRound(),
+      changed: (up) => up || this.#notTaken("silent"),
+    });
   }
 
   start(): void {
-    this.#timer.ensure(0);
+    this.#monitor.start();
   }
 
   stop(): void {
-    this.#timer.stop();
+    this.#monitor.stop();
+    this.#reordering.stop();
+    this.#round = undefined;
   }
 
   awaits(nonce: bigint): boolean {
@@ -72,36 +82,44 @@ export class Canaries {
     if (nonce === round.removal) round.removed = outcome === "active";
     else round.outcome = outcome;
     if (round.outcome) {
-      this.#timer.start(round.removed || round.removal === undefined ? 0 : REORDERING);
+      this.#reordering.start(round.removed || round.removal === undefined ? 0 : REORDERING);
     }
     return nonce === round.renewal;
   }
 
-  #begin(): void {
+  #beginRound(): boolean {
     const eid = CANARIES[this.#turn];
-    const removal = this.held[this.#turn] ? this.#events.send(eid, true) : undefined;
+    const removal = this.subscribed[this.#turn] ? this.#events.send(eid, true) : undefined;
+    this.#reordering.stop();
     this.#round = { removal, renewal: this.#events.send(eid, false), removed: false };
-    this.#timer.start(TIMEOUT);
+    return true;
   }
 
-  #judge({ removal, removed, outcome }: Round): void {
+  #endRound(): void {
+    const { removal, removed, outcome } = this.#round!;
     this.#round = undefined;
-    this.#unanswered = outcome ? 0 : this.#unanswered + 1;
-    if (!outcome && this.#unanswered < MAX_UNANSWERED) return this.#begin();
-    this.#events.found(outcome ?? "silent");
-    if (outcome !== "active") {
-      [this.held, this.#misses] = [[false, false], 0];
-      return this.#timer.start(outcome ? IDLE_INTERVAL : INTERVAL - TIMEOUT);
-    }
-    this.held[this.#turn] = true;
+    if (outcome === "active") this.#taken(removed, removal !== undefined);
+    else this.#notTaken(outcome!);
+    this.#monitor.heard();
+  }
+
+  #taken(removed: boolean, askedToRemove: boolean): void {
+    this.#events.found("active");
+    this.subscribed[this.#turn] = true;
     this.#turn ^= 1;
     this.#confirms ||= removed;
-    this.#misses = removed || removal === undefined ? 0 : this.#misses + 1;
-    if (this.#misses === CANARIES.length) {
+    this.#unconfirmed = removed || !askedToRemove ? 0 : this.#unconfirmed + 1;
+    if (this.#unconfirmed === CANARIES.length) {
       this.#events.lost();
-      if (this.#confirms) this.#misses = 0;
+      if (this.#confirms) this.#unconfirmed = 0;
     }
-    if (this.#misses === 1 || !this.held[this.#turn]) this.#begin();
-    else this.#timer.start(INTERVAL);
+    // The other canary settles a doubt at once.
+    this.#interval = this.#unconfirmed === 1 || !this.subscribed[this.#turn] ? 0 : INTERVAL;
+  }
+
+  #notTaken(outcome: Outcome): void {
+    this.#events.found(outcome);
+    [this.subscribed, this.#unconfirmed] = [[false, false], 0];
+    this.#interval = outcome === "silent" ? INTERVAL : IDLE_INTERVAL;
   }
 }

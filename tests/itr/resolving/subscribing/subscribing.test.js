@@ -1,18 +1,18 @@
 /** RFC 9437 at the agent. The ETRs here send no SMR, so only a publication tells of a change. */
 
 import assert from "node:assert/strict";
-import { checkDaemon } from "../../../src/cli/commands/doctor/daemon-checks.ts";
-import { Key } from "../../../src/wire/auth.ts";
-import { decodeEcm } from "../../../src/wire/ecm.ts";
-import { decodeMapNotify, encodeMapNotify } from "../../../src/wire/map-register.ts";
-import { encodeMapReply } from "../../../src/wire/map-reply.ts";
-import { isCanary } from "../../../src/wire/pubsub.ts";
-import { Action } from "../../../src/wire/record.ts";
-import { MessageType } from "../../../src/wire/types.ts";
-import { A, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../../support/domain.js";
-import { Fabric, hosts, standings, subnets } from "../../support/fabric.js";
-import { entry, nth, range, record, summary, typeOf } from "../../support/messages.js";
-import { PUBLISHES, signed, subscribes } from "../../support/pubsub.js";
+import { checkDaemon } from "../../../../src/cli/commands/doctor/daemon-checks.ts";
+import { Key } from "../../../../src/wire/auth.ts";
+import { decodeEcm } from "../../../../src/wire/ecm.ts";
+import { decodeMapNotify, encodeMapNotify } from "../../../../src/wire/map-register.ts";
+import { encodeMapReply } from "../../../../src/wire/map-reply.ts";
+import { isCanary } from "../../../../src/wire/pubsub.ts";
+import { Action } from "../../../../src/wire/record.ts";
+import { MessageType } from "../../../../src/wire/types.ts";
+import { A, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../../../support/domain.js";
+import { Fabric, hosts, standings, subnets } from "../../../support/fabric.js";
+import { entry, nth, range, record, summary, typeOf } from "../../../support/messages.js";
+import { PUBLISHES, signed, subscribes } from "../../../support/pubsub.js";
 
 const FIRST = "10.0.0.0/24";
 const UNSIGNED = { keyId: 0, algorithm: 0, mac: new Uint8Array() };

@@ -21,7 +21,6 @@ import {
 } from "../../wire/record.ts";
 import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
 import type { Context } from "../context.ts";
-import { overlaps } from "./query.ts";
 
 const MAX_DESTINATIONS = 16_384;
 
@@ -44,23 +43,27 @@ export function mappingsIn(records: readonly MappingRecord[]): Mapping[] {
   return mappings;
 }
 
-export class KeyedRecords {
-  /** Hears that what a reply says of `destination` differs from what the last one said. */
-  changed: (destination: Prefix) => void = () => {};
+export interface SourceDestEvents {
+  /** What a reply says of `destination` differs from what the last reply said. */
+  changed(destination: Prefix): void;
+  /** `eid` has been answered with nothing but such records. */
+  answered(eid: Prefix): void;
+}
 
-  /** Hears that `eid` has been answered with nothing but such records. */
-  answered: (eid: Prefix) => void = () => {};
-
+export class SourceDestRecords {
+  readonly events: SourceDestEvents;
   readonly #context: Context;
   readonly #groups = new PrefixMap<Group>();
 
-  constructor(context: Context) {
+  constructor(context: Context, events: SourceDestEvents) {
     this.#context = context;
+    this.events = events;
   }
 
   readonly checkpoint: Checkpoint<"keyed-records"> = {
     name: "keyed-records",
     early: true,
+    revision: () => this.#groups.revision,
     save: () => this.#groups.values().map(({ records, at }) => [recordsToText(records), at]),
     restore: (saved, { shift }) => {
       for (const [text, at] of saved) {
@@ -89,7 +92,7 @@ export class KeyedRecords {
       groups.get(destination)!.records.push(proxied);
     }
     const answered = asked.filter((eid) =>
-      [...mappings, ...keyed].some((record) => overlaps(destinationIn(record), eid))
+      [...mappings, ...keyed].some((record) => destinationIn(record).overlaps(eid))
     );
     const before = [
       ...answered.flatMap((eid) => this.#groups.match(eid) ?? []),
@@ -98,7 +101,7 @@ export class KeyedRecords {
     for (const { destination, records } of new Set(before)) {
       this.#groups.delete(destination);
       if (summaryOf(records) !== summaryOf(groups.get(destination)?.records)) {
-        this.changed(destination);
+        this.events.changed(destination);
       }
     }
     for (const group of groups.values()) {
