@@ -165,7 +165,7 @@ export class Registrar implements RegistrationHandler {
   *#reconcile({ mappings }: ServerSettings): Generator<void, void> {
     const registry = this.#registry;
     const attributes = { registrant: STATIC, proxyReply: true, merge: false, lease: Infinity };
-    const rowLimit = registry.allRows.slotLimit;
+    const { rowLimit } = registry;
     const waiting: number[] = [];
     for (const slot of mappings.table.slots()) {
       if (waiting.length > 0 || !registry.put(mappings.recordAt(slot)!, attributes)) {
@@ -309,12 +309,17 @@ export class Registrar implements RegistrationHandler {
 
   /** One pass over the rows, which removes what has timed out and announces lost sessions. */
   *#sweep(): Job {
+    const registry = this.#registry;
     let [now, actions] = [0, 0];
+    const rows = {
+      slotLimit: registry.rowLimit,
+      has: (row: number) => registry.isExpiring(row, now),
+    };
     const visit = (row: number): Pause | void => {
       if (actions === SWEEP_ACTIONS) return new Pause(0);
       if (this.#age(row, now)) actions++;
     };
-    const pass = scan(this.#registry.allRows, visit, SWEEP_SHARE, new Pause(SWEEP_INTERVAL));
+    const pass = scan(rows, visit, SWEEP_SHARE, new Pause(SWEEP_INTERVAL));
     while (true) {
       [now, actions] = [this.#host.clock.now(), 0];
       if (this.#records > SLICE) this.#busyAt = now;

@@ -30,11 +30,8 @@ export class Registry implements MappingView {
   /** Counts the changes to registrations. */
   revision = 0;
   rows = 0;
-  /** The rows, in the form that `scan` takes. Every row in use is below `slotLimit`. */
-  readonly allRows = {
-    slotLimit: 0,
-    has: (row: number): boolean => this.#registrants[row] !== undefined,
-  };
+  /** Every row in use is below this. */
+  rowLimit = 0;
 
   readonly #locators: LocatorStore;
   readonly #maxRows: number;
@@ -75,6 +72,13 @@ export class Registry implements MappingView {
 
   expiryOf(row: number): number {
     return this.#leases[row]?.until ?? this.#expires[row];
+  }
+
+  /** Whether `row` has timed out, or has a lease that is running out. Most rows have neither. */
+  isExpiring(row: number, now: number): boolean {
+    const lease = this.#leases[row];
+    if (lease) return lease.until < Infinity;
+    return this.#expires[row] <= now && this.#registrants[row] !== undefined;
   }
 
   wantsProxyReply(row: number): boolean {
@@ -324,7 +328,7 @@ export class Registry implements MappingView {
       this.#free = this.#next[reused];
       return reused;
     }
-    return this.allRows.slotLimit++;
+    return this.rowLimit++;
   }
 
   /** Makes room for two more rows, since a replacement adds its row before it removes the old one. */

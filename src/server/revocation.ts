@@ -48,7 +48,7 @@ export class Revocation {
     });
     const registry = this.#registry;
     const end = this.#clock.now() + timeout;
-    for (let row = 0; rekeyed.size > 0 && row < registry.allRows.slotLimit; row++) {
+    for (let row = 0; rekeyed.size > 0 && row < registry.rowLimit; row++) {
       if (registry.leaseOf(row) || registry.expiryOf(row) <= end) continue;
       const { site: name, signer } = registry.registrantOf(row) ?? {};
       const site = rekeyed.get(name);
