@@ -69,6 +69,11 @@ export class LivenessMonitor {
     if (!up) this.#target.changed(true);
   }
 
+  /** The probe has failed early, as when a connection is refused. The miss counts after `delay`. */
+  failed(delay = 0): void {
+    if (this.#waiting) this.#timer.start(delay);
+  }
+
   #probe(): void {
     this.#probedAt = this.#clock.now();
     this.#waiting = true;

@@ -1,7 +1,7 @@
 /** Finds out whether the siblings would give a copy, before a restart depends on it. */
 
-import { Timer } from "../host/clock.ts";
 import type { Host } from "../host/host.ts";
+import { LivenessMonitor } from "../host/liveness.ts";
 import { BulkClient } from "../session/bulk-client.ts";
 import type { Address, AddressKey } from "../wire/address.ts";
 import { nameOf } from "../wire/bytes.ts";
@@ -23,9 +23,10 @@ const MISSES_UNTIL_LOST = 2;
 
 interface Watched {
   readonly address: Address;
-  readonly timer: Timer;
+  readonly monitor: LivenessMonitor;
   client?: BulkClient;
-  misses: number;
+  /** How long the last request took. The wait for the next one starts at its end. */
+  duration: number;
   problem?: string;
 }
 
@@ -40,8 +41,8 @@ export class SiblingWatch {
   }
 
   get lost(): { address: Address; problem: string }[] {
-    return [...this.#watched.values()].filter(({ misses }) => misses >= MISSES_UNTIL_LOST)
-      .map(({ address, problem }) => ({ address, problem: problem! }));
+    return [...this.#watched.values()].filter(({ monitor }) => !monitor.up)
+      .map(({ address, problem }) => ({ address, problem: problem ?? "no answer" }));
   }
 
   /** At the start, and after each reload. */
@@ -51,10 +52,17 @@ export class SiblingWatch {
       if (!siblings.some(({ key }) => key === each.address.key)) this.#drop(each);
     }
     for (const address of siblings.filter(({ key }) => !this.#watched.has(key))) {
-      const timer = new Timer(this.#host.clock, () => this.#ask(watched));
-      const watched: Watched = { address, timer, misses: 0 };
+      const monitor: LivenessMonitor = new LivenessMonitor(this.#host.clock, {
+        interval: () => watched.duration + (monitor.up ? REST : LOST_REST),
+        // The bulk client gives up sooner, and says why.
+        timeout: () => 2 * this.#server.settings.fetch.timeout,
+        maxMisses: () => MISSES_UNTIL_LOST,
+        probe: () => this.#ask(watched),
+        changed: () => {},
+      });
+      const watched: Watched = { address, monitor, duration: 0 };
       this.#watched.set(address.key, watched);
-      timer.start(FIRST_REST);
+      monitor.start(FIRST_REST);
     }
   }
 
@@ -62,19 +70,23 @@ export class SiblingWatch {
     for (const each of this.#watched.values()) this.#drop(each);
   }
 
-  #drop({ address, timer, client }: Watched): void {
-    timer.stop();
+  #drop({ address, monitor, client }: Watched): void {
+    monitor.stop();
     client?.close();
     this.#watched.delete(address.key);
   }
 
-  #ask(watched: Watched): void {
+  #ask(watched: Watched): true {
+    const [{ clock }, { monitor }] = [this.#host, watched];
+    const askedAt = clock.now();
+    watched.client?.close();
     const end = (problem?: string): void => {
       watched.client?.close();
       watched.client = undefined;
       watched.problem = problem;
-      const misses = watched.misses = problem === undefined ? 0 : watched.misses + 1;
-      watched.timer.start(misses === 0 ? REST : misses < MISSES_UNTIL_LOST ? RETRY : LOST_REST);
+      watched.duration = clock.now() - askedAt;
+      if (problem === undefined) monitor.heard();
+      else monitor.failed(monitor.misses === 0 ? RETRY : 0);
     };
     const to = { address: watched.address, port: this.#host.controlPort };
     watched.client = new BulkClient(this.#host, this.#server.settings.fetch, to, end);
@@ -82,5 +94,6 @@ export class SiblingWatch {
       [encodeFilter(ALIVE_FILTER)],
       ({ result }) => end(result === BulkResult.SUCCESS ? undefined : nameOf(BulkResult, result)),
     );
+    return true;
   }
 }
