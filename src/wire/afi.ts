@@ -1,12 +1,16 @@
 /** AFI-encoded addresses and EIDs (RFC 9301 section 5.1, RFC 8060 section 4.1). */
 
 import { Address, type AddressBits, addressWidth, type Family, uint16At } from "./address.ts";
-import { type Reader, WireError, type Writer } from "./bytes.ts";
+import { Reader, WireError, Writer } from "./bytes.ts";
 import { Prefix } from "./prefix.ts";
 import { toHex } from "./text.ts";
 
 export const Afi = { none: 0, ipv4: 1, ipv6: 2, name: 17, lcaf: 16387 } as const;
 export const LCAF_INSTANCE_ID = 2;
+const LCAF_AFI_LIST = 1;
+
+/** The bytes of an LCAF before its body, AFI included. */
+const LCAF_HEADER = 8;
 
 /** Address sizes by AFI: none, IPv4, IPv6, IEEE 802, AS number, 48-bit and 64-bit MAC. */
 const FIXED_SIZES = new Map([[0, 0], [1, 4], [2, 16], [6, 6], [18, 4], [16389, 6], [16390, 8]]);
@@ -60,7 +64,7 @@ export function skipAddress(reader: Reader): void {
 /** The offset after the address at `at`, which is known to be well formed. Does not allocate. */
 export function endOfAddress(bytes: Uint8Array, at: number): number {
   const afi = uint16At(bytes, at);
-  if (afi === Afi.lcaf) return at + 8 + uint16At(bytes, at + 6);
+  if (afi === Afi.lcaf) return at + LCAF_HEADER + uint16At(bytes, at + 6);
   return afi === Afi.name ? bytes.indexOf(0, at + 2) + 1 : at + 2 + FIXED_SIZES.get(afi)!;
 }
 
@@ -74,6 +78,26 @@ export function readAddress(reader: Reader): Address | Opaque {
 export function writeAddress(writer: Writer, address: AddressBits | Opaque): void {
   if (address instanceof Opaque) writer.raw(address.bytes);
   else writer.u16(afiOfFamily(address.family)).address(address);
+}
+
+/** Reads the addresses of an AFI List LCAF. Any other address counts as a list of one. */
+export function readAfiList(reader: Reader): (Address | Opaque)[] {
+  const field = readAddress(reader);
+  const isList = field instanceof Opaque && uint16At(field.bytes, 0) === Afi.lcaf &&
+    field.bytes[4] === LCAF_AFI_LIST;
+  if (!isList) return [field];
+  const body = new Reader(field.bytes, LCAF_HEADER);
+  const addresses = [];
+  while (body.remaining > 0) addresses.push(readAddress(body));
+  return addresses;
+}
+
+/** Writes an AFI List LCAF (RFC 8060 section 4.10). */
+export function writeAfiList(writer: Writer, addresses: readonly (Address | Opaque)[]): void {
+  const list = new Writer();
+  for (const address of addresses) writeAddress(list, address);
+  const body = list.finish();
+  writer.u16(Afi.lcaf).u16(0).u8(LCAF_AFI_LIST).u8(0).u16(body.length).raw(body);
 }
 
 /**

@@ -5,26 +5,23 @@ import { NONE } from "../../table/columns.ts";
 import type { Primary, Replica } from "../../table/replication.ts";
 import { decodeFile, encodeFile, type StateFile } from "../../table/state-file.ts";
 import { type StoredTable, storedTable } from "../../table/stored-table.ts";
-import { Address, uint16At } from "../../wire/address.ts";
+import { Address } from "../../wire/address.ts";
 import {
-  Afi,
   NO_ADDRESS,
-  type Opaque,
   readAddress,
+  readAfiList,
   readEid,
   writeAddress,
+  writeAfiList,
   writeEid,
 } from "../../wire/afi.ts";
-import { flag, type Reader, WireError, Writer } from "../../wire/bytes.ts";
+import { flag, type Reader, WireError, type Writer } from "../../wire/bytes.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Publisher } from "./publisher.ts";
 import { subscriberIdOf, type Subscription, UNKNOWN } from "./subscriptions.ts";
 
 const FORMAT = { magic: "ITRSUBSC", version: 1 };
 const Flag = { temporary: 1, acknowledged: 2, listed: 4 } as const;
-
-/** RFC 8060 sections 3 and 4.10. The header includes the AFI. */
-const [LCAF_AFI_LIST, LCAF_HEADER] = [1, 8];
 
 export function storedSubscriptions(host: Host, publisher: Publisher): StoredTable {
   return storedTable(subscriptionsFile(host, publisher), {
@@ -37,7 +34,10 @@ export function storedSubscriptions(host: Host, publisher: Publisher): StoredTab
 function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift: number): void {
   writer.raw(Uint8Array.fromHex(each.xtrId));
   writeAddress(writer, each.to);
-  writeServiceAndSender(writer.u16(each.port), each);
+  writer.u16(each.port);
+  // The sender differs from the subscriber if a sidecar has passed the request on.
+  if (each.from.equals(each.to)) writeAddress(writer, each.service ?? NO_ADDRESS);
+  else writeAfiList(writer, [each.service ?? NO_ADDRESS, each.from]);
   writer.u64(each.nonce).f64(each.until + shift).u32(outbox.isBehind(each) ? UNKNOWN : each.digest)
     .u8(
       flag(each.kind === "temporary", Flag.temporary) | flag(each.acknowledged, Flag.acknowledged) |
@@ -52,7 +52,7 @@ function write(writer: Writer, { outbox }: Publisher, each: Subscription, shift:
 function read(reader: Reader, host: Host, shift: number): Subscription {
   const [xtrId, to, port] = [reader.take(16).toHex(), readAddress(reader), reader.u16()];
   const [[made, from = to], nonce, until] = [
-    readServiceAndSender(reader),
+    readAfiList(reader),
     reader.u64(),
     reader.f64() + shift,
   ];
@@ -82,21 +82,6 @@ function read(reader: Reader, host: Host, shift: number): Subscription {
     nonceState: "restored",
     excluded,
   };
-}
-
-/** The service address; or, if a sidecar has passed the request on, an AFI list of that and the sidecar. */
-function writeServiceAndSender(writer: Writer, { from, to, service }: Subscription): void {
-  if (from.equals(to)) return writeAddress(writer, service ?? NO_ADDRESS);
-  const list = new Writer();
-  for (const address of [service ?? NO_ADDRESS, from]) writeAddress(list, address);
-  const body = list.finish();
-  writer.u16(Afi.lcaf).u16(0).u8(LCAF_AFI_LIST).u8(0).u16(body.length).raw(body);
-}
-
-function readServiceAndSender(reader: Reader): (Address | Opaque)[] {
-  if (uint16At(reader.bytes, reader.at) !== Afi.lcaf) return [readAddress(reader)];
-  reader.skip(LCAF_HEADER);
-  return [readAddress(reader), readAddress(reader)];
 }
 
 function keep(publisher: Publisher, subscription: Subscription): boolean {
