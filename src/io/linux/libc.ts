@@ -50,6 +50,8 @@ const SYMBOLS = {
   sigprocmask: { parameters: ["i32", "buffer", "pointer"], result: "i32" },
   fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" },
   getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
+  getpwuid_r: { parameters: ["u32", "buffer", "buffer", "usize", "buffer"], result: "i32" },
+  getgrgid_r: { parameters: ["u32", "buffer", "buffer", "usize", "buffer"], result: "i32" },
   clock_gettime: { parameters: ["i32", "buffer"], result: "i32" },
   // It returns its first argument, and works after the permission for Deno.UnsafePointer has gone.
   memmove: { parameters: ["buffer", "buffer", "u32"], result: "u64" },
