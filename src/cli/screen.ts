@@ -1,5 +1,6 @@
 /** Makes text fit a terminal. A pipe gets whole lines, which are easier to search. */
 
+import { stripVTControlCharacters as plain } from "node:util";
 import { counted } from "./format.ts";
 import { type Colour, paint } from "./output.ts";
 
@@ -10,12 +11,9 @@ export interface Size {
 
 export type Labelled = readonly [label: string, text: string, colour?: Colour];
 
-/** For a terminal that does not tell, such as a serial line. */
+/** For a terminal that reports no size, such as a serial line. */
 const USUAL: Size = { columns: 80, rows: 24 };
 const LEAST_TEXT = 20;
-
-// deno-lint-ignore no-control-regex
-const COLOURING = /\x1b\[\d+m/g;
 
 export function outputSize(): Size {
   if (!Deno.stdout.isTerminal()) return { columns: Infinity, rows: Infinity };
@@ -27,11 +25,7 @@ export function outputSize(): Size {
   }
 }
 
-function plain(line: string): string {
-  return line.replace(COLOURING, "");
-}
-
-/** Breaks between words, and inside one only if it is longer than a line. */
+/** Breaks lines between words. Only a word that is longer than a line is split. */
 export function wrapped(text: string, width: number): string[] {
   const lines: string[] = [];
   for (width = Math.max(width, LEAST_TEXT); text.length > width;) {
@@ -42,7 +36,7 @@ export function wrapped(text: string, width: number): string[] {
   return [...lines, text];
 }
 
-/** Two columns. What is too long for the second goes on below it. */
+/** Two columns. Text that is too long for the second column is wrapped. */
 export function labelledLines(rows: readonly Labelled[], columns: number, least = 0): string[] {
   const indent = Math.max(least, ...rows.map(([label]) => label.length)) + 2;
   return rows.flatMap(([label, text, colour]) =>
@@ -54,7 +48,7 @@ export function labelledLines(rows: readonly Labelled[], columns: number, least 
   );
 }
 
-/** At most `rows` of them. The last then says how many are left out. */
+/** At most `rows` lines. If some are left out, the last line says how many. */
 export function firstOf(lines: readonly string[], rows: number, what = "more line"): string[] {
   if (lines.length <= rows) return [...lines];
   const shown = lines.slice(0, Math.max(rows - 1, 0));
@@ -75,7 +69,7 @@ export function narrowed(lines: readonly string[], columns: number): readonly st
   const [from, to] = starts.slice(widest);
   return narrowed(
     lines.map((line) => {
-      // Only the state is coloured, and it comes before.
+      // Only the state column has colours, and it lies to the left of the one removed.
       const shift = line.length - plain(line).length;
       return line.slice(0, from + shift) + line.slice(to + shift);
     }),

@@ -9,7 +9,7 @@ import { readingKey } from "../../../config/load.ts";
 import { attempt } from "../../../io/attempt.ts";
 import { TextError, toHex } from "../../../wire/text.ts";
 import { type Folder, inspect, isDescriptor } from "./folder.ts";
-import { type KeyLines, string } from "./texts.ts";
+import { type KeyLines, setting } from "./texts.ts";
 import type { InitOptions, Wishes } from "./wishes.ts";
 
 export interface KeyFile {
@@ -68,12 +68,12 @@ export class Keys implements KeyLines {
       const key = source ? read(source) : freshKey();
       if (!source || !isLasting(source)) return inline(key);
       this.files.set(purpose, { path: source, key, origin: "named" });
-      return `key_file = ${string(source)}`;
+      return setting("key_file", source);
     }
     const file = this.#place(folder, join(folder.path, name), source);
     this.files.set(purpose, file);
     const beside = dirname(file.path) === folder.path;
-    return `key_file = ${string(beside ? basename(file.path) : file.path)}`;
+    return setting("key_file", beside ? basename(file.path) : file.path);
   }
 
   #place(folder: Folder, own: string, source = own): KeyFile {
@@ -104,7 +104,7 @@ function isLasting(path: string): boolean {
 }
 
 function inline(key: string): string {
-  return `key = ${string(key)}`;
+  return setting("key", key);
 }
 
 function read(path: string): string {

@@ -1,5 +1,6 @@
 /** The config of each role, with comments for one who has not seen it before. */
 
+import { stringify } from "smol-toml";
 import type { Wishes } from "./wishes.ts";
 
 /** Gives the line that sets a key: of the peers, of a router's site, or of a named site. */
@@ -14,7 +15,7 @@ export function configText(wishes: Wishes, keys: KeyLines): string {
   const body = { sidecar, router, "map-server": mapServer }[role](wishes, keys);
   return `${body}
 # Metrics for Prometheus, health checks and a status page. The port has no authentication.
-${unless(metrics, `[metrics]\nlisten = ${string(metrics ?? "127.0.0.1:9342")}`)}
+${unless(metrics, `[metrics]\n${setting("listen", metrics ?? "127.0.0.1:9342")}`)}
 `;
 }
 
@@ -37,7 +38,7 @@ ${keys.peers()}
 ${listed("static", peers, "192.0.2.12")}
 
 # The xTR that names this agent as its Map-Resolver and its Proxy-ETR.
-${unless(xtrs[0], `[xtr]\naddresses = ${list(xtrs.length > 0 ? xtrs : ["192.0.2.10"])}`)}
+${unless(xtrs[0], `[xtr]\n${setting("addresses", xtrs.length > 0 ? xtrs : ["192.0.2.10"])}`)}
 
 # The Map-Resolvers that the xTR used before, in order of preference.
 ${
@@ -60,7 +61,7 @@ ${key}
 # Let the Map-Server answer for the site, also while this router restarts.
 proxy_reply = true`;
   const peerKey = peers.length > 0 ? keys.peers() : 'key_file = "peers.key"';
-  const others = list(peers.length > 0 ? peers : ["192.0.2.12"]);
+  const others = setting("static", peers.length > 0 ? peers : ["192.0.2.12"]);
   return `# itr-agent as a site's router, its ITR and ETR. Needs Linux, CAP_NET_ADMIN and IP forwarding.
 ${REFERENCE}
 
@@ -75,7 +76,7 @@ ${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
 name = "lisp0"
 
 # The site's prefixes, its EIDs, and the RLOCs at which other sites reach them.
-${tables("database", eids, (eid) => `eid = ${string(eid)}\n${locators}`)}
+${tables("database", eids, (eid) => `${setting("eid", eid)}\n${locators}`)}
 
 # Where those prefixes are registered.
 ${tables("map_servers", mapServers, registration)}
@@ -85,14 +86,14 @@ ${tables("map_servers", mapServers, registration)}
 ${tables("resolvers", resolvers, (address) => `${addressLine(address)}\nbulk = false`)}
 
 # The site's other routers, which carry its traffic while this one recovers. All share one key.
-${unless(peers[0], `[peers]\n${peerKey}\nstatic = ${others}\nmulticast = false`)}
+${unless(peers[0], `[peers]\n${peerKey}\n${others}\nmulticast = false`)}
 `;
 }
 
 function mapServer(wishes: Wishes, keys: KeyLines): string {
   const { sites, siblings, bulkAllow } = wishes;
   const site = (name: string): string =>
-    `name = ${string(name)}\nprefixes = ${list(sites.get(name)!)}\n${keys.site(name)}`;
+    `${setting("name", name)}\n${setting("prefixes", sites.get(name)!)}\n${keys.site(name)}`;
   return `# itr-agent as Map-Server and Map-Resolver: sites register here, and ask for each other.
 ${REFERENCE}
 
@@ -117,14 +118,13 @@ const REFERENCE =
 /** The top-level keys of every role. `state` says what `state_dir` does for this one. */
 function start({ rlocs, stateDir, controlSocket }: Wishes, state: string): string {
   const socket = controlSocket
-    ? `\n\n# Where commands such as "itr-agent status -c FILE" find the daemon.\ncontrol_socket = ${
-      string(controlSocket)
-    }`
+    ? '\n\n# Where commands such as "itr-agent status -c FILE" find the daemon.\n' +
+      setting("control_socket", controlSocket)
     : "";
-  return `rloc = ${rlocs.length === 1 ? string(rlocs[0]) : list(rlocs)}
+  return `${setting("rloc", rlocs.length === 1 ? rlocs[0] : rlocs)}
 
 # ${state}
-${unless(stateDir, `state_dir = ${string(stateDir ?? "/var/lib/itr-agent")}`)}${socket}`;
+${unless(stateDir, setting("state_dir", stateDir ?? "/var/lib/itr-agent"))}${socket}`;
 }
 
 /** `lines`, commented out unless something has been given for them. */
@@ -133,7 +133,7 @@ function unless(given: string | undefined, lines: string): string {
 }
 
 function listed(key: string, values: string[], example: string): string {
-  return unless(values[0], `${key} = ${list(values.length > 0 ? values : [example])}`);
+  return unless(values[0], setting(key, values.length > 0 ? values : [example]));
 }
 
 function tables(name: string, values: string[], lines: (value: string) => string): string {
@@ -141,14 +141,10 @@ function tables(name: string, values: string[], lines: (value: string) => string
 }
 
 function addressLine(address: string): string {
-  return `address = ${string(address)}`;
+  return setting("address", address);
 }
 
-function list(values: string[]): string {
-  return `[${values.map(string).join(", ")}]`;
-}
-
-/** TOML has JSON's escapes, and wants one for DEL too. */
-export function string(text: string): string {
-  return JSON.stringify(text).replaceAll("\x7f", "\\u007f");
+/** One line of TOML, such as `name = "paris"`. */
+export function setting(key: string, value: string | string[]): string {
+  return stringify({ [key]: value }).trimEnd();
 }
