@@ -1,15 +1,15 @@
 /** The command line, from which help and completions are made. A command's code loads when it runs. */
 
-import { Argument, Command } from "commander";
+import { Argument, type Command } from "commander";
 import { VERSION } from "../daemon/version.ts";
 import { completionScript, SHELLS } from "./commands/completion.ts";
 import { addAskingCommands } from "./grammar/asking.ts";
 import { addRunningCommands } from "./grammar/running.ts";
-import { command } from "./grammar/shared.ts";
+import { command, StrictCommand } from "./grammar/shared.ts";
 import { complain, write } from "./output.ts";
 
 export function buildProgram(): Command {
-  const program = new Command("itr-agent")
+  const program = new StrictCommand("itr-agent")
     .description("Keeps a LISP router's traffic flowing while it restarts.")
     .version(VERSION)
     .exitOverride()
@@ -23,5 +23,8 @@ export function buildProgram(): Command {
   command(program, "completion", "print a shell completion script")
     .addArgument(new Argument("<shell>", "the shell").choices(SHELLS))
     .action((shell) => write(completionScript(program, shell)));
-  return program;
+  // The commands have copied the program's settings by now, so this hint is only the program's.
+  return program.showHelpAfterError(
+    '(options follow their command, as in "itr-agent status --json")',
+  );
 }

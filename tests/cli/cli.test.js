@@ -120,7 +120,7 @@ Deno.test("peers, status and cache print tables and JSON", async () => {
     (await a.cli("status")).stdout,
     new RegExp(`^state +ready[^]*wrong key +${lab.c}[^]*encapsulated +2[^]*bad_auth`),
   );
-  const status = await json(lab.cli("--socket", a.socket, "status", "--json"));
+  const status = await json(lab.cli("status", "--socket", a.socket, "--json"));
   assert.deepEqual([status.ready, status.cache.entries], [true, 2]);
   assert.match(
     (await a.cli("cache")).stdout,

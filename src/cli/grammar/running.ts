@@ -1,6 +1,6 @@
 /** The commands that set a daemon up, run it and look after it. */
 
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { type Command, Option } from "commander";
 import { command, configured, JSON_OPTION, milliseconds, query } from "./shared.ts";
 
 export function addRunningCommands(program: Command): void {
@@ -43,9 +43,8 @@ function addInit(program: Command): void {
   const roles = ["sidecar", "router", "map-server"];
   const role = new Option("--role <role>", "what to set up (default: by the flags, else sidecar)")
     .choices(roles);
-  const parseRole = role.parseArg!<string>;
   configured(program, "init [file]", "write a config and its keys (- for standard output)")
-    .addOption(role.argParser((text, before?: string) => one(parseRole(text, text), before)))
+    .addOption(role)
     .option("--rloc <address>", "this agent's address (a sidecar's default: 127.0.0.1)", several)
     .option("--xtr <address>", "sidecar: an xTR to protect", several)
     .option("--resolver <address>", "sidecar, router: a Map-Resolver", several)
@@ -59,11 +58,10 @@ function addInit(program: Command): void {
     .option(
       "--key-file <file>",
       "the site's key, or a sidecar's peer key; made if missing (- for standard input)",
-      one,
     )
-    .option("--state-dir <path>", "where to keep state across a stop", one)
-    .option("--control-socket <path>", "where the daemon takes commands", one)
-    .option("--metrics <address:port>", "where to serve metrics and the status page", one)
+    .option("--state-dir <path>", "where to keep state across a stop")
+    .option("--control-socket <path>", "where the daemon takes commands")
+    .option("--metrics <address:port>", "where to serve metrics and the status page")
     .option("--force", "replace an existing file")
     .addHelpText("after", "\nA flag that takes an address, a prefix or a site may be repeated.")
     .action(async (file, options, init: Command) => {
@@ -78,10 +76,4 @@ function addInit(program: Command): void {
 
 function several(text: string, before: string[] = []): string[] {
   return [...before, text];
-}
-
-function one(text: string, before: string | undefined): string {
-  if (text.trim() === "") throw new InvalidArgumentError("Give it a value, or leave it out.");
-  if (before === undefined || before === text) return text;
-  throw new InvalidArgumentError(`It takes one value, and has '${before}' already.`);
 }

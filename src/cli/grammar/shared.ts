@@ -1,12 +1,32 @@
 /** The kinds of command, and the values and options that several share. */
 
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { Command, InvalidArgumentError, Option } from "commander";
 import { checkOneDaemon, DEFAULT_CONFIG, defaultConfig, SYSTEM_CONFIG } from "../query-options.ts";
 
-/** For these, `-c` is also the file to apply, and they check that the daemon runs on it. */
+/** For these commands, `-c` also names the file to apply, which must be the daemon's. */
 const APPLYING = ["reload", "restart"];
 
 export const JSON_OPTION = ["--json", "print JSON"] as const;
+
+/** Refuses an empty value, and a second value for an option that takes one, so that none is lost. */
+export class StrictCommand extends Command {
+  override createCommand(name?: string): Command {
+    return new StrictCommand(name);
+  }
+
+  override addOption(option: Option): this {
+    const parse = option.parseArg ?? ((text: string) => text);
+    let first: { text: string; value: unknown } | undefined;
+    const strictly = (text: string, previous: unknown): unknown => {
+      if (text.trim() === "") throw new InvalidArgumentError("Give it a value, or leave it out.");
+      const value = parse(text, previous);
+      first ??= { text, value };
+      if (Array.isArray(value) || value === first.value) return value;
+      throw new InvalidArgumentError(`It takes one value, and has '${first.text}' already.`);
+    };
+    return super.addOption(option.required ? option.argParser(strictly) : option);
+  }
+}
 
 export function wholeNumber(min: number, max: number): (text: string) => number {
   return (text) => {
@@ -25,7 +45,7 @@ export function command(program: Command, usage: string, description: string): C
   return program.command(usage).description(description);
 }
 
-/** One that reads a config; or `init`, which must not write the system's unasked. */
+/** A command with `-c`. Only `init` never defaults to the system's config, which it would write. */
 export function configured(program: Command, usage: string, description: string): Command {
   const made = command(program, usage, description);
   const option = new Option("-c, --config <file>", "the config file");
@@ -37,7 +57,7 @@ export function configured(program: Command, usage: string, description: string)
     });
 }
 
-/** One that asks a daemon. */
+/** A command that asks a daemon. */
 export function query(program: Command, usage: string, description: string): Command {
   return command(program, usage, description)
     .option("--socket <path>", "the daemon's control socket")

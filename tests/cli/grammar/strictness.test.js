@@ -1,7 +1,6 @@
 /** Walks every command and option of the program. */
 
 import assert from "node:assert/strict";
-import { refuseLostValues } from "../../../src/cli/grammar/strictness.ts";
 import { buildProgram } from "../../../src/cli/program.ts";
 import { Lab } from "../../support/lab.js";
 import { entry } from "../../support/messages.js";
@@ -12,7 +11,6 @@ function parse(name, words) {
   const command = program.commands.find((each) => each.name() === name);
   let complaint = "";
   command.action(() => {}).configureOutput({ writeErr: (text) => complaint += text });
-  refuseLostValues(program);
   try {
     program.parse([name, ...words], { from: "user" });
     return command.opts();
@@ -67,9 +65,8 @@ Deno.test("each flag of each asking command has an effect, or is refused", async
     assert.deepEqual([code, /leave one of the two out/.test(stderr)], [2, true], name);
   }
   assert.deepEqual(await json("peers", "-c", a.file, "--socket", "./agent1.sock"), []);
-  // A value is not taken for the command, though it is the name of one.
-  Deno.symlinkSync(a.socket, lab.path("status"));
-  assert.deepEqual(await json("--socket", "status", "peers"), []);
+  const early = await lab.cli("--socket", a.socket, "peers");
+  assert.deepEqual([early.code, /options follow their command/.test(early.stderr)], [2, true]);
 
   const lookup = ["lookup", "--resolver", lab.server, "--instance", "7"];
   assert.equal((await lab.cli(...lookup, "[0]10.0.0.1")).code, 2);
