@@ -178,6 +178,8 @@ export class Sites extends Lab {
     return execFileSync("ip", ["-n", this.namespace(name), "-batch", "-"], {
       input: `${commands.join("\n")}\n`,
       encoding: "utf8",
+      // A listing warns of any namespace that another test is just adding or deleting.
+      stdio: "pipe",
     });
   }
 
