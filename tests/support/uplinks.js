@@ -150,6 +150,9 @@ export class Uplinks extends Sites {
   }
 }
 
+/** The state of each RLOC of `agent`. */
+export const statesOf = async (agent) => (await agent.status()).rlocs.map(({ state }) => state);
+
 /** The locators of the left site that `agent` would send to, by its map-cache. */
 export async function usableAt(agent) {
   const [entry] = await agent.query("cache", LEFT);
