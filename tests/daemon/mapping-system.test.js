@@ -16,6 +16,8 @@ function etrConfig(lab, rloc, prefixes, more) {
 
 Deno.test("10,000 prefixes register over TCP, and converge again after the Map-Server restarts", async () => {
   await using lab = new Lab();
+  // An ETR that stops does not wait for a slow Map-Server to read its withdrawals.
+  lab.raisePriority();
   const server = await lab.mapServer([], { sites: sites(), membership: true });
   const big = await lab.daemon(
     etrConfig(lab, lab.etr, range(10_000, (index) => `${nth(index)}/24`)),

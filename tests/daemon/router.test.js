@@ -22,6 +22,8 @@ for (const family of [4, 6]) {
     options,
     async () => {
       await using sites = new Sites();
+      // If a peer is slow to answer its probes, the packets redirected to it are sent twice.
+      sites.raisePriority();
       const server = await sites.startServer({}, family);
       const left = { family, locators: ["b", "a"], peers: { key: "peer key", ready_after: "0" } };
       const [a, b] = await Promise.all([
