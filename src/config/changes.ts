@@ -95,21 +95,21 @@ function* comparingMappings(
     const record = after.recordAt(slot);
     const old = before.find(record.eid, slot);
     moved ||= old !== slot;
-    if (old === NONE) note(added, record.eid);
+    if (old === NONE) addEntry(added, record.eid);
     else if (!sameRecord(before.recordAt(old), record)) {
       const [was, is] = [before.recordAt(old), record].map(({ ttl, action, locators }) => ({
         ttl,
         action,
         locators,
       }));
-      note(changed, record.eid, changed.count < MAX_NAMES ? differingKeys(was, is) : undefined);
+      addEntry(changed, record.eid, changed.count < MAX_NAMES ? differingKeys(was, is) : undefined);
     }
     if (slot % SLICE === 0) yield 0;
   }
   const gone = before.table.size + added.count - after.table.size;
   for (let slot = 0; removed.count < Math.min(gone, MAX_NAMES); slot++) {
     const eid = before.table.prefixOf(slot);
-    if (after.find(eid, slot) === NONE) note(removed, eid);
+    if (after.find(eid, slot) === NONE) addEntry(removed, eid);
     if (slot % SLICE === 0) yield 0;
   }
   removed.count = gone;
@@ -129,14 +129,14 @@ function listChange(key: string, before: unknown[], after: unknown[]): Change {
   const [added, removed, changed] = [none(), none(), none()];
   for (const entry of after.slice(start, after.length - end)) {
     const name = nameOf(entry);
-    const namesakes = unmatched.get(name) ?? [];
-    const old = namesakes.length > 1 && same(namesakes[0], entry)
-      ? namesakes.shift()
-      : namesakes.pop();
-    if (old === undefined) note(added, name);
-    else if (!same(old, entry)) note(changed, name, differingKeys(old as Table, entry as Table));
+    const sameName = unmatched.get(name) ?? [];
+    const old = sameName.length > 1 && same(sameName[0], entry) ? sameName.shift() : sameName.pop();
+    if (old === undefined) addEntry(added, name);
+    else if (!same(old, entry)) {
+      addEntry(changed, name, differingKeys(old as Table, entry as Table));
+    }
   }
-  for (const [name, left] of unmatched) for (const _ of left) note(removed, name);
+  for (const [name, left] of unmatched) for (const _ of left) addEntry(removed, name);
   return changeOf(key, added, removed, changed);
 }
 
@@ -149,7 +149,7 @@ function none(): Entries {
   return { count: 0, names: [] };
 }
 
-function note(entries: Entries, entry: string | Prefix, keys?: string[]): void {
+function addEntry(entries: Entries, entry: string | Prefix, keys?: string[]): void {
   if (entries.count++ >= MAX_NAMES) return;
   const name = `${entry}`;
   const short = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME)}...` : name;

@@ -26,24 +26,24 @@ export function mappingProblems(
   seen: PrefixTable,
 ): string[] {
   const problems: string[] = [];
-  const note = (key: string, words: string): void =>
+  const report = (key: string, words: string): void =>
     void problems.push(`${list}[${index}].${key}: ${words}`);
   const mismatch = instanceProblem(eid, instance);
-  if (mismatch) note("eid", mismatch);
+  if (mismatch) report("eid", mismatch);
   const sizeBefore = seen.size;
   seen.insert(inInstance(eid, instance));
-  if (seen.size === sizeBefore) note("eid", `${eid} is listed twice; merge the entries`);
-  if (ttl % MINUTE !== 0) note("ttl", "record TTLs are whole minutes; round it");
+  if (seen.size === sizeBefore) report("eid", `${eid} is listed twice; merge the entries`);
+  if (ttl % MINUTE !== 0) report("ttl", "record TTLs are whole minutes; round it");
   if (action !== undefined && (list === "database" || locators.length > 0)) {
-    note("action", "only a static mapping without locators has an action; remove it");
+    report("action", "only a static mapping without locators has an action; remove it");
   } else if (locators.length === 0 && action === undefined) {
-    note("locators", 'list at least one, as in [{ address = "192.0.2.11" }]');
+    report("locators", 'list at least one, as in [{ address = "192.0.2.11" }]');
   }
-  if (locators.length > MAX_RECORDS) note("locators", `list ${MAX_RECORDS} at most`);
+  if (locators.length > MAX_RECORDS) report("locators", `list ${MAX_RECORDS} at most`);
   if (
     locators.length > 1 &&
     new Set(locators.map(({ address }) => address.key)).size < locators.length
-  ) note("locators", "an address is listed twice; remove one");
+  ) report("locators", "an address is listed twice; remove one");
   return problems;
 }
 

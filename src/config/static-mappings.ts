@@ -37,8 +37,8 @@ export class StaticMappings implements MappingView {
     const index = this.length++;
     if (!this.table.makeRoom(entry.eid.family)) return this.#lackMemory();
     this.problems.push(...mappingProblems("server.mappings", index, entry, this.table));
-    const narrow = entry.locators.map(({ address }) => address).filter(isLinkLocal);
-    if (narrow.length > 0) this.linkLocal.set(index, narrow);
+    const linkLocal = entry.locators.map(({ address }) => address).filter(isLinkLocal);
+    if (linkLocal.length > 0) this.linkLocal.set(index, linkLocal);
     if (this.problems.length > 0) return;
     const { ttl, action, locators } = recordOf(entry);
     this.#sets[index] = this.#locators.intern(locators);

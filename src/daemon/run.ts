@@ -10,7 +10,7 @@ import type { Ending } from "./supervised/active.ts";
 import { SUPERVISOR_VARIABLE } from "./supervisor/messages.ts";
 
 /** A daemon that has started, and what signals mean to it. */
-interface Life {
+interface StartedDaemon {
   readonly daemon: Daemon;
   readonly ending: PromiseWithResolvers<Ending>;
   terminate(signal: string): void;
@@ -18,33 +18,35 @@ interface Life {
 
 export async function run(file: string): Promise<void> {
   standardError.engage();
-  const holder = Deno.env.get(SUPERVISOR_VARIABLE);
+  const supervisorAddress = Deno.env.get(SUPERVISOR_VARIABLE);
   const manager = new ServiceManager();
-  const started = Promise.withResolvers<Life>();
-  let running: Life | undefined;
+  const started = Promise.withResolvers<StartedDaemon>();
+  let running: StartedDaemon | undefined;
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
     // Before the start there is nothing to save, and after a first signal the user is in a hurry.
     Deno.addSignalListener(signal, () => {
       if (!running) return void standardError.exit(0);
       running.terminate(signal);
-      if (!holder) running = undefined;
+      if (!supervisorAddress) running = undefined;
     });
   }
   Deno.addSignalListener("SIGHUP", () => {
     // A spare gets its config from the daemon that it follows.
-    if (running || !holder) started.promise.then((each) => each.daemon.reloader.signal());
+    if (running || !supervisorAddress) {
+      started.promise.then((each) => each.daemon.reloader.signal());
+    }
   });
 
-  const life = running = holder
-    ? await (await import("./supervised/successor.ts")).succeed(file, holder)
+  const current = running = supervisorAddress
+    ? await (await import("./supervised/successor.ts")).succeed(file, supervisorAddress)
     : await startAlone(file, manager);
-  const { daemon } = life;
+  const { daemon } = current;
   dropPermissions(daemon.running.config);
   addEventListener("unhandledrejection", (event) => {
     event.preventDefault();
     daemon.reportFault(event.reason);
   });
-  started.resolve(life);
+  started.resolve(current);
   if (manager.problem) {
     daemon.log.write("setup_warning", `cannot notify the service manager: ${manager.problem}`);
   }
@@ -52,14 +54,14 @@ export async function run(file: string): Promise<void> {
   if (manager.watchdogInterval) {
     setInterval(() => manager.notify("WATCHDOG=1"), manager.watchdogInterval);
   }
-  const ending = await life.ending.promise;
+  const ending = await current.ending.promise;
   if ("successor" in ending) return await daemon.leave(ending.successor);
   daemon.log.write("stopping", `stopping on ${ending.signal}`);
   manager.notify("STOPPING=1");
   await daemon.stop();
 }
 
-async function startAlone(file: string, manager: ServiceManager): Promise<Life> {
+async function startAlone(file: string, manager: ServiceManager): Promise<StartedDaemon> {
   const names = new NameService();
   const daemon = await Daemon.open(file, await readAtStart(file, names, false), names);
   try {

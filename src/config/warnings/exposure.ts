@@ -20,16 +20,16 @@ export function* exposureWarnings(config: Config): Warnings {
   const file = fileOf(config);
   if (file === undefined || Deno.build.os === "windows") return;
   const sources = keySources(config).filter(([, { key }]) => key !== undefined);
-  const survey = new Survey(file);
+  const check = new PermissionCheck(file);
   const inline = sources.find(([, { key_file }]) => key_file === undefined);
-  yield* survey.look(file, inline ? `${inline[0]}.key` : "the config", inline !== undefined);
+  yield* check.inspect(file, inline ? `${inline[0]}.key` : "the config", inline !== undefined);
   for (const [where, { key_file }] of sources) {
-    if (key_file !== undefined) yield* survey.look(key_file, `${where}.key_file`, true);
+    if (key_file !== undefined) yield* check.inspect(key_file, `${where}.key_file`, true);
   }
 }
 
 /** Names each file and folder once. What this process may not look at is passed over. */
-class Survey {
+class PermissionCheck {
   readonly #accounts = new Accounts();
   readonly #seen = new Set<string>();
   readonly #configOwner: number | null | undefined;
@@ -38,15 +38,15 @@ class Survey {
     this.#configOwner = attempt(() => Deno.statSync(config).uid);
   }
 
-  *look(path: string, where: string, secret: boolean): Warnings {
-    const info = this.#firstSight(path);
+  *inspect(path: string, where: string, secret: boolean): Warnings {
+    const info = this.#statOnce(path);
     if (!info?.isFile) return;
-    const verdict = this.#judgeFile(path, info, secret);
-    if (verdict) yield `${where}: ${verdict}`;
+    const warning = this.#fileWarning(path, info, secret);
+    if (warning) yield `${where}: ${warning}`;
     // Whoever can write a folder on the way to the link or to its target can put another file there.
     for (const start of [resolve(path), attempt(() => Deno.realPathSync(path)) ?? "/"]) {
       for (let folder = dirname(start); !this.#seen.has(folder); folder = dirname(folder)) {
-        const who = this.#writersOf(this.#firstSight(folder));
+        const who = this.#writersOf(this.#statOnce(folder));
         if (!who) continue;
         yield `${where}: ${who} can replace ${quote(path)}, by writing the folder ${
           quote(folder)
@@ -55,13 +55,13 @@ class Survey {
     }
   }
 
-  #firstSight(path: string): Deno.FileInfo | undefined {
+  #statOnce(path: string): Deno.FileInfo | undefined {
     if (this.#seen.has(path)) return undefined;
     this.#seen.add(path);
     return attempt(() => Deno.statSync(path));
   }
 
-  #judgeFile(path: string, info: Deno.FileInfo, secret: boolean): string | undefined {
+  #fileWarning(path: string, info: Deno.FileInfo, secret: boolean): string | undefined {
     const accounts = this.#accounts;
     const { uid, gid } = info;
     const [mode, word] = [info.mode!, printable(shellWord(path))];

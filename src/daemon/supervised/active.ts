@@ -36,7 +36,7 @@ const ORPHANED: SupervisorStatus = {
 };
 
 /** How long the next supervisor may take before its lack is logged as an error. */
-const INTERREGNUM = 10_000;
+const NEXT_SUPERVISOR_WAIT = 10_000;
 
 export class ActiveDaemon implements LinkEvents, Supervision {
   readonly daemon: Daemon;
@@ -60,7 +60,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
   /** The supervisor has said that it makes way for another. */
   #forewarned = false;
   /** The successor that it was last told to hand over to. */
-  #restored: number | undefined;
+  #next: number | undefined;
   /** The signal that it has had, and has left to the supervisor to interpret. */
   #signal: string | undefined;
 
@@ -79,7 +79,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
   }
 
   get changing(): boolean {
-    return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#restored!) ||
+    return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#next!) ||
       this.daemon.batched.poller.paused;
   }
 
@@ -113,13 +113,13 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     return (this.#restart ??= Promise.withResolvers()).promise;
   }
 
-  adopt(holder: string, file: string): void {
+  adopt(supervisorAddress: string, file: string): void {
     const { daemon } = this;
     this.#link.catchUp();
     if (this.#link.open) throw new Refusal("the daemon has a supervisor");
     if (file !== resolve(daemon.file)) throw new Refusal("the daemon has another config file");
     try {
-      this.#link = new Link(holder);
+      this.#link = new Link(supervisorAddress);
     } catch (error) {
       throw error instanceof SystemError ? new Refusal(error.message) : error;
     }
@@ -167,7 +167,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     const complain = (): void => {
       if (this.#link === link) this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
     };
-    if (this.#forewarned || this.#told) this.daemon.clock.after(INTERREGNUM, complain);
+    if (this.#forewarned || this.#told) this.daemon.clock.after(NEXT_SUPERVISOR_WAIT, complain);
     else complain();
     this.#forewarned = false;
     this.#refuseRestart(ORPHANED.problem!, false);
@@ -241,7 +241,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
 
   /** The successor itself says that it has taken over, so this is safe if the supervisor dies now. */
   #yield(pid: number): void {
-    this.#restored = pid;
+    this.#next = pid;
     const [feed, channel] = this.#feeds.get(pid) ?? [];
     const handler: StreamHandler = {
       data: () => {

@@ -22,13 +22,13 @@ import { Link, type LinkEvents, type Welcome } from "./link.ts";
 /** Tells the predecessor that it may leave. */
 const TAKEN = Uint8Array.of(1);
 
-/** Resolves once the daemon is active. `holder` is the supervisor's address. */
-export async function succeed(file: string, holder: string): Promise<ActiveDaemon> {
-  const obstacle = loadLibc();
-  if (obstacle) {
-    throw new SystemError(`a supervised daemon needs Linux's C library, but ${obstacle}`);
+/** Resolves once the daemon is active. `supervisorAddress` is the supervisor's address. */
+export async function succeed(file: string, supervisorAddress: string): Promise<ActiveDaemon> {
+  const libcProblem = loadLibc();
+  if (libcProblem) {
+    throw new SystemError(`a supervised daemon needs Linux's C library, but ${libcProblem}`);
   }
-  const link = new Link(holder);
+  const link = new Link(supervisorAddress);
   const welcome = link.welcome();
   const names = new NameService();
   const before = welcome.descriptors.get(CONFIG);

@@ -8,17 +8,17 @@ import { SystemError } from "../../io/system-error.ts";
 import type { Role, ToDaemon, ToSupervisor } from "./messages.ts";
 
 /** Milliseconds between two calls of `hangs`. */
-export const TICK = 100;
+export const PING_INTERVAL = 100;
 
 /**
  * How long a daemon may leave a ping unanswered, by what the kernel says that it does: it is stopped
  * by a signal, it waits for something, or else it computes or is starved, as on a busy machine.
  */
-const PATIENCE: Record<string, number> = { T: 300, S: 1000 };
-const PATIENCE_OTHERWISE = 5000;
+const PING_TIMEOUTS: Record<string, number> = { T: 300, S: 1000 };
+const DEFAULT_PING_TIMEOUT = 5000;
 
 /** The same while it starts, or works through a config. A million static mappings take 20 s. */
-const PATIENCE_WHEN_BUSY = 120_000;
+const BUSY_PING_TIMEOUT = 120_000;
 
 export class Child {
   readonly pid: number;
@@ -31,14 +31,14 @@ export class Child {
   /** Its config has edits that only a restart applies. */
   refitting = false;
   /** What the supervisor has against it. */
-  verdict: string | undefined;
+  killReason: string | undefined;
   /** Its standard error until it is active. Undefined for one that another supervisor started. */
   #words: number | undefined;
   #pinged = false;
   /** The share of its patience that has been used. Ticks count, so a stall of ours does not. */
   #silence = 0;
   /** The ticks in a row that have found it asleep. */
-  #naps = 0;
+  #sleepingTicks = 0;
 
   constructor(pid: number, role: Role, words?: number) {
     this.pid = pid;
@@ -73,7 +73,7 @@ export class Child {
 
   answered(): void {
     this.#pinged = false;
-    this.#silence = this.#naps = 0;
+    this.#silence = this.#sleepingTicks = 0;
   }
 
   /** Call once a tick. */
@@ -85,10 +85,13 @@ export class Child {
     }
     const state = stateOf(this.pid) ?? "";
     // One that works through a config often waits a moment for the threads that collect its garbage.
-    this.#naps = state === "S" ? this.#naps + 1 : 0;
-    if (this.phase !== "starting" && this.#naps * TICK >= PATIENCE.S) return true;
+    this.#sleepingTicks = state === "S" ? this.#sleepingTicks + 1 : 0;
+    if (this.phase !== "starting" && this.#sleepingTicks * PING_INTERVAL >= PING_TIMEOUTS.S) {
+      return true;
+    }
     const busy = (this.phase === "starting" || this.busy) && state !== "T";
-    this.#silence += TICK / (busy ? PATIENCE_WHEN_BUSY : PATIENCE[state] ?? PATIENCE_OTHERWISE);
+    this.#silence += PING_INTERVAL /
+      (busy ? BUSY_PING_TIMEOUT : PING_TIMEOUTS[state] ?? DEFAULT_PING_TIMEOUT);
     return this.#silence >= 1;
   }
 
@@ -98,7 +101,7 @@ export class Child {
   }
 
   /** What it has written to its standard error so far. It can be taken once. */
-  takeWords(): string {
+  takeStderr(): string {
     if (this.#words === undefined) return "";
     const text = readMemoryFile(this.#words);
     libc.close(this.#words);
@@ -107,8 +110,8 @@ export class Child {
   }
 
   /** Such as "was killed by SIGKILL". */
-  fate({ code, signal }: ExitStatus): string {
-    if (this.verdict) return this.verdict;
+  describeEnd({ code, signal }: ExitStatus): string {
+    if (this.killReason) return this.killReason;
     return signal
       ? `was killed by ${signal}`
       : code === undefined

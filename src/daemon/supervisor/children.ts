@@ -8,7 +8,7 @@ import { type ExitStatus, reap } from "../../io/linux/processes.ts";
 import { SocketType } from "../../io/linux/socket-calls.ts";
 import type { RealClock } from "../../io/real-clock.ts";
 import { explained } from "../../io/system-error.ts";
-import { Child, TICK } from "./child.ts";
+import { Child, PING_INTERVAL } from "./child.ts";
 import { type Role, SUPERVISOR_VARIABLE, type ToDaemon, type ToSupervisor } from "./messages.ts";
 
 export interface ChildEvents {
@@ -48,7 +48,7 @@ export class Children {
     this.#poller = new Poller(clock);
     this.#poller.add(this.#listener, () => this.#accept());
     Deno.addSignalListener("SIGCHLD", () => clock.guard(() => this.#reap()));
-    setInterval(() => clock.guard(() => this.#tick()), TICK);
+    setInterval(() => clock.guard(() => this.#tick()), PING_INTERVAL);
   }
 
   get size(): number {
@@ -63,8 +63,8 @@ export class Children {
   }
 
   /** What it has said so far is still heard, since it may have been about to be active. */
-  dismiss(child: Child, verdict?: string): void {
-    child.verdict ??= verdict;
+  dismiss(child: Child, killReason?: string): void {
+    child.killReason ??= killReason;
     child.kill();
     this.#read(child);
     this.#lose(child);

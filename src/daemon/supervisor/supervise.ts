@@ -23,9 +23,9 @@ export interface Outcome {
 
 /** `socket` is where a daemon of `file` answers, if an earlier supervisor has left one. */
 export async function supervise(file: string, socket: string): Promise<Outcome> {
-  const obstacle = loadLibc();
-  if (obstacle) {
-    throw new SystemError(`supervise needs Linux's C library, but ${obstacle}`, {
+  const libcProblem = loadLibc();
+  if (libcProblem) {
+    throw new SystemError(`supervise needs Linux's C library, but ${libcProblem}`, {
       remedy: "use run",
     });
   }

@@ -55,7 +55,7 @@ export class Supervisor implements ChildEvents {
   #spare: Child | undefined;
   #candidate: Child | undefined;
   /** The one of those two that is about to be active. */
-  #restored: Child | undefined;
+  #next: Child | undefined;
   /** When each daemon became active, unless it has handed over since. */
   readonly #activeSince = new WeakMap<Child, number>();
   /** Those whose end needs no word. */
@@ -81,7 +81,7 @@ export class Supervisor implements ChildEvents {
 
   /** Starts a daemon from the installed code and the config file, to replace any that runs. */
   restart(): void {
-    if (this.#stopSignal || this.#restored && this.#restored === this.#candidate) return;
+    if (this.#stopSignal || this.#next && this.#next === this.#candidate) return;
     // It may have read the file before the latest edit.
     const outdated = this.#candidate;
     this.#candidate = this.#start("candidate");
@@ -121,19 +121,19 @@ export class Supervisor implements ChildEvents {
   }
 
   gone(child: Child): void {
-    if (child === this.#restored) this.#restored = undefined;
+    if (child === this.#next) this.#next = undefined;
     if (child === this.#active) {
       this.#active = undefined;
       this.#store.retireParked();
-      if (this.#restored) this.#promote(this.#restored);
+      if (this.#next) this.#promote(this.#next);
     }
     this.#review();
   }
 
   ended(child: Child, status: ExitStatus): void {
-    const [words, since] = [child.takeWords().trim(), this.#activeSince.get(child)];
+    const [words, since] = [child.takeStderr().trim(), this.#activeSince.get(child)];
     const spoke = words !== "" && status.code !== undefined;
-    const problem = spoke ? words : `itr-agent: the new daemon ${child.fate(status)}`;
+    const problem = spoke ? words : `itr-agent: the new daemon ${child.describeEnd(status)}`;
     const wasCandidate = child === this.#candidate;
     if (wasCandidate) this.#candidate = undefined;
     if (child === this.#spare) this.#spare = undefined;
@@ -143,7 +143,7 @@ export class Supervisor implements ChildEvents {
     if (since !== undefined) {
       this.#crashes++;
       this.#failures = this.#clock.now() - since < SHORT_LIFE ? this.#failures + 1 : 0;
-      this.#log.write("daemon_lost", `daemon ${child.pid} ${child.fate(status)}`);
+      this.#log.write("daemon_lost", `daemon ${child.pid} ${child.describeEnd(status)}`);
     } else if (wasCandidate) this.#restartFailed(problem, status.code, child.refitting);
     else this.#spareFailed(problem);
     this.#review();
@@ -203,13 +203,13 @@ export class Supervisor implements ChildEvents {
     child.phase = "active";
     child.busy = this.#wantsOut = false;
     this.#active = child;
-    this.#spare = this.#candidate = this.#restored = undefined;
+    this.#spare = this.#candidate = this.#next = undefined;
     this.#everActive = true;
     this.#activeSince.set(child, this.#clock.now());
     this.#store.replace(child.offered);
     this.#store.memo = memo;
     this.#log.configure(log);
-    this.#log.pass(child.takeWords());
+    this.#log.pass(child.takeStderr());
     for (const other of others) this.#dismiss(other!);
     this.#clock.after(SHORT_LIFE, () => {
       if (child !== this.#active || this.#failures === 0) return;
@@ -223,7 +223,7 @@ export class Supervisor implements ChildEvents {
   #unfed(child: Child, why: string): void {
     const problem = `the installed code cannot read the running daemon's state: ${why}`;
     child.phase = "unfed";
-    if (child === this.#candidate || child === this.#restored) {
+    if (child === this.#candidate || child === this.#next) {
       return this.children.dismiss(
         child,
         `cannot take over, as ${problem}; stop the agent, and start it again`,
@@ -270,10 +270,10 @@ export class Supervisor implements ChildEvents {
   }
 
   #promote(child: Child): void {
-    this.#restored = child;
+    this.#next = child;
     child.busy = true;
     this.#clock.after(LONGEST_HAND_OVER, () => {
-      if (child === this.#restored) this.children.dismiss(child, "did not take over in time");
+      if (child === this.#next) this.children.dismiss(child, "did not take over in time");
     });
     const active = this.#active;
     if (active) active.send({ type: "yield", pid: child.pid });
@@ -282,7 +282,7 @@ export class Supervisor implements ChildEvents {
 
   /** Takes the next step, whatever has happened. */
   #review(): void {
-    if (this.#restored) return;
+    if (this.#next) return;
     const successors = [this.#spare, this.#candidate].flatMap((each) =>
       each && each.phase !== "gone" ? [each] : []
     );

@@ -18,8 +18,8 @@ import { print, printJson, write } from "../../output.ts";
 import { alignedLines, tableText } from "../../table.ts";
 import { freshKey } from "../init/keys.ts";
 import { PEER_COLUMNS } from "../peers.ts";
-import { type AgentProcess, Stage } from "./processes.ts";
-import { eidAddress, PACKETS_PER_SECOND, type Tally, Traffic } from "./traffic.ts";
+import { AgentGroup, type AgentProcess } from "./processes.ts";
+import { eidAddress, type PacketCount, PACKETS_PER_SECOND, Traffic } from "./traffic.ts";
 
 const MAPPINGS = 10_000;
 const PHASES = ["before the kill", "process down", "after the restart"];
@@ -29,26 +29,26 @@ interface Report {
   readonly timeline: { readonly time: number; readonly event: string }[];
   peers: PeerRow[];
   /** One tally for each phase. */
-  readonly with_peer: Tally[];
-  readonly without_peers: Tally[];
+  readonly with_peer: PacketCount[];
+  readonly without_peers: PacketCount[];
 }
 
 export async function demo(json = false): Promise<void> {
   const report: Report = { timeline: [], peers: [], with_peer: [], without_peers: [] };
   const startedAt = performance.now();
-  const stage = new Stage();
+  const agents = new AgentGroup();
   try {
-    await play(stage, report, (event) => {
+    await runScenario(agents, report, (event) => {
       const time = seconds(performance.now() - startedAt);
       report.timeline.push({ time, event });
       if (!json) print(`${time.toFixed(2).padStart(5)} s  ${event}`);
     });
   } finally {
-    await stage.close();
+    await agents.close();
   }
   if (json) return printJson({ phases: PHASES, ...report });
   write(`\nAgent A's peers after its restart:\n${tableText(PEER_COLUMNS, report.peers)}`);
-  const cell = ({ sent, delivered }: Tally): string =>
+  const cell = ({ sent, delivered }: PacketCount): string =>
     `${count(delivered)} of ${count(sent)} (${count(sent - delivered)} lost)`;
   write(`\nPackets counted at the far end:\n${
     alignedLines([
@@ -61,7 +61,11 @@ export async function demo(json = false): Promise<void> {
   }`);
 }
 
-async function play(stage: Stage, report: Report, note: (event: string) => void): Promise<void> {
+async function runScenario(
+  agents: AgentGroup,
+  report: Report,
+  note: (event: string) => void,
+): Promise<void> {
   // A loopback network of its own lets two demos, or a demo and a daemon, share a machine.
   const [second, third] = crypto.getRandomValues(new Uint8Array(2));
   const net = `127.${second % 64 + 64}.${third}`;
@@ -69,7 +73,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   const key = freshKey();
   await using traffic = await Traffic.open(xtr, farEnd);
 
-  const mapServer = stage.launch("map-server", "run", {
+  const mapServer = agents.launch("map-server", "run", {
     rloc: server,
     server: {
       bulk_allow: [`${net}.0/24`],
@@ -78,7 +82,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   });
   await mapServer.until("start", () => true);
   note(`Map-Server runs on ${server}`);
-  stage.launch("etr", "run", {
+  agents.launch("etr", "run", {
     rloc: farEnd,
     map_servers: [{ address: server, key, proxy_reply: true }],
     database: Array.from({ length: MAPPINGS }, (_, index) => ({
@@ -98,9 +102,9 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
 
   const sidecar = { xtr: { addresses: [xtr] }, resolvers: [{ address: server }] };
   const peers = { key, group: `239.255.${second}.${third}`, static: [a, b] };
-  const agentA = stage.launch("agent-a", "supervise", { rloc: a, ...sidecar, peers });
-  const agentB = stage.launch("agent-b", "supervise", { rloc: b, ...sidecar, peers });
-  const agentC = stage.launch("agent-c", "supervise", { rloc: c, ...sidecar });
+  const agentA = agents.launch("agent-a", "supervise", { rloc: a, ...sidecar, peers });
+  const agentB = agents.launch("agent-b", "supervise", { rloc: b, ...sidecar, peers });
+  const agentC = agents.launch("agent-c", "supervise", { rloc: c, ...sidecar });
   await Promise.all(
     [agentA, agentB, agentC].map((agent) =>
       agent.until(
@@ -112,7 +116,7 @@ async function play(stage: Stage, report: Report, note: (event: string) => void)
   await agentA.until("find its peer", ({ peers }) => peers.ready > 0);
   note("supervised agents A and B (peers) and C (alone) hold every mapping");
 
-  const subjects: [AgentProcess, Address, Tally[]][] = [
+  const subjects: [AgentProcess, Address, PacketCount[]][] = [
     [agentA, parseAddress(a), report.with_peer],
     [agentC, parseAddress(c), report.without_peers],
   ];

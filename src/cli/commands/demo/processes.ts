@@ -9,7 +9,7 @@ import { Failure } from "../../output.ts";
 import { fetchStatus } from "../status.ts";
 
 const POLL_INTERVAL = 10;
-const PATIENCE = 30_000;
+const TIMEOUT = 30_000;
 const SIGNAL_EXITS = { SIGHUP: 129, SIGINT: 130, SIGTERM: 143 } as const;
 
 type Command = "run" | "supervise";
@@ -66,7 +66,7 @@ export class AgentProcess {
   /** Waits until its status satisfies `condition`. */
   async until(what: string, condition: (status: Status) => unknown): Promise<Status> {
     for (
-      const deadline = performance.now() + PATIENCE;
+      const deadline = performance.now() + TIMEOUT;
       performance.now() < deadline;
       await sleep(POLL_INTERVAL)
     ) {
@@ -76,11 +76,11 @@ export class AgentProcess {
       const status = await fetchStatus(this.socket).catch(() => undefined);
       if (status && condition(status)) return status;
     }
-    throw new Failure(`the demo's ${this.name} did not ${what} in ${PATIENCE / 1000} s`);
+    throw new Failure(`the demo's ${this.name} did not ${what} in ${TIMEOUT / 1000} s`);
   }
 }
 
-export class Stage {
+export class AgentGroup {
   readonly #folder = Deno.makeTempDirSync({ prefix: "itr-agent-demo-" });
   readonly #agents: AgentProcess[] = [];
 

@@ -11,7 +11,7 @@ import { type Client, openClient } from "../../client.ts";
 import { Failure } from "../../output.ts";
 
 export const PACKETS_PER_SECOND = 1000;
-const TICK = 5;
+const SEND_INTERVAL = 5;
 /** After a stall the sender does not catch up by more than this, since socket buffers are small. */
 const MAX_BURST = 50;
 const MARKER_INTERVAL = 50;
@@ -24,15 +24,15 @@ export function eidAddress(index: number, host = 0): Address {
   return Address.of(4, 10 << 24 | index << 8 | host);
 }
 
-export interface Tally {
+export interface PacketCount {
   sent: number;
   delivered: number;
 }
 
 export class Traffic {
   /** By packet number: what it counts towards, until it has arrived. */
-  readonly #pending: (Tally | undefined)[] = [];
-  readonly #tallies = new Map<Address, Tally>();
+  readonly #pending: (PacketCount | undefined)[] = [];
+  readonly #tallies = new Map<Address, PacketCount>();
   readonly #sender: Client;
   readonly #farEnd: Client;
   #timer: ReturnType<typeof setInterval> | undefined;
@@ -53,7 +53,7 @@ export class Traffic {
   }
 
   /** From now on, the packets for `agent` count towards the tally that this returns. */
-  beginPhase(agent: Address): Tally {
+  beginPhase(agent: Address): PacketCount {
     const tally = { sent: 0, delivered: 0 };
     this.#tallies.set(agent, tally);
     return tally;
@@ -90,7 +90,7 @@ export class Traffic {
         const destination = eidAddress(round++ * 7919 % prefixes, 1);
         for (const [agent, tally] of this.#tallies) this.#send(agent, destination, tally);
       }
-    }, TICK);
+    }, SEND_INTERVAL);
   }
 
   stop(): void {
@@ -102,7 +102,7 @@ export class Traffic {
     for (const each of [this.#sender, this.#farEnd]) await each[Symbol.asyncDispose]();
   }
 
-  #send(agent: Address, destination: Address, tally: Tally): void {
+  #send(agent: Address, destination: Address, tally: PacketCount): void {
     const number = new Writer().u32(this.#pending.push(tally) - 1).finish();
     const packet = buildUdpPacket(SOURCE, DISCARD_PORT, destination, DISCARD_PORT, number);
     tally.sent++;

@@ -13,14 +13,14 @@ import { existsAlready, Folder, inspect, isDescriptor } from "./folder.ts";
 import { type KeyFile, Keys } from "./keys.ts";
 import { report } from "./steps.ts";
 import { configText } from "./texts.ts";
-import { type InitOptions, wishesOf } from "./wishes.ts";
+import { type InitOptions, setupOf } from "./options.ts";
 
 /** The only one that the unit lets the service write. */
 const SERVICE_STATE = "/var/lib/itr-agent";
 
 /** Nothing is written before the whole is known to be valid. */
 export function init(file: string, options: InitOptions): void {
-  const asked = wishesOf(options);
+  const given = setupOf(options);
   const there = file === "-" ? undefined : inspect(file);
   if (file === "-" && options.force) {
     throw new TextError("--force replaces a file, and - names none; remove one of the two");
@@ -29,10 +29,10 @@ export function init(file: string, options: InitOptions): void {
   if (there && !options.force) throw existsAlready(file);
   const isFile = file !== "-" && !isDescriptor(file) && (there?.isFile() ?? true);
   const folder = isFile ? new Folder(dirname(resolve(file)), file) : undefined;
-  const stateDir = asked.stateDir ?? (folder?.ofService ? SERVICE_STATE : undefined);
-  const wishes = { ...asked, stateDir };
-  const keys = new Keys(file, folder, wishes, options);
-  const text = configText(wishes, keys);
+  const stateDir = given.stateDir ?? (folder?.ofService ? SERVICE_STATE : undefined);
+  const setup = { ...given, stateDir };
+  const keys = new Keys(file, folder, setup, options);
+  const text = configText(setup, keys);
   const keyFiles = [...keys.files.values()];
   const config = validate(file, text, keyFiles);
 
@@ -46,7 +46,7 @@ export function init(file: string, options: InitOptions): void {
     else if (origin !== "named") folder.write(path, `${key}\n`, false);
   }
   folder.write(file, text, options.force === true);
-  print(report(file, wishes, keys.files));
+  print(report(file, setup, keys.files));
   warn(file, config);
 }
 

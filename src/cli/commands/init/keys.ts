@@ -10,7 +10,7 @@ import { attempt } from "../../../io/attempt.ts";
 import { TextError, toHex } from "../../../wire/text.ts";
 import { type Folder, inspect, isDescriptor } from "./folder.ts";
 import { type KeyLines, setting } from "./texts.ts";
-import type { InitOptions, Wishes } from "./wishes.ts";
+import type { InitOptions, Setup } from "./options.ts";
 
 export interface KeyFile {
   readonly path: string;
@@ -28,18 +28,18 @@ export class Keys implements KeyLines {
   /** By what each is for: "peers", or "site" and its name. */
   readonly files: Map<string, KeyFile> = new Map();
 
-  readonly #wishes: Wishes;
+  readonly #setup: Setup;
   readonly #options: InitOptions;
   readonly #folder: Folder | undefined;
   /** The name of the key file that goes with the config's. */
   readonly #ownName: string;
 
-  constructor(file: string, folder: Folder | undefined, wishes: Wishes, options: InitOptions) {
-    this.#wishes = wishes;
+  constructor(file: string, folder: Folder | undefined, setup: Setup, options: InitOptions) {
+    this.#setup = setup;
     this.#options = options;
     this.#folder = folder;
     this.#ownName = `${basename(file, extname(file))}.key`;
-    if (options.keyFile !== undefined && wishes.sites.size > 1) {
+    if (options.keyFile !== undefined && setup.sites.size > 1) {
       throw new TextError(
         "--key-file gives one key, and each site needs its own; put each beside the config as NAME.key",
       );
@@ -47,7 +47,7 @@ export class Keys implements KeyLines {
   }
 
   peers(): string {
-    if (this.#wishes.role === "router") return this.#line("peers", "peers.key");
+    if (this.#setup.role === "router") return this.#line("peers", "peers.key");
     const { keyFile } = this.#options;
     return keyFile === undefined ? inline(freshKey()) : this.#line("peers", this.#ownName, keyFile);
   }
@@ -66,7 +66,7 @@ export class Keys implements KeyLines {
     const source = given === "-" ? "/dev/stdin" : given && resolve(given);
     if (!folder) {
       const key = source ? read(source) : freshKey();
-      if (!source || !isLasting(source)) return inline(key);
+      if (!source || !isRegularFile(source)) return inline(key);
       this.files.set(purpose, { path: source, key, origin: "named" });
       return setting("key_file", source);
     }
@@ -82,7 +82,7 @@ export class Keys implements KeyLines {
     const usable = beside || !folder.ofService;
     if (usable && !inspect(source)) return { path: source, key: freshKey(), origin: "fresh" };
     const key = read(source);
-    if (usable && isLasting(source)) {
+    if (usable && isRegularFile(source)) {
       return { path: source, key, origin: beside ? "kept" : "named" };
     }
     return copyOf(key, own);
@@ -94,12 +94,14 @@ function copyOf(key: string, own: string): KeyFile {
   for (let number = 1;; number++) {
     const path = number === 1 ? own : own.replace(/\.key$/, `-${number}.key`);
     if (!inspect(path)) return { path, key, origin: "copied" };
-    if (isLasting(path) && attempt(() => read(path)) === key) return { path, key, origin: "kept" };
+    if (isRegularFile(path) && attempt(() => read(path)) === key) {
+      return { path, key, origin: "kept" };
+    }
   }
 }
 
 /** Whether a daemon would find the same in it. */
-function isLasting(path: string): boolean {
+function isRegularFile(path: string): boolean {
   return !isDescriptor(path) && inspect(path)?.isFile() === true;
 }
 

@@ -6,7 +6,7 @@ import { forwardingSettings } from "../../../daemon/router/forwarding.ts";
 import { loadLibc } from "../../../io/linux/libc.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
 import type { KeyFile } from "./keys.ts";
-import { ROLES, type Wishes } from "./wishes.ts";
+import { ROLES, type Setup } from "./options.ts";
 
 const SERVICE_CONFIG = "/etc/itr-agent/agent.toml";
 
@@ -17,20 +17,20 @@ const ORIGINS: Record<KeyFile["origin"], string> = {
   named: "was there, and keeps its key",
 };
 
-export function report(file: string, wishes: Wishes, keys: Map<string, KeyFile>): string {
-  const written = `Wrote ${file} for a ${ROLES[wishes.role].title}`;
+export function report(file: string, setup: Setup, keys: Map<string, KeyFile>): string {
+  const written = `Wrote ${file} for a ${ROLES[setup.role].title}`;
   const config = shellWord(file);
   const service = resolve(file) === SERVICE_CONFIG;
   const steps = [
-    ...preparations(file, wishes, keys),
-    ...service && wishes.role === "router"
+    ...preparations(file, setup, keys),
+    ...service && setup.role === "router"
       ? [`Give the service a router's privileges:\n${routerDropInStep()}`]
       : [],
     `Check the machine: itr-agent doctor -c ${config}`,
     service
       ? "Start it: systemctl enable itr-agent && systemctl restart itr-agent"
-      : `Start it${wishes.role === "router" ? " as root" : ""}: itr-agent supervise -c ${config}`,
-    `See it work: itr-agent ${wishes.role === "sidecar" ? "status" : "registrations"} -c ${config}`,
+      : `Start it${setup.role === "router" ? " as root" : ""}: itr-agent supervise -c ${config}`,
+    `See it work: itr-agent ${setup.role === "sidecar" ? "status" : "registrations"} -c ${config}`,
   ];
   return [
     keys.size > 0 ? `${written}.` : `${written}, with a fresh key.`,
@@ -42,7 +42,7 @@ export function report(file: string, wishes: Wishes, keys: Map<string, KeyFile>)
 
 function* preparations(
   file: string,
-  { role, rlocs, xtrs, resolvers, eids, sites, siblings }: Wishes,
+  { role, rlocs, xtrs, resolvers, eids, sites, siblings }: Setup,
   keys: Map<string, KeyFile>,
 ): Generator<string> {
   const [site, peers] = [keys.get("site"), keys.get("peers")];

@@ -1,7 +1,7 @@
 /** The config of each role, with comments for one who has not seen it before. */
 
 import { stringify } from "smol-toml";
-import type { Wishes } from "./wishes.ts";
+import type { Setup } from "./options.ts";
 
 /** Gives the line that sets a key: of the peers, of a router's site, or of a named site. */
 export interface KeyLines {
@@ -10,22 +10,22 @@ export interface KeyLines {
   site(name: string): string;
 }
 
-export function configText(wishes: Wishes, keys: KeyLines): string {
-  const { role, metrics } = wishes;
-  const body = { sidecar, router, "map-server": mapServer }[role](wishes, keys);
+export function configText(setup: Setup, keys: KeyLines): string {
+  const { role, metrics } = setup;
+  const body = { sidecar, router, "map-server": mapServer }[role](setup, keys);
   return `${body}
 # Metrics for Prometheus, health checks and a status page. The port has no authentication.
 ${unless(metrics, `[metrics]\n${setting("listen", metrics ?? "127.0.0.1:9342")}`)}
 `;
 }
 
-function sidecar(wishes: Wishes, keys: KeyLines): string {
-  const { xtrs, proxyEtrs, peers, resolvers } = wishes;
+function sidecar(setup: Setup, keys: KeyLines): string {
+  const { xtrs, proxyEtrs, peers, resolvers } = setup;
   return `# itr-agent as a sidecar: it stands beside an xTR, and forwards while that refills its cache.
 ${REFERENCE}
 
 # This agent's own address, which must not be the xTR's.
-${start(wishes, "Keeps a snapshot of the map-cache, for when all agents restart at once.")}
+${start(setup, "Keeps a snapshot of the map-cache, for when all agents restart at once.")}
 
 # Where the xTR's non-LISP traffic goes on to.
 ${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
@@ -50,8 +50,8 @@ ${
 `;
 }
 
-function router(wishes: Wishes, keys: KeyLines): string {
-  const { rlocs, eids, mapServers, resolvers, proxyEtrs, peers } = wishes;
+function router(setup: Setup, keys: KeyLines): string {
+  const { rlocs, eids, mapServers, resolvers, proxyEtrs, peers } = setup;
   const locators = `locators = [${rlocs.map((each) => `{ ${addressLine(each)} }`).join(", ")}]`;
   const key = keys.ownSite();
   const registration = (address: string): string =>
@@ -66,7 +66,7 @@ proxy_reply = true`;
 ${REFERENCE}
 
 # The router's addresses towards other sites, its RLOCs. The first is its identity.
-${start(wishes, "Keeps a snapshot of the map-cache, so that a start finds it filled.")}
+${start(setup, "Keeps a snapshot of the map-cache, so that a start finds it filled.")}
 
 # Traffic to non-LISP destinations leaves by this machine's routes, unless a Proxy-ETR is listed.
 ${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
@@ -90,15 +90,15 @@ ${unless(peers[0], `[peers]\n${peerKey}\n${others}\nmulticast = false`)}
 `;
 }
 
-function mapServer(wishes: Wishes, keys: KeyLines): string {
-  const { sites, siblings, bulkAllow } = wishes;
+function mapServer(setup: Setup, keys: KeyLines): string {
+  const { sites, siblings, bulkAllow } = setup;
   const site = (name: string): string =>
     `${setting("name", name)}\n${setting("prefixes", sites.get(name)!)}\n${keys.site(name)}`;
   return `# itr-agent as Map-Server and Map-Resolver: sites register here, and ask for each other.
 ${REFERENCE}
 
 # The address that routers name as their Map-Server and their resolver.
-${start(wishes, "Keeps the registrations, so that a start finds them.")}
+${start(setup, "Keeps the registrations, so that a start finds them.")}
 
 [server]
 # The other Map-Servers, to copy from at start. Each router registers with all of them.
@@ -116,7 +116,7 @@ const REFERENCE =
   '# but some keys, such as rloc and [metrics], need "itr-agent restart".';
 
 /** The top-level keys of every role. `state` says what `state_dir` does for this one. */
-function start({ rlocs, stateDir, controlSocket }: Wishes, state: string): string {
+function start({ rlocs, stateDir, controlSocket }: Setup, state: string): string {
   const socket = controlSocket
     ? '\n\n# Where commands such as "itr-agent status -c FILE" find the daemon.\n' +
       setting("control_socket", controlSocket)

@@ -26,7 +26,7 @@ export interface InitOptions {
 }
 
 /** Each value is spelled as the config has it, and no list has one twice. */
-export interface Wishes {
+export interface Setup {
   readonly role: Role;
   readonly rlocs: string[];
   readonly xtrs: string[];
@@ -46,7 +46,7 @@ export interface Wishes {
 
 type Flag = keyof InitOptions;
 
-interface Needs {
+interface RoleFlags {
   readonly title: string;
   /** Besides those that every role takes. */
   readonly takes: Flag[];
@@ -55,7 +55,7 @@ interface Needs {
 }
 
 /** Without --role, the first that takes all the flags is meant. */
-export const ROLES: Record<Role, Needs> = {
+export const ROLES: Record<Role, RoleFlags> = {
   "sidecar": { title: "sidecar", takes: ["xtr", "resolver", "proxyEtr", "peer"], requires: [] },
   "router": {
     title: "router",
@@ -75,7 +75,7 @@ export const ROLES: Record<Role, Needs> = {
 const SITE = /^(\w[\w.-]{0,63})=(.+)$/;
 
 /** Throws a `TextError`. */
-export function wishesOf(options: InitOptions): Wishes {
+export function setupOf(options: InitOptions): Setup {
   const all = (flag: Flag, parse: (text: string) => unknown = parseUnicast): string[] =>
     valuesOf(flag, options[flag] as string[] | undefined, parse);
   const role = roleOf(options);
@@ -110,21 +110,21 @@ function roleOf(options: InitOptions): Role {
   const stray = given.find((flag) => !takes.includes(flag));
   if (stray) {
     const owners = takers(stray).map((each) => ROLES[each].title).join(" or a ");
-    const reason = options.role ? `--role ${role}` : spelled(telling!);
+    const reason = options.role ? `--role ${role}` : flagName(telling!);
     throw new TextError(
       `${
-        spelled(stray)
+        flagName(stray)
       } is for a ${owners}, but ${reason} asks for a ${title}; remove one of the two`,
     );
   }
-  const missing = requires.filter((flag) => options[flag] === undefined).map(spelled);
+  const missing = requires.filter((flag) => options[flag] === undefined).map(flagName);
   if (missing.length === 0) return role;
   throw new TextError(
     `a ${title} needs ${missing.join(" and ")}, as in: itr-agent init --role ${role} ${example}`,
   );
 }
 
-function spelled(flag: Flag): string {
+function flagName(flag: Flag): string {
   return `--${flag.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
 }
 
@@ -132,7 +132,7 @@ function valuesOf(flag: Flag, given: string[] = [], parse: (text: string) => unk
   try {
     return [...new Set(given.flatMap((each) => each.split(",")).map((each) => `${parse(each)}`))];
   } catch (error) {
-    throw error instanceof TextError ? new TextError(`${spelled(flag)}: ${error.message}`) : error;
+    throw error instanceof TextError ? new TextError(`${flagName(flag)}: ${error.message}`) : error;
   }
 }
 
