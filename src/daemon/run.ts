@@ -9,7 +9,7 @@ import { readAtStart } from "./process/names.ts";
 import type { Ending } from "./supervised/active.ts";
 import { SUPERVISOR_VARIABLE } from "./supervisor/messages.ts";
 
-/** A daemon that has started, and what signals mean to it. */
+/** A daemon that has started. `terminate` is its answer to SIGTERM and SIGINT. */
 interface StartedDaemon {
   readonly daemon: Daemon;
   readonly ending: PromiseWithResolvers<Ending>;
@@ -23,7 +23,7 @@ export async function run(file: string): Promise<void> {
   const started = Promise.withResolvers<StartedDaemon>();
   let running: StartedDaemon | undefined;
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
-    // Before the start there is nothing to save, and after a first signal the user is in a hurry.
+    // Before the start there is nothing to save, and a second signal does not wait for the stop.
     Deno.addSignalListener(signal, () => {
       if (!running) return void standardError.exit(0);
       running.terminate(signal);

@@ -23,7 +23,7 @@ import {
 } from "../supervisor/messages.ts";
 import { Link, type LinkEvents } from "./link.ts";
 
-/** How the daemon's work ends: by a stop for this signal, or by leaving it to a successor. */
+/** How the daemon ends: it stops for this signal, or it has handed over to this successor. */
 export type Ending = { readonly signal: string } | { readonly successor: number };
 
 const ORPHANED: SupervisorStatus = {
@@ -35,8 +35,17 @@ const ORPHANED: SupervisorStatus = {
   restart_problem: null,
 };
 
-/** How long the next supervisor may take before its lack is logged as an error. */
+/** How long an announced supervisor may take to arrive, before its absence is logged as an error. */
 const NEXT_SUPERVISOR_WAIT = 10_000;
+
+/**
+ * What the supervisor has last said of itself. That outlasts the link, until the next one adopts us.
+ *
+ * - steady, restarting: it stays, without or with a candidate.
+ * - leaving: it exits on SIGQUIT, and another is expected.
+ * - reporting-failure: it exits to fail `systemctl restart`, and the next one must not do so again.
+ */
+type SupervisorState = "steady" | "restarting" | "leaving" | "reporting-failure";
 
 export class ActiveDaemon implements LinkEvents, Supervision {
   readonly daemon: Daemon;
@@ -49,19 +58,16 @@ export class ActiveDaemon implements LinkEvents, Supervision {
   /** By the successor's process ID. */
   readonly #feeds = new Map<number, [Feed, NativeChannel]>();
   #link: Link;
+  #supervisor: SupervisorState = "steady";
   /** The descriptor of the running config. */
   #config: number;
+  /** Resolves once all reloads so far are done. They run one after another. */
   #reloads: Promise<unknown> = Promise.resolve();
+  /** What the clients of `itr-agent restart` wait for: the next daemon's process ID. */
   #restart: PromiseWithResolvers<number> | undefined;
-  /** The supervisor has a candidate. One of an older release does not say. */
-  #restarting = false;
-  /** The last supervisor has ended to tell of a failed restart. */
-  #told = false;
-  /** The supervisor has said that it makes way for another. */
-  #forewarned = false;
-  /** The successor that it was last told to hand over to. */
+  /** The successor that the supervisor has last told us to yield to. */
   #next: number | undefined;
-  /** The signal that it has had, and has left to the supervisor to interpret. */
+  /** SIGTERM or SIGINT, once this daemon has had one. The supervisor decides what follows. */
   #signal: string | undefined;
 
   constructor(daemon: Daemon, link: Link, epoch: number, config: number) {
@@ -79,12 +85,13 @@ export class ActiveDaemon implements LinkEvents, Supervision {
   }
 
   get changing(): boolean {
-    return this.#restarting || this.#restart !== undefined || this.#feeds.has(this.#next!) ||
-      this.daemon.batched.poller.paused;
+    const restarting = this.#link.open && this.#supervisor === "restarting";
+    const handingOver = this.#feeds.has(this.#next!) || this.daemon.batched.poller.paused;
+    return restarting || this.#restart !== undefined || handingOver;
   }
 
-  /** `changes` are those of the config that have come into force with this daemon. */
-  announce(changes: Change[] | null): void {
+  /** `changes` are the config's edits that have come into force with this daemon. */
+  reportChanges(changes: Change[] | null): void {
     this.applied = changes;
     if (!changes?.length) return;
     const { log, file } = this.daemon;
@@ -94,7 +101,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     );
   }
 
-  /** Alone, SIGTERM means a restart. With the supervisor's, or without a supervisor, a stop. */
+  /** The spare takes over, unless the supervisor has had the signal too or has gone: then we stop. */
   terminate(signal: string): void {
     this.#signal = signal;
     if (!this.#link.send({ type: "terminated" })) this.ending.resolve({ signal });
@@ -127,7 +134,6 @@ export class ActiveDaemon implements LinkEvents, Supervision {
       this.#link.close();
       throw new Refusal("the daemon runs as another user");
     }
-    this.#link.listen(daemon.batched.poller, this);
     this.#introduce();
   }
 
@@ -135,8 +141,8 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     switch (message.type) {
       case "outlook":
         this.status = message.status;
-        this.#restarting = message.restarting ?? false;
-        this.daemon.agent.host.stats.counters.log_lines_dropped += message.droppedLines ?? 0;
+        if (!this.#supervisorExits) this.#supervisor = message.restarting ? "restarting" : "steady";
+        this.daemon.agent.host.stats.counters.log_lines_dropped += message.droppedLines;
         return;
       case "feed":
         if (fds.length === 0) {
@@ -150,31 +156,37 @@ export class ActiveDaemon implements LinkEvents, Supervision {
       case "reload":
         return this.daemon.reloader.signal();
       case "restart-failed":
-        this.#told = message.leaving ?? false;
+        if (message.leaving) this.#supervisor = "reporting-failure";
         return this.#refuseRestart(message.problem, message.usage);
       case "farewell":
-        this.#forewarned = true;
+        if (!this.#supervisorExits) this.#supervisor = "leaving";
         return;
       case "stop":
         return this.ending.resolve(message);
     }
   }
 
+  malformed(error: SystemError): void {
+    this.daemon.log.write("internal_error", error.message);
+  }
+
   closed(): void {
     this.status = ORPHANED;
-    this.#restarting = false;
     const link = this.#link;
     const complain = (): void => {
       if (this.#link === link) this.daemon.log.write("supervisor_lost", ORPHANED.problem!);
     };
-    if (this.#forewarned || this.#told) this.daemon.clock.after(NEXT_SUPERVISOR_WAIT, complain);
+    if (this.#supervisorExits) this.daemon.clock.after(NEXT_SUPERVISOR_WAIT, complain);
     else complain();
-    this.#forewarned = false;
     this.#refuseRestart(ORPHANED.problem!, false);
     if (this.#signal) this.ending.resolve({ signal: this.#signal });
   }
 
-  /** Settles once the supervisor has been sent the result, which no crash then loses. */
+  get #supervisorExits(): boolean {
+    return this.#supervisor === "leaving" || this.#supervisor === "reporting-failure";
+  }
+
+  /** Settles once the supervisor has been sent the new config, so that no crash can lose it. */
   #reconfigure<T>(task: () => Promise<T> | T, cause: Cause): Promise<T> {
     const { daemon } = this;
     const done = this.#reloads.then(async () => {
@@ -206,11 +218,14 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     this.#link.send({ type: "config", log: running.config.log, names, whole }, [config]);
   }
 
+  /** Gives the supervisor, the first one or a later one, all that it keeps for the next daemon. */
   #introduce(): void {
-    const { batched: { descriptors, tcp }, memo, running: { config: { log } } } = this.daemon;
+    const { batched: { descriptors, tcp, poller }, memo, running } = this.daemon;
+    const told = this.#supervisor === "reporting-failure";
+    this.#supervisor = "steady";
+    this.#link.listen(poller, this);
     sendDescriptors(this.#link, new Map([...descriptors.claimed, [CONFIG, this.#config]]));
-    this.#link.send({ type: "active", version: LINK_VERSION, memo, log, told: this.#told });
-    this.#told = false;
+    this.#link.send({ type: "active", version: LINK_VERSION, memo, log: running.config.log, told });
     for (const fd of tcp.lasting) tcp.onLasting!(fd, true);
   }
 
@@ -239,7 +254,11 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     this.#feeds.set(pid, [feed, channel]);
   }
 
-  /** The successor itself says that it has taken over, so this is safe if the supervisor dies now. */
+  /**
+   * Sends the rest of the state, and stops reading packets. The successor confirms on the feed that
+   * it has taken over, so the hand-over survives the supervisor's death. If the feed closes instead,
+   * the successor has failed, and this daemon goes on.
+   */
   #yield(pid: number): void {
     this.#next = pid;
     const [feed, channel] = this.#feeds.get(pid) ?? [];

@@ -6,25 +6,29 @@ import type { Poller } from "../../io/linux/poller.ts";
 import { SystemError } from "../../io/system-error.ts";
 import {
   LINK_VERSION,
+  receiveChecked,
   type Role,
+  START_AFRESH,
+  TO_DAEMON,
   type ToDaemon,
   type ToSupervisor,
 } from "../supervisor/messages.ts";
 
 export interface Welcome {
   readonly role: Role;
-  readonly memo: unknown;
+  readonly checkpoint: unknown;
   readonly descriptors: Map<string, number>;
   readonly stderr: number;
 }
 
 export interface LinkEvents {
   message(message: ToDaemon, fds: number[]): void;
+  malformed(error: SystemError): void;
   closed(): void;
 }
 
 export class Link {
-  readonly #socket: MessageSocket<ToDaemon, ToSupervisor>;
+  readonly #socket: MessageSocket<ToSupervisor>;
   #open = true;
   #listener: { poller: Poller; events: LinkEvents } | undefined;
 
@@ -41,39 +45,45 @@ export class Link {
     return this.#socket.peer;
   }
 
-  /** Waits for what a supervisor first says to a daemon that it has started. */
+  /** Blocks until the supervisor's first messages have arrived. Throws a `SystemError`. */
   welcome(): Welcome {
     const descriptors = new Map<string, number>();
-    for (let next; (next = this.#socket.receive(true)) !== "closed";) {
+    const fail = (error: SystemError): never => {
+      throw error;
+    };
+    for (let next; (next = receiveChecked(this.#socket, TO_DAEMON, fail, true)) !== "closed";) {
       const [message, fds] = next!;
       if (message.type === "descriptors") {
         fds.forEach((fd, index) => descriptors.set(message.names[index], fd));
       } else if (message.type === "welcome") {
-        if (message.version === LINK_VERSION) {
-          return { ...message, memo: message.memo, descriptors, stderr: fds[0] };
-        }
+        const { version, role, memo: checkpoint } = message;
+        if (version === LINK_VERSION) return { role, checkpoint, descriptors, stderr: fds[0] };
         throw new SystemError(
-          `the supervisor speaks version ${message.version}, and this release ${LINK_VERSION}`,
-          { remedy: "stop the agent, and start it again" },
+          `the supervisor speaks version ${version}, and this release ${LINK_VERSION}`,
+          { remedy: START_AFRESH },
         );
       }
     }
     throw new SystemError("the supervisor has gone");
   }
 
+  /** Replaces any earlier listener. */
   listen(poller: Poller, events: LinkEvents): void {
+    if (!this.#listener) poller.addAlways(this.#socket.fd, () => this.catchUp());
     this.#listener = { poller, events };
-    poller.addAlways(this.#socket.fd, () => this.catchUp());
   }
 
+  /** Returns false if the supervisor has gone. */
   send(message: ToSupervisor, fds?: readonly number[]): boolean {
     return this.#open && this.#socket.send(message, fds);
   }
 
-  /** Takes what has arrived, without waiting for its turn. */
+  /** Handles the messages that have arrived, without waiting for the poller. */
   catchUp(): void {
-    for (let next; this.#listener && (next = this.#socket.receive());) {
+    while (this.#listener) {
       const { events } = this.#listener;
+      const next = receiveChecked(this.#socket, TO_DAEMON, (error) => events.malformed(error));
+      if (next === undefined) return;
       if (next === "closed") {
         this.close();
         events.closed();

@@ -1,4 +1,4 @@
-/** `supervise`: the holder's process, with its signals and its service manager. */
+/** `supervise`: the supervisor's process, with its signals and its service manager. */
 
 import { resolve } from "node:path";
 import { queryAll, QueryError } from "../../control/client.ts";
@@ -10,14 +10,13 @@ import { RealClock } from "../../io/real-clock.ts";
 import { explained, SystemError } from "../../io/system-error.ts";
 import { Log } from "../log.ts";
 import { ownCommand } from "../own-command.ts";
-import { outlastRetired } from "./store.ts";
 import { Supervisor } from "./supervisor.ts";
 
 const CUSHION_REVIEW = 250;
 
 export interface Outcome {
   readonly code: number;
-  /** What the first daemon has said of why it could not start. */
+  /** Why the first daemon could not start, as it has written to its standard error. */
   readonly words?: string;
 }
 
@@ -39,6 +38,7 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
   }, CUSHION_REVIEW);
   const manager = new ServiceManager();
   const outcome = Promise.withResolvers<Outcome>();
+  // systemd must hear READY=1 before it hears of any reload.
   let started = false;
   const supervisor = new Supervisor(clock, log, [...ownCommand(), "run", "-c", file], {
     settled(problem): void {
@@ -49,12 +49,10 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
     reloaded: () => started && manager.notify("READY=1"),
     finished: (code, words) => outcome.resolve({ code, words }),
   });
-  let stopping = false;
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
     Deno.addSignalListener(signal, () => {
-      // After a first signal the user is in a hurry.
-      if (stopping) supervisor.children.killAll();
-      stopping = true;
+      // A second signal does not wait for the daemon to withdraw and to save.
+      if (supervisor.stopping) supervisor.children.killAll();
       manager.notify("STOPPING=1");
       supervisor.stop(signal);
     });
@@ -63,15 +61,7 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
     if (started) manager.notify("RELOADING=1");
     supervisor.reload();
   });
-  Deno.addSignalListener("SIGQUIT", async () => {
-    const before = stopping;
-    await outlastRetired();
-    // A stop has overtaken it.
-    if (stopping !== before) return;
-    log.write("stopping", "leaving on SIGQUIT; the daemon goes on, for the next supervisor");
-    supervisor.farewell();
-    outcome.resolve({ code: 0 });
-  });
+  Deno.addSignalListener("SIGQUIT", () => supervisor.leave());
   if (manager.watchdogInterval) {
     setInterval(() => manager.notify("WATCHDOG=1"), manager.watchdogInterval);
   }
@@ -80,7 +70,10 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
   return await outcome.promise;
 }
 
-/** A daemon that refuses is not ours to replace, and ours will then fail for its ports. */
+/**
+ * Asks the daemon at `socket`, if there is one, to connect to this supervisor. A daemon that refuses
+ * is not ours to replace, and our first daemon then fails because its ports are in use.
+ */
 async function adopt(
   { children }: Supervisor,
   file: string,

@@ -29,7 +29,7 @@ function header(textLength: number, controlLength: number): Arena {
   return arena;
 }
 
-export class MessageSocket<In, Out> {
+export class MessageSocket<Out> {
   readonly fd: number;
 
   constructor(fd: number) {
@@ -37,7 +37,7 @@ export class MessageSocket<In, Out> {
   }
 
   /** `name` is in the abstract namespace, and starts with @. */
-  static connect<In, Out>(name: string): MessageSocket<In, Out> {
+  static connect<Out>(name: string): MessageSocket<Out> {
     const fd = checked(libc.socket(AF.unix, SocketType.messages | CLOEXEC, 0), "open a socket");
     const address = unixAddress(name);
     try {
@@ -70,7 +70,7 @@ export class MessageSocket<In, Out> {
   }
 
   /** The next message; undefined if there is none yet; "closed" if there will be none. */
-  receive(wait = false): [In, number[]] | "closed" | undefined {
+  receive(wait = false): [unknown, number[]] | "closed" | undefined {
     const { bytes, view } = header(MAX_TEXT, TEXT - CONTROL);
     const flags = MessageFlag.closeOnExec | (wait ? 0 : MessageFlag.dontWait);
     const length = libc.recvmsg(this.fd, bytes, flags);
