@@ -3,6 +3,7 @@
 import { hmac } from "@noble/hashes/hmac.js";
 import { sha1 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
+import { timingSafeEqual } from "node:crypto";
 import { allocate, copyOf, type Reader, type Writer } from "./bytes.ts";
 
 /** Algorithm IDs (section 12.5). */
@@ -26,10 +27,10 @@ export interface Authentication {
 /** A pre-shared secret. It has no property that would show the secret in a log or in JSON. */
 export class Key {
   readonly id: number;
-  /** The algorithm to send with. Either is accepted. */
+  /** The algorithm to sign with. Received messages may use either. */
   readonly algorithm: number;
   readonly #secret: string;
-  /** By Algorithm ID: the HMAC with only the secret in it, and one to work in. */
+  /** By Algorithm ID: an HMAC that has been given only the secret, and a copy to work in. */
   readonly #hmacs: [keyed: Hmac, work: Hmac][] = [];
   #fingerprint: string | undefined;
 
@@ -47,7 +48,7 @@ export class Key {
     return mac;
   }
 
-  /** Equal for equal secrets. It tells no more of the secret than a signed message does. */
+  /** Equal for equal secrets. A fingerprint reveals no more than a signed message does. */
   fingerprint(): string {
     return this.#fingerprint ??= this.mac(Algorithm.sha256, new TextEncoder().encode("fingerprint"))
       .subarray(0, 8).toHex();
@@ -75,7 +76,7 @@ export class Key {
     if (auth.keyId !== this.id || !MAC_SIZES.get(auth.algorithm)?.includes(size)) return false;
     const zeroed = copyOf(message).fill(0, MAC_OFFSET, MAC_OFFSET + size);
     const matches = (covered: Uint8Array): boolean =>
-      startsWith(this.mac(auth.algorithm, covered), auth.mac);
+      timingSafeEqual(this.mac(auth.algorithm, covered).subarray(0, size), auth.mac);
     return matches(zeroed) || optionalTail > 0 && matches(zeroed.subarray(0, -optionalTail));
   }
 
@@ -84,13 +85,6 @@ export class Key {
     const keyed = hmac.create(hash, new TextEncoder().encode(this.#secret));
     return [keyed, keyed.clone()];
   }
-}
-
-/** Its time does not depend on where the two differ. */
-function startsWith(whole: Uint8Array, start: Uint8Array): boolean {
-  let difference = 0;
-  for (let i = 0; i < start.length; i++) difference |= whole[i] ^ start[i];
-  return difference === 0;
 }
 
 export function readAuthentication(reader: Reader): Authentication {

@@ -87,7 +87,9 @@ Deno.test("from the agent down, nothing touches a socket, a clock or a random so
       file,
     );
     assert.ok(
-      packages.every((name) => /^(ip-address|zod|node:zlib|@noble\/hashes\/.*)$/.test(name)),
+      packages.every((name) =>
+        /^(ip-address|zod|node:crypto|node:zlib|@noble\/hashes\/.*)$/.test(name)
+      ),
       file,
     );
   }
