@@ -73,6 +73,8 @@ Deno.test("an agent restarts and loses nothing for prefixes that only it had eve
 
 Deno.test("all agents are killed at once, and come back from their snapshots without loss", async () => {
   await using lab = new Lab();
+  // A packet's Map-Request is repeated for only a few seconds, in which the Map-Server must return.
+  lab.raisePriority();
   const { deliver } = await lab.traffic();
   const server = await lab.mapServer(mappingsOf(lab));
   const config = (rloc) =>
@@ -91,7 +93,6 @@ Deno.test("all agents are killed at once, and come back from their snapshots wit
   for (const agent of agents) {
     const isRefreshed = async () =>
       (await agent.query("cache")).every(({ origin }) => origin !== "snapshot");
-    // The longer the Map-Server was down, the longer the agent pauses between its retries.
-    await eventually(isRefreshed, 90_000, 250);
+    await eventually(isRefreshed, undefined, 250);
   }
 });
