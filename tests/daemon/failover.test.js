@@ -73,8 +73,6 @@ Deno.test("an agent restarts and loses nothing for prefixes that only it had eve
 
 Deno.test("all agents are killed at once, and come back from their snapshots without loss", async () => {
   await using lab = new Lab();
-  // A packet's Map-Request is repeated for only a few seconds, in which the Map-Server must return.
-  lab.raisePriority();
   const { deliver } = await lab.traffic();
   const server = await lab.mapServer(mappingsOf(lab));
   const config = (rloc) =>
@@ -91,8 +89,10 @@ Deno.test("all agents are killed at once, and come back from their snapshots wit
   for (const agent of agents) await deliver(agent, DESTINATIONS);
   await server.start();
   for (const agent of agents) {
-    const isRefreshed = async () =>
-      (await agent.query("cache")).every(({ origin }) => origin !== "snapshot");
-    await eventually(isRefreshed, undefined, 250);
+    // An idle mapping is not asked for, and the requests of the earlier packets may have lapsed.
+    await eventually(async () => {
+      if ((await agent.query("cache")).every(({ origin }) => origin !== "snapshot")) return true;
+      await deliver(agent, DESTINATIONS);
+    });
   }
 });
