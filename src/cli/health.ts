@@ -1,39 +1,32 @@
 /** The lines about an agent's health, which stand at the top of `status` and of each watch. */
 
 import { queryAll } from "../control/client.ts";
-import { problemsOf } from "../control/problems.ts";
-import type { Status } from "../control/status.ts";
+import type { Status } from "../control/status-fields.ts";
+import { counted } from "../host/counts.ts";
 import { printable } from "../wire/text.ts";
-import { counted } from "./format.ts";
 import { paint } from "./output.ts";
 import type { Labelled } from "./screen.ts";
 
-const UNTOLD = 'this older daemon reports few faults; run "itr-agent doctor"';
-const COLOURS = { error: "red", warning: "yellow" } as const;
+const COLOURS = { error: "red", warning: "yellow", note: undefined } as const;
 
 export async function fetchStatus(socket: string): Promise<Status> {
   return (await queryAll<Status>(socket, "status"))[0];
 }
 
-/** An older daemon lists none, but tells much from which they follow. */
-export function problemsIn(status: Status): NonNullable<Status["problems"]> {
-  return status.problems ?? problemsOf(status);
-}
-
 function stateOf({ drained, ready, host_problems }: Status): string {
   if (drained) return "drained";
   if (ready) return "ready";
-  return host_problems?.some(({ fails_readiness }) => fails_readiness) ? "not ready" : "recovering";
+  return host_problems.some(({ fails_readiness }) => fails_readiness) ? "not ready" : "recovering";
 }
 
 /** With `rows`, there are no more than that, each short and without its remedy. */
 export function healthRows(status: Status, rows = Infinity): Labelled[] {
-  const problems = problemsIn(status);
+  const { problems } = status;
   const state = stateOf(status);
   if (problems.length === 0) {
     return [["state", paint(status.ready ? "green" : "yellow", state)], [
       "health",
-      status.problems ? "no problem is known" : UNTOLD,
+      "no problem is known",
     ]];
   }
   const checks = [...new Set(problems.map(({ check }) => check))];

@@ -14,10 +14,16 @@ import {
 /** The daemon is out of reach, or has refused the request. */
 export class QueryError extends Error {}
 
+/** Nothing listens on the socket. */
+export class NotRunning extends QueryError {}
+
+/** This user may not open the socket, or must not trust it. Whether a daemon runs is not known. */
+export class CannotOpen extends QueryError {}
+
 /** The daemon has refused the request. */
 export class Refused extends QueryError {}
 
-/** It has done so for a mistake in the config. */
+/** The daemon has refused the request for a mistake in the config. */
 export class RefusedConfig extends Refused {}
 
 /** A daemon that says nothing for this long is stopped or hung. */
@@ -29,21 +35,7 @@ export async function* query<R>(
   request: ControlRequest,
   patience = ANSWER_TIMEOUT,
 ): AsyncGenerator<R[]> {
-  const connection = await connect(path).catch((error) => {
-    if (error instanceof QueryError) throw error;
-    const absent = error instanceof Deno.errors.NotFound ||
-      error instanceof Deno.errors.ConnectionRefused;
-    const remedy = path === SYSTEM_SOCKET
-      ? "it is the system service's, so use sudo, or name your own daemon's with --socket"
-      : "run as the daemon's user or as root";
-    throw new QueryError(
-      absent
-        ? `the daemon is not running at ${path}; start it with ${
-          starter(path)
-        }, or name its socket with --socket; if a supervisor runs, its log says why`
-        : `cannot open ${path}: ${fileProblemAndRemedy(error, remedy)}`,
-    );
-  });
+  const connection = await connect(path);
   const inTime = <T>(step: Promise<T>): Promise<T> =>
     new Promise((resolve, reject) => {
       const fail = (what: string): void => reject(new QueryError(`the daemon at ${path} ${what}`));
@@ -70,9 +62,23 @@ export async function queryAll<R>(path: string, command: string, argument?: stri
 }
 
 async function connect(path: string): Promise<Deno.UnixConn> {
-  const problem = folderProblem(path);
-  if (problem) throw new QueryError(`cannot open ${path}: ${problem}`);
-  return await Deno.connect({ transport: "unix", path });
+  let obstacle: string | undefined;
+  try {
+    obstacle = folderProblem(path);
+    if (!obstacle) return await Deno.connect({ transport: "unix", path });
+  } catch (error) {
+    if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.ConnectionRefused) {
+      throw new NotRunning(
+        `the daemon is not running at ${path}; start it with ${starter(path)}, ` +
+          "or name its socket with --socket; if a supervisor runs, its log says why",
+      );
+    }
+    const remedy = path === SYSTEM_SOCKET
+      ? "it is the system service's, so use sudo, or name your own daemon's with --socket"
+      : "run as the daemon's user or as root";
+    obstacle = fileProblemAndRemedy(error, remedy);
+  }
+  throw new CannotOpen(`cannot open ${path}: ${obstacle}`);
 }
 
 /** A stopped service has no socket, so a user other than root has then tried their own default. */

@@ -2,7 +2,8 @@
 
 import type { Counter, DropReason } from "../host/stats.ts";
 import type { PeerState } from "../itr/peers/peer-list.ts";
-import type { Problem } from "./problem.ts";
+import type { Code } from "./health/catalogue.ts";
+import type { Problem } from "./health/problem.ts";
 
 export interface AgentStatus {
   readonly ready: boolean;
@@ -26,14 +27,14 @@ export interface AgentStatus {
       readonly records: number;
       readonly problem: string | null;
       readonly retry_in: number | null;
-      /** Attempts that have failed in a row, and whether one ever worked. Older daemons lack both. */
-      readonly failures?: number;
-      readonly ever_copied?: boolean;
+      /** Attempts that have failed in a row, and whether one ever worked. */
+      readonly failures: number;
+      readonly ever_copied: boolean;
     }[];
   };
   readonly peers: Record<PeerState, number>;
-  /** Some of those that are unreachable, or static and down. Older daemons lack it. */
-  readonly failing_peers?: {
+  /** Some of those that are unreachable, or static and down. */
+  readonly failing_peers: {
     readonly address: string;
     readonly state: PeerState;
     readonly last_seen: number | null;
@@ -71,27 +72,27 @@ export interface AgentStatus {
     }[];
   } | null;
   readonly locators_down: string[];
-  /** Those of `locators_down` that are Proxy-ETRs. Older daemons lack it. */
-  readonly proxy_etrs_down?: { readonly address: string; readonly ever_answered: boolean }[];
+  /** Those of `locators_down` that are Proxy-ETRs. */
+  readonly proxy_etrs_down: { readonly address: string; readonly ever_answered: boolean }[];
   /**
    * Locators in use that answer RLOC-probes, with the largest outer packet that reaches their data
-   * port, or 0. Older daemons lack this and the next.
+   * port, or 0.
    */
-  readonly tunnel_faults?: { readonly address: string; readonly mtu: number }[];
+  readonly tunnel_faults: { readonly address: string; readonly mtu: number }[];
   /** Routers that check their tunnel to this one, and reach only its control port. */
-  readonly unheard_senders?: string[];
+  readonly unheard_senders: string[];
   readonly map_servers: {
     readonly address: string;
     readonly transport: "tcp" | "udp";
     readonly prefixes: number;
     readonly rejected: number;
-    /** Prefixes whose Map-Registers go unanswered, and the likely causes. Older daemons lack both. */
-    readonly unconfirmed?: number;
-    readonly problem?: string | null;
-    /** Its answer to a registration is awaited. Older daemons lack this and the next. */
-    readonly pending?: boolean;
+    /** Prefixes whose Map-Registers go unanswered, and the likely causes. */
+    readonly unconfirmed: number;
+    readonly problem: string | null;
+    /** Its answer to a registration is awaited. */
+    readonly pending: boolean;
     /** Why the sessions that it offers keep failing. */
-    readonly session_problem?: string | null;
+    readonly session_problem: string | null;
     readonly membership: {
       readonly instance: number;
       readonly family: string;
@@ -107,14 +108,16 @@ export interface AgentStatus {
     /** Only with `[[server.subscribers]]`. */
     readonly subscriptions?: number;
   } | null;
-  /** Null without `[server]`. Older daemons lack it. */
-  readonly server_faults?: {
+  /** Null without `[server]`. */
+  readonly server_faults: {
     /** The latest of what ETRs still ask for in vain. */
     readonly refusing: {
       readonly count: number;
       readonly eid: string;
       readonly from: string;
       readonly reason: string;
+      /** Its nonce did not increase. */
+      readonly replayed: boolean;
     } | null;
     /** The names of sites that have nothing registered, and are asked for. */
     readonly vacant_sites: string[];
@@ -147,20 +150,10 @@ export interface SupervisorStatus {
   readonly restart_problem: string | null;
 }
 
-/** Something on the host that the agent cannot mend. */
-export interface HostProblem {
-  /** The name of the check in `doctor`. */
-  readonly check: string;
-  readonly message: string;
-  readonly remedy: string;
-  /** Traffic does not flow as it should. */
-  readonly fails_readiness: boolean;
-}
-
 /** A count that keeps growing. */
 export interface SteadyLoss {
   /** A reason for drops, or "evicted" for the map-cache's entries. */
-  readonly reason: string;
+  readonly reason: DropReason | "evicted";
   /** A sender or a destination that it has hit, where that is known. */
   readonly example: string | null;
 }
@@ -168,21 +161,21 @@ export interface SteadyLoss {
 export interface UnderlayStatus {
   readonly io: string;
   readonly mtu: number;
-  /** Older daemons lack this and the next. */
-  readonly rlocs?: {
+  readonly rlocs: {
     readonly address: string;
     readonly state: string;
     readonly interface: string | null;
     readonly mtu: number;
   }[];
   /** Some of the destinations whose path takes less than its first link. */
-  readonly path_mtus?: { readonly address: string; readonly mtu: number }[];
-  /** Older daemons lack it. */
-  readonly steady_losses?: SteadyLoss[];
+  readonly path_mtus: { readonly address: string; readonly mtu: number }[];
+  readonly steady_losses: SteadyLoss[];
   /** When another agent was last heard through the multicast group. */
   readonly multicast_last_seen: number | null;
   readonly service_addresses: { readonly address: string; readonly present: boolean }[];
 }
+
+export type StateFileCode = Extract<Code, `state_file_${string}`>;
 
 /** What only the process around an agent knows. */
 export interface Facts extends AgentStatus, UnderlayStatus {
@@ -195,19 +188,23 @@ export interface Facts extends AgentStatus, UnderlayStatus {
     readonly path: string;
     readonly age: number | null;
     readonly problem: string | null;
+    readonly code: StateFileCode | null;
   } | null;
   /** Why the last reload failed. */
   readonly reload_problem: string | null;
   readonly restart_needed: readonly string[];
   /** Null for a plain `run`. */
   readonly supervisor: SupervisorStatus | null;
-  /** Older daemons lack it. */
-  readonly host_problems?: HostProblem[];
+  /** What the watchers of the host report, notes included. */
+  readonly host_problems: Problem[];
 }
 
-export interface Status extends Facts {
-  /** Whether there is no problem. Older daemons lack this and the next. */
-  readonly healthy?: boolean;
-  /** The gravest first. */
-  readonly problems?: Problem[];
+export interface Verdict {
+  /** Whether `problems` is empty. */
+  readonly healthy: boolean;
+  /** The errors, and then the warnings. */
+  readonly problems: Problem[];
+  readonly notes: Problem[];
 }
+
+export type Status = Verdict & Facts;

@@ -72,5 +72,6 @@ export function statusOf(agent: Agent): AgentStatus {
 function refusing(all: readonly Refusal[]): NonNullable<AgentStatus["server_faults"]>["refusing"] {
   const last = all.at(-1);
   if (!last) return null;
-  return { count: all.length, eid: `${last.eid}`, from: `${last.from}`, reason: last.why };
+  const { eid, from, why, replayed = false } = last;
+  return { count: all.length, eid: `${eid}`, from: `${from}`, reason: why, replayed };
 }

@@ -5,29 +5,31 @@ import type { StateTransfer } from "../agent/state-transfer.ts";
 import { settingsInUse } from "../config/names.ts";
 import { rolesOf, type Settings } from "../config/settings.ts";
 import { answer, type Controlled } from "../control/answers.ts";
+import { mtuProblems } from "../control/health/process.ts";
 import { openControl } from "../control/listener.ts";
-import { withHealth } from "../control/problems.ts";
+import { verdictOn } from "../control/problems.ts";
 import { seconds, since } from "../control/rows.ts";
 import type { ControlServer } from "../control/server.ts";
-import type { Status } from "../control/status-fields.ts";
+import type { Facts, Status } from "../control/status-fields.ts";
 import { statusOf } from "../control/status.ts";
 import { Stats } from "../host/stats.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
 import { retire } from "../io/linux/listeners.ts";
 import { RealClock } from "../io/real-clock.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
+import { Health } from "./health.ts";
 import { Log } from "./log.ts";
 import { heldPermissions } from "./permissions.ts";
 import type { NameService } from "./process/name-service.ts";
 import { leaveMovedServers } from "./process/names.ts";
 import { ReservingReceiver } from "./process/reserve.ts";
 import { Upkeep } from "./process/upkeep.ts";
+import { linkMtuOf } from "./real-host.ts";
 import { Reloader } from "./reloader.ts";
 import { Router } from "./router/router.ts";
 import type { RunningConfig } from "./running-config.ts";
 import { SnapshotStore } from "./snapshot-store.ts";
 import type { DaemonCheckpoint, Supervision } from "./supervision.ts";
-import { Troubles } from "./troubles.ts";
 import { Underlay } from "./underlay.ts";
 import { VERSION } from "./version.ts";
 import type { MetricsServer } from "./web/server.ts";
@@ -36,7 +38,7 @@ export class Daemon implements Controlled {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
   readonly log: Log;
   readonly file: string;
-  readonly troubles: Troubles;
+  readonly health: Health;
   readonly reloader: Reloader;
   running: RunningConfig;
   /** Present if a supervisor has started it. */
@@ -60,7 +62,7 @@ export class Daemon implements Controlled {
     this.running = running;
     this.#settings = settingsInUse(file, running.config);
     this.log = new Log(this.clock, running.config.log, this.#stats);
-    this.troubles = new Troubles({ stats: this.#stats, log: this.log.write });
+    this.health = new Health({ stats: this.#stats, log: this.log.write });
     this.#receiver = new ReservingReceiver(this.log, (error) => this.reportFault(error));
     this.#upkeep = new Upkeep(this, this.#receiver.reserve, names);
   }
@@ -224,10 +226,12 @@ export class Daemon implements Controlled {
   status(): Status {
     const now = this.clock.now();
     const [snapshots] = this.#snapshots;
-    const troubled = this.#snapshots.find(({ unread }) => unread) ??
-      this.#snapshots.find(({ problem }) => problem);
+    const failing = this.#snapshots.find(({ unread }) => unread) ??
+      this.#snapshots.find(({ code }) => code === "state_file_unsaved") ??
+      this.#snapshots.find(({ code }) => code);
     const { config, restartNeeded } = this.running;
-    return withHealth({
+    const { network } = this.#underlay!;
+    const facts: Facts = {
       version: VERSION,
       pid: Deno.pid,
       // A spare's time does not count.
@@ -239,15 +243,18 @@ export class Daemon implements Controlled {
         ? {
           path: snapshots.path,
           age: since(now, snapshots.savedAt),
-          problem: troubled?.problem ?? null,
+          problem: failing?.problem ?? null,
+          code: failing?.code ?? null,
         }
         : null,
       reload_problem: this.reloader.problem ?? null,
       restart_needed: restartNeeded,
       supervisor: this.supervision?.status ?? null,
-      host_problems: this.troubles.all,
+      host_problems: this.health.hostProblems,
       ...statusOf(this.#agent),
-    });
+    };
+    const ofConfig = [...this.running.problems, ...mtuProblems(config, linkMtuOf(network))];
+    return { ...verdictOn(facts, ofConfig), ...facts };
   }
 
   clearCache(): void {
@@ -266,25 +273,25 @@ export class Daemon implements Controlled {
   /** From the network on, nothing waits: what arrives first must find the agent started. */
   async #open(held?: Descriptors): Promise<void> {
     const { config } = this.running;
-    const { clock, log, troubles } = this;
+    const { clock, log, health } = this;
     const settings = this.#settings;
     this.#control = await openControl(
       config.control_socket,
       config.rloc[0],
       held,
-      (message) => troubles.mended(message),
+      (message) => health.repaired(message),
     );
     this.#metrics = config.metrics &&
       new (await import("./web/server.ts")).MetricsServer(config.metrics.listen, held);
     // What a spare's roles say has been said by the daemon that it follows.
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
-    const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, troubles };
+    const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, health };
     const underlay = this.#underlay = await Underlay.open(config, settings, parts, held);
     underlay.host.wallTime = this.#upkeep.wallClock.steady;
     const agent = this.#agent = new Agent(underlay.host, underlay.plane, settings);
-    troubles.onChange = (impaired) => agent.impaired = impaired;
+    health.onChange = (impaired) => agent.impaired = impaired;
     const remember = (): void => this.supervision?.remember();
-    this.#router = config.tun && new Router(config.tun, { agent, underlay, troubles, remember });
+    this.#router = config.tun && new Router(config.tun, { agent, underlay, health, remember });
   }
 
   #inherit(transfer: StateTransfer): void {

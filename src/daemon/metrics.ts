@@ -34,7 +34,7 @@ const METRICS: Record<string, Metric> = {
   ready: ["Whether the agent is ready", (s) => s.ready],
   healthy: ["Whether the agent knows of no problem", (s) => s.healthy],
   problems: ["What is wrong, by what is broken and how gravely", (s) => {
-    const groups = Map.groupBy(s.problems!, ({ check, severity }) => `${check} ${severity}`);
+    const groups = Map.groupBy(s.problems, ({ check, severity }) => `${check} ${severity}`);
     return Array.from(
       groups.values(),
       (all) => [{ check: all[0].check, severity: all[0].severity }, all.length],
@@ -45,7 +45,7 @@ const METRICS: Record<string, Metric> = {
     (s) =>
       [true, false].map((fails) => [
         { fails_readiness: `${fails}` },
-        s.host_problems!.filter(({ fails_readiness }) => fails_readiness === fails).length,
+        s.host_problems.filter(({ fails_readiness }) => fails_readiness === fails).length,
       ]),
   ],
   drained: ["Whether the agent is drained", (s) => s.drained],
@@ -102,7 +102,7 @@ const METRICS: Record<string, Metric> = {
   ],
   unconfirmed_prefixes: [
     "Database prefixes whose Map-Registers a Map-Server does not confirm",
-    (s) => s.map_servers.map(({ address, unconfirmed }) => [{ address }, unconfirmed!]),
+    (s) => s.map_servers.map(({ address, unconfirmed }) => [{ address }, unconfirmed]),
   ],
   registrations: [
     "Registrations and static mappings of the Map-Server",

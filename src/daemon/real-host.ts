@@ -31,6 +31,11 @@ export function realHost(
   };
 }
 
+/** Undefined with the portable sockets, which only assume an MTU. */
+export function linkMtuOf(network: Network): number | undefined {
+  return network.kind === "portable" ? undefined : network.rlocs.mtu;
+}
+
 class RealUplinks implements Uplinks {
   readonly #network: Network;
   readonly #mtu: number | undefined;

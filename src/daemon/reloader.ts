@@ -5,6 +5,7 @@ import { comparing, describeChange } from "../config/changes.ts";
 import { warningsOf } from "../config/checks.ts";
 import { soon } from "../config/files.ts";
 import { ConfigError } from "../config/text.ts";
+import { problemText } from "../control/health/problem.ts";
 import type { EditsRow, Reloading, ReloadRow } from "../control/orders.ts";
 import { Refusal } from "../control/protocol.ts";
 import type { Clock } from "../host/clock.ts";
@@ -100,7 +101,7 @@ export class Reloader implements Reloading {
     }
     const warnings = [
       ...this.warn(),
-      ...this.#names.problems(running).map(({ message, remedy }) => `${message}; ${remedy}`),
+      ...this.#names.problems(running).map(problemText),
     ];
     daemon.review();
     return {

@@ -16,6 +16,8 @@ import {
 import { keepFixed } from "../config/restart-keys.ts";
 import type { Config } from "../config/schema.ts";
 import { ConfigError } from "../config/text.ts";
+import type { Problem } from "../control/health/problem.ts";
+import { configProblems } from "../control/health/process.ts";
 import type { Clock } from "../host/clock.ts";
 
 interface Sources<Content = Uint8Array> {
@@ -41,6 +43,7 @@ export class RunningConfig {
   readonly restartNeeded: string[];
   /** Those of the start, and of the last reload if there was one. Only a held daemon keeps them. */
   readonly #sources: readonly Sources[];
+  #problems: Problem[] | undefined;
 
   private constructor(
     written: Config,
@@ -89,6 +92,11 @@ export class RunningConfig {
   /** The addresses of the names in what `text` gave. */
   static knownIn(text: string): Known {
     return knownIn(JSON.parse(text));
+  }
+
+  /** The config's warnings and advice. */
+  get problems(): Problem[] {
+    return this.#problems ??= configProblems(this.config);
   }
 
   get names(): string[] {

@@ -7,6 +7,8 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
+import { problemText } from "../control/health/problem.ts";
+import type { StateFileCode } from "../control/status-fields.ts";
 import { Timer } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
 import type { Host } from "../host/host.ts";
@@ -38,8 +40,6 @@ export class SnapshotStore {
   interval: number;
   /** On the host's clock. */
   savedAt: number | undefined;
-  /** Why the last load or save failed. */
-  problem: string | undefined;
   /** Resolves once the file is in the table. */
   loaded: Promise<void> = Promise.resolve();
   /** Hears when `unread` has changed. */
@@ -49,6 +49,8 @@ export class SnapshotStore {
   readonly #folder: string;
   readonly #timer: Timer;
   #busy: Promise<void> = Promise.resolve();
+  /** Why the last load or save has failed. */
+  #failure: { code: StateFileCode; text: string } | undefined;
   #loading = false;
   #stopped = false;
   /** When to try again, if the file could neither be loaded nor set aside. */
@@ -69,6 +71,14 @@ export class SnapshotStore {
     this.path = join(folder, file.name);
     this.interval = interval;
     this.#timer = new Timer(host.clock, () => this.#run(this.#tick()));
+  }
+
+  get problem(): string | undefined {
+    return this.#failure?.text;
+  }
+
+  get code(): StateFileCode | undefined {
+    return this.#failure?.code;
   }
 
   /** The file has yet to be loaded, and no snapshot is saved until then. */
@@ -118,7 +128,7 @@ export class SnapshotStore {
     const wanted = Math.min(
       this.interval,
       this.file.longestInterval,
-      this.problem ? RETRY : Infinity,
+      this.#failure ? RETRY : Infinity,
     );
     return now >= startedAt + Math.max(wanted, size / SAVE_RATE) ? this.#save() : Promise.resolve();
   }
@@ -153,7 +163,7 @@ export class SnapshotStore {
         age: elapsed ?? (file.ages ? Infinity : 0),
         until: host.clock.now() + LONGEST_DOUBT,
       };
-      if (again) this.problem = undefined;
+      if (again) this.#failure = undefined;
       let live = 0;
       const steps = file.restore(snapshot, elapsed).map((sofar) => live = sofar);
       if (file.loadsAtOnce) steps.forEach(() => {});
@@ -162,9 +172,15 @@ export class SnapshotStore {
       this.#noteRead();
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
       if (elapsed === undefined && file.ages) {
-        this.#warn(`the clock has jumped back: ${saved} from now, is used as stale`);
+        this.#warn(
+          "state_file_unusable",
+          `the clock has jumped back: ${saved} from now, is used as stale`,
+        );
       } else if (live === 0 && snapshot.count > 0 && file.ages) {
-        this.#warn(`all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`);
+        this.#warn(
+          "state_file_unusable",
+          `all of ${saved} ago, has expired; if that age is wrong, the clock has jumped`,
+        );
       } else {
         const what = counted(live, singular(file.holds), file.holds);
         host.log("snapshot_loaded", `loaded ${what} from ${saved} ago`);
@@ -173,20 +189,20 @@ export class SnapshotStore {
       this.#doubt = undefined;
       if (error instanceof WireError) this.#setAside(error.message);
       else if (isMissingFile(error)) this.#noteRead();
-      else this.#noteUnread(unreadProblem(this.path, error));
+      else this.#noteUnread(problemText(unreadProblem(this.path, error)));
     }
   }
 
   #noteUnread(problem: string): void {
     const wasUnread = this.unread;
     this.#retryAt = this.#host.clock.now() + LOAD_RETRY;
-    this.#warn(problem);
+    this.#warn("state_file_unread", problem);
     if (!wasUnread) this.onChange?.();
   }
 
   #noteRead(): void {
     if (!this.unread) return;
-    this.#retryAt = this.problem = undefined;
+    this.#retryAt = this.#failure = undefined;
     this.onChange?.();
   }
 
@@ -203,10 +219,13 @@ export class SnapshotStore {
     try {
       Deno.renameSync(this.path, aside);
       this.#noteRead();
-      this.#warn(`cannot load ${this.path}: ${why}; it is set aside as ${aside}`);
+      this.#warn(
+        "state_file_unusable",
+        `cannot load ${this.path}: ${why}; it is set aside as ${aside}`,
+      );
     } catch (error) {
       this.#noteUnread(
-        `cannot load ${this.path}: ${why}; nor move it (${
+        `cannot load ${this.path}: ${why}, nor move it (${
           fileProblem(error)
         }), so no snapshot is saved`,
       );
@@ -229,7 +248,7 @@ export class SnapshotStore {
       await folder.sync();
       this.#savedRevision = revision;
       this.savedAt = host.clock.now();
-      this.problem = undefined;
+      this.#failure = undefined;
       host.stats.counters[this.file.counter]++;
     } catch (error) {
       await Deno.remove(temporary).catch(() => {});
@@ -237,7 +256,7 @@ export class SnapshotStore {
         error,
         "make state_dir a folder that the agent may write to",
       );
-      this.#warn(`cannot save ${this.path}: ${why}`);
+      this.#warn("state_file_unsaved", `cannot save ${this.path}: ${why}`);
     }
   }
 
@@ -261,9 +280,9 @@ export class SnapshotStore {
     return saved;
   }
 
-  #warn(problem: string): void {
-    if (problem !== this.problem) this.#host.log("snapshot_problem", problem);
-    this.problem = problem;
+  #warn(code: StateFileCode, text: string): void {
+    if (text !== this.problem) this.#host.log("snapshot_problem", text);
+    this.#failure = { code, text };
   }
 }
 

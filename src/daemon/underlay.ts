@@ -3,7 +3,8 @@
 import type { Agent } from "../agent/agent.ts";
 import type { Config } from "../config/schema.ts";
 import type { Settings } from "../config/settings.ts";
-import type { UnderlayStatus } from "../control/status.ts";
+import { since } from "../control/rows.ts";
+import type { UnderlayStatus } from "../control/status-fields.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
@@ -14,20 +15,19 @@ import { BatchedNetwork, inheritsRloc } from "../io/sockets/batched/batched-netw
 import type { Network } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
 import { waitForRloc } from "../io/sockets/uplinks/presence.ts";
-import { since } from "../control/rows.ts";
-import { realHost } from "./real-host.ts";
-import type { AgentReceiver } from "./receiver.ts";
-import type { Troubles } from "./troubles.ts";
+import type { Health } from "./health.ts";
 import { FirewallWatch } from "./host/firewall-watch.ts";
 import { LossWatch } from "./host/loss-watch.ts";
 import { UplinkWatch } from "./host/uplink-watch.ts";
+import { realHost } from "./real-host.ts";
+import type { AgentReceiver } from "./receiver.ts";
 
 const MAX_LISTED_PATHS = 64;
 
 export interface UnderlayParts extends Pick<Host, "stats" | "log"> {
   readonly clock: RealClock;
   readonly receiver: AgentReceiver;
-  readonly troubles: Troubles;
+  readonly health: Health;
 }
 
 export class Underlay {
@@ -42,7 +42,7 @@ export class Underlay {
   #losses: LossWatch | undefined;
 
   private constructor(config: Config, settings: Settings, parts: UnderlayParts, network: Network) {
-    const { clock, stats, log, receiver, troubles } = parts;
+    const { clock, stats, log, receiver, health } = parts;
     this.network = network;
     this.#receiver = receiver;
     this.host = realHost({ clock, stats, log }, network, settings.network, config.mtu);
@@ -58,10 +58,10 @@ export class Underlay {
       if (!(network instanceof BatchedNetwork && network.poller.paused)) review();
       this.watch?.poke();
     };
-    this.#uplinks = new UplinkWatch(this.host, network, troubles, poke);
+    this.#uplinks = new UplinkWatch(this.host, network, health, config.tun !== undefined, poke);
     this.#uplinks.configure(settings);
     this.watch?.listeners.push(review);
-    this.#firewall = new FirewallWatch(clock, config, settings, troubles);
+    this.#firewall = new FirewallWatch(clock, config, settings, health);
   }
 
   /** Throws a `SystemError`. With `held`, it reads nothing before `start`. */

@@ -9,8 +9,7 @@ import { MappingSystem, SITE } from "../support/registration.js";
 
 const MINUTE = 60_000;
 
-const problemsAt = ({ status }, roles = []) =>
-  problemsOf({ ...status, roles, uptime: 100, restart_needed: [] });
+const problemsAt = ({ status }, roles = []) => problemsOf({ ...status, roles });
 const checksAt = (...terms) => problemsAt(...terms).map(({ check }) => check);
 
 /** From now on, no TCP connection of `machine` gets anywhere. Returns what ends that. */

@@ -228,7 +228,7 @@ Deno.test("lookup and bulk ask any server, and say why they failed", async () =>
 
 Deno.test("colour appears on a terminal, but not with NO_COLOR", needs("script"), async () => {
   await using lab = new Lab();
-  const { socket } = await lab.daemon({ rloc: lab.a });
+  const { socket } = await lab.daemon({ rloc: lab.a, server: {} });
   const onTerminal = async (setting) =>
     (await lab.run([
       "script",

@@ -9,6 +9,7 @@ import { parseConfig } from "../../src/config/parsing.ts";
 import { RESTART_KEYS } from "../../src/config/restart-keys.ts";
 import { CONFIG } from "../../src/config/schema.ts";
 import { settingsOf } from "../../src/config/settings.ts";
+import { CATALOGUE } from "../../src/control/health/catalogue.ts";
 import { METRIC_NAMES } from "../../src/daemon/metrics.ts";
 import { COUNTERS } from "../../src/host/stats.ts";
 import { ROOT } from "../support/lab.js";
@@ -75,6 +76,18 @@ Deno.test("the docs name every command, option and metric", () => {
       name,
     );
   }
+});
+
+Deno.test("the docs list every problem with its code, check, severity and summary", () => {
+  const expected = Object.entries(CATALOGUE).map(([code, entry]) => [
+    `\`${code}\``,
+    `\`${entry.check}\``,
+    entry.severity + (entry.redundant ? "¹" : "") + (entry.failsReadiness ? "²" : ""),
+    entry.summary.replace("{address}", "_address_"),
+  ]);
+  const documented = rowsOf("docs/monitoring.md")
+    .filter((cells) => cells.length === 4 && cells[0].startsWith("`"));
+  assert.deepEqual(documented, expected);
 });
 
 Deno.test("every command line in the docs has a command and options that exist", () => {

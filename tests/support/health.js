@@ -14,7 +14,7 @@ export async function findingsOf(daemon, options) {
   const findings = JSON.parse(stdout || assert.fail(stderr));
   const problems = findings.filter(({ result }) => result === "problem");
   assert.equal(code, problems.length > 0 ? 1 : 0, stdout);
-  assert.ok(problems.every(({ remedy }) => remedy), stdout);
+  assert.ok(problems.every(({ code, remedy }) => code && remedy), stdout);
   return { findings, problems };
 }
 
@@ -22,7 +22,7 @@ export async function metricsOf(daemon) {
   return (await fetch(`http://${daemon.config.metrics.listen}/metrics`)).text();
 }
 
-/** `fault` has the problem's `check`, and patterns for the log's lines as it `comes` and `goes`. */
+/** `expected` has the problem's `check`, and patterns for the log's lines as it `comes` and `goes`. */
 export async function assertNamed(daemon, { check, severity = "warning", comes, secrets = [] }) {
   const isIt = (each) => each.check === check && each.severity === severity;
   const status = await daemon.until(({ problems }) => problems.some(isIt), LIMIT);

@@ -3,6 +3,7 @@
 import { warningsOf } from "../../config/checks.ts";
 import { settingsInUse } from "../../config/names.ts";
 import { rolesOf } from "../../config/settings.ts";
+import { problemText } from "../../control/health/problem.ts";
 import { inspect } from "../../daemon/process/names.ts";
 import { complain, print, printJson } from "../output.ts";
 
@@ -13,7 +14,7 @@ export async function check(file: string, json = false): Promise<void> {
   // A daemon starts while its name service is down, so that makes no config invalid.
   const warnings = [
     ...warningsOf(config),
-    ...problems.map((each) => `${each.message}; ${each.remedy}`),
+    ...problems.map(problemText),
   ];
   if (json) return printJson({ file, valid: true, rloc: config.rloc, roles, warnings });
   for (const warning of warnings) complain(`${file}: warning: ${warning}`);

@@ -1,9 +1,11 @@
 /** `status`: health, readiness, recovery, counters and drops. */
 
-import { isAdvice } from "../../control/health/process.ts";
-import type { Status, SupervisorStatus } from "../../control/status.ts";
+import { problemText } from "../../control/health/problem.ts";
+import type { Status, SupervisorStatus } from "../../control/status-fields.ts";
+import { count, counted } from "../../host/counts.ts";
 import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
-import { ago, count, counted, span } from "../format.ts";
+import { printable } from "../../wire/text.ts";
+import { ago, span } from "../format.ts";
 import { fetchStatus, healthRows } from "../health.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { firstOf, type Labelled, labelledLines, outputSize, type Size } from "../screen.ts";
@@ -18,7 +20,7 @@ const LABELS = "map-server".length;
 const MAX_LOCATORS = 16;
 
 /** There may be a row of these for each peer or destination, so on a screen they come last. */
-const MANY = ["copy", "path", "locator", "wrong key", "refill", "membership"];
+const MANY = ["copy", "path", "locator", "wrong key", "refill", "membership", "note"];
 
 /** On a screen, the problems may take this share of the rows, and the counts this one. */
 const HEALTH_SHARE = 1 / 2;
@@ -90,10 +92,7 @@ function* supervision(
 
 function* overview(status: Status): Generator<[string, string]> {
   const { cache, recovery, snapshot, xtr, server } = status;
-  for (const each of status.host_problems ?? []) {
-    if (!isAdvice(each, status.roles.includes("router"))) continue;
-    yield ["note", `${each.message}; ${each.remedy}`];
-  }
+  for (const note of status.notes) yield ["note", printable(problemText(note))];
   yield [
     "agent",
     `${status.version}, pid ${status.pid}, up ${span(status.uptime)}, ${status.io} sockets`,

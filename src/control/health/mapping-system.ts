@@ -1,148 +1,93 @@
 /** What can be wrong with the resolvers and Map-Servers that an agent uses, and with its own. */
 
 import { counted } from "../../host/counts.ts";
-import { REPLAYED } from "../../server/admission.ts";
 import { quote } from "../../wire/text.ts";
-import type { AgentStatus } from "../status.ts";
-import { parted, some, type Symptom } from "./symptom.ts";
+import type { AgentStatus } from "../status-fields.ts";
+import { FAILED_COPIES } from "./peers.ts";
+import { firstFew, type Problem, problem, problemFromText } from "./problem.ts";
 
-/** Seconds for which a subscription that found no room counts. */
-const CROWD_MEMORY = 30;
+/** Seconds for which a subscription that found no room is reported. */
+const DECLINED_SUBSCRIPTION_MEMORY = 30;
 
-export function* resolverSymptoms({ resolvers, cache }: AgentStatus): Generator<Symptom> {
-  const none = resolvers.every(({ state }) => state === "down");
-  for (const { address, state, subscriptions: each } of resolvers) {
+export function* mappingSystemProblems(status: AgentStatus): Generator<Problem> {
+  yield* registrationProblems(status);
+  yield* resolverProblems(status);
+  yield* serverProblems(status);
+}
+
+function* resolverProblems({ resolvers, cache, recovery }: AgentStatus): Generator<Problem> {
+  const hasBackup = resolvers.some(({ state }) => state !== "down");
+  for (const { address, state, last_seen, subscriptions } of resolvers) {
     if (state === "down") {
       const stale = cache.serving_stale ? ", so expired mappings stay in use" : "";
-      yield {
-        check: "resolver",
-        subject: address,
-        severity: none ? "error" : "warning",
-        summary: `Resolver ${address} does not answer`,
-        message: `${address} does not answer${stale}`,
-        remedy: "check that it runs, and that its UDP port is open both ways",
-        logged: "both",
-      };
-    } else if (each?.problem && each.state !== "unsigned") {
-      yield {
-        check: "subscribe",
-        subject: address,
-        severity: "warning",
-        summary: `Resolver ${address} publishes no changes to this agent`,
-        ...parted(`${address}: ${each.problem}`),
-        logged: "both",
-      };
+      yield problem("resolver_down", `${address} does not answer${stale}`, { address, hasBackup });
+      continue;
+    }
+    if (subscriptions?.problem) {
+      const signed = subscriptions.state !== "unsigned";
+      const code = signed ? "subscription_failed" : "subscription_unsigned";
+      yield problemFromText(code, `${address}: ${subscriptions.problem}`, { address });
+    }
+    const copy = recovery.sources
+      .find((each) => each.kind === "resolver" && each.address === address);
+    if (!copy?.problem) continue;
+    // Many resolvers have no bulk service, so one that has never given a copy is not broken.
+    if (!copy.ever_copied) {
+      const message = `resolver ${address} has given no copy: ${copy.problem}`;
+      if (last_seen !== null) yield problem("resolver_without_bulk", message, { address });
+    } else if (copy.failures >= FAILED_COPIES || copy.state === "refused") {
+      const message = `cannot copy from resolver ${address}: ${copy.problem}`;
+      yield problem("resolver_copy_failed", message, { address });
     }
   }
 }
 
-export function* registrationSymptoms({ map_servers }: AgentStatus): Generator<Symptom> {
-  // While one Map-Server has it all, the site can be found.
-  const severity = map_servers.every(({ problem, rejected }) => problem || rejected > 0)
-    ? "error"
-    : "warning";
+function* registrationProblems({ map_servers }: AgentStatus): Generator<Problem> {
+  // While one Map-Server has every prefix, the site can be found.
+  const hasBackup = map_servers.some((link) => !link.problem && link.rejected === 0);
   for (const link of map_servers) {
-    const { address, unconfirmed, problem, rejected, session_problem } = link;
-    const check = "map-server";
-    if (problem) {
+    const { address, unconfirmed, rejected, session_problem } = link;
+    if (link.problem) {
       const what = unconfirmed ? counted(unconfirmed, "prefix", "prefixes") : "this member";
-      yield {
-        check,
-        subject: address,
-        severity,
-        summary: `Map-Server ${address} does not confirm the registration`,
-        ...parted(`${address} leaves ${what} unconfirmed, ${problem}`),
-        logged: "both",
-      };
+      const text = `${address} leaves ${what} unconfirmed, ${link.problem}`;
+      yield problemFromText("registration_unconfirmed", text, { address, hasBackup });
     } else if (session_problem) {
-      yield {
-        check: "session",
-        subject: address,
-        severity: "warning",
-        summary: `There is no session with Map-Server ${address}`,
-        message: `${address} answers over UDP, but its sessions fail: ${session_problem}`,
-        remedy:
-          "open its TCP port, compare [[tcp_auth]] and its max_sessions, or set reliable = false",
-        logged: "both",
-      };
+      const message = `${address} answers over UDP, but its sessions fail: ${session_problem}`;
+      yield problem("session_failed", message, { address });
     }
     if (rejected > 0) {
       const message = `${address} rejects ${counted(rejected, "prefix", "prefixes")}`;
-      yield {
-        check,
-        subject: `${address} rejects`,
-        severity,
-        summary: `Map-Server ${message}`,
-        message,
-        remedy: `"itr-agent registrations" says why; mend [[database]] here, or the site there`,
-        logged: "coming",
-      };
+      yield problem("registration_rejected", message, { address, hasBackup });
     }
     const refused = link.membership.find(({ state }) => state === "refused");
-    if (!refused) continue;
-    yield {
-      check: "membership",
-      subject: address,
-      severity: "warning",
-      summary: `Map-Server ${address} refuses to list the members`,
-      message:
-        `${address} refuses the membership of instance ${refused.instance}: ${refused.problem}`,
-      remedy: "set server.membership = true there, or membership = false here",
-      logged: "coming",
-    };
+    if (refused) {
+      const what = `the membership of instance ${refused.instance}: ${refused.problem}`;
+      yield problem("membership_refused", `${address} refuses ${what}`, { address });
+    }
   }
 }
 
-/** All are warnings: anybody can send what is refused, and the ETR has the error. */
-export function* serverSymptoms({ server_faults: server }: AgentStatus): Generator<Symptom> {
+function* serverProblems({ server_faults: server }: AgentStatus): Generator<Problem> {
   if (!server) return;
   if (server.refusing) {
-    const { count, eid, from, reason } = server.refusing;
-    const refuses = `refuses ${counted(count, "registration")}`;
-    yield {
-      check: "registrations",
-      severity: "warning",
-      summary: `This Map-Server ${refuses}`,
-      message: `${refuses}${count > 1 ? ", such as" : ","} ${eid} from ${from}: ${reason}`,
-      remedy: reason === REPLAYED
-        ? "set that ETR's clock right and give it an xtr_id of its own, or switch the site's replay_protection off"
-        : `mend the site here, or that ETR's config; "itr-agent registrations" lists all`,
-      logged: "coming",
-    };
+    const { count, eid, from, reason, replayed } = server.refusing;
+    const example = `${count > 1 ? ", such as" : ","} ${eid} from ${from}: ${reason}`;
+    const code = replayed ? "server_refuses_replay" : "server_refuses";
+    yield problem(code, `refuses ${counted(count, "registration")}${example}`);
   }
-  if (server.vacant_sites.length > 0) {
-    const names = some(server.vacant_sites.map(quote));
-    yield {
-      check: "unregistered",
-      severity: "warning",
-      summary: `This Map-Server is asked for ${
-        counted(server.vacant_sites.length, "site")
-      } with no registration`,
-      message: `nothing is registered for ${
-        server.vacant_sites.length > 1 ? "sites" : "site"
-      } ${names}, so ITRs cannot tunnel to its hosts`,
-      remedy: 'start its router, or run "itr-agent doctor" there',
-    };
+  const unregistered = server.vacant_sites.map(quote);
+  if (unregistered.length > 0) {
+    const sites = `${unregistered.length > 1 ? "sites" : "site"} ${firstFew(unregistered)}`;
+    const message = `nothing is registered for ${sites}, so ITRs cannot tunnel to its hosts`;
+    yield problem("site_unregistered", message);
   }
-  if ((server.last_crowded ?? Infinity) < CROWD_MEMORY) {
-    yield {
-      check: "subscriptions",
-      severity: "warning",
-      summary: "This Map-Server has no room for more subscriptions",
-      message: "subscriptions are declined for lack of room, so some changes are not published",
-      remedy: "raise max_subscriptions",
-      logged: "coming",
-    };
+  if ((server.last_crowded ?? Infinity) < DECLINED_SUBSCRIPTION_MEMORY) {
+    yield problem(
+      "subscriptions_full",
+      "subscriptions are declined for lack of room, so some changes are not published",
+    );
   }
-  for (const { address, problem } of server.lost_siblings) {
-    yield {
-      check: "sibling",
-      subject: address,
-      severity: "warning",
-      summary: `Sibling ${address} would give no copy after a restart`,
-      message: `sibling ${address} gives no copy: ${problem}`,
-      remedy:
-        "check that it runs, that its TCP port is open, and that its server.siblings lists this one",
-    };
+  for (const { address, problem: why } of server.lost_siblings) {
+    yield problem("sibling_down", `sibling ${address} gives no copy: ${why}`, { address });
   }
 }

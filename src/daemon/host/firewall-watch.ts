@@ -2,11 +2,11 @@
 
 import type { Config } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
-import type { HostProblem } from "../../control/status.ts";
+import type { Problem } from "../../control/health/problem.ts";
 import { type Clock, Timer } from "../../host/clock.ts";
 import type { Steps } from "../../io/linux/firewall/judge.ts";
 import { SystemError } from "../../io/system-error.ts";
-import type { Troubles } from "../troubles.ts";
+import type { Health } from "../health.ts";
 import { FirewallCheck } from "./firewall.ts";
 
 const SLICE = 1;
@@ -19,16 +19,16 @@ export class FirewallWatch {
   /** Replaced by a reload. */
   settings: Settings;
   readonly #config: Config;
-  readonly #troubles: Troubles;
+  readonly #health: Health;
   readonly #timer: Timer;
   readonly #check = new FirewallCheck();
-  #steps: Steps<HostProblem[]> | undefined;
+  #steps: Steps<Problem[]> | undefined;
   #work = 0;
 
-  constructor(clock: Clock, config: Config, settings: Settings, troubles: Troubles) {
+  constructor(clock: Clock, config: Config, settings: Settings, health: Health) {
     this.settings = settings;
     this.#config = config;
-    this.#troubles = troubles;
+    this.#health = health;
     this.#timer = new Timer(clock, () => this.#slice());
   }
 
@@ -48,7 +48,7 @@ export class FirewallWatch {
     try {
       let step = steps.next();
       while (!step.done && performance.now() - start < SLICE) step = steps.next();
-      if (step.done) this.#troubles.report("firewall", step.value);
+      if (step.done) this.#health.report("firewall", step.value);
       else this.#steps = steps;
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;

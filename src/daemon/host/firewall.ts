@@ -3,7 +3,7 @@
 import type { Config } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
 import { tenantsOf } from "../../config/tun.ts";
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
 import { type Flow, State } from "../../io/linux/firewall/flow.ts";
 import { chainThatDrops, type Steps } from "../../io/linux/firewall/judge.ts";
 import { Ruleset, rulesetGeneration } from "../../io/linux/firewall/ruleset.ts";
@@ -36,10 +36,10 @@ type Needs = readonly Need[];
 
 export class FirewallCheck {
   #basis: string | undefined;
-  #problems: HostProblem[] = [];
+  #problems: Problem[] = [];
 
   /** Reads the rules only if they, or the needs, have changed. Throws a `SystemError`. */
-  *problems(config: Config, settings: Settings): Steps<HostProblem[]> {
+  *problems(config: Config, settings: Settings): Steps<Problem[]> {
     const generation = rulesetGeneration();
     // The first is that of a host that has never had a rule.
     if (generation === undefined || generation === 1) return [];
@@ -47,7 +47,7 @@ export class FirewallCheck {
     const basis = JSON.stringify([generation, needs]);
     if (basis === this.#basis) return this.#problems;
     const ruleset = new Ruleset();
-    const problems: HostProblem[] = [];
+    const problems: Problem[] = [];
     for (const each of needs) problems.push(...yield* unmet(ruleset, each));
     if (rulesetGeneration() === generation) [this.#basis, this.#problems] = [basis, problems];
     return this.#problems;
@@ -55,21 +55,19 @@ export class FirewallCheck {
 }
 
 /** In one go. Throws a `SystemError`. */
-export function firewallProblems(config: Config, settings: Settings): HostProblem[] {
+export function firewallProblems(config: Config, settings: Settings): Problem[] {
   for (const steps = new FirewallCheck().problems(config, settings);;) {
     const { done, value } = steps.next();
     if (done) return value;
   }
 }
 
-function* unmet(ruleset: Ruleset, needs: Needs): Steps<HostProblem[]> {
+function* unmet(ruleset: Ruleset, needs: Needs): Steps<Problem[]> {
   for (const { what, flows } of needs) {
     let chain: string | undefined;
     for (const flow of flows) if (!(chain = yield* chainThatDrops(ruleset, flow))) break;
     if (!chain) continue;
-    const remedy = `accept that in the chain "${chain}"; config/firewall.nft shows how`;
-    const message = `the firewall drops ${what}`;
-    return [{ check: "firewall", message, remedy, fails_readiness: false }];
+    return [problem("firewall_drops", `the firewall drops ${what}`, { chain })];
   }
   return [];
 }

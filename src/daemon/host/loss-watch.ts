@@ -1,7 +1,7 @@
 /** Tells the losses that go on from those of a moment, such as a restart elsewhere causes. */
 
 import type { Agent } from "../../agent/agent.ts";
-import type { SteadyLoss } from "../../control/status.ts";
+import type { SteadyLoss } from "../../control/status-fields.ts";
 import { Timer } from "../../host/clock.ts";
 import type { AgentReceiver } from "../receiver.ts";
 
@@ -17,6 +17,8 @@ const LEAST_QUIET = 5000;
 /** The drops that a sender is named for. They take turns to look for one. */
 const BY_SENDER = ["untrusted_source", "not_member"] as const;
 
+type Loss = SteadyLoss["reason"];
+
 interface Run {
   samples: number;
   grewAt: number;
@@ -27,8 +29,8 @@ export class LossWatch {
   readonly #agent: Agent;
   readonly #receiver: AgentReceiver;
   readonly #timer: Timer;
-  readonly #runs = new Map<string, Run>();
-  #counts: Record<string, number>;
+  readonly #runs = new Map<Loss, Run>();
+  #counts: Record<Loss, number>;
   #samples = 0;
 
   constructor(agent: Agent, receiver: AgentReceiver) {
@@ -53,7 +55,7 @@ export class LossWatch {
     this.#timer.stop();
   }
 
-  #read(): Record<string, number> {
+  #read(): Record<Loss, number> {
     const { host: { stats: { drops } }, cache, bulk } = this.#agent;
     const untrusted_source = drops.untrusted_source - bulk.prohibited;
     return { ...drops, untrusted_source, evicted: cache.evictions };
@@ -64,7 +66,7 @@ export class LossWatch {
     const before = this.#counts;
     this.#counts = this.#read();
     this.#timer.start(SAMPLE);
-    for (const [reason, total] of Object.entries(this.#counts)) {
+    for (const [reason, total] of Object.entries(this.#counts) as [Loss, number][]) {
       const run = this.#runs.get(reason);
       if (total > before[reason]) {
         const gap = run ? Math.min(Math.max(run.gap, now - run.grewAt), LONGEST_GAP) : 0;

@@ -2,14 +2,12 @@
 
 import type { Config } from "../../config/schema.ts";
 import { isNoLocator } from "../../config/warnings/addresses.ts";
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
 
-const NO_LOCATOR: HostProblem = {
-  check: "database",
-  message: "no usable locator of the site is this router's, and no packet comes for the site",
-  remedy: "list its rloc among the locators in [[database]], with a priority below 255",
-  fails_readiness: false,
-};
+const NO_LOCATOR = problem(
+  "not_a_locator",
+  "no usable locator of the site is this router's, and no packet comes for the site",
+);
 
 /** For so long, ITRs may still send to a locator that the config had before. */
 const AFTERGLOW = 10_000;
@@ -24,7 +22,7 @@ export class OwnLocator {
   #delivered = 0;
   #deliveredAt = -Infinity;
 
-  review(config: Config, delivered: number, now: number): HostProblem[] {
+  review(config: Config, delivered: number, now: number): Problem[] {
     if (config !== this.#config) {
       const suspect = config.map_servers.length > 0 && isNoLocator(config);
       this.#suspectAt = suspect ? this.#suspectAt ?? now : undefined;

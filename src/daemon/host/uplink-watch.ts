@@ -9,7 +9,7 @@ import type { GroupState, Network } from "../../io/sockets/network.ts";
 import { LinkFlaps } from "../../io/sockets/uplinks/link-flaps.ts";
 import type { Rloc, RlocState } from "../../io/sockets/uplinks/rloc-set.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
-import type { Troubles } from "../troubles.ts";
+import type { Health } from "../health.ts";
 import {
   flapProblems,
   groupProblems,
@@ -38,7 +38,8 @@ export function landmarksOf({ itr, etr, server }: AgentSettings): Address[] {
 export class UplinkWatch {
   readonly #host: Host;
   readonly #network: Network;
-  readonly #troubles: Troubles;
+  readonly #health: Health;
+  readonly #isRouter: boolean;
   readonly #poke: () => void;
   readonly #poll: Timer;
   readonly #pause: Timer;
@@ -57,10 +58,11 @@ export class UplinkWatch {
   #returned = false;
 
   /** `poke` calls `review`, and then whoever depends on the host. */
-  constructor(host: Host, network: Network, troubles: Troubles, poke: () => void) {
+  constructor(host: Host, network: Network, health: Health, isRouter: boolean, poke: () => void) {
     this.#host = host;
     this.#network = network;
-    this.#troubles = troubles;
+    this.#health = health;
+    this.#isRouter = isRouter;
     this.#poke = poke;
     this.#flaps = new LinkFlaps(host.clock);
     this.#poll = new Timer(host.clock, poke);
@@ -141,7 +143,7 @@ export class UplinkWatch {
       this.#joins.set(state, joins);
       if (joins === before) continue;
       rejoined = true;
-      if (before > 0) this.#troubles.mended(`joined ${group} again, on ${link}`);
+      if (before > 0) this.#health.repaired(`joined ${group} again, on ${link}`);
       else this.#host.log("group_joined", `joined ${group} on ${link}`);
     }
     return rejoined;
@@ -155,11 +157,11 @@ export class UplinkWatch {
     const flapping = this.#flaps.among([...survey?.links.values() ?? []]);
     const unserved = survey?.addresses.map(({ address }) => address)
       .filter(({ key }) => this.#otherLocators.has(key));
-    this.#troubles.report("uplinks", [
+    this.#health.report("uplinks", [
       ...rlocProblems(network.rlocs, this.#landmarks, (rloc) => this.#losses.get(rloc) ?? "up"),
       ...survey ? flapProblems(survey, network.rlocs, flapping) : [],
-      ...groupProblems(network.groups, itr?.peers?.static.length === 0),
-      ...locatorProblems(unserved ?? []),
+      ...groupProblems(network.groups, itr?.peers?.static.length !== 0),
+      ...locatorProblems(unserved ?? [], this.#isRouter),
       ...batched ? socketProblems(batched) : portableProblems(network),
     ]);
   }

@@ -3,7 +3,7 @@
 import { lookupProblem, systemLookup, usableAmong } from "../../config/load.ts";
 import { addressesFrom, isInUse, type Known, lacksAll, NAMED_LISTS } from "../../config/names.ts";
 import { ConfigError } from "../../config/text.ts";
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem, problemText } from "../../control/health/problem.ts";
 import { linger } from "../../io/sockets/network.ts";
 import type { Address } from "../../wire/address.ts";
 import { quote } from "../../wire/text.ts";
@@ -28,6 +28,8 @@ const PATIENCE = 5000;
 const MAX_LOOKUPS = 8;
 
 const SILENT = lookupProblem({ code: "EAI_AGAIN" });
+
+type List = typeof NAMED_LISTS[number];
 
 interface Name {
   /** What the last lookup gave. */
@@ -82,25 +84,10 @@ export class NameService {
     return running.at(addresses);
   }
 
-  problems({ written, config, addresses }: RunningConfig): HostProblem[] {
-    return NAMED_LISTS.flatMap((list) =>
-      written[list].flatMap(({ address: name }, index) => {
-        if (typeof name !== "string") return [];
-        const trouble = this.#troubleOf(
-          name,
-          addresses.get(name),
-          isInUse(config[list][index]),
-          written.rloc,
-        );
-        if (!trouble) return [];
-        const message = `${list}[${index}].address: ${trouble[0]}`;
-        return {
-          check: "dns",
-          message,
-          remedy: trouble[1],
-          fails_readiness: lacksAll(config, list),
-        };
-      })
+  /** What is wrong with the names in `lists`. */
+  problems(running: RunningConfig, lists: readonly List[] = NAMED_LISTS): Problem[] {
+    return lists.flatMap((list) =>
+      running.written[list].flatMap((_, index) => this.#problemOf(running, list, index) ?? [])
     );
   }
 
@@ -109,38 +96,31 @@ export class NameService {
     const lost = NAMED_LISTS.filter((list) =>
       lacksAll(next.config, list) && before().config[list].some(isInUse)
     );
-    const problems = this.problems(next).filter(({ message }) =>
-      lost.some((list) => message.startsWith(list))
-    );
-    if (problems.length === 0) return;
-    throw new ConfigError(file, problems.map(({ message, remedy }) => `${message}; ${remedy}`));
+    const problems = this.problems(next, lost);
+    if (problems.length > 0) throw new ConfigError(file, problems.map(problemText));
   }
 
-  #troubleOf(
-    name: string,
-    address: Address | undefined,
-    inUse: boolean,
-    rlocs: readonly Address[],
-  ): [message: string, remedy: string] | undefined {
+  #problemOf(running: RunningConfig, list: List, index: number): Problem | undefined {
+    const { written, config, addresses } = running;
+    const name = written[list][index].address;
+    if (typeof name !== "string") return undefined;
+    const [key, address] = [`${list}[${index}].address`, addresses.get(name)];
     const { found, why, askedAt = Infinity, at } = this.#of(name);
-    const usable = usableAmong(found, rlocs);
+    const usable = usableAmong(found, written.rloc);
     const hangs = performance.now() - askedAt > PATIENCE;
     if (!address || why || hangs || usable.length === 0 && at >= 0) {
       const cause = why ?? (hangs || at < 0 ? SILENT : "it has no address in the family of rloc");
       const outcome = address ? `it stays at ${address}` : "the entry is not used until that works";
-      return [
-        `cannot look up ${quote(name)} (${cause}), so ${outcome}`,
-        "check the name and /etc/resolv.conf, or write an IP address",
-      ];
+      const message = `${key}: cannot look up ${quote(name)} (${cause}), so ${outcome}`;
+      return problem("name_unresolved", message, { hasBackup: !lacksAll(config, list) });
     }
-    if (!inUse) {
-      return [`${quote(name)} is ${address}, which is listed already`, "remove one entry"];
+    const subject = `${key}: ${quote(name)}`;
+    if (!isInUse(config[list][index])) {
+      return problem("name_duplicate", `${subject} is ${address}, which is listed already`);
     }
     if (usable.length < 2) return undefined;
-    return [
-      `${quote(name)} has several addresses, and only ${address} is used`,
-      "to use the others too, give each an entry of its own",
-    ];
+    const message = `${subject} has several addresses, and only ${address} is used`;
+    return problem("name_ambiguous", message);
   }
 
   #of(name: string): Name {

@@ -3,7 +3,7 @@
 import type { Agent } from "../../agent/agent.ts";
 import { isInUse, type Known } from "../../config/names.ts";
 import type { Config } from "../../config/schema.ts";
-import type { HostProblem } from "../../control/status.ts";
+import type { Problem } from "../../control/health/problem.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { RunningConfig } from "../running-config.ts";
 import { awaitRloc } from "./first-rloc.ts";
@@ -41,7 +41,7 @@ export async function readAtStart(
 }
 
 /** For `check` and `doctor`: the config as a start would find it, and what is wrong with its names. */
-export async function inspect(file: string): Promise<{ config: Config; problems: HostProblem[] }> {
+export async function inspect(file: string): Promise<{ config: Config; problems: Problem[] }> {
   const [read, names] = [RunningConfig.read(file, false), new NameService()];
   await names.ask(read, COMMAND_WAIT);
   const running = names.place(read, addressFile(read).read() as Known);

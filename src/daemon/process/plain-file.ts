@@ -1,6 +1,8 @@
 /** Reads a file in `state_dir`, where a pipe, a device or a huge file must not stop the daemon. */
 
-import { fileProblemAndRemedy } from "../../io/system-error.ts";
+import { CATALOGUE } from "../../control/health/catalogue.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
+import { fileProblem, fileRemedy } from "../../io/system-error.ts";
 import { WireError } from "../../wire/bytes.ts";
 
 const HEAD = 64;
@@ -23,8 +25,9 @@ export function isMissingFile(error: unknown): boolean {
   return error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory;
 }
 
-/** For a file that may be sound, as "what is wrong; what to do". */
-export function unreadProblem(path: string, error: unknown): string {
-  const why = fileProblemAndRemedy(error, "let the agent read the file, or delete it");
-  return `cannot read ${path}, so nothing is saved there: ${why}`;
+/** For a file that the system refuses to read, and that may be sound. */
+export function unreadProblem(path: string, error: unknown): Problem {
+  const message = `cannot read ${path}, so nothing is saved there: ${fileProblem(error)}`;
+  const remedy = fileRemedy(error, CATALOGUE.state_file_unread.remedy);
+  return problem("state_file_unread", message, { remedy });
 }

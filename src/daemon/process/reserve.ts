@@ -2,7 +2,7 @@
 
 import type { Config } from "../../config/schema.ts";
 import { hasCache } from "../../config/settings.ts";
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Stream } from "../../host/host.ts";
 import { Cushion } from "../../io/linux/cushion.ts";
 import { descriptorLimit, hasRoom, RESERVE } from "../../io/linux/descriptor-room.ts";
@@ -18,7 +18,10 @@ const BASE_NEED = 256;
 /** Peers, bulk clients, and connections that have yet to speak. */
 const LISTENER_NEED = 256;
 
-const REMEDY = "raise LimitNOFILE in the unit, or ulimit -n";
+const EXHAUSTED = problem(
+  "descriptors_exhausted",
+  "file descriptors have run out (too many open files), so TCP connections are refused",
+);
 
 export class Reserve {
   readonly #cushion = new Cushion();
@@ -35,24 +38,19 @@ export class Reserve {
   }
 
   /** Call it a few times a second. */
-  review(config: Config): HostProblem[] {
+  review(config: Config): Problem[] {
     if (!libc) return [];
     this.#cushion.review();
     this.admits();
     const [limit, need] = [descriptorLimit(), needOf(config)];
-    const problem = (message: string, remedy: string): HostProblem[] => [
-      { check: "descriptors", message, remedy, fails_readiness: false },
-    ];
-    return [
-      ...limit >= need ? [] : problem(
-        `the limit of ${limit} open files is too low for this config`,
-        `${REMEDY}, to ${need} or more${config.server ? ", or lower server.max_sessions" : ""}`,
-      ),
-      ...performance.now() - this.#shortAt > AFTERMATH ? [] : problem(
-        "file descriptors have run out (too many open files), so TCP connections are refused",
-        REMEDY,
-      ),
-    ];
+    const problems: Problem[] = [];
+    if (limit < need) {
+      const message = `the limit of ${limit} open files is too low for this config`;
+      const alternative = config.server ? ", or lower server.max_sessions" : "";
+      problems.push(problem("descriptor_limit_low", message, { need, alternative }));
+    }
+    if (performance.now() - this.#shortAt <= AFTERMATH) problems.push(EXHAUSTED);
+    return problems;
   }
 }
 

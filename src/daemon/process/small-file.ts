@@ -4,8 +4,7 @@
  */
 
 import { join } from "node:path";
-import { parted } from "../../control/health/symptom.ts";
-import type { HostProblem } from "../../control/status.ts";
+import type { Problem } from "../../control/health/problem.ts";
 import { attempt } from "../../io/attempt.ts";
 import { writeAll } from "../../io/write-all.ts";
 import { WireError } from "../../wire/bytes.ts";
@@ -18,7 +17,7 @@ const MAX_SIZE = 4 << 20;
 
 export class SmallFile<T> {
   /** Why the last `read` has failed, if another one may succeed. */
-  problem: HostProblem | undefined;
+  problem: Problem | undefined;
 
   readonly #folder: string | undefined;
   readonly #name: string;
@@ -45,8 +44,7 @@ export class SmallFile<T> {
       return $version === VERSION ? facts : {};
     } catch (error) {
       if (error instanceof WireError || isMissingFile(error)) return {};
-      const words = parted(unreadProblem(path, error));
-      this.problem = { check: "snapshot", ...words, fails_readiness: false };
+      this.problem = unreadProblem(path, error);
       return {};
     }
   }

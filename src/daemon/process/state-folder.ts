@@ -1,7 +1,7 @@
 /** Tries `state_dir` now and then, since an idle agent saves nothing and would not notice. */
 
 import { join } from "node:path";
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Clock } from "../../host/clock.ts";
 import { fileProblem } from "../../io/system-error.ts";
 
@@ -11,7 +11,7 @@ const INTERVAL = 5000;
 export class StateFolder {
   readonly #clock: Clock;
   readonly #path: string | undefined;
-  #problems: HostProblem[] = [];
+  #problems: Problem[] = [];
   #dueAt: number | undefined;
 
   constructor(clock: Clock, path: string | undefined) {
@@ -20,7 +20,7 @@ export class StateFolder {
   }
 
   /** What the last try has found. While `saveFails`, that says it all. */
-  review(saveFails: boolean): HostProblem[] {
+  review(saveFails: boolean): Problem[] {
     const now = this.#clock.now();
     this.#dueAt ??= now + FIRST_TRY;
     if (this.#path && now >= this.#dueAt && !(saveFails && this.#problems.length === 0)) {
@@ -38,12 +38,8 @@ export class StateFolder {
       await Deno.writeFile(file, Uint8Array.of(0), { mode: 0o600 });
       this.#problems = [];
     } catch (error) {
-      this.#problems = [{
-        check: "snapshot",
-        message: `cannot write to state_dir ${folder}: ${fileProblem(error)}`,
-        remedy: "make it a folder with free space that the agent may write to",
-        fails_readiness: false,
-      }];
+      const message = `cannot write to state_dir ${folder}: ${fileProblem(error)}`;
+      this.#problems = [problem("state_dir_unwritable", message)];
     }
     await Deno.remove(file).catch(() => {});
   }

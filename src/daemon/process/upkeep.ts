@@ -2,21 +2,19 @@
 
 import type { Agent } from "../../agent/agent.ts";
 import type { Known } from "../../config/names.ts";
-import { cannotSave } from "../../control/health/process.ts";
-import { symptomsOf } from "../../control/problems.ts";
-import type { Facts, HostProblem } from "../../control/status.ts";
+import { problem } from "../../control/health/problem.ts";
+import type { Status } from "../../control/status-fields.ts";
 import { type Clock, Timer } from "../../host/clock.ts";
 import { standardError } from "../../io/standard-error.ts";
 import { isMemoryShort } from "../../table/columns.ts";
 import { quote } from "../../wire/text.ts";
+import type { Health } from "../health.ts";
 import { OwnLocator } from "../host/own-locator.ts";
 import type { Log } from "../log.ts";
 import type { RunningConfig } from "../running-config.ts";
 import type { Supervision } from "../supervision.ts";
-import type { Troubles } from "../troubles.ts";
 import type { NameService } from "./name-service.ts";
 import { addressFile, isSilent } from "./names.ts";
-import { ProblemLog } from "./problem-log.ts";
 import type { Reserve } from "./reserve.ts";
 import type { SmallFile } from "./small-file.ts";
 import { StateFolder } from "./state-folder.ts";
@@ -29,32 +27,28 @@ const LOG_STALL = 5000;
 /** Between two tries for memory that the system has refused. A try may cost a garbage collection. */
 const MEMORY_INTERVAL = 10_000;
 
-const STALLED_LOG: HostProblem = {
-  check: "log",
-  message: "the log's reader takes nothing, so lines are dropped once the backlog is full",
-  remedy: "look at the program that reads the standard error, such as systemd-journald",
-  fails_readiness: false,
-};
+const STALLED_LOG = problem(
+  "log_stalled",
+  "the log's reader takes nothing, so lines are dropped once the backlog is full",
+);
 
-const SHORT_MEMORY: HostProblem = {
-  check: "memory",
-  message: "the system refuses more memory, so a table is full below its limit",
-  remedy: "raise LimitDATA and LimitAS in the unit, or ulimit -d and -v, or add memory",
-  fails_readiness: false,
-};
+const SHORT_MEMORY = problem(
+  "memory_short",
+  "the system refuses more memory, so a table is full below its limit",
+);
 
 /** The daemon, as far as this goes. */
 interface Kept {
   readonly clock: Clock;
   readonly log: Log;
-  readonly troubles: Troubles;
+  readonly health: Health;
   readonly running: RunningConfig;
   readonly agent: Agent;
   readonly supervision: Supervision | undefined;
   /** It is handing over, or has stopped. */
   readonly resting: boolean;
   apply(running: RunningConfig): void;
-  status(): Facts;
+  status(): Status;
 }
 
 export class Upkeep {
@@ -66,7 +60,6 @@ export class Upkeep {
   readonly #addresses: SmallFile<Known>;
   readonly #timer: Timer;
   readonly #healthTimer: Timer;
-  readonly #problemLog: ProblemLog;
   readonly #stateFolder: StateFolder;
   readonly #ownLocator = new OwnLocator();
   #savedAddresses = "{}";
@@ -86,7 +79,6 @@ export class Upkeep {
     this.#addresses = addressFile(daemon.running);
     this.#timer = new Timer(daemon.clock, () => this.review());
     this.#healthTimer = new Timer(daemon.clock, () => this.#reviewHealth());
-    this.#problemLog = new ProblemLog(daemon.log.write);
     this.#stateFolder = new StateFolder(daemon.clock, daemon.running.config.state_dir);
     this.wallClock = new WallClock(daemon.running.config.state_dir);
     this.wallClock.onStep = (by) => {
@@ -106,7 +98,7 @@ export class Upkeep {
     this.#logStalls = standardError.stalledFor > LOG_STALL ? this.#logStalls + 1 : 0;
     const triesMemory = daemon.clock.now() - this.#memoryTriedAt >= MEMORY_INTERVAL;
     if (triesMemory) this.#memoryTriedAt = daemon.clock.now();
-    daemon.troubles.report("process", [
+    daemon.health.report("process", [
       ...this.#reserve.review(daemon.running.config),
       ...this.#logStalls > 1 ? [STALLED_LOG] : [],
       ...isMemoryShort(triesMemory) ? [SHORT_MEMORY] : [],
@@ -114,7 +106,7 @@ export class Upkeep {
     this.wallClock.review();
     this.#readAddresses();
     const unread = [this.wallClock.problem, this.#addresses.problem];
-    daemon.troubles.report("files", unread.filter((each) => each !== undefined));
+    daemon.health.report("files", unread.filter((each) => each !== undefined));
     this.#names.review(daemon.running, (address) => isSilent(daemon.agent, address));
     if (!this.#moved()) this.#tellOfNames();
     else if (daemon.supervision) daemon.supervision.readdress(() => this.#followNames());
@@ -130,12 +122,14 @@ export class Upkeep {
     const daemon = this.#daemon;
     this.#healthTimer.start(HEALTH_INTERVAL);
     if (daemon.resting) return;
-    const facts = daemon.status();
-    this.#problemLog.review(symptomsOf(facts));
-    daemon.troubles.report("state", this.#stateFolder.review(cannotSave(facts)));
-    daemon.troubles.report(
+    const { problems, snapshot, counters } = daemon.status();
+    daemon.health.review(problems);
+    const saveFails = snapshot?.code === "state_file_unsaved" ||
+      snapshot?.code === "state_file_unread";
+    daemon.health.report("state", this.#stateFolder.review(saveFails));
+    daemon.health.report(
       "database",
-      this.#ownLocator.review(daemon.running.config, facts.counters.delivered, daemon.clock.now()),
+      this.#ownLocator.review(daemon.running.config, counters.delivered, daemon.clock.now()),
     );
   }
 
@@ -168,8 +162,8 @@ export class Upkeep {
   }
 
   #tellOfNames(): void {
-    const { running, troubles } = this.#daemon;
-    troubles.report("names", this.#names.problems(running));
+    const { running, health } = this.#daemon;
+    health.report("names", this.#names.problems(running));
     this.#stored = undefined;
     if (this.#addresses.problem) return;
     const text = JSON.stringify(running.known);

@@ -3,7 +3,7 @@
  * so that tells a step, and the age of what was saved in the same boot.
  */
 
-import type { HostProblem } from "../../control/status.ts";
+import type { Problem } from "../../control/health/problem.ts";
 import { libc, readSysctl } from "../../io/linux/libc.ts";
 import { timeSinceBoot } from "../../io/linux/processes.ts";
 import { SmallFile } from "./small-file.ts";
@@ -54,7 +54,7 @@ export class WallClock {
   };
 
   /** Why `clock.json` has yet to be read. */
-  get problem(): HostProblem | undefined {
+  get problem(): Problem | undefined {
     return this.#file.problem;
   }
 

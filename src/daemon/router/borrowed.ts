@@ -1,5 +1,6 @@
 /** The kernel settings that the router has changed, with what the operator had, to give them back. */
 
+import { problem } from "../../control/health/problem.ts";
 import { errnoText } from "../../io/linux/libc.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { readSetting, settingText, writeSetting } from "../../io/linux/netlink/settings.ts";
@@ -49,7 +50,8 @@ export class Borrowed {
       const text = `${settingText(name)}=${value}`;
       const error = writeSetting(name, value, links);
       if (error) {
-        plan.note("sysctl", `cannot set ${text}: ${errnoText(error)}`, `run "sysctl -w ${text}"`);
+        const message = `cannot set ${text}: ${errnoText(error)}`;
+        plan.problems.push(problem("sysctl_refused", message, { setting: text }));
         continue;
       }
       if (name in this.loans) plan.mended.push(text);

@@ -1,5 +1,6 @@
 /** Keeps one TUN device as the router needs it. One that the operator has made is left as it is. */
 
+import { problem } from "../../control/health/problem.ts";
 import { Errno, errnoText } from "../../io/linux/libc.ts";
 import {
   changeAddress,
@@ -7,7 +8,6 @@ import {
   type Link,
   type LinkChange,
 } from "../../io/linux/netlink/links.ts";
-import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
 import type { Tun } from "../../io/linux/tun/tun.ts";
 import { SystemError } from "../../io/system-error.ts";
 import { parseAddress } from "../../wire/text.ts";
@@ -50,8 +50,8 @@ export class Device {
       this.#attached = true;
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
-      const [message, ...remedy] = error.message.split("; ");
-      plan.fail("tun", message, remedy.join("; "));
+      const code = error.code === "EPERM" ? "no_net_admin" : "tun_failed";
+      plan.problems.push(problem(code, error.problem, { remedy: error.remedy }));
     }
   }
 
@@ -61,11 +61,8 @@ export class Device {
     if (!attachment) return false;
     const link = view.link(attachment.name);
     if (!link) {
-      plan.fail(
-        "tun",
-        `the device ${name} is in another network namespace`,
-        "move it back, or delete it",
-      );
+      const message = `the device ${name} is in another network namespace`;
+      plan.problems.push(problem("tun_failed", message, { remedy: "move it back, or delete it" }));
       return false;
     }
     const { persistent } = attachment;
@@ -111,11 +108,12 @@ export class Device {
     }
     for (const [what, repair, error] of outcomes) if (repair && !error) plan.mended.push(what);
     const error = outcomes.find(([, , error]) => error)?.[2];
-    if (error) {
-      const [why, remedy] = error === Errno.EPERM
-        ? NEEDS_CAPABILITY.split("; ")
-        : [errnoText(error), `look at "ip -details link show ${link.name}"`];
-      plan.fail("tun", `cannot set up ${name}: ${why}`, remedy);
+    if (error === Errno.EPERM) {
+      plan.problems.push(problem("no_net_admin", `cannot set up ${name}: it needs CAP_NET_ADMIN`));
+    } else if (error) {
+      const message = `cannot set up ${name}: ${errnoText(error)}`;
+      const remedy = `look at "ip -details link show ${link.name}"`;
+      plan.problems.push(problem("tun_failed", message, { remedy }));
     }
     this.#was = { index: link.index, mtu };
     return outcomes.length > 0;

@@ -6,6 +6,7 @@
  */
 
 import type { Tenant } from "../../config/tun.ts";
+import { problem } from "../../control/health/problem.ts";
 import type { Clock } from "../../host/clock.ts";
 import { errnoText } from "../../io/linux/libc.ts";
 import {
@@ -17,7 +18,7 @@ import {
 } from "../../io/linux/netlink/link-marks.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { SystemError } from "../../io/system-error.ts";
-import { type KernelView } from "./kernel-view.ts";
+import type { KernelView } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
 import { isInRange } from "./steering.ts";
 
@@ -59,11 +60,11 @@ export class Fence {
   /** With `afresh`, the table may be another daemon's. */
   keep(plan: Plan, afresh: boolean, underlay: readonly Link[]): void {
     if (underlay.length > MAX_GUARD_LINKS) {
-      plan.fail(
-        "tenant",
+      plan.problems.push(problem(
+        "tenant_not_isolated",
         `the RLOC network has ${underlay.length} links, but with tenants only ${MAX_GUARD_LINKS} can take LISP packets`,
-        "join those links in a bridge, or move some to another router",
-      );
+        { remedy: "join those links in a bridge, or move some to another router" },
+      ));
     }
     const links = ["lo", ...underlay.slice(0, MAX_GUARD_LINKS).map(({ name }) => name)];
     const names = links.join(", ");
@@ -82,11 +83,8 @@ export class Fence {
       why = `cannot add ${what}: ${error.message}`;
     }
     if (why) {
-      plan.fail(
-        "tenant",
-        `${why}, so other links can reach the tenants' hosts`,
-        "load the nf_tables module",
-      );
+      const message = `${why}, so other links can reach the tenants' hosts`;
+      plan.problems.push(problem("tenant_not_isolated", message));
     } else if (expected) plan.mended.push(what);
     this.#stands = !why;
   }
@@ -95,11 +93,10 @@ export class Fence {
     const now = this.#clock.now();
     if (count > this.#dropped.count) this.#dropped = { count, at: now };
     if (now - this.#dropped.at > REPORTED_FOR) return;
-    plan.note(
-      "tenant",
+    plan.problems.push(problem(
+      "lisp_on_site_link",
       `LISP packets are being dropped, because they come on a link outside the RLOC network (${this.#underlay})`,
-      "if other routers send them, add that link to tun.rloc_interfaces",
-    );
+    ));
   }
 
   clear(): void {

@@ -1,5 +1,6 @@
 /** Finds another program's route in our table, which takes the site's packets past the device. */
 
+import { problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { readAllRoutes } from "../../io/linux/netlink/routes.ts";
 import type { Plan } from "./plan.ts";
@@ -12,9 +13,8 @@ export function checkTable(plan: Plan, table: number): void {
     .filter(({ protocol }) => protocol !== Protocol.steering && protocol !== Protocol.bypass)
     .sort((a, b) => a.to.length - b.to.length);
   if (!widest) return;
-  plan.note(
-    "table",
+  plan.problems.push(problem(
+    "foreign_route",
     `table ${table} has another program's route to ${widest.to.cidr}, which may take the site's packets`,
-    `delete it from that table, or change tun.table`,
-  );
+  ));
 }

@@ -1,5 +1,6 @@
 /** Whether the kernel forwards. That is the operator's to switch on: it opens the host to all links. */
 
+import { problem } from "../../control/health/problem.ts";
 import { libc } from "../../io/linux/libc.ts";
 import { type Link, readLinks } from "../../io/linux/netlink/links.ts";
 import { readRoutes } from "../../io/linux/netlink/routes.ts";
@@ -64,11 +65,13 @@ export function checkForwarding(plan: Plan, parts: readonly SitePart[]): boolean
     const settings = all
       ? off.map(({ name }) => `${settingText(`ipv4/conf/${name}/forwarding`)}=1`)
       : forwardingSettings([family]);
-    const remedy = `set ${settings.join(all ? " and " : ", then ")}`;
+    const details = { settings: settings.join(all ? " and " : ", then ") };
     const message = `the kernel does not forward the site's IPv${family} packets`;
     // Without such a link, the site may be this machine alone.
-    if (off.length > 0) plan.fail("forwarding", message, remedy);
-    else if (used.length === 0 && !all) plan.note("forwarding", message, remedy);
+    if (off.length > 0) plan.problems.push(problem("forwarding_off", message, details));
+    else if (used.length === 0 && !all) {
+      plan.problems.push(problem("forwarding_unused", message, details));
+    }
   }
   return some;
 }

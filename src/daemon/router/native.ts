@@ -5,7 +5,7 @@
  */
 
 import type { Agent } from "../../agent/agent.ts";
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Clock } from "../../host/clock.ts";
 import type { Packet } from "../../host/data-plane.ts";
 import type { KernelWatch } from "../../io/linux/netlink/kernel-watch.ts";
@@ -18,14 +18,14 @@ import { MAX_ROUTES } from "../../itr/forwarding/bypass/routes.ts";
 import { SecondPass } from "../../itr/forwarding/bypass/second-pass.ts";
 import { SourceRestorer } from "../../itr/forwarding/bypass/source-restorer.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Troubles } from "../troubles.ts";
+import type { Health } from "../health.ts";
 import { NativeKernel } from "./native-kernel.ts";
 
 export interface NativeParts {
   readonly agent: Agent;
   readonly poller: Poller;
   readonly watch: KernelWatch;
-  readonly troubles: Troubles;
+  readonly health: Health;
   readonly tun: Tun;
   /** The routing table that leads into `tun`. Undefined if the operator manages the routes. */
   readonly table: number | undefined;
@@ -131,9 +131,9 @@ export class NativePath {
 
   #round(): void {
     if (this.#state === "closed") return;
-    const { agent, troubles, table } = this.#parts;
+    const { agent, health, table } = this.#parts;
     this.#unaided &&= this.#conntrack.count() > 0;
-    troubles.report(`nat ${table}`, this.#problems());
+    health.report(`nat ${table}`, this.#problems());
     if (!this.#bypassing) return;
     const { keeper } = this.#bypassing;
     if (keeper.size > 0 || this.#conntrack.count() > 0) this.#mend();
@@ -148,12 +148,12 @@ export class NativePath {
     const count = keeper.reconcile(kernel.routes());
     if (count === 0) return;
     const routes = count === 1 ? "a route that leads" : `${count} routes that lead`;
-    this.#parts.troubles.mended(
+    this.#parts.health.repaired(
       `put back ${routes} non-LISP traffic around the TUN device, in table ${this.#parts.table}`,
     );
   }
 
-  #problems(): HostProblem[] {
+  #problems(): Problem[] {
     const { kernel, keeper } = this.#bypassing ?? {};
     const { failure } = this.#conntrack;
     const missed = "NAT does not apply to non-LISP traffic";
@@ -187,6 +187,6 @@ export class NativePath {
       'limit the masquerade or snat rule to the uplink, as with oifname "wan"',
     ]];
     return found.filter(([applies]) => applies)
-      .map(([, message, remedy]) => ({ check: "nat", message, remedy, fails_readiness: false }));
+      .map(([, message, remedy]) => problem("nat_failed", message, { remedy }));
   }
 }

@@ -1,6 +1,6 @@
 /** What the router wants of the kernel in one round, and what it finds on the way. */
 
-import type { HostProblem } from "../../control/status.ts";
+import type { Problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import type { Route } from "../../io/linux/netlink/routes.ts";
 import { type Rule, RuleAction } from "../../io/linux/netlink/rules.ts";
@@ -22,7 +22,7 @@ export class Plan {
   readonly routes: Route[] = [];
   /** By their names under /proc/sys/net. */
   readonly settings: Map<string, number> = new Map();
-  readonly problems: HostProblem[] = [];
+  readonly problems: Problem[] = [];
   /** What was in place, had been changed, and is in place again. */
   readonly mended: string[] = [];
 
@@ -40,14 +40,5 @@ export class Plan {
     // IPv6 forwards by a route's MTU only if it is locked, and then the machine learns no path's.
     const mtu = route.to.family === 4 ? route.mtu : undefined;
     this.routes.push({ hops: [], ...route, metric, mtu, protocol: Protocol.steering });
-  }
-
-  /** Traffic does not flow as it should. */
-  fail(check: string, message: string, remedy: string): void {
-    this.problems.push({ check, message, remedy, fails_readiness: true });
-  }
-
-  note(check: string, message: string, remedy: string): void {
-    this.problems.push({ check, message, remedy, fails_readiness: false });
   }
 }

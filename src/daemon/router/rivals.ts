@@ -1,5 +1,6 @@
 /** Finds another router in this network namespace that has our priorities or one of our tables. */
 
+import { type Problem, problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { readAllRoutes, Table } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
@@ -19,17 +20,15 @@ export interface Claim {
 export function rivalOf(
   view: KernelView,
   claim: Claim,
-): [message: string, remedy: string] | undefined {
+): Problem | undefined {
   const alive = view.links.filter(({ name, running }) => running && !claim.devices.includes(name));
   for (const { protocol, iif, action, table, priority } of view.rules) {
     if (protocol !== Protocol.steering || !alive.some(({ name }) => name === iif)) continue;
     // The rule for a router's device has the second priority, or in the first release the first.
     const first = action === RuleAction.goto ? priority - 1 : table === Table.main ? priority : NaN;
     if (!(Math.abs(first - claim.priority) <= 2)) continue;
-    return [
-      `the router on ${iif} has the rule priorities ${first} to ${first + 2}`,
-      "give each router a tun.priority of its own, at least 3 apart",
-    ];
+    const message = `the router on ${iif} has the rule priorities ${first} to ${first + 2}`;
+    return problem("conflicting_router", message);
   }
   for (const table of claim.tables) {
     const routes = readAllRoutes({ table, protocol: Protocol.steering });
@@ -37,10 +36,9 @@ export function rivalOf(
       routes.some(({ to, hops }) => to.length === 0 && hops[0]?.link === index)
     );
     if (!device) continue;
-    return [
-      `the router on ${device.name} has the routing table ${table}`,
-      "give each router a tun.table of its own",
-    ];
+    const message = `the router on ${device.name} has the routing table ${table}`;
+    const remedy = "give each router a tun.table of its own";
+    return problem("conflicting_router", message, { remedy });
   }
   return undefined;
 }

@@ -7,9 +7,10 @@ import type { Agent } from "../../agent/agent.ts";
 import type { TunConfig } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
 import { type Tenant, tenantsOf } from "../../config/tun.ts";
+import { firstFew, type Problem } from "../../control/health/problem.ts";
+import { innerMtu } from "../../control/health/process.ts";
 import { nowOrNextRound } from "../../io/linux/netlink/kernel-watch.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
-import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
 import { Frames } from "../../io/linux/tun/frames.ts";
 import type { PacketHandler } from "../../io/linux/tun/segmenter.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
@@ -18,8 +19,8 @@ import { SystemError } from "../../io/system-error.ts";
 import type { Address } from "../../wire/address.ts";
 import { LEAST_MTU } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
+import type { Health } from "../health.ts";
 import { landmarksOf } from "../host/uplink-watch.ts";
-import type { Troubles } from "../troubles.ts";
 import type { Underlay } from "../underlay.ts";
 import { Borrowed, type Loans } from "./borrowed.ts";
 import { Device } from "./device.ts";
@@ -29,7 +30,6 @@ import { checkForwarding } from "./forwarding.ts";
 import { hiddenSites } from "./hidden-sites.ts";
 import { KernelView } from "./kernel-view.ts";
 import { LocalRoutes } from "./local-routes.ts";
-import { innerMtu } from "./mtu.ts";
 import { NativePath } from "./native.ts";
 import { OwnAddresses } from "./own-addresses.ts";
 import { Plan } from "./plan.ts";
@@ -46,7 +46,7 @@ import { UnderlayLinks } from "./underlay-links.ts";
 export interface RouterParts {
   readonly agent: Agent;
   readonly underlay: Underlay;
-  readonly troubles: Troubles;
+  readonly health: Health;
   /** The `memo` has changed. */
   remember(): void;
 }
@@ -89,7 +89,7 @@ export class Router {
 
   /** Changes nothing that a running daemon uses. Throws a `SystemError`. */
   constructor(config: TunConfig, parts: RouterParts) {
-    const { agent, underlay: { host, plane, network, watch }, troubles } = this.#parts = parts;
+    const { agent, underlay: { host, plane, network, watch }, health } = this.#parts = parts;
     const { arena, poller, descriptors } = network as BatchedNetwork;
     const { forwarder } = agent.itr!;
     this.#config = config;
@@ -120,7 +120,7 @@ export class Router {
       open(name, (bytes, ip, end, follows) => forwarder.fromSite(bytes, ip, end, follows, id)),
     ]));
     const table = config.routes ? config.table : undefined;
-    this.#native = new NativePath({ agent, poller, watch: watch!, troubles, tun, table });
+    this.#native = new NativePath({ agent, poller, watch: watch!, health, tun, table });
     plane.deliver = own.size === 0
       ? tun.deliver.bind(tun)
       : (packet) => (own.get(packet.instance) ?? tun).deliver(packet);
@@ -151,7 +151,7 @@ export class Router {
     }
     const view = new KernelView();
     const rival = this.#rival(view);
-    if (rival) throw new SystemError(rival.join("; "));
+    if (rival) throw new SystemError(rival.message, { remedy: rival.remedy });
     for (const priority of new Set([this.#priority, memo?.rules])) {
       if (priority === undefined) continue;
       recallLoosened(view, priority, this.#borrowed);
@@ -160,8 +160,8 @@ export class Router {
     this.#route(settings);
     const plan = this.#round(true, memo?.rules);
     // Only a new start can bring a capability. All else may pass, and some traffic flows meanwhile.
-    const fatal = plan.problems.find(({ remedy }) => NEEDS_CAPABILITY.endsWith(remedy));
-    if (fatal) throw new SystemError(`${fatal.message}; ${fatal.remedy}`);
+    const fatal = plan.problems.find(({ code }) => code === "no_net_admin");
+    if (fatal) throw new SystemError(fatal.message, { code: "EPERM", remedy: fatal.remedy });
     this.#report(plan);
   }
 
@@ -220,7 +220,7 @@ export class Router {
     return prefixes.filter(({ instance }) => !this.#tenants.some(({ id }) => id === instance));
   }
 
-  #rival(view: KernelView): [string, string] | undefined {
+  #rival(view: KernelView): Problem | undefined {
     const { routes, priority, table } = this.#config;
     const tables = [table, ...this.#tenants.map(({ table }) => table)];
     const devices = [...this.#devices.map(({ tun }) => tun.name), ...this.#predecessors];
@@ -252,7 +252,7 @@ export class Router {
 
     const rival = this.#rival(view);
     if (rival) {
-      plan.fail("rules", ...rival);
+      plan.problems.push(rival);
       return plan;
     }
     if (this.#config.routes) {
@@ -294,14 +294,11 @@ export class Router {
   }
 
   #report({ problems, mended }: Plan): void {
-    const { troubles } = this.#parts;
+    const { health } = this.#parts;
     if (mended.length > 0) {
-      const more = mended.length > NAMED ? ` and ${mended.length - NAMED} more` : "";
-      troubles.mended(
-        `put back what something else had changed: ${mended.slice(0, NAMED).join(", ")}${more}`,
-      );
+      health.repaired(`put back what something else had changed: ${firstFew(mended, NAMED)}`);
     }
-    troubles.report("router", problems);
+    health.report("router", problems);
   }
 }
 

@@ -3,6 +3,7 @@
  * VPN or of a second uplink may. Rules have many selectors, so the kernel itself is asked.
  */
 
+import { problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { forwardedThrough, routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
 import type { Rule } from "../../io/linux/netlink/rules.ts";
@@ -43,15 +44,12 @@ export function planShadowCheck(plan: Plan, view: KernelView, site: Site): () =>
       if (!index || index === device!.index) continue;
       const name = view.links.find((each) => each.index === index)?.name;
       const priorities = [...new Set(suspects[prefix.family].map(({ priority }) => priority))];
-      return plan.fail(
-        "rules",
+      plan.problems.push(problem(
+        "earlier_rule",
         `a rule before ours leads the packets of ${prefix.cidr} to ${name}, and not into ${site.name}`,
-        `see priority ${
-          priorities.join(", ")
-        } in "ip -${prefix.family} rule"; move that rule behind ${
-          site.priority + 2
-        }, or lower tun.priority`,
-      );
+        { priorities: priorities.join(", "), family: prefix.family, last: site.priority + 2 },
+      ));
+      return;
     }
   };
 }

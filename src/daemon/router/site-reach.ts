@@ -3,7 +3,7 @@
  * have other prefixes, and its site may be cut off from every router alike.
  */
 
-import type { HostProblem } from "../../control/status.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { readRoutes, type Route, routeTo, RouteType } from "../../io/linux/netlink/routes.ts";
 import { Address, addressWidth, isAmong } from "../../wire/address.ts";
@@ -14,32 +14,27 @@ import type { SitePart } from "./site-part.ts";
 /** Of each part. Each costs a walk over the routes in every round. */
 export const MAX_PREFIXES = 64;
 
-type Fault = [why: string, remedy: string];
-
-const NO_ROUTE: Fault = [
-  "there is no route to it",
-  "add one, or bring the site's link up; or check [[database]]",
-];
+type Obstacle = [why: string, remedy?: string];
 
 /** `own` are the addresses that the agent sends from. */
 export function siteProblems(
   view: KernelView,
   parts: readonly SitePart[],
   own: readonly Address[],
-): HostProblem[] {
-  const faults = new Map<string, HostProblem>();
-  let doubt: HostProblem | undefined;
+): Problem[] {
+  const byCause = new Map<string, Problem>();
+  let note: Problem | undefined;
   for (const part of parts) {
     const reach = new Reach(view, part, own);
     for (const prefix of part.prefixes.slice(0, MAX_PREFIXES)) {
-      const [why, remedy] = reach.faultOf(prefix) ?? [];
-      if (!why) doubt ??= reach.gapIn(prefix) ?? reach.excessOver(prefix);
-      if (!why || faults.has(why)) continue;
+      const [why, remedy] = reach.obstacleTo(prefix) ?? [];
+      if (!why) note ??= reach.gapIn(prefix) ?? reach.excessOver(prefix);
+      if (!why || byCause.has(why)) continue;
       const message = `the site's ${prefix} cannot be reached: ${why}`;
-      faults.set(why, { check: "site", message, remedy: remedy!, fails_readiness: false });
+      byCause.set(why, problem("site_unreachable", message, { remedy }));
     }
   }
-  return [...faults.values(), ...doubt ? [doubt] : []];
+  return [...byCause.values(), ...note ? [note] : []];
 }
 
 class Reach {
@@ -53,7 +48,7 @@ class Reach {
     this.#own = own;
   }
 
-  faultOf(prefix: Prefix): Fault | undefined {
+  obstacleTo(prefix: Prefix): Obstacle | undefined {
     const links = this.#part.waysTo(prefix).map(({ link }) => link);
     if (!links.some(({ running }) => running)) links.push(...this.#owners(prefix));
     if (links.some(({ running }) => running)) return undefined;
@@ -67,31 +62,31 @@ class Reach {
     const route = this.#routeTo(prefix);
     const leaves = route?.hops[0]?.link;
     const isForeign = this.#view.links.some((link) => link.index === leaves && !this.#has(link));
-    return route && !isForeign && !this.#isAstray(route) ? undefined : NO_ROUTE;
+    return route && !isForeign && !this.#isAstray(route) ? undefined : ["there is no route to it"];
   }
 
   /** Only worth knowing, since a site seldom uses all of its prefix. */
-  gapIn(prefix: Prefix): HostProblem | undefined {
+  gapIn(prefix: Prefix): Problem | undefined {
     const { tenant } = this.#part;
     const routed = this.#part.waysTo(prefix).map(({ to }) => to);
     const gap = routed.length > 0 && firstGap(Prefix.of(prefix, 0, prefix.length), routed);
     if (!gap || !(tenant ? this.#lacksBlackhole(gap, tenant.table) : this.#leaks(gap))) return;
     const outcome = tenant ? "are lost" : "leave by the uplink";
-    return routesNote(
-      `${gap} of the site's ${prefix} has no route, so its packets ${outcome}`,
-      "check the netmask of the site's link; if that part is unused, add a blackhole route",
-    );
+    const message = `${gap} of the site's ${prefix} has no route, so its packets ${outcome}`;
+    return problem("site_partly_routed", message);
   }
 
   /** A tenant's table sends all of a link's network there, and not to other sites. */
-  excessOver(prefix: Prefix): HostProblem | undefined {
+  excessOver(prefix: Prefix): Problem | undefined {
     const { tenant, prefixes } = this.#part;
     const wide = tenant && this.#part.waysTo(prefix)
       .find(({ to }) => to.length < prefix.length && firstGap(to, prefixes));
-    return wide && routesNote(
-      `the network ${wide.to} of ${wide.link.name} is wider than its tenant's prefixes, and hides other sites in it`,
-      "check the netmask",
-    );
+    return wide &&
+      problem(
+        "site_hidden",
+        `the network ${wide.to} of ${wide.link.name} is wider than its tenant's prefixes, and hides other sites in it`,
+        { remedy: "check the netmask" },
+      );
   }
 
   /**
@@ -136,10 +131,6 @@ class Reach {
         index === hops[0]?.link && isAmong(this.#own, address)
       );
   }
-}
-
-export function routesNote(message: string, remedy: string): HostProblem {
-  return { check: "routes", message, remedy, fails_readiness: false };
 }
 
 /** The first part of `prefix` that none of `routed` touches. */

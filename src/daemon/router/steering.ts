@@ -3,6 +3,7 @@
  * daemon has added it, and the new comes before the old goes, so no packet slips past.
  */
 
+import { problem } from "../../control/health/problem.ts";
 import { Errno, errnoText } from "../../io/linux/libc.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import {
@@ -13,7 +14,6 @@ import {
   Table,
 } from "../../io/linux/netlink/routes.ts";
 import { addRule, deleteRule, type Rule, ruleText } from "../../io/linux/netlink/rules.ts";
-import { NEEDS_CAPABILITY } from "../../io/linux/tun/attachment.ts";
 import type { KernelView } from "./kernel-view.ts";
 import type { Plan, WantedRule } from "./plan.ts";
 
@@ -129,12 +129,13 @@ function addRules(wanted: readonly WantedRule[], present: readonly Rule[], note:
 
 /** One refusal stands for all, since they mostly have one cause. */
 function refused(plan: Plan, what: string, error: number): void {
-  if (plan.problems.some(({ check }) => check === "routes")) return;
-  const [why, remedy] = error === Errno.EPERM ? NEEDS_CAPABILITY.split("; ") : [
-    errnoText(error),
-    error === Errno.EACCES
-      ? "switch IPv6 on for the TUN device and the site's links (disable_ipv6=0)"
-      : 'compare "ip rule" and "ip route show table all" with docs/operations.md',
-  ];
-  plan.fail("routes", `cannot add ${what}: ${why}`, remedy);
+  if (plan.problems.some(({ code }) => code === "route_refused" || code === "no_net_admin")) return;
+  const remedy = error === Errno.EACCES
+    ? "switch IPv6 on for the TUN device and the site's links (disable_ipv6=0)"
+    : undefined;
+  plan.problems.push(
+    error === Errno.EPERM
+      ? problem("no_net_admin", `cannot add ${what}: it needs CAP_NET_ADMIN`)
+      : problem("route_refused", `cannot add ${what}: ${errnoText(error)}`, { remedy }),
+  );
 }

@@ -11,6 +11,7 @@
  */
 
 import type { Tenant } from "../../config/tun.ts";
+import { problem } from "../../control/health/problem.ts";
 import type { Link, LinkAddress } from "../../io/linux/netlink/links.ts";
 import { type Route, RouteType, Scope, Table } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
@@ -56,21 +57,19 @@ function linksOf(plan: Plan, view: KernelView, site: Site, { id, interfaces }: T
     const link = view.link(name);
     const master = view.links.find(({ index }) => index === link?.master);
     const own = link && view.addressesOf(link).find(({ address }) => isAmong(site.own, address));
-    const about = `the link ${name} of instance ${id}`;
+    const report = (what: string, remedy: string): void => {
+      const message = `the link ${name} of instance ${id} ${what}`;
+      plan.problems.push(problem("tenant_not_isolated", message, { remedy }));
+    };
     if (!link) {
-      plan.fail(
-        "tenant",
-        `${about} does not exist`,
+      report(
+        "does not exist",
         "create it, or mend tun.instances; under another name it is not kept apart",
       );
     } else if (master && !interfaces.includes(master.name)) {
-      plan.fail("tenant", `${about} is a port of ${master.name}`, `list ${master.name} instead`);
+      report(`is a port of ${master.name}`, `list ${master.name} instead`);
     } else if (own) {
-      plan.fail(
-        "tenant",
-        `${about} has the agent's address ${own.address}`,
-        "list the tenant's links only",
-      );
+      report(`has the agent's address ${own.address}`, "list the tenant's links only");
     }
     return link ?? [];
   });

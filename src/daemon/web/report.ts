@@ -5,7 +5,7 @@
  */
 
 import type { PeerRow } from "../../control/rows.ts";
-import type { Status } from "../../control/status.ts";
+import type { Status } from "../../control/status-fields.ts";
 import type { Past } from "./history.ts";
 
 export type Report = ReturnType<typeof reportOf> & {
@@ -24,7 +24,7 @@ export function reportOf(status: Status, peers: PeerRow[]) {
   const { cache, recovery, supervisor, server, xtr } = status;
   return {
     ...only(status, "healthy", "ready", "drained", "version", "uptime", "roles", "rloc"),
-    problems: status.problems!.map((each) => only(each, "severity", "summary")),
+    problems: status.problems.map((each) => only(each, "severity", "summary")),
     cache: only(cache, "entries", "max_entries", "serving_stale", "held_packets"),
     supervisor: supervisor && { spare: supervisor.spare !== null, crashes: supervisor.crashes },
     server: server && only(server, "registrations", "refused", "sessions"),
@@ -38,7 +38,7 @@ export function reportOf(status: Status, peers: PeerRow[]) {
       ...only(each, "address", "transport", "prefixes", "rejected", "unconfirmed"),
       unanswered: Boolean(each.problem),
     })),
-    uplinks: status.rlocs!.map((each) => only(each, "address", "state", "interface", "mtu")),
+    uplinks: status.rlocs.map((each) => only(each, "address", "state", "interface", "mtu")),
     service_addresses: status.service_addresses.map((each) => only(each, "address", "present")),
     recovery: {
       seconds: recovery.seconds,

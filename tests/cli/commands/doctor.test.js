@@ -1,28 +1,31 @@
 import assert from "node:assert/strict";
+import { findingsOf } from "../../support/health.js";
 import { Lab } from "../../support/lab.js";
 import { dataPacket, ecm } from "../../support/messages.js";
 
 /** The problems that `doctor` finds, each as "check: message". Each must name a remedy. */
 async function problemsOf(daemon) {
-  const { code, stdout } = await daemon.lab.cli("doctor", "-c", daemon.file, "--json");
-  const problems = JSON.parse(stdout).filter(({ result }) => result === "problem");
-  assert.equal(code, problems.length > 0 ? 1 : 0);
-  assert.ok(problems.every(({ remedy }) => remedy), stdout);
+  const { problems } = await findingsOf(daemon);
   return problems.map(({ check, message }) => `${check}: ${message}`);
 }
 
-Deno.test("doctor finds nothing wrong with a sound set-up, once the xTR has used it", async () => {
+/** Whether `doctor` passes, and notes that the xTR has not asked. */
+async function notesSilence(daemon) {
+  const { findings, problems } = await findingsOf(daemon);
+  assert.deepEqual(problems, []);
+  return findings.some(({ code }) => code === "xtr_silent");
+}
+
+Deno.test("doctor finds nothing wrong with a sound set-up, and notes an xTR until it has asked", async () => {
   await using lab = new Lab();
   await lab.mapServer([]);
   const [a] = await Promise.all(
     [lab.a, lab.b].map((rloc) => lab.daemon(lab.sidecar(rloc, { proxy_etrs: [lab.etr] }))),
   );
-  assert.deepEqual(await problemsOf(a), [
-    `xtr: ${lab.xtr} has never asked this agent for a mapping`,
-  ]);
+  assert.equal(await notesSilence(a), true);
   const xtr = await lab.udp(lab.xtr);
   xtr.send(a, ecm(lab.xtr, "10.0.0.1", {}, xtr.port));
-  assert.deepEqual(await problemsOf(a), []);
+  assert.equal(await notesSilence(a), false);
   assert.match(
     (await lab.cli("doctor", "-c", a.file)).stdout,
     new RegExp(`^ok +peer +${lab.b} answers`, "m"),
@@ -35,10 +38,10 @@ Deno.test("doctor passes an xTR that sends packets, and has had no need to ask",
   const config = { peers: undefined, proxy_etrs: [lab.etr], probing: { enabled: false } };
   const a = await lab.daemon(lab.sidecar(lab.a, config));
   (await lab.udp(lab.xtr)).send(a, dataPacket("10.0.0.1"), 4341);
-  assert.deepEqual(await problemsOf(a), []);
+  assert.equal(await notesSilence(a), false);
 });
 
-Deno.test("doctor finds a foreign RLOC, a taken port, a silent resolver, a dead end and a small MTU", async () => {
+Deno.test("doctor finds a foreign RLOC, a taken port, a silent resolver and a small MTU", async () => {
   await using lab = new Lab();
   assert.deepEqual(await problemsOf(lab.prepare({ rloc: "203.0.113.77", peers: lab.peers })), [
     "rloc: 203.0.113.77 is not an address of this machine",

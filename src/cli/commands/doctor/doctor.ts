@@ -1,11 +1,19 @@
-/** `doctor`: checks a set-up and names the remedies. */
+/**
+ * `doctor`: checks a set-up and names the remedies.
+ *
+ * If a daemon runs, its problems are shown as they are. To those `doctor` adds what the daemon cannot
+ * see: edits of the config file, the service user's access to it, and the answers to test messages
+ * from a socket of its own. If none runs, it checks what a start will need, with the daemon's own
+ * checks wherever there are some. Every problem comes from the catalogue in `control/health`.
+ */
 
 import { settingsInUse } from "../../../config/names.ts";
 import type { Config } from "../../../config/schema.ts";
 import type { Settings } from "../../../config/settings.ts";
-import { queryAll, QueryError } from "../../../control/client.ts";
+import { CannotOpen, NotRunning, queryAll, QueryError } from "../../../control/client.ts";
+import { type Problem, problem, problemFromText } from "../../../control/health/problem.ts";
 import type { PeerRow } from "../../../control/rows.ts";
-import type { Status } from "../../../control/status.ts";
+import type { Status } from "../../../control/status-fields.ts";
 import { firewallProblems } from "../../../daemon/host/firewall.ts";
 import { inspect } from "../../../daemon/process/names.ts";
 import { loadLibc } from "../../../io/linux/libc.ts";
@@ -18,23 +26,23 @@ import { fetchStatus } from "../../health.ts";
 import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
 import { type QueryOptions, socketOf } from "../../query-options.ts";
 import { outputSize, wrapped } from "../../screen.ts";
-import { checkDaemon } from "./daemon-checks.ts";
-import { type Finding, hostFindings, note, ok, problem, problemFrom } from "./finding.ts";
+import { daemonOutcomes } from "./daemon-checks.ts";
 import { checkConfig, checkMtu, checkPorts, checkRlocs, checkUplinks } from "./local-checks.ts";
+import { isProblem, merged, ok, type Outcome, type Row, rowOf } from "./outcome.ts";
 import { checkProcesses } from "./processes.ts";
 import { checkPeers, checkResolvers } from "./remote-checks.ts";
 import { checkMapServers } from "./server-checks.ts";
 import { checkReading, checkStart } from "./start-checks.ts";
 import { starterOf } from "./starter.ts";
 
-const COLOURS: Record<Finding["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
+const COLOURS: Record<Row["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
 const RESULT_WIDTH = 9;
 
 /** By then a registration is confirmed, or overdue. */
 const SETTLING = 5000;
 const POLL = 200;
 
-interface Patient {
+interface Subject {
   readonly file: string;
   readonly config: Config;
   readonly settings: Settings;
@@ -43,18 +51,15 @@ interface Patient {
 
 export async function doctor(options: QueryOptions & { config: string }): Promise<void> {
   const file = options.config;
-  const { config, problems } = await inspect(file);
+  const { config, problems: ofNames } = await inspect(file);
   const settings = settingsInUse(file, config);
-  const names = hostFindings(problems, false);
-  // A running daemon says the same of the names, as a rule.
-  const others = (await examine({ file, config, settings, socket: socketOf(options) }))
-    .filter(({ message }) => !names.some((each) => each.message === message));
-  const findings = [...names, ...others];
-  if (findings.some(({ result }) => result === "problem")) Deno.exitCode = Exit.failure;
-  if (options.json) return printJson(findings);
-  const width = Math.max(...findings.map(({ check }) => check.length)) + 2;
+  const outcomes = await examine({ file, config, settings, socket: socketOf(options) });
+  const rows = merged(outcomes, ofNames).map(rowOf);
+  if (rows.some(({ result }) => result === "problem")) Deno.exitCode = Exit.failure;
+  if (options.json) return printJson(rows);
+  const width = Math.max(...rows.map(({ check }) => check.length)) + 2;
   const indent = RESULT_WIDTH + width;
-  for (const { check, result, message, remedy } of findings) {
+  for (const { check, result, message, remedy } of rows) {
     const lines = [message, ...remedy ? [`remedy: ${remedy}`] : []]
       .flatMap((text) => wrapped(printable(text), outputSize().columns - indent));
     const label = paint(COLOURS[result], result.padEnd(RESULT_WIDTH)) + check.padEnd(width);
@@ -62,44 +67,44 @@ export async function doctor(options: QueryOptions & { config: string }): Promis
   }
 }
 
-async function examine(patient: Patient): Promise<Finding[]> {
-  const { file, config, settings, socket } = patient;
-  const [status, trouble] = await reach(patient);
-  const findings = checkRlocs(config, status);
-  const local = findings.some(({ result }) => result === "ok");
-  findings.push(...status ? checkDaemon(status) : [], ...checkConfig(config));
+async function examine(subject: Subject): Promise<Outcome[]> {
+  const { file, config, settings, socket } = subject;
+  const { status, obstacle } = await reach(subject);
+  const rlocs = checkRlocs(config, status);
+  const isLocal = !rlocs.every(isProblem);
+  const outcomes = merged([...rlocs, ...status ? daemonOutcomes(status) : []], checkConfig(config));
   if (status) {
     // A reload and the next start will have to read the files.
-    findings.push(
+    outcomes.push(
       ok("daemon", `runs as pid ${status.pid}`),
       ...checkReading(file, starterOf(file)),
     );
-  } else if (trouble) findings.push(trouble);
+  } else if (obstacle) outcomes.push(obstacle);
   else {
-    findings.push(
-      note("daemon", `is not running at ${socket}, so what a start needs is checked`),
+    const message = `is not running at ${socket}, so what a start needs is checked`;
+    outcomes.push(
+      problem("daemon_not_running", message),
       ...checkStart(file, config, socket),
-      ...local ? checkPorts(config, settings.network) : [],
+      ...isLocal ? checkPorts(config, settings.network) : [],
     );
   }
-  if (!local) return findings;
+  if (!isLocal) return outcomes;
   try {
-    const own = await probe(patient, status, !status && !trouble);
-    return [...findings, ...own.filter((each) => !findings.some((known) => repeats(each, known)))];
+    return merged(outcomes, await probe(subject, status, !status && !obstacle));
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
-    return [...findings, problemFrom("sockets", error.message)];
+    return [...outcomes, problem("probe_failed", error.problem, { remedy: error.remedy })];
   }
 }
 
 /** What `doctor` finds with sockets of its own. `idle`: no process of this config runs. */
 async function probe(
-  { config, settings, socket }: Patient,
+  { config, settings, socket }: Subject,
   status: Status | undefined,
   idle: boolean,
-): Promise<Finding[]> {
+): Promise<Outcome[]> {
   // Only the daemon knows of an uplink that has died beyond its carrier.
-  const silent = status?.rlocs?.filter(({ state }) => state === "silent").map(({ address }) =>
+  const silent = status?.rlocs.filter(({ state }) => state === "silent").map(({ address }) =>
     address
   );
   const heard = config.rloc.filter((rloc) => !silent?.includes(`${rloc}`));
@@ -109,46 +114,36 @@ async function probe(
   const resolvers = (settings.itr?.resolvers ?? [])
     .filter(({ address }) => status || !config.server || !isAmong(config.rloc, address));
   const remote = await Promise.all([
-    checkResolvers(client, resolvers),
+    checkResolvers(client, resolvers, status),
     checkPeers(client, config, settings.itr?.peers, known, status),
     idle ? checkMapServers(client, settings.etr) : [],
   ]);
   return [
-    checkMtu(config, client.host.mtu, status),
+    ...checkMtu(config, client.network),
     // Only a router's daemon has the privilege to read the rules.
-    ...loadLibc() ? [] : hostFindings(firewallProblems(config, settings), false),
+    ...loadLibc() ? [] : firewallProblems(config, settings),
     ...remote.flat(),
     ...status ? [] : checkUplinks(config, client.network),
   ];
 }
 
-/** Whether `own` is about what the daemon has named as a problem: in its words, or by an address. */
-function repeats(own: Finding, { check, result, message }: Finding): boolean {
-  if (own.message === message) return true;
-  if (result !== "problem" || !["resolver", "peer"].includes(check)) return false;
-  if (message.startsWith("no peer answers")) return own.message.startsWith("no peer answers");
-  return own.check === check && message.split(/,? /).includes(own.message.split(" ")[0]);
-}
-
-/** The status of this config's daemon; or why there is none, unless it just does not run. */
-async function reach({ file, config, socket }: Patient): Promise<[Status?, Finding?]> {
+/** The status of this config's daemon, or why there is none. Neither, if no daemon runs. */
+async function reach(
+  { file, config, socket }: Subject,
+): Promise<{ status?: Status; obstacle?: Problem }> {
   try {
     const status = await settledStatus(socket);
-    if (`${status.rloc}` === `${config.rloc}`) return [status];
+    if (`${status.rloc}` === `${config.rloc}`) return { status };
     // Beside the default socket there is room for another.
-    if (!config.control_socket) return [];
+    if (!config.control_socket) return {};
     const message = `the one at ${socket} runs on ${status.rloc.join(" and ")}, not on this rloc`;
-    return [undefined, problem("daemon", message, "restart it, or change control_socket")];
+    return { obstacle: problem("daemon_of_other_config", message) };
   } catch (error) {
     if (!(error instanceof QueryError)) throw error;
-    if (error.message.includes("is not running")) return [undefined, checkProcesses(file, socket)];
-    const { message, remedy = "see its log, and restart it" } = problemFrom(
-      "daemon",
-      error.message,
-    );
-    // Under a file, or in a folder that is closed to us, there may be no socket at all.
-    const runs = !message.startsWith("cannot open") || checkProcesses(file, socket);
-    return runs ? [undefined, { check: "daemon", result: "problem", message, remedy }] : [];
+    if (error instanceof NotRunning) return { obstacle: checkProcesses(file, socket) };
+    // Under a file, or in a folder that is closed to this user, there may be no socket at all.
+    if (error instanceof CannotOpen && !checkProcesses(file, socket)) return {};
+    return { obstacle: problemFromText("daemon_unresponsive", error.message) };
   }
 }
 

@@ -1,12 +1,12 @@
 /** What `doctor` learns by asking the configured resolvers and the peers. */
 
 import type { Config } from "../../../config/schema.ts";
-import { SAME_KEY } from "../../../control/health/peers.ts";
+import { wrongKeySenders } from "../../../control/health/peers.ts";
+import { type Problem, problem } from "../../../control/health/problem.ts";
 import type { PeerRow } from "../../../control/rows.ts";
-import type { Status } from "../../../control/status.ts";
+import type { Status } from "../../../control/status-fields.ts";
 import { type Host, ownAddress, randomNonce } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
-import { WRONG_KEY_MEMORY } from "../../../itr/peers/wrong-keys.ts";
 import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
 import type { PeerSettings, ResolverSettings } from "../../../itr/settings.ts";
 import { type Address, isAmong } from "../../../wire/address.ts";
@@ -16,99 +16,78 @@ import { parseAddress } from "../../../wire/text.ts";
 import { DEFAULT_BULK_TYPE } from "../../../wire/types.ts";
 import type { Client } from "../../client.ts";
 import { ask } from "../lookup.ts";
-import { type Finding, ok, problem } from "./finding.ts";
+import { ok, type Outcome } from "./outcome.ts";
 
 const RESOLVER_WAIT = 2000;
 const SOLICIT_ROUNDS = 3;
 const ROUND_TIME = 250;
 
-export function checkResolvers(
+/** A resolver that the daemon has found dead is not waited for. */
+export async function checkResolvers(
   client: Client,
   resolvers: readonly ResolverSettings[],
-): Promise<Finding[]> {
-  return Promise.all(resolvers.map(async (to) => {
-    const answer = await ask(client, to, HEALTH_EID, RESOLVER_WAIT);
-    return answer
-      ? ok("resolver", `${to.address} answers in ${answer.rtt.toFixed(1)} ms`)
-      : problem(
-        "resolver",
-        `${to.address} does not answer`,
-        `check that it runs, and that UDP port ${to.port} is open both ways`,
-      );
-  }));
+  status?: Status,
+): Promise<Outcome[]> {
+  const dead = status?.resolvers.filter(({ state }) => state === "down") ?? [];
+  const asked = resolvers.filter(({ address }) =>
+    !dead.some((each) => each.address === `${address}`)
+  );
+  const answers = await Promise.all(asked.map((to) => ask(client, to, HEALTH_EID, RESOLVER_WAIT)));
+  const hasBackup = answers.some(Boolean);
+  return asked.map(({ address, port }, index) => {
+    const answer = answers[index];
+    if (answer) return ok("resolver", `${address} answers in ${answer.rtt.toFixed(1)} ms`);
+    const remedy = `check that it runs, and that UDP port ${port} is open both ways`;
+    return problem("resolver_down", `${address} does not answer`, { address, hasBackup, remedy });
+  });
 }
 
+/** `known` is the daemon's list of peers. Those that it has judged already are not judged again. */
 export async function checkPeers(
   client: Client,
   config: Config,
   settings: PeerSettings | undefined,
   known: readonly PeerRow[],
   status?: Status,
-): Promise<Finding[]> {
+): Promise<Outcome[]> {
   if (!settings) return [];
-  const listed = known.filter(({ state }) => state !== "candidate").map(({ address }) =>
-    parseAddress(address)
-  );
-  const targets = [...settings.static, ...listed].filter((address) =>
-    !isAmong(config.rloc, address)
-  );
+  const port = config.control_port;
+  const listed = known.filter(({ state }) => state !== "candidate" && state !== "down")
+    .map(({ address }) => parseAddress(address));
+  const targets = [...settings.static, ...listed].filter((each) => !isAmong(config.rloc, each));
   const solicit = (to: readonly Address[]): Promise<Set<string>> =>
-    whoAnswers(client, settings, config.control_port, status?.ready ?? false, to);
+    whoAnswers(client, settings, port, status?.ready ?? false, to);
   const [direct, byGroup] = await Promise.all([solicit(targets), solicit(settings.groups)]);
-  const answering = new Set([...direct, ...byGroup]);
-  const findings = Array.from(
-    answering,
-    (address) => ok("peer", `${address} answers, with our key`),
-  );
-
-  const recent = (status?.wrong_keys ?? []).filter(({ last_seen }) =>
-    last_seen! * 1000 < WRONG_KEY_MEMORY
-  );
-  const wrong = new Set(recent.map(({ address }) => address)).difference(answering);
-  for (const address of wrong) {
-    findings.push(problem("peer", `${address} signs with another key`, SAME_KEY));
-  }
-  const silent = new Set(targets.map(String)).difference(answering).difference(wrong);
-  findings.push(
-    ...await Promise.all(
-      Array.from(
-        silent,
-        async (address) =>
-          await listens(client.host, parseAddress(address), config.control_port)
-            ? problem(
-              "peer",
-              `${address} runs but ignores us, so it probably has another key`,
-              SAME_KEY,
-            )
-            : problem(
-              "peer",
-              `${address} does not answer`,
-              `start its agent, and open UDP port ${config.control_port} to it`,
-            ),
-      ),
-    ),
-  );
-  if (settings.groups.length === 0) return findings;
+  const answering = direct.union(byGroup);
+  const judged = new Set([
+    ...status?.problems.filter(({ check }) => check === "peer").map(({ address }) => address) ?? [],
+    ...status ? wrongKeySenders(status) : [],
+  ]);
+  const silent = new Set(targets.map(String)).difference(answering).difference(judged);
+  const outcomes: Outcome[] = [
+    ...Array.from(answering, (address) => ok("peer", `${address} answers, with our key`)),
+    ...await Promise.all(Array.from(silent, (address) => whySilent(client.host, address, port))),
+  ];
+  if (settings.groups.length === 0) return outcomes;
 
   const groups = settings.groups.join(" and ");
-  const deaf = [...direct.difference(byGroup)];
-  const withoutMulticast =
-    "let the network carry the group, or list the peers in peers.static and set peers.multicast = false";
-  if (deaf.length > 0) {
-    findings.push(
-      problem("multicast", `${groups} does not arrive at ${deaf.join(", ")}`, withoutMulticast),
-    );
-  } else if (byGroup.size > 0) findings.push(ok("multicast", `${groups} arrives`));
-  else if (findings.length === 0) {
-    findings.push(
-      problem(
-        "multicast",
-        `no peer answers on ${groups}`,
-        `start another agent with the same key; if one runs, ${withoutMulticast}`,
-      ),
-    );
+  const unreached = [...direct.difference(byGroup)].join(", ");
+  if (unreached) {
+    outcomes.push(problem("multicast_filtered", `${groups} does not arrive at ${unreached}`));
+  } else if (byGroup.size > 0) outcomes.push(ok("multicast", `${groups} arrives`));
+  else if (outcomes.length + judged.size === 0) {
+    outcomes.push(problem("multicast_unanswered", `no peer answers on ${groups}`));
   }
-  return findings;
+  return outcomes;
+}
+
+async function whySilent(host: Host, address: string, port: number): Promise<Problem> {
+  if (await listens(host, parseAddress(address), port)) {
+    const message = `${address} runs but ignores us, so it probably has another key`;
+    return problem("peer_wrong_key", message);
+  }
+  const remedy = `start its agent, and open UDP port ${port} to it`;
+  return problem("peer_down", `${address} does not answer`, { address, remedy });
 }
 
 /** The requests carry the daemon's own D bit, so that peers do not stop redirecting to it. */

@@ -1,8 +1,10 @@
 /** What `doctor` can learn of the Map-Servers while no daemon runs. What is registered stays so. */
 
+import { problem, problemFromText } from "../../../control/health/problem.ts";
 import { RegisterWriter } from "../../../etr/register-writer.ts";
 import type { EtrSettings, MapServerSettings } from "../../../etr/settings.ts";
 import { explainSilence } from "../../../etr/silence.ts";
+import { counted } from "../../../host/counts.ts";
 import { isOwn } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
 import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
@@ -14,18 +16,15 @@ import { decodeMapNotify, isSignedBy } from "../../../wire/map-register.ts";
 import { isMapping, type Mapping } from "../../../wire/record.ts";
 import { DEFAULT_BULK_TYPE } from "../../../wire/types.ts";
 import type { Client } from "../../client.ts";
-import { counted } from "../../format.ts";
 import { ask } from "../lookup.ts";
-import { type Finding, note, ok, problem } from "./finding.ts";
+import { ok, type Outcome } from "./outcome.ts";
 
 const WAIT = 2000;
 const TRIES = 3;
 const TRY_TIME = 400;
 const MAX_PREFIXES = 8;
 
-const CHECK = "map-server";
-
-export function checkMapServers(client: Client, etr: EtrSettings): Promise<Finding[]> {
+export function checkMapServers(client: Client, etr: EtrSettings): Promise<Outcome[]> {
   const others = etr.mapServers.filter(({ address }) => !isOwn(client.host, address));
   return Promise.all(
     others.map((each) => check(client, each, etr.database.slice(0, MAX_PREFIXES))),
@@ -40,33 +39,40 @@ async function check(
   client: Client,
   server: MapServerSettings,
   records: Mapping[],
-): Promise<Finding> {
+): Promise<Outcome> {
   const { address, port } = server;
+  // Another Map-Server may work, but before a start each is expected to.
+  const details = { address, hasBackup: false };
   const [isOurKind, ...answers] = await Promise.all([
     speaksBulk(client, server),
     ...[...records.map(({ eid }) => eid), HEALTH_EID].map((eid) => ask(client, server, eid, WAIT)),
   ]);
   if (!isOurKind && !answers.some(Boolean)) {
     const remedy = `check that it runs, and that UDP port ${port} is open both ways`;
-    return problem(CHECK, `${address} does not answer`, remedy);
+    return problem("registration_unconfirmed", `${address} does not answer`, {
+      ...details,
+      remedy,
+    });
   }
   const vacant = records.filter((_, index) =>
     answers[index]?.records.every(({ locators }) => locators.count === 0)
   );
   if (!isOurKind || vacant.length === 0) {
-    return note(CHECK, `${address} answers; the key is not tried, lest a registration change`);
+    const message = `${address} answers; the key is not tried, lest a registration change`;
+    return problem("site_key_untried", message, { address });
   }
   const refused = await unconfirmed(client, server, vacant);
   if (refused.length === 0) {
     return ok(
-      CHECK,
+      "map-server",
       `${address} takes the key for ${counted(vacant.length, "prefix", "prefixes")}`,
     );
   }
   const remedy = refused.length < vacant.length
     ? "add the prefix to its site there"
-    : explainSilence(server, {}, 0).split("; ")[1];
-  return problem(CHECK, `${address} runs, but would not register ${refused[0].eid}`, remedy);
+    : problemFromText("registration_unconfirmed", explainSilence(server, {}, 0), details).remedy;
+  const message = `${address} runs, but would not register ${refused[0].eid}`;
+  return problem("registration_unconfirmed", message, { ...details, remedy });
 }
 
 function speaksBulk({ host }: Client, server: MapServerSettings): Promise<boolean> {

@@ -7,6 +7,7 @@ import type { Config, TunConfig } from "../../../config/schema.ts";
 import { shellWord } from "../../../config/text.ts";
 import { readToml } from "../../../config/toml.ts";
 import { tenantsOf } from "../../../config/tun.ts";
+import { type Problem, problem, problemFromText } from "../../../control/health/problem.ts";
 import { MAX_PATH_BYTES } from "../../../control/listener.ts";
 import { folderProblem } from "../../../control/protocol.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
@@ -20,17 +21,16 @@ import { readSetting } from "../../../io/linux/netlink/settings.ts";
 import { openUnattached } from "../../../io/linux/tun/attachment.ts";
 import { hasSiblings } from "../../../wire/address.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
-import { type Finding, hostFindings, note, ok, problem, problemFrom } from "./finding.ts";
+import { ok, type Outcome } from "./outcome.ts";
 import { type Capability, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
 
 /** IFF_TUN, among a device's `tun_flags`. */
 const IS_TUN = 1;
 
-export function* checkStart(file: string, config: Config, socket: string): Generator<Finding> {
+export function* checkStart(file: string, config: Config, socket: string): Generator<Outcome> {
   const starter = starterOf(file);
   if (starter.missing) {
-    const remedy = `useradd --system ${starter.user}`;
-    yield problem("privileges", `${starter.name} does not exist`, remedy);
+    yield problem("user_missing", `${starter.name} does not exist`, { user: starter.user! });
   }
   yield* checkReading(file, starter);
   if (config.state_dir) yield checkFolder("state_dir", config.state_dir, starter);
@@ -41,11 +41,8 @@ export function* checkStart(file: string, config: Config, socket: string): Gener
     yield* checkPrivileges(config, starter);
     if (config.tun) yield* checkRouter(config, config.tun, starter);
   } else if (config.tun) {
-    yield problem(
-      "tun",
-      `[tun] needs Linux's C library, but ${obstacle}`,
-      "run on Linux with --allow-ffi",
-    );
+    const message = `[tun] needs Linux's C library, but ${obstacle}`;
+    yield problem("tun_failed", message, { remedy: "run on Linux with --allow-ffi" });
   }
 }
 
@@ -53,7 +50,7 @@ export function* checkStart(file: string, config: Config, socket: string): Gener
 export function* checkReading(
   file: string,
   { unit, user, name, may }: Starter,
-): Generator<Finding> {
+): Generator<Outcome> {
   if (!user) return;
   const keyFiles = (value: unknown): string[] =>
     Object.entries(typeof value === "object" ? value ?? {} : {}).flatMap(([key, each]) =>
@@ -62,49 +59,54 @@ export function* checkReading(
   for (const path of new Set([resolve(file), ...keyFiles(readToml(file))])) {
     if (may("read", path)) continue;
     const group = unit?.get("Group")?.at(-1) ?? user;
-    const remedy =
-      `chgrp ${group} ${path} && chmod g+r ${path}, and let that group into its folder`;
-    yield problem("privileges", `${name} may not read ${path}`, remedy);
+    yield problem("config_unreadable", `${name} may not read ${path}`, { group, path });
   }
 }
 
-function checkSocket(path: string, starter: Starter): Finding {
-  const check = "control_socket";
+function checkSocket(path: string, starter: Starter): Outcome {
+  const [code, user] = ["control_socket_unusable" as const, starter.name];
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
-    return problem(check, `${path} exceeds ${MAX_PATH_BYTES} bytes`, "shorten control_socket");
+    const remedy = "shorten control_socket";
+    return problem(code, `${path} exceeds ${MAX_PATH_BYTES} bytes`, { user, remedy });
   }
   const untrusted = attempt(() => folderProblem(path));
-  if (untrusted) return problemFrom(check, untrusted);
-  return attempt(() => statSync(path))?.isSocket() === false
-    ? problem(check, `${path} is a file of another kind`, "remove it, or change control_socket")
-    : checkFolder(check, dirname(path), starter);
+  if (untrusted) return problemFromText(code, untrusted, { user });
+  if (attempt(() => statSync(path))?.isSocket() === false) {
+    const remedy = "remove it, or change control_socket";
+    return problem(code, `${path} is a file of another kind`, { user, remedy });
+  }
+  return checkFolder("control_socket", dirname(path), starter);
 }
 
-function checkFolder(check: string, path: string, { name, unit, may }: Starter): Finding {
+/** `key` is the config key that names the folder. */
+function checkFolder(
+  key: "state_dir" | "control_socket",
+  path: string,
+  { name, unit, may }: Starter,
+): Outcome {
+  const unusable = (message: string, remedy?: string): Problem =>
+    problem(`${key}_unusable`, message, { user: name, remedy });
   const inside = (folder: string): boolean => `${path}/`.startsWith(`${resolve(folder)}/`);
-  if (unit && madeBy(unit).some(inside)) return ok(check, `systemd makes ${path} for ${name}`);
+  if (unit && madeBy(unit).some(inside)) return ok(key, `systemd makes ${path} for ${name}`);
   const opened = unit?.get("ReadWritePaths")?.some((each) => inside(each.replace(/^[-+]+/, "")));
   if (unit?.get("ProtectSystem")?.at(-1) === "strict" && !opened) {
     const remedy = `use a folder in ${madeBy(unit).join(" or ")}`;
-    return problem(check, `the unit's sandbox lets nothing be written to ${path}`, remedy);
+    return unusable(`the unit's sandbox lets nothing be written to ${path}`, remedy);
   }
   let nearest = path;
   while (nearest !== "/" && !existsSync(nearest)) nearest = dirname(nearest);
-  const remedy = `give ${name} a folder there, or change ${check}`;
   const place = nearest === path ? path : `${nearest}, where ${path} would be made`;
   if (attempt(() => statSync(nearest))?.isDirectory() === false) {
-    return problem(check, `${nearest} is not a folder`, remedy);
+    return unusable(`${nearest} is not a folder`);
   }
   const room = attempt(() => statfsSync(nearest));
   // Root may write anywhere in /proc and /sys, by their modes, but they have no blocks.
   const isVirtual = /^\/(proc|sys)(\/|$)/.test(nearest);
-  if (isVirtual || !may("write", nearest)) {
-    return problem(check, `${name} cannot write to ${place}`, remedy);
-  }
+  if (isVirtual || !may("write", nearest)) return unusable(`${name} cannot write to ${place}`);
   if (room && room.blocks > 0 && room.bavail === 0) {
-    return problem(check, `there is no space left in ${place}`, `free some, or change ${check}`);
+    return unusable(`there is no space left in ${place}`, `free some, or change ${key}`);
   }
-  return ok(check, `${name} can ${nearest === path ? "write to" : "make"} ${path}`);
+  return ok(key, `${name} can ${nearest === path ? "write to" : "make"} ${path}`);
 }
 
 function madeBy(unit: Unit): string[] {
@@ -112,74 +114,80 @@ function madeBy(unit: Unit): string[] {
     .flatMap(([key, top]) => unit.get(key)?.map((name) => `${top}/${name}`) ?? []);
 }
 
-function* checkPrivileges(config: Config, starter: Starter): Generator<Finding> {
+function* checkPrivileges(config: Config, starter: Starter): Generator<Outcome> {
   const { tun, rloc, control_port, data_port, metrics } = config;
-  const lacks = (capability: Capability, what: string): [string, string, string] => [
-    "privileges",
-    `${what} needs ${capability}, which ${starter.name} lacks`,
-    !starter.unit
-      ? `run as root, or grant ${capability}`
-      : capability === "CAP_NET_BIND_SERVICE"
+  const lacks = (
+    code: "capability_missing" | "capability_advised",
+    capability: Capability,
+    what: string,
+  ): Problem => {
+    const inUnit = capability === "CAP_NET_BIND_SERVICE"
       ? "add it to the unit's AmbientCapabilities and CapabilityBoundingSet"
-      : routerDropInStep(),
-  ];
+      : routerDropInStep();
+    const message = `${what} needs ${capability}, which ${starter.name} lacks`;
+    return problem(code, message, { capability, remedy: starter.unit && inUnit });
+  };
   // The operator may have made the device for this user, and may lead the packets there too.
   const needsAdmin = tun && (tun.routes || !existsSync(`/sys/class/net/${tun.name}/tun_flags`));
   if (needsAdmin && starter.has("CAP_NET_ADMIN") === undefined) {
-    yield note(
-      "privileges",
-      `[tun] needs CAP_NET_ADMIN; see that ${starter.name} is started with it`,
-    );
+    const message = `[tun] needs CAP_NET_ADMIN; see that ${starter.name} is started with it`;
+    yield problem("capability_advised", message, { capability: "CAP_NET_ADMIN" });
   } else if (needsAdmin) {
     yield starter.has("CAP_NET_ADMIN")
       ? ok("privileges", `${starter.name} has CAP_NET_ADMIN`)
-      : problem(...lacks("CAP_NET_ADMIN", "[tun]"));
+      : lacks("capability_missing", "CAP_NET_ADMIN", "[tun]");
   }
   if (hasSiblings(rloc) && starter.has("CAP_NET_RAW") === false) {
-    yield note(...lacks("CAP_NET_RAW", "without a routing rule for each RLOC, picking the uplink"));
+    const what = "without a routing rule for each RLOC, picking the uplink";
+    yield lacks("capability_advised", "CAP_NET_RAW", what);
   }
   // For ourselves, the check of the ports tries it.
   const port = Math.min(control_port, data_port, metrics?.listen.port ?? Infinity);
   const isLow = port < (readSetting("ipv4/ip_unprivileged_port_start") ?? 1024);
   if (starter.unit && isLow && !starter.has("CAP_NET_BIND_SERVICE")) {
-    yield problem(...lacks("CAP_NET_BIND_SERVICE", `port ${port}`));
+    yield lacks("capability_missing", "CAP_NET_BIND_SERVICE", `port ${port}`);
   }
 }
 
-function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generator<Finding> {
+function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generator<Outcome> {
   const view = new KernelView();
   const tenants = tenantsOf(tun);
   const devices = [tun.name, ...tenants.map(({ name }) => name)];
-  const faults = [...deviceFaults(view, devices, starter)];
-  yield* faults.length > 0 ? faults : [ok("tun", `/dev/net/tun opens, and ${tun.name} is free`)];
+  const problems = [...deviceProblems(view, devices, starter)];
+  yield* problems.length > 0
+    ? problems
+    : [ok("tun", `/dev/net/tun opens, and ${tun.name} is free`)];
 
   const prefixes = config.database.map((entry) => inInstance(entry.eid, entry.instance));
   const off = forwardingOff(prefixes).map(shellWord).join(" ");
   yield off
-    ? problem("forwarding", "the kernel does not forward the site's packets", `sysctl -w ${off}`)
+    ? problem("forwarding_off", "the kernel does not forward the site's packets", {
+      settings: off,
+      remedy: `sysctl -w ${off}`,
+    })
     : ok("forwarding", "the kernel forwards");
   const tables = [tun.table, ...tenants.map(({ table }) => table)];
   const rival = tun.routes && rivalOf(view, { priority: tun.priority, tables, devices });
-  if (rival) yield problem("rules", ...rival);
+  if (rival) yield rival;
   const parts = partsOf(view, tun.name, prefixes, tenants);
-  yield* hostFindings(siteProblems(view, parts, config.rloc), true);
+  yield* siteProblems(view, parts, config.rloc);
 }
 
-function* deviceFaults(view: KernelView, names: string[], { unit }: Starter): Generator<Finding> {
+function* deviceProblems(view: KernelView, names: string[], { unit }: Starter): Generator<Outcome> {
   const fd = openUnattached();
   if (fd < 0) {
     const remedy = "load the tun module, or pass the device into the container, with mode 0666";
-    yield problem("tun", `cannot open /dev/net/tun: ${errnoText()}`, remedy);
+    yield problem("tun_failed", `cannot open /dev/net/tun: ${errnoText()}`, { remedy });
   } else libc.close(fd);
   if (/^(yes|true|on|1)$/.test(unit?.get("PrivateDevices")?.at(-1) ?? "")) {
     const remedy = routerDropInStep();
-    yield problem("tun", "the unit's sandbox hides /dev/net/tun", remedy);
+    yield problem("tun_failed", "the unit's sandbox hides /dev/net/tun", { remedy });
   }
   for (const link of names.flatMap((name) => view.link(name) ?? [])) {
     const fact = (name: string): number => Number(textOf(`/sys/class/net/${link.name}/${name}`));
     // Without a mount namespace, /sys shows another network namespace's links.
     const isOther = fact("ifindex") === link.index && (fact("tun_flags") & IS_TUN) === 0;
     if (!link.running && !isOther) continue;
-    yield problem("tun", `another device or process has the name ${link.name}`, "change tun.name");
+    yield problem("tun_failed", `another device or process has the name ${link.name}`);
   }
 }

@@ -91,7 +91,7 @@ export function mapServers({ map_servers: rows }: Report): Content {
       },
       ["Prefixes", ({ prefixes }) => count(prefixes), "number"],
       ["Rejected", ({ rejected }) => count(rejected), "number"],
-      ["Unconfirmed", ({ unconfirmed }) => count(unconfirmed ?? 0), "number"],
+      ["Unconfirmed", ({ unconfirmed }) => count(unconfirmed), "number"],
     ),
   );
 }
