@@ -2,7 +2,7 @@
 
 import { type Problem, problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
-import { readAllRoutes, Table } from "../../io/linux/netlink/routes.ts";
+import { readAllRoutes } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import type { KernelView } from "./kernel-view.ts";
 
@@ -13,20 +13,17 @@ export interface Claim {
   readonly devices: readonly string[];
 }
 
-/**
- * A router lives while its device has a carrier, so what a crash has left does not count. That needs
- * no lock, and so finds routers of the first release too.
- */
+/** A router lives while its device has a carrier, so what a crash has left does not count. */
 export function rivalOf(
   view: KernelView,
   claim: Claim,
 ): Problem | undefined {
   const alive = view.links.filter(({ name, running }) => running && !claim.devices.includes(name));
-  for (const { protocol, iif, action, table, priority } of view.rules) {
+  for (const { protocol, iif, action, priority } of view.rules) {
     if (protocol !== Protocol.steering || !alive.some(({ name }) => name === iif)) continue;
-    // The rule for a router's device has the second priority, or in the first release the first.
-    const first = action === RuleAction.goto ? priority - 1 : table === Table.main ? priority : NaN;
-    if (!(Math.abs(first - claim.priority) <= 2)) continue;
+    // The rule for a router's device has the second of its three priorities.
+    const first = priority - 1;
+    if (action !== RuleAction.goto || Math.abs(first - claim.priority) > 2) continue;
     const message = `the router on ${iif} has the rule priorities ${first} to ${first + 2}`;
     return problem("conflicting_router", message);
   }
