@@ -1,10 +1,10 @@
 /** Finds the daemon that runs on a config file, for the commands that apply that file. */
 
 import { ConfigError } from "../config/text.ts";
-import { queryAll, QueryError, Refused } from "../control/client.ts";
+import { queryAll, QueryError } from "../control/client.ts";
 import type { FileRow } from "../control/orders.ts";
 import { printable, TextError } from "../wire/text.ts";
-import { fileOfProcess, isSameFile, socketsOfProcesses } from "./daemon-processes.ts";
+import { isSameFile, socketsOfProcesses } from "./daemon-processes.ts";
 import { Failure } from "./output.ts";
 import { type QueryOptions, socketOf } from "./query-options.ts";
 
@@ -23,13 +23,12 @@ export async function socketOfDaemon(options: QueryOptions): Promise<string> {
     [first, broken] = [socketOf({ socket }), error];
   }
   const found = await fileAt(first);
-  const fits = (file: string | undefined | Error): boolean =>
+  const fits = (file: string | Error): boolean =>
     typeof file === "string" && isSameFile(file, config);
   if (fits(found)) return first;
   for (const other of socket ? [] : socketsOfProcesses(config)) {
     if (fits(await fileAt(other))) return other;
   }
-  if (found === undefined) return first;
   if (found instanceof Error) throw broken ?? found;
   throw broken ?? new Failure(
     `the daemon at ${first} runs on ${printable(found)}, so ${config} was not applied; ` +
@@ -37,18 +36,12 @@ export async function socketOfDaemon(options: QueryOptions): Promise<string> {
   );
 }
 
-/** Whether the daemon has refused a request because its release is older. */
-export function isUnknownRequest(error: unknown): boolean {
-  return error instanceof Refused && error.message.startsWith("the daemon does not know");
-}
-
-/** Undefined if a daemon answers, but neither it nor its process tells its file. */
-async function fileAt(socket: string): Promise<string | undefined | QueryError> {
+/** The config file of the daemon at `socket`, or why it does not tell. */
+async function fileAt(socket: string): Promise<string | QueryError> {
   try {
     return (await queryAll<FileRow>(socket, "file"))[0].file;
   } catch (error) {
-    if (!(error instanceof QueryError)) throw error;
-    if (!isUnknownRequest(error)) return error;
-    return fileOfProcess((await queryAll<{ pid: number }>(socket, "status"))[0].pid);
+    if (error instanceof QueryError) return error;
+    throw error;
   }
 }

@@ -1,4 +1,4 @@
-/** Finds the daemons of a config file among the machine's processes, without reading that file. */
+/** Finds the daemons and the supervisor of a config file in /proc, without reading that file. */
 
 import { resolve } from "node:path";
 import { attempt } from "../io/attempt.ts";
@@ -14,27 +14,30 @@ export function isSameFile(a: string, b: string): boolean {
     (attempt(() => Deno.realPathSync(a) === Deno.realPathSync(b)) ?? false);
 }
 
-/** The config file of a process that is `itr-agent run`. */
-export function fileOfProcess(pid: number | string): string | undefined {
-  return attempt(() => {
-    const all = Deno.readTextFileSync(`/proc/${pid}/cmdline`).split("\0");
-    const at = all.findIndex((word) => PROGRAM.test(word) && !word.startsWith("-"));
-    const words = all.slice(at + 1);
-    if (at < 0 || !words.includes("run")) return undefined;
+export interface AgentProcess {
+  readonly pid: string;
+  readonly command: "run" | "supervise";
+}
+
+export function processesOf(config: string): AgentProcess[] {
+  const names = attempt(() => Array.from(Deno.readDirSync("/proc"), ({ name }) => name)) ?? [];
+  return names.filter((name) => /^\d+$/.test(name)).flatMap((pid) => {
+    const line = attempt(() => Deno.readTextFileSync(`/proc/${pid}/cmdline`).split("\0")) ?? [];
+    const program = line.findIndex((word) => PROGRAM.test(word) && !word.startsWith("-"));
+    const words = program < 0 ? [] : line.slice(program + 1);
+    const command = words.find((word) => word === "run" || word === "supervise");
+    if (!command) return [];
     const named = /\0(?:-c\0?|--config[\0=])([^\0]+)/.exec(`\0${words.join("\0")}`)?.[1];
-    return resolve(Deno.readLinkSync(`/proc/${pid}/cwd`), named ?? "agent.toml");
+    // Only its own user can see a process's folder. A service runs in the root.
+    const folder = attempt(() => Deno.readLinkSync(`/proc/${pid}/cwd`)) ?? "/";
+    return isSameFile(resolve(folder, named ?? "agent.toml"), config) ? { pid, command } : [];
   });
 }
 
 /** The only Unix socket with a path on which a daemon listens is its control socket. */
 export function socketsOfProcesses(config: string): Set<string> {
-  const pids = attempt(() => Array.from(Deno.readDirSync("/proc"), ({ name }) => name)) ?? [];
-  return new Set(
-    pids.filter((pid) => /^\d+$/.test(pid)).flatMap((pid) => {
-      const file = fileOfProcess(pid);
-      return file && isSameFile(file, config) && attempt(() => listenersOf(pid)) || [];
-    }),
-  );
+  const daemons = processesOf(config).filter(({ command }) => command === "run");
+  return new Set(daemons.flatMap(({ pid }) => attempt(() => listenersOf(pid)) ?? []));
 }
 
 function listenersOf(pid: string): string[] {

@@ -1,26 +1,21 @@
 /** The lines about an agent's health, which stand at the top of `status` and of each watch. */
 
-import { queryAll } from "../control/client.ts";
-import type { Status } from "../control/status-fields.ts";
 import { counted } from "../host/counts.ts";
 import { printable } from "../wire/text.ts";
+import type { OtherStatus } from "./daemon-status.ts";
 import { paint } from "./output.ts";
 import type { Labelled } from "./screen.ts";
 
 const COLOURS = { error: "red", warning: "yellow", note: undefined } as const;
 
-export async function fetchStatus(socket: string): Promise<Status> {
-  return (await queryAll<Status>(socket, "status"))[0];
-}
-
-function stateOf({ drained, ready, host_problems }: Status): string {
+function stateOf({ drained, ready, host_problems }: OtherStatus): string {
   if (drained) return "drained";
   if (ready) return "ready";
   return host_problems.some(({ fails_readiness }) => fails_readiness) ? "not ready" : "recovering";
 }
 
 /** With `rows`, there are no more than that, each short and without its remedy. */
-export function healthRows(status: Status, rows = Infinity): Labelled[] {
+export function healthRows(status: OtherStatus, rows = Infinity): Labelled[] {
   const { problems } = status;
   const state = stateOf(status);
   if (problems.length === 0) {

@@ -2,7 +2,8 @@
 
 import { QueryError } from "../control/client.ts";
 import { sleep } from "../io/real-clock.ts";
-import { fetchStatus, healthRows } from "./health.ts";
+import { fetchAnyStatus } from "./daemon-status.ts";
+import { healthRows } from "./health.ts";
 import { complain, Failure, print, printJson, write } from "./output.ts";
 import { type QueryOptions, socketOf } from "./query-options.ts";
 import {
@@ -78,7 +79,7 @@ async function screenOf<T>(
 ): Promise<string[]> {
   if (value instanceof Error) return wrapped(value.message, size.columns);
   if (view.screen) return view.screen(value, size);
-  const health = await Promise.try(() => fetchStatus(socketOf(options))).then(
+  const health = await Promise.try(() => fetchAnyStatus(socketOf(options))).then(
     (status) => labelledLines(healthRows(status, HEALTH_ROWS), Infinity),
     // The daemon has gone just now, or the config is being edited.
     (error) => wrapped(error.message, size.columns),

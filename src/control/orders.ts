@@ -96,6 +96,6 @@ export function obey(
       return [{ pid: Deno.pid }];
     }
     default:
-      throw new TextError(`the daemon does not know ${quote(command)}; is it an older release?`);
+      throw new TextError(`the daemon does not know ${quote(command)}`);
   }
 }

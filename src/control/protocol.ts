@@ -3,10 +3,16 @@
 import { dirname, join, normalize } from "node:path";
 import { writeAll } from "../io/write-all.ts";
 
+/**
+ * Names the shape of the daemon's answers, in its status. Raise it in each release that changes one.
+ * The command line reads only the answers of its own version; `cli/daemon-status.ts` has the rule.
+ */
+export const API_VERSION = 1;
+
 export interface ControlRequest {
   readonly command: string;
   readonly argument?: string;
-  /** Narrows a listing or a trace to these prefixes. An older daemon ignores it. */
+  /** Narrows a listing or a trace to these prefixes. */
   readonly within?: string;
 }
 

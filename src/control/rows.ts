@@ -39,18 +39,18 @@ export interface EntryTraffic extends Amount {
 }
 
 /** The answer to `cache EID`: the best match, if there is one. */
-export type CacheDetail = (CacheRow | { readonly eid: null }) & {
-  readonly query: string;
-  /** Of the match. Older daemons lack it. */
-  readonly traffic?: EntryTraffic;
-  /** What would happen to a packet now. */
-  readonly forwarding: {
-    readonly action: string;
-    readonly to: string[];
-    /** Why it does not go to a locator, where the mapping has some for others. */
-    readonly reason?: string;
+export type CacheDetail =
+  & (CacheRow & { readonly traffic: EntryTraffic } | { readonly eid: null })
+  & {
+    readonly query: string;
+    /** What would happen to a packet now. */
+    readonly forwarding: {
+      readonly action: string;
+      readonly to: string[];
+      /** Why it does not go to a locator, where the mapping has some for others. */
+      readonly reason?: string;
+    };
   };
-};
 
 export interface PeerRow {
   readonly address: string;
@@ -61,9 +61,9 @@ export interface PeerRow {
   readonly last_seen: number | null;
   readonly rtt_ms: number | null;
   readonly redirected: number;
-  /** Redirects, and what it has given this agent to pass on. Older daemons lack both. */
-  readonly sent?: Amount;
-  readonly received?: Amount;
+  /** Redirects, and what it has given this agent to pass on. */
+  readonly sent: Amount;
+  readonly received: Amount;
   readonly copy: string | null;
 }
 

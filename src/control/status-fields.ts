@@ -180,6 +180,8 @@ export type StateFileCode = Extract<Code, `state_file_${string}`>;
 /** What only the process around an agent knows. */
 export interface Facts extends AgentStatus, UnderlayStatus {
   readonly version: string;
+  /** `API_VERSION` of protocol.ts. */
+  readonly api_version: number;
   readonly pid: number;
   readonly uptime: number;
   readonly roles: string[];

@@ -8,6 +8,7 @@ import { answer, type Controlled } from "../control/answers.ts";
 import { mtuProblems } from "../control/health/process.ts";
 import { openControl } from "../control/listener.ts";
 import { verdictOn } from "../control/problems.ts";
+import { API_VERSION } from "../control/protocol.ts";
 import { seconds, since } from "../control/rows.ts";
 import type { ControlServer } from "../control/server.ts";
 import type { Facts, Status } from "../control/status-fields.ts";
@@ -233,6 +234,7 @@ export class Daemon implements Controlled {
     const { network } = this.#underlay!;
     const facts: Facts = {
       version: VERSION,
+      api_version: API_VERSION,
       pid: Deno.pid,
       // A spare's time does not count.
       uptime: seconds(this.supervision ? now - this.#startedAt! : now),

@@ -3,11 +3,13 @@
 import type { ClearedRow } from "../../control/clearing.ts";
 import { query, queryAll } from "../../control/client.ts";
 import type { CacheDetail, CacheRow, EntryTraffic } from "../../control/rows.ts";
+import { count, counted } from "../../host/counts.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { quote, TextError } from "../../wire/text.ts";
-import { ago, amountText, count, counted, eidText, locatorsText, size, span } from "../format.ts";
+import { checkedSocket } from "../daemon-status.ts";
+import { ago, amountText, eidText, locatorsText, size, span } from "../format.ts";
 import { Exit, print, printJson, write } from "../output.ts";
-import { type QueryOptions, socketOf } from "../query-options.ts";
+import type { QueryOptions } from "../query-options.ts";
 import { prefixesIn, scopeOf, scopeText } from "../scope.ts";
 import { alignedLines, Listing } from "../table.ts";
 
@@ -45,7 +47,7 @@ export async function cache(
     );
   }
   const argument = `${prefixesIn([eid], options.instance)[0]}`;
-  const [detail] = await queryAll<CacheDetail>(socketOf(options), "cache", argument);
+  const [detail] = await queryAll<CacheDetail>(await checkedSocket(options), "cache", argument);
   if (options.json) printJson(detail);
   else write(alignedLines(detailLines(detail)));
   if (detail.eid === null) Deno.exitCode = Exit.failure;
@@ -56,23 +58,21 @@ async function list(options: CacheOptions): Promise<void> {
   const listing = new Listing<CacheRow>([
     ["EID", eidText],
     ["EXPIRES", ({ stale, expires_in }) => stale ? "stale" : span(expires_in)],
-    ["STANDING", standingOf],
+    ["STANDING", ({ standing }) => standing],
     ["FROM", originText],
     ["USES", ({ uses }) => count(uses)],
     ["LOCATORS", locatorsText],
   ], options.json);
   const request = { command: "cache", within: scopeOf(undefined, instance)?.join(" ") };
-  for await (const rows of query<CacheRow>(socketOf(options), request)) {
-    // An older daemon sends them all.
-    listing.add(instance === undefined ? rows : rows.filter((row) => row.instance === instance));
-  }
+  const socket = await checkedSocket(options);
+  for await (const rows of query<CacheRow>(socket, request)) listing.add(rows);
   listing.end();
 }
 
 async function clear(scope: Prefix[] | undefined, options: CacheOptions): Promise<void> {
-  // An older daemon would ignore an argument of "clear", and refuses the other request.
   const command = scope ? "clear-part" : "clear";
-  const [row] = await queryAll<ClearedRow>(socketOf(options), command, scope?.join(" "));
+  const socket = await checkedSocket(options);
+  const [row] = await queryAll<ClearedRow>(socket, command, scope?.join(" "));
   if (options.json) return printJson(row);
   const entries = counted(row.cleared, "entry", "entries");
   if (!scope && row.recovering === false) return print("This agent has no map-cache to clear.");
@@ -86,13 +86,7 @@ async function clear(scope: Prefix[] | undefined, options: CacheOptions): Promis
   if (row.recovering) print("The map-cache is empty, so recovery has started.");
 }
 
-/** The first release knows no standing. */
-function standingOf({ standing }: CacheRow): string {
-  return standing ?? "-";
-}
-
-function standingText(row: CacheRow): string {
-  const [standing, state] = [standingOf(row), row.state];
+function standingText({ standing, state }: CacheRow): string {
   return standing !== "stale" && state in REASONS ? `${standing}: ${REASONS[state]}` : standing;
 }
 
@@ -118,7 +112,7 @@ function detailLines(detail: CacheDetail): string[][] {
     ["from", `${originText(detail)}, ${ago(age)}`],
     ["expires", stale ? `stale: it expired ${ago(-expires_in)}` : `in ${span(expires_in)}`],
     ["uses", count(uses)],
-    ...detail.traffic ? [["sent", trafficText(detail.traffic)]] : [],
+    ["sent", trafficText(detail.traffic)],
     fate,
     ...reason ? [["because", reason]] : [],
   ];

@@ -3,8 +3,9 @@
 import { query } from "../../control/client.ts";
 import type { MemberRow, RegistrationRow } from "../../control/rows.ts";
 import type { SubscriptionRow } from "../../control/subscriptions.ts";
+import { checkedSocket } from "../daemon-status.ts";
 import { eidText, locatorsText, span } from "../format.ts";
-import { type QueryOptions, socketOf } from "../query-options.ts";
+import type { QueryOptions } from "../query-options.ts";
 import { type Column, Listing } from "../table.ts";
 
 async function list<R>(
@@ -13,7 +14,8 @@ async function list<R>(
   options: QueryOptions,
 ): Promise<void> {
   const listing = new Listing(columns, options.json);
-  for await (const rows of query<R>(socketOf(options), { command })) listing.add(rows);
+  const socket = await checkedSocket(options);
+  for await (const rows of query<R>(socket, { command })) listing.add(rows);
   listing.end();
 }
 

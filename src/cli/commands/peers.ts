@@ -2,10 +2,12 @@
 
 import { queryAll } from "../../control/client.ts";
 import type { PeerRow } from "../../control/rows.ts";
+import { count } from "../../host/counts.ts";
 import { endpoint, parseAddress } from "../../wire/text.ts";
-import { ago, amountText, count, size } from "../format.ts";
+import { checkedSocket } from "../daemon-status.ts";
+import { ago, amountText, size } from "../format.ts";
 import { Failure } from "../output.ts";
-import { type QueryOptions, socketOf } from "../query-options.ts";
+import type { QueryOptions } from "../query-options.ts";
 import { alignedLines, type Column, tableText } from "../table.ts";
 import { show } from "../watch.ts";
 
@@ -20,14 +22,14 @@ export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
 
 /** They come after REDIRECTED, whose bytes are the first. */
 const TRAFFIC_COLUMNS: readonly Column<PeerRow>[] = [
-  ["BYTES", ({ sent }) => size(sent!.bytes)],
-  ["RECEIVED", ({ received }) => count(received!.packets)],
-  ["BYTES", ({ received }) => size(received!.bytes)],
+  ["BYTES", ({ sent }) => size(sent.bytes)],
+  ["RECEIVED", ({ received }) => count(received.packets)],
+  ["BYTES", ({ received }) => size(received.bytes)],
 ];
 
-export function peers(address: string | undefined, options: QueryOptions): Promise<void> {
+export async function peers(address: string | undefined, options: QueryOptions): Promise<void> {
   const wanted = address === undefined ? undefined : `${parseAddress(address)}`;
-  const socket = socketOf(options);
+  const socket = await checkedSocket(options);
   return show({
     fetch: async () => {
       const rows = (await queryAll<PeerRow>(socket, "peers")).filter((row) =>
@@ -40,15 +42,15 @@ export function peers(address: string | undefined, options: QueryOptions): Promi
   }, options);
 }
 
-/** Peers pass no packets until something fails, and an older daemon does not count them. */
+/** Peers pass no packets until something fails, so their traffic is shown only then. */
 function table(rows: PeerRow[]): string {
-  const used = rows.some(({ sent, received }) => sent?.packets || received?.packets);
+  const used = rows.some(({ sent, received }) => sent.packets || received.packets);
   return tableText(used ? [...PEER_COLUMNS, ...TRAFFIC_COLUMNS] : PEER_COLUMNS, rows);
 }
 
 function detail(peer: PeerRow): string {
   const fields = PEER_COLUMNS.map(([title, cell]) => [title.toLowerCase(), cell(peer)]);
   const { sent, received } = peer;
-  if (sent && received) fields.push(["sent", amountText(sent)], ["received", amountText(received)]);
+  fields.push(["sent", amountText(sent)], ["received", amountText(received)]);
   return alignedLines([...fields, ["cache copy", peer.copy ?? "-"]]);
 }

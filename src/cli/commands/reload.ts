@@ -6,7 +6,7 @@ import { query, queryAll, QueryError, Refused } from "../../control/client.ts";
 import type { ReloadRow } from "../../control/orders.ts";
 import { counted } from "../../host/counts.ts";
 import { sleep } from "../../io/real-clock.ts";
-import { isUnknownRequest, socketOfDaemon } from "../daemon-of-file.ts";
+import { socketOfDaemon } from "../daemon-of-file.ts";
 import { complain, Failure, print, printJson } from "../output.ts";
 import type { QueryOptions } from "../query-options.ts";
 
@@ -48,9 +48,8 @@ export async function reload(options: QueryOptions): Promise<void> {
 async function order(options: QueryOptions): Promise<ReloadRow> {
   const deadline = performance.now() + LONGEST_RESTART;
   for (let missesLeft = 0; performance.now() < deadline; await sleep(POLL_INTERVAL)) {
-    let socket: string | undefined;
     try {
-      socket = await socketOfDaemon(options);
+      const socket = await socketOfDaemon(options);
       // One that hangs is found out here, and not after the long wait.
       await queryAll(socket, "file");
       const batches = query<ReloadRow>(socket, { command: "reload" }, LONGEST_RELOAD);
@@ -58,24 +57,11 @@ async function order(options: QueryOptions): Promise<ReloadRow> {
       if (row) return row;
       missesLeft = MAX_MISSES;
     } catch (error) {
-      if (isUnknownRequest(error)) throw await tooOld(socket!);
       const passing = error instanceof QueryError && !(error instanceof Refused);
       if (!passing || missesLeft-- === 0) throw error;
     }
   }
   throw new Failure(
     'a restart is still under way, so nothing was reloaded; see "itr-agent status"',
-  );
-}
-
-async function tooOld(socket: string): Promise<Failure> {
-  const [{ pid, supervisor }] = await queryAll<{ pid: number; supervisor?: unknown }>(
-    socket,
-    "status",
-  );
-  const upgrade = supervisor ? 'run "itr-agent restart"' : "restart it";
-  return new Failure(
-    "nothing was reloaded, as the daemon is of an older release that cannot report a reload; " +
-      `${upgrade}, or run "kill -HUP ${pid}" and read its log`,
   );
 }

@@ -5,20 +5,17 @@ import { query, queryAll } from "../../control/client.ts";
 import type { AppliedRow, EditsRow, FileRow } from "../../control/orders.ts";
 import type { RestartRow } from "../../control/rows.ts";
 import { count, counted } from "../../host/counts.ts";
-import { isUnknownRequest, socketOfDaemon } from "../daemon-of-file.ts";
+import { socketOfDaemon } from "../daemon-of-file.ts";
 import { Failure, print, printJson } from "../output.ts";
 import type { QueryOptions } from "../query-options.ts";
 import { LONGEST_RELOAD } from "./reload.ts";
 
 export async function restart(options: QueryOptions & { ifUnedited?: boolean }): Promise<void> {
   const socket = await socketOfDaemon(options);
-  const file = await queryAll<FileRow>(socket, "file").then(([row]) => row.file, (error) => {
-    if (isUnknownRequest(error)) return options.config;
-    throw error;
-  });
+  const [{ file }] = await queryAll<FileRow>(socket, "file");
   if (options.ifUnedited) await refuseEdits(socket);
   const [row] = await queryAll<RestartRow>(socket, "restart");
-  // The restart has worked, even if the new daemon is out of reach or of an older release.
+  // The restart has worked, even if the new daemon is out of reach.
   const changes = await appliedBy(row.pid, socket)
     .catch(async () => appliedBy(row.pid, await socketOfDaemon({ config: file })))
     .catch(() => null);
@@ -43,14 +40,7 @@ async function appliedBy(pid: number, socket: string): Promise<Change[] | null> 
 
 async function refuseEdits(socket: string): Promise<void> {
   const batches = query<EditsRow>(socket, { command: "edits" }, LONGEST_RELOAD);
-  const [{ file, edits }] = (await Array.fromAsync(batches).catch((error) => {
-    if (!isUnknownRequest(error)) throw error;
-    // The package's postinst knows these words.
-    throw new Failure(
-      "nothing was restarted, as the daemon is of an older release that cannot compare its " +
-        "config with the file; leave out --if-unedited",
-    );
-  })).flat();
+  const [{ file, edits }] = (await Array.fromAsync(batches)).flat();
   if (edits.length === 0) return;
   throw new Failure(
     `nothing was restarted, as ${file} has edits that are not in force; ` +

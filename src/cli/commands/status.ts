@@ -5,14 +5,20 @@ import type { Status, SupervisorStatus } from "../../control/status-fields.ts";
 import { count, counted } from "../../host/counts.ts";
 import { DROP_REASONS, type DropReason } from "../../host/stats.ts";
 import { printable } from "../../wire/text.ts";
+import {
+  fetchAnyStatus,
+  isOfThisRelease,
+  otherRelease,
+  type OtherStatus,
+} from "../daemon-status.ts";
 import { ago, span } from "../format.ts";
-import { fetchStatus, healthRows } from "../health.ts";
+import { healthRows } from "../health.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { firstOf, type Labelled, labelledLines, outputSize, type Size } from "../screen.ts";
 import { tableText } from "../table.ts";
 import { show } from "../watch.ts";
 
-export { fetchStatus };
+export { fetchStatus } from "../daemon-status.ts";
 
 /** The widest label of the overview. */
 const LABELS = "map-server".length;
@@ -28,17 +34,18 @@ const COUNTS_SHARE = 1 / 6;
 
 export function status(options: QueryOptions): Promise<void> {
   const socket = socketOf(options);
-  return show({ fetch: () => fetchStatus(socket), text: statusText, screen }, options);
+  return show({ fetch: () => fetchAnyStatus(socket), text: statusText, screen }, options);
 }
 
 function nonzero(all: Record<string, number>): [string, number][] {
   return Object.entries(all).filter(([, value]) => value > 0);
 }
 
-function statusText(status: Status): string {
+function statusText(status: Status | OtherStatus): string {
   const { columns } = outputSize();
   const lines = (rows: readonly Labelled[]): string =>
     `${labelledLines(rows, columns).join("\n")}\n`;
+  if (!isOfThisRelease(status)) return lines(otherReleaseRows(status));
   const [counters, drops] = [nonzero(status.counters), nonzero(status.drops)];
   const width = Math.max("DROPPED".length, ...drops.map(([reason]) => reason.length)) + 2;
   return [
@@ -49,14 +56,19 @@ function statusText(status: Status): string {
       [`${"DROPPED".padEnd(width)}COUNT`, "BECAUSE"],
       ...drops.map(([reason, n]): Labelled => [
         reason.padEnd(width) + count(n),
-        DROP_REASONS[reason as DropReason] ?? "",
+        DROP_REASONS[reason as DropReason],
       ]),
     ]),
   ].filter(Boolean).join("\n");
 }
 
+function otherReleaseRows(status: OtherStatus): Labelled[] {
+  return [...healthRows(status), ["note", problemText(otherRelease(status))]];
+}
+
 /** Health first, then the counts, which are what moves, and as much of the rest as fits. */
-function screen(status: Status, { columns, rows }: Size): string[] {
+function screen(status: Status | OtherStatus, { columns, rows }: Size): string[] {
+  if (!isOfThisRelease(status)) return labelledLines(otherReleaseRows(status), columns);
   const room = Math.ceil(rows * HEALTH_SHARE);
   const whole = labelledLines(healthRows(status), columns, LABELS);
   const health = whole.length <= room
@@ -98,12 +110,11 @@ function* overview(status: Status): Generator<[string, string]> {
     `${status.version}, pid ${status.pid}, up ${span(status.uptime)}, ${status.io} sockets`,
   ];
   yield ["rloc", `${status.rloc.join(", ")} (${status.roles.join(", ") || "no role"})`];
-  for (const { address, state, interface: link, mtu } of status.rlocs ?? []) {
+  for (const { address, state, interface: link, mtu } of status.rlocs) {
     yield ["uplink", `${address}: ${state}${link ? `, on ${link}` : ""}, MTU ${mtu}`];
   }
-  for (const { address, mtu } of status.path_mtus ?? []) yield ["path", `${address}: MTU ${mtu}`];
-  // A daemon of the first release has neither.
-  for (const { address, present } of status.service_addresses ?? []) {
+  for (const { address, mtu } of status.path_mtus) yield ["path", `${address}: MTU ${mtu}`];
+  for (const { address, present } of status.service_addresses) {
     yield [
       "service",
       `${address}: ${present ? "on this machine" : "not on this machine just now"}`,
@@ -188,8 +199,7 @@ function* overview(status: Status): Generator<[string, string]> {
       }${server.subscriptions ? `, ${counted(server.subscriptions, "subscription")}` : ""}`,
     ];
   }
-  // A daemon of the first release lists none.
-  for (const { address, state, records, problem } of status.siblings ?? []) {
+  for (const { address, state, records, problem } of status.siblings) {
     yield ["sibling", `${address}: ${state}, ${problem ?? counted(records, "record")}`];
   }
   if (snapshot) {

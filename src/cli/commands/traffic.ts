@@ -2,11 +2,13 @@
 
 import { queryAll } from "../../control/client.ts";
 import type { AddressTraffic, PrefixTraffic, TrafficRow } from "../../control/traffic.ts";
+import { count, counted } from "../../host/counts.ts";
 import { sleep } from "../../io/real-clock.ts";
 import type { Amount } from "../../itr/forwarding/traffic/by-address.ts";
-import { ago, count, counted, eidText, size, span } from "../format.ts";
+import { checkedSocket, fetchStatus } from "../daemon-status.ts";
+import { ago, eidText, size, span } from "../format.ts";
 import { Failure, print, printJson, write } from "../output.ts";
-import { type QueryOptions, socketOf } from "../query-options.ts";
+import type { QueryOptions } from "../query-options.ts";
 import { type Column, tableText } from "../table.ts";
 
 interface Report {
@@ -25,7 +27,7 @@ export async function traffic(
   options: QueryOptions & { top?: number; interval?: number },
 ): Promise<void> {
   const { top, interval } = options;
-  const socket = socketOf(options);
+  const socket = await checkedSocket(options);
   const { rows, seconds } = interval === undefined
     ? { rows: await queryAll<TrafficRow>(socket, "traffic"), seconds: null }
     : await measure(socket, interval);
@@ -60,7 +62,7 @@ async function measure(
   interval: number,
 ): Promise<{ rows: TrafficRow[]; seconds: number }> {
   const sample = async (): Promise<Sample> => {
-    const [{ pid }] = await queryAll<{ pid: number }>(socket, "status");
+    const { pid } = await fetchStatus(socket);
     return { pid, at: performance.now(), rows: await queryAll<TrafficRow>(socket, "traffic") };
   };
   const first = await sample();

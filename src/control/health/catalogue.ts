@@ -700,6 +700,12 @@ const COMMAND_LINE = {
     summary: "The daemon on the control socket has other RLOCs",
     remedy: "restart it, or change control_socket",
   },
+  daemon_of_other_release: {
+    severity: "note",
+    check: "daemon",
+    summary: "The daemon is of another release than the command",
+    remedy: 'run "itr-agent restart", or without a supervisor stop it and start it again',
+  },
   key_exposed: {
     severity: "note",
     check: "config",

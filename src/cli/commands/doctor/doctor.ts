@@ -22,14 +22,19 @@ import { SystemError } from "../../../io/system-error.ts";
 import { isAmong } from "../../../wire/address.ts";
 import { printable } from "../../../wire/text.ts";
 import { openClient } from "../../client.ts";
-import { fetchStatus } from "../../health.ts";
+import { processesOf } from "../../daemon-processes.ts";
+import {
+  fetchAnyStatus,
+  isOfThisRelease,
+  otherRelease,
+  type OtherStatus,
+} from "../../daemon-status.ts";
 import { type Colour, Exit, paint, print, printJson } from "../../output.ts";
 import { type QueryOptions, socketOf } from "../../query-options.ts";
 import { outputSize, wrapped } from "../../screen.ts";
 import { daemonOutcomes } from "./daemon-checks.ts";
 import { checkConfig, checkMtu, checkPorts, checkRlocs, checkUplinks } from "./local-checks.ts";
 import { isProblem, merged, ok, type Outcome, type Row, rowOf } from "./outcome.ts";
-import { checkProcesses } from "./processes.ts";
 import { checkPeers, checkResolvers } from "./remote-checks.ts";
 import { checkMapServers } from "./server-checks.ts";
 import { checkReading, checkStart } from "./start-checks.ts";
@@ -70,6 +75,9 @@ export async function doctor(options: QueryOptions & { config: string }): Promis
 async function examine(subject: Subject): Promise<Outcome[]> {
   const { file, config, settings, socket } = subject;
   const { status, obstacle } = await reach(subject);
+  if (status && !isOfThisRelease(status)) {
+    return merged([...status.problems, otherRelease(status)], checkConfig(config));
+  }
   const rlocs = checkRlocs(config, status);
   const isLocal = !rlocs.every(isProblem);
   const outcomes = merged([...rlocs, ...status ? daemonOutcomes(status) : []], checkConfig(config));
@@ -130,7 +138,7 @@ async function probe(
 /** The status of this config's daemon, or why there is none. Neither, if no daemon runs. */
 async function reach(
   { file, config, socket }: Subject,
-): Promise<{ status?: Status; obstacle?: Problem }> {
+): Promise<{ status?: Status | OtherStatus; obstacle?: Problem }> {
   try {
     const status = await settledStatus(socket);
     if (`${status.rloc}` === `${config.rloc}`) return { status };
@@ -147,11 +155,25 @@ async function reach(
   }
 }
 
+/** What runs on `file`, though nothing answers at `socket`. Undefined before a start. */
+function checkProcesses(file: string, socket: string): Problem | undefined {
+  const found = processesOf(file);
+  const supervisor = found.find(({ command }) => command === "supervise");
+  if (supervisor) {
+    const message = `runs as pid ${supervisor.pid}, but no daemon of it answers at ${socket}`;
+    return problem("daemon_keeps_failing", message);
+  }
+  if (found.length === 0) return undefined;
+  const message = `runs as pid ${found[0].pid}, but does not answer at ${socket}`;
+  return problem("daemon_unresponsive", message);
+}
+
 /** Just after a start or a reload, a wrong key looks like a right one. */
-async function settledStatus(socket: string): Promise<Status> {
+async function settledStatus(socket: string): Promise<Status | OtherStatus> {
   for (const deadline = performance.now() + SETTLING;; await sleep(POLL)) {
-    const status = await fetchStatus(socket);
-    const open = status.map_servers.some(({ pending, problem }) => pending && !problem);
+    const status = await fetchAnyStatus(socket);
+    const open = isOfThisRelease(status) &&
+      status.map_servers.some(({ pending, problem }) => pending && !problem);
     if (!open || performance.now() > deadline) return status;
   }
 }

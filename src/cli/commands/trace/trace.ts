@@ -3,8 +3,9 @@
 import { query, QueryError, Refused } from "../../../control/client.ts";
 import type { TraceEvent } from "../../../control/trace/events.ts";
 import { sleep } from "../../../io/real-clock.ts";
+import { checkedSocket } from "../../daemon-status.ts";
 import { complain, Exit, whenUnread, writeGently } from "../../output.ts";
-import { type QueryOptions, socketOf } from "../../query-options.ts";
+import type { QueryOptions } from "../../query-options.ts";
 import { scopeOf, scopeText } from "../../scope.ts";
 import { lineOf } from "./lines.ts";
 
@@ -15,7 +16,7 @@ export async function trace(
   options: QueryOptions & { instance?: number; count?: number },
 ): Promise<void> {
   const scope = scopeOf(prefix, options.instance);
-  const socket = socketOf(options);
+  const socket = await checkedSocket(options);
   const end = (): never => Deno.exit(Exit.ok);
   Deno.addSignalListener("SIGINT", end);
   whenUnread(end);
