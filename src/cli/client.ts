@@ -2,8 +2,8 @@
 
 import type { Config } from "../config/schema.ts";
 import { networkOptions, settingsOf } from "../config/settings.ts";
+import { referenceDestinations } from "../daemon/host/uplink-watch.ts";
 import { realHost } from "../daemon/real-host.ts";
-import { landmarksOf } from "../daemon/host/uplink-watch.ts";
 import type { Host } from "../host/host.ts";
 import { Stats } from "../host/stats.ts";
 import { RealClock } from "../io/real-clock.ts";
@@ -63,7 +63,7 @@ export async function openClient(
   const clock = new RealClock((error) => reportError(error));
   const network = await openNetwork(config?.io ?? "auto", clock, options, receiver);
   if (config) {
-    const landmarks = landmarksOf(settingsOf("", config));
+    const landmarks = referenceDestinations(settingsOf("", config));
     network.review({ landmarks, locators: [], silent: [] });
   }
   const host = realHost({ clock, stats: new Stats(), log: ignore }, network, options);

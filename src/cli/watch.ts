@@ -49,7 +49,7 @@ export async function show<T>(view: View<T>, options: QueryOptions): Promise<voi
   let value: T | Error = await view.fetch();
   if (!watch) return json ? printJson(value) : write(view.text(value));
   for (let last = "";;) {
-    const essence = value instanceof Error
+    const fingerprint = value instanceof Error
       ? value.message
       : JSON.stringify(value, (key, field) => TICKING.has(key) ? undefined : field);
     if (!json && Deno.stdout.isTerminal()) {
@@ -58,11 +58,11 @@ export async function show<T>(view: View<T>, options: QueryOptions): Promise<voi
       const lines = firstOf(await screenOf(view, value, options, size), Math.max(size.rows - 1, 1));
       const rows = lines.map((line) => `${CLEAR_LINE}${clipped(line, size.columns)}\n`);
       write(HOME + rows.join("") + CLEAR_BELOW);
-    } else if (essence !== last) {
+    } else if (fingerprint !== last) {
       if (value instanceof Error) complain(`itr-agent: ${value.message}`);
       else print(json ? JSON.stringify(value) : `${new Date().toISOString()}\n${view.text(value)}`);
     }
-    last = essence;
+    last = fingerprint;
     await sleep(POLL_INTERVAL);
     // A restart is what an operator most wants to watch, so the watch outlives the daemon.
     value = await view.fetch().catch((error) =>

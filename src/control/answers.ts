@@ -4,7 +4,7 @@ import type { Prefix } from "../wire/prefix.ts";
 import { parsePrefix } from "../wire/text.ts";
 import { type Clearable, clearPart } from "./clearing.ts";
 import { cacheDetail, cacheRows, peerRows } from "./itr-queries.ts";
-import { obey, type Ordered } from "./orders.ts";
+import { type Commanded, runCommand } from "./orders.ts";
 import type { Answer, ControlRequest } from "./protocol.ts";
 import { memberRows, registrationRows } from "./queries.ts";
 import type { Status } from "./status-fields.ts";
@@ -13,13 +13,13 @@ import { startTrace } from "./trace/tracer.ts";
 import { trafficRows } from "./traffic.ts";
 
 /** The daemon, as far as the control socket goes. */
-export interface Controlled extends Ordered, Clearable {
+export interface ControlledDaemon extends Commanded, Clearable {
   status(): Status;
 }
 
 /** The rows that answer a request. Throws a `TextError` at a bad one, or a `Refusal`. */
 export function answer(
-  daemon: Controlled,
+  daemon: ControlledDaemon,
   { command, argument, within }: ControlRequest,
 ): Answer {
   const { agent } = daemon;
@@ -51,7 +51,7 @@ export function answer(
     case "traffic":
       return trafficRows(agent);
     default:
-      return obey(daemon, { command, argument });
+      return runCommand(daemon, { command, argument });
   }
 }
 

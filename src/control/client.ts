@@ -29,17 +29,17 @@ export class RefusedConfig extends Refused {}
 /** A daemon that says nothing for this long is stopped or hung. */
 const ANSWER_TIMEOUT = 10_000;
 
-/** The rows of the answer, in batches. `patience` is for a request that may block the daemon. */
+/** The rows of the answer, in batches. `timeout` is for a request that may block the daemon. */
 export async function* query<R>(
   path: string,
   request: ControlRequest,
-  patience = ANSWER_TIMEOUT,
+  timeout = ANSWER_TIMEOUT,
 ): AsyncGenerator<R[]> {
   const connection = await connect(path);
   const inTime = <T>(step: Promise<T>): Promise<T> =>
     new Promise((resolve, reject) => {
       const fail = (what: string): void => reject(new QueryError(`the daemon at ${path} ${what}`));
-      const timer = setTimeout(() => fail("does not answer"), patience);
+      const timer = setTimeout(() => fail("does not answer"), timeout);
       step.finally(() => clearTimeout(timer)).then(resolve, () =>
         fail('went away; "itr-agent status" shows what runs now'));
     });
@@ -69,7 +69,7 @@ async function connect(path: string): Promise<Deno.UnixConn> {
   } catch (error) {
     if (error instanceof Deno.errors.NotFound || error instanceof Deno.errors.ConnectionRefused) {
       throw new NotRunning(
-        `the daemon is not running at ${path}; start it with ${starter(path)}, ` +
+        `the daemon is not running at ${path}; start it with ${startAdvice(path)}, ` +
           "or name its socket with --socket; if a supervisor runs, its log says why",
       );
     }
@@ -82,7 +82,7 @@ async function connect(path: string): Promise<Deno.UnixConn> {
 }
 
 /** A stopped service has no socket, so a user other than root has then tried their own default. */
-function starter(path: string): string {
+function startAdvice(path: string): string {
   return path === SYSTEM_SOCKET || path === defaultSocket()
     ? '"systemctl start itr-agent" if it is a service, else with "itr-agent run"'
     : '"itr-agent run"';

@@ -29,7 +29,7 @@ export function runtimeListener(listener: Deno.Listener): Listener {
 }
 
 /** It and its clients are served during a hand-over too. */
-export function heldListener(listener: number, context: ChannelContext): Listener {
+export function storedListener(listener: number, context: ChannelContext): Listener {
   const { poller } = context;
   const name = new Uint8Array(SOCKADDR_SIZE);
   let wake: (() => void) | undefined;

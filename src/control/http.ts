@@ -1,10 +1,10 @@
-/** One HTTP request on a connection that a `Gate` has let in. */
+/** One HTTP request on a connection that a `ConnectionLimiter` has let in. */
 
 import { Buffer } from "node:buffer";
 import { createServer } from "node:http";
 import { Duplex } from "node:stream";
 import { writeAll } from "../io/write-all.ts";
-import type { Conversation } from "./gate.ts";
+import type { ClientHandler } from "./connection-limiter.ts";
 import type { Connection } from "./protocol.ts";
 
 export type Page = [status: number, body: string, type?: string, headers?: Record<string, string>];
@@ -15,7 +15,7 @@ const READ_SIZE = 4096;
 /** For a client to take its answer. */
 const ANSWER_TIMEOUT = 5000;
 
-export function overHttp(pageFor: (url: string, method: string) => Promise<Page>): Conversation {
+export function overHttp(pageFor: (url: string, method: string) => Promise<Page>): ClientHandler {
   /** What to call at a connection's request. It gets no second answer, however many it sends. */
   const waiting = new WeakMap<object, () => void>();
   const server = createServer(async ({ socket, url, method }, response) => {

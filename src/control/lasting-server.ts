@@ -10,16 +10,16 @@ import { ControlServer } from "./server.ts";
 
 const INTERVAL = 1000;
 
-export class LastingServer extends ControlServer {
+export class SelfRepairingServer extends ControlServer {
   /** Hears of each repair. */
-  onMended: ((message: string) => void) | undefined;
+  onRepaired: ((message: string) => void) | undefined;
   /** A crashed predecessor may have left the file of a stand-in. */
   inherited = false;
 
   readonly #file = loadLibc() ? undefined : new SocketFile(this.path);
   #timer: Timer | undefined;
   /** No supervisor holds it, so a successor makes its own. */
-  #standIn: { server: ControlServer; fd: number } | undefined;
+  #replacement: { server: ControlServer; fd: number } | undefined;
 
   override serve(...terms: Parameters<ControlServer["serve"]>): void {
     super.serve(...terms);
@@ -32,26 +32,26 @@ export class LastingServer extends ControlServer {
       if (poller.paused) return;
       if (this.inherited) file.removeIfDead();
       this.inherited = false;
-      if (file.missing && this.#replace(file)) this.#standIn!.server.serve(...terms);
+      if (file.missing && this.#replace(file)) this.#replacement!.server.serve(...terms);
     });
     timer.start(INTERVAL);
   }
 
   override async leave(): Promise<void> {
     this.#timer?.stop();
-    this.#standIn?.server.unlink();
-    await Promise.all([super.leave(), this.#standIn?.server.leave()]);
+    this.#replacement?.server.unlink();
+    await Promise.all([super.leave(), this.#replacement?.server.leave()]);
   }
 
   override close(): void {
     this.#timer?.stop();
-    this.#closeStandIn();
+    this.#closeReplacement();
     super.close();
   }
 
   override unlink(): void {
     this.#timer?.stop();
-    this.#standIn?.server.unlink();
+    this.#replacement?.server.unlink();
     super.unlink();
   }
 
@@ -60,9 +60,9 @@ export class LastingServer extends ControlServer {
     if (!attempt(() => folderProblem(this.path) === undefined)) return false;
     try {
       const fd = file.listen();
-      this.#closeStandIn();
-      this.#standIn = { server: new ControlServer(this.path, fd), fd };
-      this.onMended?.(`made the control socket ${this.path} again`);
+      this.#closeReplacement();
+      this.#replacement = { server: new ControlServer(this.path, fd), fd };
+      this.onRepaired?.(`made the control socket ${this.path} again`);
       return true;
     } catch (error) {
       // `doctor` finds the process, and says that it does not answer.
@@ -71,10 +71,10 @@ export class LastingServer extends ControlServer {
     }
   }
 
-  #closeStandIn(): void {
-    if (!this.#standIn) return;
-    this.#standIn.server.close();
-    libc.close(this.#standIn.fd);
-    this.#standIn = undefined;
+  #closeReplacement(): void {
+    if (!this.#replacement) return;
+    this.#replacement.server.close();
+    libc.close(this.#replacement.fd);
+    this.#replacement = undefined;
   }
 }

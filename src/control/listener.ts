@@ -5,9 +5,9 @@ import type { Descriptors } from "../io/linux/descriptors.ts";
 import { listenOnUnix } from "../io/linux/listeners.ts";
 import { fileProblemAndRemedy, SystemError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
-import { LastingServer } from "./lasting-server.ts";
+import { SelfRepairingServer } from "./lasting-server.ts";
 import { defaultSocket, folderProblem, socketBeside } from "./protocol.ts";
-import { type ControlServer, HELD_AS } from "./server.ts";
+import { type ControlServer, STORE_PREFIX } from "./server.ts";
 
 /** Another daemon answers on the socket. */
 class SocketInUse extends SystemError {}
@@ -15,38 +15,41 @@ class SocketInUse extends SystemError {}
 /** `sun_path` less its final zero. */
 export const MAX_PATH_BYTES = 107;
 
-/** `onMended` hears when the socket has been made again. */
+/** `onRepaired` hears when the socket has been made again. */
 export async function openControl(
   named: string | undefined,
   rloc: Address,
-  held?: Descriptors,
-  onMended?: (message: string) => void,
+  store?: Descriptors,
+  onRepaired?: (message: string) => void,
 ): Promise<ControlServer> {
-  return Object.assign(await choose(named, rloc, held), { onMended });
+  return Object.assign(await choose(named, rloc, store), { onRepaired });
 }
 
 /** Agents that share a machine and name no socket each get one of their own. */
 async function choose(
   named: string | undefined,
   rloc: Address,
-  held?: Descriptors,
-): Promise<LastingServer> {
+  store?: Descriptors,
+): Promise<SelfRepairingServer> {
   const paths = named ? [named] : [defaultSocket(), socketBeside(`${rloc}`)];
-  const inherited = paths.find((path) => held?.unclaimed.includes(HELD_AS + path));
+  const inherited = paths.find((path) => store?.unclaimed.includes(STORE_PREFIX + path));
   if (inherited) {
-    const server = new LastingServer(inherited, held!.claim(HELD_AS + inherited, () => -1));
+    const server = new SelfRepairingServer(
+      inherited,
+      store!.claim(STORE_PREFIX + inherited, () => -1),
+    );
     return Object.assign(server, { inherited: true });
   }
   try {
-    return await open(paths[0], held);
+    return await open(paths[0], store);
   } catch (error) {
     if (named || !(error instanceof SocketInUse)) throw error;
-    return await open(paths[1], held);
+    return await open(paths[1], store);
   }
 }
 
 /** Takes over a socket that a dead process has left. */
-async function open(path: string, held?: Descriptors): Promise<LastingServer> {
+async function open(path: string, store?: Descriptors): Promise<SelfRepairingServer> {
   const refuse = (why: string): string => `cannot open the control socket ${path}: ${why}`;
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
     throw new SystemError(
@@ -77,10 +80,10 @@ async function open(path: string, held?: Descriptors): Promise<LastingServer> {
   const mask = Deno.umask(0o177);
   try {
     if (existing) Deno.removeSync(path);
-    return new LastingServer(
+    return new SelfRepairingServer(
       path,
-      held
-        ? held.claim(HELD_AS + path, () => listenOnUnix(path))
+      store
+        ? store.claim(STORE_PREFIX + path, () => listenOnUnix(path))
         : Deno.listen({ transport: "unix", path }),
     );
   } catch (error) {

@@ -36,7 +36,7 @@ export interface AppliedRow {
 
 export interface Reloading extends FileRow {
   /** Resolves once the file is in force, or rejects with a `Refusal`. Undefined: ask again soon. */
-  order(): Promise<ReloadRow> | undefined;
+  request(): Promise<ReloadRow> | undefined;
   /** Applies nothing. Rejects with a `Refusal` if the file is bad. */
   edits(): Promise<EditsRow>;
 }
@@ -46,8 +46,8 @@ export interface Supervised {
   readonly applied: AppliedRow["changes"];
   /** Resolves to the process ID of the new daemon, once that forwards. */
   restart(): Promise<number>;
-  /** Turns to the supervisor at `holder`, which is for the config `file`, having lost its own. */
-  adopt(holder: string, file: string): void;
+  /** Turns to the supervisor at `supervisor`, which is for the config `file`, having lost its own. */
+  adopt(supervisor: string, file: string): void;
 }
 
 const UNSUPERVISED =
@@ -55,7 +55,7 @@ const UNSUPERVISED =
   'or run "systemctl restart itr-agent" if it is a service';
 
 /** The daemon, as far as these requests go. */
-export interface Ordered {
+export interface Commanded {
   readonly agent: Agent;
   readonly supervision: Supervised | undefined;
   readonly reloader: Reloading;
@@ -63,8 +63,8 @@ export interface Ordered {
 }
 
 /** The rows that tell the result. Throws a `TextError` at an unknown request, or a `Refusal`. */
-export function obey(
-  daemon: Ordered,
+export function runCommand(
+  daemon: Commanded,
   { command, argument }: ControlRequest,
 ): Iterable<unknown> | Promise<Iterable<unknown>> {
   const { agent, supervision } = daemon;
@@ -75,7 +75,7 @@ export function obey(
     case "file":
       return [{ file: daemon.reloader.file } satisfies FileRow];
     case "reload":
-      return daemon.reloader.order()?.then((row) => [row]) ?? [];
+      return daemon.reloader.request()?.then((row) => [row]) ?? [];
     case "edits":
       return daemon.reloader.edits().then((row) => [row]);
     case "applied":
@@ -91,8 +91,8 @@ export function obey(
       ]);
     case "adopt": {
       if (!supervision) throw new Refusal(UNSUPERVISED);
-      const [holder, ...file] = `${argument}`.split(" ");
-      supervision.adopt(holder, file.join(" "));
+      const [supervisor, ...file] = `${argument}`.split(" ");
+      supervision.adopt(supervisor, file.join(" "));
       return [{ pid: Deno.pid }];
     }
     default:

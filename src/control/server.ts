@@ -7,8 +7,8 @@ import { cString, libc } from "../io/linux/libc.ts";
 import { sleep } from "../io/real-clock.ts";
 import type { ChannelContext } from "../io/sockets/batched/native-channel.ts";
 import { TextError } from "../wire/text.ts";
-import { heldListener, runtimeListener } from "./connections.ts";
-import { Gate } from "./gate.ts";
+import { ConnectionLimiter } from "./connection-limiter.ts";
+import { runtimeListener, storedListener } from "./connections.ts";
 import {
   type Answer,
   type Connection,
@@ -23,14 +23,14 @@ import {
 export type Answerer = (request: ControlRequest) => Answer;
 
 /** Before the path, in the name under which a supervisor holds the socket. */
-export const HELD_AS = "control ";
+export const STORE_PREFIX = "control ";
 
 const MAX_REQUEST = 4096;
 /** Rows in one line, and in one step towards it. */
 const BATCH = 256;
 const STEP = 16;
 /** A client whose answer takes long gets an empty batch this often. */
-const SIGN_OF_LIFE = 1000;
+const KEEP_ALIVE = 1000;
 /** How often a live answer is asked for its rows. */
 const LIVE_TICK = 20;
 
@@ -38,19 +38,21 @@ export class ControlServer {
   readonly path: string;
   readonly #listener: Deno.UnixListener | number;
   readonly #live = new Set<LiveAnswer>();
-  #gate: Gate | undefined;
+  #limiter: ConnectionLimiter | undefined;
 
   /** A number is a descriptor that a supervisor holds. */
   constructor(path: string, listener: Deno.UnixListener | number) {
     this.path = path;
     this.#listener = listener;
-    if (typeof listener !== "number") this.#gate = new Gate(runtimeListener(listener));
+    if (typeof listener !== "number") {
+      this.#limiter = new ConnectionLimiter(runtimeListener(listener));
+    }
   }
 
   /** Serves until `close` or `leave`. Only a held socket needs the poller of `context`. */
   serve(answer: Answerer, context: ChannelContext, onError: (error: unknown) => void): void {
-    this.#gate ??= new Gate(heldListener(this.#listener as number, context));
-    this.#gate.serve(async (client, asked) => {
+    this.#limiter ??= new ConnectionLimiter(storedListener(this.#listener as number, context));
+    this.#limiter.serve(async (client, asked) => {
       const { value } = await readLines(client, MAX_REQUEST).next();
       asked();
       await this.#reply(client, JSON.parse(value), answer, context.clock, onError);
@@ -60,12 +62,12 @@ export class ControlServer {
   /** Leaves new clients to a successor, and gives the others a moment. */
   async leave(): Promise<void> {
     this.#endLiveAnswers();
-    await this.#gate?.leave();
+    await this.#limiter?.leave();
   }
 
   close(): void {
     this.#endLiveAnswers();
-    this.#gate?.close();
+    this.#limiter?.close();
   }
 
   #endLiveAnswers(): void {
@@ -79,8 +81,8 @@ export class ControlServer {
 
   /** Removes the file of a predecessor's socket, if that had another path. */
   discardOthers({ unclaimed }: Descriptors): void {
-    for (const name of unclaimed.filter((each) => each.startsWith(HELD_AS))) {
-      libc.unlink(cString(name.slice(HELD_AS.length)));
+    for (const name of unclaimed.filter((each) => each.startsWith(STORE_PREFIX))) {
+      libc.unlink(cString(name.slice(STORE_PREFIX.length)));
     }
   }
 
@@ -103,7 +105,7 @@ export class ControlServer {
             within: within?.toString(),
           });
           if (result instanceof LiveAnswer) return await this.#stream(client, result);
-          source = (await patiently(client, result))[Symbol.iterator]();
+          source = (await withKeepAlives(client, result))[Symbol.iterator]();
         }
         rows = await inSlices(clock, nextRows(source));
         end = rows.length < BATCH;
@@ -137,14 +139,14 @@ function* nextRows(source: Iterator<unknown>): Generator<void, unknown[]> {
 async function pump(client: Connection, live: LiveAnswer): Promise<void> {
   for (let sentAt = -Infinity; live.open; await sleep(LIVE_TICK)) {
     const rows = live.take(BATCH);
-    if (rows.length === 0 && performance.now() - sentAt < SIGN_OF_LIFE) continue;
+    if (rows.length === 0 && performance.now() - sentAt < KEEP_ALIVE) continue;
     await writeLine(client, { rows });
     sentAt = performance.now();
   }
 }
 
-async function patiently<T>(client: Connection, result: T | Promise<T>): Promise<T> {
+async function withKeepAlives<T>(client: Connection, result: T | Promise<T>): Promise<T> {
   if (!(result instanceof Promise)) return result;
-  const timer = setInterval(() => writeLine(client, { rows: [] }).catch(() => {}), SIGN_OF_LIFE);
+  const timer = setInterval(() => writeLine(client, { rows: [] }).catch(() => {}), KEEP_ALIVE);
   return await result.finally(() => clearInterval(timer));
 }

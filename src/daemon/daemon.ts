@@ -4,7 +4,7 @@ import { Agent } from "../agent/agent.ts";
 import type { StateTransfer } from "../agent/state-transfer.ts";
 import { settingsInUse } from "../config/names.ts";
 import { rolesOf, type Settings } from "../config/settings.ts";
-import { answer, type Controlled } from "../control/answers.ts";
+import { answer, type ControlledDaemon } from "../control/answers.ts";
 import { mtuProblems } from "../control/health/process.ts";
 import { openControl } from "../control/listener.ts";
 import { verdictOn } from "../control/problems.ts";
@@ -20,11 +20,11 @@ import { RealClock } from "../io/real-clock.ts";
 import type { BatchedNetwork } from "../io/sockets/batched/batched-network.ts";
 import { Health } from "./health.ts";
 import { Log } from "./log.ts";
-import { heldPermissions } from "./permissions.ts";
+import { grantedPermissions } from "./permissions.ts";
+import { ReservingReceiver } from "./process/descriptor-reserve.ts";
+import { Housekeeping } from "./process/housekeeping.ts";
 import type { NameService } from "./process/name-service.ts";
 import { leaveMovedServers } from "./process/names.ts";
-import { ReservingReceiver } from "./process/reserve.ts";
-import { Upkeep } from "./process/upkeep.ts";
 import { linkMtuOf } from "./real-host.ts";
 import { Reloader } from "./reloader.ts";
 import { Router } from "./router/router.ts";
@@ -35,7 +35,7 @@ import { Underlay } from "./underlay.ts";
 import { VERSION } from "./version.ts";
 import type { MetricsServer } from "./web/server.ts";
 
-export class Daemon implements Controlled {
+export class Daemon implements ControlledDaemon {
   readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
   readonly log: Log;
   readonly file: string;
@@ -47,7 +47,7 @@ export class Daemon implements Controlled {
 
   readonly #stats = new Stats();
   readonly #receiver: ReservingReceiver;
-  readonly #upkeep: Upkeep;
+  readonly #housekeeping: Housekeeping;
   #settings: Settings;
   #agent!: Agent;
   #underlay: Underlay | undefined;
@@ -65,22 +65,22 @@ export class Daemon implements Controlled {
     this.log = new Log(this.clock, running.config.log, this.#stats);
     this.health = new Health({ stats: this.#stats, log: this.log.write });
     this.#receiver = new ReservingReceiver(this.log, (error) => this.reportFault(error));
-    this.#upkeep = new Upkeep(this, this.#receiver.reserve, names);
+    this.#housekeeping = new Housekeeping(this, this.#receiver.reserve, names);
   }
 
   /**
-   * Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. With `held`, it disturbs
+   * Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. With `store`, it disturbs
    * no daemon that runs on those, and reads nothing before `start`. Without, call that at once.
    */
   static async open(
     file: string,
     running: RunningConfig,
     names: NameService,
-    held?: Descriptors,
+    store?: Descriptors,
   ): Promise<Daemon> {
     const daemon = new Daemon(file, running, names);
     try {
-      await daemon.#open(held);
+      await daemon.#open(store);
     } catch (error) {
       await daemon.close();
       throw error;
@@ -88,16 +88,16 @@ export class Daemon implements Controlled {
     return daemon;
   }
 
-  /** Throws a `SystemError`, or else calls `certain` before it logs its start. */
-  start(transfer?: StateTransfer, memo?: DaemonCheckpoint, certain?: () => void): void {
+  /** Throws a `SystemError`, or else calls `onSuccess` before it logs its start. */
+  start(transfer?: StateTransfer, checkpoint?: DaemonCheckpoint, onSuccess?: () => void): void {
     const { config } = this.running;
     const agent = this.#agent;
-    const { wallClock } = this.#upkeep;
-    wallClock.start(memo?.steadyBoot);
-    if (this.#router) this.#router.start(this.#settings, memo, transfer?.newConfig === false);
-    else Router.clearAfter(memo);
+    const { wallClock } = this.#housekeeping;
+    wallClock.start(checkpoint?.steadyBoot);
+    if (this.#router) this.#router.start(this.#settings, checkpoint, transfer?.newConfig === false);
+    else Router.clearAfter(checkpoint);
     this.#underlay!.start(agent);
-    certain?.();
+    onSuccess?.();
     this.#startedAt = this.clock.now();
     const roles = rolesOf(config).join(", ") || "no role";
     const place = `${config.rloc.join(" and ")} (${roles}); control socket ${this.#control!.path}`;
@@ -106,8 +106,8 @@ export class Daemon implements Controlled {
     const { state_dir, cache: { snapshot_interval } } = config;
     this.#snapshots = (state_dir ? agent.files : [])
       .map((file) => new SnapshotStore(agent.host, wallClock, file, state_dir!, snapshot_interval));
-    agent.drain(memo?.drained === true);
-    if (transfer?.newConfig === false) this.reloader.problem = memo?.reloadProblem;
+    agent.drain(checkpoint?.drained === true);
+    if (transfer?.newConfig === false) this.reloader.problem = checkpoint?.reloadProblem;
     transfer?.settle();
     agent.server?.prepare();
     const inherited = transfer?.roles;
@@ -115,12 +115,12 @@ export class Daemon implements Controlled {
       const handedOver = agent.server?.tables.some(({ file }) => file === each.file)
         ? inherited?.server
         : inherited?.itr;
-      each.start(!handedOver || memo?.unread?.includes(each.file.name) === true);
+      each.start(!handedOver || checkpoint?.unread?.includes(each.file.name) === true);
       each.onChange = () => this.supervision?.remember();
     }
-    if (transfer && memo) this.#inherit(transfer);
+    if (transfer && checkpoint) this.#inherit(transfer);
     else agent.start();
-    this.#upkeep.review();
+    this.#housekeeping.review();
     const context = { clock: this.clock, poller: this.batched.poller };
     this.#metrics?.serve(this, context);
     this.#control!.serve(
@@ -152,11 +152,11 @@ export class Daemon implements Controlled {
     this.#agent.stop();
     this.#control!.unlink();
     await Promise.all([...this.#snapshots.map((each) => each.stop()), this.close()]);
-    await this.#upkeep.wallClock.save();
+    await this.#housekeeping.wallClock.save();
   }
 
   async close(): Promise<void> {
-    this.#upkeep.stop();
+    this.#housekeeping.stop();
     this.#router?.close();
     this.#control?.close();
     this.#metrics?.close();
@@ -183,7 +183,7 @@ export class Daemon implements Controlled {
   }
 
   review(): void {
-    this.#upkeep.review();
+    this.#housekeeping.review();
   }
 
   /** Counts and logs a fault of our own, after which the daemon goes on. */
@@ -205,7 +205,7 @@ export class Daemon implements Controlled {
     return !this.#receiver.agent;
   }
 
-  get resting(): boolean {
+  get paused(): boolean {
     return this.stopped || this.supervision !== undefined && this.batched.poller.paused;
   }
 
@@ -213,9 +213,9 @@ export class Daemon implements Controlled {
     return {
       drained: this.#agent.drained,
       reloadProblem: this.reloader.problem,
-      steadyBoot: this.#upkeep.wallClock.steadyBoot,
+      steadyBoot: this.#housekeeping.wallClock.steadyBoot,
       unread: this.#snapshots.filter(({ unread }) => unread).map(({ file }) => file.name),
-      ...this.#router?.memo,
+      ...this.#router?.checkpoint,
     };
   }
 
@@ -239,7 +239,7 @@ export class Daemon implements Controlled {
       // A spare's time does not count.
       uptime: seconds(this.supervision ? now - this.#startedAt! : now),
       roles: rolesOf(config),
-      permissions: heldPermissions(),
+      permissions: grantedPermissions(),
       ...this.#underlay!.status(),
       snapshot: snapshots
         ? {
@@ -273,23 +273,23 @@ export class Daemon implements Controlled {
   }
 
   /** From the network on, nothing waits: what arrives first must find the agent started. */
-  async #open(held?: Descriptors): Promise<void> {
+  async #open(store?: Descriptors): Promise<void> {
     const { config } = this.running;
     const { clock, log, health } = this;
     const settings = this.#settings;
     this.#control = await openControl(
       config.control_socket,
       config.rloc[0],
-      held,
+      store,
       (message) => health.repaired(message),
     );
     this.#metrics = config.metrics &&
-      new (await import("./web/server.ts")).MetricsServer(config.metrics.listen, held);
+      new (await import("./web/server.ts")).MetricsServer(config.metrics.listen, store);
     // What a spare's roles say has been said by the daemon that it follows.
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
     const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, health };
-    const underlay = this.#underlay = await Underlay.open(config, settings, parts, held);
-    underlay.host.wallTime = this.#upkeep.wallClock.steady;
+    const underlay = this.#underlay = await Underlay.open(config, settings, parts, store);
+    underlay.host.wallTime = this.#housekeeping.wallClock.steady;
     const agent = this.#agent = new Agent(underlay.host, underlay.plane, settings);
     health.onChange = (impaired) => agent.impaired = impaired;
     const remember = (): void => this.supervision?.remember();

@@ -14,6 +14,6 @@ export function dropPermissions({ state_dir }: Config): void {
 }
 
 /** Those that the process holds without a limit to certain paths or hosts. */
-export function heldPermissions(): string[] {
+export function grantedPermissions(): string[] {
   return NAMES.filter((name) => Deno.permissions.querySync({ name }).state === "granted");
 }

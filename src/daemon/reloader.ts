@@ -17,7 +17,7 @@ import type { RunningConfig } from "./running-config.ts";
 import type { Supervision } from "./supervision.ts";
 
 /** The daemon, as far as this goes. */
-interface Reloaded {
+interface ReloadedDaemon {
   readonly file: string;
   readonly clock: Clock;
   readonly log: Log;
@@ -32,21 +32,21 @@ interface Reloaded {
 }
 
 /** Runs a reload when its turn has come, and tells those who watch over the process. */
-export type Frame = <T>(task: () => Promise<T>, ordered: boolean) => Promise<T>;
+export type Frame = <T>(task: () => Promise<T>, byCommand: boolean) => Promise<T>;
 
 /** Orders that wait for their turn. Further clients are told to ask again. */
-const MAX_ORDERS = 16;
+const MAX_QUEUED = 16;
 
 export class Reloader implements Reloading {
   /** Why the last reload has failed. */
   problem: string | undefined;
   frame: Frame = (task) => task();
 
-  readonly #daemon: Reloaded;
+  readonly #daemon: ReloadedDaemon;
   readonly #names: NameService;
-  #orders = 0;
+  #queued = 0;
 
-  constructor(daemon: Reloaded, names: NameService) {
+  constructor(daemon: ReloadedDaemon, names: NameService) {
     this.#daemon = daemon;
     this.#names = names;
   }
@@ -62,17 +62,17 @@ export class Reloader implements Reloading {
     });
   }
 
-  order(): Promise<ReloadRow> | undefined {
+  request(): Promise<ReloadRow> | undefined {
     // A successor may have read the file before the edit, and would undo it.
-    if (this.#daemon.supervision?.changing || this.#orders >= MAX_ORDERS) return undefined;
-    this.#orders++;
-    return this.frame(() => this.#reload(), true).finally(() => this.#orders--);
+    if (this.#daemon.supervision?.changing || this.#queued >= MAX_QUEUED) return undefined;
+    this.#queued++;
+    return this.frame(() => this.#reload(), true).finally(() => this.#queued--);
   }
 
   edits(): Promise<EditsRow> {
-    if (this.#orders >= MAX_ORDERS) throw new Refusal("too many reloads wait; ask again");
-    this.#orders++;
-    return this.frame(() => this.#compare(), true).finally(() => this.#orders--);
+    if (this.#queued >= MAX_QUEUED) throw new Refusal("too many reloads wait; ask again");
+    this.#queued++;
+    return this.frame(() => this.#compare(), true).finally(() => this.#queued--);
   }
 
   /** Logs the warnings of the running config, and returns them. */

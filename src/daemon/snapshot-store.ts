@@ -26,7 +26,7 @@ const SAVE_RATE = 5000;
 /** A snapshot may be dated this far ahead, since clocks are corrected in small steps. */
 const CLOCK_TOLERANCE = 2000;
 /** For this long, a file is loaded again if a step of the clock makes it younger. */
-const LONGEST_DOUBT = 3_600_000;
+const RELOAD_WINDOW = 3_600_000;
 /** A save that has failed is tried again after this long at most. */
 const RETRY = 5000;
 /** Between two tries to load a file that could not be read. */
@@ -61,7 +61,7 @@ export class SnapshotStore {
   /** The steps of the wall clock that have been dealt with. */
   #steps = 0;
   /** A file of an earlier boot, with the age that a clock which may yet be set has given it. */
-  #doubt: { snapshot: Snapshot; age: number; until: number } | undefined;
+  #uncertainAge: { snapshot: Snapshot; age: number; until: number } | undefined;
 
   constructor(host: Host, wallClock: WallClock, file: StateFile, folder: string, interval: number) {
     this.#host = host;
@@ -95,8 +95,8 @@ export class SnapshotStore {
   /** The cache has been cleared, so what is still being loaded is not wanted. */
   cancelLoad(): void {
     this.#loading = false;
-    this.#doubt = undefined;
-    this.#noteRead();
+    this.#uncertainAge = undefined;
+    this.#markRead();
   }
 
   /** Saves a last time. */
@@ -104,7 +104,7 @@ export class SnapshotStore {
     this.#stopped = true;
     this.#timer.stop();
     await this.#busy;
-    this.#noteStep();
+    this.#takeClockStep();
     await this.#save();
   }
 
@@ -117,9 +117,9 @@ export class SnapshotStore {
     if (this.#retryAt !== undefined) {
       return now < this.#retryAt ? Promise.resolve() : this.loaded = this.#load();
     }
-    if (this.#doubt && now > this.#doubt.until) this.#doubt = undefined;
-    if (this.#noteStep() && this.#doubt) {
-      const { snapshot, age } = this.#doubt;
+    if (this.#uncertainAge && now > this.#uncertainAge.until) this.#uncertainAge = undefined;
+    if (this.#takeClockStep() && this.#uncertainAge) {
+      const { snapshot, age } = this.#uncertainAge;
       const better = Date.now() - snapshot.savedAt;
       // Its entries are unconfirmed, so those that a wrong age has spared do no harm.
       if (better >= -CLOCK_TOLERANCE && better < age) return this.#load(snapshot);
@@ -134,7 +134,7 @@ export class SnapshotStore {
   }
 
   /** After a step of the wall clock, what was saved has the wrong date, changed or not. */
-  #noteStep(): boolean {
+  #takeClockStep(): boolean {
     const wallClock = this.#wallClock;
     wallClock.review();
     if (wallClock.steps === this.#steps) return false;
@@ -158,10 +158,10 @@ export class SnapshotStore {
       const age = certain ?? Date.now() - snapshot.savedAt;
       const elapsed = age < -CLOCK_TOLERANCE ? undefined : Math.max(0, Math.ceil(age));
       // A Map-Server's tables are renewed by its clients, and old rows must not replace theirs.
-      this.#doubt = certain !== undefined || file.loadsAtOnce ? undefined : {
+      this.#uncertainAge = certain !== undefined || file.loadsAtOnce ? undefined : {
         snapshot,
         age: elapsed ?? (file.ages ? Infinity : 0),
-        until: host.clock.now() + LONGEST_DOUBT,
+        until: host.clock.now() + RELOAD_WINDOW,
       };
       if (again) this.#failure = undefined;
       let live = 0;
@@ -169,7 +169,7 @@ export class SnapshotStore {
       if (file.loadsAtOnce) steps.forEach(() => {});
       else await inSlices(host.clock, this.#whileLoading(steps));
       if (!this.#loading) return;
-      this.#noteRead();
+      this.#markRead();
       const saved = `${this.path}, saved ${Math.round(Math.abs(age) / 1000)} s`;
       if (elapsed === undefined && file.ages) {
         this.#warn(
@@ -186,21 +186,21 @@ export class SnapshotStore {
         host.log("snapshot_loaded", `loaded ${what} from ${saved} ago`);
       }
     } catch (error) {
-      this.#doubt = undefined;
+      this.#uncertainAge = undefined;
       if (error instanceof WireError) this.#setAside(error.message);
-      else if (isMissingFile(error)) this.#noteRead();
-      else this.#noteUnread(problemText(unreadProblem(this.path, error)));
+      else if (isMissingFile(error)) this.#markRead();
+      else this.#markUnread(problemText(unreadProblem(this.path, error)));
     }
   }
 
-  #noteUnread(problem: string): void {
+  #markUnread(problem: string): void {
     const wasUnread = this.unread;
     this.#retryAt = this.#host.clock.now() + LOAD_RETRY;
     this.#warn("state_file_unread", problem);
     if (!wasUnread) this.onChange?.();
   }
 
-  #noteRead(): void {
+  #markRead(): void {
     if (!this.unread) return;
     this.#retryAt = this.#failure = undefined;
     this.onChange?.();
@@ -218,13 +218,13 @@ export class SnapshotStore {
     const aside = `${this.path}.unreadable-${stamp}`;
     try {
       Deno.renameSync(this.path, aside);
-      this.#noteRead();
+      this.#markRead();
       this.#warn(
         "state_file_unusable",
         `cannot load ${this.path}: ${why}; it is set aside as ${aside}`,
       );
     } catch (error) {
-      this.#noteUnread(
+      this.#markUnread(
         `cannot load ${this.path}: ${why}, nor move it (${
           fileProblem(error)
         }), so no snapshot is saved`,

@@ -64,23 +64,23 @@ export class Underlay {
     this.#firewall = new FirewallWatch(clock, config, settings, health);
   }
 
-  /** Throws a `SystemError`. With `held`, it reads nothing before `start`. */
+  /** Throws a `SystemError`. With `store`, it reads nothing before `start`. */
   static async open(
     config: Config,
     settings: Settings,
     parts: UnderlayParts,
-    held?: Descriptors,
+    store?: Descriptors,
   ): Promise<Underlay> {
     const { clock, receiver } = parts;
     const needsLibc = config.tun && "[tun]";
-    if (!inheritsRloc(settings.network, held)) await waitForRloc(config.rloc);
+    if (!inheritsRloc(settings.network, store)) await waitForRloc(config.rloc);
     const network = await openNetwork(
       config.io,
       clock,
       settings.network,
       receiver,
       needsLibc,
-      held,
+      store,
     );
     return new Underlay(config, settings, parts, network);
   }

@@ -15,7 +15,7 @@ import { alignedLines, Listing } from "../table.ts";
 
 type CacheOptions = QueryOptions & { readonly instance?: number };
 
-const FATES: Record<string, string> = {
+const ACTIONS: Record<string, string> = {
   "encapsulate": "is encapsulated to",
   "redirect": "is redirected to a ready peer:",
   "hold": "is held while the mapping is resolved",
@@ -102,8 +102,8 @@ function trafficText(traffic: EntryTraffic): string {
 
 function detailLines(detail: CacheDetail): string[][] {
   const { action, to, reason } = detail.forwarding;
-  const fate = ["a packet", `${FATES[action]} ${to.join(" or ")}`];
-  if (detail.eid === null) return [["eid", `${detail.query} is not in the map-cache`], fate];
+  const actionRow = ["a packet", `${ACTIONS[action]} ${to.join(" or ")}`];
+  if (detail.eid === null) return [["eid", `${detail.query} is not in the map-cache`], actionRow];
   const { stale, expires_in, age, uses } = detail;
   return [
     ["eid", eidText(detail)],
@@ -113,7 +113,7 @@ function detailLines(detail: CacheDetail): string[][] {
     ["expires", stale ? `stale: it expired ${ago(-expires_in)}` : `in ${span(expires_in)}`],
     ["uses", count(uses)],
     ["sent", trafficText(detail.traffic)],
-    fate,
+    actionRow,
     ...reason ? [["because", reason]] : [],
   ];
 }

@@ -21,7 +21,7 @@ const POLL_INTERVAL = 100;
 const MAX_MISSES = 10;
 
 export async function reload(options: QueryOptions): Promise<void> {
-  const row = await order(options);
+  const row = await requestReload(options);
   if (options.json) return printJson(row);
   const { file, changes, restart_needed, supervised, warnings } = row;
   for (const warning of warnings) complain(`${file}: warning: ${warning}`);
@@ -45,7 +45,7 @@ export async function reload(options: QueryOptions): Promise<void> {
 }
 
 /** During a restart the daemon puts the order off, and it is for whichever is active after that. */
-async function order(options: QueryOptions): Promise<ReloadRow> {
+async function requestReload(options: QueryOptions): Promise<ReloadRow> {
   const deadline = performance.now() + LONGEST_RESTART;
   for (let missesLeft = 0; performance.now() < deadline; await sleep(POLL_INTERVAL)) {
     try {

@@ -93,12 +93,12 @@ function screen(status: Status | OtherStatus, { columns, rows }: Size): string[]
 function* supervision(
   { pid, spare, crashes, problem, restart_problem }: SupervisorStatus,
 ): Generator<[string, string]> {
-  const standing = spare
+  const spareState = spare
     ? `spare ${spare} is ready`
     : problem
     ? `no spare: ${problem}`
     : "a spare is starting";
-  yield ["supervisor", pid ? `pid ${pid}; ${standing}; crashes: ${count(crashes)}` : problem!];
+  yield ["supervisor", pid ? `pid ${pid}; ${spareState}; crashes: ${count(crashes)}` : problem!];
   if (restart_problem) yield ["restart", `failed: ${restart_problem}`];
 }
 

@@ -17,7 +17,7 @@ import { partsOf, type SitePart } from "../router/site-part.ts";
 import { MAX_PREFIXES } from "../router/site-reach.ts";
 
 /** With more of them than this, a flow stands for any prefix, or any link. */
-const MAX_APART = 4;
+const MAX_SEPARATE = 4;
 
 /** Each device's flows cost a walk through the rules. */
 const MAX_TENANTS = 8;
@@ -25,14 +25,14 @@ const MAX_TENANTS = 8;
 const OPENING = [State.new, State.untracked];
 
 /** At least one of its flows must pass. */
-interface Need {
+interface Requirement {
   /** Completes "the firewall drops". */
   readonly what: string;
   readonly flows: readonly Flow[];
 }
 
 /** Of these, only the first that is not met is reported. */
-type Needs = readonly Need[];
+type Requirements = readonly Requirement[];
 
 export class FirewallCheck {
   #basis: string | undefined;
@@ -43,12 +43,12 @@ export class FirewallCheck {
     const generation = rulesetGeneration();
     // The first is that of a host that has never had a rule.
     if (generation === undefined || generation === 1) return [];
-    const needs = needsOf(new KernelView(), config, settings);
-    const basis = JSON.stringify([generation, needs]);
+    const requirements = requirementsOf(new KernelView(), config, settings);
+    const basis = JSON.stringify([generation, requirements]);
     if (basis === this.#basis) return this.#problems;
     const ruleset = new Ruleset();
     const problems: Problem[] = [];
-    for (const each of needs) problems.push(...yield* unmet(ruleset, each));
+    for (const each of requirements) problems.push(...yield* unmet(ruleset, each));
     if (rulesetGeneration() === generation) [this.#basis, this.#problems] = [basis, problems];
     return this.#problems;
   }
@@ -62,8 +62,8 @@ export function firewallProblems(config: Config, settings: Settings): Problem[] 
   }
 }
 
-function* unmet(ruleset: Ruleset, needs: Needs): Steps<Problem[]> {
-  for (const { what, flows } of needs) {
+function* unmet(ruleset: Ruleset, requirements: Requirements): Steps<Problem[]> {
+  for (const { what, flows } of requirements) {
     let chain: string | undefined;
     for (const flow of flows) if (!(chain = yield* chainThatDrops(ruleset, flow))) break;
     if (!chain) continue;
@@ -72,16 +72,16 @@ function* unmet(ruleset: Ruleset, needs: Needs): Steps<Problem[]> {
   return [];
 }
 
-function needsOf(view: KernelView, config: Config, settings: Settings): Needs[] {
+function requirementsOf(view: KernelView, config: Config, settings: Settings): Requirements[] {
   const { tun } = config;
   const prefixes = tun ? settings.etr.database.map(({ eid }) => eid) : [];
   const parts = partsOf(view, tun?.name, prefixes, tun ? tenantsOf(tun) : [])
     .slice(0, 1 + MAX_TENANTS);
   const inward = parts.map(linksInto);
   return FAMILIES.flatMap((family) => [
-    ...portNeeds(view, config, settings, family, parts[0].links, inward[0]),
+    ...portRequirements(view, config, settings, family, parts[0].links, inward[0]),
     ...(tun ? parts : []).map(({ tenant, prefixes }, index) =>
-      forwardNeeds(view, (tenant ?? tun!).name, inward[index], prefixes, family)
+      forwardRequirements(view, (tenant ?? tun!).name, inward[index], prefixes, family)
     ),
   ]);
 }
@@ -92,29 +92,29 @@ function linksInto(part: SitePart): readonly Link[] {
 }
 
 /** Others may come in by any link but the site's, and to any address of ours. */
-function portNeeds(
+function portRequirements(
   view: KernelView,
   { tun, peers, server }: Config,
   { network: { rlocs, serviceAddresses, controlPort, dataPort } }: Settings,
   family: Family,
   links: readonly Link[],
   siteLinks: readonly Link[],
-): Needs[] {
+): Requirements[] {
   const own = [...rlocs, ...serviceAddresses]
     .filter((address) => address.family === family && !isLoopback(address));
   const holdsRloc = (link: Link): boolean =>
     view.addressesOf(link).some(({ address }) => isAmong(own, address));
-  const ways = links.filter((link) =>
+  const inbound = links.filter((link) =>
     !link.master && (holdsRloc(link) || !siteLinks.includes(link))
   );
-  const where = ways.length === 1 ? `, on ${ways[0].name}` : "";
+  const where = inbound.length === 1 ? `, on ${inbound[0].name}` : "";
   // The other roles may do with answers, which count as established.
   return [(tun || peers || server) && controlPort, (tun || peers) && dataPort].flatMap((port) => {
     if (!port) return [];
-    const flows = apart(ways.map(seen), MAX_APART ** 2).flatMap((
+    const flows = separateOrAny(inbound.map(asRulesSeeIt), MAX_SEPARATE ** 2).flatMap((
       from,
     ) =>
-      apart(own.map((address) => Prefix.of(address))).flatMap((destination) =>
+      separateOrAny(own.map((address) => Prefix.of(address))).flatMap((destination) =>
         OPENING.map((state) => (
           { hook: Hook.input, family, protocol: Protocol.udp, state, from, destination, port }
         ))
@@ -125,17 +125,17 @@ function portNeeds(
 }
 
 /** A site may well be closed to new connections from outside. */
-function forwardNeeds(
+function forwardRequirements(
   view: KernelView,
   name: string,
   links: readonly Link[],
   prefixes: readonly Prefix[],
   family: Family,
-): Needs {
+): Requirements {
   const device = { name, index: view.link(name)?.index };
   const flows = (direction: "out" | "in", states: readonly number[]): Flow[] =>
-    apart(links.map(seen)).flatMap((link) =>
-      apart(prefixes.filter((each) => each.family === family)).flatMap((prefix) => {
+    separateOrAny(links.map(asRulesSeeIt)).flatMap((link) =>
+      separateOrAny(prefixes.filter((each) => each.family === family)).flatMap((prefix) => {
         const ends = direction === "out"
           ? { from: link, to: device, source: prefix }
           : { from: device, to: link, destination: prefix };
@@ -151,11 +151,14 @@ function forwardNeeds(
   ];
 }
 
-function apart<T>(all: readonly T[], limit: number = MAX_APART): readonly (T | undefined)[] {
+function separateOrAny<T>(
+  all: readonly T[],
+  limit: number = MAX_SEPARATE,
+): readonly (T | undefined)[] {
   return all.length > limit ? [undefined] : all;
 }
 
 /** In a VRF, the rules may see the link or its master. */
-function seen({ name, index, master }: Link): Flow["from"] {
+function asRulesSeeIt({ name, index, master }: Link): Flow["from"] {
   return master ? undefined : { name, index };
 }

@@ -10,7 +10,7 @@ const NO_LOCATOR = problem(
 );
 
 /** For so long, ITRs may still send to a locator that the config had before. */
-const AFTERGLOW = 10_000;
+const OLD_LOCATOR_TIME = 10_000;
 
 const QUIET = 3000;
 
@@ -30,7 +30,7 @@ export class OwnLocator {
     }
     if (delivered !== this.#delivered) [this.#delivered, this.#deliveredAt] = [delivered, now];
     const since = this.#suspectAt;
-    if (since === undefined || this.#deliveredAt > since + AFTERGLOW) return [];
+    if (since === undefined || this.#deliveredAt > since + OLD_LOCATOR_TIME) return [];
     return now - Math.max(since, this.#deliveredAt) >= QUIET ? [NO_LOCATOR] : [];
   }
 }

@@ -41,12 +41,12 @@ const LOSSES: Record<Exclude<RlocState, "up">, (link: string) => [what: string, 
 /** `shown` gives the state to report. Readiness fails when none is left to reach a landmark from. */
 export function rlocProblems(
   rlocs: RlocSet,
-  landmarks: readonly Address[],
+  destinations: readonly Address[],
   shown: (rloc: Rloc) => RlocState,
 ): Problem[] {
   const up = rlocs.all.filter(({ state }) => state === "up").map(({ address }) => address);
   const cutOff = up.length === 0 ||
-    landmarks.length > 0 && !landmarks.some(({ family }) => ofFamily(up, family));
+    destinations.length > 0 && !destinations.some(({ family }) => ofFamily(up, family));
   return rlocs.all.flatMap((rloc) => {
     const state = shown(rloc);
     if (state === "up") return [];
@@ -56,17 +56,20 @@ export function rlocProblems(
 }
 
 /** An RLOC on the loopback link stays in use whatever its uplinks do, so nothing else names these. */
-export function flapProblems(survey: Survey, rlocs: RlocSet, flapping: Set<number>): Problem[] {
-  const homeless = rlocs.all.filter((rloc) =>
-    survey.linkOf(rloc)?.loopback && !isLoopback(rloc.address)
+export function flapProblems(snapshot: Survey, rlocs: RlocSet, flapping: Set<number>): Problem[] {
+  const onLoopback = rlocs.all.filter((rloc) =>
+    snapshot.linkOf(rloc)?.loopback && !isLoopback(rloc.address)
   );
   const mayCarry = (index: number): boolean =>
-    survey.addresses.some((each) =>
+    snapshot.addresses.some((each) =>
       each.index === index && !isLinkLocal(each.network) &&
-      homeless.some(({ address }) => address.family === each.address.family)
+      onLoopback.some(({ address }) => address.family === each.address.family)
     );
   return [...flapping].filter(mayCarry).slice(0, MAX_LISTED).map((index) =>
-    problem("link_flaps", `the carrier of ${survey.links.get(index)!.name} keeps coming and going`)
+    problem(
+      "link_flaps",
+      `the carrier of ${snapshot.links.get(index)!.name} keeps coming and going`,
+    )
   );
 }
 

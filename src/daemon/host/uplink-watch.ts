@@ -23,10 +23,10 @@ import {
 const POLL = 200;
 
 /** The least time between two changes that the agent is told of, however fast the links flap. */
-const NEWS_PAUSE = 400;
+const NOTIFY_PAUSE = 400;
 
 /** Whom the agent is set up to talk to, the mapping system first. */
-export function landmarksOf({ itr, etr, server }: AgentSettings): Address[] {
+export function referenceDestinations({ itr, etr, server }: AgentSettings): Address[] {
   const all = [
     ...[...etr.mapServers, ...itr?.resolvers ?? []].map(({ address }) => address),
     ...itr ? [...itr.xtrs, ...itr.proxyEtrs, ...itr.peers?.static ?? []] : [],
@@ -50,7 +50,7 @@ export class UplinkWatch {
   readonly #joins = new Map<GroupState, number>();
   #agent: Agent | undefined;
   #settings!: AgentSettings;
-  #landmarks: readonly Address[] = [];
+  #destinations: readonly Address[] = [];
   #ownLocators: readonly Address[] = [];
   #otherLocators = new Set<AddressKey>();
   /** As the agent was last told. */
@@ -66,7 +66,7 @@ export class UplinkWatch {
     this.#poke = poke;
     this.#flaps = new LinkFlaps(host.clock);
     this.#poll = new Timer(host.clock, poke);
-    this.#pause = new Timer(host.clock, () => this.#tell());
+    this.#pause = new Timer(host.clock, () => this.#notifyAgent());
   }
 
   /** At first, and after each reload. */
@@ -75,7 +75,7 @@ export class UplinkWatch {
     const keys = new Set(locators.map(({ key }) => key));
     const { rlocs, serviceAddresses } = this.#host;
     this.#settings = settings;
-    this.#landmarks = landmarksOf(settings).filter((each) => !isOwn(this.#host, each));
+    this.#destinations = referenceDestinations(settings).filter((each) => !isOwn(this.#host, each));
     this.#ownLocators = [...rlocs, ...serviceAddresses].filter(({ key }) => keys.delete(key));
     this.#otherLocators = keys;
     this.review();
@@ -100,26 +100,26 @@ export class UplinkWatch {
     const { rlocs } = network;
     const agent = this.#agent;
     const silent = agent?.uplinkCheck.silent ?? [];
-    network.review({ landmarks: this.#landmarks, locators: this.#ownLocators, silent });
+    network.review({ landmarks: this.#destinations, locators: this.#ownLocators, silent });
     if (!agent) return;
-    const returned = this.#noteLosses();
-    const rejoined = this.#noteJoins();
+    const returned = this.#trackLosses();
+    const rejoined = this.#trackJoins();
     this.#returned ||= returned || rejoined;
-    if (!this.#pause.running) this.#tell();
+    if (!this.#pause.running) this.#notifyAgent();
     this.#report();
     const settling = rlocs.all.some(({ state }) => state === "settling");
     if (settling || network.kind === "portable") this.#poll.ensure(POLL);
   }
 
-  #tell(): void {
+  #notifyAgent(): void {
     const [before, { live }] = [this.#live, this.#network.rlocs];
     if (`${live}` === `${before}` && !this.#returned) return;
     [this.#live, this.#returned] = [live, false];
-    if (this.#agent!.uplinksChanged(before)) this.#pause.start(NEWS_PAUSE);
+    if (this.#agent!.uplinksChanged(before)) this.#pause.start(NOTIFY_PAUSE);
   }
 
   /** Returns whether an RLOC has come back. */
-  #noteLosses(): boolean {
+  #trackLosses(): boolean {
     let returned = false;
     for (const rloc of this.#network.rlocs.all) {
       const { address, state, link } = rloc;
@@ -135,7 +135,7 @@ export class UplinkWatch {
   }
 
   /** Returns whether a group has been joined anew. */
-  #noteJoins(): boolean {
+  #trackJoins(): boolean {
     let rejoined = false;
     for (const state of this.#network.groups) {
       const { group, link, joins } = state;
@@ -153,13 +153,13 @@ export class UplinkWatch {
     const network = this.#network;
     const { itr } = this.#settings;
     const batched = network instanceof BatchedNetwork ? network : undefined;
-    const survey = batched?.uplinks.survey;
-    const flapping = this.#flaps.among([...survey?.links.values() ?? []]);
-    const unserved = survey?.addresses.map(({ address }) => address)
+    const snapshot = batched?.uplinks.survey;
+    const flapping = this.#flaps.among([...snapshot?.links.values() ?? []]);
+    const unserved = snapshot?.addresses.map(({ address }) => address)
       .filter(({ key }) => this.#otherLocators.has(key));
     this.#health.report("uplinks", [
-      ...rlocProblems(network.rlocs, this.#landmarks, (rloc) => this.#losses.get(rloc) ?? "up"),
-      ...survey ? flapProblems(survey, network.rlocs, flapping) : [],
+      ...rlocProblems(network.rlocs, this.#destinations, (rloc) => this.#losses.get(rloc) ?? "up"),
+      ...snapshot ? flapProblems(snapshot, network.rlocs, flapping) : [],
       ...groupProblems(network.groups, itr?.peers?.static.length !== 0),
       ...locatorProblems(unserved ?? [], this.#isRouter),
       ...batched ? socketProblems(batched) : portableProblems(network),

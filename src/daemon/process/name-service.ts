@@ -22,7 +22,7 @@ const URGENT_INTERVAL = 2000;
 const FIRST_RETRY = 500;
 
 /** A lookup that takes this long counts as failed, until it ends. */
-const PATIENCE = 5000;
+const LOOKUP_TIMEOUT = 5000;
 
 /** Each takes one of the runtime's 32 threads, which the poller, the log and the files need too. */
 const MAX_LOOKUPS = 8;
@@ -107,7 +107,7 @@ export class NameService {
     const [key, address] = [`${list}[${index}].address`, addresses.get(name)];
     const { found, why, askedAt = Infinity, at } = this.#of(name);
     const usable = usableAmong(found, written.rloc);
-    const hangs = performance.now() - askedAt > PATIENCE;
+    const hangs = performance.now() - askedAt > LOOKUP_TIMEOUT;
     if (!address || why || hangs || usable.length === 0 && at >= 0) {
       const cause = why ?? (hangs || at < 0 ? SILENT : "it has no address in the family of rloc");
       const outcome = address ? `it stays at ${address}` : "the entry is not used until that works";

@@ -15,7 +15,7 @@ import type { KernelView } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
 import { filterOf, ReversePath } from "./reverse-path.ts";
 
-export interface DeviceNeeds {
+export interface DeviceRequirements {
   readonly mtu: number;
   /** The config names it, so it holds for the operator's device too. */
   readonly mtuIsFixed: boolean;
@@ -40,13 +40,13 @@ export class Device {
     this.tun = tun;
   }
 
-  /** Comes before a round reads the kernel. With `afresh`, another daemon may have had the device. */
-  attach(plan: Plan, afresh: boolean): void {
-    if (afresh) this.#was = undefined;
+  /** Comes before a round reads the kernel. With `takingOver`, another daemon may have had the device. */
+  attach(plan: Plan, takingOver: boolean): void {
+    if (takingOver) this.#was = undefined;
     else if (this.tun.attachment) return;
     try {
       this.tun.attach();
-      if (this.#attached && !afresh) plan.mended.push(`the device ${this.tun.name}`);
+      if (this.#attached && !takingOver) plan.repaired.push(`the device ${this.tun.name}`);
       this.#attached = true;
     } catch (error) {
       if (!(error instanceof SystemError)) throw error;
@@ -56,7 +56,7 @@ export class Device {
   }
 
   /** Returns whether it has changed the link, which `view` then no longer shows. */
-  keep(plan: Plan, view: KernelView, needs: DeviceNeeds): boolean {
+  keep(plan: Plan, view: KernelView, requirements: DeviceRequirements): boolean {
     const { name, attachment } = this.tun;
     if (!attachment) return false;
     const link = view.link(attachment.name);
@@ -66,13 +66,13 @@ export class Device {
       return false;
     }
     const { persistent } = attachment;
-    const mode = needs.filterMode(link);
-    const mtu = persistent && !needs.mtuIsFixed ? link.mtu : needs.mtu;
+    const mode = requirements.filterMode(link);
+    const mtu = persistent && !requirements.mtuIsFixed ? link.mtu : requirements.mtu;
     const known = this.#was?.index === link.index;
     const settings = {
       accept_local: 1,
       ...(!persistent || mode === ReversePath.strict) && { rp_filter: ReversePath.loose },
-      ...needs.forwarding && { forwarding: 1 },
+      ...requirements.forwarding && { forwarding: 1 },
     };
     const changes: [what: string, repair: boolean, change: LinkChange][] = [];
     if (link.name !== name) changes.push([`the name of ${name}`, known, { name }]);
@@ -106,7 +106,7 @@ export class Device {
         changeAddress("add", link.index, DEVICE_ADDRESS),
       ]);
     }
-    for (const [what, repair, error] of outcomes) if (repair && !error) plan.mended.push(what);
+    for (const [what, repair, error] of outcomes) if (repair && !error) plan.repaired.push(what);
     const error = outcomes.find(([, , error]) => error)?.[2];
     if (error === Errno.EPERM) {
       plan.problems.push(problem("no_net_admin", `cannot set up ${name}: it needs CAP_NET_ADMIN`));

@@ -24,7 +24,7 @@ export class Plan {
   readonly settings: Map<string, number> = new Map();
   readonly problems: Problem[] = [];
   /** What was in place, had been changed, and is in place again. */
-  readonly mended: string[] = [];
+  readonly repaired: string[] = [];
 
   rule(rule: Pick<Rule, "family" | "priority"> & Partial<WantedRule>): void {
     const defaults = {

@@ -12,10 +12,10 @@ import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import { readSetting } from "../../io/linux/netlink/settings.ts";
 import type { Family } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import type { Borrowed } from "./borrowed.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
 import { type Plan, Rank } from "./plan.ts";
 import { connectedNetworks, type Site } from "./site-plan.ts";
+import type { SysctlOverrides } from "./sysctl-overrides.ts";
 
 export const ReversePath = { strict: 1, loose: 2 } as const;
 
@@ -28,18 +28,18 @@ export function filterOf(link: string): string {
 }
 
 /** What the operator has set for a link. The kernel takes the larger of two settings. */
-export function filterModes(borrowed: Borrowed): (link: Link) => number {
+export function filterModes(sysctls: SysctlOverrides): (link: Link) => number {
   const all = readSetting(filterOf("all")) ?? 0;
-  return ({ name, ipv4 }) => Math.max(all, borrowed.original(filterOf(name), ipv4.rp_filter));
+  return ({ name, ipv4 }) => Math.max(all, sysctls.original(filterOf(name), ipv4.rp_filter));
 }
 
 /** After a crash, the guards tell which links were strict. */
-export function recallLoosened(view: KernelView, priority: number, borrowed: Borrowed): void {
+export function adoptLoosened(view: KernelView, priority: number, sysctls: SysctlOverrides): void {
   for (const { protocol, action, iif, priority: own } of view.rules) {
     if (protocol !== Protocol.steering || action !== RuleAction.blackhole || own !== priority) {
       continue;
     }
-    borrowed.recall(filterOf(iif!), ReversePath.strict, ReversePath.loose);
+    sysctls.adopt(filterOf(iif!), ReversePath.strict, ReversePath.loose);
   }
 }
 
@@ -47,9 +47,9 @@ export function planReversePath(
   plan: Plan,
   view: KernelView,
   site: Site,
-  borrowed: Borrowed,
+  sysctls: SysctlOverrides,
 ): void {
-  const modeOf = filterModes(borrowed);
+  const modeOf = filterModes(sysctls);
   const isStrict = (link: Link): boolean => modeOf(link) === ReversePath.strict;
   // For what a tenant sends to the machine itself, ARP too, the filter looks in the main table.
   for (const { name } of site.tenantLinks.filter(isStrict)) {

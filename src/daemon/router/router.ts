@@ -20,11 +20,11 @@ import type { Address } from "../../wire/address.ts";
 import { LEAST_MTU } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Health } from "../health.ts";
-import { landmarksOf } from "../host/uplink-watch.ts";
+import { referenceDestinations } from "../host/uplink-watch.ts";
 import type { Underlay } from "../underlay.ts";
-import { Borrowed, type Loans } from "./borrowed.ts";
+import { conflictingRouter } from "./conflicts.ts";
 import { Device } from "./device.ts";
-import { clearFence, Fence } from "./fence.ts";
+import { planEarlierRuleCheck } from "./earlier-rules.ts";
 import { checkTable } from "./foreign-routes.ts";
 import { checkForwarding } from "./forwarding.ts";
 import { hiddenSites } from "./hidden-sites.ts";
@@ -33,13 +33,13 @@ import { LocalRoutes } from "./local-routes.ts";
 import { NativePath } from "./native.ts";
 import { OwnAddresses } from "./own-addresses.ts";
 import { Plan } from "./plan.ts";
-import { filterModes, planReversePath, recallLoosened } from "./reverse-path.ts";
-import { rivalOf } from "./rivals.ts";
-import { planShadowCheck } from "./shadows.ts";
+import { adoptLoosened, filterModes, planReversePath } from "./reverse-path.ts";
 import { partsOf } from "./site-part.ts";
 import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
 import { siteProblems } from "./site-reach.ts";
 import { Steering } from "./steering.ts";
+import { type Overrides, SysctlOverrides } from "./sysctl-overrides.ts";
+import { clearTenantGuard, TenantGuard } from "./tenant-guard.ts";
 import { planTenants } from "./tenant-plan.ts";
 import { UnderlayLinks } from "./underlay-links.ts";
 
@@ -47,7 +47,7 @@ export interface RouterParts {
   readonly agent: Agent;
   readonly underlay: Underlay;
   readonly health: Health;
-  /** The `memo` has changed. */
+  /** The `checkpoint` has changed. */
   remember(): void;
 }
 
@@ -55,7 +55,7 @@ export interface RouterParts {
 export interface RouterCheckpoint {
   /** The first priority of the policy rules that are in place. */
   readonly rules?: number;
-  readonly loans?: Loans;
+  readonly loans?: Overrides;
 }
 
 /** What a TUN device takes, with room for the tunnel's headers. */
@@ -73,11 +73,11 @@ export class Router {
   readonly #tenants: readonly Tenant[];
   /** The shared one comes first. */
   readonly #devices: Device[] = [];
-  readonly #borrowed: Borrowed;
+  readonly #sysctls: SysctlOverrides;
   readonly #steering = new Steering();
   readonly #localRoutes = new LocalRoutes();
   readonly #ownAddresses = new OwnAddresses();
-  readonly #fence: Fence | undefined;
+  readonly #tenantGuard: TenantGuard | undefined;
   readonly #underlayLinks: UnderlayLinks;
   readonly #native: NativePath;
   /** The devices of the daemon before, which is no rival. */
@@ -97,12 +97,17 @@ export class Router {
     this.#predecessors = descriptors.unclaimed.flatMap((name) =>
       name.match(/^tun (.+)/)?.[1] ?? []
     );
-    this.#borrowed = new Borrowed({
-      borrowed: (message) => host.log("setup_warning", message),
+    this.#sysctls = new SysctlOverrides({
+      overridden: (message) => host.log("setup_warning", message),
       changed: () => parts.remember(),
     });
     if (config.routes && tenants.length > 0) {
-      this.#fence = new Fence(host.clock, config.priority, tenants, agent.settings.itr!.dataPort);
+      this.#tenantGuard = new TenantGuard(
+        host.clock,
+        config.priority,
+        tenants,
+        agent.settings.itr!.dataPort,
+      );
       // A firewall reload usually removes the table. If this fails, the routine round puts it back.
       nowOrNextRound(() => watch!.followFirewall());
     }
@@ -132,33 +137,33 @@ export class Router {
   }
 
   /** For a daemon that is no router: removes what its predecessor has left. */
-  static clearAfter(memo?: RouterCheckpoint): void {
-    if (memo?.rules === undefined && !memo?.loans) return;
-    const borrowed = new Borrowed({ borrowed: () => {}, changed: () => {} });
-    Object.assign(borrowed.loans, memo.loans);
-    clear(new KernelView(), new Steering(), borrowed, memo.rules);
+  static clearAfter(checkpoint?: RouterCheckpoint): void {
+    if (checkpoint?.rules === undefined && !checkpoint?.loans) return;
+    const sysctls = new SysctlOverrides({ overridden: () => {}, changed: () => {} });
+    Object.assign(sysctls.active, checkpoint.loans);
+    clear(new KernelView(), new Steering(), sysctls, checkpoint.rules);
   }
 
-  get memo(): RouterCheckpoint {
-    return { rules: this.#priority, loans: this.#borrowed.loans };
+  get checkpoint(): RouterCheckpoint {
+    return { rules: this.#priority, loans: this.#sysctls.active };
   }
 
   /** `sameConfig`: it follows a daemon that had these settings. Throws a `SystemError`. */
-  start(settings: Settings, memo?: RouterCheckpoint, sameConfig = false): void {
-    Object.assign(this.#borrowed.loans, memo?.loans);
+  start(settings: Settings, checkpoint?: RouterCheckpoint, sameConfig = false): void {
+    Object.assign(this.#sysctls.active, checkpoint?.loans);
     if (sameConfig && this.#predecessors.includes(this.#config.name)) {
-      return this.#carryOn(settings);
+      return this.#resumeInPlace(settings);
     }
     const view = new KernelView();
-    const rival = this.#rival(view);
-    if (rival) throw new SystemError(rival.message, { remedy: rival.remedy });
-    for (const priority of new Set([this.#priority, memo?.rules])) {
+    const conflict = this.#conflict(view);
+    if (conflict) throw new SystemError(conflict.message, { remedy: conflict.remedy });
+    for (const priority of new Set([this.#priority, checkpoint?.rules])) {
       if (priority === undefined) continue;
-      recallLoosened(view, priority, this.#borrowed);
-      if (!this.#fence || priority !== this.#priority) clearFence(view, priority);
+      adoptLoosened(view, priority, this.#sysctls);
+      if (!this.#tenantGuard || priority !== this.#priority) clearTenantGuard(view, priority);
     }
     this.#route(settings);
-    const plan = this.#round(true, memo?.rules);
+    const plan = this.#round(true, checkpoint?.rules);
     // Only a new start can bring a capability. All else may pass, and some traffic flows meanwhile.
     const fatal = plan.problems.find(({ code }) => code === "no_net_admin");
     if (fatal) throw new SystemError(fatal.message, { code: "EPERM", remedy: fatal.remedy });
@@ -183,8 +188,8 @@ export class Router {
       const view = new KernelView();
       this.#native.close();
       for (const device of this.#devices) device.release(view);
-      this.#fence?.clear();
-      clear(view, this.#steering, this.#borrowed, this.#rival(view) ? undefined : this.#priority);
+      this.#tenantGuard?.clear();
+      clear(view, this.#steering, this.#sysctls, this.#conflict(view) ? undefined : this.#priority);
     }
     for (const { tun } of this.#devices.splice(0)) tun.close();
   }
@@ -194,25 +199,25 @@ export class Router {
   }
 
   /** All is in place, so the packets that have queued go before the first round. */
-  #carryOn(settings: Settings): void {
+  #resumeInPlace(settings: Settings): void {
     const { host, watch } = this.#parts.underlay;
     for (const device of this.#devices) device.attach(new Plan(), true);
     this.#route(settings);
     nowOrNextRound(() => {
       const view = new KernelView({ withRules: false });
-      this.#noteForPackets(view, this.#siteIn(view));
+      this.#updatePacketTables(view, this.#siteIn(view));
     });
     host.clock.after(CATCHING_UP, () => watch!.poke());
   }
 
-  #noteForPackets(view: KernelView, { links, parts }: Site): void {
+  #updatePacketTables(view: KernelView, { links, parts }: Site): void {
     this.#localRoutes.update(view, links);
     this.#ownAddresses.update(view, parts);
   }
 
   #route(settings: Settings): void {
     const prefixes = this.#prefixes = settings.etr.database.map(({ eid }) => eid);
-    this.#routers = landmarksOf(settings);
+    this.#routers = referenceDestinations(settings);
     this.#native.start(this.#shared(prefixes));
   }
 
@@ -220,29 +225,29 @@ export class Router {
     return prefixes.filter(({ instance }) => !this.#tenants.some(({ id }) => id === instance));
   }
 
-  #rival(view: KernelView): Problem | undefined {
+  #conflict(view: KernelView): Problem | undefined {
     const { routes, priority, table } = this.#config;
     const tables = [table, ...this.#tenants.map(({ table }) => table)];
     const devices = [...this.#devices.map(({ tun }) => tun.name), ...this.#predecessors];
-    return routes ? rivalOf(view, { priority, tables, devices }) : undefined;
+    return routes ? conflictingRouter(view, { priority, tables, devices }) : undefined;
   }
 
-  /** With `afresh`, another daemon has had the kernel's state, with its rules from `former` on. */
-  #round(afresh = false, former?: number): Plan {
+  /** With `takingOver`, another daemon has had the kernel's state, with its rules from `former` on. */
+  #round(takingOver = false, former?: number): Plan {
     const plan = new Plan();
-    for (const device of this.#devices) device.attach(plan, afresh);
+    for (const device of this.#devices) device.attach(plan, takingOver);
     let view = new KernelView();
     let site = this.#siteIn(view);
-    const needs = {
+    const requirements = {
       mtu: this.#deviceMtu(),
       mtuIsFixed: this.#config.mtu !== undefined,
       forwarding: checkForwarding(plan, site.parts),
-      filterMode: filterModes(this.#borrowed),
+      filterMode: filterModes(this.#sysctls),
     };
-    if (this.#devices.filter((device) => device.keep(plan, view, needs)).length > 0) {
+    if (this.#devices.filter((device) => device.keep(plan, view, requirements)).length > 0) {
       site = this.#siteIn(view = new KernelView());
     }
-    this.#noteForPackets(view, site);
+    this.#updatePacketTables(view, site);
     plan.problems.push(
       ...siteProblems(view, site.parts, site.own),
       ...this.#config.routes
@@ -250,22 +255,28 @@ export class Router {
         : [],
     );
 
-    const rival = this.#rival(view);
-    if (rival) {
-      plan.problems.push(rival);
+    const conflict = this.#conflict(view);
+    if (conflict) {
+      plan.problems.push(conflict);
       return plan;
     }
     if (this.#config.routes) {
-      this.#fence?.keep(plan, afresh, this.#underlayLinks.find(view, site, this.#routers));
+      this.#tenantGuard?.keep(
+        plan,
+        takingOver,
+        this.#underlayLinks.find(view, site, this.#routers),
+      );
       planSite(plan, view, site);
-      planTenants(plan, view, site, this.#tenants, liftedMtu(site.tenantLinks, needs.mtu));
-      planReversePath(plan, view, site, this.#borrowed);
+      planTenants(plan, view, site, this.#tenants, routeMtuFor(site.tenantLinks, requirements.mtu));
+      planReversePath(plan, view, site, this.#sysctls);
       checkTable(plan, site.table);
     }
-    const checkShadows = this.#config.routes ? planShadowCheck(plan, view, site) : undefined;
+    const checkEarlierRules = this.#config.routes
+      ? planEarlierRuleCheck(plan, view, site)
+      : undefined;
     this.#steering.keep(plan, view, [this.#priority, former].filter((each) => each !== undefined));
-    this.#borrowed.keep(plan, view.links);
-    checkShadows?.();
+    this.#sysctls.keep(plan, view.links);
+    checkEarlierRules?.();
     return plan;
   }
 
@@ -283,7 +294,7 @@ export class Router {
       own: [...rlocs, ...serviceAddresses],
       links,
       tenantLinks: view.links.filter((link) => tenants.some(({ links }) => links.includes(link))),
-      routeMtu: mtu === undefined ? liftedMtu(links, this.#deviceMtu()) : undefined,
+      routeMtu: mtu === undefined ? routeMtuFor(links, this.#deviceMtu()) : undefined,
     };
   }
 
@@ -293,10 +304,10 @@ export class Router {
     return this.#config.mtu ?? Math.max(least, Math.min(innerMtu(mtu, rlocs), LARGEST_MTU));
   }
 
-  #report({ problems, mended }: Plan): void {
+  #report({ problems, repaired }: Plan): void {
     const { health } = this.#parts;
-    if (mended.length > 0) {
-      health.repaired(`put back what something else had changed: ${firstFew(mended, NAMED)}`);
+    if (repaired.length > 0) {
+      health.repaired(`put back what something else had changed: ${firstFew(repaired, NAMED)}`);
     }
     health.report("router", problems);
   }
@@ -306,14 +317,19 @@ export class Router {
  * The MTU of a route into a device. With the device's own, the kernel would refuse packets that
  * need no tunnel. For those that do, the agent tells the sender itself.
  */
-function liftedMtu(links: readonly Link[], least: number): number {
+function routeMtuFor(links: readonly Link[], least: number): number {
   return Math.min(LARGEST_MTU, Math.max(least, ...links.map(({ mtu }) => mtu)));
 }
 
-function clear(view: KernelView, steering: Steering, borrowed: Borrowed, priority?: number): void {
+function clear(
+  view: KernelView,
+  steering: Steering,
+  sysctls: SysctlOverrides,
+  priority?: number,
+): void {
   if (priority !== undefined) {
-    clearFence(view, priority);
+    clearTenantGuard(view, priority);
     steering.keep(new Plan(), view, [priority]);
   }
-  borrowed.keep(new Plan(), view.links);
+  sysctls.keep(new Plan(), view.links);
 }

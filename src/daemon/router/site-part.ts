@@ -8,7 +8,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
 
 /** A route over one link. */
-export interface Way {
+export interface LinkRoute {
   readonly to: Prefix;
   readonly link: Link;
 }
@@ -19,7 +19,7 @@ export class SitePart {
   readonly links: readonly Link[];
   readonly tenant: Tenant | undefined;
   readonly #view: KernelView;
-  #ways: Way[] | undefined;
+  #routes: LinkRoute[] | undefined;
 
   constructor(view: KernelView, prefixes: Prefix[], links: Link[], tenant?: Tenant) {
     this.#view = view;
@@ -29,23 +29,23 @@ export class SitePart {
   }
 
   /** The routes to some of `prefix`, but for a default route and those to the machine itself. */
-  waysTo(prefix: Prefix): Way[] {
+  routesTo(prefix: Prefix): LinkRoute[] {
     const isOwn = (to: Prefix): boolean =>
       to.length === addressWidth(to.family) &&
       this.#view.addresses.some(({ address }) => to.holds(address));
-    this.#ways ??= this.#readWays().filter(({ to }) => to.length > 0 && !isOwn(to));
-    return this.#ways.filter(({ to }) => overlap(prefix, to));
+    this.#routes ??= this.#readRoutes().filter(({ to }) => to.length > 0 && !isOwn(to));
+    return this.#routes.filter(({ to }) => overlap(prefix, to));
   }
 
   /** Those of `links` that have a way to any of `prefixes`. */
   linksTo(prefixes: readonly Prefix[]): Link[] {
-    const ways = prefixes.flatMap((prefix) => this.waysTo(prefix));
-    return this.links.filter((link) => ways.some((way) => way.link === link));
+    const routes = prefixes.flatMap((prefix) => this.routesTo(prefix));
+    return this.links.filter((link) => routes.some((route) => route.link === link));
   }
 
-  #readWays(): Way[] {
+  #readRoutes(): LinkRoute[] {
     const view = this.#view;
-    const over = (links: readonly Link[], routes: readonly Route[]): Way[] => {
+    const over = (links: readonly Link[], routes: readonly Route[]): LinkRoute[] => {
       const byIndex = new Map(links.map((link) => [link.index, link]));
       return routes.flatMap(({ to, hops }) =>
         hops.flatMap(({ link }) => byIndex.has(link) ? { to, link: byIndex.get(link)! } : [])

@@ -49,8 +49,8 @@ class Reach {
   }
 
   obstacleTo(prefix: Prefix): Obstacle | undefined {
-    const links = this.#part.waysTo(prefix).map(({ link }) => link);
-    if (!links.some(({ running }) => running)) links.push(...this.#owners(prefix));
+    const links = this.#part.routesTo(prefix).map(({ link }) => link);
+    if (!links.some(({ running }) => running)) links.push(...this.#linksWithAddress(prefix));
     if (links.some(({ running }) => running)) return undefined;
     if (links.length > 0) {
       const [{ name, up }] = links;
@@ -62,13 +62,15 @@ class Reach {
     const route = this.#routeTo(prefix);
     const leaves = route?.hops[0]?.link;
     const isForeign = this.#view.links.some((link) => link.index === leaves && !this.#has(link));
-    return route && !isForeign && !this.#isAstray(route) ? undefined : ["there is no route to it"];
+    return route && !isForeign && !this.#leavesByUplink(route)
+      ? undefined
+      : ["there is no route to it"];
   }
 
   /** Only worth knowing, since a site seldom uses all of its prefix. */
   gapIn(prefix: Prefix): Problem | undefined {
     const { tenant } = this.#part;
-    const routed = this.#part.waysTo(prefix).map(({ to }) => to);
+    const routed = this.#part.routesTo(prefix).map(({ to }) => to);
     const gap = routed.length > 0 && firstGap(Prefix.of(prefix, 0, prefix.length), routed);
     if (!gap || !(tenant ? this.#lacksBlackhole(gap, tenant.table) : this.#leaks(gap))) return;
     const outcome = tenant ? "are lost" : "leave by the uplink";
@@ -79,7 +81,7 @@ class Reach {
   /** A tenant's table sends all of a link's network there, and not to other sites. */
   excessOver(prefix: Prefix): Problem | undefined {
     const { tenant, prefixes } = this.#part;
-    const wide = tenant && this.#part.waysTo(prefix)
+    const wide = tenant && this.#part.routesTo(prefix)
       .find(({ to }) => to.length < prefix.length && firstGap(to, prefixes));
     return wide &&
       problem(
@@ -93,7 +95,7 @@ class Reach {
    * A link that is down has lost its routes, but not its IPv4 addresses. The site may also be just
    * an address of this machine; on a link with neighbours, that is rather a forgotten netmask.
    */
-  #owners(prefix: Prefix): Link[] {
+  #linksWithAddress(prefix: Prefix): Link[] {
     const { addresses, links } = this.#view;
     const isHost = ({ family, length }: Prefix): boolean => length === addressWidth(family);
     return addresses.filter(({ network }) => overlap(prefix, network)).flatMap((each) =>
@@ -107,7 +109,7 @@ class Reach {
 
   #leaks(gap: Prefix): boolean {
     const route = this.#routeTo(gap);
-    return route !== undefined && this.#isAstray(route);
+    return route !== undefined && this.#leavesByUplink(route);
   }
 
   #lacksBlackhole(gap: Prefix, table: number): boolean {
@@ -125,7 +127,7 @@ class Reach {
     return routeTo(Address.of(family, w0, w1, w2, w3), { whole: true });
   }
 
-  #isAstray({ to, hops }: Route): boolean {
+  #leavesByUplink({ to, hops }: Route): boolean {
     return to.length === 0 && this.#part.links.length > 1 &&
       this.#view.addresses.some(({ index, address }) =>
         index === hops[0]?.link && isAmong(this.#own, address)

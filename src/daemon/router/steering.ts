@@ -24,22 +24,22 @@ export function isInRange({ priority, protocol }: Rule, first: number): boolean 
 
 export class Steering {
   /** What stood after the last round, which tells a repair from a change of plan. */
-  #stood = new Set<string>();
+  #installed = new Set<string>();
   #tables = new Set<number>();
 
   /** Takes the rules from each of `priorities` on for its own, and the tables that they name. */
   keep(plan: Plan, view: KernelView, priorities: readonly number[]): void {
-    const stands = new Set<string>();
-    const note = (key: string, text: string, error: number | undefined): void => {
+    const installedNow = new Set<string>();
+    const record = (key: string, text: string, error: number | undefined): void => {
       if (error) return refused(plan, text, error);
-      if (error === 0 && this.#stood.has(key)) plan.mended.push(text);
-      stands.add(key);
+      if (error === 0 && this.#installed.has(key)) plan.repaired.push(text);
+      installedNow.add(key);
     };
     const isRanged = (rule: Rule): boolean => priorities.some((first) => isInRange(rule, first));
     const ranged = view.rules.filter(isRanged);
     const wanted = tablesOf([...plan.rules, ...plan.routes]);
     const tables = new Set([...wanted, ...tablesOf(ranged), ...this.#tables]);
-    const surplusRoutes = addRoutes(plan.routes, tables, note);
+    const surplusRoutes = addRoutes(plan.routes, tables, record);
 
     const links = new Set([...ranged, ...plan.rules].map(({ iif }) => iif));
     const own = view.rules.filter((rule) =>
@@ -48,26 +48,26 @@ export class Steering {
           ? tables.has(rule.table!) || links.has(rule.iif)
           : rule.unconditional && rule.table === Table.local)
     );
-    const surplus = addRules(plan.rules, own, note);
+    const surplus = addRules(plan.rules, own, record);
     // The rule that leads into the device goes first, and the kernel's own never.
     for (const rule of surplus.reverse()) if (rule.protocol === Protocol.steering) deleteRule(rule);
     for (const route of surplusRoutes) deleteRoute(route);
     for (const table of tables.difference(wanted)) {
       for (const route of readAllRoutes({ table, protocol: Protocol.bypass })) deleteRoute(route);
     }
-    [this.#stood, this.#tables] = [stands, wanted];
+    [this.#installed, this.#tables] = [installedNow, wanted];
   }
 }
 
 /** `error` is undefined for what was there. */
-type Noter = (key: string, text: string, error: number | undefined) => void;
+type Recorder = (key: string, text: string, error: number | undefined) => void;
 
 function tablesOf(all: readonly { table?: number }[]): Set<number> {
   return new Set(all.flatMap(({ table = 0 }) => table > Table.local ? table : []));
 }
 
 /** Returns those that nobody wants. */
-function addRoutes(wanted: readonly Route[], tables: Set<number>, note: Noter): Route[] {
+function addRoutes(wanted: readonly Route[], tables: Set<number>, record: Recorder): Route[] {
   const slotOf = ({ table, to, metric = 0 }: Route): string =>
     `${table} ${to.masked().cidr} ${metric}`;
   const wayOf = ({ type, hops: [hop] }: Route): string => `${type} ${hop?.link} ${hop?.gateway}`;
@@ -87,13 +87,17 @@ function addRoutes(wanted: readonly Route[], tables: Set<number>, note: Noter): 
     const leads = old !== undefined && wayOf(old) === wayOf(route);
     const error = leads && detailOf(old) === detailOf(route) ? 0 : addRoute(route);
     const text = `the route to ${route.to.masked().cidr} in table ${route.table}`;
-    note(`${slot} ${wayOf(route)}`, text, leads && !error ? undefined : error);
+    record(`${slot} ${wayOf(route)}`, text, leads && !error ? undefined : error);
   }
   return [...present.values()];
 }
 
 /** Returns those of `present` that nobody wants, in their order. */
-function addRules(wanted: readonly WantedRule[], present: readonly Rule[], note: Noter): Rule[] {
+function addRules(
+  wanted: readonly WantedRule[],
+  present: readonly Rule[],
+  record: Recorder,
+): Rule[] {
   const keyOf = (rule: Rule): string => `${rule.family} ${ruleText(rule)}`;
   const places = new Map<string, number>();
   present.forEach((rule, place) => places.has(keyOf(rule)) || places.set(keyOf(rule), place));
@@ -118,7 +122,7 @@ function addRules(wanted: readonly WantedRule[], present: readonly Rule[], note:
       place = next++;
     }
     end[rule.rank] = Math.max(end[rule.rank] ?? 0, place!);
-    note(
+    record(
       key,
       `the IPv${rule.family} rule "${ruleText(rule)}"`,
       missing || error ? error : undefined,

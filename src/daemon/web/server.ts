@@ -1,7 +1,7 @@
 /** The HTTP listener: metrics, health, readiness and the status page. Loaded only with `[metrics]`. */
 
-import { heldListener, runtimeListener } from "../../control/connections.ts";
-import { Gate } from "../../control/gate.ts";
+import { ConnectionLimiter } from "../../control/connection-limiter.ts";
+import { runtimeListener, storedListener } from "../../control/connections.ts";
 import { overHttp, type Page } from "../../control/http.ts";
 import type { Descriptors } from "../../io/linux/descriptors.ts";
 import { listenOnTcp } from "../../io/linux/listeners.ts";
@@ -10,53 +10,56 @@ import { bindError, codeOf } from "../../io/system-error.ts";
 import type { Address } from "../../wire/address.ts";
 import { endpoint } from "../../wire/text.ts";
 import { metricsPage } from "../metrics.ts";
-import { type Observed, StatusPage } from "./status-page.ts";
+import { type ObservedDaemon, StatusPage } from "./status-page.ts";
 
 export class MetricsServer {
   /** The descriptor that a supervisor holds. */
   #fd: number | undefined;
-  #gate: Gate | undefined;
+  #limiter: ConnectionLimiter | undefined;
   #page: StatusPage | undefined;
 
   /** Throws a `SystemError`. */
-  constructor({ address, port }: { address: Address; port: number }, held?: Descriptors) {
+  constructor({ address, port }: { address: Address; port: number }, store?: Descriptors) {
     const key = "metrics.listen";
-    const rival = held?.unclaimed.find((name) =>
+    const samePort = store?.unclaimed.find((name) =>
       name.startsWith("metrics ") && name.endsWith(`:${port}`)
     );
-    this.#fd = held?.claim(
+    this.#fd = store?.claim(
       `metrics ${endpoint(address, port)}`,
-      () => listenOnTcp(key, address, port, rival === undefined ? undefined : held.peek(rival)),
+      () =>
+        listenOnTcp(key, address, port, samePort === undefined ? undefined : store.peek(samePort)),
     );
-    if (held) return;
+    if (store) return;
     try {
-      this.#gate = new Gate(runtimeListener(Deno.listen({ hostname: `${address}`, port })));
+      this.#limiter = new ConnectionLimiter(
+        runtimeListener(Deno.listen({ hostname: `${address}`, port })),
+      );
     } catch (error) {
       throw bindError(key, address, port, codeOf(error));
     }
   }
 
   /** Only a held socket needs the poller of `context`. */
-  serve(daemon: Observed, context: ChannelContext): void {
-    this.#gate ??= new Gate(heldListener(this.#fd!, context));
+  serve(daemon: ObservedDaemon, context: ChannelContext): void {
+    this.#limiter ??= new ConnectionLimiter(storedListener(this.#fd!, context));
     const page = this.#page = new StatusPage(daemon, context.clock);
-    this.#gate.serve(overHttp((url, method) => pageFor(daemon, page, url, method)));
+    this.#limiter.serve(overHttp((url, method) => pageFor(daemon, page, url, method)));
   }
 
   /** Leaves new clients to a successor, and gives the others a moment. */
   async leave(): Promise<void> {
-    await this.#gate?.leave();
+    await this.#limiter?.leave();
   }
 
   close(): void {
     this.#page?.stop();
-    this.#gate?.close();
+    this.#limiter?.close();
   }
 }
 
 /** The checks take any method: HAProxy, for one, asks with OPTIONS. */
 async function pageFor(
-  daemon: Observed,
+  daemon: ObservedDaemon,
   page: StatusPage,
   url: string,
   method: string,

@@ -9,7 +9,7 @@ import { assemble, type Assembled } from "./document.ts";
 import { History } from "./history.ts";
 import { reportOf } from "./report.ts";
 
-export interface Observed {
+export interface ObservedDaemon {
   readonly agent: Agent;
   status(): Status;
 }
@@ -24,7 +24,7 @@ const HEADERS = {
 };
 
 export class StatusPage {
-  readonly #daemon: Observed;
+  readonly #daemon: ObservedDaemon;
   readonly #clock: Clock;
   readonly #history: History;
   readonly #run = crypto.randomUUID();
@@ -33,7 +33,7 @@ export class StatusPage {
   #reportedAt = -Infinity;
 
   /** Keeps the history until `stop`. */
-  constructor(daemon: Observed, clock: Clock) {
+  constructor(daemon: ObservedDaemon, clock: Clock) {
     this.#daemon = daemon;
     this.#clock = clock;
     this.#history = new History(clock, daemon.agent.host.stats);

@@ -37,8 +37,8 @@ import { checkConfig, checkMtu, checkPorts, checkRlocs, checkUplinks } from "./l
 import { isProblem, merged, ok, type Outcome, type Row, rowOf } from "./outcome.ts";
 import { checkPeers, checkResolvers } from "./remote-checks.ts";
 import { checkMapServers } from "./server-checks.ts";
+import { serviceAccountOf } from "./service-account.ts";
 import { checkReading, checkStart } from "./start-checks.ts";
-import { starterOf } from "./starter.ts";
 
 const COLOURS: Record<Row["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
 const RESULT_WIDTH = 9;
@@ -47,7 +47,7 @@ const RESULT_WIDTH = 9;
 const SETTLING = 5000;
 const POLL = 200;
 
-interface Subject {
+interface Setup {
   readonly file: string;
   readonly config: Config;
   readonly settings: Settings;
@@ -72,9 +72,9 @@ export async function doctor(options: QueryOptions & { config: string }): Promis
   }
 }
 
-async function examine(subject: Subject): Promise<Outcome[]> {
-  const { file, config, settings, socket } = subject;
-  const { status, obstacle } = await reach(subject);
+async function examine(setup: Setup): Promise<Outcome[]> {
+  const { file, config, settings, socket } = setup;
+  const { status, obstacle } = await reach(setup);
   if (status && !isOfThisRelease(status)) {
     return merged([...status.problems, otherRelease(status)], checkConfig(config));
   }
@@ -85,7 +85,7 @@ async function examine(subject: Subject): Promise<Outcome[]> {
     // A reload and the next start will have to read the files.
     outcomes.push(
       ok("daemon", `runs as pid ${status.pid}`),
-      ...checkReading(file, starterOf(file)),
+      ...checkReading(file, serviceAccountOf(file)),
     );
   } else if (obstacle) outcomes.push(obstacle);
   else {
@@ -98,7 +98,7 @@ async function examine(subject: Subject): Promise<Outcome[]> {
   }
   if (!isLocal) return outcomes;
   try {
-    return merged(outcomes, await probe(subject, status, !status && !obstacle));
+    return merged(outcomes, await probe(setup, status, !status && !obstacle));
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
     return [...outcomes, problem("probe_failed", error.problem, { remedy: error.remedy })];
@@ -107,7 +107,7 @@ async function examine(subject: Subject): Promise<Outcome[]> {
 
 /** What `doctor` finds with sockets of its own. `idle`: no process of this config runs. */
 async function probe(
-  { config, settings, socket }: Subject,
+  { config, settings, socket }: Setup,
   status: Status | undefined,
   idle: boolean,
 ): Promise<Outcome[]> {
@@ -137,7 +137,7 @@ async function probe(
 
 /** The status of this config's daemon, or why there is none. Neither, if no daemon runs. */
 async function reach(
-  { file, config, socket }: Subject,
+  { file, config, socket }: Setup,
 ): Promise<{ status?: Status | OtherStatus; obstacle?: Problem }> {
   try {
     const status = await settledStatus(socket);

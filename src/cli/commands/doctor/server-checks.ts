@@ -7,7 +7,7 @@ import { explainSilence } from "../../../etr/silence.ts";
 import { counted } from "../../../host/counts.ts";
 import { isOwn } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
-import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
+import { HEALTH_EID } from "../../../itr/resolving/resolver.ts";
 import { ALIVE_FILTER } from "../../../server/sibling-watch.ts";
 import { BulkClient } from "../../../session/bulk-client.ts";
 import { attempt, WireError } from "../../../wire/bytes.ts";
@@ -43,32 +43,32 @@ async function check(
   const { address, port } = server;
   // Another Map-Server may work, but before a start each is expected to.
   const details = { address, hasBackup: false };
-  const [isOurKind, ...answers] = await Promise.all([
+  const [isAgent, ...answers] = await Promise.all([
     speaksBulk(client, server),
     ...[...records.map(({ eid }) => eid), HEALTH_EID].map((eid) => ask(client, server, eid, WAIT)),
   ]);
-  if (!isOurKind && !answers.some(Boolean)) {
+  if (!isAgent && !answers.some(Boolean)) {
     const remedy = `check that it runs, and that UDP port ${port} is open both ways`;
     return problem("registration_unconfirmed", `${address} does not answer`, {
       ...details,
       remedy,
     });
   }
-  const vacant = records.filter((_, index) =>
+  const unregistered = records.filter((_, index) =>
     answers[index]?.records.every(({ locators }) => locators.count === 0)
   );
-  if (!isOurKind || vacant.length === 0) {
+  if (!isAgent || unregistered.length === 0) {
     const message = `${address} answers; the key is not tried, lest a registration change`;
     return problem("site_key_untried", message, { address });
   }
-  const refused = await unconfirmed(client, server, vacant);
+  const refused = await unconfirmed(client, server, unregistered);
   if (refused.length === 0) {
     return ok(
       "map-server",
-      `${address} takes the key for ${counted(vacant.length, "prefix", "prefixes")}`,
+      `${address} takes the key for ${counted(unregistered.length, "prefix", "prefixes")}`,
     );
   }
-  const remedy = refused.length < vacant.length
+  const remedy = refused.length < unregistered.length
     ? "add the prefix to its site there"
     : problemFromText("registration_unconfirmed", explainSilence(server, {}, 0), details).remedy;
   const message = `${address} runs, but would not register ${refused[0].eid}`;

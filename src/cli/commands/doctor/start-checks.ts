@@ -10,9 +10,9 @@ import { tenantsOf } from "../../../config/tun.ts";
 import { type Problem, problem, problemFromText } from "../../../control/health/problem.ts";
 import { MAX_PATH_BYTES } from "../../../control/listener.ts";
 import { folderProblem } from "../../../control/protocol.ts";
+import { conflictingRouter } from "../../../daemon/router/conflicts.ts";
 import { forwardingOff } from "../../../daemon/router/forwarding.ts";
 import { KernelView } from "../../../daemon/router/kernel-view.ts";
-import { rivalOf } from "../../../daemon/router/rivals.ts";
 import { partsOf } from "../../../daemon/router/site-part.ts";
 import { siteProblems } from "../../../daemon/router/site-reach.ts";
 import { attempt } from "../../../io/attempt.ts";
@@ -22,24 +22,30 @@ import { openUnattached } from "../../../io/linux/tun/attachment.ts";
 import { hasSiblings } from "../../../wire/address.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
 import { ok, type Outcome } from "./outcome.ts";
-import { type Capability, type Starter, starterOf, textOf, type Unit } from "./starter.ts";
+import {
+  type Capability,
+  type ServiceAccount,
+  serviceAccountOf,
+  textOf,
+  type Unit,
+} from "./service-account.ts";
 
 /** IFF_TUN, among a device's `tun_flags`. */
 const IS_TUN = 1;
 
 export function* checkStart(file: string, config: Config, socket: string): Generator<Outcome> {
-  const starter = starterOf(file);
-  if (starter.missing) {
-    yield problem("user_missing", `${starter.name} does not exist`, { user: starter.user! });
+  const account = serviceAccountOf(file);
+  if (account.missing) {
+    yield problem("user_missing", `${account.name} does not exist`, { user: account.user! });
   }
-  yield* checkReading(file, starter);
-  if (config.state_dir) yield checkFolder("state_dir", config.state_dir, starter);
+  yield* checkReading(file, account);
+  if (config.state_dir) yield checkFolder("state_dir", config.state_dir, account);
   // A unit gives the default socket its folder.
-  if (config.control_socket || !starter.user) yield checkSocket(socket, starter);
+  if (config.control_socket || !account.user) yield checkSocket(socket, account);
   const obstacle = loadLibc();
   if (!obstacle) {
-    yield* checkPrivileges(config, starter);
-    if (config.tun) yield* checkRouter(config, config.tun, starter);
+    yield* checkPrivileges(config, account);
+    if (config.tun) yield* checkRouter(config, config.tun, account);
   } else if (config.tun) {
     const message = `[tun] needs Linux's C library, but ${obstacle}`;
     yield problem("tun_failed", message, { remedy: "run on Linux with --allow-ffi" });
@@ -49,7 +55,7 @@ export function* checkStart(file: string, config: Config, socket: string): Gener
 /** We have read them, but the service may be another user. */
 export function* checkReading(
   file: string,
-  { unit, user, name, may }: Starter,
+  { unit, user, name, may }: ServiceAccount,
 ): Generator<Outcome> {
   if (!user) return;
   const keyFiles = (value: unknown): string[] =>
@@ -63,8 +69,8 @@ export function* checkReading(
   }
 }
 
-function checkSocket(path: string, starter: Starter): Outcome {
-  const [code, user] = ["control_socket_unusable" as const, starter.name];
+function checkSocket(path: string, account: ServiceAccount): Outcome {
+  const [code, user] = ["control_socket_unusable" as const, account.name];
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
     const remedy = "shorten control_socket";
     return problem(code, `${path} exceeds ${MAX_PATH_BYTES} bytes`, { user, remedy });
@@ -75,14 +81,14 @@ function checkSocket(path: string, starter: Starter): Outcome {
     const remedy = "remove it, or change control_socket";
     return problem(code, `${path} is a file of another kind`, { user, remedy });
   }
-  return checkFolder("control_socket", dirname(path), starter);
+  return checkFolder("control_socket", dirname(path), account);
 }
 
 /** `key` is the config key that names the folder. */
 function checkFolder(
   key: "state_dir" | "control_socket",
   path: string,
-  { name, unit, may }: Starter,
+  { name, unit, may }: ServiceAccount,
 ): Outcome {
   const unusable = (message: string, remedy?: string): Problem =>
     problem(`${key}_unusable`, message, { user: name, remedy });
@@ -114,7 +120,7 @@ function madeBy(unit: Unit): string[] {
     .flatMap(([key, top]) => unit.get(key)?.map((name) => `${top}/${name}`) ?? []);
 }
 
-function* checkPrivileges(config: Config, starter: Starter): Generator<Outcome> {
+function* checkPrivileges(config: Config, account: ServiceAccount): Generator<Outcome> {
   const { tun, rloc, control_port, data_port, metrics } = config;
   const lacks = (
     code: "capability_missing" | "capability_advised",
@@ -124,36 +130,36 @@ function* checkPrivileges(config: Config, starter: Starter): Generator<Outcome> 
     const inUnit = capability === "CAP_NET_BIND_SERVICE"
       ? "add it to the unit's AmbientCapabilities and CapabilityBoundingSet"
       : routerDropInStep();
-    const message = `${what} needs ${capability}, which ${starter.name} lacks`;
-    return problem(code, message, { capability, remedy: starter.unit && inUnit });
+    const message = `${what} needs ${capability}, which ${account.name} lacks`;
+    return problem(code, message, { capability, remedy: account.unit && inUnit });
   };
   // The operator may have made the device for this user, and may lead the packets there too.
   const needsAdmin = tun && (tun.routes || !existsSync(`/sys/class/net/${tun.name}/tun_flags`));
-  if (needsAdmin && starter.has("CAP_NET_ADMIN") === undefined) {
-    const message = `[tun] needs CAP_NET_ADMIN; see that ${starter.name} is started with it`;
+  if (needsAdmin && account.has("CAP_NET_ADMIN") === undefined) {
+    const message = `[tun] needs CAP_NET_ADMIN; see that ${account.name} is started with it`;
     yield problem("capability_advised", message, { capability: "CAP_NET_ADMIN" });
   } else if (needsAdmin) {
-    yield starter.has("CAP_NET_ADMIN")
-      ? ok("privileges", `${starter.name} has CAP_NET_ADMIN`)
+    yield account.has("CAP_NET_ADMIN")
+      ? ok("privileges", `${account.name} has CAP_NET_ADMIN`)
       : lacks("capability_missing", "CAP_NET_ADMIN", "[tun]");
   }
-  if (hasSiblings(rloc) && starter.has("CAP_NET_RAW") === false) {
+  if (hasSiblings(rloc) && account.has("CAP_NET_RAW") === false) {
     const what = "without a routing rule for each RLOC, picking the uplink";
     yield lacks("capability_advised", "CAP_NET_RAW", what);
   }
   // For ourselves, the check of the ports tries it.
   const port = Math.min(control_port, data_port, metrics?.listen.port ?? Infinity);
   const isLow = port < (readSetting("ipv4/ip_unprivileged_port_start") ?? 1024);
-  if (starter.unit && isLow && !starter.has("CAP_NET_BIND_SERVICE")) {
+  if (account.unit && isLow && !account.has("CAP_NET_BIND_SERVICE")) {
     yield lacks("capability_missing", "CAP_NET_BIND_SERVICE", `port ${port}`);
   }
 }
 
-function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generator<Outcome> {
+function* checkRouter(config: Config, tun: TunConfig, account: ServiceAccount): Generator<Outcome> {
   const view = new KernelView();
   const tenants = tenantsOf(tun);
   const devices = [tun.name, ...tenants.map(({ name }) => name)];
-  const problems = [...deviceProblems(view, devices, starter)];
+  const problems = [...deviceProblems(view, devices, account)];
   yield* problems.length > 0
     ? problems
     : [ok("tun", `/dev/net/tun opens, and ${tun.name} is free`)];
@@ -167,13 +173,18 @@ function* checkRouter(config: Config, tun: TunConfig, starter: Starter): Generat
     })
     : ok("forwarding", "the kernel forwards");
   const tables = [tun.table, ...tenants.map(({ table }) => table)];
-  const rival = tun.routes && rivalOf(view, { priority: tun.priority, tables, devices });
-  if (rival) yield rival;
+  const conflict = tun.routes &&
+    conflictingRouter(view, { priority: tun.priority, tables, devices });
+  if (conflict) yield conflict;
   const parts = partsOf(view, tun.name, prefixes, tenants);
   yield* siteProblems(view, parts, config.rloc);
 }
 
-function* deviceProblems(view: KernelView, names: string[], { unit }: Starter): Generator<Outcome> {
+function* deviceProblems(
+  view: KernelView,
+  names: string[],
+  { unit }: ServiceAccount,
+): Generator<Outcome> {
   const fd = openUnattached();
   if (fd < 0) {
     const remedy = "load the tun module, or pass the device into the container, with mode 0666";

@@ -55,8 +55,8 @@ export function take(view: View, answer: Report | string): void {
 
 /** The report, or why there is none. */
 export async function ask(): Promise<Report | string> {
-  const patience = 3;
-  const signal = AbortSignal.timeout(patience * 1000);
+  const timeout = 3;
+  const signal = AbortSignal.timeout(timeout * 1000);
   try {
     const response = await fetch("status.json", { signal });
     if (!response.ok) return `Its port answers with HTTP status ${response.status}.`;
@@ -64,7 +64,7 @@ export async function ask(): Promise<Report | string> {
     return typeof report?.build === "string" ? report : "Its port answers, but with no report.";
   } catch {
     return signal.aborted
-      ? `It has not answered within ${patience} s.`
+      ? `It has not answered within ${timeout} s.`
       : "It has stopped, or cannot be reached from here.";
   }
 }

@@ -14,7 +14,7 @@ export interface Claim {
 }
 
 /** A router lives while its device has a carrier, so what a crash has left does not count. */
-export function rivalOf(
+export function conflictingRouter(
   view: KernelView,
   claim: Claim,
 ): Problem | undefined {

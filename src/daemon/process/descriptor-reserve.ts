@@ -10,20 +10,20 @@ import { libc } from "../../io/linux/libc.ts";
 import { AgentReceiver } from "../receiver.ts";
 
 /** A shortage is reported until this long after its last sign. */
-const AFTERMATH = 10_000;
+const REPORT_TIME = 10_000;
 
 /** The runtime's own, the reserve, and the usual clients of the control socket and of the metrics. */
-const BASE_NEED = 256;
+const BASE_DESCRIPTORS = 256;
 
 /** Peers, bulk clients, and connections that have yet to speak. */
-const LISTENER_NEED = 256;
+const LISTENER_DESCRIPTORS = 256;
 
 const EXHAUSTED = problem(
   "descriptors_exhausted",
   "file descriptors have run out (too many open files), so TCP connections are refused",
 );
 
-export class Reserve {
+export class DescriptorReserve {
   readonly #cushion = new Cushion();
   #size: number | undefined;
   #shortAt = -Infinity;
@@ -42,28 +42,28 @@ export class Reserve {
     if (!libc) return [];
     this.#cushion.review();
     this.admits();
-    const [limit, need] = [descriptorLimit(), needOf(config)];
+    const [limit, need] = [descriptorLimit(), requiredBy(config)];
     const problems: Problem[] = [];
     if (limit < need) {
       const message = `the limit of ${limit} open files is too low for this config`;
       const alternative = config.server ? ", or lower server.max_sessions" : "";
       problems.push(problem("descriptor_limit_low", message, { need, alternative }));
     }
-    if (performance.now() - this.#shortAt <= AFTERMATH) problems.push(EXHAUSTED);
+    if (performance.now() - this.#shortAt <= REPORT_TIME) problems.push(EXHAUSTED);
     return problems;
   }
 }
 
-function needOf(config: Config): number {
+function requiredBy(config: Config): number {
   const { server, rloc, service_address, limits } = config;
   const sockets = (rloc.length + service_address.length) * (limits.source_ports + 4);
-  return BASE_NEED + sockets + (server || hasCache(config) ? LISTENER_NEED : 0) +
+  return BASE_DESCRIPTORS + sockets + (server || hasCache(config) ? LISTENER_DESCRIPTORS : 0) +
     (server?.reliable ? server.max_sessions : 0);
 }
 
 /** Refuses the connections that would eat into the reserve, with either kind of sockets. */
 export class ReservingReceiver extends AgentReceiver {
-  readonly reserve: Reserve = new Reserve();
+  readonly reserve: DescriptorReserve = new DescriptorReserve();
 
   override accepted(stream: Stream): void {
     if (this.reserve.admits()) return super.accepted(stream);

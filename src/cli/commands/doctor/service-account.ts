@@ -11,7 +11,7 @@ export const CAPABILITIES = {
 } as const;
 export type Capability = keyof typeof CAPABILITIES;
 
-export interface Starter {
+export interface ServiceAccount {
   /** Such as "this user" or "the service's user itr-agent". */
   readonly name: string;
   /** Absent if it is we. */
@@ -52,28 +52,28 @@ function ownerOf(file: string): string | undefined {
   return Deno.uid() === 0 && (`${uid}` === user || `${gid}` === group) ? SERVICE_USER : undefined;
 }
 
-export function starterOf(file: string): Starter {
+export function serviceAccountOf(file: string): ServiceAccount {
   const found = readUnit();
   const unit = found?.get("ExecStart")?.includes(resolve(file)) ? found : undefined;
   const user = unit ? unit.get("User")?.at(-1) ?? "root" : ownerOf(file);
-  if (!user) return ourselves();
-  const account = rows("/etc/passwd").find(([name, , id]) => name === user || id === user);
+  if (!user) return currentUser();
+  const passwd = rows("/etc/passwd").find(([name, , id]) => name === user || id === user);
   const name = `the service's user ${user}`;
-  const isRoot = account?.[2] === "0";
-  const has: Starter["has"] = (capability) =>
+  const isRoot = passwd?.[2] === "0";
+  const has: ServiceAccount["has"] = (capability) =>
     !unit
       ? undefined
       : unit.get(isRoot ? "CapabilityBoundingSet" : "AmbientCapabilities")?.includes(capability) ??
         isRoot;
-  if (!account) return { name, user, unit, has, missing: true, may: () => true };
+  if (!passwd) return { name, user, unit, has, missing: true, may: () => true };
   const named = [...unit?.get("Group") ?? [], ...unit?.get("SupplementaryGroups") ?? []];
   const groups = rows("/etc/group")
     .filter(([group, , , members]) => named.includes(group) || members?.split(",").includes(user))
-    .map(([, , id]) => Number(id)).concat(Number(account[3]));
+    .map(([, , id]) => Number(id)).concat(Number(passwd[3]));
   const grants = (path: string, bits: number): boolean => {
     const info = attempt(() => statSync(path));
     if (!info || isRoot) return true;
-    const shift = info.uid === Number(account[2]) ? 6 : groups.includes(info.gid) ? 3 : 0;
+    const shift = info.uid === Number(passwd[2]) ? 6 : groups.includes(info.gid) ? 3 : 0;
     return (info.mode >> shift & bits) === bits;
   };
   const reaches = (path: string): boolean =>
@@ -90,12 +90,14 @@ export function starterOf(file: string): Starter {
 /** What is written is always a folder. */
 const BITS = { read: constants.R_OK, write: constants.W_OK | constants.X_OK };
 
-function ourselves(): Starter {
-  const held = /^CapEff:\s*(\w+)/m.exec(textOf("/proc/self/status"))?.[1];
+function currentUser(): ServiceAccount {
+  const effective = /^CapEff:\s*(\w+)/m.exec(textOf("/proc/self/status"))?.[1];
   return {
     name: "this user",
     has: (capability) =>
-      held ? (BigInt(`0x${held}`) >> BigInt(CAPABILITIES[capability]) & 1n) > 0 : Deno.uid() === 0,
+      effective
+        ? (BigInt(`0x${effective}`) >> BigInt(CAPABILITIES[capability]) & 1n) > 0
+        : Deno.uid() === 0,
     may: (access, path) => attempt(() => accessSync(path, BITS[access]) ?? true) ?? false,
   };
 }

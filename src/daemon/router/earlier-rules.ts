@@ -23,7 +23,7 @@ const NOWHERE: Record<Family, Address> = {
 const MAX_PREFIXES = 16;
 
 /** Adds what the check needs to `plan`, and returns the check, to be run once that is in place. */
-export function planShadowCheck(plan: Plan, view: KernelView, site: Site): () => void {
+export function planEarlierRuleCheck(plan: Plan, view: KernelView, site: Site): () => void {
   const device = view.link(site.name);
   const earlier = (family: Family): Rule[] =>
     view.rules.filter((rule) =>

@@ -30,18 +30,18 @@ function tableOf(priority: number): string {
 }
 
 /** Asks nftables only if the rules show tenants, since asking loads its modules. */
-export function clearFence(view: KernelView, priority: number): void {
+export function clearTenantGuard(view: KernelView, priority: number): void {
   if (view.rules.some((rule) => isInRange(rule, priority) && rule.mark)) {
     clearLinkMarks(tableOf(priority));
   }
 }
 
-export class Fence {
+export class TenantGuard {
   readonly #clock: Clock;
   readonly #table: string;
   readonly #marks: LinkMarks;
   readonly #dataPort: number;
-  #stands = false;
+  #installed = false;
   /** The links of the RLOC network, as the table has them. */
   #underlay = "";
   #dropped = { count: 0, at: -Infinity };
@@ -57,8 +57,8 @@ export class Fence {
     );
   }
 
-  /** With `afresh`, the table may be another daemon's. */
-  keep(plan: Plan, afresh: boolean, underlay: readonly Link[]): void {
+  /** With `takingOver`, the table may be another daemon's. */
+  keep(plan: Plan, takingOver: boolean, underlay: readonly Link[]): void {
     if (underlay.length > MAX_GUARD_LINKS) {
       plan.problems.push(problem(
         "tenant_not_isolated",
@@ -68,7 +68,7 @@ export class Fence {
     }
     const links = ["lo", ...underlay.slice(0, MAX_GUARD_LINKS).map(({ name }) => name)];
     const names = links.join(", ");
-    const expected = this.#stands && !afresh && names === this.#underlay;
+    const expected = this.#installed && !takingOver && names === this.#underlay;
     this.#underlay = names;
     const what = `the nftables table ${this.#table}`;
     let why: string | undefined;
@@ -85,8 +85,8 @@ export class Fence {
     if (why) {
       const message = `${why}, so other links can reach the tenants' hosts`;
       plan.problems.push(problem("tenant_not_isolated", message));
-    } else if (expected) plan.mended.push(what);
-    this.#stands = !why;
+    } else if (expected) plan.repaired.push(what);
+    this.#installed = !why;
   }
 
   #reportDrops(plan: Plan, count: number): void {
@@ -100,6 +100,6 @@ export class Fence {
   }
 
   clear(): void {
-    if (this.#stands) clearLinkMarks(this.#table);
+    if (this.#installed) clearLinkMarks(this.#table);
   }
 }

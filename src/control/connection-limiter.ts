@@ -12,7 +12,7 @@ import type { Connection } from "./protocol.ts";
 const MAX_CLIENTS = 256;
 
 /** Beyond so many, a client has only a short time to ask. */
-const CROWD = 64;
+const CROWDED = 64;
 const SHORT_TIMEOUT = 500;
 
 /** So many may stay though they take from the reserve of descriptors. */
@@ -28,7 +28,7 @@ const ACCEPT_PAUSE = 50;
 const TURNS_OF_GRACE = 16;
 
 /** Serves one client, which is then closed. It calls `asked` once it has the whole request. */
-export type Conversation = (client: Connection, asked: () => void) => Promise<void>;
+export type ClientHandler = (client: Connection, asked: () => void) => Promise<void>;
 
 interface Client {
   readonly from: string;
@@ -36,7 +36,7 @@ interface Client {
   timer: ReturnType<typeof setTimeout> | undefined;
 }
 
-export class Gate {
+export class ConnectionLimiter {
   readonly #listener: Listener;
   /** The oldest first. */
   readonly #clients = new Map<Connection, Client>();
@@ -48,8 +48,8 @@ export class Gate {
   }
 
   /** Until `leave` or `close`. */
-  serve(converse: Conversation): void {
-    this.#serving = this.#accept(converse);
+  serve(handle: ClientHandler): void {
+    this.#serving = this.#accept(handle);
   }
 
   /** Leaves new clients to a successor, and gives the others a moment. */
@@ -65,11 +65,11 @@ export class Gate {
     for (const connection of this.#clients.keys()) this.#drop(connection);
   }
 
-  async #accept(converse: Conversation): Promise<void> {
+  async #accept(handle: ClientHandler): Promise<void> {
     for (let inTurn = 1; this.#accepting; inTurn++) {
       const accepted = await this.#listener.accept().catch(() => undefined);
       this.#makeRoom();
-      if (accepted) this.#admit(...accepted, converse);
+      if (accepted) this.#admit(...accepted, handle);
       else if (this.#accepting) await sleep(ACCEPT_PAUSE);
       if (inTurn * TURNS_OF_GRACE < this.#clients.size) continue;
       inTurn = 0;
@@ -82,17 +82,17 @@ export class Gate {
     this.#accepting = false;
   }
 
-  #admit(connection: Connection, from: string, converse: Conversation): void {
+  #admit(connection: Connection, from: string, handle: ClientHandler): void {
     const drop = (): void => this.#drop(connection);
     const client: Client = {
       from,
       timer: setTimeout(() => {
-        if (this.#clients.size > CROWD) drop();
+        if (this.#clients.size > CROWDED) drop();
         else client.timer = setTimeout(drop, REQUEST_TIMEOUT - SHORT_TIMEOUT);
       }, SHORT_TIMEOUT),
     };
     this.#clients.set(connection, client);
-    converse(connection, () => {
+    handle(connection, () => {
       clearTimeout(client.timer);
       client.timer = undefined;
     }).catch(() => {}).finally(drop);
@@ -102,12 +102,12 @@ export class Gate {
     const clients = this.#clients;
     while (this.#accepting && clients.size >= FEW_CLIENTS) {
       if (clients.size < MAX_CLIENTS && hasRoom()) break;
-      this.#drop(this.#leastDeserving());
+      this.#drop(this.#evictionCandidate());
     }
   }
 
   /** Of those that have not asked, if there are any: the oldest from the address that has most. */
-  #leastDeserving(): Connection {
+  #evictionCandidate(): Connection {
     const all = [...this.#clients];
     const silent = all.filter(([, { timer }]) => timer !== undefined);
     const groups = Map.groupBy(silent.length > 0 ? silent : all, ([, { from }]) => from);

@@ -13,9 +13,9 @@ import { OwnLocator } from "../host/own-locator.ts";
 import type { Log } from "../log.ts";
 import type { RunningConfig } from "../running-config.ts";
 import type { Supervision } from "../supervision.ts";
+import type { DescriptorReserve } from "./descriptor-reserve.ts";
 import type { NameService } from "./name-service.ts";
 import { addressFile, isSilent } from "./names.ts";
-import type { Reserve } from "./reserve.ts";
 import type { SmallFile } from "./small-file.ts";
 import { StateFolder } from "./state-folder.ts";
 import { WallClock } from "./wall-clock.ts";
@@ -38,7 +38,7 @@ const SHORT_MEMORY = problem(
 );
 
 /** The daemon, as far as this goes. */
-interface Kept {
+interface ManagedDaemon {
   readonly clock: Clock;
   readonly log: Log;
   readonly health: Health;
@@ -46,16 +46,16 @@ interface Kept {
   readonly agent: Agent;
   readonly supervision: Supervision | undefined;
   /** It is handing over, or has stopped. */
-  readonly resting: boolean;
+  readonly paused: boolean;
   apply(running: RunningConfig): void;
   status(): Status;
 }
 
-export class Upkeep {
+export class Housekeeping {
   readonly wallClock: WallClock;
 
-  readonly #daemon: Kept;
-  readonly #reserve: Reserve;
+  readonly #daemon: ManagedDaemon;
+  readonly #reserve: DescriptorReserve;
   readonly #names: NameService;
   readonly #addresses: SmallFile<Known>;
   readonly #timer: Timer;
@@ -72,7 +72,7 @@ export class Upkeep {
   /** Addresses that the agent's settings cannot take. */
   #refused: string | undefined;
 
-  constructor(daemon: Kept, reserve: Reserve, names: NameService) {
+  constructor(daemon: ManagedDaemon, reserve: DescriptorReserve, names: NameService) {
     this.#daemon = daemon;
     this.#reserve = reserve;
     this.#names = names;
@@ -93,7 +93,7 @@ export class Upkeep {
     const daemon = this.#daemon;
     this.#timer.start(INTERVAL);
     this.#healthTimer.ensure(HEALTH_INTERVAL);
-    if (daemon.resting) return;
+    if (daemon.paused) return;
     // After a stall of our own, the end of a write has yet to be heard of.
     this.#logStalls = standardError.stalledFor > LOG_STALL ? this.#logStalls + 1 : 0;
     const triesMemory = daemon.clock.now() - this.#memoryTriedAt >= MEMORY_INTERVAL;
@@ -108,7 +108,7 @@ export class Upkeep {
     const unread = [this.wallClock.problem, this.#addresses.problem];
     daemon.health.report("files", unread.filter((each) => each !== undefined));
     this.#names.review(daemon.running, (address) => isSilent(daemon.agent, address));
-    if (!this.#moved()) this.#tellOfNames();
+    if (!this.#moved()) this.#reportNames();
     else if (daemon.supervision) daemon.supervision.readdress(() => this.#followNames());
     else this.#followNames();
   }
@@ -121,7 +121,7 @@ export class Upkeep {
   #reviewHealth(): void {
     const daemon = this.#daemon;
     this.#healthTimer.start(HEALTH_INTERVAL);
-    if (daemon.resting) return;
+    if (daemon.paused) return;
     const { problems, snapshot, counters } = daemon.status();
     daemon.health.review(problems);
     const saveFails = snapshot?.code === "state_file_unsaved" ||
@@ -149,7 +149,7 @@ export class Upkeep {
   #followNames(): void {
     const daemon = this.#daemon;
     const [before, next] = [daemon.running, this.#moved()];
-    if (!next || daemon.resting) return;
+    if (!next || daemon.paused) return;
     // If it throws, once is enough.
     this.#refused = JSON.stringify(next.known);
     daemon.apply(next);
@@ -158,10 +158,10 @@ export class Upkeep {
       const from = before.addresses.has(name) ? `, no longer ${before.addresses.get(name)}` : "";
       daemon.log.write("name_resolved", `${quote(name)} is ${next.addresses.get(name)}${from}`);
     }
-    this.#tellOfNames();
+    this.#reportNames();
   }
 
-  #tellOfNames(): void {
+  #reportNames(): void {
     const { running, health } = this.#daemon;
     health.report("names", this.#names.problems(running));
     this.#stored = undefined;

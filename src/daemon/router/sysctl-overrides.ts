@@ -7,42 +7,42 @@ import { readSetting, settingText, writeSetting } from "../../io/linux/netlink/s
 import type { Plan } from "./plan.ts";
 
 /** By a setting's name. */
-export type Loans = Record<string, [original: number, ours: number]>;
+export type Overrides = Record<string, [original: number, ours: number]>;
 
-export interface BorrowedEvents {
+export interface OverrideEvents {
   /** A setting has been changed for the first time. */
-  borrowed(message: string): void;
-  /** `loans` is no longer what it was. */
+  overridden(message: string): void;
+  /** `active` is no longer what it was. */
   changed(): void;
 }
 
-export class Borrowed {
-  readonly loans: Loans = {};
-  readonly #events: BorrowedEvents;
+export class SysctlOverrides {
+  readonly active: Overrides = {};
+  readonly #events: OverrideEvents;
 
-  constructor(events: BorrowedEvents) {
+  constructor(events: OverrideEvents) {
     this.#events = events;
   }
 
   /** The operator's value of a setting that is `current` now. */
   original(name: string, current: number): number {
-    const loan = this.loans[name];
-    return loan?.[1] === current ? loan[0] : current;
+    const override = this.active[name];
+    return override?.[1] === current ? override[0] : current;
   }
 
   /** For what an earlier daemon has changed. */
-  recall(name: string, original: number, ours: number): void {
-    this.loans[name] ??= [original, ours];
+  adopt(name: string, original: number, ours: number): void {
+    this.active[name] ??= [original, ours];
   }
 
   /** Sets what `plan` wants, and gives the rest back. */
   keep(plan: Plan, links: readonly Link[]): void {
-    const before = JSON.stringify(this.loans);
-    for (const [name, [original, ours]] of Object.entries(this.loans)) {
+    const before = JSON.stringify(this.active);
+    for (const [name, [original, ours]] of Object.entries(this.active)) {
       if (plan.settings.has(name)) continue;
       // Any other value is the operator's latest word.
       if (readSetting(name) === ours) writeSetting(name, original, links);
-      delete this.loans[name];
+      delete this.active[name];
     }
     for (const [name, value] of plan.settings) {
       const current = readSetting(name);
@@ -54,10 +54,10 @@ export class Borrowed {
         plan.problems.push(problem("sysctl_refused", message, { setting: text }));
         continue;
       }
-      if (name in this.loans) plan.mended.push(text);
-      else this.#events.borrowed(`set ${text} in place of ${current}, until the agent stops`);
-      this.loans[name] = [current, value];
+      if (name in this.active) plan.repaired.push(text);
+      else this.#events.overridden(`set ${text} in place of ${current}, until the agent stops`);
+      this.active[name] = [current, value];
     }
-    if (JSON.stringify(this.loans) !== before) this.#events.changed();
+    if (JSON.stringify(this.active) !== before) this.#events.changed();
   }
 }
