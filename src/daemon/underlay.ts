@@ -16,7 +16,7 @@ import type { Network } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
 import { waitForRloc } from "../io/sockets/uplinks/presence.ts";
 import type { Health } from "./health.ts";
-import { FirewallWatch } from "./host/firewall-watch.ts";
+import { FirewallWatch } from "./host/firewall.ts";
 import { LossWatch } from "./host/loss-watch.ts";
 import { UplinkWatch } from "./host/uplink-watch.ts";
 import { realHost } from "./real-host.ts";

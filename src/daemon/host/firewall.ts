@@ -4,14 +4,18 @@ import type { Config } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
 import { tenantsOf } from "../../config/tun.ts";
 import { type Problem, problem } from "../../control/health/problem.ts";
+import type { Clock } from "../../host/clock.ts";
+import { type Job, Jobs, Pause } from "../../host/jobs.ts";
 import { type Flow, State } from "../../io/linux/firewall/flow.ts";
 import { chainThatDrops, type Steps } from "../../io/linux/firewall/judge.ts";
 import { Ruleset, rulesetGeneration } from "../../io/linux/firewall/ruleset.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { Hook } from "../../io/linux/netlink/nftables.ts";
+import { SystemError } from "../../io/system-error.ts";
 import { type Family, isAmong, isLoopback } from "../../wire/address.ts";
 import { Protocol } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
+import type { Health } from "../health.ts";
 import { FAMILIES, KernelView } from "../router/kernel-view.ts";
 import { partsOf, type SitePart } from "../router/site-part.ts";
 import { MAX_PREFIXES } from "../router/site-reach.ts";
@@ -21,6 +25,13 @@ const MAX_SEPARATE = 4;
 
 /** Each device's flows cost a walk through the rules. */
 const MAX_TENANTS = 8;
+
+/** Milliseconds of work at a time, and between two checks. */
+const SLICE = 1;
+const CHECK_INTERVAL = 1000;
+
+/** A large ruleset that keeps changing gets a twentieth of the time at most. */
+const REST_PER_WORK = 20;
 
 const OPENING = [State.new, State.untracked];
 
@@ -34,7 +45,7 @@ interface Requirement {
 /** Of these, only the first that is not met is reported. */
 type Requirements = readonly Requirement[];
 
-export class FirewallCheck {
+class FirewallCheck {
   #basis: string | undefined;
   #problems: Problem[] = [];
 
@@ -51,6 +62,51 @@ export class FirewallCheck {
     for (const each of requirements) problems.push(...yield* unmet(ruleset, each));
     if (rulesetGeneration() === generation) [this.#basis, this.#problems] = [basis, problems];
     return this.#problems;
+  }
+}
+
+/** Checks the firewall again and again, a slice at a time between packets. */
+export class FirewallWatch {
+  /** Replaced by a reload. */
+  settings: Settings;
+  readonly #config: Config;
+  readonly #health: Health;
+  readonly #jobs: Jobs;
+  readonly #check = new FirewallCheck();
+
+  constructor(clock: Clock, config: Config, settings: Settings, health: Health) {
+    this.settings = settings;
+    this.#config = config;
+    this.#health = health;
+    this.#jobs = new Jobs(clock);
+  }
+
+  /** The first check waits, so that the packets which have queued for a successor go first. */
+  start(): void {
+    this.#jobs.every(CHECK_INTERVAL, () => this.#round(), CHECK_INTERVAL / 4);
+  }
+
+  stop(): void {
+    this.#jobs.stop();
+  }
+
+  *#round(): Job {
+    const steps = this.#check.problems(this.#config, this.settings);
+    let work = 0;
+    try {
+      for (;; yield new Pause(SLICE)) {
+        const start = performance.now();
+        let step = steps.next();
+        while (!step.done && performance.now() - start < SLICE) step = steps.next();
+        work += performance.now() - start;
+        if (!step.done) continue;
+        this.#health.report("firewall", step.value);
+        break;
+      }
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+    }
+    yield new Pause(Math.max(0, REST_PER_WORK * work - CHECK_INTERVAL));
   }
 }
 

@@ -4,6 +4,7 @@ import { lookupProblem, systemLookup, usableAmong } from "../../config/load.ts";
 import { addressesFrom, isInUse, type Known, lacksAll, NAMED_LISTS } from "../../config/names.ts";
 import { ConfigError } from "../../config/text.ts";
 import { type Problem, problem, problemText } from "../../control/health/problem.ts";
+import { Backoff } from "../../host/backoff.ts";
 import { linger } from "../../io/sockets/network.ts";
 import type { Address } from "../../wire/address.ts";
 import { quote } from "../../wire/text.ts";
@@ -36,7 +37,9 @@ interface Name {
   found: string[];
   /** Why it failed. */
   why?: string;
-  failures: number;
+  readonly backoff: Backoff;
+  /** From the end of the last lookup to the next one. */
+  wait: number;
   /** When it ended. Negative before the first. */
   at: number;
   /** When the lookup that is under way began. */
@@ -65,10 +68,9 @@ export class NameService {
       if (!names.includes(name) && now - at > INTERVAL && at > 0) this.#names.delete(name);
     }
     for (const name of names.toSorted((a, b) => this.#of(a).at - this.#of(b).at)) {
-      const { at, failures } = this.#of(name);
+      const { at, wait, why } = this.#of(name);
       const address = addresses.get(name);
-      const wait = failures > 0 ? Math.min(FIRST_RETRY * 2 ** (failures - 1), INTERVAL) : INTERVAL;
-      const urgent = failures === 0 && now - at >= URGENT_INTERVAL && address && silent(address);
+      const urgent = !why && now - at >= URGENT_INTERVAL && address && silent(address);
       if (at < 0 || now - at >= wait || urgent) this.#start(name);
     }
   }
@@ -124,7 +126,10 @@ export class NameService {
   }
 
   #of(name: string): Name {
-    if (!this.#names.has(name)) this.#names.set(name, { found: [], failures: 0, at: -1 });
+    if (!this.#names.has(name)) {
+      const backoff = new Backoff(FIRST_RETRY, INTERVAL);
+      this.#names.set(name, { found: [], backoff, wait: INTERVAL, at: -1 });
+    }
     return this.#names.get(name)!;
   }
 
@@ -134,9 +139,10 @@ export class NameService {
     state.askedAt = performance.now();
     this.#lookups++;
     try {
-      Object.assign(state, { found: await systemLookup(name), why: undefined, failures: 0 });
+      Object.assign(state, { found: await systemLookup(name), why: undefined, wait: INTERVAL });
+      state.backoff.reset();
     } catch (error) {
-      Object.assign(state, { found: [], why: lookupProblem(error), failures: state.failures + 1 });
+      Object.assign(state, { found: [], why: lookupProblem(error), wait: state.backoff.next() });
     }
     this.#lookups--;
     Object.assign(state, { askedAt: undefined, at: performance.now() });
