@@ -1,7 +1,6 @@
 /** Numbers, times and records, as people read them. */
 
-import type { LocatorRow } from "../control/locator-rows.ts";
-import type { RecordRow } from "../control/rows.ts";
+import type { LocatorRow, RecordRow } from "../control/rows.ts";
 import { count, counted } from "../host/counts.ts";
 import type { Amount } from "../itr/forwarding/traffic/by-address.ts";
 

@@ -1,13 +1,16 @@
 /** Opens the control socket: where it is, who may open it, and what a dead process has left. */
 
 import { dirname } from "node:path";
+import { Timer } from "../host/clock.ts";
+import { attempt } from "../io/attempt.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
+import { libc, loadLibc } from "../io/linux/libc.ts";
 import { listenOnUnix } from "../io/linux/listeners.ts";
+import { SocketFile } from "../io/linux/socket-file.ts";
 import { fileProblemAndRemedy, SystemError } from "../io/system-error.ts";
 import type { Address } from "../wire/address.ts";
-import { SelfRepairingServer } from "./lasting-server.ts";
 import { defaultSocket, folderProblem, socketBeside } from "./protocol.ts";
-import { type ControlServer, STORE_PREFIX } from "./server.ts";
+import { ControlServer, STORE_PREFIX } from "./server.ts";
 
 /** Another daemon answers on the socket. */
 class SocketInUse extends SystemError {}
@@ -90,5 +93,77 @@ async function open(path: string, store?: Descriptors): Promise<SelfRepairingSer
     throw failure(error);
   } finally {
     Deno.umask(mask);
+  }
+}
+
+const CHECK_INTERVAL = 1000;
+
+/** A control server that makes its socket again if the file is deleted, as by a cleaner of /tmp. */
+class SelfRepairingServer extends ControlServer {
+  /** Hears of each repair. */
+  onRepaired: ((message: string) => void) | undefined;
+  /** A crashed predecessor may have left the file of a stand-in. */
+  inherited = false;
+
+  readonly #file = loadLibc() ? undefined : new SocketFile(this.path);
+  #timer: Timer | undefined;
+  /** No supervisor holds it, so a successor makes its own. */
+  #replacement: { server: ControlServer; fd: number } | undefined;
+
+  override serve(...terms: Parameters<ControlServer["serve"]>): void {
+    super.serve(...terms);
+    const [, { clock, poller }] = terms;
+    const file = this.#file;
+    // The portable sockets have no poller.
+    if (!file || !poller) return;
+    const timer = this.#timer = new Timer(clock, () => {
+      timer.start(CHECK_INTERVAL);
+      if (poller.paused) return;
+      if (this.inherited) file.removeIfDead();
+      this.inherited = false;
+      if (file.missing && this.#replace(file)) this.#replacement!.server.serve(...terms);
+    });
+    timer.start(CHECK_INTERVAL);
+  }
+
+  override async leave(): Promise<void> {
+    this.#timer?.stop();
+    this.#replacement?.server.unlink();
+    await Promise.all([super.leave(), this.#replacement?.server.leave()]);
+  }
+
+  override close(): void {
+    this.#timer?.stop();
+    this.#closeReplacement();
+    super.close();
+  }
+
+  override unlink(): void {
+    this.#timer?.stop();
+    this.#replacement?.server.unlink();
+    super.unlink();
+  }
+
+  #replace(file: SocketFile): boolean {
+    file.makeFolder();
+    if (!attempt(() => folderProblem(this.path) === undefined)) return false;
+    try {
+      const fd = file.listen();
+      this.#closeReplacement();
+      this.#replacement = { server: new ControlServer(this.path, fd), fd };
+      this.onRepaired?.(`made the control socket ${this.path} again`);
+      return true;
+    } catch (error) {
+      // `doctor` finds the process, and says that it does not answer.
+      if (error instanceof SystemError) return false;
+      throw error;
+    }
+  }
+
+  #closeReplacement(): void {
+    if (!this.#replacement) return;
+    this.#replacement.server.close();
+    libc.close(this.#replacement.fd);
+    this.#replacement = undefined;
   }
 }

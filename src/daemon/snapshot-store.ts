@@ -7,6 +7,7 @@
 
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
+import { CATALOGUE } from "../control/health/catalogue.ts";
 import { problemText } from "../control/health/problem.ts";
 import type { StateFileCode } from "../control/status-fields.ts";
 import { Timer } from "../host/clock.ts";
@@ -17,7 +18,7 @@ import { fileProblem, fileProblemAndRemedy } from "../io/system-error.ts";
 import { writeAll } from "../io/write-all.ts";
 import { openFile, openHeader, type Snapshot, type StateFile } from "../table/state-file.ts";
 import { WireError } from "../wire/bytes.ts";
-import { isMissingFile, readPlainFile, unreadProblem } from "./process/plain-file.ts";
+import { isMissingFile, readPlainFile, replaceFile, unreadProblem } from "./process/state-dir.ts";
 import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
@@ -232,17 +233,13 @@ export class SnapshotStore {
     }
   }
 
-  /** The new file takes the old one's name only once it is whole and on the disk. */
   async #save(): Promise<void> {
     const host = this.#host;
     const revision = this.file.revision();
     if (revision === this.#savedRevision || this.unread) return;
     this.#last = { startedAt: host.clock.now(), size: 0 };
-    const temporary = `${this.path}.new`;
     try {
-      await Deno.mkdir(this.#folder, { recursive: true, mode: 0o700 });
-      const saved = await this.#write(temporary);
-      await Deno.rename(temporary, this.path);
+      const saved = await replaceFile(this.path, (file) => this.#write(file));
       await saved();
       using folder = await Deno.open(this.#folder);
       await folder.sync();
@@ -251,18 +248,13 @@ export class SnapshotStore {
       this.#failure = undefined;
       host.stats.counters[this.file.counter]++;
     } catch (error) {
-      await Deno.remove(temporary).catch(() => {});
-      const why = fileProblemAndRemedy(
-        error,
-        "make state_dir a folder that the agent may write to",
-      );
+      const why = fileProblemAndRemedy(error, CATALOGUE.state_file_unsaved.remedy);
       this.#warn("state_file_unsaved", `cannot save ${this.path}: ${why}`);
     }
   }
 
   /** Returns what `WallClock.date` wants called. */
-  async #write(path: string): Promise<() => Promise<void>> {
-    using file = await Deno.open(path, { write: true, create: true, truncate: true, mode: 0o600 });
+  async #write(file: Deno.FsFile): Promise<() => Promise<void>> {
     const [time, saved] = this.#wallClock.date(this.file.name);
     const pieces = this.file.encode(time);
     try {
@@ -276,7 +268,6 @@ export class SnapshotStore {
     } finally {
       pieces.return();
     }
-    await file.sync();
     return saved;
   }
 

@@ -16,8 +16,7 @@ import type { Supervision } from "../supervision.ts";
 import type { DescriptorReserve } from "./descriptor-reserve.ts";
 import type { NameService } from "./name-service.ts";
 import { addressFile, isSilent } from "./names.ts";
-import type { SmallFile } from "./small-file.ts";
-import { StateFolder } from "./state-folder.ts";
+import { type SmallFile, StateFolder } from "./state-dir.ts";
 import { WallClock } from "./wall-clock.ts";
 
 const INTERVAL = 250;

@@ -4,11 +4,14 @@ import type { Agent } from "../../agent/agent.ts";
 import { isInUse, type Known } from "../../config/names.ts";
 import type { Config } from "../../config/schema.ts";
 import type { Problem } from "../../control/health/problem.ts";
+import { Stats } from "../../host/stats.ts";
+import { RealClock } from "../../io/real-clock.ts";
+import { isAssigned, waitForRloc } from "../../io/sockets/uplinks/presence.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
+import { Log } from "../log.ts";
 import { RunningConfig } from "../running-config.ts";
-import { awaitRloc } from "./first-rloc.ts";
 import { NameService } from "./name-service.ts";
-import { SmallFile } from "./small-file.ts";
+import { SmallFile } from "./state-dir.ts";
 
 const COMMAND_WAIT = 3000;
 
@@ -74,4 +77,18 @@ export function leaveMovedServers(
   const leaving = etr.links.filter(({ settings }) => isAmong(left, settings.address));
   for (const link of leaving) link.stop(false);
   etr.links = etr.links.filter((link) => !leaving.includes(link));
+}
+
+/** Waits before the control socket opens, since that could not answer yet. Throws a `SystemError`. */
+async function awaitRloc({ rloc, log }: Config): Promise<void> {
+  if (rloc.some(isAssigned)) return;
+  // A script that reads the error of a failed start gets that one line alone.
+  if (Deno.stderr.isTerminal() || Deno.env.has("JOURNAL_STREAM")) {
+    const message = `waiting for ${rloc.join(" or ")} to become an address of this machine`;
+    new Log(new RealClock((error) => reportError(error)), log, new Stats()).write(
+      "setup_warning",
+      message,
+    );
+  }
+  await waitForRloc(rloc);
 }

@@ -6,7 +6,7 @@
 import type { Problem } from "../../control/health/problem.ts";
 import { libc, readSysctl } from "../../io/linux/libc.ts";
 import { timeSinceBoot } from "../../io/linux/processes.ts";
-import { SmallFile } from "./small-file.ts";
+import { SmallFile } from "./state-dir.ts";
 
 /** A smaller change is no step. */
 const LEAST_STEP = 1000;

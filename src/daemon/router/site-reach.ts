@@ -6,6 +6,8 @@
 import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { readRoutes, type Route, routeTo, RouteType } from "../../io/linux/netlink/routes.ts";
+import type { CacheView } from "../../itr/cache/view.ts";
+import { NONE } from "../../table/columns.ts";
 import { Address, addressWidth, isAmong } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, MAX_ROUTES, overlap } from "./kernel-view.ts";
@@ -147,4 +149,15 @@ function firstGap(prefix: Prefix, routed: readonly Prefix[]): Prefix | undefined
     return new Prefix(0, family, length + 1, ...words);
   };
   return firstGap(half(0), touching) ?? firstGap(half(1), touching);
+}
+
+/** Finds a LISP site whose packets never enter the TUN device, as the machine has its network too. */
+export function hiddenSites(networks: readonly Prefix[], cache: CacheView): Problem[] {
+  const hidden = networks.find((network) => {
+    const slot = cache.table.find(network);
+    return slot !== NONE && cache.recordWithTtl(slot, 0).locators.rlocs().length > 0;
+  });
+  if (!hidden) return [];
+  const message = `${hidden} is a network of this machine, and another LISP site's prefix`;
+  return [problem("site_hidden", message)];
 }
