@@ -20,11 +20,11 @@ export interface ClientOptions {
   readonly json?: boolean;
 }
 
-/** Ports of its own, so it can run beside a daemon. */
+/** A client has ports of its own, so it can run beside a daemon. */
 export interface Client extends AsyncDisposable {
   readonly host: Host;
   readonly network: Network;
-  /** Each gets every datagram. */
+  /** Each listener gets every datagram. */
   readonly listeners: Set<(bytes: Uint8Array, from: Address) => void>;
 }
 

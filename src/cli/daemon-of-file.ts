@@ -9,8 +9,8 @@ import { Failure } from "./output.ts";
 import { type QueryOptions, socketOf } from "./query-options.ts";
 
 /**
- * The socket that the queries would use, unless `-c` names a file on which no daemon runs there.
- * The file may be broken, or name another socket by now, so its daemon is then sought by process.
+ * The socket that a query would use, unless `-c` names a file that the daemon there does not run
+ * on. The file may be broken, or name another socket by now, so its daemon is then sought in /proc.
  */
 export async function socketOfDaemon(options: QueryOptions): Promise<string> {
   const { config, socket } = options;

@@ -70,7 +70,7 @@ function routeText({ address, route, hops }: LocatorRow): string {
   return `${each.join("")}${route === "nat" ? " behind NAT" : ""}`;
 }
 
-/** The JSON has all of a longer name or encoding. */
+/** Longer names and encodings are cut. The JSON has them whole. */
 const LONGEST_FIELD = 48;
 
 function shortened(text: string): string {

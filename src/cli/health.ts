@@ -14,7 +14,9 @@ function stateOf({ drained, ready, host_problems }: OtherStatus): string {
   return host_problems.some(({ fails_readiness }) => fails_readiness) ? "not ready" : "recovering";
 }
 
-/** With `rows`, there are no more than that, each short and without its remedy. */
+/**
+ * With `rows`, at most so many are returned, and each has a summary in place of message and remedy.
+ */
 export function healthRows(status: OtherStatus, rows = Infinity): Labelled[] {
   const { problems } = status;
   const state = stateOf(status);

@@ -18,7 +18,7 @@ export async function locate(
   name: string,
   options: ClientOptions,
 ): Promise<{ address: Address; port: number; sources: Address[]; config?: Config }> {
-  // The host names in it are not asked here, so one that does not resolve is of no concern.
+  // The config's host names are not looked up, so one that does not resolve does no harm.
   const config = options.config === undefined
     ? undefined
     : withAddresses(readConfig(options.config), new Map());

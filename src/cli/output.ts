@@ -31,7 +31,7 @@ export function write(text: string): void {
   }
 }
 
-/** Like `write`, but signals are still heard while the reader does not read. */
+/** Like `write`, but signals are still handled while the reader does not read. */
 export function writeGently(text: string): Promise<void> {
   return writeAllLater(Deno.stdout, encoder.encode(text)).catch(endAt);
 }
@@ -64,7 +64,7 @@ export function complain(text: string, end = "\n"): void {
   try {
     writeAll(Deno.stderr, text + end);
   } catch {
-    // There is nowhere left to say it.
+    // Standard error is closed, so there is nowhere left to report that.
   }
 }
 

@@ -78,7 +78,7 @@ function nearestSocket(config: string | undefined): string {
   return system && isAbsent(own) && !isAbsent(SYSTEM_SOCKET) ? SYSTEM_SOCKET : own;
 }
 
-/** What lies in a folder that is closed to us may be there, and opening it then says why not. */
+/** A path in a closed folder may exist. Opening it then gives the user the right error. */
 function isAbsent(path: string): boolean {
   try {
     Deno.lstatSync(path);

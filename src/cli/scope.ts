@@ -3,7 +3,7 @@
 import { Prefix } from "../wire/prefix.ts";
 import { parsePrefix, quote, TextError } from "../wire/text.ts";
 
-/** `instance` is for those without an ID of their own, and must not be left without effect. */
+/** `instance` applies to the texts without an ID of their own. Throws if it applies to none. */
 export function prefixesIn(texts: readonly string[], instance: number | undefined): Prefix[] {
   const prefixes = texts.map((text) => parsePrefix(text, instance));
   if (instance === undefined || prefixes.some((each) => each.instance === instance)) {

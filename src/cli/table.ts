@@ -38,7 +38,7 @@ function cellsOf<R>(columns: readonly Column<R>[], rows: readonly R[]): string[]
 const FIRST_ROWS = 4096;
 
 export class Listing<R> {
-  /** Rows so far. */
+  /** The number of rows added so far. */
   size = 0;
   readonly #columns: readonly Column<R>[];
   readonly #json: boolean;

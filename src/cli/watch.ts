@@ -28,7 +28,7 @@ const POLL_INTERVAL = 200;
 /** Lines are cleared one by one, since tmux adds a screen that is cleared whole to its history. */
 const [HOME, CLEAR_LINE, CLEAR_BELOW] = ["\x1b[H", "\x1b[K", "\x1b[J"];
 
-/** The rows of health above a view that has none of its own. */
+/** The rows of health above a view that has no `screen` of its own. */
 const HEALTH_ROWS = 5;
 
 /** Fields that change by themselves, which are no reason to print again. */
@@ -86,7 +86,7 @@ async function screenOf<T>(
   );
   const [head, ...rows] = narrowed(view.text(value).trimEnd().split("\n"), size.columns);
   const isSound = (row: string): number => Number(!/(down|unreachable)\b/.test(row));
-  // What does not fit should be what is in order.
+  // If rows must be left out, keep those of the peers that have failed.
   if (health.length + rows.length + 2 >= size.rows) rows.sort((a, b) => isSound(a) - isSound(b));
   return [...health, "", head, ...rows];
 }

@@ -1,4 +1,15 @@
-/** The requests that the control socket takes, and what answers each. */
+/**
+ * The daemon's side of the control socket: which function answers each request.
+ *
+ * A client sends one line of JSON, and gets rows in batches until the answer ends (`protocol.ts`).
+ * `listener.ts` opens the socket, `connection-limiter.ts` bounds its clients, and `server.ts` reads
+ * the rows from a generator between packets, so that a listing of a million mappings stops no
+ * traffic.
+ *
+ * Queries read the agent and change nothing: `status.ts`, `queries.ts`, `itr-queries.ts`. Commands
+ * change how the daemon runs: `orders.ts`. The types in `rows.ts` and `status-fields.ts` are the
+ * JSON that users see, and `problems.ts` turns a status into a verdict on the agent's health.
+ */
 
 import type { Prefix } from "../wire/prefix.ts";
 import { parsePrefix } from "../wire/text.ts";
@@ -12,12 +23,12 @@ import { subscriptionRows } from "./subscriptions.ts";
 import { startTrace } from "./trace/tracer.ts";
 import { trafficRows } from "./traffic.ts";
 
-/** The daemon, as far as the control socket goes. */
+/** What the control socket needs of the daemon. */
 export interface ControlledDaemon extends Commanded, Clearable {
   status(): Status;
 }
 
-/** The rows that answer a request. Throws a `TextError` at a bad one, or a `Refusal`. */
+/** The rows that answer a request. Throws a `TextError` for a bad request, or a `Refusal`. */
 export function answer(
   daemon: ControlledDaemon,
   { command, argument, within }: ControlRequest,

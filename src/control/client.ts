@@ -26,7 +26,7 @@ export class Refused extends QueryError {}
 /** The daemon has refused the request for a mistake in the config. */
 export class RefusedConfig extends Refused {}
 
-/** A daemon that says nothing for this long is stopped or hung. */
+/** A daemon that sends nothing for this long is stopped or hung. */
 const ANSWER_TIMEOUT = 10_000;
 
 /** The rows of the answer, in batches. `timeout` is for a request that may block the daemon. */
@@ -81,7 +81,7 @@ async function connect(path: string): Promise<Deno.UnixConn> {
   throw new CannotOpen(`cannot open ${path}: ${obstacle}`);
 }
 
-/** A stopped service has no socket, so a user other than root has then tried their own default. */
+/** A stopped service has no socket, so a user other than root ends up at their own default path. */
 function startAdvice(path: string): string {
   return path === SYSTEM_SOCKET || path === defaultSocket()
     ? '"systemctl start itr-agent" if it is a service, else with "itr-agent run"'

@@ -1,6 +1,6 @@
 /**
- * Bounds a listener's clients. A new one is always taken, and another goes for it, so that no number
- * of idle connections locks out a health check.
+ * Bounds a listener's clients. A new client is always accepted, and an older one is dropped to make
+ * room, so that no number of idle connections locks out a health check.
  */
 
 import { hasRoom } from "../io/linux/descriptor-room.ts";
@@ -11,28 +11,28 @@ import type { Connection } from "./protocol.ts";
 
 const MAX_CLIENTS = 256;
 
-/** Beyond so many, a client has only a short time to ask. */
+/** With more clients than this, each has only `SHORT_TIMEOUT` to send its request. */
 const CROWDED = 64;
 const SHORT_TIMEOUT = 500;
 
-/** So many may stay though they take from the reserve of descriptors. */
+/** This many clients may stay even if they use up reserved descriptors. */
 const FEW_CLIENTS = 4;
 
-/** For a whole request. */
+/** The time that a client has to send its whole request. */
 const REQUEST_TIMEOUT = 5000;
 
-/** After a failed `accept`: most likely there is no descriptor for it. */
+/** The wait after a failed `accept`, whose likely cause is a lack of descriptors. */
 const ACCEPT_PAUSE = 50;
 
-/** Under a flood, a client lasts about this many turns of the event loop, and so gets to speak. */
+/** Under a flood, a client lasts about this many turns of the event loop: enough to be read. */
 const TURNS_OF_GRACE = 16;
 
-/** Serves one client, which is then closed. It calls `asked` once it has the whole request. */
+/** Serves one client, which is then closed. Must call `asked` once the whole request has come. */
 export type ClientHandler = (client: Connection, asked: () => void) => Promise<void>;
 
 interface Client {
   readonly from: string;
-  /** Until it has asked. */
+  /** Runs until the client's request has come. */
   timer: ReturnType<typeof setTimeout> | undefined;
 }
 
@@ -47,15 +47,15 @@ export class ConnectionLimiter {
     this.#listener = listener;
   }
 
-  /** Until `leave` or `close`. */
+  /** Accepts clients until `leave` or `close`. */
   serve(handle: ClientHandler): void {
     this.#serving = this.#accept(handle);
   }
 
-  /** Leaves new clients to a successor, and gives the others a moment. */
+  /** Leaves new clients to a successor, and gives the connected ones a moment to finish. */
   async leave(): Promise<void> {
     this.#stopAccepting();
-    // It may have a client in hand.
+    // The loop may have accepted a client that it has yet to admit.
     await this.#serving;
     await linger(() => this.#clients.size > 0, LEAVING_TIME);
   }
@@ -106,7 +106,9 @@ export class ConnectionLimiter {
     }
   }
 
-  /** Of those that have not asked, if there are any: the oldest from the address that has most. */
+  /**
+   * The oldest client of the address with the most clients. Those yet to send a request go first.
+   */
   #evictionCandidate(): Connection {
     const all = [...this.#clients];
     const silent = all.filter(([, { timer }]) => timer !== undefined);

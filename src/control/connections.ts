@@ -1,6 +1,6 @@
 /**
- * Listeners and their clients, whether the runtime has opened the socket or a supervisor holds it.
- * The servers of node:net are of no use here: after one failed `accept` they never accept again.
+ * Listeners and their clients, whether Deno has opened the socket or a supervisor keeps it. The
+ * servers of node:net are of no use here: after one failed `accept` they never accept again.
  */
 
 import { CLOEXEC, Errno, errno, errnoText, libc, NONBLOCK } from "../io/linux/libc.ts";
@@ -10,7 +10,9 @@ import { type ChannelContext, NativeChannel } from "../io/sockets/batched/native
 import type { Connection } from "./protocol.ts";
 
 export interface Listener {
-  /** The next client, with its IP address if it has one. Rejects at a failure, and after `close`. */
+  /**
+   * The next client, with its IP address if it has one. Rejects on a failure, and after `close`.
+   */
   accept(): Promise<[Connection, string]>;
   close(): void;
 }
@@ -28,7 +30,7 @@ export function runtimeListener(listener: Deno.Listener): Listener {
   };
 }
 
-/** It and its clients are served during a hand-over too. */
+/** A listener in the supervisor's store. It is served even while a hand-over pauses the poller. */
 export function storedListener(listener: number, context: ChannelContext): Listener {
   const { poller } = context;
   const name = new Uint8Array(SOCKADDR_SIZE);

@@ -1,4 +1,4 @@
-/** One HTTP request on a connection that a `ConnectionLimiter` has let in. */
+/** Serves one HTTP request on each connection that a `ConnectionLimiter` has admitted. */
 
 import { Buffer } from "node:buffer";
 import { createServer } from "node:http";
@@ -12,11 +12,11 @@ export type Page = [status: number, body: string, type?: string, headers?: Recor
 const HEAD_SIZE = 1024;
 const READ_SIZE = 4096;
 
-/** For a client to take its answer. */
+/** The time that a client has to read its answer. */
 const ANSWER_TIMEOUT = 5000;
 
 export function overHttp(pageFor: (url: string, method: string) => Promise<Page>): ClientHandler {
-  /** What to call at a connection's request. It gets no second answer, however many it sends. */
+  /** The callback for each connection's first request. Further requests get no answer. */
   const waiting = new WeakMap<object, () => void>();
   const server = createServer(async ({ socket, url, method }, response) => {
     const asked = waiting.get(socket);
@@ -55,7 +55,7 @@ export function overHttp(pageFor: (url: string, method: string) => Promise<Page>
   };
 }
 
-/** What comes until a request may be whole. A client that never gets so far costs no parser. */
+/** Reads until the headers may be complete. A client that never gets so far costs no parser. */
 async function headOf(client: Connection): Promise<Uint8Array> {
   const buffer = Buffer.allocUnsafe(HEAD_SIZE);
   let size = 0;

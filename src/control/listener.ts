@@ -18,7 +18,7 @@ class SocketInUse extends SystemError {}
 /** `sun_path` less its final zero. */
 export const MAX_PATH_BYTES = 107;
 
-/** `onRepaired` hears when the socket has been made again. */
+/** `onRepaired` is called whenever a deleted socket file has been made again. */
 export async function openControl(
   named: string | undefined,
   rloc: Address,
@@ -51,7 +51,7 @@ async function choose(
   }
 }
 
-/** Takes over a socket that a dead process has left. */
+/** Opens a socket at `path`, in place of one that a dead process has left. */
 async function open(path: string, store?: Descriptors): Promise<SelfRepairingServer> {
   const refuse = (why: string): string => `cannot open the control socket ${path}: ${why}`;
   if (new TextEncoder().encode(path).length > MAX_PATH_BYTES) {
@@ -102,12 +102,14 @@ const CHECK_INTERVAL = 1000;
 class SelfRepairingServer extends ControlServer {
   /** Hears of each repair. */
   onRepaired: ((message: string) => void) | undefined;
-  /** A crashed predecessor may have left the file of a stand-in. */
+  /** The socket came from a predecessor, which may have crashed and left its replacement's file. */
   inherited = false;
 
   readonly #file = loadLibc() ? undefined : new SocketFile(this.path);
   #timer: Timer | undefined;
-  /** No supervisor holds it, so a successor makes its own. */
+  /**
+   * The socket that was made after a deletion. No supervisor has it, so a successor makes its own.
+   */
   #replacement: { server: ControlServer; fd: number } | undefined;
 
   override serve(...terms: Parameters<ControlServer["serve"]>): void {

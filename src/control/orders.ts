@@ -1,4 +1,4 @@
-/** The requests that change how the daemon runs. */
+/** The commands: requests that change how the daemon runs. */
 
 import type { Agent } from "../agent/agent.ts";
 import type { Change } from "../config/changes.ts";
@@ -12,41 +12,43 @@ export interface FileRow {
   readonly file: string;
 }
 
-/** What has come of a reload. */
+/** The outcome of a reload. */
 export interface ReloadRow extends FileRow {
   readonly pid: number;
-  /** These are in force. */
+  /** The changes that are now in force. */
   readonly changes: Change[];
-  /** The keys whose values in the file are not, whichever edit has changed them. */
+  /** The keys whose values in the file are not in force, whichever edit has changed them. */
   readonly restart_needed: string[];
   readonly supervised: boolean;
   readonly warnings: string[];
 }
 
-/** What the config file has, and the daemon has not. */
+/** The edits of the config file that are not in force. */
 export interface EditsRow extends FileRow {
   readonly edits: Change[];
 }
 
-/** What the restart that has started a daemon has changed. Null if it could not tell. */
+/** How a daemon's config differs from its predecessor's. Null if the daemon could not tell. */
 export interface AppliedRow {
   readonly pid: number;
   readonly changes: Change[] | null;
 }
 
 export interface Reloading extends FileRow {
-  /** Resolves once the file is in force, or rejects with a `Refusal`. Undefined: ask again soon. */
+  /**
+   * Reloads, or rejects with a `Refusal`. Returns undefined if the client should ask again soon.
+   */
   request(): Promise<ReloadRow> | undefined;
-  /** Applies nothing. Rejects with a `Refusal` if the file is bad. */
+  /** Compares the file with the running config. Rejects with a `Refusal` if the file is bad. */
   edits(): Promise<EditsRow>;
 }
 
-/** What a daemon that a supervisor has started can do. Both methods may throw a `Refusal`. */
+/** The commands that need a supervisor. Both methods may throw a `Refusal`. */
 export interface Supervised {
   readonly applied: AppliedRow["changes"];
-  /** Resolves to the process ID of the new daemon, once that forwards. */
+  /** Resolves to the process ID of the new daemon, once that daemon forwards. */
   restart(): Promise<number>;
-  /** Turns to the supervisor at `supervisor`, which is for the config `file`, having lost its own. */
+  /** Connects an orphaned daemon to the new supervisor at `supervisor`, which runs for `file`. */
   adopt(supervisor: string, file: string): void;
 }
 
@@ -54,7 +56,7 @@ const UNSUPERVISED =
   'the daemon has no supervisor to hold its sockets; stop it and start "itr-agent supervise -c FILE", ' +
   'or run "systemctl restart itr-agent" if it is a service';
 
-/** The daemon, as far as these requests go. */
+/** What the commands need of the daemon. */
 export interface Commanded {
   readonly agent: Agent;
   readonly supervision: Supervised | undefined;
@@ -62,7 +64,7 @@ export interface Commanded {
   drain(on: boolean): void;
 }
 
-/** The rows that tell the result. Throws a `TextError` at an unknown request, or a `Refusal`. */
+/** Returns the rows of the outcome. Throws a `TextError` for an unknown command, or a `Refusal`. */
 export function runCommand(
   daemon: Commanded,
   { command, argument }: ControlRequest,

@@ -39,7 +39,7 @@ export class Refusal extends Error {
 export abstract class LiveAnswer {
   #onClose: (() => void)[] | undefined = [];
 
-  /** The oldest of the rows that wait. */
+  /** Removes and returns the oldest waiting rows. */
   abstract take(limit: number): unknown[];
 
   get open(): boolean {
@@ -93,7 +93,7 @@ export function folderProblem(socket: string): string | undefined {
     : undefined;
 }
 
-/** The socket of such a daemon when another one holds the default. */
+/** The socket of a daemon whose config names none, when another daemon has the default. */
 export function socketBeside(rloc: string): string {
   return defaultSocket().replace(/\.sock$/, `-${rloc}.sock`);
 }

@@ -27,7 +27,7 @@ export interface CacheRow extends RecordRow {
   readonly expires_in: number;
   readonly stale: boolean;
   readonly standing: Standing;
-  /** Why it has that standing: a name from `State`. */
+  /** The entry's exact state, from which `standing` follows. */
   readonly state: string;
   readonly origin: string;
   readonly source: string | null;
@@ -35,9 +35,9 @@ export interface CacheRow extends RecordRow {
   readonly uses: number;
 }
 
-/** What has left by an entry of the map-cache. */
+/** The packets that an entry of the map-cache has forwarded. */
 export interface EntryTraffic extends Amount {
-  /** So many more bytes may have gone uncounted. With 0, both counts are exact. */
+  /** Up to this many more bytes may have gone uncounted. With 0, both counts are exact. */
   readonly uncounted_bytes: number;
 }
 
@@ -50,7 +50,7 @@ export type CacheDetail =
     readonly forwarding: {
       readonly action: string;
       readonly to: string[];
-      /** Why it does not go to a locator, where the mapping has some for others. */
+      /** Why the packet goes to no locator, although the mapping has some. */
       readonly reason?: string;
     };
   };
@@ -64,7 +64,7 @@ export interface PeerRow {
   readonly last_seen: number | null;
   readonly rtt_ms: number | null;
   readonly redirected: number;
-  /** Redirects, and what it has given this agent to pass on. */
+  /** Packets redirected to the peer, and packets that the peer has redirected to this agent. */
   readonly sent: Amount;
   readonly received: Amount;
   readonly copy: string | null;
@@ -78,9 +78,11 @@ export interface RegistrationRow extends RecordRow {
   readonly state: string;
   readonly transport: "udp" | "tcp" | null;
   readonly reason: string | null;
-  /** At a Map-Server: it is part of the answer, and not displaced by another ETR's. */
+  /**
+   * At a Map-Server: the registration is part of the answer, and not displaced by another ETR's.
+   */
   readonly in_use?: boolean;
-  /** At a Map-Server: `peer` is the sibling that it was copied from. */
+  /** At a Map-Server: the registration was copied from a sibling, which `peer` then names. */
   readonly copied?: boolean;
   readonly site?: string;
   readonly xtr_id?: string;
@@ -112,7 +114,7 @@ export function seconds(milliseconds: number): number {
   return Math.round(milliseconds) / 1000;
 }
 
-/** The seconds since `time`, or null if it has not happened. */
+/** The seconds since `time`, or null for an event that has not happened. */
 export function since(now: number, time: number | undefined): number | null {
   return time === undefined || time === -Infinity ? null : seconds(now - time);
 }
@@ -123,7 +125,7 @@ export interface RestartRow {
   readonly mappings: number;
 }
 
-/** What has come to a drained agent. */
+/** One source of the traffic that still reaches a drained agent. */
 export interface SourceRow {
   readonly kind: Arriving;
   /** Null for the site. */
@@ -154,12 +156,12 @@ export interface LocatorRow {
   readonly priority: number;
   readonly weight: number;
   readonly reachable: boolean;
-  /** Its LCAF types, outermost first. */
+  /** The locator's LCAF types, outermost first. */
   readonly forms?: readonly string[];
   readonly name?: string;
   readonly route?: RouteKind;
   readonly hops?: HopRow[];
-  /** The form, if it cannot be served. */
+  /** The LCAF type that this agent cannot forward to, if there is one. */
   readonly unusable?: string;
   /** The AFI, and the bytes after it in hex. */
   readonly encoded?: string;

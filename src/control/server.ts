@@ -22,11 +22,11 @@ import {
 /** May throw a `TextError` or a `Refusal`. */
 export type Answerer = (request: ControlRequest) => Answer;
 
-/** Before the path, in the name under which a supervisor holds the socket. */
+/** The supervisor's store has the socket under this prefix and the path. */
 export const STORE_PREFIX = "control ";
 
 const MAX_REQUEST = 4096;
-/** Rows in one line, and in one step towards it. */
+/** Rows in one line of the answer, and rows made between two checks for waiting packets. */
 const BATCH = 256;
 const STEP = 16;
 /** A client whose answer takes long gets an empty batch this often. */
@@ -40,7 +40,7 @@ export class ControlServer {
   readonly #live = new Set<LiveAnswer>();
   #limiter: ConnectionLimiter | undefined;
 
-  /** A number is a descriptor that a supervisor holds. */
+  /** A `listener` that is a number is a descriptor from the supervisor's store. */
   constructor(path: string, listener: Deno.UnixListener | number) {
     this.path = path;
     this.#listener = listener;
@@ -49,7 +49,7 @@ export class ControlServer {
     }
   }
 
-  /** Serves until `close` or `leave`. Only a held socket needs the poller of `context`. */
+  /** Serves until `close` or `leave`. Only a stored socket needs the poller of `context`. */
   serve(answer: Answerer, context: ChannelContext, onError: (error: unknown) => void): void {
     this.#limiter ??= new ConnectionLimiter(storedListener(this.#listener as number, context));
     this.#limiter.serve(async (client, asked) => {
@@ -59,7 +59,7 @@ export class ControlServer {
     });
   }
 
-  /** Leaves new clients to a successor, and gives the others a moment. */
+  /** Leaves new clients to a successor, and gives the connected ones a moment to finish. */
   async leave(): Promise<void> {
     this.#endLiveAnswers();
     await this.#limiter?.leave();
@@ -74,12 +74,12 @@ export class ControlServer {
     for (const each of this.#live) each.close();
   }
 
-  /** Closing removes the file only of a socket that no supervisor holds. */
+  /** Removes a stored socket's file. Deno removes the file of any other as it closes the socket. */
   unlink(): void {
     if (typeof this.#listener === "number") libc.unlink(cString(this.path));
   }
 
-  /** Removes the file of a predecessor's socket, if that had another path. */
+  /** Removes the predecessor's socket file, if a restart has changed the path. */
   discardOthers({ unclaimed }: Descriptors): void {
     for (const name of unclaimed.filter((each) => each.startsWith(STORE_PREFIX))) {
       libc.unlink(cString(name.slice(STORE_PREFIX.length)));
@@ -135,7 +135,7 @@ function* nextRows(source: Iterator<unknown>): Generator<void, unknown[]> {
   return rows;
 }
 
-/** One batch is under way at a time. A client that has gone is noticed by the next sign of life. */
+/** Writes one batch at a time. The next keep-alive finds out if the client has gone. */
 async function pump(client: Connection, live: LiveAnswer): Promise<void> {
   for (let sentAt = -Infinity; live.open; await sleep(LIVE_TICK)) {
     const rows = live.take(BATCH);

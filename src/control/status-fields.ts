@@ -33,7 +33,7 @@ export interface AgentStatus {
     }[];
   };
   readonly peers: Record<PeerState, number>;
-  /** Some of those that are unreachable, or static and down. */
+  /** Up to 16 of the peers that are unreachable, or static and down. */
   readonly failing_peers: {
     readonly address: string;
     readonly state: PeerState;
@@ -59,20 +59,20 @@ export interface AgentStatus {
     readonly addresses: string[];
     readonly last_seen: number | null;
     readonly refill: boolean;
-    /** Those that have asked or sent, since this process started, or whose use is known. */
+    /** The xTRs that have asked or sent since this process started, or whose past use is known. */
     readonly routers: {
       readonly address: string;
       readonly requests: number;
       readonly packets: number;
-      /** The mappings that it would be refilled with. */
+      /** The mappings that the xTR would be refilled with. */
       readonly used: number;
-      /** Those that are asked for again and again, since no resolver announces their changes. */
+      /** The refilled mappings that are polled, since no resolver announces their changes. */
       readonly polled: number;
       readonly last_refill: number | null;
     }[];
   } | null;
   readonly locators_down: string[];
-  /** Those of `locators_down` that are Proxy-ETRs. */
+  /** The Proxy-ETRs among `locators_down`. */
   readonly proxy_etrs_down: { readonly address: string; readonly ever_answered: boolean }[];
   /**
    * Locators in use that answer RLOC-probes, with the largest outer packet that reaches their data
@@ -89,9 +89,9 @@ export interface AgentStatus {
     /** Prefixes whose Map-Registers go unanswered, and the likely causes. */
     readonly unconfirmed: number;
     readonly problem: string | null;
-    /** Its answer to a registration is awaited. */
+    /** A registration awaits the Map-Server's answer. */
     readonly pending: boolean;
-    /** Why the sessions that it offers keep failing. */
+    /** Why the sessions that the Map-Server offers keep failing. */
     readonly session_problem: string | null;
     readonly membership: {
       readonly instance: number;
@@ -110,18 +110,18 @@ export interface AgentStatus {
   } | null;
   /** Null without `[server]`. */
   readonly server_faults: {
-    /** The latest of what ETRs still ask for in vain. */
+    /** The latest refusal of a registration that an ETR still repeats. */
     readonly refusing: {
       readonly count: number;
       readonly eid: string;
       readonly from: string;
       readonly reason: string;
-      /** Its nonce did not increase. */
+      /** The Map-Register's nonce did not increase. */
       readonly replayed: boolean;
     } | null;
     /** The names of sites that have nothing registered, and are asked for. */
     readonly vacant_sites: string[];
-    /** Since a subscription was declined for lack of room. */
+    /** The time since a subscription was declined for lack of room. */
     readonly last_crowded: number | null;
     readonly lost_siblings: { readonly address: string; readonly problem: string }[];
   } | null;
@@ -138,11 +138,11 @@ export interface AgentStatus {
 }
 
 export interface SupervisorStatus {
-  /** Null if it has gone. */
+  /** Null if the supervisor has gone. */
   readonly pid: number | null;
   /** The process that would take over now with all the state, if there is one. */
   readonly spare: number | null;
-  /** Daemons that it has lost. */
+  /** The daemons that have crashed under this supervisor. */
   readonly crashes: number;
   /** Why there is no spare, unless one is only starting. */
   readonly problem: string | null;
@@ -150,11 +150,11 @@ export interface SupervisorStatus {
   readonly restart_problem: string | null;
 }
 
-/** A count that keeps growing. */
+/** A counter of drops or evictions that keeps growing. */
 export interface SteadyLoss {
   /** A reason for drops, or "evicted" for the map-cache's entries. */
   readonly reason: DropReason | "evicted";
-  /** A sender or a destination that it has hit, where that is known. */
+  /** One affected sender or destination, if one is known. */
   readonly example: string | null;
 }
 
@@ -170,14 +170,14 @@ export interface UnderlayStatus {
   /** Some of the destinations whose path takes less than its first link. */
   readonly path_mtus: { readonly address: string; readonly mtu: number }[];
   readonly steady_losses: SteadyLoss[];
-  /** When another agent was last heard through the multicast group. */
+  /** The time since another agent was heard through the multicast group. */
   readonly multicast_last_seen: number | null;
   readonly service_addresses: { readonly address: string; readonly present: boolean }[];
 }
 
 export type StateFileCode = Extract<Code, `state_file_${string}`>;
 
-/** What only the process around an agent knows. */
+/** The agent's status, with what only the process around the agent knows. */
 export interface Facts extends AgentStatus, UnderlayStatus {
   readonly version: string;
   /** `API_VERSION` of protocol.ts. */

@@ -9,7 +9,7 @@ import type { AgentStatus } from "./status-fields.ts";
 
 export type * from "./status-fields.ts";
 
-/** One session may fail for a Map-Server that has only just restarted. */
+/** Failed sessions in a row that count as a problem. One may fail as a Map-Server restarts. */
 const FRUITLESS_SESSIONS = 2;
 
 export function statusOf(agent: Agent): AgentStatus {

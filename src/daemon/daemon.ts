@@ -1,4 +1,17 @@
-/** An agent in a process: opens what its config names, starts, and stops or hands over. */
+/**
+ * An agent in a process: opens what the config names, starts, and stops or hands over.
+ *
+ * The `Agent` is protocol code without IO. This folder gives it a real `Host`: `underlay.ts` has
+ * the sockets, `router/` the TUN devices and the kernel's routes, and `snapshot-store.ts` the state
+ * files. `control/` and `web/` let people ask it.
+ *
+ * The host changes under a running daemon, so watchers read it again and again: `host/` the uplinks
+ * and the firewall, and `process/` names, descriptors and the clock. A watcher repairs what it can,
+ * and reports the rest to `health.ts`, which decides on readiness.
+ *
+ * A daemon's life is `open`, `start`, and then `stop` or `leave`. Under a supervisor, a spare is
+ * opened long before it starts, and must not disturb the active daemon until then.
+ */
 
 import { Agent } from "../agent/agent.ts";
 import type { StateTransfer } from "../agent/state-transfer.ts";
@@ -42,7 +55,7 @@ export class Daemon implements ControlledDaemon {
   readonly health: Health;
   readonly reloader: Reloader;
   running: RunningConfig;
-  /** Present if a supervisor has started it. */
+  /** Present if a supervisor has started this daemon. */
   supervision: Supervision | undefined;
 
   readonly #stats = new Stats();
@@ -69,8 +82,9 @@ export class Daemon implements ControlledDaemon {
   }
 
   /**
-   * Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. With `store`, it disturbs
-   * no daemon that runs on those, and reads nothing before `start`. Without, call that at once.
+   * Throws a `ConfigError` or a `SystemError`, and then leaves nothing open. With the supervisor's
+   * `store` of descriptors, the active daemon is not disturbed, and nothing is read before `start`.
+   * Without a store, call `start` at once.
    */
   static async open(
     file: string,
@@ -88,7 +102,7 @@ export class Daemon implements ControlledDaemon {
     return daemon;
   }
 
-  /** Throws a `SystemError`, or else calls `onSuccess` before it logs its start. */
+  /** Throws a `SystemError`, or else calls `onSuccess` before it logs the start. */
   start(transfer?: StateTransfer, checkpoint?: DaemonCheckpoint, onSuccess?: () => void): void {
     const { config } = this.running;
     const agent = this.#agent;
@@ -130,7 +144,7 @@ export class Daemon implements ControlledDaemon {
     );
   }
 
-  /** Leaves all that arrives to a successor. */
+  /** Stops reading the sockets, so that a successor gets all that arrives. */
   pause(): void {
     this.batched.poller.pause(true);
   }
@@ -164,8 +178,8 @@ export class Daemon implements ControlledDaemon {
   }
 
   /**
-   * `running` must have the present values of the keys that need a restart. It is in force on return,
-   * but a large registry is brought in line between packets.
+   * Puts a config in force. It must have the present values of the keys that need a restart. The
+   * promise resolves once a large registry has been brought in line, between packets.
    */
   apply(running: RunningConfig): Promise<void> {
     const { config } = running;
@@ -186,7 +200,7 @@ export class Daemon implements ControlledDaemon {
     this.#housekeeping.review();
   }
 
-  /** Counts and logs a fault of our own, after which the daemon goes on. */
+  /** Counts and logs a bug of the agent, after which the daemon goes on. */
   reportFault(error: unknown): void {
     this.#stats.drops.internal_error++;
     this.log.fault(error);
@@ -272,7 +286,7 @@ export class Daemon implements ControlledDaemon {
     this.supervision?.remember();
   }
 
-  /** From the network on, nothing waits: what arrives first must find the agent started. */
+  /** Nothing is awaited once the sockets are open: the first packet must find the agent started. */
   async #open(store?: Descriptors): Promise<void> {
     const { config } = this.running;
     const { clock, log, health } = this;
@@ -285,7 +299,7 @@ export class Daemon implements ControlledDaemon {
     );
     this.#metrics = config.metrics &&
       new (await import("./web/server.ts")).MetricsServer(config.metrics.listen, store);
-    // What a spare's roles say has been said by the daemon that it follows.
+    // A spare's roles log nothing, since the active daemon has logged the same.
     const write: Log["write"] = (...entry) => this.#startedAt === undefined || log.write(...entry);
     const parts = { clock, stats: this.#stats, log: write, receiver: this.#receiver, health };
     const underlay = this.#underlay = await Underlay.open(config, settings, parts, store);
@@ -300,7 +314,8 @@ export class Daemon implements ControlledDaemon {
     const { planned, whole } = transfer;
     transfer.start();
     this.#control!.discardOthers(this.batched.descriptors);
-    // On a narrower address it would take the clients, until the last process before us has ended.
+    // An old metrics listener on a narrower address would take the clients for as long as an
+    // earlier process has it open.
     retire(this.batched.descriptors, "metrics ");
     this.batched.descriptors.discard();
     const how = planned

@@ -13,7 +13,7 @@ import { printable } from "../wire/text.ts";
 const CATEGORY = "itr-agent";
 const RATE = { perSecond: 1, burst: 30 };
 
-/** With the events that only a process has, and no role. */
+/** The roles' events, and those that only a process has. */
 const LEVELS = {
   ...EVENTS,
   log_dropped: "warning",
@@ -67,7 +67,7 @@ export class Log {
     getLogger(CATEGORY)[LEVELS[event]]("{text}", properties);
   };
 
-  /** A fault of our own. */
+  /** Logs a bug of the agent, with its stack. */
   fault(error: unknown): void {
     const text = error instanceof Error ? error.stack ?? error.message : `${error}`;
     this.write("internal_error", `internal error: ${text.replace(/\n\s*/g, " | ")}`);
@@ -80,7 +80,7 @@ export class Log {
     return lines;
   }
 
-  /** Lines that another process has logged. */
+  /** Passes on lines that another process has logged. */
   pass(lines: string): void {
     if (lines !== "") standardError.write(lines.trimEnd());
   }

@@ -14,7 +14,7 @@ type Reading = number | boolean | null | undefined | Sample[];
 const byKey = (label: string, values: Record<string, number>): Sample[] =>
   Object.entries(values).map(([key, value]) => [{ [label]: key }, value]);
 
-/** The addresses that have a label, and the rest together. */
+/** The traffic of the addresses that have a label, and of the rest together. */
 type Traffic = Record<"peer" | "locator", Tally[]>;
 
 type Metric = [help: string, read: (status: Status, traffic: Traffic) => Reading];
@@ -28,7 +28,9 @@ function trafficMetric(end: keyof Traffic, unit: "packets" | "bytes"): Metric {
   return [`Inner ${unit} tunnelled to and from a ${end}`, (_, all) => all[end].flatMap(samples)];
 }
 
-/** Names that end in `_total` are counters. Labels hold only our own words and formatted addresses. */
+/**
+ * Names that end in `_total` are counters. Labels hold only fixed words and formatted addresses.
+ */
 const METRICS: Record<string, Metric> = {
   info: ["The version and the kind of sockets", ({ version, io }) => [[{ version, io }, 1]]],
   ready: ["Whether the agent is ready", (s) => s.ready],

@@ -3,8 +3,8 @@
 import { resolve } from "node:path";
 
 /**
- * The words before the command's name. The launcher is run anew, so that an upgrade is found behind
- * it. Without one, Deno gets the arguments by which it has found its packages this time.
+ * The words before the command's name. The launcher is run anew, so that an upgrade is found.
+ * Without a launcher, Deno gets the arguments that this process was started with.
  */
 export function ownCommand(): string[] {
   const launcher = Deno.env.get("ITR_AGENT_LAUNCHER");

@@ -13,7 +13,7 @@ export function dropPermissions({ state_dir }: Config): void {
   for (const name of NAMES) if (!kept.includes(name)) Deno.permissions.revokeSync({ name });
 }
 
-/** Those that the process holds without a limit to certain paths or hosts. */
+/** The permissions that the process has without a limit to certain paths or hosts. */
 export function grantedPermissions(): string[] {
   return NAMES.filter((name) => Deno.permissions.querySync({ name }).state === "granted");
 }

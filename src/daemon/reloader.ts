@@ -1,4 +1,4 @@
-/** Applies the config file to a daemon that runs, and says what has come of it. */
+/** Applies the config file to a running daemon, and reports the outcome. */
 
 import { resolve } from "node:path";
 import { comparing, describeChange } from "../config/changes.ts";
@@ -16,7 +16,7 @@ import type { NameService } from "./process/name-service.ts";
 import type { RunningConfig } from "./running-config.ts";
 import type { Supervision } from "./supervision.ts";
 
-/** The daemon, as far as this goes. */
+/** What a reload needs of the daemon. */
 interface ReloadedDaemon {
   readonly file: string;
   readonly clock: Clock;
@@ -31,10 +31,10 @@ interface ReloadedDaemon {
   reportFault(error: unknown): void;
 }
 
-/** Runs a reload when its turn has come, and tells those who watch over the process. */
+/** Runs a reload when its turn has come, and tells the supervisor or the service manager. */
 export type Frame = <T>(task: () => Promise<T>, byCommand: boolean) => Promise<T>;
 
-/** Orders that wait for their turn. Further clients are told to ask again. */
+/** Commands that may wait for their turn. Further clients are told to ask again. */
 const MAX_QUEUED = 16;
 
 export class Reloader implements Reloading {
@@ -82,7 +82,7 @@ export class Reloader implements Reloading {
     return warnings;
   }
 
-  /** If the file is bad, nothing changes. Throws a `Refusal`, which it has logged. */
+  /** If the file is bad, nothing changes, and a `Refusal` is logged and thrown. */
   async #reload(): Promise<ReloadRow> {
     const daemon = this.#daemon;
     const { written } = daemon.running;

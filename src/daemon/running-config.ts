@@ -1,6 +1,7 @@
 /**
- * The config that a daemon runs on, and the files and names that it came from. A spare is given
- * those, so a crash applies no edit, and no half-written file keeps a daemon from coming back.
+ * The config that a daemon runs on, with the bytes of its files and the addresses of its names. A
+ * spare is given those sources, so a crash applies no edit, and no half-written file keeps a daemon
+ * from coming back.
  */
 
 import { problemsOf } from "../config/checks.ts";
@@ -34,14 +35,18 @@ const MAX_SOURCES = 360 << 20;
 const PIECE = 3 << 15;
 
 export class RunningConfig {
-  /** With its host names. */
+  /** The config as written, with its host names. */
   readonly written: Config;
-  /** With addresses in their place, or stand-ins. Its settings come from `settingsInUse`. */
+  /**
+   * The config with an address or a placeholder for each name. `settingsInUse` gives its settings.
+   */
   readonly config: Config;
   readonly addresses: Addresses;
   /** The keys whose changes are not in force. */
   readonly restartNeeded: string[];
-  /** Those of the start, and of the last reload if there was one. Only a held daemon keeps them. */
+  /**
+   * The sources of the start, and of the last reload if any. Only a supervised daemon keeps them.
+   */
   readonly #sources: readonly Sources[];
   #problems: Problem[] | undefined;
 
@@ -73,7 +78,9 @@ export class RunningConfig {
     return new RunningConfig(written, [], [{ file, files, names: {} }]);
   }
 
-  /** From what `text` gave. A spare that has a config `already` need not read that of the start. */
+  /**
+   * Rebuilds a config from its `text`. A spare that has one `already` need not parse the start's.
+   */
   static replay(text: string, already?: RunningConfig): RunningConfig {
     const all = (JSON.parse(text) as Sources<string>[]).map(({ file, files, names }): Sources => {
       const entries = Object.entries(files).map((
@@ -89,7 +96,7 @@ export class RunningConfig {
     return new RunningConfig(config, restartNeeded, all, addressesFrom(config, knownIn(all)));
   }
 
-  /** The addresses of the names in what `text` gave. */
+  /** The addresses of the names in a config's `text`. */
   static knownIn(text: string): Known {
     return knownIn(JSON.parse(text));
   }
@@ -109,12 +116,12 @@ export class RunningConfig {
     );
   }
 
-  /** It holds keys in the clear. */
+  /** The sources as JSON. The text holds keys in the clear. */
   get text(): string {
     return [...this.pieces()].join("");
   }
 
-  /** `text`, which is the sources as JSON. */
+  /** `text` in pieces, for a caller that must not block. */
   *pieces(): Generator<string, void> {
     yield "[";
     for (const [index, { file, files, names }] of this.#sources.entries()) {
@@ -131,7 +138,7 @@ export class RunningConfig {
     yield "]";
   }
 
-  /** The same files with other addresses, or this if they are the same. */
+  /** The same config with other addresses. Returns `this` if no address differs. */
   at(addresses: Addresses): RunningConfig {
     if (addresses.size === this.addresses.size && this.moves(addresses).length === 0) return this;
     const { known } = new RunningConfig(this.written, [], [], addresses);
@@ -139,7 +146,7 @@ export class RunningConfig {
     return new RunningConfig(this.written, this.restartNeeded, sources, addresses);
   }
 
-  /** The names that `addresses` gives an address that they do not have here. */
+  /** The names whose address in `addresses` differs from the one in this config. */
   moves(addresses: Addresses): string[] {
     return [...addresses.keys()].filter((name) =>
       !this.addresses.get(name)?.equals(addresses.get(name)!)

@@ -1,7 +1,7 @@
 /**
- * Keeps one table in a file in `state_dir`. Whatever fails here only gives a warning.
+ * Keeps one table in a file in `state_dir`. A failure here only gives a warning.
  *
- * A file with bad content is set aside. A file that the system will not let us read may be sound, so
+ * A file with bad content is set aside. A file that the system refuses to read may be sound, so
  * nothing is saved over it, and it is loaded as soon as it can be read.
  */
 
@@ -22,7 +22,7 @@ import { isMissingFile, readPlainFile, replaceFile, unreadProblem } from "./proc
 import type { WallClock } from "./process/wall-clock.ts";
 
 const CHECK_INTERVAL = 250;
-/** Bytes a millisecond, on average. Going by a save's time would let a busy host put the next off. */
+/** Bytes saved a millisecond, on average. Pacing by a save's duration would starve a busy host. */
 const SAVE_RATE = 5000;
 /** A snapshot may be dated this far ahead, since clocks are corrected in small steps. */
 const CLOCK_TOLERANCE = 2000;
@@ -30,7 +30,7 @@ const CLOCK_TOLERANCE = 2000;
 const RELOAD_WINDOW = 3_600_000;
 /** A save that has failed is tried again after this long at most. */
 const RETRY = 5000;
-/** Between two tries to load a file that could not be read. */
+/** The time between two tries to load a file that could not be read. */
 const LOAD_RETRY = 1000;
 const WRITE_SIZE = 256 << 10;
 
@@ -39,7 +39,7 @@ export class SnapshotStore {
   readonly path: string;
   /** The least time between two saves. */
   interval: number;
-  /** On the host's clock. */
+  /** When the last save ended, on the host's clock. */
   savedAt: number | undefined;
   /** Resolves once the file is in the table. */
   loaded: Promise<void> = Promise.resolve();
@@ -61,7 +61,7 @@ export class SnapshotStore {
   #last = { startedAt: -Infinity, size: 0 };
   /** The steps of the wall clock that have been dealt with. */
   #steps = 0;
-  /** A file of an earlier boot, with the age that a clock which may yet be set has given it. */
+  /** A file from an earlier boot, and its age by a wall clock that may not have been set yet. */
   #uncertainAge: { snapshot: Snapshot; age: number; until: number } | undefined;
 
   constructor(host: Host, wallClock: WallClock, file: StateFile, folder: string, interval: number) {
@@ -122,7 +122,7 @@ export class SnapshotStore {
     if (this.#takeClockStep() && this.#uncertainAge) {
       const { snapshot, age } = this.#uncertainAge;
       const better = Date.now() - snapshot.savedAt;
-      // Its entries are unconfirmed, so those that a wrong age has spared do no harm.
+      // The file's entries are unconfirmed, so any that a wrong age has spared do no harm.
       if (better >= -CLOCK_TOLERANCE && better < age) return this.#load(snapshot);
     }
     const { startedAt, size } = this.#last;
@@ -134,7 +134,10 @@ export class SnapshotStore {
     return now >= startedAt + Math.max(wanted, size / SAVE_RATE) ? this.#save() : Promise.resolve();
   }
 
-  /** After a step of the wall clock, what was saved has the wrong date, changed or not. */
+  /**
+   * After a step of the wall clock the file has a wrong date, so it is saved again even if
+   * unchanged.
+   */
   #takeClockStep(): boolean {
     const wallClock = this.#wallClock;
     wallClock.review();
@@ -253,7 +256,7 @@ export class SnapshotStore {
     }
   }
 
-  /** Returns what `WallClock.date` wants called. */
+  /** Returns the function to call once the file is in place. */
   async #write(file: Deno.FsFile): Promise<() => Promise<void>> {
     const [time, saved] = this.#wallClock.date(this.file.name);
     const pieces = this.file.encode(time);

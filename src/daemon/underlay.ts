@@ -34,7 +34,7 @@ export class Underlay {
   readonly network: Network;
   readonly host: Host;
   readonly plane: DataPlane;
-  /** Only with the batched sockets. Its first listener brings `host` up to date. */
+  /** Only with the batched sockets. The watch's first listener brings `host` up to date. */
   readonly watch: KernelWatch | undefined;
   readonly #receiver: AgentReceiver;
   readonly #uplinks: UplinkWatch;
@@ -53,7 +53,7 @@ export class Underlay {
       this.watch = new KernelWatch(network.poller, clock);
     }
     const review = (): void => this.#uplinks.review();
-    // The watch rests between its rounds, and an RLOC's return should not wait for that twice.
+    // The watch rests between its rounds, and an RLOC's return should not wait for that rest twice.
     const poke = (): void => {
       if (!(network instanceof BatchedNetwork && network.poller.paused)) review();
       this.watch?.poke();
@@ -64,7 +64,7 @@ export class Underlay {
     this.#firewall = new FirewallWatch(clock, config, settings, health);
   }
 
-  /** Throws a `SystemError`. With `store`, it reads nothing before `start`. */
+  /** Throws a `SystemError`. With a `store`, no socket is read before `start`. */
   static async open(
     config: Config,
     settings: Settings,
@@ -85,7 +85,10 @@ export class Underlay {
     return new Underlay(config, settings, parts, network);
   }
 
-  /** Reads for `agent`, which starts in the same turn of the event loop. Throws a `SystemError`. */
+  /**
+   * Begins to read for `agent`, which must start in this turn of the event loop. Throws a
+   * `SystemError`.
+   */
   start(agent: Agent): void {
     this.watch?.start();
     if (this.network instanceof BatchedNetwork) this.network.start();
@@ -95,7 +98,7 @@ export class Underlay {
     this.#losses = new LossWatch(agent, this.#receiver);
   }
 
-  /** After a reload. */
+  /** Call it after a reload. */
   apply(settings: Settings): void {
     nowOrNextRound(() => this.#uplinks.configure(settings));
     this.#firewall.settings = settings;

@@ -84,7 +84,7 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
   progress.end(listing.size);
 }
 
-/** On standard error, unless the rows themselves scroll by on the terminal. */
+/** Shows progress on standard error, unless the rows themselves scroll by on the terminal. */
 class Progress {
   readonly #startedAt = performance.now();
   #shownAt = this.#startedAt;

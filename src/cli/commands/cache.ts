@@ -25,7 +25,7 @@ const ACTIONS: Record<string, string> = {
   "drop": "is dropped",
 };
 
-/** By the state of an entry. */
+/** Explains the standing of an entry, by its exact state. */
 const REASONS: Record<string, string> = {
   followed: "its Map-Server streams every change",
   unconfirmed: "the mapping system is asked while it is in use",

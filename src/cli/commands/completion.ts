@@ -4,7 +4,7 @@ import type { Argument, Command, Option } from "commander";
 
 export const SHELLS = ["bash", "zsh", "fish"] as const;
 
-/** Every command, each before those that it has below it. */
+/** All commands below a command, each parent before its subcommands. */
 export function commandsBelow({ commands }: Command): Command[] {
   return commands.flatMap((command) => [command, ...commandsBelow(command)]);
 }
@@ -24,7 +24,7 @@ function choicesOf(command: Command): string[] {
   return [...new Set(choices)];
 }
 
-/** With those of the commands below it, which a shell does not tell apart from its own. */
+/** The options of a command and of its subcommands, which the shells do not tell apart. */
 function optionsOf(command: Command): Option[] {
   const options = [command, ...commandsBelow(command)].flatMap((each) => each.options);
   return [...new Map(options.map((option) => [option.long, option])).values()];
@@ -78,7 +78,7 @@ complete -F _itr_agent itr-agent
 `;
 }
 
-/** It works both when it is sourced, and as a file that zsh finds on its `fpath`. */
+/** The script works both when sourced, and as a file that zsh finds on its `fpath`. */
 function zsh(program: Command): string {
   const quoted = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
   const among = (words: readonly string[] = []): string =>

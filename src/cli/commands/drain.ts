@@ -1,9 +1,10 @@
-/** `drain`: has traffic leave the agent, and waits for that. */
+/** `drain`: moves traffic away from the agent, and waits until it has left. */
 
 import { queryAll } from "../../control/client.ts";
 import type { DrainRow, SourceRow } from "../../control/rows.ts";
+import { count } from "../../host/counts.ts";
 import { sleep } from "../../io/real-clock.ts";
-import { ago, count } from "../format.ts";
+import { ago } from "../format.ts";
 import { complain, Exit, Failure, print, printJson } from "../output.ts";
 import { type QueryOptions, socketOf } from "../query-options.ts";
 import { type Column, tableText } from "../table.ts";
@@ -13,7 +14,7 @@ const QUIET = 2;
 const DEFAULT_TIMEOUT = 15_000;
 const POLL_INTERVAL = 100;
 
-/** What each kind of traffic is, and what moves it. */
+/** A description of each kind of traffic, and how to move that traffic away. */
 const KINDS: Record<SourceRow["kind"], [what: string, remedy: string]> = {
   inbound: [
     "packets for the site",
@@ -46,7 +47,7 @@ export async function drain(
   const recent = ({ sources }: DrainRow): SourceRow[] =>
     sources.filter(({ last_seen }) => last_seen < QUIET);
   let row = await ask("on");
-  // Only the time since the drain began has been watched.
+  // Traffic is counted only from the start of the drain, so at least `QUIET` must pass.
   while (
     row.since !== null &&
     (recent(row).length > 0 ? performance.now() < deadline : row.since < QUIET)

@@ -20,7 +20,7 @@ export const PEER_COLUMNS: readonly Column<PeerRow>[] = [
   ["REDIRECTED", ({ redirected }) => count(redirected)],
 ];
 
-/** They come after REDIRECTED, whose bytes are the first. */
+/** These columns follow REDIRECTED, so the first BYTES is that of the redirected packets. */
 const TRAFFIC_COLUMNS: readonly Column<PeerRow>[] = [
   ["BYTES", ({ sent }) => size(sent.bytes)],
   ["RECEIVED", ({ received }) => count(received.packets)],

@@ -1,4 +1,4 @@
-/** `reload`: has the daemon apply its config file, and reports what has come of it. */
+/** `reload`: has the daemon apply its config file, and reports the outcome. */
 
 import { describeChange } from "../../config/changes.ts";
 import { shellWord } from "../../config/text.ts";
@@ -10,14 +10,14 @@ import { socketOfDaemon } from "../daemon-of-file.ts";
 import { complain, Failure, print, printJson } from "../output.ts";
 import type { QueryOptions } from "../query-options.ts";
 
-/** The daemon says nothing while it parses, and a million static mappings take 20 s. */
+/** The daemon may be silent while it parses, and a million static mappings take 20 s. */
 export const LONGEST_RELOAD = 300_000;
 
-/** A restart that is under way ends or fails within this. */
+/** A restart that is under way ends or fails within this time. */
 const LONGEST_RESTART = 180_000;
 const POLL_INTERVAL = 100;
 
-/** The daemon that hands over may cut a request short, or take its socket along. */
+/** Failed requests to allow: a daemon that hands over may cut one short, or move its socket. */
 const MAX_MISSES = 10;
 
 export async function reload(options: QueryOptions): Promise<void> {
@@ -44,13 +44,15 @@ export async function reload(options: QueryOptions): Promise<void> {
   );
 }
 
-/** During a restart the daemon puts the order off, and it is for whichever is active after that. */
+/**
+ * During a restart the daemon answers with no row. The request is then repeated for its successor.
+ */
 async function requestReload(options: QueryOptions): Promise<ReloadRow> {
   const deadline = performance.now() + LONGEST_RESTART;
   for (let missesLeft = 0; performance.now() < deadline; await sleep(POLL_INTERVAL)) {
     try {
       const socket = await socketOfDaemon(options);
-      // One that hangs is found out here, and not after the long wait.
+      // This request finds a hung daemon quickly, and not after `LONGEST_RELOAD`.
       await queryAll(socket, "file");
       const batches = query<ReloadRow>(socket, { command: "reload" }, LONGEST_RELOAD);
       const [row] = (await Array.fromAsync(batches)).flat();

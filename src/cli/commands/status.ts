@@ -25,10 +25,10 @@ const LABELS = "map-server".length;
 
 const MAX_LOCATORS = 16;
 
-/** There may be a row of these for each peer or destination, so on a screen they come last. */
+/** These labels may have many rows, so on a screen they come last. */
 const MANY = ["copy", "path", "locator", "wrong key", "refill", "membership", "note"];
 
-/** On a screen, the problems may take this share of the rows, and the counts this one. */
+/** The shares of a screen's rows that the problems, and the counters, may take. */
 const HEALTH_SHARE = 1 / 2;
 const COUNTS_SHARE = 1 / 6;
 
@@ -66,7 +66,7 @@ function otherReleaseRows(status: OtherStatus): Labelled[] {
   return [...healthRows(status), ["note", problemText(otherRelease(status))]];
 }
 
-/** Health first, then the counts, which are what moves, and as much of the rest as fits. */
+/** Health comes first, then the counters, which change most, and as much of the rest as fits. */
 function screen(status: Status | OtherStatus, { columns, rows }: Size): string[] {
   if (!isOfThisRelease(status)) return labelledLines(otherReleaseRows(status), columns);
   const room = Math.ceil(rows * HEALTH_SHARE);

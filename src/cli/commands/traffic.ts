@@ -79,7 +79,7 @@ async function measure(
 }
 
 function growth(row: TrafficRow, before: TrafficRow | undefined): TrafficRow {
-  // A count that has fallen has begun anew.
+  // A count that has fallen was reset meanwhile.
   const less = (now: Amount, then: Amount): Amount =>
     now.packets < then.packets || now.bytes < then.bytes
       ? now
@@ -90,7 +90,7 @@ function growth(row: TrafficRow, before: TrafficRow | undefined): TrafficRow {
     return { ...row, sent: less(row.sent, sent), received: less(row.received, received) };
   }
   const then = before as PrefixTraffic;
-  // Its bound has moved, so it has lost its row meanwhile, and all that it has now is new.
+  // A changed error bound means that the prefix lost its row meanwhile, so its counts are all new.
   if (row.uncounted_bytes !== then.uncounted_bytes) return row;
   return { ...row, ...less(row, then), uncounted_bytes: 0 };
 }

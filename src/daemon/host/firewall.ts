@@ -1,4 +1,7 @@
-/** What the host's firewall must let through, and what of that it is certain to drop. */
+/**
+ * Finds traffic that the agent needs and that the host's firewall is certain to drop. Each
+ * requirement is a set of flows, which are run through the nftables rules without sending a packet.
+ */
 
 import type { Config } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
@@ -20,7 +23,7 @@ import { FAMILIES, KernelView } from "../router/kernel-view.ts";
 import { partsOf, type SitePart } from "../router/site-part.ts";
 import { MAX_PREFIXES } from "../router/site-reach.ts";
 
-/** With more of them than this, a flow stands for any prefix, or any link. */
+/** With more prefixes or links than this, one flow stands for any of them. */
 const MAX_SEPARATE = 4;
 
 /** Each device's flows cost a walk through the rules. */
@@ -35,24 +38,24 @@ const REST_PER_WORK = 20;
 
 const OPENING = [State.new, State.untracked];
 
-/** At least one of its flows must pass. */
+/** A requirement is met if at least one of its flows passes. */
 interface Requirement {
   /** Completes "the firewall drops". */
   readonly what: string;
   readonly flows: readonly Flow[];
 }
 
-/** Of these, only the first that is not met is reported. */
+/** Only the first unmet requirement of such a list is reported. */
 type Requirements = readonly Requirement[];
 
 class FirewallCheck {
   #basis: string | undefined;
   #problems: Problem[] = [];
 
-  /** Reads the rules only if they, or the needs, have changed. Throws a `SystemError`. */
+  /** Reads the rules only if they or the requirements have changed. Throws a `SystemError`. */
   *problems(config: Config, settings: Settings): Steps<Problem[]> {
     const generation = rulesetGeneration();
-    // The first is that of a host that has never had a rule.
+    // Generation 1 is that of a host that has never had a rule.
     if (generation === undefined || generation === 1) return [];
     const requirements = requirementsOf(new KernelView(), config, settings);
     const basis = JSON.stringify([generation, requirements]);
@@ -110,7 +113,7 @@ export class FirewallWatch {
   }
 }
 
-/** In one go. Throws a `SystemError`. */
+/** The whole check at once, for `doctor`. Throws a `SystemError`. */
 export function firewallProblems(config: Config, settings: Settings): Problem[] {
   for (const steps = new FirewallCheck().problems(config, settings);;) {
     const { done, value } = steps.next();
@@ -142,12 +145,12 @@ function requirementsOf(view: KernelView, config: Config, settings: Settings): R
   ]);
 }
 
-/** With too many prefixes, any link may lead there. */
+/** The links to a part of the site. With too many prefixes to check, any link counts. */
 function linksInto(part: SitePart): readonly Link[] {
   return part.prefixes.length > MAX_PREFIXES ? part.links : part.linksTo(part.prefixes);
 }
 
-/** Others may come in by any link but the site's, and to any address of ours. */
+/** Other routers may send over any link but the site's, and to any of the agent's addresses. */
 function portRequirements(
   view: KernelView,
   { tun, peers, server }: Config,
@@ -164,7 +167,7 @@ function portRequirements(
     !link.master && (holdsRloc(link) || !siteLinks.includes(link))
   );
   const where = inbound.length === 1 ? `, on ${inbound[0].name}` : "";
-  // The other roles may do with answers, which count as established.
+  // The other roles only get answers, which a stateful firewall passes as established.
   return [(tun || peers || server) && controlPort, (tun || peers) && dataPort].flatMap((port) => {
     if (!port) return [];
     const flows = separateOrAny(inbound.map(asRulesSeeIt), MAX_SEPARATE ** 2).flatMap((

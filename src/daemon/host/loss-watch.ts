@@ -1,4 +1,7 @@
-/** Tells the losses that go on from those of a moment, such as a restart elsewhere causes. */
+/**
+ * Tells steady drops from a short burst, such as a restart elsewhere causes. It samples the
+ * counters each second. A run is a series of samples in which one counter has grown.
+ */
 
 import type { Agent } from "../../agent/agent.ts";
 import type { SteadyLoss } from "../../control/status-fields.ts";
@@ -7,14 +10,14 @@ import type { AgentReceiver } from "../receiver.ts";
 
 const SAMPLE = 1000;
 
-/** A count that grows in so many samples of a run is steady. */
+/** A counter that has grown in so many samples of a run is a steady loss. */
 const SAMPLES = 4;
 
-/** A run ends after this long without growth; once it is steady, after three of its longest gaps. */
+/** A run ends after this long without growth, and a steady one after three of its longest gaps. */
 const LONGEST_GAP = 15_000;
 const LEAST_QUIET = 5000;
 
-/** The drops that a sender is named for. They take turns to look for one. */
+/** The drops for which a sender is named. The receiver looks for one reason's sender at a time. */
 const BY_SENDER = ["untrusted_source", "not_member"] as const;
 
 type Loss = SteadyLoss["reason"];

@@ -1,4 +1,4 @@
-/** Finds a router that registers its site, but not as the way to it. */
+/** Finds a router that registers its site, but is none of the site's usable locators. */
 
 import type { Config } from "../../config/schema.ts";
 import { isNoLocator } from "../../config/warnings/addresses.ts";
@@ -9,15 +9,15 @@ const NO_LOCATOR = problem(
   "no usable locator of the site is this router's, and no packet comes for the site",
 );
 
-/** For so long, ITRs may still send to a locator that the config had before. */
+/** For this long, ITRs may still send to a locator that the config had before. */
 const OLD_LOCATOR_TIME = 10_000;
 
 const QUIET = 3000;
 
-/** Behind NAT its locator is another address, so packets that keep arriving acquit it. */
+/** Behind NAT the router's locator is another address, so arriving packets clear the problem. */
 export class OwnLocator {
   #config: Config | undefined;
-  /** Undefined while the config names it. */
+  /** Since when the config has lacked the router's own locator. Undefined while it has one. */
   #suspectAt: number | undefined;
   #delivered = 0;
   #deliveredAt = -Infinity;

@@ -38,7 +38,9 @@ const LOSSES: Record<Exclude<RlocState, "up">, (link: string) => [what: string, 
     "settling": () => ["has come back, but is not steady", "if that lasts, find out why it flaps"],
   };
 
-/** `shown` gives the state to report. Readiness fails when none is left to reach a landmark from. */
+/**
+ * `shown` gives the state to report. Readiness fails if no RLOC in use has a destination's family.
+ */
 export function rlocProblems(
   rlocs: RlocSet,
   destinations: readonly Address[],
@@ -55,7 +57,9 @@ export function rlocProblems(
   });
 }
 
-/** An RLOC on the loopback link stays in use whatever its uplinks do, so nothing else names these. */
+/**
+ * An RLOC on the loopback link stays in use whatever its uplinks do, so their flaps are named here.
+ */
 export function flapProblems(snapshot: Survey, rlocs: RlocSet, flapping: Set<number>): Problem[] {
   const onLoopback = rlocs.all.filter((rloc) =>
     snapshot.linkOf(rloc)?.loopback && !isLoopback(rloc.address)

@@ -1,4 +1,7 @@
-/** Has the sockets follow the host, tells the agent what has changed, and reports what is wrong. */
+/**
+ * Keeps the sockets in step with the host's links and addresses, tells the agent which RLOCs it can
+ * use, and reports what is wrong.
+ */
 
 import type { Agent } from "../../agent/agent.ts";
 import type { AgentSettings } from "../../agent/settings.ts";
@@ -19,13 +22,16 @@ import {
   socketProblems,
 } from "./uplink-problems.ts";
 
-/** Between two rounds where no notice will come: with portable sockets, and while an RLOC settles. */
+/**
+ * The time between rounds when the kernel sends no notice: with portable sockets, or while an RLOC
+ * settles.
+ */
 const POLL = 200;
 
-/** The least time between two changes that the agent is told of, however fast the links flap. */
+/** The agent hears of changes at most this often, however fast the links flap. */
 const NOTIFY_PAUSE = 400;
 
-/** Whom the agent is set up to talk to, the mapping system first. */
+/** The configured servers and routers, the mapping system first. Routes are judged by these. */
 export function referenceDestinations({ itr, etr, server }: AgentSettings): Address[] {
   const all = [
     ...[...etr.mapServers, ...itr?.resolvers ?? []].map(({ address }) => address),
@@ -44,7 +50,7 @@ export class UplinkWatch {
   readonly #poll: Timer;
   readonly #pause: Timer;
   readonly #flaps: LinkFlaps;
-  /** Why each RLOC that is not in use was lost. One loss is logged once, whatever it passes through. */
+  /** Why each RLOC that is out of use was lost. The states on its way back are not logged. */
   readonly #losses = new Map<Rloc, RlocState>();
   /** How often each group had been joined at the last round. */
   readonly #joins = new Map<GroupState, number>();
@@ -53,11 +59,11 @@ export class UplinkWatch {
   #destinations: readonly Address[] = [];
   #ownLocators: readonly Address[] = [];
   #otherLocators = new Set<AddressKey>();
-  /** As the agent was last told. */
+  /** The RLOCs in use, as the agent last heard of them. */
   #live: readonly Address[] = [];
   #returned = false;
 
-  /** `poke` calls `review`, and then whoever depends on the host. */
+  /** `poke` calls `review`, and then starts a round of the kernel's other listeners. */
   constructor(host: Host, network: Network, health: Health, isRouter: boolean, poke: () => void) {
     this.#host = host;
     this.#network = network;
@@ -69,7 +75,7 @@ export class UplinkWatch {
     this.#pause = new Timer(host.clock, () => this.#notifyAgent());
   }
 
-  /** At first, and after each reload. */
+  /** Call it at the start, and after each reload. */
   configure(settings: AgentSettings): void {
     const locators = settings.etr.database.flatMap(({ locators }) => locators.addresses());
     const keys = new Set(locators.map(({ key }) => key));
@@ -81,7 +87,9 @@ export class UplinkWatch {
     this.review();
   }
 
-  /** Just before `agent` starts. A spare has seen the host long ago. */
+  /**
+   * Call it just before `agent` starts. What a spare has seen of the host is out of date by then.
+   */
   start(agent: Agent): void {
     this.#agent = agent;
     this.#network.rlocs.forget();

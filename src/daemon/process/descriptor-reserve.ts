@@ -12,10 +12,12 @@ import { AgentReceiver } from "../receiver.ts";
 /** A shortage is reported until this long after its last sign. */
 const REPORT_TIME = 10_000;
 
-/** The runtime's own, the reserve, and the usual clients of the control socket and of the metrics. */
+/**
+ * Descriptors for Deno, the reserve, and the usual clients of the control socket and the metrics.
+ */
 const BASE_DESCRIPTORS = 256;
 
-/** Peers, bulk clients, and connections that have yet to speak. */
+/** Descriptors for peers, bulk clients, and connections that have sent nothing yet. */
 const LISTENER_DESCRIPTORS = 256;
 
 const EXHAUSTED = problem(

@@ -1,4 +1,7 @@
-/** Looks after what the host gives the process: descriptors, the log, the clock, names and room. */
+/**
+ * The process's periodic work: four times a second it checks descriptors, memory, the log, the wall
+ * clock and the config's host names, and once a second it has the problems logged.
+ */
 
 import type { Agent } from "../../agent/agent.ts";
 import type { Known } from "../../config/names.ts";
@@ -20,10 +23,10 @@ import { type SmallFile, StateFolder } from "./state-dir.ts";
 import { WallClock } from "./wall-clock.ts";
 
 const INTERVAL = 250;
-/** Between two looks at all the problems, which walk the database. */
+/** The time between two reviews of all problems. A review walks the database. */
 const HEALTH_INTERVAL = 1000;
 const LOG_STALL = 5000;
-/** Between two tries for memory that the system has refused. A try may cost a garbage collection. */
+/** The time between two tries for memory that was refused. A try may cost a garbage collection. */
 const MEMORY_INTERVAL = 10_000;
 
 const STALLED_LOG = problem(
@@ -36,7 +39,7 @@ const SHORT_MEMORY = problem(
   "the system refuses more memory, so a table is full below its limit",
 );
 
-/** The daemon, as far as this goes. */
+/** What housekeeping needs of the daemon. */
 interface ManagedDaemon {
   readonly clock: Clock;
   readonly log: Log;
@@ -44,7 +47,7 @@ interface ManagedDaemon {
   readonly running: RunningConfig;
   readonly agent: Agent;
   readonly supervision: Supervision | undefined;
-  /** It is handing over, or has stopped. */
+  /** The daemon is handing over, or has stopped. */
   readonly paused: boolean;
   apply(running: RunningConfig): void;
   status(): Status;
@@ -62,13 +65,15 @@ export class Housekeeping {
   readonly #stateFolder: StateFolder;
   readonly #ownLocator = new OwnLocator();
   #savedAddresses = "{}";
-  /** What `addresses.json` had, from its reading until the names have taken that up. */
+  /**
+   * The content of `addresses.json`, from its reading until the running config has those addresses.
+   */
   #stored: Known | undefined;
   #addressesRead = false;
   /** Reviews in a row that have found the log stalled. */
   #logStalls = 0;
   #memoryTriedAt = 0;
-  /** Addresses that the agent's settings cannot take. */
+  /** The addresses, as JSON, that `apply` has thrown on. They are not tried again. */
   #refused: string | undefined;
 
   constructor(daemon: ManagedDaemon, reserve: DescriptorReserve, names: NameService) {
@@ -87,13 +92,14 @@ export class Housekeeping {
     };
   }
 
-  /** After the first call, it repeats by itself. */
+  /** After the first call, the review repeats by itself. */
   review(): void {
     const daemon = this.#daemon;
     this.#timer.start(INTERVAL);
     this.#healthTimer.ensure(HEALTH_INTERVAL);
     if (daemon.paused) return;
-    // After a stall of our own, the end of a write has yet to be heard of.
+    // After a stall of this process, a finished write has yet to be noticed. So one review is not
+    // enough.
     this.#logStalls = standardError.stalledFor > LOG_STALL ? this.#logStalls + 1 : 0;
     const triesMemory = daemon.clock.now() - this.#memoryTriedAt >= MEMORY_INTERVAL;
     if (triesMemory) this.#memoryTriedAt = daemon.clock.now();
@@ -132,7 +138,7 @@ export class Housekeeping {
     );
   }
 
-  /** The start has read the file too, but may have failed to. */
+  /** The start has tried to read the file too, but may have failed. */
   #readAddresses(): void {
     if (this.#addressesRead || this.#daemon.running.names.length === 0) return;
     this.#stored = this.#addresses.read() as Known;
@@ -149,7 +155,7 @@ export class Housekeeping {
     const daemon = this.#daemon;
     const [before, next] = [daemon.running, this.#moved()];
     if (!next || daemon.paused) return;
-    // If it throws, once is enough.
+    // If `apply` throws, these addresses stay marked as refused.
     this.#refused = JSON.stringify(next.known);
     daemon.apply(next);
     this.#refused = undefined;

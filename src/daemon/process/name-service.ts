@@ -13,19 +13,19 @@ import type { RunningConfig } from "../running-config.ts";
 /** How long a start or a reload waits for answers. Later ones are taken as they come. */
 const WAIT = 1000;
 
-/** Between two lookups of a name. The system's resolver does not tell a TTL. */
+/** The time between two lookups of a name. The system's resolver does not tell a TTL. */
 const INTERVAL = 10_000;
 
-/** The same, while nobody answers at its address. */
+/** The time between two lookups while the server at the name's address is silent. */
 const URGENT_INTERVAL = 2000;
 
-/** After failures, the waits double from this up to the interval. */
+/** After failures, the waits double from this up to `INTERVAL`. */
 const FIRST_RETRY = 500;
 
 /** A lookup that takes this long counts as failed, until it ends. */
 const LOOKUP_TIMEOUT = 5000;
 
-/** Each takes one of the runtime's 32 threads, which the poller, the log and the files need too. */
+/** Each lookup takes one of Deno's 32 threads, which the poller, the log and the files need too. */
 const MAX_LOOKUPS = 8;
 
 const SILENT = lookupProblem({ code: "EAI_AGAIN" });
@@ -35,12 +35,12 @@ type List = typeof NAMED_LISTS[number];
 interface Name {
   /** What the last lookup gave. */
   found: string[];
-  /** Why it failed. */
+  /** Why the last lookup failed. */
   why?: string;
   readonly backoff: Backoff;
   /** From the end of the last lookup to the next one. */
   wait: number;
-  /** When it ended. Negative before the first. */
+  /** When the last lookup ended. Negative before the first. */
   at: number;
   /** When the lookup that is under way began. */
   askedAt?: number;
@@ -60,11 +60,11 @@ export class NameService {
     }, wait);
   }
 
-  /** Starts the lookups that are due. Nobody answers at the addresses that are `silent`. */
+  /** Starts the lookups that are due. `silent` tells whether the server at an address is silent. */
   review({ names, addresses }: RunningConfig, silent: (address: Address) => boolean): void {
     const now = performance.now();
     for (const [name, { at }] of this.#names) {
-      // A reload that is under way may want it.
+      // A name that the config lacks is kept for a while, since a reload under way may need it.
       if (!names.includes(name) && now - at > INTERVAL && at > 0) this.#names.delete(name);
     }
     for (const name of names.toSorted((a, b) => this.#of(a).at - this.#of(b).at)) {
@@ -75,7 +75,10 @@ export class NameService {
     }
   }
 
-  /** With the latest answers. A name keeps its `last` address while it has that one, or none. */
+  /**
+   * `running` with the latest answers. A name keeps its `last` address while the answer includes
+   * that address, or has none.
+   */
   place(running: RunningConfig, last: Known = running.known): RunningConfig {
     const addresses = addressesFrom(running.written, last);
     for (const name of running.names) {

@@ -15,13 +15,13 @@ import { SmallFile } from "./state-dir.ts";
 
 const COMMAND_WAIT = 3000;
 
-/** With it, a boot without a name service finds the servers where they last were. */
+/** With this file, a boot without a name service finds the servers where they last were. */
 export function addressFile({ config }: RunningConfig): SmallFile<Known> {
   return new SmallFile(config.state_dir, "addresses.json");
 }
 
 /**
- * The config of a start, or of a restart; then `predecessor` gives the text of the running one.
+ * The config of a start or a restart. In a restart, `predecessor` gives the running config's text.
  * Throws a `ConfigError`, or a `SystemError` if a first start finds no RLOC.
  */
 export async function readAtStart(
@@ -63,8 +63,8 @@ export function isSilent({ itr, etr }: Agent, address: Address): boolean {
 }
 
 /**
- * Leaves the Map-Servers whose names have moved, without withdrawing. The new address may be the
- * same server's, and if it is not, the ITRs that still ask the old one must find the site there.
+ * Stops using the Map-Servers whose names have moved, without withdrawing. The new address may be
+ * the same server's. If it is not, the ITRs that still ask the old server must find the site there.
  */
 export function leaveMovedServers(
   { etr }: Agent,

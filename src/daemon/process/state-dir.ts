@@ -27,7 +27,7 @@ export function readPlainFile(
   return Deno.readFileSync(path);
 }
 
-/** Whether `readPlainFile` has failed since there is no file. */
+/** Whether `readPlainFile` has failed because there is no file. */
 export function isMissingFile(error: unknown): boolean {
   return error instanceof Deno.errors.NotFound || error instanceof Deno.errors.NotADirectory;
 }
@@ -59,7 +59,7 @@ export async function replaceFile<T>(
   }
 }
 
-/** Its key is one that no host name can be. */
+/** Stored under the key `$version`, which no host name can be. */
 const SMALL_FILE_VERSION = 1;
 
 const MAX_SMALL_FILE = 4 << 20;
@@ -69,7 +69,7 @@ const MAX_SMALL_FILE = 4 << 20;
  * A file that cannot be read may be sound, and is not written until it has been read.
  */
 export class SmallFile<T> {
-  /** Why the last `read` has failed, if another one may succeed. */
+  /** Why the last `read` has failed, if a later one may succeed. */
   problem: Problem | undefined;
 
   readonly #folder: string | undefined;
@@ -77,7 +77,7 @@ export class SmallFile<T> {
   #writing: Promise<void> = Promise.resolve();
   #next: T | undefined;
 
-  /** Without a folder, it keeps nothing. */
+  /** Without a folder, nothing is read or written. */
   constructor(folder: string | undefined, name: string) {
     this.#folder = folder;
     this.#name = name;
@@ -102,7 +102,7 @@ export class SmallFile<T> {
     }
   }
 
-  /** Of the values that wait for a write to end, only the last is written. */
+  /** If several values wait for an earlier write to end, only the last is written. */
   write(value: T): Promise<void> {
     if (this.problem) return this.#writing;
     const folder = this.#folder;
@@ -137,7 +137,9 @@ export class StateFolder {
     this.#path = path;
   }
 
-  /** What the last try has found. While `saveFails`, that says it all. */
+  /**
+   * What the last trial has found. While `saveFails`, no new trial adds a second problem for it.
+   */
   review(saveFails: boolean): Problem[] {
     const now = this.#clock.now();
     this.#dueAt ??= now + FIRST_TRIAL;

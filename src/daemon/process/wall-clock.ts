@@ -1,6 +1,6 @@
 /**
- * The wall clock may step by days, as on a board without a battery. The time since the boot does not,
- * so that tells a step, and the age of what was saved in the same boot.
+ * The wall clock may step by days, as on a board without a battery. The time since the boot never
+ * steps. Comparing the two reveals a step, and gives the true age of a file from the same boot.
  */
 
 import type { Problem } from "../../control/health/problem.ts";
@@ -11,11 +11,13 @@ import { SmallFile } from "./state-dir.ts";
 /** A smaller change is no step. */
 const LEAST_STEP = 1000;
 
-/** The steady time is saved this often. After a boot it may have gone on for longer than that. */
+/**
+ * The steady time is saved this often. After a boot, it is assumed to have run for `UNSAVED` more.
+ */
 const SAVE_INTERVAL = 10 * 60_000;
 const UNSAVED = 15 * 60_000;
 
-/** A time of the boot is what a clock would have shown then, had it run without a step since. */
+/** A "time of the boot" is the wall clock's reading less the uptime. */
 interface Saved {
   /** The kernel's ID of the boot that `steadyBoot` and `files` hold for. */
   readonly boot?: string;
@@ -26,9 +28,9 @@ interface Saved {
 }
 
 export class WallClock {
-  /** How many steps there have been. */
+  /** The number of steps so far. */
   steps = 0;
-  /** Hears of each, in milliseconds. */
+  /** Hears of each step, with its size in milliseconds. */
   onStep: ((by: number) => void) | undefined;
 
   readonly #file: SmallFile<Saved>;
@@ -42,7 +44,7 @@ export class WallClock {
     this.#file = new SmallFile(folder, "clock.json");
   }
 
-  /** For a successor. */
+  /** The time of the boot by the steady clock. A successor inherits it. */
   get steadyBoot(): number {
     return this.#steadyBoot;
   }
@@ -91,7 +93,7 @@ export class WallClock {
     if (stepped) this.onStep?.(by);
   }
 
-  /** The time to put into a state file, and what to call once that has taken its name. */
+  /** The time to put into a state file, and a function to call once the file is in place. */
   date(name: string): [time: number, saved: () => Promise<void>] {
     this.review();
     const boot = this.#boot;
@@ -102,7 +104,7 @@ export class WallClock {
     }];
   }
 
-  /** The age of a state file that is dated `time`, if it is known to be of this boot. */
+  /** The age of a state file that is dated `time`, if the file is known to be from this boot. */
   ageOf(name: string, time: number): number | undefined {
     const since = time - (this.#files.get(name) ?? NaN);
     return since >= 0 && since < uptime() + LEAST_STEP ? Math.max(0, uptime() - since) : undefined;
@@ -124,7 +126,7 @@ function uptime(): number {
   return libc ? timeSinceBoot() : performance.now();
 }
 
-/** The greatest of a few readings is one without a pause between the two clocks. */
+/** The greatest of a few readings is the one without a pause between reading the two clocks. */
 function timeOfBoot(): number {
   return Math.max(Date.now() - uptime(), Date.now() - uptime(), Date.now() - uptime());
 }

@@ -23,7 +23,7 @@ import type { Site } from "./site-plan.ts";
 export interface Claim {
   readonly priority: number;
   readonly tables: readonly number[];
-  /** Our devices, and a predecessor's. */
+  /** This router's devices, and its predecessor's. */
   readonly devices: readonly string[];
 }
 
@@ -54,7 +54,7 @@ export function conflictingRouter(
   return undefined;
 }
 
-/** The bypass may have thousands there, and each round reads them. */
+/** The bypass may have thousands of routes in the table, and each round reads up to this many. */
 const MAX_TABLE_ROUTES = 128;
 
 /** Another program's route in the agent's table takes the site's packets past the device. */
@@ -69,7 +69,7 @@ export function checkTable(plan: Plan, table: number): void {
   ));
 }
 
-/** No traffic is for these (RFC 7600, RFC 6666), so our table can be sure to have a route for them. */
+/** No traffic is for these addresses (RFC 7600, RFC 6666), so the agent's table may route them. */
 const NOWHERE: Record<Family, Address> = {
   4: parseAddress("192.0.0.8"),
   6: parseAddress("100::1"),

@@ -17,9 +17,9 @@ import { filterOf, ReversePath } from "./reverse-path.ts";
 
 export interface DeviceRequirements {
   readonly mtu: number;
-  /** The config names it, so it holds for the operator's device too. */
+  /** The config sets the MTU, so it applies even to a device that the operator has made. */
   readonly mtuIsFixed: boolean;
-  /** The operator lets single links forward, and not all. */
+  /** The device must forward IPv4. The operator may have switched that on for single links only. */
   readonly forwarding: boolean;
   /** The mode of a link's reverse-path filter. */
   filterMode(link: Link): number;
@@ -32,7 +32,7 @@ const QUEUE_LENGTH = 4096;
 
 export class Device {
   readonly tun: Tun;
-  /** What it had after the last round. */
+  /** The device's index and MTU after the last round. */
   #was: { readonly index: number; readonly mtu: number } | undefined;
   #attached = false;
 
@@ -40,7 +40,7 @@ export class Device {
     this.tun = tun;
   }
 
-  /** Comes before a round reads the kernel. With `takingOver`, another daemon may have had the device. */
+  /** Call it before a round reads the kernel. With `takingOver`, another daemon had the device. */
   attach(plan: Plan, takingOver: boolean): void {
     if (takingOver) this.#was = undefined;
     else if (this.tun.attachment) return;
@@ -55,7 +55,7 @@ export class Device {
     }
   }
 
-  /** Returns whether it has changed the link, which `view` then no longer shows. */
+  /** Returns whether the link was changed, in which case `view` is out of date. */
   keep(plan: Plan, view: KernelView, requirements: DeviceRequirements): boolean {
     const { name, attachment } = this.tun;
     if (!attachment) return false;
@@ -119,7 +119,7 @@ export class Device {
     return outcomes.length > 0;
   }
 
-  /** At a stop: takes our address off a device that stays. */
+  /** At a stop: takes the agent's address off a persistent device. */
   release(view: KernelView): void {
     const link = this.tun.attachment?.persistent && view.link(this.tun.name);
     if (link) changeAddress("delete", link.index, DEVICE_ADDRESS);

@@ -1,4 +1,6 @@
-/** Whether the kernel forwards. That is the operator's to switch on: it opens the host to all links. */
+/**
+ * Whether the kernel forwards. Only the operator switches that on: it opens the host to all links.
+ */
 
 import { problem } from "../../control/health/problem.ts";
 import { libc } from "../../io/linux/libc.ts";
@@ -23,7 +25,7 @@ export function forwardingSettings(families: Iterable<Family>): string[] {
   ]);
 }
 
-/** Those that `prefixes` still need. `loadLibc` must have succeeded. */
+/** The assignments that `prefixes` still need. `loadLibc` must have succeeded. */
 export function forwardingOff(prefixes: readonly Prefix[]): string[] {
   const families = [...new Set(prefixes.map(({ family }) => family))];
   return forwardingSettings(families.filter((family) => readSetting(FORWARDING[family]) === 0));
@@ -43,8 +45,8 @@ function keepingAdvertisements(): string[] {
 }
 
 /**
- * Reports the links with the site's hosts that the kernel does not forward for. Returns whether
- * it forwards IPv4 for one.
+ * Reports the site's links that the kernel does not forward for. Returns whether the kernel
+ * forwards IPv4 for any of them.
  */
 export function checkForwarding(plan: Plan, parts: readonly SitePart[]): boolean {
   const prefixes = parts.flatMap(({ prefixes }) => prefixes);
@@ -67,7 +69,7 @@ export function checkForwarding(plan: Plan, parts: readonly SitePart[]): boolean
       : forwardingSettings([family]);
     const details = { settings: settings.join(all ? " and " : ", then ") };
     const message = `the kernel does not forward the site's IPv${family} packets`;
-    // Without such a link, the site may be this machine alone.
+    // If no link leads to the site, the site may be this machine alone, which needs no forwarding.
     if (off.length > 0) plan.problems.push(problem("forwarding_off", message, details));
     else if (used.length === 0 && !all) {
       plan.problems.push(problem("forwarding_unused", message, details));

@@ -1,4 +1,4 @@
-/** What the kernel has, read once for a round. */
+/** The kernel's links, rules, addresses and routes, read once for a round. */
 
 import {
   type Link,
@@ -19,7 +19,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 
 export const FAMILIES: readonly Family[] = [4, 6];
 
-/** Of each table and family. Reading the million routes of a BGP feed would stop the traffic. */
+/** Routes read of each table and family. Reading a BGP feed's million would stop the traffic. */
 export const MAX_ROUTES = 1024;
 
 export class KernelView {
@@ -43,7 +43,7 @@ export class KernelView {
     return this.links.find((link) => link.name === name);
   }
 
-  /** Those that lead to a link. */
+  /** The unicast routes of a table. */
   routesIn(table: number): readonly Route[] {
     let routes = this.#tables.get(table);
     if (!routes) {
@@ -54,7 +54,7 @@ export class KernelView {
     return routes;
   }
 
-  /** Those of the main table, however large that is. */
+  /** The main table's routes over a link, however large that table is. */
   routesOver({ index: link }: Link): Route[] {
     const all = this.routesIn(Table.main);
     if (!this.#cutShort) return all.filter(({ hops }) => hops.some((hop) => hop.link === link));
@@ -67,7 +67,7 @@ export class KernelView {
   }
 }
 
-/** Whatever their instances. */
+/** Whether two prefixes overlap, whatever their instances. */
 export function overlap(a: Prefix, b: Prefix): boolean {
   return a.holds(b) || b.holds(a);
 }

@@ -1,4 +1,4 @@
-/** What the main table has beside its default routes, for packets that no mapping is found for. */
+/** The main table's routes apart from the defaults. They decide on packets that have no mapping. */
 
 import type { KernelRoute } from "../../host/data-plane.ts";
 import type { Link } from "../../io/linux/netlink/links.ts";
@@ -7,7 +7,9 @@ import { PrefixMap } from "../../table/prefix-map.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { KernelView } from "./kernel-view.ts";
 
-/** A VPN replaces the default route by two halves, or by a few more parts. */
+/**
+ * Shorter routes count as defaults: a VPN replaces the default route by two halves or a few more.
+ */
 const SHORTEST = 4;
 
 export class LocalRoutes {
@@ -28,7 +30,7 @@ export class LocalRoutes {
     for (const [to, kind] of routes.reverse()) this.#kinds.set(to, kind);
   }
 
-  /** The routes are keyed in instance 0. Borrowing the key saves a copy for each packet. */
+  /** The routes are keyed in instance 0. Changing `destination` for the lookup saves a copy. */
   readonly find = (destination: Prefix): KernelRoute | undefined => {
     const { instance } = destination;
     destination.instance = 0;

@@ -1,7 +1,10 @@
-/** The router's addresses, as each part of its site sees them. No packet from a tunnel comes from one. */
+/**
+ * The router's addresses, as each part of its site sees them. A tunnelled packet with such a source
+ * is forged.
+ */
 
-import { PrefixTable } from "../../table/prefix-table.ts";
 import { NONE } from "../../table/columns.ts";
+import { PrefixTable } from "../../table/prefix-table.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { KernelView } from "./kernel-view.ts";
 import type { SitePart } from "./site-part.ts";
@@ -13,7 +16,7 @@ export class OwnAddresses {
   #table = new PrefixTable();
   #tenants = new Set<number>();
 
-  /** A tenant has only those on its own links: its hosts may use any other address. */
+  /** A tenant sees only the addresses on its own links, since its hosts may use any other. */
   update(view: KernelView, parts: readonly SitePart[]): void {
     const tenantOf = new Map(
       parts.flatMap(({ tenant, links }) =>

@@ -13,17 +13,17 @@ export interface WantedRule extends Rule {
 /** The rules that keep packets out come before those that let them pass. */
 export const Rank = { first: 0, ordinary: 1, last: 2 } as const;
 
-/** The kernel's own for an IPv6 route that names none. */
+/** The metric that the kernel gives an IPv6 route without one. */
 const IPV6_METRIC = 1024;
 
 export class Plan {
   readonly rules: WantedRule[] = [];
   /** In the order of adding: a gateway must be reachable first. */
   readonly routes: Route[] = [];
-  /** By their names under /proc/sys/net. */
+  /** The sysctls, by their names under /proc/sys/net. */
   readonly settings: Map<string, number> = new Map();
   readonly problems: Problem[] = [];
-  /** What was in place, had been changed, and is in place again. */
+  /** Descriptions of what another program had changed, and this round has put back. */
   readonly repaired: string[] = [];
 
   rule(rule: Pick<Rule, "family" | "priority"> & Partial<WantedRule>): void {

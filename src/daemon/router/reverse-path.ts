@@ -19,7 +19,7 @@ import type { SysctlOverrides } from "./sysctl-overrides.ts";
 
 export const ReversePath = { strict: 1, loose: 2 } as const;
 
-/** The operator's tables that are searched for uplinks, and the rules for one link. */
+/** Bounds on the operator's tables that are searched for uplinks, and on the rules for one link. */
 const MAX_TABLES = 16;
 const MAX_GUARDS = 64;
 
@@ -33,7 +33,7 @@ export function filterModes(sysctls: SysctlOverrides): (link: Link) => number {
   return ({ name, ipv4 }) => Math.max(all, sysctls.original(filterOf(name), ipv4.rp_filter));
 }
 
-/** After a crash, the guards tell which links were strict. */
+/** After a crash, the blackhole rules that are left show which links were strict. */
 export function adoptLoosened(view: KernelView, priority: number, sysctls: SysctlOverrides): void {
   for (const { protocol, action, iif, priority: own } of view.rules) {
     if (protocol !== Protocol.steering || action !== RuleAction.blackhole || own !== priority) {
@@ -99,7 +99,7 @@ function isBestOver(link: Link, prefix: Prefix, routes: readonly Route[]): boole
   );
 }
 
-/** Those of the main table, and of the tables that the operator's rules name. */
+/** The routes of the main table, and of the tables that the operator's rules name. */
 export function operatorsRoutes(view: KernelView, wanted: Family): Route[] {
   const named = view.rules.filter(({ family, protocol }) =>
     family === wanted && protocol !== Protocol.steering

@@ -1,6 +1,15 @@
 /**
- * The router role's side of the system: its TUN devices, and all that leads into them. In each round
- * it reads what the kernel has, plans what it should have, and changes the difference.
+ * The router role's side of the system: its TUN devices, and the rules and routes that lead into
+ * them.
+ *
+ * The work is done in rounds, after each notice from the kernel and once a second. A round reads
+ * the kernel into a `KernelView`, fills a `Plan` with what should be there (`site-plan.ts`,
+ * `tenant-plan.ts`, `reverse-path.ts`), and changes the difference (`device.ts`, `steering.ts`,
+ * `sysctl-overrides.ts`). So a start, a reload and the repair of another program's change are the
+ * same code.
+ *
+ * What a round cannot put right becomes a problem in its plan (`conflicts.ts`, `site-reach.ts`). A
+ * successor finds the kernel as it wants it, and changes nothing, so a hand-over loses no packet.
  */
 
 import type { Agent } from "../../agent/agent.ts";
@@ -44,31 +53,31 @@ export interface RouterParts {
   readonly agent: Agent;
   readonly underlay: Underlay;
   readonly health: Health;
-  /** The `checkpoint` has changed. */
+  /** The router's `checkpoint` has changed. */
   remember(): void;
 }
 
-/** What a router leaves for the next daemon. */
+/** What a router leaves for the next daemon. Other releases read these names. */
 export interface RouterCheckpoint {
   /** The first priority of the policy rules that are in place. */
   readonly rules?: number;
   readonly loans?: Overrides;
 }
 
-/** What a TUN device takes, with room for the tunnel's headers. */
+/** The largest MTU of a TUN device that leaves room for the tunnel's headers. */
 const LARGEST_MTU = 65_000;
 
 /** Milliseconds for a successor to work off the queues. */
 const CATCHING_UP = 100;
 
-/** Things that one line of the log names. */
+/** The number of repairs that one line of the log names. */
 const NAMED = 4;
 
 export class Router {
   readonly #config: TunConfig;
   readonly #parts: RouterParts;
   readonly #tenants: readonly Tenant[];
-  /** The shared one comes first. */
+  /** The device that is no tenant's comes first. */
   readonly #devices: Device[] = [];
   readonly #sysctls: SysctlOverrides;
   readonly #steering = new Steering();
@@ -77,11 +86,11 @@ export class Router {
   readonly #tenantGuard: TenantGuard | undefined;
   readonly #underlayLinks: UnderlayLinks;
   readonly #native: NativePath;
-  /** The devices of the daemon before, which is no rival. */
+  /** The predecessor's devices, which do not count as a conflicting router's. */
   readonly #predecessors: string[];
   /** The other routers and the servers that the config names. */
   #routers: readonly Address[] = [];
-  /** Of the database. Undefined until the router has taken the kernel's state for its own. */
+  /** The database's prefixes. Undefined until this router has taken over the kernel's state. */
   #prefixes: readonly Prefix[] | undefined;
 
   /** Changes nothing that a running daemon uses. Throws a `SystemError`. */
@@ -145,7 +154,7 @@ export class Router {
     return { rules: this.#priority, loans: this.#sysctls.active };
   }
 
-  /** `sameConfig`: it follows a daemon that had these settings. Throws a `SystemError`. */
+  /** `sameConfig`: the predecessor had the same settings. Throws a `SystemError`. */
   start(settings: Settings, checkpoint?: RouterCheckpoint, sameConfig = false): void {
     Object.assign(this.#sysctls.active, checkpoint?.loans);
     if (sameConfig && this.#predecessors.includes(this.#config.name)) {
@@ -161,7 +170,8 @@ export class Router {
     }
     this.#route(settings);
     const plan = this.#round(true, checkpoint?.rules);
-    // Only a new start can bring a capability. All else may pass, and some traffic flows meanwhile.
+    // Only a new start can bring a capability. Other problems may pass, and some traffic flows
+    // meanwhile.
     const fatal = plan.problems.find(({ code }) => code === "no_net_admin");
     if (fatal) throw new SystemError(fatal.message, { code: "EPERM", remedy: fatal.remedy });
     this.#report(plan);
@@ -172,13 +182,13 @@ export class Router {
     nowOrNextRound(() => this.#report(this.#round(true)));
   }
 
-  /** After a reload. */
+  /** Call it after a reload. */
   apply(settings: Settings): void {
     this.#route(settings);
     nowOrNextRound(() => this.#report(this.#round()));
   }
 
-  /** At a stop. It leaves the kernel's state alone if that is still another process's. */
+  /** At a stop. The kernel's state is left alone if it is still another process's. */
   close(): void {
     if (this.#prefixes) {
       this.#prefixes = undefined;
@@ -195,7 +205,7 @@ export class Router {
     return this.#config.routes ? this.#config.priority : undefined;
   }
 
-  /** All is in place, so the packets that have queued go before the first round. */
+  /** The kernel's state is right already, so the queued packets go before the first round. */
   #resumeInPlace(settings: Settings): void {
     const { host, watch } = this.#parts.underlay;
     for (const device of this.#devices) device.attach(new Plan(), true);
@@ -229,7 +239,9 @@ export class Router {
     return routes ? conflictingRouter(view, { priority, tables, devices }) : undefined;
   }
 
-  /** With `takingOver`, another daemon has had the kernel's state, with its rules from `former` on. */
+  /**
+   * With `takingOver`, another daemon has had the kernel's state, with its rules from `former` on.
+   */
   #round(takingOver = false, former?: number): Plan {
     const plan = new Plan();
     for (const device of this.#devices) device.attach(plan, takingOver);
@@ -311,8 +323,9 @@ export class Router {
 }
 
 /**
- * The MTU of a route into a device. With the device's own, the kernel would refuse packets that
- * need no tunnel. For those that do, the agent tells the sender itself.
+ * The MTU of a route into a device. With the device's own MTU, the kernel would refuse large
+ * packets that need no tunnel. If a packet is too large for a tunnel, the agent sends the ICMP
+ * error.
  */
 function routeMtuFor(links: readonly Link[], least: number): number {
   return Math.min(LARGEST_MTU, Math.max(least, ...links.map(({ mtu }) => mtu)));

@@ -15,7 +15,7 @@ export interface LinkRoute {
 
 export class SitePart {
   readonly prefixes: readonly Prefix[];
-  /** Those that may lead to it. */
+  /** The links that may lead to this part. */
   readonly links: readonly Link[];
   readonly tenant: Tenant | undefined;
   readonly #view: KernelView;
@@ -28,7 +28,9 @@ export class SitePart {
     this.tenant = tenant;
   }
 
-  /** The routes to some of `prefix`, but for a default route and those to the machine itself. */
+  /**
+   * The routes that overlap `prefix`, apart from a default route and those to the machine itself.
+   */
   routesTo(prefix: Prefix): LinkRoute[] {
     const isOwn = (to: Prefix): boolean =>
       to.length === addressWidth(to.family) &&
@@ -37,7 +39,7 @@ export class SitePart {
     return this.#routes.filter(({ to }) => overlap(prefix, to));
   }
 
-  /** Those of `links` that have a way to any of `prefixes`. */
+  /** The part's links that have a route to any of `prefixes`. */
   linksTo(prefixes: readonly Prefix[]): Link[] {
     const routes = prefixes.flatMap((prefix) => this.routesTo(prefix));
     return this.links.filter((link) => routes.some((route) => route.link === link));
@@ -55,7 +57,7 @@ export class SitePart {
       const loopback = view.links.filter(({ loopback }) => loopback);
       return over([...this.links, ...loopback], view.routesIn(Table.main));
     }
-    // Its table may not have been filled yet.
+    // The tenant's table may not have been filled yet, so add the routes that it is about to get.
     const coming = this.links.filter(({ up }) => up).flatMap((link) => [
       ...view.addressesOf(link).map(({ network }) => ({ to: network, link })),
       ...over([link], view.routesOver(link)),
@@ -64,7 +66,7 @@ export class SitePart {
   }
 }
 
-/** The part that is no tenant's comes first. `device` is its TUN device. */
+/** The part that is no tenant's comes first. `device` is that part's TUN device. */
 export function partsOf(
   view: KernelView,
   device: string | undefined,

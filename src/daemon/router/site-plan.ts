@@ -2,7 +2,7 @@
  * Steers the site's outbound packets into the shared TUN device, with three priorities of rules:
  *
  *     to EID-PREFIX               lookup main    traffic to the site is routed as usual
- *     iif DEVICE, and from RLOC   goto NEXT      so is what we hand back or send, by the later rules
+ *     iif DEVICE, and from RLOC   goto NEXT      so is what the agent hands back or sends
  *     from EID-PREFIX             lookup TABLE   default dev DEVICE, and throw for connected networks
  *
  * The default route dies with the device. Rules that are left behind therefore pass packets on.
@@ -21,24 +21,24 @@ import type { SitePart } from "./site-part.ts";
 export interface Site {
   readonly name: string;
   readonly table: number;
-  /** The first of three. */
+  /** The first of the three priorities. */
   readonly priority: number;
   readonly parts: readonly SitePart[];
-  /** Those of the database that are no tenant's. */
+  /** The database's prefixes that are no tenant's. */
   readonly prefixes: readonly Prefix[];
   /** The addresses that the agent sends from. */
   readonly own: readonly Address[];
-  /** The links that are neither the loopback one, nor a device of ours, nor a tenant's. */
+  /** All links but the loopback, the agent's devices and the tenants' links. */
   readonly links: readonly Link[];
   readonly tenantLinks: readonly Link[];
-  /** Of the route into the device, if not the device's own. */
+  /** The MTU of the route into the device, unless the device's own applies. */
   readonly routeMtu: number | undefined;
 }
 
 /** The priority of the kernel's rule for the main table. */
 const MAIN_RULE = 32_766;
 
-/** Not that of the bypass, which may have a route for the same prefix. */
+/** Differs from the metric of the bypass, which may have a route for the same prefix. */
 const THROW_METRIC = 2048;
 
 export function planSite(plan: Plan, view: KernelView, site: Site): void {
@@ -84,8 +84,8 @@ export function planSite(plan: Plan, view: KernelView, site: Site): void {
 }
 
 /**
- * The networks on the links that the kernel serves alone. One that overlaps the site is left out,
- * since LISP may stretch it to other sites.
+ * The connected networks, which the kernel serves without the agent. A network that overlaps the
+ * site is left out, since LISP may stretch it to other sites.
  */
 export function connectedNetworks(view: KernelView, { links, prefixes }: Site): Prefix[] {
   return links.filter(({ up }) => up).flatMap((link) => view.addressesOf(link))
@@ -95,8 +95,8 @@ export function connectedNetworks(view: KernelView, { links, prefixes }: Site): 
 }
 
 /**
- * The main table has the tenants' networks too. A prefix of the site that one of them overlaps is
- * looked up in our table instead, which gets the site's own routes for it. Returns those prefixes.
+ * The main table has the tenants' networks too. A prefix of the site that overlaps one is looked up
+ * in the agent's table instead, which gets the site's own routes for it. Returns those prefixes.
  */
 function planOverlapped(plan: Plan, view: KernelView, site: Site): Set<Prefix> {
   const routesOver = (links: readonly Link[]): ReturnType<KernelView["routesOver"]> =>
@@ -112,7 +112,9 @@ function planOverlapped(plan: Plan, view: KernelView, site: Site): Set<Prefix> {
   return new Set(overlapped);
 }
 
-/** A goto needs a rule to land on. Another router's are passed over too, or the two could loop. */
+/**
+ * A goto needs a rule to land on. Another router's rules are skipped too, or the two could loop.
+ */
 function nextPriority(view: KernelView, family: Family, after: number): number {
   return view.rules.find((rule) =>
     rule.family === family && rule.priority > after && rule.protocol !== Protocol.steering

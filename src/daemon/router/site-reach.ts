@@ -1,6 +1,5 @@
 /**
- * Whether what is decapsulated can get to the site. Readiness does not depend on it: the router may
- * have other prefixes, and its site may be cut off from every router alike.
+ * Whether decapsulated packets can get to the site, and whether the site's routes look as meant.
  */
 
 import { type Problem, problem } from "../../control/health/problem.ts";
@@ -13,7 +12,7 @@ import { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, MAX_ROUTES, overlap } from "./kernel-view.ts";
 import type { SitePart } from "./site-part.ts";
 
-/** Of each part. Each costs a walk over the routes in every round. */
+/** Prefixes checked in each part. Each costs a walk over the routes in every round. */
 export const MAX_PREFIXES = 64;
 
 type Obstacle = [why: string, remedy?: string];
@@ -60,7 +59,7 @@ class Reach {
         ? [`${name} has no carrier`, "check the cable and its other end"]
         : [`${name} is down`, `run "ip link set ${name} up"`];
     }
-    // Another table may lead there; so may the default route, unless that is the uplink's.
+    // Another table may lead to the prefix. So may the default route, unless it is the uplink's.
     const route = this.#routeTo(prefix);
     const leaves = route?.hops[0]?.link;
     const isForeign = this.#view.links.some((link) => link.index === leaves && !this.#has(link));
@@ -69,7 +68,9 @@ class Reach {
       : ["there is no route to it"];
   }
 
-  /** Only worth knowing, since a site seldom uses all of its prefix. */
+  /**
+   * A part of `prefix` without a route is only a note, since a site seldom uses all of its prefix.
+   */
   gapIn(prefix: Prefix): Problem | undefined {
     const { tenant } = this.#part;
     const routed = this.#part.routesTo(prefix).map(({ to }) => to);
@@ -94,8 +95,9 @@ class Reach {
   }
 
   /**
-   * A link that is down has lost its routes, but not its IPv4 addresses. The site may also be just
-   * an address of this machine; on a link with neighbours, that is rather a forgotten netmask.
+   * The links with an address in `prefix`. A link that is down has lost its routes, but not its
+   * IPv4 addresses. The site may also be just an address of this machine; but a host address on a
+   * link with neighbours is more likely a forgotten netmask.
    */
   #linksWithAddress(prefix: Prefix): Link[] {
     const { addresses, links } = this.#view;
@@ -123,7 +125,7 @@ class Reach {
     return this.#part.links.includes(link) || link.loopback && !this.#part.tenant;
   }
 
-  /** A tenant has no table but its own. */
+  /** A tenant's packets use only the tenant's table, so the kernel is not asked for them. */
   #routeTo({ family, w0, w1, w2, w3 }: Prefix): Route | undefined {
     if (this.#part.tenant) return undefined;
     return routeTo(Address.of(family, w0, w1, w2, w3), { whole: true });

@@ -1,6 +1,6 @@
 /**
- * Makes the kernel's rules and routes what a plan wants. What is right is not touched, whichever
- * daemon has added it, and the new comes before the old goes, so no packet slips past.
+ * Makes the kernel's rules and routes what a plan wants. A correct entry is not touched, whichever
+ * daemon has added it. New entries are added before old ones are deleted, so no packet slips past.
  */
 
 import { problem } from "../../control/health/problem.ts";
@@ -17,17 +17,19 @@ import { addRule, deleteRule, type Rule, ruleText } from "../../io/linux/netlink
 import type { KernelView } from "./kernel-view.ts";
 import type { Plan, WantedRule } from "./plan.ts";
 
-/** Where the rules of one router stand. */
+/** Whether a rule belongs to the router whose priorities begin at `first`. */
 export function isInRange({ priority, protocol }: Rule, first: number): boolean {
   return protocol === Protocol.steering && priority >= first && priority <= first + 2;
 }
 
 export class Steering {
-  /** What stood after the last round, which tells a repair from a change of plan. */
+  /** What was installed after the last round. That tells a repair from a change of plan. */
   #installed = new Set<string>();
   #tables = new Set<number>();
 
-  /** Takes the rules from each of `priorities` on for its own, and the tables that they name. */
+  /**
+   * Treats the rules from each of `priorities` on, and the tables that they name, as this router's.
+   */
   keep(plan: Plan, view: KernelView, priorities: readonly number[]): void {
     const installedNow = new Set<string>();
     const record = (key: string, text: string, error: number | undefined): void => {
@@ -49,7 +51,8 @@ export class Steering {
           : rule.unconditional && rule.table === Table.local)
     );
     const surplus = addRules(plan.rules, own, record);
-    // The rule that leads into the device goes first, and the kernel's own never.
+    // The rule that leads into the device is deleted first. The kernel's own rules are never
+    // deleted.
     for (const rule of surplus.reverse()) if (rule.protocol === Protocol.steering) deleteRule(rule);
     for (const route of surplusRoutes) deleteRoute(route);
     for (const table of tables.difference(wanted)) {
@@ -59,14 +62,14 @@ export class Steering {
   }
 }
 
-/** `error` is undefined for what was there. */
+/** `error` is 0 for an entry that was added, and undefined for one that was there already. */
 type Recorder = (key: string, text: string, error: number | undefined) => void;
 
 function tablesOf(all: readonly { table?: number }[]): Set<number> {
   return new Set(all.flatMap(({ table = 0 }) => table > Table.local ? table : []));
 }
 
-/** Returns those that nobody wants. */
+/** Adds the missing routes, and returns the surplus ones. */
 function addRoutes(wanted: readonly Route[], tables: Set<number>, record: Recorder): Route[] {
   const slotOf = ({ table, to, metric = 0 }: Route): string =>
     `${table} ${to.masked().cidr} ${metric}`;
@@ -92,7 +95,7 @@ function addRoutes(wanted: readonly Route[], tables: Set<number>, record: Record
   return [...present.values()];
 }
 
-/** Returns those of `present` that nobody wants, in their order. */
+/** Adds the missing rules, and returns the surplus ones of `present` in their order. */
 function addRules(
   wanted: readonly WantedRule[],
   present: readonly Rule[],
@@ -117,7 +120,7 @@ function addRules(
     const missing = place === undefined;
     let error = 0;
     if (missing || end.some((last, rank) => rank < rule.rank && last > place!)) {
-      // A rule moves back by a copy at the end, after which a delete takes the first.
+      // To move a rule back, add a copy at the end. A delete then removes the first of the two.
       error = addRule(rule) || (missing ? 0 : deleteRule(rule));
       place = next++;
     }
@@ -131,7 +134,7 @@ function addRules(
   return present.filter((_, place) => !kept.has(place));
 }
 
-/** One refusal stands for all, since they mostly have one cause. */
+/** Only the first refusal is reported, since the others mostly have the same cause. */
 function refused(plan: Plan, what: string, error: number): void {
   if (plan.problems.some(({ code }) => code === "route_refused" || code === "no_net_admin")) return;
   const remedy = error === Errno.EACCES

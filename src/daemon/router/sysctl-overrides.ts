@@ -1,4 +1,4 @@
-/** The kernel settings that the router has changed, with what the operator had, to give them back. */
+/** The sysctls that the router has overridden, with the operator's values, to restore at a stop. */
 
 import { problem } from "../../control/health/problem.ts";
 import { errnoText } from "../../io/linux/libc.ts";
@@ -6,13 +6,13 @@ import type { Link } from "../../io/linux/netlink/links.ts";
 import { readSetting, settingText, writeSetting } from "../../io/linux/netlink/settings.ts";
 import type { Plan } from "./plan.ts";
 
-/** By a setting's name. */
+/** By the name of a sysctl. A checkpoint has these under the key `loans`. */
 export type Overrides = Record<string, [original: number, ours: number]>;
 
 export interface OverrideEvents {
   /** A setting has been changed for the first time. */
   overridden(message: string): void;
-  /** `active` is no longer what it was. */
+  /** `active` has changed. */
   changed(): void;
 }
 
@@ -30,17 +30,17 @@ export class SysctlOverrides {
     return override?.[1] === current ? override[0] : current;
   }
 
-  /** For what an earlier daemon has changed. */
+  /** Takes over an override that an earlier daemon has made. */
   adopt(name: string, original: number, ours: number): void {
     this.active[name] ??= [original, ours];
   }
 
-  /** Sets what `plan` wants, and gives the rest back. */
+  /** Sets what `plan` wants, and restores every other sysctl. */
   keep(plan: Plan, links: readonly Link[]): void {
     const before = JSON.stringify(this.active);
     for (const [name, [original, ours]] of Object.entries(this.active)) {
       if (plan.settings.has(name)) continue;
-      // Any other value is the operator's latest word.
+      // Any other value was set by the operator since, and stays.
       if (readSetting(name) === ours) writeSetting(name, original, links);
       delete this.active[name];
     }

@@ -1,7 +1,9 @@
 /**
- * The tenants' marks. Rules cannot see the link that a packet leaves by, nor the one that made the
- * kernel send an ICMP error. So the marks keep other packets off a tenant's links, to which the main
- * table has routes, and lead the kernel's answers back to the right tenant. The same table takes LISP
+ * The nftables table that marks the tenants' packets and guards their links.
+ *
+ * Routing rules cannot see the link that a packet leaves by, nor the link that made the kernel send
+ * an ICMP error. The marks keep other packets off a tenant's links, to which the main table has
+ * routes, and lead the kernel's answers back to the right tenant. The same table accepts LISP
  * packets only from the RLOC network.
  */
 

@@ -23,12 +23,12 @@ import { FAMILIES, type KernelView, overlap } from "./kernel-view.ts";
 import { type Plan, Rank } from "./plan.ts";
 import type { Site } from "./site-plan.ts";
 
-/** Neighbour discovery needs them. */
+/** Neighbour discovery needs these prefixes. */
 const ON_LINK_ONLY = ["fe80::/10", "ff00::/8"].map((text) => parsePrefix(text));
 
 const LAST_METRIC = 0xffffffff;
 
-/** With these, what the kernel answers has the mark of what it was asked. */
+/** With these sysctls, the kernel's replies carry the mark of the packet that they answer. */
 const REFLECTIONS = ["ipv4/fwmark_reflect", "ipv6/fwmark_reflect", "ipv4/tcp_fwmark_accept"];
 
 export function planTenants(
@@ -97,9 +97,10 @@ function planRules(plan: Plan, view: KernelView, site: Site, tenant: Tenant): vo
 }
 
 /**
- * What programs on the machine send has no mark. It goes to a tenant by the link that its socket is
- * tied to, or by a source that no other link has. A UDP server's answer that could be for either of
- * two tenants is refused, since the main table would give it to the first, or to the underlay.
+ * Packets from programs on the machine have no mark. Such a packet goes to a tenant by the link
+ * that its socket is bound to, or by a source that no other link has. A UDP server's answer that
+ * could be for either of two tenants is refused, since the main table would give it to the first,
+ * or to the underlay.
  */
 function planPrograms(
   plan: Plan,
@@ -165,7 +166,7 @@ function planTable(plan: Plan, view: KernelView, tenant: Tenant, links: Link[], 
   const device = view.link(tenant.name);
   for (const family of families) {
     const to = new Prefix(0, family, 0);
-    // It outlasts the device, so that nothing gets out after a crash.
+    // This route outlasts the device, so that nothing gets out after a crash.
     add({ to, type: RouteType.unreachable, metric: LAST_METRIC });
     const source = addresses
       .find(({ address, state }) => address.family === family && state === "usable")?.address;

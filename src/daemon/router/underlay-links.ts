@@ -1,5 +1,5 @@
 /**
- * Tells the links of the RLOC network from the router's own networks. A host on one of those could
+ * Tells the links of the RLOC network from the router's own networks. A host on the latter could
  * otherwise put any instance ID into a LISP header, and so reach a tenant here or at another site.
  */
 
@@ -63,7 +63,7 @@ export class UnderlayLinks {
   }
 }
 
-/** With each hop of a multipath route. */
+/** The links that lead to `address`, with each hop of a multipath route. */
 function linksTo(address: Address): (number | undefined)[] {
   return routeTo(address, { whole: true })?.hops.map(({ link }) => link) ?? [];
 }

@@ -1,4 +1,6 @@
-/** The last minutes of the counters that are plotted. A timer reads them; no packet does more. */
+/**
+ * The last minutes of the counters that are plotted. A timer samples them, at no cost to a packet.
+ */
 
 import { seconds } from "../../control/rows.ts";
 import { type Clock, Timer } from "../../host/clock.ts";

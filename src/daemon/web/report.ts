@@ -1,7 +1,8 @@
 /**
  * All that the status page may know. Its port has no authentication, so this is an allow-list:
- * numbers, our own words, and the addresses of this agent and its partners. It takes no field whole
- * that could grow, and no message, since those quote EIDs, paths, the config and remote parties.
+ * numbers, fixed words, and the addresses of this agent and its partners. No object is copied
+ * whole, since it may gain fields, and no message, since messages quote EIDs, paths and remote
+ * parties.
  */
 
 import type { PeerRow } from "../../control/rows.ts";

@@ -1,4 +1,10 @@
-/** The HTTP listener: metrics, health, readiness and the status page. Loaded only with `[metrics]`. */
+/**
+ * The HTTP listener: metrics, health, readiness and the status page. Loaded only with `[metrics]`.
+ *
+ * The port has no authentication, so all it serves is read-only, and `report.ts` lists all that the
+ * page may know. The page is one document (`document.ts`), whose script polls that report and draws
+ * it (`browser/`). `history.ts` keeps the last minutes of the counters for its plots.
+ */
 
 import { ConnectionLimiter } from "../../control/connection-limiter.ts";
 import { runtimeListener, storedListener } from "../../control/connections.ts";
@@ -13,7 +19,7 @@ import { metricsPage } from "../metrics.ts";
 import { type ObservedDaemon, StatusPage } from "./status-page.ts";
 
 export class MetricsServer {
-  /** The descriptor that a supervisor holds. */
+  /** The listener's descriptor, if it is in a supervisor's store. */
   #fd: number | undefined;
   #limiter: ConnectionLimiter | undefined;
   #page: StatusPage | undefined;
@@ -39,14 +45,14 @@ export class MetricsServer {
     }
   }
 
-  /** Only a held socket needs the poller of `context`. */
+  /** Only a stored socket needs the poller of `context`. */
   serve(daemon: ObservedDaemon, context: ChannelContext): void {
     this.#limiter ??= new ConnectionLimiter(storedListener(this.#fd!, context));
     const page = this.#page = new StatusPage(daemon, context.clock);
     this.#limiter.serve(overHttp((url, method) => pageFor(daemon, page, url, method)));
   }
 
-  /** Leaves new clients to a successor, and gives the others a moment. */
+  /** Leaves new clients to a successor, and gives the connected ones a moment to finish. */
   async leave(): Promise<void> {
     await this.#limiter?.leave();
   }

@@ -43,7 +43,7 @@ import { checkReading, checkStart } from "./start-checks.ts";
 const COLOURS: Record<Row["result"], Colour> = { ok: "green", note: "yellow", problem: "red" };
 const RESULT_WIDTH = 9;
 
-/** By then a registration is confirmed, or overdue. */
+/** Within this time a registration is either confirmed or overdue. */
 const SETTLING = 5000;
 const POLL = 200;
 
@@ -168,7 +168,7 @@ function checkProcesses(file: string, socket: string): Problem | undefined {
   return problem("daemon_unresponsive", message);
 }
 
-/** Just after a start or a reload, a wrong key looks like a right one. */
+/** Waits for pending registrations: just after a start or a reload, a wrong key looks right. */
 async function settledStatus(socket: string): Promise<Status | OtherStatus> {
   for (const deadline = performance.now() + SETTLING;; await sleep(POLL)) {
     const status = await fetchAnyStatus(socket);

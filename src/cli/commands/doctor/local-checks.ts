@@ -27,7 +27,7 @@ import { type Address, isAmong } from "../../../wire/address.ts";
 import { endpoint, parseAddress } from "../../../wire/text.ts";
 import { ok, type Outcome } from "./outcome.ts";
 
-/** What a daemon finds wrong with an RLOC is among its host problems. */
+/** With a daemon, only lists the RLOCs in use: the daemon's problems name the others. */
 export function checkRlocs({ rloc }: Config, status?: Status): Outcome[] {
   if (status) {
     return status.rlocs.filter(({ state }) => state === "up")
@@ -107,7 +107,7 @@ export function checkUplinks(
   const unserved = Deno.networkInterfaces().map(({ address }) => parseAddress(address))
     .filter((address) => locators.has(`${address}`) && !isAmong(own, address));
   return [
-    // `checkRlocs` has named those that the machine lacks.
+    // `checkRlocs` has named the RLOCs that the machine lacks.
     ...rlocProblems(network.rlocs, [], ({ state }) => state === "absent" ? "up" : state),
     ...groupProblems(network.groups, peers?.static.length !== 0),
     ...locatorProblems(unserved, tun !== undefined),

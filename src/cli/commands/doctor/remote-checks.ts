@@ -7,7 +7,7 @@ import type { PeerRow } from "../../../control/rows.ts";
 import type { Status } from "../../../control/status-fields.ts";
 import { type Host, ownAddress, randomNonce } from "../../../host/host.ts";
 import { sleep } from "../../../io/real-clock.ts";
-import { HEALTH_EID } from "../../../itr/resolving/resolver-set.ts";
+import { HEALTH_EID } from "../../../itr/resolving/resolver.ts";
 import type { PeerSettings, ResolverSettings } from "../../../itr/settings.ts";
 import { type Address, isAmong } from "../../../wire/address.ts";
 import { attempt, WireError } from "../../../wire/bytes.ts";
@@ -42,7 +42,7 @@ export async function checkResolvers(
   });
 }
 
-/** `known` is the daemon's list of peers. Those that it has judged already are not judged again. */
+/** `known` is the daemon's list of peers. A peer that the daemon reports is not reported again. */
 export async function checkPeers(
   client: Client,
   config: Config,
@@ -90,7 +90,7 @@ async function whySilent(host: Host, address: string, port: number): Promise<Pro
   return problem("peer_down", `${address} does not answer`, { address, remedy });
 }
 
-/** The requests carry the daemon's own D bit, so that peers do not stop redirecting to it. */
+/** The Map-Solicits carry the daemon's own D bit, so that peers keep redirecting to the daemon. */
 async function whoAnswers(
   { host, listeners }: Client,
   { keys, type }: PeerSettings,
@@ -116,7 +116,7 @@ async function whoAnswers(
   return found;
 }
 
-/** An agent says nothing to a wrong key, but its TCP port shows that it is there. */
+/** An agent ignores a message with a wrong key, but an open TCP port shows that the agent runs. */
 function listens(host: Host, address: Address, port: number): Promise<boolean> {
   return new Promise((resolve) => {
     const stream = host.connect(address, port);
@@ -131,7 +131,7 @@ function listens(host: Host, address: Address, port: number): Promise<boolean> {
       drained: () => finish(true),
       closed: () => finish(false),
     };
-    // The first byte of a Map-Bulk-Request: it leaves only once the connection is up.
+    // The first byte of a Map-Bulk-Request. The stream drains only once the connection is up.
     stream.write(Uint8Array.of(DEFAULT_BULK_TYPE << 4));
   });
 }

@@ -1,4 +1,4 @@
-/** What `doctor` can learn of the Map-Servers while no daemon runs. What is registered stays so. */
+/** What `doctor` can learn of the Map-Servers while no daemon runs. No registration changes. */
 
 import { problem, problemFromText } from "../../../control/health/problem.ts";
 import { RegisterWriter } from "../../../etr/register-writer.ts";
@@ -32,8 +32,8 @@ export function checkMapServers(client: Client, etr: EtrSettings): Promise<Outco
 }
 
 /**
- * To withdraw what nobody has registered changes nothing, but tries the key and the site. That is
- * done only with a Map-Server of our own kind: others may store a record whose TTL is 0.
+ * Withdrawing an unregistered prefix changes nothing, but tries the key and the site. This is done
+ * only with a Map-Server that speaks Map-Bulk: other makes may store a record whose TTL is 0.
  */
 async function check(
   client: Client,

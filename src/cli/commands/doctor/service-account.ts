@@ -1,4 +1,6 @@
-/** Who will start the daemon: the user of the systemd unit that names the config, or else we. */
+/**
+ * The account that will run the daemon: the user of the unit that names the config, or this one.
+ */
 
 import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
@@ -14,24 +16,24 @@ export type Capability = keyof typeof CAPABILITIES;
 export interface ServiceAccount {
   /** Such as "this user" or "the service's user itr-agent". */
   readonly name: string;
-  /** Absent if it is we. */
+  /** Absent for the user who runs `doctor`. */
   readonly user?: string;
-  /** The settings of its unit, if it has one. */
+  /** The settings of the systemd unit, if one names the config. */
   readonly unit?: Unit;
   /** The unit names a user that does not exist. */
   readonly missing?: boolean;
-  /** Undefined if that is not known. */
+  /** Undefined without a unit, since the capabilities then depend on how the daemon is started. */
   has(capability: Capability): boolean | undefined;
   may(access: "read" | "write", path: string): boolean;
 }
 
-/** The words of each setting. */
+/** The values of each setting of a unit, split into words. */
 export type Unit = ReadonlyMap<string, readonly string[]>;
 
 const SERVICE_USER = "itr-agent";
 const UNIT = "itr-agent.service";
 
-/** In the order of precedence. systemd reads the same variable. */
+/** The folders with units, in the order of precedence. systemd reads the same variable. */
 function unitFolders(): string[] {
   return Deno.env.get("SYSTEMD_UNIT_PATH")?.split(":").filter(Boolean) ??
     ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"].map((top) => `${top}/systemd/system`);
@@ -87,7 +89,7 @@ export function serviceAccountOf(file: string): ServiceAccount {
   };
 }
 
-/** What is written is always a folder. */
+/** Only folders are checked for writing, so writing needs the search bit too. */
 const BITS = { read: constants.R_OK, write: constants.W_OK | constants.X_OK };
 
 function currentUser(): ServiceAccount {
@@ -102,7 +104,7 @@ function currentUser(): ServiceAccount {
   };
 }
 
-/** With its drop-ins. A setting adds to the ones before it, and an empty one clears them. */
+/** The unit with its drop-ins. A setting adds to the earlier ones, and an empty one clears them. */
 function readUnit(): Unit | undefined {
   const folders = unitFolders();
   const main = folders.map((folder) => join(folder, UNIT)).find(existsSync);

@@ -1,4 +1,4 @@
-/** What a start will need of this machine. Nothing here changes it. */
+/** What a start will need of this machine. These checks change nothing. */
 
 import { existsSync, statfsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
@@ -52,7 +52,7 @@ export function* checkStart(file: string, config: Config, socket: string): Gener
   }
 }
 
-/** We have read them, but the service may be another user. */
+/** `doctor` has read the config and the keys, but the service may run as another user. */
 export function* checkReading(
   file: string,
   { unit, user, name, may }: ServiceAccount,
@@ -133,7 +133,7 @@ function* checkPrivileges(config: Config, account: ServiceAccount): Generator<Ou
     const message = `${what} needs ${capability}, which ${account.name} lacks`;
     return problem(code, message, { capability, remedy: account.unit && inUnit });
   };
-  // The operator may have made the device for this user, and may lead the packets there too.
+  // The operator may have made the device for this user, and may route the packets into it too.
   const needsAdmin = tun && (tun.routes || !existsSync(`/sys/class/net/${tun.name}/tun_flags`));
   if (needsAdmin && account.has("CAP_NET_ADMIN") === undefined) {
     const message = `[tun] needs CAP_NET_ADMIN; see that ${account.name} is started with it`;
@@ -147,7 +147,7 @@ function* checkPrivileges(config: Config, account: ServiceAccount): Generator<Ou
     const what = "without a routing rule for each RLOC, picking the uplink";
     yield lacks("capability_advised", "CAP_NET_RAW", what);
   }
-  // For ourselves, the check of the ports tries it.
+  // Without a unit, `checkPorts` finds this out by binding the port.
   const port = Math.min(control_port, data_port, metrics?.listen.port ?? Infinity);
   const isLow = port < (readSetting("ipv4/ip_unprivileged_port_start") ?? 1024);
   if (account.unit && isLow && !account.has("CAP_NET_BIND_SERVICE")) {

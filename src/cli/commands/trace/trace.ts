@@ -21,7 +21,7 @@ export async function trace(
   Deno.addSignalListener("SIGINT", end);
   whenUnread(end);
   let left = options.count ?? Infinity;
-  /** Only what the daemon has seen counts, not the notes on gaps. */
+  /** `--count` counts the daemon's events, and not the lines about gaps. */
   const show = async (events: TraceEvent[]): Promise<void> => {
     let text = "";
     for (const { time, ...event } of events) {

@@ -19,7 +19,7 @@ export interface View {
   pointer?: number;
 }
 
-/** `build` names this code. */
+/** `build` identifies this script. The page reloads when the daemon has another. */
 export async function follow(build: string): Promise<void> {
   const pause = 2000;
   const view: View = { askedAt: 0, intervals: [] };
@@ -34,7 +34,7 @@ export async function follow(build: string): Promise<void> {
     try {
       take(view, answer);
     } catch (error) {
-      // A fault of the page's own must not leave the last verdict standing.
+      // A bug of the page must not leave the last verdict standing.
       console.error(error);
       Object.assign(view, { report: undefined, heardAt: undefined, intervals: [] });
       take(view, "Its report cannot be shown.");

@@ -1,4 +1,4 @@
-/** A plot of rates over time. Its places are percentages, so it fits any width unmeasured. */
+/** A plot of rates over time. Positions are percentages, so the plot fits any width. */
 
 import { type Content, type Tag, tag } from "./dom.ts";
 import { countOf, type Interval } from "./timeline.ts";
@@ -17,16 +17,16 @@ export interface Frame {
 
 export interface Line {
   readonly label: string;
-  /** The counters that it adds up. */
+  /** The counters that the line adds up. */
   readonly names: string[];
-  /** Which colour and dash it has. */
+  /** The number of the line's colour and dash pattern. */
   readonly pen: number;
 }
 
 export interface Plot {
-  /** Of the axis, and in short of a value. */
+  /** The unit on the axis, and its short form for a value. */
   readonly unit: [long: string, short: string];
-  /** Units for each one that is counted. */
+  /** Multiplies the counts, as 8 does for bits from bytes. */
   readonly factor?: number;
   readonly lines: Line[];
   /** What to say if all is zero. */
@@ -133,7 +133,7 @@ export function timeAxis(span: number): Content {
   });
 }
 
-/** Only the last is named, since the names of a crash loop would overlap. */
+/** Only the last restart gets a label, since the labels of a crash loop would overlap. */
 export function restarts(frame: Frame): Content {
   const places = frame.intervals
     .filter(({ run }, index, all) => index > 0 && all[index - 1].run !== run)
