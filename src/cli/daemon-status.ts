@@ -13,14 +13,17 @@ import type { Status } from "../control/status-fields.ts";
 import { Failure } from "./output.ts";
 import { type QueryOptions, socketOf } from "./query-options.ts";
 
-/** What the status of any release can be trusted to have. */
+/** What the status of another release can be trusted to have. */
 export type OtherStatus = Pick<
   Status,
   "version" | "pid" | "rloc" | "ready" | "drained" | "healthy" | "problems" | "host_problems"
 >;
 
+/** Rejects if the daemon is so old that it gives no verdict on its health. */
 export async function fetchAnyStatus(socket: string): Promise<Status | OtherStatus> {
-  return (await queryAll<Status>(socket, "status"))[0];
+  const [status] = await queryAll<Status>(socket, "status");
+  if (status.problems) return status;
+  throw new Failure(problemText(otherRelease(status)));
 }
 
 export function isOfThisRelease(status: Status | OtherStatus): status is Status {

@@ -46,10 +46,11 @@ function statusText(status: Status | OtherStatus): string {
   const lines = (rows: readonly Labelled[]): string =>
     `${labelledLines(rows, columns).join("\n")}\n`;
   if (!isOfThisRelease(status)) return lines(otherReleaseRows(status));
+  const notes = status.notes.map((note): Labelled => ["note", printable(problemText(note))]);
   const [counters, drops] = [nonzero(status.counters), nonzero(status.drops)];
   const width = Math.max("DROPPED".length, ...drops.map(([reason]) => reason.length)) + 2;
   return [
-    lines([...healthRows(status), ...overview(status)]),
+    lines([...healthRows(status), ...notes, ...overview(status)]),
     counters.length > 0 &&
     tableText([["COUNTER", ([name]) => name], ["COUNT", ([, n]) => count(n)]], counters),
     drops.length === 0 ? "Nothing was dropped.\n" : lines([
@@ -74,8 +75,9 @@ function screen(status: Status | OtherStatus, { columns, rows }: Size): string[]
   const health = whole.length <= room
     ? whole
     : labelledLines(healthRows(status, room), Infinity, LABELS);
+  const notes = status.notes.map(({ summary }): Labelled => ["note", summary]);
   const rest = labelledLines(
-    [...overview(status)].sort(([a], [b]) => +MANY.includes(a) - +MANY.includes(b)),
+    [...overview(status), ...notes].sort(([a], [b]) => +MANY.includes(a) - +MANY.includes(b)),
     Infinity,
     LABELS,
   );
@@ -104,7 +106,6 @@ function* supervision(
 
 function* overview(status: Status): Generator<[string, string]> {
   const { cache, recovery, snapshot, xtr, server } = status;
-  for (const note of status.notes) yield ["note", printable(problemText(note))];
   yield [
     "agent",
     `${status.version}, pid ${status.pid}, up ${span(status.uptime)}, ${status.io} sockets`,
