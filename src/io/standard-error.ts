@@ -20,7 +20,7 @@ const ATOMIC_WRITE = 4096;
 const RETRY = 20;
 
 /** Before an exit: how long a write may have taken, and the least and the most time to wait. */
-const PATIENCE = 500;
+const STALL_TIMEOUT = 500;
 const SHORTEST_WAIT = 50;
 const LONGEST_WAIT = 1000;
 
@@ -74,7 +74,7 @@ class StandardError {
   async exit(code: number): Promise<never> {
     const start = performance.now();
     while (this.#writingSince !== undefined) {
-      const limit = this.stalledFor < PATIENCE ? LONGEST_WAIT : SHORTEST_WAIT;
+      const limit = this.stalledFor < STALL_TIMEOUT ? LONGEST_WAIT : SHORTEST_WAIT;
       if (performance.now() - start >= limit) break;
       await sleep(1);
     }

@@ -12,7 +12,7 @@ const SIZE = 16;
 const AMPLE = 128;
 
 export class Cushion {
-  #held: number[] = [];
+  #reserved: number[] = [];
 
   /** Taken early, they have low numbers, and only those below a limit are of use. */
   constructor() {
@@ -21,16 +21,16 @@ export class Cushion {
 
   /** Call it a few times a second. Returns whether it has just been given up. Needs libc. */
   review(): boolean {
-    if (this.#held.length === 0) {
+    if (this.#reserved.length === 0) {
       if (hasRoom(RESERVE + 2 * SIZE)) this.#take();
     } else if (!hasRoom(SIZE / 2)) {
-      for (const fd of this.#held.splice(0)) libc.close(fd);
+      for (const fd of this.#reserved.splice(0)) libc.close(fd);
       return true;
     }
     return false;
   }
 
   #take(): void {
-    this.#held = Array.from({ length: SIZE }, () => takeDescriptor());
+    this.#reserved = Array.from({ length: SIZE }, () => takeDescriptor());
   }
 }

@@ -34,11 +34,16 @@ export function retire(descriptors: Descriptors, prefix: string): void {
   }
 }
 
-/** `rival` is a listener of ours on that port, which is about to go. They share it only for the bind. */
-export function listenOnTcp(what: string, address: Address, port: number, rival?: number): number {
+/** `replaced` is a listener of ours on that port, which is about to go. They share it only for the bind. */
+export function listenOnTcp(
+  what: string,
+  address: Address,
+  port: number,
+  replaced?: number,
+): number {
   const fd = newSocket(address.family, SocketType.stream);
   setOption(fd, Option.reuseAddress, 1);
-  const sharing = rival === undefined ? [] : [fd, rival];
+  const sharing = replaced === undefined ? [] : [fd, replaced];
   for (const each of sharing) setOption(each, Option.reusePort, 1);
   try {
     bind(fd, what, address, port);

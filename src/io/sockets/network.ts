@@ -41,7 +41,7 @@ export interface NetworkOptions {
 }
 
 /** What the sockets go by in choosing among RLOCs. It changes while they are open. */
-export interface Surroundings {
+export interface RoutingContext {
   /** Whom the agent is set up to talk to. The routes there tell an RLOC's MTU. */
   readonly landmarks: readonly Address[];
   /** Our addresses that the database names. */
@@ -93,7 +93,7 @@ export interface Network extends DataPlane {
   /** The port that the control socket got. */
   readonly controlPort: number;
   /** Reads the state of the RLOCs afresh, and has the sockets follow it. */
-  review(surroundings: Surroundings): void;
+  review(context: RoutingContext): void;
   /** Whether any link of the machine has `address`. */
   hasAddress(address: Address): boolean;
   /** The RLOC that a control message to `to` comes from. */

@@ -10,7 +10,7 @@ import type { Network, NetworkOptions, Receiver } from "./network.ts";
 export type IoMode = "auto" | "batched" | "portable";
 
 /**
- * `needsLibc` names a setting that the portable sockets cannot serve. With `held`, which needs the
+ * `needsLibc` names a setting that the portable sockets cannot serve. With `inherited`, which needs the
  * batched ones, nothing is read until `BatchedNetwork.start`.
  */
 export async function openNetwork(
@@ -19,16 +19,16 @@ export async function openNetwork(
   options: NetworkOptions,
   receiver: Receiver,
   needsLibc?: string,
-  held?: Descriptors,
+  inherited?: Descriptors,
 ): Promise<Network> {
-  const obstacle = mode === "portable" ? 'io is "portable"' : loadLibc();
-  if (!obstacle) return await BatchedNetwork.open(clock, options, receiver, held);
+  const libcProblem = mode === "portable" ? 'io is "portable"' : loadLibc();
+  if (!libcProblem) return await BatchedNetwork.open(clock, options, receiver, inherited);
   const demand = options.tcpAuth.length > 0
     ? "[[tcp_auth]]"
     : options.serviceAddresses.length > 0
     ? "service_address"
     : needsLibc ?? (mode === "batched" ? 'io = "batched"' : undefined);
-  if (demand) throw new SystemError(`${demand} needs Linux's C library, but ${obstacle}`);
+  if (demand) throw new SystemError(`${demand} needs Linux's C library, but ${libcProblem}`);
   const { PortableNetwork } = await import("./portable/portable-network.ts");
   return await PortableNetwork.open(clock, options, receiver);
 }

@@ -24,13 +24,13 @@ export function* chainThatDrops(ruleset: Ruleset, flow: Flow): Steps<string | un
   const families: number[] = [TableFamily.inet, TableFamily[flow.family]];
   for (const { table, name, hook, dropsByDefault } of ruleset.baseChains) {
     if (hook !== flow.hook || !families.includes(table.family)) continue;
-    const { accepts, returns } = yield* new Walk(ruleset, table, flow).through(name);
+    const { accepts, returns } = yield* new ChainTraversal(ruleset, table, flow).through(name);
     if (accepts || returns && !dropsByDefault) continue;
     return `${FAMILY_NAMES[table.family]} ${table.name} ${name}`;
   }
 }
 
-class Walk {
+class ChainTraversal {
   readonly #ruleset: Ruleset;
   readonly #table: Table;
   readonly #flow: Flow;
@@ -46,12 +46,12 @@ class Walk {
     if (!this.#known.has(chain)) {
       // Chains that are read while the rules change can lead in a circle.
       this.#known.set(chain, { accepts: true, returns: true });
-      this.#known.set(chain, yield* this.#walk(chain));
+      this.#known.set(chain, yield* this.#traverse(chain));
     }
     return this.#known.get(chain)!;
   }
 
-  *#walk(chain: string): Steps<Exits> {
+  *#traverse(chain: string): Steps<Exits> {
     const rules = this.#ruleset.rulesOf(this.#table, chain);
     const setOf = this.#ruleset.setOf.bind(this.#ruleset, this.#table);
     const exits = { accepts: !rules, returns: false };

@@ -94,12 +94,12 @@ export class KernelWatch {
       const length = libc.read(fd, this.#bytes, this.#bytes.length);
       if (length < 0 && errno() === Errno.EAGAIN) return;
       // An error means that notices were lost.
-      if (length < 0 || !this.#soon.running && this.#isNews(length)) this.poke();
+      if (length < 0 || !this.#soon.running && this.#isRelevant(length)) this.poke();
     }
   }
 
   /** The routes of the bypass come and go with the traffic. */
-  #isNews(length: number): boolean {
+  #isRelevant(length: number): boolean {
     return messagesIn(this.#bytes.subarray(0, length))
       .some(([type, body]) => type !== Request.newRoute || body[5] !== Protocol.bypass);
   }

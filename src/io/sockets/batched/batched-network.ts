@@ -27,7 +27,7 @@ import {
   type Network,
   type NetworkOptions,
   type Receiver,
-  type Surroundings,
+  type RoutingContext,
 } from "../network.ts";
 import { KernelUplinks } from "../uplinks/kernel-uplinks.ts";
 import type { Path } from "../uplinks/paths.ts";
@@ -49,8 +49,11 @@ const ALWAYS_FITS = 548;
 const CONTROL_STEP = 8;
 
 /** Whether a predecessor has served on one of the RLOCs, which shows that it is not mistyped. */
-export function inheritsRloc({ rlocs, controlPort }: NetworkOptions, held?: Descriptors): boolean {
-  return rlocs.some((rloc) => held?.unclaimed.includes(udpName(rloc, controlPort)));
+export function inheritsRloc(
+  { rlocs, controlPort }: NetworkOptions,
+  inherited?: Descriptors,
+): boolean {
+  return rlocs.some((rloc) => inherited?.unclaimed.includes(udpName(rloc, controlPort)));
 }
 
 /** `loadLibc` must have succeeded. */
@@ -102,24 +105,24 @@ export class BatchedNetwork implements Network {
     this.#tunnels = new TunnelSender(this.arena, this.#out, paths, gso, options.dataPort ?? 0);
   }
 
-  /** `receiver` hears nothing before the next turn of the event loop; with `held`, before `start`. */
+  /** `receiver` hears nothing before the next turn of the event loop; with `inherited`, before `start`. */
   static async open(
     clock: RealClock,
     options: NetworkOptions,
     receiver: Receiver,
-    held?: Descriptors,
+    inherited?: Descriptors,
   ): Promise<BatchedNetwork> {
     const { rlocs, controlPort } = options;
-    if (!inheritsRloc(options, held) && !rlocs.some(isAssigned)) {
+    if (!inheritsRloc(options, inherited) && !rlocs.some(isAssigned)) {
       throw bindError("UDP", rlocs[0], controlPort, "EADDRNOTAVAIL");
     }
-    const network = new BatchedNetwork(clock, options, receiver, held ?? new Descriptors());
+    const network = new BatchedNetwork(clock, options, receiver, inherited ?? new Descriptors());
     network.poller.pause(true);
     try {
       network.tcp.checkAuth();
       network.review({ landmarks: [], locators: [], silent: [] });
       network.#openAll();
-      if (held) network.poller.batching.enable();
+      if (inherited) network.poller.batching.enable();
       else network.start();
     } catch (error) {
       await network.close();
@@ -135,12 +138,12 @@ export class BatchedNetwork implements Network {
     this.poller.pause(false);
   }
 
-  review(surroundings: Surroundings): void {
+  review(context: RoutingContext): void {
     const { serviceAddresses } = this.#options;
     // A decapsulation filter knows a site by its locators.
-    this.#tunnels.sources = serviceAddresses.filter((each) => isAmong(surroundings.locators, each));
+    this.#tunnels.sources = serviceAddresses.filter((each) => isAmong(context.locators, each));
     try {
-      this.uplinks.review(surroundings);
+      this.uplinks.review(context);
     } catch (error) {
       // Without netlink, what was last known stays in force.
       if (error instanceof SystemError) return;

@@ -98,7 +98,7 @@ export class NativeTcp {
    * A second listener for each RLOC that has a sibling. Only one that is tied to the RLOC's link has
    * the kernel answer through that link. Where that is not needed, it is tied to the loopback link.
    */
-  readonly #twins = new Map<Rloc, number>();
+  readonly #secondListeners = new Map<Rloc, number>();
 
   constructor(poller: Poller, clock: RealClock, options: NetworkOptions, uplinks: KernelUplinks) {
     this.#uplinks = uplinks;
@@ -134,7 +134,7 @@ export class NativeTcp {
     const keys = JSON.stringify(tcpAuth.map((each) => [each, [...each.secret()]]));
     const name = place + crc32(keys);
     const rloc = this.#uplinks.rlocs.get(address);
-    const twinned = rloc && !isAlone(this.#options.rlocs, address) && canRebind();
+    const needsSecond = rloc && !isAlone(this.#options.rlocs, address) && canRebind();
     const open = (name: string, link = 0): number => {
       const fd = descriptors.claim(name, () => {
         const fd = newSocket(address.family, SocketType.stream);
@@ -152,19 +152,19 @@ export class NativeTcp {
     };
     const openAll = (): void => {
       const fd = open(name);
-      if (!twinned) return;
+      if (!needsSecond) return;
       setOption(fd, Option.reusePort, 1);
-      const twin = open(TIED + name, LOOPBACK_INDEX);
-      this.#twins.set(rloc, twin);
+      const second = open(TIED + name, LOOPBACK_INDEX);
+      this.#secondListeners.set(rloc, second);
       // With it, the kernel takes the first listener that fits, and not the one that fits best.
-      for (const each of [fd, twin]) setOption(each, Option.reusePort, 0);
+      for (const each of [fd, second]) setOption(each, Option.reusePort, 0);
     };
-    const rivals = descriptors.unclaimed.filter((each) =>
+    const conflicting = descriptors.unclaimed.filter((each) =>
       each.includes(place) && !each.endsWith(name)
     );
-    if (rivals.length === 0) return void openAll();
+    if (conflicting.length === 0) return void openAll();
     return () => {
-      for (const each of rivals) libc.shutdown(descriptors.peek(each), Shutdown.both);
+      for (const each of conflicting) libc.shutdown(descriptors.peek(each), Shutdown.both);
       openAll();
     };
   }
@@ -193,7 +193,7 @@ export class NativeTcp {
 
   /** After each survey. */
   review(): void {
-    for (const [rloc, fd] of this.#twins) {
+    for (const [rloc, fd] of this.#secondListeners) {
       const link = this.#uplinks.paths.usualFrom(rloc).link || LOOPBACK_INDEX;
       if (getOption(fd, Option.boundLink) !== link) setOption(fd, Option.boundLink, link);
     }

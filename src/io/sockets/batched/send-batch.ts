@@ -137,7 +137,7 @@ export class SendBatch {
       for (let sent = 0; sent < size;) {
         const result = libc.sendmmsg(fd, this.#vectors[sent], size - sent, 0);
         if (result > 0) sent += result;
-        else this.#salvage(fd, sent++);
+        else this.#retryUnjoined(fd, sent++);
       }
       if (tie !== 0) this.#tie(fd, 0);
     }
@@ -150,7 +150,7 @@ export class SendBatch {
   }
 
   /** GSO fails where the device cannot checksum or the path's MTU is smaller; plain sends may not. */
-  #salvage(fd: number, index: number): void {
+  #retryUnjoined(fd: number, index: number): void {
     const run = this.#sending[index];
     const code = errno();
     if (code === ENOBUFS) return;

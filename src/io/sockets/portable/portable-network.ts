@@ -21,7 +21,7 @@ import {
   type NetworkOptions,
   type PathMtu,
   type Receiver,
-  type Surroundings,
+  type RoutingContext,
 } from "../network.ts";
 import { canBind } from "../uplinks/presence.ts";
 import { type Rloc, RlocSet } from "../uplinks/rloc-set.ts";
@@ -106,7 +106,7 @@ export class PortableNetwork implements Network {
     return network;
   }
 
-  review({ silent }: Pick<Surroundings, "silent">): void {
+  review({ silent }: Pick<RoutingContext, "silent">): void {
     const { rlocs } = this;
     for (const rloc of rlocs.all) {
       const present = canBind(rloc.address);

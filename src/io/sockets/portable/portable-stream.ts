@@ -64,8 +64,8 @@ export class PortableStream implements Stream {
   close(): void {
     this.handler = undefined;
     if (this.#socket.destroyed) return;
-    const patience = this.#socket.readableEnded ? HALF_CLOSED_LINGER : LINGER;
-    this.#cancelLinger ??= this.#clock.after(patience, () => this.abort());
+    const timeout = this.#socket.readableEnded ? HALF_CLOSED_LINGER : LINGER;
+    this.#cancelLinger ??= this.#clock.after(timeout, () => this.abort());
     this.#socket.end();
   }
 

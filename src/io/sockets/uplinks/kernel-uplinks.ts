@@ -11,11 +11,11 @@ import {
 import { MAX_PACKET } from "../../../wire/ip.ts";
 import type { Link } from "../../linux/netlink/links.ts";
 import { canRebind } from "../../linux/socket-calls.ts";
-import { ETHERNET_MTU, type NetworkOptions, type Surroundings } from "../network.ts";
+import { ETHERNET_MTU, type NetworkOptions, type RoutingContext } from "../network.ts";
 import { LinkFlaps } from "./link-flaps.ts";
 import { Paths } from "./paths.ts";
 import { type Rloc, RlocSet } from "./rloc-set.ts";
-import { ANYWHERE, Survey, type Way } from "./survey.ts";
+import { ANYWHERE, type Egress, Survey } from "./survey.ts";
 
 /** The landmarks of each family whose routes are looked up in each round. */
 const MAX_LANDMARKS = 4;
@@ -23,7 +23,7 @@ const MAX_LANDMARKS = 4;
 /** How far the routes of an RLOC's uplink go. */
 const Reach = { nowhere: 0, landmarks: 1, anywhere: 2 } as const;
 
-interface Outlook {
+interface Reachability {
   readonly reach: number;
   /** The most that it has had. An uplink may never have had a default route, and need none. */
   readonly peak: number;
@@ -42,7 +42,7 @@ export class KernelUplinks {
   /** No RLOC has a route to any of those that the agent is set up to talk to. This is the first. */
   unrouted: Address | undefined;
   readonly #flaps: LinkFlaps;
-  readonly #outlooks = new Map<Rloc, Outlook>();
+  readonly #reachability = new Map<Rloc, Reachability>();
 
   constructor(clock: Clock, { rlocs }: NetworkOptions) {
     this.rlocs = new RlocSet(clock, rlocs, ETHERNET_MTU);
@@ -54,29 +54,29 @@ export class KernelUplinks {
   /** The link for the multicast group of `rloc`, if the config names none. */
   groupLinkOf(rloc: Rloc): Link | undefined {
     const home = this.survey?.linkOf(rloc);
-    return !home?.loopback || isLoopback(rloc.address) ? home : this.#outlooks.get(rloc)?.exit;
+    return !home?.loopback || isLoopback(rloc.address) ? home : this.#reachability.get(rloc)?.exit;
   }
 
   /** Throws a `SystemError`. */
-  review({ landmarks, locators, silent }: Surroundings): void {
+  review({ landmarks, locators, silent }: RoutingContext): void {
     const { rlocs, paths } = this;
     const survey = this.survey = new Survey(rlocs.all, this.canForce, this.#flaps);
     for (const rloc of rlocs.all) rloc.link = survey.linkOf(rloc)?.name ?? rloc.link;
     const present = rlocs.all.filter((rloc) => survey.conditionOf(rloc) === "up");
-    for (const rloc of present) this.#look(survey, rloc, landmarks);
+    for (const rloc of present) this.#assess(survey, rloc, landmarks);
     for (const rloc of rlocs.all) {
       const cutOff = present.includes(rloc) && this.#isCutOff(rloc, present);
       rloc.condition = cutOff ? "no route" : survey.conditionOf(rloc);
-      rloc.spells = survey.spellsOf(rloc);
+      rloc.linkEpochs = survey.linkEpochsOf(rloc);
       const home = survey.linkOf(rloc);
-      if (home && !home.loopback && !this.#outlooks.has(rloc)) rloc.mtu = home.mtu;
+      if (home && !home.loopback && !this.#reachability.has(rloc)) rloc.mtu = home.mtu;
     }
     const isRouted = (to: Address): boolean =>
       present.some((rloc) =>
-        rloc.address.family === to.family && survey.way(rloc, to)?.link.running
+        rloc.address.family === to.family && survey.egress(rloc, to)?.link.running
       );
-    const stranded = present.length > 0 && !landmarks.slice(0, 4 * MAX_LANDMARKS).some(isRouted);
-    this.unrouted = stranded ? landmarks[0] : undefined;
+    const noneRouted = present.length > 0 && !landmarks.slice(0, 4 * MAX_LANDMARKS).some(isRouted);
+    this.unrouted = noneRouted ? landmarks[0] : undefined;
     const inUse = (): string => `${rlocs.all.map(({ state }) => state === "up")}`;
     const before = inUse();
     rlocs.update(silent);
@@ -84,50 +84,50 @@ export class KernelUplinks {
     paths.renew(survey, inUse() !== before);
     if (this.canForce[6] || !survey.hasSeveral(6)) return;
     this.misrouted = rlocs.sources(6).flatMap((rloc) => {
-      const way = survey.way(rloc, ANYWHERE[6]);
-      return way?.foreign ? { rloc, through: way.link } : [];
+      const egress = survey.egress(rloc, ANYWHERE[6]);
+      return egress?.foreign ? { rloc, through: egress.link } : [];
     });
   }
 
   /** It has lost routes, and another RLOC does better. With none better, there is nothing to gain. */
   #isCutOff(rloc: Rloc, present: readonly Rloc[]): boolean {
-    const { reach, peak } = this.#outlooks.get(rloc)!;
+    const { reach, peak } = this.#reachability.get(rloc)!;
     return reach < peak && present.some((other) =>
-      this.#outlooks.get(other)!.reach > reach &&
+      this.#reachability.get(other)!.reach > reach &&
       (reach === Reach.nowhere || other.address.family === rloc.address.family)
     );
   }
 
-  #look(survey: Survey, rloc: Rloc, landmarks: readonly Address[]): void {
+  #assess(survey: Survey, rloc: Rloc, landmarks: readonly Address[]): void {
     const { address } = rloc;
     const home = survey.linkOf(rloc)!;
-    const waysTo = (targets: readonly Address[]): (Way & { mtu: number })[] =>
+    const egressesTo = (targets: readonly Address[]): (Egress & { mtu: number })[] =>
       targets.flatMap((to) => {
-        const way = isLoopback(address) ? undefined : survey.way(rloc, to);
-        const leads = way?.link.running && !way.link.loopback && !way.foreign;
-        return leads ? { ...way, mtu: survey.mtuOf(way, address, to) } : [];
+        const egress = isLoopback(address) ? undefined : survey.egress(rloc, to);
+        const leads = egress?.link.running && !egress.link.loopback && !egress.foreign;
+        return leads ? { ...egress, mtu: survey.mtuOf(egress, address, to) } : [];
       });
-    const near = waysTo(
+    const near = egressesTo(
       landmarks.filter((each) => each.family === address.family)
         .slice(0, MAX_LANDMARKS),
     );
-    const far = waysTo([ANYWHERE[address.family]]);
+    const far = egressesTo([ANYWHERE[address.family]]);
     const reach = far.length > 0
       ? Reach.anywhere
       : near.length > 0
       ? Reach.landmarks
       : Reach.nowhere;
-    const peak = Math.max(reach, this.#outlooks.get(rloc)?.peak ?? 0);
+    const peak = Math.max(reach, this.#reachability.get(rloc)?.peak ?? 0);
 
     // A route through a link that is not the RLOC's own may only be for management.
     const [best] =
-      [near, far].map((ways) => ways.filter(({ link }) => home.loopback || link === home))
-        .find((ways) => ways.length > 0)?.sort((a, b) => b.mtu - a.mtu) ?? [];
+      [near, far].map((egresses) => egresses.filter(({ link }) => home.loopback || link === home))
+        .find((egresses) => egresses.length > 0)?.sort((a, b) => b.mtu - a.mtu) ?? [];
     const exit = best?.link ??
       (home.loopback && !isLoopback(address) ? onlyLink(survey, address) : home);
     // While no route tells, an RLOC on the loopback link keeps the MTU that it had.
     rloc.mtu = Math.min(best?.mtu ?? exit?.mtu ?? rloc.mtu, MAX_PACKET);
-    this.#outlooks.set(rloc, { reach, peak, exit });
+    this.#reachability.set(rloc, { reach, peak, exit });
   }
 }
 

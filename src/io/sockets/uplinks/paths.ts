@@ -8,7 +8,7 @@ import { LEAST_MTU, MAX_PACKET } from "../../../wire/ip.ts";
 import { routeTo } from "../../linux/netlink/routes.ts";
 import { SystemError } from "../../system-error.ts";
 import type { Rloc, RlocSet } from "./rloc-set.ts";
-import { ANYWHERE, type Survey, type Way } from "./survey.ts";
+import { ANYWHERE, type Egress, type Survey } from "./survey.ts";
 
 /** Destinations, and as many again for answers from a given RLOC. */
 const MAX_PATHS = 16_384;
@@ -71,11 +71,11 @@ export class Paths {
     this.#budget = new TokenBucket(clock);
   }
 
-  /** Each path is looked up again when it is next used. `upset`: the RLOCs in use have changed. */
-  renew(survey: Survey, upset: boolean): void {
+  /** Each path is looked up again when it is next used. `rlocsChanged`: the RLOCs in use have changed. */
+  renew(survey: Survey, rlocsChanged: boolean): void {
     this.#survey = survey;
     this.#round++;
-    if (upset) this.#validFrom = this.#round;
+    if (rlocsChanged) this.#validFrom = this.#round;
     this.#last = undefined;
   }
 
@@ -151,15 +151,15 @@ export class Paths {
   #lookUp(path: Path, sources: readonly Rloc[]): Path {
     const { to, source: before } = path;
     let [rloc] = sources;
-    let way: Way | undefined;
+    let egress: Egress | undefined;
     let mtu = rloc.mtu;
     let cutsUp = false;
     try {
-      if (this.#survey) [rloc, way] = this.#choose(this.#survey, sources, to);
-      const said = way?.route.mtu ?? 0;
-      if (way) {
-        mtu = said >= LEAST_MTU[to.family] ? said : this.#survey!.mtuOf(way, rloc.address, to);
-        cutsUp = this.#survey!.cutsUp(way.link);
+      if (this.#survey) [rloc, egress] = this.#choose(this.#survey, sources, to);
+      const said = egress?.route.mtu ?? 0;
+      if (egress) {
+        mtu = said >= LEAST_MTU[to.family] ? said : this.#survey!.mtuOf(egress, rloc.address, to);
+        cutsUp = this.#survey!.cutsUp(egress.link);
       }
     } catch (error) {
       // Without a descriptor for netlink, the kernel's own choice must do until the next survey.
@@ -170,30 +170,34 @@ export class Paths {
     path.round = path.guessedIn = this.#round;
     path.source = rloc.address;
     path.cutsUp = cutsUp;
-    path.forced = way?.forced === true;
-    path.link = way?.forced || way?.guarded ? way.link.index : 0;
-    path.linkMtu = Math.min(way?.link.mtu ?? mtu, MAX_PACKET);
+    path.forced = egress?.forced === true;
+    path.link = egress?.forced || egress?.guarded ? egress.link.index : 0;
+    path.linkMtu = Math.min(egress?.link.mtu ?? mtu, MAX_PACKET);
     path.mtu = Math.min(mtu, path.linkMtu, path.learned?.mtu ?? MAX_PACKET);
     return path;
   }
 
-  #choose(survey: Survey, sources: readonly Rloc[], to: Address): [Rloc, Way | undefined] {
-    if (sources.length === 1) return [sources[0], survey.way(sources[0], to)];
+  #choose(survey: Survey, sources: readonly Rloc[], to: Address): [Rloc, Egress | undefined] {
+    if (sources.length === 1) return [sources[0], survey.egress(sources[0], to)];
     const preferred = routeTo(to)?.hops[0]?.link;
     const ranked = sources.map((rloc) => {
-      const way = survey.way(rloc, to);
+      const egress = survey.egress(rloc, to);
       // The worst flaw comes first. The order of the config settles a tie.
-      const flaws = [
-        !way?.link.running,
-        way?.foreign,
+      const penalties = [
+        !egress?.link.running,
+        egress?.foreign,
         !isAmong(this.locators, rloc.address),
-        !way?.link.loopback && way?.link !== survey.linkOf(rloc),
-        way?.link.index !== preferred,
-        !way?.link.loopback && !survey.isNeighbour(rloc, way?.route.hops[0]?.gateway ?? to),
+        !egress?.link.loopback && egress?.link !== survey.linkOf(rloc),
+        egress?.link.index !== preferred,
+        !egress?.link.loopback && !survey.isNeighbour(rloc, egress?.route.hops[0]?.gateway ?? to),
       ];
-      return { rloc, way, rank: flaws.reduce((sum, flaw) => 2 * sum + (flaw ? 1 : 0), 0) };
+      return {
+        rloc,
+        egress,
+        rank: penalties.reduce((sum, penalty) => 2 * sum + (penalty ? 1 : 0), 0),
+      };
     });
-    const [{ rloc, way }] = ranked.sort((a, b) => a.rank - b.rank);
-    return [rloc, way];
+    const [{ rloc, egress }] = ranked.sort((a, b) => a.rank - b.rank);
+    return [rloc, egress];
   }
 }

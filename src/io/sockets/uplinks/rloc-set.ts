@@ -22,7 +22,7 @@ const SETTLING_TIME = 400;
 const RETURN_RATE = { perSecond: 0.2, burst: 8 };
 
 /** How long a loss is remembered. In this time, the resolver has been asked through the RLOC again. */
-const SHAKY_TIME = 5000;
+const UNSTABLE_TIME = 5000;
 
 export class Rloc {
   readonly address: Address;
@@ -33,7 +33,7 @@ export class Rloc {
    * lost, however briefly. Rounds are too far apart to see every flap, and Linux may tell of a
    * carrier's changes only once a second.
    */
-  spells: readonly string[] = [];
+  linkEpochs: readonly string[] = [];
   /** The name of the link that has it, or had it last. */
   link: string | undefined;
   /** Of its way out. */
@@ -42,7 +42,7 @@ export class Rloc {
   /** When its condition was last known to be other than up. */
   lostAt = -Infinity;
   /** It is lost, or was lately, so its routes may come and go at any moment. */
-  shaky = false;
+  unstable = false;
   readonly returns: TokenBucket;
 
   constructor(clock: Clock, address: Address, mtu: number) {
@@ -60,7 +60,7 @@ export class RlocSet {
   mtu: number;
   readonly #clock: Clock;
   /** As of the last update. */
-  readonly #spells = new Map<Rloc, readonly string[]>();
+  readonly #linkEpochs = new Map<Rloc, readonly string[]>();
 
   constructor(clock: Clock, addresses: readonly Address[], mtu: number) {
     this.#clock = clock;
@@ -85,20 +85,20 @@ export class RlocSet {
   /** The next `update` holds nothing against an RLOC that was down before. */
   forget(): void {
     for (const rloc of this.all) rloc.state = "up";
-    this.#spells.clear();
+    this.#linkEpochs.clear();
   }
 
   /** Takes in the conditions. A loss counts at once, and the last RLOC is never held back. */
   update(silent: readonly Address[]): void {
     const now = this.#clock.now();
     for (const rloc of this.all) {
-      const before = this.#spells.get(rloc) ?? [];
-      const flapped = before.length > 0 && !before.some((spell) => rloc.spells.includes(spell));
-      this.#spells.set(rloc, rloc.spells);
+      const before = this.#linkEpochs.get(rloc) ?? [];
+      const flapped = before.length > 0 && !before.some((epoch) => rloc.linkEpochs.includes(epoch));
+      this.#linkEpochs.set(rloc, rloc.linkEpochs);
       if (rloc.condition !== "up") rloc.state = rloc.condition;
       else if (flapped) [rloc.state, rloc.upSince] = ["settling", now];
       if (rloc.condition !== "up" || flapped) rloc.lostAt = now;
-      rloc.shaky = now - rloc.lostAt < SHAKY_TIME;
+      rloc.unstable = now - rloc.lostAt < UNSTABLE_TIME;
     }
     const isSilent = ({ address }: Rloc): boolean => isAmong(silent, address);
     const working = this.all.filter(({ condition }) => condition === "up");
@@ -108,7 +108,7 @@ export class RlocSet {
       const heard = working.some((other) => other.address.family === family && !isSilent(other));
       const unheard = isSilent(rloc) && heard;
       // One that was down could get no answers, which says nothing of its uplink.
-      if (unheard && !rloc.shaky) rloc.state = "silent";
+      if (unheard && !rloc.unstable) rloc.state = "silent";
       else if (!unheard && (serving.length === 0 || rloc.state === "up")) rloc.state = "up";
       else if (rloc.state !== "settling") [rloc.state, rloc.upSince] = ["settling", now];
       else if (!unheard && now - rloc.upSince >= SETTLING_TIME && rloc.returns.take(RETURN_RATE)) {

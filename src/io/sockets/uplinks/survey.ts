@@ -22,7 +22,7 @@ export const ANYWHERE: Record<Family, Address> = {
 /** The links that are tried for an RLOC on the loopback link. */
 const MAX_DETOURS = 16;
 
-export interface Way {
+export interface Egress {
   readonly link: Link;
   /** As the kernel would send, with what it has learned of the path's MTU. */
   readonly route: Route;
@@ -51,11 +51,11 @@ export class Survey {
     this.addresses = readAddresses().filter(({ index }) => this.links.has(index));
     this.#rlocs = rlocs;
     this.#canForce = canForce;
-    const worth = ({ index, state }: LinkAddress): number =>
+    const preference = ({ index, state }: LinkAddress): number =>
       +(state === "usable") + +this.links.get(index)!.running;
     for (const rloc of rlocs) {
       const [entry] = this.addresses.filter(({ address }) => address.equals(rloc.address))
-        .sort((a, b) => worth(b) - worth(a));
+        .sort((a, b) => preference(b) - preference(a));
       // A local route gives the machine addresses that no link lists, such as all of 127/8.
       const link = entry
         ? this.links.get(entry.index)
@@ -87,8 +87,8 @@ export class Survey {
     return !entry || entry.state === "usable" ? "up" : entry.state;
   }
 
-  /** See `Rloc.spells`. */
-  spellsOf(rloc: Rloc): string[] {
+  /** See `Rloc.linkEpochs`. */
+  linkEpochsOf(rloc: Rloc): string[] {
     return this.addresses.filter(({ address }) => address.equals(rloc.address))
       .map(({ index, added }) => ({ link: this.links.get(index)!, added }))
       .filter(({ link }) => link.running)
@@ -111,7 +111,7 @@ export class Survey {
    * The kernel's way, unless its link has no carrier, or the RLOC has an uplink of its own that
    * leads there too. Linux picks a route by the destination alone unless rules say otherwise.
    */
-  way(rloc: Rloc, to: Address): Way | undefined {
+  egress(rloc: Rloc, to: Address): Egress | undefined {
     const from = rloc.address;
     const home = this.linkOf(rloc);
     const route = home && routeTo(to, { from });
@@ -132,7 +132,7 @@ export class Survey {
     if (!listed) return natural;
     if (link === home) {
       const guarded = this.#rlocs.some((other) =>
-        other !== rloc && other.shaky && other.address.family === to.family
+        other !== rloc && other.unstable && other.address.family === to.family
       );
       return { ...natural, forced: listed.hops.length > 1, guarded };
     }
@@ -141,7 +141,7 @@ export class Survey {
   }
 
   /** The MTU that the operator has given the way: its route's, or its link's. */
-  mtuOf({ link, route, forced }: Way, from: Address, to: Address): number {
+  mtuOf({ link, route, forced }: Egress, from: Address, to: Address): number {
     const listed = route.mtu === undefined
       ? undefined
       : forced
@@ -150,7 +150,7 @@ export class Survey {
     return Math.min(listed?.mtu || link.mtu, link.mtu, MAX_PACKET);
   }
 
-  #detour(from: Address, to: Address, suits: (link: Link) => boolean): Way | undefined {
+  #detour(from: Address, to: Address, suits: (link: Link) => boolean): Egress | undefined {
     const indexes = this.addresses.filter(({ address }) => address.family === to.family)
       .map(({ index }) => index);
     return new Set(indexes).values().map((index) => this.links.get(index)!)
@@ -159,7 +159,7 @@ export class Survey {
   }
 
   /** By a route whose prefix is no shorter than `shortest`. */
-  #through(link: Link, from: Address, to: Address, shortest: number): Way | undefined {
+  #through(link: Link, from: Address, to: Address, shortest: number): Egress | undefined {
     const listed = this.#listedThrough(link, from, to);
     if (!listed || listed.to.length < shortest) return undefined;
     const route = routeTo(to, { from: to.family === 4 ? from : undefined, link: link.index });

@@ -41,7 +41,7 @@ Deno.test("an RLOC that is up at every look, and lost in between, is not steady"
   const rlocs = new RlocSet({ now: () => time }, [first, second], 1500);
   const look = (...flapped) => {
     time += 300;
-    for (const address of flapped) rlocs.get(address).spells = [`${time}`];
+    for (const address of flapped) rlocs.get(address).linkEpochs = [`${time}`];
     rlocs.update([]);
     return rlocs.live;
   };
