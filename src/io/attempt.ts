@@ -1,4 +1,4 @@
-/** For facts of the system that may be closed to this process, or gone by now. */
+/** For reading files and settings that may be missing, or closed to this process. */
 
 /** What `task` returns, or undefined if it throws. */
 export function attempt<T>(task: () => T): T | undefined {

@@ -12,13 +12,13 @@ export const SHARE = 1;
 export class RealClock implements Clock {
   /** No timer fires any more. */
   halted = false;
-  /** Each gives waiting packets their turn, between the shares of long jobs. */
+  /** Called between the slices of long jobs, to serve the packets that wait. */
   readonly breaks: Set<() => void> = new Set();
 
   readonly #onError: (error: unknown) => void;
   readonly #queue: (() => void)[] = [];
   #scheduled = false;
-  /** The time of the batch in hand. V8 boxes it once, where it would box each new reading. */
+  /** The time of the current batch. V8 boxes this number once, and would box each new reading. */
   #frozen: number | undefined;
 
   constructor(onError: (error: unknown) => void) {
@@ -71,7 +71,8 @@ export class RealClock implements Clock {
 
   readonly #drain = (): void => {
     const tasks = this.#queue;
-    // The poller's own thread would have to wait for a core before it could say that packets wait.
+    // The poller's thread may have to wait for a core before it can report packets, so ask
+    // directly.
     for (const each of this.breaks) each();
     let done = 0;
     this.freeze();

@@ -7,8 +7,8 @@ import { libc, loadLibc } from "./linux/libc.ts";
 const USER = ["SIGUSR1", "SIGUSR2"] as const;
 
 /**
- * Timers that a parent has left running, a file at its size limit, whose write then fails, a power
- * daemon's notice, and a log on a terminal that stops the jobs in its background.
+ * These come from timers that a parent has left running, a write beyond the file size limit, a
+ * power daemon, and a terminal that stops background jobs when they write.
  */
 const OTHERS = ["SIGALRM", "SIGVTALRM", "SIGIO", "SIGXFSZ", "SIGPWR", "SIGTTOU"] as const;
 
@@ -18,8 +18,8 @@ const SIGSET_WORDS = 32;
 
 export function ignoreStraySignals(daemon: boolean): void {
   if (Deno.build.os === "windows") return;
-  // The runtime installs its handler for a signal once, and its debugger asks half a second after
-  // the start. So a listener must come first, or that would undo what follows.
+  // Deno installs its handler for a signal only once, and its debugger asks for SIGUSR1 half a
+  // second after the start. Adding a listener first keeps the debugger from undoing SIG_IGN below.
   Deno.addSignalListener("SIGUSR1", closeDebugger);
   const native = loadLibc() === undefined;
   for (const name of daemon ? [...USER, ...OTHERS] : USER) {
@@ -27,14 +27,16 @@ export function ignoreStraySignals(daemon: boolean): void {
     else if (name in constants.signals) Deno.addSignalListener(name, () => {});
   }
   if (!daemon) return;
-  // Until the daemon listens, it has yet to read its config.
+  // A SIGHUP before the daemon's own listener can be ignored, as the config has yet to be read.
   Deno.addSignalListener("SIGHUP", () => {});
-  // A child inherits this, and is safe however long its runtime takes to start.
+  // A child inherits the blocked signal, and so is safe however long its runtime takes to start.
   const blocked = new Uint32Array(SIGSET_WORDS).fill(1 << constants.signals.SIGUSR1 - 1, 0, 1);
   if (native) libc.sigprocmask(SIG_BLOCK, blocked, null);
 }
 
-/** Without libc, and without the launcher that blocks the signal, it can only be closed again. */
+/**
+ * Without libc and the launcher, SIGUSR1 does open the debugger, which can only be closed again.
+ */
 function closeDebugger(): void {
   setTimeout(async () => (await import("node:inspector")).close());
 }

@@ -1,7 +1,8 @@
 /**
- * Standard error for a process that must never wait for its reader. Another thread does the writing,
- * since O_NONBLOCK would also hold for every other process that has the same pipe or terminal. It
- * writes by number, so a successor's `dup2` takes effect, and it needs no permission.
+ * Standard error for a process that must never wait for the log's reader. Another thread does the
+ * writing, since O_NONBLOCK would also apply to every other process that has the same pipe or
+ * terminal. The thread writes to descriptor 2 by number, so a `dup2` takes effect, and no
+ * permission is needed.
  */
 
 import { Buffer } from "node:buffer";
@@ -10,41 +11,44 @@ import { codeOf } from "./system-error.ts";
 
 export const STDERR = 2;
 
-/** Bytes that wait here, beyond what the kernel holds. */
+/** Bytes that may wait in this process, beyond the kernel's buffer. */
 const MAX_BACKLOG = 32 << 10;
 
 /** PIPE_BUF: no other process's line gets into the midst of a write up to this size. */
 const ATOMIC_WRITE = 4096;
 
-/** For a descriptor that another process has made non-blocking. */
+/** Milliseconds between tries, if another process has made the descriptor non-blocking. */
 const RETRY = 20;
 
-/** Before an exit: how long a write may have taken, and the least and the most time to wait. */
+/**
+ * An exit waits for the last lines: up to `LONGEST_WAIT`, but only `SHORTEST_WAIT` once a write has
+ * been stalled for `STALL_TIMEOUT`.
+ */
 const STALL_TIMEOUT = 500;
 const SHORTEST_WAIT = 50;
 const LONGEST_WAIT = 1000;
 
 class StandardError {
-  /** The process is a daemon or a supervisor, so all that it says must come this way. */
+  /** The process is a daemon or a supervisor, so all its messages must go through `write`. */
   engaged = false;
-  /** Hears of lines as they are dropped. */
+  /** Called for lines as they are dropped. */
   onDrop: ((lines: number) => void) | undefined;
-  /** Hears how many were dropped, once there is room again. */
+  /** Called with the number of dropped lines, once there is room again. */
   onReturn: ((lines: number) => void) | undefined;
 
   readonly #lines: Uint8Array[] = [];
   #backlog = 0;
-  /** Since the reader was last told. */
+  /** Lines dropped since `onReturn` was last called. */
   #dropped = 0;
   /** When the write that is under way began. */
   #writingSince: number | undefined;
 
-  /** Milliseconds for which the reader has taken nothing of what waits. */
+  /** Milliseconds for which the current write has been waiting for the reader. */
   get stalledFor(): number {
     return this.#writingSince === undefined ? 0 : performance.now() - this.#writingSince;
   }
 
-  /** The runtime's own report of a fatal error would wait for the reader. */
+  /** Also takes over the report of a fatal error, since Deno's own would wait for the reader. */
   engage(): void {
     this.engaged = true;
     addEventListener("error", (event) => {
@@ -58,7 +62,8 @@ class StandardError {
   write(text: string): void {
     for (const each of text.split("\n")) {
       const line = new TextEncoder().encode(`${each}\n`);
-      // A gap stays in one piece, so that one line can stand for it.
+      // Once lines are dropped, drop until half the backlog is free, so that there is one gap to
+      // report.
       const room = this.#dropped > 0 ? MAX_BACKLOG / 2 : MAX_BACKLOG;
       if (this.#backlog > 0 && this.#backlog + Math.min(line.length, ATOMIC_WRITE) > room) {
         this.#drop(1);
@@ -70,7 +75,7 @@ class StandardError {
     if (this.#writingSince === undefined) this.#drain();
   }
 
-  /** Ends the process once the reader has the last words, or has stalled. */
+  /** Ends the process once the reader has taken the last lines, or has stalled. */
   async exit(code: number): Promise<never> {
     const start = performance.now();
     while (this.#writingSince !== undefined) {

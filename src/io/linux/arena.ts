@@ -1,6 +1,6 @@
 /**
- * One buffer for all packet memory. Moving bytes within it needs no view, and so no allocation. The
- * system commits only the pages that are used.
+ * One buffer for all packet memory. Moving bytes within one buffer needs no view, and so no
+ * allocation. The system commits only the pages that are used.
  */
 
 const SIZE = 8 << 20;

@@ -1,10 +1,10 @@
 /**
- * How many packets are read at once. Those that have been read and not yet sent die with the process,
- * while those in the kernel's queue wait for its successor. So under a holder, packets are taken one
- * by one for as long as that costs little.
+ * Decides how many packets are read at once. A packet that has been read and not yet sent is lost
+ * in a crash, while a packet in the kernel's queue waits for the next daemon. So a supervised
+ * daemon reads packets one at a time while the load is light.
  */
 
-/** Above this many packets in a window, which is 25,000 a second, they are read in batches. */
+/** Above this many packets in one window, which is 25,000 a second, packets are read in batches. */
 const LIGHT_LOAD = 500;
 const WINDOW = 20;
 

@@ -1,6 +1,7 @@
 /**
- * Descriptors that are held only to be given up when no others are left: when the limit is lowered
- * below what is open, or the process's own connections have taken the reserve.
+ * A few descriptors that are kept open only to be closed when no others are free: when the limit is
+ * lowered below the number that are open, or the process's own connections have used up the
+ * reserve.
  */
 
 import { hasRoom, RESERVE, takeDescriptor } from "./descriptor-room.ts";
@@ -8,18 +9,22 @@ import { libc } from "./libc.ts";
 
 const SIZE = 16;
 
-/** With less room than this, the start may need it all. */
+/** With fewer free descriptors than this, the start may need them all, and no cushion is taken. */
 const AMPLE = 128;
 
 export class Cushion {
   #reserved: number[] = [];
 
-  /** Taken early, they have low numbers, and only those below a limit are of use. */
+  /**
+   * The cushion is taken early to get low numbers, since only a number below the limit is of use.
+   */
   constructor() {
     if (libc && hasRoom(AMPLE)) this.#take();
   }
 
-  /** Call it a few times a second. Returns whether it has just been given up. Needs libc. */
+  /**
+   * Call this a few times a second. Returns whether the cushion has just been released. Needs libc.
+   */
   review(): boolean {
     if (this.#reserved.length === 0) {
       if (hasRoom(RESERVE + 2 * SIZE)) this.#take();

@@ -3,7 +3,7 @@
 import { libc } from "./libc.ts";
 
 export class Descriptors {
-  /** What this process needs. */
+  /** The descriptors that this process uses, whether inherited or opened. */
   readonly claimed: Map<string, number> = new Map();
   readonly #inherited: Map<string, number>;
 
@@ -11,17 +11,17 @@ export class Descriptors {
     this.#inherited = inherited;
   }
 
-  /** The names of what was inherited, and has not been claimed. */
+  /** The names of the inherited descriptors that have not been claimed. */
   get unclaimed(): string[] {
     return [...this.#inherited.keys()];
   }
 
-  /** One of the `unclaimed`, which stays so. */
+  /** An unclaimed descriptor, which stays unclaimed. */
   peek(name: string): number {
     return this.#inherited.get(name)!;
   }
 
-  /** One of the `unclaimed`, which is the caller's from now on. */
+  /** Removes an unclaimed descriptor, which the caller then owns. */
   take(name: string): number {
     const fd = this.peek(name);
     this.#inherited.delete(name);
@@ -36,7 +36,7 @@ export class Descriptors {
     return fd;
   }
 
-  /** Closes what has not been claimed. */
+  /** Closes the inherited descriptors that have not been claimed. */
   discard(): void {
     for (const fd of this.#inherited.values()) libc.close(fd);
     this.#inherited.clear();

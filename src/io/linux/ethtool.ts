@@ -1,4 +1,4 @@
-/** The offloads of a link, as `ethtool -k` shows them. It takes no privilege. */
+/** The offloads of a link, as `ethtool -k` shows them. Reading them takes no privilege. */
 
 import { libc } from "./libc.ts";
 import { textFrom } from "./netlink/netlink.ts";

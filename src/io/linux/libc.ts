@@ -53,7 +53,8 @@ const SYMBOLS = {
   getpwuid_r: { parameters: ["u32", "buffer", "buffer", "usize", "buffer"], result: "i32" },
   getgrgid_r: { parameters: ["u32", "buffer", "buffer", "usize", "buffer"], result: "i32" },
   clock_gettime: { parameters: ["i32", "buffer"], result: "i32" },
-  // It returns its first argument, and works after the permission for Deno.UnsafePointer has gone.
+  // memmove returns its first argument, and so gives a buffer's address even after the permission
+  // for Deno.UnsafePointer has been dropped.
   memmove: { parameters: ["buffer", "buffer", "u32"], result: "u64" },
   __errno_location: { parameters: [], result: "pointer" },
 } as const;
@@ -86,7 +87,7 @@ export const CLOEXEC = 0x80000;
 export let libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"];
 let errnoCell: Int32Array;
 
-/** Returns why the library cannot be used, if it cannot. */
+/** Loads libc. Returns undefined on success, or else the reason for the failure. */
 export function loadLibc(): string | undefined {
   if (libc) return undefined;
   if (Deno.build.os !== "linux") return "this is not Linux";

@@ -1,4 +1,4 @@
-/** Listening sockets that a holder can keep. */
+/** Listening sockets that a supervisor can keep for the next daemon. */
 
 import type { Address } from "../../wire/address.ts";
 import { SystemError } from "../system-error.ts";
@@ -27,14 +27,17 @@ export function listenOnUnix(path: string, type: number = SocketType.stream): nu
   throw error;
 }
 
-/** Ends the unclaimed listeners whose names start so, whichever other process still has them. */
+/** Shuts down the unclaimed listeners whose names start with `prefix`, in all processes. */
 export function retire(descriptors: Descriptors, prefix: string): void {
   for (const name of descriptors.unclaimed.filter((each) => each.startsWith(prefix))) {
     libc.shutdown(descriptors.peek(name), Shutdown.both);
   }
 }
 
-/** `replaced` is a listener of ours on that port, which is about to go. They share it only for the bind. */
+/**
+ * `replaced` is our own listener on the same port, which is about to be retired. SO_REUSEPORT is
+ * set on both only for the bind, so that no other process can share the port later.
+ */
 export function listenOnTcp(
   what: string,
   address: Address,

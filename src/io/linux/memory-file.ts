@@ -17,7 +17,7 @@ export function append(fd: number, text: string): void {
   }
 }
 
-/** Leaves the file's position alone, which other processes share. */
+/** Does not move the file's position, which other processes share. */
 export function readMemoryFile(fd: number): string {
   const [piece, decoder] = [new Uint8Array(PIECE), new TextDecoder()];
   let text = "";

@@ -4,20 +4,20 @@ import { Arena } from "./arena.ts";
 import { checked, CLOEXEC, Errno, errno, libc, NONBLOCK } from "./libc.ts";
 import { AF, Level, MessageFlag, SocketType, unixAddress } from "./socket-calls.ts";
 
-/** The kernel takes 253. */
+/** Descriptors in one message. The kernel's limit is 253. */
 export const MAX_DESCRIPTORS = 200;
 
 const MAX_TEXT = 64 << 10;
 const SCM_RIGHTS = 1;
 const PEER_CREDENTIALS = 17;
 
-// Where the parts of a `struct msghdr` lie in the arena, and what it points to.
+// The arena starts with a `struct msghdr`. These are the offsets of the parts that it points to.
 const [IOVEC, CONTROL, TEXT] = [64, 128, 1024];
 const [CONTROL_LENGTH, CONTROL_HEADER] = [40, 16];
 
 let shared: Arena | undefined;
 
-/** The first call takes the address of the memory, which a daemon may later no longer do. */
+/** The first call takes the arena's address, which needs a permission that a daemon later drops. */
 function header(textLength: number, controlLength: number): Arena {
   const arena = shared ??= new Arena(TEXT + MAX_TEXT);
   arena.putPointer(16, IOVEC);
@@ -49,14 +49,14 @@ export class MessageSocket<Out> {
     return new MessageSocket(fd);
   }
 
-  /** Who is at the other end. */
+  /** The process at the other end. */
   get peer(): { pid: number; uid: number } {
     const credentials = new Uint32Array(3);
     libc.getsockopt(this.fd, Level.socket, PEER_CREDENTIALS, credentials, Uint32Array.of(12));
     return { pid: credentials[0], uid: credentials[1] };
   }
 
-  /** Never waits. Returns whether the message went. */
+  /** Never waits. Returns whether the message was sent. */
   send(message: Out, fds: readonly number[] = []): boolean {
     const text = new TextEncoder().encode(JSON.stringify(message));
     const size = CONTROL_HEADER + 4 * fds.length;
@@ -74,7 +74,7 @@ export class MessageSocket<Out> {
     const { bytes, view } = header(MAX_TEXT, TEXT - CONTROL);
     const flags = MessageFlag.closeOnExec | (wait ? 0 : MessageFlag.dontWait);
     const length = libc.recvmsg(this.fd, bytes, flags);
-    // A reset is reported once, ahead of the messages that came before it.
+    // The kernel reports a reset once, before the messages that are still queued.
     const again = errno() === Errno.EINTR || errno() === Errno.ECONNRESET;
     if (length < 0 && again) return this.receive(wait);
     if (length <= 0) return length < 0 && errno() === Errno.EAGAIN ? undefined : "closed";

@@ -1,7 +1,8 @@
 /**
- * Runs the handlers of ready descriptors. Idle, it waits on another thread, so that Deno's own
- * events run. Busy, it stays in a loop of its own for a few milliseconds at a time. TCP connections
- * share one place in each round, so that packets do not wait behind a thousand of them.
+ * Runs the handlers of ready descriptors. While idle, the poller waits on another thread, so that
+ * Deno's own events run. Under load, it stays in its own loop for a few milliseconds at a time. All
+ * TCP connections share one turn in each round, so that packets do not wait behind a thousand
+ * connections.
  */
 
 import { setImmediate } from "node:timers";
@@ -34,7 +35,7 @@ export class Poller {
   readonly #events = new Int32Array(MAX_EVENTS * EVENT_WORDS);
   readonly #eventBytes = new Uint8Array(this.#events.buffer);
   readonly #handlers: ((() => void) | undefined)[] = [];
-  /** Of the descriptors that `pause` silences. */
+  /** The events that each pausable descriptor is watched for. */
   readonly #interests = new Map<number, number>();
   readonly #flushes: (() => void)[] = [];
   readonly #done: Promise<void>;
@@ -83,7 +84,10 @@ export class Poller {
     if (!pausable || !this.#paused) this.#control(Operation.modify, fd, interest);
   }
 
-  /** Also closes `fd`. That alone would not end the watch while another process has the socket. */
+  /**
+   * Stops watching `fd`, and closes it. Closing alone would not end the watch while another process
+   * has the same socket.
+   */
   remove(fd: number): void {
     // A channel may fail after `close` has closed its descriptor.
     if (!this.#open && !this.#handlers[fd]) return;
@@ -98,7 +102,7 @@ export class Poller {
     this.#isConnection[fd] = false;
   }
 
-  /** Leaves what arrives in the kernel's queues, or reads it again. */
+  /** While the poller is paused, arriving packets stay in the kernel's queues. */
   pause(paused: boolean): void {
     if (paused === this.#paused) return;
     this.#paused = paused;
@@ -123,7 +127,7 @@ export class Poller {
     libc.close(this.#fd);
   }
 
-  /** Runs what has been deferred. */
+  /** Runs the deferred flushes. */
   readonly flush = (): void => {
     const flushes = this.#flushes;
     for (let i = 0; i < flushes.length; i++) this.#clock.guard(flushes[i]);
@@ -158,7 +162,7 @@ export class Poller {
 
   readonly #break = (): void => void this.#round(0);
 
-  /** Serves what is ready within `timeout`. Returns whether anything was. */
+  /** Serves the descriptors that are ready within `timeout`. Returns whether there were any. */
   #round(timeout: number): boolean {
     const clock = this.#clock;
     const count = libc.epoll_wait(this.#fd, this.#eventBytes, MAX_EVENTS, timeout);
@@ -173,9 +177,9 @@ export class Poller {
     return true;
   }
 
-  /** The kernel puts each that it names behind the others that are ready. */
+  /** epoll moves each connection that it reports behind the other ready ones, so all get a turn. */
   #serveConnections(): void {
-    // Packets that this round has read need not wait.
+    // Send the packets of this round first, so that they do not wait for the connections.
     this.flush();
     const end = performance.now() + SHARE;
     while (libc.epoll_wait(this.#connections, this.#connectionBytes, 1, 0) === 1) {

@@ -81,7 +81,7 @@ export function stateOf(pid: number): string | undefined {
   return readProcFile(`${pid}/stat`)?.match(/\) (.)[^)]*$/)?.[1];
 }
 
-/** Milliseconds, with those in which the machine was suspended. */
+/** Milliseconds since boot, including the time for which the machine was suspended. */
 export function timeSinceBoot(): number {
   return timeBy(CLOCK_BOOTTIME);
 }
@@ -95,7 +95,7 @@ function timeBy(clock: number): number {
 /** When `performance.now()` was 0, in whole milliseconds on the clock that all processes share. */
 export function monotonicEpoch(): number {
   let best = Infinity;
-  // The least of a few readings is one without a pause between the two clocks.
+  // The smallest difference is from a reading without a pause between the two clocks.
   for (let i = 0; i < 5; i++) {
     const before = performance.now();
     best = Math.min(best, timeBy(CLOCK_MONOTONIC) - before);

@@ -29,7 +29,7 @@ export const Shutdown = { write: 1, both: 2 } as const;
 
 /** The level and the name of each option. */
 export const Option = {
-  /** Holds for IPv6 sockets too. */
+  /** IP_FREEBIND, which applies to IPv6 sockets too. */
   freeBind: [Level.ip, 15],
   mtuDiscovery: [Level.ip, 10],
   reuseAddress: [Level.socket, 2],
@@ -39,7 +39,7 @@ export const Option = {
   keepAlive: [Level.socket, 9],
   forceSendBuffer: [Level.socket, 32],
   forceReceiveBuffer: [Level.socket, 33],
-  /** The index of the only link that it sends and receives on, or 0. Since Linux 5.0. */
+  /** SO_BINDTOIFINDEX: the only link that the socket uses, or 0 for any. Since Linux 5.0. */
   boundLink: [Level.socket, 62],
   noDelay: [Level.tcp, 1],
   keepIdle: [Level.tcp, 4],
@@ -55,7 +55,7 @@ export const Option = {
 /** IP_PMTUDISC_DONT, which clears DF, and IP_PMTUDISC_PROBE, which sets it and never fragments. */
 export const MtuDiscovery = { fragment: 0, ownJudgement: 3 } as const;
 
-/** The same, where they differ by family. `ttl`, `tos` and `source` are control message types. */
+/** The options that differ by family. `ttl`, `tos` and `source` are control message types. */
 export const IpOption = {
   4: {
     tos: [Level.ip, 1],
@@ -83,7 +83,9 @@ export const IpOption = {
   },
 } as const;
 
-/** Asked for on UDP sockets. Without CAP_NET_ADMIN, net.core.rmem_max and wmem_max cap it. */
+/**
+ * The buffer size for UDP sockets. Without CAP_NET_ADMIN, net.core.rmem_max and wmem_max cap it.
+ */
 export const SOCKET_BUFFER = 8 << 20;
 
 /** Room for a `sockaddr_in6`. The kernel takes a `sockaddr_in` of this length too. */
@@ -124,7 +126,7 @@ export function addressIn(bytes: Uint8Array, at: number): Address {
   return bytes[at] === AF[4] ? Address.read(4, bytes, at + 4) : Address.read(6, bytes, at + 8);
 }
 
-/** Returns whether the kernel took it. */
+/** Returns whether the kernel has accepted the option. */
 export function setOption(
   fd: number,
   [level, name]: readonly [number, number],
@@ -134,7 +136,7 @@ export function setOption(
   return libc.setsockopt(fd, level, name, bytes, bytes.length) === 0;
 }
 
-/** Of an option that is a number. It is -1 if the kernel does not tell. */
+/** The value of a numeric option, or -1 on failure. */
 export function getOption(fd: number, [level, name]: readonly [number, number]): number {
   const value = Int32Array.of(-1);
   libc.getsockopt(fd, level, name, value, Uint32Array.of(value.byteLength));
@@ -175,7 +177,7 @@ export function localAddress(fd: number): Address {
   return addressIn(localName(fd), 0);
 }
 
-/** Resets a TCP connection and discards what it has not sent, whoever else holds the socket. */
+/** Resets a TCP connection and discards its unsent data, even if another process has the socket. */
 export function disconnect(fd: number): void {
   libc.connect(fd, new Uint8Array(SOCKADDR_SIZE), SOCKADDR_SIZE);
 }

@@ -24,7 +24,7 @@ export class SocketFile {
     return this.#calls.access(cString(this.#path), 0) < 0 && errno() === Errno.ENOENT;
   }
 
-  /** Removes it if nobody listens there. */
+  /** Removes the file if no process listens on it. */
   removeIfDead(): void {
     const fd = libc.socket(AF.unix, SocketType.stream | NONBLOCK | CLOEXEC, 0);
     if (fd < 0) return;
@@ -34,12 +34,12 @@ export class SocketFile {
     if (dead) libc.unlink(cString(this.#path));
   }
 
-  /** Leaves a folder that is there as it is. */
+  /** Makes the socket's folder, unless it exists. */
   makeFolder(): void {
     this.#calls.mkdir(cString(dirname(this.#path)), 0o700);
   }
 
-  /** Only its owner may open it. Throws a `SystemError`. */
+  /** Creates the socket with mode 0600. Throws a `SystemError`. */
   listen(): number {
     const { umask } = this.#calls;
     const mask = umask(0o177);

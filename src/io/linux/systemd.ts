@@ -6,7 +6,7 @@ import { AF, SocketType, unixAddress } from "./socket-calls.ts";
 export class ServiceManager {
   /** Milliseconds between two signs of life, if a watchdog is set. */
   readonly watchdogInterval: number | undefined;
-  /** Why a manager that listens cannot be told anything. */
+  /** Why notifications cannot be sent, although NOTIFY_SOCKET is set. */
   readonly problem: string | undefined;
   readonly #address: Uint8Array<ArrayBuffer> | undefined;
 

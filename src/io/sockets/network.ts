@@ -1,4 +1,15 @@
-/** What the two kinds of sockets, batched and portable, have in common. */
+/**
+ * The agent's sockets, as the daemon sees them.
+ *
+ * A `Network` has a control socket, a data socket and a TCP listener on each RLOC and service
+ * address, and passes what arrives to a `Receiver`. It also picks the RLOC and the link for each
+ * destination, and follows the RLOCs as their addresses, links and routes come and go (`uplinks/`).
+ *
+ * There are two kinds. The batched sockets (`batched/`) call libc, move many packets in each system
+ * call, and keep all packets in one buffer, so that forwarding allocates nothing. Each of their
+ * descriptors has a name, under which a supervisor keeps it for the next daemon. The portable
+ * sockets (`portable/`) use Deno's own calls, for systems where libc cannot be loaded.
+ */
 
 import type { DataPlane } from "../../host/data-plane.ts";
 import type { Stream } from "../../host/host.ts";
@@ -21,7 +32,7 @@ export interface TcpAuth {
 
 export interface NetworkOptions {
   readonly rlocs: readonly Address[];
-  /** Bound whether or not the machine has them. */
+  /** Sockets are bound to these addresses whether or not the machine has them. */
   readonly serviceAddresses: readonly Address[];
   /** 0 lets the system choose. */
   readonly controlPort: number;
@@ -30,7 +41,7 @@ export interface NetworkOptions {
   /** Accept TCP connections on the control port. */
   readonly listen: boolean;
   readonly groups: readonly Address[];
-  /** Where to join them, if not on the link of the RLOC. */
+  /** The link on which to join the groups, if not the RLOC's own. */
   readonly groupInterface?: string;
   readonly multicastTtl: number;
   readonly sourcePorts: number;
@@ -40,9 +51,9 @@ export interface NetworkOptions {
   readonly keepAlive: number;
 }
 
-/** What the sockets go by in choosing among RLOCs. It changes while they are open. */
+/** What the choice among RLOCs depends on. It changes while the sockets are open. */
 export interface RoutingContext {
-  /** Whom the agent is set up to talk to. The routes there tell an RLOC's MTU. */
+  /** The addresses that the config has the agent talk to. The routes there give an RLOC's MTU. */
   readonly landmarks: readonly Address[];
   /** Our addresses that the database names. */
   readonly locators: readonly Address[];
@@ -52,15 +63,15 @@ export interface RoutingContext {
 
 export interface PathMtu {
   readonly mtu: number;
-  /** The MTU of its first link. */
+  /** The MTU of the path's first link. */
   readonly linkMtu: number;
 }
 
 export interface GroupState {
   readonly group: Address;
-  /** The name of the link that it is joined on, or should be. */
+  /** The name of the link on which the group is joined, or should be. */
   readonly link: string | undefined;
-  /** How often it has been joined. */
+  /** How often the group has been joined. */
   readonly joins: number;
   readonly problem:
     | "no such link"
@@ -72,7 +83,7 @@ export interface GroupState {
 
 /** Bytes are valid only during a call. */
 export interface Receiver {
-  /** `service` is the address that it came to, unless that is the only RLOC of its family. */
+  /** `service` is the message's destination, unless that is the only RLOC of its family. */
   control(bytes: Uint8Array, from: Address, port: number, service?: Address): void;
   /** A datagram has come through a group, which `status` reports. */
   heardGroup(from: Address): void;
@@ -88,7 +99,7 @@ export interface Network extends DataPlane {
   readonly kind: "batched" | "portable";
   readonly rlocs: RlocSet;
   readonly groups: readonly GroupState[];
-  /** On the data port, over IPv6. */
+  /** The kernel drops IPv6 data packets whose UDP checksum is zero. */
   readonly dropsZeroChecksums?: boolean;
   /** The port that the control socket got. */
   readonly controlPort: number;
@@ -100,17 +111,17 @@ export interface Network extends DataPlane {
   sourceFor(to: Address): Address;
   /** Called for each data packet. */
   pathTo(to: Address): PathMtu;
-  /** The same, if that takes no lookup for a new destination. */
+  /** Like `pathTo`, but undefined for a destination that has not been looked up yet. */
   knownPath(to: Address): PathMtu | undefined;
   send(message: Uint8Array, to: Address, port: number, from?: Address): void;
   connect(to: Address, port: number): Stream;
-  /** Gives what has been written a moment to leave, then closes everything. */
+  /** Waits a moment for unsent data to leave, then closes all sockets. */
   close(): Promise<void>;
 }
 
 /** How long a closing TCP connection may take to deliver its backlog. */
 export const LINGER = 1000;
-/** The same, where the other end has finished sending and only reads. */
+/** Like `LINGER`, for a connection whose other end has finished sending and only reads. */
 export const HALF_CLOSED_LINGER = 30 * LINGER;
 const LINGER_POLL = 5;
 

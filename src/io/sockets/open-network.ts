@@ -10,8 +10,8 @@ import type { Network, NetworkOptions, Receiver } from "./network.ts";
 export type IoMode = "auto" | "batched" | "portable";
 
 /**
- * `needsLibc` names a setting that the portable sockets cannot serve. With `inherited`, which needs the
- * batched ones, nothing is read until `BatchedNetwork.start`.
+ * `needsLibc` names a setting that the portable sockets cannot serve. `inherited` descriptors need
+ * the batched sockets, and are not read until `BatchedNetwork.start`.
  */
 export async function openNetwork(
   mode: IoMode,

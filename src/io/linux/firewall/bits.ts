@@ -1,6 +1,8 @@
-/** Bytes of which only some bits are known, and comparisons that may therefore be open. */
+/**
+ * Bytes of which only some bits are known, and comparisons whose result may therefore be unknown.
+ */
 
-/** Undefined: it depends on what is not known. */
+/** Undefined if the answer depends on unknown bits. */
 export type Truth = boolean | undefined;
 
 export function not(truth: Truth): Truth {
@@ -12,7 +14,7 @@ export function both(a: Truth, b: Truth): Truth {
 }
 
 export class Bits {
-  /** With every unknown bit clear, and with every one set. */
+  /** The bytes with every unknown bit clear, and with every unknown bit set. */
   readonly #low: Uint8Array;
   readonly #high: Uint8Array;
 
@@ -39,7 +41,7 @@ export class Bits {
     return this.#low.length;
   }
 
-  /** What lies beyond the end is unknown. */
+  /** Bytes beyond the end are unknown. */
   slice(at: number, length: number): Bits {
     const cut = (bytes: Uint8Array): Uint8Array => bytes.subarray(at, at + length);
     return Bits.unknown(length).put(0, new Bits(cut(this.#low), cut(this.#high)));
@@ -62,7 +64,7 @@ export class Bits {
     return order(this.#low, this.#high) === 0 || undefined;
   }
 
-  /** As big-endian numbers, like the next. */
+  /** `atLeast` and `atMost` compare as big-endian numbers. */
   atLeast(value: Uint8Array): Truth {
     if (order(this.#high, value) < 0) return false;
     return order(this.#low, value) >= 0 || undefined;

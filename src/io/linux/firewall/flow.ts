@@ -10,7 +10,7 @@ import { Bits } from "./bits.ts";
 /** The bits of `ct state`. */
 export const State = { established: 2, new: 8, untracked: 64 } as const;
 
-/** What is left out can be anything. No destination NAT has changed them. */
+/** A field that is left out can have any value. Destination NAT has not changed the packets. */
 export interface Flow {
   readonly hook: number;
   readonly family: Family;

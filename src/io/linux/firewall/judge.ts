@@ -1,6 +1,9 @@
 /**
- * Whether the host's firewall is certain to drop every packet of a flow. Whatever it cannot work
- * out counts as letting them through, so it misses some firewalls and blames none wrongly.
+ * Finds out whether the host's firewall is certain to drop every packet of a flow.
+ *
+ * The rules are read from nftables (`ruleset.ts`), and run on a packet of which only some bits are
+ * known (`flow.ts`, `rule.ts`). A rule that cannot be worked out counts as letting the packet
+ * through. So some dropping firewalls are missed, but none is blamed wrongly.
  */
 
 import { TableFamily } from "../netlink/nftables.ts";

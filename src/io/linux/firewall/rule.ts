@@ -1,4 +1,6 @@
-/** What one nftables rule can do to a flow. It runs the rule's expressions on partly known bits. */
+/**
+ * The verdicts that one nftables rule can give a flow, found by running it on partly known bits.
+ */
 
 import { attributesOf, textFrom } from "../netlink/netlink.ts";
 import { numberIn } from "../netlink/nftables.ts";
@@ -21,7 +23,7 @@ export interface Verdict {
   readonly chain?: string;
 }
 
-/** They hand a packet to something that may let it through. */
+/** These expressions hand a packet to something that may let it through. */
 const DIVERSIONS = ["queue", "synproxy", "tproxy", "NFQUEUE", "QUEUE", "SYNPROXY", "TPROXY"];
 
 const REGISTER_BYTES = 80;
@@ -54,7 +56,9 @@ class Run {
     this.#setOf = setOf;
   }
 
-  /** Whether the rule goes on, or how it ends. The numbers are those of the NFTA_* attributes. */
+  /**
+   * Returns whether the rule goes on, or its verdicts. The numbers are those of NFTA_* attributes.
+   */
   step(name: string, attributes: Attributes): Truth | Verdict[] {
     const number = (type: number): number => numberIn(attributes.get(type));
     const value = (type: number): Uint8Array | undefined => valueIn(attributes.get(type));
@@ -122,7 +126,9 @@ class Run {
     return this.#registers.slice(offsetOf(register), length);
   }
 
-  /** What is not known may overwrite any register, and may end the rule. */
+  /**
+   * Without `bits`, the expression is unknown: it may overwrite any register, and may end the rule.
+   */
   #store(register: number, bits: Bits | undefined): Truth {
     if (!bits) return void (this.#registers = Bits.unknown(REGISTER_BYTES));
     const padded = Bits.of(new Uint8Array(bits.length + 3 & ~3)).put(0, bits);

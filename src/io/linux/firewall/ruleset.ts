@@ -29,7 +29,7 @@ export interface BaseChain {
   readonly dropsByDefault: boolean;
 }
 
-/** Its expressions, as the kernel has sent them. */
+/** A rule's expressions, as the kernel has sent them. */
 export type Rule = Uint8Array | undefined;
 
 export interface Element {
@@ -51,7 +51,7 @@ export function rulesetGeneration(): number | undefined {
 }
 
 export class Ruleset {
-  /** Those that filter, in tables that are in force. */
+  /** The filter chains of all tables that are not dormant. */
   readonly baseChains: BaseChain[] = [];
   readonly #rules = new Map<string, Rule[] | undefined>();
   readonly #sets = new Map<string, ElementSet | undefined>();
@@ -72,14 +72,14 @@ export class Ruleset {
     }
   }
 
-  /** Undefined beyond the limit. */
+  /** Undefined once `MAX_RULES` rules have been read. */
   rulesOf(table: Table, chain: string): readonly Rule[] | undefined {
     const key = `${table.family} ${table.name} ${chain}`;
     if (!this.#rules.has(key)) this.#rules.set(key, this.#readRules(table, chain));
     return this.#rules.get(key);
   }
 
-  /** Undefined if it is large, changes by itself, or is of a rare kind. */
+  /** Undefined for a set that is large, changes by itself, or is of a rare kind. */
   setOf(table: Table, name: string): ElementSet | undefined {
     const key = `${table.family} ${table.name} ${name}`;
     if (!this.#sets.has(key) && this.#sets.size < MAX_SETS) {

@@ -1,6 +1,7 @@
 /**
- * Says when the kernel's links, addresses, routes, rules or settings may have changed. It does not
- * say what: a listener reads what it needs afresh, so a notice that is lost or late misleads nobody.
+ * Starts a round of its listeners when the kernel's links, addresses, routes, rules or settings may
+ * have changed. A listener is not told what has changed, but reads what it needs afresh, so a
+ * netlink notification that is lost or late does no harm.
  */
 
 import { Timer } from "../../../host/clock.ts";
@@ -19,12 +20,17 @@ const NFTABLES_GROUP = 7;
 
 const READS_PER_TURN = 64;
 
-/** Milliseconds between two rounds, at least. Under a flood of changes, it grows with their cost. */
+/**
+ * The least pause between two rounds. Under a flood of changes, the pause grows with a round's
+ * cost.
+ */
 const PAUSE = 10;
 const LONGEST_PAUSE = 1000;
 const PAUSE_PER_WORK = 20;
 
-/** Some changes come without a notice, and what failed may work later. */
+/**
+ * The interval of routine rounds. Some changes come unannounced, and a failed step may work later.
+ */
 const ROUTINE = 1000;
 const ROUTINE_PER_WORK = 50;
 
@@ -38,7 +44,9 @@ export function nowOrNextRound(work: () => void): void {
 }
 
 export class KernelWatch {
-  /** Called in order, in each round. One that throws a `SystemError` has the next round. */
+  /**
+   * Called in order, in each round. A listener that throws a `SystemError` is retried in the next.
+   */
   readonly listeners: (() => void)[] = [];
 
   readonly #poller: Poller;
@@ -56,7 +64,7 @@ export class KernelWatch {
     this.#routine = new Timer(clock, () => this.#round());
   }
 
-  /** Call it before reading the state for the first time. The socket closes with the poller. */
+  /** Call this before first reading the kernel's state. The socket closes with the poller. */
   start(): void {
     if (this.#started) return;
     this.#subscribe(Bus.route, GROUPS, "follow the kernel's routes");
@@ -75,7 +83,7 @@ export class KernelWatch {
     this.#routine.stop();
   }
 
-  /** Has a round follow soon, as after a notice. */
+  /** Starts a round soon, as a notification would. */
   poke(): void {
     if (this.#started) this.#soon.ensure(Math.max(0, this.#restUntil - performance.now()));
   }
@@ -107,7 +115,7 @@ export class KernelWatch {
   #round(): void {
     const start = performance.now();
     this.#soon.stop();
-    // During a hand-over, the kernel's state is the successor's.
+    // During a hand-over, the next daemon manages the kernel's state.
     for (const listener of this.#poller.paused ? [] : this.listeners) {
       this.#clock.guard(() => nowOrNextRound(listener));
     }

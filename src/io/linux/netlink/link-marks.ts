@@ -54,7 +54,10 @@ const Compare = { equal: 0, different: 1 } as const;
 /** NLM_F_APPEND and NLA_F_NESTED */
 const [APPEND, NESTED] = [0x800, 0x8000];
 
-/** Behind the operator's chains, which may set marks of their own, and before those in forward. */
+/**
+ * Our prerouting chain runs after the operator's, which may set marks of their own. Our forward
+ * chain runs before theirs.
+ */
 const CHAINS = {
   prerouting: { hook: Hook.prerouting, priority: 1000 },
   forward: { hook: Hook.forward, priority: -1000 },
@@ -124,7 +127,7 @@ export function clearLinkMarks(name: string): void {
   commit(removal(name));
 }
 
-/** Deleting fails for a table that is not there, and adding does not for one that is. */
+/** Adds the table before deleting it, since deleting a missing table would fail the batch. */
 function removal(name: string): Uint8Array[] {
   const table = text(1, name);
   return [message(Message.newTable, CREATE, table), message(Message.deleteTable, 0, table)];

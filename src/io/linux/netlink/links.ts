@@ -35,26 +35,28 @@ export interface Link {
   readonly mtu: number;
   readonly loopback: boolean;
   readonly multicast: boolean;
-  /** It is set up. */
+  /** The link is administratively up. */
   readonly up: boolean;
-  /** It is set up, and has a carrier. */
+  /** The link is administratively up, and has a carrier. */
   readonly running: boolean;
   /** How often its carrier has come or gone. */
   readonly carrierChanges: number;
-  /** The bridge or bond that it is a port of, or 0. */
+  /** The index of the bridge or bond that the link is a port of, or 0. */
   readonly master: number;
   readonly ipv4: Ipv4Settings;
 }
 
 export interface LinkAddress {
-  /** Of its link. */
+  /** The index of the address's link. */
   readonly index: number;
   readonly address: Address;
-  /** What it makes the link connected to. */
+  /** The connected network that the address gives its link. */
   readonly network: Prefix;
   /** Duplicate address detection is under way, or has found a duplicate. */
   readonly state: "usable" | "tentative" | "duplicate";
-  /** When it was added, in hundredths of a second since boot. A new lifetime leaves it. */
+  /**
+   * When the address was added, in hundredths of a second since boot. A renewal does not change it.
+   */
   readonly added: number;
 }
 
@@ -158,7 +160,7 @@ export function changeLink(index: number, change: LinkChange): number {
   );
 }
 
-/** For an address that stands alone, and that only this machine uses. Returns as `changeLink` does. */
+/** Adds or deletes a host address of host scope. Returns the kernel's error number, or 0. */
 export function changeAddress(action: "add" | "delete", index: number, address: Address): number {
   return netlink(
     action === "add" ? Request.newAddress : Request.deleteAddress,

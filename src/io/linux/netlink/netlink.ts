@@ -40,7 +40,9 @@ export const LAST_MESSAGES: readonly number[] = [2, 3];
 /** NLM_F_DUMP_INTR: the kernel's list changed during the dump, which may lack or repeat entries. */
 const INTERRUPTED = 0x10;
 
-/** With these the kernel gives up a dump. Other errors say that there is nothing for us to list. */
+/**
+ * With these errors the kernel abandons a dump. Other errors mean that there is nothing to list.
+ */
 const BROKEN_OFF: readonly number[] = [Errno.EINTR, Errno.EAGAIN, Errno.ENOMEM, Errno.ENOBUFS];
 
 const DUMP_TRIES = 20;

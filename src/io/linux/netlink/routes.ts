@@ -54,9 +54,9 @@ export interface Route {
   readonly hops: readonly Hop[];
   /** The address that the kernel sends from. */
   readonly source?: Address;
-  /** The route's own, or what the kernel has learned of the path. */
+  /** The route's MTU, or one that the kernel has learned for the path. */
   readonly mtu?: number;
-  /** Its link has no carrier. By default, Linux uses it all the same. */
+  /** The route's link has no carrier. By default, Linux uses the route all the same. */
   readonly linkDown?: boolean;
 }
 
@@ -64,9 +64,9 @@ export interface RouteQuery {
   readonly from?: Address;
   /** The link that the packet must leave by. */
   readonly link?: number;
-  /** The link that it arrives on, if it is not the machine's own. */
+  /** The link that the packet arrives on, unless the machine itself sends it. */
   readonly arrival?: number;
-  /** Asks for the route as its table lists it, and not for what it means for this address. */
+  /** Asks for the route as its table lists it, like `ip route get fibmatch`. */
   readonly whole?: boolean;
 }
 
@@ -141,7 +141,7 @@ export function readRoutes(family: Family, { table, protocol, link, limit }: Rou
     );
 }
 
-/** Those of both families. */
+/** The routes of both families. */
 export function readAllRoutes(filter: RouteFilter): Route[] {
   return [...readRoutes(4, filter), ...readRoutes(6, filter)];
 }

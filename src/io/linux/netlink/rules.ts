@@ -44,7 +44,7 @@ export interface Rule {
 }
 
 export interface ListedRule extends Rule {
-  /** It has no selector, known or not, and so takes every packet. */
+  /** The rule has no selector, known to us or not, and so matches every packet. */
   readonly unconditional: boolean;
 }
 
@@ -63,7 +63,7 @@ const Attribute = {
   ipProtocol: 22,
 } as const;
 
-/** What the kernel lists for every rule. */
+/** The attributes that the kernel lists for every rule. */
 const ALWAYS_LISTED: readonly number[] = [
   Attribute.priority,
   Attribute.suppress,
@@ -77,7 +77,7 @@ export function readRules(family: Family): ListedRule[] {
     .filter((body) => familyOf(body) === family).map((body) => decodeRule(family, body));
 }
 
-/** It goes behind the others of its priority. Returns the kernel's error number, or 0. */
+/** Adds the rule after the others of its priority. Returns the kernel's error number, or 0. */
 export function addRule(rule: Rule): number {
   return netlink(Request.newRule, CREATE, encodeRule(rule));
 }
@@ -87,7 +87,7 @@ export function deleteRule(rule: Rule): number {
   return netlink(Request.deleteRule, 0, encodeRule(rule));
 }
 
-/** As `ip rule` has it. It is the same for a rule as we write it and as the kernel lists it. */
+/** The rule as `ip rule` prints it. The text is the same for our rule and for the kernel's copy. */
 export function ruleText(rule: Rule): string {
   const { priority, from, to, iif, oif, mark, ipProtocol, action, table, target } = rule;
   const outcome = action === RuleAction.lookup

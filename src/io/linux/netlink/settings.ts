@@ -11,8 +11,8 @@ export function readSetting(name: string): number | undefined {
 }
 
 /**
- * Those of a link go through netlink, which works where /proc/sys is read-only. Returns the kernel's
- * error number, or 0.
+ * A link's settings are written through netlink, which works where /proc/sys is read-only. Returns
+ * the kernel's error number, or 0.
  */
 export function writeSetting(name: string, value: number, links: readonly Link[]): number {
   const [, linkName, setting] = name.match(/^ipv4\/conf\/(.+)\/(\w+)$/) ?? [];

@@ -1,6 +1,6 @@
 /**
- * The kernel's connection tracking. It is asked nothing while it has no entries, since a question
- * would have the kernel load it.
+ * The kernel's connection tracking. No request is sent while the table is empty, since a request
+ * would make the kernel load the module.
  */
 
 import type { Connection } from "../../../host/connection.ts";
@@ -20,7 +20,7 @@ import {
 const COUNT_FILE = cString("/proc/sys/net/netfilter/nf_conntrack_count");
 const DIGIT_ZERO = 48;
 
-/** A lookup names its zone, so each that listings have shown is tried. */
+/** A lookup must name a zone, so it tries each zone that listings have shown, up to this many. */
 const MAX_ZONES = 16;
 
 /** When a lookup fails, the start of a listing may show a new zone. */
@@ -48,7 +48,7 @@ export class Conntrack {
   readonly #digits = new Uint8Array(16);
   readonly #zones = new Set([0]);
   #countFile = -1;
-  /** The number of the listing that is wanted. */
+  /** The number of the latest listing. An earlier one ends when it sees this change. */
   #listing = 0;
   #sampledAt = -Infinity;
 
@@ -95,9 +95,10 @@ export class Conntrack {
   }
 
   /**
-   * Passes every entry to `each`, a slice at a time between packets, unless it is to `block`. It
-   * ends a listing that is under way, without a word. `done` gets the milliseconds that it has taken
-   * of this thread, or nothing if it has failed. The promise is rejected only for a fault of ours.
+   * Passes every entry to `each`, a slice at a time between packets, or all at once with `block`. A
+   * listing that is under way ends, without a call of its `done`. `done` gets the milliseconds that
+   * the listing has taken on this thread, or nothing if it has failed. The promise is rejected only
+   * for an internal error.
    */
   async list(
     each: (entry: Connection) => void,

@@ -71,7 +71,7 @@ export function untranslatedRequest(connection: Connection): Uint8Array {
   return requestOf(Message.new, CREATE | EXCLUSIVE, body.reduce(concat));
 }
 
-/** A listing decodes every entry of the machine, so this makes nothing that it does not return. */
+/** A listing decodes every entry of the machine, so this allocates only what it returns. */
 export function decodeConnection(body: Uint8Array): Connection | undefined {
   const family = familyOf(body);
   const find = (type: number): number => valueAt(body, HEAD, body.length, type);

@@ -10,7 +10,7 @@ import { interfaceRequest } from "../socket-calls.ts";
 export interface Attachment {
   /** What the device is called just now. */
   readonly name: string;
-  /** The operator has made it, with `ip tuntap add` or the like, and it stays without us. */
+  /** The operator has made the device, as with `ip tuntap add`, and it outlasts the agent. */
   readonly persistent: boolean;
 }
 
@@ -47,8 +47,9 @@ export function openDevice(name: string): number {
 }
 
 /**
- * Creates the device, unless it is there. It also takes a descriptor whose device has gone, and so
- * mends the copies that a supervisor and a spare hold. Throws a `SystemError`.
+ * Ties `fd` to the device, and creates the device if it is missing. `fd` may be a descriptor whose
+ * device was deleted; the supervisor's and the spare's copies then work again too. Throws a
+ * `SystemError`.
  */
 export function attach(fd: number, name: string): void {
   let error = setDevice(fd, name, DEVICE_FLAGS);

@@ -28,7 +28,7 @@ const MAX_SEGMENTS = 64;
 export class Coalescer {
   /** Where each frame starts in the arena. */
   readonly frame: number;
-  /** What the device takes. */
+  /** The offloads that the device accepts. */
   joinsTcp = false;
   joinsUdp = false;
 
@@ -145,7 +145,7 @@ export class Coalescer {
     return this.#isIntact(ip, length);
   }
 
-  /** The kernel trusts a joined frame, so a damaged packet must go to it alone. */
+  /** The kernel checks no checksum in a joined frame, so a damaged packet must be written alone. */
   #isIntact(ip: number, length: number): boolean {
     const { bytes, view } = this.#arena;
     const transport = ip + this.#ipHeader;

@@ -28,7 +28,7 @@ export class Frames {
   readonly #frame: number;
   readonly #frameBytes: Uint8Array<ArrayBuffer>;
   readonly #coalescer: Coalescer;
-  /** Of the device that the coalescer's packets are for. */
+  /** The descriptor of the device that the coalescer's packets are for. */
   #fd = -1;
 
   constructor(arena: Arena, poller: Poller, dropped: DropHandler) {
@@ -44,7 +44,7 @@ export class Frames {
     const outgoing = arena.from(this.#coalescer.frame);
   }
 
-  /** What one device takes, all do. */
+  /** The coalescer is shared, since all devices accept the same offloads. */
   setOffloads(fd: number, on: boolean): void {
     const offer = (bits: number): boolean =>
       on && libc.ioctlValue(fd, SET_OFFLOAD, Offload.checksum | bits) === 0;

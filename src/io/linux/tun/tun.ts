@@ -1,4 +1,6 @@
-/** A Linux TUN device. Unless the operator has made it, it vanishes with its last holder. */
+/**
+ * A Linux TUN device. Unless the operator has made it, it vanishes when its last descriptor closes.
+ */
 
 import type { Packet } from "../../../host/data-plane.ts";
 import type { Descriptors } from "../descriptors.ts";
@@ -17,7 +19,7 @@ export interface TunOptions {
 
 export class Tun {
   readonly name: string;
-  /** It changes when the device is made again. */
+  /** The link's index, which changes when the device is made again. */
   index = 0;
 
   readonly #frames: Frames;
@@ -25,7 +27,9 @@ export class Tun {
   readonly #fd: number;
   #watched = false;
 
-  /** Until `attach`, it disturbs no predecessor that uses the device. Throws a `SystemError`. */
+  /**
+   * Does not disturb a previous daemon's use of the device until `attach`. Throws a `SystemError`.
+   */
   constructor(frames: Frames, descriptors: Descriptors, options: TunOptions) {
     const name = this.name = options.name;
     this.#frames = frames;

@@ -48,7 +48,9 @@ const ALWAYS_FITS = 548;
 /** Control messages cost more than packets, so fewer bursts of them are read at once. */
 const CONTROL_STEP = 8;
 
-/** Whether a predecessor has served on one of the RLOCs, which shows that it is not mistyped. */
+/**
+ * Whether the previous daemon has used one of the RLOCs, which shows that `rloc` is not mistyped.
+ */
 export function inheritsRloc(
   { rlocs, controlPort }: NetworkOptions,
   inherited?: Descriptors,
@@ -77,9 +79,9 @@ export class BatchedNetwork implements Network {
   readonly #errors: ErrorQueue;
   /** By RLOC or service address. */
   readonly #control = new Map<AddressKey, number>();
-  /** Whose control messages are being read, if they came joined. */
+  /** The sender of the control messages that are being read, if GRO has joined them. */
   #joinedFrom: Address | undefined;
-  /** What would disturb a predecessor that still runs. */
+  /** Steps that wait for `start`, as they would disturb a previous daemon that still runs. */
   readonly #atStart: (() => void)[] = [];
 
   private constructor(
@@ -105,7 +107,10 @@ export class BatchedNetwork implements Network {
     this.#tunnels = new TunnelSender(this.arena, this.#out, paths, gso, options.dataPort ?? 0);
   }
 
-  /** `receiver` hears nothing before the next turn of the event loop; with `inherited`, before `start`. */
+  /**
+   * `receiver` is not called before the next turn of the event loop. With `inherited` descriptors,
+   * it is not called before `start`.
+   */
   static async open(
     clock: RealClock,
     options: NetworkOptions,
@@ -145,7 +150,7 @@ export class BatchedNetwork implements Network {
     try {
       this.uplinks.review(context);
     } catch (error) {
-      // Without netlink, what was last known stays in force.
+      // Without netlink, the last snapshot of the links stays in force.
       if (error instanceof SystemError) return;
       throw error;
     }
@@ -174,13 +179,13 @@ export class BatchedNetwork implements Network {
     const own = from?.family === to.family && this.#control.has(from.key) ? from : undefined;
     const isService = own && isAmong(this.#options.serviceAddresses, own);
     const path = isService ? undefined : this.#controlPath(to, own);
-    // From now on its path is known, and a repeat of the message can be cut to fit.
+    // Look the path up now, so that a repeat of the message can be cut to the path's MTU.
     if (message.length > ALWAYS_FITS && !isMulticast(to)) this.pathTo(to);
-    // Nobody would hear it, and the group's state says why.
+    // The group has no link to send through, and `status` says why.
     if (isMulticast(to) && path?.link === 0) return;
     const fd = this.#control.get((path?.source ?? own!).key)!;
     const source = path?.link ? path.source : undefined;
-    // A burst that came joined is answered in kind.
+    // Answers to a burst that came joined may be joined too.
     const joins = message.length <= ALWAYS_FITS && this.#joinedFrom?.equals(to) === true;
     const link = path?.link ?? 0;
     const at = this.#out.add(fd, to, port, message.length, source, link, joins);
@@ -211,7 +216,7 @@ export class BatchedNetwork implements Network {
     await this.poller.close();
   }
 
-  /** From the RLOC `from`, unless the machine has no use of that just now. */
+  /** The path from the RLOC `from`, or from the best RLOC if `from` is not up. */
   #controlPath(to: Address, from?: Address): Pick<Path, "source" | "link"> {
     const { paths } = this.uplinks;
     const usual = paths.usual(to.family);
@@ -219,7 +224,7 @@ export class BatchedNetwork implements Network {
       return this.groups.find(({ group }) => group.equals(to))?.path ??
         { source: usual.source, link: 0 };
     }
-    // A Map-Server answers many, and with one RLOC there is nothing to look up for each.
+    // With one RLOC there is no choice, which saves a Map-Server a lookup for each of its clients.
     if (usual.link === 0 && isAlone(this.#options.rlocs, usual.source)) return usual;
     const rloc = from && this.rlocs.get(from);
     return rloc?.condition === "up" ? paths.from(rloc, to) : paths.to(to);
@@ -236,7 +241,7 @@ export class BatchedNetwork implements Network {
     }
   }
 
-  /** `asked` is what the receiver is told of the address. */
+  /** `asked` is passed to `Receiver.control` as the address that a message came to. */
   #serveOn(address: Address, asked: Address | undefined): void {
     const { dataPort, listen, groups, multicastTtl } = this.#options;
     const receiver = this.#receiver;
@@ -276,13 +281,13 @@ export class BatchedNetwork implements Network {
       this.#untieAtStart(fd);
       this.poller.add(fd, () => {
         this.#errors.read(fd, refused, tooBig);
-        // Errors share their room with whatever else is sent here.
+        // Discard any datagrams, since ICMP errors share the receive buffer with them.
         this.#in.read(fd, () => {});
       });
       return fd;
     };
     senders.shared = this.udp.isShared(rloc.family);
-    // An older daemon would not read their errors, so they have names that it does not claim.
+    // These names are keys of the supervisor's store, and must stay the same in every release.
     while (senders.flows.length < this.#options.sourcePorts) {
       senders.flows.push(open(`flow ${senders.flows.length}`, () => {}));
     }
@@ -309,7 +314,9 @@ export class BatchedNetwork implements Network {
     this.poller.add(fd, () => this.#in.read(fd, handler, step));
   }
 
-  /** A predecessor may have died in the midst of a send for which it had tied the socket to a link. */
+  /**
+   * The previous daemon may have died during a send for which it had bound the socket to a link.
+   */
   #untieAtStart(fd: number): void {
     this.#atStart.push(() => setOption(fd, Option.boundLink, 0));
   }

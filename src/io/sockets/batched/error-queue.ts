@@ -11,7 +11,7 @@ const ERRORS_PER_TURN = 64;
 /** "Port unreachable", and what a firewall that rejects says for IPv4 and for IPv6. */
 const REFUSALS: readonly number[] = [Errno.ECONNREFUSED, Errno.EHOSTUNREACH, Errno.EACCES];
 
-/** Where a `struct sock_extended_err` has its origin and the MTU, and the origin of our own kernel. */
+/** The offsets of `ee_origin` and `ee_info` in `struct sock_extended_err`; SO_EE_ORIGIN_LOCAL. */
 const [ORIGIN, INFO, LOCAL] = [4, 8, 1];
 
 export class ErrorQueue {
@@ -24,7 +24,7 @@ export class ErrorQueue {
     [this.#message, this.#extra] = prepareMessages(arena, 1);
   }
 
-  /** Calls one of them with the destination of each datagram that was turned away. */
+  /** Calls `refused` or `tooBig` with the destination of each datagram that has drawn an error. */
   read(
     fd: number,
     refused: (to: Address) => void,

@@ -16,17 +16,17 @@ export class GroupMember implements GroupState {
   link: string | undefined;
   problem: GroupState["problem"];
   joins = 0;
-  /** For what is sent to the group. Undefined while there is no link to send through. */
+  /** The path of messages to the group. Undefined while there is no link to send through. */
   path: Path | undefined;
 
   readonly #fd: number;
   readonly #uplinks: KernelUplinks;
   readonly #wanted: string | undefined;
-  /** The index of the link that it has joined on, or 0. */
+  /** The index of the link on which the socket has joined the group, or 0. */
   #joined = 0;
   #started = false;
 
-  /** `wanted` names the link, unless that is left to the RLOCs. */
+  /** `wanted` is `peers.interface`. Without it, the link is that of an RLOC. */
   constructor(fd: number, group: Address, uplinks: KernelUplinks, wanted: string | undefined) {
     this.#fd = fd;
     this.group = group;
@@ -34,7 +34,7 @@ export class GroupMember implements GroupState {
     this.#wanted = wanted;
   }
 
-  /** After each survey. */
+  /** Call this after each new snapshot of the links. */
   review(): void {
     const { survey, rlocs } = this.#uplinks;
     if (!survey) return;
@@ -52,7 +52,7 @@ export class GroupMember implements GroupState {
       : !link && source.state === "up"
       ? "no link chosen"
       : "link down";
-    // An inherited socket is still in the group wherever its last owner had joined.
+    // An inherited socket is still in the group on whichever link the previous daemon had joined.
     const stale = this.#started ? [this.#joined] : [...survey.links.keys()];
     for (const each of stale) if (each !== 0 && each !== index) this.#set("leave", each);
     this.#started = true;

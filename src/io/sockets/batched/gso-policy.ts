@@ -1,9 +1,9 @@
 /**
- * Towards which RLOCs datagrams are joined for UDP GSO. On a virtual link they stay joined until
- * they reach a UDP socket, so a router that reads from a raw socket or with pcap would lose them.
- * "auto" therefore joins only where the kernel cuts them up before the link, towards an agent, or
- * towards an RLOC whose packets come from ports that Linux gives to UDP sockets. Open Overlay Router
- * sends from the data port, and lispers.net from above that range.
+ * Decides towards which RLOCs datagrams are joined for UDP GSO. On a virtual link, joined datagrams
+ * stay joined until they reach a UDP socket, so a router that reads from a raw socket or with pcap
+ * would lose them. "auto" therefore joins only if the kernel segments before the link, if the RLOC
+ * is an agent, or if the RLOC's packets come from ports that Linux gives to UDP sockets. Open
+ * Overlay Router sends from the data port, and lispers.net from above that range.
  */
 
 import { BoundedMap } from "../../../host/bounded-map.ts";
@@ -17,16 +17,21 @@ const MAX_RLOCS = 4096;
 const FIRST_SOCKET_PORT = 32_768;
 const LAST_SOCKET_PORT = 60_999;
 
-/** A router that hashes its source ports hits that range too, so "hashes" is not forgotten. */
+/**
+ * What an RLOC's source ports show. A router that hashes its ports sometimes hits the sockets'
+ * range too, so "hashes" is never replaced.
+ */
 type Sender = "socket" | "data port" | "hashes";
 
 export class GsoPolicy {
   mode: boolean | "auto";
   readonly #senders = new BoundedMap<AddressKey, Sender>(MAX_RLOCS);
-  /** Until when each is taken for an agent. */
+  /** Until when each RLOC counts as an agent. */
   readonly #agents = new BoundedMap<AddressKey, number>(MAX_RLOCS);
   readonly #clock: Clock;
-  /** Packets come in runs, so these save most lookups. */
+  /**
+   * The last packet's sender and kind of port. Packets come in runs, so this saves most lookups.
+   */
   #last: Address | undefined;
   #lastSign: Sender | undefined;
 

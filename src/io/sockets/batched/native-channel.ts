@@ -8,7 +8,9 @@ import { disconnect, MessageFlag, Shutdown } from "../../linux/socket-calls.ts";
 import { type RealClock, SHARE } from "../../real-clock.ts";
 import { HALF_CLOSED_LINGER, LINGER } from "../network.ts";
 
-/** A read grows from here for as long as its bytes take well under a share of time to handle. */
+/**
+ * Bytes. The size of a read doubles from here while handling one takes less than half of `SHARE`.
+ */
 const SHORTEST_READ = 1024;
 const incoming = new Uint8Array(64 << 10);
 const outgoing = new Uint8Array(256 << 10);
@@ -16,7 +18,7 @@ const outgoing = new Uint8Array(256 << 10);
 export interface ChannelContext {
   readonly poller: Poller;
   readonly clock: RealClock;
-  /** Those that are delivering their backlog. */
+  /** The channels that have been closed, and are still sending their backlog. */
   readonly closing?: Set<Channel>;
 }
 
@@ -38,12 +40,12 @@ export class NativeChannel implements Channel {
     this.#context = context;
   }
 
-  /** Negative unless it is open. */
+  /** Negative unless the channel is open. */
   get fd(): number {
     return this.#fd;
   }
 
-  /** With "addAlways", it is served while the poller pauses. */
+  /** With "addAlways", the channel is served even while the poller is paused. */
   adopt(fd: number, how: "addConnection" | "addAlways" = "addConnection"): void {
     this.#fd = fd;
     this.#context.poller[how](fd, () => {
@@ -54,7 +56,7 @@ export class NativeChannel implements Channel {
     });
   }
 
-  /** Hands over all that has arrived, without waiting for its turn. */
+  /** Passes all data that has arrived to the handler, without waiting for the poller. */
   readAll(): void {
     while (this.#fd >= 0 && this.#read());
   }
@@ -64,7 +66,7 @@ export class NativeChannel implements Channel {
     this.#context.clock.soon(() => this.#fail(reason));
   }
 
-  /** Ends it as an error would. What the kernel has not sent is discarded, and cannot come late. */
+  /** Ends the connection as an error would. Unsent data is discarded, and so cannot arrive late. */
   reset(reason: string): void {
     if (this.#fd >= 0) disconnect(this.#fd);
     this.#fail(reason);
@@ -77,7 +79,10 @@ export class NativeChannel implements Channel {
     this.backlog += bytes.length;
   }
 
-  /** Reads on until the other end closes too: closing with unread bytes would reset the backlog. */
+  /**
+   * Reads on until the other end closes too, since closing with unread data would send a reset, and
+   * lose the backlog.
+   */
   close(): void {
     this.handler = undefined;
     if (this.#fd < 0 || this.#cancelLinger) return;

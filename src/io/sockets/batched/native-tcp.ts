@@ -42,10 +42,10 @@ import { protect } from "./tcp-auth.ts";
 const LISTEN_BACKLOG = 1024;
 const ACCEPTS_PER_TURN = 32;
 
-/** How long the listener rests when the process has run out of descriptors. */
+/** How long the listener pauses when the process has run out of descriptors. */
 const ACCEPT_PAUSE = 100;
 
-/** Ahead of the name of an RLOC's second listener. */
+/** The prefix of the name of an RLOC's second listener. */
 const TIED = "tied ";
 
 class NativeStream extends NativeChannel implements Stream {
@@ -71,13 +71,13 @@ class NativeStream extends NativeChannel implements Stream {
     const { lasting, origins, onLasting } = this.#tcp;
     origins.delete(this);
     if (!lasting.delete(fd) || !onLasting) return;
-    // Closing does not end a connection that the holder has too.
+    // Closing does not end a connection of which the supervisor has a copy.
     libc.shutdown(fd, Shutdown.both);
     onLasting(fd, false);
   }
 }
 
-/** Our end of a connection. Only one that we have opened has a `link`, as a `Path` has. */
+/** Our end of a connection. Only a connection that we have opened has a `link`, as in `Path`. */
 interface Origin {
   readonly source: Address;
   readonly link?: number;
@@ -86,17 +86,20 @@ interface Origin {
 export class NativeTcp {
   readonly poller: Poller;
   readonly clock: RealClock;
-  /** Connections that are delivering their backlog. */
+  /** The connections that have been closed, and are still sending their backlog. */
   readonly closing: Set<Channel> = new Set();
-  /** The descriptors of the connections that are to outlive the process, and who hears of them. */
+  /**
+   * The descriptors of the connections that must outlive the process. `onLasting` is told of each.
+   */
   readonly lasting: Set<number> = new Set();
   onLasting: ((fd: number, open: boolean) => void) | undefined;
   readonly origins: Map<NativeStream, Origin> = new Map();
   readonly #options: NetworkOptions;
   readonly #uplinks: KernelUplinks;
   /**
-   * A second listener for each RLOC that has a sibling. Only one that is tied to the RLOC's link has
-   * the kernel answer through that link. Where that is not needed, it is tied to the loopback link.
+   * A second listener for each RLOC that is not the only one of its family. The kernel answers
+   * through the RLOC's own link only if the listener is bound to that link. While that is not
+   * needed, the second listener is bound to the loopback link, and so gets no connections.
    */
   readonly #secondListeners = new Map<Rloc, number>();
 
@@ -120,8 +123,8 @@ export class NativeTcp {
   }
 
   /**
-   * A predecessor's listener with other keys has the port until the hand-over. Then this returns a
-   * function that takes the port from it.
+   * If the previous daemon listens on the port with other TCP keys, it keeps the port until the
+   * hand-over. In that case this returns a function that takes the port over.
    */
   listen(
     descriptors: Descriptors,
@@ -156,7 +159,7 @@ export class NativeTcp {
       setOption(fd, Option.reusePort, 1);
       const second = open(TIED + name, LOOPBACK_INDEX);
       this.#secondListeners.set(rloc, second);
-      // With it, the kernel takes the first listener that fits, and not the one that fits best.
+      // With SO_REUSEPORT the kernel would pick the first listener that fits, not the best one.
       for (const each of [fd, second]) setOption(each, Option.reusePort, 0);
     };
     const conflicting = descriptors.unclaimed.filter((each) =>
@@ -191,7 +194,7 @@ export class NativeTcp {
     return stream;
   }
 
-  /** After each survey. */
+  /** Call this after each new snapshot of the links. */
   review(): void {
     for (const [rloc, fd] of this.#secondListeners) {
       const link = this.#uplinks.paths.usualFrom(rloc).link || LOOPBACK_INDEX;
@@ -201,8 +204,8 @@ export class NativeTcp {
   }
 
   /**
-   * Resets the connections on an RLOC that is lost, and those that we would now open another way.
-   * They stay while no other RLOC could do better, since TCP outlasts a short gap.
+   * Resets the connections whose RLOC is lost, or that would now be opened from another RLOC or
+   * link. While no RLOC of the family is up they stay, since TCP survives a short gap.
    */
   #dropMisplaced(): void {
     const { rlocs, paths } = this.#uplinks;
@@ -235,7 +238,10 @@ export class NativeTcp {
     }
   }
 
-  /** Probes start after two fifths of the time; the user timeout ends them, and unanswered data. */
+  /**
+   * Keep-alives start after two fifths of `tcp_timeout`. TCP_USER_TIMEOUT then ends a connection
+   * whose keep-alives or data stay unanswered.
+   */
   #tune(fd: number): void {
     const { keepAlive } = this.#options;
     setOption(fd, Option.noDelay, 1);

@@ -48,8 +48,9 @@ export class ReceiveBatch {
   }
 
   /**
-   * Hands over the datagrams that wait on `fd`, as offsets into the arena, until it has had a batch.
-   * One call takes up to `step`, and each of those may be 64 that are joined.
+   * Passes the datagrams that wait on `fd` to `handler`, as offsets into the arena, up to one
+   * batch. Each system call reads up to `step` messages, and each message may hold 64 joined
+   * datagrams.
    */
   read(fd: number, handler: DatagramHandler, step: number = BATCH): void {
     const { single } = this.#poller.batching;

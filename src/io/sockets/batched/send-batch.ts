@@ -22,7 +22,7 @@ const MAX_JOINED = 65_000;
 /** Milliseconds from a send that failed for its source address to the next try. */
 const SOURCE_PAUSE = 5;
 
-/** A link's queue is full. That is a loss on the way like any other, and no failure. */
+/** A link's queue is full. That is ordinary packet loss, and is not reported as a failure. */
 const ENOBUFS = 105;
 
 /** A datagram, or a run of them. */
@@ -32,15 +32,15 @@ class Run {
   port = 0;
   ttl = 0;
   tos = 0;
-  /** In place of the address that the socket is bound to. */
+  /** The source address, if not the one that the socket is bound to. */
   source: Address | undefined = undefined;
-  /** In place of both, if the machine has it. */
+  /** A service address, which replaces `source` while the machine has that address. */
   service: Address | undefined = undefined;
-  /** The index of the link to leave by, or 0. It needs a `source`. */
+  /** The index of the link to leave by, or 0. A link needs a `source`. */
   link = 0;
   start = 0;
   length = 0;
-  /** The size of all its datagrams but the last. */
+  /** The size of each datagram of the run, except the last. */
   segment = 0;
   count = 0;
 }
@@ -60,7 +60,7 @@ export class SendBatch {
   readonly #linkBytes = new Uint8Array(this.#link.buffer);
   #count = 0;
   #used = 0;
-  /** Until this time, no `service` is tried. It is 0 while there is no such time. */
+  /** After a send from a service address has failed, none is tried until this time. Otherwise 0. */
   #sourcelessUntil = 0;
 
   /** `onFailure` is called for each datagram that the kernel refuses. */
@@ -149,13 +149,17 @@ export class SendBatch {
     setOption(fd, Option.boundLink, this.#linkBytes);
   }
 
-  /** GSO fails where the device cannot checksum or the path's MTU is smaller; plain sends may not. */
+  /**
+   * Sends a failed run's datagrams one by one. GSO fails if the device cannot checksum or the
+   * path's MTU is smaller, where plain sends may work.
+   */
   #retryUnjoined(fd: number, index: number): void {
     const run = this.#sending[index];
     const code = errno();
     if (code === ENOBUFS) return;
     const { count, start, length, segment } = run;
-    // A socket that reports ICMP errors fails its next send with one, whomever that is for.
+    // A socket that reports ICMP errors fails its next send with the error, whatever the
+    // destination.
     const retry = code !== Errno.EAGAIN;
     run.count = 1;
     for (let i = 0; i < count; i++) {
@@ -225,7 +229,9 @@ export class SendBatch {
   }
 }
 
-/** IPv6 unicast leaves by a given link only from a socket that is tied to it for that moment. */
+/**
+ * The link to bind the socket to during the send, or 0. IPv6 unicast can be forced in no other way.
+ */
 function tieOf({ link, to }: Run): number {
   return link !== 0 && to.family === 6 && !isMulticast(to) ? link : 0;
 }

@@ -15,13 +15,13 @@ import type { Paths } from "../uplinks/paths.ts";
 import type { GsoPolicy } from "./gso-policy.ts";
 import type { SendBatch } from "./send-batch.ts";
 
-/** The sockets that send one family's data packets. A holder keeps them too. */
+/** The sockets that send one family's data packets. The supervisor keeps them too. */
 interface Senders {
   /** A flow's hash picks its socket, and so its source port (RFC 9300 section 12). */
   readonly flows: number[];
-  /** For all that has a nonce. */
+  /** For the packets with a nonce, which are those that are redirected to a peer. */
   toPeers: number;
-  /** They are bound to no address. */
+  /** The sockets are bound to no address, so each packet names its source. */
   shared: boolean;
 }
 
@@ -31,7 +31,7 @@ export class TunnelSender {
     4: { flows: [], toPeers: -1, shared: false },
     6: { flows: [], toPeers: -1, shared: false },
   };
-  /** The sockets on the data port, by their address. They send what must be fragmented. */
+  /** The sockets on the data port, by address. They send the packets that must be fragmented. */
   readonly dataSockets = new Map<AddressKey, number>();
   /** Packets to locators come from these service addresses, while the machine has them. */
   sources: readonly Address[] = [];

@@ -18,7 +18,9 @@ import type { NetworkOptions } from "../network.ts";
 /** Room for a burst of ICMP errors, which is all that a sender receives. */
 const SENDER_BUFFER = 16 << 10;
 
-/** The name under which a holder keeps a socket. `label` tells those apart that have no fixed port. */
+/**
+ * The name under which the supervisor keeps a socket. `label` tells apart those with no fixed port.
+ */
 export function udpName(address: Address, port: number, label = ""): string {
   return `udp ${endpoint(address, port)} ${label}`;
 }
@@ -44,7 +46,7 @@ export class UdpSockets {
     return fd;
   }
 
-  /** It also sends the few packets that must be fragmented on their way. */
+  /** The data socket, which also sends the few packets that must be fragmented. */
   data(address: Address, port: number): number {
     const { family } = address;
     const fd = this.#open(address, port);
@@ -64,8 +66,9 @@ export class UdpSockets {
   }
 
   /**
-   * For data packets, in the family of `rloc`. An ICMP error finds its socket by the packet's
-   * source, so one that sends from several addresses is bound to none.
+   * A socket that sends data packets in the family of `rloc`. The kernel finds the socket for an
+   * ICMP error by the packet's source, so a socket that sends from several addresses is bound to
+   * none.
    */
   sender(rloc: Address, label: string): number {
     const { family } = rloc;
@@ -77,7 +80,7 @@ export class UdpSockets {
     return fd;
   }
 
-  /** A socket bound to an RLOC hears no group. `link` matters only to a group of link scope. */
+  /** A group needs a socket of its own. `link` matters only for a group of link scope. */
   group(group: Address, port: number, link: number): number {
     return this.#descriptors.claim(udpName(group, port), () => {
       const fd = newUdpSocket(group.family);
@@ -88,13 +91,15 @@ export class UdpSockets {
     });
   }
 
-  /** The machine need not have the address yet, so no socket has to be opened later. */
+  /**
+   * Binds even if the machine lacks the address so far, so that no socket has to be opened later.
+   */
   #open(address: Address, port: number, label = ""): number {
     return this.#descriptors.claim(udpName(address, port, label), () => {
       const fd = newUdpSocket(address.family);
       setOption(fd, Option.freeBind, 1);
       bind(fd, "UDP", address, port);
-      // With it, IPv6 would also send from an address that the machine does not have.
+      // With IP_FREEBIND still set, IPv6 would also send from an address that the machine lacks.
       if (!isAmong(this.#options.serviceAddresses, address)) setOption(fd, Option.freeBind, 0);
       return fd;
     });

@@ -17,7 +17,7 @@ export class PortableGroup implements GroupState {
 
   readonly #socket: UdpSocket;
   readonly #wanted: string | undefined;
-  /** As they were at the start: the permission to read them is given up then. */
+  /** The interfaces at the start, after which the permission to read them is dropped. */
   readonly #interfaces = Deno.networkInterfaces();
   #through: string | undefined;
 
@@ -73,7 +73,7 @@ export class PortableGroup implements GroupState {
     try {
       if (this.#through) this.#socket.dropMembership(`${this.group}`, this.#through);
     } catch {
-      // Its link has gone, and the membership with it.
+      // The link has gone, and the membership with it.
     }
     this.#through = undefined;
   }

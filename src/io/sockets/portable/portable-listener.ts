@@ -7,7 +7,7 @@ import { writeAll } from "../../write-all.ts";
 const READ_SIZE = 64 << 10;
 const BACKLOG = 1024;
 
-/** How long the listener rests when the process has run out of descriptors. */
+/** How long the listener pauses when the process has run out of descriptors. */
 const ACCEPT_PAUSE = 100;
 
 /** As much of a socket of node:net as a `PortableStream` needs. */

@@ -49,17 +49,17 @@ export class PortableNetwork implements Network {
   readonly #clock: RealClock;
   readonly #options: NetworkOptions;
   readonly #receiver: Receiver;
-  /** These sockets can ask neither the link nor the route. */
+  /** One MTU for all paths, since these sockets can ask neither the link nor the route. */
   readonly #path: PathMtu;
   readonly #sockets = new Map<Rloc, Sockets>();
   /** The subnets that the RLOCs had at the start. */
   readonly #subnets = new Map<Rloc, Prefix>();
-  /** The machine's, as they were at the start: the permission to read them is given up then. */
+  /** The machine's addresses at the start, after which the permission to read them is dropped. */
   readonly #ownAddresses = Deno.networkInterfaces().map(({ address }) => parseAddress(address));
   readonly #opened: { close(): void }[] = [];
   readonly #streams = new Set<PortableStream>();
   readonly #addresses = new BoundedMap<string, Address>(4096);
-  /** What arrives while the later sockets are still being opened. */
+  /** Datagrams that arrive while other sockets are still being opened. */
   #early: (() => void)[] | undefined = [];
   #unsent = 0;
 
@@ -78,7 +78,7 @@ export class PortableNetwork implements Network {
     }
   }
 
-  /** `receiver` hears nothing before the next turn of the event loop. */
+  /** `receiver` is not called before the next turn of the event loop. */
   static async open(
     clock: RealClock,
     options: NetworkOptions,
@@ -88,7 +88,7 @@ export class PortableNetwork implements Network {
     const { all } = network.rlocs;
     const present = all.filter(({ address }) => canBind(address));
     try {
-      // With none, the first gives the error.
+      // If the machine has no RLOC, opening the first one gives the error.
       for (const rloc of present.length > 0 ? present : all) await network.#openOn(rloc);
       for (const group of options.groups) {
         if (ofFamily(options.rlocs, group.family)) await network.#openGroup(group);
@@ -187,7 +187,7 @@ export class PortableNetwork implements Network {
     });
   }
 
-  /** The one whose subnet has `to`, or else the first that works. */
+  /** The RLOC whose subnet has `to`, or else the first that works. */
   #rlocFor(to: Address): Rloc {
     const sources = this.rlocs.sources(to.family);
     return sources.find((rloc) => this.#subnets.get(rloc)?.holds(to)) ?? sources[0];

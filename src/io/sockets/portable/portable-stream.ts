@@ -19,7 +19,7 @@ export class PortableStream implements Stream {
   readonly #all: Set<PortableStream>;
   #cancelLinger: Cancel | undefined;
 
-  /** It stays in `all` until it has closed. */
+  /** The stream stays in `all` until it has closed. */
   constructor(
     clock: RealClock,
     socket: TcpSocket,
@@ -76,7 +76,7 @@ export class PortableStream implements Stream {
     this.#socket.destroy();
   }
 
-  /** Ends it, and tells the handler. */
+  /** Ends the stream, and tells the handler. */
   fail(reason: string): void {
     const { handler } = this;
     this.abort();

@@ -4,10 +4,10 @@ import type { Address } from "../../../wire/address.ts";
 import { loadLibc } from "../../linux/libc.ts";
 import { localAddress, localPort, Option, setOption } from "../../linux/socket-calls.ts";
 
-/** Deno has no such option and does not tell a socket's descriptor, so this many are looked at. */
+/** Deno neither has the option nor reveals a socket's descriptor, so this many are searched. */
 const MAX_DESCRIPTOR = 1024;
 
-/** Returns whether it has worked (RFC 9300 section 5.3). */
+/** Returns whether the option has been set (RFC 9300 section 5.3). */
 export function acceptZeroChecksums(address: Address, port: number): boolean {
   if (loadLibc()) return false;
   for (let fd = 0; fd < MAX_DESCRIPTOR; fd++) {

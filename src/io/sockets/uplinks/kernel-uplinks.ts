@@ -17,7 +17,7 @@ import { Paths } from "./paths.ts";
 import { type Rloc, RlocSet } from "./rloc-set.ts";
 import { ANYWHERE, type Egress, Survey } from "./survey.ts";
 
-/** The landmarks of each family whose routes are looked up in each round. */
+/** The reference destinations of each family whose routes are looked up in each round. */
 const MAX_LANDMARKS = 4;
 
 /** How far the routes of an RLOC's uplink go. */
@@ -25,9 +25,9 @@ const Reach = { nowhere: 0, landmarks: 1, anywhere: 2 } as const;
 
 interface Reachability {
   readonly reach: number;
-  /** The most that it has had. An uplink may never have had a default route, and need none. */
+  /** The best reach so far. An uplink may never have had a default route, and need none. */
   readonly peak: number;
-  /** The link that its packets leave by. */
+  /** The link that the RLOC's packets leave by. */
   readonly exit?: Link;
 }
 
@@ -37,9 +37,9 @@ export class KernelUplinks {
   /** IPv6 takes a link as more than a hint only from a socket that is bound to it. */
   readonly canForce: Record<Family, boolean>;
   survey: Survey | undefined;
-  /** The IPv6 RLOCs whose packets leave through another's link, where we cannot help it. */
+  /** The IPv6 RLOCs whose packets leave through another RLOC's link, for lack of CAP_NET_RAW. */
   misrouted: readonly { rloc: Rloc; through: Link }[] = [];
-  /** No RLOC has a route to any of those that the agent is set up to talk to. This is the first. */
+  /** The first reference destination, if no RLOC has a route to any of them. */
   unrouted: Address | undefined;
   readonly #flaps: LinkFlaps;
   readonly #reachability = new Map<Rloc, Reachability>();
@@ -89,7 +89,10 @@ export class KernelUplinks {
     });
   }
 
-  /** It has lost routes, and another RLOC does better. With none better, there is nothing to gain. */
+  /**
+   * Whether `rloc` has lost routes, and another RLOC reaches further. If none does, taking `rloc`
+   * out of use would gain nothing.
+   */
   #isCutOff(rloc: Rloc, present: readonly Rloc[]): boolean {
     const { reach, peak } = this.#reachability.get(rloc)!;
     return reach < peak && present.some((other) =>
@@ -125,7 +128,7 @@ export class KernelUplinks {
         .find((egresses) => egresses.length > 0)?.sort((a, b) => b.mtu - a.mtu) ?? [];
     const exit = best?.link ??
       (home.loopback && !isLoopback(address) ? onlyLink(survey, address) : home);
-    // While no route tells, an RLOC on the loopback link keeps the MTU that it had.
+    // Without a route to go by, an RLOC on the loopback link keeps the MTU that it had.
     rloc.mtu = Math.min(best?.mtu ?? exit?.mtu ?? rloc.mtu, MAX_PACKET);
     this.#reachability.set(rloc, { reach, peak, exit });
   }

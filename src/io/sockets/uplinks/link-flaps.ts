@@ -3,14 +3,14 @@
 import type { Clock } from "../../../host/clock.ts";
 import type { Link } from "../../linux/netlink/links.ts";
 
-/** A run of changes ends after this long without one. */
+/** A run of carrier changes ends after this long without one. */
 const QUIET = 1500;
 
-/** One loss and its return are no flapping. */
+/** One loss of the carrier and its return do not count as flapping. */
 const TOLERATED = 2;
 
 interface Run {
-  /** The link's count of changes before the run, and at its latest. */
+  /** The link's count of carrier changes before the run, and after the run's latest change. */
   readonly first: number;
   readonly last: number;
   readonly at: number;

@@ -10,35 +10,35 @@ import { SystemError } from "../../system-error.ts";
 import type { Rloc, RlocSet } from "./rloc-set.ts";
 import { ANYWHERE, type Egress, type Survey } from "./survey.ts";
 
-/** Destinations, and as many again for answers from a given RLOC. */
+/** The limit for paths by destination. Paths for answers from a given RLOC have the same again. */
 const MAX_PATHS = 16_384;
 
-/** Beyond this, a path stays as it was, and a new destination takes the default route's. */
+/** Above this rate, known paths are not looked up again, and new ones copy the default route's. */
 const LOOKUP_RATE = { perSecond: 500, burst: 500 };
 
 /** RFC 1191 section 6.3 and RFC 8201 section 4. It is the kernel's default too. */
 const LEARNED_LIFETIME = 600_000;
 
-/** For our own kernel's refusal: a link has changed, which the next survey shows. */
+/** For an MTU from our own kernel: a link has changed, which the next snapshot will show. */
 const LOCAL_LIFETIME = 1000;
 
 export class Path {
   readonly to: Address;
   source: Address;
-  /** The index of the link that it must be sent through, or 0 to leave that to the kernel. */
+  /** The index of the link that packets must be sent through, or 0 to leave that to the kernel. */
   link = 0;
-  /** That link is not the kernel's own choice, so a connection that is not tied to it goes astray. */
+  /** `link` is not the kernel's own choice, so a TCP connection must be bound to it. */
   forced = false;
   mtu: number;
-  /** The MTU of its first link. */
+  /** The MTU of the path's first link. */
   linkMtu: number;
-  /** The kernel cuts joined datagrams up before they reach that link. */
+  /** The kernel segments joined datagrams before they reach the first link. */
   cutsUp = false;
-  /** What an ICMP error has said, where the kernel has put that on another route, or on none. */
+  /** The MTU from an ICMP error, if the kernel has stored that for another route, or not at all. */
   learned: { readonly mtu: number; readonly until: number } | undefined = undefined;
-  /** The survey that it goes by. */
+  /** The number of the snapshot in which the path was looked up. */
   round = -1;
-  /** The same, or the one in which it was taken from the default route. */
+  /** Like `round`, or the snapshot in which the path was copied from the default route's. */
   guessedIn = -1;
 
   constructor(to: Address, source: Address, mtu: number) {
@@ -49,7 +49,7 @@ export class Path {
 }
 
 export class Paths {
-  /** Those of our RLOCs that the database names. A decapsulation filter knows a site by them. */
+  /** Our RLOCs that the database names. A decapsulation filter knows a site by these addresses. */
   locators: readonly Address[] = [];
 
   readonly #clock: Clock;
@@ -62,7 +62,7 @@ export class Paths {
   #round = 0;
   /** Paths from before this round may name an RLOC that is no longer in use. */
   #validFrom = 0;
-  /** Packets come in runs. */
+  /** The last path used. Packets come in runs, so this saves most lookups. */
   #last: Path | undefined;
 
   constructor(clock: Clock, rlocs: RlocSet) {
@@ -71,7 +71,7 @@ export class Paths {
     this.#budget = new TokenBucket(clock);
   }
 
-  /** Each path is looked up again when it is next used. `rlocsChanged`: the RLOCs in use have changed. */
+  /** Each path is looked up again when it is next used. */
   renew(survey: Survey, rlocsChanged: boolean): void {
     this.#survey = survey;
     this.#round++;
@@ -79,7 +79,7 @@ export class Paths {
     this.#last = undefined;
   }
 
-  /** Allocates only for a destination's first packet after each survey. */
+  /** Allocates only for a destination's first packet after each snapshot. */
   to(to: Address): Path {
     if (this.#last?.to === to) return this.#last;
     const known = this.#chosen.get(to.key);
@@ -89,17 +89,17 @@ export class Paths {
     const path = known ?? this.#newPath(to);
     this.#chosen.set(to.key, path);
     if (affordable) return this.#last = this.#lookUp(path, this.#rlocs.sources(to.family));
-    // It is kept all the same, so that an ICMP error can narrow it.
+    // The copied path is stored too, so that an ICMP error can lower its MTU.
     const { source, link, forced, mtu, linkMtu } = this.usual(to.family);
     return Object.assign(path, { source, link, forced, mtu, linkMtu, guessedIn: this.#round });
   }
 
-  /** The same, without a lookup for a destination that has never needed one. */
+  /** Like `to`, but undefined for a destination that has not been looked up yet. */
   known(to: Address): Path | undefined {
     return this.#chosen.has(to.key) ? this.to(to) : undefined;
   }
 
-  /** For what must come from `rloc`. */
+  /** The path for a message that must come from `rloc`. */
   from(rloc: Rloc, to: Address): Path {
     const key = `${rloc.address} ${to}`;
     const known = this.#answering.get(key);
@@ -110,7 +110,7 @@ export class Paths {
     return this.#lookUp(path, [rloc]);
   }
 
-  /** By the default route. */
+  /** The path of the default route. */
   usual(family: Family): Path {
     return this.#default(family, family);
   }
@@ -119,7 +119,10 @@ export class Paths {
     return this.#default(rloc, rloc.address.family);
   }
 
-  /** An ICMP error, or else the `local` kernel, says that the path to `to` takes `mtu` bytes. Only a lower, credible MTU counts. */
+  /**
+   * An ICMP error, or the `local` kernel, reports `mtu` for the path to `to`. The report counts
+   * only if it lowers the MTU, and not below the family's minimum.
+   */
   tooBig(to: Address, mtu: number, local = false): void {
     const path = this.#chosen.get(to.key);
     if (!path || mtu >= path.mtu || mtu < LEAST_MTU[to.family]) return;
@@ -129,7 +132,7 @@ export class Paths {
     path.mtu = mtu;
   }
 
-  /** Up to `limit` of the paths that take less than their first link. */
+  /** Up to `limit` of the paths whose MTU is below that of their first link. */
   narrow(limit: number): Path[] {
     const isNarrow = ({ mtu, linkMtu }: Path): boolean => mtu < linkMtu;
     return this.#chosen.values().filter(isNarrow).take(limit).toArray()
@@ -162,7 +165,7 @@ export class Paths {
         cutsUp = this.#survey!.cutsUp(egress.link);
       }
     } catch (error) {
-      // Without a descriptor for netlink, the kernel's own choice must do until the next survey.
+      // Without a descriptor for netlink, the kernel's own choice must do until the next snapshot.
       if (!(error instanceof SystemError)) throw error;
     }
     const expired = path.learned && this.#clock.now() >= path.learned.until;
@@ -182,7 +185,7 @@ export class Paths {
     const preferred = routeTo(to)?.hops[0]?.link;
     const ranked = sources.map((rloc) => {
       const egress = survey.egress(rloc, to);
-      // The worst flaw comes first. The order of the config settles a tie.
+      // Each penalty outweighs all that follow it. The order in the config settles a tie.
       const penalties = [
         !egress?.link.running,
         egress?.foreign,

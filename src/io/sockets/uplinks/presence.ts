@@ -10,7 +10,7 @@ import { SystemError } from "../../system-error.ts";
 const ADDRESS_WAIT = 10_000;
 const POLL = 50;
 
-/** Whether a socket could be bound to it. Any other failure is left for the real socket to report. */
+/** Whether a socket can be bound to `address`. Other failures are left for the real socket. */
 export function canBind(address: Address): boolean {
   try {
     Deno.listen({ hostname: `${address}`, port: 0 }).close();
@@ -20,7 +20,7 @@ export function canBind(address: Address): boolean {
   }
 }
 
-/** Whether a link has it, if only tentatively. */
+/** Whether a link has `address`, even as a tentative one. */
 export function isAssigned(address: Address): boolean {
   if (canBind(address)) return true;
   try {
@@ -35,7 +35,7 @@ export function isAssigned(address: Address): boolean {
 export async function waitForRloc(rlocs: readonly Address[]): Promise<void> {
   const deadline = performance.now() + ADDRESS_WAIT;
   while (!rlocs.some(canBind) && performance.now() < deadline) await sleep(POLL);
-  // One that is still tentative is picked up later.
+  // An RLOC that is still tentative comes into use later.
   if (rlocs.some(isAssigned)) return;
   const waited = `after a wait of ${ADDRESS_WAIT / 1000} s`;
   throw new SystemError(`${rlocs.join(" or ")} is not an address of this machine, ${waited}`, {

@@ -4,7 +4,7 @@ import type { Clock } from "../../../host/clock.ts";
 import { TokenBucket } from "../../../host/token-bucket.ts";
 import { type Address, type Family, isAmong } from "../../../wire/address.ts";
 
-/** What the machine says of an RLOC. */
+/** An RLOC's condition, by the kernel's addresses, links and routes. */
 export type Condition =
   | "up"
   | "absent"
@@ -14,14 +14,22 @@ export type Condition =
   | "no carrier"
   | "no route";
 
-/** "silent": nothing answers through it. "settling": it is back, and must stay so for a while. */
+/**
+ * Beyond its condition, an RLOC is "silent" if nothing answers through it, and "settling" if it has
+ * come back and must stay up for a while before it is used.
+ */
 export type RlocState = Condition | "silent" | "settling";
 
-/** While another RLOC serves, one that returns must stay up this long, and within this rate. */
+/**
+ * While another RLOC is in use, one that comes back must first stay up this long. If it has flapped
+ * 8 times in quick succession, it is taken back at most once every 5 s.
+ */
 const SETTLING_TIME = 400;
 const RETURN_RATE = { perSecond: 0.2, burst: 8 };
 
-/** How long a loss is remembered. In this time, the resolver has been asked through the RLOC again. */
+/**
+ * How long an RLOC counts as unstable after a loss. That is enough to ask a resolver through it.
+ */
 const UNSTABLE_TIME = 5000;
 
 export class Rloc {
@@ -29,19 +37,19 @@ export class Rloc {
   state: RlocState = "up";
   condition: Condition = "up";
   /**
-   * One for each working link that has it. A spell ends when the address, the link or its carrier is
-   * lost, however briefly. Rounds are too far apart to see every flap, and Linux may tell of a
-   * carrier's changes only once a second.
+   * A token for each working link that has the address. The token changes whenever the address, the
+   * link or its carrier is lost, however briefly. Tokens are needed since rounds are too far apart
+   * to see every flap, and Linux may report carrier changes only once a second.
    */
   linkEpochs: readonly string[] = [];
-  /** The name of the link that has it, or had it last. */
+  /** The name of the link that has the address, or had it last. */
   link: string | undefined;
-  /** Of its way out. */
+  /** The MTU of the route that the RLOC's packets take. */
   mtu: number;
   upSince = 0;
-  /** When its condition was last known to be other than up. */
+  /** When the condition was last known to be other than "up". */
   lostAt = -Infinity;
-  /** It is lost, or was lately, so its routes may come and go at any moment. */
+  /** The RLOC is lost, or was recently, so its routes may come and go at any moment. */
   unstable = false;
   readonly returns: TokenBucket;
 
@@ -54,12 +62,12 @@ export class Rloc {
 
 export class RlocSet {
   readonly all: readonly Rloc[];
-  /** The addresses of those that are up, or were last if none is. A new array after each change. */
+  /** The RLOCs that are up, or that were up last if none is. A new array after each change. */
   live: readonly Address[];
-  /** The largest among those. */
+  /** The largest MTU among the `live` RLOCs. */
   mtu: number;
   readonly #clock: Clock;
-  /** As of the last update. */
+  /** Each RLOC's link epochs at the last update. */
   readonly #linkEpochs = new Map<Rloc, readonly string[]>();
 
   constructor(clock: Clock, addresses: readonly Address[], mtu: number) {
@@ -73,7 +81,7 @@ export class RlocSet {
     return this.all.find((each) => each.address.equals(address));
   }
 
-  /** Those to send from: the ones that are up, or else those that could be, or else all. */
+  /** The RLOCs to send from: those in use, or else those whose condition is up, or else all. */
   sources(family: Family): Rloc[] {
     const all = this.all.filter(({ address }) => address.family === family);
     const up = all.filter(({ state }) => state === "up");
@@ -82,13 +90,16 @@ export class RlocSet {
     return working.length > 0 ? working : all;
   }
 
-  /** The next `update` holds nothing against an RLOC that was down before. */
+  /** Forgets past losses, so that the next `update` lets no RLOC wait in "settling". */
   forget(): void {
     for (const rloc of this.all) rloc.state = "up";
     this.#linkEpochs.clear();
   }
 
-  /** Takes in the conditions. A loss counts at once, and the last RLOC is never held back. */
+  /**
+   * Derives the states from the conditions. A loss counts at once. An RLOC that comes back is used
+   * at once if no other is in use.
+   */
   update(silent: readonly Address[]): void {
     const now = this.#clock.now();
     for (const rloc of this.all) {
@@ -107,7 +118,8 @@ export class RlocSet {
       const { family } = rloc.address;
       const heard = working.some((other) => other.address.family === family && !isSilent(other));
       const unheard = isSilent(rloc) && heard;
-      // One that was down could get no answers, which says nothing of its uplink.
+      // An RLOC that was down recently could get no answers, so its silence says nothing of its
+      // uplink.
       if (unheard && !rloc.unstable) rloc.state = "silent";
       else if (!unheard && (serving.length === 0 || rloc.state === "up")) rloc.state = "up";
       else if (rloc.state !== "settling") [rloc.state, rloc.upSince] = ["settling", now];

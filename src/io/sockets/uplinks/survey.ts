@@ -1,4 +1,6 @@
-/** The links and addresses at one moment, and the way that a packet from an RLOC would take. */
+/**
+ * The links and addresses at one moment, and the link and route that an RLOC's packets would take.
+ */
 
 import { Address, type Family } from "../../../wire/address.ts";
 import { MAX_PACKET } from "../../../wire/ip.ts";
@@ -24,13 +26,15 @@ const MAX_DETOURS = 16;
 
 export interface Egress {
   readonly link: Link;
-  /** As the kernel would send, with what it has learned of the path's MTU. */
+  /**
+   * The route as the kernel would use it, with any MTU that the kernel has learned for the path.
+   */
   readonly route: Route;
   /** The kernel would not take this link by itself, or not always. */
   readonly forced: boolean;
   /** The kernel takes this link just now, but another uplink's routes may return at any moment. */
   readonly guarded?: boolean;
-  /** The link is another RLOC's, so what lies behind it may refuse this source. */
+  /** The link belongs to another RLOC, so the network behind it may refuse this source address. */
   readonly foreign: boolean;
 }
 
@@ -77,7 +81,7 @@ export class Survey {
     return this.#homes.get(rloc)?.entry?.network.holds(address) === true;
   }
 
-  /** As far as its address and its link tell. */
+  /** The condition of `rloc` by its address and its link. Routes are not considered. */
   conditionOf(rloc: Rloc): Condition {
     const home = this.#homes.get(rloc);
     // A link that goes down loses its IPv6 addresses.
@@ -108,8 +112,8 @@ export class Survey {
   }
 
   /**
-   * The kernel's way, unless its link has no carrier, or the RLOC has an uplink of its own that
-   * leads there too. Linux picks a route by the destination alone unless rules say otherwise.
+   * The kernel's choice, unless that link has no carrier, or the RLOC's own uplink leads to `to` as
+   * well. Linux picks a route by the destination alone, unless policy rules say otherwise.
    */
   egress(rloc: Rloc, to: Address): Egress | undefined {
     const from = rloc.address;
@@ -140,7 +144,7 @@ export class Survey {
     return this.#through(home, from, to, shortest) ?? natural;
   }
 
-  /** The MTU that the operator has given the way: its route's, or its link's. */
+  /** The MTU that the operator has set on the route, or else on its link. */
   mtuOf({ link, route, forced }: Egress, from: Address, to: Address): number {
     const listed = route.mtu === undefined
       ? undefined
@@ -158,7 +162,7 @@ export class Survey {
       .map((link) => this.#through(link, from, to, 0)).find(Boolean);
   }
 
-  /** By a route whose prefix is no shorter than `shortest`. */
+  /** The egress through `link`, by a route whose prefix length is at least `shortest`. */
   #through(link: Link, from: Address, to: Address, shortest: number): Egress | undefined {
     const listed = this.#listedThrough(link, from, to);
     if (!listed || listed.to.length < shortest) return undefined;
