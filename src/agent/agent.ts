@@ -11,6 +11,7 @@ import { PendingRequests } from "../host/pending-requests.ts";
 import { Replier } from "../host/replier.ts";
 import type { Correspondent } from "../host/solicit.ts";
 import { MapCache } from "../itr/cache/map-cache.ts";
+import type { CacheView } from "../itr/cache/view.ts";
 import { Itr } from "../itr/itr.ts";
 import { MapServer } from "../server/map-server.ts";
 import type { Acceptor } from "../session/acceptor.ts";
@@ -32,7 +33,9 @@ export interface Inherited {
 export class Agent {
   readonly host: TappedHost;
   readonly pending: PendingRequests;
-  readonly cache: MapCache;
+  /** Empty without the ITR role. */
+  readonly cacheOwner: MapCache;
+  readonly cache: CacheView;
   readonly itr: Itr | undefined;
   readonly etr: Etr;
   readonly server: MapServer | undefined;
@@ -51,21 +54,32 @@ export class Agent {
     const host = this.host = new TappedHost(untapped);
     this.settings = settings;
     this.pending = new PendingRequests(host);
-    const cache = this.cache = new MapCache(host.clock, settings.cache, host.stats.counters);
     const replier = this.#replier = new Replier(host, settings.replyRate);
     const etr = this.etr = new Etr(host, replier, {
-      correspondents: () => correspondentsIn(cache),
-      departed: (rloc) => this.itr?.freshness.hints.departed(rloc),
+      correspondents: () => correspondentsIn(this.cache),
+      departed: (rloc) => this.cacheOwner.apply({ kind: "member-left", rloc }),
     });
     this.itr = settings.itr &&
-      new Itr({ host, cache, replier, pending: this.pending, settings: settings.itr }, plane, etr);
+      new Itr(
+        { host, replier, pending: this.pending, settings: settings.itr },
+        settings.cache,
+        plane,
+        etr,
+      );
+    this.cacheOwner = this.itr?.context.cacheOwner ?? new MapCache(host, settings.cache);
+    this.cache = this.cacheOwner.view;
     this.server = settings.server && new MapServer(host, settings.server, replier);
     this.bulk = new BulkServer(host, settings.bulk, (client) => {
       // A peer that is in bulk_allow too still gets the cache, which is what it can follow.
       const own = this.itr?.tableFor(client);
       return typeof own === "object" ? own : this.server?.tableFor(client) ?? own;
     });
-    this.acceptor = new TappedAcceptor(host, this.bulk, this.server?.sessions, this.itr?.sharing);
+    this.acceptor = new TappedAcceptor(
+      host,
+      this.bulk,
+      this.server?.sessions,
+      this.itr?.sidecar.sharing,
+    );
     this.uplinkCheck = new UplinkCheck(host, () => {
       const { itr } = this.settings;
       return itr?.probeInterval === undefined ? [] : itr.resolvers;
@@ -124,7 +138,7 @@ export class Agent {
   /** `settings` must have the same roles. An agent that has not started sends nothing for it. */
   reconfigure(settings: AgentSettings): void {
     this.settings = settings;
-    this.cache.settings = settings.cache;
+    this.cacheOwner.reconfigure(settings.cache);
     this.#replier.rate = settings.replyRate;
     this.bulk.settings = settings.bulk;
     this.server?.reconfigure(settings.server!);
@@ -150,7 +164,7 @@ export class Agent {
 }
 
 /** The locators of the entries that have carried traffic. */
-function correspondentsIn(cache: MapCache): Iterable<Correspondent> {
+function correspondentsIn(cache: CacheView): Iterable<Correspondent> {
   const found = new Map<AddressKey, Correspondent>();
   const seen = new Set<number>();
   for (let slot = 0; slot < cache.table.slotLimit && found.size < MAX_CORRESPONDENTS; slot++) {

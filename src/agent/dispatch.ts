@@ -72,11 +72,13 @@ function byType(
       if (request && !ddt) {
         return takeRequest(agent, { request, from, replyPort, service, ecm: bytes });
       }
-      return itr?.sidecar.isXtr(from) ? itr.relay.passOn(bytes, from) : "unexpected_message";
+      return itr?.sidecar.isXtr(from)
+        ? itr.sidecar.relay.passOn(bytes, from)
+        : "unexpected_message";
     }
     case MessageType.mapReply: {
       const reply = decodeMapReply(bytes);
-      const taken = agent.pending.take(reply, from) || itr?.takeReply(reply, from);
+      const taken = agent.pending.take(reply, from) || itr?.takeUnsolicitedReply(reply, from);
       return taken ? undefined : "unknown_nonce";
     }
     case MessageType.mapRegister:
@@ -84,7 +86,7 @@ function byType(
         ? server.registrar.queue.take(bytes, from, port, service)
         : "unexpected_message";
     case MessageType.mapNotify:
-      if (itr?.subscriber.takeNotify(bytes, from)) return;
+      if (itr?.takeNotify(bytes, from)) return;
       return etr.takeNotify(bytes, from);
     case MessageType.mapNotifyAck: {
       if (!server) return "unexpected_message";
@@ -99,8 +101,8 @@ function byType(
   const own = agent.settings.itr?.peers?.type;
   const isSolicit = type === MessageType.sharedExtension ||
     type === (own === MessageType.sharedExtension ? DEFAULT_SOLICIT_TYPE : own);
-  return isSolicit && itr?.discovery
-    ? itr.discovery.receive(bytes, from, port, service)
+  return isSolicit && agent.settings.itr?.peers
+    ? itr!.takeSolicit(bytes, from, port, service)
     : "unexpected_message";
 }
 
@@ -117,15 +119,17 @@ function takeRequest(
 ): Outcome {
   const asked = byDestination(arrived);
   const { request, from } = asked;
-  if (request.smr) return itr ? itr.freshness.hints.takeSmr(asked) : "unexpected_message";
+  if (request.smr) return itr ? itr.takeSmr(asked) : "unexpected_message";
   let owned = 0;
   for (const eid of request.eids) if (etr.owns(eid)) owned++;
   const served = itr?.sidecar.serves(from);
   if (request.probe) {
     // Without a data port of our own, another program may take the packets.
-    const responder = settings.itr?.forwards ? itr!.responder : undefined;
-    if (isTunnelQuestion(request)) return responder?.takeQuestion(from, request.nonce);
-    const probe = { ...asked, agent: responder && isAgentNonce(request.nonce) };
+    const forwards = settings.itr?.forwards === true;
+    if (isTunnelQuestion(request)) {
+      return forwards ? itr!.takeTunnelQuestion(from, request.nonce) : undefined;
+    }
+    const probe = { ...asked, agent: forwards && isAgentNonce(request.nonce) };
     if (owned > 0) return etr.answer(probe);
     return served ? itr!.sidecar.answerProbe(probe) : "untrusted_source";
   }

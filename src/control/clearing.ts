@@ -2,7 +2,6 @@
 
 import type { Agent } from "../agent/agent.ts";
 import { inSlices } from "../host/jobs.ts";
-import { forget } from "../itr/cache/clearing.ts";
 import { NONE } from "../table/columns.ts";
 import type { Prefix } from "../wire/prefix.ts";
 
@@ -31,9 +30,8 @@ export interface Clearable {
 export async function clearPart(daemon: Clearable, scope: Prefix[]): Promise<ClearedRow[]> {
   // The rest of a snapshot is wanted, and would bring back what is cleared now.
   await daemon.loaded;
-  const { cache, itr, host } = daemon.agent;
-  const outcome = itr && await inSlices(host.clock, forget(cache, itr.freshness, scope));
-  const { cleared = 0, covering = [], advertised = false } = outcome ?? {};
+  const { cache, cacheOwner, host } = daemon.agent;
+  const { cleared, covering, advertised } = await inSlices(host.clock, cacheOwner.clearPart(scope));
   // An empty cache fails readiness, after which no packet might come to fill it.
   const recovering = cleared > 0 && cache.size === 0;
   if (recovering) daemon.clearCache();

@@ -1,9 +1,8 @@
 /** The listings of the peers and of the map-cache. They stay valid while the tables change. */
 
 import type { Agent } from "../agent/agent.ts";
-import { Origin } from "../itr/cache/events.ts";
-import type { MapCache } from "../itr/cache/map-cache.ts";
-import { State } from "../itr/cache/states.ts";
+import { Origin, State } from "../itr/cache/states.ts";
+import type { CacheView } from "../itr/cache/view.ts";
 import type { Decision, ForwardingAction } from "../itr/forwarding/decision.ts";
 import type { Peer } from "../itr/peers/peer-list.ts";
 import { NONE } from "../table/columns.ts";
@@ -25,7 +24,7 @@ import { entryTraffic } from "./traffic.ts";
 /** Flows tried to find the locators or the Proxy-ETRs that share a mapping's traffic. */
 const SAMPLE_FLOWS = 1024;
 
-/** The `forwarding.action` for each fate. */
+/** The `forwarding.action` for each action of the forwarder. */
 const ACTIONS: Record<ForwardingAction, string> = {
   "encapsulate": "encapsulate",
   "proxy-etr": "proxy-etr",
@@ -63,9 +62,9 @@ export function peerRows({ itr, host }: Agent): PeerRow[] {
     rtt_ms: peer.rtt === undefined ? null : Number(peer.rtt.toFixed(3)),
     redirected: peer.redirected,
     ...trafficOf(peer),
-    copy: itr!.recovery.sources.get(peer)?.state ?? null,
+    copy: itr!.parts.recovery.sources.get(peer)?.state ?? null,
   });
-  return itr?.peers.sorted().map(rowOf) ?? [];
+  return itr?.parts.peers.sorted().map(rowOf) ?? [];
 }
 
 export function* cacheRows({ cache }: Agent, scope?: readonly Prefix[]): Generator<CacheRow> {
@@ -74,7 +73,7 @@ export function* cacheRows({ cache }: Agent, scope?: readonly Prefix[]): Generat
   }
 }
 
-function cacheRow(cache: MapCache, slot: number): CacheRow {
+function cacheRow(cache: CacheView, slot: number): CacheRow {
   const now = cache.now();
   const left = cache.expiryOf(slot) - now;
   return Object.assign(
@@ -110,7 +109,7 @@ function forwardingOf(
   host: Prefix,
 ): [action: string, to?: Address[], reason?: string] {
   if (!itr?.context.settings.forwards) return ["drop"];
-  const { decider, peers, context: { settings } } = itr;
+  const { decider, parts: { peers }, context: { settings } } = itr;
   if (decider.isLocal(host)) return ["deliver"];
   const source = settings.siteInstances.has(host.instance) ? "site" : "xtr";
   const decision = decider.foresee(host, 0, source);

@@ -25,10 +25,12 @@ const MAX_FAILING_PEERS = 16;
 
 export function itrStatus({ host, cache, itr }: Agent): Pick<AgentStatus, Field> {
   const now = host.clock.now();
-  const peers = [...itr?.peers.all() ?? []];
+  const peers = [...itr?.parts.peers.all() ?? []];
   const xtrs = itr?.context.settings.xtrs ?? [];
   const { peers: peering, proxyEtrs = [] } = itr?.context.settings ?? {};
-  const down = [...itr?.prober.locators.values() ?? []].filter(({ up, inUse }) => !up && inUse);
+  const down = [...itr?.parts.prober.locators.values() ?? []].filter(({ up, inUse }) =>
+    !up && inUse
+  );
   return {
     cache: {
       entries: cache.size,
@@ -36,12 +38,14 @@ export function itrStatus({ host, cache, itr }: Agent): Pick<AgentStatus, Field>
       evictions: cache.evictions,
       serving_stale: cache.servesStale,
       held_packets: itr?.forwarder.heldPackets ?? 0,
-      pending_lookups: itr?.scheduler.size ?? 0,
+      pending_lookups: itr?.parts.scheduler.size ?? 0,
     },
     recovery: {
-      seconds: itr?.recovery.duration === undefined ? null : seconds(itr.recovery.duration),
+      seconds: itr?.parts.recovery.duration === undefined
+        ? null
+        : seconds(itr.parts.recovery.duration),
       sources: Array.from(
-        itr?.recovery.sources.values() ?? [],
+        itr?.parts.recovery.sources.values() ?? [],
         ({ options, state, records, problem, dueAt, misses, everCopied }) => ({
           kind: options.kind,
           address: `${options.address}`,
@@ -63,7 +67,7 @@ export function itrStatus({ host, cache, itr }: Agent): Pick<AgentStatus, Field>
       { address: `${address}`, state, last_seen: since(now, lastSeen) }
     )),
     wrong_keys: Array.from(
-      itr?.discovery?.wrongKeys.values() ?? [],
+      itr?.parts.discovery?.wrongKeys.values() ?? [],
       ({ address, count, lastAt }) => ({
         address: `${address}`,
         count,
@@ -90,7 +94,7 @@ export function itrStatus({ host, cache, itr }: Agent): Pick<AgentStatus, Field>
         addresses: xtrs.map(String),
         last_seen: since(now, itr!.sidecar.lastAskedAt),
         refill: itr!.context.settings.refill,
-        routers: itr!.refiller.xtrs.map(({ usage, loss, poller, requests, packets }) => ({
+        routers: itr!.sidecar.refiller.xtrs.map(({ usage, loss, poller, requests, packets }) => ({
           address: `${usage.xtr}`,
           requests,
           packets,
@@ -103,9 +107,9 @@ export function itrStatus({ host, cache, itr }: Agent): Pick<AgentStatus, Field>
     locators_down: down.map(({ address }) => `${address}`),
     proxy_etrs_down: down.filter(({ address }) => isAmong(proxyEtrs, address))
       .map(({ address, everAnswered }) => ({ address: `${address}`, ever_answered: everAnswered })),
-    tunnel_faults: (itr?.tunnels.faults ?? [])
-      .filter(({ address }) => itr!.prober.isUp(address, NONE))
+    tunnel_faults: (itr?.parts.tunnels.faults ?? [])
+      .filter(({ address }) => itr!.parts.prober.isUp(address, NONE))
       .map(({ address, mtu }) => ({ address: `${address}`, mtu })),
-    unheard_senders: itr?.responder.unheard.map(String) ?? [],
+    unheard_senders: itr?.parts.responder.unheard.map(String) ?? [],
   };
 }

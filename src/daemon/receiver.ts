@@ -54,7 +54,7 @@ export class AgentReceiver implements Receiver {
   }
 
   refused(to: Address): void {
-    this.agent?.itr?.dataPaths?.refused(to);
+    this.agent?.itr?.portRefused(to);
   }
 
   sendFailed(to: Address, reason: string): void {

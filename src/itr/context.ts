@@ -3,21 +3,17 @@
 import type { Host } from "../host/host.ts";
 import type { PendingRequests } from "../host/pending-requests.ts";
 import type { Replier } from "../host/replier.ts";
-import type { MapCache } from "./cache/map-cache.ts";
+import { Prefix } from "../wire/prefix.ts";
 import type { ItrSettings } from "./settings.ts";
 
-export interface Context {
+/** All that the forwarding of packets gets. It sees the map-cache only through the FIB. */
+export interface BaseContext {
   readonly host: Host;
-  readonly cache: MapCache;
   readonly replier: Replier;
   readonly pending: PendingRequests;
   /** Replaced by a reload: read it when needed, do not keep it. */
   settings: ItrSettings;
-  /** A daemon has crashed, and its successor is still finding its peers and copying from them. */
-  awaitingCopy?: boolean;
 }
 
-/** Whether what packets wait for is known to be on its way. */
-export function isFilling({ cache, awaitingCopy }: Context): boolean {
-  return cache.loading || awaitingCopy === true;
-}
+/** What an RLOC-probe of a Proxy-ETR or a peer asks about, as deployed routers do. */
+export const EVERYTHING: Prefix = new Prefix(0, 4, 0);

@@ -1,32 +1,45 @@
-/** The ITR role: joins peers, resolving, freshness, recovery and forwarding, and keeps the D bit. */
+/**
+ * The ITR role, built as a routing daemon is: one table with one owner, and layers around it.
+ *
+ * Replies, copies, SMRs, probe results and use go into the map-cache as events. The map-cache changes
+ * its rows and emits effects, which `#onEffect` below hands to the other parts: `resolving` asks the
+ * mapping system, `probing` asks the ETRs, `sidecar` keeps the xTRs right, and `fib` is what the packets
+ * in `forwarding` see. `peers` finds the other agents, and `recovery` copies from them in bulk.
+ *
+ * A folder imports only those below it. Where a lower part has something to tell a higher one, it
+ * declares an interface, and this file joins the two. This file decides nothing by itself.
+ */
 
-import { Timer } from "../host/clock.ts";
-import { counted } from "../host/counts.ts";
 import type { DataPlane, Packet } from "../host/data-plane.ts";
 import type { DrainCounters } from "../host/drain-counters.ts";
+import type { Asked } from "../host/replier.ts";
 import type { BulkTable } from "../session/bulk-transaction.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import type { StoredTable } from "../table/stored-table.ts";
-import { type Address, isAmong } from "../wire/address.ts";
+import type { Address } from "../wire/address.ts";
 import { DATA_HEADER, isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
 import type { MapReply } from "../wire/map-reply.ts";
-import { journalOf } from "./cache/journal.ts";
-import { CACHE, cachePrimary, CacheReplica } from "./cache/replication.ts";
-import { cacheFile, exactView } from "./cache/snapshot.ts";
-import { type Context, isFilling } from "./context.ts";
+import type { Context } from "./cache/context.ts";
+import type { Effect } from "./cache/events.ts";
+import type { Surroundings } from "./cache/internals.ts";
+import { MapCache } from "./cache/map-cache.ts";
+import { exactView } from "./cache/snapshot.ts";
+import type { CacheSettings } from "./cache/table.ts";
+import type { BaseContext } from "./context.ts";
+import { Fib } from "./fib/fib.ts";
 import { Decider } from "./forwarding/decision.ts";
 import { Forwarder } from "./forwarding/forwarder.ts";
-import { Redirects } from "./forwarding/redirects.ts";
 import type { SiteGate } from "./forwarding/site-gate.ts";
 import type { TrafficCounters } from "./forwarding/traffic/counters.ts";
-import { Freshness } from "./freshness/freshness.ts";
 import { DataPathMonitor } from "./peers/data-path.ts";
 import { Discovery } from "./peers/discovery.ts";
 import { type Peer, PeerList, type PeerState } from "./peers/peer-list.ts";
+import { Redirects } from "./peers/redirects.ts";
 import { Probes } from "./probing/probes.ts";
 import { RlocProber } from "./probing/rloc-prober.ts";
 import { TunnelChecker } from "./probing/tunnels/checker.ts";
 import { TunnelResponder } from "./probing/tunnels/responder.ts";
+import { Readiness } from "./readiness.ts";
 import { Recovery } from "./recovery/recovery.ts";
 import { ResolverSet } from "./resolving/resolver-set.ts";
 import type { Resolver } from "./resolving/resolver.ts";
@@ -34,170 +47,168 @@ import { Scheduler } from "./resolving/scheduler.ts";
 import { SourceDestRecords } from "./resolving/source-dest-records.ts";
 import { Subscriber } from "./resolving/subscribing/subscriber.ts";
 import type { ItrSettings } from "./settings.ts";
-import { advertisedPrimaries, advertisedReplica } from "./sidecar/advertised-replication.ts";
-import { advertisedFile } from "./sidecar/advertised-storage.ts";
-import { Refiller } from "./sidecar/refill/refiller.ts";
-import { usageFile, usagePrimaries, usageReplica } from "./sidecar/refill/usage-storage.ts";
-import { Relay } from "./sidecar/relay.ts";
-import { AdvertisedSharing } from "./sidecar/sharing.ts";
 import { Sidecar } from "./sidecar/sidecar.ts";
-import { XtrRequests } from "./sidecar/xtr-requests.ts";
 
-const READINESS_TICK = 100;
-const LONGEST_REFILL = 30_000;
-
-export class Itr {
-  readonly context: Context;
-  readonly peers: PeerList = new PeerList();
-  readonly resolvers: ResolverSet;
-  readonly scheduler: Scheduler;
+/** The parts that `status` and the listings read. Nothing else outside the ITR uses them. */
+export interface ItrParts {
+  readonly peers: PeerList;
   readonly discovery: Discovery | undefined;
-  readonly dataPaths: DataPathMonitor | undefined;
+  readonly scheduler: Scheduler;
   readonly recovery: Recovery;
   readonly prober: RlocProber;
   readonly tunnels: TunnelChecker;
   readonly responder: TunnelResponder;
-  readonly freshness: Freshness;
-  readonly refiller: Refiller;
-  readonly subscriber: Subscriber;
+}
+
+export class Itr {
+  readonly context: Context;
+  readonly resolvers: ResolverSet;
+  readonly sidecar: Sidecar;
+  readonly fib: Fib;
   readonly decider: Decider;
   readonly forwarder: Forwarder;
-  readonly relay: Relay;
-  readonly sidecar: Sidecar;
-  readonly sharing: AdvertisedSharing | undefined;
-  readonly tables: readonly StoredTable[];
-  /** The D bit, unless the agent is drained. */
-  ready = false;
+  readonly parts: ItrParts;
 
-  readonly #sourceDest: SourceDestRecords;
-  readonly #redirects: Redirects;
   readonly #probes: Probes;
-  readonly #requests: XtrRequests;
-  readonly #table: BulkTable;
-  readonly #readiness: Timer;
-  #startedAt: number | undefined;
+  readonly #sourceDest: SourceDestRecords;
+  readonly #subscriber: Subscriber;
+  readonly #redirects: Redirects;
+  readonly #dataPaths: DataPathMonitor | undefined;
+  readonly #readiness: Readiness;
+  readonly #bulkTable: BulkTable;
   #running = false;
 
-  constructor(context: Context, plane: DataPlane, site: SiteGate) {
-    const { peers } = this;
-    const { cache } = this.context = context;
-    this.#table = {
+  constructor(base: BaseContext, cacheSettings: CacheSettings, plane: DataPlane, site: SiteGate) {
+    const cacheOwner = new MapCache(
+      base.host,
+      cacheSettings,
+      this.#surroundings(),
+      (effect) => this.#onEffect(effect),
+    );
+    const cache = cacheOwner.view;
+    const context = this.context = { ...base, cache, cacheOwner };
+    this.#bulkTable = {
       view: cache,
       exactView: exactView(cache),
-      journal: journalOf(cache),
+      journal: cacheOwner.journal,
       takenFrom: (peer) => cache.takenFrom(peer),
     };
+
+    const peers = new PeerList();
+    const discovery = context.settings.peers && new Discovery(context, peers, {
+      changed: (peer, before) => this.#peerChanged(peer, before),
+      echoed: (peer, number) => this.#dataPaths!.echoed(peer, number),
+    });
+    const again = (packet: Packet): void => this.forwarder.again(packet);
+    const dataPaths = this.#dataPaths = discovery &&
+      new DataPathMonitor(context, { plane, peers, discovery, again });
+    const redirects = this.#redirects = new Redirects(context);
+
     const resolvers = this.resolvers = new ResolverSet(context, {
       outageChanged: (outage) => this.#outageChanged(outage),
-      subscriptionsLost: (resolver) => this.subscriber.invalidateUncovered(resolver),
-      wentDown: ({ settings }) => this.freshness.hints.resolverLeft(settings.address),
+      wentDown: ({ settings }) =>
+        cacheOwner.apply({ kind: "resolver-down", resolver: settings.address }),
       returned: (resolver, wasDown) => {
         if (wasDown) site.serverReturned(resolver.settings.address);
         this.#resolverReturned(resolver, wasDown);
       },
+      subscriptionsLost: (resolver) => this.#subscriber.reportLost(resolver),
     });
     const sourceDest = this.#sourceDest = new SourceDestRecords(context, {
-      changed: (destination) => this.freshness.advertiser.passOn(destination),
+      changed: (destination) => this.sidecar.advertiser.passOn(destination),
       answered: (eid) => this.forwarder.release(eid),
     });
-    const scheduler = this.scheduler = new Scheduler(context, resolvers, peers, sourceDest);
-    const redirects = this.#redirects = new Redirects(context);
-    const probes = this.#probes = new Probes(context.host);
-    const tunnels = this.tunnels = new TunnelChecker(context, plane);
-    this.responder = new TunnelResponder(context);
-    const prober = this.prober = new RlocProber(context, probes, tunnels.answered.bind(tunnels));
-    const freshness = this.freshness = new Freshness(context, {
-      scheduler,
-      resolvers,
-      probes,
-      prober,
+    const scheduler = new Scheduler(context, resolvers, peers, sourceDest);
+    this.#subscriber = new Subscriber(context, resolvers);
+
+    const tunnels = new TunnelChecker(context, plane);
+    const prober = new RlocProber(context, this.#probes = new Probes(context), {
+      answered: (locator, byAgent) => tunnels.answered(locator, byAgent),
+      changed: () => this.fib.reviewAll(),
+      unanswered: (eid) => scheduler.want(eid, "unanswered-probe"),
     });
-    this.subscriber = new Subscriber(context, resolvers, freshness);
-    const refiller = this.refiller = new Refiller(context, freshness, resolvers, sourceDest);
-    const decider = this.decider = new Decider(context, {
-      plane,
-      peers,
-      prober,
-      isKeyed: (destination) => sourceDest.around(destination).length > 0,
-      isCopying: () => this.recovery.copyingFromPeer || isFilling(context),
+
+    const recovery = new Recovery(context, peers, resolvers, {
+      recovered: () => this.#readiness.review(),
+      peerFailed: (peer) => dataPaths!.connectionLost(peer),
     });
-    const discovery = this.discovery = context.settings.peers && new Discovery(context, peers, {
-      changed: (peer, before) => this.#peerChanged(peer, before),
-      echoed: (peer, number) => this.dataPaths!.solicited(peer, number),
-    });
-    const again = (packet: Packet): void => this.forwarder.again(packet);
-    const dataPaths = this.dataPaths = discovery &&
-      new DataPathMonitor(context, { plane, peers, discovery, again });
-    const parts = {
-      plane,
-      peers,
-      scheduler,
-      redirects,
-      decider,
-      freshness,
-      site,
-      dataPaths,
-      refiller,
-      takeProbe: this.#takeProbe.bind(this),
-    };
-    this.forwarder = new Forwarder(context, parts);
-    this.sharing = dataPaths &&
-      new AdvertisedSharing(context, peers, dataPaths, freshness.advertiser, refiller);
-    this.#requests = new XtrRequests(
+    const filling = this.#readiness = new Readiness(
+      context,
+      recovery,
+      () => this.#announceReadiness(),
+    );
+    const { refiller } = this.sidecar = new Sidecar(
       context,
       scheduler,
       resolvers,
-      freshness,
-      refiller,
       sourceDest,
+      peers,
     );
-    this.relay = new Relay(context, resolvers);
-    this.sidecar = new Sidecar(context, this.#requests, this.relay, peers);
-    this.recovery = new Recovery(context, peers, resolvers, {
-      recovered: () => this.#checkReadiness(),
-      streamBroke: (server) => freshness.streamBroke(server),
-      firstResolverCopied: () => freshness.copyEnded(),
-      peerFailed: (peer) => dataPaths!.doubt(peer),
+
+    const fib = this.fib = new Fib(context, scheduler, prober);
+    const decider = this.decider = new Decider(context, {
+      plane,
+      peers,
+      fib,
+      hasSourceDest: (destination) => sourceDest.around(destination).length > 0,
+      isCopying: () => recovery.copyingFromPeer || filling.isFilling,
     });
-    this.#readiness = new Timer(context.host.clock, () => this.#checkReadiness());
-    this.tables = [{
-      file: cacheFile(cache),
-      primaries: () => [cachePrimary(cache)],
-      replica: (name) => name === CACHE ? new CacheReplica(cache) : undefined,
-    }, {
-      file: advertisedFile(context, freshness.advertiser),
-      primaries: () => advertisedPrimaries(context, freshness.advertiser),
-      replica: (name) => advertisedReplica(freshness.advertiser, name),
-    }, {
-      file: usageFile(context, refiller),
-      primaries: () => usagePrimaries(context, refiller),
-      replica: (name) => usageReplica(context, refiller, name),
-    }];
+    this.forwarder = new Forwarder(context, {
+      plane,
+      peers,
+      redirects,
+      dataPaths,
+      fib,
+      decider,
+      filling,
+      site,
+      fromXtr: (xtr, destination) => refiller.carried(xtr, destination),
+      takeProbe: (bytes, at, length, from) => this.#takeDataProbe(bytes, at, length, from),
+    });
+    this.parts = {
+      peers,
+      discovery,
+      scheduler,
+      recovery,
+      prober,
+      tunnels,
+      responder: new TunnelResponder(context),
+    };
     resolvers.configure();
+  }
+
+  /** The D bit, unless the agent is drained. */
+  get ready(): boolean {
+    return this.#readiness.ready;
   }
 
   get traffic(): TrafficCounters {
     return this.forwarder.traffic;
   }
 
-  /** What a successor needs beside the tables. */
+  get tables(): StoredTable[] {
+    return [this.context.cacheOwner.stored, ...this.sidecar.tables];
+  }
+
+  /** What a successor needs beside the tables, in the order of restoring. */
   get checkpoints(): Checkpoint[] {
+    const { discovery, scheduler, prober, tunnels } = this.parts;
     const parts = [
       this.resolvers,
       this.#probes,
-      this.prober,
-      this.tunnels,
-      this.discovery,
-      this.subscriber,
+      prober,
+      tunnels,
+      discovery,
+      this.#subscriber,
       this.#sourceDest,
-      this.scheduler,
+      scheduler,
     ];
     return [
       this.#checkpoint,
       ...parts.flatMap((part) => part?.checkpoint ?? []),
-      ...this.freshness.checkpoints,
+      ...this.context.cacheOwner.checkpoints,
       this.forwarder.checkpoint,
-      this.#requests.checkpoint,
+      ...this.sidecar.checkpoints,
     ];
   }
 
@@ -207,119 +218,180 @@ export class Itr {
     early: true,
     save: () => ({
       ready: this.ready,
-      startedAt: this.#startedAt!,
-      recovery: this.recovery.duration,
-      stoodIn: this.scheduler.backupAnswered,
+      startedAt: this.#readiness.startedAt!,
+      recovery: this.parts.recovery.duration,
+      stoodIn: this.parts.scheduler.backupAnswered,
     }),
     restore: ({ ready, startedAt, recovery, stoodIn }, { shift, whole }) => {
       if (!whole) return;
-      this.ready = ready;
-      this.#startedAt = startedAt + shift;
-      this.recovery.duration = recovery;
-      this.scheduler.backupAnswered = stoodIn;
+      Object.assign(this.#readiness, { ready, startedAt: startedAt + shift });
+      this.parts.recovery.duration = recovery;
+      this.parts.scheduler.backupAnswered = stoodIn;
     },
   };
 
-  /** `inherited`: the tables are a predecessor's, and whole. */
-  start(inherited: boolean): void {
-    this.#startedAt ??= this.context.host.clock.now();
+  /** `handedOver`: the tables are a predecessor's, and whole. */
+  start(handedOver: boolean): void {
+    this.#readiness.startedAt ??= this.context.host.clock.now();
     this.#running = true;
-    this.discovery?.start(this.#willing);
-    this.sharing?.start();
-    this.recovery.begin(inherited);
-    this.freshness.start();
-    this.refiller.start();
-    this.resolvers.start();
-    this.#checkReadiness();
+    this.parts.discovery?.start(this.#takesRedirects);
+    this.parts.recovery.begin(handedOver);
+    for (const part of [this.context.cacheOwner, this.sidecar, this.resolvers]) part.start();
+    this.#readiness.review();
   }
 
   stop(): void {
-    const { discovery, recovery, scheduler, resolvers, prober, forwarder } = this;
-    const parts = [
-      discovery,
-      recovery,
-      scheduler,
-      resolvers,
-      prober,
-      forwarder,
-      this.tunnels,
-      this.dataPaths,
-      this.sharing,
-      this.refiller,
-      this.relay,
-    ];
-    for (const part of [...parts, this.freshness, this.#probes, this.#requests, this.#readiness]) {
+    const { discovery, recovery, scheduler, prober, tunnels } = this.parts;
+    const { resolvers, sidecar, fib, forwarder, context: { cacheOwner } } = this;
+    for (const part of [discovery, recovery, scheduler, prober, tunnels, this.#dataPaths]) {
       part?.stop();
+    }
+    for (const part of [resolvers, sidecar, fib, forwarder, cacheOwner, this.#readiness]) {
+      part.stop();
     }
   }
 
   /** `settings.peers` must stay present or absent. */
   reconfigure(settings: ItrSettings): void {
-    for (const address of this.context.settings.proxyEtrs) {
-      if (!isAmong(settings.proxyEtrs, address)) this.prober.locators.delete(address.key);
-    }
     this.context.settings = settings;
+    this.parts.prober.reconfigure();
     this.resolvers.configure();
-    if (this.#running) this.sharing?.start();
+    this.fib.reviewAll();
+    if (!this.#running) return;
+    this.sidecar.sharing?.start();
+    this.#readiness.reviewSoon();
   }
 
   /** The way to the peers and the resolvers has changed, and these RLOCs are `lost`. */
   reconnect(lost: readonly Address[]): void {
-    this.discovery?.aliases.changed();
-    this.discovery?.solicit();
+    const { discovery, recovery } = this.parts;
+    discovery?.aliases.changed();
+    discovery?.solicit();
     for (const resolver of this.resolvers.all) resolver.recheck();
-    this.recovery.reconnect();
+    recovery.reconnect();
     for (const { subscriptions } of this.resolvers.all) subscriptions?.rlocsLost(lost);
+    this.fib.reviewAll();
   }
 
   /** Packets have queued since a crash, and the mappings for them must come from elsewhere. */
   expectCopy(): void {
-    this.context.awaitingCopy = true;
+    this.#readiness.awaitingCopy = true;
   }
 
-  /** With a census, the agent is drained, and the packets that still come are counted. */
-  drain(drainCounters: DrainCounters | undefined): void {
-    this.forwarder.drainCounters = drainCounters;
-    if (this.#running) this.discovery?.setReady(this.#willing);
-  }
-
-  get #willing(): boolean {
-    return this.ready && !this.forwarder.drainCounters;
+  /** With counters, the agent is drained, and the packets that still come are counted. */
+  drain(counters: DrainCounters | undefined): void {
+    this.forwarder.drainCounters = counters;
+    if (this.#running) this.#announceReadiness();
   }
 
   /** Forgets every mapping, and recovers as after a restart. */
   clearCache(): void {
-    this.recovery.begin();
-    this.context.cache.clear();
-    this.freshness.cacheCleared();
-    this.#startedAt = this.context.host.clock.now();
-    this.#checkReadiness();
-    this.discovery?.solicit();
+    this.parts.recovery.begin();
+    this.context.cacheOwner.apply({ kind: "clear" });
+    this.#readiness.startedAt = this.context.host.clock.now();
+    this.#readiness.review();
+    this.parts.discovery?.solicit();
   }
 
-  /** Whether the reply was expected. */
-  takeReply(reply: MapReply, from: Address): boolean {
-    if (reply.probe) {
-      return this.#probes.takeReply(reply) || this.tunnels.takeReply(reply) ||
-        !!this.dataPaths?.takeReply(reply, from);
-    }
-    return this.peers.trusts(from) && this.#redirects.takeReply(reply, from);
+  takeSmr({ request, from }: Asked): void {
+    const { host, replier, cacheOwner } = this.context;
+    if (!replier.admit(from)) return;
+    host.stats.counters.smrs_received++;
+    cacheOwner.apply({ kind: "smr", request, from });
   }
 
-  /** The cache, for a client that may copy it. "wait" is for one that may yet prove to be a peer. */
+  /** Whether a Map-Reply that answers no request is a peer's, for a packet that was redirected to it. */
+  takeUnsolicitedReply(reply: MapReply, from: Address): boolean {
+    return !reply.probe && this.parts.peers.trusts(from) && this.#redirects.takeReply(reply, from);
+  }
+
+  /** Whether the Map-Notify has to do with a subscription. Otherwise it is for the ETR. */
+  takeNotify(bytes: Uint8Array, from: Address): boolean {
+    return this.#subscriber.takeNotify(bytes, from);
+  }
+
+  takeSolicit(bytes: Uint8Array, from: Address, port: number, service?: Address): void {
+    this.parts.discovery!.receive(bytes, from, port, service);
+  }
+
+  takeTunnelQuestion(from: Address, nonce: bigint): void {
+    this.parts.responder.takeQuestion(from, nonce);
+  }
+
+  /** The kernel says that nobody listens on the data port of `address`. */
+  portRefused(address: Address): void {
+    this.#dataPaths?.refused(address);
+  }
+
+  /** The map-cache, for a client that may copy it. "wait" is for one that may yet prove to be a peer. */
   tableFor(client: Address): BulkTable | "wait" | undefined {
     const { host, settings: { peers } } = this.context;
-    if (this.sidecar.serves(client)) return this.#table;
+    if (this.sidecar.serves(client)) return this.#bulkTable;
     // Just after a start, a peer may still trust our previous process.
-    const justStarted = peers && host.clock.now() - this.#startedAt! < 2 * peers.deadAfter;
-    return justStarted || this.peers.get(client) ? "wait" : undefined;
+    const justStarted = peers &&
+      host.clock.now() - this.#readiness.startedAt! < 2 * peers.deadAfter;
+    return justStarted || this.parts.peers.get(client) ? "wait" : undefined;
   }
 
-  #takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean {
+  #surroundings(): Surroundings {
+    return {
+      settings: () => this.context.settings,
+      isBacklogged: (host) => this.parts.scheduler.isBacklogged(host),
+      resolvers: () => this.resolvers,
+      xtrs: () => this.sidecar.advertiser,
+      probes: () => this.#probes,
+      downSince: (locator) => this.parts.prober.downSince(locator),
+    };
+  }
+
+  /** Who hears of each effect of the map-cache, in this order. */
+  #onEffect(effect: Effect): void {
+    const { scheduler, prober } = this.parts;
+    this.fib.follow(effect);
+    switch (effect.kind) {
+      case "removed":
+        this.traffic.prefixes.forget(effect.entry.slot);
+        prober.left(effect.entry.record);
+        if (this.#running && this.context.cache.size === 0) this.#readiness.reviewSoon();
+        break;
+      case "replaced":
+        prober.left(effect.before);
+        break;
+      case "emptied":
+        this.traffic.prefixes.clear();
+        break;
+      case "invalidated":
+        prober.invalidated(effect);
+        break;
+      case "learned":
+        this.forwarder.learned(effect.records);
+        // An xTR that waits is answered before it is solicited for what that answer changes.
+        scheduler.learned(effect);
+        break;
+      case "query":
+        return scheduler.want(effect.eid, effect.reason, effect);
+      case "verify":
+        return this.#probes.verify(effect);
+      case "check-resolvers":
+        return this.resolvers.all.forEach((resolver) => resolver.check());
+    }
+    this.sidecar.advertiser.follow(effect);
+  }
+
+  get #takesRedirects(): boolean {
+    return this.ready && !this.forwarder.drainCounters;
+  }
+
+  #announceReadiness(): void {
+    this.parts.discovery?.setReady(this.#takesRedirects);
+  }
+
+  #takeDataProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean {
+    const { responder, peers } = this.parts;
     const nonce = nonceAt(bytes, at);
-    if (isTunnelProbe(bytes, at + DATA_HEADER, length)) this.responder.takeProbe(from, nonce);
-    else if (isPeerProbe(bytes, at, length) && this.peers.get(from)) {
-      this.dataPaths!.answer(from, nonce);
+    if (isTunnelProbe(bytes, at + DATA_HEADER, length)) responder.takeProbe(from, nonce);
+    else if (isPeerProbe(bytes, at, length) && peers.get(from)) {
+      this.#dataPaths!.answer(from, nonce);
     } else return false;
     return true;
   }
@@ -328,43 +400,30 @@ export class Itr {
     if (!peer.trusted) return;
     this.forwarder.releaseFrom(peer.address);
     if (peer.state === "ready") this.forwarder.release();
-    this.recovery.peerChanged(peer, before === "down" || before === "candidate");
+    this.parts.recovery.peerChanged(peer, before === "down" || before === "candidate");
   }
 
   #outageChanged(outage: boolean): void {
-    this.freshness.outageChanged(outage);
-    if (!outage) return this.scheduler.outageEnded();
+    const { cache, cacheOwner } = this.context;
+    cacheOwner.apply({ kind: outage ? "outage-began" : "outage-ended" });
+    this.fib.reviewAll();
+    if (!outage) return this.parts.scheduler.outageEnded();
+    // Whoever waits for an answer may now do with a stale entry.
     this.forwarder.release();
-    this.scheduler.wakeWaiters(this.context.cache.now());
+    this.parts.scheduler.wakeWaiters(cache.now());
   }
 
   #resolverReturned(resolver: Resolver, wasDown: boolean): void {
-    const { scheduler } = this;
-    this.freshness.resolverWasSilent();
-    if (resolver === this.resolvers.all[0] && scheduler.backupAnswered) {
-      scheduler.backupAnswered = false;
-      this.freshness.hints.firstResolverReturned(resolver.settings.address);
-    }
+    const { scheduler, recovery } = this.parts;
+    const overrules = resolver === this.resolvers.all[0] && scheduler.backupAnswered;
+    if (overrules) scheduler.backupAnswered = false;
+    this.context.cacheOwner.apply({
+      kind: "resolver-returned",
+      resolver: resolver.settings.address,
+      overrules,
+    });
     if (!wasDown) return;
     scheduler.resolverReturned();
-    this.recovery.resolverReturned(resolver);
-  }
-
-  #checkReadiness(): void {
-    const { host, cache, settings } = this.context;
-    // Without `[peers]` nobody reads the D bit, but health checks do: they wait for a first copy.
-    const waited = settings.peers
-      ? host.clock.now() - this.#startedAt! >= settings.peers.readyAfter
-      : this.ready || !this.recovery.copying;
-    const ready = cache.size > 0 && (this.recovery.duration !== undefined || waited);
-    const age = host.clock.now() - this.#startedAt!;
-    this.context.awaitingCopy &&= age < LONGEST_REFILL &&
-      (age < (settings.peers?.deadAfter ?? READINESS_TICK) ||
-        this.recovery.copying && this.recovery.duration === undefined);
-    this.#readiness.start(READINESS_TICK);
-    if (ready === this.ready) return;
-    this.ready = ready;
-    host.log("readiness", ready ? `ready, with ${counted(cache.size, "mapping")}` : "not ready");
-    this.discovery?.setReady(this.#willing);
+    recovery.resolverReturned(resolver);
   }
 }

@@ -181,6 +181,6 @@ for (const planned of [true, false]) {
       assert.deepEqual(checksAt(a), []);
       world.run(MINUTE);
     }
-    assert.deepEqual([sent, a.agent.itr.prober.locators.size], [[], 0]);
+    assert.deepEqual([sent, a.agent.itr.parts.prober.locators.size], [[], 0]);
   });
 }

@@ -4,8 +4,7 @@
  */
 
 import assert from "node:assert/strict";
-import { Origin } from "../../src/itr/cache/events.ts";
-import { Mark, State } from "../../src/itr/cache/states.ts";
+import { Mark, Origin, State } from "../../src/itr/cache/states.ts";
 import { FrameReader, Kind } from "../../src/session/hand-over/format.ts";
 import { feedOf, inherit } from "../support/hand-over.js";
 import { Machine } from "../support/machine.js";

@@ -3,10 +3,10 @@
 import assert from "node:assert/strict";
 import { cacheRows } from "../../src/control/itr-queries.ts";
 import { memberRows, registrationRows } from "../../src/control/queries.ts";
-import { Origin } from "../../src/itr/cache/events.ts";
-import { importMessage } from "../../src/itr/cache/import.ts";
+import { Origin } from "../../src/itr/cache/states.ts";
 import { encodeFrame } from "../../src/session/hand-over/format.ts";
 import { SLICE } from "../../src/table/state-file.ts";
+import { give } from "../support/cache.js";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../support/domain.js";
 import { Fabric, hosts, standings, subnets } from "../support/fabric.js";
 import { feedOf, inherit, openFeed } from "../support/hand-over.js";
@@ -37,14 +37,13 @@ Deno.test("a successor's map-cache equals its predecessor's after any changes", 
     const [{ agent }, { agent: successor }] = [A, B].map((rloc) =>
       domain.agent(rloc, { peers: false })
     );
-    const { cache } = agent;
+    const { cache, cacheOwner: owner } = agent;
     const { pump } = openFeed(agent);
     const transfer = inherit(successor, []);
     for (const [kind, text, locator, ttl] of [...steps, ["send", "::/0"]]) {
       const slot = cache.table.find(eid(text));
-      const arrival = { origin: Origin["map-reply"], current: true };
-      if (kind === "add") importMessage(cache, [record(text, locator, ttl)], arrival);
-      else if (kind === "clear") cache.clear();
+      if (kind === "add") give(owner, [record(text, locator, ttl)]);
+      else if (kind === "clear") owner.apply({ kind: "clear" });
       else if (kind === "send") {
         for (const piece of pump()) {
           for (const part of [piece.subarray(0, ttl ?? 0), piece.subarray(ttl ?? 0)]) {
@@ -53,9 +52,9 @@ Deno.test("a successor's map-cache equals its predecessor's after any changes", 
         }
         assert.deepEqual(entriesOf(successor), entriesOf(agent));
       } else if (slot < 0) continue;
-      else if (kind === "remove") cache.removeAlone(slot, "withdrawn");
-      else if (kind === "doubt") cache.lower(slot, "doubt");
-      else cache.use(slot);
+      else if (kind === "remove") give(owner, [record(text, [], 0)]);
+      else if (kind === "doubt") owner.apply({ kind: "xtr-solicited", eid: eid(text) });
+      else owner.use(slot);
     }
   });
 });
@@ -100,8 +99,8 @@ Deno.test("a crash in the midst of the first transfer leaves no prefix without i
   const domain = new Domain(null);
   const [{ agent }, successor] = [A, B].map((rloc) => domain.agent(rloc, { peers: false }));
   const arrival = { origin: Origin["map-reply"] };
-  importMessage(agent.cache, [record("10.0.0.0/8", OTHER_ETR)], arrival);
-  importMessage(agent.cache, range(2000, (index) => record(`${nth(index)}/24`, ETR)), arrival);
+  give(agent.cacheOwner, [record("10.0.0.0/8", OTHER_ETR)], arrival);
+  give(agent.cacheOwner, range(2000, (index) => record(`${nth(index)}/24`, ETR)), arrival);
   inherit(successor.agent, feedOf(agent, false).slice(0, -2)).start();
   // The whole slices have come, and the first row of the first is the covering prefix.
   assert.equal(successor.cached.length, 2001 - 2001 % SLICE - 1);
@@ -279,7 +278,7 @@ Deno.test("a hand-over of format 1 is read", () => {
     { "10.1.0.0/24": "confirmed", "10.1.1.0/24": "confirmed" },
     { [B]: "ready" },
   ]);
-  assert.equal(machine.agent.itr.freshness.advertiser.holds(eid("10.1.0.0/24")), true);
+  assert.equal(machine.agent.itr.sidecar.advertiser.holds(eid("10.1.0.0/24")), true);
   assert.deepEqual(Array.from(registrationRows(machine.agent), ({ eid }) => eid), subnets(2));
 });
 

@@ -1,11 +1,12 @@
 /** The large tables that the benchmarks start from. */
 
-import { Origin } from "../../src/itr/cache/events.ts";
+import { Stats } from "../../src/host/stats.ts";
 import { MapCache } from "../../src/itr/cache/map-cache.ts";
-import { encodeSnapshot } from "../../src/itr/cache/snapshot.ts";
+import { Origin } from "../../src/itr/cache/states.ts";
 import { Address } from "../../src/wire/address.ts";
 import { Prefix } from "../../src/wire/prefix.ts";
 import { mapping } from "../../src/wire/record.ts";
+import { copyInto } from "../support/cache.js";
 import { range, record } from "../support/messages.js";
 import { VirtualClock } from "../support/virtual-clock.js";
 
@@ -19,13 +20,15 @@ export const KNOWN = `${scattered(1).address}`;
 
 /** Writes a snapshot into `folder`, of the `count` records that `recordOf` gives. */
 export function writeSnapshot(folder, count, recordOf) {
-  const cache = new MapCache(new VirtualClock(), { maxEntries: count, staleFor: 0 });
-  for (let index = 0; index < count; index++) {
-    cache.store(recordOf(index), 86_400_000, 0, { origin: Origin.peer });
+  const host = { clock: new VirtualClock(), stats: new Stats() };
+  const owner = new MapCache(host, { maxEntries: count, staleFor: 0 });
+  const copy = owner.openImport({ origin: Origin.peer });
+  for (let first = 0; first < count; first += 1000) {
+    copyInto(owner, copy, range(Math.min(1000, count - first), (index) => recordOf(first + index)));
   }
   Deno.mkdirSync(folder, { recursive: true });
   using file = Deno.createSync(`${folder}/map-cache.snapshot`);
-  for (const piece of encodeSnapshot(cache, Date.now())) file.writeSync(piece);
+  for (const piece of owner.stored.file.encode(Date.now())) file.writeSync(piece);
 }
 
 /** A ready peer with `count` scattered mappings, `KNOWN` among them. */

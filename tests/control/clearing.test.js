@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { clearPart } from "../../src/control/clearing.ts";
-import { openSnapshot, restoreSnapshot } from "../../src/itr/cache/snapshot.ts";
+import { loadSnapshot } from "../support/cache.js";
 import { A, Domain, ETR, OTHER_ETR, SERVER } from "../support/domain.js";
 import { eid, entry } from "../support/messages.js";
 
@@ -9,13 +9,13 @@ const MAPPINGS = [entry("10.0.0.0/24", ETR), entry("10.0.1.0/24", ETR)];
 Deno.test("a clearing waits for the snapshot, takes its part and spares the rest", async () => {
   const domain = new Domain(MAPPINGS);
   const a = domain.warm(domain.agent(A, { peers: false, state_dir: "/state" }), 2);
-  const snapshot = openSnapshot(a.stop().disk["map-cache.snapshot"]);
+  const snapshot = a.stop().disk["map-cache.snapshot"];
   a.disk = {};
   const { agent } = a.start();
   const { promise: loaded, resolve } = Promise.withResolvers();
   const result = clearPart({ agent, loaded }, [eid("10.0.0.0/24")]);
   await new Promise((later) => setTimeout(later));
-  resolve(Array.from(restoreSnapshot(agent.cache, snapshot, 0)));
+  resolve(loadSnapshot(agent.cacheOwner, snapshot, 0));
   assert.equal((await result)[0].cleared, 1);
   assert.deepEqual(a.cached, ["10.0.1.0/24"]);
 });

@@ -92,7 +92,7 @@ function feeders({ system: { world, xtr, server }, machines }, random) {
     },
     answers(bytes, mend) {
       if (mend && bytes.length > 14) putInt32(bytes, 2, bytes.length - 14 - bytes[1]);
-      const [stream] = machines.at(-1).agent.itr.sharing.incoming.values();
+      const [stream] = machines.at(-1).agent.itr.sidecar.sharing.incoming.values();
       stream?.handler?.data(bytes);
       // Otherwise the next input would only go on with a frame that this one has left open.
       const handler = mend ? undefined : stream?.handler;

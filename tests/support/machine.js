@@ -56,7 +56,7 @@ export class Machine {
   /** Its peers' states, by address. */
   get peers() {
     return Object.fromEntries(
-      this.agent.itr.peers.sorted().map((peer) => [peer.address, peer.state]),
+      this.agent.itr.parts.peers.sorted().map((peer) => [peer.address, peer.state]),
     );
   }
 
@@ -151,7 +151,7 @@ export class Machine {
         const datagram = encapsulated(bytesOf(packet), packet.instance, nonce);
         world.send(source(to), DATA_PORT, to, DATA_PORT, datagram);
         if (nonce === NO_NONCE || !world.refuses(source(to), to)) return;
-        host.clock.after(2 * world.latency(), () => agent.itr.dataPaths?.refused(to));
+        host.clock.after(2 * world.latency(), () => agent.itr.portRefused(to));
       },
       deliver: this.config.tun && ((packet) => this.onDeliver(bytesOf(packet))),
       routeFor: (to) => this.routes.some((each) => eid(each).covers(to)) ? "routed" : undefined,

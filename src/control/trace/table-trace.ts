@@ -1,9 +1,9 @@
 /** Turns the changes of the map-cache, and of a Map-Server's registry, into events. */
 
 import type { Agent } from "../../agent/agent.ts";
-import { type Arrival, type CacheListener, Origin, type Removal } from "../../itr/cache/events.ts";
-import type { MapCache } from "../../itr/cache/map-cache.ts";
-import { State } from "../../itr/cache/states.ts";
+import type { Effect } from "../../itr/cache/events.ts";
+import { Origin, State } from "../../itr/cache/states.ts";
+import type { CacheView } from "../../itr/cache/view.ts";
 import type { Registry } from "../../server/registry.ts";
 import { NONE } from "../../table/columns.ts";
 import type { Change } from "../../table/journal.ts";
@@ -14,8 +14,10 @@ import type { CacheEvent } from "./events.ts";
 import type { TraceReader } from "./reader.ts";
 import { shortRecord } from "./records.ts";
 
-export class TableTrace implements CacheListener {
-  readonly #cache: MapCache;
+type CacheFields = Omit<CacheEvent, "event" | "record">;
+
+export class TableTrace {
+  readonly #cache: CacheView;
   readonly #registry: Registry | undefined;
   readonly #readers: readonly TraceReader[];
 
@@ -25,26 +27,24 @@ export class TableTrace implements CacheListener {
     this.#readers = readers;
   }
 
-  learned(records: Iterable<Mapping>, { origin, source }: Arrival): void {
-    const from = { origin: nameOf(Origin, origin), source: source?.toString() };
-    const fields = { change: "learned", ...from } as const;
-    for (const { eid } of records) this.#report(eid, fields);
-  }
-
-  doubted(slot: number): void {
-    const state = nameOf(State, this.#cache.stateOf(slot));
-    this.#report(this.#cache.table.prefixOf(slot), { change: "doubted", state });
-  }
-
-  leaving(slot: number, cause: Removal): void {
-    this.#report(this.#cache.table.prefixOf(slot), { change: "removed", cause });
-  }
-
-  emptied(): void {
-    for (const reader of this.#readers) {
-      if (reader.admits("cache")) reader.add({ event: "cache", change: "emptied" });
+  readonly observe = (effect: Effect): void => {
+    if (effect.kind === "learned") {
+      const { origin, source } = effect.arrival;
+      const from = { origin: nameOf(Origin, origin), source: source?.toString() };
+      for (const { eid } of effect.records) this.#reportEntry(eid, { change: "learned", ...from });
+    } else if (effect.kind === "invalidated") {
+      this.#reportEntry(effect.eid, { change: "doubted", state: nameOf(State, effect.state) });
+    } else if (effect.kind === "removed") {
+      this.#report(effect.entry.record, effect.entry.expires, {
+        change: "removed",
+        cause: effect.cause,
+      });
+    } else if (effect.kind === "emptied") {
+      for (const reader of this.#readers) {
+        if (reader.admits("cache")) reader.add({ event: "cache", change: "emptied" });
+      }
     }
-  }
+  };
 
   readonly registered = (prefix: Prefix, change: Change): void => {
     for (const reader of this.#readers) {
@@ -58,17 +58,17 @@ export class TableTrace implements CacheListener {
   };
 
   /** It shows the entry as it is stored, since the TTL of a record that came may be in seconds. */
-  #report(eid: Prefix, fields: Omit<CacheEvent, "event" | "record">): void {
+  #reportEntry(eid: Prefix, fields: CacheFields): void {
     const cache = this.#cache;
+    const slot = this.#readers.some((reader) => reader.wants(eid)) ? cache.table.find(eid) : NONE;
+    if (slot !== NONE) this.#report(cache.recordWithTtl(slot, 0), cache.expiryOf(slot), fields);
+  }
+
+  #report(record: Mapping, expires: number, fields: CacheFields): void {
+    const ttl = Math.max(0, Math.round((expires - this.#cache.now()) / MINUTE));
     for (const reader of this.#readers) {
-      const slot = reader.wants(eid) ? cache.table.find(eid) : NONE;
-      if (slot === NONE || !reader.admits("cache")) continue;
-      const ttl = Math.max(0, Math.round((cache.expiryOf(slot) - cache.now()) / MINUTE));
-      reader.add({
-        event: "cache",
-        ...fields,
-        record: shortRecord(cache.recordWithTtl(slot, ttl)),
-      });
+      if (!reader.wants(record.eid) || !reader.admits("cache")) continue;
+      reader.add({ event: "cache", ...fields, record: shortRecord({ ...record, ttl }) });
     }
   }
 }

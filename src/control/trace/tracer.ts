@@ -1,7 +1,6 @@
 /** The traces of an agent. It is hooked into the agent only while there is a reader. */
 
 import type { Agent } from "../../agent/agent.ts";
-import type { CacheListener } from "../../itr/cache/events.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { Refusal } from "../protocol.ts";
 import { MessageTrace } from "./message-trace.ts";
@@ -51,13 +50,13 @@ class Tracer {
 
   #hook(on: boolean): void {
     const agent = this.#agent;
-    const { host, cache, itr, server } = agent;
+    const { host, cache, cacheOwner, itr, server } = agent;
     host.watcher = on ? new MessageTrace(agent, this.#readers) : undefined;
     if (itr) {
       itr.forwarder.traffic.watcher = on ? new PacketTrace(cache.table, this.#readers) : undefined;
     }
     const set = on ? putFirst : remove;
-    set<CacheListener>(cache.listeners, this.#tables);
+    set(cacheOwner.observers, this.#tables.observe);
     if (server) set(server.registry.journal.listeners, this.#tables.registered);
   }
 }

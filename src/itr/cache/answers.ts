@@ -1,4 +1,10 @@
-/** What a Map-Reply does to the map-cache: to the entries that it lists, and to those it omits. */
+/**
+ * What a Map-Reply does to the map-cache: to the entries that it lists, and to those that it omits.
+ *
+ * A Map-Server that has restarted answers with a negative record or a covering prefix for mappings
+ * whose ETRs have yet to register again. So a record that would hide a mapping is stored only for the
+ * part around the EID that was asked for, and the mapping itself gets a withdrawal check.
+ */
 
 import { NONE } from "../../table/columns.ts";
 import {
@@ -7,29 +13,18 @@ import {
   meansUnregistered,
   SHORT_TTL,
 } from "../../table/short-ttl.ts";
-import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { bestMatch, lifetimeOf, type Mapping } from "../../wire/record.ts";
-import { Origin } from "./events.ts";
-import { importMessage } from "./import.ts";
-import type { MapCache } from "./map-cache.ts";
-import { Mark, State } from "./states.ts";
+import type { Answer } from "./events.ts";
+import { importMessage, type ImportTarget } from "./import.ts";
+import { isFirm, judgeAnswer } from "./rules.ts";
+import { isConfirmed, Mark, Origin, State } from "./states.ts";
+import type { CacheTable } from "./table.ts";
 
-export interface Answer {
-  readonly asked: readonly Prefix[];
-  readonly records: readonly Mapping[];
-  readonly source: Address;
-  /** It was asked for because of an SMR. */
-  readonly solicited?: boolean;
-  /** The entry that it disowns has lost its dispute. */
-  readonly conceded?: boolean;
-  /** See `Arrival.nonLisp`. */
-  readonly nonLisp?: boolean;
-}
-
-/** Takes the mapping system's answer, and drops what it outdates. */
-export function importAnswer(cache: MapCache, answer: Answer): void {
+/** `checked`: the entry that the answer contradicts has failed its withdrawal check. */
+export function importAnswer(target: ImportTarget, answer: Answer, checked = false): void {
   const { asked, records, source, nonLisp } = answer;
+  const { cache } = target;
   const { table } = cache;
   const quiet = asked.length > 0 && asked.every((eid) => {
     const slot = table.match(eid);
@@ -41,7 +36,7 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
   for (const eid of asked) {
     const best = bestMatch(records, eid) ?? bestMatch(records, eid.firstHost());
     if (!best) continue;
-    const outcome = clearWay(cache, answer, eid, best);
+    const outcome = clearWay(target, answer, eid, best, checked);
     if (outcome !== "clear") contested.add(best);
     if (!served.has(best)) served.set(best, []);
     if (outcome !== "blocked") served.get(best)!.push(eid);
@@ -60,14 +55,14 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
     (harms ? partial : whole).push(record);
   }
   for (const record of whole) reviewOmitted(cache, records, record);
-  importMessage(cache, whole, arrival);
+  importMessage(target, whole, arrival);
   // Only the part around the EID is kept, which touches nothing else that the record covers.
   for (const record of partial) {
     for (const eid of served.get(record) ?? []) {
       const part = partAround(cache, records, record, eid.firstHost());
       const held = table.find(part);
       if (held !== NONE && !cache.agreesWith(held, record)) continue;
-      importMessage(cache, [{ ...record, eid: part }], {
+      importMessage(target, [{ ...record, eid: part }], {
         ...arrival,
         // A long negative answer that displaces mappings may come from a mistyped site.
         placeholder: hasShortTtl(record) || meansNoMapping(record),
@@ -79,7 +74,7 @@ export function importAnswer(cache: MapCache, answer: Answer): void {
 
 /** The widest part of `record` around `host` that holds no other entry, and no other record. */
 function partAround(
-  cache: MapCache,
+  cache: CacheTable,
   records: readonly Mapping[],
   record: Mapping,
   host: Prefix,
@@ -91,92 +86,79 @@ function partAround(
   return host.masked(length);
 }
 
-/** A more-specific shares the shortest TTL of its family, which is no reason to forget it sooner. */
-function isKnown(cache: MapCache, record: Mapping): boolean {
+/** A more-specific shares the shortest TTL of its family, which is no reason to expire it sooner. */
+function isKnown(cache: CacheTable, record: Mapping): boolean {
   const slot = cache.table.find(record.eid);
   return slot !== NONE && cache.standingOf(slot) === "confirmed" && record.ttl > 0 &&
     cache.agreesWith(slot, record) && cache.expiryOf(slot) > cache.now() + lifetimeOf(record);
 }
 
-function familyOf(records: readonly Mapping[], best: Mapping): Mapping[] {
-  return records.filter(({ eid }) => best.eid.covers(eid));
-}
-
-/** Removes the entries for `eid` that `best` disowns, unless one of them is defended. */
+/** Removes the entries for `eid` that `best` contradicts, unless one of them stays in its way. */
 function clearWay(
-  cache: MapCache,
+  target: ImportTarget,
   answer: Answer,
   eid: Prefix,
   best: Mapping,
+  checked: boolean,
 ): "clear" | "cleared" | "blocked" {
+  const { cache, checks, counters } = target;
   const { table } = cache;
-  const vacancy = meansUnregistered(best) &&
-    !answer.records.some((each) => each.locators.count > 0 && each.eid.covers(best.eid));
+  const isHole = answer.records.some((each) =>
+    each.locators.count > 0 && each.eid.covers(best.eid)
+  );
   let outcome: "clear" | "cleared" = "clear";
-  let { solicited = false, conceded = false } = answer;
+  let { solicited = false } = answer;
   for (let slot = table.match(eid); slot !== NONE; slot = table.match(eid)) {
-    const excess = table.lengthOf(slot) - best.eid.length;
-    solicited ||= cache.stateOf(slot) === State.solicited;
-    const agrees = cache.agreesWith(slot, best);
-    if (cache.hasMark(slot, Mark.placeholder)) {
-      const repeated = excess >= 0 && agrees;
-      if (repeated && hasShortTtl(best)) break;
-      // It is not renewed, so a long negative answer is believed once it has lasted.
-      if (repeated && meansNoMapping(best) && cache.isUsable(slot) && !solicited) return "blocked";
-      // A covering mapping stays right for the rest, but a vacancy is no longer one.
-      if (excess >= 0 || !cache.isPositive(slot)) cache.removeAlone(slot, "outdated");
-      break;
-    }
-    const disowned = excess > 0 || vacancy && cache.isPositive(slot) ||
-      excess === 0 && !agrees && hasShortTtl(best) && cache.outlastsShortTtl(slot);
-    if (!disowned) {
-      // The answer has only a part of the prefix that was asked for. The rest may be gone.
-      if (solicited && excess < 0 && table.lengthOf(slot) === eid.length) {
-        cache.remove(slot, "withdrawn");
-      } else if (
-        excess < 0 && !agrees && cache.stateOf(slot) > State.followed && !cache.isEstablished(slot)
-      ) {
-        // The copy lacked this more-specific, and may lack others.
-        cache.remove(slot, "evicted");
-      }
-      break;
-    }
-    if (agrees) {
-      // It routes the same, so it is only folded in; but a provisional answer shortens nothing.
-      if (
-        hasShortTtl(best) && cache.outlastsShortTtl(slot) && !solicited && cache.isUsable(slot)
-      ) {
-        if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
+    const entry = cache.entryAt(slot);
+    solicited ||= entry.state === State.solicited;
+    const facts = {
+      length: best.eid.length,
+      askedLength: eid.length,
+      agrees: cache.agreesWith(slot, best),
+      ttl: best.ttl,
+      noMapping: meansNoMapping(best),
+      unregistered: meansUnregistered(best) && !isHole,
+      solicited,
+      checked,
+    };
+    const decision = judgeAnswer(entry, facts);
+    switch (decision) {
+      case "accept":
+        return outcome;
+      case "keep-unconfirmed":
+        cache.invalidate(slot, "may-have-changed");
         return "blocked";
+      case "keep":
+        return "blocked";
+      case "end-placeholder":
+        cache.removeAlone(slot, "outdated");
+        return outcome;
+      case "withdraw-covering":
+      case "evict-covering":
+        cache.remove(slot, decision === "evict-covering" ? "evicted" : "withdrawn");
+        return outcome;
+      case "fold":
+        cache.removeAlone(slot, "evicted");
+        break;
+      default: {
+        const records = answer.records.filter((each) => best.eid.covers(each.eid));
+        const failed = (): void => importAnswer(target, { ...answer, asked: [eid], records }, true);
+        const conflict = { firm: isFirm(entry, facts), record: best };
+        if (decision === "check" && checks.begin(slot, conflict, failed)) return "blocked";
+        if (decision !== "expired") counters.corrections++;
+        cache.removeAlone(slot, decision === "check" ? "lapsed" : decision);
+        // The SMR or the check was for this entry, not for those that cover it.
+        solicited = checked = false;
       }
-      cache.removeAlone(slot, "evicted");
-      outcome = "cleared";
-      continue;
     }
-    const firm = !hasShortTtl(best) || excess === 0 && !vacancy;
-    const concede = (): void =>
-      importAnswer(cache, {
-        ...answer,
-        asked: [eid],
-        records: familyOf(answer.records, best),
-        conceded: true,
-      });
-    const defensible = !conceded && !solicited && cache.isPositive(slot) && cache.isUsable(slot) &&
-      best.ttl > 0;
-    if (defensible && cache.defender(slot, { firm, rival: best }, concede)) return "blocked";
-    const expired = !firm && !solicited && !cache.isUsable(slot);
-    if (!expired) cache.counters.corrections++;
-    cache.removeAlone(slot, expired ? "expired" : solicited ? "withdrawn" : "lapsed");
     outcome = "cleared";
-    // That was for this entry, not for those that cover it.
-    solicited = conceded = false;
   }
   return outcome;
 }
 
 /** The entries strictly inside `record` that `records` do not list. */
 function* omitted(
-  cache: MapCache,
+  cache: CacheTable,
   records: readonly Mapping[],
   record: Mapping,
 ): Generator<number> {
@@ -189,18 +171,18 @@ function* omitted(
   }
 }
 
-function omitsMapping(cache: MapCache, records: readonly Mapping[], record: Mapping): boolean {
+function omitsMapping(cache: CacheTable, records: readonly Mapping[], record: Mapping): boolean {
   return omitted(cache, records, record).some((slot) =>
     cache.isPositive(slot) && !cache.hasMark(slot, Mark.placeholder) && cache.isUsable(slot) &&
     !cache.agreesWith(slot, record)
   );
 }
 
-/** Some Map-Servers omit more-specifics, so one that is not listed is doubted, not dropped. */
-function reviewOmitted(cache: MapCache, records: readonly Mapping[], record: Mapping): void {
+/** Some Map-Servers omit more-specifics, so one that is not listed is invalidated, not removed. */
+function reviewOmitted(cache: CacheTable, records: readonly Mapping[], record: Mapping): void {
   for (const slot of omitted(cache, records, record)) {
     if (cache.hasMark(slot, Mark.placeholder)) continue;
     if (cache.expiryOf(slot) <= cache.now()) cache.remove(slot, "expired");
-    else if (cache.stateOf(slot) <= State.followed) cache.lower(slot, "doubt");
+    else if (isConfirmed(cache.stateOf(slot))) cache.invalidate(slot, "may-have-changed");
   }
 }

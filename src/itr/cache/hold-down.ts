@@ -1,13 +1,18 @@
 /**
- * Withdrawn mappings that a plain xTR would hold. An ETR that restarts deregisters, and a plain xTR
- * never hears of that; so if the ETR comes back before the mapping system says so, they return.
+ * The hold-down of withdrawn mappings that a plain xTR would still have.
+ *
+ * An ETR that restarts deregisters, and a plain xTR never hears of that. The agent does, and removes
+ * the entry. So the mapping is kept here, and its ETRs are probed while there is traffic for it. If
+ * they fall silent and then speak for the mapping again, it returns to the map-cache without waiting
+ * for the mapping system, which may be down.
  */
 
+import { forEachOf, type Job } from "../../host/jobs.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
-import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
+import { REGISTRATION_GRACE, SHORT_TTL } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import {
@@ -19,175 +24,197 @@ import {
   recordsToText,
 } from "../../wire/record.ts";
 import { parseAddress } from "../../wire/text.ts";
-import type { Context } from "../context.ts";
-import { Backoff } from "../freshness/backoff.ts";
-import type { Probes } from "../probing/probes.ts";
-import { inquire, questionOn } from "../probing/verification.ts";
-import type { Advertiser } from "../sidecar/advertiser.ts";
-import {
-  type Arrival,
-  type CacheListener,
-  isFirstHand,
-  isVerdict,
-  Origin,
-  type Removal,
-} from "./events.ts";
-import { CacheImport } from "./import.ts";
-import { Mark, State } from "./states.ts";
+import { type Effect, provesWrong, type VerificationResult } from "./events.ts";
+import { CacheImport, type ImportTarget } from "./import.ts";
+import type { Internals } from "./internals.ts";
+import { RetryPace } from "./retry-pace.ts";
+import { isFirstHand, Mark, Origin, State } from "./states.ts";
+import { etrsOf } from "./withdrawal-checks.ts";
 
-interface Shelved {
+type HoldDownState =
+  /** The ETRs have not been seen to go away. One that speaks for the mapping all along was overruled on purpose. */
+  | "withdrawn"
+  /** They have been silent, so their next word brings the mapping back. */
+  | "etrs-away";
+
+interface HeldDown {
   readonly mapping: Mapping;
   readonly source: Address | undefined;
   readonly expires: number;
-  /** When it leaves the shelf. */
+  /** When the hold-down ends. */
   readonly until: number;
-  readonly backoff: Backoff;
-  /** Its ETRs have been silent. One that speaks for it all along was overruled on purpose. */
-  wasAway: boolean;
-  /** Until this time it is looked after without packets. Those of an xTR do not come this way. */
-  readonly watchedUntil: number;
+  /** Until this time the ETRs are probed without any packet. Those of an xTR do not come this way. */
+  readonly probedUntil: number;
+  readonly pace: RetryPace;
+  state: HoldDownState;
 }
 
-const MAX_SHELVED = 4096;
+const MAX_HELD_DOWN = 4096;
+const LONGEST_HOLD_DOWN = 10 * MINUTE;
+/** The next packet may come only when the ETR is back, too late to see that it was away. */
+const FIRST_PROBING = 3000;
+const PROBE_RATE = { perSecond: 20, burst: 100 };
+/** The parts of other records that a returning mapping removes. */
 const MAX_PARTS = 1024;
-const INQUIRY_RATE = { perSecond: 20, burst: 100 };
 
-/** Its next packet may come only when the ETR is back, too late to see that it was away. */
-const FIRST_WATCH = 3000;
-const LONGEST_STAY = 10 * MINUTE;
-
-export class HoldDown implements CacheListener {
-  readonly #context: Context;
-  readonly #probes: Probes;
-  readonly #advertiser: Advertiser;
+export class HoldDown {
+  readonly #internals: Internals;
+  readonly #target: ImportTarget;
   readonly #bucket: TokenBucket;
-  readonly #shelved = new PrefixMap<Shelved>();
+  readonly #byPrefix = new PrefixMap<HeldDown>();
   /** Oldest first. */
-  readonly #order = new Set<Shelved>();
+  readonly #all = new Set<HeldDown>();
 
-  constructor(context: Context, probes: Probes, advertiser: Advertiser) {
-    this.#context = context;
-    this.#probes = probes;
-    this.#advertiser = advertiser;
-    this.#bucket = new TokenBucket(context.host.clock);
-    context.cache.listeners.add(this);
+  constructor(internals: Internals, target: ImportTarget) {
+    this.#internals = internals;
+    this.#target = target;
+    this.#bucket = new TokenBucket(internals.host.clock);
   }
 
   readonly checkpoint: Checkpoint<"shelf"> = {
     name: "shelf",
+    revision: () => this.#byPrefix.revision,
     save: () =>
-      Array.from(this.#order, ({ mapping, source, expires, until, watchedUntil, wasAway }) => ({
+      Array.from(this.#all, ({ mapping, source, expires, until, probedUntil, state }) => ({
         mapping: recordsToText([mapping]),
         source: source?.toString(),
-        times: [expires, until, watchedUntil],
-        wasAway,
+        times: [expires, until, probedUntil],
+        wasAway: state === "etrs-away",
       })),
-    restore: (saved, { shift }) => {
-      for (const { mapping: text, source: address, times, wasAway } of saved) {
-        const [mapping] = recordsFromText(text, readMapping);
-        const [expires, until, watchedUntil] = times.map((time) => time + shift);
-        const source = address === undefined ? undefined : parseAddress(address);
-        this.#put({ mapping, source, expires, until, watchedUntil, wasAway });
-      }
-    },
+    restore: (saved, { shift }) =>
+      this.#internals.change(() => {
+        for (const { mapping: text, source: address, times, wasAway } of saved) {
+          const [mapping] = recordsFromText(text, readMapping);
+          const [expires, until, probedUntil] = times.map((time) => time + shift);
+          const source = address === undefined ? undefined : parseAddress(address);
+          const state = wasAway ? "etrs-away" : "withdrawn";
+          this.#begin({ mapping, source, expires, until, probedUntil, state });
+        }
+      }),
   };
 
-  leaving(slot: number, cause: Removal): void {
-    const { cache, settings } = this.#context;
-    if (!isVerdict(cause) || settings.probeInterval === undefined) return;
-    if (!cache.isPositive(slot) || cache.hasMark(slot, Mark.placeholder)) return;
-    if (cache.usesOf(slot) === 0 && !cache.isEstablished(slot)) return;
-    const mapping = cache.recordWithTtl(slot, 1);
-    const expires = cache.expiryOf(slot);
-    const until = Math.min(expires, cache.now() + LONGEST_STAY);
-    const source = cache.sourceOf(slot);
-    const watched = cache.stateOf(slot) !== State.solicited && this.#advertiser.holds(mapping.eid);
-    const watchedUntil = cache.now() + (watched ? REGISTRATION_GRACE : FIRST_WATCH);
-    const wasAway = cache.hasDispute(slot) && cause === "lapsed";
-    this.#put({ mapping, source, expires, until, watchedUntil, wasAway });
+  get size(): number {
+    return this.#all.size;
   }
 
-  #put(fields: Omit<Shelved, "backoff">): void {
-    const shelved = { ...fields, backoff: new Backoff() };
-    this.#drop(this.#shelved.get(shelved.mapping.eid));
-    if (this.#order.size >= MAX_SHELVED) this.#drop(this.#order.values().next().value);
-    this.#shelved.set(shelved.mapping.eid, shelved);
-    this.#order.add(shelved);
+  /** Whether a mapping in hold-down covers `prefix`, or lies inside it. */
+  overlaps(prefix: Prefix): boolean {
+    const { table } = this.#byPrefix;
+    return table.size > 0 && (table.match(prefix) !== NONE || table.hasAnyIn(prefix));
   }
 
-  learned(records: Iterable<Mapping>, { origin, placeholder, part }: Arrival): void {
-    if (this.#order.size === 0 || placeholder || part) return;
-    const { cache } = this.#context;
+  removed({ entry, cause }: Effect<"removed">): void {
+    const { cache, around } = this.#internals;
+    const { record, source, expires } = entry;
+    if (!provesWrong(cause) || around.settings().probeInterval === undefined) return;
+    if (!entry.positive || entry.placeholder || !entry.used && !entry.established) return;
+    const forXtr = entry.state !== State.solicited && around.xtrs().holds(record.eid);
+    this.#begin({
+      mapping: { ...record, ttl: SHORT_TTL },
+      source,
+      expires,
+      until: Math.min(expires, cache.now() + LONGEST_HOLD_DOWN),
+      probedUntil: cache.now() + (forXtr ? REGISTRATION_GRACE : FIRST_PROBING),
+      state: entry.state === State.disputed && cause === "lapsed" ? "etrs-away" : "withdrawn",
+    });
+  }
+
+  /** A new mapping for the prefix ends its hold-down. */
+  learned({ records, arrival: { origin, placeholder, part } }: Effect<"learned">): void {
+    if (this.size === 0 || placeholder || part) return;
+    const { cache } = this.#internals;
     for (const { eid, locators } of records) {
-      const shelved = locators.count > 0 ? this.#shelved.get(eid) : undefined;
-      if (!shelved) continue;
-      this.#drop(shelved);
-      // It is back as it was, and a plain xTR has held it all along.
-      const slot = cache.table.find(eid);
-      if (slot !== NONE && isFirstHand(origin) && cache.agreesWith(slot, shelved.mapping)) {
+      const held = locators.count > 0 ? this.#byPrefix.get(eid) : undefined;
+      const slot = held ? cache.table.find(eid) : NONE;
+      if (!held || slot === NONE) continue;
+      this.#end(held);
+      // The mapping is back as it was, and a plain xTR has held it all along.
+      if (isFirstHand(origin) && cache.agreesWith(slot, held.mapping)) {
         cache.mark(slot, Mark.established);
       }
     }
   }
 
-  /** Drops what is inside `prefix` or covers it, or else all. */
+  /** Ends the hold-downs inside `prefix` and those that cover it, or else all. */
   clear(prefix?: Prefix): void {
-    for (const shelved of this.#order) {
-      const { eid } = shelved.mapping;
-      if (!prefix || prefix.overlaps(eid)) this.#drop(shelved);
-    }
+    for (const held of this.#all) if (!prefix || prefix.overlaps(held.mapping.eid)) this.#end(held);
   }
 
-  sweep(): void {
-    const now = this.#context.cache.now();
-    for (const shelved of this.#order) {
-      if (shelved.until <= now) this.#drop(shelved);
-      else if (now < shelved.watchedUntil) this.#lookAfter(shelved);
-    }
-  }
-
-  /** There is traffic for `destination`. */
-  wanted(destination: Prefix): void {
-    const shelved = this.#order.size > 0 ? this.#shelved.match(destination) : undefined;
-    if (shelved) this.#lookAfter(shelved);
-  }
-
-  #lookAfter(shelved: Shelved): void {
-    const now = this.#context.host.clock.now();
-    if (!shelved.backoff.isDue(now, "urgent") || !this.#bucket.take(INQUIRY_RATE)) return;
-    shelved.backoff.asked(now);
-    const question = questionOn(shelved.mapping, shelved.mapping.eid.length);
-    inquire(this.#context.host.clock, this.#probes, question, (finding) => {
-      if (!this.#order.has(shelved)) return;
-      if (finding === "silent") return void (shelved.wasAway = true);
-      // An ETR that is stopping may still answer.
-      if (finding === "vouched" && !shelved.wasAway && now < shelved.watchedUntil) return;
-      this.#drop(shelved);
-      if (finding === "vouched" && shelved.wasAway) this.#restore(shelved);
+  /** A job to run a few times a second. */
+  review(): Job {
+    const now = this.#internals.cache.now();
+    return forEachOf(this.#all, (held) => {
+      if (held.until <= now) this.#end(held);
+      else if (now < held.probedUntil) this.#probe(held);
     });
   }
 
-  #restore({ mapping, source, expires }: Shelved): void {
-    const { cache } = this.#context;
+  /** There is traffic for `destination`. */
+  used(destination: Prefix): void {
+    const held = this.size > 0 ? this.#byPrefix.match(destination) : undefined;
+    if (held) this.#probe(held);
+  }
+
+  #begin(fields: Omit<HeldDown, "pace">): void {
+    const held = { ...fields, pace: new RetryPace() };
+    const { eid } = held.mapping;
+    this.#end(this.#byPrefix.get(eid));
+    if (this.size >= MAX_HELD_DOWN) this.#end(this.#all.values().next().value);
+    this.#byPrefix.set(eid, held);
+    this.#all.add(held);
+    this.#internals.cache.emit({ kind: "hold-down", eid });
+  }
+
+  #end(held: HeldDown | undefined): void {
+    if (!held || !this.#all.delete(held)) return;
+    this.#byPrefix.delete(held.mapping.eid);
+    this.#internals.cache.emit({ kind: "hold-down", eid: held.mapping.eid });
+  }
+
+  #probe(held: HeldDown): void {
+    const { host, cache, change } = this.#internals;
+    const { pace, mapping: { eid } } = held;
+    const now = host.clock.now();
+    if (!pace.isDue(now, "urgent") || !this.#bucket.take(PROBE_RATE)) return;
+    pace.asked(now);
+    const done = (result: VerificationResult): void =>
+      change(() => this.#conclude(held, result, now));
+    cache.emit({
+      kind: "verify",
+      eid,
+      locators: etrsOf(held.mapping).locators,
+      shortest: eid.length,
+      done,
+    });
+  }
+
+  #conclude(held: HeldDown, result: VerificationResult, probedAt: number): void {
+    if (!this.#all.has(held) || result === "unreachable") return;
+    if (result === "silent") {
+      if (held.state === "withdrawn") this.#byPrefix.set(held.mapping.eid, held);
+      held.state = "etrs-away";
+    } else if (result === "verified" && held.state === "etrs-away") {
+      this.#end(held);
+      this.#restore(held);
+      // An ETR that is stopping may still answer for a moment.
+    } else if (result === "denied" || probedAt >= held.probedUntil) this.#end(held);
+  }
+
+  #restore({ mapping, source, expires }: HeldDown): void {
+    const { cache } = this.#internals;
     const match = cache.table.match(mapping.eid);
     // An order to drop is the operator's will.
     if (match !== NONE && cache.actionOf(match) >= Action.drop) return;
-    // What took its place may have come in parts, which would hide it.
+    // What took the mapping's place may have come in parts, which would hide it.
     for (const inner of cache.table.slots(mapping.eid).take(MAX_PARTS).toArray()) {
       if (cache.hasMark(inner, Mark.part)) cache.removeAlone(inner, "outdated");
     }
     const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
-    const session = new CacheImport(cache, arrival);
-    session.add(
-      [{ ...mapping, ttl: Math.ceil((expires - cache.now()) / MINUTE) + 1 }],
-      () => expires - cache.now(),
-    );
-    session.close();
+    const left = expires - cache.now();
+    const returning = new CacheImport(this.#target, arrival);
+    returning.add([{ ...mapping, ttl: Math.ceil(left / MINUTE) + 1 }], () => left);
+    returning.close();
     const slot = cache.table.find(mapping.eid);
-    if (slot !== NONE) cache.lower(slot, "doubt");
-  }
-
-  #drop(shelved: Shelved | undefined): void {
-    if (shelved && this.#order.delete(shelved)) this.#shelved.delete(shelved.mapping.eid);
+    if (slot !== NONE) cache.invalidate(slot, "may-have-changed");
   }
 }

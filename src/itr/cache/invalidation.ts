@@ -1,238 +1,240 @@
-/** Turns signs of a change into doubts: an SMR, a member that has left, a resolver that is back. */
+/**
+ * Turns signs of a change into invalidations: an SMR, a publication, a member that has left, an ETR
+ * that describes its mapping differently. None of them is believed. The entry goes on forwarding,
+ * and the mapping system is asked: at once for an SMR, and otherwise when the entry is next used.
+ */
 
-import type { Asked } from "../../host/replier.ts";
+import { BoundedMap } from "../../host/bounded-map.ts";
+import { forEachOf, type Job } from "../../host/jobs.ts";
 import { NONE } from "../../table/columns.ts";
 import { type Address, type AddressKey, isAmong } from "../../wire/address.ts";
+import { LocatorSet } from "../../wire/locators.ts";
+import type { MapRequest } from "../../wire/map-request.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Mapping } from "../../wire/record.ts";
-import type { Context } from "../context.ts";
-import type { Walk, Walks } from "../freshness/walks.ts";
-import type { Scheduler } from "../resolving/scheduler.ts";
-import type { Advertiser } from "../sidecar/advertiser.ts";
-import { type Doubt, State } from "./states.ts";
+import { Action, bestMatch, digestOf, type Mapping } from "../../wire/record.ts";
+import { importAnswer } from "./answers.ts";
+import type { Effect } from "./events.ts";
+import type { ImportTarget } from "./import.ts";
+import type { Internals } from "./internals.ts";
+import { type InvalidationCause, isConfirmed, State } from "./states.ts";
+import { entriesWith } from "./view.ts";
 
 /** The EIDs of one SMR that are asked for, although nothing ties the sender to their mappings. */
 const MAX_UNVERIFIED = 4;
-
 /** The search for a sender's own entries ends after this many that are not. */
 const MAX_FOREIGN = 256;
+const MAX_DISAGREEMENTS = 16_384;
 
 export class Invalidation {
-  readonly #context: Context;
-  readonly #scheduler: Scheduler;
-  readonly #walks: Walks;
-  readonly #advertiser: Advertiser;
-  /** The RLOCs that wait for a pass over the map-cache. One pass serves them all. */
-  readonly #departed = new Set<AddressKey>();
+  readonly #internals: Internals;
+  readonly #target: ImportTarget;
+  /** The RLOCs that have left the membership, and wait for a pass. One pass serves them all. */
+  #departed = new Set<AddressKey>();
   #passing = false;
+  /** By locator and prefix: what the last probe's reply said, if the map-cache said otherwise. */
+  readonly #disagreements = new BoundedMap<string, number>(MAX_DISAGREEMENTS);
 
-  constructor(context: Context, scheduler: Scheduler, walks: Walks, advertiser: Advertiser) {
-    this.#context = context;
-    this.#scheduler = scheduler;
-    this.#walks = walks;
-    this.#advertiser = advertiser;
-    context.cache.listeners.add({
-      doubted: (slot, about) => this.#doubted(slot, about),
-      learned: (records, { current }) => current && this.#doubtNegativesOver(records),
-    });
+  constructor(internals: Internals, target: ImportTarget) {
+    this.#target = target;
+    this.#internals = internals;
   }
 
   /**
    * Anybody can send an SMR, so it counts in full only for the entries that name its sender as a
-   * locator, or if it is from an xTR or a resolver. Any other only makes the agent ask.
+   * locator, or if it is from an xTR or a resolver. Any other SMR only makes the agent ask.
    */
-  takeSmr({ request, from }: Asked): void {
-    const { host, cache, replier, settings } = this.#context;
-    if (!replier.admit(from)) return;
-    host.stats.counters.smrs_received++;
-    const fromXtr = isAmong(settings.xtrs, from);
-    const fromResolver = settings.resolvers.some(({ address }) => address.equals(from));
-    const { sourceEid } = request;
-    const named = new Map(
-      request.eids.filter((eid) => eid instanceof Prefix).map((eid) => [eid.key, eid]),
-    );
+  smr({ eids, sourceEid }: MapRequest, from: Address): void {
+    const { cache, around, jobs } = this.#internals;
+    const { xtrs, resolvers } = around.settings();
+    const fromXtr = isAmong(xtrs, from);
+    const fromResolver = resolvers.some(({ address }) => address.equals(from));
+    const named = new Map(eids.filter((eid) => eid instanceof Prefix).map((eid) => [eid.key, eid]));
     // Routers disagree on which field names the changed EID, so both are refreshed.
     if (sourceEid instanceof Prefix && !named.values().some((eid) => eid.covers(sourceEid))) {
       named.set(sourceEid.key, sourceEid);
-      this.#walks.add(this.#lowerOwn(widestFrom(sourceEid), from, "doubt"));
+      jobs.run(this.#invalidateOwn(widestFrom(sourceEid), from, "may-have-changed"));
     }
     let unverified = 0;
     for (const eid of named.values()) {
       const slot = cache.table.match(eid);
-      if (fromXtr || fromResolver || slot !== NONE && this.#hasLocator(slot, from)) {
-        if (slot !== NONE) this.#scheduler.want(eid, "smr");
+      if (fromXtr || fromResolver || slot !== NONE && isAmong(cache.rlocsOf(slot), from)) {
+        if (slot !== NONE) cache.emit({ kind: "query", eid, reason: "smr" });
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.
-        const askedBefore = fromResolver && !this.#advertiser.holds(eid) &&
+        const askedBefore = fromResolver && !around.xtrs().holds(eid) &&
           (slot === NONE || !cache.isEstablished(slot));
-        if (askedBefore || slot === NONE && !fromXtr) this.#advertiser.passOn(eid, askedBefore);
+        if (askedBefore || slot === NONE && !fromXtr) {
+          cache.emit({ kind: "changed-uncached", eid, askedBefore });
+        }
         this.solicit(eid, from);
-      } else if (unverified++ < MAX_UNVERIFIED) this.#takeUnverified(eid, from);
+      } else if (unverified++ < MAX_UNVERIFIED) this.#unverifiedSmr(eid, from);
     }
   }
 
   /** The caller asks for `eid`. The mapping may have come in parts, so those are asked for too. */
   solicit(eid: Prefix, etr?: Address): void {
-    const { cache } = this.#context;
-    const slot = cache.table.match(eid);
-    // If `eid` is only a part of the entry, an answer that fits it replaces it all the same.
-    if (slot !== NONE) cache.lower(slot, "solicit", eid);
-    this.#walks.add(this.#solicitInside(eid.masked(), etr));
+    const { cache, jobs } = this.#internals;
+    const whole = cache.table.match(eid);
+    const set = whole === NONE ? NONE : cache.setOf(whole);
+    // If `eid` is only a part of the entry, an answer that fits `eid` replaces the entry all the same.
+    if (whole !== NONE) cache.invalidate(whole, "smr", eid);
+    const { length } = eid;
+    jobs.run(forEachOf(cache.table.slots(eid.masked()), (slot) => {
+      if (cache.table.lengthOf(slot) === length) return;
+      // A more-specific with other locators is a mapping of its own.
+      const isPart = cache.setOf(slot) === set ||
+        set === NONE && etr !== undefined &&
+          isAmong(cache.locators.get(cache.setOf(slot)).addresses(), etr);
+      cache.invalidate(slot, isPart ? "smr" : "may-have-changed");
+    }));
   }
 
-  /** A publisher says that `eid` has changed, but not reliably into what. */
-  changed(eid: Prefix): void {
-    const { cache } = this.#context;
-    const slot = cache.table.match(eid);
-    if (slot !== NONE) cache.lower(slot, "doubt", eid);
-    this.#scheduler.want(eid, "publication");
-    this.#walks.add(this.#doubtInside(eid));
+  /** Only what the map-cache or an xTR has is of interest. */
+  publication(records: readonly Mapping[], source: Address, believed: boolean): void {
+    const { cache, around } = this.#internals;
+    const widest = records.filter((record) =>
+      !records.some(({ eid, ttl }) =>
+        ttl > 0 && eid.length < record.eid.length && eid.covers(record.eid)
+      )
+    );
+    for (const record of new Set([...records.filter(({ ttl }) => ttl === 0), ...widest])) {
+      const { eid, ttl, action } = record;
+      const slot = cache.table.match(eid);
+      // A mapping that has lapsed may live, and one that was cached in parts has no entry to delete.
+      const unclear = ttl === 0 &&
+        (action === Action["send-map-request"] || cache.table.find(eid) === NONE);
+      if (slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid)) {
+        // An earlier process may have told an xTR of it.
+        if (!believed) cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
+      } else if (!believed || unclear) {
+        if (slot !== NONE) cache.invalidate(slot, "may-have-changed", eid);
+        cache.emit({ kind: "query", eid, reason: "publication" });
+        this.#invalidateInside(eid, () => true);
+      } else {
+        const family = ttl === 0
+          ? [record]
+          : records.filter((each) => each.ttl > 0 && eid.covers(each.eid));
+        importAnswer(this.#target, { asked: [eid], records: family, source });
+      }
+    }
   }
 
-  /** Doubts the `chosen` entries inside `within`, or anywhere. */
-  doubt(within: Prefix | undefined, chosen: (slot: number) => boolean): void {
-    this.#walks.add(this.#doubtInside(within, chosen));
+  /** The next use of such an entry asks for it, and that subscribes again. */
+  subscriptionsLost(
+    resolver: Address,
+    within: Prefix | undefined,
+    covers: (eid: Prefix) => boolean,
+  ): void {
+    const { cache } = this.#internals;
+    this.#invalidateInside(
+      within,
+      (slot) =>
+        cache.stateOf(slot) === State.confirmed &&
+        cache.sourceOf(slot)?.equals(resolver) === true &&
+        !covers(cache.table.prefixOf(slot)),
+    );
   }
 
-  /** `rloc` has left the membership. */
-  departed(rloc: Address): void {
+  memberLeft(rloc: Address): void {
+    const { host, jobs } = this.#internals;
     this.#departed.add(rloc.key);
-    if (this.#passing) return;
+    if (!this.#passing) host.clock.soon(() => jobs.run(this.#invalidateDeparted()));
     this.#passing = true;
-    this.#context.host.clock.soon(() => this.#walks.add(this.#doubtDeparted()));
   }
 
-  /** The outage is over: what has expired and has been of use is asked for again. */
-  outageEnded(): void {
-    const { cache } = this.#context;
-    this.#walks.add(this.#everyEntry((slot) => {
-      if (cache.stateOf(slot) === State.solicited) cache.lower(slot, "lapse");
-      if (cache.usesOf(slot) === 0 || cache.standingOf(slot) !== "stale") return;
-      this.#scheduler.want(cache.table.prefixOf(slot), "outage-ended");
-    }));
-  }
-
-  /** What a Map-Server said `since` its return may lack more-specifics that it has by now. */
-  refilled(since: number): void {
-    const { cache } = this.#context;
-    this.#walks.add(this.#everyEntry((slot) => {
-      if (cache.learnedAt(slot) < since || cache.stateOf(slot) !== State.confirmed) return;
-      if (cache.isPositive(slot)) cache.lower(slot, "doubt");
-    }));
-  }
-
-  /** A resolver has gone, and one that stands in for it may know what it did not. */
-  resolverLeft(address: Address): void {
-    const { cache, settings } = this.#context;
-    if (settings.resolvers.length < 2) return;
-    this.#walks.add(this.#everyEntry((slot) => {
-      if (cache.isPositive(slot) || !cache.sourceOf(slot)?.equals(address)) return;
-      cache.lower(slot, "doubt");
-    }));
-  }
-
-  /** The first resolver is back, and may know better than those that stood in for it. */
-  firstResolverReturned(address: Address): void {
-    const { cache } = this.#context;
-    this.#walks.add(this.#everyEntry((slot) => {
-      if (cache.sourceOf(slot)?.equals(address)) return;
-      if (cache.standingOf(slot) === "confirmed") cache.lower(slot, "doubt");
-    }));
-  }
-
-  /** The sender may be the prefix's new ETR, or one whose mapping is cached only in parts. */
-  #takeUnverified(eid: Prefix, sender: Address): void {
-    const { host, cache: { table } } = this.#context;
-    this.#walks.add(this.#lowerOwn(eid.masked(), sender, "solicit"));
-    const cached = table.match(eid) !== NONE || table.hasAnyIn(eid);
-    if (this.#scheduler.isBacklogged()) host.stats.drops.rate_limited++;
-    else if (cached || this.#advertiser.holds(eid)) this.#scheduler.want(eid, "smr-unverified");
-    else this.#advertiser.passOn(eid);
-  }
-
-  #hasLocator(slot: number, rloc: Address): boolean {
-    const { cache } = this.#context;
-    return isAmong(cache.locators.get(cache.setOf(slot)).rlocs(), rloc);
+  /**
+   * One thing is believed of a probe's reply: that the ETR has lost or regained a locator of its own.
+   * So a site with two uplinks fails over without the mapping system. Any other difference makes the
+   * agent ask, once.
+   */
+  probeReply(eid: Prefix, from: Address, records: readonly Mapping[], routine: boolean): void {
+    const { cache } = this.#internals;
+    const slot = cache.table.find(eid);
+    const record = bestMatch(records, eid);
+    if (slot === NONE || !record) return;
+    const cached = cache.recordWithTtl(slot, 0);
+    if (record.eid.equals(eid)) this.#takeLocatorStatus(slot, cached, record);
+    if (!routine) return;
+    const key = `${from} ${eid}`;
+    const said = digestOf(record) + record.version;
+    if (said === digestOf(cached) + cached.version) this.#disagreements.delete(key);
+    else if (said !== this.#disagreements.get(key)) {
+      this.#disagreements.set(key, said);
+      cache.invalidate(slot, "may-have-changed");
+    }
   }
 
   /** A solicited entry is asked for even if it is idle, since peers may hold copies of it. */
-  #doubted(slot: number, about?: Prefix): void {
-    const { cache } = this.#context;
-    if (cache.stateOf(slot) !== State.solicited || about) return;
-    this.#scheduler.want(cache.table.prefixOf(slot), "smr-part");
+  invalidated({ eid, state, about }: Effect<"invalidated">): void {
+    if (state === State.solicited && !about) {
+      this.#internals.cache.emit({ kind: "query", eid, reason: "smr-part" });
+    }
   }
 
   /** A negative entry that a mapping has appeared in is out of date. */
-  #doubtNegativesOver(records: Iterable<Mapping>): void {
-    const { cache } = this.#context;
-    for (const { eid, locators } of records) {
+  learned({ records, arrival }: Effect<"learned">): void {
+    const { cache } = this.#internals;
+    for (const { eid, locators } of arrival.current ? records : []) {
       const slot = locators.count > 0 ? cache.table.find(eid) : NONE;
       const parent = slot === NONE ? NONE : cache.table.parentOf(slot);
       if (parent === NONE || cache.isPositive(parent)) continue;
-      // Only once, and only about this mapping, or its own answer would raise the doubt again.
-      const isNews = cache.stateOf(parent) <= State.followed &&
+      // Only once, and only about this mapping, or the answer would invalidate the entry again.
+      const isNews = isConfirmed(cache.stateOf(parent)) &&
         cache.learnedAt(parent) < cache.learnedAt(slot);
-      if (isNews) cache.lower(parent, "doubt", eid);
+      if (isNews) cache.invalidate(parent, "may-have-changed", eid);
     }
   }
 
-  /** What lies inside with other locators is a mapping of its own, and only doubted. */
-  *#solicitInside(eid: Prefix, etr?: Address): Walk {
-    const { cache } = this.#context;
-    const whole = cache.table.match(eid);
-    const set = whole === NONE ? NONE : cache.setOf(whole);
-    for (const slot of cache.table.slots(eid)) {
-      if (cache.table.lengthOf(slot) === eid.length) return;
-      const own = cache.setOf(slot);
-      const isPart = own === set ||
-        set === NONE && etr !== undefined && isAmong(cache.locators.get(own).addresses(), etr);
-      cache.lower(slot, isPart ? "solicit" : "doubt");
-      yield;
-    }
+  /** The sender may be the prefix's new ETR, or one whose mapping is cached only in parts. */
+  #unverifiedSmr(eid: Prefix, sender: Address): void {
+    const { host, cache, around, jobs } = this.#internals;
+    jobs.run(this.#invalidateOwn(eid.masked(), sender, "smr"));
+    const cached = cache.table.match(eid) !== NONE || cache.table.hasAnyIn(eid);
+    if (around.isBacklogged()) host.stats.drops.rate_limited++;
+    else if (cached || around.xtrs().holds(eid)) {
+      cache.emit({ kind: "query", eid, reason: "smr-unverified" });
+    } else cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
   }
 
-  *#doubtInside(within: Prefix | undefined, chosen?: (slot: number) => boolean): Walk {
-    const { cache } = this.#context;
-    for (const slot of cache.table.slots(within)) {
-      if (chosen?.(slot) !== false) cache.lower(slot, "doubt");
-      yield;
-    }
+  #takeLocatorStatus(slot: number, cached: Mapping, record: Mapping): void {
+    const own = record.locators.list().filter(({ local }) => local);
+    let changed = false;
+    const locators = cached.locators.list().map((locator) => {
+      const said = own.find(({ address }) => `${address}` === `${locator.address}`);
+      if (!said || said.reachable === locator.reachable) return locator;
+      changed = true;
+      return { ...locator, reachable: said.reachable, priority: said.priority };
+    });
+    if (changed) this.#internals.cache.restate(slot, LocatorSet.of(locators));
   }
 
-  /** Lowers the entries inside `within` that have `etr` as a locator. */
-  *#lowerOwn(within: Prefix, etr: Address, event: Doubt): Walk {
-    const { cache } = this.#context;
-    let foreign = 0;
-    for (const slot of cache.table.slots(within)) {
-      if (this.#hasLocator(slot, etr)) cache.lower(slot, event);
-      else if (++foreign === MAX_FOREIGN) return;
-      yield;
-    }
+  #invalidateInside(within: Prefix | undefined, chosen: (slot: number) => boolean): void {
+    const { cache, jobs } = this.#internals;
+    jobs.run(forEachOf(cache.table.slots(within?.masked()), (slot) => {
+      if (chosen(slot)) cache.invalidate(slot, "may-have-changed");
+    }));
   }
 
-  *#doubtDeparted(): Walk {
-    const { cache } = this.#context;
+  /** Invalidates the entries inside `within` that have `etr` as a locator. */
+  #invalidateOwn(within: Prefix, etr: Address, cause: InvalidationCause): Job {
+    const { cache } = this.#internals;
+    function* own(): Generator<number> {
+      let foreign = 0;
+      for (const slot of cache.table.slots(within)) {
+        if (isAmong(cache.rlocsOf(slot), etr)) yield slot;
+        else if (++foreign === MAX_FOREIGN) return;
+      }
+    }
+    return forEachOf(own(), (slot) => cache.invalidate(slot, cause));
+  }
+
+  *#invalidateDeparted(): Job {
+    const { cache } = this.#internals;
     while (this.#departed.size > 0) {
-      const departed = new Set(this.#departed);
-      this.#departed.clear();
-      const verdicts = new Map<number, boolean>();
-      yield* this.#everyEntry((slot) => {
-        const set = cache.setOf(slot);
-        if (!verdicts.has(set)) {
-          const locators = cache.locators.get(set).rlocs();
-          verdicts.set(set, locators.some(({ key }) => departed.has(key)));
-        }
-        if (verdicts.get(set)) cache.lower(slot, "doubt");
-      });
+      const departed = this.#departed;
+      this.#departed = new Set();
+      yield* entriesWith(cache, departed, (slot) => cache.invalidate(slot, "may-have-changed"));
     }
     this.#passing = false;
-  }
-
-  *#everyEntry(visit: (slot: number) => void): Walk {
-    const { table } = this.#context.cache;
-    for (let slot = 0; slot < table.slotLimit; slot++) {
-      if (table.has(slot)) visit(slot);
-      yield;
-    }
   }
 }
 

@@ -1,297 +1,244 @@
 /**
- * The map-cache. It keeps one rule: no entry outlives any of its more-specifics. Storing an entry
- * shortens the life of what covers it, and losing an entry removes what covers it.
+ * The one owner of the map-cache.
+ *
+ * Whatever may change an entry comes here as an event: a Map-Reply, a copy, an SMR, a probe's reply, a
+ * packet's use, the loss of a resolver. `apply` changes the rows by the rules of this folder. Only then
+ * does it emit the effects, in the order that events.ts states. So no reader sees a half-made change,
+ * and a reader may apply further events: their effects join the queue.
+ *
+ * The map-cache sends nothing. It emits "query" for the scheduler, "verify" for the prober, and
+ * "removed", "invalidated" and "learned" for the FIB and for what the xTRs hold. Everybody else reads
+ * through `view`, and keeps a handle and not a slot.
+ *
+ * An agent is a second cache, and nobody tells it of changes: ETRs solicit the ITRs that they know. So
+ * every entry has a state (states.ts) that says how far it can be trusted, and an entry that is not
+ * confirmed is asked for as soon as it is used.
  */
 
-import type { Clock } from "../../host/clock.ts";
-import type { Stats } from "../../host/stats.ts";
-import type { MappingView } from "../../table/answer.ts";
-import { MARGIN, NONE } from "../../table/columns.ts";
-import { PrefixTable } from "../../table/prefix-table.ts";
-import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
-import type { Address } from "../../wire/address.ts";
-import type { LocatorSet } from "../../wire/locators.ts";
+import type { Host } from "../../host/host.ts";
+import type { Job } from "../../host/jobs.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
+import type { StoredTable } from "../../table/stored-table.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { type Mapping, MINUTE } from "../../wire/record.ts";
+import { PacedJobs } from "../paced-jobs.ts";
+import { age, AGING_INTERVAL } from "./aging.ts";
+import { importAnswer } from "./answers.ts";
+import { type Cleared, Clearing } from "./clearing.ts";
 import {
   type Arrival,
-  type CacheListener,
-  type Defender,
-  isVerdict,
-  Origin,
-  type Removal,
+  type CacheEvent,
+  type Effect,
+  EFFECT_ORDER,
+  type OpenImport,
 } from "./events.ts";
-import { Evictor } from "./evictor.ts";
-import { CacheRows } from "./rows.ts";
-import { type Doubt, firstState, Mark, type Standing, State, stateAfter } from "./states.ts";
+import { HoldDown } from "./hold-down.ts";
+import { CacheImport, importMessage, type ImportTarget } from "./import.ts";
+import type { Internals, Surroundings } from "./internals.ts";
+import { Invalidation } from "./invalidation.ts";
+import { CacheJournal } from "./journal.ts";
+import { MappingSystem } from "./mapping-system.ts";
+import { CACHE, cachePrimary, CacheReplica } from "./replication.ts";
+import { Revalidation } from "./revalidation.ts";
+import { cacheFile } from "./snapshot.ts";
+import { type CacheSettings, CacheTable } from "./table.ts";
+import type { CacheView } from "./view.ts";
+import { WithdrawalChecks } from "./withdrawal-checks.ts";
 
-type Verdicts = Pick<Stats["counters"], "confirmations" | "corrections">;
+/** For a map-cache that no ITR surrounds. */
+const ALONE: Surroundings = {
+  settings: () => ({ resolvers: [], xtrs: [] }),
+  isBacklogged: () => false,
+  resolvers: () => ({ anyUp: false, heardAt: -Infinity }),
+  xtrs: () => ({ holds: () => false, holdsInside: () => false, reliesOn: () => false }),
+  probes: () => ({ work: false, hasAnswered: () => false }),
+  downSince: () => Infinity,
+};
 
-export interface CacheSettings {
-  readonly maxEntries: number;
-  /** How long after its expiry an entry may still be used. */
-  readonly staleFor: number;
-}
+export class MapCache {
+  readonly view: CacheView;
+  /** The changes, for the peers that follow them. */
+  readonly journal: CacheJournal;
+  readonly stored: StoredTable;
+  /** Each sees every effect just before it is emitted, and changes nothing. */
+  readonly observers: Set<(effect: Effect) => void> = new Set();
 
-const MAX_USES = 0xffff;
-const MAX_CLEARED = 4096;
-
-export class MapCache extends CacheRows implements MappingView {
-  readonly listeners: Set<CacheListener> = new Set();
-  settings: CacheSettings;
-  defender: Defender = () => false;
-  /** Expired entries may be used until this time. It is infinite while no resolver answers. */
-  staleUntil = -Infinity;
-  /** Until this time the mapping system may still be missing what it lost in a restart. */
-  restartGraceUntil = -Infinity;
-  /** A snapshot is being loaded. */
-  loading = false;
-  /** Counts changes, so that a snapshot can tell whether there were any. */
-  revision = 0;
-  evictions = 0;
-  readonly counters: Verdicts;
-
-  readonly #clock: Clock;
-  readonly #evictor = new Evictor();
-  readonly #cleared = new PrefixTable();
+  readonly #table: CacheTable;
+  readonly #emit: (effect: Effect) => void;
+  readonly #internals: Internals;
+  readonly #target: ImportTarget;
+  readonly #invalidation: Invalidation;
+  readonly #revalidation: Revalidation;
+  readonly #holdDown: HoldDown;
+  readonly #mappingSystem: MappingSystem;
+  readonly #clearing: Clearing;
+  /** The effects that wait, by rank, and how many of each rank have been emitted. */
+  readonly #queues: Effect[][] = [[], [], [], []];
+  readonly #emitted = [0, 0, 0, 0];
+  #changing = false;
 
   constructor(
-    clock: Clock,
+    host: Host,
     settings: CacheSettings,
-    counters: Verdicts = { confirmations: 0, corrections: 0 },
+    around: Surroundings = ALONE,
+    emit: (effect: Effect) => void = () => {},
   ) {
-    super(settings.maxEntries);
-    this.#clock = clock;
-    this.counters = counters;
-    this.settings = settings;
+    const queue = (effect: Effect): void =>
+      void this.#queues[EFFECT_ORDER[effect.kind]].push(effect);
+    const cache = this.view = this.#table = new CacheTable(host.clock, settings, queue);
+    const change = (task: () => void): void => this.#change(task);
+    const jobs = new PacedJobs(host, () => around.isBacklogged(), change);
+    const internals = this.#internals = { host, cache, around, jobs, change };
+    const target = this.#target = {
+      cache,
+      checks: new WithdrawalChecks(internals),
+      counters: host.stats.counters,
+    };
+    this.#emit = emit;
+    this.#invalidation = new Invalidation(internals, target);
+    this.#revalidation = new Revalidation(internals);
+    this.#holdDown = new HoldDown(internals, target);
+    this.#mappingSystem = new MappingSystem(internals);
+    this.#clearing = new Clearing(internals, this.#holdDown);
+    this.journal = new CacheJournal(cache);
+    this.stored = {
+      file: cacheFile(target, jobs, (prefix) => this.#clearing.overlaps(prefix)),
+      primaries: () => [cachePrimary(cache)],
+      replica: (name) => name === CACHE ? new CacheReplica(cache, change) : undefined,
+    };
   }
 
-  get size(): number {
-    return this.table.size;
+  get checkpoints(): Checkpoint[] {
+    return [this.#mappingSystem.checkpoint, this.#holdDown.checkpoint];
   }
 
-  get servesStale(): boolean {
-    return this.staleUntil === Infinity;
+  start(): void {
+    const { jobs } = this.#internals;
+    const holdDown = this.#holdDown;
+    jobs.every(AGING_INTERVAL, () => age(this.#internals, this.#revalidation));
+    jobs.every(AGING_INTERVAL, () => holdDown.review());
   }
 
-  /** Whole milliseconds, so that sums of times are exact. */
-  now(): number {
-    return Math.floor(this.#clock.now());
+  stop(): void {
+    this.#internals.jobs.stop();
+    this.#mappingSystem.stop();
   }
 
-  /** The slot to forward `key` by, or `NONE`. */
-  peek(key: Prefix): number {
-    const slot = this.table.match(key);
-    return slot !== NONE && this.isUsable(slot) ? slot : NONE;
+  reconfigure(settings: CacheSettings): void {
+    this.#table.settings = settings;
   }
 
-  /** Like `peek`, and counts the use. */
-  lookup(key: Prefix): number {
-    const slot = this.peek(key);
-    if (slot !== NONE) this.use(slot);
-    return slot;
+  apply(event: CacheEvent): void {
+    this.#change(() => this.#take(event));
   }
 
-  /** Counts a use, which speaks against the entry's eviction and for its refresh. */
+  /** Sets the entry's used bit. It allocates nothing and has no effect, so each packet may call it. */
   use(slot: number): void {
-    if (this.uses[slot] === 0) this.table.note(slot);
-    if (this.uses[slot] < MAX_USES) this.uses[slot]++;
-    this.marks[slot] |= Mark.used;
+    this.#table.use(slot);
   }
 
-  isUsable(slot: number): boolean {
-    const now = this.#clock.now();
-    const overdue = now - this.expiries[slot];
-    return overdue < 0 || overdue < this.settings.staleFor &&
-        (now < this.staleUntil ||
-          overdue < REGISTRATION_GRACE && this.hasMark(slot, Mark.verified));
+  /** Whether traffic for `prefix` has to be reported for the sake of a mapping in hold-down. */
+  holdsDown(prefix: Prefix): boolean {
+    return this.#holdDown.overlaps(prefix);
   }
 
-  /** Whether a usable entry needs no question when a packet uses it. Seldom reads the clock. */
-  isSettled(slot: number): boolean {
-    return this.stateOf(slot) <= State.followed && !this.hasMark(slot, Mark.placeholder) &&
-      (this.staleUntil === -Infinity || this.#clock.now() < this.expiries[slot]);
+  /** For a copy, whose records then come in "copied" events. */
+  openImport(arrival: Arrival): OpenImport {
+    return new CacheImport(this.#target, arrival);
   }
 
-  hasDispute(slot: number): boolean {
-    return this.states[slot] === State.disputed;
+  /** A job that removes the entries inside each of `scope`, on the operator's word. */
+  clearPart(scope: readonly Prefix[]): Job<Cleared> {
+    return this.#internals.jobs.wrapped(this.#clearing.clear(scope));
   }
 
-  standingOf(slot: number, now: number = this.#clock.now()): Standing {
-    if (this.expiries[slot] <= now) return "stale";
-    return this.stateOf(slot) <= State.followed ? "confirmed" : "unconfirmed";
-  }
-
-  stateOf(slot: number): number {
-    const state = this.states[slot];
-    const broken = state === State.followed &&
-      this.learned[slot] < this.sources.followedSince(this.senders[slot]);
-    return broken ? State.unconfirmed : state;
-  }
-
-  /** The one way in which a single entry's state changes, short of a new record. */
-  lower(slot: number, event: Doubt, about?: Prefix): void {
-    if (this.isEstablished(slot)) this.mark(slot, Mark.established);
-    const wasConfirmed = this.stateOf(slot) <= State.followed;
-    this.states[slot] = stateAfter(this.states[slot], event);
-    this.table.note(slot);
-    if (wasConfirmed) { for (const listener of this.listeners) listener.unsettled?.(slot); }
-    for (const listener of this.listeners) listener.doubted?.(slot, about);
-  }
-
-  /** Only before the agent starts, since no listener hears of it. */
-  unconfirmAll(): void {
-    for (let slot = 0; slot < this.table.slotLimit; slot++) {
-      if (this.states[slot] === State.confirmed) this.states[slot] = State.unconfirmed;
+  #take(event: CacheEvent): void {
+    const [invalidation, mappingSystem] = [this.#invalidation, this.#mappingSystem];
+    switch (event.kind) {
+      case "answer":
+        return importAnswer(this.#target, event);
+      case "records":
+        return importMessage(this.#target, event.records, event.arrival);
+      case "copied":
+        return (event.into as CacheImport).addPacked(event.records, event.lifetime);
+      case "smr":
+        return invalidation.smr(event.request, event.from);
+      case "xtr-solicited":
+        return invalidation.solicit(event.eid);
+      case "publication":
+        return invalidation.publication(event.records, event.source, event.believed);
+      case "subscriptions-lost":
+        return invalidation.subscriptionsLost(event.resolver, event.within, event.covers);
+      case "member-left":
+        return invalidation.memberLeft(event.rloc);
+      case "probe-reply":
+        return invalidation.probeReply(event.eid, event.from, event.records, event.routine);
+      case "used":
+        this.#holdDown.used(event.destination);
+        return this.#revalidation.used(event);
+      case "hop-unusable":
+        return this.#revalidation.ask(event.slot, event.hop, "urgent", "revalidation");
+      case "outage-began":
+        return mappingSystem.outageBegan();
+      case "outage-ended":
+        this.#revalidation.reset();
+        return mappingSystem.outageEnded();
+      case "resolver-down":
+        return mappingSystem.resolverDown(event.resolver);
+      case "resolver-returned":
+        return mappingSystem.resolverReturned(event.resolver, event.overrules);
+      case "following":
+        return this.#table.sources.setFollowed(event.resolver, event.since);
+      case "following-ended":
+        return mappingSystem.followingEnded(event.resolver);
+      case "copy-ended":
+        return mappingSystem.copyEnded();
+      case "clear":
+        this.#revalidation.reset();
+        this.#holdDown.clear();
+        return this.#table.clear();
     }
   }
 
-  isEstablished(slot: number): boolean {
-    return this.hasMark(slot, Mark.established) ||
-      this.states[slot] === State.followed && this.uses[slot] > 0 &&
-        this.sources.wasFollowed(this.senders[slot]);
-  }
-
-  /** Whether it is a mapping that was promised for longer than a provisional answer lasts. */
-  outlastsShortTtl(slot: number): boolean {
-    return this.isPositive(slot) && Math.round(this.expiries[slot] - this.learned[slot]) > MINUTE;
-  }
-
-  isNegativePlaceholder(slot: number): boolean {
-    return this.hasMark(slot, Mark.placeholder) && !this.isPositive(slot);
-  }
-
-  /** Whether the entry says that a LISP site has no registration just now (RFC 9301 section 8.3). */
-  isUnregistered(slot: number): boolean {
-    return this.isNegativePlaceholder(slot) && !this.hasMark(slot, Mark.nonLisp);
-  }
-
-  isPositive(slot: number): boolean {
-    return this.locators.countOf(this.sets[slot]) > 0;
-  }
-
-  /**
-   * The record for a peer, with its remaining TTL rounded down. There is none with under a minute
-   * left, nor for an interim entry, which would be out of date before it was used.
-   */
-  recordAt(slot: number, now: number = this.now()): Mapping | undefined {
-    const ttl = Math.floor((this.expiries[slot] - now) / MINUTE);
-    return ttl >= 1 && !this.hasMark(slot, Mark.placeholder)
-      ? this.recordWithTtl(slot, ttl)
-      : undefined;
-  }
-
-  /** Tells the entries that are copied from `peer` from now on. */
-  takenFrom(peer: Address): (slot: number) => boolean {
-    const since = this.now();
-    return (slot) =>
-      this.learned[slot] >= since && this.origins[slot] === Origin.peer &&
-      this.sourceOf(slot)?.key === peer.key;
-  }
-
-  /** Grows for a new entry. Returns false if the cache is full, by its limit or for lack of memory. */
-  makeRoom({ eid, locators }: Mapping): boolean {
-    return this.size < this.settings.maxEntries && this.table.makeRoom(eid.family, MARGIN) &&
-      this.locators.makeRoom(locators, MARGIN);
-  }
-
-  /**
-   * Adds or replaces an entry. Returns its slot, or `NONE` when there is no memory for it. The
-   * caller minds the size limit: see `CacheImport`, through which all records come.
-   */
-  store(record: Mapping, expires: number, now: number, arrival: Arrival): number {
-    if (!this.table.makeRoom(record.eid.family) && this.table.find(record.eid) === NONE) {
-      return NONE;
+  /** What the map-cache's own parts do about an effect, before anybody else hears of it. */
+  #follow(effect: Effect): void {
+    switch (effect.kind) {
+      case "removed":
+        this.#revalidation.reset(effect.entry.handle);
+        this.#target.checks.forget(effect.entry.handle);
+        this.#holdDown.removed(effect);
+        return this.journal.removed(effect);
+      case "invalidated":
+        if (effect.wasConfirmed) this.#revalidation.reset(effect.handle);
+        return this.#invalidation.invalidated(effect);
+      case "learned":
+        this.#holdDown.learned(effect);
+        this.#invalidation.learned(effect);
+        return this.journal.learned(effect);
     }
-    const set = this.locators.intern(record.locators.proxied());
-    if (set === NONE) return NONE;
-    const sizeBefore = this.size;
-    const slot = this.table.insert(record.eid);
-    if (this.size === sizeBefore) this.locators.release(this.sets[slot]);
-    else this.uses[slot] = 0;
-    this.sets[slot] = set;
-    this.details[slot] = (record.locators.count > 0 ? 0 : record.action << 12) | record.version;
-    this.learned[slot] = now;
-    this.origins[slot] = arrival.origin;
-    this.senders[slot] = this.sources.numberOf(arrival.source);
-    this.states[slot] = firstState(arrival);
-    this.marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.established : 0;
-    this.setExpiry(slot, expires);
-    return slot;
   }
 
-  /** Gives an entry the same locators in other states. Its standing and its lifetime stay. */
-  restate(slot: number, locators: LocatorSet): void {
-    const set = this.locators.intern(locators);
-    if (set === NONE) return;
-    this.locators.release(this.sets[slot]);
-    this.sets[slot] = set;
-    this.revision++;
-    this.table.note(slot);
-  }
-
-  /** Sets the expiry, as far as the entry's more-specifics allow. */
-  setExpiry(slot: number, expires: number): void {
-    const { table } = this;
-    if (table.hasMoreSpecifics(slot)) {
-      const cursor = table.cursor(table.prefixOf(slot));
-      for (let child = cursor.next(); child !== slot; child = cursor.next()) {
-        expires = Math.min(expires, this.expiries[child]);
+  /** Runs `task`, and then emits the effects. Inside another change, that one emits them. */
+  #change(task: () => void): void {
+    if (this.#changing) return task();
+    this.#changing = true;
+    try {
+      task();
+      for (let effect; (effect = this.#nextEffect());) {
+        for (const observer of this.observers) observer(effect);
+        this.#follow(effect);
+        this.#emit(effect);
       }
-    }
-    this.expiries[slot] = expires;
-    for (let parent = table.parentOf(slot); parent !== NONE; parent = table.parentOf(parent)) {
-      this.expiries[parent] = Math.min(this.expiries[parent], expires);
-    }
-    this.revision++;
-    table.touch(slot);
-  }
-
-  /** Removes an entry and everything that covers it. */
-  remove(slot: number, cause: Removal): void {
-    while (slot !== NONE) {
-      const parent = this.table.parentOf(slot);
-      this.removeAlone(slot, cause);
-      if (isVerdict(cause)) cause = "evicted";
-      slot = parent;
+    } finally {
+      this.#changing = false;
     }
   }
 
-  /** For an entry that no longer exists, so that what covers it is right for its addresses. */
-  removeAlone(slot: number, cause: Removal): void {
-    for (const listener of this.listeners) listener.leaving?.(slot, cause);
-    this.locators.release(this.sets[slot]);
-    this.table.remove(slot);
-    this.revision++;
-  }
-
-  /** Halves the entry's count of uses, so that old fame fades. */
-  fade(slot: number): void {
-    this.uses[slot] >>>= 1;
-  }
-
-  evict(): void {
-    this.evictions++;
-    this.remove(this.#evictor.choose(this), "evicted");
-  }
-
-  /** A snapshot that is loaded again, after a step of the clock, must not undo a clearing. */
-  noteCleared(prefix: Prefix): void {
-    this.#cleared.insert(this.#cleared.size < MAX_CLEARED ? prefix : prefix.masked(0));
-  }
-
-  /** Whether `prefix` is inside something that the operator has cleared, or covers that. */
-  wasCleared(prefix: Prefix): boolean {
-    const cleared = this.#cleared;
-    return cleared.size > 0 &&
-      (cleared.match(prefix) !== NONE || cleared.hasAnyIn(prefix));
-  }
-
-  /** Empties the cache without naming its entries to the listeners: close every import first. */
-  clear(): void {
-    this.table.clear();
-    this.locators.clear();
-    this.revision++;
-    for (const listener of this.listeners) listener.emptied?.();
+  #nextEffect(): Effect | undefined {
+    for (let rank = 0; rank < this.#queues.length; rank++) {
+      const queue = this.#queues[rank];
+      if (this.#emitted[rank] < queue.length) return queue[this.#emitted[rank]++];
+      if (queue.length > 0) queue.length = this.#emitted[rank] = 0;
+    }
+    return undefined;
   }
 }

@@ -6,9 +6,9 @@ import { Address } from "../../wire/address.ts";
 import { NO_ADDRESS, readAddress, writeAddress } from "../../wire/afi.ts";
 import { type Reader, WireError } from "../../wire/bytes.ts";
 import { readMapping, writeRecord } from "../../wire/record.ts";
-import { Origin } from "./events.ts";
-import type { MapCache } from "./map-cache.ts";
-import { Mark, State } from "./states.ts";
+import type { Internals } from "./internals.ts";
+import { Mark, Origin, State } from "./states.ts";
+import type { CacheTable } from "./table.ts";
 
 export const CACHE = "cache";
 
@@ -36,7 +36,7 @@ const STORED_MARKS: readonly number[] = [
   Mark.nonLisp,
 ];
 
-export function cachePrimary(cache: MapCache): Primary {
+export function cachePrimary(cache: CacheTable): Primary {
   const { table } = cache;
   return {
     name: CACHE,
@@ -62,14 +62,16 @@ export function cachePrimary(cache: MapCache): Primary {
 }
 
 export class CacheReplica implements Replica {
-  readonly #cache: MapCache;
+  readonly #cache: CacheTable;
+  readonly #change: Internals["change"];
   /** The entries whose more-specifics may still be on their way. */
   readonly #covering = new Set<number>();
   /** An entry found no room, so whatever covers others may cover that one. */
   #lossy = false;
 
-  constructor(cache: MapCache) {
+  constructor(cache: CacheTable, change: Internals["change"]) {
     this.#cache = cache;
+    this.#change = change;
   }
 
   read(reader: Reader, shift: number): number {
@@ -89,7 +91,7 @@ export class CacheReplica implements Replica {
       : NONE;
     if (slot === NONE) {
       this.#lossy = true;
-      cache.remove(cache.table.match(record.eid), "evicted");
+      this.#change(() => cache.remove(cache.table.match(record.eid), "evicted"));
       return NONE;
     }
     cache.setHistory(slot, { state, marks, uses, expires });
@@ -99,7 +101,7 @@ export class CacheReplica implements Replica {
 
   remove(slot: number): void {
     this.#covering.delete(slot);
-    if (this.#cache.table.has(slot)) this.#cache.removeAlone(slot, "evicted");
+    if (this.#cache.table.has(slot)) this.#change(() => this.#cache.removeAlone(slot, "evicted"));
   }
 
   caughtUp(): void {
@@ -109,7 +111,9 @@ export class CacheReplica implements Replica {
   /** A process that has died may have read news that it never passed on. */
   settle(planned: boolean): void {
     const cache = this.#cache;
-    for (const slot of this.#covering) if (cache.table.has(slot)) cache.remove(slot, "evicted");
+    this.#change(() => {
+      for (const slot of this.#covering) if (cache.table.has(slot)) cache.remove(slot, "evicted");
+    });
     if (!planned) cache.unconfirmAll();
   }
 }

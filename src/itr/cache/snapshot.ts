@@ -1,28 +1,29 @@
-/** The map-cache as a file. docs/protocol.md gives the layout. */
+/** The map-cache as a file. docs/formats.md gives the layout. */
 
 import type { MappingView } from "../../table/answer.ts";
 import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
-import {
-  encodeFile,
-  openFile,
-  SLICE,
-  type Snapshot,
-  type StateFile,
-} from "../../table/state-file.ts";
+import { encodeFile, SLICE, type Snapshot, type StateFile } from "../../table/state-file.ts";
 import { TableExport } from "../../table/table-export.ts";
 import { Reader } from "../../wire/bytes.ts";
 import { FleetingRecord, PackedRecords } from "../../wire/packed-records.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, writeRecord } from "../../wire/record.ts";
-import { Origin } from "./events.ts";
-import { CacheImport, exactLifetime } from "./import.ts";
-import type { MapCache } from "./map-cache.ts";
-import { Mark } from "./states.ts";
+import type { PacedJobs } from "../paced-jobs.ts";
+import { CacheImport, type ImportTarget } from "./import.ts";
+import { Mark, Origin } from "./states.ts";
+import type { CacheView } from "./view.ts";
 
 const FORMAT = { magic: "ITRCACHE", version: 1 };
 
 const MAX_SECONDS = 0x7fffffff;
 
-export function cacheFile(cache: MapCache): StateFile {
+/** `wasCleared` tells the prefixes that must not come back. */
+export function cacheFile(
+  target: ImportTarget,
+  jobs: PacedJobs,
+  wasCleared: (prefix: Prefix) => boolean,
+): StateFile {
+  const { cache } = target;
   return {
     name: "map-cache.snapshot",
     format: FORMAT,
@@ -33,7 +34,8 @@ export function cacheFile(cache: MapCache): StateFile {
     counter: "snapshots_written",
     revision: () => cache.revision,
     encode: (wallTime) => encodeSnapshot(cache, wallTime),
-    restore: (snapshot, elapsed) => restoreSnapshot(cache, snapshot, elapsed),
+    restore: (snapshot, elapsed) =>
+      jobs.wrapped(restoreSnapshot(target, wasCleared, snapshot, elapsed)),
   };
 }
 
@@ -41,7 +43,7 @@ export function cacheFile(cache: MapCache): StateFile {
  * The cache with the seconds left in place of TTLs: negative when stale, and never 0. They count from
  * `now`, or else from each reading. Only for an export, since each record is valid until the next.
  */
-export function exactView(cache: MapCache, now?: number): MappingView {
+export function exactView(cache: CacheView, now?: number): MappingView {
   const record = new FleetingRecord();
   return {
     table: cache.table,
@@ -54,7 +56,7 @@ export function exactView(cache: MapCache, now?: number): MappingView {
   };
 }
 
-export function* encodeSnapshot(cache: MapCache, wallTime: number): Generator<Uint8Array, void> {
+function* encodeSnapshot(cache: CacheView, wallTime: number): Generator<Uint8Array, void> {
   const source = new TableExport(exactView(cache, cache.now()));
   try {
     yield* encodeFile<Mapping>(FORMAT, wallTime, source.select(), writeRecord);
@@ -63,18 +65,21 @@ export function* encodeSnapshot(cache: MapCache, wallTime: number): Generator<Ui
   }
 }
 
-export function openSnapshot(bytes: Uint8Array): Snapshot {
-  return openFile(FORMAT, bytes);
+/** The lifetime of a record whose TTL field holds signed seconds. */
+export function exactLifetime({ ttl }: Mapping): number {
+  return (ttl | 0) * 1000;
 }
 
 /** Entries of unknown age are loaded as stale, and may be used until they can be confirmed. */
-export function* restoreSnapshot(
-  cache: MapCache,
+function* restoreSnapshot(
+  target: ImportTarget,
+  wasCleared: (prefix: Prefix) => boolean,
   snapshot: Snapshot,
   elapsed?: number,
 ): Generator<number, void> {
+  const { cache } = target;
   const reader = new Reader(snapshot.records);
-  const session = new CacheImport(cache, { origin: Origin.snapshot });
+  const copy = new CacheImport(target, { origin: Origin.snapshot });
   const startedAt = cache.now();
   if (elapsed === undefined) {
     cache.staleUntil = Math.max(cache.staleUntil, startedAt + REGISTRATION_GRACE);
@@ -82,10 +87,10 @@ export function* restoreSnapshot(
   let live = 0;
   cache.loading = true;
   try {
-    for (let left = snapshot.count; left > 0 && !session.overrun; left -= SLICE) {
+    for (let left = snapshot.count; left > 0 && !copy.overrun; left -= SLICE) {
       const age = (elapsed ?? 0) + cache.now() - startedAt;
-      session.addPacked(PackedRecords.read(reader, Math.min(left, SLICE)), true, (record) => {
-        if (cache.wasCleared(record.eid)) return undefined;
+      copy.addPacked(PackedRecords.read(reader, Math.min(left, SLICE)), (record) => {
+        if (wasCleared(record.eid)) return undefined;
         const life = Math.min(exactLifetime(record) - age, elapsed === undefined ? 0 : Infinity);
         if (life > 0) live++;
         return life;
@@ -94,6 +99,6 @@ export function* restoreSnapshot(
     }
   } finally {
     cache.loading = false;
-    session.close();
+    copy.close();
   }
 }

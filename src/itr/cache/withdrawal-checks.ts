@@ -1,128 +1,145 @@
 /**
  * Decides on a mapping that the mapping system has stopped listing without withdrawing it. A
- * Map-Server that has restarted does that to good mappings, so the ETR is asked.
+ * Map-Server that has restarted does that to good mappings, so the mapping's ETRs are probed for it.
+ * Meanwhile the entry is "disputed", and goes on forwarding.
  */
 
 import { BoundedMap } from "../../host/bounded-map.ts";
 import { canReach } from "../../host/host.ts";
 import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
-import type { Context } from "../context.ts";
-import type { Probes } from "../probing/probes.ts";
-import type { RlocProber } from "../probing/rloc-prober.ts";
-import { type Finding, inquire, type Question, questionOn } from "../probing/verification.ts";
-import type { Advertiser } from "../sidecar/advertiser.ts";
-import type { Objection } from "./events.ts";
+import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
+import type { Mapping } from "../../wire/record.ts";
+import { distinct } from "../../wire/route.ts";
+import type { Handle, VerificationResult } from "./events.ts";
+import type { Internals } from "./internals.ts";
 import { Mark } from "./states.ts";
 
-interface Dispute {
-  readonly since: number;
-  /** When its entry was learned, which tells it from a later one in the same slot. */
-  readonly learnedAt: number;
-  objection: Objection;
-  concede: () => void;
-  inquiring: boolean;
+/** What the mapping system says in place of an entry. */
+export interface Conflict {
+  /** It is more than what a Map-Server says while its ETRs have yet to register again. */
+  readonly firm: boolean;
+  /** The record that it gives, if any. */
+  readonly record?: Mapping;
 }
 
-const MAX_DISPUTES = 65_536;
+interface Check {
+  readonly since: number;
+  /** When its entry was learned. A new record for the same prefix ends the check. */
+  readonly learnedAt: number;
+  conflict: Conflict;
+  /** Lets the mapping system's word take the entry's place. */
+  failed: () => void;
+  probing: boolean;
+}
+
+/** The ETRs of a mapping that can speak for it. */
+interface Etrs {
+  readonly locators: readonly Address[];
+  /** The mapping has further ETRs, which do not allow probes. */
+  readonly unprobed: boolean;
+}
+
+const MAX_CHECKS = 65_536;
+const MAX_PROBED_LOCATORS = 4;
+/** The bounds of the wait before the mapping system is asked again on an xTR's behalf. */
 const FIRST_RECHECK = 2000;
 const LONGEST_RECHECK = 15_000;
 
 export class WithdrawalChecks {
-  readonly #context: Context;
-  readonly #probes: Probes;
-  readonly #prober: RlocProber;
-  readonly #advertiser: Advertiser;
-  /** By slot. */
-  readonly #open = new BoundedMap<number, Dispute>(MAX_DISPUTES);
+  readonly #internals: Internals;
+  readonly #open = new BoundedMap<Handle, Check>(MAX_CHECKS);
 
-  constructor(context: Context, probes: Probes, prober: RlocProber, advertiser: Advertiser) {
-    this.#context = context;
-    this.#probes = probes;
-    this.#prober = prober;
-    this.#advertiser = advertiser;
-    context.cache.defender = (slot, objection, concede) => this.#defend(slot, objection, concede);
-    context.cache.listeners.add({ leaving: (slot) => void this.#open.delete(slot) });
+  constructor(internals: Internals) {
+    this.#internals = internals;
   }
 
-  clear(): void {
-    this.#open.clear();
+  forget(handle: Handle): void {
+    this.#open.delete(handle);
   }
 
-  #defend(slot: number, objection: Objection, concede: () => void): boolean {
-    const { host, cache, settings } = this.#context;
-    const probing = settings.probeInterval !== undefined;
-    const established = cache.isEstablished(slot) || this.#advertiser.reliesOn(slot);
-    if (objection.firm && !(probing && established)) return false;
-    const question = this.#questionOn(slot, objection);
-    if (question.locators.length === 0 && !question.unasked) return false;
-    // An ETR that cannot be probed is like one whose probes are filtered.
-    if (objection.firm && !question.locators.some((each) => canReach(host, each))) return false;
-    const now = host.clock.now();
-    let dispute = this.#open.get(slot);
-    if (dispute?.learnedAt !== cache.learnedAt(slot)) {
-      dispute = {
-        since: now,
-        learnedAt: cache.learnedAt(slot),
-        objection,
-        concede,
-        inquiring: false,
-      };
-      this.#open.set(slot, dispute);
+  /**
+   * Returns whether the entry stays for now. If so, `failed` is called once the check finds that the
+   * entry should go.
+   */
+  begin(slot: number, conflict: Conflict, failed: () => void): boolean {
+    const { host, cache, around } = this.#internals;
+    const mapping = cache.recordWithTtl(slot, 0);
+    const probes = around.settings().probeInterval !== undefined;
+    const established = cache.isEstablished(slot) || around.xtrs().reliesOn(mapping);
+    const etrs = etrsOf(mapping, conflict.record);
+    if (etrs.locators.length === 0 && !etrs.unprobed) return false;
+    // Only an ETR's own word stands against a firm answer, and only for what a plain xTR would hold.
+    const mayVerify = probes && established && etrs.locators.some((each) => canReach(host, each));
+    if (conflict.firm && !mayVerify) return false;
+
+    const [now, handle, learnedAt] = [
+      host.clock.now(),
+      cache.handleOf(slot),
+      cache.learnedAt(slot),
+    ];
+    let check = this.#open.get(handle);
+    if (check?.learnedAt !== learnedAt) {
+      this.#open.set(handle, check = { since: now, learnedAt, conflict, failed, probing: false });
     }
-    // No restart explains it any more, and nobody has spoken for the mapping.
-    const hopeless = now - dispute.since > REGISTRATION_GRACE && !established;
-    if (hopeless) return false;
-    dispute.objection = objection;
-    dispute.concede = concede;
-    cache.lower(slot, "dispute");
+    const age = now - check.since;
+    // No restart explains the answer any more, and nobody has spoken for the mapping.
+    if (age > REGISTRATION_GRACE && !established) return false;
+    Object.assign(check, { conflict, failed });
+    cache.invalidate(slot, "no-longer-listed");
     // The packets of an xTR that has the mapping do not come this way, so nothing else asks again.
-    const age = now - dispute.since;
-    if (age < REGISTRATION_GRACE) {
-      this.#advertiser.recheck(slot, now + Math.min(Math.max(FIRST_RECHECK, age), LONGEST_RECHECK));
+    if (age < REGISTRATION_GRACE && around.xtrs().holds(mapping.eid)) {
+      const notBefore = now + Math.min(Math.max(FIRST_RECHECK, age), LONGEST_RECHECK);
+      cache.emit({ kind: "query", eid: mapping.eid, reason: "withdrawal-check", notBefore });
     }
-    if (probing && !dispute.inquiring) this.#inquire(slot, dispute, question);
+    if (probes && !check.probing) this.#verify(slot, check, etrs);
     return true;
   }
 
-  #questionOn(slot: number, { firm, rival }: Objection): Question {
-    const { cache } = this.#context;
-    const mapping = cache.recordWithTtl(slot, 0);
-    if (!rival?.locators.count) return questionOn(mapping, 0);
+  #verify(slot: number, check: Check, etrs: Etrs): void {
+    const { cache, change } = this.#internals;
+    const { firm, record } = check.conflict;
+    const [eid, handle] = [cache.table.prefixOf(slot), cache.handleOf(slot)];
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
-    const exact = firm || !cache.outlastsShortTtl(slot);
-    return questionOn(mapping, (exact ? mapping : rival).eid.length, rival);
+    const exact = firm || !cache.isLongLived(slot);
+    const shortest = !record?.locators.count ? 0 : (exact ? eid : record.eid).length;
+    const done = (result: VerificationResult): void => {
+      check.probing = false;
+      const current = cache.slotOf(handle) === slot && cache.learnedAt(slot) === check.learnedAt;
+      if (current && result !== "unreachable") {
+        change(() => this.#conclude(slot, check, etrs, result));
+      }
+    };
+    check.probing = true;
+    cache.emit({ kind: "verify", eid, locators: etrs.locators, shortest, done });
   }
 
-  #inquire(slot: number, dispute: Dispute, question: Question): void {
-    const { host, cache } = this.#context;
-    dispute.inquiring = inquire(host.clock, this.#probes, question, (finding) => {
-      dispute.inquiring = false;
-      if (this.#open.get(slot) !== dispute || cache.learnedAt(slot) !== dispute.learnedAt) return;
-      if (finding === "vouched") {
-        cache.restartGraceUntil = Math.max(
-          cache.restartGraceUntil,
-          dispute.since + REGISTRATION_GRACE,
-        );
-        return cache.mark(slot, Mark.verified | Mark.established);
-      }
-      cache.unmark(slot, Mark.verified);
-      if (this.#loses(slot, dispute, finding, question)) dispute.concede();
-    });
-    this.#probes.seekWitness(this.#context.settings.proxyEtrs);
+  #conclude(slot: number, check: Check, etrs: Etrs, result: VerificationResult): void {
+    const { cache } = this.#internals;
+    if (result === "verified") {
+      cache.restartGraceUntil = Math.max(cache.restartGraceUntil, check.since + REGISTRATION_GRACE);
+      return cache.mark(slot, Mark.verified | Mark.established);
+    }
+    cache.unmark(slot, Mark.verified);
+    if (check.conflict.firm || result === "denied" || this.#areDead(slot, etrs)) check.failed();
   }
 
   /** Silence means death only where probes are known to get through. */
-  #loses(
-    slot: number,
-    { objection }: Dispute,
-    finding: Finding,
-    { locators, unasked }: Question,
-  ): boolean {
-    if (objection.firm || finding === "denied") return true;
-    const probes = this.#probes;
-    return !unasked &&
-      locators.every((address) =>
-        probes.hasAnswered(address) || probes.work && !this.#prober.isMute(address, slot)
-      );
+  #areDead(slot: number, { locators, unprobed }: Etrs): boolean {
+    const { cache, around } = this.#internals;
+    const probes = around.probes();
+    // The mapping system has confirmed the entry while the locator was failing its probes.
+    const isFiltered = (locator: Address): boolean =>
+      cache.isEstablished(slot) && cache.learnedAt(slot) >= around.downSince(locator);
+    return !unprobed &&
+      locators.every((each) => probes.hasAnswered(each) || probes.work && !isFiltered(each));
   }
+}
+
+/** An ETR that the `conflicting` record lists for the same prefix is not in question, and is left out. */
+export function etrsOf({ eid, locators }: Mapping, conflicting?: Mapping): Etrs {
+  const listed = conflicting?.eid.equals(eid) ? conflicting.locators.addresses() : [];
+  const inQuestion = (each: Address): boolean => isUnicast(each) && !isAmong(listed, each);
+  const probed = distinct(locators.probedAddresses()).filter(inQuestion);
+  const unprobed = locators.addresses().some((each) => inQuestion(each) && !isAmong(probed, each));
+  return { locators: probed.slice(0, MAX_PROBED_LOCATORS), unprobed };
 }

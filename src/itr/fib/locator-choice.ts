@@ -11,7 +11,7 @@ import {
   UNUSABLE_PRIORITY,
 } from "../../wire/locators.ts";
 import type { Route } from "../../wire/route.ts";
-import type { MapCache } from "../cache/map-cache.ts";
+import type { CacheView } from "../cache/view.ts";
 import { type IsUp, NextHop } from "./next-hop.ts";
 
 /** A locator that fails its probes ranks behind all that answer, but ahead of dropping. */
@@ -29,13 +29,14 @@ export class LocatorChoice {
   readonly next: NextHop;
 
   readonly #host: Host;
-  readonly #cache: MapCache;
+  readonly #cache: CacheView;
   readonly #candidates: Address[] = [];
   readonly #routes: (Route | undefined)[] = [];
   readonly #weights = new Uint8Array(255);
+  #found = 0;
 
   /** The mapping of a hop that was looked up may not need a lookup itself, which bounds the depth. */
-  constructor(host: Host, cache: MapCache, looksUp = true) {
+  constructor(host: Host, cache: CacheView, looksUp = true) {
     this.#host = host;
     this.#cache = cache;
     this.next = new NextHop(
@@ -43,6 +44,14 @@ export class LocatorChoice {
       cache,
       looksUp ? new LocatorChoice(host, cache, false) : undefined,
     );
+  }
+
+  /** The locators that the last choice was among. */
+  get candidates(): { readonly address: Address; readonly weight: number }[] {
+    return this.#candidates.slice(0, this.#found).map((address, index) => ({
+      address,
+      weight: this.#weights[index],
+    }));
   }
 
   /** Among the locators of the entry in `slot`, for a packet that `sender` has tunnelled here. */
@@ -103,6 +112,7 @@ export class LocatorChoice {
       total += this.#weights[found++] = bytes[at + 1];
     }
     this.allDown = best >= DOWN_PENALTY;
+    this.#found = found;
     if (found === 0) return undefined;
     const index = found === 1 ? 0 : this.#pick(found, total, flow);
     const route = this.#routes[index];

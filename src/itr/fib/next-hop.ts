@@ -8,7 +8,7 @@ import { MAX_COPIES } from "../../wire/lcaf.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { Action } from "../../wire/record.ts";
 import type { Hop, Route } from "../../wire/route.ts";
-import type { MapCache } from "../cache/map-cache.ts";
+import type { CacheView } from "../cache/view.ts";
 
 /** Whether an address takes packets for the entry in `slot`. */
 export type IsUp = (address: Address, slot: number) => boolean;
@@ -57,11 +57,11 @@ export class NextHop implements Onward {
   missing: Prefix | undefined = undefined;
 
   readonly #host: Host;
-  readonly #cache: MapCache;
+  readonly #cache: CacheView;
   readonly #inner: HopChoice | undefined;
 
   /** Without `inner`, a hop that has to be looked up is not served. */
-  constructor(host: Host, cache: MapCache, inner: HopChoice | undefined) {
+  constructor(host: Host, cache: CacheView, inner: HopChoice | undefined) {
     this.#host = host;
     this.#cache = cache;
     this.#inner = inner;

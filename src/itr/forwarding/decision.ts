@@ -7,12 +7,11 @@ import type { DataPlane } from "../../host/data-plane.ts";
 import { NONE } from "../../table/columns.ts";
 import { type Address, isLinkLocal, isUnicast } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { Action } from "../../wire/record.ts";
-import type { Context } from "../context.ts";
-import { chooseProxyEtr, LocatorChoice } from "../fib/locator-choice.ts";
+import type { BaseContext } from "../context.ts";
+import type { Fib } from "../fib/fib.ts";
+import { chooseProxyEtr } from "../fib/locator-choice.ts";
 import type { IsUp, Onward } from "../fib/next-hop.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import type { RlocProber } from "../probing/rloc-prober.ts";
 
 /** Who handed us a packet. */
 export type Source = "site" | "xtr" | "peer";
@@ -36,17 +35,17 @@ export type ForwardingAction =
   | "unreachable"
   | "unregistered";
 
-/** A fate, with what it takes to carry it out. */
+/** An action, with what it takes to carry it out. */
 export interface Decision {
   action: ForwardingAction;
-  /** The entry of the map-cache that matched, or `NONE`. */
+  /** The entry of the FIB that matched, or `NONE`. */
   slot: number;
   /** The far end of the tunnel: a locator, a Proxy-ETR or a peer. */
   to: Address | undefined;
   /** The peer that takes a redirect. */
   peer: Peer | undefined;
   /** No locator of the entry answers its probes. */
-  unanswered: boolean;
+  locatorsDown: boolean;
   /** What a locator in an LCAF asks for beyond `to`. */
   onward: Onward | undefined;
   /** A hop of a path that is to be looked up, and has no mapping yet. */
@@ -55,41 +54,37 @@ export interface Decision {
   outOfReach: boolean;
 }
 
-/** What a decision rests on, apart from the settings and the map-cache. */
+/** What a decision rests on, apart from the settings. */
 export interface DeciderParts {
   readonly plane: DataPlane;
   readonly peers: PeerList;
-  readonly prober: RlocProber;
+  readonly fib: Fib;
   /** Whether mappings are coming in from a peer or a file. */
   isCopying(): boolean;
   /** Whether the mapping system has answered with source/destination records. */
-  isKeyed(destination: Prefix): boolean;
+  hasSourceDest(destination: Prefix): boolean;
 }
 
 /** Sends, counts and resolves nothing. Only the prober hears of the locators that a packet has. */
 export class Decider {
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #parts: DeciderParts;
   readonly #decision: Decision = {
     action: "hold",
     slot: NONE,
     to: undefined,
     peer: undefined,
-    unanswered: false,
+    locatorsDown: false,
     onward: undefined,
     missing: undefined,
     outOfReach: false,
   };
-  readonly #choice: LocatorChoice;
-  readonly #weigh: IsUp;
-  readonly #isUp: IsUp;
+  readonly #fib: Fib;
 
-  constructor(context: Context, parts: DeciderParts) {
+  constructor(context: BaseContext, parts: DeciderParts) {
     this.#context = context;
     this.#parts = parts;
-    this.#choice = new LocatorChoice(context.host, context.cache);
-    this.#weigh = (address, slot) => parts.prober.weigh(address, slot);
-    this.#isUp = (address, slot) => parts.prober.isUp(address, slot);
+    this.#fib = parts.fib;
   }
 
   /** Whether `destination` is in a site behind a TUN device. Ask this before `decide`. */
@@ -118,22 +113,22 @@ export class Decider {
     avoid?: Address,
     sender?: Address,
   ): Readonly<Decision> {
-    return this.#decide(destination, flow, source, this.#weigh, avoid, sender);
+    return this.#decide(destination, flow, source, this.#fib.keepProbed, avoid, sender);
   }
 
-  /** For a packet that no mapping was found for. The fate "hold" means that it has no way out. */
+  /** For a packet that no mapping was found for. The action "hold" means that it has no way out. */
   lastResort(
     destination: Prefix,
     flow: number,
     source: Source,
     avoid?: Address,
   ): Readonly<Decision> {
-    return this.#unmapped(destination, NONE, flow, source, this.#weigh, avoid);
+    return this.#unmapped(destination, NONE, flow, source, this.#fib.keepProbed, avoid);
   }
 
   /** Like `decide`, for a packet that is only imagined, and so starts no probe. */
   foresee(destination: Prefix, flow: number, source: Source): Readonly<Decision> {
-    return this.#decide(destination, flow, source, this.#isUp);
+    return this.#decide(destination, flow, source, this.#fib.isUp);
   }
 
   #decide(
@@ -144,47 +139,47 @@ export class Decider {
     avoid?: Address,
     sender?: Address,
   ): Decision {
-    const { cache, settings: { proxyEtrs, database, tenants } } = this.#context;
+    const { proxyEtrs, database, tenants } = this.#context.settings;
     const { peers } = this.#parts;
-    const choice = this.#choice;
+    const fib = this.#fib;
     if (!isUnicast(destination) || isLinkLocal(destination)) return this.#is("not_routable", NONE);
-
-    const slot = cache.peek(destination);
-    const count = slot === NONE ? 0 : cache.locators.countOf(cache.setOf(slot));
+    const slot = fib.lookup(destination);
+    const entry = fib.actionOf(slot);
     // Only an agent without a TUN device gets here for its own site, which others then serve.
     const own = database.size > 0 ? database.match(destination) : undefined;
-    if (own && count === 0) {
+    if (own && entry !== "encapsulate") {
       const { bytes, count } = own.locators;
-      const locator = choice.choose(bytes, 0, count, NONE, flow, this.#isUp);
+      const locator = fib.choice.choose(bytes, 0, count, NONE, flow, this.#fib.isUp);
       return this.#is(locator ? "encapsulate" : "no_tun", slot, locator);
     }
-    if (count > 0) return this.#toLocator(destination, slot, flow, isUp, !!own, avoid, sender);
-    const negativeAction = slot === NONE ? Action["send-map-request"] : cache.actionOf(slot);
-    if (negativeAction === Action["send-map-request"]) {
+    if (entry === "encapsulate") {
+      return this.#toLocator(destination, slot, flow, isUp, !!own, avoid, sender);
+    }
+    if (entry === "resolve") {
       // No answer will come, and a plain xTR would have sent it to the Proxy-ETR all along.
-      const hopeless = cache.servesStale && !this.#parts.isCopying();
+      const hopeless = fib.outage && !this.#parts.isCopying();
       if (hopeless && this.#isConnected(destination, source)) return this.#is("native", slot);
       // A peer need not know that the instance is a tenant's, and might use its Proxy-ETR.
       const mayRedirect = source !== "peer" && !tenants.has(destination.instance);
       const peer = mayRedirect ? peers.choose(flow) : undefined;
       if (peer) return this.#is("redirect", slot, peer.address, peer);
       if (hopeless) return this.#unmapped(destination, slot, flow, source, isUp, avoid);
-      const proxyEtr = this.#parts.isKeyed(destination)
+      const proxyEtr = this.#parts.hasSourceDest(destination)
         ? this.#proxyEtr(destination, flow, isUp, avoid)
         : undefined;
       return this.#is(proxyEtr ? "proxy-etr" : "hold", slot, proxyEtr);
     }
 
     // A negative entry says what to do (RFC 9301 section 5.4).
-    if (negativeAction === Action.drop) return this.#is("unreachable", slot);
-    if (negativeAction !== Action["natively-forward"]) return this.#is("negative_mapping", slot);
+    if (entry === "reject") return this.#is("unreachable", slot);
+    if (entry === "drop") return this.#is("negative_mapping", slot);
     if (tenants.has(destination.instance)) return this.#is("unreachable", slot);
     const proxyEtr = proxyEtrs.length === 0 || this.#isConnected(destination, source)
       ? undefined
       : this.#proxyEtr(destination, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
     if (this.#mayGoNatively(destination, source)) {
-      const barred = cache.isUnregistered(slot) && !this.#mayLeaveInTheClear(destination);
+      const barred = entry === "unregistered" && !this.#mayLeaveInTheClear(destination);
       return this.#is(barred ? "unregistered" : "native", slot);
     }
     return this.#is(proxyEtrs.length > 0 ? "proxy_loop" : "no_proxy_etr", slot);
@@ -201,7 +196,8 @@ export class Decider {
     if (this.#isConnected(destination, source)) return this.#is("native", slot);
     const proxyEtr = this.#proxyEtr(destination, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
-    const native = this.#mayGoNatively(destination, source) && !this.#parts.isKeyed(destination) &&
+    const native = this.#mayGoNatively(destination, source) &&
+      !this.#parts.hasSourceDest(destination) &&
       this.#mayLeaveInTheClear(destination);
     return this.#is(native ? "native" : "hold", slot);
   }
@@ -240,7 +236,7 @@ export class Decider {
     avoid?: Address,
     sender?: Address,
   ): Decision {
-    const choice = this.#choice;
+    const { choice } = this.#fib;
     const locator = choice.chooseFor(slot, flow, isUp, sender);
     const { missing } = choice.next;
     let decision: Decision;
@@ -248,12 +244,12 @@ export class Decider {
       decision = this.#is("encapsulate", slot, locator);
       decision.onward = choice.chosen;
     } else if (own) return this.#is("no_tun", slot);
-    else if (missing && !this.#context.cache.servesStale) decision = this.#is("hold", slot);
+    else if (missing && !this.#fib.outage) decision = this.#is("hold", slot);
     else if (choice.outOfReach || missing) {
       decision = this.#beyondReach(destination, slot, flow, isUp, avoid);
     } else decision = this.#is("no_locator", slot);
     decision.missing = missing;
-    decision.unanswered = choice.allDown && decision.action !== "hold" &&
+    decision.locatorsDown = choice.allDown && decision.action !== "hold" &&
       decision.action !== "proxy-etr";
     return decision;
   }
@@ -280,7 +276,7 @@ export class Decider {
     decision.slot = slot;
     decision.to = to;
     decision.peer = peer;
-    decision.unanswered = decision.outOfReach = false;
+    decision.locatorsDown = decision.outOfReach = false;
     decision.onward = decision.missing = undefined;
     return decision;
   }

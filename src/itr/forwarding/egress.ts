@@ -15,7 +15,7 @@ import {
   tosAt,
   ttlAt,
 } from "../../wire/ip.ts";
-import type { Context } from "../context.ts";
+import type { BaseContext } from "../context.ts";
 import type { Onward } from "../fib/next-hop.ts";
 import { LoopGuard } from "./loop-guard.ts";
 import type { TrafficCounters } from "./traffic/counters.ts";
@@ -23,13 +23,13 @@ import type { TrafficCounters } from "./traffic/counters.ts";
 const ICMP_RATE = { perSecond: 1000, burst: 100 };
 
 export class Egress {
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #plane: DataPlane;
   readonly #traffic: TrafficCounters;
   readonly #icmpBucket: TokenBucket;
   readonly #loops = new LoopGuard();
 
-  constructor(context: Context, plane: DataPlane, traffic: TrafficCounters) {
+  constructor(context: BaseContext, plane: DataPlane, traffic: TrafficCounters) {
     this.#context = context;
     this.#plane = plane;
     this.#traffic = traffic;

@@ -1,6 +1,11 @@
 /**
- * Takes packets in, and carries out the decision for each. Nothing here allocates for a packet that
- * is sent on at once.
+ * The daemon's packet path. It takes packets from the site, from xTRs and from peers, has decision.ts
+ * decide on each, and carries that out.
+ *
+ * A packet with a mapping is encapsulated. One without raises a miss, and is redirected to a ready peer,
+ * or held until the mapping comes. A packet for the local site is filtered and delivered. Nothing here
+ * allocates for a packet that is sent on at once, and nothing here knows the map-cache but through the
+ * FIB.
  */
 
 import { type DataPlane, type Packet, packetOf, withBytes } from "../../host/data-plane.ts";
@@ -19,20 +24,16 @@ import {
   sourceOffset,
 } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { CacheListener, Learned } from "../cache/events.ts";
-import type { Context } from "../context.ts";
-import type { Freshness } from "../freshness/freshness.ts";
+import type { BaseContext } from "../context.ts";
+import type { Fib, LearnedRecords } from "../fib/fib.ts";
 import { hostKey } from "../reasons.ts";
-import type { Scheduler } from "../resolving/scheduler.ts";
-import type { Refiller } from "../sidecar/refill/refiller.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
-import { HopLookups } from "./hop-lookups.ts";
 import { NativeEgress } from "./native-egress.ts";
 import { isRedirect, sourceOf, toAvoid } from "./origin.ts";
 import { PeerEgress, type PeerParts } from "./peer-egress.ts";
-import { Quarantine } from "./quarantine.ts";
+import { type Filling, Quarantine } from "./quarantine.ts";
 import { restorePacket, savePacket } from "./saved-packet.ts";
 import type { SiteGate } from "./site-gate.ts";
 import { SiteInstance } from "./site-instance.ts";
@@ -40,11 +41,12 @@ import { NOT_LOOKED_UP, TrafficCounters } from "./traffic/counters.ts";
 
 export interface ForwarderParts extends PeerParts {
   readonly plane: DataPlane;
-  readonly scheduler: Scheduler;
+  readonly fib: Fib;
   readonly decider: Decider;
-  readonly freshness: Freshness;
-  readonly refiller: Refiller;
+  readonly filling: Filling;
   readonly site: SiteGate;
+  /** An xTR has handed us a packet for `destination`. */
+  fromXtr(xtr: Address, destination: Prefix): void;
   /** Whether what has a nonce in the header at `at` is a probe, which it has dealt with. */
   takeProbe(bytes: Uint8Array, at: number, length: number, from: Address): boolean;
 }
@@ -53,12 +55,14 @@ interface Waiting extends Held {
   readonly packet: Packet;
 }
 
-export class Forwarder implements CacheListener {
+const MAX_AWAITED_HOPS = 256;
+
+export class Forwarder {
   /** Present while the agent is drained. */
   drainCounters: DrainCounters | undefined;
   readonly traffic: TrafficCounters;
 
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #stats: Stats;
   readonly #parts: ForwarderParts;
   readonly #egress: Egress;
@@ -67,14 +71,15 @@ export class Forwarder implements CacheListener {
   readonly #instances: SiteInstance;
   readonly #held: HoldQueue<Waiting>;
   readonly #quarantine: Quarantine;
-  readonly #hops: HopLookups;
+  /** The hops of paths for which packets are held, oldest first. */
+  readonly #awaitedHops = new Set<Prefix>();
   readonly #destination = new Prefix(0, 4, 32);
   readonly #source = new Prefix(0, 4, 32);
   readonly #packet = packetOf(NO_BYTES);
   /** The last decision, if the rest of a frame may follow it. */
   #lead: Readonly<Decision> | undefined;
 
-  constructor(context: Context, parts: ForwarderParts) {
+  constructor(context: BaseContext, parts: ForwarderParts) {
     this.#context = context;
     this.#stats = context.host.stats;
     this.#parts = parts;
@@ -84,12 +89,11 @@ export class Forwarder implements CacheListener {
     this.#toPeers = new PeerEgress(this.#stats.counters, parts, this.#egress, traffic);
     this.#instances = new SiteInstance(context, parts.plane);
     this.#held = new HoldQueue(context, {
+      isFilling: () => parts.filling.isFilling,
       expired: ({ packet }) => this.#giveUp(packet),
       displaced: ({ packet }) => traffic.dropped(packet, "hold_queue_full"),
     });
-    this.#quarantine = new Quarantine(context, parts.peers, traffic);
-    this.#hops = new HopLookups(context.cache, parts.scheduler, parts.freshness.confirmer);
-    context.cache.listeners.add(this);
+    this.#quarantine = new Quarantine(context, parts.peers, traffic, parts.filling);
   }
 
   readonly checkpoint: Checkpoint<"held-packets"> = {
@@ -123,7 +127,7 @@ export class Forwarder implements CacheListener {
     const destination = this.#destinationOf(packet);
     if (lead) {
       this.#stats.counters.hits++;
-      this.#context.cache.use(lead.slot);
+      this.#parts.fib.touch(lead.slot);
       this.#carryOut(packet, destination, lead);
     } else if (instance === undefined || this.#parts.decider.isLocal(destination)) {
       traffic.dropped(packet, "not_routable");
@@ -162,7 +166,7 @@ export class Forwarder implements CacheListener {
     }
     packet.fromPeer = peers.trusts(from);
     const fromXtr = isAmong(this.#context.settings.xtrs, from);
-    if (fromXtr) this.#parts.refiller.carried(from, destination);
+    if (fromXtr) this.#parts.fromXtr(from, destination);
     if (packet.fromPeer || fromXtr) {
       traffic.received(packet, packet.fromPeer);
       if (this.#egress.decapsulate(packet, ttl, tos, 1)) this.#forward(packet, destination);
@@ -179,8 +183,13 @@ export class Forwarder implements CacheListener {
     this.#forward(packet, this.#destinationOf(packet));
   }
 
-  learned(records: Learned): void {
-    if (this.#hops.answeredBy(records)) return this.release();
+  /** The FIB has new entries, which held packets may wait for. */
+  learned(records: LearnedRecords): void {
+    const { size } = this.#awaitedHops;
+    for (const hop of this.#awaitedHops) {
+      if (Iterator.from(records).some(({ eid }) => eid.covers(hop))) this.#awaitedHops.delete(hop);
+    }
+    if (this.#awaitedHops.size < size) return this.release();
     if (this.#held.size === 0 || records.mayCover?.(this.#held.keys) === false) return;
     for (const { eid } of records) this.release(eid);
   }
@@ -216,7 +225,7 @@ export class Forwarder implements CacheListener {
   /** Nothing has turned up for a held packet. */
   #giveUp(packet: Packet): void {
     const destination = this.#destinationOf(packet);
-    const slot = this.traffic.slot = this.#context.cache.peek(destination);
+    const slot = this.traffic.slot = this.#parts.fib.lookup(destination);
     const last = slot === NONE &&
       this.#parts.decider.lastResort(destination, packet.flow, sourceOf(packet), toAvoid(packet));
     if (last && this.#carryOut(packet, destination, last)) return;
@@ -268,7 +277,6 @@ export class Forwarder implements CacheListener {
   #forward(packet: Packet, destination: Prefix): void {
     const { counters } = this.#stats;
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
-    this.#parts.freshness.holdDown.wanted(destination);
     const decision = this.#decide(packet, destination);
     const { action, slot } = decision;
     if (action !== "not_routable") {
@@ -277,9 +285,7 @@ export class Forwarder implements CacheListener {
     const waits = action === "redirect" || action === "hold" && !decision.missing;
     if (slot === NONE ? action !== "not_routable" : waits) {
       counters.misses++;
-      this.#parts.scheduler.want(destination, slot === NONE ? "miss" : "send-map-request", {
-        host: hostKey(this.#sourceOf(packet)),
-      });
+      this.#parts.fib.miss(destination, this.#hostOf(packet));
     } else if (slot !== NONE) counters.hits++;
     this.#lead = action === "encapsulate" && slot !== NONE && !this.drainCounters
       ? decision
@@ -288,15 +294,25 @@ export class Forwarder implements CacheListener {
   }
 
   #decide(packet: Packet, destination: Prefix): Readonly<Decision> {
-    const { decider, freshness } = this.#parts;
+    const { decider, fib } = this.#parts;
     const { flow, sender } = packet;
     const decision = decider.decide(destination, flow, sourceOf(packet), toAvoid(packet), sender);
-    const { slot, unanswered, to } = decision;
-    if (slot === NONE) return decision;
-    this.#context.cache.use(slot);
-    freshness.confirmer.used(slot, destination, unanswered, to);
-    if (decision.onward || decision.missing) this.#hops.note(decision);
+    const { slot, locatorsDown, to, onward, missing } = decision;
+    if (slot !== NONE) fib.touch(slot);
+    if (locatorsDown || fib.wantsReport(destination, slot)) {
+      fib.report({ destination, slot, host: this.#hostOf(packet), locatorsDown, locator: to });
+    }
+    if (onward?.lookup) fib.usedHop(onward.lookup, locatorsDown, to);
+    if (missing) fib.missedHop(missing);
+    if (missing && decision.action === "hold") {
+      const awaited = this.#awaitedHops.add(missing);
+      if (awaited.size > MAX_AWAITED_HOPS) awaited.delete(awaited.values().next().value!);
+    }
     return decision;
+  }
+
+  #hostOf(packet: Packet): number {
+    return hostKey(this.#sourceOf(packet));
   }
 
   /** Returns false if the packet has to wait. */
@@ -330,17 +346,14 @@ export class Forwarder implements CacheListener {
         this.traffic.dropped(packet, action);
     }
     if (slot === NONE) return true;
-    const { cache } = this.#context;
-    if (!cache.isSettled(slot) && cache.standingOf(slot) === "stale") {
-      this.#stats.counters.stale_hits++;
-    }
+    if (this.#parts.fib.isStale(slot)) this.#stats.counters.stale_hits++;
     if (packet.fromPeer) this.#toPeers.served(packet, destination, slot);
     return true;
   }
 
   #hold(packet: Packet, destination: Prefix): void {
     const { traffic } = this;
-    const host = hostKey(this.#sourceOf(packet));
+    const host = this.#hostOf(packet);
     if (!this.#held.makeRoom(destination, host, packet.length)) {
       return traffic.dropped(packet, "hold_queue_full");
     }

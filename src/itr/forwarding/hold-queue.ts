@@ -5,7 +5,7 @@ import { FairQueue, type Place } from "../../host/fair-queue.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
 import type { PrefixTable } from "../../table/prefix-table.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { type Context, isFilling } from "../context.ts";
+import type { BaseContext } from "../context.ts";
 
 export interface Held {
   readonly bytes: Uint8Array;
@@ -25,6 +25,8 @@ interface Line<T> {
 }
 
 export interface HoldEvents<T> {
+  /** Whether what the packets wait for is known to be on its way. They then wait longer, and more of them. */
+  isFilling(): boolean;
   /** The packet has waited too long. */
   expired(packet: T): void;
   /** The packet has made room for that of a host which has far fewer here. */
@@ -40,14 +42,14 @@ const OVERHEAD = 128;
 const EXPIRY_INTERVAL = 100;
 
 export class HoldQueue<T extends Held> {
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #events: HoldEvents<T>;
   readonly #lines = new PrefixMap<Line<T>>();
   readonly #byHost = new FairQueue<Entry<T>>();
   readonly #timer: Timer;
   #bytes = 0;
 
-  constructor(context: Context, events: HoldEvents<T>) {
+  constructor(context: BaseContext, events: HoldEvents<T>) {
     this.#context = context;
     this.#events = events;
     this.#timer = new Timer(context.host.clock, () => this.#expire());
@@ -75,7 +77,7 @@ export class HoldQueue<T extends Held> {
    * packets gives up its oldest. Returns false if there is no room.
    */
   makeRoom(key: Prefix, host: number, length: number): boolean {
-    const share = isFilling(this.#context)
+    const share = this.#events.isFilling()
       ? Infinity
       : this.#context.settings.hold.packets * SHARE_PER_KEY;
     if ((this.#lines.get(key)?.entries.length ?? 0) >= share) return false;
@@ -110,7 +112,7 @@ export class HoldQueue<T extends Held> {
 
   #fits(length: number): boolean {
     const { packets, bytes } = this.#context.settings.hold;
-    if (isFilling(this.#context)) return this.#bytes + length + this.size * OVERHEAD <= bytes;
+    if (this.#events.isFilling()) return this.#bytes + length + this.size * OVERHEAD <= bytes;
     return this.size < packets && this.#bytes + length <= bytes;
   }
 
@@ -129,7 +131,7 @@ export class HoldQueue<T extends Held> {
 
   #expire(): void {
     const { host, settings } = this.#context;
-    if (isFilling(this.#context)) return this.#timer.start(EXPIRY_INTERVAL);
+    if (this.#events.isFilling()) return this.#timer.start(EXPIRY_INTERVAL);
     const oldest = host.clock.now() - settings.hold.time;
     const take = (packet: T): boolean => {
       if (packet.since <= oldest) this.#events.expired(packet);

@@ -6,8 +6,8 @@ import { NO_NONCE } from "../../wire/data-header.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { DataPathMonitor } from "../peers/data-path.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
+import type { Redirects } from "../peers/redirects.ts";
 import type { Egress } from "./egress.ts";
-import type { Redirects } from "./redirects.ts";
 import type { TrafficCounters } from "./traffic/counters.ts";
 
 export interface PeerParts {

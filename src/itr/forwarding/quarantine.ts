@@ -6,7 +6,7 @@ import { copyOf } from "../../wire/bytes.ts";
 import { DATA_HEADER, instanceAt } from "../../wire/data-header.ts";
 import { packetLength } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Context } from "../context.ts";
+import type { BaseContext } from "../context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import { NOT_LOOKED_UP, type TrafficCounters } from "./traffic/counters.ts";
@@ -17,14 +17,23 @@ export interface Quarantined extends Held {
   readonly tos: number;
 }
 
+export interface Filling {
+  /** A daemon has crashed, and its successor is still finding its peers and copying from them. */
+  readonly awaitingCopy: boolean;
+  /** That, or a snapshot is being loaded. */
+  readonly isFilling: boolean;
+}
+
 export class Quarantine {
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #peers: PeerList;
+  readonly #filling: Filling;
   readonly #queue: HoldQueue<Quarantined>;
 
-  constructor(context: Context, peers: PeerList, traffic: TrafficCounters) {
+  constructor(context: BaseContext, peers: PeerList, traffic: TrafficCounters, filling: Filling) {
     this.#context = context;
     this.#peers = peers;
+    this.#filling = filling;
     const drop = ({ bytes, from }: Quarantined): void => {
       const packet = packetOf(bytes);
       packet.ip = DATA_HEADER;
@@ -34,7 +43,11 @@ export class Quarantine {
       traffic.slot = NOT_LOOKED_UP;
       traffic.dropped(packet, "untrusted_source");
     };
-    this.#queue = new HoldQueue(context, { expired: drop, displaced: drop });
+    this.#queue = new HoldQueue(context, {
+      isFilling: () => filling.isFilling,
+      expired: drop,
+      displaced: drop,
+    });
   }
 
   stop(): void {
@@ -50,9 +63,9 @@ export class Quarantine {
     ttl: number,
     tos: number,
   ): boolean {
-    const { host, awaitingCopy, settings } = this.#context;
+    const { host, settings } = this.#context;
     // Just after a crash, a stranger may be a peer that trusts our predecessor.
-    const mayBePeer = this.#peers.get(from) || awaitingCopy && settings.peers;
+    const mayBePeer = this.#peers.get(from) || this.#filling.awaitingCopy && settings.peers;
     if (!mayBePeer || !this.#queue.makeRoom(Prefix.of(from), from.hash, end - at)) return false;
     this.#queue.add(Prefix.of(from), from.hash, {
       bytes: copyOf(bytes, at, end),

@@ -3,14 +3,14 @@
 import type { DataPlane } from "../../host/data-plane.ts";
 import { familyAt, sourceOffset } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Context } from "../context.ts";
+import type { BaseContext } from "../context.ts";
 
 export class SiteInstance {
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #plane: DataPlane;
   readonly #source = new Prefix(0, 4, 32);
 
-  constructor(context: Context, plane: DataPlane) {
+  constructor(context: BaseContext, plane: DataPlane) {
     this.#context = context;
     this.#plane = plane;
   }

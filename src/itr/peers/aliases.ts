@@ -1,7 +1,7 @@
 /**
  * Keeps a peer with several RLOCs from being listed twice. It speaks to us from one of them. When it
  * is asked at another, or has just changed over, its answer lists its other RLOCs and then its own
- * address, ahead of its peers. No agent lists itself otherwise, and an older one sees mere gossip.
+ * address, ahead of its peers. No agent lists itself otherwise, and other implementations see mere gossip.
  */
 
 import { BoundedMap } from "../../host/bounded-map.ts";

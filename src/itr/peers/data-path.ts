@@ -1,61 +1,61 @@
 /**
  * Finds out quickly that a peer no longer takes our redirects, and has the packets that it may not
- * have got sent again. It probes only peers that were just redirected to.
+ * have got sent again. It probes only the peers that were just redirected to.
  *
  * As in BFD's echo mode (RFC 5880 section 6.4), a probe takes the way of the packets: same socket,
  * same port. Its answer therefore also acknowledges every packet before it. Silence at first only
  * turns redirects to other peers, which costs nothing if it was a false alarm. The peer's state
  * changes on the kernel's word, or after `dead_after`.
+ *
+ * The drafts have no such probe, so another implementation gets Map-Solicit-Requests in its place.
  */
 
-import { Timer } from "../../host/clock.ts";
+import { BoundedMap } from "../../host/bounded-map.ts";
+import type { Clock } from "../../host/clock.ts";
 import { type DataPlane, type Packet, packetOf } from "../../host/data-plane.ts";
-import { ownAddress, randomNonce } from "../../host/host.ts";
+import { ownAddress } from "../../host/host.ts";
+import { LivenessMonitor, type Monitored } from "../../host/liveness.ts";
 import type { Address } from "../../wire/address.ts";
 import { MAX_NONCE, PEER_PROBE } from "../../wire/data-header.ts";
 import { encodeMapReply, type MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
-import type { Context } from "../context.ts";
-import { EVERYTHING } from "../probing/probes.ts";
+import { type BaseContext, EVERYTHING } from "../context.ts";
 import type { Discovery } from "./discovery.ts";
 import type { Peer, PeerList } from "./peer-list.ts";
 import { Unacknowledged } from "./unacknowledged.ts";
 
-const TICK = 10;
-
-/** Probes in a row, beyond those in transit. Ticks are counted, so a stall of ours is not its fault. */
+const PROBE_INTERVAL = 10;
+/** Probes in a row that go unanswered, beyond those in transit. */
 const MISSES = 5;
-
-/** Each false alarm doubles the patience with a peer, up to this factor and for this long. */
-const MAX_PATIENCE = 8;
-const PATIENCE_TIME = 10_000;
-
-/** The latest probes to a peer whose answers are still taken. */
-const MAX_OPEN = 128;
-
+/** Each false alarm doubles the misses that a peer is allowed, up to this factor and for this long. */
+const MAX_MULTIPLIER = 8;
+const MULTIPLIER_TIME = 10_000;
+/** The latest Map-Solicit-Requests to a peer whose answers still acknowledge packets. */
+const MAX_SOLICITS = 128;
 /** How often a peer is asked whether it answers on its data port: while in doubt, and otherwise. */
 const [ASK_SOON, ASK_LATER] = [1000, 30_000];
-
-/** Linux sends one ICMP error a second to each address. */
-const KNOCK_INTERVAL = 1500;
-
+/** Linux sends one ICMP error a second to each address, so a port that is still closed says so in this time. */
+const REFUSAL_TIME = 1500;
 const PROBE = packetOf(PEER_PROBE);
 
-class Watch {
-  /** By data nonce, or by the negated number of a Map-Solicit: the last packet sent before it. */
-  readonly open = new Map<number, number>();
+/** The way of our packets to one peer. */
+class DataPath {
+  readonly monitor: LivenessMonitor;
+  /** By the number of a Map-Solicit-Request: the last packet that was sent before it. */
+  readonly solicits: Map<number, number> = new BoundedMap(MAX_SOLICITS);
   /** The numbers of the last packet that was sent to the peer, and of the last that it has got. */
   sent = 0;
   acknowledged = 0;
-  misses = 0;
   silentSince = 0;
-  probedAt = -Infinity;
   refusedAt = -Infinity;
-  patience = 1;
+  multiplier = 1;
   falseAlarmAt = -Infinity;
-  /** The nonce of the question whether it answers on its data port. */
-  question = 0n;
+  /** When it was last asked whether it answers on its data port. */
   askedAt = -Infinity;
+
+  constructor(clock: Clock, target: Monitored) {
+    this.monitor = new LivenessMonitor(clock, target);
+  }
 }
 
 export interface DataPathParts {
@@ -67,21 +67,19 @@ export interface DataPathParts {
 }
 
 export class DataPathMonitor {
-  readonly #context: Context;
+  readonly #context: BaseContext;
   readonly #parts: DataPathParts;
-  readonly #watches = new WeakMap<Peer, Watch>();
+  readonly #paths = new WeakMap<Peer, DataPath>();
   readonly #probed = new Set<Peer>();
   readonly #unacknowledged = new Unacknowledged();
-  readonly #timer: Timer;
 
-  constructor(context: Context, parts: DataPathParts) {
+  constructor(context: BaseContext, parts: DataPathParts) {
     this.#context = context;
     this.#parts = parts;
-    this.#timer = new Timer(context.host.clock, () => this.#tick());
   }
 
   stop(): void {
-    this.#timer.stop();
+    for (const peer of this.#probed) this.#pathTo(peer).monitor.stop();
   }
 
   /** `packet` has just gone to `peer`. */
@@ -89,18 +87,18 @@ export class DataPathMonitor {
     this.#watch(peer).sent = this.#unacknowledged.add(packet, peer);
   }
 
-  /** Its TCP connection has ended, as it does when its process dies. */
-  doubt(peer: Peer): void {
-    if (peer.state !== "ready" || peer.avoided || !this.#watches.get(peer)?.sent) return;
+  /** The TCP connection to `peer` has ended, as it does when the peer's process dies. */
+  connectionLost(peer: Peer): void {
+    if (peer.state !== "ready" || peer.avoided || !this.#paths.get(peer)?.sent) return;
     this.#avoid(peer, true);
-    this.#probe(peer, this.#watch(peer));
+    this.#watch(peer).monitor.check();
   }
 
   /** The kernel says that nobody listens on the data port of `address`. */
   refused(address: Address): void {
     const peer = this.#parts.peers.get(address);
     if (!peer || !this.#probed.has(peer)) return;
-    this.#watchOf(peer).refusedAt = this.#context.host.clock.now();
+    this.#pathTo(peer).refusedAt = this.#context.host.clock.now();
     this.#parts.discovery.setReachable(peer, false);
     this.#recall(peer);
   }
@@ -113,114 +111,112 @@ export class DataPathMonitor {
     host.send(reply, from, host.controlPort);
   }
 
-  /** Whether `reply` answers one of our probes or questions. */
-  takeReply({ nonce, echoNonce }: MapReply, from: Address): boolean {
-    const peer = this.#parts.peers.get(from);
-    const watch = peer && this.#watches.get(peer);
-    if (!watch) return false;
-    if (nonce === watch.question) peer.echoes = echoNonce === true;
-    else return nonce <= MAX_NONCE && this.#heard(peer, watch, Number(nonce));
-    return true;
+  /** `peer` has echoed the Map-Solicit-Request with this number. */
+  echoed(peer: Peer, number: number): void {
+    const path = this.#paths.get(peer);
+    const last = path?.solicits.get(number);
+    if (!path || last === undefined) return;
+    const closed = peer.unreachable &&
+      this.#context.host.clock.now() - path.refusedAt < REFUSAL_TIME;
+    if (!closed) this.#heard(peer, path, last);
   }
 
-  /** `peer` has echoed the Map-Solicit with this number. That must do for an older release. */
-  solicited(peer: Peer, number: number): void {
-    const watch = this.#watches.get(peer);
-    if (watch && !peer.echoes && !peer.unreachable) this.#heard(peer, watch, -1 - number);
+  #pathTo(peer: Peer): DataPath {
+    const known = this.#paths.get(peer);
+    if (known) return known;
+    const interval = (): number =>
+      peer.unreachable ? this.#context.settings.peers!.probeInterval : PROBE_INTERVAL;
+    const path: DataPath = new DataPath(this.#context.host.clock, {
+      interval,
+      timeout: interval,
+      maxMisses: () => MISSES * path.multiplier + Math.floor(2 * (peer.rtt ?? 0) / PROBE_INTERVAL),
+      probe: () => this.#probe(peer, path),
+      changed: () => {},
+    });
+    this.#paths.set(peer, path);
+    return path;
+  }
+
+  #watch(peer: Peer): DataPath {
+    const path = this.#pathTo(peer);
+    if (this.#probed.has(peer)) return path;
+    this.#probed.add(peer);
+    path.monitor.heard();
+    path.monitor.start(PROBE_INTERVAL);
+    this.#askForEchoes(peer, path);
+    return path;
   }
 
   /** Keeps `peer.echoes` current. The E bit of the answer to an RLOC-probe tells. */
-  ask(peer: Peer): void {
-    const { host } = this.#context;
-    const watch = this.#watchOf(peer);
+  #askForEchoes(peer: Peer, path: DataPath): void {
+    const { host, pending } = this.#context;
     const interval = peer.echoes === undefined || peer.unreachable ? ASK_SOON : ASK_LATER;
-    if (host.clock.now() - watch.askedAt < interval) return;
-    watch.askedAt = host.clock.now();
-    const nonce = watch.question = randomNonce(host);
+    if (host.clock.now() - path.askedAt < interval) return;
+    path.askedAt = host.clock.now();
+    const answered = ({ echoNonce }: MapReply): boolean => peer.echoes = echoNonce === true;
+    const nonce = pending.add({ reason: "peer-probe", probe: true, from: peer.address, answered });
     const itrRlocs = [ownAddress(host, peer.address)];
-    const request = encodeMapRequest({ nonce, itrRlocs, eids: [EVERYTHING], probe: true });
-    host.send(request, peer.address, host.controlPort);
+    host.send(
+      encodeMapRequest({ nonce, itrRlocs, eids: [EVERYTHING], probe: true }),
+      peer.address,
+      host.controlPort,
+    );
   }
 
-  #watchOf(peer: Peer): Watch {
-    let watch = this.#watches.get(peer);
-    if (!watch) this.#watches.set(peer, watch = new Watch());
-    return watch;
-  }
-
-  #watch(peer: Peer): Watch {
-    const watch = this.#watchOf(peer);
-    if (this.#probed.has(peer)) return watch;
-    this.#probed.add(peer);
-    watch.misses = 0;
-    this.ask(peer);
-    this.#timer.ensure(TICK);
-    return watch;
-  }
-
-  #heard(peer: Peer, watch: Watch, probe: number): boolean {
-    const now = this.#context.host.clock.now();
-    const last = watch.open.get(probe);
-    if (last === undefined) return false;
-    watch.open.delete(probe);
-    if (watch.misses > this.#limit(peer, watch) && !peer.unreachable) {
-      watch.patience = Math.min(2 * watch.patience, MAX_PATIENCE);
-      watch.falseAlarmAt = now;
+  /** Returns false, and ends the probing, once there is nothing left to find out. */
+  #probe(peer: Peer, path: DataPath): boolean {
+    const { host, pending } = this.#context;
+    const { plane, discovery } = this.#parts;
+    const { monitor } = path;
+    const now = host.clock.now();
+    if (now - path.falseAlarmAt > MULTIPLIER_TIME) path.multiplier = 1;
+    if (monitor.misses === 0) path.silentSince = now;
+    if (!monitor.up) this.#silent(peer, path, now);
+    const { sent, acknowledged } = path;
+    if (!peer.trusted || sent === acknowledged && !peer.avoided && !peer.unreachable) {
+      monitor.stop();
+      this.#probed.delete(peer);
+      this.#avoid(peer, false);
+      this.#recall(peer);
+      return false;
     }
-    watch.acknowledged = Math.max(watch.acknowledged, last);
-    watch.misses = 0;
-    this.#avoid(peer, false);
-    this.#parts.discovery.setReachable(peer, true);
+    this.#askForEchoes(peer, path);
+    if (!peer.echoes) path.solicits.set(discovery.probe(peer), sent);
+    // A port that is closed refuses the probe, whether or not the peer would answer it.
+    if (!peer.echoes && !peer.unreachable) return true;
+    const answered = (): void => {
+      pending.delete(nonce);
+      this.#heard(peer, path, sent);
+    };
+    const nonce = pending.add(
+      { reason: "peer-probe", probe: true, from: peer.address, answered },
+      () => BigInt(host.random() & MAX_NONCE),
+    );
+    plane.encapsulate(PROBE, peer.address, Number(nonce));
     return true;
   }
 
-  #limit({ rtt = 0 }: Peer, { patience }: Watch): number {
-    return MISSES * patience + Math.floor(2 * rtt / TICK);
-  }
-
-  #tick(): void {
-    const { host, settings } = this.#context;
-    const now = host.clock.now();
-    for (const peer of this.#probed) {
-      const watch = this.#watchOf(peer);
-      if (now - watch.falseAlarmAt > PATIENCE_TIME) watch.patience = 1;
-      if (watch.misses >= this.#limit(peer, watch)) this.#silent(peer, watch, now);
-      const settled = watch.sent === watch.acknowledged && !peer.avoided && !peer.unreachable;
-      if (settled || !peer.trusted) this.#release(peer);
-      else if (!peer.unreachable) this.#probe(peer, watch);
-      else if (!peer.echoes) this.#knock(peer, watch, now);
-      else if (now - watch.probedAt >= settings.peers!.probeInterval) this.#probe(peer, watch);
+  /** The peer has answered a probe that was sent after the packet with the number `last`. */
+  #heard(peer: Peer, path: DataPath, last: number): void {
+    if (!path.monitor.up && !peer.unreachable) {
+      path.multiplier = Math.min(2 * path.multiplier, MAX_MULTIPLIER);
+      path.falseAlarmAt = this.#context.host.clock.now();
     }
-    if (this.#probed.size > 0) this.#timer.start(TICK);
+    path.acknowledged = Math.max(path.acknowledged, last);
+    this.#avoid(peer, false);
+    this.#parts.discovery.setReachable(peer, true);
+    if (this.#probed.has(peer)) path.monitor.heard();
   }
 
-  #silent(peer: Peer, watch: Watch, now: number): void {
+  #silent(peer: Peer, { silentSince }: DataPath, now: number): void {
     const { deadAfter } = this.#context.settings.peers!;
-    // It has answered on its control port since, so it is not merely slow.
-    if (now - watch.silentSince >= deadAfter && peer.provenAt - watch.silentSince > deadAfter / 2) {
+    // The peer has answered on its control port since, so it is not merely slow.
+    if (now - silentSince >= deadAfter && peer.provenAt - silentSince > deadAfter / 2) {
       this.#parts.discovery.setReachable(peer, false);
     }
     this.#avoid(peer, true);
     // The last ready peer keeps its packets, as it may only be busy.
     if (!this.#parts.peers.ready.includes(peer)) this.#recall(peer);
-  }
-
-  /** A peer that answers no probe is reachable again once one has not been refused. */
-  #knock(peer: Peer, watch: Watch, now: number): void {
-    this.ask(peer);
-    if (now - Math.max(watch.probedAt, watch.refusedAt) < KNOCK_INTERVAL) return;
-    if (watch.probedAt > watch.refusedAt) {
-      watch.misses = 0;
-      return this.#parts.discovery.setReachable(peer, true);
-    }
-    watch.probedAt = now;
-    this.#parts.plane.encapsulate(PROBE, peer.address, 0);
-  }
-
-  #release(peer: Peer): void {
-    this.#probed.delete(peer);
-    this.#avoid(peer, false);
-    this.#recall(peer);
   }
 
   #avoid(peer: Peer, avoided: boolean): void {
@@ -229,23 +225,12 @@ export class DataPathMonitor {
     this.#parts.peers.reindex();
   }
 
+  /** Decides anew on the packets that `peer` has not acknowledged. */
   #recall(peer: Peer): void {
-    const watch = this.#watchOf(peer);
-    const packets = this.#unacknowledged.between(peer, watch.acknowledged, watch.sent);
-    watch.acknowledged = watch.sent;
+    const path = this.#pathTo(peer);
+    const packets = this.#unacknowledged.between(peer, path.acknowledged, path.sent);
+    path.acknowledged = path.sent;
     this.#context.host.stats.counters.redirects_recalled += packets.length;
     for (const packet of packets) this.#parts.again(packet);
-  }
-
-  #probe(peer: Peer, watch: Watch): void {
-    const { host } = this.#context;
-    const { plane, discovery } = this.#parts;
-    watch.probedAt = host.clock.now();
-    if (watch.misses++ === 0) watch.silentSince = watch.probedAt;
-    this.ask(peer);
-    const probe = peer.echoes ? host.random() & MAX_NONCE : -1 - discovery.probe(peer);
-    if (peer.echoes) plane.encapsulate(PROBE, peer.address, probe);
-    if (watch.open.size >= MAX_OPEN) watch.open.delete(watch.open.keys().next().value!);
-    watch.open.set(probe, watch.sent);
   }
 }

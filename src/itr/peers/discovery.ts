@@ -13,7 +13,7 @@ import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
 import { decodeMapSolicit, type MapSolicit } from "../../wire/map-solicit.ts";
 import { inNetworks } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import type { PeerSettings } from "../settings.ts";
 import { Aliases } from "./aliases.ts";
 import { Peer, type PeerList, type PeerState } from "./peer-list.ts";

@@ -21,7 +21,7 @@ export class Peer {
   unreachable = false;
   /** It has missed a few probes just now, and gets redirects only if no other peer can. */
   avoided = false;
-  /** It answers probes on its data port, which the first release does not. Undefined until known. */
+  /** It answers probes on its data port, which the drafts do not demand. Undefined until known. */
   echoes: boolean | undefined;
   sync: SyncEndpoint | undefined;
   /** The number and the send time of the last nonce that it echoed. */

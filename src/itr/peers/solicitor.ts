@@ -3,7 +3,7 @@
 import { canReach, messageRoom, ownAddress, randomNonce } from "../../host/host.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import { encodeMapSolicit, type MapSolicit, PROTOCOL_TCP } from "../../wire/map-solicit.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 
 /** A nonce that we sent. Numbers give the order where times are equal. */
 export interface Probe {

@@ -1,46 +1,42 @@
-/** Single RLOC-probes and their replies (RFC 9301 section 7.1), and who has ever answered one. */
+/** Sends RLOC-probes (RFC 9301 section 7.1), and remembers who has ever answered one. */
 
 import { BoundedMap } from "../../host/bounded-map.ts";
-import type { Cancel } from "../../host/clock.ts";
-import { canReach, type Host, ownAddress, randomNonce } from "../../host/host.ts";
+import { canReach, ownAddress, randomNonce } from "../../host/host.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
-import type { Address, AddressKey } from "../../wire/address.ts";
+import { type Address, type AddressKey, isAmong } from "../../wire/address.ts";
 import { asAgentNonce } from "../../wire/agent-nonce.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { encodeMapRequest } from "../../wire/map-request.ts";
-import { Prefix } from "../../wire/prefix.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import { isMapping, type Mapping } from "../../wire/record.ts";
 import { parseAddress } from "../../wire/text.ts";
+import type { Verification, VerificationResult } from "../cache/events.ts";
+import { type BaseContext, EVERYTHING } from "../context.ts";
 
-/** What a Proxy-ETR is asked about, as deployed routers do. */
-export const EVERYTHING: Prefix = new Prefix(0, 4, 0);
+/** Gets the records of the reply, and whether an agent has sent it. */
+export type ProbeAnswered = (records: readonly Mapping[], byAgent: boolean) => void;
 
-/** Gets the records of the reply, or nothing if none came in time; and whether an agent sent it. */
-export type ProbeResult = (records?: readonly Mapping[], byAgent?: boolean) => void;
-
-const MAX_OPEN = 16_384;
 const MAX_REMEMBERED = 16_384;
-
-const WITNESS_INTERVAL = 60_000;
-const WITNESS_PATIENCE = 1000;
+const PROXY_ETR_INTERVAL = 60_000;
+/** A verification repeats its probes once, halfway through this time. */
+const VERIFICATION_TIME = 800;
 
 export class Probes {
-  readonly #host: Host;
-  readonly #open = new Map<bigint, { to: Address; done: ProbeResult; cancel: Cancel }>();
+  readonly #context: BaseContext;
   readonly #answerers = new BoundedMap<AddressKey, Address>(MAX_REMEMBERED);
-  #witnessAskedAt = -Infinity;
+  #additions = 0;
+  #proxyEtrsProbedAt = -Infinity;
 
-  constructor(host: Host) {
-    this.#host = host;
+  constructor(context: BaseContext) {
+    this.#context = context;
   }
 
   readonly checkpoint: Checkpoint<"probes"> = {
     name: "probes",
     early: true,
+    revision: () => this.#additions,
     save: () => Array.from(this.#answerers.values(), String),
-    restore: (saved) => {
-      for (const address of saved.map(parseAddress)) this.#answerers.set(address.key, address);
-    },
+    restore: (saved) => saved.forEach((address) => this.#remember(parseAddress(address))),
   };
 
   /** Probes get through to somebody, so they are not filtered on our side. */
@@ -52,21 +48,19 @@ export class Probes {
     return this.#answerers.has(address.key);
   }
 
-  stop(): void {
-    for (const { cancel } of this.#open.values()) cancel();
-    this.#open.clear();
-  }
-
-  /** Returns false, and never calls `done`, if the probe cannot be sent. */
-  send(to: Address, eid: Prefix, patience: number, done: ProbeResult): boolean {
-    const host = this.#host;
-    const nonce = asAgentNonce(randomNonce(host));
-    if (this.#open.size >= MAX_OPEN || !canReach(host, to)) return false;
-    const cancel = host.clock.after(patience, () => {
-      this.#open.delete(nonce);
-      done();
-    });
-    this.#open.set(nonce, { to, done, cancel });
+  /** The reply may come from any address of the ETR. Returns false if the probe cannot be sent. */
+  send(to: Address, eid: Prefix, reason: string, done?: ProbeAnswered): boolean {
+    const { host, pending } = this.#context;
+    if (!canReach(host, to)) return false;
+    const answered = ({ records, agent = false }: MapReply): void => {
+      pending.delete(nonce);
+      this.#remember(to);
+      done?.(records.filter(isMapping), agent);
+    };
+    const nonce = pending.add(
+      { reason, probe: true, answered },
+      () => asAgentNonce(randomNonce(host)),
+    );
     const itrRlocs = [ownAddress(host, to)];
     host.send(
       encodeMapRequest({ nonce, itrRlocs, eids: [eid], probe: true }),
@@ -76,22 +70,54 @@ export class Probes {
     return true;
   }
 
-  /** Until probes are known to work, Proxy-ETRs may show that. */
-  seekWitness(proxyEtrs: readonly Address[]): void {
-    const now = this.#host.clock.now();
-    if (this.work || now - this.#witnessAskedAt < WITNESS_INTERVAL) return;
-    this.#witnessAskedAt = now;
-    for (const address of proxyEtrs) this.send(address, EVERYTHING, WITNESS_PATIENCE, () => {});
+  /** A locator is silent. Until probes are known to work, the Proxy-ETRs may show that they do. */
+  probeProxyEtrs(): void {
+    const { host, settings } = this.#context;
+    if (this.work || host.clock.now() - this.#proxyEtrsProbedAt < PROXY_ETR_INTERVAL) return;
+    this.#proxyEtrsProbedAt = host.clock.now();
+    for (const address of settings.proxyEtrs) this.send(address, EVERYTHING, "rloc-probe");
   }
 
-  /** Whether `reply` answers a probe. It may come from any address of the ETR. */
-  takeReply({ nonce, records, agent }: MapReply): boolean {
-    const probe = this.#open.get(nonce);
-    if (!probe) return false;
-    this.#open.delete(nonce);
-    probe.cancel();
-    this.#answerers.set(probe.to.key, probe.to);
-    probe.done(records.filter(isMapping), agent);
-    return true;
+  /** Asks the ETRs of a mapping whether they still have it. */
+  verify(verification: Verification): void {
+    const { clock } = this.#context.host;
+    const { eid, locators, done } = verification;
+    let result: VerificationResult = "silent";
+    let [open, ended] = [0, false];
+    const end = (): void => {
+      if (ended) return;
+      ended = true;
+      done(result);
+    };
+    const probe = (): void => {
+      for (const locator of ended ? [] : locators) {
+        const sent = this.send(locator, eid, "verification", (records) => {
+          result = speaksFor(records, verification, locator) ? "verified" : "denied";
+          if (--open === 0 || result === "verified") end();
+        });
+        if (sent) open++;
+      }
+    };
+    probe();
+    if (open === 0) return done("unreachable");
+    clock.after(VERIFICATION_TIME / 2, probe);
+    clock.after(VERIFICATION_TIME, end);
+    this.probeProxyEtrs();
   }
+
+  #remember(address: Address): void {
+    if (!this.hasAnswered(address)) this.#additions++;
+    this.#answerers.set(address.key, address);
+  }
+}
+
+function speaksFor(
+  records: readonly Mapping[],
+  { eid, shortest }: Verification,
+  locator: Address,
+): boolean {
+  return records.some((record) =>
+    record.ttl > 0 && record.eid.covers(eid) && record.eid.length >= shortest &&
+    isAmong(record.locators.addresses(), locator)
+  );
 }

@@ -1,5 +1,6 @@
 /** Copies from one peer or resolver, and obeys what it answers (bulk draft, section 3.5). */
 
+import { Backoff } from "../../host/backoff.ts";
 import { counted } from "../../host/counts.ts";
 import { jittered } from "../../host/host.ts";
 import { BulkClient, endsTransaction } from "../../session/bulk-client.ts";
@@ -20,9 +21,9 @@ import {
   type ReturnedFilter,
 } from "../../wire/map-bulk.ts";
 import { MAX_RECORDS, pack } from "../../wire/record.ts";
-import { type Arrival, Origin } from "../cache/events.ts";
-import { CacheImport } from "../cache/import.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
+import type { Arrival, OpenImport } from "../cache/events.ts";
+import { Origin } from "../cache/states.ts";
 import { ChangeStream, takeRecords } from "./change-stream.ts";
 
 export type SourceState = "waiting" | "copying" | "following" | "copied" | "refused";
@@ -33,8 +34,6 @@ export interface SourceOptions {
   readonly filters: readonly string[];
   /** It is a resolver, but not the first. */
   readonly secondary?: boolean;
-  /** Its stream of changes, which kept entries confirmed, has ended. */
-  broke?(): void;
   /** Called for every Map-Bulk-Reply. Returns false if the sender is no longer to be believed. */
   heard(): boolean;
   /** A copy has ended; `whole` if it brought all that the filters can select. */
@@ -66,7 +65,7 @@ export class BulkSource {
 
   readonly #context: Context;
   #client: BulkClient | undefined;
-  readonly #imports = new Set<CacheImport>();
+  readonly #imports = new Set<OpenImport>();
   #follow: ChangeStream | undefined;
   /** The additions to the draft that it has returned as unknown. */
   readonly #unsupported = new Set<string>();
@@ -77,7 +76,7 @@ export class BulkSource {
   /** A timer of the draft, which neither a new start nor a returning peer may cut short. */
   #forbiddenUntil = 0;
   #accepted = false;
-  #failures = 0;
+  readonly #backoff = new Backoff(FIRST_RETRY, LAST_RETRY);
   #startedAt = 0;
 
   constructor(context: Context, options: SourceOptions) {
@@ -89,9 +88,14 @@ export class BulkSource {
     return this.#client?.progressAt ?? -Infinity;
   }
 
-  /** It may be another release now. */
+  /** The source may be another program now. */
   forgetRefusals(): void {
     this.#unsupported.clear();
+  }
+
+  /** A failed copy need not wait out its back-off. The rest of a copy keeps to the draft's timer. */
+  retryNow(): void {
+    if (this.state === "waiting" && this.#deferred.length === 0) this.reset();
   }
 
   /** Wants a new, whole copy as soon as the draft allows. */
@@ -100,7 +104,7 @@ export class BulkSource {
     this.stop();
     this.state = "waiting";
     this.#deferred = [];
-    this.#failures = 0;
+    this.#backoff.reset();
     this.dueAt = this.#forbiddenUntil;
   }
 
@@ -136,7 +140,7 @@ export class BulkSource {
 
   #requestChanges(): void {
     if (this.#unsupported.has(FOLLOW_FILTER)) return;
-    this.#follow = new ChangeStream(this.#context.cache, this.#arrival, this.options);
+    this.#follow = new ChangeStream(this.#context.cacheOwner, this.#arrival, this.options.filters);
     const filters = [encodeFilter(FOLLOW_FILTER), ...this.#additions];
     this.#client!.request(filters, (reply) => this.#takeChanges(reply), true);
   }
@@ -156,8 +160,8 @@ export class BulkSource {
   }
 
   #request(filters: readonly Uint8Array[]): void {
-    const { host, cache } = this.#context;
-    const copy = new CacheImport(cache, this.#arrival);
+    const { host, cacheOwner } = this.#context;
+    const copy = cacheOwner.openImport(this.#arrival);
     const open = new Map(filters.map((filter) => [describeFilter(filter), filter]));
     const surplus: Uint8Array[] = [];
     this.#imports.add(copy);
@@ -168,7 +172,7 @@ export class BulkSource {
         if (open.delete(describeFilter(returned.filter))) this.#takeBack(returned, surplus);
       }
       this.records += reply.records.length;
-      takeRecords(copy, reply);
+      takeRecords(cacheOwner, copy, reply);
       if (copy.overrun) return this.#fail("the cache changed too much meanwhile");
       if (host.clock.now() - this.#startedAt > MAX_COPY_TIME) return this.#fail("it does not end");
       if (copy.full) return this.#giveUp();
@@ -248,7 +252,8 @@ export class BulkSource {
       "copy_finished",
       `copied ${counted(this.records, "record")} from ${kind} ${address} in ${seconds} s`,
     );
-    this.#failures = this.misses = 0;
+    this.#backoff.reset();
+    this.misses = 0;
     this.everCopied = true;
     this.problem = undefined;
     if (this.#deferred.length > 0) {
@@ -295,7 +300,7 @@ export class BulkSource {
     this.misses++;
     this.state = "waiting";
     this.#deferred = [];
-    const wait = jittered(host, Math.min(FIRST_RETRY * 2 ** this.#failures++, LAST_RETRY));
+    const wait = jittered(host, this.#backoff.next());
     this.dueAt = Math.max(host.clock.now() + wait, this.#forbiddenUntil);
     this.options.ended(false);
   }

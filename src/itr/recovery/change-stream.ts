@@ -5,27 +5,20 @@ import { NONE } from "../../table/columns.ts";
 import { type Filter, parseFilter } from "../../wire/filter.ts";
 import type { BulkReply } from "../../wire/map-bulk.ts";
 import { lifetimeOf, type Mapping } from "../../wire/record.ts";
-import { type Arrival, Origin } from "../cache/events.ts";
-import { CacheImport, exactLifetime } from "../cache/import.ts";
+import type { Arrival, Lifetime, OpenImport } from "../cache/events.ts";
 import type { MapCache } from "../cache/map-cache.ts";
-
-export interface StreamOptions {
-  /** Those of the copy. A change outside them is taken only for what the cache has anyway. */
-  readonly filters: readonly string[];
-  broke?(): void;
-}
+import { exactLifetime } from "../cache/snapshot.ts";
+import { Origin } from "../cache/states.ts";
 
 export function takeRecords(
-  into: CacheImport,
+  owner: MapCache,
+  into: OpenImport,
   { records, exact }: BulkReply,
   wanted?: (record: Mapping) => boolean,
 ): void {
-  const lifeOf = exact ? exactLifetime : lifetimeOf;
-  into.addPacked(
-    records,
-    exact === true,
-    wanted ? (each) => wanted(each) ? lifeOf(each) : undefined : lifeOf,
-  );
+  const all = exact ? exactLifetime : lifetimeOf;
+  const lifetime: Lifetime = wanted ? (each) => wanted(each) ? all(each) : undefined : all;
+  owner.apply({ kind: "copied", into, records, lifetime });
 }
 
 /** Must be closed. */
@@ -33,22 +26,21 @@ export class ChangeStream {
   /** The source has answered the request. */
   heard = false;
 
-  readonly #cache: MapCache;
+  readonly #owner: MapCache;
   readonly #arrival: Arrival;
-  readonly #options: StreamOptions;
   readonly #filters: readonly Filter[];
   readonly #openedAt: number;
-  #import: CacheImport;
+  #import: OpenImport;
   /** What comes from this source counts as confirmed. */
   #confirms = false;
 
-  constructor(cache: MapCache, arrival: Arrival, options: StreamOptions) {
-    this.#cache = cache;
+  /** A change outside the copy's `filters` is taken only for what the map-cache has anyway. */
+  constructor(owner: MapCache, arrival: Arrival, filters: readonly string[]) {
+    this.#owner = owner;
     this.#arrival = { ...arrival, current: true };
-    this.#options = options;
-    this.#filters = options.filters.map(parseFilter);
-    this.#openedAt = cache.now();
-    this.#import = new CacheImport(cache, this.#arrival);
+    this.#filters = filters.map(parseFilter);
+    this.#openedAt = owner.view.now();
+    this.#import = owner.openImport(this.#arrival);
   }
 
   get overrun(): boolean {
@@ -60,26 +52,25 @@ export class ChangeStream {
     this.heard = true;
     if (origin === Origin["resolver-bulk"] && !secondary && !endsTransaction(reply)) {
       this.#confirms = true;
-      this.#cache.sources.setFollowed(source!, this.#openedAt);
+      this.#owner.apply({ kind: "following", resolver: source!, since: this.#openedAt });
     }
-    takeRecords(this.#import, reply, (record) => this.#wants(record));
+    takeRecords(this.#owner, this.#import, reply, (record) => this.#wants(record));
     if (reply.records.length > 0 || this.overrun) return;
     // An empty message says that we have caught up: no later record leans on an earlier one.
     this.#import.close();
-    this.#import = new CacheImport(this.#cache, this.#arrival);
+    this.#import = this.#owner.openImport(this.#arrival);
   }
 
   close(): void {
     this.#import.close();
     if (!this.#confirms) return;
     this.#confirms = false;
-    this.#cache.sources.setFollowed(this.#arrival.source!, Infinity);
-    this.#options.broke?.();
+    this.#owner.apply({ kind: "following-ended", resolver: this.#arrival.source! });
   }
 
   #wants({ eid }: Mapping): boolean {
     return this.#filters.some((filter) =>
       filter.kind === "any" || filter.kind === "prefix" && filter.prefix.covers(eid)
-    ) || this.#cache.table.match(eid) !== NONE;
+    ) || this.#owner.view.table.match(eid) !== NONE;
   }
 }

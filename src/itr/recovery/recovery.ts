@@ -1,14 +1,17 @@
 /**
- * Decides whom to copy from next: ready peers, then resolvers, then the other peers. One copy runs
- * at a time, since the first usually brings nearly everything; one that stalls loses its turn.
+ * Fills the map-cache in bulk over TCP, at the start and after the operator has emptied it.
+ *
+ * The sources are tried in this order: ready peers, then resolvers, then the other peers. One copy
+ * runs at a time, since the first usually brings nearly everything; a copy that stalls loses its turn.
+ * After its copy a source is followed, if it allows that, and then streams each change. The first whole
+ * copy from a ready peer or a resolver makes the agent ready.
  */
 
 import { Timer } from "../../host/clock.ts";
 import { canReach } from "../../host/host.ts";
-import type { Address } from "../../wire/address.ts";
 import { ANY_FILTER } from "../../wire/filter.ts";
 import { PROTOCOL_TCP } from "../../wire/map-solicit.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import { Peer, type PeerList } from "../peers/peer-list.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Resolver } from "../resolving/resolver.ts";
@@ -18,7 +21,7 @@ import { BulkSource } from "./bulk-source.ts";
 const DISCOVERY_WINDOW = 300;
 
 const STALL = 1000;
-const TICK = 250;
+const REVIEW_INTERVAL = 250;
 
 /** A copy under way survives a lapse of trust this long. */
 const TRUST_GRACE = 5000;
@@ -26,10 +29,6 @@ const TRUST_GRACE = 5000;
 export interface RecoveryEvents {
   /** The first whole copy has ended. */
   recovered(): void;
-  /** The Map-Server whose changes kept entries confirmed is no longer followed. */
-  streamBroke(server: Address): void;
-  /** A copy from the first resolver has ended, well or not. */
-  firstResolverCopied(): void;
   /** The connection to `peer` has failed. */
   peerFailed(peer: Peer): void;
 }
@@ -92,15 +91,12 @@ export class Recovery {
 
   /** Its copy need not wait out the back-off. */
   resolverReturned(resolver: Resolver): void {
-    const source = this.sources.get(resolver);
-    if (source?.state === "waiting" && source.problem !== "FILTER-LOCAL") source.reset();
+    this.sources.get(resolver)?.retryNow();
   }
 
   /** The way to every source has changed, so none need wait out its back-off. */
   reconnect(): void {
-    for (const source of this.sources.values()) {
-      if (source.state === "waiting" && source.problem !== "FILTER-LOCAL") source.reset();
-    }
+    for (const source of this.sources.values()) source.retryNow();
     this.#timer.start(0);
   }
 
@@ -111,7 +107,7 @@ export class Recovery {
 
   #advance(): void {
     const now = this.#context.host.clock.now();
-    this.#timer.start(TICK);
+    this.#timer.start(REVIEW_INTERVAL);
     this.#updateSources();
     this.copyingFromPeer = this.sources.entries().some(([owner, { state, progressAt }]) =>
       owner instanceof Peer && state === "copying" && now - progressAt < STALL
@@ -190,9 +186,8 @@ export class Recovery {
         resolver.spokeAt = this.#context.host.clock.now();
         return resolver.speaksBulk = true;
       },
-      broke: () => this.#events.streamBroke(resolver.settings.address),
       ended: (whole) => {
-        if (!source.options.secondary) this.#events.firstResolverCopied();
+        if (!source.options.secondary) this.#context.cacheOwner.apply({ kind: "copy-ended" });
         this.#ended(whole);
       },
     });

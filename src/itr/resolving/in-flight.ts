@@ -12,7 +12,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 import { isRefusal } from "../../wire/pubsub.ts";
 import { isMapping, type Mapping, type MappingRecord } from "../../wire/record.ts";
 import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import type { Peer } from "../peers/peer-list.ts";
 import type { Check, Reason } from "../reasons.ts";
 import { sendMapRequest } from "./map-request.ts";

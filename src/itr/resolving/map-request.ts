@@ -4,7 +4,7 @@ import type { PendingRequest } from "../../host/pending-requests.ts";
 import type { Address } from "../../wire/address.ts";
 import { encodeEcm } from "../../wire/ecm.ts";
 import type { MapRequest } from "../../wire/map-request.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import type { Check, Reason } from "../reasons.ts";
 
 export interface Recipient {

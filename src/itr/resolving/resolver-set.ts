@@ -4,7 +4,7 @@ import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import type { Address } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parseAddress } from "../../wire/text.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import { Resolver, type ResolverState } from "./resolver.ts";
 import { ResolverSubscriptions } from "./subscribing/subscriptions.ts";
 

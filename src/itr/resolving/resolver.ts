@@ -9,7 +9,7 @@ import { ownAddress } from "../../host/host.ts";
 import { LivenessMonitor } from "../../host/liveness.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import { Prefix } from "../../wire/prefix.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import type { ResolverSettings } from "../settings.ts";
 import { sendMapRequest } from "./map-request.ts";
 import type { ResolverSubscriptions } from "./subscribing/subscriptions.ts";

@@ -25,11 +25,9 @@ import { ECM_OVERHEAD } from "../../wire/ecm.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, MAX_RECORDS } from "../../wire/record.ts";
 import { parsePrefix } from "../../wire/text.ts";
-import { importAnswer } from "../cache/answers.ts";
-import { type Arrival, type Learned, Origin } from "../cache/events.ts";
-import { importMessage } from "../cache/import.ts";
-import { State } from "../cache/states.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
+import type { Effect } from "../cache/events.ts";
+import { Origin, State } from "../cache/states.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { NO_HOST, type Priority, type Reason, type ReasonRule, REASONS } from "../reasons.ts";
 import { addressOf, RequestInFlight, type Target } from "./in-flight.ts";
@@ -137,7 +135,6 @@ export class Scheduler {
     this.#flushSoon = coalesced(clock, () => this.#flush());
     this.#pacer = new Timer(clock, () => this.#flush());
     this.#skipTimer = new Timer(clock, () => this.#retrySkipped());
-    context.cache.listeners.add(this);
   }
 
   /** A successor asks anew, since the replies to our requests mean nothing to it. */
@@ -211,8 +208,7 @@ export class Scheduler {
     this.#retrySkipped();
   }
 
-  /** The map-cache has stored `records` at time `now`. */
-  learned(records: Learned, _arrival: Arrival, now: number): void {
+  learned({ records, now }: Effect<"learned">): void {
     const { table } = this.#queries;
     this.#learnedAt = now;
     if (table.size === 0 || records.mayCover?.(table) === false) return;
@@ -496,17 +492,19 @@ export class Scheduler {
 
   #apply(batch: Batch, by: Target, records: readonly Mapping[]): void {
     const { queries, solicited, nonLisp } = batch;
-    const { cache } = this.#context;
     const source = addressOf(by);
-    if (by instanceof Resolver) {
-      importAnswer(cache, {
-        asked: queries.map(({ eid }) => eid),
-        records,
-        source,
-        solicited,
-        nonLisp,
-      });
-    } else importMessage(cache, records, { origin: Origin.peer, source, current: true });
+    this.#context.cacheOwner.apply(
+      by instanceof Resolver
+        ? {
+          kind: "answer",
+          asked: queries.map(({ eid }) => eid),
+          records,
+          source,
+          solicited,
+          nonLisp,
+        }
+        : { kind: "records", records, arrival: { origin: Origin.peer, source, current: true } },
+    );
     this.#finish(batch, records);
   }
 

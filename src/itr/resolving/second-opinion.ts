@@ -2,7 +2,7 @@
 
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import { RequestInFlight } from "./in-flight.ts";
 import type { Resolver } from "./resolver.ts";
 

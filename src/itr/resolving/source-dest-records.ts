@@ -20,7 +20,7 @@ import {
   recordsToText,
 } from "../../wire/record.ts";
 import { destinationIn, sourceDestOf } from "../../wire/source-dest.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 
 const MAX_DESTINATIONS = 16_384;
 

@@ -1,4 +1,4 @@
-/** What one xTR was told, and so may hold in its own map-cache. */
+/** What one xTR was told, and so may hold in its own map-cache. BGP calls such a table Adj-RIB-Out. */
 
 import { NONE, withRows } from "../../table/columns.ts";
 import { PrefixTable } from "../../table/prefix-table.ts";
@@ -28,7 +28,6 @@ export class AdvertisedTable {
   #since = new Float64Array(0);
   #until = new Float64Array(0);
   #sure = new Uint8Array(0);
-  #hand = 0;
 
   constructor(xtr: Address) {
     this.xtr = xtr;
@@ -69,7 +68,7 @@ export class AdvertisedTable {
     this.table.note(slot);
   }
 
-  unsettle(slot: number): void {
+  unconfirm(slot: number): void {
     this.#sure[slot] = 0;
     this.table.note(slot);
   }
@@ -91,19 +90,6 @@ export class AdvertisedTable {
     let slot = this.table.match(eid);
     while (slot !== NONE && this.#until[slot] <= now) slot = this.table.parentOf(slot);
     return slot;
-  }
-
-  /** Looks at the next `count` entries, and forgets those that have expired in the xTR. */
-  sweep(count: number, now: number): void {
-    const { table } = this;
-    if (this.#hand >= table.slotLimit) this.#hand = 0;
-    for (
-      const end = Math.min(this.#hand + count, table.slotLimit);
-      this.#hand < end;
-      this.#hand++
-    ) {
-      if (this.#until[this.#hand] <= now && table.has(this.#hand)) table.remove(this.#hand);
-    }
   }
 
   #grow(rows: number): void {

@@ -1,69 +1,77 @@
-/** The agent is its xTRs' mapping system, so it tells them when what it said no longer holds. */
+/**
+ * The agent is its xTRs' mapping system, so it tells them when what it said no longer holds. The
+ * advertiser records each answer, compares it with the map-cache's effects, and sends SMRs.
+ */
 
+import { forEachOf, type Job, Pause } from "../../host/jobs.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
 import { PrefixMap } from "../../table/prefix-map.ts";
+import { scan } from "../../table/scan.ts";
 import { meansUnregistered } from "../../table/short-ttl.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import type { Eid } from "../../wire/afi.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { digestOf, isNegativeDigest, lifetimeOf, type Mapping, MINUTE } from "../../wire/record.ts";
 import { parseAddress, parsePrefix } from "../../wire/text.ts";
-import {
-  type Arrival,
-  type CacheListener,
-  isVerdict,
-  Origin,
-  type Removal,
-} from "../cache/events.ts";
-import { Mark, State } from "../cache/states.ts";
-import type { Context } from "../context.ts";
-import type { Walk, Walks } from "../freshness/walks.ts";
+import type { Context } from "../cache/context.ts";
+import { type Effect, provesWrong } from "../cache/events.ts";
+import { Mark, Origin, State } from "../cache/states.ts";
+import { PacedJobs } from "../paced-jobs.ts";
+import type { Reason } from "../reasons.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Scheduler } from "../resolving/scheduler.ts";
 import { type AdvertisedRow, AdvertisedTable } from "./advertised.ts";
 import { PendingSmrs } from "./pending-smrs.ts";
 
-export interface Kept {
+/** What one xTR holds, and the SMRs that it is still to get. */
+export interface XtrState {
   readonly advertised: AdvertisedTable;
   readonly smrs: PendingSmrs;
 }
 
+/** Hears of each SMR, and how many for `eid` have gone unheeded before it. */
+export type SmrSent = (xtr: Address, eid: Prefix, tries: number) => void;
+
 const DAY = 1440 * MINUTE;
 /** What comes back from a peer within this time is our own word. */
 const TRANSIT_TIME = 250;
-const MAX_WATCHED = 256;
-const WATCH_INTERVAL = 1500;
-const SWEEP_SHARE = 8192;
+const MAX_PLACEHOLDERS = 256;
+const PLACEHOLDER_INTERVAL = 1500;
+/** The pass that removes what has expired in the xTRs looks at this many rows in each interval. */
+const EXPIRY_SHARE = 8192;
+const EXPIRY_INTERVAL = 250;
 
-export class Advertiser implements CacheListener {
-  xtrs: Kept[] = [];
-  /** Counts what was told. */
+export class Advertiser {
+  xtrs: XtrState[] = [];
+  /** Counts the answers that were recorded. */
   revision = 0;
-  /** Hears of each SMR, and how many for `eid` have gone unheeded before it. */
-  soliciting: (xtr: Address, eid: Prefix, tries: number) => void = () => {};
 
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
   readonly #scheduler: Scheduler;
-  readonly #walks: Walks;
-  readonly #watched = new PrefixMap<Prefix>();
+  readonly #smrSent: SmrSent;
+  readonly #jobs: PacedJobs;
+  /** The EIDs for which an xTR was given a placeholder. */
+  readonly #placeholders = new PrefixMap<Prefix>();
 
-  constructor(context: Context, resolvers: ResolverSet, scheduler: Scheduler, walks: Walks) {
+  constructor(context: Context, resolvers: ResolverSet, scheduler: Scheduler, smrSent: SmrSent) {
     this.#context = context;
     this.#resolvers = resolvers;
     this.#scheduler = scheduler;
-    this.#walks = walks;
-    context.cache.listeners.add(this);
+    this.#smrSent = smrSent;
+    this.#jobs = new PacedJobs(context.host, () => scheduler.isBacklogged());
   }
 
   readonly checkpoint: Checkpoint<"xtr-smrs"> = {
     name: "xtr-smrs",
+    revision: () =>
+      this.xtrs.reduce((sum, { smrs }) => sum + smrs.revision, this.#placeholders.revision),
     save: () => ({
       owed: this.xtrs.map((
         { advertised, smrs },
       ) => [`${advertised.xtr}`, smrs.unsettled().map(String)]),
-      watched: this.#watched.values().map(String),
+      watched: this.#placeholders.values().map(String),
     }),
     restore: ({ owed, watched }) => {
       for (const [xtr, eids] of owed) {
@@ -80,31 +88,50 @@ export class Advertiser implements CacheListener {
       !this.xtrs.every(({ advertised: { table } }) => table.makeRoom(4) && table.makeRoom(6));
   }
 
+  start(): void {
+    this.#jobs.every(EXPIRY_INTERVAL, () => this.#removeExpired());
+  }
+
   stop(): void {
+    this.#jobs.stop();
     for (const { smrs } of this.xtrs) smrs.stop();
   }
 
-  of(xtr: Address): Kept {
-    let kept = this.xtrs.find(({ advertised }) => advertised.xtr.equals(xtr));
-    if (!kept) {
+  of(xtr: Address): XtrState {
+    let state = this.xtrs.find(({ advertised }) => advertised.xtr.equals(xtr));
+    if (!state) {
       const advertised = new AdvertisedTable(xtr);
       const smrs = new PendingSmrs(
         this.#context.host,
         advertised,
-        (...smr) => this.soliciting(xtr, ...smr),
+        (...smr) => this.#smrSent(xtr, ...smr),
       );
-      this.xtrs.push(kept = { advertised, smrs });
+      this.xtrs.push(state = { advertised, smrs });
     }
-    return kept;
+    return state;
   }
 
-  /** Forgets what has expired in the xTRs, and the xTRs that a reload has removed. */
-  sweep(): void {
-    const { cache, settings } = this.#context;
-    this.xtrs = this.xtrs.filter(({ advertised, smrs }) => {
-      advertised.sweep(SWEEP_SHARE, cache.now());
-      return isAmong(settings.xtrs, advertised.xtr) || void smrs.stop();
-    });
+  /** An effect of the map-cache. */
+  follow(effect: Effect): void {
+    switch (effect.kind) {
+      case "removed":
+        if (!provesWrong(effect.cause)) return;
+        return this.#eachFrom(
+          effect.entry.record,
+          ({ advertised, smrs }, row) => smrs.add(advertised.table.prefixOf(row)),
+        );
+      case "replaced":
+        return this.#eachFrom(effect.before, ({ advertised }, row) => advertised.unconfirm(row));
+      case "invalidated":
+        return this.#invalidated(effect);
+      case "learned":
+        return this.#learned(effect);
+      case "changed-uncached":
+        return this.passOn(effect.eid, effect.askedBefore);
+      case "changes-missed":
+        if (effect.onlyUnconfirmed) return this.recheckUnconfirmed();
+        return this.recheck(effect.reason, effect.within);
+    }
   }
 
   /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
@@ -124,14 +151,13 @@ export class Advertiser implements CacheListener {
     }
     const { full } = this;
     for (const record of answer) {
-      const [held, digest] = [table.find(record.eid), digestOf(record)];
-      if (full && held === NONE) continue;
+      const [row, digest] = [table.find(record.eid), digestOf(record)];
+      if (full && row === NONE) continue;
       // Open Overlay Router starts an entry's first TTL again when it refreshes that entry.
-      const kept = refresh && held !== NONE
-        ? Math.min(advertised.until(held) - advertised.since(held), DAY)
+      const kept = refresh && row !== NONE
+        ? Math.min(advertised.until(row) - advertised.since(row), DAY)
         : 0;
-      const sure =
-        held !== NONE && advertised.isSure(held) && advertised.digestOf(held) === digest ||
+      const sure = row !== NONE && advertised.isSure(row) && advertised.digestOf(row) === digest ||
         this.#isSure(record);
       advertised.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), sure);
     }
@@ -143,25 +169,24 @@ export class Advertiser implements CacheListener {
     const { advertised, smrs } = this.of(xtr);
     const now = this.#context.cache.now();
     for (const record of records) {
-      const [held, digest] = [advertised.table.find(record.eid), digestOf(record)];
-      if (held === NONE && this.full) continue;
-      const before = held === NONE ? now : advertised.until(held);
-      const same = before > now && advertised.digestOf(held) === digest;
+      const [row, digest] = [advertised.table.find(record.eid), digestOf(record)];
+      if (row === NONE && this.full) continue;
+      const before = row === NONE ? now : advertised.until(row);
+      const same = before > now && advertised.digestOf(row) === digest;
       if (before > now && !same) smrs.add(record.eid);
-      const sure = same && advertised.isSure(held) || this.#isSure(record);
+      const sure = same && advertised.isSure(row) || this.#isSure(record);
       advertised.set(record.eid, digest, now, Math.max(before, now + lifetimeOf(record)), sure);
     }
     this.revision++;
   }
 
-  /** Whether an xTR holds the entry in `slot` as confirmed. */
-  reliesOn(slot: number): boolean {
-    const { cache } = this.#context;
-    const now = cache.now();
+  /** Whether an xTR was given this very mapping as confirmed. */
+  reliesOn(record: Mapping): boolean {
+    const now = this.#context.cache.now();
     return this.xtrs.some(({ advertised }) => {
-      const held = advertised.match(cache.table.prefixOf(slot), now);
-      return held !== NONE && advertised.isSure(held) &&
-        advertised.digestOf(held) === digestOf(cache.recordWithTtl(slot, 0));
+      const row = advertised.match(record.eid, now);
+      return row !== NONE && advertised.isSure(row) &&
+        advertised.digestOf(row) === digestOf(record);
     });
   }
 
@@ -171,30 +196,28 @@ export class Advertiser implements CacheListener {
    */
   watch(eid: Prefix): void {
     const { host, cache } = this.#context;
-    if (this.#watched.size >= MAX_WATCHED || this.#watched.get(eid)) return;
+    if (this.#placeholders.size >= MAX_PLACEHOLDERS || this.#placeholders.get(eid)) return;
     const [key, until] = [eid.masked(), cache.now() + MINUTE];
-    this.#watched.set(key, key);
+    this.#placeholders.set(key, key);
     const again = (): void => {
       const slot = cache.table.match(key);
       const standsIn = slot !== NONE && cache.hasMark(slot, Mark.placeholder);
-      if (!standsIn || cache.now() >= until) return this.#watched.delete(key);
+      if (!standsIn || cache.now() >= until) return this.#placeholders.delete(key);
       this.#scheduler.want(key, "placeholder");
-      host.clock.after(WATCH_INTERVAL, again);
+      host.clock.after(PLACEHOLDER_INTERVAL, again);
     };
-    host.clock.after(WATCH_INTERVAL, again);
+    host.clock.after(PLACEHOLDER_INTERVAL, again);
   }
 
-  /** Has all that the xTRs hold confirmed, after a time in which changes may have gone unheard. */
-  recheckAll(): void {
-    for (const { advertised } of this.xtrs) this.#recheck(advertised);
+  /** Asks for all that the xTRs hold `within` a prefix, or anywhere. */
+  recheck(reason: Reason, within?: Prefix): void {
+    for (const { advertised } of this.xtrs) this.#recheck(advertised, within, reason);
   }
 
   /** The same, for only what the map-cache does not have as confirmed and alike. */
-  recheckDoubtful(): void {
+  recheckUnconfirmed(): void {
     for (const { advertised } of this.xtrs) {
-      this.#walks.add(
-        this.#each(advertised, undefined, (held) => this.#checkIfDoubtful(advertised, held)),
-      );
+      this.#each(advertised, undefined, (row) => this.#checkIfUnconfirmed(advertised, row));
     }
   }
 
@@ -205,31 +228,30 @@ export class Advertiser implements CacheListener {
     checks: boolean,
   ): void {
     const { advertised, smrs } = this.of(xtr);
-    const held = advertised.table.find(prefix);
-    const margin = held !== NONE && advertised.digestOf(held) === digest ? TRANSIT_TIME : 0;
-    if (held === NONE ? this.full : !(since > advertised.since(held) + margin)) return;
+    const row = advertised.table.find(prefix);
+    const margin = row !== NONE && advertised.digestOf(row) === digest ? TRANSIT_TIME : 0;
+    if (row === NONE ? this.full : !(since > advertised.since(row) + margin)) return;
     advertised.noteOwn(own);
     const slot = advertised.set(prefix, digest, since, until, sure);
     this.revision++;
     if (since > -Infinity) smrs.settle(prefix);
-    if (checks) this.#checkIfDoubtful(advertised, slot);
+    if (checks) this.#checkIfUnconfirmed(advertised, slot);
   }
 
-  #checkIfDoubtful(advertised: AdvertisedTable, held: number): void {
+  #checkIfUnconfirmed(advertised: AdvertisedTable, row: number): void {
     const { cache } = this.#context;
-    const prefix = advertised.table.prefixOf(held);
+    const prefix = advertised.table.prefixOf(row);
     const slot = cache.table.match(prefix);
     // The xTR forwards by it, so it is in use.
-    if (slot !== NONE && cache.usesOf(slot) === 0) cache.use(slot);
+    if (slot !== NONE && cache.usesOf(slot) === 0) this.#context.cacheOwner.use(slot);
     const right = slot !== NONE && cache.standingOf(slot) === "confirmed" &&
-      digestOf(cache.recordWithTtl(slot, 0)) === advertised.digestOf(held);
+      digestOf(cache.recordWithTtl(slot, 0)) === advertised.digestOf(row);
     if (!right) this.#scheduler.want(prefix, "advertised");
   }
 
-  /** Has what the xTRs hold of the entry in `slot` confirmed, but not before that time. */
-  recheck(slot: number, notBefore: number): void {
-    const prefix = this.#context.cache.table.prefixOf(slot);
-    if (this.holds(prefix)) this.#scheduler.want(prefix, "withdrawal-check", { notBefore });
+  /** Whether an xTR was told of a prefix inside `prefix`. */
+  holdsInside(prefix: Prefix): boolean {
+    return this.xtrs.some(({ advertised }) => advertised.table.hasAnyIn(prefix));
   }
 
   /** Whether an xTR forwards any of `prefix` by what it was told. */
@@ -257,60 +279,51 @@ export class Advertiser implements CacheListener {
     }
   }
 
-  doubted(slot: number, about?: Prefix): void {
-    const { cache } = this.#context;
-    if (cache.hasDispute(slot)) return;
+  /** A withdrawal check asks on the xTRs' behalf by itself. */
+  #invalidated({ eid, state, about }: Effect<"invalidated">): void {
+    if (state === State.disputed) return;
     for (const { advertised } of this.xtrs) {
-      if (about && advertised.match(about, cache.now()) !== NONE) {
+      if (about && advertised.match(about, this.#context.cache.now()) !== NONE) {
         this.#scheduler.want(about, "advertised");
-      } else this.#recheck(advertised, about ?? cache.table.prefixOf(slot));
+      } else this.#recheck(advertised, about ?? eid);
     }
   }
 
-  changing(slot: number): void {
-    this.#eachFrom(slot, ({ advertised }, held) => advertised.unsettle(held));
-  }
-
-  leaving(slot: number, cause: Removal): void {
-    if (!isVerdict(cause)) return;
-    this.#eachFrom(slot, ({ advertised, smrs }, held) => smrs.add(advertised.table.prefixOf(held)));
-  }
-
-  learned(records: Iterable<Mapping>, arrival: Arrival): void {
+  #learned({ records, arrival }: Effect<"learned">): void {
     // A copy is checked with the mapping system first, as long as that can be asked.
     const certain = arrival.origin === Origin["map-reply"] ||
       arrival.current === true &&
         (arrival.origin === Origin["resolver-bulk"] && !arrival.secondary ||
           !this.#resolvers.anyUp);
-    for (const kept of this.xtrs) {
-      if (kept.advertised.table.size === 0) continue;
-      for (const record of records) this.#compare(kept, record, certain);
+    for (const state of this.xtrs) {
+      if (state.advertised.table.size === 0) continue;
+      for (const record of records) this.#compare(state, record, certain);
     }
   }
 
-  #compare({ advertised, smrs }: Kept, record: Mapping, certain: boolean): void {
+  #compare({ advertised, smrs }: XtrState, record: Mapping, certain: boolean): void {
     const { cache } = this.#context;
     const { eid } = record;
-    const check = (held: number, named: Prefix): void => {
-      const before = advertised.digestOf(held);
+    const check = (row: number, named: Prefix): void => {
+      const before = advertised.digestOf(row);
       if (before === digestOf(record)) return;
       // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
-      const omits = record.locators.count > 0 && advertised.table.lengthOf(held) > eid.length;
-      const weak = meansUnregistered(record) || omits && advertised.isSure(held);
+      const omits = record.locators.count > 0 && advertised.table.lengthOf(row) > eid.length;
+      const weak = meansUnregistered(record) || omits && advertised.isSure(row);
       if (weak && !isNegativeDigest(before)) return;
       if (!certain) return this.#scheduler.want(named, "advertised");
       smrs.add(named);
       // Each change is announced once, whatever the xTR then asks for.
-      advertised.set(named, digestOf(record), -Infinity, advertised.until(held), false);
+      advertised.set(named, digestOf(record), -Infinity, advertised.until(row), false);
     };
     const covering = advertised.match(eid, cache.now());
     if (covering !== NONE && advertised.table.lengthOf(covering) < eid.length) check(covering, eid);
     if (!advertised.table.hasAnyIn(eid)) return;
-    this.#walks.add(this.#each(advertised, eid, (held) => {
-      const prefix = advertised.table.prefixOf(held);
+    this.#each(advertised, eid, (row) => {
+      const prefix = advertised.table.prefixOf(row);
       const slot = cache.table.match(prefix);
-      if (slot !== NONE && cache.table.lengthOf(slot) === eid.length) check(held, prefix);
-    }));
+      if (slot !== NONE && cache.table.lengthOf(slot) === eid.length) check(row, prefix);
+    });
   }
 
   #isSure({ eid }: Mapping): boolean {
@@ -320,37 +333,56 @@ export class Advertiser implements CacheListener {
       (cache.isEstablished(slot) || cache.stateOf(slot) === State.followed);
   }
 
-  /** Visits what the xTRs hold that came from the entry in `slot`. */
-  #eachFrom(slot: number, visit: (kept: Kept, held: number) => void): void {
-    if (this.xtrs.length === 0) return;
-    const entry = this.#context.cache.recordWithTtl(slot, 0);
-    const digest = digestOf(entry);
-    for (const kept of this.xtrs) {
-      this.#walks.add(this.#each(kept.advertised, entry.eid, (held) => {
-        if (kept.advertised.digestOf(held) === digest) visit(kept, held);
-      }));
+  /** Visits what the xTRs hold that came from `record`. */
+  #eachFrom(record: Mapping, visit: (state: XtrState, row: number) => void): void {
+    for (const state of this.xtrs) {
+      const digest = digestOf(record);
+      this.#each(state.advertised, record.eid, (row) => {
+        if (state.advertised.digestOf(row) === digest) visit(state, row);
+      });
     }
   }
 
-  #recheck(advertised: AdvertisedTable, within?: Prefix): void {
-    this.#walks.add(
-      this.#each(
-        advertised,
-        within,
-        (held) => this.#scheduler.want(advertised.table.prefixOf(held), "advertised"),
-      ),
+  #recheck(
+    advertised: AdvertisedTable,
+    within: Prefix | undefined,
+    reason: Reason = "advertised",
+  ): void {
+    this.#each(
+      advertised,
+      within,
+      (row) => this.#scheduler.want(advertised.table.prefixOf(row), reason),
     );
   }
 
-  /** Visits what the xTR still holds inside `within`, or anywhere. */
-  *#each(
+  /** Visits what the xTR still holds inside `within`, or anywhere. A long pass runs in slices. */
+  #each(
     advertised: AdvertisedTable,
     within: Prefix | undefined,
-    visit: (held: number) => void,
-  ): Walk {
-    for (const held of advertised.table.slots(within)) {
-      if (advertised.until(held) > this.#context.cache.now()) visit(held);
-      yield;
+    visit: (row: number) => void,
+  ): void {
+    if (within && !advertised.table.hasAnyIn(within)) return;
+    this.#jobs.run(forEachOf(advertised.table.slots(within), (row) => {
+      if (advertised.until(row) > this.#context.cache.now()) visit(row);
+    }));
+  }
+
+  /** Forgets what has expired in the xTRs, and the xTRs that a reload has removed. */
+  *#removeExpired(): Job {
+    const { cache, settings } = this.#context;
+    this.xtrs = this.xtrs.filter(({ advertised, smrs }) =>
+      isAmong(settings.xtrs, advertised.xtr) || void smrs.stop()
+    );
+    for (const { advertised } of this.xtrs) {
+      const now = cache.now();
+      yield* scan(
+        advertised.table,
+        (row) => {
+          if (advertised.until(row) <= now) advertised.table.remove(row);
+        },
+        EXPIRY_SHARE,
+        new Pause(EXPIRY_INTERVAL),
+      );
     }
   }
 }

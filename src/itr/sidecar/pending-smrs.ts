@@ -1,4 +1,4 @@
-/** The SMRs that are owed to one xTR: paced, and repeated until it asks again. */
+/** The pending SMRs of one xTR. They are paced, and repeated until the xTR asks again. */
 
 import { Timer } from "../../host/clock.ts";
 import type { Host } from "../../host/host.ts";
@@ -7,7 +7,7 @@ import { PrefixMap } from "../../table/prefix-map.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { AdvertisedTable } from "./advertised.ts";
 
-interface Owed {
+interface PendingSmr {
   readonly eid: Prefix;
   tries: number;
   sentAt: number;
@@ -20,19 +20,22 @@ const WAITS = [1000, 3000, 6000, 1000];
 /** An SMR-invoked request this soon after our SMR is its echo. An xTR may wait a second to ask. */
 const ECHO_TIME = 2000;
 
-const MAX_OWED = 262_144;
+const MAX_PENDING = 262_144;
 const BURST = 100;
 const PACE = 20;
 
 export class PendingSmrs {
+  /** Changes whenever `unsettled` may have. */
+  revision = 0;
+
   readonly #host: Host;
   readonly #advertised: AdvertisedTable;
   readonly #sending: (eid: Prefix, tries: number) => void;
-  readonly #owed = new PrefixMap<Owed>();
+  readonly #pending = new PrefixMap<PendingSmr>();
   /** By the number of tries so far, each in the order of sending. */
-  readonly #lines: Set<Owed>[] = [new Set(), ...WAITS.map(() => new Set<Owed>())];
+  readonly #lines: Set<PendingSmr>[] = [new Set(), ...WAITS.map(() => new Set<PendingSmr>())];
   /** These are kept only to tell their echoes. */
-  readonly #done = new Set<Owed>();
+  readonly #done = new Set<PendingSmr>();
   readonly #timer: Timer;
 
   constructor(
@@ -51,13 +54,14 @@ export class PendingSmrs {
   }
 
   add(eid: Prefix): void {
-    const known = this.#owed.get(eid);
+    const known = this.#pending.get(eid);
     if (known && !known.settled && !this.#done.has(known)) return;
     if (known) this.#done.delete(known) || this.#lines[known.tries].delete(known);
-    else if (this.#owed.size >= MAX_OWED) return void this.#host.stats.drops.table_full++;
-    const owed = { eid: eid.masked(), tries: 0, sentAt: -Infinity, settled: false };
-    this.#owed.set(owed.eid, owed);
-    this.#lines[0].add(owed);
+    else if (this.#pending.size >= MAX_PENDING) return void this.#host.stats.drops.table_full++;
+    const smr = { eid: eid.masked(), tries: 0, sentAt: -Infinity, settled: false };
+    this.#pending.set(smr.eid, smr);
+    this.#lines[0].add(smr);
+    this.revision++;
     this.#timer.ensure(0);
   }
 
@@ -75,13 +79,16 @@ export class PendingSmrs {
 
   /** The xTR has just been told about all of `eid`, or has asked for it. */
   settle(eid: Prefix): void {
-    for (const owed of this.#around(eid)) owed.settled = true;
+    for (const smr of this.#around(eid)) {
+      smr.settled = true;
+      this.revision++;
+    }
   }
 
-  #around(eid: Prefix): Owed[] {
-    if (this.#owed.size === 0) return [];
-    const covering = this.#owed.match(eid);
-    return covering ? [covering] : this.#owed.values(eid);
+  #around(eid: Prefix): PendingSmr[] {
+    if (this.#pending.size === 0) return [];
+    const covering = this.#pending.match(eid);
+    return covering ? [covering] : this.#pending.values(eid);
   }
 
   #step(): void {
@@ -90,26 +97,27 @@ export class PendingSmrs {
     const now = host.clock.now();
     let room = BURST;
     this.#lines.forEach((line, tries) => {
-      for (const owed of line) {
-        if (room === 0 || tries > 0 && now - owed.sentAt < WAITS[tries - 1]) break;
-        line.delete(owed);
-        if (owed.settled || tries === WAITS.length) {
-          this.#done.add(owed);
+      for (const smr of line) {
+        if (room === 0 || tries > 0 && now - smr.sentAt < WAITS[tries - 1]) break;
+        line.delete(smr);
+        if (smr.settled || tries === WAITS.length) {
+          this.#done.add(smr);
+          this.revision++;
           continue;
         }
         room--;
-        const sent = solicit(host, xtr, owed.eid, ownEids.get(owed.eid.instance));
+        const sent = solicit(host, xtr, smr.eid, ownEids.get(smr.eid.instance));
         host.stats.counters.xtr_smrs_sent += sent;
-        owed.sentAt = now;
-        this.#lines[++owed.tries].add(owed);
-        this.#sending(owed.eid, tries);
+        smr.sentAt = now;
+        this.#lines[++smr.tries].add(smr);
+        this.#sending(smr.eid, tries);
       }
     });
-    for (const owed of this.#done) {
-      if (now - owed.sentAt < ECHO_TIME) break;
-      this.#done.delete(owed);
-      this.#owed.delete(owed.eid);
+    for (const smr of this.#done) {
+      if (now - smr.sentAt < ECHO_TIME) break;
+      this.#done.delete(smr);
+      this.#pending.delete(smr.eid);
     }
-    if (this.#owed.size > 0) this.#timer.start(PACE);
+    if (this.#pending.size > 0) this.#timer.start(PACE);
   }
 }

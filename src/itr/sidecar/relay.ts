@@ -2,12 +2,12 @@
 
 import { Timer } from "../../host/clock.ts";
 import type { Address } from "../../wire/address.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import type { ResolverSet } from "../resolving/resolver-set.ts";
 import type { Resolver } from "../resolving/resolver.ts";
 
 /** Longer than a round trip, and shorter than the xTR's own wait. */
-const PATIENCE = 500;
+const TIMEOUT = 500;
 const MAX_WATCHED = 16_384;
 
 interface Watched {
@@ -49,14 +49,14 @@ export class Relay {
     if (resolver?.state !== "up" || this.#watched.size >= MAX_WATCHED) return fallBack();
     this.#watched.add({ resolver, sentAt: host.clock.now(), fallBack });
     resolver.check();
-    this.#timer.ensure(PATIENCE);
+    this.#timer.ensure(TIMEOUT);
   }
 
   #review(): void {
     const now = this.#context.host.clock.now();
     for (const watched of this.#watched) {
       const { resolver, sentAt } = watched;
-      if (now < sentAt + PATIENCE) return this.#timer.start(Math.ceil(sentAt + PATIENCE - now));
+      if (now < sentAt + TIMEOUT) return this.#timer.start(Math.ceil(sentAt + TIMEOUT - now));
       this.#watched.delete(watched);
       if (resolver.heardAt < sentAt) watched.fallBack();
     }

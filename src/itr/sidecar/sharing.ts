@@ -5,21 +5,22 @@
  * `xtr.refill`, what an xTR has used goes the same way to every peer that serves it too.
  */
 
+import { Backoff } from "../../host/backoff.ts";
 import { Timer } from "../../host/clock.ts";
 import { reportBadMessage, type Stream } from "../../host/host.ts";
+import { decodeCheckpoint } from "../../session/hand-over/checkpoints.ts";
 import { Feed, type ReplicatedState } from "../../session/hand-over/feed.ts";
 import { type Frame, FrameReader, Kind } from "../../session/hand-over/format.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { Reader } from "../../wire/bytes.ts";
-import type { Context } from "../context.ts";
-import type { DataPathMonitor } from "../peers/data-path.ts";
+import type { Context } from "../cache/context.ts";
 import type { Peer, PeerList } from "../peers/peer-list.ts";
-import { advertisedPrimaries, readAdvertisedRow, xtrNamed } from "./advertised-replication.ts";
+import { advertisedPrimaries, readAdvertisedRow, xtrNamed } from "./advertised-storage.ts";
 import type { Advertiser } from "./advertiser.ts";
 import type { Refiller } from "./refill/refiller.ts";
 import { usagePrimaries, usageReplica } from "./refill/usage-storage.ts";
 
-const TICK = 100;
+const REVIEW_INTERVAL = 100;
 
 /** The waits before another connection double between these. */
 const FIRST_RETRY = 200;
@@ -28,7 +29,7 @@ const LAST_RETRY = 60_000;
 /** A connection that has lasted this long was wanted. */
 const SETTLED = 1000;
 
-/** The notes with the xTRs that the sender refills, and then with its service addresses. */
+/** The checkpoints with the xTRs that the sender refills, and then with its service addresses. */
 const REFILLED = "refilled";
 const SERVICE = "service";
 
@@ -37,7 +38,7 @@ const MAX_FRAME = 1 << 20;
 interface Outgoing {
   feed?: Feed;
   dueAt: number;
-  failures: number;
+  readonly backoff: Backoff;
 }
 
 export class AdvertisedSharing {
@@ -46,7 +47,6 @@ export class AdvertisedSharing {
 
   readonly #context: Context;
   readonly #peers: PeerList;
-  readonly #dataPaths: DataPathMonitor;
   readonly #advertiser: Advertiser;
   readonly #refiller: Refiller;
   readonly #outgoing = new Map<Peer, Outgoing>();
@@ -56,13 +56,11 @@ export class AdvertisedSharing {
   constructor(
     context: Context,
     peers: PeerList,
-    dataPaths: DataPathMonitor,
     advertiser: Advertiser,
     refiller: Refiller,
   ) {
     this.#context = context;
     this.#peers = peers;
-    this.#dataPaths = dataPaths;
     this.#advertiser = advertiser;
     this.#refiller = refiller;
     this.#timer = new Timer(context.host.clock, () => this.#review());
@@ -101,18 +99,18 @@ export class AdvertisedSharing {
       if (this.incoming.get(peer) !== stream) return;
       if (!peer.trusted) return hangUp();
       if (frame.kind === Kind.checkpoint && frame.name === REFILLED) {
-        sameXtr = namesAny(frame, this.#refilled);
+        sameXtr = namesAny(decodeCheckpoint(REFILLED, frame.body), this.#refilled);
       } else if (frame.kind === Kind.checkpoint && frame.name === SERVICE) {
-        sameService = namesAny(frame, host.serviceAddresses);
+        sameService = namesAny(decodeCheckpoint(SERVICE, frame.body), host.serviceAddresses);
         if (!sameService && !sameXtr) hangUp();
         // It may be a new process, which has to hear from us too.
         else if (outgoing) outgoing.dueAt = 0;
       } else if (frame.kind === Kind.rows) {
-        if (sameService) this.#takeTold(frame, whole);
+        if (sameService) this.#takeAdvertised(frame, whole);
         this.#takeUsage(frame);
       } else if (frame.kind === Kind.caughtUp && !whole && sameService) {
         whole = true;
-        this.#advertiser.recheckDoubtful();
+        this.#advertiser.recheckUnconfirmed();
       }
     };
     stream.handler = {
@@ -128,7 +126,7 @@ export class AdvertisedSharing {
   }
 
   /** What a peer forgets is not forgotten here: it expires by itself. */
-  #takeTold({ name, time, body }: Frame, checks: boolean): void {
+  #takeAdvertised({ name, time, body }: Frame, checks: boolean): void {
     const { cache, settings } = this.#context;
     const xtr = xtrNamed(name);
     if (!xtr || !isAmong(settings.xtrs, xtr)) return;
@@ -159,13 +157,15 @@ export class AdvertisedSharing {
     for (const peer of this.#peers.all()) {
       if (!peer.trusted || !peer.sync) continue;
       let outgoing = this.#outgoing.get(peer);
-      if (!outgoing) this.#outgoing.set(peer, outgoing = { dueAt: 0, failures: 0 });
-      if (outgoing.feed || now < outgoing.dueAt) continue;
-      // The first release would log the connection as malformed.
-      if (peer.echoes) this.#connect(peer.sync, outgoing);
-      else this.#dataPaths.ask(peer);
+      if (!outgoing) {
+        this.#outgoing.set(
+          peer,
+          outgoing = { dueAt: 0, backoff: new Backoff(FIRST_RETRY, LAST_RETRY) },
+        );
+      }
+      if (!outgoing.feed && now >= outgoing.dueAt) this.#connect(peer.sync, outgoing);
     }
-    this.#timer.start(TICK);
+    this.#timer.start(REVIEW_INTERVAL);
   }
 
   #connect({ address, port }: { address: Address; port: number }, outgoing: Outgoing): void {
@@ -185,9 +185,9 @@ export class AdvertisedSharing {
     };
     outgoing.feed = new Feed(host.clock, 0, host.connect(address, port), replicated, () => {
       const now = host.clock.now();
-      if (now - openedAt > SETTLED) outgoing.failures = 0;
+      if (now - openedAt > SETTLED) outgoing.backoff.reset();
       outgoing.feed = undefined;
-      outgoing.dueAt = now + Math.min(FIRST_RETRY * 2 ** outgoing.failures++, LAST_RETRY);
+      outgoing.dueAt = now + outgoing.backoff.next();
     });
   }
 
@@ -199,7 +199,6 @@ export class AdvertisedSharing {
   }
 }
 
-function namesAny({ body }: Frame, addresses: readonly Address[]): boolean {
-  const text = new TextDecoder().decode(body);
-  return addresses.some((each) => text.includes(`"${each}"`));
+function namesAny(named: readonly string[], addresses: readonly Address[]): boolean {
+  return addresses.some((each) => named.includes(`${each}`));
 }

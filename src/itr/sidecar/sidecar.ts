@@ -1,33 +1,90 @@
-/** The Map-Resolver that an xTR and trusted peers see. It answers from the map-cache. */
+/**
+ * The sidecar: the Map-Resolver that an xTR and the trusted peers see.
+ *
+ * It answers from the map-cache (xtr-requests.ts), and passes on what only the mapping system can answer
+ * (relay.ts). An xTR then forwards by that answer for up to a day, and its packets no longer come this
+ * way. The ETRs do not know of that xTR, so they will not solicit it. The sidecar therefore remembers
+ * what each xTR was told (advertised.ts), asks on its behalf whenever that is in doubt, and sends it an
+ * SMR when it has changed (advertiser.ts).
+ *
+ * Agents behind one service address share those tables (sharing.ts). An xTR that has lost its map-cache
+ * is given the mappings that it used before (refill/).
+ */
 
 import { ownAddress } from "../../host/host.ts";
 import type { Asked } from "../../host/replier.ts";
+import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { answerFrom } from "../../table/answer.ts";
 import { SHORT_TTL } from "../../table/short-ttl.ts";
+import type { StoredTable } from "../../table/stored-table.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { unsubscribes } from "../../wire/pubsub.ts";
 import { mapping } from "../../wire/record.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
 import type { PeerList } from "../peers/peer-list.ts";
-import type { Relay } from "./relay.ts";
-import type { XtrRequests } from "./xtr-requests.ts";
+import type { ResolverSet } from "../resolving/resolver-set.ts";
+import type { Scheduler } from "../resolving/scheduler.ts";
+import type { SourceDestRecords } from "../resolving/source-dest-records.ts";
+import { storedAdvertised } from "./advertised-storage.ts";
+import { Advertiser } from "./advertiser.ts";
+import { Refiller } from "./refill/refiller.ts";
+import { storedUsage } from "./refill/usage-storage.ts";
+import { Relay } from "./relay.ts";
+import { AdvertisedSharing } from "./sharing.ts";
+import { XtrRequests } from "./xtr-requests.ts";
 
 export class Sidecar {
+  readonly advertiser: Advertiser;
+  readonly refiller: Refiller;
+  readonly relay: Relay;
+  /** Present with `[peers]`. */
+  readonly sharing: AdvertisedSharing | undefined;
+  readonly tables: readonly StoredTable[];
   /** When an xTR last sent a control message. */
   lastAskedAt: number | undefined;
 
   readonly #context: Context;
   readonly #requests: XtrRequests;
-  readonly #relay: Relay;
   readonly #peers: PeerList;
 
-  constructor(context: Context, requests: XtrRequests, relay: Relay, peers: PeerList) {
+  constructor(
+    context: Context,
+    scheduler: Scheduler,
+    resolvers: ResolverSet,
+    sourceDest: SourceDestRecords,
+    peers: PeerList,
+  ) {
     this.#context = context;
-    this.#requests = requests;
-    this.#relay = relay;
     this.#peers = peers;
+    const advertiser = this.advertiser = new Advertiser(
+      context,
+      resolvers,
+      scheduler,
+      (...smr) => this.refiller.smrSent(...smr),
+    );
+    const parts = { scheduler, resolvers, sourceDest, advertiser };
+    const refiller = this.refiller = new Refiller(context, parts);
+    this.#requests = new XtrRequests(context, { ...parts, refiller });
+    this.relay = new Relay(context, resolvers);
+    this.sharing = context.settings.peers &&
+      new AdvertisedSharing(context, peers, advertiser, refiller);
+    this.tables = [storedAdvertised(context, advertiser), storedUsage(context, refiller)];
+  }
+
+  get checkpoints(): Checkpoint[] {
+    return [this.advertiser.checkpoint, this.#requests.checkpoint];
+  }
+
+  start(): void {
+    for (const part of [this.sharing, this.advertiser, this.refiller]) part?.start();
+  }
+
+  stop(): void {
+    for (const part of [this.sharing, this.advertiser, this.refiller, this.relay, this.#requests]) {
+      part?.stop();
+    }
   }
 
   isXtr(address: Address): boolean {
@@ -68,10 +125,10 @@ export class Sidecar {
    */
   #passOn(asked: Asked, ecm: Uint8Array, eids: readonly Prefix[]): void {
     if (eids.length === 0 || unsubscribes(asked.request)) {
-      return this.#relay.passOn(ecm, asked.from);
+      return this.relay.passOn(ecm, asked.from);
     }
     this.#requests.anticipate(eids);
-    this.#relay.passOn(ecm, asked.from, () => {
+    this.relay.passOn(ecm, asked.from, () => {
       const path = this.#context.replier.pathFor(asked, this.serves);
       if (path) this.#requests.answer({ ...asked, ecm: undefined }, path, eids);
     });

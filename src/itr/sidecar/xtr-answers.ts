@@ -6,14 +6,14 @@ import type { Address } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { digestOf, type Mapping, mapping } from "../../wire/record.ts";
-import type { MapCache } from "../cache/map-cache.ts";
+import type { CacheView } from "../cache/view.ts";
 
 /** An entry is news for this long: the least time between two requests for it. */
 const NEWS = 1000;
 
 /** An answer from confirmed entries alone, with the TTL that they have left at time `now`. */
 export function confirmedAnswer(
-  cache: MapCache,
+  cache: CacheView,
   eid: Prefix,
   room: number,
   now: number,
@@ -27,7 +27,7 @@ export function confirmedAnswer(
 }
 
 /** An answer from whatever packets would be forwarded by, for a minute. */
-export function shortAnswer(cache: MapCache, eid: Prefix, room: number): Mapping[] | undefined {
+export function shortAnswer(cache: CacheView, eid: Prefix, room: number): Mapping[] | undefined {
   const recordAt = (slot: number): Mapping | undefined =>
     cache.isUsable(slot) ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
   return answerFrom({ table: cache.table, recordAt }, eid, room);

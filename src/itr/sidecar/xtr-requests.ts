@@ -15,15 +15,11 @@ import { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, type MappingRecord, recordSize, sizeOf } from "../../wire/record.ts";
 import { destinationIn } from "../../wire/source-dest.ts";
 import { parseAddress } from "../../wire/text.ts";
+import type { Context } from "../cache/context.ts";
 import { Mark, State } from "../cache/states.ts";
-import type { Context } from "../context.ts";
-import type { Freshness } from "../freshness/freshness.ts";
 import { hostKey, type Reason } from "../reasons.ts";
-import type { ResolverSet } from "../resolving/resolver-set.ts";
-import type { Scheduler } from "../resolving/scheduler.ts";
-import type { SourceDestRecords } from "../resolving/source-dest-records.ts";
 import type { Sign } from "./refill/loss.ts";
-import type { Refiller } from "./refill/refiller.ts";
+import type { Refiller, RefillerParts } from "./refill/refiller.ts";
 import {
   answerIn,
   asNonLisp,
@@ -49,38 +45,27 @@ interface Waiting {
 }
 
 /** How long an xTR waits for an entry to be confirmed. */
-const PATIENCE = 100;
+const CONFIRM_TIMEOUT = 100;
 const MAX_WAITING = 65_536;
 
 /** An xTR that asks again within this time repeats itself. */
 const REPEAT_TIME = 1000;
 
+export interface RequestParts extends RefillerParts {
+  readonly refiller: Refiller;
+}
+
 export class XtrRequests {
   readonly #context: Context;
-  readonly #scheduler: Scheduler;
-  readonly #resolvers: ResolverSet;
-  readonly #freshness: Freshness;
-  readonly #refiller: Refiller;
-  readonly #sourceDest: SourceDestRecords;
+  readonly #parts: RequestParts;
   /** Oldest first, until their deadline. */
   readonly #waiting = new Set<Waiting>();
   readonly #timer: Timer;
 
-  constructor(
-    context: Context,
-    scheduler: Scheduler,
-    resolvers: ResolverSet,
-    freshness: Freshness,
-    refiller: Refiller,
-    sourceDest: SourceDestRecords,
-  ) {
+  constructor(context: Context, parts: RequestParts) {
     this.#context = context;
-    this.#scheduler = scheduler;
-    this.#resolvers = resolvers;
-    this.#freshness = freshness;
-    this.#refiller = refiller;
-    this.#sourceDest = sourceDest;
-    this.#timer = new Timer(context.host.clock, () => this.#losePatience());
+    this.#parts = parts;
+    this.#timer = new Timer(context.host.clock, () => this.#answerOverdue());
   }
 
   /** The requests that wait for an answer. An xTR would ask again only after a second. */
@@ -110,18 +95,20 @@ export class XtrRequests {
   }
 
   answer(asked: Asked, path: ReplyPath, eids: readonly Prefix[]): void {
-    const { cache } = this.#context;
-    const { advertiser, hints, holdDown } = this.#freshness;
+    const { cache, cacheOwner } = this.#context;
+    const { advertiser } = this.#parts;
     const exchange = { asked, path, open: eids.length };
     const room = this.#roomFor(exchange);
     const ready: [Prefix, Mapping[]][] = [];
     for (const eid of eids) {
-      holdDown.wanted(eid);
+      if (cacheOwner.holdsDown(eid)) {
+        cacheOwner.apply({ kind: "used", destination: eid, slot: NONE });
+      }
       // What follows our own SMR needs no second trip to the mapping system.
       const echo = asked.request.smrInvoked && advertiser.of(path.to).smrs.echoes(eid);
       if (asked.request.smrInvoked && !echo) {
         this.#await(exchange, eid, "xtr-smr");
-        hints.solicit(eid);
+        cacheOwner.apply({ kind: "xtr-solicited", eid });
         continue;
       }
       const confirmed = confirmedAnswer(cache, eid, room, cache.now());
@@ -129,7 +116,7 @@ export class XtrRequests {
       const slot = cache.peek(eid.firstHost());
       const settled = echo && slot !== NONE && cache.standingOf(slot) === "confirmed";
       const answer = confirmed ?? (settled ? shortAnswer(cache, eid, room) : undefined) ??
-        (this.#canWait ? undefined : this.#makeshift(eid, room));
+        (this.#canWait ? undefined : this.#fallback(eid, room));
       if (answer) ready.push([eid, answer]);
       else this.#await(exchange, eid, cache.peek(eid) === NONE ? "xtr-miss" : "xtr-unconfirmed");
     }
@@ -140,9 +127,10 @@ export class XtrRequests {
   anticipate(eids: readonly Prefix[]): void {
     const { cache } = this.#context;
     for (const eid of eids) {
-      const slot = cache.lookup(eid.firstHost());
+      const slot = cache.peek(eid.firstHost());
+      if (slot !== NONE) this.#context.cacheOwner.use(slot);
       if (slot === NONE || cache.stateOf(slot) !== State.followed) {
-        this.#freshness.scheduler.want(eid, "xtr-answered");
+        this.#parts.scheduler.want(eid, "xtr-answered");
       }
     }
   }
@@ -153,27 +141,27 @@ export class XtrRequests {
   }
 
   get #canWait(): boolean {
-    return this.#resolvers.anyUp && this.#waiting.size < MAX_WAITING;
+    return this.#parts.resolvers.anyUp && this.#waiting.size < MAX_WAITING;
   }
 
   /** A plain xTR would have got today's answer, so this one must not be left with an older one. */
   #checkBehind({ path }: Exchange, eid: Prefix): void {
     const { cache } = this.#context;
-    const { advertised } = this.#freshness.advertiser.of(path.to);
+    const { advertised } = this.#parts.advertiser.of(path.to);
     const held = advertised.table.match(eid);
     if (held !== NONE && cache.now() - advertised.since(held) < REPEAT_TIME) return;
     const slot = cache.table.match(eid.firstHost());
-    if (cache.stateOf(slot) === State.followed || this.#resolvers.publishes(eid)) {
+    if (cache.stateOf(slot) === State.followed || this.#parts.resolvers.publishes(eid)) {
       return;
     }
-    this.#freshness.scheduler.want(eid, "xtr-answered");
+    this.#parts.scheduler.want(eid, "xtr-answered");
   }
 
   /** What there is without the mapping system. It will be checked as soon as it can be. */
-  #makeshift(eid: Prefix, room: number): Mapping[] | undefined {
+  #fallback(eid: Prefix, room: number): Mapping[] | undefined {
     const answer = shortAnswer(this.#context.cache, eid, room) ?? this.#ownAnswer(eid, room) ??
-      (this.#sourceDest.around(eid).length > 0 ? [] : undefined);
-    if (answer) this.#freshness.scheduler.want(eid, "advertised");
+      (this.#parts.sourceDest.around(eid).length > 0 ? [] : undefined);
+    if (answer) this.#parts.scheduler.want(eid, "advertised");
     return answer;
   }
 
@@ -190,28 +178,28 @@ export class XtrRequests {
   #await(exchange: Exchange, eid: Prefix, reason: Reason): void {
     const { host, cache } = this.#context;
     const room = this.#roomFor(exchange);
-    const waiting = { exchange, eid, deadline: host.clock.now() + PATIENCE, done: false };
+    const waiting = { exchange, eid, deadline: host.clock.now() + CONFIRM_TIMEOUT, done: false };
     if (reason !== "xtr-smr" && this.#canWait) {
       this.#waiting.add(waiting);
-      this.#timer.ensure(PATIENCE);
+      this.#timer.ensure(CONFIRM_TIMEOUT);
     }
     const waiter = (now: number, reply?: readonly Mapping[]): boolean => {
       if (waiting.done) return true;
       if (reason === "xtr-smr" && !reply) return false;
       let answer = confirmedAnswer(cache, eid, room, now);
-      if (!answer && reply && this.#resolvers.anyUp) {
+      if (!answer && reply && this.#parts.resolvers.anyUp) {
         answer = shortAnswer(cache, eid, room) ?? answerIn(reply, eid);
       } else if (!answer && (reply || !this.#waiting.has(waiting))) {
-        answer = this.#makeshift(eid, room) ?? (reply && answerIn(reply, eid));
+        answer = this.#fallback(eid, room) ?? (reply && answerIn(reply, eid));
       }
       return this.#finish(waiting, answer);
     };
     const { sourceEid } = exchange.asked.request;
     const asker = sourceEid instanceof Prefix ? sourceEid : Prefix.of(exchange.path.to);
-    this.#scheduler.want(eid, reason, { host: hostKey(asker), waiter, sourceEid });
+    this.#parts.scheduler.want(eid, reason, { host: hostKey(asker), waiter, sourceEid });
   }
 
-  #losePatience(): void {
+  #answerOverdue(): void {
     const { host } = this.#context;
     const now = host.clock.now();
     for (const waiting of this.#waiting) {
@@ -219,7 +207,7 @@ export class XtrRequests {
       this.#waiting.delete(waiting);
       this.#finish(
         waiting,
-        this.#makeshift(waiting.eid, this.#roomFor(waiting.exchange)),
+        this.#fallback(waiting.eid, this.#roomFor(waiting.exchange)),
       );
     }
   }
@@ -233,30 +221,30 @@ export class XtrRequests {
   }
 
   /** The records with a source/destination key that belong to `answer`, as far as they fit. */
-  #keyedFor(exchange: Exchange, eid: Prefix, answer: readonly Mapping[]): MappingRecord[] {
+  #sourceDestFor(exchange: Exchange, eid: Prefix, answer: readonly Mapping[]): MappingRecord[] {
     const last = answer.at(-1);
-    const briefly = last ? hasShortTtl(last) : !this.#resolvers.anyUp;
-    const keyed = this.#sourceDest.around(last?.eid ?? eid, briefly);
-    if (keyed.length === 0) return keyed;
+    const briefly = last ? hasShortTtl(last) : !this.#parts.resolvers.anyUp;
+    const sourceDest = this.#parts.sourceDest.around(last?.eid ?? eid, briefly);
+    if (sourceDest.length === 0) return sourceDest;
     let room = this.#roomFor(exchange) - sizeOf(answer);
-    const fitting = keyed.filter((record) => (room -= recordSize(record)) >= 0);
+    const fitting = sourceDest.filter((record) => (room -= recordSize(record)) >= 0);
     // An SMR for the destination must find it among what the xTR holds.
     const held = last ? [] : fitting.map((record) => ({ ...record, eid: destinationIn(record) }));
-    this.#freshness.advertiser.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
+    this.#parts.advertiser.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
     return fitting;
   }
 
   #send(exchange: Exchange, ready: readonly [Prefix, Mapping[]][]): void {
     const { host, cache, replier } = this.#context;
-    const { advertiser } = this.#freshness;
+    const { advertiser } = this.#parts;
     const { path, asked: { request } } = exchange;
     let sign: Sign = "nothing";
     const answers = ready.map(([eid, answer]) => {
       if (answer.every(({ locators }) => locators.count === 0)) {
         answer = this.#ownAnswer(eid, this.#roomFor(exchange)) ?? answer;
       }
-      const keyed = this.#keyedFor(exchange, eid, answer);
-      if (answer.length === 0) return keyed;
+      const sourceDest = this.#sourceDestFor(exchange, eid, answer);
+      if (answer.length === 0) return sourceDest;
       // Open Overlay Router always names a source EID.
       const { advertised } = advertiser.of(path.to);
       const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
@@ -274,22 +262,24 @@ export class XtrRequests {
       if (slot !== NONE && !cache.isPositive(slot) && !cache.isUnregistered(slot)) {
         answer = asNonLisp(answer);
       }
-      // The xTR forwards by this entry from now on. Only what it asks unbidden speaks of traffic.
-      if (slot !== NONE && (!request.smrInvoked || cache.usesOf(slot) === 0)) cache.use(slot);
+      // The xTR forwards by this entry from now on. Only what it asks without an SMR speaks of traffic.
+      if (slot !== NONE && (!request.smrInvoked || cache.usesOf(slot) === 0)) {
+        this.#context.cacheOwner.use(slot);
+      }
       if (slot !== NONE && cache.hasMark(slot, Mark.placeholder) && cache.isPositive(slot)) {
         advertiser.watch(eid);
       }
-      const bidden = request.smrInvoked === true || advertiser.of(path.to).smrs.echoes(eid);
-      const shown = this.#refiller.answering(path.to, eid, answer, bidden);
+      const smrInvoked = request.smrInvoked === true || advertiser.of(path.to).smrs.echoes(eid);
+      const shown = this.#parts.refiller.answering(path.to, eid, answer, smrInvoked);
       if (sign === "nothing") sign = shown;
       advertiser.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
       for (const each of unread) advertised.doubtTaken(each.eid);
       if (refreshes) answer = throughAgent(answer, ownAddress(host, path.to, path.service));
-      return keyed.length > 0 ? [...answer, ...keyed] : answer;
+      return sourceDest.length > 0 ? [...answer, ...sourceDest] : answer;
     }).filter((answer) => answer.length > 0);
     exchange.open -= ready.length;
     if (answers.length > 0 && exchange.open === 0) host.stats.counters.map_requests_answered++;
     if (sign === "nothing") replier.send(path, answers, exchange.open > 0);
-    else this.#refiller.reply(path, answers, sign, exchange.open > 0);
+    else this.#parts.refiller.reply(path, answers, sign, exchange.open > 0);
   }
 }

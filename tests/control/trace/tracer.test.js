@@ -140,8 +140,8 @@ Deno.test("what a flood or a stopped reader leaves out is counted, and messages 
 Deno.test("eight may read, a stalled one makes way, and the last leaves no hook", () => {
   const domain = new Domain();
   const a = domain.agent(A, { peers: false });
-  const { host, cache, itr } = a.agent;
-  const listeners = cache.listeners.size;
+  const { host, itr } = a.agent;
+  const listeners = a.agent.cacheOwner.observers.size;
   const readers = range(8, () => trace(a));
   assert.throws(() => trace(a), /8 traces are running/);
   domain.world.run(3000);
@@ -150,7 +150,7 @@ Deno.test("eight may read, a stalled one makes way, and the last leaves no hook"
   assert.deepEqual(readers.map(({ open }) => open), range(9, (index) => index !== 5));
   for (const reader of readers) reader.close();
   assert.deepEqual(
-    [host.watcher, itr.forwarder.traffic.watcher, cache.listeners.size],
+    [host.watcher, itr.forwarder.traffic.watcher, a.agent.cacheOwner.observers.size],
     [undefined, undefined, listeners],
   );
 });

@@ -1,8 +1,7 @@
 import assert from "node:assert/strict";
-import { forget } from "../../../src/itr/cache/clearing.ts";
-import { openSnapshot, restoreSnapshot } from "../../../src/itr/cache/snapshot.ts";
 import { NONE } from "../../../src/table/columns.ts";
 import { decodeMapRequest } from "../../../src/wire/map-request.ts";
+import { loadSnapshot } from "../../support/cache.js";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER } from "../../support/domain.js";
 import { eid, entry, typeOf } from "../../support/messages.js";
 
@@ -16,7 +15,7 @@ const NESTED = [
 const FOLLOWS = { resolvers: [{ address: SERVER }] };
 
 function clear({ agent }, text, betweenSlices = () => {}) {
-  const work = forget(agent.cache, agent.itr.freshness, [eid(text)]);
+  const work = agent.cacheOwner.clearPart([eid(text)]);
   for (let step = work.next();; step = work.next()) {
     if (step.done) return { ...step.value, covering: step.value.covering.map(String) };
     betweenSlices();
@@ -69,7 +68,7 @@ Deno.test("a follower keeps what was cleared; a successor and an old snapshot br
   clear(a, "10.1.0.0/16");
   domain.world.run(1000);
   assert.equal(b.cached.length, NESTED.length);
-  Array.from(restoreSnapshot(a.agent.cache, openSnapshot(a.disk["map-cache.snapshot"]), 1000));
+  loadSnapshot(a.agent.cacheOwner, a.disk["map-cache.snapshot"], 1000);
   domain.server.kill();
   b.kill();
   a.succeed({ planned: true });

@@ -1,7 +1,7 @@
 /** Mappings with locators inside an LCAF stay and go as others do. */
 
 import assert from "node:assert/strict";
-import { A, ETR } from "../../support/domain.js";
+import { A, ETR, SERVER } from "../../support/domain.js";
 import { DAY, Fabric, PROXY_ETR, standings } from "../../support/fabric.js";
 import { named, nat, P, path, wrapped } from "../../support/lcaf.js";
 import { ip } from "../../support/messages.js";
@@ -20,7 +20,12 @@ function scene(locator) {
   /** The Map-Server forgets the mapping, and the agent asks for it. */
   const forget = () => {
     fabric.server.kill().start();
-    a.agent.cache.lower(a.agent.cache.table.find(database[0].eid), "doubt");
+    a.agent.cacheOwner.apply({
+      kind: "subscriptions-lost",
+      resolver: ip(SERVER),
+      within: database[0].eid,
+      covers: () => false,
+    });
   };
   return { fabric, etr, a, probes, forget };
 }
@@ -72,7 +77,7 @@ Deno.test("so it does one whose ETR has a family that we lack", () => {
 Deno.test("a mapping is doubted when any of its hops leaves the membership", () => {
   for (const rloc of [RTR, ETR]) {
     const { fabric, a } = scene(path(RTR, ETR));
-    a.agent.itr.freshness.hints.departed(ip(rloc));
+    a.agent.cacheOwner.apply({ kind: "member-left", rloc: ip(rloc) });
     fabric.world.run(10);
     assert.equal(standings(a)[PREFIX], "unconfirmed");
   }

@@ -1,26 +1,21 @@
 import assert from "node:assert/strict";
-import { importAnswer } from "../../../src/itr/cache/answers.ts";
-import { Origin } from "../../../src/itr/cache/events.ts";
-import { CacheImport, importMessage } from "../../../src/itr/cache/import.ts";
-import { MapCache } from "../../../src/itr/cache/map-cache.ts";
+import { Origin } from "../../../src/itr/cache/states.ts";
 import { answerFrom } from "../../../src/table/answer.ts";
 import { NONE } from "../../../src/table/columns.ts";
 import { TableExport } from "../../../src/table/table-export.ts";
 import { MINUTE, recordSize } from "../../../src/wire/record.ts";
+import { copyInto, give, newCache } from "../../support/cache.js";
 import { eid, ip, nth, range, record, summary } from "../../support/messages.js";
 import { fc, holds, hosts, longest, prefixes } from "../../support/property.js";
-import { VirtualClock } from "../../support/virtual-clock.js";
 
 function setUp(maxEntries = 1000) {
-  const clock = new VirtualClock();
-  const cache = new MapCache(clock, { maxEntries, staleFor: 0 });
-  const learn = (...records) =>
-    importAnswer(cache, { asked: [], records: records, source: ip("192.0.2.1") });
+  const { clock, owner, cache, learn } = newCache(maxEntries);
+  const use = (prefix) => owner.use(cache.peek(prefix));
   const route = (text) =>
     cache.peek(eid(text)) === NONE
       ? undefined
       : summary(cache.recordWithTtl(cache.peek(eid(text)), 0));
-  return { clock, cache, learn, route };
+  return { clock, owner, cache, learn, route, use };
 }
 
 /** Each prefix has a locator of its own. A default route for one minute would not be passed on. */
@@ -66,19 +61,19 @@ Deno.test("an entry lives for its TTL, even one beyond any timer, and TTL 0 dele
 });
 
 Deno.test("a full cache evicts what is not used", () => {
-  const { cache, learn, route } = setUp(50);
+  const { cache, learn, route, use } = setUp(50);
   for (const index of range(500)) {
     learn(record(`${nth(index)}/24`, "192.0.2.20"));
-    cache.lookup(eid(nth(0, 1)));
+    use(eid(nth(0, 1)));
   }
   assert.deepEqual([cache.size, cache.evictions], [50, 450]);
   assert.ok(route(nth(0, 1)) && route(nth(499, 1)));
 });
 
 Deno.test("a peer's copy never overwrites what the mapping system said, but raises a doubt", () => {
-  const { cache, learn, route } = setUp();
+  const { owner, cache, learn, route } = setUp();
   learn(record("10.0.0.0/8", "192.0.2.20"));
-  importMessage(cache, [record("10.0.0.0/8", "192.0.2.21", 600)], {
+  give(owner, [record("10.0.0.0/8", "192.0.2.21", 600)], {
     origin: Origin.peer,
     current: true,
   });
@@ -87,12 +82,12 @@ Deno.test("a peer's copy never overwrites what the mapping system said, but rais
 });
 
 Deno.test("a resolver's bulk copy never overwrites a Map-Reply that came after it began", () => {
-  const { clock, cache, learn, route } = setUp();
+  const { clock, owner, learn, route } = setUp();
   learn(record("10.0.0.0/8", "192.0.2.20"));
   clock.run(10);
-  const copy = new CacheImport(cache, { origin: Origin["resolver-bulk"] });
+  const copy = owner.openImport({ origin: Origin["resolver-bulk"] });
   learn(record("11.0.0.0/8", "192.0.2.20"));
-  copy.add([record("10.0.0.0/8", "192.0.2.21"), record("11.0.0.0/8", "192.0.2.21")]);
+  copyInto(owner, copy, [record("10.0.0.0/8", "192.0.2.21"), record("11.0.0.0/8", "192.0.2.21")]);
   assert.deepEqual(["10.0.0.1", "11.0.0.1"].map(route), [
     "10.0.0.0/8 192.0.2.21",
     "11.0.0.0/8 192.0.2.20",
@@ -105,11 +100,12 @@ Deno.test("no destination is misrouted after eviction, expiry or any answer", as
     [tables, fc.integer({ min: 1, max: 12 }), fc.array(step, { minLength: 10 })],
     (truth, size, steps) => {
       const source = setUp();
-      const { clock, cache } = setUp(size);
+      const { clock, owner, cache } = setUp(size);
       source.learn(...truth);
       for (const [pick, pause, room] of truth.length > 0 ? steps : []) {
         const asked = truth[pick % truth.length].eid.firstHost();
-        importAnswer(cache, {
+        owner.apply({
+          kind: "answer",
           asked: [asked],
           records: answerFrom(source.cache, asked, room),
           source: ip("192.0.2.1"),
@@ -130,14 +126,14 @@ Deno.test("a copy routes right at every step, while both caches lose entries", a
       const [source, target] = [setUp(), setUp(size)];
       source.learn(...truth);
       for (const die of truth.length > 0 ? dice.slice(0, 5) : []) {
-        source.cache.lookup(
+        source.use(
           truth[die % truth.length].eid,
         );
       }
-      const copy = new CacheImport(target.cache, { origin: Origin.peer });
+      const copy = target.owner.openImport({ origin: Origin.peer });
       for (const each of new TableExport(source.cache).select()) {
         if (!each) continue;
-        copy.add([each]);
+        copyInto(target.owner, copy, [each]);
         assertRoutesRight(target.cache, truth);
         const loser = [source, target][(dice.pop() ?? 2) % 10]?.cache;
         if (loser?.size > 0) loser.evict();
@@ -147,14 +143,14 @@ Deno.test("a copy routes right at every step, while both caches lose entries", a
 });
 
 Deno.test("an undisturbed copy is whole, with children first and otherwise the most used", () => {
-  const { cache, learn } = setUp();
+  const { cache, learn, use } = setUp();
   learn(
     ...["10.0.0.0/8", "11.0.0.0/8", "11.1.0.0/16", "12.0.0.0/8"].map((text) =>
       record(text, "192.0.2.20")
     ),
   );
-  range(20, () => cache.lookup(eid("12.0.0.1")));
-  cache.lookup(eid("11.0.0.1"));
+  range(20, () => use(eid("12.0.0.1")));
+  use(eid("11.0.0.1"));
   const order = [...new TableExport(cache).select()].filter(Boolean).map((each) => `${each.eid}`);
   assert.deepEqual(order, ["12.0.0.0/8", "11.1.0.0/16", "11.0.0.0/8", "10.0.0.0/8"]);
 });
@@ -170,4 +166,35 @@ Deno.test("an answer fits its room and routes the asked host as the whole table 
     assert.deepEqual(given, expected);
     assert.ok(answer.reduce((sum, each) => sum + recordSize(each), 0) <= room);
   }, 400);
+});
+
+Deno.test("effects come after all rows have changed: what has left first, and queries last", () => {
+  const { owner, cache, learn } = setUp();
+  learn(record("10.1.0.0/16", "192.0.2.20"), record("10.2.0.0/16", "192.0.2.20"));
+  const seen = [];
+  owner.observers.add(({ kind }) => seen.push(`${kind} ${cache.size}`));
+  learn(
+    record("10.3.0.0/24", "192.0.2.20"),
+    record("10.1.0.0/16", [], 0),
+    record("10.2.0.0/16", [], 0),
+  );
+  owner.apply({ kind: "smr", request: { eids: [eid("10.3.0.0/24")] }, from: ip("192.0.2.20") });
+  assert.deepEqual(seen, ["removed 1", "removed 1", "learned 1", "invalidated 1", "query 1"]);
+});
+
+Deno.test("a handle notices that its slot holds another entry", () => {
+  const { owner, cache, learn } = setUp();
+  for (
+    const leave of [() => learn(record("10.1.0.0/16", [], 0)), () => owner.apply({ kind: "clear" })]
+  ) {
+    owner.apply({ kind: "clear" });
+    learn(record("10.1.0.0/16", "192.0.2.20"));
+    const slot = cache.peek(eid("10.1.0.1"));
+    const handle = cache.handleOf(slot);
+    learn(record("10.1.0.0/16", "192.0.2.21"));
+    assert.equal(cache.slotOf(handle), slot);
+    leave();
+    learn(record("10.2.0.0/16", "192.0.2.20"));
+    assert.deepEqual([cache.peek(eid("10.2.0.1")), cache.slotOf(handle)], [slot, NONE]);
+  }
 });

@@ -1,16 +1,13 @@
 /** Tables for which the system has no more memory. */
 
 import assert from "node:assert/strict";
-import { Origin } from "../../../src/itr/cache/events.ts";
-import { CacheImport, importMessage } from "../../../src/itr/cache/import.ts";
-import { MapCache } from "../../../src/itr/cache/map-cache.ts";
+import { Origin } from "../../../src/itr/cache/states.ts";
 import { AdvertisedTable } from "../../../src/itr/sidecar/advertised.ts";
 import { Registry } from "../../../src/server/registry.ts";
 import { isMemoryShort, NONE } from "../../../src/table/columns.ts";
+import { copyInto, give, newCache } from "../../support/cache.js";
 import { eid, ip, nth, range, record, summary } from "../../support/messages.js";
-import { VirtualClock } from "../../support/virtual-clock.js";
 
-const ANSWER = { origin: Origin["map-reply"], current: true };
 const ETR = "192.0.2.20";
 
 /** Until its disposal, the system refuses each buffer whose size `refuses`. */
@@ -32,50 +29,50 @@ function limit(refuses) {
 }
 
 const small = () => limit((size) => size > 100_000);
-const newCache = () => new MapCache(new VirtualClock(), { maxEntries: 1_000_000, staleFor: 0 });
 
-function assertLearns(cache, each) {
-  importMessage(cache, [each], ANSWER);
+function assertLearns(owner, each) {
+  const cache = owner.view;
+  give(owner, [each]);
   const slot = cache.peek(each.eid);
   assert.notEqual(slot, NONE, `${each.eid}`);
   assert.equal(summary(cache.recordWithTtl(slot, 0)), summary(each));
 }
 
 Deno.test("a map-cache without memory evicts for every answer, and grows once there is some", () => {
-  const cache = newCache();
+  const { owner, cache } = newCache(1_000_000);
   {
     using limited = small();
-    for (const index of range(5000)) assertLearns(cache, record(`${nth(index)}/24`, ETR));
+    for (const index of range(5000)) assertLearns(owner, record(`${nth(index)}/24`, ETR));
     // Another family, and Locator-Sets of another size, fit in nothing that those leave.
     for (const index of range(5000)) {
       const locators = [ETR, nth(index, 1), nth(index, 2)];
-      assertLearns(cache, record(`2001:db8:${index.toString(16)}::/48`, locators));
+      assertLearns(owner, record(`2001:db8:${index.toString(16)}::/48`, locators));
     }
     assert.ok(cache.size > 100 && cache.size <= 2048, `${cache.size}`);
     assert.equal([...cache.table.slots()].length, cache.size);
     assert.deepEqual([limited.refusals, isMemoryShort(false)], [1, true]);
   }
   const { evictions } = cache;
-  for (const index of range(5000)) assertLearns(cache, record(`${nth(index)}/24`, ETR));
+  for (const index of range(5000)) assertLearns(owner, record(`${nth(index)}/24`, ETR));
   assert.deepEqual([cache.evictions, isMemoryShort(false)], [evictions, false]);
 });
 
 Deno.test("a copy into a map-cache without memory ends as full, and evicts nothing", () => {
   using _ = small();
-  const cache = newCache();
-  const copy = new CacheImport(cache, { origin: Origin.peer });
-  copy.add(range(5000, (index) => record(`${nth(index)}/24`, ETR)));
+  const { owner, cache } = newCache(1_000_000);
+  const copy = owner.openImport({ origin: Origin.peer });
+  copyInto(owner, copy, range(5000, (index) => record(`${nth(index)}/24`, ETR)));
   assert.deepEqual([copy.full, cache.evictions, cache.size > 1000], [true, 0, true]);
 });
 
 Deno.test("a table doubles where there is no memory for the large step", () => {
   using _ = limit((size) => size > 100 << 20);
-  const cache = newCache();
+  const { owner, cache } = newCache(1_000_000);
   const records = range(
     70_000,
     (index) => record(`[${index >>> 16}]${nth(index & 0xffff)}/24`, ETR),
   );
-  new CacheImport(cache, { origin: Origin.peer }).add(records);
+  copyInto(owner, owner.openImport({ origin: Origin.peer }), records);
   assert.deepEqual([cache.size, isMemoryShort(false)], [70_000, false]);
 });
 

@@ -1,21 +1,19 @@
 import assert from "node:assert/strict";
 import { crc32 } from "node:zlib";
-import { importAnswer } from "../../../src/itr/cache/answers.ts";
-import { MapCache } from "../../../src/itr/cache/map-cache.ts";
-import { encodeSnapshot, openSnapshot, restoreSnapshot } from "../../../src/itr/cache/snapshot.ts";
 import { NONE } from "../../../src/table/columns.ts";
-import { concat, WireError, Writer } from "../../../src/wire/bytes.ts";
+import { openFile } from "../../../src/table/state-file.ts";
+import { WireError, Writer } from "../../../src/wire/bytes.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
-import { eid, hex, ip, nth, range, record, summary } from "../../support/messages.js";
-import { VirtualClock } from "../../support/virtual-clock.js";
+import { loadSnapshot, newCache, snapshotOf } from "../../support/cache.js";
+import { eid, hex, nth, range, record, summary } from "../../support/messages.js";
 
 const FIXTURE = Deno.readFileSync(new URL("../../fixtures/snapshot-v1.bin", import.meta.url));
-const newCache = () =>
-  new MapCache(new VirtualClock(), { maxEntries: 10_000, staleFor: 60 * MINUTE });
+const empty = () => newCache(10_000, 60 * MINUTE);
+const openSnapshot = (bytes) => openFile(empty().owner.stored.file.format, bytes);
 
-function restored(bytes, elapsed, cache = newCache()) {
-  Array.from(restoreSnapshot(cache, openSnapshot(bytes), elapsed));
-  return cache;
+function restored(bytes, elapsed, owner = empty().owner) {
+  loadSnapshot(owner, bytes, elapsed);
+  return owner.view;
 }
 
 const contents = (cache) =>
@@ -37,30 +35,22 @@ Deno.test("a version-1 snapshot opens whole, with the elapsed time taken off", (
 });
 
 Deno.test("a snapshot has the documented layout", () => {
-  const cache = newCache();
-  importAnswer(cache, {
-    asked: [],
-    records: [record("10.0.0.0/8", "192.0.2.20", 1)],
-    source: ip("192.0.2.1"),
-  });
+  const { owner, learn } = empty();
+  learn(record("10.0.0.0/8", "192.0.2.20", 1));
   const body = hex(`4954524341434845 00000001 00000000000003e8
     0000003c 01 08 0000 0000 0001 0a000000 01 64 ff 00 0001 0001 c0000214  00000001`);
   assert.deepEqual(
-    [...encodeSnapshot(cache, 1000)].reduce(concat),
+    snapshotOf(owner, 1000),
     new Writer().raw(body).u32(crc32(body)).finish(),
   );
 });
 
 Deno.test("a large cache comes back from its snapshot as it was", () => {
-  const cache = newCache();
-  importAnswer(cache, {
-    asked: [],
-    records: range(5000, (i) => record(`${nth(i)}/24`, nth(i % 7, 9), 1 + i % 100)),
-    source: ip("192.0.2.1"),
-  });
+  const { owner, learn } = empty();
+  learn(...range(5000, (i) => record(`${nth(i)}/24`, nth(i % 7, 9), 1 + i % 100)));
   assert.deepEqual(
-    contents(restored([...encodeSnapshot(cache, 0)].reduce(concat), 0)),
-    contents(cache),
+    contents(restored(snapshotOf(owner, 0), 0)),
+    contents(owner.view),
   );
 });
 
@@ -81,11 +71,7 @@ Deno.test("a snapshot of unknown age is usable, but is never fresh", () => {
 });
 
 Deno.test("a snapshot does not overwrite what was learned since the start", () => {
-  const cache = newCache();
-  importAnswer(cache, {
-    asked: [],
-    records: [record("10.1.0.0/16", "192.0.2.99")],
-    source: ip("192.0.2.1"),
-  });
-  assert.equal(contents(restored(FIXTURE, 0, cache))[0][0], "10.1.0.0/16 192.0.2.99");
+  const { owner, learn } = empty();
+  learn(record("10.1.0.0/16", "192.0.2.99"));
+  assert.equal(contents(restored(FIXTURE, 0, owner))[0][0], "10.1.0.0/16 192.0.2.99");
 });

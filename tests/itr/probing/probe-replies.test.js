@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { decodeMapReply, encodeMapReply } from "../../../src/wire/map-reply.ts";
 import { encodeMapRequest } from "../../../src/wire/map-request.ts";
 import { CONTROL_PORT, MessageType } from "../../../src/wire/types.ts";
-import { A, ETR, OTHER_ETR } from "../../support/domain.js";
+import { A, ETR, OTHER_ETR, SERVER } from "../../support/domain.js";
 import { DAY, Fabric, PROXY_ETR } from "../../support/fabric.js";
 import { named, wrapped } from "../../support/lcaf.js";
 import { eid, entry, ip, repliesIn, typeOf } from "../../support/messages.js";
@@ -40,7 +40,12 @@ for (const [what, locator] of Object.entries({ plain: ETR, named: named(ETR) }))
     other.kill();
     etr.servers = [];
     fabric.server.kill().start();
-    a.agent.cache.lower(a.agent.cache.table.find(eid(PREFIX)), "doubt");
+    a.agent.cacheOwner.apply({
+      kind: "subscriptions-lost",
+      resolver: ip(SERVER),
+      within: eid(PREFIX),
+      covers: () => false,
+    });
     assert.deepEqual(fabric.traffic(a, HOST, 10_000), { [ETR]: 50 });
 
     // The shelf.

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
-import { Origin } from "../../../src/itr/cache/events.ts";
-import { importMessage } from "../../../src/itr/cache/import.ts";
+import { Origin } from "../../../src/itr/cache/states.ts";
 import { Key } from "../../../src/wire/auth.ts";
 import { BulkResult, FilterCode } from "../../../src/wire/map-bulk.ts";
 import { decodeMapSolicit, encodeMapSolicit } from "../../../src/wire/map-solicit.ts";
 import { scriptedSource } from "../../support/bulk.js";
+import { give } from "../../support/cache.js";
 import { A, B, C, Domain, ETR, flat, OTHER_ETR, SERVER } from "../../support/domain.js";
 import { entry, ip, nth, range, record, summary } from "../../support/messages.js";
 
@@ -151,7 +151,7 @@ Deno.test("a withdrawal streams to followers as TTL 0", () => {
   const domain = new Domain();
   const [a, b] = [A, B].map((rloc) => domain.agent(rloc));
   domain.warm(a, 2);
-  importMessage(a.agent.cache, [record("10.0.0.0/24", [], 0)], { origin: Origin["map-reply"] });
+  give(a.agent.cacheOwner, [record("10.0.0.0/24", [], 0)], { origin: Origin["map-reply"] });
   domain.world.run(100);
   assert.deepEqual(b.cached, ["10.0.1.0/24"]);
 });
@@ -203,7 +203,7 @@ Deno.test("a follower that falls behind is cut off, and copies afresh", () => {
     70_000,
     (index) => ({ ...record(`11.${index >>> 16}.${index >>> 8 & 255}.${index & 255}`), locators }),
   );
-  importMessage(a.agent.cache, records, { origin: Origin["map-reply"] });
+  give(a.agent.cacheOwner, records, { origin: Origin["map-reply"] });
   domain.world.run(2000);
   assert.deepEqual([a.logged("follower_cut_off").length, b.status.cache.entries], [1, 70_001]);
 });
@@ -227,10 +227,10 @@ Deno.test("a peer that copies from a recovering agent is not sent what it is sen
   const domain = new Domain(null);
   const b = domain.agent(B, { resolvers: [] });
   const records = range(60_000, (index) => record(`${nth(index)}/24`, ETR));
-  importMessage(b.agent.cache, records, { origin: Origin["map-reply"] });
+  give(b.agent.cacheOwner, records, { origin: Origin["map-reply"] });
   domain.world.run(1000);
   const a = domain.agent(A, { resolvers: [], peers: { ready_after: "1h" } });
-  importMessage(a.agent.cache, records.slice(0, 20_000), { origin: Origin.snapshot });
+  give(a.agent.cacheOwner, records.slice(0, 20_000), { origin: Origin.snapshot });
   // What came from that peer before it asked may be from its predecessor.
   a.agent.cache.store(record("11.0.0.0/8", ETR), 1e9, -1, { origin: Origin.peer, source: ip(B) });
   domain.world.run(5000);

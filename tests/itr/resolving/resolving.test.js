@@ -37,7 +37,7 @@ Deno.test("replies with the M bit are taken in any order", () => {
     );
     const a = domain.agent(A, resolverWith({ multi_record: true }));
     for (const index of range(3)) domain.send(a, nth(index, 1));
-    domain.world.run(3000);
+    domain.world.run(1500);
     assert.deepEqual([domain.etr.packets.length, a.counters.map_requests_sent], [3, 1]);
   }
 });

@@ -21,7 +21,7 @@ Deno.test("a scan does not flood a silent resolver, or fill the table of lookups
   scan(domain, a);
   domain.world.run(2000);
   assert.ok(a.counters.map_requests_sent < 3000, `${a.counters.map_requests_sent} requests`);
-  const { size } = a.agent.itr.scheduler;
+  const { size } = a.agent.itr.parts.scheduler;
   assert.ok(size < 4000, `${size} lookups`);
 });
 

@@ -67,7 +67,7 @@ Deno.test("an agent that starts empty learns what its partner told, and then bot
   fabric.plainEtr(ETR, subnets(2));
   fabric.answer(SERVICE, hosts(1)[0]);
   const holds = ({ agent }) =>
-    subnets(2).map((each) => agent.itr.freshness.advertiser.holds(eid(each)));
+    subnets(2).map((each) => agent.itr.sidecar.advertiser.holds(eid(each)));
   for (const machine of [b, a]) {
     machine.kill().start();
     fabric.world.run(2000);
@@ -89,7 +89,7 @@ Deno.test("a peer behind another address, or none, takes nothing and is seldom a
     let greetings = 0;
     fabric.world.onStreamBytes = (_, bytes) => greetings += Number(bytes[0] === 0x49);
     fabric.world.run(60_000);
-    assert.deepEqual([c.agent.itr.freshness.advertiser.holds(eid(subnets(1)[0])), greetings <= 4], [
+    assert.deepEqual([c.agent.itr.sidecar.advertiser.holds(eid(subnets(1)[0])), greetings <= 4], [
       false,
       true,
     ]);

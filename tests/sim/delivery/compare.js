@@ -1,10 +1,10 @@
 /** The two rules of the promise: packets arrive as they would without agents, and idle is silent. */
 
-import { HEALTH_EID } from "../../../src/itr/resolving/resolver-set.ts";
+import { HEALTH_EID } from "../../../src/itr/resolving/resolver.ts";
 import { decodeEcm } from "../../../src/wire/ecm.ts";
 import { decodeMapNotify } from "../../../src/wire/map-register.ts";
-import { isCanary } from "../../../src/wire/pubsub.ts";
 import { decodeMapRequest } from "../../../src/wire/map-request.ts";
+import { isCanary } from "../../../src/wire/pubsub.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { DATA_PORT, DEFAULT_BULK_TYPE, MessageType } from "../../../src/wire/types.ts";
 import { range, typeOf } from "../../support/messages.js";
@@ -84,7 +84,7 @@ function expectSilence({ world, cast }) {
   }
   // What was refilled is polled until it expires in the xTR, which may take a day.
   for (const { agent } of cast.senders) {
-    for (const { usage } of agent.agent.itr.refiller.xtrs) usage.table.clear();
+    for (const { usage } of agent.agent.itr.sidecar.refiller.xtrs) usage.table.clear();
   }
   world.run(SETTLING);
   const fail = (from, what) => {

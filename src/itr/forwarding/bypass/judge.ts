@@ -10,16 +10,14 @@ import { PrefixMap } from "../../../table/prefix-map.ts";
 import type { Address, Family } from "../../../wire/address.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { Action } from "../../../wire/record.ts";
-import type { Context } from "../../context.ts";
-import type { Freshness } from "../../freshness/freshness.ts";
-import type { Scheduler } from "../../resolving/scheduler.ts";
+import type { Context } from "../../cache/context.ts";
+import type { Fib } from "../../fib/fib.ts";
 import type { Decider } from "../decision.ts";
 
 export interface JudgeParts {
   readonly context: Context;
   readonly decider: Decider;
-  readonly freshness: Freshness;
-  readonly scheduler: Scheduler;
+  readonly fib: Fib;
 }
 
 export interface Verdict {
@@ -104,17 +102,7 @@ export class Judge {
 
   /** Does for the map-cache what a packet for `address` would. */
   touch(address: Address): void {
-    const { context: { cache }, freshness, scheduler } = this.#parts;
-    for (const host of this.#inEachInstance(address)) {
-      const slot = cache.peek(host);
-      freshness.holdDown.wanted(host);
-      if (slot === NONE) scheduler.want(host, "miss");
-      else {
-        cache.use(slot);
-        freshness.confirmer.used(slot, host, false);
-        if (this.#kindOf(host) === "unknown") scheduler.want(host, "send-map-request");
-      }
-    }
+    for (const host of this.#inEachInstance(address)) this.#parts.fib.reportUse(host);
   }
 
   #inEachInstance(address: Address): Prefix[] {

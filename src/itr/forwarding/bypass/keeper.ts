@@ -88,7 +88,7 @@ export class BypassKeeper {
     this.#tick = new Timer(clock, () => this.#review());
     this.#news = new Timer(clock, () => this.#review());
     this.#nextListing = new Timer(clock, () => this.#list(false));
-    context.cache.listeners.add({ learned: () => this.#reviewSoon() });
+    context.cacheOwner.observers.add(({ kind }) => kind === "learned" && this.#reviewSoon());
   }
 
   get size(): number {

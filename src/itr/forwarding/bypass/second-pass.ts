@@ -13,7 +13,7 @@ import { DATA_HEADER, NO_NONCE, putDataHeader } from "../../../wire/data-header.
 import { destinationOffset, familyAt, setTtl, ttlAt } from "../../../wire/ip.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { inverse, translate, type Tuple, tupleKey, tupleOf } from "../../../wire/tuple.ts";
-import type { Context } from "../../context.ts";
+import type { Context } from "../../cache/context.ts";
 import { FlowMemory, STRAGGLING } from "./flow-memory.ts";
 import type { Judge, JudgeParts, Verdict } from "./judge.ts";
 import type { BypassKeeper } from "./keeper.ts";

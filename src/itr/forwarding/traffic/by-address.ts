@@ -41,7 +41,7 @@ export class TrafficByAddress {
   readonly #rows = new Map<AddressKey, number>();
   readonly #addresses: (Address | undefined)[] = [undefined];
   readonly #values: Float64Array;
-  #hand = 0;
+  #cursor = 0;
   /** By the hash of an address, the row that it probably has. It is quicker than the map. */
   readonly #hints = new Uint16Array(HINTS);
 
@@ -95,8 +95,8 @@ export class TrafficByAddress {
     const { rows, lasting } = this.#bounds;
     let row = this.#addresses.length;
     if (row > rows) {
-      this.#hand = (this.#hand + 1) % (rows - lasting);
-      row = 1 + lasting + this.#hand;
+      this.#cursor = (this.#cursor + 1) % (rows - lasting);
+      row = 1 + lasting + this.#cursor;
       if (this.#clock.now() - this.#values[row * ROW + LAST_AT] < IDLE_TIME) return REST;
       this.#addTo(this.#values, row);
       this.#values.fill(0, row * ROW, (row + 1) * ROW);

@@ -7,7 +7,6 @@
  */
 
 import { NONE } from "../../../table/columns.ts";
-import type { CacheListener } from "../../cache/events.ts";
 import type { Amount } from "./by-address.ts";
 
 /** The rows of a group lie this far apart, so that a small cache touches little memory. */
@@ -20,7 +19,7 @@ export interface Estimate extends Amount {
   readonly uncounted: number;
 }
 
-export class TrafficByPrefix implements CacheListener {
+export class TrafficByPrefix {
   /** One more than the entry's slot, and 0 in a free row. */
   readonly #owners = new Int32Array(PREFIX_ROWS);
   /** The bytes with the uncounted ones. */
@@ -49,12 +48,13 @@ export class TrafficByPrefix implements CacheListener {
     for (const owner of this.#owners) if (owner !== 0) yield owner - 1;
   }
 
-  leaving(slot: number): void {
+  /** The entry in `slot` has left the FIB. */
+  forget(slot: number): void {
     const row = this.#rowOf(slot);
     if (row !== NONE) this.#owners[row] = this.#weights[row] = 0;
   }
 
-  emptied(): void {
+  clear(): void {
     for (const column of [this.#owners, this.#weights, this.#floors]) column.fill(0);
   }
 

@@ -4,7 +4,7 @@ import type { Packet } from "../../../host/data-plane.ts";
 import type { DropReason, Stats } from "../../../host/stats.ts";
 import { NONE } from "../../../table/columns.ts";
 import type { Address } from "../../../wire/address.ts";
-import type { Context } from "../../context.ts";
+import type { BaseContext } from "../../context.ts";
 import { type Bounds, TrafficByAddress, Way } from "./by-address.ts";
 import { TrafficByPrefix } from "./by-prefix.ts";
 
@@ -44,12 +44,11 @@ export class TrafficCounters {
   readonly #counters: Stats["counters"];
   readonly #drops: Stats["drops"];
 
-  constructor({ host, cache }: Context) {
+  constructor({ host }: BaseContext) {
     this.#counters = host.stats.counters;
     this.#drops = host.stats.drops;
     this.peers = new TrafficByAddress(host.clock, PEER_BOUNDS);
     this.locators = new TrafficByAddress(host.clock, LOCATOR_BOUNDS);
-    cache.listeners.add(this.prefixes);
   }
 
   /** It has come through a tunnel, from a sender that is admitted. */

@@ -9,9 +9,8 @@ import { TokenBucket } from "../../../host/token-bucket.ts";
 import type { Checkpoint } from "../../../session/hand-over/checkpoints.ts";
 import type { Address, AddressKey } from "../../../wire/address.ts";
 import { SMALLEST_TUNNEL_PROBE, tunnelMtu } from "../../../wire/data-header.ts";
-import type { MapReply } from "../../../wire/map-reply.ts";
 import { parseAddress } from "../../../wire/text.ts";
-import type { Context } from "../../context.ts";
+import type { Context } from "../../cache/context.ts";
 import { SizeSearch } from "./search.ts";
 import { Tries } from "./tries.ts";
 
@@ -57,7 +56,7 @@ export class TunnelChecker {
   constructor(context: Context, plane: DataPlane) {
     this.#context = context;
     this.#plane = plane;
-    this.#tries = new Tries(context.host, plane);
+    this.#tries = new Tries(context, plane);
     this.#bucket = new TokenBucket(context.host.clock);
   }
 
@@ -76,10 +75,6 @@ export class TunnelChecker {
 
   stop(): void {
     this.#tries.stop();
-  }
-
-  takeReply(reply: MapReply): boolean {
-    return this.#tries.takeReply(reply);
   }
 
   get faults(): TunnelFault[] {
@@ -111,7 +106,7 @@ export class TunnelChecker {
   /** Another make of router may have taken an agent's place. */
   #forget({ key }: Address): void {
     const tunnel = this.#tunnels.get(key);
-    if (tunnel) this.#note(tunnel, false);
+    if (tunnel) this.#setTakesPart(tunnel, false);
     this.#tunnels.delete(key);
   }
 
@@ -129,7 +124,7 @@ export class TunnelChecker {
     return Math.min(mtu, settings.tunnelLimit, LARGEST_PROBE);
   }
 
-  #note(tunnel: Tunnel, takesPart: boolean): void {
+  #setTakesPart(tunnel: Tunnel, takesPart: boolean): void {
     // If checks cease, for whatever reason, another make of router may be there by the next round.
     const lifetime = takesPart ? 1.5 * (this.#context.settings.probeInterval ?? 0) : 0;
     if (takesPart || tunnel.takesPart) this.#plane.noteAgent?.(tunnel.address, lifetime);
@@ -144,7 +139,7 @@ export class TunnelChecker {
     const sizes = expected > 0 ? [...above, expected] : above;
     this.#tries.start(tunnel.address, sizes, expected === 0, ({ heard, arrived }) => {
       if (!heard || arrived !== expected) return this.#search(tunnel, new SizeSearch(), end);
-      this.#note(tunnel, true);
+      this.#setTakesPart(tunnel, true);
       tunnel.foundAt = this.#context.host.clock.now();
       end();
     });
@@ -154,7 +149,7 @@ export class TunnelChecker {
     const sizes = search.sizes(this.#fullSize(tunnel.address));
     this.#tries.start(tunnel.address, sizes, true, ({ heard, arrived }) => {
       // It has died, which the RLOC-probes tell, or another make of router has taken its place.
-      this.#note(tunnel, heard);
+      this.#setTakesPart(tunnel, heard);
       if (!heard) return end();
       const carries = search.take(sizes, arrived);
       if (carries === undefined) return this.#search(tunnel, search, end);

@@ -5,7 +5,7 @@ import { type Address, type AddressKey, isUnicast } from "../../../wire/address.
 import { encodeMapReply } from "../../../wire/map-reply.ts";
 import type { MapRequest } from "../../../wire/map-request.ts";
 import { Prefix } from "../../../wire/prefix.ts";
-import type { Context } from "../../context.ts";
+import type { Context } from "../../cache/context.ts";
 
 /** What the question asks about: 0.0.0.59, which no host has. Only agents are asked. */
 export const QUESTION_EID: Prefix = new Prefix(0, 4, 32, 59);

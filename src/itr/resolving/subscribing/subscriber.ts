@@ -1,7 +1,6 @@
 /** The agent's side of publish/subscribe (RFC 9437), with pre-shared keys. */
 
 import type { Checkpoint } from "../../../session/hand-over/checkpoints.ts";
-import { NONE } from "../../../table/columns.ts";
 import type { Address } from "../../../wire/address.ts";
 import {
   decodeMapNotify,
@@ -13,10 +12,7 @@ import type { Prefix } from "../../../wire/prefix.ts";
 import { isCanary, isRefusal, subscribedPrefix, subscriptionTime } from "../../../wire/pubsub.ts";
 import { Action, isMapping, type Mapping } from "../../../wire/record.ts";
 import { parsePrefix } from "../../../wire/text.ts";
-import { importAnswer } from "../../cache/answers.ts";
-import { State } from "../../cache/states.ts";
-import type { Context } from "../../context.ts";
-import type { Freshness } from "../../freshness/freshness.ts";
+import type { Context } from "../../cache/context.ts";
 import { RequestInFlight } from "../in-flight.ts";
 import type { ResolverSet } from "../resolver-set.ts";
 import type { Resolver } from "../resolver.ts";
@@ -36,12 +32,10 @@ type Publishing = Resolver & { readonly subscriptions: ResolverSubscriptions };
 export class Subscriber {
   readonly #context: Context;
   readonly #resolvers: ResolverSet;
-  readonly #freshness: Freshness;
 
-  constructor(context: Context, resolvers: ResolverSet, freshness: Freshness) {
+  constructor(context: Context, resolvers: ResolverSet) {
     this.#context = context;
     this.#resolvers = resolvers;
-    this.#freshness = freshness;
   }
 
   /** After a crash nothing is confirmed, so each mapping is subscribed to anew when it is used. */
@@ -108,16 +102,15 @@ export class Subscriber {
     return !this.#context.settings.database.match(first.eid) && this.#takeStray(notice, mappings);
   }
 
-  /**
-   * Invalidates the answers of `resolver` that are no longer subscribed to. The next use of such an
-   * entry asks for it, and that subscribes again.
-   */
-  invalidateUncovered({ settings, subscriptions }: Resolver, within?: Prefix): void {
-    const { cache } = this.#context;
-    this.#freshness.hints.doubt(within, (slot) =>
-      cache.stateOf(slot) === State.confirmed &&
-      cache.sourceOf(slot)?.equals(settings.address) === true &&
-      !subscriptions?.covers(cache.table.prefixOf(slot)));
+  /** Tells the map-cache that the answers of `resolver` are no longer all subscribed to. */
+  reportLost(resolver: Resolver, within?: Prefix): void {
+    const covers = (eid: Prefix): boolean => resolver.subscriptions?.covers(eid) === true;
+    this.#context.cacheOwner.apply({
+      kind: "subscriptions-lost",
+      resolver: resolver.settings.address,
+      within,
+      covers,
+    });
   }
 
   /** Counts one that has a wrong MAC. */
@@ -186,7 +179,7 @@ export class Subscriber {
       records.every((each) => isRefusal(each) && each.action === Action["drop-auth-failure"])
     ) {
       resolver.subscriptions.confirmed.delete(subscription.prefix);
-      return this.invalidateUncovered(resolver, subscription.prefix);
+      return this.reportLost(resolver, subscription.prefix);
     }
     // With the same nonce it is a repeat: our acknowledgement was lost.
     this.#acknowledge(resolver, notice);
@@ -222,35 +215,12 @@ export class Subscriber {
     return true;
   }
 
-  #apply(
-    resolver: Publishing,
-    mappings: readonly Mapping[],
-    believed: boolean,
-  ): void {
-    const { cache } = this.#context;
-    const { hints, advertiser } = this.#freshness;
-    const widest = mappings.filter((record) =>
-      !mappings.some(({ eid, ttl }) =>
-        ttl > 0 && eid.length < record.eid.length && eid.covers(record.eid)
-      )
-    );
-    for (const record of [...new Set([...mappings.filter(({ ttl }) => ttl === 0), ...widest])]) {
-      const { eid, ttl, action } = record;
-      const wanted = cache.table.match(eid) !== NONE || cache.table.hasAnyIn(eid) ||
-        advertiser.holds(eid);
-      // An earlier process may have told an xTR of it.
-      if (!wanted && !believed) advertiser.passOn(eid);
-      if (!wanted) continue;
-      // What has lapsed may live, and what was cached in parts has no entry to delete.
-      const unclear = ttl === 0 &&
-        (action === Action["send-map-request"] || cache.table.find(eid) === NONE);
-      if (!believed || unclear) hints.changed(eid);
-      else {
-        const records = ttl === 0
-          ? [record]
-          : mappings.filter((each) => each.ttl > 0 && eid.covers(each.eid));
-        importAnswer(cache, { asked: [eid], records, source: resolver.settings.address });
-      }
-    }
+  #apply({ settings }: Resolver, records: readonly Mapping[], believed: boolean): void {
+    this.#context.cacheOwner.apply({
+      kind: "publication",
+      records,
+      source: settings.address,
+      believed,
+    });
   }
 }

@@ -9,7 +9,7 @@ import { type Address, ofFamily } from "../../../wire/address.ts";
 import { NO_ADDRESS } from "../../../wire/afi.ts";
 import type { Key } from "../../../wire/auth.ts";
 import type { Prefix } from "../../../wire/prefix.ts";
-import type { Context } from "../../context.ts";
+import type { Context } from "../../cache/context.ts";
 import type { ResolverSettings } from "../../settings.ts";
 import { sendMapRequest } from "../map-request.ts";
 import { Canaries, type Outcome } from "./canaries.ts";

@@ -12,7 +12,7 @@ const REFILL_CROSSING = 3000;
 const REFRESH_MARGIN = 2 * MINUTE;
 
 /** A router that keeps asking for one mapping this often has some other trouble with it. */
-const NAGGING = 10_000;
+const REPEAT_TIME = 10_000;
 
 /** A refill goes on for this long. What has not been missed by then is hardly in use. */
 const REFILL_TIME = 60 * MINUTE;
@@ -44,7 +44,7 @@ export class Loss {
     this.#usage = usage;
   }
 
-  /** The xTR has asked, unbidden, for the mapping in `slot`. */
+  /** The xTR has asked, without an SMR, for the mapping in `slot`. */
   read(slot: number, now: number): Sign {
     const usage = this.#usage;
     if (slot === NONE) return "nothing";
@@ -57,7 +57,7 @@ export class Loss {
     }
     if (this.isDue(slot, "first", now)) return "lacking";
     if (usage.was(slot, Given.unasked) && now - since < REFILL_CROSSING) return "lacking";
-    if (now - since < CROSSING || usage.was(slot, Given.again) && now - askedAt < NAGGING) {
+    if (now - since < CROSSING || usage.was(slot, Given.again) && now - askedAt < REPEAT_TIME) {
       return "nothing";
     }
     const holds = until - now > Math.min((until - since) / 4, REFRESH_MARGIN);

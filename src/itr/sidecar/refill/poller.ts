@@ -4,15 +4,17 @@
  * changes, what was refilled is asked for again, ever less often, until it expires in the xTR.
  */
 
-import { Timer } from "../../../host/clock.ts";
+import { type Job, Jobs, Pause } from "../../../host/jobs.ts";
 import { TokenBucket } from "../../../host/token-bucket.ts";
 import { NONE } from "../../../table/columns.ts";
-import type { Prefix } from "../../../wire/prefix.ts";
+import { scan } from "../../../table/scan.ts";
 import { MINUTE } from "../../../wire/record.ts";
+import type { Context } from "../../cache/context.ts";
 import { State } from "../../cache/states.ts";
-import type { Context } from "../../context.ts";
-import type { Freshness } from "../../freshness/freshness.ts";
 import { CHECK_INTERVAL } from "../../reasons.ts";
+import type { ResolverSet } from "../../resolving/resolver-set.ts";
+import type { Scheduler } from "../../resolving/scheduler.ts";
+import type { Advertiser } from "../advertiser.ts";
 import { Given, type Usage } from "./usage.ts";
 
 /** The wait is this share of the time since the refill. */
@@ -20,82 +22,78 @@ const SHARE = 1 / 10;
 const LONGEST_WAIT = MINUTE;
 const RATE = { perSecond: 100, burst: 25 };
 
-const TICK = 250;
+const PASS_INTERVAL = new Pause(250);
+const IDLE_INTERVAL = new Pause(CHECK_INTERVAL);
 const SLICE = 1024;
 
+export interface PollerParts {
+  readonly scheduler: Scheduler;
+  readonly resolvers: ResolverSet;
+  readonly advertiser: Advertiser;
+}
+
 export class Poller {
-  /** The mappings that the last pass found to need it. */
+  /** The mappings that the last pass found to need polling. */
   polled = 0;
 
   readonly #context: Context;
-  readonly #freshness: Freshness;
+  readonly #parts: PollerParts;
   readonly #usage: Usage;
-  readonly #isPublished: (eid: Prefix) => boolean;
   readonly #bucket: TokenBucket;
-  readonly #timer: Timer;
-  #hand = 0;
-  /** Of this pass: the mappings that are held unasked, and those of them that need polling. */
-  #held = 0;
+  readonly #jobs: Jobs;
+  /** In this pass: the xTR was found to hold something unasked, and so many mappings need polling. */
+  #holdsAny = false;
   #found = 0;
 
-  constructor(
-    context: Context,
-    freshness: Freshness,
-    usage: Usage,
-    isPublished: (eid: Prefix) => boolean,
-  ) {
+  constructor(context: Context, parts: PollerParts, usage: Usage) {
     this.#context = context;
-    this.#freshness = freshness;
+    this.#parts = parts;
     this.#usage = usage;
-    this.#isPublished = isPublished;
     this.#bucket = new TokenBucket(context.host.clock);
-    this.#timer = new Timer(context.host.clock, () => this.#step());
+    this.#jobs = new Jobs(context.host.clock);
   }
 
   /** It runs until a pass finds nothing that the xTR holds unasked. */
   wake(): void {
-    this.#held++;
-    this.#timer.ensure(TICK);
+    this.#holdsAny = true;
+    if (this.#jobs.size === 0) this.#jobs.run(this.#poll());
   }
 
   stop(): void {
-    this.#timer.stop();
+    this.#jobs.stop();
   }
 
-  #step(): void {
-    const { table } = this.#usage;
-    const end = Math.min(this.#hand + SLICE, table.slotLimit);
-    while (this.#hand < end && this.#visit(this.#hand)) this.#hand++;
-    if (this.#hand < table.slotLimit) return this.#timer.start(TICK);
-    if (this.#held > 0) this.#timer.start(this.#found > 0 ? TICK : CHECK_INTERVAL);
-    this.polled = this.#found;
-    this.#hand = this.#held = this.#found = 0;
+  *#poll(): Job {
+    for (
+      let pause = PASS_INTERVAL;
+      this.#holdsAny;
+      pause = this.polled > 0 ? PASS_INTERVAL : IDLE_INTERVAL
+    ) {
+      yield pause;
+      [this.#holdsAny, this.#found] = [false, 0];
+      yield* scan(this.#usage.table, (row) => this.#visit(row), SLICE, PASS_INTERVAL);
+      this.polled = this.#found;
+    }
   }
 
-  /** Returns false if the rate does not allow it just now. */
-  #visit(used: number): boolean {
+  /** Returns a pause if the rate does not allow a request just now. */
+  #visit(row: number): Pause | void {
     const { cache } = this.#context;
-    const { scheduler, advertiser } = this.#freshness;
+    const { scheduler, resolvers, advertiser } = this.#parts;
     const usage = this.#usage;
     const now = cache.now();
-    if (!usage.table.has(used) || !usage.was(used, Given.unasked) || usage.until(used) <= now) {
-      return true;
-    }
-    this.#held++;
-    const eid = usage.table.prefixOf(used);
+    if (!usage.was(row, Given.unasked) || usage.until(row) <= now) return;
+    this.#holdsAny = true;
+    const eid = usage.table.prefixOf(row);
     const slot = cache.table.match(eid.firstHost());
     const followed = slot !== NONE && cache.stateOf(slot) === State.followed;
-    // What only a peer has given is for that peer to watch.
-    if (followed || this.#isPublished(eid) || !advertiser.holds(eid)) return true;
-    const wait = Math.min(
-      Math.max((now - usage.since(used)) * SHARE, CHECK_INTERVAL),
-      LONGEST_WAIT,
-    );
+    // What only a peer has given is for that peer to poll.
+    if (followed || resolvers.publishes(eid) || !advertiser.holds(eid)) return;
+    const wait = Math.min(Math.max((now - usage.since(row)) * SHARE, CHECK_INTERVAL), LONGEST_WAIT);
     if (!cache.servesStale && (slot === NONE || now - cache.learnedAt(slot) >= wait)) {
-      if (!this.#bucket.take(RATE)) return false;
+      if (!this.#bucket.take(RATE)) return PASS_INTERVAL;
       scheduler.want(eid, "refill-poll");
     }
     this.#found++;
-    return true;
   }
 }

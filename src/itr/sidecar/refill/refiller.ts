@@ -1,11 +1,11 @@
 /**
  * Many routers drop the packet that makes them ask. When one has lost its map-cache, the replies to
- * it therefore bring the mappings that it used before. docs/protocol.md gives the rules.
+ * it therefore bring the mappings that it used before. docs/map-cache.md gives the rules.
  */
 
-import { Timer } from "../../../host/clock.ts";
 import { counted } from "../../../host/counts.ts";
 import { randomNonce } from "../../../host/host.ts";
+import { type Job, Jobs } from "../../../host/jobs.ts";
 import type { ReplyPath } from "../../../host/replier.ts";
 import { TokenBucket } from "../../../host/token-bucket.ts";
 import { NONE } from "../../../table/columns.ts";
@@ -24,14 +24,12 @@ import {
   MINUTE,
   sizeOf,
 } from "../../../wire/record.ts";
+import type { Context } from "../../cache/context.ts";
 import { Mark, State } from "../../cache/states.ts";
-import type { Context } from "../../context.ts";
-import type { Freshness } from "../../freshness/freshness.ts";
-import type { ResolverSet } from "../../resolving/resolver-set.ts";
 import type { SourceDestRecords } from "../../resolving/source-dest-records.ts";
 import { asRefresh, confirmedAnswer, shortAnswer } from "../xtr-answers.ts";
 import { type Lane, Loss, type Sign } from "./loss.ts";
-import { Poller } from "./poller.ts";
+import { Poller, type PollerParts } from "./poller.ts";
 import { Given, MAX_USED, Usage } from "./usage.ts";
 
 /** One xTR, as this process has seen it. */
@@ -41,7 +39,7 @@ export interface Client {
   readonly poller: Poller;
   readonly chain: TokenBucket;
   chaining: boolean;
-  /** The Map-Requests that it sent unbidden, and its packets. */
+  /** The Map-Requests that it sent without an SMR, and its packets. */
   requests: number;
   packets: number;
 }
@@ -50,49 +48,45 @@ export interface Client {
 const CHAIN_RATE = { perSecond: 25, burst: 24 };
 const CHAIN_PACE = 3;
 
-/** The xTR drops packets until it has its replies, so all else waits this long. */
-const CHECK_DELAY = 50;
+/** The xTR drops packets until it has its replies, so the log waits this long. */
+const LOG_DELAY = 50;
 
 /** Mappings that are looked at for one message. */
 const MAX_LOOKS = 1024;
 
-const SWEEP_INTERVAL = 60_000;
+const EXPIRY_INTERVAL = 60_000;
 /** By then a predecessor's rows have been loaded. */
-const FIRST_SWEEP = 2000;
-const SWEEP_SHARE = 8192;
+const FIRST_EXPIRY = 2000;
 
 /** A loss is logged no more often than this. */
 const LOG_INTERVAL = 10_000;
+
+export interface RefillerParts extends PollerParts {
+  readonly sourceDest: SourceDestRecords;
+}
 
 export class Refiller {
   xtrs: Client[] = [];
 
   readonly #context: Context;
-  readonly #freshness: Freshness;
-  readonly #keyed: SourceDestRecords;
-  readonly #isPublished: (eid: Prefix) => boolean;
-  readonly #timer: Timer;
+  readonly #parts: RefillerParts;
+  readonly #jobs: Jobs;
+  #running = false;
 
-  constructor(
-    context: Context,
-    freshness: Freshness,
-    resolvers: ResolverSet,
-    keyed: SourceDestRecords,
-  ) {
+  constructor(context: Context, parts: RefillerParts) {
     this.#context = context;
-    this.#freshness = freshness;
-    this.#keyed = keyed;
-    this.#isPublished = (eid) => resolvers.publishes(eid);
-    freshness.advertiser.soliciting = (xtr, eid, tries) => this.#push(xtr, eid, tries);
-    this.#timer = new Timer(context.host.clock, () => this.#sweep());
+    this.#parts = parts;
+    this.#jobs = new Jobs(context.host.clock);
   }
 
   start(): void {
-    this.#timer.start(FIRST_SWEEP);
+    this.#running = true;
+    this.#jobs.every(EXPIRY_INTERVAL, () => this.#removeUnused(), FIRST_EXPIRY);
   }
 
   stop(): void {
-    this.#timer.stop();
+    this.#running = false;
+    this.#jobs.stop();
     for (const { poller } of this.xtrs) poller.stop();
   }
 
@@ -100,7 +94,7 @@ export class Refiller {
     const { xtrs } = this;
     for (let i = 0; i < xtrs.length; i++) if (xtrs[i].usage.xtr.equals(xtr)) return xtrs[i];
     const usage = new Usage(xtr);
-    const poller = new Poller(this.#context, this.#freshness, usage, this.#isPublished);
+    const poller = new Poller(this.#context, this.#parts, usage);
     const chain = new TokenBucket(this.#context.host.clock);
     xtrs.push({
       usage,
@@ -122,19 +116,19 @@ export class Refiller {
   }
 
   /** `xtr` is about to be told `answer`, for `eid`. Returns what its request says of its cache. */
-  answering(xtr: Address, eid: Prefix, answer: readonly Mapping[], bidden: boolean): Sign {
+  answering(xtr: Address, eid: Prefix, answer: readonly Mapping[], smrInvoked: boolean): Sign {
     const { cache, settings } = this.#context;
     const client = this.of(xtr);
-    if (!bidden) client.requests++;
+    if (!smrInvoked) client.requests++;
     if (!settings.refill) return "nothing";
     const { usage, loss } = client;
     const now = cache.now();
     if (usage.table.size === 0) this.#seed(usage);
     const before = usage.table.match(eid);
-    const sign = bidden ? "nothing" : loss.read(before, now);
-    const nags = before !== NONE && usage.was(before, Given.again) && now < usage.until(before);
+    const sign = smrInvoked ? "nothing" : loss.read(before, now);
+    const repeats = before !== NONE && usage.was(before, Given.again) && now < usage.until(before);
     // To follow an SMR is not to use the mapping.
-    const unasked = bidden && before !== NONE && usage.was(before, Given.unasked);
+    const unasked = smrInvoked && before !== NONE && usage.was(before, Given.unasked);
     if (sign === "lost") this.#begin(client, now);
     const host = eid.firstHost();
     const best = bestMatch(answer, host);
@@ -143,10 +137,10 @@ export class Refiller {
     // Unless this is only a part of what it had, the answer takes the place of that.
     const isPart = known && before !== NONE && best.eid.length > usage.table.lengthOf(before);
     if (before !== NONE && !isPart) usage.gave(before, now, now, 0);
-    if (known && !bidden) usage.asked(best.eid, now);
-    const doubtful = known && cache.standingOf(slot) !== "confirmed";
-    const again = sign === "lost" || sign === "nothing" && nags;
-    const given = flag(doubtful, Given.briefly) | flag(again, Given.again) |
+    if (known && !smrInvoked) usage.asked(best.eid, now);
+    const unconfirmed = known && cache.standingOf(slot) !== "confirmed";
+    const again = sign === "lost" || sign === "nothing" && repeats;
+    const given = flag(unconfirmed, Given.briefly) | flag(again, Given.again) |
       flag(unasked, Given.unasked);
     this.#gave(usage, answer, given);
     return sign;
@@ -181,7 +175,7 @@ export class Refiller {
     client.chaining = true;
     host.clock.after(CHAIN_PACE, () => {
       const records = this.#fill(client, "chain", []);
-      const more = client.chaining = this.#timer.running && this.#mayChain(client);
+      const more = client.chaining = this.#running && this.#mayChain(client);
       // It may be empty, and is sent all the same, since the last message has announced it.
       host.send(
         encodeMapReply({ nonce: path.nonce, records, more }),
@@ -195,7 +189,7 @@ export class Refiller {
 
   /** An xTR does not ask for what it holds, so at first that stands for what it uses. */
   #seed(usage: Usage): void {
-    const { advertised } = this.#freshness.advertiser.of(usage.xtr);
+    const { advertised } = this.#parts.advertiser.of(usage.xtr);
     const now = this.#context.cache.now();
     for (const held of advertised.table.slots().take(MAX_USED)) {
       if (advertised.until(held) <= now) continue;
@@ -216,7 +210,7 @@ export class Refiller {
     if (now - loss.at >= LOG_INTERVAL) {
       const what = `the ${counted(usage.table.size, "mapping")} that it has used`;
       const message = `xTR ${usage.xtr} asks for a mapping that it had; refilling ${what}`;
-      host.clock.after(CHECK_DELAY, () => host.log("refill", message));
+      host.clock.after(LOG_DELAY, () => host.log("refill", message));
     }
     loss.begin(now);
   }
@@ -257,7 +251,7 @@ export class Refiller {
       for (const record of fresh) keys.add(record.eid.key);
       records.push(...fresh);
     }
-    this.#freshness.advertiser.offer(usage.xtr, records);
+    this.#parts.advertiser.offer(usage.xtr, records);
     poller.wake();
     host.stats.counters.refill_records_sent += records.length;
     return records;
@@ -270,17 +264,19 @@ export class Refiller {
     lostAt: number,
   ): { answer: Mapping[]; confirmed: boolean } | undefined {
     const { cache, settings } = this.#context;
-    const { scheduler, advertiser } = this.#freshness;
+    const { scheduler, advertiser } = this.#parts;
     const slot = cache.peek(eid.firstHost());
     if (slot === NONE) return void scheduler.want(eid, "refill");
     // These only stand in for a mapping, or for the agent's own database.
-    if (cache.hasMark(slot, Mark.placeholder) || cache.hasDispute(slot)) return undefined;
+    if (cache.hasMark(slot, Mark.placeholder) || cache.stateOf(slot) === State.disputed) {
+      return undefined;
+    }
     if (!cache.isPositive(slot) && settings.database.match(eid)) return undefined;
     const confirmed = confirmedAnswer(cache, eid, room, cache.now());
     const answer = confirmed ?? shortAnswer(cache, eid, room);
     // The xTR gets source/destination records only by asking, and must not do without them.
-    if (!answer || this.#keyed.around(answer.at(-1)!.eid).length > 0) return undefined;
-    if (cache.usesOf(slot) === 0) cache.use(slot);
+    if (!answer || this.#parts.sourceDest.around(answer.at(-1)!.eid).length > 0) return undefined;
+    if (cache.usesOf(slot) === 0) this.#context.cacheOwner.use(slot);
     // A plain xTR would have got today's answer.
     if (!confirmed || cache.stateOf(slot) !== State.followed && cache.learnedAt(slot) < lostAt) {
       scheduler.want(eid, "refill");
@@ -295,10 +291,10 @@ export class Refiller {
    * lispers.net ignores SMRs, and would keep a refilled mapping that it might otherwise have asked
    * for after the change. It takes a Map-Reply that it has not asked for, which others drop.
    */
-  #push(xtr: Address, eid: Prefix, tries: number): void {
+  smrSent(xtr: Address, eid: Prefix, tries: number): void {
     const { host, cache, replier, settings } = this.#context;
     if (!settings.refill) return;
-    const { scheduler, advertiser } = this.#freshness;
+    const { scheduler, advertiser } = this.#parts;
     const slot = cache.peek(eid.firstHost());
     if (slot === NONE || cache.standingOf(slot) !== "confirmed") {
       return scheduler.want(eid, "advertised");
@@ -313,14 +309,14 @@ export class Refiller {
   }
 
   /** Forgets the xTRs that a reload has removed, too. */
-  #sweep(): void {
+  *#removeUnused(): Job {
     const { cache, settings } = this.#context;
-    this.xtrs = this.xtrs.filter(({ usage, poller }) => {
-      if (!isAmong(settings.xtrs, usage.xtr)) return void poller.stop();
-      usage.sweep(SWEEP_SHARE, cache.now());
+    this.xtrs = this.xtrs.filter(({ usage, poller }) =>
+      isAmong(settings.xtrs, usage.xtr) || void poller.stop()
+    );
+    for (const { usage, poller } of this.xtrs) {
+      yield* usage.removeUnused(cache.now());
       if (usage.table.size > 0) poller.wake();
-      return true;
-    });
-    this.#timer.start(SWEEP_INTERVAL);
+    }
   }
 }

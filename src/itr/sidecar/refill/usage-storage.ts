@@ -1,18 +1,27 @@
-/** What the xTRs have used, in a hand-over and in a file. docs/protocol.md gives the layout. */
+/** What the xTRs have used, in a hand-over and in a file. docs/formats.md gives the layout. */
 
 import type { Primary, Replica } from "../../../table/replication.ts";
 import { encodeFile, SLICE, type StateFile } from "../../../table/state-file.ts";
+import type { StoredTable } from "../../../table/stored-table.ts";
 import { Address, isAmong } from "../../../wire/address.ts";
 import { readAddress, readEid, writeAddress, writeEid } from "../../../wire/afi.ts";
 import { Reader, WireError, type Writer } from "../../../wire/bytes.ts";
 import { Prefix } from "../../../wire/prefix.ts";
-import type { Context } from "../../context.ts";
-import { xtrNamed } from "../advertised-replication.ts";
+import type { Context } from "../../cache/context.ts";
+import { xtrNamed } from "../advertised-storage.ts";
 import type { Refiller } from "./refiller.ts";
 import type { Usage, UsageRow } from "./usage.ts";
 
 const NAME = "used ";
 const FORMAT = { magic: "ITRXUSED", version: 1 };
+
+export function storedUsage(context: Context, refiller: Refiller): StoredTable {
+  return {
+    file: usageFile(context, refiller),
+    primaries: () => usagePrimaries(context, refiller),
+    replica: (name) => usageReplica(context, refiller, name),
+  };
+}
 
 /** `shift` is added to its times. */
 function writeRow(writer: Writer, row: UsageRow, shift: number): void {
@@ -65,7 +74,7 @@ function* entriesOf({ xtrs }: Refiller): Generator<[Usage, number]> {
 }
 
 /** The times in it count from the moment of saving. */
-export function usageFile(context: Context, refiller: Refiller): StateFile {
+function usageFile(context: Context, refiller: Refiller): StateFile {
   const { cache } = context;
   return {
     name: "xtr-usage.snapshot",

@@ -1,7 +1,9 @@
 /** The mappings that one xTR has used, and how much. It outlasts what the xTR holds. */
 
+import type { Job } from "../../../host/jobs.ts";
 import { NONE, withRows } from "../../../table/columns.ts";
 import { PrefixTable } from "../../../table/prefix-table.ts";
+import { scan } from "../../../table/scan.ts";
 import type { Address } from "../../../wire/address.ts";
 import type { Prefix } from "../../../wire/prefix.ts";
 import { MINUTE } from "../../../wire/record.ts";
@@ -15,7 +17,7 @@ const MEMORY = 14 * 1440 * MINUTE;
 /** A full table loses the least used of this many rows. */
 const SAMPLE = 16;
 
-/** How a mapping was last given. */
+/** How a mapping was last given. These bits are stored. */
 export const Given = {
   /** It was not asked for. */
   unasked: 1,
@@ -54,7 +56,7 @@ export class Usage {
   #until = new Float64Array(0);
   #given = new Uint8Array(0);
   #serials = new Uint32Array(0);
-  #hand = 0;
+  #evictionCursor = 0;
 
   constructor(xtr: Address) {
     this.xtr = xtr;
@@ -134,35 +136,34 @@ export class Usage {
     for (let slot = 0; slot < table.slotLimit; slot++) {
       if (!table.has(slot) || !wanted(slot)) continue;
       // One number holds both rank and slot, since sorting by a function would stall the packets.
-      const rank = Math.round((64 + now / HALF_LIFE - this.#fame(slot)) * 256);
+      const rank = Math.round((64 + now / HALF_LIFE - this.#score(slot)) * 256);
       keys[count++] = rank * MAX_USED + slot;
     }
     return Uint16Array.from(keys.subarray(0, count).sort());
   }
 
-  /** Looks at the next `count` rows, and forgets those that have long been out of use. */
-  sweep(count: number, now: number): void {
-    for (let left = Math.min(count, this.table.slotLimit); left > 0; left--) {
-      const slot = this.#advance();
-      if (now - this.#askedAt[slot] <= MEMORY || !this.table.has(slot)) continue;
+  /** A job that forgets the mappings that have long been out of use. */
+  removeUnused(now: number): Job {
+    return scan(this.table, (slot) => {
+      if (now - this.#askedAt[slot] <= MEMORY) return;
       this.table.remove(slot);
       this.revision++;
-    }
+    });
   }
 
-  /** The logarithm of its uses, as of time 0. */
-  #fame(slot: number): number {
+  /** The use score: the logarithm of its uses, as of time 0. */
+  #score(slot: number): number {
     return Math.log2(this.#uses[slot]) + this.#askedAt[slot] / HALF_LIFE;
   }
 
   #advance(): number {
-    return this.#hand = (this.#hand + 1) % this.table.slotLimit;
+    return this.#evictionCursor = (this.#evictionCursor + 1) % this.table.slotLimit;
   }
 
   #evict(): void {
     let least = this.#advance();
     for (let count = 1; count < SAMPLE; count++) {
-      if (this.#fame(this.#advance()) < this.#fame(least)) least = this.#hand;
+      if (this.#score(this.#advance()) < this.#score(least)) least = this.#evictionCursor;
     }
     this.table.remove(least);
   }

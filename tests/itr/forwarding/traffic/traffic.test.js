@@ -103,7 +103,7 @@ for (const entries of [PREFIX_ROWS, 1_000_000]) {
       sketch.count(slot, 40 + packet % 1400);
       truth[slot] += 40 + packet % 1400;
       if (packet % 97 !== 1 || busy.includes(slot)) continue;
-      sketch.leaving(slot);
+      sketch.forget(slot);
       truth[slot] = 0;
     }
     truth.forEach((real, slot) => {

@@ -229,7 +229,8 @@ Deno.test("peers that share what was used fall silent", () => {
   const b = domain.agent(B, REFILL);
   xtr.restart();
   xtr.sweep(all(50));
-  const revisions = () => [a, b].map(({ agent }) => agent.itr.refiller.xtrs[0].usage.revision);
+  const revisions = () =>
+    [a, b].map(({ agent }) => agent.itr.sidecar.refiller.xtrs[0].usage.revision);
   const before = revisions();
   domain.world.run(5000);
   assert.deepEqual([revisions(), b.status.xtr.routers[0].used], [before, 50]);
@@ -242,7 +243,7 @@ Deno.test("the table of uses is bounded, keeps the most used, and forgets the id
   for (const index of range(MAX_USED + 5000)) usage.asked(prefix(index), 0);
   assert.equal(usage.table.size, MAX_USED);
   assert.ok(usage.table.prefixOf(usage.ranked(() => true, 0)[0]).equals(prefix(7)));
-  usage.sweep(MAX_USED, 15 * 86_400_000);
+  Array.from(usage.removeUnused(15 * 86_400_000));
   assert.equal(usage.table.size, 0);
 });
 

@@ -6,9 +6,8 @@ import { MAX_NONCE } from "../../wire/data-header.ts";
 import type { MapReply } from "../../wire/map-reply.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { isMapping } from "../../wire/record.ts";
-import { Origin } from "../cache/events.ts";
-import { importMessage } from "../cache/import.ts";
-import type { Context } from "../context.ts";
+import type { Context } from "../cache/context.ts";
+import { Origin } from "../cache/states.ts";
 
 /** Both tables are direct-mapped: a collision costs one reply, never a packet. */
 const SLOTS = 16_384;
@@ -65,9 +64,12 @@ export class Redirects {
     return nonce;
   }
 
-  /** Whether `reply` echoes the nonce of a packet that went to `from`. */
+  /**
+   * Whether `reply` echoes the nonce of a packet that went to `from`. These nonces are not among the
+   * agent's pending requests, since a packet that is redirected must not allocate.
+   */
   takeReply(reply: MapReply, from: Address): boolean {
-    const { host, cache } = this.#context;
+    const { host, cacheOwner } = this.#context;
     const oldest = host.clock.now() - NONCE_LIFETIME;
     const destination = reply.nonce <= MAX_NONCE &&
       this.#destinationOf(Number(reply.nonce), from, oldest);
@@ -78,7 +80,8 @@ export class Redirects {
     host.stats.drops.unrelated_record += reply.records.length - records.length;
     if (records.length > 0) {
       host.stats.counters.unsolicited_replies_received++;
-      importMessage(cache, records, { origin: Origin.peer, source: from, current: true });
+      const arrival = { origin: Origin.peer, source: from, current: true };
+      cacheOwner.apply({ kind: "records", records, arrival });
     }
     return true;
   }
