@@ -25,7 +25,7 @@ import { TappedAcceptor, TappedHost } from "./tap.ts";
 import { UplinkCheck } from "./uplink-check.ts";
 
 /** The roles whose tables are a predecessor's, and whole. */
-export interface Inherited {
+export interface HandedOver {
   readonly itr?: boolean;
   readonly server?: boolean;
 }
@@ -113,7 +113,7 @@ export class Agent {
     this.#configureEtr();
   }
 
-  start(inherited: Inherited = {}): void {
+  start(inherited: HandedOver = {}): void {
     this.#started = true;
     this.server?.start(inherited.server === true);
     this.itr?.start(inherited.itr === true);

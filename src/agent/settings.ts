@@ -2,8 +2,7 @@
 
 import type { EtrSettings } from "../etr/settings.ts";
 import type { Rate } from "../host/token-bucket.ts";
-import type { CacheSettings } from "../itr/cache/table.ts";
-import type { ItrSettings } from "../itr/settings.ts";
+import type { CacheSettings, ItrSettings } from "../itr/settings.ts";
 import type { ServerSettings } from "../server/settings.ts";
 import type { BulkServerSettings } from "../session/bulk-server.ts";
 

@@ -15,7 +15,7 @@ import { type Frame, FrameReader, Kind } from "../session/hand-over/format.ts";
 import { MAX_TABLE_SIZE, NONE } from "../table/columns.ts";
 import { type Replica, SlotMap } from "../table/replication.ts";
 import { Reader, WireError } from "../wire/bytes.ts";
-import type { Agent, Inherited } from "./agent.ts";
+import type { Agent, HandedOver } from "./agent.ts";
 
 export interface TransferEvents {
   /** All that the predecessor had is here, for the first time. */
@@ -107,7 +107,7 @@ export class StateTransfer implements StreamHandler {
   }
 
   /** The roles whose tables have arrived whole. The predecessor may not have had all of our roles. */
-  get roles(): Inherited {
+  get roles(): HandedOver {
     const { itr, server } = this.#agent;
     const had = (checkpoints: Checkpoint[] = []): boolean =>
       this.whole && checkpoints.some(({ name }) => this.#checkpoints.has(name));

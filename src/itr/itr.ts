@@ -20,11 +20,9 @@ import type { Address } from "../wire/address.ts";
 import { DATA_HEADER, isPeerProbe, isTunnelProbe, nonceAt } from "../wire/data-header.ts";
 import type { MapReply } from "../wire/map-reply.ts";
 import type { Context } from "./cache/context.ts";
-import type { Effect } from "./cache/events.ts";
-import type { Surroundings } from "./cache/internals.ts";
+import type { Effect, Surroundings } from "./cache/events.ts";
 import { MapCache } from "./cache/map-cache.ts";
 import { exactView } from "./cache/snapshot.ts";
-import type { CacheSettings } from "./cache/table.ts";
 import type { BaseContext } from "./context.ts";
 import { Fib } from "./fib/fib.ts";
 import { Decider } from "./forwarding/decision.ts";
@@ -46,7 +44,7 @@ import type { Resolver } from "./resolving/resolver.ts";
 import { Scheduler } from "./resolving/scheduler.ts";
 import { SourceDestRecords } from "./resolving/source-dest-records.ts";
 import { Subscriber } from "./resolving/subscribing/subscriber.ts";
-import type { ItrSettings } from "./settings.ts";
+import type { CacheSettings, ItrSettings } from "./settings.ts";
 import { Sidecar } from "./sidecar/sidecar.ts";
 
 /** The parts that `status` and the listings read. Nothing else outside the ITR uses them. */

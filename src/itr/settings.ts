@@ -86,3 +86,9 @@ export interface ItrSettings {
   /** Those that are probed have their data ports checked too. */
   readonly checksTunnels: boolean;
 }
+
+export interface CacheSettings {
+  readonly maxEntries: number;
+  /** How long after its expiry an entry may still be used. */
+  readonly staleFor: number;
+}

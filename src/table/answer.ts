@@ -3,11 +3,11 @@
 import type { Prefix } from "../wire/prefix.ts";
 import { type Mapping, MAX_RECORDS, recordSize } from "../wire/record.ts";
 import { NONE } from "./columns.ts";
-import type { PrefixTable } from "./prefix-table.ts";
+import type { TableReader } from "./prefix-table.ts";
 
 /** A table of mappings, in the form in which they are given to other routers. */
 export interface MappingView {
-  readonly table: PrefixTable;
+  readonly table: TableReader;
   /** A new record for a slot, or undefined if it may not be given out. */
   recordAt(slot: number): Mapping | undefined;
   /** How much an entry is used, where the table knows. */

@@ -4,7 +4,7 @@ import { LocatorSet } from "../wire/locators.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { Action, mapping } from "../wire/record.ts";
 import { NONE } from "./columns.ts";
-import type { PrefixTable } from "./prefix-table.ts";
+import type { TableReader } from "./prefix-table.ts";
 import type { RecordSource, TableExport } from "./table-export.ts";
 
 /** How far a follower may fall behind. */
@@ -26,7 +26,7 @@ export class Journal {
   /** Called during each change, while the table may be inconsistent. */
   readonly listeners: Set<(prefix: Prefix, change: Change) => void> = new Set();
 
-  readonly #table: PrefixTable;
+  readonly #table: TableReader;
   readonly #isOwn: (slot: number) => boolean;
   readonly #prefixes: Prefix[] = [];
   readonly #changes: Change[] = [];
@@ -34,7 +34,7 @@ export class Journal {
   #written = 0;
 
   /** Only entries for which `isOwn` holds are streamed, so that no change returns to its sender. */
-  constructor(table: PrefixTable, isOwn: (slot: number) => boolean = () => true) {
+  constructor(table: TableReader, isOwn: (slot: number) => boolean = () => true) {
     this.#table = table;
     this.#isOwn = isOwn;
   }

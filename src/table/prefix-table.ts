@@ -14,6 +14,11 @@ export interface Cursor {
   next(): number;
 }
 
+/** A table as those see it who may not change it. */
+export type TableReader = Readonly<
+  Omit<PrefixTable, "makeRoom" | "insert" | "remove" | "clear" | "touch" | "note">
+>;
+
 /** For prefixes that share fewer bits, the way from the root is the shorter one. */
 const NEAR = 8;
 

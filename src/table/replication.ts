@@ -2,12 +2,12 @@
 
 import type { Reader, Writer } from "../wire/bytes.ts";
 import { NONE, withRow } from "./columns.ts";
-import type { PrefixTable } from "./prefix-table.ts";
+import type { TableReader } from "./prefix-table.ts";
 
 /** A table as its sender sees it. Times are written as they are on the sender's clock. */
 export interface Primary {
   readonly name: string;
-  readonly table: PrefixTable;
+  readonly table: TableReader;
   write(writer: Writer, slot: number): void;
 }
 
@@ -26,14 +26,14 @@ export interface Replica {
 /** The slots of a table that have changed since they were taken: at first, all. Must be closed. */
 export class ChangedSlots {
   size = 0;
-  readonly #table: PrefixTable;
+  readonly #table: TableReader;
   readonly #wake: () => void;
   #bits = new Int32Array(0);
   #words = 0;
   #cursor = 0;
 
   /** `wake` is called when there is a change after there was none. */
-  constructor(table: PrefixTable, wake: () => void) {
+  constructor(table: TableReader, wake: () => void) {
     this.#table = table;
     this.#wake = wake;
     for (let slot = 0; slot < table.slotLimit; slot++) this.#add(slot);

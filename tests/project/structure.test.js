@@ -36,6 +36,66 @@ Deno.test("imports point down, and the roles do not import each other", () => {
   }
 });
 
+/** Inside src/itr, imports point down this list. The files beside the folders are at both ends. */
+const ITR_LAYERS = [
+  "itr.ts readiness.ts",
+  "forwarding",
+  "fib sidecar recovery",
+  "resolving probing",
+  "peers",
+  "cache",
+  "context.ts paced-jobs.ts reasons.ts settings.ts",
+];
+
+const partOf = (file) => file.split("/")[1];
+const layerOf = (file) => ITR_LAYERS.findIndex((layer) => layer.split(" ").includes(partOf(file)));
+const itrSources = sources.filter(({ file }) => folderOf(file) === "itr");
+
+Deno.test("the folders of the ITR form layers", () => {
+  for (const { file, imports } of itrSources) {
+    assert.notEqual(layerOf(file), -1, file);
+    for (const target of imports.filter((each) => folderOf(each) === "itr")) {
+      const beside = partOf(file).endsWith(".ts") && layerOf(target) === layerOf(file);
+      assert.ok(
+        partOf(target) === partOf(file) || layerOf(target) > layerOf(file) || beside,
+        `${file} imports ${target}`,
+      );
+    }
+  }
+});
+
+Deno.test("only itr/cache can change the map-cache", () => {
+  const open = ["context", "events", "map-cache", "states", "view", "snapshot"].map((name) =>
+    `itr/cache/${name}.ts`
+  );
+  for (const { file, imports } of sources.filter(({ file }) => !file.startsWith("itr/cache/"))) {
+    assert.deepEqual(
+      imports.filter((each) => each.startsWith("itr/cache/") && !open.includes(each)),
+      [],
+      file,
+    );
+  }
+});
+
+Deno.test("packets see the map-cache only through the FIB", () => {
+  const forwarding = itrSources.filter(({ file }) => /^itr\/forwarding\/(?!bypass)/.test(file));
+  assert.ok(forwarding.length > 5);
+  for (const { file, imports } of forwarding) {
+    assert.deepEqual(
+      imports.filter((each) => /^itr\/(cache|resolving|probing|sidecar)/.test(each)),
+      [],
+      file,
+    );
+  }
+});
+
+Deno.test("one function sends every Map-Request of the ITR to the mapping system", () => {
+  assert.deepEqual(
+    itrSources.filter(({ text }) => /\bencodeEcm\(/.test(text)).map(({ file }) => file),
+    ["itr/resolving/map-request.ts"],
+  );
+});
+
 Deno.test("io imports only host and wire", () => {
   for (const { file, imports } of sources.filter(({ file }) => folderOf(file) === "io")) {
     for (const target of imports) {

@@ -8,7 +8,7 @@ import {
   type Passage,
 } from "../../itr/forwarding/traffic/counters.ts";
 import { NONE } from "../../table/columns.ts";
-import type { PrefixTable } from "../../table/prefix-table.ts";
+import type { TableReader } from "../../table/prefix-table.ts";
 import { type Address, formatBits } from "../../wire/address.ts";
 import { destinationOffset, familyAt, protocolAt, sourceOffset } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
@@ -16,12 +16,12 @@ import type { TraceReader } from "./reader.ts";
 
 /** A packet that is not wanted, or is skipped, allocates nothing. */
 export class PacketTrace implements PacketWatcher {
-  readonly #table: PrefixTable;
+  readonly #table: TableReader;
   readonly #readers: readonly TraceReader[];
   readonly #source = new Prefix(0, 4, 32);
   readonly #destination = new Prefix(0, 4, 32);
 
-  constructor(table: PrefixTable, readers: readonly TraceReader[]) {
+  constructor(table: TableReader, readers: readonly TraceReader[]) {
     this.#table = table;
     this.#readers = readers;
   }

@@ -1,4 +1,4 @@
-/** What the map-cache is told, and the effects that it emits in return. */
+/** What the map-cache is told, what it asks about, and the effects that it emits in return. */
 
 import type { PrefixTable } from "../../table/prefix-table.ts";
 import type { Address } from "../../wire/address.ts";
@@ -7,6 +7,7 @@ import type { PackedRecords } from "../../wire/packed-records.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import type { Mapping } from "../../wire/record.ts";
 import type { Reason } from "../reasons.ts";
+import type { ItrSettings } from "../settings.ts";
 import type { Entry } from "./states.ts";
 
 /** How records came to us. */
@@ -165,6 +166,29 @@ export interface Verification {
 
 /** An ETR has the mapping; none has, and one has said so; none answers; or none can be probed. */
 export type VerificationResult = "verified" | "denied" | "silent" | "unreachable";
+
+/** What the rules need to know of the rest of the ITR. Asking changes nothing. */
+export interface Surroundings {
+  settings(): Pick<ItrSettings, "resolvers" | "xtrs" | "probeInterval">;
+  /** Whether queries that can wait should: those for the traffic of `host`, or the agent's own. */
+  isBacklogged(host?: number): boolean;
+  resolvers(): { readonly anyUp: boolean; readonly heardAt: number };
+  xtrs(): {
+    /** Whether an xTR forwards any of `prefix` by what it was told. */
+    holds(prefix: Prefix): boolean;
+    /** Whether an xTR was told of a prefix inside `prefix`. */
+    holdsInside(prefix: Prefix): boolean;
+    /** Whether an xTR was given this very mapping as confirmed. */
+    reliesOn(record: Mapping): boolean;
+  };
+  probes(): {
+    /** Somebody has answered a probe, so they are not filtered on our side. */
+    readonly work: boolean;
+    hasAnswered(locator: Address): boolean;
+  };
+  /** Infinity for a locator that is not down. */
+  downSince(locator: Address): number;
+}
 
 export interface Effects {
   "removed": { readonly entry: Removed; readonly cause: Removal };

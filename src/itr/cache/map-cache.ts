@@ -21,6 +21,7 @@ import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import type { StoredTable } from "../../table/stored-table.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { PacedJobs } from "../paced-jobs.ts";
+import type { CacheSettings } from "../settings.ts";
 import { age, AGING_INTERVAL } from "./aging.ts";
 import { importAnswer } from "./answers.ts";
 import { type Cleared, Clearing } from "./clearing.ts";
@@ -30,17 +31,18 @@ import {
   type Effect,
   EFFECT_ORDER,
   type OpenImport,
+  type Surroundings,
 } from "./events.ts";
 import { HoldDown } from "./hold-down.ts";
 import { CacheImport, importMessage, type ImportTarget } from "./import.ts";
-import type { Internals, Surroundings } from "./internals.ts";
+import type { Internals } from "./internals.ts";
 import { Invalidation } from "./invalidation.ts";
 import { CacheJournal } from "./journal.ts";
 import { MappingSystem } from "./mapping-system.ts";
 import { CACHE, cachePrimary, CacheReplica } from "./replication.ts";
 import { Revalidation } from "./revalidation.ts";
 import { cacheFile } from "./snapshot.ts";
-import { type CacheSettings, CacheTable } from "./table.ts";
+import { CacheTable } from "./table.ts";
 import type { CacheView } from "./view.ts";
 import { WithdrawalChecks } from "./withdrawal-checks.ts";
 

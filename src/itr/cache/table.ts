@@ -18,6 +18,7 @@ import type { LocatorSet } from "../../wire/locators.ts";
 import type { FleetingRecord } from "../../wire/packed-records.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type Mapping, mapping, MINUTE } from "../../wire/record.ts";
+import type { CacheSettings } from "../settings.ts";
 import { type Arrival, type Effect, type Handle, provesWrong, type Removal } from "./events.ts";
 import { Sources } from "./sources.ts";
 import {
@@ -30,12 +31,6 @@ import {
   State,
   stateAfter,
 } from "./states.ts";
-
-export interface CacheSettings {
-  readonly maxEntries: number;
-  /** How long after its expiry an entry may still be used. */
-  readonly staleFor: number;
-}
 
 /** The columns that a predecessor hands over beside the record. */
 export type History = Record<"state" | "marks" | "uses" | "expires", number>;

@@ -1,47 +1,52 @@
 /** What the rest of the agent may read of the map-cache. */
 
 import type { Job } from "../../host/jobs.ts";
+import type { LocatorStore } from "../../table/locator-store.ts";
+import type { TableReader } from "../../table/prefix-table.ts";
 import { scan } from "../../table/scan.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
 import type { CacheTable } from "./table.ts";
 
-export type CacheView = Readonly<
-  Pick<
-    CacheTable,
-    | "table"
-    | "locators"
-    | "settings"
-    | "size"
-    | "evictions"
-    | "loading"
-    | "servesStale"
-    | "restartGraceUntil"
-    | "now"
-    | "peek"
-    | "handleOf"
-    | "slotOf"
-    | "isUsable"
-    | "isSettled"
-    | "isEstablished"
-    | "isPositive"
-    | "isUnregistered"
-    | "hasMark"
-    | "standingOf"
-    | "stateOf"
-    | "originOf"
-    | "sourceOf"
-    | "actionOf"
-    | "expiryOf"
-    | "learnedAt"
-    | "usesOf"
-    | "setOf"
-    | "rlocsOf"
-    | "recordAt"
-    | "recordWithTtl"
-    | "fill"
-    | "takenFrom"
-  >
->;
+export type CacheView =
+  & {
+    readonly table: TableReader;
+    readonly locators: LocatorStore;
+  }
+  & Readonly<
+    Pick<
+      CacheTable,
+      | "settings"
+      | "size"
+      | "evictions"
+      | "loading"
+      | "servesStale"
+      | "restartGraceUntil"
+      | "now"
+      | "peek"
+      | "handleOf"
+      | "slotOf"
+      | "isUsable"
+      | "isSettled"
+      | "isEstablished"
+      | "isPositive"
+      | "isUnregistered"
+      | "hasMark"
+      | "standingOf"
+      | "stateOf"
+      | "originOf"
+      | "sourceOf"
+      | "actionOf"
+      | "expiryOf"
+      | "learnedAt"
+      | "usesOf"
+      | "setOf"
+      | "rlocsOf"
+      | "recordAt"
+      | "recordWithTtl"
+      | "fill"
+      | "takenFrom"
+    >
+  >;
 
 /** Locator-Sets whose addresses a search remembers. */
 const MAX_REMEMBERED = 65_536;

@@ -22,7 +22,7 @@
 import { type Clock, coalesced, Timer } from "../../host/clock.ts";
 import type { Channel, StreamHandler } from "../../host/host.ts";
 import { NONE } from "../../table/columns.ts";
-import type { PrefixTable } from "../../table/prefix-table.ts";
+import type { TableReader } from "../../table/prefix-table.ts";
 import { ChangedSlots, type Primary } from "../../table/replication.ts";
 import { SLICE } from "../../table/state-file.ts";
 import { NO_BYTES, Writer } from "../../wire/bytes.ts";
@@ -47,7 +47,7 @@ export class Feed implements StreamHandler {
   readonly #channel: Channel;
   readonly #replicated: ReplicatedState;
   readonly #onClose: () => void;
-  readonly #tables = new Map<PrefixTable, [Primary, ChangedSlots]>();
+  readonly #tables = new Map<TableReader, [Primary, ChangedSlots]>();
   readonly #sent = new Map<string, { revision?: number; text: string }>();
   readonly #timer: Timer;
   readonly #pumpSoon: () => void;
