@@ -5,7 +5,7 @@
 
 import type { Address } from "../wire/address.ts";
 import { endpoint } from "../wire/text.ts";
-import { remedyFor, wordsFor } from "./errno.ts";
+import { nameOfErrno, remedyFor, wordsFor } from "./errno.ts";
 
 /** A failure that the operator can mend. The message is one line: "PROBLEM; REMEDY". */
 export class SystemError extends Error {
@@ -50,14 +50,17 @@ export function bindError(what: string, address: Address, port: number, code: st
 
 /** The code of a `SystemError`, or of an error from Deno or its `node:` modules; else "UNKNOWN". */
 export function codeOf(error: unknown): string {
-  return (error as NodeJS.ErrnoException).code ?? "UNKNOWN";
+  const { code, message } = error as NodeJS.ErrnoException;
+  if (code !== undefined) return code;
+  // Deno sets no code for some errors, such as EFBIG, and has their number only in the message.
+  const number = /\(os error (\d+)\)/.exec(message)?.[1];
+  return number ? nameOfErrno(Number(number)) : "UNKNOWN";
 }
 
 /** Why one of Deno's calls on a file or a socket has failed, in a few words. */
 export function fileProblem(error: unknown): string {
   if (error instanceof Deno.errors.NotCapable) return "Deno's permissions do not allow it";
-  const { code, message } = error as NodeJS.ErrnoException;
-  return wordsFor(code ?? "") ?? message;
+  return wordsFor(codeOf(error)) ?? (error as Error).message;
 }
 
 /** The usual remedy for `error`, or `otherwise`. The caller knows best which access is missing. */
