@@ -63,8 +63,8 @@ export async function openClient(
   const clock = new RealClock((error) => reportError(error));
   const network = await openNetwork(config?.io ?? "auto", clock, options, receiver);
   if (config) {
-    const landmarks = referenceDestinations(settingsOf("", config));
-    network.review({ landmarks, locators: [], silent: [] });
+    const destinations = referenceDestinations(settingsOf("", config));
+    network.review({ referenceDestinations: destinations, locators: [], silent: [] });
   }
   const host = realHost({ clock, stats: new Stats(), log: ignore }, network, options);
   return { host, network, listeners, [Symbol.asyncDispose]: () => network.close() };

@@ -2,7 +2,7 @@
 
 import { ConfigError } from "../config/text.ts";
 import { queryAll, QueryError } from "../control/client.ts";
-import type { FileRow } from "../control/orders.ts";
+import type { FileRow } from "../control/commands.ts";
 import { printable, TextError } from "../wire/text.ts";
 import { isSameFile, socketsOfProcesses } from "./daemon-processes.ts";
 import { Failure } from "./output.ts";

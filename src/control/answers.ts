@@ -15,7 +15,7 @@ import type { Prefix } from "../wire/prefix.ts";
 import { parsePrefix } from "../wire/text.ts";
 import { type Clearable, clearPart } from "./clearing.ts";
 import { cacheDetail, cacheRows, peerRows } from "./itr-queries.ts";
-import { type Commanded, runCommand } from "./orders.ts";
+import { type Commanded, runCommand } from "./commands.ts";
 import type { Answer, ControlRequest } from "./protocol.ts";
 import { memberRows, registrationRows } from "./queries.ts";
 import type { Status } from "./status-fields.ts";

@@ -49,7 +49,7 @@ import { VERSION } from "./version.ts";
 import type { MetricsServer } from "./web/server.ts";
 
 export class Daemon implements ControlledDaemon {
-  readonly clock: RealClock = new RealClock((error) => this.reportFault(error));
+  readonly clock: RealClock = new RealClock((error) => this.reportBug(error));
   readonly log: Log;
   readonly file: string;
   readonly health: Health;
@@ -77,7 +77,7 @@ export class Daemon implements ControlledDaemon {
     this.#settings = settingsInUse(file, running.config);
     this.log = new Log(this.clock, running.config.log, this.#stats);
     this.health = new Health({ stats: this.#stats, log: this.log.write });
-    this.#receiver = new ReservingReceiver(this.log, (error) => this.reportFault(error));
+    this.#receiver = new ReservingReceiver(this.log, (error) => this.reportBug(error));
     this.#housekeeping = new Housekeeping(this, this.#receiver.reserve, names);
   }
 
@@ -140,7 +140,7 @@ export class Daemon implements ControlledDaemon {
     this.#control!.serve(
       (request) => answer(this, request),
       context,
-      (error) => this.reportFault(error),
+      (error) => this.reportBug(error),
     );
   }
 
@@ -201,7 +201,7 @@ export class Daemon implements ControlledDaemon {
   }
 
   /** Counts and logs a bug of the agent, after which the daemon goes on. */
-  reportFault(error: unknown): void {
+  reportBug(error: unknown): void {
     this.#stats.drops.internal_error++;
     this.log.fault(error);
   }
@@ -223,7 +223,7 @@ export class Daemon implements ControlledDaemon {
     return this.stopped || this.supervision !== undefined && this.batched.poller.paused;
   }
 
-  get memo(): DaemonCheckpoint {
+  get checkpoint(): DaemonCheckpoint {
     return {
       drained: this.#agent.drained,
       reloadProblem: this.reloader.problem,

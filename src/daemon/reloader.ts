@@ -6,7 +6,7 @@ import { warningsOf } from "../config/checks.ts";
 import { soon } from "../config/files.ts";
 import { ConfigError } from "../config/text.ts";
 import { problemText } from "../control/health/problem.ts";
-import type { EditsRow, Reloading, ReloadRow } from "../control/orders.ts";
+import type { EditsRow, Reloading, ReloadRow } from "../control/commands.ts";
 import { Refusal } from "../control/protocol.ts";
 import type { Clock } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
@@ -28,7 +28,7 @@ interface ReloadedDaemon {
   apply(running: RunningConfig): Promise<void>;
   /** Brings the problems in `status` up to date. */
   review(): void;
-  reportFault(error: unknown): void;
+  reportBug(error: unknown): void;
 }
 
 /** Runs a reload when its turn has come, and tells the supervisor or the service manager. */
@@ -58,7 +58,7 @@ export class Reloader implements Reloading {
   /** For SIGHUP, whose outcome only the log tells. */
   signal(): void {
     this.frame(() => this.#reload(), false).catch((error) => {
-      if (!(error instanceof Refusal)) this.#daemon.reportFault(error);
+      if (!(error instanceof Refusal)) this.#daemon.reportBug(error);
     });
   }
 

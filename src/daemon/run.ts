@@ -44,7 +44,7 @@ export async function run(file: string): Promise<void> {
   dropPermissions(daemon.running.config);
   addEventListener("unhandledrejection", (event) => {
     event.preventDefault();
-    daemon.reportFault(event.reason);
+    daemon.reportBug(event.reason);
   });
   started.resolve(current);
   if (manager.problem) {

@@ -1,7 +1,7 @@
 /** What the rest of the daemon sees of its supervisor. `supervised/active.ts` implements it. */
 
 import { z } from "zod";
-import type { Supervised } from "../control/orders.ts";
+import type { Supervised } from "../control/commands.ts";
 import type { SupervisorStatus } from "../control/status-fields.ts";
 import type { RouterCheckpoint } from "./router/router.ts";
 

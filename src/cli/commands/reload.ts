@@ -3,7 +3,7 @@
 import { describeChange } from "../../config/changes.ts";
 import { shellWord } from "../../config/text.ts";
 import { query, queryAll, QueryError, Refused } from "../../control/client.ts";
-import type { ReloadRow } from "../../control/orders.ts";
+import type { ReloadRow } from "../../control/commands.ts";
 import { counted } from "../../host/counts.ts";
 import { sleep } from "../../io/real-clock.ts";
 import { socketOfDaemon } from "../daemon-of-file.ts";

@@ -2,7 +2,7 @@
 
 import { type Change, describeChange } from "../../config/changes.ts";
 import { query, queryAll } from "../../control/client.ts";
-import type { AppliedRow, EditsRow, FileRow } from "../../control/orders.ts";
+import type { AppliedRow, EditsRow, FileRow } from "../../control/commands.ts";
 import type { RestartRow } from "../../control/rows.ts";
 import { count, counted } from "../../host/counts.ts";
 import { socketOfDaemon } from "../daemon-of-file.ts";

@@ -4,7 +4,7 @@ import { type Problem, problem } from "../../control/health/problem.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import type { GroupState, Network } from "../../io/sockets/network.ts";
 import type { Rloc, RlocSet, RlocState } from "../../io/sockets/uplinks/rloc-set.ts";
-import type { Survey } from "../../io/sockets/uplinks/survey.ts";
+import type { LinkSnapshot } from "../../io/sockets/uplinks/link-snapshot.ts";
 import {
   type Address,
   hasSiblings,
@@ -60,7 +60,11 @@ export function rlocProblems(
 /**
  * An RLOC on the loopback link stays in use whatever its uplinks do, so their flaps are named here.
  */
-export function flapProblems(snapshot: Survey, rlocs: RlocSet, flapping: Set<number>): Problem[] {
+export function flapProblems(
+  snapshot: LinkSnapshot,
+  rlocs: RlocSet,
+  flapping: Set<number>,
+): Problem[] {
   const onLoopback = rlocs.all.filter((rloc) =>
     snapshot.linkOf(rloc)?.loopback && !isLoopback(rloc.address)
   );

@@ -108,7 +108,11 @@ export class UplinkWatch {
     const { rlocs } = network;
     const agent = this.#agent;
     const silent = agent?.uplinkCheck.silent ?? [];
-    network.review({ landmarks: this.#destinations, locators: this.#ownLocators, silent });
+    network.review({
+      referenceDestinations: this.#destinations,
+      locators: this.#ownLocators,
+      silent,
+    });
     if (!agent) return;
     const returned = this.#trackLosses();
     const rejoined = this.#trackJoins();
@@ -161,7 +165,7 @@ export class UplinkWatch {
     const network = this.#network;
     const { itr } = this.#settings;
     const batched = network instanceof BatchedNetwork ? network : undefined;
-    const snapshot = batched?.uplinks.survey;
+    const snapshot = batched?.uplinks.snapshot;
     const flapping = this.#flaps.among([...snapshot?.links.values() ?? []]);
     const unserved = snapshot?.addresses.map(({ address }) => address)
       .filter(({ key }) => this.#otherLocators.has(key));

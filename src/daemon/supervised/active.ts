@@ -108,11 +108,11 @@ export class ActiveDaemon implements LinkEvents, Supervision {
   }
 
   readdress(task: () => void): void {
-    this.#reconfigure(task, "names").catch((error) => this.daemon.reportFault(error));
+    this.#reconfigure(task, "names").catch((error) => this.daemon.reportBug(error));
   }
 
   remember(): void {
-    this.#link.send({ type: "memo", memo: this.daemon.memo });
+    this.#link.send({ type: "memo", memo: this.daemon.checkpoint });
   }
 
   restart(): Promise<number> {
@@ -220,7 +220,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
 
   /** Gives the supervisor, the first one or a later one, all that it keeps for the next daemon. */
   #introduce(): void {
-    const { batched: { descriptors, tcp, poller }, memo, running } = this.daemon;
+    const { batched: { descriptors, tcp, poller }, checkpoint: memo, running } = this.daemon;
     const told = this.#supervisor === "reporting-failure";
     this.#supervisor = "steady";
     this.#link.listen(poller, this);

@@ -54,7 +54,7 @@ export interface NetworkOptions {
 /** What the choice among RLOCs depends on. It changes while the sockets are open. */
 export interface RoutingContext {
   /** The addresses that the config has the agent talk to. The routes there give an RLOC's MTU. */
-  readonly landmarks: readonly Address[];
+  readonly referenceDestinations: readonly Address[];
   /** Our addresses that the database names. */
   readonly locators: readonly Address[];
   /** The RLOCs through which nothing answers. */

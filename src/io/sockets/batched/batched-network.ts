@@ -125,7 +125,7 @@ export class BatchedNetwork implements Network {
     network.poller.pause(true);
     try {
       network.tcp.checkAuth();
-      network.review({ landmarks: [], locators: [], silent: [] });
+      network.review({ referenceDestinations: [], locators: [], silent: [] });
       network.#openAll();
       if (inherited) network.poller.batching.enable();
       else network.start();
@@ -160,7 +160,7 @@ export class BatchedNetwork implements Network {
   }
 
   hasAddress(address: Address): boolean {
-    return this.uplinks.survey?.addresses.some((each) => each.address.equals(address)) === true;
+    return this.uplinks.snapshot?.addresses.some((each) => each.address.equals(address)) === true;
   }
 
   sourceFor(to: Address): Address {
@@ -299,7 +299,7 @@ export class BatchedNetwork implements Network {
     const wanted = this.#options.groupInterface;
     const link = wanted === undefined
       ? uplinks.groupLinkOf(this.rlocs.sources(group.family)[0])
-      : uplinks.survey?.named(wanted);
+      : uplinks.snapshot?.named(wanted);
     const fd = this.udp.group(group, this.controlPort, link?.index ?? LOOPBACK_INDEX);
     this.groups.push(new GroupMember(fd, group, uplinks, wanted));
     this.poller.add(fd, () =>

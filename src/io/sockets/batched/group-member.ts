@@ -36,13 +36,13 @@ export class GroupMember implements GroupState {
 
   /** Call this after each new snapshot of the links. */
   review(): void {
-    const { survey, rlocs } = this.#uplinks;
-    if (!survey) return;
+    const { snapshot, rlocs } = this.#uplinks;
+    if (!snapshot) return;
     const sources = rlocs.sources(this.group.family);
     const link = this.#wanted === undefined
       ? sources.map((rloc) => this.#uplinks.groupLinkOf(rloc)).find(Boolean)
-      : survey.named(this.#wanted);
-    const source = sources.find((rloc) => survey.linkOf(rloc) === link) ?? sources[0];
+      : snapshot.named(this.#wanted);
+    const source = sources.find((rloc) => snapshot.linkOf(rloc) === link) ?? sources[0];
     const index = link?.running && source.state === "up" ? link.index : 0;
     this.link = link?.name ?? this.#wanted;
     this.problem = index
@@ -53,7 +53,7 @@ export class GroupMember implements GroupState {
       ? "no link chosen"
       : "link down";
     // An inherited socket is still in the group on whichever link the previous daemon had joined.
-    const stale = this.#started ? [this.#joined] : [...survey.links.keys()];
+    const stale = this.#started ? [this.#joined] : [...snapshot.links.keys()];
     for (const each of stale) if (each !== 0 && each !== index) this.#set("leave", each);
     this.#started = true;
     this.#joined = index === 0 || index === this.#joined || this.#join(link!) ? index : 0;

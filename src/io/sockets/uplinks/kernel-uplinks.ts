@@ -15,13 +15,13 @@ import { ETHERNET_MTU, type NetworkOptions, type RoutingContext } from "../netwo
 import { LinkFlaps } from "./link-flaps.ts";
 import { Paths } from "./paths.ts";
 import { type Rloc, RlocSet } from "./rloc-set.ts";
-import { ANYWHERE, type Egress, Survey } from "./survey.ts";
+import { ANYWHERE, type Egress, LinkSnapshot } from "./link-snapshot.ts";
 
 /** The reference destinations of each family whose routes are looked up in each round. */
-const MAX_LANDMARKS = 4;
+const MAX_REFERENCES = 4;
 
 /** How far the routes of an RLOC's uplink go. */
-const Reach = { nowhere: 0, landmarks: 1, anywhere: 2 } as const;
+const Reach = { nowhere: 0, references: 1, anywhere: 2 } as const;
 
 interface Reachability {
   readonly reach: number;
@@ -36,7 +36,7 @@ export class KernelUplinks {
   readonly paths: Paths;
   /** IPv6 takes a link as more than a hint only from a socket that is bound to it. */
   readonly canForce: Record<Family, boolean>;
-  survey: Survey | undefined;
+  snapshot: LinkSnapshot | undefined;
   /** The IPv6 RLOCs whose packets leave through another RLOC's link, for lack of CAP_NET_RAW. */
   misrouted: readonly { rloc: Rloc; through: Link }[] = [];
   /** The first reference destination, if no RLOC has a route to any of them. */
@@ -53,38 +53,39 @@ export class KernelUplinks {
 
   /** The link for the multicast group of `rloc`, if the config names none. */
   groupLinkOf(rloc: Rloc): Link | undefined {
-    const home = this.survey?.linkOf(rloc);
+    const home = this.snapshot?.linkOf(rloc);
     return !home?.loopback || isLoopback(rloc.address) ? home : this.#reachability.get(rloc)?.exit;
   }
 
   /** Throws a `SystemError`. */
-  review({ landmarks, locators, silent }: RoutingContext): void {
+  review({ referenceDestinations, locators, silent }: RoutingContext): void {
     const { rlocs, paths } = this;
-    const survey = this.survey = new Survey(rlocs.all, this.canForce, this.#flaps);
-    for (const rloc of rlocs.all) rloc.link = survey.linkOf(rloc)?.name ?? rloc.link;
-    const present = rlocs.all.filter((rloc) => survey.conditionOf(rloc) === "up");
-    for (const rloc of present) this.#assess(survey, rloc, landmarks);
+    const snapshot = this.snapshot = new LinkSnapshot(rlocs.all, this.canForce, this.#flaps);
+    for (const rloc of rlocs.all) rloc.link = snapshot.linkOf(rloc)?.name ?? rloc.link;
+    const present = rlocs.all.filter((rloc) => snapshot.conditionOf(rloc) === "up");
+    for (const rloc of present) this.#assess(snapshot, rloc, referenceDestinations);
     for (const rloc of rlocs.all) {
       const cutOff = present.includes(rloc) && this.#isCutOff(rloc, present);
-      rloc.condition = cutOff ? "no route" : survey.conditionOf(rloc);
-      rloc.linkEpochs = survey.linkEpochsOf(rloc);
-      const home = survey.linkOf(rloc);
+      rloc.condition = cutOff ? "no route" : snapshot.conditionOf(rloc);
+      rloc.linkEpochs = snapshot.linkEpochsOf(rloc);
+      const home = snapshot.linkOf(rloc);
       if (home && !home.loopback && !this.#reachability.has(rloc)) rloc.mtu = home.mtu;
     }
     const isRouted = (to: Address): boolean =>
       present.some((rloc) =>
-        rloc.address.family === to.family && survey.egress(rloc, to)?.link.running
+        rloc.address.family === to.family && snapshot.egress(rloc, to)?.link.running
       );
-    const noneRouted = present.length > 0 && !landmarks.slice(0, 4 * MAX_LANDMARKS).some(isRouted);
-    this.unrouted = noneRouted ? landmarks[0] : undefined;
+    const noneRouted = present.length > 0 &&
+      !referenceDestinations.slice(0, 4 * MAX_REFERENCES).some(isRouted);
+    this.unrouted = noneRouted ? referenceDestinations[0] : undefined;
     const inUse = (): string => `${rlocs.all.map(({ state }) => state === "up")}`;
     const before = inUse();
     rlocs.update(silent);
     paths.locators = rlocs.live.filter((address) => isAmong(locators, address));
-    paths.renew(survey, inUse() !== before);
-    if (this.canForce[6] || !survey.hasSeveral(6)) return;
+    paths.renew(snapshot, inUse() !== before);
+    if (this.canForce[6] || !snapshot.hasSeveral(6)) return;
     this.misrouted = rlocs.sources(6).flatMap((rloc) => {
-      const egress = survey.egress(rloc, ANYWHERE[6]);
+      const egress = snapshot.egress(rloc, ANYWHERE[6]);
       return egress?.foreign ? { rloc, through: egress.link } : [];
     });
   }
@@ -101,24 +102,24 @@ export class KernelUplinks {
     );
   }
 
-  #assess(survey: Survey, rloc: Rloc, landmarks: readonly Address[]): void {
+  #assess(snapshot: LinkSnapshot, rloc: Rloc, referenceDestinations: readonly Address[]): void {
     const { address } = rloc;
-    const home = survey.linkOf(rloc)!;
+    const home = snapshot.linkOf(rloc)!;
     const egressesTo = (targets: readonly Address[]): (Egress & { mtu: number })[] =>
       targets.flatMap((to) => {
-        const egress = isLoopback(address) ? undefined : survey.egress(rloc, to);
+        const egress = isLoopback(address) ? undefined : snapshot.egress(rloc, to);
         const leads = egress?.link.running && !egress.link.loopback && !egress.foreign;
-        return leads ? { ...egress, mtu: survey.mtuOf(egress, address, to) } : [];
+        return leads ? { ...egress, mtu: snapshot.mtuOf(egress, address, to) } : [];
       });
     const near = egressesTo(
-      landmarks.filter((each) => each.family === address.family)
-        .slice(0, MAX_LANDMARKS),
+      referenceDestinations.filter((each) => each.family === address.family)
+        .slice(0, MAX_REFERENCES),
     );
     const far = egressesTo([ANYWHERE[address.family]]);
     const reach = far.length > 0
       ? Reach.anywhere
       : near.length > 0
-      ? Reach.landmarks
+      ? Reach.references
       : Reach.nowhere;
     const peak = Math.max(reach, this.#reachability.get(rloc)?.peak ?? 0);
 
@@ -127,7 +128,7 @@ export class KernelUplinks {
       [near, far].map((egresses) => egresses.filter(({ link }) => home.loopback || link === home))
         .find((egresses) => egresses.length > 0)?.sort((a, b) => b.mtu - a.mtu) ?? [];
     const exit = best?.link ??
-      (home.loopback && !isLoopback(address) ? onlyLink(survey, address) : home);
+      (home.loopback && !isLoopback(address) ? onlyLink(snapshot, address) : home);
     // Without a route to go by, an RLOC on the loopback link keeps the MTU that it had.
     rloc.mtu = Math.min(best?.mtu ?? exit?.mtu ?? rloc.mtu, MAX_PACKET);
     this.#reachability.set(rloc, { reach, peak, exit });
@@ -135,7 +136,7 @@ export class KernelUplinks {
 }
 
 /** The one link that has a network of this family, if there is just one. */
-function onlyLink({ addresses, links }: Survey, { family }: Address): Link | undefined {
+function onlyLink({ addresses, links }: LinkSnapshot, { family }: Address): Link | undefined {
   const found = new Set(
     addresses.filter(({ address }) => address.family === family && !isLinkLocal(address))
       .map(({ index }) => links.get(index)!).filter(({ loopback }) => !loopback),

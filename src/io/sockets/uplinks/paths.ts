@@ -8,7 +8,7 @@ import { LEAST_MTU, MAX_PACKET } from "../../../wire/ip.ts";
 import { routeTo } from "../../linux/netlink/routes.ts";
 import { SystemError } from "../../system-error.ts";
 import type { Rloc, RlocSet } from "./rloc-set.ts";
-import { ANYWHERE, type Egress, type Survey } from "./survey.ts";
+import { ANYWHERE, type Egress, type LinkSnapshot } from "./link-snapshot.ts";
 
 /** The limit for paths by destination. Paths for answers from a given RLOC have the same again. */
 const MAX_PATHS = 16_384;
@@ -58,7 +58,7 @@ export class Paths {
   readonly #chosen = new BoundedMap<AddressKey, Path>(MAX_PATHS);
   readonly #answering = new BoundedMap<string, Path>(MAX_PATHS);
   readonly #defaults = new Map<Family | Rloc, Path>();
-  #survey: Survey | undefined;
+  #snapshot: LinkSnapshot | undefined;
   #round = 0;
   /** Paths from before this round may name an RLOC that is no longer in use. */
   #validFrom = 0;
@@ -72,8 +72,8 @@ export class Paths {
   }
 
   /** Each path is looked up again when it is next used. */
-  renew(survey: Survey, rlocsChanged: boolean): void {
-    this.#survey = survey;
+  renew(snapshot: LinkSnapshot, rlocsChanged: boolean): void {
+    this.#snapshot = snapshot;
     this.#round++;
     if (rlocsChanged) this.#validFrom = this.#round;
     this.#last = undefined;
@@ -158,11 +158,11 @@ export class Paths {
     let mtu = rloc.mtu;
     let cutsUp = false;
     try {
-      if (this.#survey) [rloc, egress] = this.#choose(this.#survey, sources, to);
+      if (this.#snapshot) [rloc, egress] = this.#choose(this.#snapshot, sources, to);
       const said = egress?.route.mtu ?? 0;
       if (egress) {
-        mtu = said >= LEAST_MTU[to.family] ? said : this.#survey!.mtuOf(egress, rloc.address, to);
-        cutsUp = this.#survey!.cutsUp(egress.link);
+        mtu = said >= LEAST_MTU[to.family] ? said : this.#snapshot!.mtuOf(egress, rloc.address, to);
+        cutsUp = this.#snapshot!.cutsUp(egress.link);
       }
     } catch (error) {
       // Without a descriptor for netlink, the kernel's own choice must do until the next snapshot.
@@ -180,19 +180,23 @@ export class Paths {
     return path;
   }
 
-  #choose(survey: Survey, sources: readonly Rloc[], to: Address): [Rloc, Egress | undefined] {
-    if (sources.length === 1) return [sources[0], survey.egress(sources[0], to)];
+  #choose(
+    snapshot: LinkSnapshot,
+    sources: readonly Rloc[],
+    to: Address,
+  ): [Rloc, Egress | undefined] {
+    if (sources.length === 1) return [sources[0], snapshot.egress(sources[0], to)];
     const preferred = routeTo(to)?.hops[0]?.link;
     const ranked = sources.map((rloc) => {
-      const egress = survey.egress(rloc, to);
+      const egress = snapshot.egress(rloc, to);
       // Each penalty outweighs all that follow it. The order in the config settles a tie.
       const penalties = [
         !egress?.link.running,
         egress?.foreign,
         !isAmong(this.locators, rloc.address),
-        !egress?.link.loopback && egress?.link !== survey.linkOf(rloc),
+        !egress?.link.loopback && egress?.link !== snapshot.linkOf(rloc),
         egress?.link.index !== preferred,
-        !egress?.link.loopback && !survey.isNeighbour(rloc, egress?.route.hops[0]?.gateway ?? to),
+        !egress?.link.loopback && !snapshot.isNeighbour(rloc, egress?.route.hops[0]?.gateway ?? to),
       ];
       return {
         rloc,

@@ -38,7 +38,7 @@ export interface Egress {
   readonly foreign: boolean;
 }
 
-export class Survey {
+export class LinkSnapshot {
   readonly links: ReadonlyMap<number, Link>;
   readonly addresses: readonly LinkAddress[];
   readonly #rlocs: readonly Rloc[];
