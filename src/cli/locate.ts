@@ -1,7 +1,8 @@
 /** The server that `lookup` or `bulk` asks, and where from. */
 
 import { parseHost } from "../config/fields.ts";
-import { addressOf, readConfig } from "../config/load.ts";
+import { readConfig } from "../config/load.ts";
+import { addressOf } from "../config/name-lookup.ts";
 import { withAddresses } from "../config/names.ts";
 import type { Config } from "../config/schema.ts";
 import { loadLibc } from "../io/linux/libc.ts";

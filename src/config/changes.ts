@@ -8,9 +8,8 @@ import { Prefix } from "../wire/prefix.ts";
 import { sameRecord } from "../wire/record.ts";
 import { printable } from "../wire/text.ts";
 import { now, type Reading } from "./files.ts";
-import { inInstance } from "./instances.ts";
+import { inInstance, StaticMappings } from "./mappings.ts";
 import type { Config } from "./schema.ts";
-import { StaticMappings } from "./static-mappings.ts";
 
 /** Entries of a list: how many, and the names of the first few. */
 export interface Entries {

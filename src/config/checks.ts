@@ -5,14 +5,12 @@ import { PrefixMap } from "../table/prefix-map.ts";
 import { PrefixTable } from "../table/prefix-table.ts";
 import { type Address, isAmong, ofFamily } from "../wire/address.ts";
 import { quote } from "../wire/text.ts";
-import { inInstance, instanceProblem } from "./instances.ts";
 import { keySources } from "./load.ts";
-import { mappingProblems } from "./mappings.ts";
+import { inInstance, instanceProblem, mappingProblems } from "./mappings.ts";
 import type { Config, ServerConfig } from "./schema.ts";
 import { tunProblems } from "./tun.ts";
 import { addressAdvice, addressWarnings } from "./warnings/addresses.ts";
-import { exampleKeyWarnings } from "./warnings/example-keys.ts";
-import { exposureWarnings } from "./warnings/exposure.ts";
+import { exampleKeyWarnings, exposureWarnings } from "./warnings/keys.ts";
 import { roleAdvice, roleWarnings } from "./warnings/roles.ts";
 
 type Problems = Generator<string, void>;

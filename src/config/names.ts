@@ -1,7 +1,7 @@
 /** The host names of resolvers and Map-Servers, which may be without an address for a while. */
 
 import { Address, isAmong } from "../wire/address.ts";
-import { isReserved, usableAmong } from "./load.ts";
+import { isReserved, usableAmong } from "./name-lookup.ts";
 import type { Config } from "./schema.ts";
 import { type Settings, settingsOf } from "./settings.ts";
 

@@ -4,7 +4,7 @@ import { z } from "zod";
 import { printable } from "../wire/text.ts";
 import type { FileReader, Reading } from "./files.ts";
 import { CONFIG, type Config, LONG_LISTS } from "./schema.ts";
-import { StaticMappings } from "./static-mappings.ts";
+import { StaticMappings } from "./mappings.ts";
 import { ConfigError, ENOUGH_PROBLEMS } from "./text.ts";
 import { readingToml, whole } from "./toml.ts";
 

@@ -28,8 +28,7 @@ import {
   text,
   wideInteger,
 } from "./fields.ts";
-import { MAPPING } from "./mappings.ts";
-import type { StaticMappings } from "./static-mappings.ts";
+import { MAPPING, type StaticMappings } from "./mappings.ts";
 
 const count = integer(1, MAX_TABLE_SIZE);
 const path = text(/./, "a path");

@@ -13,8 +13,7 @@ import type { XtrIdentity } from "../wire/map-register.ts";
 import { Prefix } from "../wire/prefix.ts";
 import type { Mapping } from "../wire/record.ts";
 import { problemsOf } from "./checks.ts";
-import { inInstance } from "./instances.ts";
-import { recordOf } from "./mappings.ts";
+import { inInstance, recordOf } from "./mappings.ts";
 import type { Config, ServerConfig } from "./schema.ts";
 import { ConfigError } from "./text.ts";
 

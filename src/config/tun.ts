@@ -4,8 +4,7 @@ import { PrefixMap } from "../table/prefix-map.ts";
 import { LEAST_MTU } from "../wire/ip.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { quote } from "../wire/text.ts";
-import { inInstance } from "./instances.ts";
-import type { MappingConfig } from "./mappings.ts";
+import { inInstance, type MappingConfig } from "./mappings.ts";
 import type { TunConfig } from "./schema.ts";
 
 export interface Tenant {

@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { warningsOf } from "../../src/config/checks.ts";
-import { addressOf, readConfig } from "../../src/config/load.ts";
+import { readConfig } from "../../src/config/load.ts";
+import { addressOf } from "../../src/config/name-lookup.ts";
 import { rolesOf, settingsOf } from "../../src/config/settings.ts";
 import { ConfigError } from "../../src/config/text.ts";
 import { ip } from "../support/messages.js";

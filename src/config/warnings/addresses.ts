@@ -2,7 +2,7 @@
 
 import { type Address, isAmong, isLinkLocal, isLoopback } from "../../wire/address.ts";
 import { UNUSABLE_PRIORITY } from "../../wire/locators.ts";
-import { isReserved } from "../load.ts";
+import { isReserved } from "../name-lookup.ts";
 import type { Config } from "../schema.ts";
 
 type Warnings = Generator<string, void>;

@@ -4,8 +4,7 @@ import type { Config } from "../../config/schema.ts";
 import { hasCache } from "../../config/settings.ts";
 import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Stream } from "../../host/host.ts";
-import { Cushion } from "../../io/linux/cushion.ts";
-import { descriptorLimit, hasRoom, RESERVE } from "../../io/linux/descriptor-room.ts";
+import { Cushion, descriptorLimit, hasRoom, RESERVE } from "../../io/linux/descriptor-room.ts";
 import { libc } from "../../io/linux/libc.ts";
 import { AgentReceiver } from "../receiver.ts";
 

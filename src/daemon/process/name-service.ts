@@ -1,6 +1,6 @@
 /** Looks up the config's host names, again and again, and says what is wrong with them. */
 
-import { lookupProblem, systemLookup, usableAmong } from "../../config/load.ts";
+import { lookupProblem, systemLookup, usableAmong } from "../../config/name-lookup.ts";
 import { addressesFrom, isInUse, type Known, lacksAll, NAMED_LISTS } from "../../config/names.ts";
 import { ConfigError } from "../../config/text.ts";
 import { type Problem, problem, problemText } from "../../control/health/problem.ts";

@@ -3,7 +3,7 @@
 import { resolve } from "node:path";
 import { queryAll, QueryError } from "../../control/client.ts";
 import { Stats } from "../../host/stats.ts";
-import { Cushion } from "../../io/linux/cushion.ts";
+import { Cushion } from "../../io/linux/descriptor-room.ts";
 import { loadLibc } from "../../io/linux/libc.ts";
 import { ServiceManager } from "../../io/linux/systemd.ts";
 import { RealClock } from "../../io/real-clock.ts";

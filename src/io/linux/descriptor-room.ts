@@ -1,6 +1,4 @@
-/**
- * How many more descriptors the process can open. Deno has raised the soft limit to the hard one.
- */
+/** Keeps file descriptors free for the process's own needs. Deno has raised the soft limit already. */
 
 import { CLOEXEC, libc } from "./libc.ts";
 
@@ -17,7 +15,7 @@ const RLIMIT_NOFILE = 7;
 let blank = -1;
 
 /** Opens the lowest free descriptor from `least` on. Negative if there is none. Needs libc. */
-export function takeDescriptor(least = 0): number {
+function takeDescriptor(least = 0): number {
   if (blank < 0) blank = libc.eventfd(0, CLOEXEC);
   return libc.fcntl(blank, DUPLICATE_FROM, least);
 }
@@ -36,4 +34,41 @@ export function descriptorLimit(): number {
   const limits = new BigUint64Array(2);
   libc.getrlimit(RLIMIT_NOFILE, limits);
   return Number(limits[0]);
+}
+
+const CUSHION_SIZE = 16;
+
+/** With fewer free descriptors than this, the start may need them all, and no cushion is taken. */
+const AMPLE = 128;
+
+/**
+ * A few descriptors that are kept open only to be closed when no others are free: when the limit is
+ * lowered below the number that are open, or the process's own connections have used up the reserve.
+ */
+export class Cushion {
+  #reserved: number[] = [];
+
+  /**
+   * The cushion is taken early to get low numbers, since only a number below the limit is of use.
+   */
+  constructor() {
+    if (libc && hasRoom(AMPLE)) this.#take();
+  }
+
+  /**
+   * Call this a few times a second. Returns whether the cushion has just been released. Needs libc.
+   */
+  review(): boolean {
+    if (this.#reserved.length === 0) {
+      if (hasRoom(RESERVE + 2 * CUSHION_SIZE)) this.#take();
+    } else if (!hasRoom(CUSHION_SIZE / 2)) {
+      for (const fd of this.#reserved.splice(0)) libc.close(fd);
+      return true;
+    }
+    return false;
+  }
+
+  #take(): void {
+    this.#reserved = Array.from({ length: CUSHION_SIZE }, () => takeDescriptor());
+  }
 }

@@ -1,7 +1,6 @@
 /** The C library of 64-bit Linux, loaded when first needed. */
 
-import { nameOfErrno, wordsFor } from "../errno.ts";
-import { failedCall } from "../system-error.ts";
+import { failedCall, nameOfErrno, wordsFor } from "../system-error.ts";
 
 // Sizes are declared as 32 bits wide: a 64-bit result would be a BigInt, allocated on each call.
 const SYMBOLS = {

@@ -11,7 +11,7 @@ import {
   rlocProblems,
 } from "../../../daemon/host/uplink-problems.ts";
 import { linkMtuOf } from "../../../daemon/real-host.ts";
-import { wordsFor } from "../../../io/errno.ts";
+import { wordsFor } from "../../../io/system-error.ts";
 import { errnoName, libc, loadLibc } from "../../../io/linux/libc.ts";
 import {
   newSocket,

@@ -2,7 +2,7 @@
 
 import { existsSync, statfsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { inInstance } from "../../../config/instances.ts";
+import { inInstance } from "../../../config/mappings.ts";
 import type { Config, TunConfig } from "../../../config/schema.ts";
 import { shellWord } from "../../../config/text.ts";
 import { readToml } from "../../../config/toml.ts";

@@ -1,7 +1,6 @@
 /** Ties a descriptor of /dev/net/tun to a device. The tie ends if somebody deletes the device. */
 
-import { remedyFor } from "../../errno.ts";
-import { SystemError } from "../../system-error.ts";
+import { remedyFor, SystemError } from "../../system-error.ts";
 import { CLOEXEC, cString, Errno, errno, errnoName, errnoText, libc, NONBLOCK } from "../libc.ts";
 import { indexOf } from "../netlink/links.ts";
 import { textFrom } from "../netlink/netlink.ts";
@@ -23,7 +22,6 @@ const DEVICE_FLAGS = 0x5001;
 const [MULTI_QUEUE, PERSISTENT] = [0x100, 0x800];
 
 const GRANT_CAPABILITY = "run as root, or add AmbientCapabilities=CAP_NET_ADMIN";
-export const NEEDS_CAPABILITY = `it needs CAP_NET_ADMIN; ${GRANT_CAPABILITY}`;
 
 /** A descriptor of the device `name`. Throws a `SystemError`. */
 export function openDevice(name: string): number {

@@ -1,4 +1,4 @@
-/** Keys that other users of the machine can read or replace. */
+/** Keys that are no secret: those from the examples, and those that other users can read or replace. */
 
 import { dirname, resolve } from "node:path";
 import { attempt } from "../../io/attempt.ts";
@@ -7,6 +7,25 @@ import { Accounts } from "../accounts.ts";
 import { fileOf, keySources } from "../load.ts";
 import type { Config } from "../schema.ts";
 import { shellWord } from "../text.ts";
+
+/** A test collects them from config/ and the docs. */
+const EXAMPLE_KEYS = new Set([
+  "replace this key",
+  "replace this site key",
+  "replace this subscriber key",
+  "the same on both",
+  "the site's key",
+  "try it",
+  "new",
+]);
+
+export function* exampleKeyWarnings(config: Config): Generator<string, void> {
+  for (const [where, { key, key_file }] of keySources(config)) {
+    if (key === undefined || !EXAMPLE_KEYS.has(key.toLowerCase())) continue;
+    const subject = key_file ? `${where}.key_file: has a key` : `${where}.key: is a key`;
+    yield `${subject} from the examples, which anybody can read; replace it on all machines that share it, as by one from "openssl rand -hex 32"`;
+  }
+}
 
 type Warnings = Generator<string, void>;
 
