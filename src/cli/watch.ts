@@ -21,6 +21,8 @@ export interface View<T> {
   text(value: T): string;
   /** The lines for a terminal that is redrawn. Without it, `text` is shown below the health. */
   screen?(value: T, size: Size): string[];
+  /** Reorders a value whose `text` does not fit, so that what has failed stays on the screen. */
+  failedFirst?(value: T): T;
 }
 
 const POLL_INTERVAL = 200;
@@ -84,9 +86,9 @@ async function screenOf<T>(
     // The daemon has gone just now, or the config is being edited.
     (error) => wrapped(error.message, size.columns),
   );
-  const [head, ...rows] = narrowed(view.text(value).trimEnd().split("\n"), size.columns);
-  const isSound = (row: string): number => Number(!/(down|unreachable)\b/.test(row));
-  // If rows must be left out, keep those of the peers that have failed.
-  if (health.length + rows.length + 2 >= size.rows) rows.sort((a, b) => isSound(a) - isSound(b));
-  return [...health, "", head, ...rows];
+  const linesOf = (shown: T): readonly string[] =>
+    narrowed(view.text(shown).trimEnd().split("\n"), size.columns);
+  const lines = linesOf(value);
+  const fits = health.length + lines.length + 1 < size.rows;
+  return [...health, "", ...fits || !view.failedFirst ? lines : linesOf(view.failedFirst(value))];
 }

@@ -39,7 +39,12 @@ export async function peers(address: string | undefined, options: QueryOptions):
       return rows;
     },
     text: (rows) => wanted ? detail(rows[0]) : table(rows),
+    failedFirst: (rows) => rows.toSorted((a, b) => Number(hasFailed(b)) - Number(hasFailed(a))),
   }, options);
+}
+
+function hasFailed({ state }: PeerRow): boolean {
+  return state === "down" || state === "unreachable";
 }
 
 /** Peers pass no packets until something fails, so their traffic is shown only then. */
