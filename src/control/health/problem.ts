@@ -27,7 +27,7 @@ type Needed<E extends Entry> =
   & (E extends { redundant: true } ? { hasBackup: boolean } : unknown);
 
 /** A value for each placeholder, `hasBackup` for a redundant part, and perhaps a better remedy. */
-type Details<C extends Code> = Needed<typeof CATALOGUE[C]> & { remedy?: string };
+type Details<C extends Code> = Needed<typeof CATALOGUE[C]> & { address?: unknown; remedy?: string };
 
 /** The details may be left out if the entry needs none. */
 type DetailsArgument<C extends Code> = Record<never, never> extends Details<C>

@@ -117,7 +117,8 @@ export class NameService {
       const cause = why ?? (hangs || at < 0 ? SILENT : "it has no address in the family of rloc");
       const outcome = address ? `it stays at ${address}` : "the entry is not used until that works";
       const message = `${key}: cannot look up ${quote(name)} (${cause}), so ${outcome}`;
-      return problem("name_unresolved", message, { hasBackup: !lacksAll(config, list) });
+      const hasBackup = !lacksAll(config, list);
+      return problem("name_unresolved", message, { address: name, hasBackup });
     }
     const subject = `${key}: ${quote(name)}`;
     if (!isInUse(config[list][index])) {
