@@ -5,7 +5,7 @@ import { dirname, join } from "node:path";
 
 export const ROOT: string = dirname(import.meta.dirname!);
 
-/** One that the user can mend. */
+/** A failure of the build that the user can fix. */
 export class BuildError extends Error {}
 
 /** A file of the checkout. */

@@ -67,7 +67,10 @@ function copy(tree: Tree, from: string, to: string): void {
   }
 }
 
-/** It runs the package's own program, which keeps no cache. npm may take the link in /usr/bin. */
+/**
+ * The packaged unit runs the package's own program, which keeps no cache, and not the link in
+ * /usr/bin, which npm may replace.
+ */
 function packagedUnit(unit: string): string {
   return unit
     .replace(

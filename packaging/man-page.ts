@@ -88,7 +88,9 @@ const GLYPHS: Record<string, string> = {
   "^": "\\(ha",
 };
 
-/** So that what is copied from the page works in a shell, and no line is taken for a request. */
+/**
+ * Escapes text, so that a copied command works in a shell, and no line is taken for a roff request.
+ */
 function escaped(text: string): string {
   return text.replace(/[\\'"`~^-]/g, (each) => GLYPHS[each]).replace(/^\./gm, "\\&.");
 }

@@ -1,6 +1,6 @@
 /** What the man page says beyond the commands. A test holds its names and examples to the code. */
 
-import type { Exit } from "../src/cli/output.ts";
+import { Exit } from "../src/cli/output.ts";
 
 const CONFIG = "/etc/itr-agent/agent.toml";
 const DROP_INS = "/etc/systemd/system/itr-agent.service.d/";
@@ -71,7 +71,7 @@ export const FILES = [
   ["/usr/share/doc/itr-agent/", "The manual. docs/configuration.md has every key of the config."],
 ] as const;
 
-/** What each is for, and then its lines. */
+/** The examples: each one's purpose, and then its lines. */
 export const EXAMPLES = [
   ["See a failover on loopback, without a config or privileges:", "itr-agent demo"],
   [

@@ -41,10 +41,10 @@ export function socketsOfProcesses(config: string): Set<string> {
 }
 
 function listenersOf(pid: string): string[] {
-  const held = Array.from(
+  const open = Array.from(
     Deno.readDirSync(`/proc/${pid}/fd`),
     ({ name }) => attempt(() => Deno.readLinkSync(`/proc/${pid}/fd/${name}`)),
   );
   return [...Deno.readTextFileSync(`/proc/${pid}/net/unix`).matchAll(LISTENER)]
-    .filter(([, inode]) => held.includes(`socket:[${inode}]`)).map(([, , path]) => path);
+    .filter(([, inode]) => open.includes(`socket:[${inode}]`)).map(([, , path]) => path);
 }

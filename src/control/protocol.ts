@@ -83,13 +83,13 @@ export function folderProblem(socket: string): string | undefined {
   const user = /^\/tmp\/itr-agent-(\d+)$/.exec(folder)?.[1];
   if (user === undefined) return undefined;
   const { isDirectory, uid, mode } = Deno.lstatSync(folder);
-  const fault = !isDirectory
+  const flaw = !isDirectory
     ? "is a link or a file"
     : uid !== Number(user) && uid !== 0
     ? "belongs to another user"
     : mode! & 0o022 && "can be written by other users";
-  return fault
-    ? `${folder} ${fault}; remove it, or set XDG_RUNTIME_DIR or control_socket`
+  return flaw
+    ? `${folder} ${flaw}; remove it, or set XDG_RUNTIME_DIR or control_socket`
     : undefined;
 }
 

@@ -69,7 +69,7 @@ export async function bulk(name: string, texts: string[], options: ClientOptions
       listing.add(reply.records.list().map(recordRow));
       if (follows) listing.flush();
       else progress.update(listing.size);
-      // Time spent waiting for the reader of our output is not the server's silence.
+      // Time spent waiting for the reader of the output is not the server's silence.
       client.progressAt = performance.now();
       if (!endsTransaction(reply)) return;
       if (waiting.unshift(...surplus) > 0) requestNext();
