@@ -1,39 +1,19 @@
-/** Host names that do not resolve, hang, or move. */
+/** Host names that do not resolve, or hang. */
 
 import assert from "node:assert/strict";
 import { testWithDns } from "../../support/dns.js";
 import { eventually, sleep } from "../../support/lab.js";
 import { entry, nth, range } from "../../support/messages.js";
+import {
+  inUse,
+  mapServer,
+  NAME,
+  problemsOf,
+  registered,
+  router,
+} from "../../support/named-servers.js";
 
 const test = (name, body) => testWithDns(import.meta.filename, name, body);
-
-const NAME = "ms.example";
-const SITES = [{ name: "site", key: "k", prefixes: ["172.16.0.0/12"], replay_protection: true }];
-
-const mapServer = (lab, rloc, more) =>
-  lab.daemon({
-    rloc,
-    server: { sites: SITES, mappings: range(250, (index) => entry(`${nth(index)}/24`, lab.etr)) },
-    ...more,
-  });
-const router = (lab, more) =>
-  lab.sidecar(lab.a, {
-    peers: undefined,
-    proxy_etrs: [lab.stranger],
-    resolvers: [{ address: NAME, bulk: false }],
-    map_servers: [{ address: NAME, key: "k" }],
-    database: [entry("172.16.0.0/24", lab.a)],
-    ...more,
-  });
-
-const inUse = ({ resolvers, map_servers }) =>
-  [...resolvers, ...map_servers].map(({ address }) => address);
-const problemsOf = (status) =>
-  status.host_problems.filter(({ check }) => check === "dns").map(({ message, fails_readiness }) =>
-    `${fails_readiness} ${message}`
-  );
-const registered = (server) =>
-  server.query("registrations").then((rows) => rows.some(({ eid }) => eid === "172.16.0.0/24"));
 
 for (const supervised of [false, true]) {
   const mode = supervised ? "supervise" : "run";
@@ -63,49 +43,6 @@ for (const supervised of [false, true]) {
       await deliver(a, [nth(1, 1)]);
       assert.deepEqual(problemsOf(await a.until(({ ready }) => ready)), []);
       assert.doesNotMatch(a.log, /\b0\.0\.0\.\d|there is none|reloaded/);
-    },
-  );
-
-  test(
-    `${mode}: a name that moves is followed without loss, and no edit with it`,
-    async (lab, dns) => {
-      const { deliver } = await lab.traffic();
-      const [old, next] = await Promise.all([mapServer(lab, lab.server), mapServer(lab, lab.b)]);
-      dns.names[NAME] = [lab.server];
-      const a = await lab.daemon(router(lab, { state_dir: "state" }), { supervised });
-      await old.until(({ server }) => server.sessions === 1);
-      a.configure({ xtr: { addresses: [lab.c] } });
-      dns.names[NAME] = [lab.b];
-      // Each packet is a miss.
-      for (let index = 0; !await registered(next); index++) {
-        assert.ok(index < 150, a.log);
-        await Promise.all([deliver(a, [nth(index, 1)]), sleep(100)]);
-      }
-      await old.until(({ server }) => server.sessions === 0);
-      assert.ok(await registered(old));
-      assert.match(a.log, RegExp(`"ms.example" is ${lab.b}, no longer ${lab.server}`));
-      await old.stop();
-      await deliver(a, [nth(200, 1)]);
-
-      delete dns.names[NAME];
-      const stays = async () => {
-        const status = await a.until((each) => problemsOf(each).length === 2);
-        assert.deepEqual(inUse(status), [lab.b, lab.b]);
-        assert.match(problemsOf(status)[0], /^false .*so it stays at/);
-        return status;
-      };
-      if (supervised) {
-        await a.replace("SIGKILL");
-        assert.deepEqual((await stays()).xtr.addresses, [lab.xtr]);
-        Deno.removeSync(lab.path("state/addresses.json"));
-        assert.equal((await a.cli("restart")).code, 0);
-        await stays();
-      }
-      await a.reload();
-      assert.equal((await stays()).reload_problem, null);
-      await a.stop(supervised ? "SIGTERM" : "SIGKILL");
-      await a.start();
-      await stays();
     },
   );
 
@@ -158,27 +95,6 @@ test("roles and checks do not depend on an address being there", async (lab, dns
     true,
   ]);
 });
-
-test(
-  "of several addresses one is kept, and two names of one Map-Server count once",
-  async (lab, dns) => {
-    Object.assign(dns.names, { [NAME]: [lab.c, lab.b], "twin.example": [lab.b] });
-    const map_servers = [NAME, "twin.example"].map((address) => ({ address, key: "k" }));
-    const a = await lab.daemon(router(lab, { map_servers }));
-    const status = await a.status();
-    assert.deepEqual(inUse(status), [lab.b, lab.b]);
-    assert.match(
-      problemsOf(status).join(),
-      /^false .*several addresses.*"twin.example" is .* listed already/,
-    );
-    dns.names[NAME] = [lab.server, lab.b];
-    await a.reload();
-    assert.deepEqual(inUse(await a.status()), [lab.b, lab.b]);
-    // Nobody answers there, so the name is looked up more often.
-    dns.names[NAME] = [lab.server];
-    await a.until((each) => `${inUse(each)}` === `${[lab.server, lab.server, lab.b]}`, 8000);
-  },
-);
 
 test("doctor names what does not resolve, and checks the rest", async (lab) => {
   await mapServer(lab, lab.server);

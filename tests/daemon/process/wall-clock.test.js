@@ -2,19 +2,12 @@
 
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
-import { eventually, Lab, ROOT } from "../../support/lab.js";
+import { eventually, ITR_AGENT, Lab, ROOT } from "../../support/lab.js";
 import { entry } from "../../support/messages.js";
 import { installation } from "../../support/supervised.js";
 
 const DAYS = 3 * 86_400_000;
-const command = [
-  Deno.execPath(),
-  "run",
-  "-A",
-  "--preload",
-  `${ROOT}/tests/support/stepped-clock.js`,
-  `${ROOT}/main.ts`,
-];
+const command = ITR_AGENT.toSpliced(-1, 0, "--preload", `${ROOT}/tests/support/stepped-clock.js`);
 
 class Board extends Lab {
   constructor() {
