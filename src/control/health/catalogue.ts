@@ -162,7 +162,7 @@ const PEERS = {
   peer_never_answered: {
     severity: "warning",
     check: "peer",
-    summary: "Peer {address} has never answered",
+    summary: "Peer {address} does not answer, and never has",
     remedy: START_PEER,
   },
   peer_lost: {
