@@ -1,10 +1,9 @@
 /** What `doctor` learns from a running daemon. */
 
-import { verdictOn } from "../../../control/problems.ts";
-import type { AgentStatus, Status } from "../../../control/status-fields.ts";
+import type { Status } from "../../../control/status-fields.ts";
 import { counted } from "../../../host/counts.ts";
 import { ago } from "../../format.ts";
-import { ok, type Outcome, type Row, rowOf } from "./outcome.ts";
+import { ok, type Outcome } from "./outcome.ts";
 
 /** The daemon's own verdict, unchanged, and what its status shows to be in order. */
 export function* daemonOutcomes(status: Status): Generator<Outcome> {
@@ -25,10 +24,4 @@ export function* daemonOutcomes(status: Status): Generator<Outcome> {
     const subscribed = counted(subscriptions.count, "prefix", "prefixes");
     yield ok("subscribe", `${address}: ${subscriptions.state}, ${subscribed}`);
   }
-}
-
-/** The rows that `doctor` would print of the verdict on an agent without a process. */
-export function checkDaemon(status: AgentStatus): Row[] {
-  const { problems, notes } = verdictOn(status);
-  return [...problems, ...notes].map(rowOf);
 }

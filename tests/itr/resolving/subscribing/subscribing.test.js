@@ -1,7 +1,7 @@
 /** RFC 9437 at the agent. The ETRs here send no SMR, so only a publication tells of a change. */
 
 import assert from "node:assert/strict";
-import { checkDaemon } from "../../../../src/cli/commands/doctor/daemon-checks.ts";
+import { problemsOf } from "../../../../src/control/problems.ts";
 import { Key } from "../../../../src/wire/auth.ts";
 import { decodeEcm } from "../../../../src/wire/ecm.ts";
 import { decodeMapNotify, encodeMapNotify } from "../../../../src/wire/map-register.ts";
@@ -171,11 +171,8 @@ for (
     change(flat(3));
     assert.equal(domain.ask(a, nth(2, 1), {}, { wait: 10 }).length, 1);
     assert.deepEqual([linkOf(a).state, linkOf(a).count], [state, 0]);
-    const finding = checkDaemon({ ...a.status, restart_needed: [] }).find(({ check }) =>
-      check === "subscribe"
-    );
-    assert.equal(finding.result, "problem");
-    assert.match(finding.remedy, remedy);
+    const problem = problemsOf(a.status).find(({ code }) => code === "subscription_failed");
+    assert.match(problem.remedy, remedy);
     const key = options.resolver?.key ?? "pubsub";
     domain.server.reload({ server: { mappings: flat(3), subscribers: [{ addresses: [A], key }] } });
     domain.world.run(11_000);

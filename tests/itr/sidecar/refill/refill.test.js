@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { checkDaemon } from "../../../../src/cli/commands/doctor/daemon-checks.ts";
+import { verdictOn } from "../../../../src/control/problems.ts";
 import { MAX_USED, Usage } from "../../../../src/itr/sidecar/refill/usage.ts";
 import { Prefix } from "../../../../src/wire/prefix.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER, XTR } from "../../../support/domain.js";
@@ -267,9 +267,7 @@ Deno.test("version-1 uses open whole, and are written in the documented layout",
 
 Deno.test("doctor suggests refill only for an xTR that asks and sends no packets", () => {
   const suggests = ({ status }) =>
-    checkDaemon({ ...status, restart_needed: [] }).some(({ remedy }) =>
-      remedy?.includes("xtr.refill")
-    );
+    verdictOn(status).notes.some(({ remedy }) => remedy.includes("xtr.refill"));
   const { domain, a } = used(2, { xtr: { addresses: [XTR] } });
   assert.deepEqual([suggests(a), suggests(used(2).a), suggests(domain.agent(B))], [
     true,
