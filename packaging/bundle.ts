@@ -21,6 +21,24 @@ function stamp(version: string): Plugin {
   };
 }
 
+/** The Worker that parses large configs gets its code from the bundle, not from a file beside it. */
+const inlineTomlWorker: Plugin = {
+  name: "toml-worker",
+  setup: ({ onLoad }) =>
+    onLoad({ filter: /\/src\/config\/toml-worker-url\.ts$/ }, async () => {
+      const { outputFiles: [{ contents }] } = await build({
+        absWorkingDir: ROOT,
+        entryPoints: ["src/config/toml-parser.js"],
+        bundle: true,
+        format: "esm",
+        preserveSymlinks: true,
+        write: false,
+      });
+      const url = `data:text/javascript;base64,${contents.toBase64()}`;
+      return { contents: `export const TOML_WORKER_URL = "${url}";` };
+    }),
+};
+
 export async function bundle(version: string): Promise<Bundle> {
   const { outputFiles, metafile } = await build({
     absWorkingDir: ROOT,
@@ -33,7 +51,7 @@ export async function bundle(version: string): Promise<Bundle> {
     supported: { "dynamic-import": false },
     // A file that the code finds beside itself could be of the next release.
     logOverride: { "empty-import-meta": "error" },
-    plugins: [stamp(version)],
+    plugins: [stamp(version), inlineTomlWorker],
     // The paths in its comments are then the same wherever node_modules is kept.
     preserveSymlinks: true,
     metafile: true,

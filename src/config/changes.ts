@@ -2,7 +2,6 @@
 
 import { count } from "../host/counts.ts";
 import { NONE } from "../table/columns.ts";
-import { SLICE } from "../table/state-file.ts";
 import { Address } from "../wire/address.ts";
 import { Prefix } from "../wire/prefix.ts";
 import { sameRecord } from "../wire/record.ts";
@@ -28,6 +27,7 @@ export interface Change {
   readonly reordered?: true;
 }
 
+const MAPPINGS_PER_SLICE = 128;
 const MAX_NAMES = 10;
 const LONGEST_NAME = 100;
 
@@ -103,13 +103,13 @@ function* comparingMappings(
       }));
       addEntry(changed, record.eid, changed.count < MAX_NAMES ? differingKeys(was, is) : undefined);
     }
-    if (slot % SLICE === 0) yield 0;
+    if (slot % MAPPINGS_PER_SLICE === 0) yield;
   }
   const gone = before.table.size + added.count - after.table.size;
   for (let slot = 0; removed.count < Math.min(gone, MAX_NAMES); slot++) {
     const eid = before.table.prefixOf(slot);
     if (after.find(eid, slot) === NONE) addEntry(removed, eid);
-    if (slot % SLICE === 0) yield 0;
+    if (slot % MAPPINGS_PER_SLICE === 0) yield;
   }
   removed.count = gone;
   return moved || gone + changed.count > 0

@@ -5,7 +5,6 @@ import { fileProblemAndRemedy } from "../io/system-error.ts";
 import { quote, TextError } from "../wire/text.ts";
 import { checkSecret } from "./fields.ts";
 import {
-  Excess,
   type FileReader,
   fileReader,
   MAX_KEY_FILE,
@@ -13,10 +12,12 @@ import {
   now,
   type Reading,
   sizeText,
+  UnsuitableFile,
 } from "./files.ts";
 import { parsingConfig } from "./parsing.ts";
 import type { Config } from "./schema.ts";
-import { ConfigError, decodeUtf8, toUtf8 } from "./text.ts";
+import { ConfigError, UNKNOWN_ENCODING } from "./text.ts";
+import { decodeText } from "./toml-parser.js";
 
 /** The rest are not read, as each may take its time. */
 const MAX_BAD_KEY_FILES = 20;
@@ -100,12 +101,12 @@ export function keySources(config: Config): [string, KeySource][] {
 /** The key in a key file, or what is wrong with that. */
 export function* readingKey(path: string, read: FileReader): Reading<string | TextError> {
   try {
-    return checkSecret(
-      decodeUtf8(yield* toUtf8(yield* read(path, MAX_KEY_FILE))).replace(/(?<!\n)\n+$/, ""),
-    );
+    const text = decodeText(yield* read(path, MAX_KEY_FILE));
+    if (text.includes("\0")) return new TextError(`the key ${UNKNOWN_ENCODING}`);
+    return checkSecret(text.replace(/(?<!\n)\n+$/, ""));
   } catch (error) {
     if (error instanceof TextError) return error;
-    const why = error instanceof Excess
+    const why = error instanceof UnsuitableFile
       ? `${error.message}; name a file that has the key on one line`
       : fileProblemAndRemedy(error, "check the path, and that the agent's user may read it");
     return new TextError(`cannot read ${quote(path)}: ${why}`);

@@ -6,11 +6,15 @@ import type { FileReader, Reading } from "./files.ts";
 import { CONFIG, type Config, LONG_LISTS } from "./schema.ts";
 import { StaticMappings } from "./mappings.ts";
 import { ConfigError, ENOUGH_PROBLEMS } from "./text.ts";
-import { readingToml, whole } from "./toml.ts";
+import { readingToml } from "./toml.ts";
 
-/** Entries that have passed the schema. */
-interface List {
-  push(entry: never): unknown;
+/** A long list, while its entries are checked. */
+interface LongList {
+  readonly schema: z.ZodType;
+  /** The entries that have passed the schema. */
+  readonly entries: unknown[] | StaticMappings;
+  /** The place of the next entry in the list. */
+  index: number;
 }
 
 /** For TOML that has been parsed whole. */
@@ -18,29 +22,28 @@ export function parseConfig(file: string, document: unknown): Config {
   return finish(file, document, new Map(), []);
 }
 
-/** Takes the long lists aside, so that no step takes long, and no entry is kept as text. */
+/** Checks the long lists a batch at a time, so that no slice takes long. */
 export function* parsingConfig(file: string, read: FileReader): Reading<Config> {
-  const lists = new Map<string, List>();
+  const { document, batches } = yield* readingToml(file, read, [...LONG_LISTS.keys()]);
+  const mappings = new StaticMappings();
+  const lists = new Map<string, LongList>();
   const problems: string[] = [];
-  const document = yield* readingToml(file, read, function* (path, runs) {
-    if (!LONG_LISTS.has(path)) return yield* whole(path, runs);
-    const schema = z.compile(LONG_LISTS.get(path)!);
-    const mappings = path === "server.mappings" ? new StaticMappings() : undefined;
-    const list: List = mappings ?? [];
-    let index = 0;
-    for (const run of runs) {
-      for (const entry of run) {
-        const { data, error } = schema.safeParse(entry);
-        if (error) problems.push(...describe(error, [...path.split("."), index]));
-        else list.push(data as never);
-        index++;
-      }
-      if (Math.max(problems.length, mappings?.problems.length ?? 0) >= ENOUGH_PROBLEMS) break;
-      yield 0;
-    }
+  for (const [path, batch] of batches) {
+    const list = lists.get(path) ?? {
+      schema: z.compile(LONG_LISTS.get(path)!),
+      entries: path === "server.mappings" ? mappings : [],
+      index: 0,
+    };
     lists.set(path, list);
-    return [];
-  });
+    for (const entry of batch) {
+      const { data, error } = list.schema.safeParse(entry);
+      if (error) problems.push(...describe(error, [...path.split("."), list.index]));
+      else list.entries.push(data as never);
+      list.index++;
+    }
+    if (Math.max(problems.length, mappings.problems.length) >= ENOUGH_PROBLEMS) break;
+    yield;
+  }
   return finish(file, document, lists, problems);
 }
 
@@ -48,7 +51,7 @@ export function* parsingConfig(file: string, read: FileReader): Reading<Config> 
 function finish(
   file: string,
   document: unknown,
-  lists: Map<string, List>,
+  lists: Map<string, LongList>,
   problems: string[],
 ): Config {
   const { data, error } = CONFIG.safeParse(document);
@@ -58,9 +61,9 @@ function finish(
   const mappings = new StaticMappings();
   for (const entry of data.server?.mappings ?? []) mappings.push(entry);
   const config = { ...data, server: data.server && { ...data.server, mappings } };
-  for (const [path, list] of lists) {
+  for (const [path, { entries }] of lists) {
     const [outer, inner] = path.split(".");
-    Object.assign(inner ? config.server! : config, { [inner ?? outer]: list });
+    Object.assign(inner ? config.server! : config, { [inner ?? outer]: entries });
   }
   return config;
 }

@@ -20,6 +20,8 @@ export async function run(file: string): Promise<void> {
   standardError.engage();
   const supervisorAddress = Deno.env.get(SUPERVISOR_VARIABLE);
   const manager = new ServiceManager();
+  // The config is read before signals are caught, so that Ctrl-C ends the wait for a silent pipe.
+  const startingAlone = supervisorAddress ? undefined : startAlone(file, manager);
   const started = Promise.withResolvers<StartedDaemon>();
   let running: StartedDaemon | undefined;
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
@@ -39,7 +41,7 @@ export async function run(file: string): Promise<void> {
 
   const current = running = supervisorAddress
     ? await (await import("./supervised/successor.ts")).succeed(file, supervisorAddress)
-    : await startAlone(file, manager);
+    : await startingAlone!;
   const { daemon } = current;
   dropPermissions(daemon.running.config);
   addEventListener("unhandledrejection", (event) => {

@@ -82,7 +82,7 @@ function leastRows(row: number): number {
 }
 
 /** A `resize` fails at once, where a plain allocation would first collect garbage four times. */
-function hasMemory(bytes: number): boolean {
+export function hasMemory(bytes: number): boolean {
   let trial: ArrayBuffer | undefined;
   try {
     (trial = new ArrayBuffer(0, { maxByteLength: bytes })).resize(bytes);

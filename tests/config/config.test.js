@@ -44,6 +44,8 @@ ready_after = "5m"
 address = "192.0.2.1"
 `;
 const utf16 = (text) => Buffer.from(text, "utf16le");
+const utf32 = (text) =>
+  new Uint8Array(Uint32Array.from(text, (each) => each.codePointAt(0)).buffer);
 const withKeyFile = CLEAN.replace('key = "secret"', 'key_file = "key"');
 
 Deno.test("a file gives the same result however it was saved", () => {
@@ -54,11 +56,6 @@ Deno.test("a file gives the same result however it was saved", () => {
       ["byte-order mark", `\ufeff${CLEAN}`],
       ["UTF-16LE", utf16(`\ufeff${CLEAN}`)],
       ["UTF-16BE", utf16(`\ufeff${CLEAN}`).swap16()],
-      ["UTF-16 without a mark", utf16(CLEAN)],
-      [
-        "UTF-32",
-        new Uint8Array(Uint32Array.from(`\ufeff${CLEAN}`, (each) => each.codePointAt(0)).buffer),
-      ],
       ["CRLF", CLEAN.replaceAll("\n", "\r\n")],
       ["CR", CLEAN.replaceAll("\n", "\r")],
       ["a code page in a comment", Buffer.from(CLEAN, "latin1")],
@@ -87,6 +84,10 @@ Deno.test("what is ambiguous gets a message that names the cause", () => {
         /peers\.key: has characters that are not UTF-8; save the file as UTF-8/,
         Buffer.from(CLEAN.replace("secret", "sécret"), "latin1"),
       ],
+      [/agent\.toml: the file is neither UTF-8 nor UTF-16 with a byte-order mark/, utf16(CLEAN)],
+      [/agent\.toml: the file is neither UTF-8/, utf32(`\ufeff${CLEAN}`)],
+      [/peers\.key_file: the key is neither UTF-8/, withKeyFile, utf16("secret")],
+      [/line 7, column 1: the line has the Ctrl-Z/, `${CLEAN}\x1a`],
       [/peers\.key: the key starts or ends with a space/, CLEAN.replace("secret", "secret ")],
       [/peers\.key_file: the key has several lines/, withKeyFile, "secret\nmore\n"],
       [/peers\.key_file: the key is empty/, withKeyFile, "\n"],

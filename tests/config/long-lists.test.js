@@ -2,70 +2,11 @@ import assert from "node:assert/strict";
 import { parse, stringify } from "smol-toml";
 import { changesBetween, describeChange } from "../../src/config/changes.ts";
 import { warningsOf } from "../../src/config/checks.ts";
-import { fromMemory, now } from "../../src/config/files.ts";
+import { fromMemory, now, soon } from "../../src/config/files.ts";
 import { parseConfig, parsingConfig } from "../../src/config/parsing.ts";
 import { settingsOf } from "../../src/config/settings.ts";
-import { Document, whole } from "../../src/config/toml.ts";
-import { findingCuts } from "../../src/config/toml-cuts.ts";
+import { RealClock } from "../../src/io/real-clock.ts";
 import { entry, nth, range, summary, utf8 } from "../support/messages.js";
-import { fc, holds } from "../support/property.js";
-
-const STATEMENTS = [
-  "[[a.list]]\nx = 1",
-  "[[a.list]]\nx = 2\n[[a.list.inner]]\ny = [1, 2]\n[[a.list.inner]]",
-  '  [[a.list]] # "\nx = "]\\"#"\n[a.list.table]',
-  "[[a.list]]\ntext = '''\n[[a.list]]\n''''",
-  '[[a.list]]\ntext = """\\\n[[a.list]],\\""""',
-  "[[a.list]]\nvalues = [\n  [1, 2], # ],\n  { z = [3, 4] },\n  ',\\', 5,\n]",
-  "[[ a.list ]]",
-  "[[a.list.inner]]",
-  "[[a.lists]]",
-  "[[b]]\nc = { d = [1, 2, 3], e = [[4], [5]] }",
-  "[a]",
-];
-
-const documents = fc.tuple(
-  fc.array(fc.constantFrom(...STATEMENTS, STATEMENTS[0], STATEMENTS[1]), {
-    maxLength: 12,
-    size: "max",
-  }),
-  fc.constantFrom("\n", "\r\n", "\r", "\r\r\n"),
-).map(([statements, end]) =>
-  ["top = [1, 2, 3]", ...statements, "[end]"].join("\n").replaceAll("\n", end)
-);
-
-function outcome(text, pieceSize) {
-  const bytes = utf8(text);
-  try {
-    return now(new Document("f", bytes, now(findingCuts(bytes, pieceSize))).parsing(whole));
-  } catch (error) {
-    assert.match(error.message, /^f: line \d+, column \d+: /);
-    return /line \d+, column \d+/.exec(error.message)[0];
-  }
-}
-
-Deno.test("a file means the same in pieces as whole", async () => {
-  let cuts = 0;
-  await holds([documents, fc.integer({ min: 1, max: 60 })], (text, size) => {
-    cuts += now(findingCuts(utf8(text), size)).length;
-    assert.deepEqual(outcome(text, size), outcome(text, Infinity));
-  }, 500);
-  assert.ok(cuts > 500, `${cuts}`);
-});
-
-Deno.test("a slip anywhere is judged the same in pieces as whole, and at the same place", async () => {
-  const valid = documents.filter((text) => typeof outcome(text, Infinity) === "object");
-  const slips = fc.tuple(fc.nat(), fc.nat(1), fc.constantFrom("", ..."[]{}\"',.#=\\\n x"));
-  await holds(
-    [valid, slips, fc.integer({ min: 1, max: 60 })],
-    (good, [seed, lost, added], size) => {
-      const at = seed % good.length;
-      const text = good.slice(0, at) + added + good.slice(at + lost);
-      assert.deepEqual(outcome(text, size), outcome(text, Infinity));
-    },
-    3000,
-  );
-});
 
 const mappings = range(300, (index) => entry(`${nth(index)}/24`, `192.0.2.${index % 7 + 1}`));
 const sites = range(
@@ -77,8 +18,12 @@ const tables = (server) => ({
   database: mappings,
   server: { sites, mappings, ...server },
 });
-const read = (text) =>
-  now(parsingConfig("f", fromMemory(() => typeof text === "string" ? utf8(text) : text)));
+const reading = (text) =>
+  parsingConfig("f", fromMemory(() => typeof text === "string" ? utf8(text) : text));
+const read = (text) => now(reading(text));
+/** As a reload reads it. The comment makes the file large enough for a Worker. */
+const reload = (text) =>
+  soon(new RealClock(assert.ifError), reading(`${text}\n# ${"x".repeat(70_000)}`));
 const inline = (list) =>
   `rloc = "192.0.2.1"\n[server]\nmappings = [${
     list.map(({ eid, locators }) =>
@@ -88,14 +33,14 @@ const inline = (list) =>
 const recordsOf = ({ server }) =>
   range(server.mappings.length, (slot) => summary(server.mappings.recordAt(slot)));
 
-Deno.test("long lists give the config that they give whole, in each form and encoding", () => {
+Deno.test("long lists give the config that they give whole, in each form and encoding", async () => {
   const text = stringify(tables());
   const expected = parseConfig("f", parse(text));
   const comment = `# ${"\u{1f600}".repeat(9000)}\n`;
   const wide = new Uint8Array(
     Uint16Array.from(`\ufeff${comment}${text}`.split(""), (unit) => unit.charCodeAt(0)).buffer,
   );
-  for (const config of [read(text), read(wide)]) {
+  for (const config of [read(text), read(wide), await reload(text)]) {
     assert.deepEqual(config, expected);
     assert.deepEqual(recordsOf(config), recordsOf(expected));
   }
@@ -103,11 +48,39 @@ Deno.test("long lists give the config that they give whole, in each form and enc
   assert.deepEqual(recordsOf(read(inline(mappings))), recordsOf(expected));
 });
 
-Deno.test("no step of reading takes more than a few entries of a long list", () => {
+Deno.test("no step of reading checks more than a few entries of a long list", () => {
   for (const text of [stringify(tables()), inline(mappings)]) {
-    const steps = parsingConfig("f", fromMemory(() => utf8(text))).toArray().length;
-    assert.ok(steps >= text.length / 1200, `${steps} for ${text.length} bytes`);
+    const steps = reading(text).toArray().length;
+    assert.ok(steps >= mappings.length / 16, `${steps} steps`);
   }
+});
+
+Deno.test("a reload names a mistake in a large file as a start does", async () => {
+  const text = stringify(tables());
+  for (
+    const wrong of [
+      text.replace('"10.0.200.0/24"', "10.0.200.0/24"),
+      text.replaceAll("10.0.200.0/24", "10.0.200.1/24"),
+      `${text}\n[[server.members]]\naddress = 1979-05-27\nsite_id = -9007199254740993`,
+    ]
+  ) {
+    const { message } = await reload(wrong).catch((error) => error);
+    assert.match(message, /^f: (line \d+, column \d+: eid|database\[200\]|server\.members\[0\])/);
+    assert.throws(() => read(wrong), { message });
+  }
+});
+
+Deno.test("the event loop runs while a reload parses, and the file's bytes stay whole", async () => {
+  const bytes = utf8(inline(range(20_000, (index) => entry(`${nth(index)}/24`, "192.0.2.2"))));
+  const { length } = bytes;
+  const steps = reading(bytes);
+  let turns = 0;
+  const timer = setInterval(() => turns++, 1);
+  const { batches } = await steps.next().value.soon(new RealClock(assert.ifError));
+  clearInterval(timer);
+  assert.equal([...batches].flatMap(([, entries]) => entries).length, 20_000);
+  assert.equal(bytes.length, length);
+  assert.ok(turns >= 5, `${turns} turns`);
 });
 
 Deno.test("what is wrong in a long list is named by its place in the whole", () => {

@@ -102,7 +102,7 @@ Deno.test("a reload during a restart returns once the new daemon has the edit", 
   assert.deepEqual([JSON.parse(stdout).pid, await xtrsOf(a)], [pid, [lab.b]]);
 });
 
-Deno.test("every command refuses an endless config, and a daemon answers while it reloads one", async () => {
+Deno.test("every command refuses an endless config, and a reload refuses a pipe", async () => {
   await using lab = new Lab();
   const a = await lab.daemon(lab.sidecar(lab.a), { supervised: true });
   const { pid } = await a.covered();
@@ -113,10 +113,7 @@ Deno.test("every command refuses an endless config, and a daemon answers while i
   }
   Deno.removeSync(a.file);
   await lab.run(["mkfifo", a.file]);
-  const refusal = assert.rejects(a.query("reload"), /does not end within 2 s/);
-  using _writer = await Deno.open(a.file, { write: true });
-  assert.equal((await a.status()).reload_problem, null);
-  await refusal;
+  await assert.rejects(a.query("reload"), /a reload reads only regular files/);
   assert.equal((await a.status()).pid, pid);
 });
 
