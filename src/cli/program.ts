@@ -1,4 +1,8 @@
-/** The command line, from which help and completions are made. A command's code loads when it runs. */
+/**
+ * The command line. `grammar/` declares each command with its options, and help, the man page and
+ * the shell completions are made from those declarations. A command's code is in `commands/`, and is
+ * loaded only when the command runs, so that every command starts quickly.
+ */
 
 import { Argument, type Command } from "commander";
 import { VERSION } from "../daemon/version.ts";

@@ -1,4 +1,7 @@
-/** What differs between two configs. It names keys and list entries, and never gives a key's value. */
+/**
+ * The differences between two configs, by key and list entry. No value is given, as it may be a
+ * key.
+ */
 
 import { count } from "../host/counts.ts";
 import { NONE } from "../table/columns.ts";
@@ -10,20 +13,20 @@ import { now, type Reading } from "./files.ts";
 import { inInstance, StaticMappings } from "./mappings.ts";
 import type { Config } from "./schema.ts";
 
-/** Entries of a list: how many, and the names of the first few. */
+/** Some entries of a list: their number, and the names of the first few. */
 export interface Entries {
   count: number;
   readonly names: string[];
 }
 
-/** A key that has another value. Only a list has the other fields. */
+/** A key whose value has changed. Only a list has the optional fields. */
 export interface Change {
   readonly key: string;
   readonly added?: Entries;
   readonly removed?: Entries;
   /** Each name is followed by the entry's keys that differ, as in "paris (key, prefixes)". */
   readonly changed?: Entries;
-  /** It has the same entries in another order. */
+  /** The list has the same entries in another order. */
   readonly reordered?: true;
 }
 
@@ -31,7 +34,7 @@ const MAPPINGS_PER_SLICE = 128;
 const MAX_NAMES = 10;
 const LONGEST_NAME = 100;
 
-/** The first of these that an entry has tells it from the others of its list. */
+/** An entry of a list is named by the first of these keys that it has. */
 const NAMING_KEYS = ["name", "address", "addresses", "peer"];
 
 type Table = Record<string, unknown>;
@@ -40,11 +43,11 @@ export function changesBetween(before: Config, after: Config): Change[] {
   return now(comparing(before, after));
 }
 
-/** The same in steps, for a daemon that forwards meanwhile. */
+/** `changesBetween` in slices, for a daemon that forwards meanwhile. */
 export function* comparing(before: Config, after: Config): Reading<Change[]> {
   const [old, next] = [before, after].map(({ server }) => server?.mappings ?? new StaticMappings());
   const mappings = yield* comparingMappings(old, next);
-  // In their places are values that differ just if they do.
+  // The static mappings are compared already, so stand-ins take their place, and differ if they do.
   const [a, b] = [before, after].map((config, side): Table => ({
     ...config,
     server: config.server && { ...config.server, mappings: mappings && [side] },
@@ -78,7 +81,10 @@ function* changesIn(path: string, before: Table, after: Table): Generator<Change
   }
 }
 
-/** Of a section that comes or goes. Its other keys are mostly defaults. */
+/**
+ * The lists of a section that is added or removed. Its other keys are mostly defaults, and not
+ * shown.
+ */
 function listsOf(section: unknown): Table {
   const all = isTable(section) ? Object.entries(section) : [];
   return Object.fromEntries(all.filter(([, value]) => Array.isArray(value) && value.length > 0));
@@ -118,7 +124,7 @@ function* comparingMappings(
 }
 
 function listChange(key: string, before: unknown[], after: unknown[]): Change {
-  // An edit leaves most entries in their places, and those need no names.
+  // An edit leaves most entries in place, so skip the equal entries at both ends.
   let [start, end] = [0, 0];
   const shared = Math.min(before.length, after.length);
   while (start < shared && same(before[start], after[start])) start++;

@@ -18,7 +18,9 @@ type Problems = Generator<string, void>;
 /** The kernel's limit for a TCP-MD5 or TCP-AO key. */
 const MAX_TCP_KEY = 80;
 
-/** Of each kind, since a generated config may have the same flaw in every entry. */
+/**
+ * The limit for each kind of warning, since a generated config may have one flaw in every entry.
+ */
 const MAX_WARNINGS = 20;
 
 /** Mistakes, each as "key: what to do". */
@@ -51,7 +53,7 @@ type Warner = (config: Config) => Problems;
 
 /** Traffic cannot flow as meant. */
 export const TRAFFIC_WARNINGS: readonly Warner[] = [roleWarnings, addressWarnings];
-/** Probably unintended, but a sound set-up may have them. */
+/** Settings that are probably unintended, though a sound set-up may have them. */
 export const ADVICE_WARNINGS: readonly Warner[] = [roleAdvice, addressAdvice];
 /** Traffic flows, but a key is no secret. */
 export const KEY_WARNINGS: readonly Warner[] = [exampleKeyWarnings, exposureWarnings];

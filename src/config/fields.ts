@@ -12,7 +12,7 @@ const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000,
 
 const NOT_UTF8 = "has characters that are not UTF-8; save the file as UTF-8";
 
-/** The value is not shown, since a misplaced one may be a key. */
+/** The message does not show the value, since a misplaced value may be a key. */
 function expecting(what: string): { error: (issue: { input?: unknown }) => string } {
   return {
     error: ({ input }) => `${input === undefined ? "is missing; expected" : "expected"} ${what}`,
@@ -129,7 +129,7 @@ export function parseDuration(text: string): number {
 
 export function duration(least: string, most = "365d"): z.ZodType<number, string> {
   const [min, max] = [least, most].map(parseDuration);
-  // The entries of a long list mostly have the same.
+  // The entries of a long list mostly have the same duration, so the last one is remembered.
   let last = { text: least, value: min };
   return parsed('a duration with its unit, in quotes, such as "30s"', (text) => {
     const { value } = text === last.text ? last : last = { text, value: parseDuration(text) };

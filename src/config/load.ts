@@ -1,4 +1,19 @@
-/** Loads a config file: its syntax, its schema and its key files. */
+/**
+ * From a config file to the settings of each role.
+ *
+ * A config passes through four stages. `toml.ts` parses the text. `parsing.ts` checks each key
+ * against `schema.ts`, and fills in the defaults. This file makes the paths absolute and reads the
+ * key files; the result is a `Config`, in the file's own terms. `settings.ts` then checks that the
+ * keys fit together (`checks.ts`), and gives each role its settings. A mistake at any stage is a
+ * `ConfigError` that names the file, the key and the remedy. `warnings/` finds what is valid, but
+ * probably not meant.
+ *
+ * Host names stay in a `Config`. `names.ts` puts addresses in their place, and does so again when a
+ * name moves.
+ *
+ * A reload runs the same stages in slices (`files.ts`). `restart-keys.ts` keeps the running value
+ * of each key that needs a restart, and `changes.ts` lists what has changed.
+ */
 
 import { dirname, resolve } from "node:path";
 import { fileProblemAndRemedy } from "../io/system-error.ts";
@@ -19,10 +34,10 @@ import type { Config } from "./schema.ts";
 import { ConfigError, UNKNOWN_ENCODING } from "./text.ts";
 import { decodeText } from "./toml-parser.js";
 
-/** The rest are not read, as each may take its time. */
+/** After this many bad key files, the rest are not read. */
 const MAX_BAD_KEY_FILES = 20;
 
-/** A symbol goes along into copies of a config, and stays out of comparisons and JSON. */
+/** The config's file name. A symbol is kept in copies, and left out of comparisons and JSON. */
 const FILE = Symbol("file");
 
 interface KeySource {
@@ -98,7 +113,7 @@ export function keySources(config: Config): [string, KeySource][] {
   ];
 }
 
-/** The key in a key file, or what is wrong with that. */
+/** The key in a key file, or an error that says what is wrong with the file. */
 export function* readingKey(path: string, read: FileReader): Reading<string | TextError> {
   try {
     const text = decodeText(yield* read(path, MAX_KEY_FILE));

@@ -22,7 +22,7 @@ export const MAPPING = section({
 
 export type MappingConfig = z.output<typeof MAPPING>;
 
-/** Each as "key: what to do". Adds the entry to those that were `seen` before it. */
+/** The mistakes in one entry, each as "key: what to do". Adds the entry's prefix to `seen`. */
 export function mappingProblems(
   list: "database" | "server.mappings",
   index: number,
@@ -69,7 +69,9 @@ export function inInstance(prefix: Prefix, instance = 0): Prefix {
     : prefix;
 }
 
-/** What to do, if the two do not fit together. */
+/**
+ * The mistake and its remedy, if a prefix's own `[7]` and its `instance` key do not fit together.
+ */
 export function instanceProblem(
   prefix: Prefix,
   instance: number = prefix.instance,
@@ -88,7 +90,7 @@ export function instanceProblem(
 export class StaticMappings implements MappingView {
   readonly table: PrefixTable = new PrefixTable((rows) => this.#grow(rows));
   readonly problems: string[] = [];
-  /** By place in the list, the locators that are link-local. */
+  /** The link-local locators of each entry that has any, by the entry's place in the list. */
   readonly linkLocal: Map<number, Address[]> = new Map();
   length = 0;
 
@@ -97,7 +99,9 @@ export class StaticMappings implements MappingView {
   #ttls = new Uint32Array(0);
   #actions = new Uint8Array(0);
 
-  /** The slot of `eid`, or `NONE`. An edit leaves most entries where they were, so that is `likely`. */
+  /**
+   * The slot of `eid`, or `NONE`. Tries `likely` first, as an edit leaves most entries in place.
+   */
   find(eid: Prefix, likely: number): number {
     const { table } = this;
     return table.has(likely) && table.prefixOf(likely).equals(eid) ? likely : table.find(eid);

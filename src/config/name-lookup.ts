@@ -34,7 +34,7 @@ export async function addressOf(
   throw new TextError(`${quote(host)} has no address in the family of rloc; write an IP address`);
 }
 
-/** Those of `found` in the first family of `rlocs` that it has any in, the lowest first. */
+/** The usable addresses of `found`, lowest first, in the first family of `rlocs` that has any. */
 export function usableAmong(found: readonly string[], rlocs: readonly Address[]): Address[] {
   const addresses = [...new Set(found)].flatMap((text) => {
     try {
@@ -47,7 +47,7 @@ export function usableAmong(found: readonly string[], rlocs: readonly Address[])
   return addresses.filter(({ family }) => family === first?.family);
 }
 
-/** In 0.0.0.0/16 or ::/16, where no host is. ::1 does not count. */
+/** Whether the address is in 0.0.0.0/16 or ::/16, where no host is. ::1 does not count. */
 export function isReserved({ w0 }: Address): boolean {
   return w0 > 0 && w0 < 1 << 16;
 }

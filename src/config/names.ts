@@ -11,7 +11,7 @@ export type NamedList = (typeof NAMED_LISTS)[number];
 /** The address that each name stands for. */
 export type Addresses = ReadonlyMap<string, Address>;
 
-/** The same as it is stored and passed on. */
+/** `Addresses` as JSON, for the state file and for the next daemon. */
 export type Known = Readonly<Record<string, string[]>>;
 
 export function isInUse({ address }: { address: Address | string }): boolean {
@@ -23,7 +23,9 @@ export function namesIn(written: Config): string[] {
   return [...new Set(all.filter((each) => typeof each === "string"))];
 }
 
-/** Those of `known` that suit `written`. They may come from a file, and so be anything. */
+/**
+ * The addresses in `known` that suit `written`. `known` may come from a file, and so hold anything.
+ */
 export function addressesFrom(written: Config, known: Known): Map<string, Address> {
   return new Map(
     namesIn(written).flatMap((name) => {
@@ -34,9 +36,9 @@ export function addressesFrom(written: Config, known: Known): Map<string, Addres
 }
 
 /**
- * `written` with addresses for its names. An entry that has none, or is a Map-Server that is listed
- * already, keeps its place with a reserved address as a stand-in. So the roles, the checks and the
- * warnings are those of the file, whatever the name service says.
+ * `written` with addresses in place of its host names. An entry whose name has no address, or is a
+ * Map-Server that is listed already, gets a reserved address as a stand-in. So the roles, the
+ * checks and the warnings depend only on the file, whatever the name service says.
  */
 export function withAddresses(written: Config, addresses: Addresses): Config {
   const { family } = written.rloc[0];

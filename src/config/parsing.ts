@@ -47,7 +47,7 @@ export function* parsingConfig(file: string, read: FileReader): Reading<Config> 
   return finish(file, document, lists, problems);
 }
 
-/** `lists` and their `problems` are of what `document` lacks. */
+/** Checks `document`, and puts back the long `lists`. Their entries have drawn `problems`. */
 function finish(
   file: string,
   document: unknown,

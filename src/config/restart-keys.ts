@@ -3,7 +3,7 @@
 import type { Config } from "./schema.ts";
 import { forwards, hasCache } from "./settings.ts";
 
-/** They decide which sockets, devices and files are open, or how tables are sized. */
+/** These keys decide which sockets, devices and files are open, or how tables are sized. */
 export const RESTART_KEYS: readonly string[] = [
   "rloc",
   "service_address",
@@ -29,7 +29,7 @@ export const RESTART_KEYS: readonly string[] = [
 
 type Table = Record<string, unknown>;
 
-/** `wanted` with the running values where they cannot change, and the keys of those that differ. */
+/** `wanted` with the running values of the restart keys, and the restart keys that it changes. */
 export function keepFixed(
   running: Config,
   wanted: Config,

@@ -224,7 +224,7 @@ export const LONG_LISTS: ReadonlyMap<string, z.ZodType> = new Map<string, z.ZodT
   ["server.members", member],
 ]);
 
-/** A config file with its defaults filled in. It holds keys in the clear: never print it. */
+/** A config file with its defaults filled in. Never print one, as it holds keys in the clear. */
 export type Config = Omit<z.output<typeof CONFIG>, "server"> & { server?: ServerConfig };
 export type TunConfig = NonNullable<Config["tun"]>;
 export type ServerConfig = Omit<z.output<typeof server>, "mappings"> & { mappings: StaticMappings };

@@ -182,7 +182,7 @@ function identityOf({ etr: { xtr_id, site_id } }: Config): XtrIdentity | undefin
     : undefined;
 }
 
-/** The first RLOC is unique, and outlasts a restart. */
+/** The default xTR-ID is the first RLOC, which is unique and the same after a restart. */
 function identityFrom({ rloc: [first], etr }: Config): XtrIdentity {
   const writer = new Writer();
   if (first.family === 4) writer.zeros(10).u16(0xffff);

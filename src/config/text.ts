@@ -12,12 +12,15 @@ export class ConfigError extends Error {
   }
 }
 
-/** A long list is not read on after this many. */
+/** After this many mistakes, the rest of a long list is not checked. */
 export const ENOUGH_PROBLEMS = 1000;
 const MAX_PROBLEMS = 20;
 const LONGEST_PROBLEM = 1000;
 
-/** A value that it quotes may be as long as the file. The key comes first, and the remedy last. */
+/**
+ * Cuts out the middle, where a quoted value may be as long as the file. The key and the remedy
+ * stay.
+ */
 function shortened(problem: string): string {
   const half = LONGEST_PROBLEM / 2;
   if (problem.length <= LONGEST_PROBLEM) return problem;
@@ -29,7 +32,9 @@ export function shellWord(text: string): string {
   return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 
-/** What a byte that is not UTF-8 becomes. Harmless in a comment, and refused in a value. */
+/**
+ * What a byte becomes if it is not UTF-8. That is harmless in a comment, and refused in a value.
+ */
 export const UNDECODABLE = "\ufffd";
 
 /** For text with zero bytes, which is UTF-32, UTF-16 without a byte-order mark, or no text at all. */

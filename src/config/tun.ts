@@ -10,7 +10,7 @@ import type { TunConfig } from "./schema.ts";
 export interface Tenant {
   readonly id: number;
   readonly interfaces: readonly string[];
-  /** Of its TUN device. */
+  /** The name of the tenant's TUN device. */
   readonly name: string;
   readonly table: number;
 }

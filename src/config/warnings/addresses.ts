@@ -30,7 +30,7 @@ export function* addressAdvice(config: Config): Warnings {
   }
 }
 
-/** Whether it is a router, and none of the locators that its site can be reached at. */
+/** Whether the agent is a router, and yet none of its site's usable locators. */
 export function isNoLocator({ database, tun, rloc, service_address }: Config): boolean {
   const own = [...rloc, ...service_address];
   return tun !== undefined && database.length > 0 &&
@@ -41,7 +41,10 @@ export function isNoLocator({ database, tun, rloc, service_address }: Config): b
     );
 }
 
-/** Its own rloc as its xTR or Proxy-ETR is an error, and so is its service address as those or a peer. */
+/**
+ * Warns of the agent's own addresses where another machine's belong. `checks.ts` has the fatal
+ * cases.
+ */
 function* ownAddresses(config: Config): Warnings {
   const { rloc, service_address, control_port, server, peers } = config;
   const nameOf = (address: Address | string): string | undefined => {
@@ -55,13 +58,13 @@ function* ownAddresses(config: Config): Warnings {
   ] as const;
   for (const [list, outcome, what] of server ? [] : lists) {
     for (const [index, { address, port = control_port }] of config[list].entries()) {
-      // On another port it is another program.
+      // On another port, the same address may be another program.
       const own = port === control_port && nameOf(address);
       if (!own) continue;
       yield `${list}[${index}].address: ${address} is this agent's own ${own}, and there is no [server], so ${outcome} there; name the ${what}'s address, or add [server]`;
     }
   }
-  // Among others it does no harm, so that one list can serve every agent of a domain.
+  // The own RLOC among others does no harm, so that one list can serve every agent of a domain.
   const onlyOwn = (all: Address[] = []): boolean =>
     all.length > 0 && all.every((each) => isAmong(rloc, each));
   if (onlyOwn(peers?.static)) {

@@ -8,7 +8,7 @@ import { fileOf, keySources } from "../load.ts";
 import type { Config } from "../schema.ts";
 import { shellWord } from "../text.ts";
 
-/** A test collects them from config/ and the docs. */
+/** The keys that appear in config/ and in the docs. A test checks that the list is complete. */
 const EXAMPLE_KEYS = new Set([
   "replace this key",
   "replace this site key",
@@ -32,7 +32,7 @@ type Warnings = Generator<string, void>;
 const [GROUP_READ, GROUP_WRITE, OTHERS_READ, OTHERS_WRITE] = [0o040, 0o020, 0o004, 0o002];
 const STICKY = 0o1000;
 
-/** A daemon gives up the permission to ask once it runs. */
+/** Read at the start, since a running daemon has dropped the permission to ask. */
 const SELF = attempt(() => ({ uid: Deno.uid(), gid: Deno.gid() }));
 
 export function* exposureWarnings(config: Config): Warnings {
@@ -47,7 +47,7 @@ export function* exposureWarnings(config: Config): Warnings {
   }
 }
 
-/** Names each file and folder once. What this process may not look at is passed over. */
+/** Warns once of each file and folder. Those that this process may not look at are skipped. */
 class PermissionCheck {
   readonly #accounts = new Accounts();
   readonly #seen = new Set<string>();
@@ -85,7 +85,7 @@ class PermissionCheck {
     const { uid, gid } = info;
     const [mode, word] = [info.mode!, printable(shellWord(path))];
     const isPrivate = accounts.isPrivateGroup(gid, uid);
-    // Where the groups have no names, the one through which the agent reads the file is its own.
+    // Where groups have no names, the agent's own group counts as the service's.
     const ofService = accounts.isServiceGroup(gid) || !accounts.known && gid === SELF?.gid;
     const readers = secret ? OTHERS_READ | (isPrivate || ofService ? 0 : GROUP_READ) : 0;
     const writers = OTHERS_WRITE | (isPrivate && !secret ? 0 : GROUP_WRITE);

@@ -4,7 +4,7 @@
  *     this process, as the xTR --+--> agent A <--peers--> agent B --+--> this process, as the far end
  *                                +--> agent C, which has no peer ---+
  *
- * A and C get the same packets and the same fate, side by side. A supervisor hides the death of
+ * A and C get the same packets and the same failures, side by side. A supervisor hides the death of
  * a daemon. A restart of the whole agent empties its cache, and only a peer hides that.
  */
 

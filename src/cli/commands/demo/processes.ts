@@ -21,7 +21,7 @@ export class AgentProcess {
   readonly #command: Command;
   #child: Deno.ChildProcess | undefined;
   #exited: Promise<unknown> = Promise.resolve();
-  /** Its last words, if it has ended by itself. */
+  /** The last line of the process's standard error, if it has ended by itself. */
   #crash: string | undefined;
 
   constructor(folder: string, name: string, command: Command, config: Record<string, unknown>) {
@@ -57,13 +57,13 @@ export class AgentProcess {
       // A supervisor that is killed leaves its daemon running.
       this.#child?.kill("SIGTERM");
     } catch {
-      // Ctrl-C has reached it first.
+      // Ctrl-C has reached the process first.
     }
     this.#child = undefined;
     return this.#exited;
   }
 
-  /** Waits until its status satisfies `condition`. */
+  /** Waits until the agent's status satisfies `condition`. */
   async until(what: string, condition: (status: Status) => unknown): Promise<Status> {
     for (
       const deadline = performance.now() + TIMEOUT;
@@ -85,7 +85,7 @@ export class AgentGroup {
   readonly #agents: AgentProcess[] = [];
 
   constructor() {
-    // Every way out passes through here, a closed pipe included.
+    // "unload" fires on every kind of exit, including one for a closed pipe.
     addEventListener("unload", () => {
       for (const agent of this.#agents) agent.stop();
       Deno.removeSync(this.#folder, { recursive: true });

@@ -30,7 +30,7 @@ export interface PacketCount {
 }
 
 export class Traffic {
-  /** By packet number: what it counts towards, until it has arrived. */
+  /** By packet number: the count that the packet belongs to, until it has arrived. */
   readonly #pending: (PacketCount | undefined)[] = [];
   readonly #tallies = new Map<Address, PacketCount>();
   readonly #sender: Client;
@@ -52,7 +52,7 @@ export class Traffic {
     return new Traffic(sender, await openClient([parseAddress(farEnd)], undefined, DATA_PORT));
   }
 
-  /** From now on, the packets for `agent` count towards the tally that this returns. */
+  /** From now on, the packets for `agent` are added to the count that this returns. */
   beginPhase(agent: Address): PacketCount {
     const tally = { sent: 0, delivered: 0 };
     this.#tallies.set(agent, tally);
@@ -60,8 +60,9 @@ export class Traffic {
   }
 
   /**
-   * Ends the phase of `agent`, and waits until that has worked through its queue. A packet may have
-   * been lost, so the sign is the arrival of a later one, which counts towards no phase.
+   * Ends the phase of `agent`, and waits until the agent has worked through its queue. The last
+   * packet may have been lost, so this sends marker packets, which belong to no phase, until one
+   * arrives.
    */
   async drain(agent: Address): Promise<void> {
     this.#tallies.delete(agent);

@@ -10,7 +10,7 @@ export class Folder {
   readonly path: string;
   /** Whether the service's group is to read the files. */
   readonly ofService: boolean;
-  /** The group that is to read them, if any. */
+  /** The group that is to read the files, if any. */
   readonly #gid: number | undefined;
 
   /** A `config` that is replaced may have been opened to a group on purpose. */
@@ -24,7 +24,7 @@ export class Folder {
     this.#gid = Deno.uid() === 0 ? (service ?? shared)?.gid : undefined;
   }
 
-  /** A file that is there keeps its owner, and is closed to others before it gets the text. */
+  /** An existing file keeps its owner, and is closed to other users before the text is written. */
   write(file: string, text: string, replace: boolean): void {
     writing(file, () => {
       Deno.openSync(file, { write: true, create: true, createNew: !replace, mode: 0o600 }).close();
@@ -42,7 +42,7 @@ export class Folder {
   }
 }
 
-/** Undefined if nothing is there, or nothing can be seen. */
+/** Undefined if `path` is missing, or closed to this process. */
 export function inspect(path: string): Stats | undefined {
   return attempt(() => statSync(path));
 }

@@ -1,4 +1,10 @@
-/** `init`: writes the config of a sidecar, a router or a Map-Server, and its keys. */
+/**
+ * `init`: writes the config of a sidecar, a router or a Map-Server, and its keys.
+ *
+ * The flags become a `Setup` (`options.ts`), from which `texts.ts` makes a commented config, with
+ * keys from `keys.ts`. That text is loaded and checked like any config before `folder.ts` writes
+ * anything. `steps.ts` then tells the operator what to do next.
+ */
 
 import { dirname, resolve } from "node:path";
 import { warningsOf } from "../../../config/checks.ts";
@@ -15,10 +21,10 @@ import { report } from "./steps.ts";
 import { configText } from "./texts.ts";
 import { type InitOptions, setupOf } from "./options.ts";
 
-/** The only one that the unit lets the service write. */
+/** The only folder that the unit lets the service keep state in. */
 const SERVICE_STATE = "/var/lib/itr-agent";
 
-/** Nothing is written before the whole is known to be valid. */
+/** Nothing is written until the config and its keys are known to be valid. */
 export function init(file: string, options: InitOptions): void {
   const given = setupOf(options);
   const there = file === "-" ? undefined : inspect(file);

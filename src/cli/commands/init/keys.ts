@@ -1,6 +1,7 @@
 /**
- * The keys of a new config. One that another machine needs too gets a file, which can be copied there
- * without passing a command line. A key file that exists is used, so that its sharers go on working.
+ * The keys of a new config. A key that another machine needs too gets a file, which can be copied
+ * there without appearing on a command line. An existing key file is kept, so that the machines
+ * that share its key go on working.
  */
 
 import { basename, dirname, extname, join, resolve } from "node:path";
@@ -23,15 +24,18 @@ export function freshKey(): string {
   return toHex(crypto.getRandomValues(new Uint8Array(32)));
 }
 
-/** Reads, and writes nothing. Without a folder the config goes to a pipe, with its fresh keys in it. */
+/**
+ * Chooses the keys, and writes no file. A config without a folder goes to a pipe, with its keys
+ * inline.
+ */
 export class Keys implements KeyLines {
-  /** By what each is for: "peers", or "site" and its name. */
+  /** The key files by purpose: "peers", "site", or "site NAME". */
   readonly files: Map<string, KeyFile> = new Map();
 
   readonly #setup: Setup;
   readonly #options: InitOptions;
   readonly #folder: Folder | undefined;
-  /** The name of the key file that goes with the config's. */
+  /** The default name of a key file: agent.key for agent.toml. */
   readonly #ownName: string;
 
   constructor(file: string, folder: Folder | undefined, setup: Setup, options: InitOptions) {
@@ -60,7 +64,9 @@ export class Keys implements KeyLines {
     return this.#line(`site ${name}`, `${name}.key`, this.#options.keyFile);
   }
 
-  /** `name` is for a file beside the config, if none is `given` or that cannot serve. */
+  /**
+   * `name` is that of a new file beside the config, in case no file is `given` or it is unusable.
+   */
   #line(purpose: string, name: string, given?: string): string {
     const folder = this.#folder;
     const source = given === "-" ? "/dev/stdin" : given && resolve(given);
@@ -89,7 +95,7 @@ export class Keys implements KeyLines {
   }
 }
 
-/** A file with another key may be the last copy of that, so agent.key is followed by agent-2.key. */
+/** A file with another key may be that key's last copy, so agent.key is followed by agent-2.key. */
 function copyOf(key: string, own: string): KeyFile {
   for (let number = 1;; number++) {
     const path = number === 1 ? own : own.replace(/\.key$/, `-${number}.key`);
@@ -100,7 +106,7 @@ function copyOf(key: string, own: string): KeyFile {
   }
 }
 
-/** Whether a daemon would find the same in it. */
+/** Whether a daemon can read the same key from `path` later, unlike from a pipe. */
 function isRegularFile(path: string): boolean {
   return !isDescriptor(path) && inspect(path)?.isFile() === true;
 }

@@ -35,7 +35,7 @@ export interface Setup {
   readonly peers: string[];
   readonly eids: string[];
   readonly mapServers: string[];
-  /** The prefixes of each, by its name. */
+  /** The prefixes of each site, by the site's name. */
   readonly sites: Map<string, string[]>;
   readonly siblings: string[];
   readonly bulkAllow: string[];
@@ -48,13 +48,13 @@ type Flag = keyof InitOptions;
 
 interface RoleFlags {
   readonly title: string;
-  /** Besides those that every role takes. */
+  /** The role's own flags, besides those that every role takes. */
   readonly takes: Flag[];
   readonly requires: Flag[];
   readonly example?: string;
 }
 
-/** Without --role, the first that takes all the flags is meant. */
+/** Without --role, the role is that of the first flag that only one role takes, or else sidecar. */
 export const ROLES: Record<Role, RoleFlags> = {
   "sidecar": { title: "sidecar", takes: ["xtr", "resolver", "proxyEtr", "peer"], requires: [] },
   "router": {
@@ -71,7 +71,7 @@ export const ROLES: Record<Role, RoleFlags> = {
   },
 };
 
-/** It names the site's key file too. */
+/** NAME=PREFIXES. The name must be fit for a file, as it names the site's key file too. */
 const SITE = /^(\w[\w.-]{0,63})=(.+)$/;
 
 /** Throws a `TextError`. */

@@ -1,4 +1,4 @@
-/** The config of each role, with comments for one who has not seen it before. */
+/** The config of each role, with comments for an operator who has not seen one before. */
 
 import { stringify } from "smol-toml";
 import type { Setup } from "./options.ts";
@@ -115,7 +115,7 @@ const REFERENCE =
   '# Every key is described in docs/configuration.md. "itr-agent reload" applies an edit,\n' +
   '# but some keys, such as rloc and [metrics], need "itr-agent restart".';
 
-/** The top-level keys of every role. `state` says what `state_dir` does for this one. */
+/** The top-level keys of every role. `state` says what `state_dir` does for this role. */
 function start({ rlocs, stateDir, controlSocket }: Setup, state: string): string {
   const socket = controlSocket
     ? '\n\n# Where commands such as "itr-agent status -c FILE" find the daemon.\n' +
@@ -127,7 +127,7 @@ function start({ rlocs, stateDir, controlSocket }: Setup, state: string): string
 ${unless(stateDir, setting("state_dir", stateDir ?? "/var/lib/itr-agent"))}${socket}`;
 }
 
-/** `lines`, commented out unless something has been given for them. */
+/** `lines`, commented out unless a flag has `given` a value. */
 function unless(given: string | undefined, lines: string): string {
   return given === undefined ? lines.replace(/^/gm, "# ") : lines;
 }
