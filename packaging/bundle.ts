@@ -30,6 +30,7 @@ const inlineTomlWorker: Plugin = {
         absWorkingDir: ROOT,
         entryPoints: ["src/config/toml-parser.js"],
         bundle: true,
+        platform: "node",
         format: "esm",
         preserveSymlinks: true,
         write: false,

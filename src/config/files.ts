@@ -84,10 +84,22 @@ export function fileReader(): FileReader {
       async soon() {
         // A pipe without a writer would hold up this reload, and all later ones, for ever.
         if (!isFile) throw new UnsuitableFile("a reload reads only regular files");
-        return await Deno.readFile(path);
+        return await readInPieces(path);
       },
     });
   };
+}
+
+/** `Deno.readFile` would copy the whole file on this thread, which takes 60 ms for 84 MB. */
+async function readInPieces(path: string): Promise<Uint8Array> {
+  using file = await Deno.open(path);
+  const bytes = new Uint8Array((await file.stat()).size + KiB);
+  for (let total = 0; total < bytes.length;) {
+    const length = await file.read(bytes.subarray(total, total + MiB));
+    if (length === null) return bytes.subarray(0, total);
+    total += length;
+  }
+  throw new UnsuitableFile("it is still being written");
 }
 
 /** A pipe or a device has a `size` of 0, and may never end. */

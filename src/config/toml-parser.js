@@ -4,13 +4,20 @@
  * JavaScript since Deno strips no types for a Worker under node_modules.
  */
 
-import { parse, TomlError } from "smol-toml";
+import { parse, TomlDate, TomlError } from "smol-toml";
 
 /**
  * @typedef {{ line: number, column: number, message: string, lineText: string }} SyntaxProblem
  * @typedef {[path: string, entries: unknown[]]} Batch Consecutive entries of one long list.
  * @typedef {{ document?: unknown, problem?: SyntaxProblem, batches: Iterable<Batch> }} Parsed
+ * @typedef {{ batches: (Batch | string)[] } | Omit<Parsed, "batches"> | "heap too small"} Reply
  */
+
+/** Bytes of heap that parsing takes for each byte of the file. */
+export const HEAP_PER_BYTE = 20;
+
+/** Batches in one message from the Worker, which the main thread takes in without a pause. */
+const BATCHES_PER_REPLY = 128;
 
 /** Entries that the schema checks in about a millisecond, before V8 has optimized that code. */
 const BATCH = 16;
@@ -57,13 +64,38 @@ function* batchesOf(lists) {
   }
 }
 
-// As a Worker, it queues the batches on `port`, where the main thread takes them one at a time.
+/**
+ * JSON crosses to the main thread three times as fast as objects do, and can be parsed in slices.
+ * @param {Batch} batch
+ */
+function pack(batch) {
+  try {
+    return JSON.stringify(batch);
+  } catch {
+    // The batch has a BigInt.
+    return batch;
+  }
+}
+
+/** @param {{ bytes: Uint8Array, longLists: string[] }} request */
+async function serve({ bytes, longLists }) {
+  /** @type {(reply: Reply) => void} */
+  const reply = Object(self).postMessage;
+  const { getHeapStatistics } = await import("node:v8");
+  if (HEAP_PER_BYTE * bytes.length > getHeapStatistics().heap_size_limit) {
+    return reply("heap too small");
+  }
+  // No key takes a date, so a date must not arrive as text, which the schema might accept.
+  Object(TomlDate.prototype).toJSON = () => null;
+  const { batches, ...result } = parseToml(decodeText(bytes), longLists);
+  const packed = [];
+  for (const batch of batches) {
+    if (packed.push(pack(batch)) === BATCHES_PER_REPLY) reply({ batches: packed.splice(0) });
+  }
+  reply({ batches: packed });
+  reply(result);
+}
+
 if ("WorkerGlobalScope" in globalThis) {
-  addEventListener("message", (event) => {
-    const { bytes, longLists, port } = /** @type {MessageEvent} */ (event).data;
-    const { batches, ...result } = parseToml(decodeText(bytes), longLists);
-    for (const batch of batches) port.postMessage(batch);
-    Object(self).postMessage(result);
-    close();
-  });
+  addEventListener("message", (event) => serve(/** @type {MessageEvent} */ (event).data));
 }

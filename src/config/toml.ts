@@ -18,8 +18,10 @@ import { ConfigError, UNKNOWN_ENCODING } from "./text.ts";
 import {
   type Batch,
   decodeText,
+  HEAP_PER_BYTE,
   type Parsed,
   parseToml,
+  type Reply,
   type SyntaxProblem,
 } from "./toml-parser.js";
 import { TOML_WORKER_URL } from "./toml-worker-url.ts";
@@ -27,10 +29,9 @@ import { TOML_WORKER_URL } from "./toml-worker-url.ts";
 /** Bytes. Parsing a smaller file holds packets up for less time than starting a Worker does. */
 const LARGE_FILE = 64 << 10;
 
-/** What a Worker needs, and the bytes of heap that parsing takes for each byte of the file. */
+/** What a Worker needs, besides its heap. */
 const WORKER_DESCRIPTORS = 12;
 const WORKER_MAPPED_MEMORY = 1 << 30;
-const HEAP_PER_BYTE = 20;
 
 /** Bytes that are copied in one slice. */
 const COPY_STEP = 1 << 20;
@@ -89,33 +90,34 @@ async function parseInWorker(
 ): Promise<Parsed> {
   const failure = (why: string): Error =>
     new ConfigError(file, [`cannot parse the config: ${why}`]);
-  const { receiveMessageOnPort } = await import("node:worker_threads");
-  const { getHeapStatistics } = await import("node:v8");
+  const noMemory = `${explained("ENOMEM")}, or run "itr-agent restart"`;
   // The Worker takes its bytes away from this thread, and a spare daemon needs the original.
   const bytes = await inSlices(clock, copying(original));
   // Deno would end the whole process if the Worker ran out of descriptors or of memory.
   if (!hasRoom(WORKER_DESCRIPTORS)) throw failure(explained("EMFILE"));
-  const heap = HEAP_PER_BYTE * bytes.length;
-  if (heap > getHeapStatistics().heap_size_limit || !hasMemory(WORKER_MAPPED_MEMORY + heap)) {
-    throw failure(`${explained("ENOMEM")}, or run "itr-agent restart"`);
-  }
+  if (!hasMemory(WORKER_MAPPED_MEMORY + HEAP_PER_BYTE * bytes.length)) throw failure(noMemory);
   const worker = new Worker(TOML_WORKER_URL, { type: "module" });
-  const { port1: queue, port2: port } = new MessageChannel();
-  function* batches(): Generator<Batch> {
-    try {
-      for (let next; (next = receiveMessageOnPort(queue as never));) yield next.message;
-    } finally {
-      queue.close();
-    }
-  }
-  return await new Promise((resolve, reject) => {
-    worker.onmessage = ({ data }) => resolve({ ...data, batches: batches() });
+  const packed: (Batch | string)[] = [];
+  return await new Promise<Parsed>((resolve, reject) => {
+    worker.onmessage = ({ data }: MessageEvent<Reply>) => {
+      if (data === "heap too small") reject(failure("it is too large for V8's heap; shorten it"));
+      else if ("batches" in data) packed.push(...data.batches);
+      else resolve({ ...data, batches: unpacking(packed) });
+    };
     worker.onerror = (event) => {
       event.preventDefault();
       reject(failure(event.message));
     };
-    worker.postMessage({ bytes, longLists, port }, [bytes.buffer, port]);
-  });
+    worker.postMessage({ bytes, longLists }, [bytes.buffer]);
+  }).finally(() => worker.terminate());
+}
+
+/** Frees each batch once it has been taken. */
+function* unpacking(packed: (Batch | string)[]): Generator<Batch> {
+  for (packed.reverse(); packed.length > 0;) {
+    const batch = packed.pop()!;
+    yield typeof batch === "string" ? JSON.parse(batch) : batch;
+  }
 }
 
 function* copying(bytes: Uint8Array): Job<Uint8Array<ArrayBuffer>> {

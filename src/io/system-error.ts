@@ -55,7 +55,7 @@ export function remedyFor(code: string): string | undefined {
   return REMEDIES[code];
 }
 
-/** A failure that the operator can mend. The message is one line: "PROBLEM; REMEDY". */
+/** A failure that the operator can repair. The message is one line: "PROBLEM; REMEDY". */
 export class SystemError extends Error {
   /** What has failed and why, without the remedy. */
   readonly problem: string;

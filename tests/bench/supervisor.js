@@ -14,10 +14,10 @@ const megabytes = (pid) =>
 async function memoryOf(agent) {
   const { pid, supervisor } = await agent.covered(120_000);
   await sleep(1000);
-  const [daemon, spare, holder] = [pid, supervisor.spare, supervisor.pid].map((each) =>
+  const [daemon, spare, own] = [pid, supervisor.spare, supervisor.pid].map((each) =>
     Math.round(megabytes(each))
   );
-  return [`daemon ${daemon}`, `spare ${spare}, supervisor ${holder}`];
+  return [`daemon ${daemon}`, `spare ${spare}, supervisor ${own}`];
 }
 
 /** The highest rate at which a crash costs 2 packets, SIGTERM none, and none waits 100 ms; and memory. */

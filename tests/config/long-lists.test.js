@@ -62,10 +62,14 @@ Deno.test("a reload names a mistake in a large file as a start does", async () =
       text.replace('"10.0.200.0/24"', "10.0.200.0/24"),
       text.replaceAll("10.0.200.0/24", "10.0.200.1/24"),
       `${text}\n[[server.members]]\naddress = 1979-05-27\nsite_id = -9007199254740993`,
+      text.replace('name = "s7"', "name = 1979-05-27"),
     ]
   ) {
     const { message } = await reload(wrong).catch((error) => error);
-    assert.match(message, /^f: (line \d+, column \d+: eid|database\[200\]|server\.members\[0\])/);
+    assert.match(
+      message,
+      /^f: (line \d+, column \d+: eid|database\[200\]|server\.(members|sites)\[)/,
+    );
     assert.throws(() => read(wrong), { message });
   }
 });
