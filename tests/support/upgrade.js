@@ -87,7 +87,9 @@ export async function upgradeByStop(daemon, meanwhile) {
 
 /** Kills an upgraded daemon. The spare that takes over must be of the working tree too. */
 export async function crash(daemon) {
-  const { version, supervisor } = await daemon.replace("SIGKILL");
+  await daemon.replace("SIGKILL");
+  // The supervisor counts a crash once it has reaped the process, which may be after the takeover.
+  const { version, supervisor } = await daemon.until(({ supervisor }) => supervisor.crashes > 0);
   assert.deepEqual([version, supervisor.crashes], [versionIn(ROOT), 1]);
 }
 

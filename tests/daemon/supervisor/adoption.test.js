@@ -7,6 +7,7 @@ import { DESTINATIONS, isAlive, warmSidecar } from "../../support/supervised.js"
 for (const signal of ["SIGKILL", "SIGQUIT"]) {
   Deno.test(`after ${signal} to the supervisor the daemon goes on, and the next supervisor takes over`, async () => {
     await using lab = new Lab();
+    lab.raisePriority();
     const { a, lostAcross } = await warmSidecar(lab);
     const { pid, supervisor: { spare } } = await a.covered();
     lab.defer(() => isAlive(pid) && Deno.kill(pid, "SIGKILL"));
