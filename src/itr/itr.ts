@@ -257,6 +257,7 @@ export class Itr {
     this.fib.reviewAll();
     if (!this.#running) return;
     this.sidecar.sharing?.start();
+    this.parts.recovery.reconfigure();
     this.#readiness.reviewSoon();
   }
 
@@ -362,6 +363,7 @@ export class Itr {
         prober.invalidated(effect);
         break;
       case "learned":
+        if (this.#running && !this.ready) this.#readiness.reviewSoon();
         this.forwarder.learned(effect.records);
         // An xTR that waits is answered before it is solicited for what that answer changes.
         scheduler.learned(effect);

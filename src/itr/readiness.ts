@@ -52,7 +52,7 @@ export class Readiness {
     const ready = cache.size > 0 && (duration !== undefined || waited);
     this.awaitingCopy &&= age < LONGEST_COPY_WAIT &&
       (age < (peers?.deadAfter ?? REVIEW_INTERVAL) || copying && duration === undefined);
-    if (!ready || this.awaitingCopy) this.#timer.start(REVIEW_INTERVAL);
+    if (!ready && cache.size > 0 || this.awaitingCopy) this.#timer.start(REVIEW_INTERVAL);
     if (ready === this.ready) return;
     this.ready = ready;
     host.log("readiness", ready ? `ready, with ${counted(cache.size, "mapping")}` : "not ready");

@@ -6,15 +6,15 @@ import type { Internals } from "./internals.ts";
 import type { Revalidation } from "./revalidation.ts";
 import { Mark } from "./states.ts";
 
-/** The pause between two shares of the table, in milliseconds. */
-export const AGING_INTERVAL = 250;
-/** A pass has this many shares at most, and so takes 5 s unless it finds much to do. */
+/** The pause between two passes, in milliseconds. */
+export const AGING_INTERVAL = 1000;
+/** A pass has this many shares at most, so each entry is seen every 5 s unless there is much to do. */
 const SHARES = 20;
 const MIN_SHARE = 8192;
 /** After this many removals and refreshes, or while the scheduler is backlogged, the pass rests. */
 const MAX_ACTIONS = 2048;
 const BUSY_PAUSE = new Pause(20);
-const SHARE_PAUSE = new Pause(AGING_INTERVAL);
+const SHARE_PAUSE = new Pause(200);
 /** A used entry is refreshed in the last quarter of its life, but no earlier than this. */
 const MAX_REFRESH_MARGIN = 120_000;
 

@@ -7,7 +7,7 @@
  * for the mapping system, which may be down.
  */
 
-import { forEachOf, type Job } from "../../host/jobs.ts";
+import { Timer } from "../../host/clock.ts";
 import { TokenBucket } from "../../host/token-bucket.ts";
 import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
@@ -53,6 +53,7 @@ const MAX_HELD_DOWN = 4096;
 const LONGEST_HOLD_DOWN = 10 * MINUTE;
 /** The next packet may come only when the ETR is back, too late to see that it was away. */
 const FIRST_PROBING = 3000;
+const REVIEW_INTERVAL = 250;
 const PROBE_RATE = { perSecond: 20, burst: 100 };
 /** The parts of other records that a returning mapping removes. */
 const MAX_PARTS = 1024;
@@ -61,6 +62,7 @@ export class HoldDown {
   readonly #internals: Internals;
   readonly #target: ImportTarget;
   readonly #bucket: TokenBucket;
+  readonly #timer: Timer;
   readonly #byPrefix = new PrefixMap<HeldDown>();
   /** Oldest first. */
   readonly #all = new Set<HeldDown>();
@@ -69,6 +71,7 @@ export class HoldDown {
     this.#internals = internals;
     this.#target = target;
     this.#bucket = new TokenBucket(internals.host.clock);
+    this.#timer = new Timer(internals.host.clock, () => internals.change(() => this.#review()));
   }
 
   readonly checkpoint: Checkpoint<"shelf"> = {
@@ -140,19 +143,23 @@ export class HoldDown {
     for (const held of this.#all) if (!prefix || prefix.overlaps(held.mapping.eid)) this.#end(held);
   }
 
-  /** A job to run a few times a second. */
-  review(): Job {
-    const now = this.#internals.cache.now();
-    return forEachOf(this.#all, (held) => {
-      if (held.until <= now) this.#end(held);
-      else if (now < held.probedUntil) this.#probe(held);
-    });
+  stop(): void {
+    this.#timer.stop();
   }
 
   /** There is traffic for `destination`. */
   used(destination: Prefix): void {
     const held = this.size > 0 ? this.#byPrefix.match(destination) : undefined;
     if (held) this.#probe(held);
+  }
+
+  #review(): void {
+    const now = this.#internals.cache.now();
+    for (const held of this.#all) {
+      if (held.until <= now) this.#end(held);
+      else if (now < held.probedUntil) this.#probe(held);
+    }
+    if (this.size > 0) this.#timer.start(REVIEW_INTERVAL);
   }
 
   #begin(fields: Omit<HeldDown, "pace">): void {
@@ -162,6 +169,7 @@ export class HoldDown {
     if (this.size >= MAX_HELD_DOWN) this.#end(this.#all.values().next().value);
     this.#byPrefix.set(eid, held);
     this.#all.add(held);
+    this.#timer.ensure(REVIEW_INTERVAL);
     this.#internals.cache.emit({ kind: "hold-down", eid });
   }
 

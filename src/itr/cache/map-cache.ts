@@ -115,14 +115,13 @@ export class MapCache {
 
   start(): void {
     const { jobs } = this.#internals;
-    const holdDown = this.#holdDown;
     jobs.every(AGING_INTERVAL, () => age(this.#internals, this.#revalidation));
-    jobs.every(AGING_INTERVAL, () => holdDown.review());
   }
 
   stop(): void {
     this.#internals.jobs.stop();
     this.#mappingSystem.stop();
+    this.#holdDown.stop();
   }
 
   reconfigure(settings: CacheSettings): void {

@@ -21,7 +21,8 @@ import { BulkSource } from "./bulk-source.ts";
 const DISCOVERY_WINDOW = 300;
 
 const STALL = 1000;
-const REVIEW_INTERVAL = 250;
+/** How often the sources are looked at: while one has a copy to make, and otherwise. */
+const [REVIEW_INTERVAL, IDLE_INTERVAL] = [250, 2000];
 
 /** A copy under way survives a lapse of trust this long. */
 const TRUST_GRACE = 5000;
@@ -94,6 +95,11 @@ export class Recovery {
     this.sources.get(resolver)?.retryNow();
   }
 
+  /** A reload may have changed the sources. */
+  reconfigure(): void {
+    this.#timer.start(0);
+  }
+
   /** The way to every source has changed, so none need wait out its back-off. */
   reconnect(): void {
     for (const source of this.sources.values()) source.retryNow();
@@ -107,8 +113,9 @@ export class Recovery {
 
   #advance(): void {
     const now = this.#context.host.clock.now();
-    this.#timer.start(REVIEW_INTERVAL);
     this.#updateSources();
+    const busy = this.sources.values().some(({ state }) => state === "waiting" || state === "copying");
+    this.#timer.start(busy ? REVIEW_INTERVAL : IDLE_INTERVAL);
     this.copyingFromPeer = this.sources.entries().some(([owner, { state, progressAt }]) =>
       owner instanceof Peer && state === "copying" && now - progressAt < STALL
     );
@@ -124,6 +131,7 @@ export class Recovery {
     const early = this.#context.settings.peers ? this.#beganAt + DISCOVERY_WINDOW - now : 0;
     if (early > 0 && this.#rank(next) > 0) return this.#timer.start(early);
     const source = this.sources.get(next)!;
+    this.#timer.start(REVIEW_INTERVAL);
     if (next instanceof Peer) {
       if (next.recovered) this.#copiedWhileReady.add(next);
       else this.#copiedWhileReady.delete(next);

@@ -38,9 +38,10 @@ const DAY = 1440 * MINUTE;
 const TRANSIT_TIME = 250;
 const MAX_PLACEHOLDERS = 256;
 const PLACEHOLDER_INTERVAL = 1500;
-/** The pass that removes what has expired in the xTRs looks at this many rows in each interval. */
+/** The pass that removes what has expired in the xTRs looks at this many rows between two pauses. */
 const EXPIRY_SHARE = 8192;
-const EXPIRY_INTERVAL = 250;
+const EXPIRY_PAUSE = new Pause(250);
+const EXPIRY_INTERVAL = 1000;
 
 export class Advertiser {
   xtrs: XtrState[] = [];
@@ -381,7 +382,7 @@ export class Advertiser {
           if (advertised.until(row) <= now) advertised.table.remove(row);
         },
         EXPIRY_SHARE,
-        new Pause(EXPIRY_INTERVAL),
+        EXPIRY_PAUSE,
       );
     }
   }
