@@ -33,7 +33,7 @@ export function converge(domain) {
 
 function* differences({ truth, agents, servers, etrs }) {
   for (const { agent: { itr, cache }, address, config } of agents) {
-    const trusted = itr.peers.sorted().filter(({ trusted }) => trusted).length;
+    const trusted = itr.parts.peers.sorted().filter(({ trusted }) => trusted).length;
     if (trusted !== agents.length - 1) {
       yield `${address} trusts ${trusted} of ${agents.length - 1} peers`;
     }

@@ -34,13 +34,17 @@ export function withCheapMacs(task) {
   }
 }
 
-/** Throws a `Violation`, or returns how much the rules have seen. */
-export function simulate(seed) {
+/**
+ * Throws a `Violation`, or returns how much the rules have seen. `sabotage` gets the domain before it
+ * runs, for the tests of the rules.
+ */
+export function simulate(seed, sabotage = () => {}) {
   return withCheapMacs(() => {
     const domain = build(new World(seed), sizeOf(seed));
     const { world, agents, servers, etrs } = domain;
     const tally = { agents: agents.length, forwarded: 0, redirected: 0, answered: 0, crashes: 0 };
     watch(domain, tally);
+    sabotage(domain);
     const end = agents.length > 6
       ? 8000
       : 10_000 + world.random.below(world.random.chance(0.2) ? 200_000 : 40_000);

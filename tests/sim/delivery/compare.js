@@ -32,11 +32,17 @@ const VARIANTS = [
   { muteWithAgent: true },
 ];
 
-/** Throws a `Violation`, or returns the seconds of traffic, and those without delivery. */
-export function compare(seed, kind) {
+export const compare = (seed, kind) => comparePlan(planOf(seed, kind));
+
+/**
+ * Throws a `Violation`, or returns the seconds of traffic, and those without delivery. `sabotage` gets
+ * the run with agents before it starts, for the tests of this checker.
+ */
+export function comparePlan(plan, sabotage = () => {}) {
   return withCheapMacs(() => {
-    const plan = planOf(seed, kind);
-    const [plain, ours] = [false, true].map((withAgents) => new Play(plan, withAgents).run());
+    const [plain, ours] = [false, true].map((withAgents) => new Play(plan, withAgents));
+    sabotage(ours);
+    for (const play of [plain, ours]) play.run();
     const times = ours.flows.map((_, flow) => timesOf(ours, plain, flow));
     const isWorse = ({ lost, lostPlain }) => lost > lostPlain + ALLOWANCE;
     let worse = range(times.length).filter((flow) => isWorse(times[flow]));
