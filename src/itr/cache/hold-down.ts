@@ -32,9 +32,13 @@ import { isFirstHand, Mark, Origin, State } from "./states.ts";
 import { etrsOf } from "./withdrawal-checks.ts";
 
 type HoldDownState =
-  /** The ETRs have not been seen to go away. One that speaks for the mapping all along was overruled on purpose. */
+  /** The mapping was withdrawn on purpose. An ETR that speaks for it all along has been overruled. */
   | "withdrawn"
-  /** They have been silent, so their next word brings the mapping back. */
+  /** It is a mere copy that the mapping system does not list. It returns only if that may have restarted. */
+  | "unlisted"
+  /** An SMR has ended it, by an answer that merely omits it. The Map-Server may have forgotten it. */
+  | "omitted"
+  /** Its ETRs have been silent, so their next word brings it back. */
   | "etrs-away";
 
 interface HeldDown {
@@ -82,7 +86,7 @@ export class HoldDown {
         mapping: recordsToText([mapping]),
         source: source?.toString(),
         times: [expires, until, probedUntil],
-        wasAway: state === "etrs-away",
+        wasAway: state === "etrs-away" || state === "omitted",
       })),
     restore: (saved, { shift }) =>
       this.#internals.change(() => {
@@ -111,15 +115,25 @@ export class HoldDown {
     const { record, source, expires } = entry;
     if (!provesWrong(cause) || around.settings().probeInterval === undefined) return;
     if (!entry.positive || entry.placeholder || !entry.used && !entry.established) return;
-    const forXtr = entry.state !== State.solicited && around.xtrs().holds(record.eid);
-    this.#begin({
+    const solicited = entry.state === State.solicited;
+    const forXtr = !solicited && around.xtrs().holds(record.eid);
+    const omitted = solicited && cause === "withdrawn" && entry.established;
+    const away = entry.state === State.disputed && cause === "lapsed";
+    const held = this.#begin({
       mapping: { ...record, ttl: SHORT_TTL },
       source,
       expires,
       until: Math.min(expires, cache.now() + LONGEST_HOLD_DOWN),
       probedUntil: cache.now() + (forXtr ? REGISTRATION_GRACE : FIRST_PROBING),
-      state: entry.state === State.disputed && cause === "lapsed" ? "etrs-away" : "withdrawn",
+      state: omitted
+        ? "omitted"
+        : away
+        ? "etrs-away"
+        : cause === "lapsed"
+        ? "unlisted"
+        : "withdrawn",
     });
+    if (omitted) this.#probe(held);
   }
 
   /** A new mapping for the prefix ends its hold-down. */
@@ -162,7 +176,7 @@ export class HoldDown {
     if (this.size > 0) this.#timer.start(REVIEW_INTERVAL);
   }
 
-  #begin(fields: Omit<HeldDown, "pace">): void {
+  #begin(fields: Omit<HeldDown, "pace">): HeldDown {
     const held = { ...fields, pace: new RetryPace() };
     const { eid } = held.mapping;
     this.#end(this.#byPrefix.get(eid));
@@ -171,6 +185,7 @@ export class HoldDown {
     this.#all.add(held);
     this.#timer.ensure(REVIEW_INTERVAL);
     this.#internals.cache.emit({ kind: "hold-down", eid });
+    return held;
   }
 
   #end(held: HeldDown | undefined): void {
@@ -199,16 +214,21 @@ export class HoldDown {
   #conclude(held: HeldDown, result: VerificationResult, probedAt: number): void {
     if (!this.#all.has(held) || result === "unreachable") return;
     if (result === "silent") {
-      if (held.state === "withdrawn") this.#byPrefix.set(held.mapping.eid, held);
+      if (held.state !== "etrs-away") this.#byPrefix.set(held.mapping.eid, held);
       held.state = "etrs-away";
-    } else if (result === "verified" && held.state === "etrs-away") {
+    } else if (result === "verified" && this.#mayReturn(held)) {
       this.#end(held);
       this.#restore(held);
       // An ETR that is stopping may still answer for a moment.
     } else if (result === "denied" || probedAt >= held.probedUntil) this.#end(held);
   }
 
-  #restore({ mapping, source, expires }: HeldDown): void {
+  #mayReturn({ state }: HeldDown): boolean {
+    const { cache } = this.#internals;
+    return state === "unlisted" ? cache.now() < cache.restartGraceUntil : state !== "withdrawn";
+  }
+
+  #restore({ mapping, source, expires, state }: HeldDown): void {
     const { cache } = this.#internals;
     const match = cache.table.match(mapping.eid);
     // An order to drop is the operator's will.
@@ -218,7 +238,11 @@ export class HoldDown {
       if (cache.hasMark(inner, Mark.part)) cache.removeAlone(inner, "outdated");
     }
     const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
-    const left = expires - cache.now();
+    // Only a restart explains an omission, and only until every ETR has registered again.
+    const left = Math.min(
+      expires - cache.now(),
+      state === "etrs-away" ? Infinity : REGISTRATION_GRACE,
+    );
     const returning = new CacheImport(this.#target, arrival);
     returning.add([{ ...mapping, ttl: Math.ceil(left / MINUTE) + 1 }], () => left);
     returning.close();

@@ -114,7 +114,9 @@ export class Recovery {
   #advance(): void {
     const now = this.#context.host.clock.now();
     this.#updateSources();
-    const busy = this.sources.values().some(({ state }) => state === "waiting" || state === "copying");
+    const busy = this.sources.values().some(({ state }) =>
+      state === "waiting" || state === "copying"
+    );
     this.#timer.start(busy ? REVIEW_INTERVAL : IDLE_INTERVAL);
     this.copyingFromPeer = this.sources.entries().some(([owner, { state, progressAt }]) =>
       owner instanceof Peer && state === "copying" && now - progressAt < STALL
