@@ -1,4 +1,4 @@
-/** The map-cache as a file. docs/formats.md gives the layout. */
+/** The map-cache as a file. docs/protocol.md gives the layout. */
 
 import type { MappingView } from "../../table/answer.ts";
 import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";

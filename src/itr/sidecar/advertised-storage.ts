@@ -1,4 +1,4 @@
-/** What the xTRs were told, in a file and in a hand-over. docs/formats.md gives the layouts. */
+/** What the xTRs were told, in a file and in a hand-over. docs/protocol.md gives the layouts. */
 
 import { NONE } from "../../table/columns.ts";
 import type { Primary, Replica } from "../../table/replication.ts";

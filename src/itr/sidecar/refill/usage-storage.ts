@@ -1,4 +1,4 @@
-/** What the xTRs have used, in a hand-over and in a file. docs/formats.md gives the layout. */
+/** What the xTRs have used, in a hand-over and in a file. docs/protocol.md gives the layout. */
 
 import type { Primary, Replica } from "../../../table/replication.ts";
 import { encodeFile, SLICE, type StateFile } from "../../../table/state-file.ts";
