@@ -64,6 +64,8 @@ export const REASONS = {
 
   /** An xTR was answered from the map-cache. A plain xTR would have got today's answer. */
   "xtr-answered": { priority: "low", lasts: "background", minAge: CHECK_INTERVAL },
+  /** The ETR of a mapping in hold-down still speaks for it. */
+  "hold-down": { priority: "low", lasts: "while wanted" },
   /** An SMR has come from anybody else. */
   "smr-unverified": { priority: "low", lasts: "background" },
   /** An entry that is in use is in the last quarter of its life. */

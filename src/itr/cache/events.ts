@@ -149,6 +149,7 @@ export interface Removed extends Entry {
   /** Its TTL is 0. */
   readonly record: Mapping;
   readonly source: Address | undefined;
+  readonly solicitedByEtr: boolean;
 }
 
 /** Names an entry for as long as that is in the map-cache. A slot alone may be used again. */

@@ -24,7 +24,13 @@ import {
   recordsToText,
 } from "../../wire/record.ts";
 import { parseAddress } from "../../wire/text.ts";
-import { type Effect, provesWrong, type VerificationResult } from "./events.ts";
+import {
+  type Effect,
+  provesWrong,
+  type Removal,
+  type Removed,
+  type VerificationResult,
+} from "./events.ts";
 import { CacheImport, type ImportTarget } from "./import.ts";
 import type { Internals } from "./internals.ts";
 import { RetryPace } from "./retry-pace.ts";
@@ -36,7 +42,7 @@ type HoldDownState =
   | "withdrawn"
   /** It is a mere copy that the mapping system does not list. It returns only if that may have restarted. */
   | "unlisted"
-  /** An SMR has ended it, by an answer that merely omits it. The Map-Server may have forgotten it. */
+  /** An SMR from somebody other than its ETR has ended it, by an answer that merely omits it. The Map-Server may have forgotten it. */
   | "omitted"
   /** Its ETRs have been silent, so their next word brings it back. */
   | "etrs-away";
@@ -115,25 +121,18 @@ export class HoldDown {
     const { record, source, expires } = entry;
     if (!provesWrong(cause) || around.settings().probeInterval === undefined) return;
     if (!entry.positive || entry.placeholder || !entry.used && !entry.established) return;
-    const solicited = entry.state === State.solicited;
-    const forXtr = !solicited && around.xtrs().holds(record.eid);
-    const omitted = solicited && cause === "withdrawn" && entry.established;
-    const away = entry.state === State.disputed && cause === "lapsed";
+    const state = firstState(entry, cause);
+    const forXtr = entry.state !== State.solicited && around.xtrs().holds(record.eid);
     const held = this.#begin({
       mapping: { ...record, ttl: SHORT_TTL },
       source,
       expires,
       until: Math.min(expires, cache.now() + LONGEST_HOLD_DOWN),
-      probedUntil: cache.now() + (forXtr ? REGISTRATION_GRACE : FIRST_PROBING),
-      state: omitted
-        ? "omitted"
-        : away
-        ? "etrs-away"
-        : cause === "lapsed"
-        ? "unlisted"
-        : "withdrawn",
+      probedUntil: cache.now() +
+        (forXtr || state === "unlisted" ? REGISTRATION_GRACE : FIRST_PROBING),
+      state,
     });
-    if (omitted) this.#probe(held);
+    if (state === "omitted") this.#probe(held);
   }
 
   /** A new mapping for the prefix ends its hold-down. */
@@ -198,7 +197,8 @@ export class HoldDown {
     const { host, cache, change } = this.#internals;
     const { pace, mapping: { eid } } = held;
     const now = host.clock.now();
-    if (!pace.isDue(now, "urgent") || !this.#bucket.take(PROBE_RATE)) return;
+    const urgency = held.state === "unlisted" && !this.#mayReturn(held) ? "relaxed" : "urgent";
+    if (!pace.isDue(now, urgency) || !this.#bucket.take(PROBE_RATE)) return;
     pace.asked(now);
     const done = (result: VerificationResult): void =>
       change(() => this.#conclude(held, result, now));
@@ -219,8 +219,11 @@ export class HoldDown {
     } else if (result === "verified" && this.#mayReturn(held)) {
       this.#end(held);
       this.#restore(held);
-      // An ETR that is stopping may still answer for a moment.
     } else if (result === "denied" || probedAt >= held.probedUntil) this.#end(held);
+    // The Map-Server may come to list what the ETR still has, and would send no SMR for that.
+    else if (held.state === "unlisted") {
+      this.#internals.cache.emit({ kind: "query", eid: held.mapping.eid, reason: "hold-down" });
+    }
   }
 
   #mayReturn({ state }: HeldDown): boolean {
@@ -249,4 +252,14 @@ export class HoldDown {
     const slot = cache.table.find(mapping.eid);
     if (slot !== NONE) cache.invalidate(slot, "may-have-changed");
   }
+}
+
+function firstState(
+  { state, established, solicitedByEtr }: Removed,
+  cause: Removal,
+): HoldDownState {
+  if (cause === "lapsed") return state === State.disputed ? "etrs-away" : "unlisted";
+  const omitted = cause === "withdrawn" && state === State.solicited && established &&
+    !solicitedByEtr;
+  return omitted ? "omitted" : "withdrawn";
 }

@@ -16,7 +16,7 @@ import { importAnswer } from "./answers.ts";
 import type { Effect } from "./events.ts";
 import type { ImportTarget } from "./import.ts";
 import type { Internals } from "./internals.ts";
-import { type InvalidationCause, isConfirmed, State } from "./states.ts";
+import { type InvalidationCause, isConfirmed, Mark, State } from "./states.ts";
 import { entriesWith } from "./view.ts";
 
 /** The EIDs of one SMR that are asked for, although nothing ties the sender to their mappings. */
@@ -57,7 +57,9 @@ export class Invalidation {
     let unverified = 0;
     for (const eid of named.values()) {
       const slot = cache.table.match(eid);
-      if (fromXtr || fromResolver || slot !== NONE && isAmong(cache.rlocsOf(slot), from)) {
+      const fromEtr = slot !== NONE && isAmong(cache.rlocsOf(slot), from);
+      if (fromEtr) cache.mark(slot, Mark.solicitedByEtr);
+      if (fromXtr || fromResolver || fromEtr) {
         if (slot !== NONE) cache.emit({ kind: "query", eid, reason: "smr" });
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.
         const askedBefore = fromResolver && !around.xtrs().holds(eid) &&

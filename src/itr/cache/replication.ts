@@ -34,6 +34,7 @@ const STORED_MARKS: readonly number[] = [
   Mark.verified,
   Mark.part,
   Mark.nonLisp,
+  Mark.solicitedByEtr,
 ];
 
 export function cachePrimary(cache: CacheTable): Primary {

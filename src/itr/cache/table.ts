@@ -373,6 +373,7 @@ export class CacheTable implements MappingView {
       handle: this.handleOf(slot),
       record: this.recordWithTtl(slot, 0),
       source: this.sourceOf(slot),
+      solicitedByEtr: this.hasMark(slot, Mark.solicitedByEtr),
     });
     this.locators.release(this.#sets[slot]);
     this.table.remove(slot);

@@ -6,6 +6,7 @@
 
 import { BoundedMap } from "../../host/bounded-map.ts";
 import { canReach } from "../../host/host.ts";
+import { NONE } from "../../table/columns.ts";
 import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
 import { type Address, isAmong, isUnicast } from "../../wire/address.ts";
 import type { Mapping } from "../../wire/record.ts";
@@ -65,7 +66,11 @@ export class WithdrawalChecks {
     const { host, cache, around } = this.#internals;
     const mapping = cache.recordWithTtl(slot, 0);
     const probes = around.settings().probeInterval !== undefined;
-    const established = cache.isEstablished(slot) || around.xtrs().reliesOn(mapping);
+    // A plain xTR gets a mapping together with its more-specifics, used or not.
+    const parent = cache.table.parentOf(slot);
+    const established = cache.isEstablished(slot) ||
+      parent !== NONE && cache.isPositive(parent) && cache.isEstablished(parent) ||
+      around.xtrs().reliesOn(mapping);
     const etrs = etrsOf(mapping, conflict.record);
     if (etrs.locators.length === 0 && !etrs.unprobed) return false;
     // Only an ETR's own word stands against a firm answer, and only for what a plain xTR would hold.

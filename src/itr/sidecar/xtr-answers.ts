@@ -7,6 +7,7 @@ import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { digestOf, type Mapping, mapping } from "../../wire/record.ts";
 import type { CacheView } from "../cache/view.ts";
+import { CHECK_INTERVAL } from "../reasons.ts";
 
 /** An entry is news for this long: the least time between two requests for it. */
 const NEWS = 1000;
@@ -20,8 +21,10 @@ export function confirmedAnswer(
 ): Mapping[] | undefined {
   const recordAt = (slot: number): Mapping | undefined => {
     if (cache.standingOf(slot, now) !== "confirmed") return undefined;
-    const isNews = now - cache.learnedAt(slot) < NEWS;
-    return cache.recordAt(slot, now) ?? (isNews ? cache.recordWithTtl(slot, SHORT_TTL) : undefined);
+    const age = now - cache.learnedAt(slot);
+    // Rounding down would halve a TTL of two minutes, and many routers lose packets at each expiry.
+    return cache.recordAt(slot, age < CHECK_INTERVAL ? cache.learnedAt(slot) : now) ??
+      (age < NEWS ? cache.recordWithTtl(slot, SHORT_TTL) : undefined);
   };
   return answerFrom({ table: cache.table, recordAt }, eid, room);
 }
