@@ -113,10 +113,10 @@ export class Agent {
     this.#configureEtr();
   }
 
-  start(inherited: HandedOver = {}): void {
+  start(handedOver: HandedOver = {}): void {
     this.#started = true;
-    this.server?.start(inherited.server === true);
-    this.itr?.start(inherited.itr === true);
+    this.server?.start(handedOver.server === true);
+    this.itr?.start(handedOver.itr === true);
     this.#configureEtr();
     this.uplinkCheck.onReturn = (resolver) => this.etr.serverReturned(resolver);
     this.uplinkCheck.start();

@@ -110,7 +110,11 @@ function byType(
 function byDestination(asked: Asked): Asked {
   const { request } = asked;
   if (!request.eids.some(sourceDestOf)) return asked;
-  return { ...asked, request: { ...request, eids: request.eids.map(destinationOf) }, keyed: true };
+  return {
+    ...asked,
+    request: { ...request, eids: request.eids.map(destinationOf) },
+    sourceDest: true,
+  };
 }
 
 function takeRequest(

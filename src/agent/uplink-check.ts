@@ -8,7 +8,7 @@ import { BoundedMap } from "../host/bounded-map.ts";
 import { type Host, liveRlocs } from "../host/host.ts";
 import { LivenessMonitor } from "../host/liveness.ts";
 import type { PendingRequests } from "../host/pending-requests.ts";
-import { HEALTH_EID } from "../itr/resolving/resolver-set.ts";
+import { HEALTH_EID } from "../itr/resolving/resolver.ts";
 import type { ResolverSettings } from "../itr/settings.ts";
 import type { Checkpoint } from "../session/hand-over/checkpoints.ts";
 import {

@@ -10,7 +10,7 @@ import type { AgentStatus } from "./status-fields.ts";
 export type * from "./status-fields.ts";
 
 /** Failed sessions in a row that count as a problem. One may fail as a Map-Server restarts. */
-const FRUITLESS_SESSIONS = 2;
+const MAX_FAILED_SESSIONS = 2;
 
 export function statusOf(agent: Agent): AgentStatus {
   const { host, etr, server } = agent;
@@ -20,7 +20,9 @@ export function statusOf(agent: Agent): AgentStatus {
     drained: agent.drained,
     rloc: host.rlocs.map(String),
     ...itrStatus(agent),
-    map_servers: etr.links.map(({ settings, up, entries, members, udp, fruitless, pending }) => ({
+    map_servers: etr.links.map((
+      { settings, up, entries, members, udp, failedSessions, pending },
+    ) => ({
       address: `${settings.address}`,
       transport: up ? "tcp" : "udp",
       prefixes: entries.size,
@@ -30,7 +32,9 @@ export function statusOf(agent: Agent): AgentStatus {
       ),
       ...udp.unanswered(),
       pending,
-      session_problem: fruitless && fruitless.tries >= FRUITLESS_SESSIONS ? fruitless.reason : null,
+      session_problem: failedSessions && failedSessions.tries >= MAX_FAILED_SESSIONS
+        ? failedSessions.reason
+        : null,
       membership: Array.from(members.subscriptions.values(), (set) => ({
         instance: set.group.instance,
         family: familyName(set.group),

@@ -71,7 +71,7 @@ export class SnapshotStore {
     this.#folder = folder;
     this.path = join(folder, file.name);
     this.interval = interval;
-    this.#timer = new Timer(host.clock, () => this.#run(this.#tick()));
+    this.#timer = new Timer(host.clock, () => this.#run(this.#saveIfDue()));
   }
 
   get problem(): string | undefined {
@@ -113,7 +113,7 @@ export class SnapshotStore {
     this.#busy = work.finally(() => this.#stopped || this.#timer.start(CHECK_INTERVAL));
   }
 
-  #tick(): Promise<void> {
+  #saveIfDue(): Promise<void> {
     const now = this.#host.clock.now();
     if (this.#retryAt !== undefined) {
       return now < this.#retryAt ? Promise.resolve() : this.loaded = this.#load();

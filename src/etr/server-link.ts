@@ -60,7 +60,7 @@ export class ServerLink {
   /** The session is up: the Map-Server has sent its first Refresh. */
   up = false;
   /** Sessions in a row that the Map-Server has offered, and that did not come up. */
-  fruitless: { readonly tries: number; readonly reason: string } | undefined;
+  failedSessions: { readonly tries: number; readonly reason: string } | undefined;
 
   readonly #host: Host;
   readonly #events: LinkEvents;
@@ -94,7 +94,7 @@ export class ServerLink {
   }
 
   get pending(): boolean {
-    return this.udp.pending || this.#reconnect.running && !this.fruitless;
+    return this.udp.pending || this.#reconnect.running && !this.failedSessions;
   }
 
   /** Takes the settings and the database, at start and after each reload. */
@@ -170,7 +170,7 @@ export class ServerLink {
     }
     const { reliable, requireRBit, address, port } = this.settings;
     const offered = reliable && (notify.reliable || !requireRBit);
-    if (!offered && !this.udp.offer.withheld || !reliable) this.fruitless = undefined;
+    if (!offered && !this.udp.offer.withheld || !reliable) this.failedSessions = undefined;
     if (!offered || this.#session || this.#reconnect.running) return;
     const stream = this.#host.connect(address, port);
     stream.outlive?.();
@@ -268,7 +268,7 @@ export class ServerLink {
     const first = !this.up;
     if (first) {
       this.up = true;
-      this.fruitless = undefined;
+      this.failedSessions = undefined;
       this.#watchdog.stop();
       this.#periodic.stop();
       this.#host.log("session_up", `session with Map-Server ${this.settings.address} is up`);
@@ -309,7 +309,7 @@ export class ServerLink {
       host.log("session_down", `no session with Map-Server ${this.settings.address}: ${reason}`);
     }
     if (this.up && this.entries.size === 0) backoff.failures = Math.min(backoff.failures, 2);
-    if (!this.up) this.fruitless = { tries: (this.fruitless?.tries ?? 0) + 1, reason };
+    if (!this.up) this.failedSessions = { tries: (this.failedSessions?.tries ?? 0) + 1, reason };
     this.up = false;
     this.#session = undefined;
     this.#validity.trustedUntil = host.clock.now() + REGISTRATION_GRACE;

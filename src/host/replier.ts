@@ -26,7 +26,7 @@ export interface Asked {
   /** The whole ECM, if it came in one. Valid only during the call. */
   readonly ecm?: Uint8Array;
   /** The request had a source/destination key, of which `request` has only the destination. */
-  readonly keyed?: boolean;
+  readonly sourceDest?: boolean;
   /** Our Map-Server has forwarded the request, which a program on this machine may have sent. */
   readonly viaMapServer?: boolean;
   /** The request is another agent's RLOC-probe, and the reply is to say that we answer tunnel checks. */

@@ -113,7 +113,7 @@ export class Itr {
       subscriptionsLost: (resolver) => this.#subscriber.reportLost(resolver),
     });
     const sourceDest = this.#sourceDest = new SourceDestRecords(context, {
-      changed: (destination) => this.sidecar.advertiser.passOn(destination),
+      changed: (destination) => this.sidecar.advertiser.changedUncached(destination),
       answered: (eid) => this.forwarder.release(eid),
     });
     const scheduler = new Scheduler(context, resolvers, peers, sourceDest);

@@ -120,14 +120,14 @@ export class MapResolver {
   #forward(asked: Asked, path: ReplyPath, reply: Reply, eid: Prefix): boolean {
     const host = this.#host;
     const { table } = this.#registry;
-    const { request, from, keyed, replyPort } = asked;
+    const { request, from, sourceDest, replyPort } = asked;
     const etr = reply.forwarded < MAX_FORWARDED && this.#etrFor(eid, from);
     if (!etr) return false;
     if (!reply.forward(table.prefixOf(table.match(eid)))) return true;
     // An ETR gets one EID in each request, since it may not know the bulk draft. It gets only the
     // ITR-RLOC that we chose if the request has a loopback or link-local one, since it may not
     // check them.
-    const unchanged = request.eids.length === 1 && !keyed &&
+    const unchanged = request.eids.length === 1 && !sourceDest &&
       request.itrRlocs.flatMap(addressesIn).every((rloc) =>
         !isLoopback(rloc) && !isLinkLocal(rloc)
       );

@@ -226,13 +226,13 @@ export class Registry implements MappingView {
   markHeard(row: number, now: number, period: number = this.#period[row]): void {
     this.#period[row] = period;
     this.#heard[row] = now;
-    this.table.note(this.#slot[row]);
+    this.table.markChanged(this.#slot[row]);
   }
 
   /** Sets the timeout of a row that has no shared lease. */
   expireAt(row: number, time: number): void {
     this.#expires[row] = time;
-    this.table.note(this.#slot[row]);
+    this.table.markChanged(this.#slot[row]);
   }
 
   /** Makes `row` the latest claim on its prefix. */

@@ -141,7 +141,7 @@ export class Requesters {
   }
 
   #markChanged({ prefix }: Answered): void {
-    this.#byPrefix.table.note(this.#byPrefix.table.find(prefix));
+    this.#byPrefix.table.markChanged(this.#byPrefix.table.find(prefix));
     this.#revision++;
   }
 

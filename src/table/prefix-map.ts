@@ -38,7 +38,7 @@ export class PrefixMap<V> {
   set(prefix: Prefix, value: V): void {
     const slot = this.table.insert(prefix);
     this.#values[slot] = value;
-    this.table.note(slot);
+    this.table.markChanged(slot);
   }
 
   delete(prefix: Prefix): void {

@@ -16,7 +16,7 @@ export interface Cursor {
 
 /** A table as those see it who may not change it. */
 export type TableReader = Readonly<
-  Omit<PrefixTable, "makeRoom" | "insert" | "remove" | "clear" | "touch" | "note">
+  Omit<PrefixTable, "makeRoom" | "insert" | "remove" | "clear" | "touch" | "markChanged">
 >;
 
 /** For prefixes that share fewer bits, the way from the root is the shorter one. */
@@ -144,7 +144,7 @@ export class PrefixTable {
     this.#freeSlot = slot;
     this.#recent = NONE;
     this.size--;
-    this.note(slot);
+    this.markChanged(slot);
     this.#shape++;
     while (nodes.slotOf(node) === NONE && (words[node] === 0 || words[node + 1] === 0)) {
       const parent = words[node + PARENT];
@@ -163,7 +163,7 @@ export class PrefixTable {
   }
 
   clear(): void {
-    for (let slot = 0; slot < this.slotLimit; slot++) this.note(slot);
+    for (let slot = 0; slot < this.slotLimit; slot++) this.markChanged(slot);
     this.#roots.clear();
     this.#lastSpace = -1;
     this.size = this.slotLimit = 0;
@@ -175,11 +175,11 @@ export class PrefixTable {
   /** Tells the watchers that the owner has written the columns of `slot`. */
   touch(slot: number): void {
     if (this.watchers.size > 0) { for (const watcher of this.watchers) watcher(slot); }
-    this.note(slot);
+    this.markChanged(slot);
   }
 
   /** Tells only the observers, of a change that leaves the entry's record as it is. */
-  note(slot: number): void {
+  markChanged(slot: number): void {
     this.revision++;
     if (this.observers.size > 0) { for (const observer of this.observers) observer(slot); }
   }

@@ -3,7 +3,7 @@
 import { type RecordRow, recordRow } from "../../control/rows.ts";
 import { Timer } from "../../host/clock.ts";
 import { ownAddress, randomNonce } from "../../host/host.ts";
-import { REQUEST_TIMEOUT } from "../../itr/resolving/resolver-set.ts";
+import { REQUEST_TIMEOUT } from "../../itr/resolving/resolver.ts";
 import type { Address } from "../../wire/address.ts";
 import { attempt, WireError } from "../../wire/bytes.ts";
 import { encodeEcm } from "../../wire/ecm.ts";

@@ -123,7 +123,7 @@ export class HoldDown {
     if (!entry.positive || entry.placeholder || !entry.used && !entry.established) return;
     const state = firstState(entry, cause);
     const forXtr = entry.state !== State.solicited && around.xtrs().holds(record.eid);
-    const held = this.#begin({
+    const item = this.#begin({
       mapping: { ...record, ttl: SHORT_TTL },
       source,
       expires,
@@ -132,7 +132,7 @@ export class HoldDown {
         (forXtr || state === "unlisted" ? REGISTRATION_GRACE : FIRST_PROBING),
       state,
     });
-    if (state === "omitted") this.#probe(held);
+    if (state === "omitted") this.#probe(item);
   }
 
   /** A new mapping for the prefix ends its hold-down. */
@@ -140,12 +140,12 @@ export class HoldDown {
     if (this.size === 0 || placeholder || part) return;
     const { cache } = this.#internals;
     for (const { eid, locators } of records) {
-      const held = locators.count > 0 ? this.#byPrefix.get(eid) : undefined;
-      const slot = held ? cache.table.find(eid) : NONE;
-      if (!held || slot === NONE) continue;
-      this.#end(held);
+      const item = locators.count > 0 ? this.#byPrefix.get(eid) : undefined;
+      const slot = item ? cache.table.find(eid) : NONE;
+      if (!item || slot === NONE) continue;
+      this.#end(item);
       // The mapping is back as it was, and a plain xTR has held it all along.
-      if (isFirstHand(origin) && cache.agreesWith(slot, held.mapping)) {
+      if (isFirstHand(origin) && cache.agreesWith(slot, item.mapping)) {
         cache.mark(slot, Mark.established);
       }
     }
@@ -153,7 +153,7 @@ export class HoldDown {
 
   /** Ends the hold-downs inside `prefix` and those that cover it, or else all. */
   clear(prefix?: Prefix): void {
-    for (const held of this.#all) if (!prefix || prefix.overlaps(held.mapping.eid)) this.#end(held);
+    for (const item of this.#all) if (!prefix || prefix.overlaps(item.mapping.eid)) this.#end(item);
   }
 
   stop(): void {
@@ -162,67 +162,67 @@ export class HoldDown {
 
   /** There is traffic for `destination`. */
   used(destination: Prefix): void {
-    const held = this.size > 0 ? this.#byPrefix.match(destination) : undefined;
-    if (held) this.#probe(held);
+    const item = this.size > 0 ? this.#byPrefix.match(destination) : undefined;
+    if (item) this.#probe(item);
   }
 
   #review(): void {
     const now = this.#internals.cache.now();
-    for (const held of this.#all) {
-      if (held.until <= now) this.#end(held);
-      else if (now < held.probedUntil) this.#probe(held);
+    for (const item of this.#all) {
+      if (item.until <= now) this.#end(item);
+      else if (now < item.probedUntil) this.#probe(item);
     }
     if (this.size > 0) this.#timer.start(REVIEW_INTERVAL);
   }
 
   #begin(fields: Omit<HeldDown, "pace">): HeldDown {
-    const held = { ...fields, pace: new RetryPace() };
-    const { eid } = held.mapping;
+    const item = { ...fields, pace: new RetryPace() };
+    const { eid } = item.mapping;
     this.#end(this.#byPrefix.get(eid));
     if (this.size >= MAX_HELD_DOWN) this.#end(this.#all.values().next().value);
-    this.#byPrefix.set(eid, held);
-    this.#all.add(held);
+    this.#byPrefix.set(eid, item);
+    this.#all.add(item);
     this.#timer.ensure(REVIEW_INTERVAL);
     this.#internals.cache.emit({ kind: "hold-down", eid });
-    return held;
+    return item;
   }
 
-  #end(held: HeldDown | undefined): void {
-    if (!held || !this.#all.delete(held)) return;
-    this.#byPrefix.delete(held.mapping.eid);
-    this.#internals.cache.emit({ kind: "hold-down", eid: held.mapping.eid });
+  #end(item: HeldDown | undefined): void {
+    if (!item || !this.#all.delete(item)) return;
+    this.#byPrefix.delete(item.mapping.eid);
+    this.#internals.cache.emit({ kind: "hold-down", eid: item.mapping.eid });
   }
 
-  #probe(held: HeldDown): void {
+  #probe(item: HeldDown): void {
     const { host, cache, change } = this.#internals;
-    const { pace, mapping: { eid } } = held;
+    const { pace, mapping: { eid } } = item;
     const now = host.clock.now();
-    const urgency = held.state === "unlisted" && !this.#mayReturn(held) ? "relaxed" : "urgent";
+    const urgency = item.state === "unlisted" && !this.#mayReturn(item) ? "relaxed" : "urgent";
     if (!pace.isDue(now, urgency) || !this.#bucket.take(PROBE_RATE)) return;
     pace.asked(now);
     const done = (result: VerificationResult): void =>
-      change(() => this.#conclude(held, result, now));
+      change(() => this.#conclude(item, result, now));
     cache.emit({
       kind: "verify",
       eid,
-      locators: etrsOf(held.mapping).locators,
+      locators: etrsOf(item.mapping).locators,
       shortest: eid.length,
       done,
     });
   }
 
-  #conclude(held: HeldDown, result: VerificationResult, probedAt: number): void {
-    if (!this.#all.has(held) || result === "unreachable") return;
+  #conclude(item: HeldDown, result: VerificationResult, probedAt: number): void {
+    if (!this.#all.has(item) || result === "unreachable") return;
     if (result === "silent") {
-      if (held.state !== "etrs-away") this.#byPrefix.set(held.mapping.eid, held);
-      held.state = "etrs-away";
-    } else if (result === "verified" && this.#mayReturn(held)) {
-      this.#end(held);
-      this.#restore(held);
-    } else if (result === "denied" || probedAt >= held.probedUntil) this.#end(held);
+      if (item.state !== "etrs-away") this.#byPrefix.set(item.mapping.eid, item);
+      item.state = "etrs-away";
+    } else if (result === "verified" && this.#mayReturn(item)) {
+      this.#end(item);
+      this.#restore(item);
+    } else if (result === "denied" || probedAt >= item.probedUntil) this.#end(item);
     // The Map-Server may come to list what the ETR still has, and would send no SMR for that.
-    else if (held.state === "unlisted") {
-      this.#internals.cache.emit({ kind: "query", eid: held.mapping.eid, reason: "hold-down" });
+    else if (item.state === "unlisted") {
+      this.#internals.cache.emit({ kind: "query", eid: item.mapping.eid, reason: "hold-down" });
     }
   }
 

@@ -264,19 +264,19 @@ export class CacheTable implements MappingView {
 
   /** Counts a use, which speaks against the entry's eviction and for its refresh. */
   use(slot: number): void {
-    if (this.#uses[slot] === 0) this.table.note(slot);
+    if (this.#uses[slot] === 0) this.table.markChanged(slot);
     if (this.#uses[slot] < MAX_USES) this.#uses[slot]++;
     this.#marks[slot] |= Mark.used;
   }
 
   mark(slot: number, mark: number): void {
     this.#marks[slot] |= mark;
-    this.table.note(slot);
+    this.table.markChanged(slot);
   }
 
   unmark(slot: number, mark: number): void {
     // Aging clears `used` on every entry, and so will that of a successor.
-    if (this.#marks[slot] & mark & ~Mark.used) this.table.note(slot);
+    if (this.#marks[slot] & mark & ~Mark.used) this.table.markChanged(slot);
     this.#marks[slot] &= ~mark;
   }
 
@@ -285,7 +285,7 @@ export class CacheTable implements MappingView {
     if (this.isEstablished(slot)) this.mark(slot, Mark.established);
     const wasConfirmed = isConfirmed(this.stateOf(slot));
     const state = this.#states[slot] = stateAfter(this.#states[slot], cause);
-    this.table.note(slot);
+    this.table.markChanged(slot);
     const [eid, handle] = [this.table.prefixOf(slot), this.handleOf(slot)];
     this.emit({ kind: "invalidated", eid, handle, state, wasConfirmed, about: about?.masked() });
   }
@@ -335,7 +335,7 @@ export class CacheTable implements MappingView {
     this.locators.release(this.#sets[slot]);
     this.#sets[slot] = set;
     this.revision++;
-    this.table.note(slot);
+    this.table.markChanged(slot);
   }
 
   /** Sets the expiry, as far as the entry's more-specifics allow. */

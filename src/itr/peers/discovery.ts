@@ -53,7 +53,7 @@ export class Discovery {
   readonly #solicitor: Solicitor;
   readonly #strangers: AddressBuckets;
   readonly #mismatches: Repeats;
-  readonly #tick: Timer;
+  readonly #probeTimer: Timer;
   readonly #announcement: Timer;
   #trusted: Address[] = [];
   #solicitUntil = 0;
@@ -68,7 +68,7 @@ export class Discovery {
     this.aliases = new Aliases(context.host);
     this.#strangers = new AddressBuckets(clock);
     this.#mismatches = new Repeats(clock);
-    this.#tick = new Timer(clock, () => this.#probe());
+    this.#probeTimer = new Timer(clock, () => this.#probe());
     this.#announcement = new Timer(clock, () => this.#announce(false));
   }
 
@@ -112,7 +112,7 @@ export class Discovery {
   stop(): void {
     this.#solicitor.ready = false;
     this.#announce(true);
-    this.#tick.stop();
+    this.#probeTimer.stop();
     this.#announcement.stop();
   }
 
@@ -289,7 +289,7 @@ export class Discovery {
       targets.push(...groups);
     }
     this.#solicitor.request(targets);
-    this.#tick.start(probeInterval);
+    this.#probeTimer.start(probeInterval);
   }
 
   /** A change also goes to each peer, since the network may have no multicast. */

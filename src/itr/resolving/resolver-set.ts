@@ -8,8 +8,6 @@ import type { Context } from "../cache/context.ts";
 import { Resolver, type ResolverState } from "./resolver.ts";
 import { ResolverSubscriptions } from "./subscribing/subscriptions.ts";
 
-export { HEALTH_EID, REQUEST_TIMEOUT } from "./resolver.ts";
-
 export interface ResolverEvents {
   /** The last resolver has gone down, or the first has come back. */
   outageChanged(outage: boolean): void;

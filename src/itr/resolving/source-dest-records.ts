@@ -74,16 +74,16 @@ export class SourceDestRecords {
     },
   };
 
-  /** `keyed` came with the `mappings`, in the answer for `asked`. It replaces what came before. */
+  /** `sourceDest` came with the `mappings`, in the answer for `asked`. It replaces what came before. */
   take(
     asked: readonly Prefix[],
     mappings: readonly Mapping[],
-    keyed: readonly MappingRecord[],
+    sourceDest: readonly MappingRecord[],
   ): void {
-    if (keyed.length + this.#groups.size === 0) return;
+    if (sourceDest.length + this.#groups.size === 0) return;
     const { host, cache } = this.#context;
     const groups = new PrefixMap<Group>();
-    for (const record of keyed.filter(({ ttl }) => ttl > 0)) {
+    for (const record of sourceDest.filter(({ ttl }) => ttl > 0)) {
       const destination = destinationIn(record).masked();
       if (!groups.get(destination)) {
         groups.set(destination, { destination, records: [], at: cache.now() });
@@ -92,7 +92,7 @@ export class SourceDestRecords {
       groups.get(destination)!.records.push(proxied);
     }
     const answered = asked.filter((eid) =>
-      [...mappings, ...keyed].some((record) => destinationIn(record).overlaps(eid))
+      [...mappings, ...sourceDest].some((record) => destinationIn(record).overlaps(eid))
     );
     const before = [
       ...answered.flatMap((eid) => this.#groups.match(eid) ?? []),

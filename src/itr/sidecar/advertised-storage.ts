@@ -91,7 +91,7 @@ function* restore(
     if (!isAmong(context.settings.xtrs, xtr) || until <= context.cache.now()) continue;
     const { advertised } = advertiser.of(xtr);
     if (advertiser.full || advertised.table.find(prefix) >= 0) continue;
-    advertised.noteOwn(own);
+    advertised.setOwnEid(own);
     advertised.set(prefix, digest, -Infinity, until, true);
     live++;
   }
@@ -112,7 +112,7 @@ export function advertisedPrimaries({ settings }: Context, advertiser: Advertise
         writer.u32(advertised.digestOf(slot)).f64(advertised.since(slot)).f64(
           advertised.until(slot),
         )
-          .u8(Number(advertised.isSure(slot)));
+          .u8(Number(advertised.wasConfirmed(slot)));
       },
     };
   });
@@ -133,8 +133,8 @@ export function readAdvertisedRow(reader: Reader, shift: number): AdvertisedRow 
   if (!(prefix instanceof Prefix) || !Number.isFinite(until)) {
     throw new WireError("malformed", "an answer has no IP prefix, or no end");
   }
-  const sure = reader.u8() !== 0;
-  return { prefix, own: own instanceof Prefix ? own : undefined, digest, since, until, sure };
+  const confirmed = reader.u8() !== 0;
+  return { prefix, own: own instanceof Prefix ? own : undefined, digest, since, until, confirmed };
 }
 
 function advertisedReplica(advertiser: Advertiser, name: string): Replica | undefined {
@@ -143,13 +143,13 @@ function advertisedReplica(advertiser: Advertiser, name: string): Replica | unde
   const { advertised } = advertiser.of(xtr);
   return {
     read(reader, shift): number {
-      const { prefix, own, digest, since, until, sure } = readAdvertisedRow(reader, shift);
+      const { prefix, own, digest, since, until, confirmed } = readAdvertisedRow(reader, shift);
       if (!advertised.table.makeRoom(prefix.family) && advertised.table.find(prefix) === NONE) {
         return NONE;
       }
-      advertised.noteOwn(own);
+      advertised.setOwnEid(own);
       advertiser.revision++;
-      return advertised.set(prefix, digest, since, until, sure);
+      return advertised.set(prefix, digest, since, until, confirmed);
     },
     remove: (slot) => advertised.table.remove(slot),
   };

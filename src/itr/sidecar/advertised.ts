@@ -15,7 +15,7 @@ export interface AdvertisedRow {
   readonly digest: number;
   readonly since: number;
   readonly until: number;
-  readonly sure: boolean;
+  readonly confirmed: boolean;
 }
 
 export class AdvertisedTable {
@@ -27,31 +27,31 @@ export class AdvertisedTable {
   #digests = new Int32Array(0);
   #since = new Float64Array(0);
   #until = new Float64Array(0);
-  #sure = new Uint8Array(0);
+  #confirmed = new Uint8Array(0);
 
   constructor(xtr: Address) {
     this.xtr = xtr;
   }
 
   /** Returns its slot. */
-  set(prefix: Prefix, digest: number, since: number, until: number, sure: boolean): number {
+  set(prefix: Prefix, digest: number, since: number, until: number, confirmed: boolean): number {
     const slot = this.table.insert(prefix);
     this.#digests[slot] = digest;
     this.#since[slot] = since;
     this.#until[slot] = until;
-    this.#sure[slot] = Number(sure);
-    this.table.note(slot);
+    this.#confirmed[slot] = Number(confirmed);
+    this.table.markChanged(slot);
     return slot;
   }
 
-  noteOwn(eid: Eid | undefined): void {
+  setOwnEid(eid: Eid | undefined): void {
     if (!(eid instanceof Prefix) || this.ownEids.size >= MAX_OWN_EIDS) return;
     this.ownEids.set(eid.instance, eid);
   }
 
   /** It was confirmed when it was told, and nothing has contradicted it. */
-  isSure(slot: number): boolean {
-    return this.#sure[slot] === 1;
+  wasConfirmed(slot: number): boolean {
+    return this.#confirmed[slot] === 1;
   }
 
   /** Whether the xTR is not known to have taken `prefix`, although it may have been sent. */
@@ -61,16 +61,16 @@ export class AdvertisedTable {
   }
 
   /** `prefix` was sent where some routers do not look. */
-  doubtTaken(prefix: Prefix): void {
+  markUnread(prefix: Prefix): void {
     const slot = this.table.find(prefix);
     if (slot === NONE) return;
     this.#since[slot] = -Infinity;
-    this.table.note(slot);
+    this.table.markChanged(slot);
   }
 
   unconfirm(slot: number): void {
-    this.#sure[slot] = 0;
-    this.table.note(slot);
+    this.#confirmed[slot] = 0;
+    this.table.markChanged(slot);
   }
 
   digestOf(slot: number): number {
@@ -96,6 +96,6 @@ export class AdvertisedTable {
     this.#digests = withRows(this.#digests, rows);
     this.#since = withRows(this.#since, rows);
     this.#until = withRows(this.#until, rows);
-    this.#sure = withRows(this.#sure, rows);
+    this.#confirmed = withRows(this.#confirmed, rows);
   }
 }

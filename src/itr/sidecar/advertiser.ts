@@ -78,7 +78,7 @@ export class Advertiser {
       for (const [xtr, eids] of owed) {
         for (const eid of eids) this.of(parseAddress(xtr)).smrs.add(parsePrefix(eid));
       }
-      for (const eid of watched) this.watch(parsePrefix(eid));
+      for (const eid of watched) this.watchPlaceholder(parsePrefix(eid));
     },
   };
 
@@ -128,7 +128,7 @@ export class Advertiser {
       case "learned":
         return this.#learned(effect);
       case "changed-uncached":
-        return this.passOn(effect.eid, effect.askedBefore);
+        return this.changedUncached(effect.eid, effect.askedBefore);
       case "changes-missed":
         if (effect.onlyUnconfirmed) return this.recheckUnconfirmed();
         return this.recheck(effect.reason, effect.within);
@@ -136,11 +136,17 @@ export class Advertiser {
   }
 
   /** `xtr`, whose site holds `own`, has got `answer` to its request for `asked`. */
-  tell(xtr: Address, asked: Prefix, answer: readonly Mapping[], own?: Eid, refresh = false): void {
+  answered(
+    xtr: Address,
+    asked: Prefix,
+    answer: readonly Mapping[],
+    own?: Eid,
+    refresh = false,
+  ): void {
     const { advertised, smrs } = this.of(xtr);
     const { table } = advertised;
     const now = this.#context.cache.now();
-    advertised.noteOwn(own);
+    advertised.setOwnEid(own);
     smrs.settle(asked);
     const replaced = table.match(asked);
     const { length } = replaced === NONE ? asked : table.prefixOf(replaced);
@@ -158,9 +164,10 @@ export class Advertiser {
       const kept = refresh && row !== NONE
         ? Math.min(advertised.until(row) - advertised.since(row), DAY)
         : 0;
-      const sure = row !== NONE && advertised.isSure(row) && advertised.digestOf(row) === digest ||
-        this.#isSure(record);
-      advertised.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), sure);
+      const confirmed =
+        row !== NONE && advertised.wasConfirmed(row) && advertised.digestOf(row) === digest ||
+        this.#wasConfirmed(record);
+      advertised.set(record.eid, digest, now, now + Math.max(lifetimeOf(record), kept), confirmed);
     }
     this.revision++;
   }
@@ -175,8 +182,14 @@ export class Advertiser {
       const before = row === NONE ? now : advertised.until(row);
       const same = before > now && advertised.digestOf(row) === digest;
       if (before > now && !same) smrs.add(record.eid);
-      const sure = same && advertised.isSure(row) || this.#isSure(record);
-      advertised.set(record.eid, digest, now, Math.max(before, now + lifetimeOf(record)), sure);
+      const confirmed = same && advertised.wasConfirmed(row) || this.#wasConfirmed(record);
+      advertised.set(
+        record.eid,
+        digest,
+        now,
+        Math.max(before, now + lifetimeOf(record)),
+        confirmed,
+      );
     }
     this.revision++;
   }
@@ -186,7 +199,7 @@ export class Advertiser {
     const now = this.#context.cache.now();
     return this.xtrs.some(({ advertised }) => {
       const row = advertised.match(record.eid, now);
-      return row !== NONE && advertised.isSure(row) &&
+      return row !== NONE && advertised.wasConfirmed(row) &&
         advertised.digestOf(row) === digestOf(record);
     });
   }
@@ -195,7 +208,7 @@ export class Advertiser {
    * An xTR was given a mapping that only stands in for `eid`. Its packets do not come this way, so
    * the agent asks again by itself for as long as that answer lasts.
    */
-  watch(eid: Prefix): void {
+  watchPlaceholder(eid: Prefix): void {
     const { host, cache } = this.#context;
     if (this.#placeholders.size >= MAX_PLACEHOLDERS || this.#placeholders.get(eid)) return;
     const [key, until] = [eid.masked(), cache.now() + MINUTE];
@@ -225,15 +238,15 @@ export class Advertiser {
   /** Another agent behind our service address has told `xtr` this. The later word counts. */
   adopt(
     xtr: Address,
-    { prefix, own, digest, since, until, sure }: AdvertisedRow,
+    { prefix, own, digest, since, until, confirmed }: AdvertisedRow,
     checks: boolean,
   ): void {
     const { advertised, smrs } = this.of(xtr);
     const row = advertised.table.find(prefix);
     const margin = row !== NONE && advertised.digestOf(row) === digest ? TRANSIT_TIME : 0;
     if (row === NONE ? this.full : !(since > advertised.since(row) + margin)) return;
-    advertised.noteOwn(own);
-    const slot = advertised.set(prefix, digest, since, until, sure);
+    advertised.setOwnEid(own);
+    const slot = advertised.set(prefix, digest, since, until, confirmed);
     this.revision++;
     if (since > -Infinity) smrs.settle(prefix);
     if (checks) this.#checkIfUnconfirmed(advertised, slot);
@@ -267,7 +280,7 @@ export class Advertiser {
    * An SMR has named `eid`, for which the map-cache has nothing to compare an answer with. With
    * `askedBefore`, an earlier process is known to have asked for `eid`.
    */
-  passOn(eid: Prefix, askedBefore = false): void {
+  changedUncached(eid: Prefix, askedBefore = false): void {
     const { cache, settings } = this.#context;
     for (const xtr of settings.xtrs) {
       const { advertised, smrs } = this.of(xtr);
@@ -310,7 +323,7 @@ export class Advertiser {
       if (before === digestOf(record)) return;
       // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
       const omits = record.locators.count > 0 && advertised.table.lengthOf(row) > eid.length;
-      const weak = meansUnregistered(record) || omits && advertised.isSure(row);
+      const weak = meansUnregistered(record) || omits && advertised.wasConfirmed(row);
       if (weak && !isNegativeDigest(before)) return;
       if (!certain) return this.#scheduler.want(named, "advertised");
       smrs.add(named);
@@ -327,7 +340,7 @@ export class Advertiser {
     });
   }
 
-  #isSure({ eid }: Mapping): boolean {
+  #wasConfirmed({ eid }: Mapping): boolean {
     const { cache } = this.#context;
     const slot = cache.table.match(eid);
     return slot !== NONE && !cache.hasMark(slot, Mark.placeholder) &&

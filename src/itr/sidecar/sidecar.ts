@@ -103,7 +103,8 @@ export class Sidecar {
     const forXtr = this.isXtr(from);
     if (forXtr) this.lastAskedAt = host.clock.now();
     if (
-      forXtr && asked.ecm && (request.notify || asked.keyed || eids.length < request.eids.length)
+      forXtr && asked.ecm &&
+      (request.notify || asked.sourceDest || eids.length < request.eids.length)
     ) {
       return this.#passOn(asked, asked.ecm, eids);
     }

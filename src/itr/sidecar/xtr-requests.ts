@@ -230,7 +230,7 @@ export class XtrRequests {
     const fitting = sourceDest.filter((record) => (room -= recordSize(record)) >= 0);
     // An SMR for the destination must find it among what the xTR holds.
     const held = last ? [] : fitting.map((record) => ({ ...record, eid: destinationIn(record) }));
-    this.#parts.advertiser.tell(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
+    this.#parts.advertiser.answered(exchange.path.to, eid, held, exchange.asked.request.sourceEid);
     return fitting;
   }
 
@@ -267,13 +267,13 @@ export class XtrRequests {
         this.#context.cacheOwner.use(slot);
       }
       if (slot !== NONE && cache.hasMark(slot, Mark.placeholder) && cache.isPositive(slot)) {
-        advertiser.watch(eid);
+        advertiser.watchPlaceholder(eid);
       }
       const smrInvoked = request.smrInvoked === true || advertiser.of(path.to).smrs.echoes(eid);
       const shown = this.#parts.refiller.answering(path.to, eid, answer, smrInvoked);
       if (sign === "nothing") sign = shown;
-      advertiser.tell(path.to, eid, answer, request.sourceEid, request.smrInvoked);
-      for (const each of unread) advertised.doubtTaken(each.eid);
+      advertiser.answered(path.to, eid, answer, request.sourceEid, request.smrInvoked);
+      for (const each of unread) advertised.markUnread(each.eid);
       if (refreshes) answer = throughAgent(answer, ownAddress(host, path.to, path.service));
       return sourceDest.length > 0 ? [...answer, ...sourceDest] : answer;
     }).filter((answer) => answer.length > 0);

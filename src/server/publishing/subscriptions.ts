@@ -147,7 +147,7 @@ export class Subscriptions {
 
   changed({ prefix, kind }: Subscription): void {
     const { table } = this.byPrefix;
-    table.note(table.find(prefix));
+    table.markChanged(table.find(prefix));
     if (kind === "lasting") this.revision++;
   }
 

@@ -14,7 +14,7 @@ const REST = 0;
 /** In a full table, a row that has been idle this long goes to a new address. */
 const IDLE_TIME = 60_000;
 
-const HINTS = 4096;
+const LIKELY_ROWS = 4096;
 
 export interface Amount {
   readonly packets: number;
@@ -43,7 +43,7 @@ export class TrafficByAddress {
   readonly #values: Float64Array;
   #cursor = 0;
   /** By the hash of an address, the row that it probably has. It is quicker than the map. */
-  readonly #hints = new Uint16Array(HINTS);
+  readonly #likelyRows = new Uint16Array(LIKELY_ROWS);
 
   constructor(clock: Clock, bounds: Bounds) {
     this.#clock = clock;
@@ -52,7 +52,7 @@ export class TrafficByAddress {
   }
 
   count(address: Address, way: number, bytes: number): void {
-    let row = this.#hints[address.hash & HINTS - 1];
+    let row = this.#likelyRows[address.hash & LIKELY_ROWS - 1];
     if (this.#addresses[row] !== address) row = this.#find(address);
     const values = this.#values;
     const at = row * ROW;
@@ -88,7 +88,7 @@ export class TrafficByAddress {
     const row = this.#rows.get(address.key) ?? this.#admit(address);
     // Equal addresses need not be one object.
     if (row !== REST) this.#addresses[row] = address;
-    return this.#hints[address.hash & HINTS - 1] = row;
+    return this.#likelyRows[address.hash & LIKELY_ROWS - 1] = row;
   }
 
   #admit(address: Address): number {

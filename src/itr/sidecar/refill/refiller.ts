@@ -191,14 +191,14 @@ export class Refiller {
   #seed(usage: Usage): void {
     const { advertised } = this.#parts.advertiser.of(usage.xtr);
     const now = this.#context.cache.now();
-    for (const held of advertised.table.slots().take(MAX_USED)) {
-      if (advertised.until(held) <= now) continue;
+    for (const row of advertised.table.slots().take(MAX_USED)) {
+      if (advertised.until(row) <= now) continue;
       // The file of answers does not say when they were given.
-      const since = Math.max(advertised.since(held), now - MINUTE);
+      const since = Math.max(advertised.since(row), now - MINUTE);
       usage.gave(
-        usage.asked(advertised.table.prefixOf(held), now),
+        usage.asked(advertised.table.prefixOf(row), now),
         since,
-        advertised.until(held),
+        advertised.until(row),
         0,
       );
     }
@@ -302,9 +302,9 @@ export class Refiller {
     if (tries === 0) return;
     const room = replier.roomFor(xtr) / 2;
     const answer = confirmedAnswer(cache, eid, room, cache.now()) ?? shortAnswer(cache, eid, room)!;
-    const held = advertiser.of(xtr).advertised.table.find(eid) !== NONE;
+    const row = advertiser.of(xtr).advertised.table.find(eid) !== NONE;
     const path = { to: xtr, port: host.controlPort, nonce: randomNonce(host) };
-    replier.send(path, [asRefresh(answer, held ? eid : undefined)]);
+    replier.send(path, [asRefresh(answer, row ? eid : undefined)]);
     advertiser.offer(xtr, answer);
   }
 

@@ -177,7 +177,7 @@ export class Usage {
   #changed(slot: number): void {
     this.#serials[slot]++;
     this.revision++;
-    this.table.note(slot);
+    this.table.markChanged(slot);
   }
 
   #grow(rows: number): void {
