@@ -1,8 +1,16 @@
-/** One agent: its roles, joined. It touches no socket or clock, so a simulation can run many. */
+/**
+ * One agent: its roles, joined.
+ *
+ * An agent may be an ITR, an ETR and a Map-Server at once. The roles do not know each other. This
+ * folder builds them, hands each control message to its role (dispatch.ts), and fills them from a
+ * predecessor (state-transfer.ts).
+ *
+ * Nothing here or below touches a socket, a clock or a random source. A `Host` hands those in, so a
+ * test can run a whole network of agents in virtual time.
+ */
 
-import { demoted } from "../etr/demotion.ts";
 import { Etr } from "../etr/etr.ts";
-import { withIdentity, withoutLost } from "../etr/multihoming.ts";
+import { demoted, withIdentity, withoutLost } from "../etr/multihoming.ts";
 import { MAX_CORRESPONDENTS } from "../etr/smr-sender.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import { DrainCounters } from "../host/drain-counters.ts";

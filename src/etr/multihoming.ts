@@ -1,4 +1,4 @@
-/** What an ETR with several RLOCs registers. */
+/** What an ETR registers when it has several RLOCs, or is being drained. */
 
 import { Address, isAmong } from "../wire/address.ts";
 import { LocatorSet, UNUSABLE_PRIORITY } from "../wire/locators.ts";
@@ -30,4 +30,24 @@ export function withIdentity(settings: EtrSettings, identity: XtrIdentity): EtrS
   const mapServers = settings.mapServers
     .map((server) => ({ ...server, identity: server.identity ?? identity }));
   return { ...settings, mapServers };
+}
+
+/** ITRs turn to any other locator, and still use this one if the site has no other. */
+const LAST_RESORT = UNUSABLE_PRIORITY - 1;
+
+/**
+ * `settings` with `rlocs` ranked last. A service address keeps its rank, as it moves to another
+ * agent.
+ */
+export function demoted(settings: EtrSettings, rlocs: readonly Address[]): EtrSettings {
+  const database = settings.database.map((record) => ({
+    ...record,
+    locators: LocatorSet.of(
+      record.locators.list().map((locator) => {
+        const own = locator.address instanceof Address && isAmong(rlocs, locator.address);
+        return own ? { ...locator, priority: Math.max(locator.priority, LAST_RESORT) } : locator;
+      }),
+    ),
+  }));
+  return { ...settings, database };
 }

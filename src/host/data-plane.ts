@@ -24,7 +24,7 @@ export interface DataPlane {
   noteAgent?(rloc: Address, lifetime: number): void;
   /** Hands a packet to the kernel, for the site. Only with a TUN device. */
   deliver?(packet: Packet): void;
-  /** The same for native forwarding, where that differs. */
+  /** Like `deliver`, for native forwarding, where that differs. */
   sendNatively?(packet: Packet): void;
   /** Gives a packet of the site its source back, in place, if NAT has taken that. */
   restoreSource?(bytes: Uint8Array, ip: number, length: number): void;

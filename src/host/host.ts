@@ -1,4 +1,12 @@
-/** All that protocol code may ask of the outside world. */
+/**
+ * All that protocol code may ask of the outside world: time, randomness, sockets, counters and the
+ * log. The daemon hands in the real ones, and a test virtual ones.
+ *
+ * The other files of this folder are the mechanisms that every role shares, one of each: back-off
+ * (backoff.ts), long jobs (jobs.ts), liveness (liveness.ts), the nonces that await a reply
+ * (pending-requests.ts), fair queues (fair-queue.ts), rate limits (token-bucket.ts), Map-Replies
+ * (replier.ts) and SMRs (solicit.ts).
+ */
 
 import { type Address, isAmong, isIpv4Mapped, isLoopback, ofFamily } from "../wire/address.ts";
 import type { WireError } from "../wire/bytes.ts";
@@ -15,7 +23,7 @@ export interface Uplinks {
   sourceFor(to: Address): Address;
   /** The largest IP packet that gets to `to` whole. Called for each data packet. */
   pathMtu(to: Address): number;
-  /** The same where that is known already, and else `Host.mtu`. */
+  /** Like `pathMtu` where that is known already, and else `Host.mtu`. */
   knownMtu(to: Address): number;
 }
 
@@ -26,7 +34,7 @@ export interface Host {
   readonly rlocs: readonly Address[];
   /** Addresses that we serve on, and share with other agents. We may not have them just now. */
   readonly serviceAddresses: readonly Address[];
-  /** The same in the whole domain: ours and everybody else's. */
+  /** Every router of the domain uses this port. */
   readonly controlPort: number;
   /** The largest IP packet that an RLOC which works can send. It follows the routes. */
   readonly mtu: number;
@@ -64,7 +72,7 @@ export interface Channel {
 export interface Stream extends Channel {
   readonly remote: Address;
   /**
-   * Under a holder, the other end will not see it close for some seconds after this process has
+   * Under a supervisor, the other end will not see it close for some seconds after this process has
    * ended, which gives the successor time to open its own.
    */
   outlive?(): void;

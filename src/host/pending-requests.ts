@@ -8,9 +8,9 @@ import type { MapReply } from "../wire/map-reply.ts";
 import { type Host, randomNonce } from "./host.ts";
 
 export interface PendingRequest {
-  /** Why it was sent, as `trace` shows it. */
+  /** Why the request was sent, as `trace` shows it. */
   readonly reason: string;
-  /** Its reply has the P bit. */
+  /** The reply has the P bit. */
   readonly probe?: boolean;
   /** Only this address may answer. Otherwise any may, as an ETR does in a resolver's place. */
   readonly from?: Address;

@@ -53,7 +53,7 @@ export interface HoldSettings {
 export interface ItrSettings {
   /** False for an agent that only keeps a map-cache, and takes no packets. */
   readonly forwards: boolean;
-  /** The same in the whole domain. */
+  /** Every router of the domain uses this port. */
   readonly dataPort: number;
   readonly peers?: PeerSettings;
   readonly xtrs: readonly Address[];
@@ -83,7 +83,7 @@ export interface ItrSettings {
   readonly requestsPerSecond: number;
   /** Absent when locators are not probed. */
   readonly probeInterval?: number;
-  /** Those that are probed have their data ports checked too. */
+  /** The locators that are probed have their data ports checked too. */
   readonly checksTunnels: boolean;
 }
 

@@ -35,7 +35,7 @@ export class LocatorStore {
   #words = new Int32Array(0);
   #end = HEADER_BYTES / 4;
   readonly #maxWords: number;
-  /** They grow with the sets, so that a few sets stay in the processor's cache. */
+  /** The buckets grow with the sets, so that a few sets stay in the processor's cache. */
   #buckets = new Int32Array(FIRST_BUCKETS);
   #sets = 0;
   /** The first free block of each size. */

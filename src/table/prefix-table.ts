@@ -1,6 +1,13 @@
 /**
- * A path-compressed binary trie per instance and family, all in one typed array. It maps prefixes
- * to slots: small numbers under which the owner keeps its own columns.
+ * A path-compressed binary trie for each instance and family, all in one typed array.
+ *
+ * The trie maps prefixes to slots: small numbers under which the table's owner keeps its own
+ * columns, in typed arrays too. So a million mappings are not a million objects. A slot is used
+ * again once its entry has gone, so it must not be kept across a change.
+ *
+ * This folder holds no policy. Beside the trie it has what any large table needs: growth under a
+ * memory limit (columns.ts), a pass in slices (scan.ts), an export that stays right while the table
+ * changes (table-export.ts), and storage in a file and in a successor (stored-table.ts).
  */
 
 import { addressWidth, type Family } from "../wire/address.ts";

@@ -1,4 +1,11 @@
-/** Bounds-checked reading and growing writing of big-endian fields. */
+/**
+ * Reading and writing bytes, on which all of this folder is built.
+ *
+ * Each other file has one address type or one message, with a function that encodes it and one that
+ * decodes it. A decoder checks every length, and throws a `WireError` for what it cannot read.
+ * Nothing here has state or policy, and what is not understood is kept as bytes, so that it can be
+ * passed on.
+ */
 
 import { type AddressBits, int32At, putAddress, putInt32, putUint16, uint16At } from "./address.ts";
 

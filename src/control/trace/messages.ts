@@ -22,9 +22,9 @@ export interface Gist {
   readonly eids?: readonly Eid[];
   readonly records?: readonly MappingRecord[];
   readonly detail?: string;
-  /** It is about every prefix. */
+  /** The message is about every prefix. */
   readonly universal?: boolean;
-  /** It is about none, though it names one: a probe of a peer or a Proxy-ETR itself. */
+  /** The message is about no prefix, though it names one: a probe of a peer or a Proxy-ETR itself. */
   readonly aimless?: boolean;
 }
 
@@ -133,7 +133,7 @@ function readFrame(frame: Frame): Gist | undefined {
     }
     case "notification":
       return { type: "Mapping-Notification", records: [message.record] };
-    // Its data quotes the offending message, which may hold an HMAC.
+    // The notification's data quotes the offending message, which may hold an HMAC.
     case "error":
       return { type: "Error-Notification", detail: nameOf(ErrorCode, message.code) };
     default: {

@@ -57,7 +57,7 @@ export class TableTrace {
     }
   };
 
-  /** It shows the entry as it is stored, since the TTL of a record that came may be in seconds. */
+  /** Shows the entry as it is stored, since the TTL of a record that came may be in seconds. */
   #reportEntry(eid: Prefix, fields: CacheFields): void {
     const cache = this.#cache;
     const slot = this.#readers.some((reader) => reader.wants(eid)) ? cache.table.find(eid) : NONE;

@@ -1,4 +1,10 @@
-/** The traces of an agent. It is hooked into the agent only while there is a reader. */
+/**
+ * The traces of an agent: a live stream of its packets, messages and table changes.
+ *
+ * A tracer is hooked into the agent only while there is a reader, so an agent that nobody traces
+ * pays one field test for each packet. Each reader has a bounded queue and a rate for each kind of
+ * event. What does not fit is counted, and never holds up a packet.
+ */
 
 import type { Agent } from "../../agent/agent.ts";
 import type { Prefix } from "../../wire/prefix.ts";

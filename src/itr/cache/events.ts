@@ -19,11 +19,11 @@ export interface Arrival {
    * entries are evicted to make room for them.
    */
   readonly current?: boolean;
-  /** They come from a resolver other than the first, and so weigh no more than a peer's. */
+  /** The records come from a resolver other than the first, and so weigh no more than a peer's. */
   readonly secondary?: boolean;
-  /** They settle a conflict with a peer, and are no news to the peers. */
+  /** The records settle a conflict with a peer, and are no news to the peers. */
   readonly quiet?: boolean;
-  /** They only stand in for what is not registered just now. */
+  /** The records only stand in for what is not registered just now. */
   readonly placeholder?: boolean;
   /** The resolver has called the EIDs non-LISP, and only this agent has cut that to a minute. */
   readonly nonLisp?: boolean;
@@ -36,7 +36,7 @@ export interface Answer {
   readonly asked: readonly Prefix[];
   readonly records: readonly Mapping[];
   readonly source: Address;
-  /** It was asked for because of an SMR. */
+  /** The answer was asked for because of an SMR. */
   readonly solicited?: boolean;
   /** See `Arrival.nonLisp`. */
   readonly nonLisp?: boolean;
@@ -146,7 +146,7 @@ export interface Learned extends Iterable<Mapping> {
 export interface Removed extends Entry {
   readonly slot: number;
   readonly handle: Handle;
-  /** Its TTL is 0. */
+  /** The record has a TTL of 0. */
   readonly record: Mapping;
   readonly source: Address | undefined;
   readonly solicitedByEtr: boolean;

@@ -40,11 +40,11 @@ import { etrsOf } from "./withdrawal-checks.ts";
 type HoldDownState =
   /** The mapping was withdrawn on purpose. An ETR that speaks for it all along has been overruled. */
   | "withdrawn"
-  /** It is a mere copy that the mapping system does not list. It returns only if that may have restarted. */
+  /** The mapping system does not list this copy. The copy returns only if a resolver may have restarted. */
   | "unlisted"
-  /** An SMR from somebody other than its ETR has ended it, by an answer that merely omits it. The Map-Server may have forgotten it. */
+  /** An SMR from somebody other than the ETR has ended the mapping, by an answer that merely omits it. The Map-Server may have forgotten it. */
   | "omitted"
-  /** Its ETRs have been silent, so their next word brings it back. */
+  /** The ETRs have been silent, so their next word brings the mapping back. */
   | "etrs-away";
 
 interface HeldDown {

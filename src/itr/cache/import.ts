@@ -71,7 +71,7 @@ export class CacheImport implements OpenImport {
     this.#cache.emit({ kind: "learned", records: taken, arrival: this.#arrival, now });
   }
 
-  /** The same for a copy. It makes no object for a record, unless a reader of the effect asks. */
+  /** Like `add`, for a copy. It makes no object for a record, unless a reader of the effect asks. */
   addPacked(records: PackedRecords, lifetime: Lifetime): void {
     const now = this.#cache.now();
     const record = this.#record ??= new FleetingRecord();

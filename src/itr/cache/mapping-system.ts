@@ -98,7 +98,7 @@ export class MappingSystem {
     this.#invalidateWhere((slot) => !cache.isPositive(slot) && this.#isFrom(slot, resolver));
   }
 
-  /** It may have restarted. If it `overrules` its backups, their answers are asked for again. */
+  /** The resolver may have restarted. If it `overrules` its backups, their answers are asked for again. */
   resolverReturned(resolver: Address, overrules: boolean): void {
     const { cache } = this.#internals;
     cache.restartGraceUntil = cache.now() + REGISTRATION_GRACE;

@@ -70,7 +70,7 @@ export class Revalidation {
     cache.emit({ kind: "query", eid: pace.eid, reason, host });
   }
 
-  /** It is relaxed if the packets probably arrive. */
+  /** Asking is relaxed if the packets probably arrive. */
   #urgencyOf(slot: number): Urgency {
     const { state, placeholder, established } = this.#internals.cache.entryAt(slot);
     if (placeholder || state === State.solicited) return "urgent";

@@ -21,7 +21,7 @@ export interface AnswerFacts {
   readonly ttl: number;
   /** The record says that there is no mapping. An order to drop does not. */
   readonly noMapping: boolean;
-  /** It says so for a minute, and is no hole in a mapping: nobody is registered there just now. */
+  /** The record is negative for a minute, and no hole in a mapping: nobody is registered there just now. */
   readonly unregistered: boolean;
   /** An SMR has asked for this answer. */
   readonly solicited: boolean;
@@ -160,7 +160,7 @@ function judgeCopy(entry: Entry, record: RecordFacts): RecordDecision {
 /** A record with a TTL of 0, for the entry's very prefix. */
 export interface WithdrawalFacts {
   readonly authoritative: boolean;
-  /** It has the action Send-Map-Request: the mapping is no longer listed, but its ETR may live. */
+  /** The record has the action Send-Map-Request: the mapping is no longer listed, but its ETR may live. */
   readonly lapsed: boolean;
   /** The mapping system may have restarted lately. */
   readonly restartGrace: boolean;

@@ -8,7 +8,7 @@ const MAX_SOURCES = 0xffff;
 export class Sources {
   readonly #addresses: (Address | undefined)[] = [undefined];
   readonly #followedSince: number[] = [Infinity];
-  /** The same, as it was when a predecessor handed over, while that still counts. */
+  /** By sender: the predecessor's `followedSince`, which counts while our own stream is being set up. */
   readonly #bridged = new Map<number, number>();
   readonly #everFollowed = new Set<number>();
   readonly #numbers = new Map<AddressKey, number>();
@@ -33,7 +33,7 @@ export class Sources {
       this.#followedSince[number];
   }
 
-  /** Those that were ever followed, each with its `followedSince`. */
+  /** The senders that were ever followed, each with its `followedSince`. */
   followed(): [Address, number][] {
     return Array.from(
       this.#everFollowed,

@@ -76,7 +76,7 @@ export interface Entry {
   readonly origin: number;
   readonly learnedAt: number;
   readonly expires: number;
-  /** It has locators. */
+  /** The entry has locators. */
   readonly positive: boolean;
   /** Packets may be forwarded by it. */
   readonly usable: boolean;
@@ -84,6 +84,6 @@ export interface Entry {
   readonly used: boolean;
   readonly established: boolean;
   readonly placeholder: boolean;
-  /** It is a mapping that was promised for longer than a minute. */
+  /** The entry is a mapping that was promised for longer than a minute. */
   readonly longLived: boolean;
 }

@@ -175,7 +175,7 @@ export class CacheTable implements MappingView {
     return mapping(this.table.prefixOf(slot), ttl, locators, this.actionOf(slot), version);
   }
 
-  /** The same without a new object. */
+  /** Like `recordWithTtl`, without a new object. */
   fill(record: FleetingRecord, slot: number, ttl: number): Mapping {
     this.table.prefixOf(slot, record.eid);
     this.locators.fill(record, this.#sets[slot]);

@@ -17,7 +17,7 @@ import { Mark } from "./states.ts";
 
 /** What the mapping system says in place of an entry. */
 export interface Conflict {
-  /** It is more than what a Map-Server says while its ETRs have yet to register again. */
+  /** The answer is more than what a Map-Server says while its ETRs have yet to register again. */
   readonly firm: boolean;
   /** The record that it gives, if any. */
   readonly record?: Mapping;

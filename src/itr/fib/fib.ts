@@ -26,11 +26,11 @@ import { actionOf, type FibAction, type FibBackend, isUnsettled, RouteFeed } fro
 export type LearnedRecords = Learned;
 
 export class Fib {
-  /** Its fields describe the last choice of a locator. */
+  /** Picks locators, and describes its last choice. */
   readonly choice: LocatorChoice;
   /** Whether a locator or a Proxy-ETR takes packets. */
   readonly isUp: IsUp;
-  /** The same for a real packet, which keeps the locator probed. */
+  /** Like `isUp`, for a real packet, which keeps the locator probed. */
   readonly keepProbed: IsUp;
 
   readonly #context: Context;

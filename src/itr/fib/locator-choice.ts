@@ -20,9 +20,9 @@ const DOWN_PENALTY = 256;
 export class LocatorChoice {
   /** The last choice was among locators that all fail their probes. */
   allDown = false;
-  /** It passed over a locator that only this agent cannot use, for its family or its form. */
+  /** The last choice passed over a locator that only this agent cannot use, for its family or its form. */
   outOfReach = false;
-  /** It came across this agent or the sender, as an ETR. */
+  /** The last choice came across this agent or the sender, as an ETR. */
   metOurselves = false;
   /** What the chosen locator asks for beyond its address; undefined if it is a plain one. */
   chosen: NextHop | undefined = undefined;

@@ -38,7 +38,7 @@ export interface HopChoice {
 
 const UNPROBED: IsUp = () => true;
 
-/** Its fields describe the last call of `along`. */
+/** The fields describe the last call of `along`. */
 export class NextHop implements Onward {
   relayed = false;
   underway = false;

@@ -18,14 +18,14 @@ export type Source = "site" | "xtr" | "peer";
 
 /** What becomes of a packet that is not for the local site. */
 export type ForwardingAction =
-  // It has a mapping, and leaves:
+  // The packet has a mapping, and leaves:
   | "encapsulate"
   | "proxy-etr"
   | "native"
-  // It has none:
+  // The packet has none:
   | "redirect"
   | "hold"
-  // It is dropped; when "unreachable" or "unregistered", with an ICMP error:
+  // The packet is dropped; when "unreachable" or "unregistered", with an ICMP error:
   | "not_routable"
   | "no_tun"
   | "no_locator"

@@ -15,7 +15,7 @@ export interface Held {
 interface Entry<T> {
   readonly packet: T;
   readonly line: Line<T>;
-  /** Its place among the packets of its host. */
+  /** The packet's place among the packets of its host. */
   place?: Place<Entry<T>>;
 }
 

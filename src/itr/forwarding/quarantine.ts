@@ -20,7 +20,7 @@ export interface Quarantined extends Held {
 export interface Filling {
   /** A daemon has crashed, and its successor is still finding its peers and copying from them. */
   readonly awaitingCopy: boolean;
-  /** That, or a snapshot is being loaded. */
+  /** A copy is awaited, or a snapshot is being loaded. */
   readonly isFilling: boolean;
 }
 

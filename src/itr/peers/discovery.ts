@@ -1,7 +1,14 @@
 /**
- * Finds peers and decides whom to trust (ITR failure draft). The HMAC does not cover the source
- * address, so any message can be replayed from anywhere. Only the echo of a fresh nonce of ours,
- * from the address that the peer signed, makes or keeps a peer trusted.
+ * Finds the other agents of the domain, and decides whom to trust (ITR failure draft).
+ *
+ * Agents announce themselves by multicast, are named in the config, or are heard of from other
+ * peers. Each of those only makes a candidate. The HMAC does not cover the source address, so any
+ * message can be replayed from anywhere. Only the echo of a fresh nonce of ours, from the address
+ * that the peer has signed, makes or keeps a peer trusted.
+ *
+ * A trusted peer that sets the D bit is ready. It takes the packets for which we have no mapping,
+ * and answers each with the mapping that it used (redirects.ts). data-path.ts watches that those
+ * packets arrive.
  */
 
 import { Timer } from "../../host/clock.ts";

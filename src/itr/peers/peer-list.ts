@@ -9,19 +9,19 @@ export type PeerState = typeof PEER_STATES[number];
 export class Peer {
   readonly address: Address;
   readonly addedAt: number;
-  /** It has echoed a recent nonce of ours. */
+  /** The peer has echoed a recent nonce of ours. */
   trusted = false;
-  /** It was trusted once, or is a static peer that does not answer. */
+  /** The peer was trusted once, or is a static peer that does not answer. */
   missed = false;
   /** The D bit. */
   ready = false;
   /** A message that proves nothing said D=0: no redirects until it echoes a later nonce. */
   suspendedAtProbe = 0;
-  /** It answers on its control port, but our packets do not reach its data port. */
+  /** The peer answers on its control port, but our packets do not reach its data port. */
   unreachable = false;
-  /** It has missed a few probes just now, and gets redirects only if no other peer can. */
+  /** The peer has missed a few probes just now, and gets redirects only if no other peer can. */
   avoided = false;
-  /** It answers probes on its data port, which the drafts do not demand. Undefined until known. */
+  /** The peer answers probes on its data port, which the drafts do not demand. Undefined until known. */
   echoes: boolean | undefined;
   sync: SyncEndpoint | undefined;
   /** The number and the send time of the last nonce that it echoed. */
@@ -37,7 +37,7 @@ export class Peer {
     this.addedAt = now;
   }
 
-  /** It has a cache worth copying, whether or not our packets reach it. */
+  /** The peer has a cache worth copying, whether or not our packets reach it. */
   get recovered(): boolean {
     return this.trusted && this.ready && this.provenProbe > this.suspendedAtProbe;
   }

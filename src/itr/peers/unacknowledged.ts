@@ -36,7 +36,7 @@ export class Unacknowledged {
     return this.#count;
   }
 
-  /** Those for `peer` with a number above `after` and up to `last`, as far as they are still here. */
+  /** The packets for `peer` with a number above `after` and up to `last`, as far as they are still here. */
   between(peer: Peer, after: number, last: number): Packet[] {
     const packets: Packet[] = [];
     for (let number = Math.max(after, this.#count - MAX_PACKETS) + 1; number <= last; number++) {

@@ -109,7 +109,7 @@ export class RlocProber {
     this.#jobs = new Jobs(context.host.clock);
   }
 
-  /** Without it, a successor would send to dead locators until it has probed them itself. */
+  /** Without this checkpoint, a successor would send to dead locators until it has probed them itself. */
   readonly checkpoint: Checkpoint<"locators"> = {
     name: "locators",
     early: true,
@@ -188,7 +188,7 @@ export class RlocProber {
     this.#lostLocators.invalidated(effect);
   }
 
-  /** The map-cache no longer has this mapping. A locator that was down by its silence for that alone is not. */
+  /** The map-cache no longer has this mapping. A locator that was silent only for this mapping is no longer down. */
   left({ eid, locators }: Mapping): void {
     for (const { key } of this.locators.size > 0 ? locators.rlocs() : []) {
       const locator = this.locators.get(key);

@@ -32,7 +32,7 @@ export interface SourceOptions {
   readonly kind: "peer" | "resolver";
   readonly address: Address;
   readonly filters: readonly string[];
-  /** It is a resolver, but not the first. */
+  /** The source is a resolver, but not the first. */
   readonly secondary?: boolean;
   /** Called for every Map-Bulk-Reply. Returns false if the sender is no longer to be believed. */
   heard(): boolean;

@@ -90,7 +90,7 @@ export class Recovery {
     this.#timer.start(0);
   }
 
-  /** Its copy need not wait out the back-off. */
+  /** The copy from `resolver` need not wait out the back-off. */
   resolverReturned(resolver: Resolver): void {
     this.sources.get(resolver)?.retryNow();
   }

@@ -29,7 +29,7 @@ export interface Question {
   readonly sourceEid?: Eid;
   /** May be called again, for records that come late or in a further datagram. */
   answered(records: readonly Mapping[], sourceDest: readonly MappingRecord[]): void;
-  /** Its time is up, whether or not it was answered. */
+  /** The request's time is up, whether or not it was answered. */
   ended?(): void;
 }
 
@@ -42,7 +42,7 @@ export class RequestInFlight implements PendingRequest {
   readonly question: Question;
   /** An ETR may answer for a resolver, but nobody for a peer. */
   readonly from: Address | undefined;
-  /** It has the N bit of RFC 9437, and no answer yet. */
+  /** The request has the N bit of RFC 9437, and no answer yet. */
   subscribes: boolean;
   readonly #context: Context;
   readonly #nonce: bigint;

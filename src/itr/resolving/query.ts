@@ -13,15 +13,15 @@ import { NO_HOST, type Priority, type Reason, type ReasonRule, REASONS } from ".
 export type Waiter = (now: number, reply?: readonly Mapping[]) => boolean;
 
 export type QueryState =
-  /** It waits for its turn. */
+  /** The query waits for its turn. */
   | "queued"
-  /** Its request is out, or was skipped and counts as lost. */
+  /** The query's request is out, or was skipped and counts as lost. */
   | "sent"
-  /** It stays in the table until RFC 9301 would allow the next request. */
+  /** The query stays in the table until RFC 9301 would allow the next request. */
   | "answered"
-  /** It has used up its retries. */
+  /** The query has used up its retries. */
   | "paused"
-  /** It is a background query, and waits for the end of an outage. */
+  /** A background query waits for the end of an outage. */
   | "suspended"
   | "ended";
 
@@ -36,7 +36,7 @@ export class Query {
   /** The reason for which it is retried in the background, and when that ends. */
   background: Reason | undefined = undefined;
   backgroundUntil = 0;
-  /** Its next request is SMR-invoked, with this source EID. */
+  /** The next request is SMR-invoked, with this source EID. */
   smrInvoked = false;
   sourceEid: Eid | undefined = undefined;
   /** Only a request with a higher number ends it. */
@@ -45,7 +45,7 @@ export class Query {
   /** While it is queued: its priority, and its place in that queue. */
   priority: Priority = "low";
   inQueue: Place<Query> | undefined = undefined;
-  /** Its place among the queries that count against `limits.lookups`. */
+  /** The query's place among the queries that count against `limits.lookups`. */
   inTable: Place<Query> | undefined = undefined;
 
   constructor(eid: Prefix) {

@@ -12,9 +12,9 @@ export interface ResolverEvents {
   /** The last resolver has gone down, or the first has come back. */
   outageChanged(outage: boolean): void;
   wentDown(resolver: Resolver): void;
-  /** It answers again, after it was down or suspect. */
+  /** The resolver answers again, after it was down or suspect. */
   returned(resolver: Resolver, wasDown: boolean): void;
-  /** What it has said is no longer all subscribed to. */
+  /** What the resolver has said is no longer all subscribed to. */
   subscriptionsLost(resolver: Resolver): void;
 }
 

@@ -47,7 +47,7 @@ export class Resolver {
   heardAt = -Infinity;
   /** When it last sent something in a bulk connection, or about a subscription. */
   spokeAt = -Infinity;
-  /** It has answered a Map-Bulk-Request, so it knows the bulk draft. */
+  /** The resolver has answered a Map-Bulk-Request, so it knows the bulk draft. */
   speaksBulk = false;
   /** Present if requests subscribe (RFC 9437). */
   subscriptions: ResolverSubscriptions | undefined;
@@ -62,7 +62,7 @@ export class Resolver {
   /** How many EIDs it has been asked for since its last answer, and when for the first of them. */
   #unanswered = 0;
   #unansweredSince = 0;
-  /** There is a reason to doubt it, so a single lost keep-alive takes it down. */
+  /** The resolver may be down, so a single lost keep-alive takes it down. */
   #checking = false;
   #keepAliveAt = -Infinity;
   /** The agent's `#activity` when keep-alives alone found it down. */
@@ -121,11 +121,11 @@ export class Resolver {
     if (state !== "up") this.#checkNow();
   }
 
-  /** It has answered a request, after `roundTrip` milliseconds if that is known. */
+  /** The resolver has answered a request, after `roundTrip` milliseconds if that is known. */
   heard(roundTrip?: number): void {
     if (roundTrip !== undefined) {
       const before = this.#roundTrip ?? roundTrip;
-      // It rises slowly, since a few late replies say little.
+      // The estimate rises slowly, since a few late replies say little.
       this.#roundTrip = before + (roundTrip - before) / (roundTrip < before ? 2 : 8);
     }
     this.heardAt = this.#context.host.clock.now();
@@ -164,7 +164,7 @@ export class Resolver {
     return this.#context.host.clock.now() - this.#unansweredSince < TRICKLE_WAIT ? "wait" : "skip";
   }
 
-  /** It is being asked for one more EID. */
+  /** The resolver is being asked for one more EID. */
   asked(): void {
     if (this.#unanswered++ === 0) this.#unansweredSince = this.#context.host.clock.now();
   }

@@ -80,7 +80,7 @@ const BURST = 128;
 const PACE = 5;
 /** Background queries, and those that wait for their earliest time, each. */
 const MAX_BACKGROUND = 65_536;
-/** Those who can wait add no query while this many of theirs are queued, or four times as many open. */
+/** Work that can wait pauses while this many of its queries are queued, or four times as many are open. */
 const MAX_BACKLOG = 4096;
 /** A host with more queries than this is the first to be held back from a silent resolver. */
 const BUSY_HOST = 64;
@@ -90,7 +90,7 @@ const REQUEST_HEADER = 38;
 const NO_DETAILS: QueryDetails = {};
 
 export class Scheduler {
-  /** A backup resolver has answered while the first was silent. Its reader clears it. */
+  /** A backup resolver has answered while the first was silent. The ITR clears this when the first returns. */
   backupAnswered = false;
 
   readonly #context: Context;

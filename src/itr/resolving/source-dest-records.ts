@@ -113,7 +113,7 @@ export class SourceDestRecords {
     }
   }
 
-  /** Those that cover `eid` or lie inside it. With `briefly`, they are given for a minute. */
+  /** The records that cover `eid` or lie inside it. With `briefly`, they are given for a minute. */
   around(eid: Prefix, briefly = false): MappingRecord[] {
     if (this.#groups.size === 0) return [];
     const { cache } = this.#context;

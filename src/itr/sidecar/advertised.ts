@@ -49,7 +49,7 @@ export class AdvertisedTable {
     this.ownEids.set(eid.instance, eid);
   }
 
-  /** It was confirmed when it was told, and nothing has contradicted it. */
+  /** The mapping was confirmed when the xTR got it, and nothing has contradicted it since. */
   wasConfirmed(slot: number): boolean {
     return this.#confirmed[slot] === 1;
   }

@@ -228,7 +228,7 @@ export class Advertiser {
     for (const { advertised } of this.xtrs) this.#recheck(advertised, within, reason);
   }
 
-  /** The same, for only what the map-cache does not have as confirmed and alike. */
+  /** Like `recheck`, for only what the map-cache does not have as confirmed and alike. */
   recheckUnconfirmed(): void {
     for (const { advertised } of this.xtrs) {
       this.#each(advertised, undefined, (row) => this.#checkIfUnconfirmed(advertised, row));

@@ -34,7 +34,7 @@ export class PendingSmrs {
   readonly #pending = new PrefixMap<PendingSmr>();
   /** By the number of tries so far, each in the order of sending. */
   readonly #lines: Set<PendingSmr>[] = [new Set(), ...WAITS.map(() => new Set<PendingSmr>())];
-  /** These are kept only to tell their echoes. */
+  /** SMRs that need no repeat, kept to recognize the requests that they cause. */
   readonly #done = new Set<PendingSmr>();
   readonly #timer: Timer;
 

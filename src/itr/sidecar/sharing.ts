@@ -103,7 +103,7 @@ export class AdvertisedSharing {
       } else if (frame.kind === Kind.checkpoint && frame.name === SERVICE) {
         sameService = namesAny(decodeCheckpoint(SERVICE, frame.body), host.serviceAddresses);
         if (!sameService && !sameXtr) hangUp();
-        // It may be a new process, which has to hear from us too.
+        // The peer may be a new process, which has to hear from us too.
         else if (outgoing) outgoing.dueAt = 0;
       } else if (frame.kind === Kind.rows) {
         if (sameService) this.#takeAdvertised(frame, whole);

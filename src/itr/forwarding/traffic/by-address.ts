@@ -71,7 +71,7 @@ export class TrafficByAddress {
     for (let row = REST; row < this.#addresses.length; row++) yield this.#tallyAt(row);
   }
 
-  /** The same with only the lasting addresses apart, so that none of these numbers ever falls. */
+  /** Like `all`, with only the lasting addresses apart, so that none of these numbers ever falls. */
   lasting(): Tally[] {
     const apart = Math.min(this.#addresses.length - 1, this.#bounds.lasting);
     const rest = this.#values.slice(0, ROW);

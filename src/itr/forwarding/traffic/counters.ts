@@ -1,4 +1,9 @@
-/** Where the end of each packet is booked: in the counters, by its far end, and by its mapping. */
+/**
+ * Counts the end of each packet: in the agent's counters, by its far end, and by its mapping.
+ *
+ * Every packet ends in exactly one call here, which is also where `trace` sees it. The tables by
+ * address and by prefix have a fixed size, so counting allocates nothing.
+ */
 
 import type { Packet } from "../../../host/data-plane.ts";
 import type { DropReason, Stats } from "../../../host/stats.ts";
@@ -51,7 +56,7 @@ export class TrafficCounters {
     this.locators = new TrafficByAddress(host.clock, LOCATOR_BOUNDS);
   }
 
-  /** It has come through a tunnel, from a sender that is admitted. */
+  /** The packet has come through a tunnel, from a sender that is admitted. */
   received({ sender, length }: Packet, asPeer: boolean): void {
     (asPeer ? this.peers : this.locators).count(sender!, Way.received, length);
   }

@@ -1,6 +1,11 @@
 /**
- * Checks that packets of full size reach the data port of each locator in use. An RLOC-probe is
- * small and goes to the control port, so it shows neither. The result is only reported.
+ * Checks that packets of full size reach the data port of each locator in use.
+ *
+ * An RLOC-probe is small and goes to the control port, so it passes a firewall that drops the data,
+ * and a path that drops large packets. So each answered RLOC-probe of an agent is followed by a
+ * probe of the tunnel's full size (tries.ts). If that is lost, a search finds the largest size that
+ * arrives (search.ts). The far end answers in responder.ts. The result is only reported, and moves
+ * no traffic.
  */
 
 import { BoundedMap } from "../../../host/bounded-map.ts";
@@ -22,7 +27,7 @@ const LARGEST_PROBE = 9216;
 
 const MAX_TUNNELS = 4096;
 
-/** A fault that no check has found again for this long, or for three rounds, may have been mended. */
+/** A fault that no check has found again for this long, or for three rounds, may have been repaired. */
 const BELIEVED_FOR = 30_000;
 
 class Tunnel {
@@ -60,7 +65,7 @@ export class TunnelChecker {
     this.#bucket = new TokenBucket(context.host.clock);
   }
 
-  /** Without it, a successor would look healthy until it has found them again. */
+  /** Without this checkpoint, a successor would look healthy until it has found them again. */
   readonly checkpoint: Checkpoint<"tunnels"> = {
     name: "tunnels",
     early: true,
@@ -148,7 +153,7 @@ export class TunnelChecker {
   #search(tunnel: Tunnel, search: SizeSearch, end: () => void): void {
     const sizes = search.sizes(this.#fullSize(tunnel.address));
     this.#tries.start(tunnel.address, sizes, true, ({ heard, arrived }) => {
-      // It has died, which the RLOC-probes tell, or another make of router has taken its place.
+      // The far end has died, which the RLOC-probes tell, or another make of router has taken its place.
       this.#setTakesPart(tunnel, heard);
       if (!heard) return end();
       const carries = search.take(sizes, arrived);

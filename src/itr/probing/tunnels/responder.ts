@@ -36,7 +36,7 @@ export class TunnelResponder {
     this.#context = context;
   }
 
-  /** Those whose questions keep arriving without the probes that go with them. */
+  /** The senders whose questions keep arriving without the probes that go with them. */
   get unheard(): Address[] {
     return [...this.#senders.values()]
       .filter((each) => each.questions >= QUESTIONS_UNTIL_UNHEARD && this.#isRecent(each))

@@ -1,4 +1,11 @@
-/** The agent's side of publish/subscribe (RFC 9437), with pre-shared keys. */
+/**
+ * The agent's side of publish/subscribe (RFC 9437), with pre-shared keys.
+ *
+ * A Map-Request to a resolver that takes subscriptions has the N bit, and is answered by a Map-
+ * Notify. That resolver then publishes each change of the mapping. This file checks each Map-
+ * Notify, acknowledges it, and hands its records to the map-cache. subscriptions.ts keeps what each
+ * resolver has confirmed, and canaries.ts finds out when a resolver has lost it.
+ */
 
 import type { Checkpoint } from "../../../session/hand-over/checkpoints.ts";
 import type { Address } from "../../../wire/address.ts";

@@ -11,7 +11,7 @@ const REFILL_CROSSING = 3000;
 /** Routers refresh an entry ahead of its end: by a quarter of its life, and at most by this. */
 const REFRESH_MARGIN = 2 * MINUTE;
 
-/** A router that keeps asking for one mapping this often has some other trouble with it. */
+/** A router that keeps asking for one mapping this often has some other problem with it. */
 const REPEAT_TIME = 10_000;
 
 /** A refill goes on for this long. What has not been missed by then is hardly in use. */

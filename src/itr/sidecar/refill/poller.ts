@@ -53,7 +53,7 @@ export class Poller {
     this.#jobs = new Jobs(context.host.clock);
   }
 
-  /** It runs until a pass finds nothing that the xTR holds unasked. */
+  /** The poller runs until a pass finds nothing that the xTR holds unasked. */
   wake(): void {
     this.#holdsAny = true;
     if (this.#jobs.size === 0) this.#jobs.run(this.#poll());

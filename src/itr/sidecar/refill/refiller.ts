@@ -1,6 +1,10 @@
 /**
- * Many routers drop the packet that makes them ask. When one has lost its map-cache, the replies to
- * it therefore bring the mappings that it used before. docs/map-cache.md gives the rules.
+ * Refills the map-cache of an xTR that has lost it. docs/map-cache.md gives the rules.
+ *
+ * Many routers drop the packet that makes them ask. So the agent counts which mappings each xTR
+ * uses (usage.ts), and notices when an xTR asks for a mapping that it should hold (loss.ts). The
+ * replies to that xTR are then filled up with the mappings that it used before, the most used
+ * first. What the xTR holds without having asked is polled for changes (poller.ts).
  */
 
 import { counted } from "../../../host/counts.ts";
@@ -176,7 +180,7 @@ export class Refiller {
     host.clock.after(CHAIN_PACE, () => {
       const records = this.#fill(client, "chain", []);
       const more = client.chaining = this.#running && this.#mayChain(client);
-      // It may be empty, and is sent all the same, since the last message has announced it.
+      // The message may be empty, and is sent all the same, since the last message has announced it.
       host.send(
         encodeMapReply({ nonce: path.nonce, records, more }),
         path.to,
@@ -267,7 +271,7 @@ export class Refiller {
     const { scheduler, advertiser } = this.#parts;
     const slot = cache.peek(eid.firstHost());
     if (slot === NONE) return void scheduler.want(eid, "refill");
-    // These only stand in for a mapping, or for the agent's own database.
+    // Such entries only stand in for a mapping, or for the agent's own database.
     if (cache.hasMark(slot, Mark.placeholder) || cache.stateOf(slot) === State.disputed) {
       return undefined;
     }

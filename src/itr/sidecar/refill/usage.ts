@@ -19,11 +19,11 @@ const SAMPLE = 16;
 
 /** How a mapping was last given. These bits are stored. */
 export const Given = {
-  /** It was not asked for. */
+  /** The mapping was not asked for. */
   unasked: 1,
-  /** It was in a further message for a nonce, which some routers do not read. */
+  /** The mapping was in a further message for a nonce, which some routers do not read. */
   chained: 2,
-  /** It was in doubt, and so given for a minute. */
+  /** The mapping was in doubt, and so given for a minute. */
   briefly: 4,
   /** The xTR asked for it although it should have held it. */
   again: 8,
