@@ -6,6 +6,7 @@ import type { FileReader, Reading } from "./files.ts";
 import { CONFIG, type Config, LONG_LISTS } from "./schema.ts";
 import { StaticMappings } from "./mappings.ts";
 import { ConfigError, ENOUGH_PROBLEMS } from "./text.ts";
+import type { Batch } from "./toml-parser.js";
 import { readingToml } from "./toml.ts";
 
 /** A long list, while its entries are checked. */
@@ -28,7 +29,8 @@ export function* parsingConfig(file: string, read: FileReader): Reading<Config> 
   const mappings = new StaticMappings();
   const lists = new Map<string, LongList>();
   const problems: string[] = [];
-  for (const [path, batch] of batches) {
+  for (const packed of batches) {
+    const [path, batch]: Batch = typeof packed === "string" ? JSON.parse(packed) : packed;
     const list = lists.get(path) ?? {
       schema: z.compile(LONG_LISTS.get(path)!),
       entries: path === "server.mappings" ? mappings : [],

@@ -9,11 +9,12 @@ import { parse, TomlDate, TomlError } from "smol-toml";
 /**
  * @typedef {{ line: number, column: number, message: string, lineText: string }} SyntaxProblem
  * @typedef {[path: string, entries: unknown[]]} Batch Consecutive entries of one long list.
- * @typedef {{ document?: unknown, problem?: SyntaxProblem, batches: Iterable<Batch> }} Parsed
+ * @typedef {{ document?: unknown, problem?: SyntaxProblem, batches: Iterable<Batch | string> }} Parsed
+ *   A batch may be packed as JSON.
  * @typedef {{ batches: (Batch | string)[] } | Omit<Parsed, "batches"> | "heap too small"} Reply
  */
 
-/** Bytes of heap that parsing takes for each byte of the file. */
+/** Bytes of heap that parsing takes for each byte of the file, at most. */
 export const HEAP_PER_BYTE = 20;
 
 /** Batches in one message from the Worker, which the main thread takes in without a pause. */
@@ -21,6 +22,12 @@ const BATCHES_PER_REPLY = 128;
 
 /** Entries that the schema checks in about a millisecond, before V8 has optimized that code. */
 const BATCH = 16;
+
+// No key takes a date, so a date must not be packed as text, which the schema might accept.
+Object(TomlDate.prototype).toJSON = () => null;
+
+/** Starts each entry of the one list that may have a million. */
+const MAPPING = "\n[[server.mappings]]\n";
 
 /**
  * Decodes UTF-8, or UTF-16 with a byte-order mark, and ends all lines with LF.
@@ -38,6 +45,43 @@ export function decodeText(bytes) {
  * @returns {Parsed}
  */
 export function parseToml(text, longLists) {
+  const inPieces = longLists.includes("server.mappings") && parseInPieces(text, longLists);
+  return inPieces || parseWhole(text, longLists);
+}
+
+/**
+ * The parser's objects for a million mappings would take 1.5 GB, and most of the time would go into
+ * collecting garbage. So a run of mappings is parsed a batch at a time. Returns nothing for a file
+ * that has an error, or other tables between its mappings.
+ * @param {string} text
+ * @param {readonly string[]} longLists
+ * @returns {Parsed | undefined}
+ */
+function parseInPieces(text, longLists) {
+  const [first, last] = [text.indexOf(MAPPING), text.lastIndexOf(MAPPING)];
+  const head = first < last && parseWhole(text.slice(0, first), []).document;
+  if (!head || Object(head).server?.mappings) return undefined;
+  const packed = [];
+  for (let start = first, end = first; start < last; start = end) {
+    for (let count = 0; count < BATCH && end < last; count++) end = text.indexOf(MAPPING, end + 1);
+    const { server, ...otherTables } = Object(parseWhole(text.slice(start, end), []).document);
+    const { mappings, ...otherKeys } = Object(server);
+    if (!mappings || Object.keys({ ...otherTables, ...otherKeys }).length > 0) return undefined;
+    packed.push(pack(["server.mappings", mappings]));
+  }
+  const rest = parseWhole(text.slice(0, first) + text.slice(last), longLists);
+  if (rest.problem) return undefined;
+  const batches = [...rest.batches];
+  const at = batches.findIndex(([path]) => path === "server.mappings");
+  return { ...rest, batches: [...batches.slice(0, at), ...packed, ...batches.slice(at)] };
+}
+
+/**
+ * @param {string} text
+ * @param {readonly string[]} longLists
+ * @returns {Parsed}
+ */
+function parseWhole(text, longLists) {
   try {
     const document = parse(text, { integersAsBigInt: "asNeeded" });
     const lists = longLists.map((path) => {
@@ -66,9 +110,10 @@ function* batchesOf(lists) {
 
 /**
  * JSON crosses to the main thread three times as fast as objects do, and can be parsed in slices.
- * @param {Batch} batch
+ * @param {Batch | string} batch
  */
 function pack(batch) {
+  if (typeof batch === "string") return batch;
   try {
     return JSON.stringify(batch);
   } catch {
@@ -85,8 +130,6 @@ async function serve({ bytes, longLists }) {
   if (HEAP_PER_BYTE * bytes.length > getHeapStatistics().heap_size_limit) {
     return reply("heap too small");
   }
-  // No key takes a date, so a date must not arrive as text, which the schema might accept.
-  Object(TomlDate.prototype).toJSON = () => null;
   const { batches, ...result } = parseToml(decodeText(bytes), longLists);
   const packed = [];
   for (const batch of batches) {

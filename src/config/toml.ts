@@ -102,7 +102,7 @@ async function parseInWorker(
     worker.onmessage = ({ data }: MessageEvent<Reply>) => {
       if (data === "heap too small") reject(failure("it is too large for V8's heap; shorten it"));
       else if ("batches" in data) packed.push(...data.batches);
-      else resolve({ ...data, batches: unpacking(packed) });
+      else resolve({ ...data, batches: packed });
     };
     worker.onerror = (event) => {
       event.preventDefault();
@@ -110,14 +110,6 @@ async function parseInWorker(
     };
     worker.postMessage({ bytes, longLists }, [bytes.buffer]);
   }).finally(() => worker.terminate());
-}
-
-/** Frees each batch once it has been taken. */
-function* unpacking(packed: (Batch | string)[]): Generator<Batch> {
-  for (packed.reverse(); packed.length > 0;) {
-    const batch = packed.pop()!;
-    yield typeof batch === "string" ? JSON.parse(batch) : batch;
-  }
 }
 
 function* copying(bytes: Uint8Array): Job<Uint8Array<ArrayBuffer>> {

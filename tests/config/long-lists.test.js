@@ -82,7 +82,7 @@ Deno.test("the event loop runs while a reload parses, and the file's bytes stay 
   const timer = setInterval(() => turns++, 1);
   const { batches } = await steps.next().value.soon(new RealClock(assert.ifError));
   clearInterval(timer);
-  assert.equal([...batches].flatMap(([, entries]) => entries).length, 20_000);
+  assert.equal([...batches].flatMap((packed) => JSON.parse(packed)[1]).length, 20_000);
   assert.equal(bytes.length, length);
   assert.ok(turns >= 5, `${turns} turns`);
 });
