@@ -127,7 +127,7 @@ export class HoldDown {
       mapping: { ...record, ttl: SHORT_TTL },
       source,
       expires,
-      until: Math.min(expires, cache.now() + LONGEST_HOLD_DOWN),
+      until: cache.now() + LONGEST_HOLD_DOWN,
       probedUntil: cache.now() +
         (forXtr || state === "unlisted" ? REGISTRATION_GRACE : FIRST_PROBING),
       state,
@@ -212,18 +212,22 @@ export class HoldDown {
   }
 
   #conclude(item: HeldDown, result: VerificationResult, probedAt: number): void {
+    const { cache } = this.#internals;
+    const { mapping: { eid }, state } = item;
     if (!this.#all.has(item) || result === "unreachable") return;
+    if (result === "denied") return this.#end(item);
     if (result === "silent") {
-      if (item.state !== "etrs-away") this.#byPrefix.set(item.mapping.eid, item);
       item.state = "etrs-away";
-    } else if (result === "verified" && this.#mayReturn(item)) {
-      this.#end(item);
-      this.#restore(item);
-    } else if (result === "denied" || probedAt >= item.probedUntil) this.#end(item);
-    // The Map-Server may come to list what the ETR still has, and would send no SMR for that.
-    else if (item.state === "unlisted") {
-      this.#internals.cache.emit({ kind: "query", eid: item.mapping.eid, reason: "hold-down" });
+      return state === item.state ? undefined : this.#byPrefix.set(eid, item);
     }
+    if (this.#mayReturn(item) && item.expires > cache.now()) {
+      this.#end(item);
+      return this.#restore(item);
+    }
+    // An ETR that is stopping may still answer for a moment.
+    if (state !== "etrs-away" && probedAt >= item.probedUntil) return this.#end(item);
+    // The Map-Server may come to list what the ETR has, and would send no SMR for that.
+    if (state !== "withdrawn") cache.emit({ kind: "query", eid, reason: "hold-down" });
   }
 
   #mayReturn({ state }: HeldDown): boolean {
