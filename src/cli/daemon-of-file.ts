@@ -1,6 +1,6 @@
 /** Finds the daemon that runs on a config file, for the commands that apply that file. */
 
-import { ConfigError } from "../config/text.ts";
+import { ConfigError } from "../config/errors.ts";
 import { queryAll, QueryError } from "../control/client.ts";
 import type { FileRow } from "../control/commands.ts";
 import { printable, TextError } from "../wire/text.ts";

@@ -1,7 +1,7 @@
 /** Runs a command line, and turns its errors into a message and an exit code. */
 
 import { CommanderError } from "commander";
-import { ConfigError } from "../config/text.ts";
+import { ConfigError } from "../config/errors.ts";
 import { QueryError, RefusedConfig } from "../control/client.ts";
 import { SystemError } from "../io/system-error.ts";
 import { TextError } from "../wire/text.ts";

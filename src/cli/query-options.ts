@@ -2,7 +2,7 @@
 
 import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
-import { ConfigError } from "../config/text.ts";
+import { ConfigError } from "../config/errors.ts";
 import { readOutline } from "../config/toml.ts";
 import { defaultSocket, socketBeside, SYSTEM_SOCKET } from "../control/protocol.ts";
 import { attempt } from "../io/attempt.ts";

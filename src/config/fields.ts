@@ -6,7 +6,7 @@ import { MAX_DATA_INSTANCE } from "../wire/data-header.ts";
 import { parseFilter } from "../wire/filter.ts";
 import type { Prefix } from "../wire/prefix.ts";
 import { parseAddress, parsePrefix, quote, TextError } from "../wire/text.ts";
-import { UNDECODABLE } from "./text.ts";
+import { UNDECODABLE } from "./errors.ts";
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 

@@ -31,7 +31,7 @@ import {
 } from "./files.ts";
 import { parsingConfig } from "./parsing.ts";
 import type { Config } from "./schema.ts";
-import { ConfigError, UNKNOWN_ENCODING } from "./text.ts";
+import { ConfigError, UNKNOWN_ENCODING } from "./errors.ts";
 import { decodeText } from "./toml-parser.js";
 
 /** After this many bad key files, the rest are not read. */

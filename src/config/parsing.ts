@@ -5,7 +5,7 @@ import { printable } from "../wire/text.ts";
 import type { FileReader, Reading } from "./files.ts";
 import { CONFIG, type Config, LONG_LISTS } from "./schema.ts";
 import { StaticMappings } from "./mappings.ts";
-import { ConfigError, ENOUGH_PROBLEMS } from "./text.ts";
+import { ConfigError, ENOUGH_PROBLEMS } from "./errors.ts";
 import type { Batch } from "./toml-parser.js";
 import { readingToml } from "./toml.ts";
 

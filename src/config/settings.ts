@@ -15,7 +15,7 @@ import type { Mapping } from "../wire/record.ts";
 import { problemsOf } from "./checks.ts";
 import { inInstance, recordOf } from "./mappings.ts";
 import type { Config, ServerConfig } from "./schema.ts";
-import { ConfigError } from "./text.ts";
+import { ConfigError } from "./errors.ts";
 
 /** An agent's settings, and those of the sockets under it. */
 export interface Settings extends AgentSettings {

@@ -14,7 +14,7 @@ import {
   slowStep,
   UnsuitableFile,
 } from "./files.ts";
-import { ConfigError, UNKNOWN_ENCODING } from "./text.ts";
+import { ConfigError, UNKNOWN_ENCODING } from "./errors.ts";
 import {
   type Batch,
   decodeText,

@@ -130,7 +130,7 @@ export class Daemon implements ControlledDaemon {
         ? inherited?.server
         : inherited?.itr;
       each.start(!handedOver || checkpoint?.unread?.includes(each.file.name) === true);
-      each.onChange = () => this.supervision?.remember();
+      each.onChange = () => this.supervision?.saveCheckpoint();
     }
     if (transfer && checkpoint) this.#inherit(transfer);
     else agent.start();
@@ -203,7 +203,7 @@ export class Daemon implements ControlledDaemon {
   /** Counts and logs a bug of the agent, after which the daemon goes on. */
   reportBug(error: unknown): void {
     this.#stats.drops.internal_error++;
-    this.log.fault(error);
+    this.log.bug(error);
   }
 
   get agent(): Agent {
@@ -283,7 +283,7 @@ export class Daemon implements ControlledDaemon {
     if (on === this.#agent.drained) return;
     this.log.write("drain", on ? "draining" : "no longer drained");
     this.#agent.drain(on);
-    this.supervision?.remember();
+    this.supervision?.saveCheckpoint();
   }
 
   /** Nothing is awaited once the sockets are open: the first packet must find the agent started. */
@@ -306,8 +306,9 @@ export class Daemon implements ControlledDaemon {
     underlay.host.wallTime = this.#housekeeping.wallClock.steady;
     const agent = this.#agent = new Agent(underlay.host, underlay.plane, settings);
     health.onChange = (impaired) => agent.impaired = impaired;
-    const remember = (): void => this.supervision?.remember();
-    this.#router = config.tun && new Router(config.tun, { agent, underlay, health, remember });
+    const saveCheckpoint = (): void => this.supervision?.saveCheckpoint();
+    this.#router = config.tun &&
+      new Router(config.tun, { agent, underlay, health, saveCheckpoint });
   }
 
   #inherit(transfer: StateTransfer): void {

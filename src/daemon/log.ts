@@ -68,7 +68,7 @@ export class Log {
   };
 
   /** Logs a bug of the agent, with its stack. */
-  fault(error: unknown): void {
+  bug(error: unknown): void {
     const text = error instanceof Error ? error.stack ?? error.message : `${error}`;
     this.write("internal_error", `internal error: ${text.replace(/\n\s*/g, " | ")}`);
   }

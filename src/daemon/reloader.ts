@@ -4,7 +4,7 @@ import { resolve } from "node:path";
 import { comparing, describeChange } from "../config/changes.ts";
 import { warningsOf } from "../config/checks.ts";
 import { soon } from "../config/files.ts";
-import { ConfigError } from "../config/text.ts";
+import { ConfigError } from "../config/errors.ts";
 import { problemText } from "../control/health/problem.ts";
 import type { EditsRow, Reloading, ReloadRow } from "../control/commands.ts";
 import { Refusal } from "../control/protocol.ts";

@@ -16,7 +16,7 @@ import {
 } from "../config/names.ts";
 import { keepFixed } from "../config/restart-keys.ts";
 import type { Config } from "../config/schema.ts";
-import { ConfigError } from "../config/text.ts";
+import { ConfigError } from "../config/errors.ts";
 import type { Problem } from "../control/health/problem.ts";
 import { configProblems } from "../control/health/process.ts";
 import type { Clock } from "../host/clock.ts";

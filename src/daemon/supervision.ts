@@ -30,7 +30,7 @@ export interface Supervision extends Supervised {
   /** Another daemon is about to take over. */
   readonly changing: boolean;
   /** Sends the supervisor the `DaemonCheckpoint`. Call it whenever that has changed. */
-  remember(): void;
+  saveCheckpoint(): void;
   /** Runs `task`, which may give host names other addresses, and then updates the spare's config. */
   readdress(task: () => void): void;
 }

@@ -1,4 +1,4 @@
-/** A daemon that hands over, or dies, under a holder. */
+/** A daemon that hands over, or dies, under a supervisor. */
 
 import assert from "node:assert/strict";
 import { cacheRows } from "../../src/control/itr-queries.ts";

@@ -21,7 +21,7 @@ async function memoryOf(agent) {
 }
 
 /** The highest rate at which a crash costs 2 packets, SIGTERM none, and none waits 100 ms; and memory. */
-export async function holder() {
+export async function supervisor() {
   for (const [role, setUp] of Object.entries(ROLES)) {
     await inSites(async (sites) => {
       const [agent, traffic] = await setUp(sites);

@@ -4,7 +4,7 @@ import { warningsOf } from "../../src/config/checks.ts";
 import { readConfig } from "../../src/config/load.ts";
 import { addressOf } from "../../src/config/name-lookup.ts";
 import { rolesOf, settingsOf } from "../../src/config/settings.ts";
-import { ConfigError } from "../../src/config/text.ts";
+import { ConfigError } from "../../src/config/errors.ts";
 import { ip } from "../support/messages.js";
 
 const NAMES = {

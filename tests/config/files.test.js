@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { fileReader, soon } from "../../src/config/files.ts";
 import { readConfig, readingConfig } from "../../src/config/load.ts";
-import { ConfigError } from "../../src/config/text.ts";
+import { ConfigError } from "../../src/config/errors.ts";
 import { readOutline } from "../../src/config/toml.ts";
 import { RealClock } from "../../src/io/real-clock.ts";
 import { Lab } from "../support/lab.js";

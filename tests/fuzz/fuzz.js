@@ -8,7 +8,7 @@ import { parseDuration, parseHost } from "../../src/config/fields.ts";
 import { fromMemory, now } from "../../src/config/files.ts";
 import { parsingConfig } from "../../src/config/parsing.ts";
 import { settingsOf } from "../../src/config/settings.ts";
-import { ConfigError } from "../../src/config/text.ts";
+import { ConfigError } from "../../src/config/errors.ts";
 import { cacheRows, peerRows } from "../../src/control/itr-queries.ts";
 import { memberRows, registrationRows } from "../../src/control/queries.ts";
 import { Arena } from "../../src/io/linux/arena.ts";

@@ -87,7 +87,7 @@ export class Machine {
   }
 
   /**
-   * Under a holder, the daemon hands over or dies. The kernel queues what arrives during the pause.
+   * Under a supervisor, the daemon hands over or dies. The kernel queues what arrives during the pause.
    * `changes` go into the successor's config.
    */
   succeed({ planned = false, changes, pause = 30 } = {}) {

@@ -1,7 +1,7 @@
 /** `reload`: has the daemon apply its config file, and reports the outcome. */
 
 import { describeChange } from "../../config/changes.ts";
-import { shellWord } from "../../config/text.ts";
+import { shellWord } from "../../config/errors.ts";
 import { query, queryAll, QueryError, Refused } from "../../control/client.ts";
 import type { ReloadRow } from "../../control/commands.ts";
 import { counted } from "../../host/counts.ts";

@@ -1,8 +1,8 @@
 /** `supervise`: holds the sockets, and keeps a daemon running on them. */
 
-import { ConfigError } from "../../config/text.ts";
+import { ConfigError } from "../../config/errors.ts";
 import { defaultSocket } from "../../control/protocol.ts";
-import { supervise as hold } from "../../daemon/supervisor/supervise.ts";
+import { supervise as runSupervisor } from "../../daemon/supervisor/supervise.ts";
 import { standardError } from "../../io/standard-error.ts";
 import { TextError } from "../../wire/text.ts";
 import { complain } from "../output.ts";
@@ -10,7 +10,7 @@ import { socketOf } from "../query-options.ts";
 
 export async function supervise(config: string): Promise<void> {
   standardError.engage();
-  const { code, words } = await hold(config, socketLeftFor(config));
+  const { code, words } = await runSupervisor(config, socketLeftFor(config));
   if (words) complain(words);
   Deno.exitCode = code;
 }

@@ -6,7 +6,7 @@ import { printable, quote } from "../../wire/text.ts";
 import { Accounts } from "../accounts.ts";
 import { fileOf, keySources } from "../load.ts";
 import type { Config } from "../schema.ts";
-import { shellWord } from "../text.ts";
+import { shellWord } from "../errors.ts";
 
 /** The keys that appear in config/ and in the docs. A test checks that the list is complete. */
 const EXAMPLE_KEYS = new Set([

@@ -88,7 +88,7 @@ export class Housekeeping {
     this.wallClock.onStep = (by) => {
       const size = `${Math.round(Math.abs(by) / 1000)} s ${by < 0 ? "back" : "ahead"}`;
       daemon.log.write("clock_stepped", `the wall clock has stepped ${size}`);
-      daemon.supervision?.remember();
+      daemon.supervision?.saveCheckpoint();
     };
   }
 

@@ -2,7 +2,7 @@
 
 import { lookupProblem, systemLookup, usableAmong } from "../../config/name-lookup.ts";
 import { addressesFrom, isInUse, type Known, lacksAll, NAMED_LISTS } from "../../config/names.ts";
-import { ConfigError } from "../../config/text.ts";
+import { ConfigError } from "../../config/errors.ts";
 import { type Problem, problem, problemText } from "../../control/health/problem.ts";
 import { Backoff } from "../../host/backoff.ts";
 import { linger } from "../../io/sockets/network.ts";

@@ -54,7 +54,7 @@ export interface RouterParts {
   readonly underlay: Underlay;
   readonly health: Health;
   /** The router's `checkpoint` has changed. */
-  remember(): void;
+  saveCheckpoint(): void;
 }
 
 /** What a router leaves for the next daemon. Other releases read these names. */
@@ -105,7 +105,7 @@ export class Router {
     );
     this.#sysctls = new SysctlOverrides({
       overridden: (message) => host.log("setup_warning", message),
-      changed: () => parts.remember(),
+      changed: () => parts.saveCheckpoint(),
     });
     if (config.routes && tenants.length > 0) {
       this.#tenantGuard = new TenantGuard(

@@ -111,7 +111,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     this.#reconfigure(task, "names").catch((error) => this.daemon.reportBug(error));
   }
 
-  remember(): void {
+  saveCheckpoint(): void {
     this.#link.send({ type: "memo", memo: this.daemon.checkpoint });
   }
 
@@ -198,7 +198,7 @@ export class ActiveDaemon implements LinkEvents, Supervision {
         if (daemon.running !== before) await this.#shareConfig(cause === "names");
       }
     }).finally(() => {
-      this.remember();
+      this.saveCheckpoint();
       this.#link.send({ type: "busy", on: false, cause });
     });
     this.#reloads = done.catch(() => {});

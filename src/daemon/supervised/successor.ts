@@ -14,7 +14,7 @@
 import { StateTransfer } from "../../agent/state-transfer.ts";
 import { type Change, changesBetween } from "../../config/changes.ts";
 import { keepFixed } from "../../config/restart-keys.ts";
-import { ConfigError } from "../../config/text.ts";
+import { ConfigError } from "../../config/errors.ts";
 import { Descriptors } from "../../io/linux/descriptors.ts";
 import { libc, loadLibc } from "../../io/linux/libc.ts";
 import { memoryFile, readMemoryFile } from "../../io/linux/memory-file.ts";

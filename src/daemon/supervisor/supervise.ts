@@ -28,7 +28,7 @@ export async function supervise(file: string, socket: string): Promise<Outcome> 
       remedy: "use run",
     });
   }
-  const clock = new RealClock((error) => log.fault(error));
+  const clock = new RealClock((error) => log.bug(error));
   const stats = new Stats();
   const log: Log = new Log(clock, { level: "info", format: "text" }, stats);
   const cushion = new Cushion();

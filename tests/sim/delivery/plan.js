@@ -112,7 +112,7 @@ function vary({ events, flows }, random) {
 }
 
 /**
- * Daemons that die or hand over under a holder, on any machine that is ours. Most do so in the midst
+ * Daemons that die or hand over under a supervisor, on any machine that is ours. Most do so in the midst
  * of another event. They come on top of the events, and only in the run with agents.
  */
 function successionsOf(plan, random) {

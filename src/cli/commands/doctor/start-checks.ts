@@ -4,7 +4,7 @@ import { existsSync, statfsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { inInstance } from "../../../config/mappings.ts";
 import type { Config, TunConfig } from "../../../config/schema.ts";
-import { shellWord } from "../../../config/text.ts";
+import { shellWord } from "../../../config/errors.ts";
 import { readToml } from "../../../config/toml.ts";
 import { tenantsOf } from "../../../config/tun.ts";
 import { type Problem, problem, problemFromText } from "../../../control/health/problem.ts";

@@ -12,7 +12,7 @@ import { type FileReader, fromMemory, now } from "../../../config/files.ts";
 import { readingConfig } from "../../../config/load.ts";
 import { settingsInUse, withAddresses } from "../../../config/names.ts";
 import type { Config } from "../../../config/schema.ts";
-import { ConfigError } from "../../../config/text.ts";
+import { ConfigError } from "../../../config/errors.ts";
 import { TextError } from "../../../wire/text.ts";
 import { complain, Failure, print, write } from "../../output.ts";
 import { existsAlready, Folder, inspect, isDescriptor } from "./folder.ts";

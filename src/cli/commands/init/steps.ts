@@ -1,7 +1,7 @@
 /** What `init` has written, and what the operator does next. */
 
 import { basename, relative, resolve } from "node:path";
-import { shellWord } from "../../../config/text.ts";
+import { shellWord } from "../../../config/errors.ts";
 import { forwardingSettings } from "../../../daemon/router/forwarding.ts";
 import { loadLibc } from "../../../io/linux/libc.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
