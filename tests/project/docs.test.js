@@ -12,6 +12,7 @@ import { settingsOf } from "../../src/config/settings.ts";
 import { CATALOGUE } from "../../src/control/health/catalogue.ts";
 import { METRIC_NAMES } from "../../src/daemon/metrics.ts";
 import { COUNTERS } from "../../src/host/stats.ts";
+import { REASONS } from "../../src/itr/reasons.ts";
 import { ROOT } from "../support/lab.js";
 
 const read = (path) => Deno.readTextFileSync(`${ROOT}/${path}`);
@@ -147,5 +148,17 @@ Deno.test("every source, test or page that the docs name by its path exists", ()
   assert.deepEqual(
     named.filter((path) => !existsSync(`${ROOT}/${path}`) && !existsSync(`${ROOT}/src/${path}`)),
     [],
+  );
+});
+
+Deno.test("the docs list every reason to ask, with its priority and its end", () => {
+  const documented = rowsOf("docs/map-cache.md").filter((cells) =>
+    cells.length === 5 && cells[0].startsWith("`")
+  );
+  assert.deepEqual(
+    documented.map(([reason, , priority, , lasts]) => [reason, priority, lasts]),
+    Object.entries(REASONS).map((
+      [reason, { priority, lasts }],
+    ) => [`\`${reason}\``, priority, lasts]),
   );
 });
