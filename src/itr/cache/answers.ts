@@ -146,7 +146,11 @@ function clearWay(
         const conflict = { firm: isFirm(entry, facts), record: best };
         if (decision === "check" && checks.begin(slot, conflict, failed)) return "blocked";
         if (decision !== "expired") counters.corrections++;
-        cache.removeAlone(slot, decision === "check" ? "lapsed" : decision);
+        cache.removeAlone(
+          slot,
+          decision === "check" ? "lapsed" : decision,
+          solicited && best.ttl > 0,
+        );
         // The SMR or the check was for this entry, not for those that cover it.
         solicited = checked = false;
       }

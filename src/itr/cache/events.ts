@@ -149,7 +149,8 @@ export interface Removed extends Entry {
   /** The record has a TTL of 0. */
   readonly record: Mapping;
   readonly source: Address | undefined;
-  readonly solicitedByEtr: boolean;
+  /** The answer after an SMR has omitted the mapping, and that SMR was not from the mapping's own ETR. */
+  readonly omitted: boolean;
 }
 
 /** Names an entry for as long as that is in the map-cache. A slot alone may be used again. */

@@ -258,12 +258,7 @@ export class HoldDown {
   }
 }
 
-function firstState(
-  { state, established, solicitedByEtr }: Removed,
-  cause: Removal,
-): HoldDownState {
+function firstState({ state, established, omitted }: Removed, cause: Removal): HoldDownState {
   if (cause === "lapsed") return state === State.disputed ? "etrs-away" : "unlisted";
-  const omitted = cause === "withdrawn" && state === State.solicited && established &&
-    !solicitedByEtr;
-  return omitted ? "omitted" : "withdrawn";
+  return omitted && established ? "omitted" : "withdrawn";
 }

@@ -366,14 +366,14 @@ export class CacheTable implements MappingView {
   }
 
   /** For an entry that no longer exists, so that what covers it is right for its addresses. */
-  removeAlone(slot: number, cause: Removal): void {
+  removeAlone(slot: number, cause: Removal, afterSmr = false): void {
     for (const each of this.imports) each.leaving(slot, cause);
     const entry = Object.assign(this.entryAt(slot), {
       slot,
       handle: this.handleOf(slot),
       record: this.recordWithTtl(slot, 0),
       source: this.sourceOf(slot),
-      solicitedByEtr: this.hasMark(slot, Mark.solicitedByEtr),
+      omitted: afterSmr && !this.hasMark(slot, Mark.solicitedByEtr),
     });
     this.locators.release(this.#sets[slot]);
     this.table.remove(slot);

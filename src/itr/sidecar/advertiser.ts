@@ -343,7 +343,9 @@ export class Advertiser {
   #wasConfirmed({ eid }: Mapping): boolean {
     const { cache } = this.#context;
     const slot = cache.table.match(eid);
-    return slot !== NONE && !cache.hasMark(slot, Mark.placeholder) &&
+    // A part of a wider mapping is no more-specific that a Map-Server could have forgotten.
+    const whole = slot !== NONE && cache.table.lengthOf(slot) === eid.length;
+    return whole && !cache.hasMark(slot, Mark.placeholder | Mark.part) &&
       (cache.isEstablished(slot) || cache.stateOf(slot) === State.followed);
   }
 
