@@ -77,7 +77,7 @@ Deno.test(
 );
 
 Deno.test(
-  "old peers that die or freeze cost no redirect, and see nothing amiss in an agent with a service address",
+  "old peers that die or freeze cost no redirect, and drop no packet of an agent with a service address",
   options,
   async () => {
     await using lab = new Lab();
@@ -103,7 +103,10 @@ Deno.test(
     }
     const { counters, drops } = await peers[1].status();
     assert.ok(counters.relayed > 100 && (await a.status()).counters.redirects_recalled > 0);
-    assert.deepEqual(Object.entries(drops).filter(([, count]) => count > 0), []);
+    // The old peer refuses our attempts to share what the xTR holds, and those back off.
+    const { malformed_message: refused, ...others } = drops;
+    assert.ok(refused < 12, `${refused} attempts`);
+    assert.deepEqual(Object.entries(others).filter(([, count]) => count > 0), []);
   },
 );
 
