@@ -29,6 +29,8 @@ export class NatSites extends Sites {
 
   constructor() {
     super();
+    // A flow's first packets race with its bypass, and a router that is kept waiting loses that race.
+    this.raisePriority();
     const addresses = [ELSEWHERE, THIRD, OUTSIDE6, ELSEWHERE6];
     this.ip("core", ...addresses.map((each) => `address add ${each} dev lo`));
     this.nft(
