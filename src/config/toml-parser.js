@@ -11,14 +11,13 @@ import { parse, TomlDate, TomlError } from "smol-toml";
  * @typedef {[path: string, entries: unknown[]]} Batch Consecutive entries of one long list.
  * @typedef {{ document?: unknown, problem?: SyntaxProblem, batches: Iterable<Batch | string> }} Parsed
  *   A batch may be packed as JSON.
- * @typedef {{ batches: (Batch | string)[] } | Omit<Parsed, "batches"> | "heap too small"} Reply
+ * @typedef {Omit<Parsed, "batches"> & { batches: (Batch | null)[], lines: Uint8Array }} Packed
+ *   Each batch that is `null` is the next line of JSON in `lines`.
+ * @typedef {Packed | "heap too small"} Reply
  */
 
 /** Bytes of heap that parsing takes for each byte of the file, at most. */
 export const HEAP_PER_BYTE = 20;
-
-/** Batches in one message from the Worker, which the main thread takes in without a pause. */
-const BATCHES_PER_REPLY = 128;
 
 /** Entries that the schema checks in about a millisecond, before V8 has optimized that code. */
 const BATCH = 16;
@@ -109,7 +108,7 @@ function* batchesOf(lists) {
 }
 
 /**
- * JSON crosses to the main thread three times as fast as objects do, and can be parsed in slices.
+ * JSON takes far less memory than the parser's objects, and can be parsed in slices.
  * @param {Batch | string} batch
  */
 function pack(batch) {
@@ -124,19 +123,19 @@ function pack(batch) {
 
 /** @param {{ bytes: Uint8Array, longLists: string[] }} request */
 async function serve({ bytes, longLists }) {
-  /** @type {(reply: Reply) => void} */
+  /** @type {(reply: Reply, transfer?: Transferable[]) => void} */
   const reply = Object(self).postMessage;
   const { getHeapStatistics } = await import("node:v8");
   if (HEAP_PER_BYTE * bytes.length > getHeapStatistics().heap_size_limit) {
     return reply("heap too small");
   }
   const { batches, ...result } = parseToml(decodeText(bytes), longLists);
-  const packed = [];
-  for (const batch of batches) {
-    if (packed.push(pack(batch)) === BATCHES_PER_REPLY) reply({ batches: packed.splice(0) });
-  }
-  reply({ batches: packed });
-  reply(result);
+  const packed = Array.from(batches, pack);
+  // The main thread would pause to take in objects or strings, but gets a buffer without a copy.
+  const json = packed.filter((each) => typeof each === "string");
+  const lines = new TextEncoder().encode([...json, ""].join("\n"));
+  const others = packed.map((each) => typeof each === "string" ? null : each);
+  reply({ ...result, batches: others, lines }, [lines.buffer]);
 }
 
 if ("WorkerGlobalScope" in globalThis) {

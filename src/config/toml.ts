@@ -19,6 +19,7 @@ import {
   type Batch,
   decodeText,
   HEAP_PER_BYTE,
+  type Packed,
   type Parsed,
   parseToml,
   type Reply,
@@ -32,6 +33,8 @@ const LARGE_FILE = 64 << 10;
 /** What a Worker needs, besides its heap. */
 const WORKER_DESCRIPTORS = 12;
 const WORKER_MAPPED_MEMORY = 1 << 30;
+
+const NEWLINE = 0x0a;
 
 /** Bytes that are copied in one slice. */
 const COPY_STEP = 1 << 20;
@@ -97,12 +100,10 @@ async function parseInWorker(
   if (!hasRoom(WORKER_DESCRIPTORS)) throw failure(explained("EMFILE"));
   if (!hasMemory(WORKER_MAPPED_MEMORY + HEAP_PER_BYTE * bytes.length)) throw failure(noMemory);
   const worker = new Worker(TOML_WORKER_URL, { type: "module" });
-  const packed: (Batch | string)[] = [];
   return await new Promise<Parsed>((resolve, reject) => {
     worker.onmessage = ({ data }: MessageEvent<Reply>) => {
       if (data === "heap too small") reject(failure("it is too large for V8's heap; shorten it"));
-      else if ("batches" in data) packed.push(...data.batches);
-      else resolve({ ...data, batches: packed });
+      else resolve({ document: data.document, problem: data.problem, batches: batchesIn(data) });
     };
     worker.onerror = (event) => {
       event.preventDefault();
@@ -110,6 +111,14 @@ async function parseInWorker(
     };
     worker.postMessage({ bytes, longLists }, [bytes.buffer]);
   }).finally(() => worker.terminate());
+}
+
+function* batchesIn({ batches, lines }: Packed): Generator<Batch | string> {
+  const decoder = new TextDecoder();
+  let at = 0;
+  for (const batch of batches) {
+    yield batch ?? decoder.decode(lines.subarray(at, at = lines.indexOf(NEWLINE, at) + 1));
+  }
 }
 
 function* copying(bytes: Uint8Array): Job<Uint8Array<ArrayBuffer>> {
