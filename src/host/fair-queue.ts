@@ -66,6 +66,8 @@ export class FairQueue<T> {
     else line.first = next;
     if (next) next.previous = previous;
     else line.last = previous;
+    // A dead place in V8's old generation would keep all later places alive through each scavenge.
+    place.previous = place.next = undefined;
     this.size--;
     if (line === this.#turn && !previous) this.#turn = line.next;
     if (--line.size === 0) this.#close(line);
