@@ -8,6 +8,7 @@ import type { UnderlayStatus } from "../control/status-fields.ts";
 import type { DataPlane } from "../host/data-plane.ts";
 import type { Host } from "../host/host.ts";
 import type { Descriptors } from "../io/linux/descriptors.ts";
+import { canAllocate, libc } from "../io/linux/libc.ts";
 import { KernelWatch, nowOrNextRound } from "../io/linux/netlink/kernel-watch.ts";
 import { isLocalAddress } from "../io/linux/netlink/routes.ts";
 import type { RealClock } from "../io/real-clock.ts";
@@ -15,6 +16,7 @@ import { BatchedNetwork, inheritsRloc } from "../io/sockets/batched/batched-netw
 import type { Network } from "../io/sockets/network.ts";
 import { openNetwork } from "../io/sockets/open-network.ts";
 import { waitForRloc } from "../io/sockets/uplinks/presence.ts";
+import { setMemoryTrial } from "../table/columns.ts";
 import type { Health } from "./health.ts";
 import { FirewallWatch } from "./host/firewall.ts";
 import { LossWatch } from "./host/loss-watch.ts";
@@ -82,6 +84,7 @@ export class Underlay {
       needsLibc,
       store,
     );
+    if (libc) setMemoryTrial(canAllocate);
     return new Underlay(config, settings, parts, network);
   }
 

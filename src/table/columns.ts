@@ -81,8 +81,16 @@ function leastRows(row: number): number {
   return STEPS.find((step) => step > row) ?? 2 ** (32 - Math.clz32(row));
 }
 
+/** Whether the system would give this many more bytes. */
+export let hasMemory: (bytes: number) => boolean = canResize;
+
+/** V8 counts a buffer as in use, and collects all garbage after a large trial, which takes 30 ms. */
+export function setMemoryTrial(trial: (bytes: number) => boolean): void {
+  hasMemory = trial;
+}
+
 /** A `resize` fails at once, where a plain allocation would first collect garbage four times. */
-export function hasMemory(bytes: number): boolean {
+function canResize(bytes: number): boolean {
   let trial: ArrayBuffer | undefined;
   try {
     (trial = new ArrayBuffer(0, { maxByteLength: bytes })).resize(bytes);

@@ -48,6 +48,8 @@ const SYMBOLS = {
   signal: { parameters: ["i32", "usize"], result: "void" },
   sigprocmask: { parameters: ["i32", "buffer", "pointer"], result: "i32" },
   fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  malloc: { parameters: ["usize"], result: "u64" },
+  free: { parameters: ["u64"], result: "void" },
   getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
   getpwuid_r: { parameters: ["u32", "buffer", "buffer", "usize", "buffer"], result: "i32" },
   getgrgid_r: { parameters: ["u32", "buffer", "buffer", "usize", "buffer"], result: "i32" },
@@ -120,6 +122,13 @@ export function errnoText(number: number = errno()): string {
 export function checked(result: number, action: string): number {
   if (result < 0) throw failedCall(action, errnoName());
   return result;
+}
+
+/** Whether the system gives this many bytes. None is written, so none is committed. */
+export function canAllocate(bytes: number): boolean {
+  const address = libc.malloc(BigInt(bytes));
+  libc.free(address);
+  return address !== 0n;
 }
 
 export function cString(text: string): Uint8Array<ArrayBuffer> {
