@@ -82,7 +82,9 @@ export class SmrSender {
   announce(prefixes: readonly Prefix[], repeated = true): void {
     if (prefixes.length === 0 || this.#batches.size >= MAX_BATCHES) return;
     const batch = this.#gathering ??= new Map();
-    for (const prefix of prefixes) batch.set(prefix.key, { prefix, repeated });
+    for (const prefix of prefixes) {
+      if (repeated || !batch.has(prefix.key)) batch.set(prefix.key, { prefix, repeated });
+    }
     this.#batches.add(batch);
     this.#revision++;
     this.#pacer.changed();

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { MINUTE } from "../../src/wire/record.ts";
 import { A, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
 import { Fabric, hosts, subnets } from "../support/fabric.js";
-import { dataPacket, ip, range } from "../support/messages.js";
+import { dataPacket, entry, ip, range } from "../support/messages.js";
 import { ModelXtr } from "../support/model-xtr.js";
 
 const [SUBNET, NEXT_SUBNET] = subnets(2);
@@ -106,4 +106,15 @@ Deno.test("an ITR that asked while a twin was away learns of it when it joins", 
   fabric.traffic(xtr, flows, 2000);
   fabric.router(OTHER_ETR, [SUBNET]);
   assert.deepEqual(Object.keys(fabric.traffic(xtr, flows, 1000)).sort(), [ETR, OTHER_ETR]);
+});
+
+Deno.test("a change keeps its second round of SMRs when a single round is asked for too", () => {
+  const fabric = new Fabric();
+  const router = fabric.router(ETR, [SUBNET], { terms: { merge: true } });
+  fabric.traffic(plainXtr(fabric), HOST, 1000);
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  router.reload({ database: [entry(SUBNET, ETR, { ttl: "5m" })] });
+  fabric.plainEtr(OTHER_ETR, [SUBNET], { merge: true });
+  fabric.world.run(10_000);
+  assert.equal(smrs.filter(({ from, eid }) => from === ETR && eid === SUBNET).length, 2);
 });
