@@ -92,15 +92,15 @@ export class HoldDown {
         mapping: recordsToText([mapping]),
         source: source?.toString(),
         times: [expires, until, probedUntil],
-        wasAway: state === "etrs-away" || state === "omitted",
+        state,
       })),
     restore: (saved, { shift }) =>
       this.#internals.change(() => {
-        for (const { mapping: text, source: address, times, wasAway } of saved) {
+        for (const { mapping: text, source: address, times, ...rest } of saved) {
           const [mapping] = recordsFromText(text, readMapping);
           const [expires, until, probedUntil] = times.map((time) => time + shift);
           const source = address === undefined ? undefined : parseAddress(address);
-          const state = wasAway ? "etrs-away" : "withdrawn";
+          const state = rest.state ?? (rest.wasAway ? "etrs-away" : "withdrawn");
           this.#begin({ mapping, source, expires, until, probedUntil, state });
         }
       }),

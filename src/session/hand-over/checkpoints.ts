@@ -93,7 +93,9 @@ const SCHEMAS = {
     mapping: records,
     source: address.optional(),
     times: z.tuple([time, time, time]),
-    wasAway: flag,
+    state: z.enum(["withdrawn", "unlisted", "omitted", "etrs-away"]).optional(),
+    /** Release 0.1.0 sends this in place of the state. */
+    wasAway: flag.optional(),
   })),
   /** By xTR, its pending SMRs; and the EIDs for which an xTR was given a placeholder. */
   "xtr-smrs": z.object({

@@ -1,7 +1,7 @@
 /** Good mappings stay. */
 
 import assert from "node:assert/strict";
-import { MINUTE } from "../../../src/wire/record.ts";
+import { MINUTE, recordsToText } from "../../../src/wire/record.ts";
 import { A, B, ETR, OTHER_ETR, SERVER } from "../../support/domain.js";
 import {
   Fabric,
@@ -12,7 +12,7 @@ import {
   standings,
   subnets,
 } from "../../support/fabric.js";
-import { eid, entry } from "../../support/messages.js";
+import { eid, entry, record } from "../../support/messages.js";
 
 const HOLE = "10.1.200.1";
 const both = (bulk = false) => [SERVER, SECOND_SERVER].map((address) => ({ address, bulk }));
@@ -232,5 +232,20 @@ Deno.test("a site that is mistyped at the Map-Server cuts no flow of its followe
     const sites = [{ ...server.sites[0], prefixes: ["10.10.0.0/16"] }];
     fabric.server.reload({ server: { ...server, sites } });
     assert.deepEqual(fabric.traffic(via, hosts(1), 5 * MINUTE, 1000), { [ETR]: 300 });
+  }
+});
+
+Deno.test("a hand-over keeps why a mapping is in hold-down", () => {
+  const fabric = new Fabric();
+  fabric.plainEtr(ETR, subnets(1));
+  const a = fabric.sidecar(A);
+  fabric.traffic(a, hosts(1), 1000);
+  const checkpoint = () => a.agent.cacheOwner.checkpoints.find(({ name }) => name === "shelf");
+  const mapping = recordsToText([record(subnets(1)[0], ETR)]);
+  for (const state of ["withdrawn", "unlisted", "omitted", "etrs-away"]) {
+    checkpoint().restore([{ mapping, times: [1e6, 1e6, 0], state }], { shift: 0 });
+    a.succeed({ planned: true });
+    fabric.world.run(100);
+    assert.deepEqual(checkpoint().save().map((each) => each.state), [state]);
   }
 });
