@@ -85,8 +85,8 @@ const MAX_BACKLOG = 4096;
 /** A host with more queries than this is the first to be held back from a silent resolver. */
 const BUSY_HOST = 64;
 const MAX_WAITERS = 8;
-/** A Map-Request before its records, at most: the header, no source EID and two ITR-RLOCs. */
-const REQUEST_HEADER = 38;
+/** A Map-Request without a source EID, before its ITR-RLOCs and its records. */
+const REQUEST_HEADER = 14;
 const NO_DETAILS: QueryDetails = {};
 
 export class Scheduler {
@@ -107,7 +107,7 @@ export class Scheduler {
   readonly #wanted = new FairQueue<Query>();
   readonly #background = new Set<Query>();
   /** The EIDs that wait for their earliest time. */
-  readonly #deferred = new PrefixMap<Prefix>();
+  readonly #deferred = new PrefixMap<{ readonly eid: Prefix; readonly dueAt: number }>();
   /** The queries that a silent resolver was spared. They wait as if their requests were lost. */
   readonly #skipped: Query[] = [];
   readonly #bucket: TokenBucket;
@@ -142,10 +142,8 @@ export class Scheduler {
     name: "errands",
     revision: () => this.#backgroundChanges + this.#deferred.revision,
     save: () => {
-      const open = this.#queries.values().filter(({ background }) => background).map(({ eid }) =>
-        eid
-      );
-      return [...new Set([...open, ...this.#deferred.values()].map(String))];
+      const open = this.#queries.values().filter(({ background }) => background);
+      return [...new Set([...open, ...this.#deferred.values()].map(({ eid }) => `${eid}`))];
     },
     restore: (eids) => {
       const { cache } = this.#context;
@@ -185,7 +183,7 @@ export class Scheduler {
       now + delay,
       minAge ? this.#confirmedAt(eid) + minAge : 0,
     );
-    if (notBefore > now) this.#defer(eid.masked(), reason, notBefore - now);
+    if (notBefore > now) this.#defer(eid.masked(), reason, details, notBefore);
     else this.#add(eid, reason, details);
   }
 
@@ -231,16 +229,19 @@ export class Scheduler {
       : -Infinity;
   }
 
-  #defer(eid: Prefix, reason: Reason, delay: number): void {
+  /** Of two times for one EID, the earlier one counts. */
+  #defer(eid: Prefix, reason: Reason, details: QueryDetails, dueAt: number): void {
     const { clock, stats } = this.#context.host;
-    if (this.#deferred.get(eid)) return;
-    if (this.#deferred.size >= MAX_BACKGROUND) return void stats.drops.table_full++;
-    const wantedAt = clock.now();
-    this.#deferred.set(eid, eid);
-    clock.after(delay, () => {
+    const known = this.#deferred.get(eid);
+    if (known && known.dueAt <= dueAt) return;
+    if (!known && this.#deferred.size >= MAX_BACKGROUND) return void stats.drops.table_full++;
+    const [wantedAt, deferred] = [clock.now(), { eid, dueAt }];
+    this.#deferred.set(eid, deferred);
+    clock.after(dueAt - wantedAt, () => {
+      if (this.#deferred.get(eid) !== deferred) return;
       this.#deferred.delete(eid);
       // An answer to another query will do.
-      if (this.#confirmedAt(eid) <= wantedAt) this.#add(eid, reason, NO_DETAILS);
+      if (this.#confirmedAt(eid) <= wantedAt) this.#add(eid, reason, details);
     });
   }
 
@@ -386,8 +387,7 @@ export class Scheduler {
       ) {
         if (!this.#bucket.take(rate)) break;
         if (draft) this.#send(draft);
-        const room = messageRoom(host, addressOf(target)) - ECM_OVERHEAD - REQUEST_HEADER;
-        draft = { target, reason, queries: [], room: alone ? 0 : room };
+        draft = { target, reason, queries: [], room: alone ? 0 : this.#roomFor(target) };
       }
       draft.queries.push(query);
       draft.room -= size;
@@ -398,6 +398,13 @@ export class Scheduler {
     }
     if (draft) this.#send(draft);
     if (query) this.#pacer.ensure(PACE);
+  }
+
+  /** The bytes for the records of one Map-Request. */
+  #roomFor(target: Target): number {
+    const { host } = this.#context;
+    const itrRlocs = host.rlocs.reduce((sum, { family }) => sum + (family === 4 ? 6 : 18), 0);
+    return messageRoom(host, addressOf(target)) - ECM_OVERHEAD - REQUEST_HEADER - itrRlocs;
   }
 
   /** For misses, there is as much room here as for their packets. */
@@ -512,9 +519,9 @@ export class Scheduler {
     for (const query of queries) {
       if (query.state === "sent") query.state = "answered";
       query.retries = 0;
-      query.smrInvoked = false;
       // An answer to a request from before an SMR will do for now, and the request is repeated.
       if (number > query.afterRequest) {
+        query.smrInvoked = false;
         query.wantedFor = undefined;
         this.#endBackground(query);
       }

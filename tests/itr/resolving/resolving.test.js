@@ -3,7 +3,7 @@ import { cacheRows } from "../../../src/control/itr-queries.ts";
 import { encodeMapReply } from "../../../src/wire/map-reply.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { A, B, Domain, ETR, flat, OTHER_ETR, SERVER } from "../../support/domain.js";
-import { nth, range, record } from "../../support/messages.js";
+import { eid, nth, range, record } from "../../support/messages.js";
 
 const answerFor = (eid) => record(eid.masked(24), ETR);
 const resolverWith = (more) => ({
@@ -160,4 +160,29 @@ Deno.test("with stale_for at 0, an expired mapping is gone", () => {
   domain.server.kill();
   domain.world.run(MINUTE + 1000);
   assert.deepEqual(a.cached, []);
+});
+
+Deno.test("a full Map-Request fits the MTU with any number of ITR-RLOCs", () => {
+  const domain = new Domain(null);
+  const [server, ...own] = range(5, (index) => `2001:db8:ffff::${index + 1}`);
+  const requests = domain.requestsTo(server);
+  const a = domain.agent([A, ...own], {
+    peers: false,
+    resolvers: [{ address: server, bulk: false, multi_record: true }],
+  });
+  for (const index of range(200)) domain.send(a, `2001:db8:1::${index + 1}`);
+  domain.world.run(100);
+  const largest = Math.max(...requests.map(({ bytes }) => bytes.length)) + 48;
+  assert.ok(largest > 1400 && largest <= 1500, `${largest} bytes`);
+});
+
+Deno.test("a query that is deferred for long does not hold up one that is due sooner", () => {
+  const domain = new Domain();
+  const { scheduler } = domain.agent(A).agent.itr.parts;
+  const requests = domain.requestsTo(SERVER);
+  const prefix = eid(`${nth(0)}/24`);
+  scheduler.want(prefix, "withdrawal-check", { notBefore: domain.world.now + 15_000 });
+  scheduler.want(prefix, "refill");
+  domain.world.run(100);
+  assert.equal(requests.length, 1);
 });
