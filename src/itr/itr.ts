@@ -420,6 +420,7 @@ export class Itr {
     this.context.cacheOwner.apply({
       kind: "resolver-returned",
       resolver: resolver.settings.address,
+      wasDown,
       overrules,
     });
     if (!wasDown) return;

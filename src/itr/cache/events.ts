@@ -115,7 +115,12 @@ export type CacheEvent =
   | { readonly kind: "outage-began" | "outage-ended" }
   | { readonly kind: "resolver-down"; readonly resolver: Address }
   /** A resolver answers again, and may have restarted. `overrules`: it is the first, and backups have answered for it. */
-  | { readonly kind: "resolver-returned"; readonly resolver: Address; readonly overrules: boolean }
+  | {
+    readonly kind: "resolver-returned";
+    readonly resolver: Address;
+    readonly wasDown: boolean;
+    readonly overrules: boolean;
+  }
   /** The first resolver's changes stream in, and none has been missed `since` that time. */
   | { readonly kind: "following"; readonly resolver: Address; readonly since: number }
   | { readonly kind: "following-ended"; readonly resolver: Address }

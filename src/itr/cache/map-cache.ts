@@ -186,7 +186,7 @@ export class MapCache {
       case "resolver-down":
         return mappingSystem.resolverDown(event.resolver);
       case "resolver-returned":
-        return mappingSystem.resolverReturned(event.resolver, event.overrules);
+        return mappingSystem.resolverReturned(event.resolver, event.wasDown, event.overrules);
       case "following":
         return this.#table.sources.setFollowed(event.resolver, event.since);
       case "following-ended":

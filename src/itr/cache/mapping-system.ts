@@ -87,8 +87,6 @@ export class MappingSystem {
       if (cache.usesOf(slot) === 0 || cache.standingOf(slot) !== "stale") return;
       cache.emit({ kind: "query", eid: cache.table.prefixOf(slot), reason: "outage-ended" });
     });
-    if (!this.#reregistration.running) this.#returnedAt = cache.now();
-    this.#reregistration.start(REREGISTRATION_TIME);
   }
 
   /** A backup may know a mapping where `resolver` has given a negative answer. */
@@ -99,9 +97,13 @@ export class MappingSystem {
   }
 
   /** The resolver may have restarted. If it `overrules` its backups, their answers are asked for again. */
-  resolverReturned(resolver: Address, overrules: boolean): void {
+  resolverReturned(resolver: Address, wasDown: boolean, overrules: boolean): void {
     const { cache } = this.#internals;
     cache.restartGraceUntil = cache.now() + REGISTRATION_GRACE;
+    if (wasDown) {
+      if (!this.#reregistration.running) this.#returnedAt = cache.now();
+      this.#reregistration.start(REREGISTRATION_TIME);
+    }
     if (!overrules) return;
     this.#invalidateWhere((slot) =>
       !this.#isFrom(slot, resolver) && cache.standingOf(slot) === "confirmed"

@@ -1,10 +1,19 @@
 /** Wrong mappings go, from the agent, its peers and its xTRs. */
 
 import assert from "node:assert/strict";
+import { encodeMapRequest } from "../../../src/wire/map-request.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
-import { A, B, C, ETR, OTHER_ETR, SERVER, XTR } from "../../support/domain.js";
-import { Fabric, hosts, PROXY_ETR, SITE, standings, subnets } from "../../support/fabric.js";
-import { eid, entry, record } from "../../support/messages.js";
+import { A, B, C, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../../support/domain.js";
+import {
+  Fabric,
+  hosts,
+  PROXY_ETR,
+  SECOND_SERVER,
+  SITE,
+  standings,
+  subnets,
+} from "../../support/fabric.js";
+import { eid, entry, ip, record } from "../../support/messages.js";
 
 const [SUBNET] = subnets(1);
 const [HOST] = hosts(1);
@@ -270,4 +279,37 @@ Deno.test("a router does not answer its own prefix for a host that is registered
   fabric.server.kill();
   router.kill().start();
   assert.equal(fabric.answer(router, "10.1.0.200"), `${SUBNET} ${A} for 1`);
+});
+
+Deno.test("a reply from before an SMR does not settle that SMR", () => {
+  const fabric = new Fabric();
+  const etr = fabric.plainEtr(ETR, subnets(1));
+  const a = fabric.sidecar(A);
+  fabric.traffic(a, hosts(1), 1000);
+  const requests = fabric.requestsTo(SERVER);
+  fabric.stranger.send(a, smrFor(subnets(1)[0]));
+  fabric.world.run(0.7);
+  assert.equal(requests.length, 1, "the first request is out");
+  etr.solicit(a, eid(subnets(1)[0]));
+  fabric.world.run(2000);
+  assert.deepEqual(requests.map(({ smrInvoked }) => smrInvoked === true), [false, true]);
+});
+
+const smrFor = (prefix) =>
+  encodeMapRequest({ nonce: 1n, itrRlocs: [ip(STRANGER)], eids: [eid(prefix)], smr: true });
+
+Deno.test("what one of two Map-Servers says just after its restart is asked for again", () => {
+  const fabric = new Fabric();
+  fabric.mapServer(SECOND_SERVER);
+  const servers = [SERVER, SECOND_SERVER];
+  const a = fabric.sidecar(A, { resolvers: servers.map((address) => ({ address, bulk: false })) });
+  fabric.plainEtr(ETR, subnets(1), { servers });
+  fabric.server.kill();
+  fabric.world.run(20_000);
+  fabric.server.start();
+  fabric.plainEtr(OTHER_ETR, ["10.1.0.0/17"], { servers });
+  fabric.world.run(6000);
+  assert.deepEqual(fabric.traffic(a, hosts(1), 1000), { [OTHER_ETR]: 5 });
+  fabric.world.run(65_000);
+  assert.deepEqual(fabric.traffic(a, hosts(1), 1000), { [OTHER_ETR]: 1, [ETR]: 4 });
 });
