@@ -26,7 +26,7 @@ import type { Acceptor } from "../session/acceptor.ts";
 import { BulkServer } from "../session/bulk-server.ts";
 import type { StateFile } from "../table/state-file.ts";
 import type { StoredTable } from "../table/stored-table.ts";
-import { type Address, type AddressKey, hasSiblings, isAmong } from "../wire/address.ts";
+import { type Address, type AddressKey, hasTwoOfOneFamily, isAmong } from "../wire/address.ts";
 import { identityAt } from "../wire/map-register.ts";
 import type { AgentSettings } from "./settings.ts";
 import { TappedAcceptor, TappedHost } from "./tap.ts";
@@ -164,7 +164,7 @@ export class Agent {
     const { rlocs } = this.host;
     const live = liveRlocs(this.host);
     let etr = withoutLost(this.settings.etr, rlocs.filter((rloc) => !isAmong(live, rloc)));
-    if (hasSiblings(rlocs)) {
+    if (hasTwoOfOneFamily(rlocs)) {
       etr = withIdentity(etr, this.settings.itr?.identity ?? identityAt(rlocs[0]));
     }
     this.etr.configure(this.drained ? demoted(etr, rlocs) : etr);

@@ -15,7 +15,7 @@ import {
   type Address,
   type AddressKey,
   type Family,
-  hasSiblings,
+  hasTwoOfOneFamily,
   isAmong,
 } from "../wire/address.ts";
 import { encodeEcm } from "../wire/ecm.ts";
@@ -86,7 +86,7 @@ export class UplinkCheck {
 
   start(): void {
     const { rlocs, uplinks } = this.#host;
-    if (uplinks && hasSiblings(rlocs)) this.#monitor.check();
+    if (uplinks && hasTwoOfOneFamily(rlocs)) this.#monitor.check();
   }
 
   stop(): void {

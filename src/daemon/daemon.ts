@@ -193,7 +193,7 @@ export class Daemon implements ControlledDaemon {
     this.log.configure(config.log);
     for (const each of this.#snapshots) each.interval = config.cache.snapshot_interval;
     [this.running, this.#settings] = [running, settings];
-    return this.#agent.server?.inLine ?? Promise.resolve();
+    return this.#agent.server?.settingsApplied ?? Promise.resolve();
   }
 
   review(): void {

@@ -224,7 +224,7 @@ export class MapResolver {
     const rows = registry.answering(slot);
     if (!registry.isSettled(slot, rows)) return undefined;
     const row = rows[(host.random() >>> 0) % rows.length];
-    if (!this.#knowsFamily(row) || this.#siblings.pending) return undefined;
+    if (!this.#etrKnowsAllMoreSpecifics(row) || this.#siblings.pending) return undefined;
     if (hidesSite(this.#server.settings, registry, slot)) return undefined;
     // Only a registered locator is signed; the source address of a Map-Register is not.
     const locators = registry.recordOf(row).locators.list()
@@ -239,7 +239,7 @@ export class MapResolver {
    * Whether the ETR of `row` would give the whole answer. An ETR lists only the locators and the
    * more-specifics that it has registered itself.
    */
-  #knowsFamily(row: number): boolean {
+  #etrKnowsAllMoreSpecifics(row: number): boolean {
     const registry = this.#registry;
     const { table } = registry;
     const { id } = registry.registrantOf(row)!;

@@ -71,7 +71,7 @@ export class MapServer implements SessionOwner {
   /** In the order of loading. */
   readonly tables: readonly StoredTable[];
   /** Resolves once the registry matches the static mappings and the sites of the settings. */
-  inLine: Promise<void> = Promise.resolve();
+  settingsApplied: Promise<void> = Promise.resolve();
   readonly #clock: Clock;
   readonly #revocation: Revocation;
   readonly #table: BulkTable;
@@ -161,7 +161,7 @@ export class MapServer implements SessionOwner {
     this.sessions.settingsChanged(before);
     if (this.#started) {
       this.membership.applySettings();
-      this.inLine = inSlices(this.#clock, this.registrar.applyingSettings());
+      this.settingsApplied = inSlices(this.#clock, this.registrar.applyingSettings());
     } else this.prepare();
     this.#announceCoveringRecords();
     if (!this.#started) return;

@@ -94,7 +94,7 @@ export function isAmong(addresses: readonly Address[], address: Address): boolea
 }
 
 /** Whether two of `addresses` are of one family. */
-export function hasSiblings(addresses: readonly Address[]): boolean {
+export function hasTwoOfOneFamily(addresses: readonly Address[]): boolean {
   return new Set(addresses.map(({ family }) => family)).size < addresses.length;
 }
 

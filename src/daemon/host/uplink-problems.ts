@@ -7,7 +7,7 @@ import type { Rloc, RlocSet, RlocState } from "../../io/sockets/uplinks/rloc-set
 import type { LinkSnapshot } from "../../io/sockets/uplinks/link-snapshot.ts";
 import {
   type Address,
-  hasSiblings,
+  hasTwoOfOneFamily,
   isLinkLocal,
   isLoopback,
   ofFamily,
@@ -128,7 +128,7 @@ export function* socketProblems({ udp: { buffers }, uplinks }: BatchedNetwork): 
 }
 
 export function* portableProblems({ rlocs, dropsZeroChecksums }: Network): Generator<Problem> {
-  if (hasSiblings(rlocs.all.map(({ address }) => address))) {
+  if (hasTwoOfOneFamily(rlocs.all.map(({ address }) => address))) {
     yield problem(
       "links_unwatched",
       "the portable sockets see an RLOC's address go, but not its carrier or its route",

@@ -17,7 +17,7 @@ import type { Prefix } from "../../wire/prefix.ts";
 import { bestMatch, lifetimeOf, type Mapping } from "../../wire/record.ts";
 import type { Answer } from "./events.ts";
 import { importMessage, type ImportTarget } from "./import.ts";
-import { isFirm, judgeAnswer } from "./rules.ts";
+import { isDefinite, judgeAnswer } from "./rules.ts";
 import { isConfirmed, Mark, Origin, State } from "./states.ts";
 import type { CacheTable } from "./table.ts";
 
@@ -26,7 +26,7 @@ export function importAnswer(target: ImportTarget, answer: Answer, checked = fal
   const { asked, records, source, nonLisp } = answer;
   const { cache } = target;
   const { table } = cache;
-  const quiet = asked.length > 0 && asked.every((eid) => {
+  const skipJournal = asked.length > 0 && asked.every((eid) => {
     const slot = table.match(eid);
     return slot !== NONE && cache.stateOf(slot) === State.challenged;
   });
@@ -42,17 +42,17 @@ export function importAnswer(target: ImportTarget, answer: Answer, checked = fal
     if (outcome !== "blocked") served.get(best)!.push(eid);
   }
 
-  const arrival = { origin: Origin["map-reply"], source, current: true, quiet, nonLisp };
+  const arrival = { origin: Origin["map-reply"], source, current: true, skipJournal, nonLisp };
   const whole: Mapping[] = [];
   const partial: Mapping[] = [];
   for (const record of records.toSorted((a, b) => b.eid.length - a.eid.length)) {
     if (!served.has(record) && isKnown(cache, record)) continue;
     const weak = contested.has(record) || hasShortTtl(record) || record.locators.count === 0;
-    const harms = served.get(record)?.length === 0 ||
+    const wouldHideMapping = served.get(record)?.length === 0 ||
       contested.has(record) && meansNoMapping(record) && record.ttl > SHORT_TTL ||
       partial.some(({ eid }) => record.eid.covers(eid)) ||
       weak && record.ttl > 0 && omitsMapping(cache, records, record);
-    (harms ? partial : whole).push(record);
+    (wouldHideMapping ? partial : whole).push(record);
   }
   for (const record of whole) reviewOmitted(cache, records, record);
   importMessage(target, whole, arrival);
@@ -143,7 +143,7 @@ function clearWay(
       default: {
         const records = answer.records.filter((each) => best.eid.covers(each.eid));
         const failed = (): void => importAnswer(target, { ...answer, asked: [eid], records }, true);
-        const conflict = { firm: isFirm(entry, facts), record: best };
+        const conflict = { definite: isDefinite(entry, facts), record: best };
         if (decision === "check" && checks.begin(slot, conflict, failed)) return "blocked";
         if (decision !== "expired") counters.corrections++;
         cache.removeAlone(

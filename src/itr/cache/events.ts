@@ -22,7 +22,7 @@ export interface Arrival {
   /** The records come from a resolver other than the first, and so weigh no more than a peer's. */
   readonly secondary?: boolean;
   /** The records settle a conflict with a peer, and are no news to the peers. */
-  readonly quiet?: boolean;
+  readonly skipJournal?: boolean;
   /** The records only stand in for what is not registered just now. */
   readonly placeholder?: boolean;
   /** The resolver has called the EIDs non-LISP, and only this agent has cut that to a minute. */

@@ -120,7 +120,7 @@ export class HoldDown {
     const { cache, around } = this.#internals;
     const { record, source, expires } = entry;
     if (!provesWrong(cause) || around.settings().probeInterval === undefined) return;
-    if (!entry.positive || entry.placeholder || !entry.used && !entry.established) return;
+    if (!entry.positive || entry.placeholder || !entry.used && !entry.everConfirmed) return;
     const state = firstState(entry, cause);
     const forXtr = entry.state !== State.solicited && around.xtrs().holds(record.eid);
     const item = this.#begin({
@@ -146,7 +146,7 @@ export class HoldDown {
       this.#end(item);
       // The mapping is back as it was, and a plain xTR has held it all along.
       if (isFirstHand(origin) && cache.agreesWith(slot, item.mapping)) {
-        cache.mark(slot, Mark.established);
+        cache.mark(slot, Mark.everConfirmed);
       }
     }
   }
@@ -244,7 +244,7 @@ export class HoldDown {
     for (const inner of cache.table.slots(mapping.eid).take(MAX_PARTS).toArray()) {
       if (cache.hasMark(inner, Mark.part)) cache.removeAlone(inner, "outdated");
     }
-    const arrival = { origin: Origin["map-reply"], source, current: true, quiet: true };
+    const arrival = { origin: Origin["map-reply"], source, current: true, skipJournal: true };
     // Only a restart explains an omission, and only until every ETR has registered again.
     const left = Math.min(
       expires - cache.now(),
@@ -258,7 +258,7 @@ export class HoldDown {
   }
 }
 
-function firstState({ state, established, omitted }: Removed, cause: Removal): HoldDownState {
+function firstState({ state, everConfirmed, omitted }: Removed, cause: Removal): HoldDownState {
   if (cause === "lapsed") return state === State.disputed ? "etrs-away" : "unlisted";
-  return omitted && established ? "omitted" : "withdrawn";
+  return omitted && everConfirmed ? "omitted" : "withdrawn";
 }

@@ -125,7 +125,8 @@ export class CacheImport implements OpenImport {
     });
     if (decision === "peer-conflict" || decision === "smr") return cache.invalidate(slot, decision);
     if (
-      decision === "ignore" || decision === "check" && checks.begin(slot, { firm: true }, remove)
+      decision === "ignore" ||
+      decision === "check" && checks.begin(slot, { definite: true }, remove)
     ) return;
     // The sender knows of its own withdrawal, so its later records may cover the prefix.
     this.#withdrawing = true;
@@ -156,8 +157,8 @@ export class CacheImport implements OpenImport {
     }
 
     // A plain xTR would still hold the mapping, however often we copy it.
-    const established = slot !== NONE && !this.#arrival.current && this.#authoritative &&
-      cache.hasMark(slot, Mark.established) && cache.agreesWith(slot, record);
+    const everConfirmed = slot !== NONE && !this.#arrival.current && this.#authoritative &&
+      cache.hasMark(slot, Mark.everConfirmed) && cache.agreesWith(slot, record);
     if (slot !== NONE) this.#replace(slot, record);
     if (this.#authoritative && this.#arrival.current) this.#removePlaceholders(record);
     const stored = fits ? cache.store(record, expires, now, this.#arrival) : NONE;
@@ -169,7 +170,7 @@ export class CacheImport implements OpenImport {
       return false;
     }
     this.#lost?.delete(record.eid);
-    if (established) cache.mark(stored, Mark.established);
+    if (everConfirmed) cache.mark(stored, Mark.everConfirmed);
     if (this.#arrival.part) cache.mark(stored, Mark.part);
     if (this.#authoritative && this.#isPlaceholder(record, message)) {
       const nonLisp = meansNoMapping(record) && (!hasShortTtl(record) || this.#arrival.nonLisp);

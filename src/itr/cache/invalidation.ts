@@ -63,17 +63,17 @@ export class Invalidation {
         if (slot !== NONE) cache.emit({ kind: "query", eid, reason: "smr" });
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.
         const askedBefore = fromResolver && !around.xtrs().holds(eid) &&
-          (slot === NONE || !cache.isEstablished(slot));
+          (slot === NONE || !cache.wasEverConfirmed(slot));
         if (askedBefore || slot === NONE && !fromXtr) {
           cache.emit({ kind: "changed-uncached", eid, askedBefore });
         }
-        this.solicit(eid, from);
+        this.markSolicited(eid, from);
       } else if (unverified++ < MAX_UNVERIFIED) this.#unverifiedSmr(eid, from);
     }
   }
 
   /** The caller asks for `eid`. The mapping may have come in parts, so those are asked for too. */
-  solicit(eid: Prefix, etr?: Address): void {
+  markSolicited(eid: Prefix, etr?: Address): void {
     const { cache, jobs } = this.#internals;
     const whole = cache.table.match(eid);
     const set = whole === NONE ? NONE : cache.setOf(whole);

@@ -25,8 +25,8 @@ export class CacheJournal extends Journal {
     this.append(entry.record.eid, certain ? "withdrawn" : "lapsed");
   }
 
-  learned({ records, arrival: { origin, quiet } }: Effect<"learned">): void {
-    if (!isFirstHand(origin) || quiet || !this.followed) return;
+  learned({ records, arrival: { origin, skipJournal } }: Effect<"learned">): void {
+    if (!isFirstHand(origin) || skipJournal || !this.followed) return;
     for (const { eid } of records) this.append(eid, "written");
   }
 }

@@ -164,7 +164,7 @@ export class MapCache {
       case "smr":
         return invalidation.smr(event.request, event.from);
       case "xtr-solicited":
-        return invalidation.solicit(event.eid);
+        return invalidation.markSolicited(event.eid);
       case "publication":
         return invalidation.publication(event.records, event.source, event.believed);
       case "subscriptions-lost":

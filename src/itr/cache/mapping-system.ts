@@ -18,20 +18,20 @@ import { State } from "./states.ts";
 /** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
 const REREGISTRATION_TIME = 65_000;
 /** After a hand-over, what was followed stays confirmed while it is copied again, up to this long. */
-const LONGEST_BRIDGE = 10_000;
+const LONGEST_FOLLOW_GRACE = 10_000;
 /** The answer to `+follow` may come this much later than the end of the copy. */
 const FOLLOW_DELAY = 100;
 
 export class MappingSystem {
   readonly #internals: Internals;
   readonly #reregistration: Timer;
-  readonly #bridge: Timer;
+  readonly #followGrace: Timer;
   #returnedAt = 0;
 
   constructor(internals: Internals) {
     const { host: { clock }, change } = this.#internals = internals;
     this.#reregistration = new Timer(clock, () => this.#reregistered());
-    this.#bridge = new Timer(clock, () => change(() => this.#endBridges()));
+    this.#followGrace = new Timer(clock, () => change(() => this.#endFollowGrace()));
   }
 
   readonly checkpoint: Checkpoint<"freshness"> = {
@@ -61,8 +61,8 @@ export class MappingSystem {
       for (const [server, since] of followed) {
         cache.sources.setFollowed(parseAddress(server), Infinity);
         if (!planned || since === Infinity) continue;
-        cache.sources.bridge(parseAddress(server), since + shift);
-        this.#bridge.start(LONGEST_BRIDGE);
+        cache.sources.beginFollowGrace(parseAddress(server), since + shift);
+        this.#followGrace.start(LONGEST_FOLLOW_GRACE);
       }
       // A daemon that has died may have read an SMR that it never passed on.
       if (!planned) change(() => cache.emit({ kind: "changes-missed", reason: "advertised" }));
@@ -71,7 +71,7 @@ export class MappingSystem {
 
   stop(): void {
     this.#reregistration.stop();
-    this.#bridge.stop();
+    this.#followGrace.stop();
   }
 
   outageBegan(): void {
@@ -120,14 +120,14 @@ export class MappingSystem {
   }
 
   copyEnded(): void {
-    if (this.#bridge.running) this.#bridge.start(FOLLOW_DELAY);
+    if (this.#followGrace.running) this.#followGrace.start(FOLLOW_DELAY);
   }
 
   /** What the new copy has not brought again was withdrawn while nobody followed. */
-  #endBridges(): void {
+  #endFollowGrace(): void {
     const { cache } = this.#internals;
     const { sources } = cache;
-    for (const server of sources.endBridges()) {
+    for (const server of sources.endFollowGrace()) {
       if (sources.followedSince(sources.numberOf(server)) === Infinity) this.followingEnded(server);
       else cache.emit({ kind: "changes-missed", reason: "advertised", onlyUnconfirmed: true });
     }

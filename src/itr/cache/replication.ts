@@ -29,7 +29,7 @@ const STORED_STATES: readonly number[] = [
 ];
 const STORED_MARKS: readonly number[] = [
   Mark.used,
-  Mark.established,
+  Mark.everConfirmed,
   Mark.placeholder,
   Mark.verified,
   Mark.part,

@@ -72,8 +72,8 @@ export class Revalidation {
 
   /** Asking is relaxed if the packets probably arrive. */
   #urgencyOf(slot: number): Urgency {
-    const { state, placeholder, established } = this.#internals.cache.entryAt(slot);
+    const { state, placeholder, everConfirmed } = this.#internals.cache.entryAt(slot);
     if (placeholder || state === State.solicited) return "urgent";
-    return state === State.disputed || isConfirmed(state) || established ? "relaxed" : "urgent";
+    return state === State.disputed || isConfirmed(state) || everConfirmed ? "relaxed" : "urgent";
   }
 }

@@ -62,7 +62,7 @@ export function judgeAnswer(entry: Entry, answer: AnswerFacts): AnswerDecision {
     // The answer has only a part of the prefix that an SMR has named. The rest may be gone.
     if (solicited && entry.length === answer.askedLength) return "withdraw-covering";
     // The entry is a copy that lacked this more-specific, and may lack others.
-    const isCopy = !isConfirmed(entry.state) && !entry.established;
+    const isCopy = !isConfirmed(entry.state) && !entry.everConfirmed;
     return isCopy && !agrees ? "evict-covering" : "accept";
   }
   if (agrees) {
@@ -71,7 +71,7 @@ export function judgeAnswer(entry: Entry, answer: AnswerFacts): AnswerDecision {
     return !shortens ? "fold" : isConfirmed(entry.state) ? "keep-unconfirmed" : "keep";
   }
   if (solicited) return "withdrawn";
-  if (!entry.usable) return isFirm(entry, answer) ? "lapsed" : "expired";
+  if (!entry.usable) return isDefinite(entry, answer) ? "lapsed" : "expired";
   return entry.positive && answer.ttl > 0 && !answer.checked ? "check" : "lapsed";
 }
 
@@ -87,7 +87,7 @@ function judgeAgainstPlaceholder(entry: Entry, answer: AnswerFacts): AnswerDecis
 }
 
 /** Whether the answer is more than what a Map-Server says while its ETRs have yet to register. */
-export function isFirm(entry: Entry, { ttl, length, unregistered }: AnswerFacts): boolean {
+export function isDefinite(entry: Entry, { ttl, length, unregistered }: AnswerFacts): boolean {
   return ttl !== SHORT_TTL || entry.length === length && !unregistered;
 }
 
@@ -127,7 +127,7 @@ function judgeAuthoritative(entry: Entry, record: RecordFacts): RecordDecision {
   // A Map-Server that has lost touch with an ETR gives its mapping out for a minute. A plain xTR
   // would not have heard that, and would keep the mapping for as long as it was promised.
   const onlyShortens = same && agrees && shortTtl && record.positive &&
-    record.expires < entry.expires && entry.established && entry.state !== State.solicited;
+    record.expires < entry.expires && entry.everConfirmed && entry.state !== State.solicited;
   if (onlyShortens) return isConfirmed(entry.state) ? "may-have-changed" : "ignore";
   if (record.origin === Origin["map-reply"]) return "store";
   // Only an answer to our own request can start a withdrawal check.
@@ -181,7 +181,7 @@ export function judgeWithdrawal(entry: Entry, withdrawal: WithdrawalFacts): With
   if (entry.placeholder) return "ignore";
   if (withdrawal.authoritative) return withdrawal.lapsed ? "check" : "remove";
   // After an SMR, a peer withdraws whatever a Map-Server that has just restarted does not list.
-  const inUse = entry.used || entry.established;
+  const inUse = entry.used || entry.everConfirmed;
   if (withdrawal.lapsed || withdrawal.restartGrace && inUse) return "peer-conflict";
-  return entry.established && !withdrawal.outage ? "smr" : "check";
+  return entry.everConfirmed && !withdrawal.outage ? "smr" : "check";
 }

@@ -9,7 +9,7 @@ export class Sources {
   readonly #addresses: (Address | undefined)[] = [undefined];
   readonly #followedSince: number[] = [Infinity];
   /** By sender: the predecessor's `followedSince`, which counts while our own stream is being set up. */
-  readonly #bridged = new Map<number, number>();
+  readonly #inFollowGrace = new Map<number, number>();
   readonly #everFollowed = new Set<number>();
   readonly #numbers = new Map<AddressKey, number>();
 
@@ -29,7 +29,7 @@ export class Sources {
 
   /** Since when the sender's changes have been streaming in without a break; or infinity. */
   followedSince(number: number): number {
-    return (this.#bridged.size > 0 ? this.#bridged.get(number) : undefined) ??
+    return (this.#inFollowGrace.size > 0 ? this.#inFollowGrace.get(number) : undefined) ??
       this.#followedSince[number];
   }
 
@@ -42,14 +42,14 @@ export class Sources {
   }
 
   /** Lets a predecessor's stream count as unbroken, while ours is being set up. */
-  bridge(address: Address, since: number): void {
-    this.#bridged.set(this.numberOf(address), since);
+  beginFollowGrace(address: Address, since: number): void {
+    this.#inFollowGrace.set(this.numberOf(address), since);
   }
 
-  /** Returns the senders that were bridged. */
-  endBridges(): Address[] {
-    const addresses = Array.from(this.#bridged.keys(), (number) => this.#addresses[number]!);
-    this.#bridged.clear();
+  /** Returns the senders that were in their grace period. */
+  endFollowGrace(): Address[] {
+    const addresses = Array.from(this.#inFollowGrace.keys(), (number) => this.#addresses[number]!);
+    this.#inFollowGrace.clear();
     return addresses;
   }
 

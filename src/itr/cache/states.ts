@@ -48,7 +48,7 @@ export const Mark = {
   /** The entry has been used lately, and so is worth a refresh. */
   used: 1,
   /** This process has had the entry confirmed, so a plain xTR in its place would hold it too. */
-  established: 2,
+  everConfirmed: 2,
   /** The entry stands in for a site that is not registered just now: it is negative, or covers that. */
   placeholder: 4,
   /** The entry is disputed, and its ETR still has the mapping. It may be used a while past its TTL. */
@@ -82,7 +82,7 @@ export interface Entry {
   readonly usable: boolean;
   /** A packet or an xTR has used it. */
   readonly used: boolean;
-  readonly established: boolean;
+  readonly everConfirmed: boolean;
   readonly placeholder: boolean;
   /** The entry is a mapping that was promised for longer than a minute. */
   readonly longLived: boolean;

@@ -126,8 +126,8 @@ export class CacheTable implements MappingView {
     return broken ? State.unconfirmed : state;
   }
 
-  isEstablished(slot: number): boolean {
-    return this.hasMark(slot, Mark.established) ||
+  wasEverConfirmed(slot: number): boolean {
+    return this.hasMark(slot, Mark.everConfirmed) ||
       this.#states[slot] === State.followed && this.#uses[slot] > 0 &&
         this.sources.wasFollowed(this.#senders[slot]);
   }
@@ -254,7 +254,7 @@ export class CacheTable implements MappingView {
       positive: this.isPositive(slot),
       usable: this.isUsable(slot),
       used: this.#uses[slot] > 0,
-      established: this.isEstablished(slot),
+      everConfirmed: this.wasEverConfirmed(slot),
       placeholder: this.hasMark(slot, Mark.placeholder),
       longLived: this.isLongLived(slot),
     };
@@ -282,7 +282,7 @@ export class CacheTable implements MappingView {
 
   /** The one way in which a single entry's state changes, short of a new record. */
   invalidate(slot: number, cause: InvalidationCause, about?: Prefix): void {
-    if (this.isEstablished(slot)) this.mark(slot, Mark.established);
+    if (this.wasEverConfirmed(slot)) this.mark(slot, Mark.everConfirmed);
     const wasConfirmed = isConfirmed(this.stateOf(slot));
     const state = this.#states[slot] = stateAfter(this.#states[slot], cause);
     this.table.markChanged(slot);
@@ -323,7 +323,7 @@ export class CacheTable implements MappingView {
     this.#origins[slot] = arrival.origin;
     this.#senders[slot] = this.sources.numberOf(arrival.source);
     this.#states[slot] = firstState(arrival);
-    this.#marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.established : 0;
+    this.#marks[slot] = arrival.origin === Origin["map-reply"] ? Mark.everConfirmed : 0;
     this.setExpiry(slot, expires);
     return slot;
   }

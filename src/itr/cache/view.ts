@@ -27,7 +27,7 @@ export type CacheView =
       | "slotOf"
       | "isUsable"
       | "isSettled"
-      | "isEstablished"
+      | "wasEverConfirmed"
       | "isPositive"
       | "isUnregistered"
       | "hasMark"

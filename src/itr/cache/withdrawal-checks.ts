@@ -18,7 +18,7 @@ import { Mark } from "./states.ts";
 /** What the mapping system says in place of an entry. */
 export interface Conflict {
   /** The answer is more than what a Map-Server says while its ETRs have yet to register again. */
-  readonly firm: boolean;
+  readonly definite: boolean;
   /** The record that it gives, if any. */
   readonly record?: Mapping;
 }
@@ -68,14 +68,14 @@ export class WithdrawalChecks {
     const probes = around.settings().probeInterval !== undefined;
     // A plain xTR gets a mapping together with its more-specifics, used or not.
     const parent = cache.table.parentOf(slot);
-    const established = cache.isEstablished(slot) ||
-      parent !== NONE && cache.isPositive(parent) && cache.isEstablished(parent) ||
+    const everConfirmed = cache.wasEverConfirmed(slot) ||
+      parent !== NONE && cache.isPositive(parent) && cache.wasEverConfirmed(parent) ||
       around.xtrs().reliesOn(mapping);
     const etrs = etrsOf(mapping, conflict.record);
     if (etrs.locators.length === 0 && !etrs.unprobed) return false;
     // Only an ETR's own word stands against a firm answer, and only for what a plain xTR would hold.
-    const mayVerify = probes && established && etrs.locators.some((each) => canReach(host, each));
-    if (conflict.firm && !mayVerify) return false;
+    const mayVerify = probes && everConfirmed && etrs.locators.some((each) => canReach(host, each));
+    if (conflict.definite && !mayVerify) return false;
 
     const [now, handle, learnedAt] = [
       host.clock.now(),
@@ -88,7 +88,7 @@ export class WithdrawalChecks {
     }
     const age = now - check.since;
     // No restart explains the answer any more, and nobody has spoken for the mapping.
-    if (age > REGISTRATION_GRACE && !established) return false;
+    if (age > REGISTRATION_GRACE && !everConfirmed) return false;
     Object.assign(check, { conflict, failed });
     cache.invalidate(slot, "no-longer-listed");
     // The packets of an xTR that has the mapping do not come this way, so nothing else asks again.
@@ -102,10 +102,10 @@ export class WithdrawalChecks {
 
   #verify(slot: number, check: Check, etrs: Etrs): void {
     const { cache, change } = this.#internals;
-    const { firm, record } = check.conflict;
+    const { definite, record } = check.conflict;
     const [eid, handle] = [cache.table.prefixOf(slot), cache.handleOf(slot)];
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
-    const exact = firm || !cache.isLongLived(slot);
+    const exact = definite || !cache.isLongLived(slot);
     const shortest = !record?.locators.count ? 0 : (exact ? eid : record.eid).length;
     const done = (result: VerificationResult): void => {
       check.probing = false;
@@ -122,10 +122,10 @@ export class WithdrawalChecks {
     const { cache } = this.#internals;
     if (result === "verified") {
       cache.restartGraceUntil = Math.max(cache.restartGraceUntil, check.since + REGISTRATION_GRACE);
-      return cache.mark(slot, Mark.verified | Mark.established);
+      return cache.mark(slot, Mark.verified | Mark.everConfirmed);
     }
     cache.unmark(slot, Mark.verified);
-    if (check.conflict.firm || result === "denied" || this.#areDead(slot, etrs)) check.failed();
+    if (check.conflict.definite || result === "denied" || this.#areDead(slot, etrs)) check.failed();
   }
 
   /** Silence means death only where probes are known to get through. */
@@ -134,7 +134,7 @@ export class WithdrawalChecks {
     const probes = around.probes();
     // The mapping system has confirmed the entry while the locator was failing its probes.
     const isFiltered = (locator: Address): boolean =>
-      cache.isEstablished(slot) && cache.learnedAt(slot) >= around.downSince(locator);
+      cache.wasEverConfirmed(slot) && cache.learnedAt(slot) >= around.downSince(locator);
     return !unprobed &&
       locators.every((each) => probes.hasAnswered(each) || probes.work && !isFiltered(each));
   }

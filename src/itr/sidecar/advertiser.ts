@@ -346,7 +346,7 @@ export class Advertiser {
     // A part of a wider mapping is no more-specific that a Map-Server could have forgotten.
     const whole = slot !== NONE && cache.table.lengthOf(slot) === eid.length;
     return whole && !cache.hasMark(slot, Mark.placeholder | Mark.part) &&
-      (cache.isEstablished(slot) || cache.stateOf(slot) === State.followed);
+      (cache.wasEverConfirmed(slot) || cache.stateOf(slot) === State.followed);
   }
 
   /** Visits what the xTRs hold that came from `record`. */

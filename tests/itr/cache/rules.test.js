@@ -16,11 +16,11 @@ const ENTRY = {
   positive: true,
   usable: true,
   used: true,
-  established: true,
+  everConfirmed: true,
   placeholder: false,
   longLived: true,
 };
-const copy = { state: State.unconfirmed, origin: Origin.peer, established: false, used: false };
+const copy = { state: State.unconfirmed, origin: Origin.peer, everConfirmed: false, used: false };
 const stale = { expires: NOW - 1, usable: false };
 const negative = { positive: false, longLived: false };
 const placeholder = { placeholder: true, longLived: false };

@@ -19,7 +19,7 @@ import { attempt } from "../../../io/attempt.ts";
 import { errnoText, libc, loadLibc } from "../../../io/linux/libc.ts";
 import { readSetting } from "../../../io/linux/netlink/settings.ts";
 import { openUnattached } from "../../../io/linux/tun/attachment.ts";
-import { hasSiblings } from "../../../wire/address.ts";
+import { hasTwoOfOneFamily } from "../../../wire/address.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
 import { ok, type Outcome } from "./outcome.ts";
 import {
@@ -143,7 +143,7 @@ function* checkPrivileges(config: Config, account: ServiceAccount): Generator<Ou
       ? ok("privileges", `${account.name} has CAP_NET_ADMIN`)
       : lacks("capability_missing", "CAP_NET_ADMIN", "[tun]");
   }
-  if (hasSiblings(rloc) && account.has("CAP_NET_RAW") === false) {
+  if (hasTwoOfOneFamily(rloc) && account.has("CAP_NET_RAW") === false) {
     const what = "without a routing rule for each RLOC, picking the uplink";
     yield lacks("capability_advised", "CAP_NET_RAW", what);
   }
