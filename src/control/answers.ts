@@ -7,7 +7,7 @@
  * traffic.
  *
  * Queries read the agent and change nothing: `status.ts`, `queries.ts`, `itr-queries.ts`. Commands
- * change how the daemon runs: `orders.ts`. The types in `rows.ts` and `status-fields.ts` are the
+ * change how the daemon runs: `commands.ts`. The types in `rows.ts` and `status-fields.ts` are the
  * JSON that users see, and `problems.ts` turns a status into a verdict on the agent's health.
  */
 

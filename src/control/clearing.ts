@@ -5,7 +5,10 @@ import { inSlices } from "../host/jobs.ts";
 import { NONE } from "../table/columns.ts";
 import type { Prefix } from "../wire/prefix.ts";
 
-/** Plain `cache clear` gives the first field, and the last without a map-cache. These names are part of the interface. */
+/**
+ * `cache clear` without a prefix returns only `cleared`, and also `recovering` on an agent that has
+ * no map-cache. These names are part of the interface.
+ */
 export interface ClearedRow {
   /** Entries inside what was named. */
   readonly cleared: number;

@@ -7,7 +7,7 @@
  * in `forwarding` see. `peers` finds the other agents, and `recovery` copies from them in bulk.
  *
  * A folder imports only those below it. Where a lower part has something to tell a higher one, it
- * declares an interface, and this file joins the two. This file decides nothing by itself.
+ * declares an interface, and this file joins the two.
  */
 
 import type { DataPlane, Packet } from "../host/data-plane.ts";

@@ -1,7 +1,8 @@
 /**
- * Every reason for which the ITR sends a Map-Request to the mapping system. `trace` shows the reason
+ * Every reason for which the ITR asks the mapping system for a mapping. `trace` shows the reason
  * with each request. To ask for a new reason, add a row here and call `Scheduler.want`, or emit a
- * "query" effect from the map-cache.
+ * "query" effect from the map-cache. Requests that only test a resolver (`Check`) or an uplink
+ * (agent/uplink-check.ts) do not wait in the scheduler.
  */
 
 import { hashWords } from "../wire/address.ts";

@@ -19,7 +19,7 @@ const RECORDINGS = Deno.readTextFileSync(
 /** By the names that the recordings use. */
 const MARKS = {
   "used": Mark.used,
-  "established": Mark.established,
+  "established": Mark.everConfirmed,
   "interim": Mark.placeholder,
   "vouched": Mark.verified,
   "part": Mark.part,

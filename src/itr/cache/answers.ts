@@ -47,6 +47,7 @@ export function importAnswer(target: ImportTarget, answer: Answer, checked = fal
   const partial: Mapping[] = [];
   for (const record of records.toSorted((a, b) => b.eid.length - a.eid.length)) {
     if (!served.has(record) && isKnown(cache, record)) continue;
+    // A Map-Server that has just restarted could have given this record in place of a mapping.
     const weak = contested.has(record) || hasShortTtl(record) || record.locators.count === 0;
     const wouldHideMapping = served.get(record)?.length === 0 ||
       contested.has(record) && meansNoMapping(record) && record.ttl > SHORT_TTL ||

@@ -4,7 +4,7 @@
  * An ETR that restarts deregisters, and a plain xTR never hears of that. The agent does, and removes
  * the entry. So the mapping is kept here, and its ETRs are probed while there is traffic for it. If
  * they fall silent and then speak for the mapping again, it returns to the map-cache without waiting
- * for the mapping system, which may be down.
+ * for the mapping system, which may be down. Unlike RIP's hold-down, this one blocks no new mapping.
  */
 
 import { Timer } from "../../host/clock.ts";

@@ -41,7 +41,8 @@ export class Invalidation {
 
   /**
    * Anybody can send an SMR, so it counts in full only for the entries that name its sender as a
-   * locator, or if it is from an xTR or a resolver. Any other SMR only makes the agent ask.
+   * locator, or if it is from an xTR or a resolver. Any other SMR solicits the sender's own
+   * more-specifics, and draws a query of low priority if the EID is cached or held by an xTR.
    */
   smr({ eids, sourceEid }: MapRequest, from: Address): void {
     const { cache, around, jobs } = this.#internals;

@@ -17,7 +17,10 @@ import { State } from "./states.ts";
 
 /** By this time after its return, a Map-Server has heard from every ETR that registers each minute. */
 const REREGISTRATION_TIME = 65_000;
-/** After a hand-over, what was followed stays confirmed while it is copied again, up to this long. */
+/**
+ * As in BGP's graceful restart, what was followed stays confirmed after a hand-over while the stream
+ * is opened again, up to this long.
+ */
 const LONGEST_FOLLOW_GRACE = 10_000;
 /** The answer to `+follow` may come this much later than the end of the copy. */
 const FOLLOW_DELAY = 100;

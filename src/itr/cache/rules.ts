@@ -86,7 +86,7 @@ function judgeAgainstPlaceholder(entry: Entry, answer: AnswerFacts): AnswerDecis
   return covered || !entry.positive ? "end-placeholder" : "accept";
 }
 
-/** Whether the answer is more than what a Map-Server says while its ETRs have yet to register. */
+/** Whether the answer cannot be explained by a Map-Server whose ETRs have yet to register again. */
 export function isDefinite(entry: Entry, { ttl, length, unregistered }: AnswerFacts): boolean {
   return ttl !== SHORT_TTL || entry.length === length && !unregistered;
 }

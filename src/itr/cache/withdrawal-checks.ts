@@ -17,7 +17,7 @@ import { Mark } from "./states.ts";
 
 /** What the mapping system says in place of an entry. */
 export interface Conflict {
-  /** The answer is more than what a Map-Server says while its ETRs have yet to register again. */
+  /** A restart of the Map-Server, whose ETRs have yet to register again, does not explain the answer. */
   readonly definite: boolean;
   /** The record that it gives, if any. */
   readonly record?: Mapping;
@@ -73,7 +73,8 @@ export class WithdrawalChecks {
       around.xtrs().reliesOn(mapping);
     const etrs = etrsOf(mapping, conflict.record);
     if (etrs.locators.length === 0 && !etrs.unprobed) return false;
-    // Only an ETR's own word stands against a firm answer, and only for what a plain xTR would hold.
+    // If no restart explains the answer, the entry stays only if it was once confirmed and its ETRs
+    // can be probed.
     const mayVerify = probes && everConfirmed && etrs.locators.some((each) => canReach(host, each));
     if (conflict.definite && !mayVerify) return false;
 

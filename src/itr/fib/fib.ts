@@ -8,7 +8,8 @@
  *
  * The daemon's FIB has no trie of its own: it reads the columns of the map-cache's. A back end that
  * forwards by itself, such as the kernel, is attached with `attach`. It then hears of every change in
- * how an entry forwards, and reports its traffic with `reportUse` and `miss`.
+ * how an entry forwards, and reports its traffic with `reportUse` and `miss`. The daemon attaches
+ * no such back end today.
  */
 
 import { NONE } from "../../table/columns.ts";

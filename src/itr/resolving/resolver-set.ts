@@ -9,7 +9,7 @@ import { Resolver, type ResolverState } from "./resolver.ts";
 import { ResolverSubscriptions } from "./subscribing/subscriptions.ts";
 
 export interface ResolverEvents {
-  /** The last resolver has gone down, or the first has come back. */
+  /** All resolvers are now down, or one of them answers again. */
   outageChanged(outage: boolean): void;
   wentDown(resolver: Resolver): void;
   /** The resolver answers again, after it was down or suspect. */

@@ -4,8 +4,9 @@
  * The active daemon runs a feed to its spare, and to the successor that `restart` starts. State
  * travels in two forms. A table is sent row by row: first every row, then each row that changes. A
  * slow receiver costs one bit for each row, and gets only the latest state of each. A checkpoint is
- * smaller state, which is sent whole as JSON within 200 ms of a change (checkpoints.ts). Whenever
- * no row is waiting, a "caught up" frame tells the receiver that its tables are whole.
+ * smaller state, which is sent whole as JSON (checkpoints.ts). That is normally within 200 ms of a
+ * change, later under load, and for a `plannedOnly` one at the end. Whenever no row is waiting,
+ * a "caught up" frame tells the receiver that its tables are whole.
  *
  * A planned hand-over goes like this:
  *

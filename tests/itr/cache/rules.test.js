@@ -73,7 +73,7 @@ cases(judgeAnswer, ANSWER, [
   ["a TTL of 0 needs no check", {}, { length: 16, ttl: 0 }, "lapsed"],
   ["nor does a negative entry", negative, { length: 16 }, "lapsed"],
   ["an expired entry just goes for a minute's answer", stale, unregistered, "expired"],
-  ["an expired entry is corrected by a firm answer", stale, { length: 16 }, "lapsed"],
+  ["an expired entry is corrected by a definite answer", stale, { length: 16 }, "lapsed"],
   [
     "a covering prefix that routes the same takes the entry in",
     {},
