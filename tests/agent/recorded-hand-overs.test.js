@@ -75,6 +75,12 @@ Deno.test("each cache entry of a recorded hand-over keeps its state, its origin 
   }
 });
 
+/** The checkpoints that have gained a field, from their recorded form. */
+const MIGRATED = {
+  shelf: (saved) =>
+    saved.map(({ wasAway, ...rest }) => ({ ...rest, state: wasAway ? "etrs-away" : "withdrawn" })),
+};
+
 Deno.test("a successor hands on each checkpoint and table as it was recorded", () => {
   RECORDINGS.forEach((recording, index) => {
     const machine = successorOf(recording);
@@ -85,7 +91,7 @@ Deno.test("a successor hands on each checkpoint and table as it was recorded", (
     for (const [name, saved] of [...Object.entries(recorded.checkpoints), ...recorded.tables]) {
       const where = `${name} of recording ${index + 1}`;
       if (where in CHANGED) assert.notDeepEqual(sent[name], saved, `${where}: ${CHANGED[where]}`);
-      else assert.deepEqual(sent[name], saved, where);
+      else assert.deepEqual(sent[name], MIGRATED[name]?.(saved) ?? saved, where);
     }
   });
 });
