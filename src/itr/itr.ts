@@ -423,8 +423,7 @@ export class Itr {
       wasDown,
       overrules,
     });
-    if (!wasDown) return;
-    scheduler.resolverReturned();
-    recovery.resolverReturned(resolver);
+    scheduler.resolverReturned(wasDown);
+    if (wasDown) recovery.resolverReturned(resolver);
   }
 }

@@ -84,6 +84,8 @@ const MAX_BACKGROUND = 65_536;
 const MAX_BACKLOG = 4096;
 /** A host with more queries than this is the first to be held back from a silent resolver. */
 const BUSY_HOST = 64;
+/** ETRs that notice a Map-Server's restart have mostly registered again this long after it. */
+const REREGISTRATION_WAIT = 1500;
 const MAX_WAITERS = 8;
 /** A Map-Request without a source EID, before its ITR-RLOCs and its records. */
 const REQUEST_HEADER = 14;
@@ -118,6 +120,8 @@ export class Scheduler {
   #requests = 0;
   #backgroundChanges = 0;
   #learnedAt = 0;
+  /** When a resolver last answered again after a silence. */
+  #returnedAt = -Infinity;
   #stopped = false;
 
   constructor(
@@ -197,8 +201,10 @@ export class Scheduler {
     }
   }
 
-  /** The tries that went to a resolver which was down do not count. */
-  resolverReturned(): void {
+  /** The resolver may have restarted. If it `wasDown`, the tries that went to it do not count. */
+  resolverReturned(wasDown: boolean): void {
+    this.#returnedAt = this.#context.host.clock.now();
+    if (!wasDown) return;
     for (const query of this.#queries.values()) {
       query.retries = 0;
       if (query.state === "paused") this.#enqueue(query);
@@ -480,10 +486,12 @@ export class Scheduler {
       records.some((each) => each.eid.overlaps(eid))
     );
     const others = target instanceof Resolver ? this.#resolvers.othersThan(target) : [];
-    const denied = others.length > 0
+    // Just after a resolver's return, "not registered" counts as no answer, and the query is retried.
+    const tooEarly = this.#context.host.clock.now() - this.#returnedAt < REREGISTRATION_WAIT;
+    const denied = others.length > 0 || tooEarly
       ? answered.filter((each) => about(each).every(meansUnregistered))
       : [];
-    for (const query of denied) {
+    for (const query of others.length > 0 ? denied : []) {
       const alone = { ...batch, queries: [query] };
       askOthers(this.#context, others, {
         eid: query.eid,

@@ -249,3 +249,15 @@ Deno.test("a hand-over keeps why a mapping is in hold-down", () => {
     assert.deepEqual(checkpoint().save().map((each) => each.state), [state]);
   }
 });
+
+Deno.test("packets that have waited for a restarting Map-Server also wait for its ETRs", () => {
+  for (const [registers, place] of [[true, ETR], [false, PROXY_ETR]]) {
+    const fabric = new Fabric();
+    const etr = fabric.plainEtr(ETR, subnets(1));
+    const a = fabric.sidecar(A, { peers: false });
+    fabric.server.kill();
+    fabric.world.clock.after(500, () => fabric.server.start());
+    if (registers) fabric.world.clock.after(1500, () => etr.register());
+    assert.deepEqual(fabric.traffic(a, hosts(1), 3500, 3500), { [place]: 1 });
+  }
+});
