@@ -19,21 +19,42 @@ export function confirmedAnswer(
   room: number,
   now: number,
 ): Mapping[] | undefined {
-  const recordAt = (slot: number): Mapping | undefined => {
-    if (cache.standingOf(slot, now) !== "confirmed") return undefined;
-    const age = now - cache.learnedAt(slot);
-    // Rounding down would halve a TTL of two minutes, and many routers lose packets at each expiry.
-    return cache.recordAt(slot, age < CHECK_INTERVAL ? cache.learnedAt(slot) : now) ??
-      (age < NEWS ? cache.recordWithTtl(slot, SHORT_TTL) : undefined);
-  };
-  return answerFrom({ table: cache.table, recordAt }, eid, room);
+  const recordAt = (slot: number): Mapping | undefined => confirmedRecord(cache, slot, now);
+  return withOwnTtls(cache, answerFrom({ table: cache.table, recordAt }, eid, room), now);
 }
 
 /** An answer from whatever packets would be forwarded by, for a minute. */
 export function shortAnswer(cache: CacheView, eid: Prefix, room: number): Mapping[] | undefined {
   const recordAt = (slot: number): Mapping | undefined =>
     cache.isUsable(slot) ? cache.recordWithTtl(slot, SHORT_TTL) : undefined;
-  return answerFrom({ table: cache.table, recordAt }, eid, room);
+  return withOwnTtls(cache, answerFrom({ table: cache.table, recordAt }, eid, room), cache.now());
+}
+
+function confirmedRecord(cache: CacheView, slot: number, now: number): Mapping | undefined {
+  if (cache.standingOf(slot, now) !== "confirmed") return undefined;
+  const age = now - cache.learnedAt(slot);
+  // Rounding down would halve a TTL of two minutes, and many routers lose packets at each expiry.
+  return cache.recordAt(slot, age < CHECK_INTERVAL ? cache.learnedAt(slot) : now) ??
+    (age < NEWS ? cache.recordWithTtl(slot, SHORT_TTL) : undefined);
+}
+
+/**
+ * In an answer for one minute, the confirmed more-specifics keep their TTLs. The xTR may hold them
+ * already, and would lose them after that minute. Each still outlives none of its own more-specifics.
+ */
+function withOwnTtls(
+  cache: CacheView,
+  answer: Mapping[] | undefined,
+  now: number,
+): Mapping[] | undefined {
+  if (!answer || answer.length === 1 || !hasShortTtl(answer.at(-1)!)) return answer;
+  const ttls = answer.map(({ eid }) =>
+    confirmedRecord(cache, cache.table.find(eid), now)?.ttl ?? SHORT_TTL
+  );
+  return answer.map((record, index) => {
+    const inside = ttls.filter((_, other) => record.eid.covers(answer[other].eid));
+    return index === answer.length - 1 ? record : { ...record, ttl: Math.min(...inside) };
+  });
 }
 
 /**
