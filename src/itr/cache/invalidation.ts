@@ -59,7 +59,10 @@ export class Invalidation {
     for (const eid of named.values()) {
       const slot = cache.table.match(eid);
       const fromEtr = slot !== NONE && isAmong(cache.rlocsOf(slot), from);
-      if (fromEtr) cache.mark(slot, Mark.solicitedByEtr);
+      // An SMR for one stray packet does not say that the ETR has given up the whole mapping.
+      if (fromEtr && cache.table.lengthOf(slot) === eid.length) {
+        cache.mark(slot, Mark.solicitedByEtr);
+      }
       if (fromXtr || fromResolver || fromEtr) {
         if (slot !== NONE) cache.emit({ kind: "query", eid, reason: "smr" });
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.

@@ -57,7 +57,7 @@ export const Mark = {
   part: 16,
   /** The entry is a negative placeholder, but the mapping system has said that the EID is outside LISP. */
   nonLisp: 32,
-  /** An SMR for the entry has come from one of its own locators. */
+  /** An SMR for the entry's very prefix has come from one of its own locators. */
   solicitedByEtr: 64,
 } as const;
 
