@@ -171,9 +171,11 @@ export class Daemon implements ControlledDaemon {
 
   async close(): Promise<void> {
     this.#housekeeping.stop();
-    this.#router?.close();
     this.#control?.close();
     this.#metrics?.close();
+    // Removing many rules blocks for seconds, so the ETR's withdrawals must have left before.
+    await this.#underlay?.finish();
+    this.#router?.close();
     await this.#underlay?.close();
   }
 

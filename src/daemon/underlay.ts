@@ -126,12 +126,18 @@ export class Underlay {
     };
   }
 
-  async close(): Promise<void> {
+  /** Takes no more messages, and lets the connections send what they have. */
+  async finish(): Promise<void> {
     this.#receiver.agent = undefined;
     this.#uplinks.stop();
     this.#losses?.stop();
     this.#firewall.stop();
     this.watch?.stop();
-    await this.network.close();
+    if (this.network instanceof BatchedNetwork) await this.network.finish();
+  }
+
+  /** Call `finish` first. */
+  close(): Promise<void> {
+    return this.network.close();
   }
 }

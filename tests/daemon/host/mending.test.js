@@ -12,8 +12,8 @@ import {
   untilProblem,
 } from "../../support/host.js";
 import { eventually, ITR_AGENT, sleep } from "../../support/lab.js";
-import { entry } from "../../support/messages.js";
-import { RIGHT, RIGHT6, rloc, Sites } from "../../support/sites.js";
+import { entry, range } from "../../support/messages.js";
+import { RIGHT, RIGHT6, rloc, SITE_KEY, Sites } from "../../support/sites.js";
 
 const repairs = (daemon) => daemon.log.split("put back").length - 1;
 
@@ -249,4 +249,16 @@ Deno.test("a router without a route to its servers is not ready", HOST_NEEDS, as
   await untilProblem(a, /no route to 203\.0\.113\.2/);
   sites.ip("a", "route add default via 192.0.2.254");
   await untilProblem(a, undefined);
+});
+
+Deno.test("a router withdraws its prefixes before it removes their rules", HOST_NEEDS, async () => {
+  await using sites = new Sites();
+  const prefixes = range(3000, (index) => `10.${64 + (index >> 8)}.${index & 255}.0/24`);
+  const server = await sites.startServer({
+    sites: [{ name: "all", key: SITE_KEY, prefixes: ["10.0.0.0/8", "2001:db8::/32"] }],
+  });
+  const far = await sites.startRouter("far", { prefixes });
+  await server.until((status) => status.server.registrations >= prefixes.length);
+  await far.stop("SIGTERM");
+  await server.until((status) => status.server.registrations === 0, 3000);
 });

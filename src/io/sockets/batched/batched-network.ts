@@ -209,10 +209,15 @@ export class BatchedNetwork implements Network {
     return this.tcp.connect(to, port);
   }
 
-  async close(): Promise<void> {
+  /** Waits a moment for the connections that are closing. */
+  async finish(): Promise<void> {
     const { closing } = this.tcp;
     await linger(() => closing.size > 0);
     for (const stream of closing) stream.abort();
+  }
+
+  async close(): Promise<void> {
+    await this.finish();
     await this.poller.close();
   }
 
