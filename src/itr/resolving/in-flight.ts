@@ -74,6 +74,7 @@ export class RequestInFlight implements PendingRequest {
     };
     this.#nonce = sendMapRequest(context, to, fields, this, draw);
     host.stats.counters.map_requests_sent++;
+    if (resolver) resolver.inFlight++;
     host.clock.after(resolver?.timeout ?? REQUEST_TIMEOUT, () => this.#end());
   }
 
@@ -99,7 +100,7 @@ export class RequestInFlight implements PendingRequest {
     drops.unrelated_record += unusable + usable.length - kept.length;
     const first = this.#buffered.length === 0;
     this.#buffered.push(...kept);
-    if (!reply.more) this.#state = "answered";
+    if (!reply.more) this.#become("answered");
     if (this.#state === "answered") this.#deliver();
     // More-specifics may be in the datagram that is still to come.
     else if (first) {
@@ -112,7 +113,13 @@ export class RequestInFlight implements PendingRequest {
     this.#context.pending.delete(this.#nonce);
     // A request that has timed out has been repeated already.
     if (this.#state === "open") new RequestInFlight(this.#context, this.question, true);
-    this.#state = "replaced";
+    this.#become("replaced");
+  }
+
+  #become(state: "answered" | "timed out" | "replaced"): void {
+    const { target } = this.question;
+    if (this.#state === "open" && target instanceof Resolver) target.inFlight--;
+    this.#state = state;
   }
 
   /** Hands on the records that have to do with the question. The others stay. */
@@ -137,7 +144,7 @@ export class RequestInFlight implements PendingRequest {
     if (this.#state === "replaced") return;
     this.#context.host.stats.drops.unrelated_record += this.#buffered.splice(0).length;
     if (this.#state === "open") {
-      this.#state = "timed out";
+      this.#become("timed out");
       if (target instanceof Resolver) target.unanswered(this.#sentAt);
     }
     ended?.();

@@ -38,6 +38,12 @@ const TRICKLE = { perSecond: 200, burst: 10 };
 /** A resolver that is only far away has answered by then. */
 const TRICKLE_WAIT = 250;
 
+/**
+ * Busy hosts get no further request while this many are in flight. As with TCP's window, they then ask
+ * no faster than replies are read, so no queue grows at the resolver or in our socket.
+ */
+const MAX_IN_FLIGHT = 4096;
+
 export type ResolverState = "up" | "suspect" | "down";
 
 export class Resolver {
@@ -47,6 +53,8 @@ export class Resolver {
   heardAt = -Infinity;
   /** When it last sent something in a bulk connection, or about a subscription. */
   spokeAt = -Infinity;
+  /** The Map-Requests that have neither been answered nor timed out. */
+  inFlight = 0;
   /** The resolver has answered a Map-Bulk-Request, so it knows the bulk draft. */
   speaksBulk = false;
   /** Present if requests subscribe (RFC 9437). */
@@ -158,6 +166,7 @@ export class Resolver {
    * trickle, so that it is not flooded as it comes back. A request to "skip" is treated as lost.
    */
   admit(host: "busy" | "quiet"): "send" | "wait" | "skip" {
+    if (host === "busy" && this.inFlight >= MAX_IN_FLIGHT) return "skip";
     if (this.#unanswered < UNANSWERED_WINDOW || this.#trickles[host].take(TRICKLE)) return "send";
     // The resolver may live, and only the ETRs that were asked for be dead.
     if (this.state === "up") this.#monitor.check();

@@ -9,22 +9,28 @@ import { idOf, nth, range, record } from "../../support/messages.js";
 const [SCANNER, HOST] = ["198.51.100.66", "198.51.100.1"];
 const DELAY = 1500;
 
-/** A resolver that answers each EID with a mapping of its own, after `delay`. */
-function slowResolver(domain, delay) {
+/** A resolver that answers each EID with a mapping of its own, after `delay`, at most `rate` a second. */
+function slowResolver(domain, delay, rate) {
   const station = domain.world.station(SERVER);
+  let busyUntil = 0;
   station.onMessage = ({ bytes, from }) => {
     station.messages.length = 0;
     const { nonce, eids } = decodeEcm(bytes).request;
     const records = eids.map((eid) => record(eid, eid.w0 >>> 24 === 12 ? OTHER_ETR : ETR));
-    domain.world.clock.after(delay, () => station.send(from, encodeMapReply({ nonce, records })));
+    const { now, clock } = domain.world;
+    busyUntil = Math.max(busyUntil, now) + 1000 / rate;
+    clock.after(
+      busyUntil - now + delay,
+      () => station.send(from, encodeMapReply({ nonce, records })),
+    );
   };
 }
 
 /** The wait of a single packet to a new destination, twice a second during a scan of 5,000 a second. */
-function waitsDuringScan(delay, limits) {
+function waitsDuringScan(delay, { limits, rate = Infinity } = {}) {
   const domain = new Domain(null);
   const { world } = domain;
-  slowResolver(domain, delay);
+  slowResolver(domain, delay, rate);
   const a = domain.agent(A, { peers: false, limits });
   let next = 0;
   world.every(10, () => {
@@ -53,7 +59,15 @@ Deno.test("a scan behind a slow resolver delays no other host, and no valid repl
 });
 
 Deno.test("nor does a scan that exceeds the rate of requests, and fills the table of queries", () => {
-  const { a, waits } = waitsDuringScan(10, { requests_per_second: 1000, lookups: 2000 });
+  const { a, waits } = waitsDuringScan(10, {
+    limits: { requests_per_second: 1000, lookups: 2000 },
+  });
   assert.ok(waits.every((wait) => wait < 50), `${waits}`);
   assert.ok(a.drops.table_full > 0 && a.drops.hold_queue_full > 0);
+});
+
+Deno.test("nor does a scan whose replies come more slowly than it asks", () => {
+  const { a, waits } = waitsDuringScan(DELAY, { rate: 2500 });
+  assert.ok(waits.every((wait) => wait < DELAY + 1500), `${waits}`);
+  assert.equal(a.drops.unknown_nonce, 0);
 });
