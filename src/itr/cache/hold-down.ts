@@ -122,7 +122,9 @@ export class HoldDown {
     if (!provesWrong(cause) || around.settings().probeInterval === undefined) return;
     if (!entry.positive || entry.placeholder || !entry.used && !entry.everConfirmed) return;
     const state = firstState(entry, cause);
-    const forXtr = entry.state !== State.solicited && around.xtrs().holds(record.eid);
+    // An SMR from the mapping's own ETR would have reached a plain xTR too.
+    const forXtr = (entry.state !== State.solicited || state === "omitted") &&
+      around.xtrs().holds(record.eid);
     const item = this.#begin({
       mapping: { ...record, ttl: SHORT_TTL },
       source,
