@@ -63,6 +63,7 @@ export class Invalidation {
       if (fromEtr && cache.table.lengthOf(slot) === eid.length) {
         cache.mark(slot, Mark.solicitedByEtr);
       }
+      this.#invalidateCovering(slot, from);
       if (fromXtr || fromResolver || fromEtr) {
         if (slot !== NONE) cache.emit({ kind: "query", eid, reason: "smr" });
         // A Map-Server solicits only whom it has answered, which may have been an earlier process.
@@ -187,6 +188,14 @@ export class Invalidation {
       const isNews = isConfirmed(cache.stateOf(parent)) &&
         cache.learnedAt(parent) < cache.learnedAt(slot);
       if (isNews) cache.invalidate(parent, "may-have-changed", eid);
+    }
+  }
+
+  /** An ETR that solicits for a more-specific has heard of a change, which may concern its own prefix too. */
+  #invalidateCovering(slot: number, etr: Address): void {
+    const { cache } = this.#internals;
+    while (slot !== NONE && (slot = cache.table.parentOf(slot)) !== NONE) {
+      if (isAmong(cache.rlocsOf(slot), etr)) cache.invalidate(slot, "may-have-changed");
     }
   }
 
