@@ -19,7 +19,7 @@ import type { Checkpoint } from "../../session/hand-over/checkpoints.ts";
 import { NONE } from "../../table/columns.ts";
 import { type Address, type AddressKey, isAmong } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { type Mapping, MINUTE } from "../../wire/record.ts";
+import { bestMatch, type Mapping, MINUTE } from "../../wire/record.ts";
 import { parseAddress, parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../cache/context.ts";
 import type { Effect, Handle } from "../cache/events.ts";
@@ -98,6 +98,8 @@ export class RlocProber {
   readonly #events: ProberEvents;
   readonly #lostLocators: LostLocators;
   readonly #jobs: Jobs;
+  /** By entry: the last locator that has answered for its very prefix. */
+  readonly #exactAnswers = new BoundedMap<Handle, ProbedLocator>(MAX_PROBED);
   /** The locators that wait for a search of the map-cache. One pass serves them all. */
   #unsearched = new Set<AddressKey>();
 
@@ -285,6 +287,7 @@ export class RlocProber {
     return this.#probes.send(from, eid, "rloc-probe", (records, byAgent) => {
       if (this.locators.get(from.key) !== locator) return;
       this.#answered(locator, eid);
+      this.#comparePrefix(locator, eid, records);
       this.#events.answered(from, byAgent);
       if (eid !== EVERYTHING && this.#serves(locator, eid)) {
         this.#context.cacheOwner.apply({ kind: "probe-reply", eid, from, records, routine: true });
@@ -335,6 +338,22 @@ export class RlocProber {
     if (eid !== EVERYTHING) locator.answered = eid;
     locator.monitor.heard();
     if (before + missesFor.size > 0) this.#events.changed();
+  }
+
+  /**
+   * An ETR that has lost a mapping still answers for it if it has a wider one. That is told from a part
+   * of a mapping, which no ETR has, by another locator's answer for the very prefix.
+   */
+  #comparePrefix(locator: ProbedLocator, eid: Prefix, records: readonly Mapping[]): void {
+    const { cache } = this.#context;
+    const best = eid !== EVERYTHING && this.#serves(locator, eid) && bestMatch(records, eid);
+    if (!best) return;
+    const handle = cache.handleOf(cache.table.find(eid));
+    if (best.eid.length === eid.length) this.#exactAnswers.set(handle, locator);
+    else if ((this.#exactAnswers.get(handle) ?? locator) !== locator) {
+      locator.missesFor.set(handle, MISSES_UNTIL_LOST);
+      this.#events.changed();
+    }
   }
 
   #changed(locator: ProbedLocator, up: boolean): void {
