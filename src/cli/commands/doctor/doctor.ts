@@ -2,7 +2,7 @@
  * `doctor`: checks a set-up and names the remedies.
  *
  * If a daemon runs, its problems are shown as they are. To those `doctor` adds what the daemon cannot
- * see: edits of the config file, the service user's access to it, and the answers to test messages
+ * see: faults in the config file as it is now, the service user's access to it, and the answers to test messages
  * from a socket of its own. If none runs, it checks what a start will need, with the daemon's own
  * checks wherever there are some. Every problem comes from the catalogue in `control/health`.
  */
