@@ -10,6 +10,7 @@ import type { EditsRow, Reloading, ReloadRow } from "../control/commands.ts";
 import { Refusal } from "../control/protocol.ts";
 import type { Clock } from "../host/clock.ts";
 import { counted } from "../host/counts.ts";
+import { ServiceManager } from "../io/linux/systemd.ts";
 import { SystemError } from "../io/system-error.ts";
 import type { Log } from "./log.ts";
 import type { NameService } from "./process/name-service.ts";
@@ -31,19 +32,18 @@ interface ReloadedDaemon {
   reportBug(error: unknown): void;
 }
 
-/** Runs a reload when its turn has come, and tells the supervisor or the service manager. */
-export type Frame = <T>(task: () => Promise<T>, byCommand: boolean) => Promise<T>;
-
 /** Commands that may wait for their turn. Further clients are told to ask again. */
 const MAX_QUEUED = 16;
 
 export class Reloader implements Reloading {
   /** Why the last reload has failed. */
   problem: string | undefined;
-  frame: Frame = (task) => task();
 
   readonly #daemon: ReloadedDaemon;
   readonly #names: NameService;
+  readonly #manager = new ServiceManager();
+  /** Settles when the last reload has ended. */
+  #last: Promise<unknown> = Promise.resolve();
   #queued = 0;
 
   constructor(daemon: ReloadedDaemon, names: NameService) {
@@ -57,7 +57,7 @@ export class Reloader implements Reloading {
 
   /** For SIGHUP, whose outcome only the log tells. */
   signal(): void {
-    this.frame(() => this.#reload(), false).catch((error) => {
+    this.#inTurn(() => this.#reload(), false).catch((error) => {
       if (!(error instanceof Refusal)) this.#daemon.reportBug(error);
     });
   }
@@ -66,13 +66,13 @@ export class Reloader implements Reloading {
     // A successor may have read the file before the edit, and would undo it.
     if (this.#daemon.supervision?.changing || this.#queued >= MAX_QUEUED) return undefined;
     this.#queued++;
-    return this.frame(() => this.#reload(), true).finally(() => this.#queued--);
+    return this.#inTurn(() => this.#reload(), true).finally(() => this.#queued--);
   }
 
   edits(): Promise<EditsRow> {
     if (this.#queued >= MAX_QUEUED) throw new Refusal("too many reloads wait; ask again");
     this.#queued++;
-    return this.frame(() => this.#compare(), true).finally(() => this.#queued--);
+    return this.#inTurn(() => this.#compare(), true).finally(() => this.#queued--);
   }
 
   /** Logs the warnings of the running config, and returns them. */
@@ -80,6 +80,19 @@ export class Reloader implements Reloading {
     const warnings = [...warningsOf(this.#daemon.running.config)];
     for (const each of warnings) this.#daemon.log.write("setup_warning", each);
     return warnings;
+  }
+
+  /** Runs a reload when its turn has come, and tells the supervisor or the service manager. */
+  #inTurn<T>(task: () => Promise<T>, byCommand: boolean): Promise<T> {
+    const daemon = this.#daemon;
+    if (daemon.supervision) return daemon.supervision.reload(task, byCommand);
+    const notify = (state: string): void => void (daemon.stopped || this.#manager.notify(state));
+    const done = this.#last.then(() => {
+      notify("RELOADING=1");
+      return task().finally(() => notify("READY=1"));
+    });
+    this.#last = done.catch(() => {});
+    return done;
   }
 
   /** If the file is bad, nothing changes, and a `Refusal` is logged and thrown. */

@@ -21,7 +21,7 @@ export async function run(file: string): Promise<void> {
   const supervisorAddress = Deno.env.get(SUPERVISOR_VARIABLE);
   const manager = new ServiceManager();
   // The config is read before signals are caught, so that Ctrl-C ends the wait for a silent pipe.
-  const startingAlone = supervisorAddress ? undefined : startAlone(file, manager);
+  const startingAlone = supervisorAddress ? undefined : startAlone(file);
   const started = Promise.withResolvers<StartedDaemon>();
   let running: StartedDaemon | undefined;
   for (const signal of ["SIGTERM", "SIGINT"] as const) {
@@ -63,7 +63,7 @@ export async function run(file: string): Promise<void> {
   await daemon.stop();
 }
 
-async function startAlone(file: string, manager: ServiceManager): Promise<StartedDaemon> {
+async function startAlone(file: string): Promise<StartedDaemon> {
   const names = new NameService();
   const daemon = await Daemon.open(file, await readAtStart(file, names, false), names);
   try {
@@ -73,15 +73,5 @@ async function startAlone(file: string, manager: ServiceManager): Promise<Starte
     throw error;
   }
   const ending = Promise.withResolvers<Ending>();
-  let reloads: Promise<unknown> = Promise.resolve();
-  const notify = (state: string): void => void (daemon.stopped || manager.notify(state));
-  daemon.reloader.frame = (task) => {
-    const done = reloads.then(() => {
-      notify("RELOADING=1");
-      return task().finally(() => notify("READY=1"));
-    });
-    reloads = done.catch(() => {});
-    return done;
-  };
   return { daemon, ending, terminate: (signal) => ending.resolve({ signal }) };
 }

@@ -31,6 +31,8 @@ export interface Supervision extends Supervised {
   readonly changing: boolean;
   /** Sends the supervisor the `DaemonCheckpoint`. Call it whenever that has changed. */
   saveCheckpoint(): void;
+  /** Runs `task` after the reloads before it, and then updates the spare's config. */
+  reload<T>(task: () => Promise<T>, byCommand: boolean): Promise<T>;
   /** Runs `task`, which may give host names other addresses, and then updates the spare's config. */
   readdress(task: () => void): void;
 }

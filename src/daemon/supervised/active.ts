@@ -77,8 +77,6 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     this.#config = config;
     this.status = { ...ORPHANED, pid: link.peer.pid, problem: null };
     daemon.supervision = this;
-    daemon.reloader.frame = (task, ordered) =>
-      this.#reconfigure(task, ordered ? "order" : "signal");
     daemon.batched.tcp.onLasting = (fd, open) =>
       this.#link.send({ type: open ? "park" : "unpark", id: fd }, open ? [fd] : []);
     this.#introduce();
@@ -88,6 +86,10 @@ export class ActiveDaemon implements LinkEvents, Supervision {
     const restarting = this.#link.open && this.#supervisor === "restarting";
     const handingOver = this.#feeds.has(this.#next!) || this.daemon.batched.poller.paused;
     return restarting || this.#restart !== undefined || handingOver;
+  }
+
+  reload<T>(task: () => Promise<T>, byCommand: boolean): Promise<T> {
+    return this.#reconfigure(task, byCommand ? "order" : "signal");
   }
 
   /** `changes` are the config's edits that have come into force with this daemon. */
