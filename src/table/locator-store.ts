@@ -29,6 +29,9 @@ const MAX_BUCKETS = FIRST_BUCKETS * BUCKET_GROWTH ** 2;
 /** Routes are kept for sets of this many wire bytes together: some 40,000 named locators. */
 const MAX_ROUTED_BYTES = 1 << 20;
 
+/** A store that can only be read. */
+export type LocatorReader = Omit<LocatorStore, "intern" | "makeRoom" | "release" | "clear">;
+
 export class LocatorStore {
   /** Replaced when the heap grows: do not keep it across `intern` or `makeRoom`. */
   bytes: Uint8Array = new Uint8Array(0);

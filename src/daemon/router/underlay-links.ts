@@ -5,7 +5,7 @@
 
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { type Route, routeTo } from "../../io/linux/netlink/routes.ts";
-import type { LocatorStore } from "../../table/locator-store.ts";
+import type { LocatorReader } from "../../table/locator-store.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
 import { FAMILIES, type KernelView, overlap } from "./kernel-view.ts";
 import { operatorsRoutes } from "./reverse-path.ts";
@@ -18,12 +18,12 @@ const MAX_LOOKUPS_FOR_LINK = 8;
 
 export class UnderlayLinks {
   readonly #listed: readonly string[];
-  readonly #locators: LocatorStore;
+  readonly #locators: LocatorReader;
   /** The links that have led to a locator. A router may go on sending after its mapping has gone. */
   #learned = new Set<number>();
 
   /** `listed` is `tun.rloc_interfaces`, and `locators` are the map-cache's. */
-  constructor(listed: readonly string[], locators: LocatorStore) {
+  constructor(listed: readonly string[], locators: LocatorReader) {
     this.#listed = listed;
     this.#locators = locators;
   }

@@ -1,7 +1,7 @@
 /** What the rest of the agent may read of the map-cache. */
 
 import type { Job } from "../../host/jobs.ts";
-import type { LocatorStore } from "../../table/locator-store.ts";
+import type { LocatorReader } from "../../table/locator-store.ts";
 import type { TableReader } from "../../table/prefix-table.ts";
 import { scan } from "../../table/scan.ts";
 import type { Address, AddressKey } from "../../wire/address.ts";
@@ -10,7 +10,7 @@ import type { CacheTable } from "./table.ts";
 export type CacheView =
   & {
     readonly table: TableReader;
-    readonly locators: LocatorStore;
+    readonly locators: LocatorReader;
   }
   & Readonly<
     Pick<
