@@ -47,6 +47,8 @@ export class RequestInFlight implements PendingRequest {
   readonly #context: Context;
   readonly #nonce: bigint;
   readonly #sentAt: number;
+  /** Its place among the requests to its resolver. */
+  readonly #sequence: number;
   /** "answered" once a reply without the M bit has come. Others may still follow, out of order. */
   #state: "open" | "answered" | "timed out" | "replaced" = "open";
   #buffered: MappingRecord[] = [];
@@ -74,7 +76,7 @@ export class RequestInFlight implements PendingRequest {
     };
     this.#nonce = sendMapRequest(context, to, fields, this, draw);
     host.stats.counters.map_requests_sent++;
-    if (resolver) resolver.inFlight++;
+    this.#sequence = resolver?.requestSent() ?? 0;
     host.clock.after(resolver?.timeout ?? REQUEST_TIMEOUT, () => this.#end());
   }
 
@@ -118,7 +120,7 @@ export class RequestInFlight implements PendingRequest {
 
   #become(state: "answered" | "timed out" | "replaced"): void {
     const { target } = this.question;
-    if (this.#state === "open" && target instanceof Resolver) target.inFlight--;
+    if (target instanceof Resolver) target.requestEnded(this.#sequence);
     this.#state = state;
   }
 

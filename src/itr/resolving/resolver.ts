@@ -40,7 +40,8 @@ const TRICKLE_WAIT = 250;
 
 /**
  * Busy hosts get no further request while this many are in flight. As with TCP's window, they then ask
- * no faster than replies are read, so no queue grows at the resolver or in our socket.
+ * no faster than replies are read, so no queue grows at the resolver or in our socket. A request that
+ * a later one has overtaken waits in no such queue, and does not count: its ETR may be dead.
  */
 const MAX_IN_FLIGHT = 4096;
 
@@ -53,8 +54,6 @@ export class Resolver {
   heardAt = -Infinity;
   /** When it last sent something in a bulk connection, or about a subscription. */
   spokeAt = -Infinity;
-  /** The Map-Requests that have neither been answered nor timed out. */
-  inFlight = 0;
   /** The resolver has answered a Map-Bulk-Request, so it knows the bulk draft. */
   speaksBulk = false;
   /** Present if requests subscribe (RFC 9437). */
@@ -65,6 +64,9 @@ export class Resolver {
   readonly #monitor: LivenessMonitor;
   /** For the hosts that cause many queries, and for the others. */
   readonly #trickles: Record<"busy" | "quiet", TokenBucket>;
+  /** The sequence numbers of the last request, and of the latest that was answered or timed out. */
+  #lastSent = 0;
+  #lastEnded = 0;
   /** The smoothed round-trip time. */
   #roundTrip: number | undefined;
   /** How many EIDs it has been asked for since its last answer, and when for the first of them. */
@@ -166,7 +168,7 @@ export class Resolver {
    * trickle, so that it is not flooded as it comes back. A request to "skip" is treated as lost.
    */
   admit(host: "busy" | "quiet"): "send" | "wait" | "skip" {
-    if (host === "busy" && this.inFlight >= MAX_IN_FLIGHT) return "skip";
+    if (host === "busy" && this.#lastSent - this.#lastEnded >= MAX_IN_FLIGHT) return "skip";
     if (this.#unanswered < UNANSWERED_WINDOW || this.#trickles[host].take(TRICKLE)) return "send";
     // The resolver may live, and only the ETRs that were asked for be dead.
     if (this.state === "up") this.#monitor.check();
@@ -176,6 +178,16 @@ export class Resolver {
   /** The resolver is being asked for one more EID. */
   asked(): void {
     if (this.#unanswered++ === 0) this.#unansweredSince = this.#context.host.clock.now();
+  }
+
+  /** Returns the sequence number of a request that is leaving. */
+  requestSent(): number {
+    return ++this.#lastSent;
+  }
+
+  /** That request has been answered or has timed out, so none up to it is in flight. */
+  requestEnded(sequence: number): void {
+    this.#lastEnded = Math.max(this.#lastEnded, sequence);
   }
 
   #become(state: ResolverState): void {
@@ -215,7 +227,11 @@ export class Resolver {
     if (!due) return false;
     this.#keepAliveAt = now;
     const fields = { itrRlocs: [ownAddress(host, this.settings.address)], eids: [HEALTH_EID] };
-    const answered = (): void => this.heard(host.clock.now() - now);
+    const sequence = this.requestSent();
+    const answered = (): void => {
+      this.requestEnded(sequence);
+      this.heard(host.clock.now() - now);
+    };
     sendMapRequest(this.#context, this.settings, fields, { reason: "keep-alive", answered });
     return true;
   }
