@@ -91,6 +91,7 @@ export class Etr {
       this.#away.checkpoint,
       this.#membersCheckpoint,
       this.#rBitCheckpoint,
+      this.#periodCheckpoint,
       this.#databaseCheckpoint,
     ];
   }
@@ -107,6 +108,15 @@ export class Etr {
       ),
     restore: (saved) => {
       for (const server of saved) this.#linkTo(parseAddress(server))?.udp.offer.withhold();
+    },
+  };
+
+  /** A Map-Server that restarts empty must not wait longer for us because of a hand-over. */
+  readonly #periodCheckpoint: Checkpoint<"next-registers"> = {
+    name: "next-registers",
+    save: () => this.links.map((link) => [`${link.settings.address}`, link.nextRegisterAt]),
+    restore: (saved, { shift }) => {
+      for (const [server, at] of saved) this.#linkTo(parseAddress(server))?.registerBy(at + shift);
     },
   };
 

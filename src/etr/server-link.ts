@@ -61,6 +61,8 @@ export class ServerLink {
   up = false;
   /** Sessions in a row that the Map-Server has offered, and that did not come up. */
   failedSessions: { readonly tries: number; readonly reason: string } | undefined;
+  /** When the periodic timer was last due to fire. */
+  nextRegisterAt = Infinity;
 
   readonly #host: Host;
   readonly #events: LinkEvents;
@@ -136,6 +138,14 @@ export class ServerLink {
     this.#registerAll(true);
   }
 
+  /** Brings the next periodic Map-Register forward to `time`, unless that has passed. */
+  registerBy(time: number): void {
+    const wait = time - this.#host.clock.now();
+    if (!this.#periodic.running || wait <= 0 || time >= this.nextRegisterAt) return;
+    this.nextRegisterAt = time;
+    this.#periodic.start(wait);
+  }
+
   /** Withdraws prefixes that a predecessor has registered, and that the database no longer has. */
   withdraw(records: readonly Mapping[]): void {
     for (const record of records) this.udp.send({ ...record, ttl: 0 }, true);
@@ -209,7 +219,10 @@ export class ServerLink {
   }
 
   #startPeriodic(): void {
-    if (!this.#periodic.running) this.#periodic.start(jittered(this.#host, this.settings.interval));
+    if (this.#periodic.running) return;
+    const wait = jittered(this.#host, this.settings.interval);
+    this.nextRegisterAt = this.#host.clock.now() + wait;
+    this.#periodic.start(wait);
   }
 
   #registerAll(news: boolean): void {

@@ -141,6 +141,22 @@ Deno.test("a registration without the r bit is renewed through restarts, reloads
   assert.ok(system.held.size === 3 && system.longestGap < 2 * MINUTE, `${system.longestGap}`);
 });
 
+for (const planned of [true, false]) {
+  Deno.test(`a successor sends the next periodic Map-Register on time (planned: ${planned})`, () => {
+    const [alone, succeeded] = [false, true].map((succeeds) => {
+      const system = new OtherSystem({});
+      const etr = system.realEtr(many(1));
+      system.world.run(40_000);
+      if (succeeds) etr.succeed({ planned });
+      system.world.run(2000);
+      const registers = system.world.record(isRegister);
+      system.world.run(MINUTE);
+      return registers[0].at;
+    });
+    assert.ok(Math.abs(succeeded - alone) < 10, `at ${succeeded} ms in place of ${alone} ms`);
+  });
+}
+
 Deno.test("reloads in quick succession do not keep the r bit on", () => {
   const system = new OtherSystem(LISPERS);
   const etr = system.realEtr(many(1));

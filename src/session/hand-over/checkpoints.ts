@@ -29,6 +29,8 @@ const SCHEMAS = {
   }),
   /** The Map-Servers that drop a Map-Register with the r bit. */
   "r-bit-withheld": z.array(address),
+  /** By Map-Server: when the next periodic Map-Register is due. */
+  "next-registers": z.array(z.tuple([address, time])),
   /** By Map-Server: the RLOC membership of each group, with each member's site ID. */
   "members": z.array(z.tuple([
     address,
