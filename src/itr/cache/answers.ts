@@ -144,7 +144,11 @@ function clearWay(
       default: {
         const records = answer.records.filter((each) => best.eid.covers(each.eid));
         const failed = (): void => importAnswer(target, { ...answer, asked: [eid], records }, true);
-        const conflict = { definite: isDefinite(entry, facts), record: best };
+        const conflict = {
+          definite: isDefinite(entry, facts),
+          record: best,
+          source: answer.source,
+        };
         if (decision === "check" && checks.begin(slot, conflict, failed)) return "blocked";
         if (decision !== "expired") counters.corrections++;
         cache.removeAlone(

@@ -109,10 +109,13 @@ export class Invalidation {
       // A mapping that has lapsed may live, and one that was cached in parts has no entry to delete.
       const unclear = ttl === 0 &&
         (action === Action["send-map-request"] || cache.table.find(eid) === NONE);
+      // A subscription to an unlisted range is told of a covering mapping under the range's own prefix.
+      const mayStandIn = ttl > 0 && slot !== NONE && cache.stateOf(slot) === State.disputed &&
+        !cache.agreesWith(slot, record);
       if (slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid)) {
         // An earlier process may have told an xTR of it.
         if (!believed) cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
-      } else if (!believed || unclear) {
+      } else if (!believed || unclear || mayStandIn) {
         if (slot !== NONE) cache.invalidate(slot, "may-have-changed", eid);
         cache.emit({ kind: "query", eid, reason: "publication" });
         this.#invalidateInside(eid, () => true);

@@ -21,6 +21,8 @@ export interface Conflict {
   readonly definite: boolean;
   /** The record that it gives, if any. */
   readonly record?: Mapping;
+  /** The resolver that gives it. */
+  readonly source?: Address;
 }
 
 interface Check {
@@ -102,12 +104,16 @@ export class WithdrawalChecks {
   }
 
   #verify(slot: number, check: Check, etrs: Etrs): void {
-    const { cache, change } = this.#internals;
-    const { definite, record } = check.conflict;
+    const { cache, change, around } = this.#internals;
+    const { definite, record, source } = check.conflict;
     const [eid, handle] = [cache.table.prefixOf(slot), cache.handleOf(slot)];
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
     const exact = definite || !cache.isLongLived(slot);
-    const shortest = !record?.locators.count ? 0 : (exact ? eid : record.eid).length;
+    // Another resolver may never have had the mapping, so its answer says nothing of that ETR's prefixes.
+    const first = around.settings().resolvers.at(0)?.address;
+    const fromBackup = !exact && first && cache.sourceOf(slot)?.equals(first) &&
+      !source?.equals(first);
+    const shortest = !record?.locators.count || fromBackup ? 0 : (exact ? eid : record.eid).length;
     const done = (result: VerificationResult): void => {
       check.probing = false;
       const current = cache.slotOf(handle) === slot && cache.learnedAt(slot) === check.learnedAt;
