@@ -226,7 +226,7 @@ export interface Effects {
   /** An entry has expired, and stays until it is known whether the resolvers still answer. */
   "check-resolvers": object;
   /**
-   * An SMR or a publication has named `eid`, for which there is no entry to compare an answer with.
+   * An SMR or a publication has named `eid`, for which no confirmed entry says what the xTRs hold.
    * With `askedBefore`, an earlier process is known to have asked for `eid`.
    */
   "changed-uncached": { readonly eid: Prefix; readonly askedBefore: boolean };

@@ -112,10 +112,13 @@ export class Invalidation {
       // A subscription to an unlisted range is told of a covering mapping under the range's own prefix.
       const mayStandIn = ttl > 0 && slot !== NONE && cache.stateOf(slot) === State.disputed &&
         !cache.agreesWith(slot, record);
-      if (slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid)) {
-        // An earlier process may have told an xTR of it.
-        if (!believed) cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
-      } else if (!believed || unclear || mayStandIn) {
+      const unknown = slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid);
+      // An earlier process may have told an xTR of it, after it had last saved its state.
+      if (!believed && (unknown || slot !== NONE && !cache.wasEverConfirmed(slot))) {
+        cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
+      }
+      if (unknown) continue;
+      if (!believed || unclear || mayStandIn) {
         if (slot !== NONE) cache.invalidate(slot, "may-have-changed", eid);
         cache.emit({ kind: "query", eid, reason: "publication" });
         this.#invalidateInside(eid, () => true);
