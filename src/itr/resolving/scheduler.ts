@@ -27,7 +27,7 @@ import { type Mapping, MAX_RECORDS } from "../../wire/record.ts";
 import { parsePrefix } from "../../wire/text.ts";
 import type { Context } from "../cache/context.ts";
 import type { Effect } from "../cache/events.ts";
-import { Origin, State } from "../cache/states.ts";
+import { Mark, Origin, State } from "../cache/states.ts";
 import type { PeerList } from "../peers/peer-list.ts";
 import { NO_HOST, type Priority, type Reason, type ReasonRule, REASONS } from "../reasons.ts";
 import { addressOf, RequestInFlight, type Target } from "./in-flight.ts";
@@ -487,10 +487,12 @@ export class Scheduler {
     );
     const others = target instanceof Resolver ? this.#resolvers.othersThan(target) : [];
     // Just after a resolver's return, "not registered" counts as no answer, and the query is retried.
+    // A cached mapping need not wait for that, since its withdrawal check decides.
     const tooEarly = this.#context.host.clock.now() - this.#returnedAt < REREGISTRATION_WAIT;
-    const denied = others.length > 0 || tooEarly
-      ? answered.filter((each) => about(each).every(meansUnregistered))
-      : [];
+    const getsCheck = ({ eid }: Query): boolean => !batch.solicited && this.#hasMapping(eid);
+    const denied = answered.filter((each) =>
+      (others.length > 0 || tooEarly && !getsCheck(each)) && about(each).every(meansUnregistered)
+    );
     for (const query of others.length > 0 ? denied : []) {
       const alone = { ...batch, queries: [query] };
       askOthers(this.#context, others, {
@@ -501,8 +503,19 @@ export class Scheduler {
       });
     }
     const queries = answered.filter((each) => !denied.includes(each));
-    const rest = denied.length > 0 ? records.filter((each) => !meansUnregistered(each)) : records;
+    const rest = records.filter((record) =>
+      denied.length === 0 || !meansUnregistered(record) ||
+      queries.some((query) => query.eid.overlaps(record.eid) && getsCheck(query))
+    );
     if (rest.length > 0) this.#apply({ ...batch, queries }, target, rest);
+  }
+
+  /** Whether `eid` lies in a cached mapping that no SMR has named. */
+  #hasMapping(eid: Prefix): boolean {
+    const { cache } = this.#context;
+    const slot = cache.peek(eid);
+    return slot !== NONE && cache.isPositive(slot) && !cache.hasMark(slot, Mark.placeholder) &&
+      cache.stateOf(slot) !== State.solicited;
   }
 
   #apply(batch: Batch, by: Target, records: readonly Mapping[]): void {
