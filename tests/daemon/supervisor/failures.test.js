@@ -38,9 +38,11 @@ Deno.test("daemons that keep failing are started ever more slowly, with the port
   Deno.kill(supervisor.spare, "SIGKILL");
   await a.until(({ supervisor }) => supervisor.problem === "no such module");
   Deno.kill(pid, "SIGKILL");
-  await eventually(() => a.log.includes("the ports are closed"));
-  const waits = Array.from(a.log.matchAll(/starts in (\S+) s/g), ([, wait]) => Number(wait));
-  assert.deepEqual(waits.filter((wait) => wait > 0.5).slice(0, 2), [1, 2]);
+  const longWaits = () =>
+    Array.from(a.log.matchAll(/starts in (\S+) s/g), ([, wait]) => Number(wait))
+      .filter((wait) => wait > 0.5);
+  await eventually(() => a.log.includes("the ports are closed") && longWaits().length >= 2);
+  assert.deepEqual(longWaits().slice(0, 2), [1, 2]);
   assert.match((await a.cli("status")).stderr, /not running/);
   install(works);
   await eventually(() => a.status().then(({ supervisor }) => supervisor.spare, () => false));
