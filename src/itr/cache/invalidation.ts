@@ -168,7 +168,9 @@ export class Invalidation {
     if (record.eid.equals(eid)) this.#takeLocatorStatus(slot, cached, record);
     if (!routine) return;
     const key = `${from} ${eid}`;
-    const said = digestOf(record) + record.version;
+    // An ETR that answers with a wider prefix may have lost this one, unless the entry is only a part.
+    const wider = record.eid.length < eid.length && !cache.hasMark(slot, Mark.part);
+    const said = digestOf(record) + record.version + Number(wider);
     if (said === digestOf(cached) + cached.version) this.#disagreements.delete(key);
     else if (said !== this.#disagreements.get(key)) {
       this.#disagreements.set(key, said);
