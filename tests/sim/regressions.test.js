@@ -1,4 +1,4 @@
-/** Every seed that has ever failed. The plans are stored, so a change to the generator empties none. */
+/** Every seed that has led to a fix. The plans are stored, so a change to the generator empties none. */
 
 import { comparePlan } from "./delivery/compare.js";
 import { storedPlans } from "./delivery/stored-plans.js";
