@@ -311,11 +311,16 @@ export class Advertiser {
           !this.#resolvers.anyUp);
     for (const state of this.xtrs) {
       if (state.advertised.table.size === 0) continue;
-      for (const record of records) this.#compare(state, record, certain);
+      for (const record of records) this.#compare(state, record, certain, arrival.placeholder);
     }
   }
 
-  #compare({ advertised, smrs }: XtrState, record: Mapping, certain: boolean): void {
+  #compare(
+    { advertised, smrs }: XtrState,
+    record: Mapping,
+    certain: boolean,
+    placeholder = false,
+  ): void {
     const { cache } = this.#context;
     const { eid } = record;
     const check = (row: number, named: Prefix): void => {
@@ -323,7 +328,8 @@ export class Advertiser {
       if (before === digestOf(record)) return;
       // This is also what a Map-Server says after its restart, and the xTR's mapping may be good.
       const omits = record.locators.count > 0 && advertised.table.lengthOf(row) > eid.length;
-      const weak = meansUnregistered(record) || omits && advertised.wasConfirmed(row);
+      const weak = meansUnregistered(record) ||
+        (omits || placeholder) && advertised.wasConfirmed(row);
       if (weak && !isNegativeDigest(before)) return;
       if (!certain) return this.#scheduler.want(named, "advertised");
       smrs.add(named);
