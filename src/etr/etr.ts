@@ -111,7 +111,7 @@ export class Etr {
     },
   };
 
-  /** A Map-Server that restarts empty must not wait longer for us because of a hand-over. */
+  /** A hand-over must not postpone the periodic Map-Register, which a restarted Map-Server awaits. */
   readonly #periodCheckpoint: Checkpoint<"next-registers"> = {
     name: "next-registers",
     save: () => this.links.map((link) => [`${link.settings.address}`, link.nextRegisterAt]),

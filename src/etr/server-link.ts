@@ -61,7 +61,7 @@ export class ServerLink {
   up = false;
   /** Sessions in a row that the Map-Server has offered, and that did not come up. */
   failedSessions: { readonly tries: number; readonly reason: string } | undefined;
-  /** When the periodic timer was last due to fire. */
+  /** When the next periodic Map-Register is due. The time lies in the past during a long session. */
   nextRegisterAt = Infinity;
 
   readonly #host: Host;

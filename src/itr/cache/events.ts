@@ -226,7 +226,7 @@ export interface Effects {
   /** An entry has expired, and stays until it is known whether the resolvers still answer. */
   "check-resolvers": object;
   /**
-   * An SMR or a publication has named `eid`, for which no confirmed entry says what the xTRs hold.
+   * An SMR or a publication has named `eid`, and the map-cache cannot tell what the xTRs hold for `eid`.
    * With `askedBefore`, an earlier process is known to have asked for `eid`.
    */
   "changed-uncached": { readonly eid: Prefix; readonly askedBefore: boolean };

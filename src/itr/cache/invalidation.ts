@@ -113,7 +113,7 @@ export class Invalidation {
       const mayStandIn = ttl > 0 && slot !== NONE && cache.stateOf(slot) === State.disputed &&
         !cache.agreesWith(slot, record);
       const unknown = slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid);
-      // An earlier process may have told an xTR of it, after it had last saved its state.
+      // An earlier process may have given an xTR this prefix after writing its last state file.
       if (!believed && (unknown || slot !== NONE && !cache.wasEverConfirmed(slot))) {
         cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
       }
@@ -168,7 +168,7 @@ export class Invalidation {
     if (record.eid.equals(eid)) this.#takeLocatorStatus(slot, cached, record);
     if (!routine) return;
     const key = `${from} ${eid}`;
-    // An ETR that answers with a wider prefix may have lost this one, unless the entry is only a part.
+    // An ETR that answers with a wider prefix may have lost `eid`, unless `eid` was cut from that prefix.
     const wider = record.eid.length < eid.length && !cache.hasMark(slot, Mark.part);
     const said = digestOf(record) + record.version + Number(wider);
     if (said === digestOf(cached) + cached.version) this.#disagreements.delete(key);

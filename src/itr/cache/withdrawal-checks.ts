@@ -21,7 +21,7 @@ export interface Conflict {
   readonly definite: boolean;
   /** The record that it gives, if any. */
   readonly record?: Mapping;
-  /** The resolver that gives it. */
+  /** The resolver that has answered. */
   readonly source?: Address;
 }
 
@@ -109,7 +109,7 @@ export class WithdrawalChecks {
     const [eid, handle] = [cache.table.prefixOf(slot), cache.handleOf(slot)];
     // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
     const exact = definite || !cache.isLongLived(slot);
-    // Another resolver may never have had the mapping, so its answer says nothing of that ETR's prefixes.
+    // A backup may never have had the first resolver's mapping, so any prefix in the ETR's reply will do.
     const first = around.settings().resolvers.at(0)?.address;
     const fromBackup = !exact && first && cache.sourceOf(slot)?.equals(first) &&
       !source?.equals(first);

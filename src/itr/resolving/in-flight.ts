@@ -47,7 +47,7 @@ export class RequestInFlight implements PendingRequest {
   readonly #context: Context;
   readonly #nonce: bigint;
   readonly #sentAt: number;
-  /** Its place among the requests to its resolver. */
+  /** The sequence number from `Resolver.requestSent`. */
   readonly #sequence: number;
   /** "answered" once a reply without the M bit has come. Others may still follow, out of order. */
   #state: "open" | "answered" | "timed out" | "replaced" = "open";

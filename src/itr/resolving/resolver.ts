@@ -185,7 +185,7 @@ export class Resolver {
     return ++this.#lastSent;
   }
 
-  /** That request has been answered or has timed out, so none up to it is in flight. */
+  /** Request `sequence` has been answered or has timed out, so no earlier one counts as in flight. */
   requestEnded(sequence: number): void {
     this.#lastEnded = Math.max(this.#lastEnded, sequence);
   }
