@@ -63,12 +63,15 @@ Deno.test(
       lab,
       lab.sidecar(lab.a, { peers: undefined, resolvers: [{ address: lab.server }] }),
     );
-    const hasSession = () =>
-      eventually(async () =>
+    // A row that was handed over already says "tcp", and says "udp" again before the new session.
+    const hasSession = async () => {
+      await server.until((status) => status.server.sessions === 1);
+      await eventually(async () =>
         (await server.query("registrations")).some(({ state, transport }) =>
           state === "registered" && transport === "tcp"
         )
       );
+    };
     await hasSession();
     await follower.until(({ recovery, cache }) =>
       recovery.sources[0].state === "following" && cache.entries >= BY_UDP.length + 2
