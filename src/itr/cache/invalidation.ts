@@ -107,14 +107,15 @@ export class Invalidation {
       const { eid, ttl, action } = record;
       const slot = cache.table.match(eid);
       // A mapping that has lapsed may live, and one that was cached in parts has no entry to delete.
-      const unclear = ttl === 0 &&
-        (action === Action["send-map-request"] || cache.table.find(eid) === NONE);
+      const lapsed = ttl === 0 && action === Action["send-map-request"];
+      const unclear = lapsed || ttl === 0 && cache.table.find(eid) === NONE;
       // A subscription to an unlisted range is told of a covering mapping under the range's own prefix.
       const mayStandIn = ttl > 0 && slot !== NONE && cache.stateOf(slot) === State.disputed &&
         !cache.agreesWith(slot, record);
       const unknown = slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid);
       // An earlier process may have given an xTR this prefix after writing its last state file.
-      if (!believed && (unknown || slot !== NONE && !cache.wasEverConfirmed(slot))) {
+      // If the mapping has only lapsed, the xTR is better off with what it has.
+      if (!believed && !lapsed && (unknown || slot !== NONE && !cache.wasEverConfirmed(slot))) {
         cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
       }
       if (unknown) continue;
