@@ -16,6 +16,7 @@ import { importAnswer } from "./answers.ts";
 import type { Effect } from "./events.ts";
 import type { ImportTarget } from "./import.ts";
 import type { Internals } from "./internals.ts";
+import { concernsXtrs, judgePublication } from "./rules.ts";
 import { type InvalidationCause, isConfirmed, Mark, State } from "./states.ts";
 import { entriesWith } from "./view.ts";
 
@@ -106,24 +107,24 @@ export class Invalidation {
     for (const record of new Set([...records.filter(({ ttl }) => ttl === 0), ...widest])) {
       const { eid, ttl, action } = record;
       const slot = cache.table.match(eid);
-      // A mapping that has lapsed may live, and one that was cached in parts has no entry to delete.
-      const lapsed = ttl === 0 && action === Action["send-map-request"];
-      const unclear = lapsed || ttl === 0 && cache.table.find(eid) === NONE;
-      // A subscription to an unlisted range is told of a covering mapping under the range's own prefix.
-      const mayStandIn = ttl > 0 && slot !== NONE && cache.stateOf(slot) === State.disputed &&
-        !cache.agreesWith(slot, record);
-      const unknown = slot === NONE && !cache.table.hasAnyIn(eid) && !around.xtrs().holds(eid);
-      // An earlier process may have given an xTR this prefix after writing its last state file.
-      // If the mapping has only lapsed, the xTR is better off with what it has.
-      if (!believed && !lapsed && (unknown || slot !== NONE && !cache.wasEverConfirmed(slot))) {
+      const entry = slot === NONE ? undefined : cache.entryAt(slot);
+      const facts = {
+        believed,
+        withdraws: ttl === 0,
+        lapsed: ttl === 0 && action === Action["send-map-request"],
+        same: entry?.length === eid.length,
+        agrees: slot !== NONE && cache.agreesWith(slot, record),
+        held: slot !== NONE || cache.table.hasAnyIn(eid) || around.xtrs().holds(eid),
+      };
+      if (concernsXtrs(entry, facts)) {
         cache.emit({ kind: "changed-uncached", eid, askedBefore: false });
       }
-      if (unknown) continue;
-      if (!believed || unclear || mayStandIn) {
+      const decision = judgePublication(entry, facts);
+      if (decision === "ask") {
         if (slot !== NONE) cache.invalidate(slot, "may-have-changed", eid);
         cache.emit({ kind: "query", eid, reason: "publication" });
         this.#invalidateInside(eid, () => true);
-      } else {
+      } else if (decision === "store") {
         const family = ttl === 0
           ? [record]
           : records.filter((each) => each.ttl > 0 && eid.covers(each.eid));

@@ -185,3 +185,61 @@ export function judgeWithdrawal(entry: Entry, withdrawal: WithdrawalFacts): With
   if (withdrawal.lapsed || withdrawal.restartGrace && inUse) return "peer-conflict";
   return entry.everConfirmed && !withdrawal.outage ? "smr" : "check";
 }
+
+/** A record that a Map-Server has published, beside the entry that matches its prefix, if any. */
+export interface PublicationFacts {
+  /** The Map-Notify is for a subscription of this process, and from the resolver whose word counts. */
+  readonly believed: boolean;
+  /** The record has a TTL of 0. */
+  readonly withdraws: boolean;
+  /** See `WithdrawalFacts.lapsed`. */
+  readonly lapsed: boolean;
+  /** The record has the entry's very prefix. */
+  readonly same: boolean;
+  readonly agrees: boolean;
+  /** The map-cache or an xTR has some of the prefix. */
+  readonly held: boolean;
+}
+
+export type PublicationDecision = "ignore" | "ask" | "store";
+
+export function judgePublication(
+  entry: Entry | undefined,
+  publication: PublicationFacts,
+): PublicationDecision {
+  if (!publication.held) return "ignore";
+  if (!publication.believed) return "ask";
+  // A mapping that has lapsed may live, and one that was cached in parts has no entry to delete.
+  if (publication.withdraws) return publication.lapsed || !publication.same ? "ask" : "store";
+  // A subscription to an unlisted range is told of a covering mapping under the range's own prefix.
+  return entry?.state === State.disputed && !publication.agrees ? "ask" : "store";
+}
+
+/**
+ * Whether the xTRs must hear of a publication that is not believed. It may be meant for an earlier
+ * process, which may have given an xTR the prefix after writing its last state file. If the mapping
+ * has only lapsed, the xTR is better off with what it has.
+ */
+export function concernsXtrs(entry: Entry | undefined, publication: PublicationFacts): boolean {
+  const { believed, lapsed, held } = publication;
+  return !believed && !lapsed && (entry ? !entry.everConfirmed : !held);
+}
+
+/** The answer that has put an entry under a withdrawal check. */
+export interface ConflictFacts {
+  /** See `isDefinite`. */
+  readonly definite: boolean;
+  /** The mask length of the answer's mapping, if it has one with locators. */
+  readonly length: number | undefined;
+  /** The entry is from the first resolver, and the answer from another. */
+  readonly fromBackup: boolean;
+}
+
+/** The shortest prefix with which an ETR's reply speaks for the entry. */
+export function shortestProof(entry: Entry, conflict: ConflictFacts): number {
+  if (conflict.length === undefined) return 0;
+  // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
+  if (conflict.definite || !entry.longLived) return entry.length;
+  // A backup may never have had the first resolver's mapping.
+  return conflict.fromBackup ? 0 : conflict.length;
+}

@@ -13,6 +13,7 @@ import type { Mapping } from "../../wire/record.ts";
 import { distinct } from "../../wire/route.ts";
 import type { Handle, VerificationResult } from "./events.ts";
 import type { Internals } from "./internals.ts";
+import { shortestProof } from "./rules.ts";
 import { Mark } from "./states.ts";
 
 /** What the mapping system says in place of an entry. */
@@ -107,13 +108,13 @@ export class WithdrawalChecks {
     const { cache, change, around } = this.#internals;
     const { definite, record, source } = check.conflict;
     const [eid, handle] = [cache.table.prefixOf(slot), cache.handleOf(slot)];
-    // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
-    const exact = definite || !cache.isLongLived(slot);
-    // A backup may never have had the first resolver's mapping, so any prefix in the ETR's reply will do.
     const first = around.settings().resolvers.at(0)?.address;
-    const fromBackup = !exact && first && cache.sourceOf(slot)?.equals(first) &&
-      !source?.equals(first);
-    const shortest = !record?.locators.count || fromBackup ? 0 : (exact ? eid : record.eid).length;
+    const isFirst = (resolver?: Address): boolean => !!first && !!resolver?.equals(first);
+    const shortest = shortestProof(cache.entryAt(slot), {
+      definite,
+      length: record?.locators.count ? record.eid.length : undefined,
+      fromBackup: isFirst(cache.sourceOf(slot)) && !isFirst(source),
+    });
     const done = (result: VerificationResult): void => {
       check.probing = false;
       const current = cache.slotOf(handle) === slot && cache.learnedAt(slot) === check.learnedAt;

@@ -1,7 +1,14 @@
 /** The table of cases for whose word wins in the map-cache. */
 
 import assert from "node:assert/strict";
-import { judgeAnswer, judgeRecord, judgeWithdrawal } from "../../../src/itr/cache/rules.ts";
+import {
+  concernsXtrs,
+  judgeAnswer,
+  judgePublication,
+  judgeRecord,
+  judgeWithdrawal,
+  shortestProof,
+} from "../../../src/itr/cache/rules.ts";
 import { Origin, State, stateAfter } from "../../../src/itr/cache/states.ts";
 
 const [NOW, HOUR] = [1_000_000, 3_600_000];
@@ -28,7 +35,7 @@ const placeholder = { placeholder: true, longLived: false };
 function cases(judge, defaults, rows) {
   for (const [what, entry, facts, decision] of rows) {
     Deno.test(`${judge.name}: ${what}`, () =>
-      assert.equal(judge({ ...ENTRY, ...entry }, { ...defaults, ...facts }), decision));
+      assert.equal(judge(entry && { ...ENTRY, ...entry }, { ...defaults, ...facts }), decision));
   }
 }
 
@@ -187,6 +194,46 @@ cases(judgeWithdrawal, { authoritative: true, lapsed: false, restartGrace: false
     { ...fromPeer, lapsed: true },
     "peer-conflict",
   ],
+]);
+
+const PUBLICATION = {
+  believed: true,
+  withdraws: false,
+  lapsed: false,
+  same: true,
+  agrees: false,
+  held: true,
+};
+const lapsed = { withdraws: true, lapsed: true };
+const disputed = { state: State.disputed };
+
+cases(judgePublication, PUBLICATION, [
+  ["a move is believed", {}, {}, "store"],
+  ["so is a withdrawal", {}, { withdraws: true }, "store"],
+  ["what only an xTR holds is stored", undefined, { same: false }, "store"],
+  ["what nobody holds is of no interest", undefined, { same: false, held: false }, "ignore"],
+  ["an earlier process's publication is only a hint", {}, { believed: false }, "ask"],
+  ["a mapping that has lapsed is asked for", {}, lapsed, "ask"],
+  ["so is one that was cached in parts", undefined, { withdraws: true, same: false }, "ask"],
+  ["a covering mapping may stand in for a disputed one", disputed, {}, "ask"],
+  ["a disputed mapping that is back is believed", disputed, { agrees: true }, "store"],
+]);
+
+cases(concernsXtrs, { ...PUBLICATION, believed: false }, [
+  ["an earlier process may have given out what is unknown", undefined, { held: false }, true],
+  ["or what is only a copy", copy, {}, true],
+  ["what this process has confirmed is compared when it is learned", {}, {}, false],
+  ["so is what an xTR is known to hold", undefined, {}, false],
+  ["and a publication for this process", copy, { believed: true }, false],
+  ["an xTR keeps a mapping that has only lapsed", undefined, { ...lapsed, held: false }, false],
+]);
+
+cases(shortestProof, { definite: false, length: 16, fromBackup: false }, [
+  ["against a covering mapping, the ETR must have as much", {}, {}, 16],
+  ["against a definite answer, it must have the very prefix", {}, { definite: true }, 24],
+  ["so it must for a part of a covering record", { longLived: false }, {}, 24],
+  ["against a negative answer, any prefix will do", {}, { length: undefined }, 0],
+  ["so it will against a backup", {}, { fromBackup: true }, 0],
 ]);
 
 Deno.test("no invalidation confirms an entry, and only a lapse ends an SMR", () => {
