@@ -1,13 +1,15 @@
 /** What the map-cache lets an xTR be told, by the standing of its entries. */
 
 import { answerFrom } from "../../table/answer.ts";
+import { NONE } from "../../table/columns.ts";
 import { hasShortTtl, meansNoMapping, SHORT_TTL } from "../../table/short-ttl.ts";
 import type { Address } from "../../wire/address.ts";
 import { LocatorSet } from "../../wire/locators.ts";
 import type { Prefix } from "../../wire/prefix.ts";
-import { digestOf, type Mapping, mapping } from "../../wire/record.ts";
+import { digestOf, type Mapping, mapping, sizeOf } from "../../wire/record.ts";
 import type { CacheView } from "../cache/view.ts";
 import { CHECK_INTERVAL } from "../reasons.ts";
+import type { AdvertisedTable } from "./advertised.ts";
 
 /** An entry is news for this long: the least time between two requests for it. */
 const NEWS = 1000;
@@ -20,7 +22,16 @@ export function confirmedAnswer(
   now: number,
 ): Mapping[] | undefined {
   const recordAt = (slot: number): Mapping | undefined => confirmedRecord(cache, slot, now);
-  return withOwnTtls(cache, answerFrom({ table: cache.table, recordAt }, eid, room), now);
+  const answer = answerFrom({ table: cache.table, recordAt }, eid, room);
+  // An xTR that asks for a whole prefix would give it up for a part, only because a more-specific is in doubt.
+  if (answer && !coversAll(answer, eid) && coversAll(shortAnswer(cache, eid, room), eid)) {
+    return undefined;
+  }
+  return withOwnTtls(cache, answer, now);
+}
+
+function coversAll(answer: readonly Mapping[] | undefined, eid: Prefix): boolean {
+  return answer?.at(-1)?.eid.covers(eid) === true;
 }
 
 /** An answer from whatever packets would be forwarded by, for a minute. */
@@ -99,6 +110,32 @@ export function asRefresh(
   if (best?.eid.equals(held) && best.locators.count > 0) return records;
   const eid = Object.assign(held.masked(), { wrapped: records[0].eid.wrapped });
   return [{ ...best ?? mapping(eid, 0), eid, ttl: 0 }, ...records];
+}
+
+/**
+ * `refresh`, followed by the covering mappings that the xTR holds, each with its more-specifics, as
+ * far as they are unchanged and fit in `room` bytes. An xTR may drop all that covers the entry which
+ * it refreshes. An SMR that only the agent has sent must not cost it those entries.
+ */
+export function withCovering(
+  cache: CacheView,
+  advertised: AdvertisedTable,
+  refresh: Mapping[],
+  room: number,
+): Mapping[] {
+  const now = cache.now();
+  let records = refresh;
+  let row = advertised.match(refresh[0].eid, now);
+  while (row !== NONE && (row = advertised.table.parentOf(row)) !== NONE) {
+    const held = advertised.table.prefixOf(row);
+    const family = confirmedAnswer(cache, held, room, now) ?? shortAnswer(cache, held, room) ?? [];
+    const same = advertised.until(row) > now && family.at(-1)?.eid.equals(held) &&
+      digestOf(family.at(-1)!) === advertised.digestOf(row);
+    const further = family.filter(({ eid }) => !records.some((each) => each.eid.equals(eid)));
+    if (!same || sizeOf(records) + sizeOf(further) > room) break;
+    records = [...records, ...further];
+  }
+  return records;
 }
 
 /** The records inside `held` that send packets elsewhere than `held` does. */

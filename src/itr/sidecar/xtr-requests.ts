@@ -28,6 +28,7 @@ import {
   exceptionsIn,
   shortAnswer,
   throughAgent,
+  withCovering,
 } from "./xtr-answers.ts";
 
 /** A request, and how many of its EIDs are still to be answered. */
@@ -246,7 +247,7 @@ export class XtrRequests {
       const sourceDest = this.#sourceDestFor(exchange, eid, answer);
       if (answer.length === 0) return sourceDest;
       // Open Overlay Router always names a source EID.
-      const { advertised } = advertiser.of(path.to);
+      const { advertised, smrs } = advertiser.of(path.to);
       const refreshes = request.smrInvoked && request.sourceEid instanceof Prefix &&
         advertised.table.find(eid) !== NONE;
       const unread = refreshes
@@ -254,6 +255,9 @@ export class XtrRequests {
         : [];
       if (request.smrInvoked) {
         answer = asRefresh(answer, refreshes ? eid : undefined, unread.length > 0);
+      }
+      if (refreshes && smrs.echoes(eid)) {
+        answer = withCovering(cache, advertised, answer, replier.roomFor(path.to));
       }
       if (advertiser.full) {
         answer = answer.map(withShortTtl);
@@ -269,7 +273,7 @@ export class XtrRequests {
       if (slot !== NONE && cache.hasMark(slot, Mark.placeholder) && cache.isPositive(slot)) {
         advertiser.watchPlaceholder(eid);
       }
-      const smrInvoked = request.smrInvoked === true || advertiser.of(path.to).smrs.echoes(eid);
+      const smrInvoked = request.smrInvoked === true || smrs.echoes(eid);
       const shown = this.#parts.refiller.answering(path.to, eid, answer, smrInvoked);
       if (sign === "nothing") sign = shown;
       advertiser.answered(path.to, eid, answer, request.sourceEid, request.smrInvoked);

@@ -163,3 +163,36 @@ Deno.test("an xTR that reads one record of a refresh reaches a host that has lef
   domain.ask(a, "10.0.0.9", { smrInvoked: true }, { wait: 1500 });
   assert.equal(refreshed("10.0.0.8/32")[0], `10.0.0.0/24 ${ETR} true`);
 });
+
+/** The xTR holds a /16 with two more-specifics. `moveInner` moves the first, with an SMR. */
+function nested() {
+  const mappings = (etr) => [
+    entry("10.0.0.0/16", ETR),
+    entry("10.0.1.0/24", etr),
+    entry("10.0.2.0/24", OTHER_ETR),
+  ];
+  const domain = new Domain(mappings(OTHER_ETR));
+  const a = domain.agent(A);
+  const sourceEid = eid("198.51.100.1");
+  domain.ask(a, "10.0.200.1", { sourceEid });
+  domain.world.run(3000);
+  const refresh = (prefix) => summaries(domain.ask(a, prefix, { smrInvoked: true, sourceEid }));
+  const moveInner = (to) => {
+    domain.server.reload({ server: { mappings: mappings(to) } });
+    const smr = { nonce: 1n, itrRlocs: [ip(SERVER)], eids: [eid("10.0.1.0/24")], smr: true };
+    domain.world.send(ip(SERVER), 4342, a.address, 4342, encodeMapRequest(smr));
+    domain.world.run(100);
+  };
+  return { refresh, moveInner };
+}
+
+Deno.test("only the reply to the agent's own SMR repeats the covering mapping that the xTR holds", () => {
+  const { refresh, moveInner } = nested();
+  assert.deepEqual(refresh("10.0.2.0/24"), [`10.0.2.0/24 ${OTHER_ETR}`]);
+  moveInner(STRANGER);
+  assert.deepEqual(refresh("10.0.1.0/24"), [
+    `10.0.1.0/24 ${STRANGER}`,
+    `10.0.2.0/24 ${OTHER_ETR}`,
+    `10.0.0.0/16 ${ETR}`,
+  ]);
+});
