@@ -73,8 +73,13 @@ export class PendingSmrs {
 
   /** Whether a request for `eid` follows an SMR of ours. */
   echoes(eid: Prefix): boolean {
+    return this.causeOf(eid) !== undefined;
+  }
+
+  /** The prefix that we have just solicited, if a request for `eid` follows from that. */
+  causeOf(eid: Prefix): Prefix | undefined {
     const since = this.#host.clock.now() - ECHO_TIME;
-    return this.#around(eid).some(({ sentAt }) => sentAt > since);
+    return this.#around(eid).find(({ sentAt }) => sentAt > since)?.eid;
   }
 
   /** The xTR has just been told about all of `eid`, or has asked for it. */

@@ -113,19 +113,20 @@ export function asRefresh(
 }
 
 /**
- * `refresh`, followed by the covering mappings that the xTR holds, each with its more-specifics, as
- * far as they are unchanged and fit in `room` bytes. An xTR may drop all that covers the entry which
- * it refreshes. An SMR that only the agent has sent must not cost it those entries.
+ * `refresh`, followed by the mappings that the xTR holds above the `solicited` prefix, each with its
+ * more-specifics, as far as they are unchanged and fit in `room` bytes. An xTR may drop all that covers
+ * the entry which it refreshes. An SMR that only the agent has sent must not cost it those entries.
  */
 export function withCovering(
   cache: CacheView,
   advertised: AdvertisedTable,
   refresh: Mapping[],
+  solicited: Prefix,
   room: number,
 ): Mapping[] {
   const now = cache.now();
   let records = refresh;
-  let row = advertised.match(refresh[0].eid, now);
+  let row = advertised.match(solicited, now);
   while (row !== NONE && (row = advertised.table.parentOf(row)) !== NONE) {
     const held = advertised.table.prefixOf(row);
     const family = confirmedAnswer(cache, held, room, now) ?? shortAnswer(cache, held, room) ?? [];

@@ -256,8 +256,10 @@ export class XtrRequests {
       if (request.smrInvoked) {
         answer = asRefresh(answer, refreshes ? eid : undefined, unread.length > 0);
       }
-      if (refreshes && smrs.echoes(eid)) {
-        answer = withCovering(cache, advertised, answer, replier.roomFor(path.to));
+      const solicited = smrs.causeOf(eid);
+      if (refreshes && solicited) {
+        const widest = solicited.covers(eid) ? solicited : eid;
+        answer = withCovering(cache, advertised, answer, widest, replier.roomFor(path.to));
       }
       if (advertiser.full) {
         answer = answer.map(withShortTtl);
@@ -273,7 +275,7 @@ export class XtrRequests {
       if (slot !== NONE && cache.hasMark(slot, Mark.placeholder) && cache.isPositive(slot)) {
         advertiser.watchPlaceholder(eid);
       }
-      const smrInvoked = request.smrInvoked === true || smrs.echoes(eid);
+      const smrInvoked = request.smrInvoked === true || solicited !== undefined;
       const shown = this.#parts.refiller.answering(path.to, eid, answer, smrInvoked);
       if (sign === "nothing") sign = shown;
       advertiser.answered(path.to, eid, answer, request.sourceEid, request.smrInvoked);
