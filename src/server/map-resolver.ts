@@ -146,7 +146,10 @@ export class MapResolver {
     const registry = this.#registry;
     const { eid, locators } = answer.at(-1)!;
     if (locators.count === 0 || this.#server.settings.siteByPrefix.size === 0) return;
-    if (!path.to.equals(from) || this.#isProxyAsked(registry.table.match(eid))) return;
+    if (!path.to.equals(from)) return;
+    if (this.#isProxyAsked(registry.table.match(eid)) && !this.requesters.coversVacated(eid)) {
+      return;
+    }
     const theirs = sourceEid instanceof Prefix ? sourceEid : undefined;
     this.requesters.add(answer, { rloc: from, eid: theirs });
   }

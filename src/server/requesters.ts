@@ -7,6 +7,9 @@
  * send those SMRs. It keeps a digest of each answer, and solicits once ETRs have registered
  * something else for the prefix. A prefix that has only lost its registration draws no SMR: its ETR
  * may be restarting, and the ITRs would exchange a good mapping for a negative one.
+ *
+ * An ITR that asks during such a restart may get a covering prefix. It is remembered even if that
+ * prefix's ETR has asked for proxy replies, since that ETR will not solicit for another's return.
  */
 
 import type { Host } from "../host/host.ts";
@@ -26,6 +29,9 @@ const FORMAT = { magic: "ITRASKED", version: 1 };
 
 /** Pairs of a prefix and an ITR. Beyond this, the prefixes take turns to be forgotten. */
 const MAX_REQUESTERS = 131_072;
+
+/** Beyond this, the prefix that lost its registration longest ago is forgotten. */
+const MAX_VACATED = 4096;
 
 interface Answered {
   readonly prefix: Prefix;
@@ -47,6 +53,9 @@ export class Requesters {
   readonly #byPrefix = new PrefixMap<Answered>();
   /** The answers that may have changed. */
   readonly #touched = new Map<Answered, Prefix>();
+  /** The prefixes that have lost their last registration. The set has them oldest first. */
+  readonly #vacated = new PrefixMap<Prefix>();
+  readonly #vacatedInOrder = new Set<Prefix>();
   readonly #pacer: SmrPacer;
   #size = 0;
   #revision = 0;
@@ -73,6 +82,25 @@ export class Requesters {
     this.#running = false;
     this.#journal.listeners.delete(this.#changed);
     this.#pacer.stop();
+  }
+
+  /** `prefix` has lost its last registration. */
+  vacated(prefix: Prefix): void {
+    this.#vacatedInOrder.delete(this.#vacated.get(prefix)!);
+    this.#vacated.set(prefix, prefix);
+    this.#vacatedInOrder.add(prefix);
+    if (this.#vacated.size <= MAX_VACATED) return;
+    const [oldest] = this.#vacatedInOrder;
+    this.#vacatedInOrder.delete(oldest);
+    this.#vacated.delete(oldest);
+  }
+
+  /** Whether a more-specific of `prefix` has lost its registration, and so may return. */
+  coversVacated(prefix: Prefix): boolean {
+    const { table } = this.#vacated;
+    // A cursor gives the more-specifics first.
+    const first = table.size === 0 ? NONE : table.cursor(prefix).next();
+    return first !== NONE && table.lengthOf(first) > prefix.length;
   }
 
   /** `itr` has been given `answer`, which has its best match last. */

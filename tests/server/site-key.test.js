@@ -135,6 +135,23 @@ Deno.test("an SMR names the more-specific that has changed, once, and each time"
   }
 });
 
+Deno.test("an ITR that got the covering prefix while an ETR was away hears of that ETR's return", () => {
+  const fabric = new Fabric();
+  const map_servers = [{ address: SERVER, key: "site", proxy_reply: true }];
+  fabric.world.agent({ rloc: THIRD, database: [entry(SITE, ETR)], map_servers });
+  const smrs = fabric.requestsOfKind("smr", XTR);
+  fabric.world.run(300);
+  fabric.ask(fabric.server, NEXT_HOST);
+  const etr = registering(fabric, [entry(SUBNET, OTHER_ETR)], "192.0.2.23");
+  etr.stop();
+  fabric.world.run(5000);
+  assert.deepEqual(smrs, [], "an ETR that has asked for proxy replies solicits by itself");
+  fabric.ask(fabric.server, HOST);
+  etr.start();
+  fabric.world.run(1000);
+  assert.deepEqual(smrs.map(({ eid }) => eid), [SUBNET]);
+});
+
 Deno.test("a covering prefix that is the first to register again draws no SMR", () => {
   const fabric = new Fabric();
   const etr = registering(fabric, [entry(SUBNET, ETR)]);
