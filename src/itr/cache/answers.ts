@@ -143,7 +143,11 @@ function clearWay(
         break;
       default: {
         const records = answer.records.filter((each) => best.eid.covers(each.eid));
-        const failed = (): void => importAnswer(target, { ...answer, asked: [eid], records }, true);
+        // A more-specific that has come for `eid` meanwhile is newer than this answer.
+        const failed = (): void =>
+          table.match(eid) === slot
+            ? importAnswer(target, { ...answer, asked: [eid], records }, true)
+            : cache.removeAlone(slot, "lapsed");
         const conflict = {
           definite: isDefinite(entry, facts),
           record: best,
