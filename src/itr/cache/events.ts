@@ -168,6 +168,8 @@ export interface Verification {
   readonly locators: readonly Address[];
   /** An ETR may speak for `eid` through a covering prefix of at least this length. */
   readonly shortest: number;
+  /** One ETR that no longer has the mapping outweighs those that have it. */
+  readonly unanimous?: boolean;
   done(result: VerificationResult): void;
 }
 

@@ -146,6 +146,7 @@ export class HoldDown {
       const slot = item ? cache.table.find(eid) : NONE;
       if (!item || slot === NONE) continue;
       this.#end(item);
+      this.#removeParts(eid);
       // The mapping is back as it was, and a plain xTR has held it all along.
       if (isFirstHand(origin) && cache.agreesWith(slot, item.mapping)) {
         cache.mark(slot, Mark.everConfirmed);
@@ -209,6 +210,8 @@ export class HoldDown {
       eid,
       locators: etrsOf(item.mapping).locators,
       shortest: eid.length,
+      // An SMR has come for it. If one of its ETRs has given it up, that SMR was right.
+      unanimous: item.state === "omitted",
       done,
     });
   }
@@ -242,10 +245,7 @@ export class HoldDown {
     const match = cache.table.match(mapping.eid);
     // An order to drop is the operator's will.
     if (match !== NONE && cache.actionOf(match) >= Action.drop) return;
-    // What took the mapping's place may have come in parts, which would hide it.
-    for (const inner of cache.table.slots(mapping.eid).take(MAX_PARTS).toArray()) {
-      if (cache.hasMark(inner, Mark.part)) cache.removeAlone(inner, "outdated");
-    }
+    this.#removeParts(mapping.eid);
     const arrival = { origin: Origin["map-reply"], source, current: true, skipJournal: true };
     // Only a restart explains an omission, and only until every ETR has registered again.
     const left = Math.min(
@@ -257,6 +257,14 @@ export class HoldDown {
     returning.close();
     const slot = cache.table.find(mapping.eid);
     if (slot !== NONE) cache.invalidate(slot, "may-have-changed");
+  }
+
+  /** What took the place of the mapping for `eid` may have come in parts, which would hide it. */
+  #removeParts(eid: Prefix): void {
+    const { cache } = this.#internals;
+    for (const inner of cache.table.slots(eid).take(MAX_PARTS).toArray()) {
+      if (cache.hasMark(inner, Mark.part)) cache.removeAlone(inner, "outdated");
+    }
   }
 }
 

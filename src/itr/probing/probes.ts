@@ -81,7 +81,8 @@ export class Probes {
   /** Asks the ETRs of a mapping whether they still have it. */
   verify(verification: Verification): void {
     const { clock } = this.#context.host;
-    const { eid, locators, done } = verification;
+    const { eid, locators, unanimous, done } = verification;
+    const decisive = unanimous ? "denied" : "verified";
     let result: VerificationResult = "silent";
     let [open, ended] = [0, false];
     const end = (): void => {
@@ -93,7 +94,7 @@ export class Probes {
       for (const locator of ended ? [] : locators) {
         const sent = this.send(locator, eid, "verification", (records) => {
           result = speaksFor(records, verification, locator) ? "verified" : "denied";
-          if (--open === 0 || result === "verified") end();
+          if (--open === 0 || result === decisive) end();
         });
         if (sent) open++;
       }
