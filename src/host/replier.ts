@@ -55,6 +55,8 @@ export const MAX_DATAGRAMS = 16;
 /** Linux gives a client's socket a port from here on. */
 const FIRST_EPHEMERAL_PORT = 32_768;
 
+const NOTHING: readonly never[] = [];
+
 export class Replier {
   rate: Rate;
   readonly #host: Host;
@@ -156,8 +158,8 @@ export class Reply {
   readonly #replier: Replier;
   readonly #path: ReplyPath;
   /** The best match of each answer. */
-  readonly #answered: Eid[] = [];
-  #records: MappingRecord[] = [];
+  #answered: readonly Eid[] = NOTHING;
+  #records: readonly MappingRecord[] = NOTHING;
   #used = 0;
   /** Datagrams, the one that is being filled included. */
   #left: number;
@@ -188,8 +190,9 @@ export class Reply {
       if (!this.#reserve()) return;
       this.#emit(true);
     }
-    this.#answered.push(eid);
-    this.#records.push(...answer);
+    // Most replies have one answer, and `push` would allocate room for seventeen.
+    this.#answered = this.#answered === NOTHING ? [eid] : [...this.#answered, eid];
+    this.#records = this.#records === NOTHING ? answer : [...this.#records, ...answer];
     this.#used += size;
     this.answers++;
   }
@@ -198,7 +201,7 @@ export class Reply {
   forward(prefix: Prefix): boolean {
     if (!this.#reserve()) return false;
     this.#full = !this.#replier.charge(this.#path);
-    this.#answered.push(prefix);
+    this.#answered = [...this.#answered, prefix];
     this.forwarded++;
     return !this.#full;
   }
@@ -218,7 +221,8 @@ export class Reply {
   #emit(more: boolean): void {
     const { to, port, service, nonce, probe, echoNonce, agent } = this.#path;
     const records = this.#records;
-    [this.#records, this.#used] = [[], 0];
+    this.#records = NOTHING;
+    this.#used = 0;
     if (this.#replier.charge(this.#path)) {
       const bytes = encodeMapReply({ nonce, records, probe, echoNonce, agent, more });
       this.#host.send(bytes, to, port, service);
