@@ -75,7 +75,7 @@ export class MapResolver {
     this.requesters = new Requesters(
       host,
       registry.journal,
-      (prefix, itr) => this.#registeredAnswer(prefix, replier.roomFor(itr)),
+      (prefix, changed, itr) => this.#registeredAnswer(prefix, changed, replier.roomFor(itr)),
     );
   }
 
@@ -147,18 +147,25 @@ export class MapResolver {
     const { eid, locators } = answer.at(-1)!;
     if (locators.count === 0 || this.#server.settings.siteByPrefix.size === 0) return;
     if (!path.to.equals(from)) return;
-    if (this.#isProxyAsked(registry.table.match(eid)) && !this.requesters.coversVacated(eid)) {
-      return;
-    }
+    if (this.#isProxyAsked(registry.table.match(eid)) && !this.#mayGainMoreSpecific(eid)) return;
     const theirs = sourceEid instanceof Prefix ? sourceEid : undefined;
     this.requesters.add(answer, { rloc: from, eid: theirs });
   }
 
-  #registeredAnswer(prefix: Prefix, room: number): Mapping[] | undefined {
+  /** Whether another ETR may register a part of `prefix`. */
+  #mayGainMoreSpecific(prefix: Prefix): boolean {
+    return prefix.length < prefix.firstHost().length &&
+      this.#server.settings.siteByPrefix.match(prefix)?.acceptMoreSpecifics === true;
+  }
+
+  #registeredAnswer(prefix: Prefix, changed: Prefix, room: number): Mapping[] | undefined {
     const registry = this.#registry;
-    const rows = registry.answering(registry.table.match(prefix.firstHost()));
-    const lives = rows.some((row) => registry.isLive(row) && registry.registrantOf(row)!.address);
-    return lives && !this.#isUnregistered(prefix) ? this.#proxyAnswer(prefix, room) : undefined;
+    const lives = (each: Prefix): boolean =>
+      registry.answering(registry.table.match(each.firstHost()))
+        .some((row) => registry.isLive(row) && registry.registrantOf(row)!.address);
+    return (lives(prefix) || lives(changed)) && !this.#isUnregistered(prefix)
+      ? this.#proxyAnswer(prefix, room)
+      : undefined;
   }
 
   /** Whether an ETR of `slot` asks for proxy replies, or a static mapping answers for it. */

@@ -82,11 +82,7 @@ export class MapServer implements SessionOwner {
     this.settings = settings;
     this.#clock = host.clock;
     const membership = this.membership = new Membership(this);
-    this.registry = new Registry(settings.maxRegistrations, (prefix, by, locators, change) => {
-      membership.rowChanged(prefix, by, locators, change);
-      const vacated = change < 0 && by.address && this.registry.table.find(prefix) === NONE;
-      if (vacated) this.resolver.requesters.vacated(prefix);
-    });
+    this.registry = new Registry(settings.maxRegistrations, membership.rowChanged.bind(membership));
     this.sessions = new Sessions(host, this);
     this.registrar = new Registrar(host, this, this.registry, this.sessions);
     this.#revocation = new Revocation(host.clock, this, this.registry);

@@ -8,8 +8,8 @@
  * something else for the prefix. A prefix that has only lost its registration draws no SMR: its ETR
  * may be restarting, and the ITRs would exchange a good mapping for a negative one.
  *
- * An ITR that asks during such a restart may get a covering prefix. It is remembered even if that
- * prefix's ETR has asked for proxy replies, since that ETR will not solicit for another's return.
+ * No ETR solicits for another ETR's more-specific. So an ITR is also remembered if the ETR has asked
+ * for proxy replies, as long as the prefix can gain a more-specific.
  */
 
 import type { Host } from "../host/host.ts";
@@ -30,9 +30,6 @@ const FORMAT = { magic: "ITRASKED", version: 1 };
 /** Pairs of a prefix and an ITR. Beyond this, the prefixes take turns to be forgotten. */
 const MAX_REQUESTERS = 131_072;
 
-/** Beyond this, the prefix that lost its registration longest ago is forgotten. */
-const MAX_VACATED = 4096;
-
 interface Answered {
   readonly prefix: Prefix;
   digest: number;
@@ -43,8 +40,12 @@ interface Answered {
 /** An answer, and the prefix to name in SMRs: its own, or the one more-specific that has changed. */
 type Change = [answered: Answered, named: Prefix];
 
-/** The present answer to `itr` for `prefix`, or undefined if no live ETR has registered it. */
-export type RegisteredAnswer = (prefix: Prefix, itr: Address) => Mapping[] | undefined;
+/** The present answer to `itr` for `prefix`, if a live ETR has registered it, or else `changed` in it. */
+export type RegisteredAnswer = (
+  prefix: Prefix,
+  changed: Prefix,
+  itr: Address,
+) => Mapping[] | undefined;
 
 export class Requesters {
   readonly #host: Host;
@@ -53,9 +54,6 @@ export class Requesters {
   readonly #byPrefix = new PrefixMap<Answered>();
   /** The answers that may have changed. */
   readonly #touched = new Map<Answered, Prefix>();
-  /** The prefixes that have lost their last registration. The set has them oldest first. */
-  readonly #vacated = new PrefixMap<Prefix>();
-  readonly #vacatedInOrder = new Set<Prefix>();
   readonly #pacer: SmrPacer;
   #size = 0;
   #revision = 0;
@@ -82,25 +80,6 @@ export class Requesters {
     this.#running = false;
     this.#journal.listeners.delete(this.#changed);
     this.#pacer.stop();
-  }
-
-  /** `prefix` has lost its last registration. */
-  vacated(prefix: Prefix): void {
-    this.#vacatedInOrder.delete(this.#vacated.get(prefix)!);
-    this.#vacated.set(prefix, prefix);
-    this.#vacatedInOrder.add(prefix);
-    if (this.#vacated.size <= MAX_VACATED) return;
-    const [oldest] = this.#vacatedInOrder;
-    this.#vacatedInOrder.delete(oldest);
-    this.#vacated.delete(oldest);
-  }
-
-  /** Whether a more-specific of `prefix` has lost its registration, and so may return. */
-  coversVacated(prefix: Prefix): boolean {
-    const { table } = this.#vacated;
-    // A cursor gives the more-specifics first.
-    const first = table.size === 0 ? NONE : table.cursor(prefix).next();
-    return first !== NONE && table.lengthOf(first) > prefix.length;
   }
 
   /** `itr` has been given `answer`, which has its best match last. */
@@ -217,7 +196,7 @@ export class Requesters {
       if (!named) continue;
       this.#touched.delete(answered);
       const [{ rloc }] = answered.itrs.values();
-      const answer = this.#answer(answered.prefix, rloc);
+      const answer = this.#answer(answered.prefix, named, rloc);
       if (!answer || digestOfAll(answer) === answered.digest) continue;
       if (named === answered.prefix) this.#remove(answered);
       else {

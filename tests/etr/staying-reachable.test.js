@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { MINUTE } from "../../src/wire/record.ts";
 import { A, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../support/domain.js";
-import { Fabric, hosts, subnets } from "../support/fabric.js";
+import { exactly, Fabric, hosts, subnets } from "../support/fabric.js";
 import { dataPacket, entry, ip, range } from "../support/messages.js";
 import { ModelXtr } from "../support/model-xtr.js";
 
@@ -34,7 +34,7 @@ Deno.test("the filter admits a live member that a restarted Map-Server does not 
 });
 
 Deno.test("an ETR that restarts without a prefix solicits those who still send to it", () => {
-  const fabric = new Fabric();
+  const fabric = new Fabric(exactly(SUBNET, NEXT_SUBNET));
   const old = fabric.router(ETR, [SUBNET, NEXT_SUBNET], { terms: { proxy_reply: true } });
   const xtr = plainXtr(fabric);
   fabric.traffic(xtr, HOST, 1000);

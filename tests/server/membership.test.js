@@ -126,7 +126,10 @@ Deno.test("the decapsulation filter admits members only, once a whole set is kno
 });
 
 Deno.test("a sidecar that registers nothing follows the set, and re-resolves when an RLOC leaves", () => {
-  const system = new MappingSystem({ ...ON, members: [{ address: A, key: "member key" }] });
+  const system = new MappingSystem(
+    { ...ON, members: [{ address: A, key: "member key" }] },
+    { prefixes: ["10.0.0.0/24"], accept_more_specifics: false },
+  );
   const etr = system.realEtr(["10.0.0.0/24"], { proxy_reply: true });
   const a = system.agent(A, {
     map_servers: [{ address: SERVER, key: "member key", ...ON, member_of: [0] }],

@@ -135,21 +135,30 @@ Deno.test("an SMR names the more-specific that has changed, once, and each time"
   }
 });
 
-Deno.test("an ITR that got the covering prefix while an ETR was away hears of that ETR's return", () => {
+for (const restarts of [false, true]) {
+  const when = restarts ? "before the covering prefix has registered again" : "at once";
+  Deno.test(`an ITR hears of a more-specific under another ETR's proxy reply, ${when}`, () => {
+    const fabric = new Fabric({}, { state_dir: "state" });
+    fabric.plainEtr(ETR, [SITE]);
+    const smrs = fabric.requestsOfKind("smr", XTR);
+    fabric.ask(fabric.server, HOST);
+    if (restarts) fabric.server.stop().start();
+    fabric.world.run(1000);
+    registering(fabric, [entry(NEXT_SUBNET, OTHER_ETR)]);
+    fabric.world.run(1000);
+    assert.deepEqual(smrs.map(({ eid }) => eid), [NEXT_SUBNET]);
+  });
+}
+
+Deno.test("the Map-Server leaves the SMRs for a host to an ETR that has asked for proxy replies", () => {
   const fabric = new Fabric();
-  const map_servers = [{ address: SERVER, key: "site", proxy_reply: true }];
-  fabric.world.agent({ rloc: THIRD, database: [entry(SITE, ETR)], map_servers });
+  const etr = fabric.plainEtr(ETR, [`${HOST}/32`]);
   const smrs = fabric.requestsOfKind("smr", XTR);
-  fabric.world.run(300);
-  fabric.ask(fabric.server, NEXT_HOST);
-  const etr = registering(fabric, [entry(SUBNET, OTHER_ETR)], "192.0.2.23");
-  etr.stop();
-  fabric.world.run(5000);
-  assert.deepEqual(smrs, [], "an ETR that has asked for proxy replies solicits by itself");
   fabric.ask(fabric.server, HOST);
-  etr.start();
-  fabric.world.run(1000);
-  assert.deepEqual(smrs.map(({ eid }) => eid), [SUBNET]);
+  etr.holds([]);
+  fabric.plainEtr(OTHER_ETR, [`${HOST}/32`]);
+  fabric.world.run(5000);
+  assert.deepEqual(smrs, []);
 });
 
 Deno.test("a covering prefix that is the first to register again draws no SMR", () => {

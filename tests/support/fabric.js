@@ -22,6 +22,11 @@ export const FORWARDING = {
 export const subnets = (count) => range(count, (index) => `10.1.${index}.0/24`);
 export const hosts = (count) => range(count, (index) => `10.1.${index}.1`);
 
+/** A site of exactly these prefixes. If its ETRs ask for proxy replies, the Map-Server solicits nobody. */
+export const exactly = (...prefixes) => ({
+  sites: [{ name: "site", key: "site", prefixes, accept_more_specifics: false }],
+});
+
 export class Fabric extends Domain {
   /** By packet number: where it arrived. */
   #arrivals = new Map();

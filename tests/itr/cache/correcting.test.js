@@ -5,6 +5,7 @@ import { encodeMapRequest } from "../../../src/wire/map-request.ts";
 import { MINUTE } from "../../../src/wire/record.ts";
 import { A, B, C, ETR, OTHER_ETR, SERVER, STRANGER, XTR } from "../../support/domain.js";
 import {
+  exactly,
   Fabric,
   hosts,
   PROXY_ETR,
@@ -299,7 +300,7 @@ const smrFor = (prefix) =>
   encodeMapRequest({ nonce: 1n, itrRlocs: [ip(STRANGER)], eids: [eid(prefix)], smr: true });
 
 Deno.test("what one of two Map-Servers says just after its restart is asked for again", () => {
-  const fabric = new Fabric();
+  const fabric = new Fabric(exactly(...subnets(1), "10.1.0.0/17"));
   fabric.mapServer(SECOND_SERVER);
   const servers = [SERVER, SECOND_SERVER];
   const a = fabric.sidecar(A, { resolvers: servers.map((address) => ({ address, bulk: false })) });
