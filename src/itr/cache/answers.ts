@@ -184,9 +184,11 @@ function* omitted(
   }
 }
 
+/** A placeholder, or a part of a wider record, is no mapping that a Map-Server could have forgotten. */
 function omitsMapping(cache: CacheTable, records: readonly Mapping[], record: Mapping): boolean {
   return omitted(cache, records, record).some((slot) =>
-    cache.isPositive(slot) && !cache.hasMark(slot, Mark.placeholder) && cache.isUsable(slot) &&
+    cache.isPositive(slot) && !cache.hasMark(slot, Mark.placeholder | Mark.part) &&
+    cache.isUsable(slot) &&
     !cache.agreesWith(slot, record)
   );
 }
