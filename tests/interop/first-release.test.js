@@ -81,6 +81,8 @@ Deno.test(
   options,
   async () => {
     await using lab = new Lab();
+    // The remaining peer must answer its probes in time, or no peer is left to redirect to.
+    lab.raisePriority();
     const { lostAcross } = await lab.traffic();
     await lab.mapServer(range(2000, (index) => entry(`${nth(index)}/24`, lab.etr)));
     const peers = await Promise.all(
