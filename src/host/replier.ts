@@ -190,7 +190,7 @@ export class Reply {
       if (!this.#reserve()) return;
       this.#emit(true);
     }
-    // Most replies have one answer, and `push` would allocate room for seventeen.
+    // Most replies have one answer, and V8's first `push` allocates room for 17 items.
     this.#answered = this.#answered === NOTHING ? [eid] : [...this.#answered, eid];
     this.#records = this.#records === NOTHING ? answer : [...this.#records, ...answer];
     this.#used += size;

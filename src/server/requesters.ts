@@ -40,7 +40,7 @@ interface Answered {
 /** An answer, and the prefix to name in SMRs: its own, or the one more-specific that has changed. */
 type Change = [answered: Answered, named: Prefix];
 
-/** The present answer to `itr` for `prefix`, if a live ETR has registered it, or else `changed` in it. */
+/** The present answer to `itr` for `prefix`, if a live ETR has registered `prefix` or `changed`. */
 export type RegisteredAnswer = (
   prefix: Prefix,
   changed: Prefix,

@@ -210,7 +210,7 @@ export class HoldDown {
       eid,
       locators: etrsOf(item.mapping).locators,
       shortest: eid.length,
-      // An SMR has come for it. If one of its ETRs has given it up, that SMR was right.
+      // An SMR has ended this mapping. If any ETR no longer has the mapping, that SMR was right.
       unanimous: item.state === "omitted",
       done,
     });
@@ -259,7 +259,7 @@ export class HoldDown {
     if (slot !== NONE) cache.invalidate(slot, "may-have-changed");
   }
 
-  /** What took the place of the mapping for `eid` may have come in parts, which would hide it. */
+  /** The covering record may be cached in parts inside `eid`, which would hide the returning mapping. */
   #removeParts(eid: Prefix): void {
     const { cache } = this.#internals;
     for (const inner of cache.table.slots(eid).take(MAX_PARTS).toArray()) {

@@ -216,9 +216,9 @@ export function judgePublication(
 }
 
 /**
- * Whether the xTRs must hear of a publication that is not believed. It may be meant for an earlier
- * process, which may have given an xTR the prefix after writing its last state file. If the mapping
- * has only lapsed, the xTR is better off with what it has.
+ * Whether the xTRs must hear of a publication that is not believed. The publication may be meant
+ * for an earlier process, which may have given an xTR the prefix after writing its last state file.
+ * If the mapping has only lapsed, the xTR is better off keeping its entry.
  */
 export function concernsXtrs(entry: Entry | undefined, publication: PublicationFacts): boolean {
   const { believed, lapsed, held } = publication;
@@ -236,7 +236,7 @@ export interface ConflictFacts {
 }
 
 /** The shortest prefix with which an ETR's reply speaks for the entry. */
-export function shortestProof(entry: Entry, conflict: ConflictFacts): number {
+export function minimumMaskLength(entry: Entry, conflict: ConflictFacts): number {
   if (conflict.length === undefined) return 0;
   // A part of a covering record gives way to what is registered inside that, whatever its ETR says.
   if (conflict.definite || !entry.longLived) return entry.length;

@@ -13,7 +13,7 @@ import type { Mapping } from "../../wire/record.ts";
 import { distinct } from "../../wire/route.ts";
 import type { Handle, VerificationResult } from "./events.ts";
 import type { Internals } from "./internals.ts";
-import { shortestProof } from "./rules.ts";
+import { minimumMaskLength } from "./rules.ts";
 import { Mark } from "./states.ts";
 
 /** What the mapping system says in place of an entry. */
@@ -110,7 +110,7 @@ export class WithdrawalChecks {
     const [eid, handle] = [cache.table.prefixOf(slot), cache.handleOf(slot)];
     const first = around.settings().resolvers.at(0)?.address;
     const isFirst = (resolver?: Address): boolean => !!first && !!resolver?.equals(first);
-    const shortest = shortestProof(cache.entryAt(slot), {
+    const shortest = minimumMaskLength(cache.entryAt(slot), {
       definite,
       length: record?.locators.count ? record.eid.length : undefined,
       fromBackup: isFirst(cache.sourceOf(slot)) && !isFirst(source),

@@ -23,7 +23,7 @@ export function confirmedAnswer(
 ): Mapping[] | undefined {
   const recordAt = (slot: number): Mapping | undefined => confirmedRecord(cache, slot, now);
   const answer = answerFrom({ table: cache.table, recordAt }, eid, room);
-  // An xTR that asks for a whole prefix would give it up for a part, only because a more-specific is in doubt.
+  // An unconfirmed more-specific narrows the answer. The xTR would then drop the rest of `eid`.
   if (answer && !coversAll(answer, eid) && coversAll(shortAnswer(cache, eid, room), eid)) {
     return undefined;
   }
@@ -115,7 +115,7 @@ export function asRefresh(
 /**
  * `refresh`, followed by the mappings that the xTR holds above the `solicited` prefix, each with its
  * more-specifics, as far as they are unchanged and fit in `room` bytes. An xTR may drop all that covers
- * the entry which it refreshes. An SMR that only the agent has sent must not cost it those entries.
+ * a refreshed entry, and the agent's own SMR must not cost the xTR those entries.
  */
 export function withCovering(
   cache: CacheView,

@@ -7,7 +7,7 @@ import {
   judgePublication,
   judgeRecord,
   judgeWithdrawal,
-  shortestProof,
+  minimumMaskLength,
 } from "../../../src/itr/cache/rules.ts";
 import { Origin, State, stateAfter } from "../../../src/itr/cache/states.ts";
 
@@ -228,12 +228,12 @@ cases(concernsXtrs, { ...PUBLICATION, believed: false }, [
   ["an xTR keeps a mapping that has only lapsed", undefined, { ...lapsed, held: false }, false],
 ]);
 
-cases(shortestProof, { definite: false, length: 16, fromBackup: false }, [
+cases(minimumMaskLength, { definite: false, length: 16, fromBackup: false }, [
   ["against a covering mapping, the ETR must have as much", {}, {}, 16],
   ["against a definite answer, it must have the very prefix", {}, { definite: true }, 24],
-  ["so it must for a part of a covering record", { longLived: false }, {}, 24],
+  ["so must the ETR of a part of a covering record", { longLived: false }, {}, 24],
   ["against a negative answer, any prefix will do", {}, { length: undefined }, 0],
-  ["so it will against a backup", {}, { fromBackup: true }, 0],
+  ["against a backup resolver, any prefix will do", {}, { fromBackup: true }, 0],
 ]);
 
 Deno.test("no invalidation confirms an entry, and only a lapse ends an SMR", () => {
