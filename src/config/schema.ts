@@ -182,6 +182,7 @@ export const CONFIG = section({
     mtu: integer(576, 65_000).optional(),
     offloads: bool.prefault(true),
     routes: bool.prefault(true),
+    overlay: list(prefix),
     table: table.prefault(4341),
     priority: integer(1, 32_762).prefault(4341),
     native_in_outage: bool.prefault(false),

@@ -157,6 +157,7 @@ function itrSettings(
     siteInstances: new Set(database.map(({ eid }) => eid.instance)),
     tenants,
     tunnelLimit: tun?.mtu ?? Infinity,
+    overlay: tun?.routes ? tun.overlay : [],
     nativeInOutage: tun?.native_in_outage ?? false,
     fetch: {
       enabled: bulk.fetch,

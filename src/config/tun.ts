@@ -21,6 +21,12 @@ type Problems = Generator<string, void>;
 const MAX_TENANTS = 64;
 const MAX_TENANT_LINKS = 256;
 
+/** Each round of the router goes through these. */
+const MAX_OVERLAY = 1024;
+
+/** The router's further tables lie this far apart, and so are no tenant's by default. */
+const TABLE_DISTANCE = 100_000_000;
+
 const LONGEST_NAME = 15;
 const LAST_TABLE = 0xffffffff;
 
@@ -34,15 +40,31 @@ export function tenantsOf(tun: TunConfig): Tenant[] {
   }));
 }
 
+/** The table of the fence, and the one that leads every address into the device. */
+export function furtherTablesOf({ table }: TunConfig): { fenceTable: number; deviceTable: number } {
+  const step = table + 2 * TABLE_DISTANCE > LAST_TABLE ? -TABLE_DISTANCE : TABLE_DISTANCE;
+  return { fenceTable: table + step, deviceTable: table + 2 * step };
+}
+
 export function* tunProblems(tun: TunConfig, database: readonly MappingConfig[]): Problems {
   yield* tenantProblems(tun);
   yield* overlaps(tun, database);
+  if (tun.overlay.length > MAX_OVERLAY) yield `tun.overlay: list ${MAX_OVERLAY} prefixes at most`;
+  for (const [index, { instance, cidr }] of tun.overlay.entries()) {
+    if (instance === 0) continue;
+    yield `tun.overlay[${index}]: applies to every instance that is no tenant's; write "${cidr}"`;
+  }
   if ((tun.mtu ?? Infinity) < LEAST_MTU[6] && database.some(({ eid }) => eid.family === 6)) {
     yield `tun.mtu: is ${tun.mtu}, and the database's IPv6 prefixes need ${LEAST_MTU[6]}; raise it`;
   }
 }
 
 export function* tunWarnings(tun: TunConfig, database: readonly MappingConfig[]): Problems {
+  if (tun.overlay.length > 0 && !tun.routes) {
+    yield "tun.overlay: has no effect, since tun.routes is false; remove one of the two";
+  } else if (tun.overlay.length > 0 && tun.native_in_outage) {
+    yield "tun.native_in_outage: has no effect, since tun.overlay says what is LISP; remove it";
+  }
   for (const [index, { id }] of tun.instances.entries()) {
     if (database.some((entry) => instanceOf(entry) === id)) continue;
     yield `tun.instances[${index}].id: the database has no prefix in instance ${id}, so nothing reaches this tenant; add one with instance = ${id}`;
@@ -61,7 +83,9 @@ function* tenantProblems(tun: TunConfig): Problems {
   }
   const ids = new Set<number>();
   const names = new Map([[tun.name, "tun.name"]]);
-  const tables = new Map([[tun.table, "tun.table"]]);
+  const tables = new Map(
+    [tun.table, ...Object.values(furtherTablesOf(tun))].map((each) => [each, "tun.table"]),
+  );
   for (const [index, { id, interfaces, name, table }] of tenants.entries()) {
     const where = `tun.instances[${index}]`;
     if (ids.has(id)) {

@@ -173,7 +173,7 @@ export class Daemon implements ControlledDaemon {
     this.#housekeeping.stop();
     this.#control?.close();
     this.#metrics?.close();
-    // Removing many rules blocks for seconds, so the ETR's withdrawals must have left before.
+    // Removing many routes blocks for seconds, so the ETR's withdrawals must have left before.
     await this.#underlay?.finish();
     this.#router?.close();
     await this.#underlay?.close();

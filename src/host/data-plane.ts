@@ -1,6 +1,6 @@
 /** What the forwarder and the devices under it agree on: a packet, and where it leaves. */
 
-import type { Address } from "../wire/address.ts";
+import type { Address, Family } from "../wire/address.ts";
 import { NO_NONCE } from "../wire/data-header.ts";
 import type { Prefix } from "../wire/prefix.ts";
 
@@ -26,12 +26,12 @@ export interface DataPlane {
   deliver?(packet: Packet): void;
   /** Like `deliver`, for native forwarding, where that differs. */
   sendNatively?(packet: Packet): void;
-  /** Gives a packet of the site its source back, in place, if NAT has taken that. */
-  restoreSource?(bytes: Uint8Array, ip: number, length: number): void;
   /** What the kernel has for `destination` beside a default route, whatever its instance. */
   routeFor?(destination: Prefix): KernelRoute | undefined;
   /** Whether the router has the address `host`, as seen from the instance of `host`. */
   isRouterAddress?(host: Prefix): boolean;
+  /** The router's own address in the site of `instance`, from which it sends ICMP errors. */
+  addressInSite?(instance: number, family: Family): Address | undefined;
 }
 
 /** An IP packet on its way. The packet path reuses one of these. */

@@ -66,6 +66,8 @@ export const DROP_REASONS = {
   negative_mapping: "the mapping system says to drop",
   unregistered: "the destination's site is not registered, and the default route is not for it",
   hold_queue_full: "the hold queue was full",
+  kernel_queue_full:
+    "the queue of a TUN device or of netfilter was full, as the daemon did not keep up",
   unresolved: "no mapping and no ready peer turned up within the hold time",
   send_failed: "the system refused to send",
   malformed_message: "a control message could not be decoded",

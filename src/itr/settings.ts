@@ -71,6 +71,8 @@ export interface ItrSettings {
   readonly tenants: ReadonlySet<number>;
   /** The largest packet that the site may send through a tunnel, or Infinity. */
   readonly tunnelLimit: number;
+  /** The destinations that never take the default route, in any instance. Empty if none are declared. */
+  readonly overlay: readonly Prefix[];
   /** The default route may take a packet for an unregistered site, or without a mapping in an outage. */
   readonly nativeInOutage: boolean;
   readonly fetch: FetchSettings;

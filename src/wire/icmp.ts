@@ -28,6 +28,16 @@ const ICMP_ERROR_TYPES = [3, 4, 5, 11, 12];
 /** How much of the packet fits in an error of 576 or 1280 bytes. */
 const QUOTED_BYTES = { 4: 548, 6: 1232 } as const;
 
+/** The bytes of an error's header, which the quoted packet follows. */
+export const ICMP_HEADER = 8;
+
+export function isIcmpError(bytes: Uint8Array, ip: number): boolean {
+  const [protocol, type] = [protocolAt(bytes, ip), bytes[ip + headerLength(bytes, ip)]];
+  return familyAt(bytes, ip) === 4
+    ? protocol === Protocol.icmp && ICMP_ERROR_TYPES.includes(type)
+    : protocol === Protocol.icmpv6 && type < 128;
+}
+
 /**
  * The error about `packet`, or undefined where RFC 1812 and RFC 4443 forbid one. Without a `sender`
  * of the packet's family it comes from the packet's destination, which the source has a route to.
@@ -42,9 +52,7 @@ export function buildIcmpError(
   const source = Address.read(family, packet, sourceOffset(packet, 0));
   const destination = Address.read(family, packet, destinationOffset(packet, 0));
   const icmp = family === 4 ? Protocol.icmp : Protocol.icmpv6;
-  const innerType = packet[headerLength(packet, 0)];
-  const isError = protocolAt(packet, 0) === icmp &&
-    (family === 4 ? ICMP_ERROR_TYPES.includes(innerType) : innerType < 128);
+  const isError = isIcmpError(packet, 0);
   const isLaterFragment = family === 4 && (uint16At(packet, 6) & FRAGMENT_OFFSET) !== 0;
   if (isError || isLaterFragment || !isUnicast(source) || !isUnicast(destination)) return undefined;
 

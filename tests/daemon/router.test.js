@@ -44,7 +44,7 @@ for (const family of [4, 6]) {
       // Without a copy, the first packets after the restart must go through the peer.
       a.configure({ bulk: { fetch: false } });
       const transfer = sites.iperf(RIGHT, "--time", "3", "--bitrate", "20M");
-      await a.until(({ counters }) => counters.encapsulated > 100);
+      await a.until(({ counters }) => counters.encapsulated > 400);
       await a.stop();
       await a.start();
       for (const to of [RIGHT6, RIGHT]) assert.equal(await sites.ping("left", to, 50), 50);
@@ -163,7 +163,7 @@ Deno.test(
     }
     sites.ip("core", `route add 10.1.0.0/24 via ${rloc("a")}`);
     assert.equal(await sites.ping("left", "203.0.113.1", 3), 3);
-    assert.ok((await a.status()).counters.native >= 3);
+    assert.equal((await a.status()).counters.native, 1, "the kernel forwards the rest by itself");
   },
 );
 

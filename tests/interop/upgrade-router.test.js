@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { across, bothWays } from "../support/faults.js";
-import { eventually } from "../support/lab.js";
+import { eventually, ITR_AGENT } from "../support/lab.js";
 import { needs } from "../support/needs.js";
 import { RIGHT, RIGHT6, rloc, SITE_KEY, Sites } from "../support/sites.js";
 import {
@@ -38,12 +38,13 @@ class OldSites extends Sites {
     return { server, far, a };
   }
 
-  /** The rules, routes and device of router "a". A new device would have another index. */
-  get kernelState() {
-    const rules = ["-4", "-6"].map((family) => this.sh("a", `ip ${family} rule`));
-    const routes = this.ip("a", "route show table all").split("\n")
-      .filter((line) => line.includes("lisp0")).sort();
-    return { rules, routes, device: this.ip("a", "link show lisp0") };
+  /** A new device would have another index. */
+  get device() {
+    return this.ip("a", "link show lisp0");
+  }
+
+  get rules() {
+    return this.sh("a", "ip rule; ip -6 rule");
   }
 
   async assertNoLoss(router, event) {
@@ -62,7 +63,7 @@ const registered = async (server) =>
     ).sort();
 
 Deno.test(
-  "upgraded by restart, a router with a reliable session keeps its cache, members and routes",
+  "upgraded by restart, a router with a reliable session keeps its cache, members and device",
   NEEDS,
   async () => {
     await using sites = new OldSites();
@@ -77,7 +78,7 @@ Deno.test(
     );
     const [cache, members] = [await listing(a, "cache"), await listing(a, "members")];
     assert.ok(cache.rows.some(({ state }) => state === "followed"));
-    const [kernelState, registrations] = [sites.kernelState, await registered(server)];
+    const [device, registrations] = [sites.device, await registered(server)];
     const received = ({ counters }) => counters.reliable_registrations_received;
     const receivedBefore = received(await server.status());
 
@@ -94,7 +95,12 @@ Deno.test(
       assertKept(cache, after, { except: CHANGING });
     });
     assertKept(members, await listing(a, "members"));
-    assert.deepEqual(sites.kernelState, kernelState);
+    assert.equal(sites.device, device);
+    assert.doesNotMatch(
+      sites.rules,
+      /^4341:.* lookup main|^4343:\s+from (10|2001)/m,
+      "the old rules",
+    );
 
     server.process.signal("SIGCONT");
     await server.until((status) =>
@@ -104,7 +110,7 @@ Deno.test(
 
     // The Debian package goes on to replace the supervisor.
     await sites.assertNoLoss(a, () => upgradeByNewSupervisor(a));
-    assert.deepEqual(sites.kernelState, kernelState);
+    assert.equal(sites.device, device);
   },
 );
 
@@ -121,7 +127,7 @@ Deno.test(
     const drained = ["10.1.0.0/24", "2001:db8:1::/64"]
       .map((prefix) => `${prefix} registered udp, priority 254`);
     await eventually(async () => (await registered(server)).includes(drained[1]));
-    const [cache, { device }] = [await listing(a, "cache"), sites.kernelState];
+    const [cache, device] = [await listing(a, "cache"), sites.device];
 
     // Only the old daemon knows that this prefix was registered, and must now be withdrawn.
     a.configure({ database: a.config.database.filter(({ eid }) => eid !== SPARE_PREFIX) });
@@ -131,7 +137,7 @@ Deno.test(
     await crash(a);
     for (const host of [RIGHT, RIGHT6]) assert.equal(await sites.ping("left", host, 10), 10);
     assert.equal((await json(a, "status")).drained, true);
-    assert.equal(sites.kernelState.device, device);
+    assert.equal(sites.device, device);
 
     server.process.signal("SIGCONT");
     await a.until(({ map_servers: [{ pending, unconfirmed }] }) => !pending && unconfirmed === 0);
@@ -140,6 +146,7 @@ Deno.test(
 
     // The new daemon takes away what the old one has put into the kernel.
     await a.stop("SIGTERM");
+    await sites.run(sites.inside("a", ...ITR_AGENT, "fence", "--remove", "-c", a.file));
     assert.doesNotMatch(sites.sh("a", "ip rule; ip -6 rule; ip link"), /proto 142|lisp0/);
   },
 );

@@ -78,7 +78,7 @@ Deno.test("only itr/cache can change the map-cache", () => {
 });
 
 Deno.test("packets see the map-cache only through the FIB", () => {
-  const forwarding = itrSources.filter(({ file }) => /^itr\/forwarding\/(?!bypass)/.test(file));
+  const forwarding = itrSources.filter(({ file }) => file.startsWith("itr/forwarding/"));
   assert.ok(forwarding.length > 5);
   for (const { file, imports } of forwarding) {
     assert.deepEqual(

@@ -58,5 +58,5 @@ export async function changesUnderTraffic(startSender) {
   assert.ok(acrossWithdrawal >= LEAST, `${acrossWithdrawal} arrived across the withdrawal`);
   const { counters: before } = await agent.status();
   await allArrive("after the withdrawal");
-  assert.equal((await agent.status()).counters.native - before.native, 4 * COUNT);
+  assert.equal((await agent.status()).counters.encapsulated, before.encapsulated);
 }

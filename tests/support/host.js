@@ -8,6 +8,9 @@ import { rloc } from "./sites.js";
 export const HOST_NEEDS = needs("root", "ip", "ping", "nft");
 export const NON_LISP = "203.0.113.1";
 
+/** `[tun]` with the overlay left to be learned, and with it declared. */
+export const MODES = { learned: {}, declared: { overlay: ["10.0.0.0/8", "2001:db8::/40"] } };
+
 /** The time within which the agent promises to mend the host. */
 export const MENDING = 2000;
 
@@ -17,7 +20,27 @@ export async function connectedSites(sites, more) {
   const [a, far] = await Promise.all([sites.startRouter("a", more), sites.startRouter("far")]);
   await server.until((status) => status.server.registrations >= 4);
   await sites.connected();
+  // A site that is learned may bring a rule, in the next round.
+  await eventually(() => /to 10\.[02]\.0\.0/.test(sites.ip("a", "rule")));
   return { server, a, far };
+}
+
+/** A network of router "a" that is no part of the site. */
+export function addGuest(sites) {
+  sites.addNamespace("guest");
+  sites.ip(
+    "a",
+    `link add guest type veth peer name eth0 netns ${sites.namespace("guest")}`,
+    "address add 172.30.0.1/24 dev guest",
+    "link set guest up",
+    "route add 172.31.0.0/24 via 172.30.0.2",
+  );
+  sites.ip(
+    "guest",
+    "address add 172.30.0.2/24 dev eth0",
+    "link set eth0 up",
+    "route add default via 172.30.0.1",
+  );
 }
 
 /** Lets the core answer the left site without a tunnel. */
@@ -44,8 +67,21 @@ export function hostState(sites, name) {
     `ip rule; ip -6 rule; ip route show table all | grep -v ' table local ' | sort
      ip -o link | grep -o '[^ ]*: <.* mtu [0-9]*' | sed 's/@if[0-9]*//' | sort; ip -o -4 address | cut -d' ' -f2,7 | sort
      cd /proc/sys/net; grep -s . ipv4/conf/*/rp_filter ipv4/conf/*/accept_local ipv?/*fwmark* || true
-     nft list ruleset`,
+     ip -o link | grep -o "^[0-9]*: [^:@]*.* group [0-9][0-9]*" | cut -d" " -f2; nft --terse --stateless list ruleset 2>/dev/null`,
   ).split("\n").filter((line) => !line.startsWith("fe80::")).join("\n");
+}
+
+/** Stops a router, and takes its fence away. */
+export async function stopAndUnfence(sites, router) {
+  await router.stop("SIGTERM");
+  const { code, stderr } = await sites.run([
+    ...router.command,
+    "fence",
+    "--remove",
+    "-c",
+    router.file,
+  ]);
+  assert.equal(code, 0, stderr);
 }
 
 /** Counts the packets that come into a namespace and match an nftables expression. */

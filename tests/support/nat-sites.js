@@ -29,8 +29,6 @@ export class NatSites extends Sites {
 
   constructor() {
     super();
-    // A flow's first packets race with its bypass, and a router that is kept waiting loses that race.
-    this.raisePriority();
     const addresses = [ELSEWHERE, THIRD, OUTSIDE6, ELSEWHERE6];
     this.ip("core", ...addresses.map((each) => `address add ${each} dev lo`));
     this.nft(
@@ -49,22 +47,16 @@ export class NatSites extends Sites {
     return Number(/packets (\d+)/.exec(this.sh("core", "nft list counter inet watch leaked"))[1]);
   }
 
-  /** The prefixes that are led around the device of "a". */
-  get bypasses() {
-    const list = "route show table all proto 143";
-    return Array.from(this.sh("a", `ip ${list}`).matchAll(/^throw (\S+)/gm), ([, to]) => to);
-  }
-
   /** The Map-Server, the routers "a" and "far", and the Internet. */
-  async startAll(options) {
+  async startAll(options, farOptions = { instance: options?.instance }, registrations = 4) {
     const server = await this.startServer({}, 4, options?.instance);
     const [a, far] = await Promise.all([
       this.startRouter("a", options),
-      this.startRouter("far", { instance: options?.instance }),
+      this.startRouter("far", farOptions),
       this.startInternet(),
       this.serve("right", RIGHT),
     ]);
-    await server.until((status) => status.server.registrations === 4);
+    await server.until((status) => status.server.registrations >= registrations);
     return { server, a, far };
   }
 

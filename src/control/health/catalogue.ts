@@ -284,6 +284,11 @@ const DROPS = {
   ),
   drop_unresolved: drops("unresolved", "error", CHECK_RESOLVERS),
   drop_hold_queue_full: drops("hold_queue_full", "error", CHECK_RESOLVERS),
+  drop_kernel_queue_full: drops(
+    "kernel_queue_full",
+    "warning",
+    'find the busiest senders with "itr-agent traffic", and give the daemon a core of its own',
+  ),
   drop_no_resolver: drops("no_resolver", "error", "add [[resolvers]]"),
   drop_proxy_loop: drops("proxy_loop", "error", "do not let two routers be each other's Proxy-ETR"),
   drop_path_loop: drops(
@@ -494,6 +499,32 @@ const ROUTER = {
     remedy:
       'see priority {priorities} in "ip -{family} rule"; move that rule behind {last}, or lower tun.priority',
   },
+  earlier_rule_for_some: {
+    severity: "warning",
+    check: "rules",
+    summary: "An earlier routing rule may take packets for the overlay",
+    remedy:
+      'move that rule behind {last} in "ip -{family} rule", or set tun.priority below its priority',
+  },
+  no_packet_queue: {
+    severity: "warning",
+    check: "queue",
+    summary: "First packets cannot wait in the kernel",
+    remedy:
+      "set tun.overlay; or load the modules nfnetlink_queue, nfnetlink_log, nft_compat and xt_NFQUEUE, leave the queues from tun.priority on to the agent, and restart it",
+  },
+  fence_full: {
+    severity: "note",
+    check: "routes",
+    summary: "Not every site that the router knows is fenced",
+    remedy: "set tun.overlay",
+  },
+  outside_overlay: {
+    severity: "warning",
+    check: "routes",
+    summary: "A LISP site lies outside the declared overlay",
+    remedy: "add its prefix to tun.overlay, and restart the agent",
+  },
   foreign_route: {
     severity: "warning",
     check: "table",
@@ -547,8 +578,8 @@ const ROUTER = {
   nat_failed: {
     severity: "warning",
     check: "nat",
-    summary: "NAT does not work for non-LISP traffic",
-    remedy: "leave the agent CAP_NET_ADMIN",
+    summary: "NAT does not work as it should",
+    remedy: "load the modules nft_nat and nft_ct, and restart the agent",
   },
 } as const;
 

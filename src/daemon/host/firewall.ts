@@ -5,7 +5,6 @@
 
 import type { Config } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
-import { tenantsOf } from "../../config/tun.ts";
 import { type Problem, problem } from "../../control/health/problem.ts";
 import type { Clock } from "../../host/clock.ts";
 import { type Job, Jobs, Pause } from "../../host/jobs.ts";
@@ -20,8 +19,8 @@ import { Protocol } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Health } from "../health.ts";
 import { FAMILIES, KernelView } from "../router/kernel-view.ts";
+import { layoutOf, MAX_CHECKED } from "../router/layout.ts";
 import { partsOf, type SitePart } from "../router/site-part.ts";
-import { MAX_PREFIXES } from "../router/site-reach.ts";
 
 /** With more prefixes or links than this, one flow stands for any of them. */
 const MAX_SEPARATE = 4;
@@ -133,8 +132,8 @@ function* unmet(ruleset: Ruleset, requirements: Requirements): Steps<Problem[]> 
 
 function requirementsOf(view: KernelView, config: Config, settings: Settings): Requirements[] {
   const { tun } = config;
-  const prefixes = tun ? settings.etr.database.map(({ eid }) => eid) : [];
-  const parts = partsOf(view, tun?.name, prefixes, tun ? tenantsOf(tun) : [])
+  const { sample = [], tenants = [] } = tun ? layoutOf(tun, settings) : {};
+  const parts = partsOf(view, tun?.name, sample, tenants)
     .slice(0, 1 + MAX_TENANTS);
   const inward = parts.map(linksInto);
   return FAMILIES.flatMap((family) => [
@@ -147,7 +146,7 @@ function requirementsOf(view: KernelView, config: Config, settings: Settings): R
 
 /** The links to a part of the site. With too many prefixes to check, any link counts. */
 function linksInto(part: SitePart): readonly Link[] {
-  return part.prefixes.length > MAX_PREFIXES ? part.links : part.linksTo(part.prefixes);
+  return part.prefixes.length > MAX_CHECKED ? part.links : part.linksTo(part.prefixes);
 }
 
 /** Other routers may send over any link but the site's, and to any of the agent's addresses. */

@@ -1,24 +1,21 @@
 /**
  * Finds what other programs have put in the router's way: a second router with the same priorities or
- * table, a route in the agent's table, and an earlier rule that takes the site's packets.
+ * table, and an earlier rule that takes the site's packets.
  */
 
 import { type Problem, problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
-import {
-  forwardedThrough,
-  readAllRoutes,
-  routeTo,
-  RouteType,
-  Table,
-} from "../../io/linux/netlink/routes.ts";
-import { type Rule, RuleAction } from "../../io/linux/netlink/rules.ts";
+import { routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import { type ListedRule, ruleText } from "../../io/linux/netlink/rules.ts";
+import { NONE } from "../../table/columns.ts";
 import { Address, addressWidth, type Family } from "../../wire/address.ts";
-import { Prefix } from "../../wire/prefix.ts";
-import { parseAddress } from "../../wire/text.ts";
+import { inNetworks, Prefix, wordMask } from "../../wire/prefix.ts";
+import { parsePrefix } from "../../wire/text.ts";
+import { routersIn, rulesOf, tablesOf } from "./kernel-rules.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
-import type { Site } from "./site-plan.ts";
+import type { Templates } from "./site-plan.ts";
+import type { Site } from "./site.ts";
 
 export interface Claim {
   readonly priority: number;
@@ -27,90 +24,112 @@ export interface Claim {
   readonly devices: readonly string[];
 }
 
-/** A router lives while its device has a carrier, so what a crash has left does not count. */
-export function conflictingRouter(
-  view: KernelView,
-  claim: Claim,
-): Problem | undefined {
-  const alive = view.links.filter(({ name, running }) => running && !claim.devices.includes(name));
-  for (const { protocol, iif, action, priority } of view.rules) {
-    if (protocol !== Protocol.steering || !alive.some(({ name }) => name === iif)) continue;
-    // The rule for a router's device has the second of its three priorities.
-    const first = priority - 1;
-    if (action !== RuleAction.goto || Math.abs(first - claim.priority) > 2) continue;
-    const message = `the router on ${iif} has the rule priorities ${first} to ${first + 2}`;
-    return problem("conflicting_router", message);
-  }
-  for (const table of claim.tables) {
-    const routes = readAllRoutes({ table, protocol: Protocol.steering });
-    const device = alive.find(({ index }) =>
-      routes.some(({ to, hops }) => to.length === 0 && hops[0]?.link === index)
-    );
-    if (!device) continue;
-    const message = `the router on ${device.name} has the routing table ${table}`;
+/** A router lives while its device has a carrier, so what a stop or a crash has left does not count. */
+export function conflictingRouter(view: KernelView, claim: Claim): Problem | undefined {
+  for (const { device, priority } of routersIn(view)) {
+    if (claim.devices.includes(device) || !view.link(device)?.running) continue;
+    if (Math.abs(priority - claim.priority) <= 2) {
+      const message = `the router on ${device} has the rule priorities ${priority} to ${
+        priority + 2
+      }`;
+      return problem("conflicting_router", message);
+    }
+    const [table] = tablesOf(rulesOf(view, [priority])).intersection(new Set(claim.tables));
+    if (!table) continue;
     const remedy = "give each router a tun.table of its own";
-    return problem("conflicting_router", message, { remedy });
+    return problem("conflicting_router", `the router on ${device} has the routing table ${table}`, {
+      remedy,
+    });
   }
   return undefined;
 }
 
-/** The bypass may have thousands of routes in the table, and each round reads up to this many. */
-const MAX_TABLE_ROUTES = 128;
-
-/** Another program's route in the agent's table takes the site's packets past the device. */
-export function checkTable(plan: Plan, table: number): void {
-  const [widest] = readAllRoutes({ table, limit: MAX_TABLE_ROUTES })
-    .filter(({ protocol }) => protocol !== Protocol.steering && protocol !== Protocol.bypass)
-    .sort((a, b) => a.to.length - b.to.length);
-  if (!widest) return;
-  plan.problems.push(problem(
-    "foreign_route",
-    `table ${table} has another program's route to ${widest.to.cidr}, which may take the site's packets`,
-  ));
-}
-
 /** No traffic is for these addresses (RFC 7600, RFC 6666), so the agent's table may route them. */
-const NOWHERE: Record<Family, Address> = {
-  4: parseAddress("192.0.0.8"),
-  6: parseAddress("100::1"),
+const NOWHERE: Record<Family, Prefix> = {
+  4: parsePrefix("192.0.0.8/32"),
+  6: parsePrefix("100::1/128"),
 };
 
-const MAX_PREFIXES = 16;
+/** The site's prefixes, and the rules with further selectors, that one round tries. */
+const [MAX_PREFIXES, MAX_RULES] = [8, 16];
 
 /**
- * A VPN or a second uplink may have a rule before the agent's. Rules have many selectors, so the
- * kernel itself is asked where a packet would go. This adds the route for that question to `plan`,
- * and returns the check, to be run once the plan is installed.
+ * A VPN or a multi-WAN manager may have a rule before the agent's. Rules have many selectors, so the
+ * kernel itself is asked where a packet for the overlay would go. This adds the route for that
+ * question to `plan`, and returns the check, to be run once the plan is installed.
  */
-export function planEarlierRuleCheck(plan: Plan, view: KernelView, site: Site): () => void {
-  const device = view.link(site.name);
-  const earlier = (family: Family): Rule[] =>
-    view.rules.filter((rule) =>
-      rule.family === family && rule.priority <= site.priority + 2 &&
+export function planEarlierRuleCheck(
+  plan: Plan,
+  site: Site,
+  templates: Record<Family, Templates>,
+): () => void {
+  const { view, device, layout: { tun, families, declared, overlay } } = site;
+  const exceptions = [...site.underlay, ...site.specificallyRouted];
+  const checks = families.flatMap((family) => {
+    const earlier = view.rules.filter((rule) =>
+      rule.family === family && rule.priority <= tun.priority &&
       rule.protocol !== Protocol.steering && rule.table !== Table.local
     );
-  const suspects = { 4: earlier(4), 6: earlier(6) };
-  const prefixes = site.prefixes.filter(({ family }) => device?.up && suspects[family].length > 0)
-    .slice(0, MAX_PREFIXES);
-  for (const { family } of prefixes) {
-    const [to, hops] = [Prefix.of(NOWHERE[family]), [{ link: device!.index }]];
-    plan.route({ to, table: site.table, type: RouteType.unicast, hops });
-  }
+    if (earlier.length === 0 || !device) return [];
+    if (!declared) plan.route(tun.table, NOWHERE[family], templates[family].device!);
+    const to = (declared ? overlay : [NOWHERE[family]]).map(lastHostOf).find((each) =>
+      each.family === family && !inNetworks(exceptions, each) &&
+      site.layout.site.match(Prefix.of(each)) === NONE
+    );
+    const prefixes = site.parts[0].prefixes.filter((each) => each.family === family);
+    return prefixes.slice(0, to ? MAX_PREFIXES : 0).map((prefix) => ({ prefix, to: to!, earlier }));
+  });
   return () => {
-    for (const prefix of prefixes) {
-      const [host, link] = hostOf(prefix, view) ?? [];
-      const index = host && forwardedThrough(host, NOWHERE[prefix.family], link!);
-      if (!index || index === device!.index) continue;
-      const name = view.links.find((each) => each.index === index)?.name;
-      const priorities = [...new Set(suspects[prefix.family].map(({ priority }) => priority))];
-      plan.problems.push(problem(
-        "earlier_rule",
-        `a rule before ours leads the packets of ${prefix.cidr} to ${name}, and not into ${site.name}`,
-        { priorities: priorities.join(", "), family: prefix.family, last: site.priority + 2 },
-      ));
-      return;
+    for (const { prefix, to, earlier } of checks) {
+      const found = earlierRule(site, prefix, to, earlier);
+      if (found) return void plan.problems.push(found);
     }
   };
+}
+
+function earlierRule(
+  site: Site,
+  prefix: Prefix,
+  to: Address,
+  earlier: readonly ListedRule[],
+): Problem | undefined {
+  const { view, layout: { tun } } = site;
+  const [from, arrival] = hostOf(prefix, view) ?? [];
+  const divertedTo = (rule?: ListedRule): string | undefined => {
+    const index = routeTo(to, { from, arrival, mark: rule?.mark, sample: rule?.sample })?.hops[0]
+      ?.link;
+    const name = view.links.find((each) => each.index === index)?.name;
+    return name === tun.name ? undefined : name;
+  };
+  if (!from) return undefined;
+  const details = { family: prefix.family, last: tun.priority + 3 };
+  const link = divertedTo();
+  if (link) {
+    return problem(
+      "earlier_rule",
+      `a rule before ours leads the packets of ${prefix.cidr} to ${link}, and not into ${tun.name}`,
+      { ...details, priorities: [...new Set(earlier.map(({ priority }) => priority))].join(", ") },
+    );
+  }
+  // Whether the firewall gives the site's packets such a mark cannot be known here.
+  const rule = earlier.filter(({ mark, sample }) => mark || sample).slice(0, MAX_RULES).find(
+    divertedTo,
+  );
+  return rule && problem(
+    "earlier_rule_for_some",
+    `the rule "${ruleText(rule)}" leads the packets of ${prefix.cidr} that it matches to ${
+      divertedTo(rule)
+    }, even if they are for the overlay`,
+    details,
+  );
+}
+
+/** The address before the last, which could be a broadcast address. */
+function lastHostOf({ family, length, w0, w1, w2, w3 }: Prefix): Address {
+  const words = [w0, w1, w2, w3].slice(0, family === 4 ? 1 : 4)
+    .map((word, index) => word | ~wordMask(length - 32 * index));
+  if (length < addressWidth(family)) words[words.length - 1] &= ~1;
+  return Address.of(family, ...words as [number]);
 }
 
 /** An address of `prefix` that another machine may have, with its link. */

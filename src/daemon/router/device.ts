@@ -10,6 +10,7 @@ import {
 } from "../../io/linux/netlink/links.ts";
 import type { Tun } from "../../io/linux/tun/tun.ts";
 import { SystemError } from "../../io/system-error.ts";
+import { type Address, isAmong, isLinkLocal } from "../../wire/address.ts";
 import { parseAddress } from "../../wire/text.ts";
 import type { KernelView } from "./kernel-view.ts";
 import type { Plan } from "./plan.ts";
@@ -21,6 +22,11 @@ export interface DeviceRequirements {
   readonly mtuIsFixed: boolean;
   /** The device must forward IPv4. The operator may have switched that on for single links only. */
   readonly forwarding: boolean;
+  /**
+   * The router's EIDs, of which the device gets copies. For an ICMP error, the kernel may take its
+   * source from the link that the packet came on, and would otherwise pick an RLOC.
+   */
+  readonly eids: readonly Address[];
   /** The mode of a link's reverse-path filter. */
   filterMode(link: Link): number;
 }
@@ -72,6 +78,7 @@ export class Device {
     const settings = {
       accept_local: 1,
       ...(!persistent || mode === ReversePath.strict) && { rp_filter: ReversePath.loose },
+      ...(!persistent || mode !== 0) && { src_valid_mark: 1 },
       ...requirements.forwarding && { forwarding: 1 },
     };
     const changes: [what: string, repair: boolean, change: LinkChange][] = [];
@@ -105,6 +112,16 @@ export class Device {
         known,
         changeAddress("add", link.index, DEVICE_ADDRESS),
       ]);
+    }
+    const copies = view.addressesOf(link).filter((each) =>
+      each.withoutRoute && !isLinkLocal(each.address)
+    )
+      .map(({ address }) => address);
+    const wanted = persistent ? copies : requirements.eids;
+    // A copy that the kernel refuses, as without IPv6, is no fault of its own.
+    for (const each of wanted) if (!isAmong(copies, each)) changeAddress("add", link.index, each);
+    for (const each of copies) {
+      if (!isAmong(wanted, each)) changeAddress("delete", link.index, each);
     }
     for (const [what, repair, error] of outcomes) if (repair && !error) plan.repaired.push(what);
     const error = outcomes.find(([, , error]) => error)?.[2];

@@ -1,25 +1,30 @@
 /** What the router wants of the kernel in one round, and what it finds on the way. */
 
-import type { Problem } from "../../control/health/problem.ts";
+import { type Problem, problem } from "../../control/health/problem.ts";
+import { Errno, errnoText } from "../../io/linux/libc.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
-import type { Route } from "../../io/linux/netlink/routes.ts";
+import type { RouteTemplate } from "../../io/linux/netlink/route-template.ts";
 import { type Rule, RuleAction } from "../../io/linux/netlink/rules.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 
 export interface WantedRule extends Rule {
   /** Among the rules of one priority, lower ranks must come first. */
   readonly rank: number;
 }
 
-/** The rules that keep packets out come before those that let them pass. */
-export const Rank = { first: 0, ordinary: 1, last: 2 } as const;
+export type WantedRoute = readonly [to: Prefix, template: RouteTemplate];
 
-/** The metric that the kernel gives an IPv6 route without one. */
-const IPV6_METRIC = 1024;
+/** Routes that may be too many to list in a round. */
+export interface RouteGroup {
+  /** Changes when the routes do. */
+  readonly revision: string;
+  routes(): Iterable<WantedRoute>;
+}
 
 export class Plan {
   readonly rules: WantedRule[] = [];
-  /** In the order of adding: a gateway must be reachable first. */
-  readonly routes: Route[] = [];
+  /** By table, in the order of adding. Of two routes for one prefix and metric, the first counts. */
+  readonly tables: Map<number, RouteGroup[]> = new Map();
   /** The sysctls, by their names under /proc/sys/net. */
   readonly settings: Map<string, number> = new Map();
   readonly problems: Problem[] = [];
@@ -27,18 +32,29 @@ export class Plan {
   readonly repaired: string[] = [];
 
   rule(rule: Pick<Rule, "family" | "priority"> & Partial<WantedRule>): void {
-    const defaults = {
-      protocol: Protocol.steering,
-      action: RuleAction.lookup,
-      rank: Rank.ordinary,
-    };
-    this.rules.push({ ...defaults, ...rule });
+    this.rules.push({ protocol: Protocol.steering, action: RuleAction.lookup, rank: 0, ...rule });
   }
 
-  route(route: Pick<Route, "to" | "table" | "type"> & Partial<Route>): void {
-    const metric = route.metric || (route.to.family === 6 ? IPV6_METRIC : undefined);
-    // IPv6 forwards by a route's MTU only if it is locked, and then the machine learns no path's.
-    const mtu = route.to.family === 4 ? route.mtu : undefined;
-    this.routes.push({ hops: [], ...route, metric, mtu, protocol: Protocol.steering });
+  route(table: number, to: Prefix, template: RouteTemplate): void {
+    this.routes(table, { revision: `${to} ${template.digest}`, routes: () => [[to, template]] });
+  }
+
+  routes(table: number, group: RouteGroup): void {
+    if (!this.tables.get(table)?.push(group)) this.tables.set(table, [group]);
+  }
+
+  /** Only the first refusal is reported, since the others mostly have the same cause. */
+  refused(what: string, error: number): void {
+    if (this.problems.some(({ code }) => code === "route_refused" || code === "no_net_admin")) {
+      return;
+    }
+    const remedy = error === Errno.EACCES
+      ? "switch IPv6 on for the TUN device and the site's links (disable_ipv6=0)"
+      : undefined;
+    this.problems.push(
+      error === Errno.EPERM
+        ? problem("no_net_admin", `cannot add ${what}: it needs CAP_NET_ADMIN`)
+        : problem("route_refused", `cannot add ${what}: ${errnoText(error)}`, { remedy }),
+    );
   }
 }

@@ -1,26 +1,24 @@
 /**
- * The strict reverse-path filter asks which way an answer would leave. For the site that is always
- * the TUN device, and no rule can tell that question from a real packet's, so the filter would drop
- * all native traffic to the site. The links that have such traffic are made loose, and rules drop
- * what the filter was there for: packets that claim a source on another link.
+ * The strict reverse-path filter asks which way an answer would leave. For the overlay that is the TUN
+ * device, and with a Proxy-ETR it is so for every address. The filter would then drop the native
+ * traffic to the site. The links that have such traffic are made loose, and rules drop what the
+ * filter was there for: packets that claim a source on another link.
  */
 
 import type { Link } from "../../io/linux/netlink/links.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
-import { type Route, Table } from "../../io/linux/netlink/routes.ts";
+import type { Route } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import { readSetting } from "../../io/linux/netlink/settings.ts";
-import type { Family } from "../../wire/address.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, overlap } from "./kernel-view.ts";
-import { type Plan, Rank } from "./plan.ts";
-import { connectedNetworks, type Site } from "./site-plan.ts";
+import type { Plan } from "./plan.ts";
+import type { Site } from "./site.ts";
 import type { SysctlOverrides } from "./sysctl-overrides.ts";
 
 export const ReversePath = { strict: 1, loose: 2 } as const;
 
-/** Bounds on the operator's tables that are searched for uplinks, and on the rules for one link. */
-const MAX_TABLES = 16;
+/** The rules for one link. */
 const MAX_GUARDS = 64;
 
 export function filterOf(link: string): string {
@@ -45,7 +43,6 @@ export function adoptLoosened(view: KernelView, priority: number, sysctls: Sysct
 
 export function planReversePath(
   plan: Plan,
-  view: KernelView,
   site: Site,
   sysctls: SysctlOverrides,
 ): void {
@@ -55,13 +52,13 @@ export function planReversePath(
   for (const { name } of site.tenantLinks.filter(isStrict)) {
     plan.settings.set(filterOf(name), ReversePath.loose);
   }
-  const prefixes = site.prefixes.filter(({ family }) => family === 4);
+  const prefixes = site.parts[0].prefixes.filter(({ family }) => family === 4);
   const strict = site.links.filter(isStrict);
   if (prefixes.length === 0 || strict.length === 0) return;
 
-  const connected = connectedNetworks(view, site).filter(({ family }) => family === 4);
+  const connected = site.connected.filter(({ family }) => family === 4);
   const known = [...prefixes, ...connected];
-  const routes = operatorsRoutes(view, 4);
+  const routes = site.view.operatorsRoutes.filter(({ to }) => to.family === 4);
   const inside = (outer: Prefix, inner: Prefix): boolean =>
     outer.length <= inner.length && outer.holds(inner);
   for (const link of strict) {
@@ -75,15 +72,8 @@ export function planReversePath(
       !isBestOver(link, prefix, routes)
     );
     for (const from of elsewhere.slice(0, MAX_GUARDS)) {
-      const { priority } = site;
-      plan.rule({
-        family: 4,
-        priority,
-        iif: link.name,
-        from,
-        action: RuleAction.blackhole,
-        rank: Rank.first,
-      });
+      const { priority } = site.layout.tun;
+      plan.rule({ family: 4, priority, iif: link.name, from, action: RuleAction.blackhole });
     }
   }
 }
@@ -97,14 +87,4 @@ function isBestOver(link: Link, prefix: Prefix, routes: readonly Route[]): boole
   return covering.some(({ to, hops }) =>
     to.length === longest && hops.some((hop) => hop.link === link.index)
   );
-}
-
-/** The routes of the main table, and of the tables that the operator's rules name. */
-export function operatorsRoutes(view: KernelView, wanted: Family): Route[] {
-  const named = view.rules.filter(({ family, protocol }) =>
-    family === wanted && protocol !== Protocol.steering
-  )
-    .flatMap(({ table }) => table === Table.local ? [] : table ?? []);
-  return [...new Set([Table.main, ...named])].slice(0, MAX_TABLES)
-    .flatMap((table) => view.routesIn(table)).filter(({ to }) => to.family === wanted);
 }

@@ -3,10 +3,10 @@
  * them.
  *
  * The work is done in rounds, after each notice from the kernel and once a second. A round reads
- * the kernel into a `KernelView`, fills a `Plan` with what should be there (`site-plan.ts`,
- * `tenant-plan.ts`, `reverse-path.ts`), and changes the difference (`device.ts`, `steering.ts`,
- * `sysctl-overrides.ts`). So a start, a reload and the repair of another program's change are the
- * same code.
+ * the kernel into a `Site`, fills a `Plan` with what should be there, and changes the difference
+ * (`steering.ts`, `device.ts`, `sysctl-overrides.ts`). So a start, a reload and the repair of another
+ * program's change are the same code. A round never walks the database or a large table: such passes
+ * run between packets, and bring another round when they end.
  *
  * What a round cannot put right becomes a problem in its plan (`conflicts.ts`, `site-reach.ts`). A
  * successor finds the kernel as it wants it, and changes nothing, so a hand-over loses no packet.
@@ -15,39 +15,41 @@
 import type { Agent } from "../../agent/agent.ts";
 import type { TunConfig } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
-import { type Tenant, tenantsOf } from "../../config/tun.ts";
+import { tenantsOf } from "../../config/tun.ts";
 import { firstFew, type Problem } from "../../control/health/problem.ts";
 import { innerMtu } from "../../control/health/process.ts";
+import { attempt } from "../../io/attempt.ts";
+import { openQueues, PacketQueues } from "../../io/linux/netfilter/queue.ts";
+import { hasNat, openNftables } from "../../io/linux/netfilter/table.ts";
 import { nowOrNextRound } from "../../io/linux/netlink/kernel-watch.ts";
-import type { Link } from "../../io/linux/netlink/links.ts";
+import { droppedOnSending, type Link, type LinkAddress } from "../../io/linux/netlink/links.ts";
+import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import { Frames } from "../../io/linux/tun/frames.ts";
 import type { PacketHandler } from "../../io/linux/tun/segmenter.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
 import type { BatchedNetwork } from "../../io/sockets/batched/batched-network.ts";
 import { SystemError } from "../../io/system-error.ts";
-import type { Address } from "../../wire/address.ts";
 import { LEAST_MTU } from "../../wire/ip.ts";
-import type { Prefix } from "../../wire/prefix.ts";
 import type { Health } from "../health.ts";
-import { referenceDestinations } from "../host/uplink-watch.ts";
 import type { Underlay } from "../underlay.ts";
-import { checkTable, conflictingRouter, planEarlierRuleCheck } from "./conflicts.ts";
+import { conflictingRouter } from "./conflicts.ts";
 import { Device } from "./device.ts";
+import { prioritiesOf, quietSysctls, raiseFence, removeFence, removeGuards } from "./fence.ts";
 import { checkForwarding } from "./forwarding.ts";
+import { rulesOf } from "./kernel-rules.ts";
 import { KernelView } from "./kernel-view.ts";
-import { LocalRoutes } from "./local-routes.ts";
-import { NativePath } from "./native.ts";
+import { type Layout, layoutOf } from "./layout.ts";
+import { Netfilter, queuesOf } from "./netfilter.ts";
 import { OwnAddresses } from "./own-addresses.ts";
 import { Plan } from "./plan.ts";
+import { RepeatedJob } from "./repeated-job.ts";
 import { adoptLoosened, filterModes, planReversePath } from "./reverse-path.ts";
-import { partsOf } from "./site-part.ts";
-import { connectedNetworks, planSite, type Site } from "./site-plan.ts";
+import { templatesFor } from "./site-plan.ts";
 import { hiddenSites, siteProblems } from "./site-reach.ts";
-import { Steering } from "./steering.ts";
+import { isHostAddress, Site } from "./site.ts";
+import { type RouteMtus, Steering } from "./steering.ts";
 import { type Overrides, SysctlOverrides } from "./sysctl-overrides.ts";
-import { clearTenantGuard, TenantGuard } from "./tenant-guard.ts";
-import { planTenants } from "./tenant-plan.ts";
-import { UnderlayLinks } from "./underlay-links.ts";
+import { Verdicts } from "./verdicts.ts";
 
 export interface RouterParts {
   readonly agent: Agent;
@@ -76,30 +78,36 @@ const NAMED = 4;
 export class Router {
   readonly #config: TunConfig;
   readonly #parts: RouterParts;
-  readonly #tenants: readonly Tenant[];
   /** The device that is no tenant's comes first. */
   readonly #devices: Device[] = [];
   readonly #sysctls: SysctlOverrides;
-  readonly #steering = new Steering();
-  readonly #localRoutes = new LocalRoutes();
+  readonly #steering: Steering;
+  readonly #netfilter: Netfilter;
+  readonly #queues: PacketQueues | undefined;
+  readonly #verdicts: Verdicts;
   readonly #ownAddresses = new OwnAddresses();
-  readonly #tenantGuard: TenantGuard | undefined;
-  readonly #underlayLinks: UnderlayLinks;
-  readonly #native: NativePath;
+  /** Reads what earlier daemons have learned, once. The routes wait for that. */
+  readonly #adoption: RepeatedJob;
   /** The predecessor's devices, which do not count as a conflicting router's. */
   readonly #predecessors: string[];
-  /** The other routers and the servers that the config names. */
-  #routers: readonly Address[] = [];
-  /** The database's prefixes. Undefined until this router has taken over the kernel's state. */
-  #prefixes: readonly Prefix[] | undefined;
+  /** Undefined until this router has taken over the kernel's state. */
+  #layout: Layout | undefined;
+  /** The first priority of the predecessor's rules, until this router's are in place. */
+  #former: number | undefined;
+  #addresses: readonly LinkAddress[] | undefined;
+  #detachFromFib: (() => void) | undefined;
+  /** Repairs wait here while a pass over the routes may find more. */
+  #repaired: string[] = [];
+  /** What the kernel's queues had dropped by the last round. */
+  #overflows = Infinity;
 
   /** Changes nothing that a running daemon uses. Throws a `SystemError`. */
   constructor(config: TunConfig, parts: RouterParts) {
-    const { agent, underlay: { host, plane, network, watch }, health } = this.#parts = parts;
+    const { agent, underlay: { host, plane, network, watch } } = this.#parts = parts;
     const { arena, poller, descriptors } = network as BatchedNetwork;
-    const { forwarder } = agent.itr!;
+    const itr = agent.itr!;
+    const { forwarder } = itr;
     this.#config = config;
-    const tenants = this.#tenants = tenantsOf(config);
     this.#predecessors = descriptors.unclaimed.flatMap((name) =>
       name.match(/^tun (.+)/)?.[1] ?? []
     );
@@ -107,17 +115,13 @@ export class Router {
       overridden: (message) => host.log("setup_warning", message),
       changed: () => parts.saveCheckpoint(),
     });
-    if (config.routes && tenants.length > 0) {
-      this.#tenantGuard = new TenantGuard(
-        host.clock,
-        config.priority,
-        tenants,
-        agent.settings.itr!.dataPort,
-      );
-      // A firewall reload usually removes the table. If this fails, the routine round puts it back.
-      nowOrNextRound(() => watch!.followFirewall());
-    }
-    this.#underlayLinks = new UnderlayLinks(config.rloc_interfaces, agent.cache.locators);
+    const context = {
+      clock: host.clock,
+      isActive: () => this.#layout !== undefined && !poller.paused,
+      poke: () => watch!.poke(),
+    };
+    const steering = this.#steering = new Steering(context, agent.cache.locators);
+    this.#adoption = new RepeatedJob(context);
 
     const frames = new Frames(arena, poller, (reason, count) => host.stats.drops[reason] += count);
     const open = (name: string, packet: PacketHandler): Tun => {
@@ -126,28 +130,56 @@ export class Router {
       return this.#devices.at(-1)!.tun;
     };
     const tun = open(config.name, forwarder.fromSite.bind(forwarder));
-    const own = new Map(tenants.map(({ id, name }) => [
-      id,
-      open(name, (bytes, ip, end, follows) => forwarder.fromSite(bytes, ip, end, follows, id)),
-    ]));
-    const table = config.routes ? config.table : undefined;
-    this.#native = new NativePath({ agent, poller, watch: watch!, health, tun, table });
+    const own = new Map(
+      tenantsOf(config).map(({ id, name }) => [
+        id,
+        open(name, (bytes, ip, end, follows) => forwarder.fromSite(bytes, ip, end, follows, id)),
+      ]),
+    );
+
+    const { routes, priority } = config;
+    const nftables = routes
+      ? attempt(() => descriptors.claim(`nftables ${priority}`, openNftables))
+      : undefined;
+    const netfilter = this.#netfilter = new Netfilter(nftables, priority);
+    try {
+      const numbers = queuesOf(priority);
+      const claim = (): number =>
+        descriptors.claim(`queues ${priority}`, () => openQueues(numbers));
+      this.#queues = routes ? new PacketQueues(claim(), numbers, poller) : undefined;
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+      netfilter.queueFailure = error.problem;
+    }
+    const verdicts = this.#verdicts = new Verdicts({
+      itr,
+      queues: this.#queues,
+      netfilter,
+      learned: steering.learned,
+    });
+    // A firewall's reload may flush a table or bring NAT. If this fails, the routine round sees it.
+    nowOrNextRound(() => watch!.followFirewall());
+
     plane.deliver = own.size === 0
       ? tun.deliver.bind(tun)
       : (packet) => (own.get(packet.instance) ?? tun).deliver(packet);
-    plane.sendNatively = this.#native.send.bind(this.#native);
-    plane.restoreSource = this.#native.restoreSource.bind(this.#native);
-    plane.routeFor = this.#localRoutes.find;
+    plane.sendNatively = (packet) => {
+      verdicts.handingBack(packet);
+      tun.deliver(packet);
+    };
+    plane.routeFor = steering.main.routeFor;
     plane.isRouterAddress = this.#ownAddresses.has;
-    watch!.listeners.push(() => this.#prefixes && this.#report(this.#round()));
+    plane.addressInSite = this.#ownAddresses.inSite;
+    watch!.isNews = steering.isNews;
+    watch!.listeners.push(() => this.#layout && this.#report(this.#round()));
   }
 
   /** For a daemon that is no router: removes what its predecessor has left. */
   static clearAfter(checkpoint?: RouterCheckpoint): void {
     if (checkpoint?.rules === undefined && !checkpoint?.loans) return;
-    const sysctls = new SysctlOverrides({ overridden: () => {}, changed: () => {} });
+    const sysctls = quietSysctls();
     Object.assign(sysctls.active, checkpoint.loans);
-    clear(new KernelView(), new Steering(), sysctls, checkpoint.rules);
+    removeFence(checkpoint.rules === undefined ? [] : [checkpoint.rules], sysctls);
   }
 
   get checkpoint(): RouterCheckpoint {
@@ -156,47 +188,66 @@ export class Router {
 
   /** `sameConfig`: the predecessor had the same settings. Throws a `SystemError`. */
   start(settings: Settings, checkpoint?: RouterCheckpoint, sameConfig = false): void {
+    const { host, watch } = this.#parts.underlay;
     Object.assign(this.#sysctls.active, checkpoint?.loans);
-    if (sameConfig && this.#predecessors.includes(this.#config.name)) {
-      return this.#resumeInPlace(settings);
-    }
     const view = new KernelView();
     const conflict = this.#conflict(view);
     if (conflict) throw new SystemError(conflict.message, { remedy: conflict.remedy });
-    for (const priority of new Set([this.#priority, checkpoint?.rules])) {
-      if (priority === undefined) continue;
-      adoptLoosened(view, priority, this.#sysctls);
-      if (!this.#tenantGuard || priority !== this.#priority) clearTenantGuard(view, priority);
-    }
-    this.#route(settings);
-    const plan = this.#round(true, checkpoint?.rules);
+    this.#former = checkpoint?.rules;
+    const priorities = this.#prioritiesIn(view);
+    for (const priority of priorities) adoptLoosened(view, priority, this.#sysctls);
+    removeGuards(priorities.filter((each) => each !== this.#priority));
+    this.#layout = layoutOf(this.#config, settings);
+    // If the predecessor's rules are of this kind, they steer the packets while large tables are read.
+    const inherited = this.#predecessors.includes(this.#config.name) &&
+      rulesOf(view, priorities).some(({ action }) => action === RuleAction.nop);
+    const plan = new Plan();
+    for (const device of this.#devices) device.attach(plan, true);
+    if (inherited && sameConfig) {
+      // The kernel's state is right already, so the queued packets go before the first round.
+      this.#netfilter.hasNat = attempt(hasNat) === true;
+      this.#observe(view, false);
+      host.clock.after(CATCHING_UP, () => watch!.poke());
+    } else this.#round(plan, !inherited);
     // Only a new start can bring a capability. Other problems may pass, and some traffic flows
     // meanwhile.
     const fatal = plan.problems.find(({ code }) => code === "no_net_admin");
     if (fatal) throw new SystemError(fatal.message, { code: "EPERM", remedy: fatal.remedy });
     this.#report(plan);
+    this.#queues?.listen(this.#verdicts);
+    this.#queues?.requeueAll();
   }
 
-  /** A successor has failed, and may have changed the devices and the rules. */
+  /** A successor has failed, and may have changed the devices and the rules, and read packets. */
   resume(): void {
-    nowOrNextRound(() => this.#report(this.#round(true)));
+    const plan = new Plan();
+    for (const device of this.#devices) device.attach(plan, true);
+    this.#netfilter.distrust();
+    this.#steering.routes.job.stale = true;
+    this.#parts.agent.itr!.forwarder.firstPackets.clear();
+    this.#queues?.requeueAll();
+    nowOrNextRound(() => this.#report(this.#round(plan)));
   }
 
   /** Call it after a reload. */
   apply(settings: Settings): void {
-    this.#route(settings);
+    this.#layout = layoutOf(this.#config, settings);
     nowOrNextRound(() => this.#report(this.#round()));
   }
 
-  /** At a stop. The kernel's state is left alone if it is still another process's. */
+  /** At a stop, which leaves the fence. The kernel's state is left alone if it is another process's. */
   close(): void {
-    if (this.#prefixes) {
-      this.#prefixes = undefined;
-      const view = new KernelView();
-      this.#native.close();
+    const layout = this.#layout;
+    this.#layout = undefined;
+    if (layout) {
+      const view = new KernelView(this.#addresses);
+      this.#detachFromFib?.();
+      this.#adoption.stop();
+      this.#steering.stop();
       for (const device of this.#devices) device.release(view);
-      this.#tenantGuard?.clear();
-      clear(view, this.#steering, this.#sysctls, this.#conflict(view) ? undefined : this.#priority);
+      if (!this.#config.routes || this.#conflict(view)) removeFence([], this.#sysctls);
+      else raiseFence(layout, view, [], this.#sysctls);
+      this.#netfilter.close();
     }
     for (const { tun } of this.#devices.splice(0)) tun.close();
   }
@@ -205,118 +256,99 @@ export class Router {
     return this.#config.routes ? this.#config.priority : undefined;
   }
 
-  /** The kernel's state is right already, so the queued packets go before the first round. */
-  #resumeInPlace(settings: Settings): void {
-    const { host, watch } = this.#parts.underlay;
-    for (const device of this.#devices) device.attach(new Plan(), true);
-    this.#route(settings);
-    nowOrNextRound(() => {
-      const view = new KernelView({ withRules: false });
-      this.#updatePacketTables(view, this.#siteIn(view));
-    });
-    host.clock.after(CATCHING_UP, () => watch!.poke());
-  }
-
-  #updatePacketTables(view: KernelView, { links, parts }: Site): void {
-    this.#localRoutes.update(view, links);
-    this.#ownAddresses.update(view, parts);
-  }
-
-  #route(settings: Settings): void {
-    const prefixes = this.#prefixes = settings.etr.database.map(({ eid }) => eid);
-    this.#routers = referenceDestinations(settings);
-    this.#native.start(this.#shared(prefixes));
-  }
-
-  #shared(prefixes: readonly Prefix[]): Prefix[] {
-    return prefixes.filter(({ instance }) => !this.#tenants.some(({ id }) => id === instance));
+  #prioritiesIn(view: KernelView): number[] {
+    return prioritiesOf(view, this.#config.name, this.#priority, this.#former);
   }
 
   #conflict(view: KernelView): Problem | undefined {
     const { routes, priority, table } = this.#config;
-    const tables = [table, ...this.#tenants.map(({ table }) => table)];
+    const tables = [table, ...tenantsOf(this.#config).map(({ table }) => table)];
     const devices = [...this.#devices.map(({ tun }) => tun.name), ...this.#predecessors];
     return routes ? conflictingRouter(view, { priority, tables, devices }) : undefined;
   }
 
-  /**
-   * With `takingOver`, another daemon has had the kernel's state, with its rules from `former` on.
-   */
-  #round(takingOver = false, former?: number): Plan {
-    const plan = new Plan();
-    for (const device of this.#devices) device.attach(plan, takingOver);
-    let view = new KernelView();
-    let site = this.#siteIn(view);
+  /** Reads the site, and tells those who handle packets. It changes nothing in the kernel. */
+  #observe(view: KernelView, atOnce: boolean): Site {
+    const { learned, main } = this.#steering;
+    const site = new Site(view, this.#layout!, main, true, atOnce);
+    this.#addresses = view.addresses;
+    this.#ownAddresses.update(site);
+    this.#verdicts.configure(site);
+    learned.configure(site, templatesFor(site, this.#routeMtus(site).site));
+    if (this.#adoption.stale) {
+      this.#adoption.run(() => learned.adopt(site.layout.fenceTable), atOnce);
+    }
+    return site;
+  }
+
+  /** With `atOnce`, large tables are read and written before it returns. */
+  #round(plan = new Plan(), atOnce = false): Plan {
+    const { agent } = this.#parts;
+    const [steering, netfilter] = [this.#steering, this.#netfilter];
+    for (const device of this.#devices) device.attach(plan, false);
+    let site = this.#observe(new KernelView(), atOnce);
+    if (!steering.main.routes || this.#adoption.running || this.#adoption.stale) return plan;
     const requirements = {
       mtu: this.#deviceMtu(),
       mtuIsFixed: this.#config.mtu !== undefined,
       forwarding: checkForwarding(plan, site.parts),
       filterMode: filterModes(this.#sysctls),
     };
-    if (this.#devices.filter((device) => device.keep(plan, view, requirements)).length > 0) {
-      site = this.#siteIn(view = new KernelView());
-    }
-    this.#updatePacketTables(view, site);
-    plan.problems.push(
-      ...siteProblems(view, site.parts, site.own),
-      ...this.#config.routes
-        ? hiddenSites(connectedNetworks(view, site), this.#parts.agent.cache)
-        : [],
+    const eids = site.eids.filter((each) => !isHostAddress(each)).map(({ address }) => address);
+    const changed = this.#devices.filter((device, index) =>
+      device.keep(plan, site.view, { ...requirements, eids: index === 0 ? eids : [] })
     );
+    if (changed.length > 0) site = this.#observe(new KernelView(), false);
+    const { view } = site;
+    plan.problems.push(...siteProblems(view, site.parts, site.layout.own));
+    this.#countOverflows();
 
     const conflict = this.#conflict(view);
     if (conflict) {
       plan.problems.push(conflict);
       return plan;
     }
+    let check: (() => void) | undefined;
     if (this.#config.routes) {
-      this.#tenantGuard?.keep(
-        plan,
-        takingOver,
-        this.#underlayLinks.find(view, site, this.#routers),
-      );
-      planSite(plan, view, site);
-      planTenants(plan, view, site, this.#tenants, routeMtuFor(site.tenantLinks, requirements.mtu));
-      planReversePath(plan, view, site, this.#sysctls);
-      checkTable(plan, site.table);
-    }
-    const checkEarlierRules = this.#config.routes
-      ? planEarlierRuleCheck(plan, view, site)
-      : undefined;
-    this.#steering.keep(plan, view, [this.#priority, former].filter((each) => each !== undefined));
+      plan.problems.push(...hiddenSites(site.connected, agent.cache));
+      check = steering.plan(plan, site, netfilter, this.#routeMtus(site));
+      planReversePath(plan, site, this.#sysctls);
+      this.#detachFromFib ??= agent.itr!.fib.attach(steering.learned);
+    } else netfilter.hasNat = attempt(hasNat) === true;
+    steering.install(plan, view, this.#prioritiesIn(view), atOnce, check && site);
+    this.#former = undefined;
     this.#sysctls.keep(plan, view.links);
-    checkEarlierRules?.();
+    this.#verdicts.report(plan);
+    check?.();
     return plan;
   }
 
-  #siteIn(view: KernelView): Site {
-    const { name, table, priority, mtu } = this.#config;
-    const { rlocs, serviceAddresses } = this.#parts.underlay.host;
-    const parts = partsOf(view, name, this.#prefixes!, this.#tenants);
-    const [{ prefixes, links }, ...tenants] = parts;
-    return {
-      name,
-      table,
-      priority,
-      parts,
-      prefixes,
-      own: [...rlocs, ...serviceAddresses],
-      links,
-      tenantLinks: view.links.filter((link) => tenants.some(({ links }) => links.includes(link))),
-      routeMtu: mtu === undefined ? routeMtuFor(links, this.#deviceMtu()) : undefined,
-    };
+  #countOverflows(): void {
+    const total = this.#devices
+      .reduce((sum, { tun }) => sum + droppedOnSending(tun.index), this.#queues?.overflows ?? 0);
+    this.#parts.underlay.host.stats.drops.kernel_queue_full += Math.max(0, total - this.#overflows);
+    this.#overflows = total;
+  }
+
+  #routeMtus({ links, tenantLinks }: Site): RouteMtus {
+    const least = this.#deviceMtu();
+    const site = this.#config.mtu === undefined ? routeMtuFor(links, least) : undefined;
+    return { site, tenants: routeMtuFor(tenantLinks, least) };
   }
 
   #deviceMtu(): number {
     const { mtu, rlocs } = this.#parts.underlay.host;
-    const least = this.#prefixes!.some(({ family }) => family === 6) ? LEAST_MTU[6] : 0;
+    const least = this.#layout!.sample.some(({ family }) => family === 6) ? LEAST_MTU[6] : 0;
     return this.#config.mtu ?? Math.max(least, Math.min(innerMtu(mtu, rlocs), LARGEST_MTU));
   }
 
   #report({ problems, repaired }: Plan): void {
     const { health } = this.#parts;
-    if (repaired.length > 0) {
-      health.repaired(`put back what something else had changed: ${firstFew(repaired, NAMED)}`);
+    const all = this.#repaired = [...new Set([...this.#repaired, ...repaired])];
+    if (all.length > 0 && !this.#steering.routes.job.running) {
+      health.repaired(
+        `put back what something else had changed: ${firstFew(all.splice(0), NAMED)}`,
+      );
     }
     health.report("router", problems);
   }
@@ -329,17 +361,4 @@ export class Router {
  */
 function routeMtuFor(links: readonly Link[], least: number): number {
   return Math.min(LARGEST_MTU, Math.max(least, ...links.map(({ mtu }) => mtu)));
-}
-
-function clear(
-  view: KernelView,
-  steering: Steering,
-  sysctls: SysctlOverrides,
-  priority?: number,
-): void {
-  if (priority !== undefined) {
-    clearTenantGuard(view, priority);
-    steering.keep(new Plan(), view, [priority]);
-  }
-  sysctls.keep(new Plan(), view.links);
 }

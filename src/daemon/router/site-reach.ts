@@ -10,10 +10,8 @@ import { NONE } from "../../table/columns.ts";
 import { Address, addressWidth, isAmong } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { type KernelView, MAX_ROUTES, overlap } from "./kernel-view.ts";
+import { MAX_CHECKED } from "./layout.ts";
 import type { SitePart } from "./site-part.ts";
-
-/** Prefixes checked in each part. Each costs a walk over the routes in every round. */
-export const MAX_PREFIXES = 64;
 
 type Obstacle = [why: string, remedy?: string];
 
@@ -27,7 +25,7 @@ export function siteProblems(
   let note: Problem | undefined;
   for (const part of parts) {
     const reach = new Reach(view, part, own);
-    for (const prefix of part.prefixes.slice(0, MAX_PREFIXES)) {
+    for (const prefix of part.prefixes.slice(0, MAX_CHECKED)) {
       const [why, remedy] = reach.obstacleTo(prefix) ?? [];
       if (!why) note ??= reach.gapIn(prefix) ?? reach.excessOver(prefix);
       if (!why || byCause.has(why)) continue;
@@ -75,9 +73,10 @@ class Reach {
     const { tenant } = this.#part;
     const routed = this.#part.routesTo(prefix).map(({ to }) => to);
     const gap = routed.length > 0 && firstGap(Prefix.of(prefix, 0, prefix.length), routed);
-    if (!gap || !(tenant ? this.#lacksBlackhole(gap, tenant.table) : this.#leaks(gap))) return;
-    const outcome = tenant ? "are lost" : "leave by the uplink";
-    const message = `${gap} of the site's ${prefix} has no route, so its packets ${outcome}`;
+    if (
+      !gap || !(tenant ? this.#lacksBlackhole(gap, tenant.table) : this.#onlyUplinkLeadsTo(gap))
+    ) return;
+    const message = `${gap} of the site's ${prefix} has no route, so its packets are dropped`;
     return problem("site_partly_routed", message);
   }
 
@@ -111,7 +110,7 @@ class Reach {
     );
   }
 
-  #leaks(gap: Prefix): boolean {
+  #onlyUplinkLeadsTo(gap: Prefix): boolean {
     const route = this.#routeTo(gap);
     return route !== undefined && this.#leavesByUplink(route);
   }

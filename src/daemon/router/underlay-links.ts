@@ -4,62 +4,61 @@
  */
 
 import type { Link } from "../../io/linux/netlink/links.ts";
-import { type Route, routeTo } from "../../io/linux/netlink/routes.ts";
+import { routeTo } from "../../io/linux/netlink/routes.ts";
 import type { LocatorReader } from "../../table/locator-store.ts";
 import { type Address, isAmong } from "../../wire/address.ts";
-import { FAMILIES, type KernelView, overlap } from "./kernel-view.ts";
-import { operatorsRoutes } from "./reverse-path.ts";
-import type { Site } from "./site-plan.ts";
+import { touches } from "./layout.ts";
+import type { Site } from "./site.ts";
 
-/** Bounds on the work of one round: the sets that are read, and the routes that are looked up. */
-const MAX_LOCATOR_SETS = 1024;
+/** The routers and the locators whose routes one round looks up, and the sets that take turns. */
 const MAX_ROUTERS = 64;
-const MAX_LOOKUPS_FOR_LINK = 8;
+const SETS_PER_ROUND = 64;
+const MAX_LOCATOR_SETS = 1024;
 
 export class UnderlayLinks {
-  readonly #listed: readonly string[];
-  readonly #locators: LocatorReader;
+  readonly #locators: LocatorReader | undefined;
   /** The links that have led to a locator. A router may go on sending after its mapping has gone. */
   #learned = new Set<number>();
+  #setsRead = 0;
 
-  /** `listed` is `tun.rloc_interfaces`, and `locators` are the map-cache's. */
-  constructor(listed: readonly string[], locators: LocatorReader) {
-    this.#listed = listed;
+  /** `locators` are the map-cache's. */
+  constructor(locators?: LocatorReader) {
     this.#locators = locators;
   }
 
   /**
    * A link is in the RLOC network if it is listed, or has an address of the agent, a default route,
-   * or the route to one of `routers`. So is one that leads to a locator and is not the site's.
+   * or the route to a server of the config. So is one that leads to a locator and is not the site's.
    */
-  find(view: KernelView, site: Site, routers: readonly Address[]): Link[] {
-    const toRouters = routers.slice(0, MAX_ROUTERS).flatMap(linksTo);
-    const routes = FAMILIES.flatMap((family) => operatorsRoutes(view, family));
-    this.#learned = this.#learned.intersection(new Set(site.links.map(({ index }) => index)));
-    let locators: Address[] | undefined;
-    return site.links.filter((link) => {
+  find({ view, layout, links }: Site): Link[] {
+    const toServers = layout.servers.slice(0, MAX_ROUTERS).flatMap(linksTo);
+    const defaults = view.operatorsRoutes.filter(({ to }) => to.length === 0)
+      .flatMap(({ hops }) => hops.map(({ link }) => link));
+    this.#learned = this.#learned.intersection(new Set(links.map(({ index }) => index)));
+    let toLocators: ReturnType<typeof linksTo> | undefined;
+    return links.filter((link) => {
+      const { index, name } = link;
       const addresses = view.addressesOf(link);
-      const over: Route[] = [
-        ...view.routesOver(link),
-        ...routes.filter(({ hops }) => hops.some((hop) => hop.link === link.index)),
-      ];
       if (
-        this.#learned.has(link.index) || this.#listed.includes(link.name) ||
-        addresses.some(({ address }) => isAmong(site.own, address)) ||
-        toRouters.includes(link.index) || over.some(({ to }) => to.length === 0)
+        this.#learned.has(index) || layout.tun.rloc_interfaces.includes(name) ||
+        addresses.some(({ address }) => isAmong(layout.own, address)) ||
+        toServers.includes(index) || defaults.includes(index)
       ) return true;
-      if (
-        over.length === 0 ||
-        addresses.some(({ network }) => site.prefixes.some((each) => overlap(each, network)))
-      ) return false;
-      locators ??= this.#locators.sets().take(MAX_LOCATOR_SETS).flatMap((set) => set.rlocs())
-        .toArray();
-      const leadsToLocator = locators.values()
-        .filter((locator) => over.some(({ to }) => to.holds(locator)))
-        .take(MAX_LOOKUPS_FOR_LINK).some((locator) => linksTo(locator).includes(link.index));
-      if (leadsToLocator) this.#learned.add(link.index);
-      return leadsToLocator;
+      if (link.master || addresses.some(({ network }) => touches(layout.site, network))) {
+        return false;
+      }
+      toLocators ??= this.#nextLocators().flatMap(linksTo);
+      if (toLocators.includes(index)) this.#learned.add(index);
+      return this.#learned.has(index);
     });
+  }
+
+  #nextLocators(): Address[] {
+    const sets = this.#locators?.sets().drop(this.#setsRead).take(SETS_PER_ROUND).toArray() ?? [];
+    this.#setsRead = sets.length < SETS_PER_ROUND
+      ? 0
+      : (this.#setsRead + SETS_PER_ROUND) % MAX_LOCATOR_SETS;
+    return sets.flatMap((set) => set.rlocs()).slice(0, 2 * SETS_PER_ROUND);
   }
 }
 

@@ -2,7 +2,13 @@
 
 import type { MappingView } from "../../table/answer.ts";
 import { REGISTRATION_GRACE } from "../../table/short-ttl.ts";
-import { encodeFile, SLICE, type Snapshot, type StateFile } from "../../table/state-file.ts";
+import {
+  encodeFile,
+  openFile,
+  SLICE,
+  type Snapshot,
+  type StateFile,
+} from "../../table/state-file.ts";
 import { TableExport } from "../../table/table-export.ts";
 import { Reader } from "../../wire/bytes.ts";
 import { FleetingRecord, PackedRecords } from "../../wire/packed-records.ts";
@@ -15,6 +21,8 @@ import type { CacheView } from "./view.ts";
 
 const FORMAT = { magic: "ITRCACHE", version: 1 };
 
+export const CACHE_FILE = "map-cache.snapshot";
+
 const MAX_SECONDS = 0x7fffffff;
 
 /** `wasCleared` tells the prefixes that must not come back. */
@@ -25,7 +33,7 @@ export function cacheFile(
 ): StateFile {
   const { cache } = target;
   return {
-    name: "map-cache.snapshot",
+    name: CACHE_FILE,
     format: FORMAT,
     holds: "mappings",
     loadsAtOnce: false,
@@ -62,6 +70,15 @@ function* encodeSnapshot(cache: CacheView, wallTime: number): Generator<Uint8Arr
     yield* encodeFile<Mapping>(FORMAT, wallTime, source.select(), writeRecord);
   } finally {
     source.close();
+  }
+}
+
+/** The prefixes that have locators in a file, whatever its age. Throws a `WireError`. */
+export function* sitesInSnapshot(bytes: Uint8Array): Generator<Prefix, void> {
+  const { records, count } = openFile(FORMAT, bytes);
+  const [reader, record] = [new Reader(records), new FleetingRecord()];
+  for (let left = count; left > 0; left--) {
+    if (record.read(reader) && record.locators.count > 0) yield record.eid.masked();
   }
 }
 

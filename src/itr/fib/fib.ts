@@ -8,8 +8,8 @@
  *
  * The daemon's FIB has no trie of its own: it reads the columns of the map-cache's. A back end that
  * forwards by itself, such as the kernel, is attached with `attach`. It then hears of every change in
- * how an entry forwards, and reports its traffic with `reportUse` and `miss`. The daemon attaches
- * no such back end today.
+ * how an entry forwards, and reports its traffic with `reportUse`. A router's routes into its TUN
+ * device are such a back end.
  */
 
 import { NONE } from "../../table/columns.ts";
@@ -60,6 +60,10 @@ export class Fib {
 
   actionOf(slot: number): FibAction {
     return actionOf(this.#cache, slot);
+  }
+
+  prefixOf(slot: number): Prefix {
+    return this.#cache.table.prefixOf(slot);
   }
 
   /** The entry has expired, and is used because no resolver could renew it. */
@@ -118,7 +122,7 @@ export class Fib {
    * Does for traffic that has gone past the daemon what a packet for `destination` would: it keeps the
    * entry refreshed and its locators probed, has it confirmed, or raises a miss.
    */
-  reportUse(destination: Prefix): void {
+  reportUse(destination: Prefix, host?: number): void {
     const slot = this.lookup(destination);
     const action = this.actionOf(slot);
     const locator = action === "encapsulate"
@@ -128,9 +132,9 @@ export class Fib {
     if (action === "native") chooseProxyEtr(this.#context.settings.proxyEtrs, 0, this.keepProbed);
     if (slot !== NONE) this.touch(slot);
     if (locatorsDown || this.wantsReport(destination, slot)) {
-      this.report({ destination, slot, locatorsDown, locator });
+      this.report({ destination, slot, host, locatorsDown, locator });
     }
-    if (action === "resolve") this.miss(destination);
+    if (action === "resolve") this.miss(destination, host);
   }
 
   /** The back end gets every route, and then each change. Returns what detaches it. */

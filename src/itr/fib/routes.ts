@@ -53,7 +53,7 @@ export interface FibBackend {
 /** No event marks the end of a TTL, so a route outlives its entry by up to this long, plus one pass. */
 const EXPIRY_INTERVAL = 1000;
 /** Routes that are worked out in one slice. */
-const SLICE = 256;
+const SLICE = 32;
 
 /** What a route was made from, as far as that changes with no event. 0 is for no route. */
 const Basis = { usable: 1, unsettled: 2, inLcaf: 4 } as const;

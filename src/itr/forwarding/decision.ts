@@ -6,7 +6,7 @@
 import type { DataPlane } from "../../host/data-plane.ts";
 import { NONE } from "../../table/columns.ts";
 import { type Address, isLinkLocal, isUnicast } from "../../wire/address.ts";
-import type { Prefix } from "../../wire/prefix.ts";
+import { inNetworks, type Prefix } from "../../wire/prefix.ts";
 import type { BaseContext } from "../context.ts";
 import type { Fib } from "../fib/fib.ts";
 import { chooseProxyEtr } from "../fib/locator-choice.ts";
@@ -139,7 +139,7 @@ export class Decider {
     avoid?: Address,
     sender?: Address,
   ): Decision {
-    const { proxyEtrs, database, tenants } = this.#context.settings;
+    const { proxyEtrs, database, tenants, overlay } = this.#context.settings;
     const { peers } = this.#parts;
     const fib = this.#fib;
     if (!isUnicast(destination) || isLinkLocal(destination)) return this.#is("not_routable", NONE);
@@ -179,8 +179,9 @@ export class Decider {
       : this.#proxyEtr(destination, flow, isUp, avoid);
     if (proxyEtr) return this.#is("proxy-etr", slot, proxyEtr);
     if (this.#mayGoNatively(destination, source)) {
-      const barred = entry === "unregistered" && !this.#mayLeaveInTheClear(destination);
-      return this.#is(barred ? "unregistered" : "native", slot);
+      const mayBeLisp = entry === "unregistered" || inNetworks(overlay, destination);
+      if (!mayBeLisp || this.#mayLeaveInTheClear(destination)) return this.#is("native", slot);
+      return this.#is(entry === "unregistered" ? entry : "unreachable", slot);
     }
     return this.#is(proxyEtrs.length > 0 ? "proxy_loop" : "no_proxy_etr", slot);
   }
@@ -204,7 +205,8 @@ export class Decider {
 
   /** For what may be a LISP site. A specific route is a way out on purpose; the default route is not. */
   #mayLeaveInTheClear(destination: Prefix): boolean {
-    return this.#context.settings.nativeInOutage ||
+    const { nativeInOutage, overlay } = this.#context.settings;
+    return nativeInOutage && !inNetworks(overlay, destination) ||
       this.#parts.plane.routeFor?.(destination) !== undefined;
   }
 

@@ -105,8 +105,10 @@ export class Egress {
   report(error: IcmpError, packet: Packet, mtu = 0): void {
     if (!this.#icmpBucket.take(ICMP_RATE)) return;
     const { bytes, ip, length, sender } = packet;
-    // The kernel would drop an error from one of its own addresses as it left the TUN device.
-    const own = sender && ofFamily(this.#context.host.rlocs, familyAt(bytes, ip));
+    const family = familyAt(bytes, ip);
+    const own = sender
+      ? ofFamily(this.#context.host.rlocs, family)
+      : this.#plane.addressInSite?.(packet.instance, family);
     const message = buildIcmpError(error, bytes.subarray(ip, ip + length), own, mtu);
     if (!message) return;
     if (sender) this.#plane.encapsulate(withBytes(packet, message), sender, NO_NONCE);

@@ -29,6 +29,7 @@ import type { Fib, LearnedRecords } from "../fib/fib.ts";
 import { hostKey } from "../reasons.ts";
 import type { Decider, Decision } from "./decision.ts";
 import { Egress } from "./egress.ts";
+import { FirstPackets } from "./first-packets.ts";
 import { type Held, HoldQueue } from "./hold-queue.ts";
 import { NativeEgress } from "./native-egress.ts";
 import { isRedirect, sourceOf, toAvoid } from "./origin.ts";
@@ -61,6 +62,7 @@ export class Forwarder {
   /** Present while the agent is drained. */
   drainCounters: DrainCounters | undefined;
   readonly traffic: TrafficCounters;
+  readonly firstPackets: FirstPackets;
 
   readonly #context: BaseContext;
   readonly #stats: Stats;
@@ -93,6 +95,7 @@ export class Forwarder {
       expired: ({ packet }) => this.#giveUp(packet),
       displaced: ({ packet }) => traffic.dropped(packet, "hold_queue_full"),
     });
+    this.firstPackets = new FirstPackets(context, parts, traffic);
     this.#quarantine = new Quarantine(context, parts.peers, traffic, parts.filling);
   }
 
@@ -104,11 +107,12 @@ export class Forwarder {
   };
 
   get heldPackets(): number {
-    return this.#held.size;
+    return this.#held.size + this.firstPackets.size;
   }
 
   stop(): void {
     this.#held.stop();
+    this.firstPackets.clear();
     this.#quarantine.stop();
   }
 
@@ -185,6 +189,7 @@ export class Forwarder {
 
   /** The FIB has new entries, which held packets may wait for. */
   learned(records: LearnedRecords): void {
+    this.firstPackets.learned(records);
     const { size } = this.#awaitedHops;
     for (const hop of this.#awaitedHops) {
       if (Iterator.from(records).some(({ eid }) => eid.covers(hop))) this.#awaitedHops.delete(hop);
@@ -197,6 +202,7 @@ export class Forwarder {
   /** Tries the held packets again: those for `within`, or all. */
   release(within?: Prefix): void {
     this.#held.release(this.#retry, within);
+    this.firstPackets.release(within);
   }
 
   /** Forwards what `peer` sent just before it became trusted. */

@@ -1,7 +1,7 @@
 /** A router on a host whose addresses change faster than they can be listed. */
 
 import assert from "node:assert/strict";
-import { connectedSites, HOST_NEEDS } from "../../support/host.js";
+import { connectedSites, HOST_NEEDS, stopAndUnfence } from "../../support/host.js";
 import { sleep } from "../../support/lab.js";
 import { range } from "../../support/messages.js";
 import { Sites } from "../../support/sites.js";
@@ -22,5 +22,7 @@ Deno.test("a router forwards, reloads and stops while addresses churn", HOST_NEE
   assert.doesNotMatch(a.log, /reload failed/);
   await sites.connected();
   assert.equal((await a.stop("SIGTERM")).code, 0, a.log);
+  assert.equal(sites.ip("a", "route show table 4341"), "");
+  await stopAndUnfence(sites, a);
   assert.equal(rules(), before);
 });

@@ -8,6 +8,7 @@ import {
   HOST_NEEDS,
   hostState,
   MENDING,
+  stopAndUnfence,
   sysctl,
   untilProblem,
 } from "../../support/host.js";
@@ -23,8 +24,10 @@ const DAMAGE = [
   "ip rule del priority 4341",
   "ip -6 rule del priority 4343",
   "ip route flush table 4341",
-  "ip -6 route del default table 4341",
-  "ip route replace default via 192.0.2.254 table 4341",
+  "ip rule del priority 4344",
+  "ip route flush table 100004341",
+  "ip -6 route del 2001:db8:2::/64 table 4341",
+  "ip route replace 10.2.0.0/24 via 192.0.2.254 table 4341 metric 2048",
   "ip link set lisp0 down",
   "ip link set lisp0 mtu 9000",
   "ip link set lisp0 mtu 1000",
@@ -39,7 +42,11 @@ Deno.test("what others change is put back within 2 s, and logged once", HOST_NEE
   sites.raisePriority();
   const clean = hostState(sites, "a");
   const { a } = await connectedSites(sites);
-  const running = hostState(sites, "a");
+  await sites.connected(RIGHT6);
+  await eventually(() => hostState(sites, "a").includes("to 2001:db8:2::/64"));
+  // A rule that is put back comes after its equals.
+  const state = () => hostState(sites, "a").split("\n").sort().join("\n");
+  const running = state();
   for (const [done, damage] of DAMAGE.entries()) {
     // A repair draws one more round. One that is under way would see half of the next change.
     await sleep(400);
@@ -47,14 +54,14 @@ Deno.test("what others change is put back within 2 s, and logged once", HOST_NEE
     await eventually(() => repairs(a) > done, MENDING).catch(() =>
       assert.fail(`${damage}\n${a.log}`)
     );
-    await becomes(() => hostState(sites, "a"), running);
+    await becomes(state, running);
     for (const to of [RIGHT, RIGHT6]) assert.equal(await sites.ping("left", to, 1), 1, damage);
     assert.equal(repairs(a), done + 1, `${damage}\n${a.log}`);
   }
   await sleep(1200);
   const { counters, host_problems, ready } = await a.status();
   assert.deepEqual([counters.host_repairs, host_problems, ready], [DAMAGE.length, [], true]);
-  await a.stop("SIGTERM");
+  await stopAndUnfence(sites, a);
   assert.equal(hostState(sites, "a"), clean);
 });
 
@@ -98,7 +105,7 @@ Deno.test(
           /does not forward the site's IPv4/,
           /conf\.lan\.forwarding=1/,
         ],
-        ["ipv6/conf/lisp0/disable_ipv6", 1, 0, /cannot add the route to ::\/0/, /disable_ipv6=0/],
+        ["ipv6/conf/lisp0/disable_ipv6", 1, 0, /cannot add the route to/, /disable_ipv6=0/],
       ]
     ) {
       sysctl(sites, "a", { [setting]: bad });
@@ -201,7 +208,7 @@ for (const [kind, flags] of [["plain", ""], ["multi-queue", "multi_queue"]]) {
       const { a } = await connectedSites(sites);
       assert.equal(await sites.ping("left", RIGHT6, 5), 5);
       assert.equal(device(), made);
-      await a.stop("SIGTERM");
+      await stopAndUnfence(sites, a);
       await becomes(() => hostState(sites, "a"), clean);
     },
   );

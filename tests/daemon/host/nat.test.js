@@ -12,7 +12,7 @@ import {
   ruleset,
   THIRD,
 } from "../../support/nat-sites.js";
-import { counter } from "../../support/host.js";
+import { counter, hostState } from "../../support/host.js";
 import { needs } from "../../support/needs.js";
 import { LEFT, LEFT6, RIGHT, RIGHT6, rloc } from "../../support/sites.js";
 
@@ -58,8 +58,11 @@ for (const [name, chains] of Object.entries(RULESETS)) {
       for (const to of [RIGHT, RIGHT6]) assert.equal(await sites.ping("left", to, 3), 3);
       for (const to of [LEFT, LEFT6]) assert.equal(await sites.ping("right", to, 3), 3);
     }
-    assert.ok((await a.status()).counters.native < 40, "the rest does not enter the device");
-    assert.deepEqual([await problemsOf(a), sites.sh("a", "nft list ruleset")], [[], rules]);
+    assert.ok((await a.status()).counters.native < 40, "the rest does not reach the agent");
+    assert.deepEqual([await problemsOf(a), sites.sh("a", "nft list table inet operator")], [
+      [],
+      rules,
+    ]);
   });
 }
 
@@ -113,21 +116,16 @@ Deno.test(
   NEEDS,
   async () => {
     await using sites = new NatSites();
-    const links = sites.sh("a", "ls /sys/class/net");
+    const clean = hostState(sites, "a");
     const { a } = await sites.startAll();
     assert.equal(await sites.ping("left", OUTSIDE, 1, "-W", "0.3"), 0);
-    assert.deepEqual([sites.leaked, sites.bypasses], [1, []]);
-    assert.equal(sites.sh("a", "ls /sys/class/net | grep -v lisp0"), links);
+    assert.equal(sites.leaked, 1);
+    assert.equal(sites.sh("a", "cat /proc/sys/net/netfilter/nf_conntrack_count"), "0\n");
     sites.nft("a", ruleset({ snat: MASQUERADE }));
-    assert.deepEqual([await sites.ping("left", OUTSIDE, 1), sites.leaked], [1, 1]);
-
-    const { bypasses } = sites;
-    sites.ip("a", "route flush table 4341 proto 143", "link delete lispin0");
-    await eventually(() => `${sites.bypasses}` === `${bypasses}`, 2000);
-    assert.deepEqual([await sites.ping("left", ELSEWHERE, 1), sites.leaked], [1, 1]);
-    assert.equal(a.log.match(/put back a route that leads non-LISP/g).length, 1);
+    for (const to of [OUTSIDE, ELSEWHERE]) assert.equal(await sites.ping("left", to, 1), 1);
     await a.stop("SIGTERM");
-    assert.deepEqual([sites.bypasses, sites.sh("a", "ls /sys/class/net")], [[], links]);
+    assert.deepEqual([await sites.ping("left", THIRD, 1), sites.leaked], [1, 1]);
+    assert.equal(hostState(sites, "a").replace(/^table inet operator[^]*/m, ""), clean);
   },
 );
 
@@ -145,8 +143,6 @@ Deno.test("a connection outlives all that happens to the agent", NEEDS, async ()
   await server.stop();
   assert.equal((await a.cli("restart")).code, 0);
   assert.equal((await a.cli("cache", "clear")).code, 0);
-  await eventually(() => sites.bypasses.includes(ELSEWHERE), 2000);
-  assert.deepEqual(sites.bypasses.filter((each) => each.includes("/")), []);
   await a.replace("SIGKILL");
   await sleep(500);
   assert.deepEqual(await Promise.all(ends.map((end) => end())), [INTACT, INTACT, INTACT]);
@@ -164,7 +160,7 @@ Deno.test(
     const pings = [RIGHT, OUTSIDE].map((to) =>
       sites.spawn(sites.inside("left", "ping", "-n", "-i", "0.05", "-c", "400", to))
     );
-    await eventually(() => sites.bypasses.length === 2);
+    await a.until(({ counters }) => counters.native >= 2);
     sites.nft(
       "far",
       `table ip watch { counter mangled {}; counter proxied {}; chain seen { type filter hook input priority 0;
@@ -177,7 +173,6 @@ Deno.test(
     await eventually(() => pings[0].stdout.includes("bytes from"), 4000);
     await a.reload({ proxy_etrs: [rloc("far")] });
     await eventually(() => count("proxied") > 0, 2000);
-    assert.deepEqual(sites.bypasses, []);
     assert.ok(count("mangled") <= 4, `${count("mangled")} packets kept the translated source`);
   },
 );
@@ -188,7 +183,7 @@ Deno.test("with the mapping system down, a routed host is reached through NAT", 
   sites.ip("a", "route add 203.0.113.0/24 via 192.0.2.254");
   await Promise.all([sites.startRouter("a"), sites.startInternet()]);
   assert.equal(await sites.ping("left", OUTSIDE, 1, "-W", "8"), 1);
-  assert.deepEqual([sites.bypasses, sites.leaked], [[OUTSIDE], 0]);
+  assert.equal(sites.leaked, 0);
 });
 
 Deno.test("an xTR's packets are masqueraded as they leave the device", NEEDS, async () => {
@@ -203,7 +198,7 @@ Deno.test("an xTR's packets are masqueraded as they leave the device", NEEDS, as
 
 for (const data_port of [4341, 14_341]) {
   Deno.test(
-    `a flow that starts through a peer keeps one address, on data port ${data_port}`,
+    `a flow that starts beside a ready peer keeps one address, on data port ${data_port}`,
     NEEDS,
     async () => {
       await using sites = new NatSites();
@@ -223,7 +218,7 @@ for (const data_port of [4341, 14_341]) {
       sites.ip("left", `route delete ${OUTSIDE}`);
       await a.until(({ peers }) => peers.ready === 1);
       assert.deepEqual(await (await sites.stream("left", ELSEWHERE))(), INTACT);
-      assert.ok((await b.status()).counters.relayed > 0);
+      assert.equal((await b.status()).counters.relayed, 0, "the peer would use its own address");
       assert.deepEqual([sites.leaked, sites.retransmitted("left")], [0, 0]);
     },
   );
@@ -243,18 +238,17 @@ Deno.test(
     await a.until(({ counters }) => counters.held > 10, 5000);
     const before = inTheClear();
     await a.until(({ counters }) => counters.held > 50, 5000);
-    assert.deepEqual([inTheClear(), sites.bypasses], [before, []]);
+    assert.equal(inTheClear(), before);
   },
 );
 
-Deno.test("NAT that gives LISP packets the router's own EID is reported", NEEDS, async () => {
+Deno.test("NAT does not give LISP packets the router's own EID either", NEEDS, async () => {
   await using sites = new NatSites();
-  const { a } = await sites.startAll();
+  await sites.startAll();
   sites.nft("a", ruleset({ snat: "ip6 saddr 2001:db8:1::/64 snat ip6 to 2001:db8:1::11" }));
-  await sites.ping("left", RIGHT6, 1);
-  await a.until(({ host_problems }) =>
-    host_problems.some(({ message }) => /NAT changes the source/.test(message))
-  );
+  await eventually(() => hostState(sites, "a").includes("snat ip6 to ip6 saddr"), 2000);
+  const untouched = counter(sites, "right", `ip6 saddr ${LEFT6}`);
+  assert.deepEqual([await sites.ping("left", RIGHT6, 1), untouched()], [1, 1]);
 });
 
 Deno.test("NAT that cannot work is reported", NEEDS, async () => {

@@ -10,9 +10,9 @@ import {
   NON_LISP,
   pingOnce,
   routeLeftNatively,
+  stopAndUnfence,
   sysctl,
 } from "../../support/host.js";
-import { eventually } from "../../support/lab.js";
 import { LEFT, RIGHT, rloc, Sites } from "../../support/sites.js";
 
 const NON_LISP6 = "2001:db8:ff00::1";
@@ -56,7 +56,7 @@ for (const where of ["all", "wan"]) {
         await a.start();
       }
       assert.deepEqual([await sites.ping("left", NON_LISP, 1), await forged()], [1, 0]);
-      await a.stop("SIGTERM");
+      await stopAndUnfence(sites, a);
       assert.equal(hostState(sites, "a"), clean);
     },
   );
@@ -138,11 +138,9 @@ Deno.test(
       `route add default via ${rloc("b")} table 100`,
       "rule add priority 5000 from 10.1.0.0/24 lookup 100",
     );
-    await eventually(() => sites.ip("a", "rule").includes("goto 5000"), 2000);
     for (const to of [NON_LISP, RIGHT]) assert.equal(await sites.ping("left", to, 1), 1);
     assert.equal(viaB(), 1);
     sites.ip("a", "rule del priority 5000");
-    await eventually(() => !sites.ip("a", "rule").includes("goto 5000"), 2000);
     assert.deepEqual([await sites.ping("left", NON_LISP, 1), viaB()], [1, 1]);
   },
 );

@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import {
+  addGuest,
   becomes,
   counter,
   HOST_NEEDS,
@@ -9,6 +10,7 @@ import {
   NON_LISP,
   pingOnce,
   sendUdp,
+  stopAndUnfence,
   sysctl,
   untilProblem,
 } from "../../support/host.js";
@@ -52,7 +54,7 @@ for (const filter of [0, 1]) {
       await bothReachTheirSites(sites);
       assert.equal(await sites.ping("left", RIGHT, 1), 1, "the site without a tenant goes on");
       assert.deepEqual((await a.status()).host_problems.filter((each) => each.fails_readiness), []);
-      await a.stop("SIGTERM");
+      await stopAndUnfence(sites, a);
       assert.equal(hostState(sites, "a"), clean);
     },
   );
@@ -105,24 +107,6 @@ Deno.test(
     assert.equal(afterCrash(), 0);
   },
 );
-
-/** A network of router "a" that comes later, and is no part of the site. */
-function addGuest(sites) {
-  sites.addNamespace("guest");
-  sites.ip(
-    "a",
-    `link add guest type veth peer name eth0 netns ${sites.namespace("guest")}`,
-    "address add 172.30.0.1/24 dev guest",
-    "link set guest up",
-    "route add 172.31.0.0/24 via 172.30.0.2",
-  );
-  sites.ip(
-    "guest",
-    "address add 172.30.0.2/24 dev eth0",
-    "link set eth0 up",
-    "route add default via 172.30.0.1",
-  );
-}
 
 Deno.test("the router's other networks cannot tunnel into a tenant", HOST_NEEDS, async () => {
   await using sites = new TenantSites();
@@ -241,10 +225,13 @@ Deno.test(
     a.configure({ tun: {}, database: a.config.database.slice(0, 2) });
     assert.equal((await a.cli("restart")).code, 0);
     await eventually(
-      () => !/iif (red|blue)|434[89]|4350|lisp0-|itr-agent|fwmark.*:1/.test(hostState(sites, "a")),
+      () =>
+        !/iif (red|blue)|434[89]|4350|32765|lisp0-|itr-agent-4341 |fwmark.*:1/.test(
+          hostState(sites, "a"),
+        ),
       5000,
     );
-    await a.stop("SIGTERM");
+    await stopAndUnfence(sites, a);
     assert.equal(hostState(sites, "a"), clean);
   },
 );
@@ -324,13 +311,14 @@ Deno.test(
   },
 );
 
-Deno.test("NAT that changes a tenant's LISP packets is reported", HOST_NEEDS, async () => {
+Deno.test("NAT leaves a tenant's LISP packets their EID", HOST_NEEDS, async () => {
   await using sites = new TenantSites();
-  const { a } = await sites.start();
+  await sites.start();
   sites.sh(
     "a",
     `nft 'add table ip n; add chain ip n c { type nat hook postrouting priority 100; }; add rule ip n c ip saddr 10.0.0.0/24 masquerade'`,
   );
-  await pingOnce(sites, "red-left", "10.0.1.2", "-W", "0.3");
-  await a.until(({ host_problems }) => host_problems.some(({ check }) => check === "nat"));
+  await eventually(() => hostState(sites, "a").includes("snat ip to ip saddr"), 2000);
+  const untouched = counter(sites, "red-right", "ip saddr 10.0.0.2");
+  assert.deepEqual([await sites.ping("red-left", "10.0.1.2", 1), untouched()], [1, 1]);
 });

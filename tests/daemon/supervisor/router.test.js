@@ -2,31 +2,21 @@
 
 import assert from "node:assert/strict";
 import { across, bothWays } from "../../support/faults.js";
+import { connectedSites, stopAndUnfence } from "../../support/host.js";
 import { eventually } from "../../support/lab.js";
 import { needs } from "../../support/needs.js";
 import { RIGHT, Sites } from "../../support/sites.js";
 
 const NEEDS = needs("root", "ip", "ping");
-const rulesOf = (sites) =>
-  sites.ip("a", "rule").split("\n").filter((line) => line.includes("proto 142"));
-
-async function supervisedRouter(sites) {
-  const server = await sites.startServer();
-  const [a] = await Promise.all([
-    sites.startRouter("a", { supervised: true }),
-    sites.startRouter("far"),
-  ]);
-  await server.until((status) => status.server.registrations === 4);
-  await sites.connected();
-  return { server, a };
-}
+const prioritiesOf = (sites) =>
+  `${[...new Set(sites.ip("a", "rule").match(/^\d+(?=:.*proto 142)/gm))]}`;
 
 Deno.test(
   "a router's daemon dies or hands over with the Map-Server down, and its rules and device stay",
   NEEDS,
   async () => {
     await using sites = new Sites();
-    const { server, a } = await supervisedRouter(sites);
+    const { server, a } = await connectedSites(sites, { supervised: true });
     await server.stop();
     const monitor = sites.spawn(sites.inside("a", "ip", "monitor", "rule"));
     for (
@@ -38,9 +28,9 @@ Deno.test(
       const { lost } = await across(sites, bothWays(), event);
       assert.ok(lost <= allowed, `${lost} packets were lost across ${event}\n${a.log}`);
     }
-    assert.deepEqual([monitor.stdout, rulesOf(sites).length], ["", 3]);
-    await a.stop("SIGTERM");
-    assert.deepEqual([rulesOf(sites), sites.ip("a", "link").includes("lisp0")], [[], false]);
+    assert.deepEqual([monitor.stdout, prioritiesOf(sites)], ["", "4341,4342,4343,4344"]);
+    await stopAndUnfence(sites, a);
+    assert.deepEqual([prioritiesOf(sites), sites.ip("a", "link").includes("lisp0")], ["", false]);
   },
 );
 
@@ -49,17 +39,17 @@ Deno.test(
   NEEDS,
   async () => {
     await using sites = new Sites();
-    const { a } = await supervisedRouter(sites);
+    const { a } = await connectedSites(sites, { supervised: true });
     for (
-      const [tun, priorities] of [[{ priority: 4342, mtu: 1400 }, "4342,4343,4344"], [{
+      const [tun, priorities] of [[{ priority: 4342, mtu: 1400 }, "4342,4343,4344,4345"], [{
         name: "lisp7",
         table: 500,
         priority: 900,
-      }, "900,901,902"]]
+      }, "900,901,902,903"]]
     ) {
       a.configure({ tun });
       assert.equal((await a.cli("restart")).code, 0);
-      assert.equal(`${rulesOf(sites).map((line) => parseInt(line))}`, priorities);
+      assert.equal(prioritiesOf(sites), priorities);
       assert.equal(await sites.ping("left", RIGHT, 10), 10);
     }
     await eventually(() => !sites.ip("a", "link").includes("lisp0"));

@@ -1,7 +1,8 @@
 /**
  * Starts a round of its listeners when the kernel's links, addresses, routes, rules or settings may
  * have changed. A listener is not told what has changed, but reads what it needs afresh, so a
- * netlink notification that is lost or late does no harm.
+ * netlink notification that is lost or late does no harm. Only for tables that are too large to read
+ * in each round does `isNews` look at the notifications.
  */
 
 import { Timer } from "../../../host/clock.ts";
@@ -10,7 +11,7 @@ import { SystemError } from "../../system-error.ts";
 import { checked, CLOEXEC, Errno, errno, libc, NONBLOCK } from "../libc.ts";
 import type { Poller } from "../poller.ts";
 import { AF, SocketType } from "../socket-calls.ts";
-import { Bus, messagesIn, Protocol, Request, u32 } from "./netlink.ts";
+import { Bus, messagesIn, u32 } from "./netlink.ts";
 
 /** RTNLGRP_*: links; IPv4 addresses, routes and rules; the same for IPv6; the settings of both. */
 const GROUPS = [1, 5, 7, 8, 9, 11, 19, 24, 25];
@@ -48,6 +49,11 @@ export class KernelWatch {
    * Called in order, in each round. A listener that throws a `SystemError` is retried in the next.
    */
   readonly listeners: (() => void)[] = [];
+
+  /**
+   * Whether a notification is worth a round. It is called without a body if notifications were lost.
+   */
+  isNews: (type: number, body?: Uint8Array) => boolean = () => true;
 
   readonly #poller: Poller;
   readonly #clock: RealClock;
@@ -102,14 +108,11 @@ export class KernelWatch {
       const length = libc.read(fd, this.#bytes, this.#bytes.length);
       if (length < 0 && errno() === Errno.EAGAIN) return;
       // An error means that notices were lost.
-      if (length < 0 || !this.#soon.running && this.#isRelevant(length)) this.poke();
+      if (length < 0 && this.isNews(0)) this.poke();
+      for (const [type, body] of messagesIn(this.#bytes.subarray(0, Math.max(0, length)))) {
+        if (this.isNews(type, body)) this.poke();
+      }
     }
-  }
-
-  /** The routes of the bypass come and go with the traffic. */
-  #isRelevant(length: number): boolean {
-    return messagesIn(this.#bytes.subarray(0, length))
-      .some(([type, body]) => type !== Request.newRoute || body[5] !== Protocol.bypass);
   }
 
   #round(): void {

@@ -1,6 +1,6 @@
 /** The machine's links and their addresses, as the kernel has them just now. */
 
-import { type Address, addressWidth } from "../../../wire/address.ts";
+import { type Address, addressWidth, isLinkLocal } from "../../../wire/address.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { cString } from "../libc.ts";
 import { AF } from "../socket-calls.ts";
@@ -19,6 +19,7 @@ import {
   u32,
   u32At,
 } from "./netlink.ts";
+import { Scope } from "./routes.ts";
 
 /** Indexes of a link's IPv4 settings, those under net.ipv4.conf. */
 export const Ipv4Setting = {
@@ -43,6 +44,9 @@ export interface Link {
   readonly carrierChanges: number;
   /** The index of the bridge or bond that the link is a port of, or 0. */
   readonly master: number;
+  /** The index of the link that a VLAN, a macvlan or the like is built on, or 0. */
+  readonly lower: number;
+  readonly group: number;
   readonly ipv4: Ipv4Settings;
 }
 
@@ -58,6 +62,8 @@ export interface LinkAddress {
    * When the address was added, in hundredths of a second since boot. A renewal does not change it.
    */
   readonly added: number;
+  /** The address was added with `noprefixroute`. */
+  readonly withoutRoute: boolean;
 }
 
 export interface LinkChange {
@@ -65,6 +71,7 @@ export interface LinkChange {
   readonly up?: true;
   readonly mtu?: number;
   readonly queueLength?: number;
+  readonly group?: number;
   readonly ipv4?: Partial<Ipv4Settings>;
 }
 
@@ -72,13 +79,18 @@ const [LINK_HEADER, ADDRESS_HEADER] = [16, 8];
 const LinkAttribute = {
   name: 3,
   mtu: 4,
+  lower: 5,
   master: 10,
   queueLength: 13,
+  kind: 18,
+  statistics: 23,
   byFamily: 26,
+  group: 27,
   mask: 29,
   carrierChanges: 35,
+  otherNamespace: 37,
 };
-const AddressAttribute = { peer: 1, local: 2, times: 6 };
+const AddressAttribute = { peer: 1, local: 2, times: 6, flags: 8 };
 const Flag = { up: 1, loopback: 8, multicast: 0x1000, carrier: 0x10000 };
 const AddressFlag = { optimistic: 0x04, duplicate: 0x08, tentative: 0x40 };
 
@@ -88,7 +100,14 @@ const [INET_CONF, WITHOUT_STATISTICS] = [1, 8];
 /** The offset of `cstamp` in struct ifa_cacheinfo. */
 const CREATION_STAMP = 8;
 
-const HOST_SCOPE = 254;
+/** IFA_F_NODAD and IFA_F_NOPREFIXROUTE */
+const [NO_DETECTION, NO_ROUTE] = [0x2, 0x200];
+
+/** The offset of `tx_dropped` in struct rtnl_link_stats64. */
+const DROPPED_ON_SENDING = 56;
+
+/** The kinds of link that receive a part of another link's frames. */
+const STACKED: readonly string[] = ["vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec"];
 
 export function readLinks(): Link[] {
   const mask = attribute(LinkAttribute.mask, u32(WITHOUT_STATISTICS));
@@ -99,6 +118,9 @@ export function readLinks(): Link[] {
     const settings = attributesOf(byFamily.get(AF[4])).get(INET_CONF) ?? new Uint8Array();
     const master = attributes.get(LinkAttribute.master);
     const changes = attributes.get(LinkAttribute.carrierChanges);
+    const kind = attributesOf(attributes.get(LinkAttribute.kind)).get(1);
+    const lower = kind && STACKED.includes(textFrom(kind)) &&
+      !attributes.has(LinkAttribute.otherNamespace) && attributes.get(LinkAttribute.lower);
     return {
       index: u32At(body, 4),
       name: textFrom(attributes.get(LinkAttribute.name)!),
@@ -109,6 +131,8 @@ export function readLinks(): Link[] {
       running: (flags & Flag.up) !== 0 && (flags & Flag.carrier) !== 0,
       carrierChanges: changes ? u32At(changes) : 0,
       master: master ? u32At(master) : 0,
+      lower: lower ? u32At(lower) : 0,
+      group: u32At(attributes.get(LinkAttribute.group)!),
       ipv4: Object.fromEntries(
         Object.entries(Ipv4Setting).map(([name, at]) => [name, u32At(settings, 4 * at - 4)]),
       ) as Ipv4Settings,
@@ -123,6 +147,13 @@ export function indexOf(name: string): number {
   return answer ? u32At(answer, 4) : 0;
 }
 
+/** The packets that the link has had no room for. It counts modulo 2 ** 32. */
+export function droppedOnSending(index: number): number {
+  const [answer] = netlinkQuery(Request.getLink, 0, ...[0, index, 0, 0].map(u32));
+  const statistics = attributesOf(answer, LINK_HEADER).get(LinkAttribute.statistics);
+  return statistics ? u32At(statistics, DROPPED_ON_SENDING) : 0;
+}
+
 export function readAddresses(): LinkAddress[] {
   return netlinkQuery(Request.getAddress, DUMP, new Uint8Array(ADDRESS_HEADER)).flatMap((body) => {
     const family = familyOf(body);
@@ -130,6 +161,7 @@ export function readAddresses(): LinkAddress[] {
     const attributes = attributesOf(body, ADDRESS_HEADER);
     const peer = attributes.get(AddressAttribute.peer);
     const times = attributes.get(AddressAttribute.times);
+    const flags = attributes.get(AddressAttribute.flags);
     const waits = (body[2] & (AddressFlag.tentative | AddressFlag.optimistic)) ===
       AddressFlag.tentative;
     return {
@@ -138,13 +170,14 @@ export function readAddresses(): LinkAddress[] {
       network: Prefix.of(addressFrom(family, peer), 0, body[1]),
       state: body[2] & AddressFlag.duplicate ? "duplicate" : waits ? "tentative" : "usable",
       added: times ? u32At(times, CREATION_STAMP) : 0,
+      withoutRoute: flags !== undefined && (u32At(flags) & NO_ROUTE) !== 0,
     };
   });
 }
 
 /** Returns the kernel's error number, or 0. */
 export function changeLink(index: number, change: LinkChange): number {
-  const { name, up, mtu, queueLength, ipv4 } = change;
+  const { name, up, mtu, queueLength, group, ipv4 } = change;
   const settings = Object.entries(ipv4 ?? {})
     .map(([name, value]) => attribute(Ipv4Setting[name as keyof Ipv4Settings], u32(value)));
   return netlink(
@@ -154,19 +187,22 @@ export function changeLink(index: number, change: LinkChange): number {
     ...name ? [attribute(LinkAttribute.name, cString(name))] : [],
     ...mtu ? [attribute(LinkAttribute.mtu, u32(mtu))] : [],
     ...queueLength ? [attribute(LinkAttribute.queueLength, u32(queueLength))] : [],
+    ...group === undefined ? [] : [attribute(LinkAttribute.group, u32(group))],
     ...settings.length > 0
       ? [attribute(LinkAttribute.byFamily, attribute(AF[4], attribute(INET_CONF, ...settings)))]
       : [],
   );
 }
 
-/** Adds or deletes a host address of host scope. Returns the kernel's error number, or 0. */
+/** Adds or deletes a host address, which brings no route. Returns the kernel's error number, or 0. */
 export function changeAddress(action: "add" | "delete", index: number, address: Address): number {
+  const scope = isLinkLocal(address) ? Scope.host : Scope.universe;
   return netlink(
     action === "add" ? Request.newAddress : Request.deleteAddress,
     action === "add" ? CREATE : 0,
-    Uint8Array.of(AF[address.family], addressWidth(address.family), 0, HOST_SCOPE),
+    Uint8Array.of(AF[address.family], addressWidth(address.family), 0, scope),
     u32(index),
     attribute(AddressAttribute.local, bytesOf(address)),
+    attribute(AddressAttribute.flags, u32(NO_ROUTE | (address.family === 6 ? NO_DETECTION : 0))),
   );
 }

@@ -1,13 +1,19 @@
 /** Requests to the kernel over netlink (netlink(7), rtnetlink(7)). */
 
-import { Address, type AddressBits, type Family, putAddress } from "../../../wire/address.ts";
-import { concat } from "../../../wire/bytes.ts";
+import {
+  Address,
+  type AddressBits,
+  addressWidth,
+  type Family,
+  putAddress,
+} from "../../../wire/address.ts";
 import { SystemError } from "../../system-error.ts";
-import { checked, CLOEXEC, Errno, libc } from "../libc.ts";
-import { AF, setOption, SocketType } from "../socket-calls.ts";
+import { checked, CLOEXEC, Errno, errno, libc } from "../libc.ts";
+import { AF, MessageFlag, setOption, SocketType } from "../socket-calls.ts";
 
 export const Request = {
   newLink: 16,
+  deleteLink: 17,
   getLink: 18,
   newAddress: 20,
   deleteAddress: 21,
@@ -28,11 +34,15 @@ export const DUMP = 0x300;
 /** NETLINK_ROUTE and NETLINK_NETFILTER */
 export const Bus = { route: 0, netfilter: 12 } as const;
 
-/** Mark our rules and routes, so that no others are ever deleted. */
-export const Protocol = { steering: 142, bypass: 143 } as const;
+/**
+ * These mark our rules and routes, so that no others are ever deleted. `learned` is for the fence of
+ * a site that the router has learned, which the next daemon takes over.
+ */
+export const Protocol = { steering: 142, learned: 143 } as const;
 
 export const HEADER = 16;
-const REQUEST_WITH_ACK = 0x5;
+/** NLM_F_REQUEST and NLM_F_ACK */
+const [REQUEST, ACK] = [0x1, 0x4];
 
 /** NLMSG_ERROR, which also acknowledges, and NLMSG_DONE. */
 export const LAST_MESSAGES: readonly number[] = [2, 3];
@@ -55,8 +65,17 @@ const TYPE_MASK = 0x3fff;
 
 const incoming = new Uint8Array(32 << 10);
 
+/** The socket of each bus. Closing a netfilter socket can block for milliseconds, so they stay open. */
+const sockets = new Map<number, number>();
+
 export function u32(value: number): Uint8Array {
-  return new Uint8Array(Uint32Array.of(value).buffer);
+  return Uint8Array.of(value, value >>> 8, value >>> 16, value >>> 24);
+}
+
+export function joined(parts: readonly Uint8Array[]): Uint8Array {
+  const bytes = new Uint8Array(parts.reduce((sum, { length }) => sum + length, 0));
+  parts.reduce((at, part) => (bytes.set(part, at), at + part.length), 0);
+  return bytes;
 }
 
 /** The reverse of `u32`. */
@@ -65,8 +84,9 @@ export function u32At(bytes: Uint8Array, at = 0): number {
 }
 
 export function bytesOf(address: AddressBits): Uint8Array {
-  const bytes = new Uint8Array(16);
-  return bytes.subarray(0, putAddress(bytes, 0, address));
+  const bytes = new Uint8Array(addressWidth(address.family) / 8);
+  putAddress(bytes, 0, address);
+  return bytes;
 }
 
 /** The reverse of `bytesOf`. The kernel leaves out an address of all zeros. */
@@ -84,7 +104,7 @@ export function textFrom(bytes: Uint8Array): string {
 }
 
 export function attribute(type: number, ...parts: Uint8Array[]): Uint8Array {
-  const value = parts.reduce(concat);
+  const value = joined(parts);
   const bytes = new Uint8Array(4 + value.length + 3 & ~3);
   bytes.set(u32(type << 16 | 4 + value.length));
   bytes.set(value, 4);
@@ -94,36 +114,41 @@ export function attribute(type: number, ...parts: Uint8Array[]): Uint8Array {
 /** The attributes of a message, from offset `at` on, by type. */
 export function attributesOf(body: Uint8Array | undefined, at = 0): Map<number, Uint8Array> {
   const found = new Map<number, Uint8Array>();
-  eachAttribute(body, at, (type, value) => found.set(type, value));
+  eachAttribute(body, at, (type, start, end) => found.set(type, body!.subarray(start, end)));
   return found;
 }
 
 /** The values of nested attributes that share a type. */
 export function listOf(body: Uint8Array | undefined): Uint8Array[] {
   const found: Uint8Array[] = [];
-  eachAttribute(body, 0, (_, value) => found.push(value));
+  eachAttribute(body, 0, (_, start, end) => found.push(body!.subarray(start, end)));
   return found;
 }
 
-function eachAttribute(
+/** Gives `take` the type of each attribute from offset `at` on, and the bounds of its value. */
+export function eachAttribute(
   body: Uint8Array | undefined,
   at: number,
-  take: (type: number, value: Uint8Array) => void,
+  take: (type: number, start: number, end: number) => void,
 ): void {
   while (body && at + 4 <= body.length) {
     const length = Math.max(4, body[at] | body[at + 1] << 8);
-    take((body[at + 2] | body[at + 3] << 8) & TYPE_MASK, body.subarray(at + 4, at + length));
+    take((body[at + 2] | body[at + 3] << 8) & TYPE_MASK, at + 4, at + length);
     at += length + 3 & ~3;
   }
 }
 
-/** `body` behind its header, as a request that is to be acknowledged. */
-export function requestOf(type: number, flags: number, body: Uint8Array): Uint8Array {
-  const message = new Uint8Array(HEADER + body.length);
+/** `parts` behind their header, as a request that the kernel answers only if it fails. */
+export function messageOf(type: number, flags: number, ...parts: Uint8Array[]): Uint8Array {
+  const message = joined([new Uint8Array(HEADER), ...parts]);
   message.set(u32(message.length));
-  message.set(u32((flags | REQUEST_WITH_ACK) << 16 | type), 4);
-  message.set(body, HEADER);
+  message.set(u32((flags | REQUEST) << 16 | type), 4);
   return message;
+}
+
+/** Like `messageOf`, for a request that is to be acknowledged. */
+export function requestOf(type: number, flags: number, ...parts: Uint8Array[]): Uint8Array {
+  return messageOf(type, flags | ACK, ...parts);
 }
 
 /** The messages that one read has given. */
@@ -140,12 +165,12 @@ export function* messagesIn(
 
 /** Sends one request and returns the kernel's error number, or 0. */
 export function netlink(type: number, flags: number, ...parts: Uint8Array[]): number {
-  return exchange(requestOf(type, flags, parts.reduce(concat))).error;
+  return exchange(requestOf(type, flags, ...parts)).error;
 }
 
 /** The bodies of the messages that answer a query. */
 export function netlinkQuery(type: number, flags: number, ...parts: Uint8Array[]): Uint8Array[] {
-  return exchange(requestOf(type, flags, parts.reduce(concat))).answers;
+  return exchange(requestOf(type, flags, ...parts)).answers;
 }
 
 interface Outcome {
@@ -174,19 +199,18 @@ export function exchange(
 /** Undefined for a dump that is not whole. */
 function exchangeOnce(request: Uint8Array, bus: number, limit: number): Outcome | undefined {
   const isDump = (u32At(request, 4) >>> 16 & DUMP) === DUMP;
-  const fd = checked(
-    libc.socket(AF.netlink, SocketType.raw | CLOEXEC, bus),
-    "open a netlink socket",
-  );
+  const fd = sockets.get(bus) ?? openNetlink(bus);
+  // A socket with unread answers cannot be used again.
+  sockets.delete(bus);
   try {
     const answers: Uint8Array[] = [];
-    setOption(fd, STRICT, 1);
     checked(libc.send(fd, request, request.length, 0), "send to netlink");
-    while (answers.length < limit) {
+    while (!isDump || answers.length < limit) {
       const end = checked(libc.read(fd, incoming, incoming.length), "read from netlink");
       for (const [type, body, interrupted] of messagesIn(incoming.subarray(0, end))) {
         if (interrupted) return undefined;
         if (LAST_MESSAGES.includes(type)) {
+          sockets.set(bus, fd);
           const error = -u32At(body) | 0;
           const partial = isDump && error !== 0 &&
             (answers.length > 0 || BROKEN_OFF.includes(error));
@@ -197,6 +221,54 @@ function exchangeOnce(request: Uint8Array, bus: number, limit: number): Outcome 
     }
     return { error: 0, answers };
   } finally {
+    if (!sockets.has(bus)) libc.close(fd);
+  }
+}
+
+/**
+ * A job that lists what `request` asks for, and yields after each few hundred entries. A body is valid
+ * only during `take`. An entry that changes meanwhile may be missing. Throws a `SystemError`.
+ */
+export function* listInSlices(
+  request: Uint8Array,
+  take: (body: Uint8Array) => void,
+): Generator<void, void> {
+  const fd = openNetlink(Bus.route);
+  try {
+    checked(libc.send(fd, request, request.length, 0), "send to netlink");
+    for (;; yield) {
+      const end = checked(libc.read(fd, incoming, incoming.length), "read from netlink");
+      for (const [type, body] of messagesIn(incoming.subarray(0, end))) {
+        if (!LAST_MESSAGES.includes(type)) take(body);
+        else if (!BROKEN_OFF.includes(-u32At(body) | 0)) return;
+        else throw new SystemError("the kernel has broken off a listing of its routes");
+      }
+    }
+  } finally {
     libc.close(fd);
   }
+}
+
+/** Throws a `SystemError`. */
+export function openNetlink(bus: number): number {
+  const type = SocketType.raw | CLOEXEC;
+  const fd = checked(libc.socket(AF.netlink, type, bus), "open a netlink socket");
+  setOption(fd, STRICT, 1);
+  return fd;
+}
+
+/**
+ * Sends `messages` on a socket of the caller's. The kernel has handled them when the call returns.
+ * Returns the first error number that it has answered with, or 0.
+ */
+export function sendAll(fd: number, messages: readonly Uint8Array[]): number {
+  const bytes = joined(messages);
+  if (libc.send(fd, bytes, bytes.length, 0) < 0) return errno();
+  let error = 0;
+  for (let end; (end = libc.recv(fd, incoming, incoming.length, MessageFlag.dontWait)) > 0;) {
+    for (const [type, body] of messagesIn(incoming.subarray(0, end))) {
+      if (LAST_MESSAGES.includes(type)) error ||= -u32At(body) | 0;
+    }
+  }
+  return error;
 }

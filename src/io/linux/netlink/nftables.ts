@@ -1,7 +1,6 @@
 /** The framing of nftables messages (linux/netfilter/nf_tables.h). */
 
 import { int32At } from "../../../wire/address.ts";
-import { concat } from "../../../wire/bytes.ts";
 import { cString } from "../libc.ts";
 import { attribute, requestOf, u32 } from "./netlink.ts";
 
@@ -15,15 +14,19 @@ export const Message = {
   getChain: 4,
   newRule: 6,
   getRule: 7,
+  deleteRule: 8,
+  newSet: 9,
   getSet: 10,
+  newElements: 12,
   getElements: 13,
+  deleteElements: 14,
   getGeneration: 16,
 } as const;
 
 /** NFPROTO_*: what a table is for. */
 export const TableFamily = { any: 0, inet: 1, 4: 2, 6: 10 } as const;
 
-export const Hook = { prerouting: 0, input: 1, forward: 2 } as const;
+export const Hook = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 } as const;
 
 export const Meta = {
   protocol: 1,
@@ -38,14 +41,16 @@ export const Meta = {
 
 const NAME_SIZE = 16;
 
+/** NLA_F_NESTED */
+const NESTED = 0x8000;
+
 export function nftRequest(
   family: number,
   type: number,
   flags: number,
   ...attributes: Uint8Array[]
 ): Uint8Array {
-  const body = [Uint8Array.of(family, 0, 0, 0), ...attributes].reduce(concat);
-  return requestOf(NFTABLES << 8 | type, flags, body);
+  return requestOf(NFTABLES << 8 | type, flags, Uint8Array.of(family, 0, 0, 0), ...attributes);
 }
 
 export function text(type: number, value: string): Uint8Array {
@@ -55,6 +60,11 @@ export function text(type: number, value: string): Uint8Array {
 /** The numbers of nftables are big-endian. */
 export function be(type: number, value: number): Uint8Array {
   return attribute(type, u32(value).reverse());
+}
+
+/** An attribute that holds others. */
+export function nest(type: number, ...attributes: Uint8Array[]): Uint8Array {
+  return attribute(type | NESTED, ...attributes);
 }
 
 /** The reverse of `be`, with a sign. A missing attribute counts as 0. */

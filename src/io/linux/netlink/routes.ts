@@ -1,28 +1,27 @@
-/** The kernel's routes: looking one up, listing, adding and deleting. */
+/** The kernel's routes: looking one up, and listing them. `route-template.ts` changes them. */
 
-import { type Address, addressWidth, type Family } from "../../../wire/address.ts";
-import { concat } from "../../../wire/bytes.ts";
+import { Address, addressWidth, type Family } from "../../../wire/address.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { AF } from "../socket-calls.ts";
+import { Mark } from "./marks.ts";
 import {
   addressFrom,
   attribute,
   attributesOf,
   bytesOf,
-  CREATE,
   DUMP,
+  eachAttribute,
   exchange,
   familyOf,
-  netlink,
+  listInSlices,
   netlinkQuery,
-  REPLACE,
   Request,
   requestOf,
   u32,
   u32At,
 } from "./netlink.ts";
 
-export const Table = { main: 254, local: 255 } as const;
+export const Table = { default: 253, main: 254, local: 255 } as const;
 
 export const RouteType = {
   unicast: 1,
@@ -30,6 +29,7 @@ export const RouteType = {
   broadcast: 3,
   anycast: 4,
   multicast: 5,
+  blackhole: 6,
   unreachable: 7,
   /** The lookup goes on with the next rule. */
   throw: 9,
@@ -40,6 +40,7 @@ export const Scope = { universe: 0, link: 253, host: 254 } as const;
 export interface Hop {
   /** The index of a link. */
   readonly link: number;
+  /** It may be of the other family, as in `via inet6 fe80::2`. */
   readonly gateway?: Address;
 }
 
@@ -50,7 +51,7 @@ export interface Route {
   readonly protocol: number;
   readonly scope?: number;
   readonly metric?: number;
-  /** Several for a multipath route, of which `addRoute` uses the first. */
+  /** Several for a multipath route. */
   readonly hops: readonly Hop[];
   /** The address that the kernel sends from. */
   readonly source?: Address;
@@ -68,6 +69,17 @@ export interface RouteQuery {
   readonly arrival?: number;
   /** Asks for the route as its table lists it, like `ip route get fibmatch`. */
   readonly whole?: boolean;
+  /** Without `arrival`, the default is the mark that takes a packet past the router's rules. */
+  readonly mark?: number;
+  /** What else a rule may select by, as `ListedRule.sample` gives it. */
+  readonly sample?: Sample;
+}
+
+export interface Sample {
+  readonly tos: number;
+  readonly ipProtocol?: number;
+  readonly sourcePort?: number;
+  readonly destinationPort?: number;
 }
 
 export interface RouteFilter {
@@ -78,8 +90,8 @@ export interface RouteFilter {
   readonly limit?: number;
 }
 
-const ROUTE_HEADER = 12;
-const Attribute = {
+export const ROUTE_HEADER = 12;
+export const Attribute = {
   to: 1,
   from: 2,
   arrival: 3,
@@ -89,37 +101,46 @@ const Attribute = {
   source: 7,
   metrics: 8,
   hops: 9,
+  cacheInfo: 12,
   table: 15,
+  mark: 16,
+  via: 18,
+  ipProtocol: 27,
+  sourcePort: 28,
+  destinationPort: 29,
+  nextHopObject: 30,
 } as const;
 
 /** RTAX_MTU, RTNH_F_LINKDOWN and RTM_F_FIB_MATCH */
-const [MTU, LINK_DOWN, WHOLE_ROUTE] = [2, 16, 0x2000];
+export const [MTU, LINK_DOWN, WHOLE_ROUTE] = [2, 16, 0x2000];
 
 /** The bytes of a `struct rtnexthop`. */
-const HOP_HEADER = 8;
+export const HOP_HEADER = 8;
 
 /** How the kernel would send to `to`, if it can. */
 export function routeTo(
   to: Address,
-  { from, link, arrival, whole }: RouteQuery = {},
+  { from, link, arrival, whole, mark = arrival ? 0 : Mark.pass, sample }: RouteQuery = {},
 ): Route | undefined {
+  const { tos = 0, ipProtocol, sourcePort, destinationPort } = sample ?? {};
+  const port = (type: number, value?: number): Uint8Array[] =>
+    value ? [attribute(type, Uint8Array.of(value >>> 8, value))] : [];
   const width = addressWidth(to.family);
   const [answer] = netlinkQuery(
     Request.getRoute,
     0,
-    Uint8Array.of(AF[to.family], width, from ? width : 0, 0, 0, 0, 0, 0),
+    Uint8Array.of(AF[to.family], width, from ? width : 0, tos, 0, 0, 0, 0),
     u32(whole ? WHOLE_ROUTE : 0),
     attribute(Attribute.to, bytesOf(to)),
     ...from ? [attribute(Attribute.from, bytesOf(from))] : [],
     ...link ? [attribute(Attribute.link, u32(link))] : [],
     ...arrival ? [attribute(Attribute.arrival, u32(arrival))] : [],
+    attribute(Attribute.mark, u32(mark)),
+    ...ipProtocol ? [attribute(Attribute.ipProtocol, Uint8Array.of(ipProtocol))] : [],
+    ...port(Attribute.sourcePort, sourcePort),
+    ...port(Attribute.destinationPort, destinationPort),
   );
   return answer && decodeRoute(answer);
-}
-
-/** The link that a packet leaves by if it arrives on `arrival`, unless the kernel would refuse it. */
-export function forwardedThrough(from: Address, to: Address, arrival: number): number | undefined {
-  return routeTo(to, { from, arrival })?.hops[0]?.link;
 }
 
 /** Whether the machine has `address` just now. */
@@ -127,18 +148,37 @@ export function isLocalAddress(address: Address): boolean {
   return routeTo(address)?.type === RouteType.local;
 }
 
-export function readRoutes(family: Family, { table, protocol, link, limit }: RouteFilter): Route[] {
-  const body = [
-    Uint8Array.of(AF[family], 0, 0, 0, 0, protocol ?? 0, 0, 0, 0, 0, 0, 0),
-    ...table ? [attribute(Attribute.table, u32(table))] : [],
-    ...link ? [attribute(Attribute.link, u32(link))] : [],
-  ].reduce(concat);
+export function readRoutes(family: Family, filter: RouteFilter): Route[] {
+  const { table, protocol, link, limit } = filter;
   // An older kernel ignores the filters, and one without IPv6 answers with the other families.
-  return exchange(requestOf(Request.getRoute, DUMP, body), { limit }).answers
+  return exchange(routeListing(family, filter), { limit }).answers
     .filter((each) => familyOf(each) === family).map(decodeRoute).filter((route) =>
       route.table === (table ?? route.table) && route.protocol === (protocol ?? route.protocol) &&
       (!link || route.hops.some((hop) => hop.link === link))
     );
+}
+
+/** A job that gives `take` each route of a table, however large, as `listInSlices` does. */
+export function* listTable(
+  table: number,
+  take: (route: Route, body: Uint8Array) => void,
+): Generator<void, void> {
+  for (const family of [4, 6] as const) {
+    yield* listInSlices(routeListing(family, { table }), (body) => {
+      const route = familyOf(body) === family ? decodeRoute(body) : undefined;
+      if (route?.table === table) take(route, body);
+    });
+  }
+}
+
+function routeListing(family: Family, { table, protocol, link }: RouteFilter): Uint8Array {
+  return requestOf(
+    Request.getRoute,
+    DUMP,
+    Uint8Array.of(AF[family], 0, 0, 0, 0, protocol ?? 0, 0, 0, 0, 0, 0, 0),
+    ...table ? [attribute(Attribute.table, u32(table))] : [],
+    ...link ? [attribute(Attribute.link, u32(link))] : [],
+  );
 }
 
 /** The routes of both families. */
@@ -146,56 +186,63 @@ export function readAllRoutes(filter: RouteFilter): Route[] {
   return [...readRoutes(4, filter), ...readRoutes(6, filter)];
 }
 
-/** Replaces the route with the same prefix and metric. Returns the kernel's error number, or 0. */
-export function addRoute(route: Route): number {
-  return netlink(Request.newRoute, CREATE | REPLACE, ...encodeRoute(route));
-}
-
-/** Returns the kernel's error number, or 0. */
-export function deleteRoute(route: Route): number {
-  return netlink(Request.deleteRoute, 0, ...encodeRoute({ ...route, mtu: undefined }));
-}
-
-function encodeRoute(route: Route): Uint8Array[] {
-  const { to, table, type, protocol, scope = Scope.universe, metric, hops: [hop], mtu } = route;
-  return [
-    Uint8Array.of(AF[to.family], to.length, 0, 0, 0, protocol, scope, type, 0, 0, 0, 0),
-    attribute(Attribute.table, u32(table)),
-    ...to.length > 0 ? [attribute(Attribute.to, bytesOf(to.masked()))] : [],
-    ...metric ? [attribute(Attribute.metric, u32(metric))] : [],
-    ...hop ? [attribute(Attribute.link, u32(hop.link))] : [],
-    ...hop?.gateway ? [attribute(Attribute.gateway, bytesOf(hop.gateway))] : [],
-    ...route.source ? [attribute(Attribute.source, bytesOf(route.source))] : [],
-    ...mtu ? [attribute(Attribute.metrics, attribute(MTU, u32(mtu)))] : [],
-  ];
-}
-
-function decodeRoute(body: Uint8Array): Route {
-  const family = familyOf(body)!;
-  const attributes = attributesOf(body, ROUTE_HEADER);
-  const number = (bytes?: Uint8Array): number | undefined => bytes && u32At(bytes);
-  const address = (bytes?: Uint8Array): Address | undefined => bytes && addressFrom(family, bytes);
-  const type = body[7];
-  // IPv6 lists the routes that lead nowhere as leading to the loopback link.
-  const link = type > RouteType.multicast ? undefined : number(attributes.get(Attribute.link));
-  const hops: Hop[] = link ? [{ link, gateway: address(attributes.get(Attribute.gateway)) }] : [];
-  const several = attributes.get(Attribute.hops);
-  for (let at = 0; several && at + HOP_HEADER <= several.length;) {
+/** The `struct rtnexthop`s of a multipath route, each with its attributes. */
+export function hopsIn(several: Uint8Array): Uint8Array[] {
+  const hops: Uint8Array[] = [];
+  for (let at = 0; at + HOP_HEADER <= several.length;) {
     const end = at + Math.max(HOP_HEADER, several[at] | several[at + 1] << 8);
-    const gateway = attributesOf(several.subarray(at, end), HOP_HEADER).get(Attribute.gateway);
-    hops.push({ link: u32At(several, at + 4), gateway: address(gateway) });
+    hops.push(several.subarray(at, end));
     at = end + 3 & ~3;
   }
+  return hops;
+}
+
+/** A listing may have a million routes, so this allocates little beside its result. */
+export function decodeRoute(body: Uint8Array): Route {
+  const family = familyOf(body)!;
+  const type = body[7];
+  const to = new Prefix(0, family, 0);
+  let hops: Hop[] = [];
+  let table = body[4];
+  let metric, source, mtu;
+  eachAttribute(body, ROUTE_HEADER, (attribute, at, end) => {
+    if (attribute === Attribute.to) to.load(0, family, body, at).length = body[1];
+    else if (attribute === Attribute.table) table = u32At(body, at);
+    else if (attribute === Attribute.metric) metric = u32At(body, at);
+    else if (attribute === Attribute.source) source = addressFrom(family, body.subarray(at, end));
+    else if (attribute === Attribute.metrics) {
+      const value = attributesOf(body.subarray(at, end)).get(MTU);
+      mtu = value && u32At(value);
+    } else if (attribute === Attribute.hops) {
+      hops = hopsIn(body.subarray(at, end))
+        .map((hop) => ({ link: u32At(hop, 4), gateway: gatewayIn(family, hop, HOP_HEADER) }));
+    } else if (attribute === Attribute.link && type <= RouteType.multicast) {
+      // IPv6 lists the routes that lead nowhere as leading to the loopback link.
+      hops = [{ link: u32At(body, at), gateway: gatewayIn(family, body, ROUTE_HEADER) }];
+    }
+  });
+  const linkDown = (u32At(body, 8) & LINK_DOWN) !== 0;
   return {
-    to: Prefix.of(addressFrom(family, attributes.get(Attribute.to)), 0, body[1]),
-    table: number(attributes.get(Attribute.table)) ?? body[4],
+    to,
+    table,
     type,
     protocol: body[5],
     scope: body[6],
-    metric: number(attributes.get(Attribute.metric)),
+    metric,
     hops,
-    source: address(attributes.get(Attribute.source)),
-    mtu: number(attributesOf(attributes.get(Attribute.metrics)).get(MTU)),
-    linkDown: (u32At(body, 8) & LINK_DOWN) !== 0,
+    source,
+    mtu,
+    linkDown,
   };
+}
+
+function gatewayIn(family: Family, bytes: Uint8Array, from: number): Address | undefined {
+  let gateway;
+  eachAttribute(bytes, from, (attribute, at) => {
+    if (attribute === Attribute.gateway) gateway = Address.read(family, bytes, at);
+    if (attribute === Attribute.via) {
+      gateway = Address.read(bytes[at] === AF[4] ? 4 : 6, bytes, at + 2);
+    }
+  });
+  return gateway;
 }

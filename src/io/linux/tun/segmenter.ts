@@ -63,7 +63,6 @@ export function segment(
       bytes[transport + 13] = flags & ~(first ? 0 : TcpFlag.cwr) &
         ~(stop === end ? 0 : TcpFlag.fin | TcpFlag.push);
     }
-    // `emit` may have undone NAT in the headers that these are copied from.
     putUint16(bytes, field, fold(pseudoHeaderSum(bytes, ip, protocol, stop - transport)));
     putUint16(bytes, field, checksumField(sumView(view, transport, stop)));
     emit(bytes, ip, stop, !first);

@@ -1,0 +1,146 @@
+/**
+ * The main routing table, which may hold a million routes from BGP.
+ *
+ * A packet's destination is looked up in the kernel. For the rounds, a pass over the whole table
+ * keeps the routes that can bear on the site, the overlay or a tenant, and a sample of the rest.
+ */
+
+import { crc32 } from "node:zlib";
+import type { KernelRoute } from "../../host/data-plane.ts";
+import { BoundedMap } from "../../host/bounded-map.ts";
+import type { Job } from "../../host/jobs.ts";
+import { attempt } from "../../io/attempt.ts";
+import { copyOfRoute, type RouteTemplate } from "../../io/linux/netlink/route-template.ts";
+import { listTable, type Route, routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import { PrefixTable } from "../../table/prefix-table.ts";
+import { type AddressKey, isLinkLocal } from "../../wire/address.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import { MAX_ROUTES } from "./kernel-view.ts";
+import { type Layout, touches } from "./layout.ts";
+import { type JobContext, RepeatedJob } from "./repeated-job.ts";
+
+/** A route this short counts as a default: a VPN replaces that by two halves or a few more. */
+export const LONGEST_DEFAULT = 3;
+
+/** The routes that are copied for all tenants together. */
+export const MAX_COPIES = 65_536;
+
+/** Beyond the sample, so many routes of each link are kept. */
+const ROUTES_PER_LINK = 16;
+
+/** The answers of the kernel that are kept until the next round. */
+const MAX_ANSWERS = 4096;
+
+/** A route of the main table over a tenant's links, or over the site's to one of its prefixes. */
+export interface Copy {
+  readonly route: Route;
+  readonly template: RouteTemplate;
+}
+
+export class MainTable {
+  /** The unicast routes that are kept. Undefined until the first pass has ended. */
+  routes: readonly Route[] | undefined;
+  /** By a tenant's table; by 0 for the site. A gateway's network comes before the routes through it. */
+  copies: ReadonlyMap<number, readonly Copy[]> = new Map();
+  /** The routes that `copies` had no room for. */
+  uncopied = 0;
+  /** Changes with `copies`. */
+  digest = 0;
+
+  readonly job: RepeatedJob;
+  readonly #answers = new BoundedMap<AddressKey, KernelRoute | undefined>(MAX_ANSWERS);
+  #basis = "";
+  #checked = new PrefixTable();
+  #overlay = new PrefixTable();
+  /** The table that each link's routes are copied for. */
+  #copiedFor = new Map<number, number>();
+  #isWhole = true;
+
+  constructor(context: JobContext) {
+    this.job = new RepeatedJob(context);
+  }
+
+  /** `links` gives the indexes of the links of each tenant's table, and for 0 those of the site. */
+  update(layout: Layout, links: ReadonlyMap<number, readonly number[]>, atOnce: boolean): void {
+    this.#answers.clear();
+    const basis = `${layout.revision} ${[...links].join(" ")}`;
+    if (basis !== this.#basis) {
+      this.#basis = basis;
+      this.#copiedFor = new Map(
+        [...links].flatMap(([table, all]) => all.map((link) => [link, table])),
+      );
+      [this.#checked, this.#overlay] = [layout.sample, layout.overlay].map(tableOf);
+      this.job.stale = true;
+    }
+    this.job.run(() => this.#read(links), atOnce);
+  }
+
+  /** Whether a change of `route` is worth a pass. */
+  matters(route: Route): boolean {
+    return this.#isWhole || this.#bearsOnSite(route) || this.#tenantsOf(route).length > 0;
+  }
+
+  /** How the host would reach `destination` without the agent, if not by a default route. */
+  readonly routeFor = (destination: Prefix): KernelRoute | undefined => {
+    const { address } = destination;
+    if (this.#answers.has(address.key)) return this.#answers.get(address.key);
+    const route = attempt(() => routeTo(address, { whole: true }));
+    const counts = route?.type === RouteType.unicast && route.to.length > LONGEST_DEFAULT &&
+      this.#copiedFor.get(route.hops[0]?.link) === 0;
+    const answer = !counts ? undefined : route.hops[0].gateway ? "routed" : "connected";
+    this.#answers.set(address.key, answer);
+    return answer;
+  };
+
+  #bearsOnSite({ to }: Route): boolean {
+    return to.length <= LONGEST_DEFAULT || touches(this.#checked, to) || touches(this.#overlay, to);
+  }
+
+  #tenantsOf({ hops }: Route): number[] {
+    return hops.flatMap(({ link }) => this.#copiedFor.get(link) || []);
+  }
+
+  *#read(links: ReadonlyMap<number, readonly number[]>): Job {
+    const routes: Route[] = [];
+    const copies = new Map([...links.keys()].map((table) => [table, [[], []] as Copy[][]]));
+    const sets = new Map([...links].map(([table, all]) => [table, new Set(all)]));
+    const perLink = new Map<number, number>();
+    const room = { sample: MAX_ROUTES, site: MAX_ROUTES, overlay: MAX_ROUTES, copies: MAX_COPIES };
+    let digest = 0;
+    const copy = (table: number, route: Route, body: Uint8Array): void => {
+      if (route.to.length === 0 || isLinkLocal(route.to) || room.copies-- <= 0) return;
+      const template = copyOfRoute(body, sets.get(table)!);
+      copies.get(table)![Number(route.hops.some(({ gateway }) => gateway))].push({
+        route,
+        template,
+      });
+      digest =
+        digest * 31 + crc32(route.to.cidr, (template.digest ^ template.variant ^ table) >>> 0) | 0;
+    };
+    yield* listTable(Table.main, (route, body) => {
+      if (route.type !== RouteType.unicast || route.hops.length === 0) return;
+      const { to, hops: [{ link }] } = route;
+      const count = perLink.get(link) ?? 0;
+      perLink.set(link, count + 1);
+      const isSites = touches(this.#checked, to);
+      if (
+        room.sample-- > 0 || count < ROUTES_PER_LINK || to.length <= LONGEST_DEFAULT ||
+        isSites && room.site-- > 0 || touches(this.#overlay, to) && room.overlay-- > 0
+      ) routes.push(route);
+      if (links.size === 1) return;
+      for (const table of new Set(this.#tenantsOf(route))) copy(table, route, body);
+      if (isSites && this.#copiedFor.get(link) === 0) copy(0, route, body);
+    });
+    this.routes = routes;
+    this.copies = new Map([...copies].map(([table, kinds]) => [table, kinds.flat()]));
+    this.uncopied = Math.max(0, -room.copies);
+    this.digest = digest;
+    this.#isWhole = room.sample >= 0;
+  }
+}
+
+function tableOf(prefixes: readonly Prefix[]): PrefixTable {
+  const table = new PrefixTable();
+  for (const each of prefixes) table.insert(Prefix.of(each, 0, each.length));
+  return table;
+}

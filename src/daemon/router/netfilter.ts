@@ -1,0 +1,208 @@
+/**
+ * Keeps the router's two nftables tables. One is owned by a socket that the supervisor holds, so that
+ * `nft flush ruleset` leaves it alone; it goes with the agent. The other guards the tenants' links
+ * once more, and stays after a stop.
+ */
+
+import { problem } from "../../control/health/problem.ts";
+import { Errno, errnoText } from "../../io/linux/libc.ts";
+import { rulesetGeneration } from "../../io/linux/firewall/ruleset.ts";
+import {
+  deleteElement,
+  deleteTable,
+  hasNat,
+  readTable,
+  TableContents,
+  writeTable,
+} from "../../io/linux/netfilter/table.ts";
+import { addressWidth } from "../../wire/address.ts";
+import { familyAt, sourceOffset } from "../../wire/ip.ts";
+import { Prefix } from "../../wire/prefix.ts";
+import type { Plan } from "./plan.ts";
+import { addSiteChains, nativeSet, type SiteChains } from "./site-chains.ts";
+import type { Site } from "./site.ts";
+import { addTenantGuard, addTenantMarks, type TenantChains } from "./tenant-chains.ts";
+
+/** A packet that the guard has dropped is reported for this long. */
+const REPORTED_FOR = 60_000;
+
+export function guardTableOf(priority: number): string {
+  return `itr-agent-${priority}`;
+}
+
+export function queuesOf(priority: number): number[] {
+  return [priority, priority + 1];
+}
+
+export class Netfilter {
+  /** Once true, it stays so: a firewall's reload must not open a gap. */
+  hasNat = false;
+  /** Why no packet can wait in a queue, if that is so. */
+  queueFailure: string | undefined;
+
+  readonly #fd: number | undefined;
+  readonly #guard: KeptTable;
+  readonly #owned: KeptTable;
+  #generation: number | undefined;
+  #site: SiteChains | undefined;
+  #tenants: TenantChains | undefined;
+  #dropped = { count: 0, at: -Infinity };
+
+  /** `fd` is from `openNftables`, if the kernel has netfilter. */
+  constructor(fd: number | undefined, priority: number) {
+    this.#fd = fd;
+    this.#guard = new KeptTable(fd, guardTableOf(priority), false);
+    this.#owned = new KeptTable(fd, `${guardTableOf(priority)}-running`, true);
+  }
+
+  /** Whether first packets wait in a queue. */
+  get queued(): boolean {
+    return this.queueFailure === undefined && (this.#site?.asked.length ?? 0) > 0;
+  }
+
+  /** Another daemon may have changed the tables. */
+  distrust(): void {
+    this.#guard.basis = this.#owned.basis = undefined;
+  }
+
+  /** `underlay` are the names of the links of the RLOC network. */
+  keep(plan: Plan, site: Site, underlay: readonly string[]): void {
+    const { layout: { settings }, tenants } = site;
+    const generation = this.#fd === undefined ? undefined : rulesetGeneration();
+    const changed = generation !== this.#generation;
+    this.#generation = generation;
+    if (changed && site.running) this.hasNat ||= hasNat();
+    for (const table of changed ? [this.#guard, this.#owned] : []) table.check(plan);
+
+    const dataPort = settings.itr!.dataPort;
+    const guard = this.#tenants = tenants.length > 0
+      ? { tenants, underlay: ["lo", ...underlay], dataPort }
+      : undefined;
+    this.#site = site.running ? siteChainsOf(site) : undefined;
+    const error = this.#keepOwned() || this.#guard.keep(guard, addTenantGuard);
+    if (error && guard) {
+      const message = `cannot add the nftables table ${this.#guard.name}: ${
+        errnoText(error)
+      }, so the tenants are not kept apart`;
+      plan.problems.push(problem("tenant_not_isolated", message));
+    } else if (error && this.hasNat) {
+      const message = `cannot add the nftables table ${this.#owned.name}: ${
+        errnoText(error)
+      }, so NAT may change LISP packets`;
+      plan.problems.push(problem("nat_failed", message));
+    }
+    if (guard && site.running && !error) this.#reportDrops(plan, guard);
+  }
+
+  /** The router's own connection needs its source translated, which turns connection tracking on. */
+  enableNat(): void {
+    if (this.hasNat) return;
+    this.hasNat = true;
+    this.#keepOwned();
+  }
+
+  /** Packets between the addresses of `packet` wait in the queue again. */
+  forgetPair(packet: Uint8Array): void {
+    const [family, at] = [familyAt(packet, 0), sourceOffset(packet, 0)];
+    const pair = packet.subarray(at, at + addressWidth(family) / 4);
+    deleteElement(this.#fd!, this.#owned.name, nativeSet(family), pair);
+  }
+
+  /** At a stop. The supervisor may hold the socket for a while longer. */
+  close(): void {
+    this.#owned.keep(undefined, () => {});
+  }
+
+  #keepOwned(): number {
+    const write = (): number => {
+      const site = this.#site &&
+        { ...this.#site, hasNat: this.hasNat, asked: this.queued ? this.#site.asked : [] };
+      const tenants = this.#tenants;
+      const isNeeded = site && (this.queued || this.hasNat || tenants);
+      return this.#owned.keep(isNeeded ? { site, tenants } : undefined, (table, { site }) => {
+        if (site.asked.length > 0 || site.hasNat) addSiteChains(table, site);
+        if (!tenants) return;
+        addTenantGuard(table, tenants);
+        addTenantMarks(table, tenants);
+      });
+    };
+    const error = write();
+    if (!error || !this.queued) return error;
+    this.queueFailure = `the kernel refuses the rules for it: ${errnoText(error)}`;
+    return write();
+  }
+
+  #reportDrops(plan: Plan, { underlay }: TenantChains): void {
+    const now = performance.now();
+    const count = readTable(this.#guard.name).counted + readTable(this.#owned.name).counted;
+    this.#dropped = { count, at: count > this.#dropped.count ? now : this.#dropped.at };
+    if (now - this.#dropped.at > REPORTED_FOR) return;
+    plan.problems.push(problem(
+      "lisp_on_site_link",
+      `LISP packets are being dropped, because they come on a link outside the RLOC network (${
+        underlay.join(", ")
+      })`,
+    ));
+  }
+}
+
+function siteChainsOf(site: Site): SiteChains {
+  const { tun, families, cover, declared, settings: { network } } = site.layout;
+  return {
+    device: tun.name,
+    tenantDevices: site.tenants.map(({ name }) => name),
+    tenantLinks: site.tenants.flatMap(({ interfaces }) => interfaces),
+    families,
+    cover: cover.prefixes,
+    passed: site.passed,
+    asked: declared ? site.specificallyRouted : families.map((family) => new Prefix(0, family, 0)),
+    direct: [...site.underlay, ...cover.exact ? cover.prefixes : []],
+    eids: site.eids.map(({ address }) => address),
+    queues: queuesOf(tun.priority),
+    ports: [site.layout.settings.itr!.dataPort, network.controlPort],
+    hasNat: false,
+  };
+}
+
+/** One table, which is written only when what it depends on has changed. */
+class KeptTable {
+  readonly name: string;
+  /** What the table was written for, as JSON. Undefined if that is not known. */
+  basis: string | undefined;
+  readonly #fd: number | undefined;
+  #owned: boolean;
+  #rules = 0;
+  #error = 0;
+
+  constructor(fd: number | undefined, name: string, owned: boolean) {
+    this.#fd = fd;
+    this.name = name;
+    this.#owned = owned;
+  }
+
+  /** After a change of the ruleset: a firewall's reload usually flushes every table. */
+  check(plan: Plan): void {
+    if (this.#owned || this.#rules === 0 || readTable(this.name).rules === this.#rules) return;
+    this.basis = undefined;
+    plan.repaired.push(`the nftables table ${this.name}`);
+  }
+
+  /** Without `inputs`, there should be no table. Returns the kernel's error number, or 0. */
+  keep<T>(inputs: T | undefined, fill: (table: TableContents, inputs: T) => void): number {
+    const basis = JSON.stringify(inputs ?? null);
+    if (this.#fd === undefined) return inputs ? Errno.ENOTSUP : 0;
+    if (basis === this.basis) return this.#error;
+    const contents = new TableContents(this.name);
+    if (inputs) fill(contents, inputs);
+    else deleteTable(this.#fd, this.name);
+    let error = inputs ? writeTable(this.#fd, contents, this.#owned) : 0;
+    // Before Linux 5.12, no table has an owner.
+    if (
+      error === Errno.ENOTSUP && this.#owned && !(error = writeTable(this.#fd, contents, false))
+    ) {
+      this.#owned = false;
+    }
+    [this.basis, this.#error, this.#rules] = [basis, error, error ? 0 : contents.ruleCount];
+    return error;
+  }
+}

@@ -1,0 +1,280 @@
+/**
+ * The nftables chains for the site: they queue first packets, and keep NAT away from the overlay.
+ *
+ * A packet of the site waits in an NFQUEUE if no route leads it into the TUN device, and its pair of
+ * source and destination is not in the set `native`. The verdict "native" marks the packet and has it
+ * pass the chain again, which adds the pair to the set. So the daemon never changes the ruleset for a
+ * flow. A pair stays for as long as it has packets, whether the daemon answers or not. One packet a
+ * second is logged to the daemon, which keeps the pair's mapping fresh.
+ *
+ * No rule looks at connections unless the host has NAT, since such a rule turns tracking on.
+ */
+
+import {
+  ACCEPT,
+  address,
+  constant,
+  Direction,
+  hasMark,
+  hasStatus,
+  inSet,
+  isDirection,
+  isFamily,
+  isLocal,
+  isProtocol,
+  isRoutedTo,
+  jump,
+  limit,
+  link,
+  linkName,
+  log,
+  type Part,
+  port,
+  queue,
+  remember,
+  setMark,
+  sourceAfterNat,
+  Status,
+  translateSource,
+  transportByte,
+} from "../../io/linux/netfilter/expressions.ts";
+import type { TableContents } from "../../io/linux/netfilter/table.ts";
+import { Mark } from "../../io/linux/netlink/marks.ts";
+import { bytesOf } from "../../io/linux/netlink/netlink.ts";
+import { Hook } from "../../io/linux/netlink/nftables.ts";
+import type { Address, Family } from "../../wire/address.ts";
+import { Protocol } from "../../wire/ip.ts";
+import type { Prefix } from "../../wire/prefix.ts";
+import { parsePrefix } from "../../wire/text.ts";
+
+/** All that the chains depend on. */
+export interface SiteChains {
+  readonly device: string;
+  readonly tenantDevices: readonly string[];
+  readonly tenantLinks: readonly string[];
+  readonly families: readonly Family[];
+  /** The site's sources are those in `cover` that are not `passed`. */
+  readonly cover: readonly Prefix[];
+  readonly passed: readonly Prefix[];
+  /** The destinations whose first packets wait, apart from those that are `direct`. */
+  readonly asked: readonly Prefix[];
+  readonly direct: readonly Prefix[];
+  readonly eids: readonly Address[];
+  /** The queues before and behind NAT. The first is also the number of the log group. */
+  readonly queues: readonly number[];
+  /** The agent's own ports. */
+  readonly ports: readonly number[];
+  readonly hasNat: boolean;
+}
+
+/** The pairs of each family that are remembered. Further ones ask the daemon for each packet. */
+export const MAX_PAIRS = 262_144;
+
+/** Milliseconds for which an idle pair is remembered, and between two reports of a busy one. */
+const [IDLE_PAIR, REPORT_INTERVAL] = [5000, 1000];
+const REPORTS_PER_SECOND = 2000;
+
+/** Before reassembly and connection tracking; before and after the operator's chains; before theirs for NAT. */
+export const Priority = { early: -450, first: -1000, last: 1000, nat: 90 } as const;
+
+const NEVER_ROUTED = ["169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8"].map((each) =>
+  parsePrefix(each)
+);
+
+/** The first port of Linux's default range for clients. */
+const FIRST_CLIENT_PORT = 32_768;
+
+export function nativeSet(family: Family): string {
+  return `native${family}`;
+}
+
+export function addSiteChains(table: TableContents, chains: SiteChains): void {
+  const { device, families, asked, hasNat } = chains;
+  const skipped = table.links("skipped", [
+    "lo",
+    device,
+    ...chains.tenantDevices,
+    ...chains.tenantLinks,
+  ]);
+  const early = table.chain("early", { hook: Hook.prerouting, priority: Priority.early });
+  const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
+  const own = table.chain("own", { hook: Hook.output, priority: Priority.early });
+  if (asked.length > 0) {
+    // The reverse-path filter asks for a route to the sender, which the router may not have learned yet.
+    late(link("iifname", "==", device), setMark(Mark.device));
+    early(linkName("iifname"), inSet(skipped), ACCEPT);
+    for (const each of chains.ports) own(port("destination", "==", each), ACCEPT);
+    own(linkName("oifname"), inSet(skipped), ACCEPT);
+  }
+  late(linkName("iifname"), inSet(skipped), ACCEPT);
+  for (const hook of ["forward", "input", "postrouting"] as const) {
+    const unmark = table.chain(`unmark_${hook}`, { hook: Hook[hook], priority: Priority.first });
+    for (const mark of [Mark.site, Mark.device]) unmark(hasMark("==", mark), setMark(0));
+  }
+  for (const family of families) {
+    const sources = [
+      table.networks(`site${family}`, family, chains.cover),
+      table.networks(`passed${family}`, family, chains.passed),
+    ];
+    const parts = new FamilyChains(table, chains, family, [
+      inSet(sources[0]),
+      inSet(sources[1], false),
+    ]);
+    if (asked.length > 0) parts.queueFirstPackets(early, late, own);
+    if (hasNat) parts.keepEids(late);
+    if (asked.length > 0) late(...parts.fromSite, jump(`ask_late${family}`));
+  }
+  const nat = table.chain("nat", { hook: Hook.postrouting, priority: Priority.nat, type: "nat" });
+  for (const name of hasNat ? chains.tenantDevices : []) {
+    for (const family of [4, 6] as const) {
+      nat(
+        link("oifname", "==", name),
+        isFamily(family),
+        address(family, "source"),
+        translateSource(family),
+      );
+    }
+  }
+}
+
+type AddRule = (...parts: Part[]) => void;
+
+class FamilyChains {
+  /** Matches a packet whose source is the site's. */
+  readonly fromSite: readonly Part[];
+  readonly #table: TableContents;
+  readonly #chains: SiteChains;
+  readonly #family: Family;
+  /** Matches if the address that was loaded last is the site's. */
+  readonly #inSite: readonly Part[];
+
+  constructor(table: TableContents, chains: SiteChains, family: Family, inSite: readonly Part[]) {
+    this.#table = table;
+    this.#chains = chains;
+    this.#family = family;
+    this.#inSite = inSite;
+    this.fromSite = [isFamily(family), address(family, "source"), ...inSite];
+  }
+
+  queueFirstPackets(early: AddRule, late: AddRule, own: AddRule): void {
+    const [table, family] = [this.#table, this.#family];
+    const { device, queues, hasNat, asked, direct, eids } = this.#chains;
+    const native = table.pairs(nativeSet(family), family, MAX_PAIRS, IDLE_PAIR);
+    const reported = table.pairs(
+      `reported${family}`,
+      family,
+      4 * REPORTS_PER_SECOND,
+      REPORT_INTERVAL,
+    );
+    const destination = [isFamily(family), address(family, "destination")];
+    const pair = [isFamily(family), address(family, "pair")];
+    table.networks(`asked${family}`, family, asked);
+    table.networks(`direct${family}`, family, [...NEVER_ROUTED, ...direct]);
+
+    const known = table.chain(`known${family}`);
+    known(...pair, remember("update", native));
+    known(
+      ...pair,
+      inSet(reported, false),
+      limit(REPORTS_PER_SECOND),
+      ...pair,
+      remember("add", reported),
+      log(queues[0]),
+    );
+    known(ACCEPT);
+    for (const chain of [early, late, own]) {
+      chain(hasMark("==", Mark.native), ...pair, remember("update", native));
+      chain(hasMark("==", Mark.native), isFamily(family), setMark(0), ACCEPT);
+    }
+    for (const stage of ["early", "late", "own"] as const) {
+      const ask = table.chain(`ask_${stage}${family}`);
+      ask(...destination, inSet(`asked${family}`, false), ACCEPT);
+      ask(...destination, inSet(`direct${family}`), ACCEPT);
+      if (stage !== "own") ask(isRoutedTo(device), ACCEPT);
+      ask(...pair, inSet(native), jump(`known${family}`));
+      if (stage !== "own") ask(isLocal("destination"), ACCEPT);
+      if (stage === "late" && hasNat) {
+        // An answer to an address of NAT proves that the other end is outside LISP.
+        const answered = [hasStatus(Status.replied, "!=", 0), hasMark("!=", Mark.site)];
+        ask(
+          ...answered,
+          hasStatus(Status.sourceNat | Status.destinationNat, "!=", 0),
+          jump(`known${family}`),
+        );
+      }
+      ask(queue(queues[Number(stage === "late")]));
+    }
+    early(...this.fromSite, jump(`ask_early${family}`));
+
+    // Of the router's other packets, those wait that open a connection or report an error.
+    const askOwn = jump(`ask_own${family}`);
+    own(...this.fromSite, askOwn);
+    const icmp = isProtocol(family === 4 ? Protocol.icmp : Protocol.icmpv6);
+    const errors = family === 4
+      ? [3, 11].map((type) => transportByte(0, 0xff, "==", type))
+      : [transportByte(0, 0xff, "<", 128)];
+    for (const type of errors) own(isFamily(family), icmp, type, askOwn);
+    if (!eids.some((each) => each.family === family)) return;
+    own(isFamily(family), icmp, transportByte(0, 0xff, "==", family === 4 ? 8 : 128), askOwn);
+    own(isFamily(family), isProtocol(Protocol.tcp), transportByte(13, 0x12, "==", 0x02), askOwn);
+    own(
+      isFamily(family),
+      isProtocol(Protocol.udp),
+      port("source", ">=", FIRST_CLIENT_PORT),
+      askOwn,
+    );
+  }
+
+  /** A packet of the overlay has an EID as its source, whatever NAT rules the operator has. */
+  keepEids(late: AddRule): void {
+    const [table, family] = [this.#table, this.#family];
+    const { device, eids, queues, asked } = this.#chains;
+    const output = table.chain("own_late", {
+      hook: Hook.output,
+      priority: Priority.last,
+      type: "route",
+    });
+    for (const direction of [Direction.original, Direction.reply]) {
+      const translated = direction === Direction.original
+        ? Status.sourceNat
+        : Status.destinationNat;
+      const becomesEid = [
+        isFamily(family),
+        hasStatus(translated, "!=", 0),
+        isDirection(direction),
+        sourceAfterNat(family, direction),
+        ...this.#inSite,
+        setMark(Mark.site),
+      ];
+      output(...becomesEid);
+      late(...becomesEid, ...asked.length > 0 ? [jump(`ask_late${family}`)] : []);
+    }
+
+    // The first chain that translates a connection is the only one, even if it changes nothing.
+    const nat = table.chain("nat", { hook: Hook.postrouting, priority: Priority.nat, type: "nat" });
+    const intoDevice = link("oifname", "==", device);
+    nat(intoDevice, ...this.fromSite, translateSource(family));
+    for (const eid of eids.filter((each) => each.family === family)) {
+      nat(
+        intoDevice,
+        isFamily(family),
+        isLocal("source"),
+        constant(bytesOf(eid)),
+        translateSource(family),
+      );
+    }
+
+    // A connection that was translated before its destination became LISP must begin anew.
+    const stale = table.chain("stale_nat", { hook: Hook.postrouting, priority: Priority.nat - 1 });
+    stale(
+      intoDevice,
+      ...this.fromSite,
+      hasStatus(Status.sourceNat | Status.destinationNat, "==", Status.sourceNat),
+      isDirection(Direction.original),
+      sourceAfterNat(family, Direction.original),
+      inSet(`site${family}`, false),
+      limit(REPORTS_PER_SECOND),
+      log(queues[0]),
+    );
+  }
+}

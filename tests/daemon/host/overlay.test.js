@@ -1,0 +1,208 @@
+/** What is for the overlay is tunnelled, and nothing else is. tests/support/sites.js draws the topology. */
+
+import assert from "node:assert/strict";
+import { findingsOf } from "../../support/health.js";
+import { addGuest, counter, MODES, pingOnce, sysctl } from "../../support/host.js";
+import { eventually } from "../../support/lab.js";
+import { entry } from "../../support/messages.js";
+import { MASQUERADE, NatSites, OUTSIDE, ruleset } from "../../support/nat-sites.js";
+import { needs } from "../../support/needs.js";
+import { LEFT, LEFT6, RIGHT, RIGHT6, rloc } from "../../support/sites.js";
+
+const NEEDS = needs("root", "ip", "ping", "nft", "socat");
+const INTACT = { missing: 0, error: null };
+
+/** Counts what the core sees of the sites outside a tunnel. */
+function inTheClear(sites) {
+  const counters = ["saddr", "daddr"].flatMap((end) => [
+    counter(sites, "core", `ip ${end} { 10.1.0.0/24, 10.2.0.0/24 }`),
+    counter(sites, "core", `ip6 ${end} { 2001:db8:1::/64, 2001:db8:2::/64 }`),
+  ]);
+  return () => counters.reduce((sum, read) => sum + read(), 0);
+}
+
+for (const [mode, tun] of Object.entries(MODES)) {
+  const test = (name, body) =>
+    Deno.test(`${mode}: ${name}`, NEEDS, async () => {
+      await using sites = new NatSites();
+      await body(sites, (more) =>
+        sites.startAll({ tun, ...more }, { tun, instance: more?.instance }));
+    });
+
+  for (const instance of [undefined, 7]) {
+    test(
+      `the far router's ICMP errors cross the tunnel, in instance ${instance ?? 0}`,
+      async (sites, start) => {
+        sites.ip("far", "link set lan mtu 1400");
+        if (instance) sysctl(sites, "far", { "ipv4/icmp_errors_use_inbound_ifaddr": 1 });
+        await start({ instance });
+        const leaked = inTheClear(sites);
+        // The far router has learned nothing yet.
+        assert.match(await pingOnce(sites, "left", RIGHT, "-t", "2"), /From 10.2.0.20 .*exceeded/);
+        assert.match(
+          await pingOnce(sites, "left", RIGHT6, "-t", "2"),
+          /From 2001:db8:2::20 .*exceeded/,
+        );
+        for (const to of [RIGHT, RIGHT6]) {
+          assert.match(await pingOnce(sites, "left", to, "-M", "do", "-s", "1400"), /mtu ?= ?1400/);
+        }
+        assert.match(await pingOnce(sites, "left", "10.3.0.1"), /From 10.1.0.11 .*Unreachable/);
+        assert.equal(leaked(), 0);
+      },
+    );
+  }
+
+  test(
+    "the router's programs reach a remote site without naming a source",
+    async (sites, start) => {
+      await start();
+      const leaked = inTheClear(sites);
+      assert.deepEqual(await (await sites.stream("a", RIGHT))(), INTACT);
+      assert.equal(await sites.ping("a", RIGHT6, 5), 5);
+      assert.equal(await sites.burst("a", RIGHT, 10), 10);
+      assert.equal(await sites.burst("a", OUTSIDE, 10), 10);
+      assert.deepEqual([leaked(), sites.retransmitted("a")], [0, 0]);
+    },
+  );
+
+  test(
+    "another network keeps its routes, unless NAT gives its packets an EID",
+    async (sites, start) => {
+      addGuest(sites);
+      const dnat = `iifname "lisp0" ip daddr 10.1.0.11 tcp dport 7000 dnat ip to 172.30.0.2`;
+      sites.nft("a", ruleset({ dnat, snat: MASQUERADE }));
+      await Promise.all([start(), sites.serve("guest", "172.30.0.2")]);
+      const leaked = inTheClear(sites);
+      assert.deepEqual(await (await sites.stream("right", "10.1.0.11"))(), INTACT);
+      assert.equal(leaked(), 0);
+      const tunnelled = counter(sites, "right", "icmp type echo-request");
+      assert.deepEqual([
+        await sites.ping("guest", OUTSIDE, 1),
+        await sites.ping("guest", RIGHT, 1, "-W", "0.3"),
+      ], [1, 0]);
+      assert.deepEqual([tunnelled(), leaked() > 0], [0, true]);
+    },
+  );
+
+  test("an earlier rule for marked packets is named", async (sites, start) => {
+    const { a } = await start();
+    sites.ip("a", "route add default via 192.0.2.254 table 1");
+    const named = async () => (await findingsOf(a)).problems.map(({ message }) => message).join();
+    for (const selector of ["fwmark 0x100/0x3f00", "ipproto tcp dport 443"]) {
+      sites.ip("a", `rule add priority 2001 ${selector} lookup 1`);
+      await eventually(async () => /the rule "2001: .* to wan/.test(await named()), 5000);
+      sites.ip("a", "rule del priority 2001");
+      await eventually(async () => await named() === "", 5000);
+    }
+  });
+
+  test("packets for a part of the site that has no route go nowhere", async (sites, start) => {
+    await start({ prefixes: ["10.3.0.0/24"] });
+    const leaked = counter(sites, "core", "ip daddr 10.3.0.0/24");
+    assert.match(await pingOnce(sites, "left", "10.3.0.1"), /Unreachable/);
+    await eventually(
+      async () => /From 10.1.0.11 .*Unreachable/.test(await pingOnce(sites, "right", "10.3.0.1")),
+      10_000,
+    );
+    assert.equal(leaked(), 0);
+  });
+
+  test("a specific route is a way out for what is not LISP, through NAT", async (sites, start) => {
+    sites.nft("a", ruleset({ snat: MASQUERADE }));
+    sites.ip("core", "address add 10.40.0.1/32 dev lo");
+    sites.ip(
+      "a",
+      ...["10.40.0.0/24", "10.2.0.0/25"].map((to) => `route add ${to} via 192.0.2.254`),
+    );
+    await start();
+    for (const from of ["left", "a"]) {
+      for (const to of ["10.40.0.1", RIGHT]) {
+        assert.equal(await sites.ping(from, to, 3), 3, `${from} to ${to}`);
+      }
+    }
+    assert.equal(sites.leaked, 0);
+  });
+
+  test("the operator can still add IPv6 routes through a gateway", async (sites, start) => {
+    await start();
+    sites.ip(
+      "a",
+      "route add 3fff::/20 via 2001:db8:ffff::254 table 9",
+      `route add 3ffe::/20 via ${LEFT6} table 9`,
+    );
+    assert.equal(sites.sh("a", "ip -6 route show table 9").match(/ via /g).length, 2);
+  });
+
+  test(
+    "a router without a default route, and with a reverse-path filter, takes first packets",
+    async (sites, start) => {
+      sites.ip("a", "route del default");
+      sysctl(sites, "a", { "ipv4/conf/all/rp_filter": 1 });
+      await start();
+      assert.equal(await sites.ping("right", LEFT, 1), 1);
+    },
+  );
+}
+
+Deno.test("RLOCs and the operator may lie inside the overlay", NEEDS, async () => {
+  await using sites = new NatSites();
+  const overlay = ["10.0.0.0/8", "192.0.0.0/8", "203.0.0.0/8"];
+  // The far RLOC is reached by the default route.
+  sites.ip(
+    "a",
+    `address del ${rloc("a")}/24 dev wan`,
+    `address add ${rloc("a")}/32 dev wan`,
+    "route add default via 192.0.2.254 dev wan onlink",
+  );
+  const { a } = await sites.startAll({ tun: { overlay } });
+  const reachable = () => sites.ping("core", rloc("a"), 1, "-I", OUTSIDE);
+  assert.deepEqual([await sites.ping("left", RIGHT, 3), await reachable()], [3, 1]);
+  assert.equal(
+    (await sites.run([...a.command, "lookup", RIGHT, "--resolver", rloc("server")])).code,
+    0,
+  );
+  await a.stop("SIGTERM");
+  assert.equal(await reachable(), 1);
+});
+
+Deno.test(
+  "a mapping for everything takes the site's packets, and never the router's",
+  NEEDS,
+  async () => {
+    await using sites = new NatSites();
+    await sites.startServer({ mappings: [entry("0.0.0.0/0", rloc("b"))] });
+    const a = await sites.startRouter("a", { resolvers: [{ address: rloc("server") }] });
+    await eventually(() => /^default dev lisp0/m.test(sites.ip("a", "route show table 4341")));
+    const tunnelled = counter(sites, "b", "udp dport 4341");
+    assert.deepEqual([await sites.ping("left", OUTSIDE, 1, "-W", "0.3"), tunnelled()], [0, 1]);
+    assert.deepEqual([await sites.ping("a", OUTSIDE, 1), tunnelled()], [1, 1]);
+    await a.stop("SIGKILL");
+    sites.ip("core", `route add 10.1.0.0/24 via ${rloc("a")}`);
+    for (const from of ["a", "left"]) assert.equal(await sites.ping(from, OUTSIDE, 1), 1);
+  },
+);
+
+Deno.test("a site outside the declared overlay is reported", NEEDS, async () => {
+  await using sites = new NatSites();
+  const { a } = await sites.startAll({
+    tun: { overlay: ["10.1.0.0/16", "2001:db8::/40"] },
+    resolvers: [{ address: rloc("server") }],
+  });
+  await a.until(({ problems }) =>
+    problems.some(({ message }) => /^10.2.0.0\/24 is a LISP site outside/.test(message))
+  );
+});
+
+Deno.test("the rules do not grow with the database", NEEDS, async () => {
+  await using sites = new NatSites();
+  addGuest(sites);
+  const prefixes = Array.from(
+    { length: 2000 },
+    (_, index) => `${11 + index % 180}.${index % 251}.0.0/24`,
+  );
+  await sites.startAll({ prefixes, map_servers: [] }, {}, 2);
+  assert.ok(sites.ip("a", "rule").split("\n").length < 45);
+  const tunnelled = counter(sites, "right", "icmp type echo-request");
+  for (const from of ["left", "guest"]) await sites.ping(from, RIGHT, 1, "-W", "0.3");
+  assert.equal(tunnelled(), 1);
+});
