@@ -15,7 +15,7 @@ import { EXECUTABLE, type Tree } from "./tree.ts";
 const LIB = "usr/lib/itr-agent";
 const SHARE = "usr/share/itr-agent";
 const DOC = "usr/share/doc/itr-agent";
-const UNIT = "itr-agent.service";
+const UNITS = ["itr-agent.service", "itr-agent-fence.service"];
 
 export function addContents(tree: Tree, release: Release, runtime: Runtime, bundle: Bundle): void {
   tree.put(`${LIB}/deno`, readFileSync(runtime.binary), EXECUTABLE);
@@ -24,7 +24,9 @@ export function addContents(tree: Tree, release: Release, runtime: Runtime, bund
   tree.put(`${LIB}/bin/itr-agent`, source("bin/itr-agent"), EXECUTABLE);
   tree.link("usr/bin/itr-agent", "../lib/itr-agent/bin/itr-agent");
 
-  tree.put(`usr/lib/systemd/system/${UNIT}`, packagedUnit(source(`config/${UNIT}`)));
+  for (const unit of UNITS) {
+    tree.put(`usr/lib/systemd/system/${unit}`, packagedUnit(unit, source(`config/${unit}`)));
+  }
   tree.put("usr/lib/sysusers.d/itr-agent.conf", source("packaging/debian/sysusers"));
 
   const program = buildProgram();
@@ -71,11 +73,11 @@ function copy(tree: Tree, from: string, to: string): void {
  * The packaged unit runs the package's own program, which keeps no cache, and not the link in
  * /usr/bin, which npm may replace.
  */
-function packagedUnit(unit: string): string {
+function packagedUnit(name: string, unit: string): string {
   return unit
     .replace(
       /^(#.*\n)+/,
-      '# Change this with "systemctl edit itr-agent". For [tun], see itr-agent(8).\n',
+      `# Change this with "systemctl edit ${name.split(".")[0]}". For [tun], see itr-agent(8).\n`,
     )
     .replace(/^Description=.*/m, `$&\nDocumentation=man:itr-agent(8) file:/${DOC}/README.md`)
     .replaceAll("/usr/bin/env itr-agent", `/${LIB}/bin/itr-agent`)

@@ -22,7 +22,7 @@ export const SERVICE = [
   "supervisor, and loses no packet. If the new daemon cannot start, or the config has an edit " +
   "that is not in force, the old one goes on, and the upgrade says why. " +
   "A stopped service stays stopped, and a drained agent drained. Removing the " +
-  "package stops the service; purging it also deletes the config and the state.",
+  "package stops the service and removes a router's fence; purging it also deletes the config and the state.",
 ] as const;
 
 export const SIGNALS = [

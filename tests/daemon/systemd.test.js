@@ -3,10 +3,11 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { across, bothWays } from "../support/faults.js";
+import { pingOnce } from "../support/host.js";
 import { eventually, ROOT } from "../support/lab.js";
 import { entry } from "../support/messages.js";
 import { needs } from "../support/needs.js";
-import { rloc, SITE_KEY, Sites } from "../support/sites.js";
+import { RIGHT, rloc, SITE_KEY, Sites } from "../support/sites.js";
 import { bootSystemd } from "../support/systemd.js";
 
 const NEEDS = needs("root", "ip", "ping", "systemctl", "unshare", "nsenter", "git");
@@ -29,13 +30,14 @@ async function service(sites, unit) {
   const stop = async () => {
     await systemctl("stop");
     await server.until((status) => status.server.registrations === 2);
-    assert.doesNotMatch(sites.ip("a", "rule", "link"), /proto 142|lisp0/);
+    assert.doesNotMatch(sites.ip("a", "link"), /lisp0/);
+    assert.match(sites.ip("a", "route show table 100004341"), /unreachable 10.2.0.0\/24/);
   };
   return { ...systemd, systemctl, server, stop };
 }
 
 Deno.test(
-  "under the shipped unit, no restart and no crash loses a packet, and a stop leaves nothing",
+  "under the shipped unit, no restart and no crash loses a packet, and a stop leaves only the fence",
   NEEDS,
   async () => {
     await using sites = new Sites();
@@ -104,5 +106,27 @@ Deno.test(
     await sites.connected();
     assert.equal((await status()).supervisor, null);
     await stop();
+  },
+);
+
+Deno.test(
+  "the fence's unit comes before the network, and a router's unit wants it",
+  NEEDS,
+  async () => {
+    await using sites = new Sites();
+    const unit = Deno.readTextFileSync(`${ROOT}/config/itr-agent.service`);
+    const { run } = await bootSystemd(sites, "a", unit, {
+      rloc: rloc("a"),
+      tun: { overlay: ["10.0.0.0/8"] },
+      database: [entry("10.1.0.0/24", rloc("a"))],
+      resolvers: [{ address: "resolver.invalid" }],
+    });
+    await run("systemctl", "start", "itr-agent-fence");
+    assert.match(await pingOnce(sites, "left", RIGHT), /From 10.1.0.11 .*Unreachable/);
+    assert.match(
+      await run("systemctl", "show", "-pBefore", "itr-agent-fence"),
+      /network-pre.target/,
+    );
+    assert.match(await run("systemctl", "show", "-pWants", "itr-agent"), /itr-agent-fence/);
   },
 );

@@ -81,6 +81,8 @@ export async function bootSystemd(sites, name, unit, config) {
     put(`/etc/units/${target}.target`, "[Unit]\nDefaultDependencies=no\n");
   }
   put("/etc/units/itr-agent.service", unit);
+  const fence = "itr-agent-fence.service";
+  put(`/etc/units/${fence}`, Deno.readTextFileSync(`${ROOT}/config/${fence}`));
   put(
     "/etc/units/itr-agent.service.d/router.conf",
     Deno.readTextFileSync(`${ROOT}/config/router.conf`),

@@ -21,6 +21,15 @@ export function addRunningCommands(program: Command): void {
     .action(async (options) =>
       (await import("../commands/supervise.ts")).supervise(options.config)
     );
+  configured(
+    program,
+    "fence",
+    "keep the overlay off the default route, and tenants apart, until a router starts",
+  )
+    .option("--remove", "undo that, and what a stopped router has left")
+    .action(async (options) =>
+      (await import("../commands/fence.ts")).fence(options.config, options.remove)
+    );
   query(program, "reload", "apply the daemon's config file, and report what has changed")
     .action(async (options) => (await import("../commands/reload.ts")).reload(options));
   query(
