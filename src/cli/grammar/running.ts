@@ -60,6 +60,11 @@ function addInit(program: Command): void {
     .option("--proxy-etr <address>", "sidecar, router: where non-LISP traffic goes", several)
     .option("--peer <address>", "sidecar, router: another agent that stands in for it", several)
     .option("--eid <prefix>", "router: a prefix of its site", several)
+    .option(
+      "--overlay <prefix>",
+      "router: where all sites lie (default: the private ranges)",
+      several,
+    )
     .option("--map-server <address>", "router: where to register, and by default to ask", several)
     .option("--site <name=prefix>", "map-server: a site, whose key goes in NAME.key", several)
     .option("--sibling <address>", "map-server: another Map-Server of the same sites", several)

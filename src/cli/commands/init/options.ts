@@ -2,6 +2,7 @@
 
 import { resolve } from "node:path";
 import { listenAddress, parseHost, parseUnicast } from "../../../config/fields.ts";
+import type { Prefix } from "../../../wire/prefix.ts";
 import { endpoint, parsePrefix, quote, TextError } from "../../../wire/text.ts";
 
 export type Role = "sidecar" | "router" | "map-server";
@@ -14,6 +15,7 @@ export interface InitOptions {
   readonly proxyEtr?: string[];
   readonly peer?: string[];
   readonly eid?: string[];
+  readonly overlay?: string[];
   readonly mapServer?: string[];
   readonly site?: string[];
   readonly sibling?: string[];
@@ -34,6 +36,7 @@ export interface Setup {
   readonly proxyEtrs: string[];
   readonly peers: string[];
   readonly eids: string[];
+  readonly overlay: string[];
   readonly mapServers: string[];
   /** The prefixes of each site, by the site's name. */
   readonly sites: Map<string, string[]>;
@@ -59,7 +62,7 @@ export const ROLES: Record<Role, RoleFlags> = {
   "sidecar": { title: "sidecar", takes: ["xtr", "resolver", "proxyEtr", "peer"], requires: [] },
   "router": {
     title: "router",
-    takes: ["eid", "mapServer", "resolver", "proxyEtr", "peer"],
+    takes: ["eid", "overlay", "mapServer", "resolver", "proxyEtr", "peer"],
     requires: ["rloc", "eid", "mapServer"],
     example: "--rloc 192.0.2.11 --eid 198.51.100.0/24 --map-server 192.0.2.1",
   },
@@ -74,6 +77,9 @@ export const ROLES: Record<Role, RoleFlags> = {
 /** NAME=PREFIXES. The name must be fit for a file, as it names the site's key file too. */
 const SITE = /^(\w[\w.-]{0,63})=(.+)$/;
 
+/** RFC 1918 and RFC 4193. */
+const PRIVATE_RANGES = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"];
+
 /** Throws a `TextError`. */
 export function setupOf(options: InitOptions): Setup {
   const all = (flag: Flag, parse: (text: string) => unknown = parseUnicast): string[] =>
@@ -81,6 +87,7 @@ export function setupOf(options: InitOptions): Setup {
   const role = roleOf(options);
   const [xtrs, proxyEtrs, peers] = [all("xtr"), all("proxyEtr"), all("peer")];
   const [resolvers, mapServers] = [all("resolver", parseHost), all("mapServer", parseHost)];
+  const eids = all("eid", parsePrefix);
   const ipv6 = [...xtrs, ...resolvers, ...proxyEtrs, ...peers].some((each) => each.includes(":"));
   return {
     role,
@@ -89,7 +96,8 @@ export function setupOf(options: InitOptions): Setup {
     resolvers: options.resolver ? resolvers : mapServers,
     proxyEtrs,
     peers,
-    eids: all("eid", parsePrefix),
+    eids,
+    overlay: options.overlay ? all("overlay", parsePrefix) : privateOverlayFor(eids) ?? [],
     mapServers,
     sites: sitesOf(options.site),
     siblings: all("sibling"),
@@ -98,6 +106,19 @@ export function setupOf(options: InitOptions): Setup {
     controlSocket: options.controlSocket && resolve(options.controlSocket),
     metrics: options.metrics && valuesOf("metrics", [options.metrics], parseListener)[0],
   };
+}
+
+/**
+ * The private ranges of the families of `eids`, if all of those lie in them. The Internet has no
+ * such address, so fencing the ranges costs nothing.
+ */
+export function privateOverlayFor(eids: readonly string[]): string[] | undefined {
+  const prefixes = eids.map((each) => parsePrefix(each));
+  const ranges = PRIVATE_RANGES.map((each) => parsePrefix(each))
+    .filter((range) => prefixes.some(({ family }) => family === range.family));
+  const isPrivate = (eid: Prefix): boolean =>
+    ranges.some((range) => range.length <= eid.length && range.holds(eid));
+  return prefixes.every(isPrivate) ? ranges.map(String) : undefined;
 }
 
 function roleOf(options: InitOptions): Role {

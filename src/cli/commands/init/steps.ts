@@ -4,9 +4,10 @@ import { basename, relative, resolve } from "node:path";
 import { shellWord } from "../../../config/errors.ts";
 import { forwardingSettings } from "../../../daemon/router/forwarding.ts";
 import { loadLibc } from "../../../io/linux/libc.ts";
+import { parsePrefix } from "../../../wire/text.ts";
 import { routerDropInStep } from "../../router-drop-in.ts";
 import type { KeyFile } from "./keys.ts";
-import { ROLES, type Setup } from "./options.ts";
+import { privateOverlayFor, ROLES, type Setup } from "./options.ts";
 
 const SERVICE_CONFIG = "/etc/itr-agent/agent.toml";
 
@@ -42,7 +43,7 @@ export function report(file: string, setup: Setup, keys: Map<string, KeyFile>): 
 
 function* preparations(
   file: string,
-  { role, rlocs, xtrs, resolvers, eids, sites, siblings }: Setup,
+  { role, rlocs, xtrs, resolvers, eids, overlay, sites, siblings }: Setup,
   keys: Map<string, KeyFile>,
 ): Generator<string> {
   const [site, peers] = [keys.get("site"), keys.get("peers")];
@@ -63,16 +64,23 @@ function* preparations(
     if (peers?.origin === "fresh") {
       yield `Copy ${shown(peers.path)} to the site's other routers, beside their configs.`;
     }
+    yield overlay.length > 0
+      ? `See that every site lies in tun.overlay, which is ${overlay.join(", ")}.`
+      : `Set tun.overlay in ${file} to the ranges in which all sites lie.`;
     loadLibc();
     const settings = forwardingSettings(eids.map((eid) => eid.includes(":") ? 6 : 4))
       .map(shellWord).join(" ");
     yield "Turn on forwarding, now and for each boot, and make this router the site's gateway:\n" +
       `sysctl -w ${settings} > /etc/sysctl.d/50-itr-agent.conf`;
   } else {
+    // A router's default will do for private prefixes, and leaves room for more sites.
+    const all = [...sites.values()].flat();
+    const ranges = privateOverlayFor(all) ? [] : new Set(all.map((each) => parsePrefix(each).cidr));
     const commands = Array.from(sites, ([name, prefixes]) =>
       [
         "itr-agent init --rloc ADDRESS",
         ...prefixes.map((prefix) => `--eid ${shellWord(prefix)}`),
+        ...Array.from(ranges, (prefix) => `--overlay ${shellWord(prefix)}`),
         ...new Set([rlocs[0], ...siblings.filter((each) => !rlocs.includes(each))]
           .map((address) => `--map-server ${address}`)),
         `--key-file ${shellWord(basename(keys.get(`site ${name}`)!.path))}`,

@@ -51,7 +51,7 @@ ${
 }
 
 function router(setup: Setup, keys: KeyLines): string {
-  const { rlocs, eids, mapServers, resolvers, proxyEtrs, peers } = setup;
+  const { rlocs, eids, overlay, mapServers, resolvers, proxyEtrs, peers } = setup;
   const locators = `locators = [${rlocs.map((each) => `{ ${addressLine(each)} }`).join(", ")}]`;
   const key = keys.ownSite();
   const registration = (address: string): string =>
@@ -71,9 +71,12 @@ ${start(setup, "Keeps a snapshot of the map-cache, so that a start finds it fill
 # Traffic to non-LISP destinations leaves by this machine's routes, unless a Proxy-ETR is listed.
 ${listed("proxy_etrs", proxyEtrs, "192.0.2.30")}
 
-# The agent makes this device, and routes the site's traffic into it.
+# The agent makes this device, and routes the traffic for other sites into it.
 [tun]
 name = "lisp0"
+# The ranges in which all sites lie. No other traffic reaches the agent, and none for these takes
+# the default route. Without this key, the agent looks up each new destination.
+${listed("overlay", overlay, "10.0.0.0/8")}
 
 # The site's prefixes, its EIDs, and the RLOCs at which other sites reach them.
 ${tables("database", eids, (eid) => `${setting("eid", eid)}\n${locators}`)}
