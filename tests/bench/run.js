@@ -15,13 +15,23 @@ import { refill } from "./refill.js";
 import { requests } from "./requests.js";
 import { scaling } from "./scaling.js";
 import { scan } from "./scan.js";
+import { steering } from "./steering.js";
 import { supervisor } from "./supervisor.js";
 import { throughput } from "./throughput.js";
 
 // The launcher sets how the heap grows.
 ITR_AGENT.splice(0, Infinity, `${ROOT}/bin/itr-agent`);
 
-const IN_NAMESPACES = { faults, supervisor, throughput, forwarding, requests, allocation, refill };
+const IN_NAMESPACES = {
+  faults,
+  supervisor,
+  throughput,
+  forwarding,
+  requests,
+  allocation,
+  refill,
+  steering,
+};
 const BENCHMARKS = {
   ...IN_NAMESPACES,
   recovery,

@@ -38,7 +38,8 @@ export class KernelRoutes {
   #revision = "";
   #installed: string | undefined;
   /** The prefixes that `set` has changed since the pass began, which the pass leaves alone. */
-  #changed = new PrefixTable();
+  readonly #changed = new PrefixTable();
+  readonly #comparisons = new Map<number, Comparison>();
   #refusal: [what: string, error: number] | undefined;
   #foreign = new Map<number, Prefix>();
   #repaired: string[] = [];
@@ -92,10 +93,14 @@ export class KernelRoutes {
     const surplus: Surplus[] = [];
     const foreign = new Map<number, Prefix>();
     let refusal: [string, number] | undefined;
-    this.#changed = new PrefixTable();
+    this.#changed.clear();
     const isRepair = revision === this.#installed;
     for (const table of tables) {
-      for (const missing of missingRoutes(table, plan.tables.get(table) ?? [], surplus, foreign)) {
+      const comparison = this.#comparisons.get(table) ?? new Comparison(table);
+      this.#comparisons.set(table, comparison);
+      for (
+        const missing of comparison.missingRoutes(plan.tables.get(table) ?? [], surplus, foreign)
+      ) {
         if (missing && this.#changed.find(missing[0]) === NONE) {
           const error = addRoute(table, ...missing);
           const what = (): string => `the route to ${missing[0].cidr} in table ${table}`;
@@ -123,38 +128,48 @@ export class KernelRoutes {
   }
 }
 
-/**
- * Yields the routes that `table` lacks, and nothing now and then for a break. It notes the routes of
- * ours that are not wanted, and the widest route of another program.
- */
-function* missingRoutes(
-  table: number,
-  groups: readonly RouteGroup[],
-  surplus: Surplus[],
-  foreign: Map<number, Prefix>,
-): Generator<[Prefix, RouteTemplate] | void, void> {
-  // A route's variant takes the place of the instance.
-  const wanted = new PrefixTable();
-  const keyOf = (to: Prefix, variant: number): Prefix => Prefix.of(to, variant, to.length);
-  const missing: (RouteTemplate | undefined)[] = [];
-  let steps = 0;
-  for (const group of groups) {
-    for (const [to, template] of group.routes()) {
-      missing[wanted.insert(keyOf(to, template.variant))] ??= template;
-      if (++steps % ROUTES_PER_STEP === 0) yield;
-    }
+/** Compares one table with the plan. It keeps its memory, since taking that anew would stall packets. */
+class Comparison {
+  readonly #table: number;
+  /** The wanted routes. A route's variant takes the place of the instance. */
+  readonly #wanted = new PrefixTable();
+  readonly #missing: (RouteTemplate | undefined)[] = [];
+
+  constructor(table: number) {
+    this.#table = table;
   }
-  yield* listTable(table, ({ to, protocol, type }, body) => {
-    if (!OUR_PROTOCOLS.includes(protocol)) {
-      if (to.length < (foreign.get(table)?.length ?? Infinity)) foreign.set(table, to);
-      return;
+
+  /**
+   * Yields the routes that the table lacks, and nothing now and then for a break. It notes the routes
+   * of ours that are not wanted, and the widest route of another program.
+   */
+  *missingRoutes(
+    groups: readonly RouteGroup[],
+    surplus: Surplus[],
+    foreign: Map<number, Prefix>,
+  ): Generator<[Prefix, RouteTemplate] | void, void> {
+    const [table, wanted, missing] = [this.#table, this.#wanted, this.#missing];
+    const keyOf = (to: Prefix, variant: number): Prefix => Prefix.of(to, variant, to.length);
+    wanted.clear();
+    for (const group of groups) {
+      for (const [to, template] of group.routes()) {
+        const { size } = wanted;
+        if (wanted.insert(keyOf(to, template.variant)) === size) missing[size] = template;
+        if (size % ROUTES_PER_STEP === 0) yield;
+      }
     }
-    const slot = wanted.find(keyOf(to, variantOf(body)));
-    if (slot === NONE) surplus.push([table, to, body.slice(), type]);
-    else if (missing[slot]?.digest === digestOf(body)) missing[slot] = undefined;
-  });
-  for (const [slot, template] of missing.entries()) {
-    if (template) yield [keyOf(wanted.prefixOf(slot), 0), template];
-    else if (slot % ROUTES_PER_STEP === 0) yield;
+    yield* listTable(table, ({ to, protocol, type }, body) => {
+      if (!OUR_PROTOCOLS.includes(protocol)) {
+        if (to.length < (foreign.get(table)?.length ?? Infinity)) foreign.set(table, to);
+        return;
+      }
+      const slot = wanted.find(keyOf(to, variantOf(body)));
+      if (slot === NONE) surplus.push([table, to, body.slice(), type]);
+      else if (missing[slot]?.digest === digestOf(body)) missing[slot] = undefined;
+    });
+    for (let slot = 0; slot < wanted.size; slot++) {
+      if (missing[slot]) yield [keyOf(wanted.prefixOf(slot), 0), missing[slot]!];
+      else if (slot % ROUTES_PER_STEP === 0) yield;
+    }
   }
 }

@@ -157,18 +157,17 @@ export class LearnedSites implements FibBackend, LearnedPart {
    * from later ones. Returns false if the route has to stay, for another of the site's instances.
    */
   withdraw(destination: Prefix, fib: Fib): boolean {
-    const { siteInstances, tenants, nativeInOutage } = this.#layout.settings.itr!;
+    const { siteInstances, tenants, nativeInOutage, proxyEtrs } = this.#layout.settings.itr!;
     const host = Prefix.of(destination);
-    if (this.ageOf(host) === 0) return true;
     const isLisp = (instance: number): boolean =>
       fib.actionOf(fib.lookup(Prefix.of(destination, instance))) === "encapsulate";
     if (siteInstances.difference(tenants).values().some(isLisp)) return false;
     const slot = fib.lookup(destination);
     const isNative = fib.actionOf(slot) === "native";
-    if (!isNative && !nativeInOutage) {
-      // The specific route that leads to the host may not lead to its neighbours.
+    if (this.#layout.declared || proxyEtrs.length > 0 || !isNative && !nativeInOutage) {
+      // Only a specific route lets the packet leave, and that may not lead to the host's neighbours.
       this.#hasRouted = true;
-      if (this.#hasRoom(true)) this.#put(host, ROUTED);
+      if (this.#prefixes.get(host) !== ROUTED && this.#hasRoom(true)) this.#put(host, ROUTED);
       return true;
     }
     const length = isNative ? fib.prefixOf(slot).length : 0;
@@ -219,7 +218,7 @@ export class LearnedSites implements FibBackend, LearnedPart {
 
   #templateFor(kind: "steering" | "fence", prefix: Prefix, value: number): Templates["device"] {
     const templates = this.#templates[prefix.family];
-    if (!this.#mayRoute(prefix)) return undefined;
+    if (!(value === ROUTED ? this.#isRemote(prefix) : this.#mayRoute(prefix))) return undefined;
     if (kind === "steering") return value < 0 ? templates.throw : templates.device;
     // A mapping for everything must not lock the operator out.
     if (prefix.length <= LONGEST_DEFAULT || value === ROUTED) return undefined;

@@ -1,19 +1,19 @@
 /**
  * The main routing table, which may hold a million routes from BGP.
  *
- * A packet's destination is looked up in the kernel. For the rounds, a pass over the whole table
- * keeps the routes that can bear on the site, the overlay or a tenant, and a sample of the rest.
+ * A pass over the whole table keeps the routes that can bear on the site, the overlay or a tenant, and
+ * a sample of the rest. If that is not all of them, a packet's destination is looked up in the kernel.
  */
 
 import { crc32 } from "node:zlib";
 import type { KernelRoute } from "../../host/data-plane.ts";
-import { BoundedMap } from "../../host/bounded-map.ts";
 import type { Job } from "../../host/jobs.ts";
 import { attempt } from "../../io/attempt.ts";
 import { copyOfRoute, type RouteTemplate } from "../../io/linux/netlink/route-template.ts";
 import { listTable, type Route, routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
+import { PrefixMap } from "../../table/prefix-map.ts";
 import { PrefixTable } from "../../table/prefix-table.ts";
-import { type AddressKey, isLinkLocal } from "../../wire/address.ts";
+import { type Address, type AddressKey, isLinkLocal } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import { MAX_ROUTES } from "./kernel-view.ts";
 import { type Layout, touches } from "./layout.ts";
@@ -48,13 +48,14 @@ export class MainTable {
   digest = 0;
 
   readonly job: RepeatedJob;
-  readonly #answers = new BoundedMap<AddressKey, KernelRoute | undefined>(MAX_ANSWERS);
+  readonly #answers = new Map<AddressKey, Route | undefined>();
   #basis = "";
   #checked = new PrefixTable();
   #overlay = new PrefixTable();
   /** The table that each link's routes are copied for. */
   #copiedFor = new Map<number, number>();
-  #isWhole = true;
+  /** All routes by their prefix, unless the table is too large for that. */
+  #whole: PrefixMap<Route> | undefined;
 
   constructor(context: JobContext) {
     this.job = new RepeatedJob(context);
@@ -77,20 +78,28 @@ export class MainTable {
 
   /** Whether a change of `route` is worth a pass. */
   matters(route: Route): boolean {
-    return this.#isWhole || this.#bearsOnSite(route) || this.#tenantsOf(route).length > 0;
+    return this.#whole !== undefined || this.#bearsOnSite(route) || this.#tenantsOf(route).length > 0;
   }
 
-  /** How the host would reach `destination` without the agent, if not by a default route. */
+  /** What the table has for `destination` beside a default route, whatever its instance. */
   readonly routeFor = (destination: Prefix): KernelRoute | undefined => {
-    const { address } = destination;
-    if (this.#answers.has(address.key)) return this.#answers.get(address.key);
-    const route = attempt(() => routeTo(address, { whole: true }));
-    const counts = route?.type === RouteType.unicast && route.to.length > LONGEST_DEFAULT &&
-      this.#copiedFor.get(route.hops[0]?.link) === 0;
-    const answer = !counts ? undefined : route.hops[0].gateway ? "routed" : "connected";
-    this.#answers.set(address.key, answer);
-    return answer;
+    const { instance } = destination;
+    // Borrowing the key saves a copy for each packet.
+    destination.instance = 0;
+    const route = this.#whole ? this.#whole.match(destination) : this.#ask(destination.address);
+    destination.instance = instance;
+    if (!route || route.to.length <= LONGEST_DEFAULT || route.table !== Table.main) return undefined;
+    const [hop] = route.hops;
+    return this.#copiedFor.get(hop?.link) !== 0 ? undefined : hop.gateway ? "routed" : "connected";
   };
+
+  #ask(address: Address): Route | undefined {
+    if (this.#answers.has(address.key)) return this.#answers.get(address.key);
+    if (this.#answers.size === MAX_ANSWERS) this.#answers.clear();
+    const route = attempt(() => routeTo(address, { whole: true }));
+    this.#answers.set(address.key, route);
+    return route;
+  }
 
   #bearsOnSite({ to }: Route): boolean {
     return to.length <= LONGEST_DEFAULT || touches(this.#checked, to) || touches(this.#overlay, to);
@@ -135,7 +144,11 @@ export class MainTable {
     this.copies = new Map([...copies].map(([table, kinds]) => [table, kinds.flat()]));
     this.uncopied = Math.max(0, -room.copies);
     this.digest = digest;
-    this.#isWhole = room.sample >= 0;
+    this.#whole = room.sample >= 0 ? new PrefixMap() : undefined;
+    // Of two routes for a prefix, the kernel lists the better one first.
+    for (const route of this.#whole ? routes.toReversed() : []) {
+      if (this.#tenantsOf(route).length === 0) this.#whole!.set(route.to, route);
+    }
   }
 }
 

@@ -5,12 +5,14 @@
  */
 
 import { problem } from "../../control/health/problem.ts";
+import { attempt } from "../../io/attempt.ts";
 import { Errno, errnoText } from "../../io/linux/libc.ts";
 import { rulesetGeneration } from "../../io/linux/firewall/ruleset.ts";
 import {
   deleteElement,
   deleteTable,
-  hasNat,
+  hasLegacyNat,
+  hasNatChain,
   readTable,
   TableContents,
   writeTable,
@@ -28,6 +30,10 @@ const REPORTED_FOR = 60_000;
 
 export function guardTableOf(priority: number): string {
   return `itr-agent-${priority}`;
+}
+
+export function ownedTableOf(priority: number): string {
+  return `${guardTableOf(priority)}-running`;
 }
 
 export function queuesOf(priority: number): number[] {
@@ -52,12 +58,22 @@ export class Netfilter {
   constructor(fd: number | undefined, priority: number) {
     this.#fd = fd;
     this.#guard = new KeptTable(fd, guardTableOf(priority), false);
-    this.#owned = new KeptTable(fd, `${guardTableOf(priority)}-running`, true);
+    this.#owned = new KeptTable(fd, ownedTableOf(priority), true);
   }
 
   /** Whether first packets wait in a queue. */
   get queued(): boolean {
     return this.queueFailure === undefined && (this.#site?.asked.length ?? 0) > 0;
+  }
+
+  /** For a daemon that has yet to call `keep`, or never does. */
+  lookForNat(): void {
+    this.hasNat ||= hasLegacyNat() || attempt(hasNatChain) === true;
+  }
+
+  /** Call it in each round of a daemon. Without it, `keep` writes only the guard. */
+  configure(site: Site): void {
+    this.#site = siteChainsOf(site);
   }
 
   /** Another daemon may have changed the tables. */
@@ -71,15 +87,15 @@ export class Netfilter {
     const generation = this.#fd === undefined ? undefined : rulesetGeneration();
     const changed = generation !== this.#generation;
     this.#generation = generation;
-    if (changed && site.running) this.hasNat ||= hasNat();
+    if (site.running) this.hasNat ||= hasLegacyNat() || changed && hasNatChain();
     for (const table of changed ? [this.#guard, this.#owned] : []) table.check(plan);
 
     const dataPort = settings.itr!.dataPort;
     const guard = this.#tenants = tenants.length > 0
       ? { tenants, underlay: ["lo", ...underlay], dataPort }
       : undefined;
-    this.#site = site.running ? siteChainsOf(site) : undefined;
-    const error = this.#keepOwned() || this.#guard.keep(guard, addTenantGuard);
+    const guardError = this.#guard.keep(guard, addTenantGuard);
+    const error = this.#keepOwned() || guardError;
     if (error && guard) {
       const message = `cannot add the nftables table ${this.#guard.name}: ${
         errnoText(error)
@@ -92,13 +108,6 @@ export class Netfilter {
       plan.problems.push(problem("nat_failed", message));
     }
     if (guard && site.running && !error) this.#reportDrops(plan, guard);
-  }
-
-  /** The router's own connection needs its source translated, which turns connection tracking on. */
-  enableNat(): void {
-    if (this.hasNat) return;
-    this.hasNat = true;
-    this.#keepOwned();
   }
 
   /** Packets between the addresses of `packet` wait in the queue again. */

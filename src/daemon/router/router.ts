@@ -20,7 +20,7 @@ import { firstFew, type Problem } from "../../control/health/problem.ts";
 import { innerMtu } from "../../control/health/process.ts";
 import { attempt } from "../../io/attempt.ts";
 import { openQueues, PacketQueues } from "../../io/linux/netfilter/queue.ts";
-import { hasNat, openNftables } from "../../io/linux/netfilter/table.ts";
+import { deleteTable, openNftables } from "../../io/linux/netfilter/table.ts";
 import { nowOrNextRound } from "../../io/linux/netlink/kernel-watch.ts";
 import { droppedOnSending, type Link, type LinkAddress } from "../../io/linux/netlink/links.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
@@ -39,7 +39,7 @@ import { checkForwarding } from "./forwarding.ts";
 import { rulesOf } from "./kernel-rules.ts";
 import { KernelView } from "./kernel-view.ts";
 import { type Layout, layoutOf } from "./layout.ts";
-import { Netfilter, queuesOf } from "./netfilter.ts";
+import { Netfilter, ownedTableOf, queuesOf } from "./netfilter.ts";
 import { OwnAddresses } from "./own-addresses.ts";
 import { Plan } from "./plan.ts";
 import { RepeatedJob } from "./repeated-job.ts";
@@ -156,6 +156,7 @@ export class Router {
       queues: this.#queues,
       netfilter,
       learned: steering.learned,
+      keepNow: () => nowOrNextRound(() => this.#report(this.#round())),
     });
     // A firewall's reload may flush a table or bring NAT. If this fails, the routine round sees it.
     nowOrNextRound(() => watch!.followFirewall());
@@ -188,7 +189,7 @@ export class Router {
 
   /** `sameConfig`: the predecessor had the same settings. Throws a `SystemError`. */
   start(settings: Settings, checkpoint?: RouterCheckpoint, sameConfig = false): void {
-    const { host, watch } = this.#parts.underlay;
+    const { host, network, watch } = this.#parts.underlay;
     Object.assign(this.#sysctls.active, checkpoint?.loans);
     const view = new KernelView();
     const conflict = this.#conflict(view);
@@ -205,7 +206,7 @@ export class Router {
     for (const device of this.#devices) device.attach(plan, true);
     if (inherited && sameConfig) {
       // The kernel's state is right already, so the queued packets go before the first round.
-      this.#netfilter.hasNat = attempt(hasNat) === true;
+      this.#netfilter.lookForNat();
       this.#observe(view, false);
       host.clock.after(CATCHING_UP, () => watch!.poke());
     } else this.#round(plan, !inherited);
@@ -214,6 +215,11 @@ export class Router {
     const fatal = plan.problems.find(({ code }) => code === "no_net_admin");
     if (fatal) throw new SystemError(fatal.message, { code: "EPERM", remedy: fatal.remedy });
     this.#report(plan);
+    // A predecessor with other priorities has a table that would queue packets for nobody.
+    const { descriptors } = network as BatchedNetwork;
+    for (const name of descriptors.unclaimed.filter((each) => each.startsWith("nftables "))) {
+      deleteTable(descriptors.peek(name), ownedTableOf(Number(name.split(" ")[1])));
+    }
     this.#queues?.listen(this.#verdicts);
     this.#queues?.requeueAll();
   }
@@ -274,6 +280,7 @@ export class Router {
     this.#addresses = view.addresses;
     this.#ownAddresses.update(site);
     this.#verdicts.configure(site);
+    this.#netfilter.configure(site);
     learned.configure(site, templatesFor(site, this.#routeMtus(site).site));
     if (this.#adoption.stale) {
       this.#adoption.run(() => learned.adopt(site.layout.fenceTable), atOnce);
@@ -314,7 +321,7 @@ export class Router {
       check = steering.plan(plan, site, netfilter, this.#routeMtus(site));
       planReversePath(plan, site, this.#sysctls);
       this.#detachFromFib ??= agent.itr!.fib.attach(steering.learned);
-    } else netfilter.hasNat = attempt(hasNat) === true;
+    } else netfilter.lookForNat();
     steering.install(plan, view, this.#prioritiesIn(view), atOnce, check && site);
     this.#former = undefined;
     this.#sysctls.keep(plan, view.links);
@@ -332,7 +339,8 @@ export class Router {
 
   #routeMtus({ links, tenantLinks }: Site): RouteMtus {
     const least = this.#deviceMtu();
-    const site = this.#config.mtu === undefined ? routeMtuFor(links, least) : undefined;
+    const passesNative = this.#config.mtu === undefined && this.#netfilter.queueFailure;
+    const site = passesNative ? routeMtuFor(links, least) : undefined;
     return { site, tenants: routeMtuFor(tenantLinks, least) };
   }
 
@@ -355,9 +363,8 @@ export class Router {
 }
 
 /**
- * The MTU of a route into a device. With the device's own MTU, the kernel would refuse large
- * packets that need no tunnel. If a packet is too large for a tunnel, the agent sends the ICMP
- * error.
+ * The MTU of a route into a device, if the kernel should leave large packets to the agent: because they
+ * may need no tunnel, or because the agent's ICMP error is certain to reach the right tenant.
  */
 function routeMtuFor(links: readonly Link[], least: number): number {
   return Math.min(LARGEST_MTU, Math.max(least, ...links.map(({ mtu }) => mtu)));

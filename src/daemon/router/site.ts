@@ -31,6 +31,13 @@ export class Site {
    * site is left out, since LISP may stretch it to other sites.
    */
   readonly connected: readonly Prefix[];
+  /** The addresses that are never LISP: the connected networks, and the servers of the config. */
+  readonly underlay: readonly Prefix[];
+  /**
+   * The parts of a declared overlay for which the operator has a specific route. Only a mapping tells
+   * whether they are LISP, as everywhere without a declared overlay.
+   */
+  readonly specificallyRouted: readonly Prefix[];
   /** The sources inside the site's cover that are not the site's: the agent's own, and other networks. */
   readonly passed: readonly Prefix[];
   /** The router's own EID in each family that has one, from which it reaches other sites. */
@@ -63,6 +70,8 @@ export class Site {
       .filter((each) => each.length > 0 && !isLinkLocal(each) && !touches(layout.site, each));
     this.passed = [...layout.own.map((each) => Prefix.of(each)), ...this.connected]
       .filter((each) => inNetworks(layout.cover.prefixes, each)).slice(0, MAX_PASSED);
+    this.underlay = [...this.connected, ...layout.servers.map((each) => Prefix.of(each))];
+    this.specificallyRouted = this.#findSpecificallyRouted();
     this.eids = this.#findEids();
   }
 
@@ -72,25 +81,15 @@ export class Site {
     return this.running && link?.up ? link : undefined;
   }
 
-  /** The addresses that are never LISP: the connected networks, and the servers of the config. */
-  get underlay(): Prefix[] {
-    return [...this.connected, ...this.layout.servers.map((each) => Prefix.of(each))];
-  }
-
-  /**
-   * The parts of a declared overlay for which the operator has a specific route. Only a mapping tells
-   * whether they are LISP, as everywhere without a declared overlay.
-   */
-  get specificallyRouted(): Prefix[] {
+  #findSpecificallyRouted(): Prefix[] {
     const { overlay, site } = this.layout;
     const indexes = new Set(this.links.map(({ index }) => index));
-    const { underlay } = this;
     return (overlay.length > 0 ? this.view.routesIn(Table.main) : [])
       .filter(({ to, hops }) => to.length > LONGEST_DEFAULT && indexes.has(hops[0].link))
       .flatMap(({ to }) =>
         overlay.filter((each) => each.overlaps(to)).map((each) => each.covers(to) ? to : each)
       )
-      .filter((to) => site.match(to) === NONE && !underlay.some((each) => each.covers(to)));
+      .filter((to) => site.match(to) === NONE && !this.underlay.some((each) => each.covers(to)));
   }
 
   /** A host address is the last choice, as keepalived may move that one to another router. */

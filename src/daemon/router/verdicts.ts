@@ -25,6 +25,8 @@ export interface VerdictParts {
   readonly queues: PacketQueues | undefined;
   readonly netfilter: Netfilter;
   readonly learned: LearnedSites;
+  /** Runs a round, which writes the nftables tables. */
+  keepNow(): void;
 }
 
 /** A packet of the router may have been routed this many milliseconds before the daemon reads it. */
@@ -98,7 +100,11 @@ export class Verdicts implements QueueReader {
         }
         if (verdict instanceof Prefix) {
           learned.learn(Prefix.of(verdict, 0, verdict.length), Prefix.of(destination));
-          if (from === "router" && !isError) netfilter.enableNat();
+          // The connection has an RLOC as its source already, and only NAT can give it the EID.
+          if (from === "router" && !isError && !netfilter.hasNat) {
+            netfilter.hasNat = true;
+            this.#parts.keepNow();
+          }
         }
         this.#giveVerdict(entry, verdict, isEarly);
       },
@@ -125,9 +131,10 @@ export class Verdicts implements QueueReader {
     if (sender) return;
     const { itr, netfilter, learned } = this.#parts;
     const destination = hostAt(bytes, destinationOffset(bytes, ip), instance, ip);
-    const contested = netfilter.queued && !learned.withdraw(destination, itr.fib);
+    const isSteered = this.#site.layout.tun.routes && !netfilter.queueFailure;
+    const contested = isSteered && !learned.withdraw(destination, itr.fib);
     if (!netfilter.hasNat) return;
-    if (contested || !netfilter.queued) this.#missedNat = { at: performance.now(), contested };
+    if (contested || !isSteered) this.#missedNat = { at: performance.now(), contested };
     else if (!this.#restarted.has(flow)) {
       this.#restarted.set(flow, true);
       attempt(() => forgetConnection(bytes.subarray(ip, ip + length)));

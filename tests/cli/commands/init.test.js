@@ -10,6 +10,21 @@ const init = (lab, line) => lab.cli("init", ...line.split(" "));
 const shell = (lab, script, ...before) =>
   lab.run([...before, "sh", "-ec", `agent() { ${ITR_AGENT.join(" ")} "$@"; }; ${script}`]);
 
+Deno.test("init declares the overlay where it can know it", async () => {
+  await using lab = new Lab();
+  const overlay = async (more) => parse((await init(lab, `- ${ROUTER}${more}`)).stdout).tun.overlay;
+  assert.deepEqual(await overlay(""), ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16"]);
+  assert.deepEqual(await overlay(" --overlay 10.0.0.0/12"), ["10.0.0.0/12"]);
+  for (const more of [" --eid 198.51.100.0/24", " --proxy-etr 192.0.2.30"]) {
+    assert.equal(await overlay(more), undefined, more);
+  }
+  const { stdout } = await init(
+    lab,
+    "ms.toml --rloc 192.0.2.1 --site a=198.51.100.0/24 --site b=10.1.0.0/16",
+  );
+  assert.match(stdout, /--eid 10.1.0.0\/16 --overlay 198.51.100.0\/24 --overlay 10.1.0.0\/16/);
+});
+
 Deno.test("repeated flags of init add up, and the flags tell the role", async () => {
   await using lab = new Lab();
   const written = async (line) => parse((await init(lab, `- ${line}`)).stdout);

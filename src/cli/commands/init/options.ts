@@ -97,7 +97,10 @@ export function setupOf(options: InitOptions): Setup {
     proxyEtrs,
     peers,
     eids,
-    overlay: options.overlay ? all("overlay", parsePrefix) : privateOverlayFor(eids) ?? [],
+    // A Proxy-ETR gets the traffic for the Internet only while no overlay is declared.
+    overlay: options.overlay || options.proxyEtr
+      ? all("overlay", parsePrefix)
+      : privateOverlayFor(eids) ?? [],
     mapServers,
     sites: sitesOf(options.site),
     siblings: all("sibling"),

@@ -43,7 +43,7 @@ export function report(file: string, setup: Setup, keys: Map<string, KeyFile>): 
 
 function* preparations(
   file: string,
-  { role, rlocs, xtrs, resolvers, eids, overlay, sites, siblings }: Setup,
+  { role, rlocs, xtrs, resolvers, eids, overlay, proxyEtrs, sites, siblings }: Setup,
   keys: Map<string, KeyFile>,
 ): Generator<string> {
   const [site, peers] = [keys.get("site"), keys.get("peers")];
@@ -64,9 +64,10 @@ function* preparations(
     if (peers?.origin === "fresh") {
       yield `Copy ${shown(peers.path)} to the site's other routers, beside their configs.`;
     }
-    yield overlay.length > 0
-      ? `See that every site lies in tun.overlay, which is ${overlay.join(", ")}.`
-      : `Set tun.overlay in ${file} to the ranges in which all sites lie.`;
+    if (overlay.length > 0) yield `See that every site lies in tun.overlay: ${overlay.join(", ")}.`;
+    else if (proxyEtrs.length === 0) {
+      yield `Set tun.overlay in ${file} to the ranges in which all sites lie.`;
+    }
     loadLibc();
     const settings = forwardingSettings(eids.map((eid) => eid.includes(":") ? 6 : 4))
       .map(shellWord).join(" ");

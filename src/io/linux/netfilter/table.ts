@@ -198,15 +198,19 @@ export function readTable(name: string): { rules: number; counted: number } {
   return { rules: answers.length, counted };
 }
 
-/** Whether the host has a chain for NAT, in nftables or in the legacy iptables. */
-export function hasNat(): boolean {
+/** Whether nftables, or iptables on top of it, may have a chain for NAT. */
+export function hasNatChain(): boolean {
   const request = nftRequest(TableFamily.any, Message.getChain, DUMP);
   const { answers } = exchange(request, { bus: Bus.netfilter, limit: MAX_CHAINS });
   const types = answers.flatMap((body) => attributesOf(body, NFT_HEADER).get(7) ?? []);
-  return types.some((type) => textFrom(type) === "nat") || answers.length >= MAX_CHAINS ||
-    ["ip", "ip6"].some((each) =>
-      /^nat$/m.test(readProcFile(`self/net/${each}_tables_names`) ?? "")
-    );
+  return types.some((type) => textFrom(type) === "nat") || answers.length >= MAX_CHAINS;
+}
+
+/** Whether iptables-legacy has its table for NAT. */
+export function hasLegacyNat(): boolean {
+  return ["ip", "ip6"].some((each) =>
+    /^nat$/m.test(readProcFile(`self/net/${each}_tables_names`) ?? "")
+  );
 }
 
 /** Adds the table before deleting it, since deleting a missing table would fail the transaction. */
