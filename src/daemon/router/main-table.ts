@@ -1,8 +1,8 @@
 /**
  * The main routing table, which may hold a million routes from BGP.
  *
- * A pass over the whole table keeps the routes that can bear on the site, the overlay or a tenant, and
- * a sample of the rest. If that is not all of them, a packet's destination is looked up in the kernel.
+ * A small table is kept whole. Of a large one, a pass keeps the routes that can bear on the site, the
+ * overlay or a tenant, and a packet's destination is looked up in the kernel.
  */
 
 import { crc32 } from "node:zlib";
@@ -25,7 +25,7 @@ export const LONGEST_DEFAULT = 3;
 /** The routes that are copied for all tenants together. */
 export const MAX_COPIES = 65_536;
 
-/** Beyond the sample, so many routes of each link are kept. */
+/** Of a large table, so many routes of each link are kept in any case. */
 const ROUTES_PER_LINK = 16;
 
 /** The answers of the kernel that are kept until the next round. */
@@ -78,7 +78,8 @@ export class MainTable {
 
   /** Whether a change of `route` is worth a pass. */
   matters(route: Route): boolean {
-    return this.#whole !== undefined || this.#bearsOnSite(route) || this.#tenantsOf(route).length > 0;
+    return this.#whole !== undefined || this.#bearsOnSite(route) ||
+      this.#tenantsOf(route).length > 0;
   }
 
   /** What the table has for `destination` beside a default route, whatever its instance. */
@@ -88,7 +89,9 @@ export class MainTable {
     destination.instance = 0;
     const route = this.#whole ? this.#whole.match(destination) : this.#ask(destination.address);
     destination.instance = instance;
-    if (!route || route.to.length <= LONGEST_DEFAULT || route.table !== Table.main) return undefined;
+    if (!route || route.to.length <= LONGEST_DEFAULT || route.table !== Table.main) {
+      return undefined;
+    }
     const [hop] = route.hops;
     return this.#copiedFor.get(hop?.link) !== 0 ? undefined : hop.gateway ? "routed" : "connected";
   };
@@ -110,11 +113,17 @@ export class MainTable {
   }
 
   *#read(links: ReadonlyMap<number, readonly number[]>): Job {
-    const routes: Route[] = [];
+    const [all, picked]: Route[][] = [[], []];
     const copies = new Map([...links.keys()].map((table) => [table, [[], []] as Copy[][]]));
     const sets = new Map([...links].map(([table, all]) => [table, new Set(all)]));
     const perLink = new Map<number, number>();
-    const room = { sample: MAX_ROUTES, site: MAX_ROUTES, overlay: MAX_ROUTES, copies: MAX_COPIES };
+    const room = {
+      whole: MAX_ROUTES,
+      tenants: MAX_ROUTES,
+      site: MAX_ROUTES,
+      overlay: MAX_ROUTES,
+      copies: MAX_COPIES,
+    };
     let digest = 0;
     const copy = (table: number, route: Route, body: Uint8Array): void => {
       if (route.to.length === 0 || isLinkLocal(route.to) || room.copies-- <= 0) return;
@@ -132,19 +141,21 @@ export class MainTable {
       const count = perLink.get(link) ?? 0;
       perLink.set(link, count + 1);
       const isSites = touches(this.#checked, to);
+      if (room.whole-- > 0) all.push(route);
       if (
-        room.sample-- > 0 || count < ROUTES_PER_LINK || to.length <= LONGEST_DEFAULT ||
-        isSites && room.site-- > 0 || touches(this.#overlay, to) && room.overlay-- > 0
-      ) routes.push(route);
+        count < ROUTES_PER_LINK || to.length <= LONGEST_DEFAULT || isSites && room.site-- > 0 ||
+        touches(this.#overlay, to) && room.overlay-- > 0 ||
+        this.#copiedFor.get(link)! > 0 && room.tenants-- > 0
+      ) picked.push(route);
       if (links.size === 1) return;
       for (const table of new Set(this.#tenantsOf(route))) copy(table, route, body);
       if (isSites && this.#copiedFor.get(link) === 0) copy(0, route, body);
     });
-    this.routes = routes;
+    const routes = this.routes = room.whole >= 0 ? all : picked;
     this.copies = new Map([...copies].map(([table, kinds]) => [table, kinds.flat()]));
     this.uncopied = Math.max(0, -room.copies);
     this.digest = digest;
-    this.#whole = room.sample >= 0 ? new PrefixMap() : undefined;
+    this.#whole = room.whole >= 0 ? new PrefixMap() : undefined;
     // Of two routes for a prefix, the kernel lists the better one first.
     for (const route of this.#whole ? routes.toReversed() : []) {
       if (this.#tenantsOf(route).length === 0) this.#whole!.set(route.to, route);

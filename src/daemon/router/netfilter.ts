@@ -21,7 +21,13 @@ import { addressWidth } from "../../wire/address.ts";
 import { familyAt, sourceOffset } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Plan } from "./plan.ts";
-import { addSiteChains, nativeSet, type SiteChains } from "./site-chains.ts";
+import {
+  addSiteChains,
+  addSiteSets,
+  nativeSet,
+  type SiteChains,
+  type SiteSets,
+} from "./site-chains.ts";
 import type { Site } from "./site.ts";
 import { addTenantGuard, addTenantMarks, type TenantChains } from "./tenant-chains.ts";
 
@@ -50,7 +56,8 @@ export class Netfilter {
   readonly #guard: KeptTable;
   readonly #owned: KeptTable;
   #generation: number | undefined;
-  #site: SiteChains | undefined;
+  #site: Omit<SiteChains, "queued" | "hasNat"> | undefined;
+  #sets: SiteSets | undefined;
   #tenants: TenantChains | undefined;
   #dropped = { count: 0, at: -Infinity };
 
@@ -63,7 +70,7 @@ export class Netfilter {
 
   /** Whether first packets wait in a queue. */
   get queued(): boolean {
-    return this.queueFailure === undefined && (this.#site?.asked.length ?? 0) > 0;
+    return this.queueFailure === undefined && (this.#sets?.asked.length ?? 0) > 0;
   }
 
   /** For a daemon that has yet to call `keep`, or never does. */
@@ -73,7 +80,22 @@ export class Netfilter {
 
   /** Call it in each round of a daemon. Without it, `keep` writes only the guard. */
   configure(site: Site): void {
-    this.#site = siteChainsOf(site);
+    const { tun, families, cover, declared, settings: { itr, network } } = site.layout;
+    this.#site = {
+      device: tun.name,
+      tenantDevices: site.tenants.map(({ name }) => name),
+      tenantLinks: site.tenants.flatMap(({ interfaces }) => interfaces),
+      families,
+      eids: site.eids.map(({ address }) => address),
+      queues: queuesOf(tun.priority),
+      ports: [itr!.dataPort, network.controlPort],
+    };
+    this.#sets = {
+      site: cover.prefixes,
+      passed: site.passed,
+      asked: declared ? site.specificallyRouted : families.map((each) => new Prefix(0, each, 0)),
+      direct: [...site.underlay, ...cover.exact ? cover.prefixes : []],
+    };
   }
 
   /** Another daemon may have changed the tables. */
@@ -94,7 +116,7 @@ export class Netfilter {
     const guard = this.#tenants = tenants.length > 0
       ? { tenants, underlay: ["lo", ...underlay], dataPort }
       : undefined;
-    const guardError = this.#guard.keep(guard, addTenantGuard);
+    const guardError = this.#guard.keep(guard, undefined, (table) => addTenantGuard(table, guard!));
     const error = this.#keepOwned() || guardError;
     if (error && guard) {
       const message = `cannot add the nftables table ${this.#guard.name}: ${
@@ -119,17 +141,16 @@ export class Netfilter {
 
   /** At a stop. The supervisor may hold the socket for a while longer. */
   close(): void {
-    this.#owned.keep(undefined, () => {});
+    this.#owned.keep(undefined, undefined, () => {});
   }
 
   #keepOwned(): number {
     const write = (): number => {
-      const site = this.#site &&
-        { ...this.#site, hasNat: this.hasNat, asked: this.queued ? this.#site.asked : [] };
-      const tenants = this.#tenants;
-      const isNeeded = site && (this.queued || this.hasNat || tenants);
-      return this.#owned.keep(isNeeded ? { site, tenants } : undefined, (table, { site }) => {
-        if (site.asked.length > 0 || site.hasNat) addSiteChains(table, site);
+      const [tenants, { queued, hasNat }] = [this.#tenants, this];
+      const site = this.#site && (queued || hasNat) ? { ...this.#site, queued, hasNat } : undefined;
+      const inputs = this.#site && (site || tenants) && { site, tenants };
+      return this.#owned.keep(inputs, site && this.#sets, (table) => {
+        if (site) addSiteChains(table, site);
         if (!tenants) return;
         addTenantGuard(table, tenants);
         addTenantMarks(table, tenants);
@@ -155,24 +176,6 @@ export class Netfilter {
   }
 }
 
-function siteChainsOf(site: Site): SiteChains {
-  const { tun, families, cover, declared, settings: { network } } = site.layout;
-  return {
-    device: tun.name,
-    tenantDevices: site.tenants.map(({ name }) => name),
-    tenantLinks: site.tenants.flatMap(({ interfaces }) => interfaces),
-    families,
-    cover: cover.prefixes,
-    passed: site.passed,
-    asked: declared ? site.specificallyRouted : families.map((family) => new Prefix(0, family, 0)),
-    direct: [...site.underlay, ...cover.exact ? cover.prefixes : []],
-    eids: site.eids.map(({ address }) => address),
-    queues: queuesOf(tun.priority),
-    ports: [site.layout.settings.itr!.dataPort, network.controlPort],
-    hasNat: false,
-  };
-}
-
 /** One table, which is written only when what it depends on has changed. */
 class KeptTable {
   readonly name: string;
@@ -180,6 +183,7 @@ class KeptTable {
   basis: string | undefined;
   readonly #fd: number | undefined;
   #owned: boolean;
+  #sets: string | undefined;
   #rules = 0;
   #error = 0;
 
@@ -197,13 +201,19 @@ class KeptTable {
   }
 
   /** Without `inputs`, there should be no table. Returns the kernel's error number, or 0. */
-  keep<T>(inputs: T | undefined, fill: (table: TableContents, inputs: T) => void): number {
-    const basis = JSON.stringify(inputs ?? null);
+  keep(
+    inputs: object | undefined,
+    sets: SiteSets | undefined,
+    addChains: (table: TableContents) => void,
+  ): number {
+    const [basis, setsText] = [JSON.stringify(inputs ?? null), JSON.stringify(sets)];
     if (this.#fd === undefined) return inputs ? Errno.ENOTSUP : 0;
-    if (basis === this.basis) return this.#error;
+    const chainsStay = basis === this.basis;
+    if (chainsStay && (this.#error || setsText === this.#sets)) return this.#error;
     const contents = new TableContents(this.name);
-    if (inputs) fill(contents, inputs);
-    else deleteTable(this.#fd, this.name);
+    if (sets) addSiteSets(contents, sets);
+    if (!inputs) deleteTable(this.#fd, this.name);
+    else if (!chainsStay) addChains(contents);
     let error = inputs ? writeTable(this.#fd, contents, this.#owned) : 0;
     // Before Linux 5.12, no table has an owner.
     if (
@@ -211,7 +221,8 @@ class KeptTable {
     ) {
       this.#owned = false;
     }
-    [this.basis, this.#error, this.#rules] = [basis, error, error ? 0 : contents.ruleCount];
+    [this.basis, this.#sets, this.#error] = [basis, setsText, error];
+    if (!chainsStay) this.#rules = error ? 0 : contents.ruleCount;
     return error;
   }
 }

@@ -47,18 +47,23 @@ import { Protocol } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parsePrefix } from "../../wire/text.ts";
 
-/** All that the chains depend on. */
+/** The sets that the chains look addresses up in. They change more often than the chains. */
+export interface SiteSets {
+  /** The site's sources are those in `site` that are not `passed`. */
+  readonly site: readonly Prefix[];
+  readonly passed: readonly Prefix[];
+  /** The destinations whose first packets wait, apart from those that are `direct`. */
+  readonly asked: readonly Prefix[];
+  readonly direct: readonly Prefix[];
+}
+
+/** All else that the chains depend on. */
 export interface SiteChains {
   readonly device: string;
   readonly tenantDevices: readonly string[];
   readonly tenantLinks: readonly string[];
   readonly families: readonly Family[];
-  /** The site's sources are those in `cover` that are not `passed`. */
-  readonly cover: readonly Prefix[];
-  readonly passed: readonly Prefix[];
-  /** The destinations whose first packets wait, apart from those that are `direct`. */
-  readonly asked: readonly Prefix[];
-  readonly direct: readonly Prefix[];
+  readonly queued: boolean;
   readonly eids: readonly Address[];
   /** The queues before and behind NAT. The first is also the number of the log group. */
   readonly queues: readonly number[];
@@ -88,8 +93,16 @@ export function nativeSet(family: Family): string {
   return `native${family}`;
 }
 
+export function addSiteSets(table: TableContents, sets: SiteSets): void {
+  const all = { ...sets, direct: [...NEVER_ROUTED, ...sets.direct] };
+  for (const [name, prefixes] of Object.entries(all)) {
+    for (const family of [4, 6] as const) table.networks(name + family, family, prefixes);
+  }
+}
+
+/** The table needs `addSiteSets` too. */
 export function addSiteChains(table: TableContents, chains: SiteChains): void {
-  const { device, families, asked, hasNat } = chains;
+  const { device, families, queued, hasNat } = chains;
   const skipped = table.links("skipped", [
     "lo",
     device,
@@ -99,7 +112,7 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
   const early = table.chain("early", { hook: Hook.prerouting, priority: Priority.early });
   const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
   const own = table.chain("own", { hook: Hook.output, priority: Priority.early });
-  if (asked.length > 0) {
+  if (queued) {
     // The reverse-path filter asks for a route to the sender, which the router may not have learned yet.
     late(link("iifname", "==", device), setMark(Mark.device));
     early(linkName("iifname"), inSet(skipped), ACCEPT);
@@ -112,17 +125,10 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
     for (const mark of [Mark.site, Mark.device]) unmark(hasMark("==", mark), setMark(0));
   }
   for (const family of families) {
-    const sources = [
-      table.networks(`site${family}`, family, chains.cover),
-      table.networks(`passed${family}`, family, chains.passed),
-    ];
-    const parts = new FamilyChains(table, chains, family, [
-      inSet(sources[0]),
-      inSet(sources[1], false),
-    ]);
-    if (asked.length > 0) parts.queueFirstPackets(early, late, own);
+    const parts = new FamilyChains(table, chains, family);
+    if (queued) parts.queueFirstPackets(early, late, own);
     if (hasNat) parts.keepEids(late);
-    if (asked.length > 0) late(...parts.fromSite, jump(`ask_late${family}`));
+    if (queued) late(...parts.fromSite, jump(`ask_late${family}`));
   }
   const nat = table.chain("nat", { hook: Hook.postrouting, priority: Priority.nat, type: "nat" });
   for (const name of hasNat ? chains.tenantDevices : []) {
@@ -148,17 +154,17 @@ class FamilyChains {
   /** Matches if the address that was loaded last is the site's. */
   readonly #inSite: readonly Part[];
 
-  constructor(table: TableContents, chains: SiteChains, family: Family, inSite: readonly Part[]) {
+  constructor(table: TableContents, chains: SiteChains, family: Family) {
     this.#table = table;
     this.#chains = chains;
     this.#family = family;
-    this.#inSite = inSite;
-    this.fromSite = [isFamily(family), address(family, "source"), ...inSite];
+    this.#inSite = [inSet(`site${family}`), inSet(`passed${family}`, false)];
+    this.fromSite = [isFamily(family), address(family, "source"), ...this.#inSite];
   }
 
   queueFirstPackets(early: AddRule, late: AddRule, own: AddRule): void {
     const [table, family] = [this.#table, this.#family];
-    const { device, queues, hasNat, asked, direct, eids } = this.#chains;
+    const { device, queues, hasNat, eids } = this.#chains;
     const native = table.pairs(nativeSet(family), family, MAX_PAIRS, IDLE_PAIR);
     const reported = table.pairs(
       `reported${family}`,
@@ -168,8 +174,6 @@ class FamilyChains {
     );
     const destination = [isFamily(family), address(family, "destination")];
     const pair = [isFamily(family), address(family, "pair")];
-    table.networks(`asked${family}`, family, asked);
-    table.networks(`direct${family}`, family, [...NEVER_ROUTED, ...direct]);
 
     const known = table.chain(`known${family}`);
     known(...pair, remember("update", native));
@@ -228,7 +232,7 @@ class FamilyChains {
   /** A packet of the overlay has an EID as its source, whatever NAT rules the operator has. */
   keepEids(late: AddRule): void {
     const [table, family] = [this.#table, this.#family];
-    const { device, eids, queues, asked } = this.#chains;
+    const { device, eids, queues, queued } = this.#chains;
     const output = table.chain("own_late", {
       hook: Hook.output,
       priority: Priority.last,
@@ -247,7 +251,7 @@ class FamilyChains {
         setMark(Mark.site),
       ];
       output(...becomesEid);
-      late(...becomesEid, ...asked.length > 0 ? [jump(`ask_late${family}`)] : []);
+      late(...becomesEid, ...queued ? [jump(`ask_late${family}`)] : []);
     }
 
     // The first chain that translates a connection is the only one, even if it changes nothing.

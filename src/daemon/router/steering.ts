@@ -27,13 +27,8 @@ export interface RouteMtus {
   readonly tenants: number;
 }
 
-/** The notifications after which the kernel may have deleted routes without a word. */
-const LINK_OR_ADDRESS: readonly number[] = [
-  Request.newLink,
-  Request.deleteLink,
-  Request.newAddress,
-  Request.deleteAddress,
-];
+/** IFF_UP, and the offset of the flags in a link's notification. */
+const [UP, LINK_FLAGS] = [1, 8];
 
 export class Steering {
   readonly main: MainTable;
@@ -53,7 +48,10 @@ export class Steering {
   /** For `KernelWatch.isNews`. */
   readonly isNews = (type: number, body?: Uint8Array): boolean => {
     const { main, routes } = this;
-    if (!body || LINK_OR_ADDRESS.includes(type)) return main.job.stale = routes.job.stale = true;
+    // With a link or an address, the kernel deletes routes without a word.
+    const hasGone = type === Request.deleteLink || type === Request.deleteAddress ||
+      type === Request.newLink && !(body![LINK_FLAGS] & UP);
+    if (!body || hasGone) return main.job.stale = routes.job.stale = true;
     if (type !== Request.newRoute && type !== Request.deleteRoute || !familyOf(body)) return true;
     const route = decodeRoute(body);
     if (route.table === Table.main) main.job.stale ||= main.matters(route);

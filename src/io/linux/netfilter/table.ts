@@ -76,10 +76,10 @@ export class TableContents {
     this.name = name;
   }
 
-  /** The messages that replace the table's rules and fixed sets. */
+  /** The messages that replace the table's fixed sets, and its rules if any were added here. */
   get messages(): Uint8Array[] {
-    const flush = this.#message(Message.deleteRule, 0);
-    return [flush, ...this.#chains.values(), ...this.#sets, ...this.#rules];
+    const flush = this.ruleCount > 0 ? [this.#message(Message.deleteRule, 0)] : [];
+    return [...flush, ...this.#chains.values(), ...this.#sets, ...this.#rules];
   }
 
   /** Returns a function that appends a rule to the chain. */
@@ -96,8 +96,8 @@ export class TableContents {
     };
   }
 
-  /** A set of the addresses in `prefixes`, which may overlap. Returns its name. */
-  networks(name: string, family: Family, prefixes: readonly Prefix[]): string {
+  /** A set of the addresses in `prefixes`, which may overlap. */
+  networks(name: string, family: Family, prefixes: readonly Prefix[]): void {
     const width = addressWidth(family);
     const ranges = prefixes.filter((each) => each.family === family).map((each) => {
       const first = BigInt(`0x${bytesOf(each.masked()).toHex()}`);
@@ -114,7 +114,7 @@ export class TableContents {
       return element(key, ...index % 2 ? [be(3, INTERVAL_END)] : []);
     });
     this.#set(name, SetFlag.interval, KeyType[family], width / 8);
-    return this.#fill(name, elements);
+    this.#fill(name, elements);
   }
 
   /** A set of links' names. Returns its name. */
@@ -171,7 +171,7 @@ export function writeTable(fd: number, contents: TableContents, owned: boolean):
   const { name, messages } = contents;
   const table = message(Message.newTable, CREATE, name, be(2, owned ? OWNER : 0));
   const error = commit(fd, [table, ...messages]);
-  if (error !== Errno.ENOTSUP && error !== Errno.EEXIST) return error;
+  if (error !== Errno.ENOTSUP && error !== Errno.EEXIST || contents.ruleCount === 0) return error;
   // The table has chains or sets that another release has defined differently.
   return commit(fd, [...removal(name), table, ...messages]);
 }
