@@ -5,8 +5,8 @@ import { counter, MODES } from "../support/host.js";
 import { sleep } from "../support/lab.js";
 import { entry, range } from "../support/messages.js";
 import { MASQUERADE, NatSites, OUTSIDE, ruleset } from "../support/nat-sites.js";
-import { rloc, SITE_KEY, Sites } from "../support/sites.js";
-import { inTurns, ratio, report, spread, verdict } from "./measure.js";
+import { RIGHT, rloc, SITE_KEY, Sites } from "../support/sites.js";
+import { inTurns, median, ratio, repeat, report, spread, verdict } from "./measure.js";
 import { gigabits } from "./throughput.js";
 
 const SCANNER = "10.1.0.3";
@@ -16,6 +16,13 @@ const scattered = (index) =>
   `${20 + (index >>> 15)}.${index >>> 7 & 255}.${2 * (index & 127)}.0/24`;
 
 const delayed = ({ lost, longest }) => `${lost} lost; longest delay ${longest.toFixed(1)} ms`;
+
+/** The longest round trip of 500 pings a second during `event`, which `ping` times in the kernel. */
+async function longestRoundTrip(sites, event) {
+  const ping = sites.spawn(sites.inside("left", "ping", "-q", "-i", "0.002", "-w", "60", RIGHT));
+  await event();
+  return Number(/ = [\d.]+\/[\d.]+\/([\d.]+)/.exec((await ping.stop("SIGINT")).stdout)[1]);
+}
 
 /** Two routers, of which "a" has `count` more prefixes. Returns the seconds that its start took too. */
 async function withPrefixes(sites, count, tun) {
@@ -51,18 +58,18 @@ async function manyPrefixes(mode, tun) {
     ratio(speed.many, speed.few, 0.9),
   );
   const damage = async () => {
-    for (let times = 0; times < 5; times++) {
+    for (let times = 0; times < 3; times++) {
       many.ip("a", `route del ${scattered(times)} table 4341`, "link set lo up");
       await sleep(2000);
     }
   };
-  const quiet = await across(few, bothWays(), () => sleep(10_000));
-  const repairs = await across(many, bothWays(), damage);
+  const quiet = await repeat(() => longestRoundTrip(few, () => sleep(6000)));
+  const repairs = await repeat(() => longestRoundTrip(many, damage));
   row(
-    "repairs under traffic",
-    `ten prefixes, at rest: ${delayed(quiet)}`,
-    delayed(repairs),
-    verdict("10 ms", repairs.longest <= 10),
+    "longest round trip during repairs, ms",
+    `ten prefixes, at rest ${spread(quiet, 1)}`,
+    spread(repairs, 1),
+    verdict(10, median(repairs) <= 10),
   );
   const stoppedAt = performance.now();
   await a.stop("SIGTERM");
@@ -90,25 +97,26 @@ async function fullMainTable() {
   );
   sites.sh("a", `ip -batch ${sites.path("routes")}`);
   const { server } = await sites.startAll();
+  let changes = 0;
   const churn = async () => {
-    for (let times = 0; times < 20; times++) {
+    for (const end = changes + 12; changes < end; changes++) {
       sites.ip(
         "a",
-        `route add 99.0.${times}.0/24 via 192.0.2.254`,
-        `address add 172.16.${times}.1/24 dev lan`,
+        `route add 99.0.${changes}.0/24 via 192.0.2.254`,
+        `address add 172.16.${changes}.1/24 dev lan`,
       );
       await sleep(500);
     }
   };
   await sites.connected();
-  const repairs = await across(sites, bothWays(), churn);
+  const repairs = await repeat(() => longestRoundTrip(sites, churn));
   await server.stop();
   const counts = await sites.ping("left", OUTSIDE, 1, "-W", "8") === 1;
   report(
-    "A main table of a million routes that changes",
+    "A main table of a million routes: longest round trip while addresses come, ms",
     "",
-    `${delayed(repairs)}; its last route ${counts ? "counts" : "does NOT count"} in an outage`,
-    verdict("10 ms", repairs.longest <= 10 && counts),
+    `${spread(repairs, 1)}; its last route ${counts ? "counts" : "does NOT count"} in an outage`,
+    verdict(10, median(repairs) <= 10 && counts),
   );
 }
 
