@@ -2,7 +2,16 @@
 
 import assert from "node:assert/strict";
 import { across, bothWays } from "../support/faults.js";
+import { counter } from "../support/host.js";
 import { eventually, ITR_AGENT } from "../support/lab.js";
+import {
+  ELSEWHERE,
+  MASQUERADE,
+  NatSites,
+  OUTSIDE,
+  OUTSIDE6,
+  ruleset,
+} from "../support/nat-sites.js";
 import { needs } from "../support/needs.js";
 import { RIGHT, RIGHT6, rloc, SITE_KEY, Sites } from "../support/sites.js";
 import {
@@ -17,7 +26,7 @@ import {
   upgradeByRestart,
 } from "../support/upgrade.js";
 
-const NEEDS = { ignore: needs("root", "ip", "ping").ignore || NEEDS_RELEASE.ignore };
+const NEEDS = { ignore: needs("root", "ip", "ping", "nft").ignore || NEEDS_RELEASE.ignore };
 const SPARE_PREFIX = "10.3.0.0/24";
 
 /** Every agent starts on the last release. */
@@ -150,3 +159,16 @@ Deno.test(
     assert.doesNotMatch(sites.sh("a", "ip rule; ip -6 rule; ip link"), /proto 142|lisp0/);
   },
 );
+
+Deno.test("upgraded by restart, a masquerading router keeps its connections", NEEDS, async () => {
+  await using sites = new NatSites();
+  sites.agent = OldSites.prototype.agent;
+  sites.nft("a", ruleset({ snat: MASQUERADE }));
+  const { a } = await sites.startAll({ supervised: true });
+  const ends = await Promise.all([OUTSIDE, OUTSIDE6, RIGHT].map((to) => sites.stream("left", to)));
+  const leaked = counter(sites, "core", `ip daddr ${RIGHT}`);
+  await OldSites.prototype.assertNoLoss.call(sites, a, () => upgradeByRestart(a));
+  for (const end of ends) assert.deepEqual(await end(), { missing: 0, error: null });
+  assert.deepEqual([await sites.burst("left", ELSEWHERE, 10), sites.leaked, leaked()], [10, 0, 0]);
+  assert.doesNotMatch(sites.ip("a", "route show table 4341"), /proto 143|^default/m);
+});

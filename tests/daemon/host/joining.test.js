@@ -34,9 +34,12 @@ Deno.test(
   async () => {
     await using sites = new Sites();
     await relay(sites);
+    // On a busy machine, the first packets may still wait for their mapping when the count ends.
+    const flood = () => sites.flood(["a", "tunnel", 0.1, rloc("sidecar")], ["far", DATA_PORT]);
+    await eventually(async () => (await flood()).all > 0);
     const isJoined = () =>
       joins(sites, "sidecar", DATA_PORT, async () => {
-        const counts = await sites.flood(["a", "tunnel", 0.1, rloc("sidecar")], ["far", DATA_PORT]);
+        const counts = await flood();
         assert.ok(counts.all > 0);
         assert.equal(counts.joined, 0);
       });

@@ -178,7 +178,8 @@ Deno.test("a second router needs priorities and a table of its own", HOST_NEEDS,
   await second.start();
   assert.equal(await sites.ping("left", RIGHT, 5), 5);
   await second.stop("SIGTERM");
-  assert.deepEqual([hostState(sites, "a"), repairs(a)], [running, 0]);
+  await becomes(() => hostState(sites, "a"), running);
+  assert.equal(repairs(a), 0);
 
   // What a dead router has left is nobody's.
   await a.stop("SIGKILL");
