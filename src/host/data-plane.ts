@@ -7,6 +7,9 @@ import type { Prefix } from "../wire/prefix.ts";
 /** The outer TOS byte, where the socket does not tell it. */
 export const UNKNOWN_TOS = -1;
 
+/** A route this short counts as a default: a VPN replaces that by two halves or a few more. */
+export const LONGEST_DEFAULT = 3;
+
 /** The destination is on one of the machine's links, or behind a gateway. */
 export type KernelRoute = "connected" | "routed";
 

@@ -3,8 +3,8 @@
 import type { Family } from "../wire/address.ts";
 import { Prefix } from "../wire/prefix.ts";
 
-/** Prefixes of each family. */
-const MAX_PREFIXES = 8;
+/** Prefixes of each family: in the end, and while neighbours that would join may still come. */
+const [MAX_PREFIXES, MAX_PENDING] = [8, 24];
 
 export class Cover {
   /** The prefixes cover no address beyond those that were added. */
@@ -12,32 +12,40 @@ export class Cover {
   readonly #prefixes: Record<Family, Prefix[]> = { 4: [], 6: [] };
 
   constructor(prefixes: Iterable<Prefix> = []) {
-    for (const each of prefixes) this.add(each);
+    for (const each of prefixes) this.add(each, MAX_PENDING);
+    for (const family of [4, 6] as const) this.#shrink(family, MAX_PREFIXES);
   }
 
-  /** They are in instance 0, and do not overlap. */
+  /** They are in instance 0, and do not overlap. None has the length 0, which a rule cannot name. */
   get prefixes(): Prefix[] {
     return [...this.#prefixes[4], ...this.#prefixes[6]];
   }
 
-  /** Returns whether the cover has grown. With too many prefixes, the two closest become one. */
-  add(added: Prefix): boolean {
+  /** Returns whether the cover has grown. */
+  add(added: Prefix, limit: number = MAX_PREFIXES): boolean {
     const { family, length } = added;
+    if (length === 0) {
+      return [0, 1 << 31].filter((w0) => this.add(new Prefix(0, family, 1, w0))).length > 0;
+    }
     const before = this.#prefixes[family];
     if (before.some((each) => each.length <= length && each.holds(added))) return false;
     const prefix = Prefix.of(added, 0, length);
     const all = this.#prefixes[family] = [...before.filter((each) => !prefix.covers(each)), prefix];
-    const parent = length > 1 && prefix.masked(length - 1);
-    if (
-      parent && all.filter((each) => each.length === length && parent.covers(each)).length === 2
-    ) {
-      this.add(parent);
-    } else if (all.length > MAX_PREFIXES) {
-      const merged = all.flatMap((a, index) => all.slice(0, index).map((b) => commonPrefix(a, b)));
-      this.exact = false;
-      this.add(merged.reduce((a, b) => b.length > a.length ? b : a));
-    }
+    const parent = prefix.masked(length - 1);
+    const halves = all.filter((each) => each.length === length && parent.covers(each));
+    if (length > 1 && halves.length === 2) this.add(parent, limit);
+    this.#shrink(family, limit);
     return true;
+  }
+
+  /** The two closest prefixes become one, until there are few enough. */
+  #shrink(family: Family, limit: number): void {
+    for (let all; (all = this.#prefixes[family]).length > limit; this.exact = false) {
+      const merged = all.flatMap((a, index, all) =>
+        all.slice(0, index).map((b) => commonPrefix(a, b))
+      );
+      this.add(merged.reduce((a, b) => b.length > a.length ? b : a), Infinity);
+    }
   }
 }
 

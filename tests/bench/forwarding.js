@@ -21,6 +21,7 @@ async function scattering(sites, count) {
   await sites.startServer();
   const [a] = await Promise.all([
     sites.startRouter("a", {
+      tun: { overlay: ["10.0.0.0/8"] },
       resolvers: [],
       state_dir: sites.folder,
       cache: { snapshot_interval: "1h" },

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { across, bothWays } from "../support/faults.js";
-import { counter } from "../support/host.js";
+import { counter, MODES } from "../support/host.js";
 import { eventually, ITR_AGENT } from "../support/lab.js";
 import {
   ELSEWHERE,
@@ -160,15 +160,29 @@ Deno.test(
   },
 );
 
-Deno.test("upgraded by restart, a masquerading router keeps its connections", NEEDS, async () => {
-  await using sites = new NatSites();
-  sites.agent = OldSites.prototype.agent;
-  sites.nft("a", ruleset({ snat: MASQUERADE }));
-  const { a } = await sites.startAll({ supervised: true });
-  const ends = await Promise.all([OUTSIDE, OUTSIDE6, RIGHT].map((to) => sites.stream("left", to)));
-  const leaked = counter(sites, "core", `ip daddr ${RIGHT}`);
-  await OldSites.prototype.assertNoLoss.call(sites, a, () => upgradeByRestart(a));
-  for (const end of ends) assert.deepEqual(await end(), { missing: 0, error: null });
-  assert.deepEqual([await sites.burst("left", ELSEWHERE, 10), sites.leaked, leaked()], [10, 0, 0]);
-  assert.doesNotMatch(sites.ip("a", "route show table 4341"), /proto 143|^default/m);
-});
+for (const [mode, tun] of Object.entries(MODES)) {
+  Deno.test(
+    `upgraded by restart, a masquerading router keeps its connections, overlay ${mode}`,
+    NEEDS,
+    async () => {
+      await using sites = new NatSites();
+      sites.agent = OldSites.prototype.agent;
+      sites.nft("a", ruleset({ snat: MASQUERADE }));
+      const { a } = await sites.startAll({ supervised: true });
+      const ends = await Promise.all(
+        [OUTSIDE, OUTSIDE6, RIGHT].map((to) => sites.stream("left", to)),
+      );
+      const leaked = counter(sites, "core", `ip daddr ${RIGHT}`);
+      a.configure({ tun });
+      const { lost } = await across(sites, bothWays(5000), () => upgradeByRestart(a));
+      assert.equal(lost, 0);
+      for (const end of ends) assert.deepEqual(await end(), { missing: 0, error: null });
+      assert.deepEqual([await sites.burst("left", ELSEWHERE, 10), sites.leaked, leaked()], [
+        10,
+        0,
+        0,
+      ]);
+      assert.doesNotMatch(sites.ip("a", "route show table 4341"), /proto 143|^default/m);
+    },
+  );
+}

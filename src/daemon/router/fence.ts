@@ -45,6 +45,7 @@ export function raiseFence(
   view: KernelView,
   sites: Iterable<Prefix>,
   sysctls = quietSysctls(),
+  hasNat = false,
 ): Fence {
   const { tun, overlay, tenants, fenceTable } = layout;
   const [steering, plan] = [newSteering(), new Plan()];
@@ -59,7 +60,11 @@ export function raiseFence(
     return { learned: 0, problems: removeFence(priorities, sysctls) };
   }
   withNftables((fd) => {
-    steering.plan(plan, site, new Netfilter(fd, tun.priority), { site: undefined, tenants: 0 });
+    const netfilter = new Netfilter(fd, tun.priority);
+    netfilter.hasNat = hasNat;
+    netfilter.lookForNat();
+    netfilter.configure(site);
+    steering.plan(plan, site, netfilter, { site: undefined, tenants: 0 });
   });
   steering.install(plan, view, priorities, true, site);
   removeGuards(priorities.filter((each) => each !== tun.priority));

@@ -112,8 +112,9 @@ function addRules(
   const ends = new Map<string, number[]>();
   const moved: Rule[] = [];
   let next = present.length;
-  // A goto is added after its target, and a packet meets no rule before those that follow it are there.
-  for (const rule of wanted.toSorted((a, b) => b.priority - a.priority || a.rank - b.rank)) {
+  // The nop comes first, as the gotos need it. Then no rule is added before those that must precede it.
+  const orderOf = ({ action, priority }: Rule): number => action === RuleAction.nop ? -1 : priority;
+  for (const rule of wanted.toSorted((a, b) => orderOf(a) - orderOf(b) || a.rank - b.rank)) {
     const key = keyOf(rule);
     if (done.has(key)) continue;
     done.add(key);

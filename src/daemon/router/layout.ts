@@ -24,6 +24,8 @@ export interface Layout {
   /** The database's prefixes that are no tenant's, in instance 0. */
   readonly site: TableReader;
   readonly cover: Cover;
+  /** The instances that those prefixes are in. */
+  readonly instances: ReadonlySet<number>;
   /** The families that `site` has. */
   readonly families: readonly Family[];
   /** The first of the database's prefixes, the tenants' too: one more than are checked. */
@@ -43,12 +45,12 @@ let revisions = 0;
 export function layoutOf(tun: TunConfig, settings: Settings): Layout {
   if (known.has(settings)) return known.get(settings)!;
   const { itr, etr, network } = settings;
-  const cover = new Cover();
+  const eids = etr.database.map(({ eid }) => eid);
+  const cover = new Cover(eids.filter(({ instance }) => !itr!.tenants.has(instance)));
   const counts = new Map<number, number>();
   const sample: Prefix[] = [];
-  for (const { eid } of etr.database) {
+  for (const eid of eids) {
     const isTenants = itr!.tenants.has(eid.instance);
-    if (!isTenants) cover.add(eid);
     const part = 8 * (isTenants ? eid.instance + 1 : 0) + eid.family;
     const count = counts.get(part) ?? 0;
     if (count > MAX_CHECKED) continue;
@@ -64,6 +66,7 @@ export function layoutOf(tun: TunConfig, settings: Settings): Layout {
     tenants: tenantsOf(tun),
     site: itr!.site.table,
     cover,
+    instances: itr!.siteInstances.difference(itr!.tenants),
     families,
     sample,
     overlay: itr!.overlay.filter(({ family }) => families.includes(family)),

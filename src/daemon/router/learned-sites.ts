@@ -8,6 +8,7 @@
  */
 
 import { problem } from "../../control/health/problem.ts";
+import { LONGEST_DEFAULT } from "../../host/data-plane.ts";
 import type { Job } from "../../host/jobs.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { listTable, RouteType } from "../../io/linux/netlink/routes.ts";
@@ -20,13 +21,15 @@ import { type Family, isLinkLocal } from "../../wire/address.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { KernelRoutes } from "./kernel-routes.ts";
 import type { Layout } from "./layout.ts";
-import { LONGEST_DEFAULT } from "./main-table.ts";
 import type { Plan, RouteGroup } from "./plan.ts";
 import type { LearnedPart, Templates } from "./site-plan.ts";
 import type { Site } from "./site.ts";
 
-/** Beyond this, only a destination that has traffic gets routes, in the place of another. */
-export const MAX_LEARNED = 131_072;
+/**
+ * The prefixes that get routes as soon as the map-cache has them. Beyond that, only a destination with
+ * traffic gets routes, and at the second limit it takes the place of another.
+ */
+const [MAX_UNUSED, MAX_LEARNED] = [131_072, 2_097_152];
 
 /**
  * In place of a site's time, for a part of a site that is not LISP, and for a host that a specific
@@ -91,7 +94,7 @@ export class LearnedSites implements FibBackend, LearnedPart {
   report(plan: Plan): void {
     if (this.#isFull) {
       const message =
-        `the router knows more than ${MAX_LEARNED} prefixes, and fences only that many`;
+        `the router knows more than ${MAX_UNUSED} prefixes, and fences further ones only once they have traffic`;
       plan.problems.push(problem("fence_full", message));
     }
     if (this.#outside) {
@@ -102,11 +105,11 @@ export class LearnedSites implements FibBackend, LearnedPart {
   }
 
   set({ prefix, action }: Pick<FibRoute, "prefix" | "action">): void {
-    const { declared, overlay, settings: { itr } } = this.#layout;
-    if (!itr!.siteInstances.has(prefix.instance) || itr!.tenants.has(prefix.instance)) return;
+    const { declared, overlay, instances } = this.#layout;
+    if (!instances.has(prefix.instance)) return;
     const bare = Prefix.of(prefix, 0, prefix.length);
     if (this.#outside?.equals(prefix)) this.#outside = undefined;
-    if (action === "native" && itr!.siteInstances.size === itr!.tenants.size + 1) this.#leave(bare);
+    if (action === "native" && instances.size === 1) this.#leave(bare);
     if (action !== "encapsulate") return;
     this.learn(bare);
     if (declared && this.#isRemote(bare) && !overlay.some((each) => each.overlaps(bare))) {
@@ -117,7 +120,7 @@ export class LearnedSites implements FibBackend, LearnedPart {
   /** Only what is not fenced goes with its mapping. */
   delete(prefix: Prefix): void {
     if (this.#outside?.equals(prefix)) this.#outside = undefined;
-    if (this.#layout.settings.itr!.tenants.has(prefix.instance)) return;
+    if (!this.#layout.instances.has(prefix.instance)) return;
     const bare = Prefix.of(prefix, 0, prefix.length);
     if (this.#prefixes.get(bare) === NOT_LISP || bare.length <= LONGEST_DEFAULT) {
       this.#put(bare, undefined);
@@ -126,7 +129,7 @@ export class LearnedSites implements FibBackend, LearnedPart {
 
   clear(): void {
     this.#outside = undefined;
-    for (const family of this.#layout.families) this.delete(new Prefix(0, family, 0));
+    for (const family of this.#layout.families) this.#put(new Prefix(0, family, 0), undefined);
   }
 
   /** `prefix` is a LISP site, in instance 0. With `host`, a packet for that address waits. */
@@ -157,11 +160,11 @@ export class LearnedSites implements FibBackend, LearnedPart {
    * from later ones. Returns false if the route has to stay, for another of the site's instances.
    */
   withdraw(destination: Prefix, fib: Fib): boolean {
-    const { siteInstances, tenants, nativeInOutage, proxyEtrs } = this.#layout.settings.itr!;
+    const { nativeInOutage, proxyEtrs } = this.#layout.settings.itr!;
     const host = Prefix.of(destination);
     const isLisp = (instance: number): boolean =>
       fib.actionOf(fib.lookup(Prefix.of(destination, instance))) === "encapsulate";
-    if (siteInstances.difference(tenants).values().some(isLisp)) return false;
+    if (this.#layout.instances.values().some(isLisp)) return false;
     const slot = fib.lookup(destination);
     const isNative = fib.actionOf(slot) === "native";
     if (this.#layout.declared || proxyEtrs.length > 0 || !isNative && !nativeInOutage) {
@@ -186,14 +189,14 @@ export class LearnedSites implements FibBackend, LearnedPart {
     if (this.ageOf(prefix) > 0 && this.#hasRoom(true)) this.#put(prefix, NOT_LISP);
   }
 
-  #hasRoom(evicts: boolean): boolean {
+  #hasRoom(hasTraffic: boolean): boolean {
     const { table } = this.#prefixes;
-    this.#isFull = table.size >= MAX_LEARNED;
-    while (evicts && table.size >= MAX_LEARNED) {
+    this.#isFull = table.size >= MAX_UNUSED;
+    while (hasTraffic && table.size >= MAX_LEARNED) {
       const slot = this.#nextVictim++ % table.slotLimit;
       if (table.has(slot)) this.#put(table.prefixOf(slot), undefined);
     }
-    return table.size < MAX_LEARNED;
+    return hasTraffic || !this.#isFull;
   }
 
   #put(prefix: Prefix, value: number | undefined): void {

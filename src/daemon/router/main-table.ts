@@ -6,7 +6,7 @@
  */
 
 import { crc32 } from "node:zlib";
-import type { KernelRoute } from "../../host/data-plane.ts";
+import { type KernelRoute, LONGEST_DEFAULT } from "../../host/data-plane.ts";
 import type { Job } from "../../host/jobs.ts";
 import { attempt } from "../../io/attempt.ts";
 import { copyOfRoute, type RouteTemplate } from "../../io/linux/netlink/route-template.ts";
@@ -18,9 +18,6 @@ import { Prefix } from "../../wire/prefix.ts";
 import { MAX_ROUTES } from "./kernel-view.ts";
 import { type Layout, touches } from "./layout.ts";
 import { type JobContext, RepeatedJob } from "./repeated-job.ts";
-
-/** A route this short counts as a default: a VPN replaces that by two halves or a few more. */
-export const LONGEST_DEFAULT = 3;
 
 /** The routes that are copied for all tenants together. */
 export const MAX_COPIES = 65_536;

@@ -1,12 +1,12 @@
 /**
  * Keeps the router's two nftables tables. One is owned by a socket that the supervisor holds, so that
- * `nft flush ruleset` leaves it alone; it goes with the agent. The other guards the tenants' links
- * once more, and stays after a stop.
+ * `nft flush ruleset` leaves it alone; it goes with the agent. The other one, the guard, stays after a stop.
+ * It repeats the rules that keep the tenants apart, and that lead translated packets to the fence.
  */
 
 import { problem } from "../../control/health/problem.ts";
 import { attempt } from "../../io/attempt.ts";
-import { Errno, errnoText } from "../../io/linux/libc.ts";
+import { Errno, errnoText, readSysctl } from "../../io/linux/libc.ts";
 import { rulesetGeneration } from "../../io/linux/firewall/ruleset.ts";
 import {
   deleteElement,
@@ -22,6 +22,7 @@ import { familyAt, sourceOffset } from "../../wire/ip.ts";
 import { Prefix } from "../../wire/prefix.ts";
 import type { Plan } from "./plan.ts";
 import {
+  addFenceChains,
   addSiteChains,
   addSiteSets,
   nativeSet,
@@ -78,7 +79,7 @@ export class Netfilter {
     this.hasNat ||= hasLegacyNat() || attempt(hasNatChain) === true;
   }
 
-  /** Call it in each round of a daemon. Without it, `keep` writes only the guard. */
+  /** Call it before `keep`. */
   configure(site: Site): void {
     const { tun, families, cover, declared, settings: { itr, network } } = site.layout;
     this.#site = {
@@ -88,6 +89,7 @@ export class Netfilter {
       families,
       eids: site.eids.map(({ address }) => address),
       queues: queuesOf(tun.priority),
+      firstClientPort: parseInt(readSysctl("net/ipv4/ip_local_port_range")!),
       ports: [itr!.dataPort, network.controlPort],
     };
     this.#sets = {
@@ -110,14 +112,27 @@ export class Netfilter {
     const changed = generation !== this.#generation;
     this.#generation = generation;
     if (site.running) this.hasNat ||= hasLegacyNat() || changed && hasNatChain();
-    for (const table of changed ? [this.#guard, this.#owned] : []) table.check(plan);
+    for (const table of changed ? [this.#guard, this.#owned] : []) {
+      // Every reload of a firewall may flush the guard, which is worth a word only with tenants.
+      if (table.wasChanged() && tenants.length > 0) {
+        plan.repaired.push(`the nftables table ${table.name}`);
+      }
+    }
 
     const dataPort = settings.itr!.dataPort;
     const guard = this.#tenants = tenants.length > 0
       ? { tenants, underlay: ["lo", ...underlay], dataPort }
       : undefined;
-    const guardError = this.#guard.keep(guard, undefined, (table) => addTenantGuard(table, guard!));
-    const error = this.#keepOwned() || guardError;
+    const nat = this.hasNat ? { ...this.#site!, queued: false, hasNat: true } : undefined;
+    const guardError = this.#guard.keep(
+      (guard || nat) && { guard, nat },
+      nat && this.#sets,
+      (table) => {
+        if (nat) addFenceChains(table, nat);
+        if (guard) addTenantGuard(table, guard);
+      },
+    );
+    const error = site.running && this.#keepOwned() || guardError;
     if (error && guard) {
       const message = `cannot add the nftables table ${this.#guard.name}: ${
         errnoText(error)
@@ -148,7 +163,7 @@ export class Netfilter {
     const write = (): number => {
       const [tenants, { queued, hasNat }] = [this.#tenants, this];
       const site = this.#site && (queued || hasNat) ? { ...this.#site, queued, hasNat } : undefined;
-      const inputs = this.#site && (site || tenants) && { site, tenants };
+      const inputs = (site || tenants) && { site, tenants };
       return this.#owned.keep(inputs, site && this.#sets, (table) => {
         if (site) addSiteChains(table, site);
         if (!tenants) return;
@@ -194,10 +209,12 @@ class KeptTable {
   }
 
   /** After a change of the ruleset: a firewall's reload usually flushes every table. */
-  check(plan: Plan): void {
-    if (this.#owned || this.#rules === 0 || readTable(this.name).rules === this.#rules) return;
+  wasChanged(): boolean {
+    if (this.#owned || this.#rules === 0 || readTable(this.name).rules === this.#rules) {
+      return false;
+    }
     this.basis = undefined;
-    plan.repaired.push(`the nftables table ${this.name}`);
+    return true;
   }
 
   /** Without `inputs`, there should be no table. Returns the kernel's error number, or 0. */

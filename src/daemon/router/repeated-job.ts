@@ -21,6 +21,9 @@ const SLICE = 1;
 /** The rest after a pass, as a multiple of its work: after a change, and with none. */
 const REST = { stale: 4, routine: 100 } as const;
 
+/** Milliseconds for which a change may wait. */
+const LONGEST_REST = 1000;
+
 export class RepeatedJob {
   /** Set it when the result of the last pass may be out of date. */
   stale = true;
@@ -41,8 +44,10 @@ export class RepeatedJob {
 
   /** Starts a pass, if one is due. With `atOnce`, it does so in any case, and finishes it. */
   run(make: () => Job, atOnce = false): void {
-    const rest = this.#endedAt + this.#work * REST[this.stale ? "stale" : "routine"] -
-      performance.now();
+    const pause = this.stale
+      ? Math.min(LONGEST_REST, REST.stale * this.#work)
+      : REST.routine * this.#work;
+    const rest = this.#endedAt + pause - performance.now();
     if (atOnce) this.stop();
     else if (this.running) return;
     else if (rest > 0) return void (this.stale && this.#rested.ensure(rest));

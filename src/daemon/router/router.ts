@@ -250,10 +250,10 @@ export class Router {
       this.#detachFromFib?.();
       this.#adoption.stop();
       this.#steering.stop();
+      this.#netfilter.close();
       for (const device of this.#devices) device.release(view);
       if (!this.#config.routes || this.#conflict(view)) removeFence([], this.#sysctls);
-      else raiseFence(layout, view, [], this.#sysctls);
-      this.#netfilter.close();
+      else raiseFence(layout, view, [], this.#sysctls, this.#netfilter.hasNat);
     }
     for (const { tun } of this.#devices.splice(0)) tun.close();
   }

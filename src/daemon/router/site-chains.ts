@@ -69,11 +69,13 @@ export interface SiteChains {
   readonly queues: readonly number[];
   /** The agent's own ports. */
   readonly ports: readonly number[];
+  /** The kernel gives a socket that names no port one from here on. */
+  readonly firstClientPort: number;
   readonly hasNat: boolean;
 }
 
 /** The pairs of each family that are remembered. Further ones ask the daemon for each packet. */
-export const MAX_PAIRS = 262_144;
+const MAX_PAIRS = 262_144;
 
 /** Milliseconds for which an idle pair is remembered, and between two reports of a busy one. */
 const [IDLE_PAIR, REPORT_INTERVAL] = [5000, 1000];
@@ -85,9 +87,6 @@ export const Priority = { early: -450, first: -1000, last: 1000, nat: 90 } as co
 const NEVER_ROUTED = ["169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8"].map((each) =>
   parsePrefix(each)
 );
-
-/** The first port of Linux's default range for clients. */
-const FIRST_CLIENT_PORT = 32_768;
 
 export function nativeSet(family: Family): string {
   return `native${family}`;
@@ -103,12 +102,7 @@ export function addSiteSets(table: TableContents, sets: SiteSets): void {
 /** The table needs `addSiteSets` too. */
 export function addSiteChains(table: TableContents, chains: SiteChains): void {
   const { device, families, queued, hasNat } = chains;
-  const skipped = table.links("skipped", [
-    "lo",
-    device,
-    ...chains.tenantDevices,
-    ...chains.tenantLinks,
-  ]);
+  const skipped = skippedLinks(table, chains);
   const early = table.chain("early", { hook: Hook.prerouting, priority: Priority.early });
   const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
   const own = table.chain("own", { hook: Hook.output, priority: Priority.early });
@@ -120,10 +114,7 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
     own(linkName("oifname"), inSet(skipped), ACCEPT);
   }
   late(linkName("iifname"), inSet(skipped), ACCEPT);
-  for (const hook of ["forward", "input", "postrouting"] as const) {
-    const unmark = table.chain(`unmark_${hook}`, { hook: Hook[hook], priority: Priority.first });
-    for (const mark of [Mark.site, Mark.device]) unmark(hasMark("==", mark), setMark(0));
-  }
+  addMarks(table, chains);
   for (const family of families) {
     const parts = new FamilyChains(table, chains, family);
     if (queued) parts.queueFirstPackets(early, late, own);
@@ -140,6 +131,41 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
         translateSource(family),
       );
     }
+  }
+}
+
+/** After a stop, these chains lead the connections that NAT has given an EID to the fence. */
+export function addFenceChains(table: TableContents, chains: SiteChains): void {
+  const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
+  late(linkName("iifname"), inSet(skippedLinks(table, chains)), ACCEPT);
+  for (const family of chains.families) {
+    for (const rule of new FamilyChains(table, chains, family).translatedToEids) late(...rule);
+  }
+  addMarks(table, chains);
+}
+
+function skippedLinks(table: TableContents, chains: SiteChains): string {
+  return table.links("skipped", [
+    "lo",
+    chains.device,
+    ...chains.tenantDevices,
+    ...chains.tenantLinks,
+  ]);
+}
+
+/** Marks the router's own packets that NAT gives an EID, and takes the marks off once they are routed. */
+function addMarks(table: TableContents, chains: SiteChains): void {
+  const output = table.chain("own_late", {
+    hook: Hook.output,
+    priority: Priority.last,
+    type: "route",
+  });
+  for (const family of chains.hasNat ? chains.families : []) {
+    for (const rule of new FamilyChains(table, chains, family).translatedToEids) output(...rule);
+  }
+  for (const hook of ["forward", "input", "postrouting"] as const) {
+    const unmark = table.chain(`unmark_${hook}`, { hook: Hook[hook], priority: Priority.first });
+    for (const mark of [Mark.site, Mark.device]) unmark(hasMark("==", mark), setMark(0));
   }
 }
 
@@ -174,17 +200,18 @@ class FamilyChains {
     );
     const destination = [isFamily(family), address(family, "destination")];
     const pair = [isFamily(family), address(family, "pair")];
-
-    const known = table.chain(`known${family}`);
-    known(...pair, remember("update", native));
-    known(
+    const report = [
       ...pair,
       inSet(reported, false),
       limit(REPORTS_PER_SECOND),
       ...pair,
       remember("add", reported),
       log(queues[0]),
-    );
+    ];
+
+    const known = table.chain(`known${family}`);
+    known(...pair, remember("update", native));
+    known(...report);
     known(ACCEPT);
     for (const chain of [early, late, own]) {
       chain(hasMark("==", Mark.native), ...pair, remember("update", native));
@@ -224,34 +251,41 @@ class FamilyChains {
     own(
       isFamily(family),
       isProtocol(Protocol.udp),
-      port("source", ">=", FIRST_CLIENT_PORT),
+      port("source", ">=", this.#chains.firstClientPort),
       askOwn,
     );
+    // From a server's port it may be an answer, which must keep its source. It only brings the mapping.
+    own(
+      isProtocol(Protocol.udp),
+      ...destination,
+      inSet(`asked${family}`),
+      inSet(`direct${family}`, false),
+      ...report,
+    );
+  }
+
+  /** Rules that mark a packet whose source NAT is going to change into one of the site. */
+  get translatedToEids(): Part[][] {
+    return [Direction.original, Direction.reply].map((direction) => [
+      isFamily(this.#family),
+      hasStatus(
+        direction === Direction.original ? Status.sourceNat : Status.destinationNat,
+        "!=",
+        0,
+      ),
+      isDirection(direction),
+      sourceAfterNat(this.#family, direction),
+      ...this.#inSite,
+      setMark(Mark.site),
+    ]);
   }
 
   /** A packet of the overlay has an EID as its source, whatever NAT rules the operator has. */
   keepEids(late: AddRule): void {
     const [table, family] = [this.#table, this.#family];
     const { device, eids, queues, queued } = this.#chains;
-    const output = table.chain("own_late", {
-      hook: Hook.output,
-      priority: Priority.last,
-      type: "route",
-    });
-    for (const direction of [Direction.original, Direction.reply]) {
-      const translated = direction === Direction.original
-        ? Status.sourceNat
-        : Status.destinationNat;
-      const becomesEid = [
-        isFamily(family),
-        hasStatus(translated, "!=", 0),
-        isDirection(direction),
-        sourceAfterNat(family, direction),
-        ...this.#inSite,
-        setMark(Mark.site),
-      ];
-      output(...becomesEid);
-      late(...becomesEid, ...queued ? [jump(`ask_late${family}`)] : []);
+    for (const rule of this.translatedToEids) {
+      late(...rule, ...queued ? [jump(`ask_late${family}`)] : []);
     }
 
     // The first chain that translates a connection is the only one, even if it changes nothing.

@@ -12,6 +12,7 @@
  * that have no source yet. All others jump to the last rule, so nothing changes for them:
  *
  *     PRIORITY      iif DEVICE       goto +2          what the agent hands back skips TABLE
+ *                   to SITE          goto +2
  *                   from RLOC        goto +3          where the site's prefixes include one
  *                   from SITE        lookup TABLE, and goto +2
  *     PRIORITY + 1  not from 0.0.0.0 goto +3
@@ -21,6 +22,7 @@
  *     PRIORITY + 3                   nop
  */
 
+import { LONGEST_DEFAULT } from "../../host/data-plane.ts";
 import { Mark, MARK_MASK } from "../../io/linux/netlink/marks.ts";
 import { type RouteTemplate, templateOf } from "../../io/linux/netlink/route-template.ts";
 import { type Route, routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
@@ -29,10 +31,9 @@ import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { NONE } from "../../table/columns.ts";
 import { Cover } from "../../table/cover.ts";
 import { type Family, isAmong } from "../../wire/address.ts";
-import { Prefix } from "../../wire/prefix.ts";
+import { inNetworks, Prefix } from "../../wire/prefix.ts";
 import { routersIn } from "./kernel-rules.ts";
 import { FAMILIES, overlap } from "./kernel-view.ts";
-import { LONGEST_DEFAULT } from "./main-table.ts";
 import type { Plan, RouteGroup, WantedRule } from "./plan.ts";
 import type { Site } from "./site.ts";
 import { TENANT_GROUP } from "./tenant-plan.ts";
@@ -98,16 +99,16 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
       all.filter((each) => each.family === family);
 
     const covered = ofFamily(cover.prefixes);
-    // Some of the kernel's own IPv6 lookups take a `throw` route for the end: `fib` in nftables, and
-    // the check of a new gateway. So they are kept from the routes of the site and of the underlay.
-    const ownSite = family === 6 && cover.exact ? covered : [];
+    const suppressGroup = site.tenants.length > 0 ? TENANT_GROUP : undefined;
+    const specific = { table: Table.main, suppressLength: LONGEST_DEFAULT, suppressGroup };
     const inOrder: Partial<WantedRule>[][] = [
       [
         { iif: name, ...goto(2) },
         { ...marked(Mark.pass), ...goto(3) },
         ...others.map(({ device: iif }) => ({ iif, ...goto(3) })),
       ],
-      ownSite.map((to) => ({ to, ...goto(2) })),
+      // Packets for the site take the main table's routes, before the operator's later rules.
+      cover.exact ? covered.map((to) => ({ to, ...goto(2) })) : [],
       [
         { ...marked(Mark.device), table: site.layout.deviceTable },
         { ...marked(Mark.refused), action: RuleAction.unreachable },
@@ -117,23 +118,21 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
       ofFamily(site.passed).map((from) => ({ from, ...goto(3) })),
       covered.map((from) => ({ from, table })),
       covered.map((from) => ({ from, ...goto(2) })),
+      cover.exact ? [] : covered.map((to) => ({ to, ...specific })),
     ];
     // The ranks before these are for the rules that keep packets out.
     inOrder.forEach((rules, index) => rules.forEach((rule) => add(0, 2 + index, rule)));
 
     // In IPv6, a packet without a source matches no rule that names one.
-    const sourced = family === 4 ? [{ not: true, from: new Prefix(0, 4, 32) }] : [
-      { not: true, iif: "lo" },
-      ...[0, 1 << 31].map((w0) => ({ from: new Prefix(0, 6, 1, w0) })),
-    ];
+    const sourced = family === 4
+      ? [{ not: true, from: new Prefix(0, 4, 32) }]
+      : [0, 1 << 31].map((w0) => ({ from: new Prefix(0, 6, 1, w0) }));
     for (const sender of sourced) add(1, 0, { ...sender, ...goto(3) });
-    add(1, 1, { table, suppressLength: LONGEST_DEFAULT });
+    // `iif lo` leaves out the kernel's check of a new IPv6 gateway, which fails at a `throw` route.
+    add(1, 1, { iif: "lo", table, suppressLength: LONGEST_DEFAULT });
 
-    const suppressGroup = site.tenants.length > 0 ? TENANT_GROUP : undefined;
-    for (const to of ofFamily(fenced)) {
-      add(2, 0, { to, table: Table.main, suppressLength: LONGEST_DEFAULT, suppressGroup });
-    }
-    add(2, 1, { table: fenceTable });
+    for (const to of ofFamily(fenced)) add(2, 1, { to, ...specific });
+    add(2, 2, { table: fenceTable });
     add(3, 0, { action: RuleAction.nop });
   }
 }
@@ -184,7 +183,9 @@ export function planRoutes(
     add(table, takesAll ? everything : outside, "device");
   }
 
-  add(fenceTable, site.layout.servers.map((each) => Prefix.of(each)), "throw");
+  const fenced = [...layout.cover.prefixes, ...overlay, ...learned.cover.prefixes];
+  const servers = layout.servers.filter((each) => inNetworks(fenced, each));
+  add(fenceTable, servers.map((each) => Prefix.of(each)), "throw");
   if (running) {
     // A part of the site that has no route must not leave by the uplink. Another table may route it.
     const routes = site.view.operatorsRoutes;
@@ -224,7 +225,7 @@ function planWideFence(plan: Plan, { layout }: Site, wide: readonly Prefix[]): v
   for (const to of wide) {
     for (const from of cover.prefixes.filter(({ family }) => family === to.family)) {
       const action = RuleAction.unreachable;
-      plan.rule({ family: to.family, priority: priority + 2, rank: 2, from, to, action });
+      plan.rule({ family: to.family, priority: priority + 2, rank: 3, from, to, action });
     }
   }
 }

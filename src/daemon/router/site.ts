@@ -1,5 +1,6 @@
 /** A router's links, addresses and networks, as one round finds them. */
 
+import { LONGEST_DEFAULT } from "../../host/data-plane.ts";
 import type { Link, LinkAddress } from "../../io/linux/netlink/links.ts";
 import { Table } from "../../io/linux/netlink/routes.ts";
 import { NONE } from "../../table/columns.ts";
@@ -7,7 +8,7 @@ import { type Address, addressWidth, isAmong, isLinkLocal } from "../../wire/add
 import { inNetworks, Prefix } from "../../wire/prefix.ts";
 import type { KernelView } from "./kernel-view.ts";
 import { type Layout, touches } from "./layout.ts";
-import { LONGEST_DEFAULT, type MainTable } from "./main-table.ts";
+import type { MainTable } from "./main-table.ts";
 import { partsOf, type SitePart } from "./site-part.ts";
 import { type TenantLinks, tenantsIn } from "./tenant-links.ts";
 

@@ -132,7 +132,7 @@ function planRules(
     plan.rule({ family, priority, iif: "lo", mark: table, table });
     // The ICMP error for a refused packet of the site has that packet's mark.
     const refusal = { iif: "lo", mark: Mark.refused, mask: MARK_MASK };
-    plan.rule({ family, priority, ...refusal, action: RuleAction.goto, target: priority + 3 });
+    plan.rule({ family, priority, ...refusal, table: Table.main });
   }
 }
 
@@ -152,7 +152,11 @@ function planMainTable(plan: Plan, { view, layout, tenants, running }: Site): vo
     const add = (rank: number, rule: Partial<WantedRule>): void =>
       plan.rule({ family, priority: MAIN_RULE - 1, rank, ...rule });
     add(0, { iif: "lo", action: RuleAction.goto, target: MAIN_RULE });
-    for (const to of closed) if (to.family === family) add(1, { to, action: RuleAction.blackhole });
+    for (const to of closed.filter((each) => each.family === family)) {
+      add(1, { to, action: RuleAction.blackhole });
+      // The site's packets for the overlay come to the main table earlier.
+      add(0, { to, action: RuleAction.blackhole, priority: layout.tun.priority + 2 });
+    }
     add(2, { table: Table.main, suppressGroup: TENANT_GROUP });
     add(3, { table: Table.default });
     add(4, { action: RuleAction.unreachable });

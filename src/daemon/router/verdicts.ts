@@ -12,10 +12,16 @@ import type { FirstPacket, Verdict } from "../../itr/forwarding/first-packets.ts
 import type { Itr } from "../../itr/itr.ts";
 import { NONE } from "../../table/columns.ts";
 import { isIcmpError } from "../../wire/icmp.ts";
-import { destinationOffset, familyAt, sourceOffset } from "../../wire/ip.ts";
+import {
+  destinationOffset,
+  familyAt,
+  flowHash,
+  Protocol,
+  protocolAt,
+  sourceOffset,
+} from "../../wire/ip.ts";
 import { inNetworks, Prefix } from "../../wire/prefix.ts";
 import type { LearnedSites } from "./learned-sites.ts";
-import { LONGEST_DEFAULT } from "./main-table.ts";
 import type { Netfilter } from "./netfilter.ts";
 import type { Plan } from "./plan.ts";
 import type { Site } from "./site.ts";
@@ -32,15 +38,18 @@ export interface VerdictParts {
 /** A packet of the router may have been routed this many milliseconds before the daemon reads it. */
 const IN_TRANSIT = 500;
 
-/** The flows whose connection was deleted lately. Their further packets must keep the new one. */
-const MAX_RESTARTED = 1024;
+/** The flows that are remembered for each purpose. */
+const MAX_FLOWS = 4096;
 
 /** Milliseconds for which a packet that has missed NAT is reported. */
 const REPORTED_FOR = 60_000;
 
 export class Verdicts implements QueueReader {
   readonly #parts: VerdictParts;
-  readonly #restarted = new BoundedMap<number, true>(MAX_RESTARTED);
+  /** The flows whose connection was deleted. Their further packets must keep the new one. */
+  readonly #restarted = new BoundedMap<number, true>(MAX_FLOWS);
+  /** The router's own UDP flows that have begun before their destination had a route. */
+  readonly #unbound = new BoundedMap<number, true>(MAX_FLOWS);
   #site!: Site;
   /** When a native packet last had to leave from the device, where NAT is settled already. */
   #missedNat = { at: -Infinity, contested: false };
@@ -81,9 +90,12 @@ export class Verdicts implements QueueReader {
   queued(entry: QueueEntry, bytes: Uint8Array): void {
     const { itr, netfilter, learned } = this.#parts;
     const from = this.#senderOf(entry.hook, bytes, entry.mark);
-    // A program that ignores a route into the device has bound its socket to a source on purpose.
-    const isBound = from === "router" &&
-      learned.ageOf(hostAt(bytes, destinationOffset(bytes, 0))) > IN_TRANSIT;
+    const isBound = from === "router" && this.#isBound(bytes);
+    const flow = from === "router" && !isBound && protocolAt(bytes, 0) === Protocol.udp
+      ? flowHash(bytes, 0, bytes.length)
+      : undefined;
+    const start = flow === undefined ? bytes : bytes.slice();
+    if (flow !== undefined) this.#unbound.set(flow, true);
     if (!from || isBound) return this.#giveVerdict(entry, "native", false);
     const isEarly = entry.hook === Hook.prerouting &&
       entry.queue === this.#site.layout.tun.priority;
@@ -94,10 +106,6 @@ export class Verdicts implements QueueReader {
       early: isEarly,
       hasNat: netfilter.hasNat,
       decide: (verdict, destination) => {
-        // A mapping for everything must not lock the operator out.
-        if (from === "router" && verdict instanceof Prefix && verdict.length <= LONGEST_DEFAULT) {
-          verdict = "native";
-        }
         if (verdict instanceof Prefix) {
           learned.learn(Prefix.of(verdict, 0, verdict.length), Prefix.of(destination));
           // The connection has an RLOC as its source already, and only NAT can give it the EID.
@@ -105,6 +113,7 @@ export class Verdicts implements QueueReader {
             netfilter.hasNat = true;
             this.#parts.keepNow();
           }
+          if (flow !== undefined) this.#restart(flow, start);
         }
         this.#giveVerdict(entry, verdict, isEarly);
       },
@@ -113,11 +122,9 @@ export class Verdicts implements QueueReader {
 
   logged(hook: number, bytes: Uint8Array): void {
     if (hook === Hook.postrouting) return void attempt(() => forgetConnection(bytes));
-    const { itr, netfilter, learned } = this.#parts;
+    const { itr, netfilter } = this.#parts;
     const from = this.#senderOf(hook, bytes, 0);
-    if (
-      !from || from === "router" && learned.ageOf(hostAt(bytes, destinationOffset(bytes, 0))) > 0
-    ) return;
+    if (!from || from === "router" && this.#isBound(bytes)) return;
     if (!itr.forwarder.firstPackets.stillNative({ bytes, from, hasNat: netfilter.hasNat })) {
       netfilter.forgetPair(bytes);
     }
@@ -135,10 +142,23 @@ export class Verdicts implements QueueReader {
     const contested = isSteered && !learned.withdraw(destination, itr.fib);
     if (!netfilter.hasNat) return;
     if (contested || !isSteered) this.#missedNat = { at: performance.now(), contested };
-    else if (!this.#restarted.has(flow)) {
-      this.#restarted.set(flow, true);
-      attempt(() => forgetConnection(bytes.subarray(ip, ip + length)));
-    }
+    else this.#restart(flow, bytes.subarray(ip, ip + length));
+  }
+
+  /** Deletes the tracked connection of `packet`, once for each flow. */
+  #restart(flow: number, packet: Uint8Array): void {
+    if (this.#restarted.has(flow)) return;
+    this.#restarted.set(flow, true);
+    attempt(() => forgetConnection(packet));
+  }
+
+  /**
+   * Whether a program of the router has chosen its source on purpose, as it ignores a route into the
+   * device. A connected UDP socket that is older than the route keeps the RLOC without any choice.
+   */
+  #isBound(bytes: Uint8Array): boolean {
+    return this.#parts.learned.ageOf(hostAt(bytes, destinationOffset(bytes, 0))) > IN_TRANSIT &&
+      !this.#unbound.has(flowHash(bytes, 0, bytes.length));
   }
 
   /** Undefined for another network, which the cover of a scattered site may include. */

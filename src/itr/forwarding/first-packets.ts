@@ -7,7 +7,7 @@
  * natively nor through a tunnel, it is passed on undecided: NAT may yet change its destination.
  */
 
-import { type DataPlane, type Packet, packetOf } from "../../host/data-plane.ts";
+import { type DataPlane, LONGEST_DEFAULT, type Packet, packetOf } from "../../host/data-plane.ts";
 import type { DropReason } from "../../host/stats.ts";
 import { NONE } from "../../table/columns.ts";
 import { copyOf } from "../../wire/bytes.ts";
@@ -160,8 +160,12 @@ export class FirstPackets {
   ): ForwardingAction {
     const { decider, fib } = this.#parts;
     if (decider.isLocal(destination)) return "native";
-    const entry = fib.actionOf(fib.lookup(destination));
-    if (entry === "encapsulate") return entry;
+    const slot = fib.lookup(destination);
+    const entry = fib.actionOf(slot);
+    if (entry === "encapsulate") {
+      // A mapping for everything must not lock the operator out.
+      return from === "router" && fib.prefixOf(slot).length <= LONGEST_DEFAULT ? "native" : entry;
+    }
     const hopeless = expired || fib.outage;
     if (from === "router") {
       const mayLearn = !hopeless && this.#context.settings.resolvers.length > 0;

@@ -3,13 +3,13 @@
 import assert from "node:assert/strict";
 import { findingsOf } from "../../support/health.js";
 import { addGuest, counter, MODES, pingOnce, sysctl } from "../../support/host.js";
-import { eventually } from "../../support/lab.js";
+import { eventually, sleep } from "../../support/lab.js";
 import { entry } from "../../support/messages.js";
 import { MASQUERADE, NatSites, OUTSIDE, ruleset } from "../../support/nat-sites.js";
 import { needs } from "../../support/needs.js";
 import { LEFT, LEFT6, RIGHT, RIGHT6, rloc } from "../../support/sites.js";
 
-const NEEDS = needs("root", "ip", "ping", "nft", "socat");
+const NEEDS = needs("root", "ip", "ping", "nft", "conntrack");
 const INTACT = { missing: 0, error: null };
 
 /** Counts what the core sees of the sites outside a tunnel. */
@@ -121,6 +121,40 @@ for (const [mode, tun] of Object.entries(MODES)) {
       }
     }
     assert.equal(sites.leaked, 0);
+  });
+
+  test("the operator's later rules do not take packets for the site", async (sites, start) => {
+    for (const family of ["-4", "-6"]) {
+      const gateway = family === "-4" ? "192.0.2.254" : "2001:db8:ffff::254";
+      sites.sh(
+        "a",
+        `ip ${family} route add default via ${gateway} dev wan table 9; ip ${family} rule add priority 9000 lookup 9`,
+      );
+    }
+    sites.ip("a", "route add 192.0.2.0/24 dev wan table 9");
+    await start();
+    for (const to of [rloc("a"), rloc("a", 6), RIGHT]) {
+      assert.equal(await sites.ping("left", to, 1), 1, to);
+    }
+  });
+
+  test("the router's first UDP socket never sends in the clear", async (sites, start) => {
+    const { a } = await start();
+    const [leaked, arrived] = [
+      counter(sites, "core", `ip daddr ${RIGHT}`),
+      counter(sites, "right", "udp dport 7000"),
+    ];
+    const script =
+      `exec 3>/dev/udp/${RIGHT}/7000; for _ in $(seq 600); do echo x >&3; sleep 0.02; done 2>/dev/null`;
+    sites.spawn(sites.inside("a", "bash", "-c", script));
+    await eventually(() => arrived() > 30);
+    // As when the socket has been idle for long.
+    sites.sh("a", "conntrack -F 2>&1");
+    const before = arrived();
+    await eventually(() => arrived() > before + 5);
+    await a.stop("SIGKILL");
+    await sleep(300);
+    assert.equal(leaked(), 0);
   });
 
   test("the operator can still add IPv6 routes through a gateway", async (sites, start) => {

@@ -68,9 +68,15 @@ Deno.test("fence keeps tenants apart whose links come later", HOST_NEEDS, async 
   sites.ip("a", "link del red", "link del blue");
   sites.ip("core", `route add 10.0.0.0/24 via ${rloc("a")}`);
   const instances = [{ id: 7, interfaces: ["red"] }, { id: 8, interfaces: ["blue"] }];
-  const database = ["[7]10.0.0.0/24", "[8]10.0.0.0/24"].map((eid) => entry(eid, rloc("a")));
-  const a = sites.prepare({ rloc: rloc("a"), tun: { instances }, database });
-  assert.match((await fence(sites, a)).stdout, /^fenced 2 tenants/);
+  const database = ["[7]10.0.0.0/24", "[8]10.0.0.0/24", "10.1.0.0/24"].map((eid) =>
+    entry(eid, rloc("a"))
+  );
+  const a = sites.prepare({
+    rloc: rloc("a"),
+    tun: { instances, overlay: ["10.0.0.0/8"] },
+    database,
+  });
+  assert.match((await fence(sites, a)).stdout, /and 2 tenants/);
   for (const tenant of ["red", "blue"]) sites.plug(tenant, "a");
   assert.equal(await crossings(sites), 0);
   sites.sh("a", "nft flush ruleset");

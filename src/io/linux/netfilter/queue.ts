@@ -46,7 +46,7 @@ const Log = { packet: 0x400, configure: 0x401 } as const;
 const LogAttribute = { header: 1, payload: 9 } as const;
 
 /** The packets that one queue holds. The kernel drops further ones. */
-export const MAX_QUEUED = 32_768;
+const MAX_QUEUED = 32_768;
 
 /** Enough for the IP header, some extension headers and the ports. */
 const COPIED_BYTES = 128;
