@@ -31,7 +31,8 @@ const DAMAGE = [
   "ip link set lisp0 down",
   "ip link set lisp0 mtu 9000",
   "ip link set lisp0 mtu 1000",
-  "ip -4 address flush dev lisp0",
+  // One pass only, since the next could delete what has just been put back.
+  "ip -4 -loops 1 address flush dev lisp0 2>&1 || true",
   "echo 1 > /proc/sys/net/ipv4/conf/lisp0/rp_filter",
   "echo 0 > /proc/sys/net/ipv4/conf/lisp0/accept_local",
   "ip link delete lisp0",
