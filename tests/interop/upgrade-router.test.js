@@ -18,6 +18,7 @@ import {
   assertKept,
   CHANGING,
   crash,
+  downgradeByRestart,
   json,
   listing,
   NEEDS_RELEASE,
@@ -186,3 +187,18 @@ for (const [mode, tun] of Object.entries(MODES)) {
     },
   );
 }
+
+Deno.test("a masquerading router goes back to the last release by restart", NEEDS, async () => {
+  await using sites = new NatSites();
+  sites.agent = OldSites.prototype.agent;
+  sites.nft("a", ruleset({ snat: MASQUERADE }));
+  const { a } = await sites.startAll({ supervised: true });
+  // The rules for this release's marks stay behind, and match no packet.
+  const rules = () => sites.sh("a", "(ip rule; ip -6 rule) | grep -v -e fwmark -e nop | sort");
+  const before = rules();
+  await upgradeByRestart(a);
+  const { lost } = await across(sites, bothWays(), () => downgradeByRestart(a));
+  assert.equal(lost, 0, a.log);
+  assert.deepEqual([await sites.burst("left", ELSEWHERE, 10), sites.leaked], [10, 0]);
+  assert.equal(rules(), before);
+});

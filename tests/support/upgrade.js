@@ -30,9 +30,9 @@ export function startOld(lab, config, { supervised = false, inside = [] } = {}) 
   return daemon.start();
 }
 
-/** Puts the working tree in the place of the daemon's program. What runs is not touched. */
-function install(daemon) {
-  Deno.symlinkSync(`${ROOT}/bin/itr-agent`, `${daemon.program}.new`);
+/** Puts `tree` in the place of the daemon's program. What runs is not touched. */
+function install(daemon, tree = ROOT) {
+  Deno.symlinkSync(`${tree}/bin/itr-agent`, `${daemon.program}.new`);
   Deno.renameSync(`${daemon.program}.new`, daemon.program);
   delete daemon.query;
 }
@@ -54,6 +54,14 @@ export async function upgradeByRestart(daemon, ...flags) {
     [previous_pid, after.pid, after.version, after.supervisor.pid],
     [before.pid, pid, versionIn(ROOT), before.supervisor.pid],
   );
+}
+
+/** Goes back to the last release, under the same supervisor. */
+export async function downgradeByRestart(daemon) {
+  await daemon.covered();
+  install(daemon, treeOf(LAST_RELEASE));
+  await json(daemon, "restart");
+  assert.equal((await json(daemon, "status")).version, versionIn(treeOf(LAST_RELEASE)));
 }
 
 /** As `systemctl restart` does: the old supervisor leaves, and a new one takes its daemon over. */
