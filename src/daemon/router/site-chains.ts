@@ -84,6 +84,9 @@ const REPORTS_PER_SECOND = 2000;
 /** Before reassembly and connection tracking; before and after the operator's chains; before theirs for NAT. */
 export const Priority = { early: -450, first: -1000, last: 1000, nat: 90 } as const;
 
+/** The set of the links whose packets are not the site's, whatever their source. */
+const SKIPPED = "skipped";
+
 const NEVER_ROUTED = ["169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8"].map((each) =>
   parsePrefix(each)
 );
@@ -106,18 +109,19 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
   const early = table.chain("early", { hook: Hook.prerouting, priority: Priority.early });
   const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
   const own = table.chain("own", { hook: Hook.output, priority: Priority.early });
+  // Every packet passes these chains, so a rule that few packets need is in a chain of its own.
   if (queued) {
     // The reverse-path filter asks for a route to the sender, which the router may not have learned yet.
-    late(link("iifname", "==", device), setMark(Mark.device));
-    early(linkName("iifname"), inSet(skipped), ACCEPT);
+    late(link("iifname", "==", device), setMark(Mark.device), ACCEPT);
     for (const each of chains.ports) own(port("destination", "==", each), ACCEPT);
     own(linkName("oifname"), inSet(skipped), ACCEPT);
+    for (const chain of [early, late, own]) chain(hasMark("==", Mark.native), jump("decided"));
   }
-  late(linkName("iifname"), inSet(skipped), ACCEPT);
+  if (hasNat) late(linkName("iifname"), inSet(skipped), ACCEPT);
   addMarks(table, chains);
   for (const family of families) {
     const parts = new FamilyChains(table, chains, family);
-    if (queued) parts.queueFirstPackets(early, late, own);
+    if (queued) parts.queueFirstPackets(early, own);
     if (hasNat) parts.keepEids(late);
     if (queued) late(...parts.fromSite, jump(`ask_late${family}`));
   }
@@ -145,7 +149,7 @@ export function addFenceChains(table: TableContents, chains: SiteChains): void {
 }
 
 function skippedLinks(table: TableContents, chains: SiteChains): string {
-  return table.links("skipped", [
+  return table.links(SKIPPED, [
     "lo",
     chains.device,
     ...chains.tenantDevices,
@@ -188,7 +192,7 @@ class FamilyChains {
     this.fromSite = [isFamily(family), address(family, "source"), ...this.#inSite];
   }
 
-  queueFirstPackets(early: AddRule, late: AddRule, own: AddRule): void {
+  queueFirstPackets(early: AddRule, own: AddRule): void {
     const [table, family] = [this.#table, this.#family];
     const { device, queues, hasNat, eids } = this.#chains;
     const native = table.pairs(nativeSet(family), family, MAX_PAIRS, IDLE_PAIR);
@@ -213,15 +217,17 @@ class FamilyChains {
     known(...pair, remember("update", native));
     known(...report);
     known(ACCEPT);
-    for (const chain of [early, late, own]) {
-      chain(hasMark("==", Mark.native), ...pair, remember("update", native));
-      chain(hasMark("==", Mark.native), isFamily(family), setMark(0), ACCEPT);
-    }
+    const decided = table.chain("decided");
+    decided(...pair, remember("update", native));
+    decided(isFamily(family), setMark(0), ACCEPT);
     for (const stage of ["early", "late", "own"] as const) {
       const ask = table.chain(`ask_${stage}${family}`);
       ask(...destination, inSet(`asked${family}`, false), ACCEPT);
+      if (stage !== "own") {
+        ask(isRoutedTo(device), ACCEPT);
+        ask(linkName("iifname"), inSet(SKIPPED), ACCEPT);
+      }
       ask(...destination, inSet(`direct${family}`), ACCEPT);
-      if (stage !== "own") ask(isRoutedTo(device), ACCEPT);
       ask(...pair, inSet(native), jump(`known${family}`));
       if (stage !== "own") ask(isLocal("destination"), ACCEPT);
       if (stage === "late" && hasNat) {
