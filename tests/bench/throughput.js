@@ -13,8 +13,12 @@ async function registered(sites, count, startRouters) {
   await server.until((status) => status.server.registrations === count);
 }
 
-export const ROUTERS = {
-  ours: (sites) => registered(sites, 4, () => ["a", "far"].map((name) => sites.startRouter(name))),
+const agents = (tun) => (sites) =>
+  registered(sites, 4, () => ["a", "far"].map((name) => sites.startRouter(name, { tun })));
+
+const ROUTERS = {
+  ours: agents({ overlay: ["10.0.0.0/12", "2001:db8::/40"] }),
+  learned: agents({}),
   oor: (sites) =>
     registered(sites, 2, () => ENDS.map(([, name, prefix]) => oorXtr(sites, name, [prefix]))),
   tunnel(sites) {
@@ -54,9 +58,13 @@ export async function throughput() {
     await networks[kind].connected();
   }
   const row = async (work, measure, digits, verdict) => {
-    const { ours, oor, tunnel, plain } = await inTurns(networks, measure);
-    const others = Object.entries({ OOR: oor, "VXLAN-GPE": tunnel, "no tunnel": plain })
-      .filter(([, values]) => values).map(([name, values]) => `${name} ${spread(values, digits)}`);
+    const { ours, learned, oor, tunnel, plain } = await inTurns(networks, measure);
+    const others = Object.entries({
+      "learned overlay": learned,
+      OOR: oor,
+      "VXLAN-GPE": tunnel,
+      "no tunnel": plain,
+    }).filter(([, values]) => values).map(([name, values]) => `${name} ${spread(values, digits)}`);
     report(work, others.join("; "), spread(ours, digits), verdict(ours, oor, tunnel));
   };
   await row("One TCP stream, veth with offloads, Gbit/s", gigabits, 2, (a, b) => ratio(a, b, 9));
