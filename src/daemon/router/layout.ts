@@ -3,6 +3,7 @@
 import type { TunConfig } from "../../config/schema.ts";
 import type { Settings } from "../../config/settings.ts";
 import { furtherTablesOf, type Tenant, tenantsOf } from "../../config/tun.ts";
+import { LONGEST_DEFAULT } from "../../host/data-plane.ts";
 import { NONE } from "../../table/columns.ts";
 import { Cover } from "../../table/cover.ts";
 import type { TableReader } from "../../table/prefix-table.ts";
@@ -24,6 +25,8 @@ export interface Layout {
   /** The database's prefixes that are no tenant's, in instance 0. */
   readonly site: TableReader;
   readonly cover: Cover;
+  /** Of all tenants' prefixes, apart from default routes. */
+  readonly tenantCover: Cover;
   /** The instances that those prefixes are in. */
   readonly instances: ReadonlySet<number>;
   /** The families that `site` has. */
@@ -66,6 +69,9 @@ export function layoutOf(tun: TunConfig, settings: Settings): Layout {
     tenants: tenantsOf(tun),
     site: itr!.site.table,
     cover,
+    tenantCover: new Cover(
+      eids.filter(({ instance, length }) => itr!.tenants.has(instance) && length > LONGEST_DEFAULT),
+    ),
     instances: itr!.siteInstances.difference(itr!.tenants),
     families,
     sample,

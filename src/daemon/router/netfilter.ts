@@ -30,7 +30,12 @@ import {
   type SiteSets,
 } from "./site-chains.ts";
 import type { Site } from "./site.ts";
-import { addTenantGuard, addTenantMarks, type TenantChains } from "./tenant-chains.ts";
+import {
+  addNewLinkGuard,
+  addTenantGuard,
+  addTenantMarks,
+  type TenantChains,
+} from "./tenant-chains.ts";
 
 /** A packet that the guard has dropped is reported for this long. */
 const REPORTED_FOR = 60_000;
@@ -107,7 +112,7 @@ export class Netfilter {
 
   /** `underlay` are the names of the links of the RLOC network. */
   keep(plan: Plan, site: Site, underlay: readonly string[]): void {
-    const { layout: { settings }, tenants } = site;
+    const { layout: { settings, cover, tenantCover }, tenants, view } = site;
     const generation = this.#fd === undefined ? undefined : rulesetGeneration();
     const changed = generation !== this.#generation;
     this.#generation = generation;
@@ -123,13 +128,19 @@ export class Netfilter {
     const guard = this.#tenants = tenants.length > 0
       ? { tenants, underlay: ["lo", ...underlay], dataPort }
       : undefined;
+    const newLinks = guard && {
+      known: view.links.filter(({ stacked }) => stacked).map(({ name }) => name),
+      tenants: tenantCover.prefixes,
+      site: cover.prefixes,
+    };
     const nat = this.hasNat ? { ...this.#site!, queued: false, hasNat: true } : undefined;
     const guardError = this.#guard.keep(
-      (guard || nat) && { guard, nat },
+      (guard || nat) && { guard, newLinks, nat },
       nat && this.#sets,
       (table) => {
         if (nat) addFenceChains(table, nat);
         if (guard) addTenantGuard(table, guard);
+        if (newLinks) addNewLinkGuard(table, newLinks);
       },
     );
     const error = site.running && this.#keepOwned() || guardError;

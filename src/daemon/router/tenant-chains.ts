@@ -9,10 +9,12 @@
 
 import {
   ACCEPT,
+  address,
   COUNTER,
   DROP,
   hasMark,
   inSet,
+  isFamily,
   isProtocol,
   jump,
   linkName,
@@ -20,9 +22,11 @@ import {
   setMark,
 } from "../../io/linux/netfilter/expressions.ts";
 import type { TableContents } from "../../io/linux/netfilter/table.ts";
+import { STACKED } from "../../io/linux/netlink/links.ts";
 import { MARK_MASK } from "../../io/linux/netlink/marks.ts";
 import { Hook } from "../../io/linux/netlink/nftables.ts";
 import { Protocol } from "../../wire/ip.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import { Priority } from "./site-chains.ts";
 import type { TenantLinks } from "./tenant-links.ts";
 
@@ -32,6 +36,14 @@ export interface TenantChains {
   /** The links of the RLOC network. */
   readonly underlay: readonly string[];
   readonly dataPort: number;
+}
+
+/** What tells whether a link that is made later may be a tenant's. */
+export interface NewLinks {
+  /** The VLANs, macvlans and the like that exist now. */
+  readonly known: readonly string[];
+  readonly tenants: readonly Prefix[];
+  readonly site: readonly Prefix[];
 }
 
 export function addTenantGuard(table: TableContents, chains: TenantChains): void {
@@ -53,6 +65,32 @@ export function addTenantGuard(table: TableContents, chains: TenantChains): void
     forward(linkName("iifname"), links, linkName("oifname"), links, ACCEPT);
   }
   forward(DROP);
+}
+
+/**
+ * A rule cannot see which link a VLAN or a macvlan is built on. So a new one forwards nothing for a
+ * tenant's addresses until the agent has seen it, which at a boot may take long.
+ */
+export function addNewLinkGuard(table: TableContents, { known, tenants, site }: NewLinks): void {
+  const forward = table.chain("new_links", { hook: Hook.forward, priority: Priority.first });
+  const [kinds, seen] = [table.links("stacked", STACKED), table.links("seen", ["lo", ...known])];
+  for (const family of [4, 6] as const) {
+    table.networks(`tenant_prefixes${family}`, family, tenants);
+    table.networks(`site_prefixes${family}`, family, site);
+    for (const [side, end] of [["iif", "source"], ["oif", "destination"]] as const) {
+      forward(
+        linkName(`${side}kind`),
+        inSet(kinds),
+        linkName(`${side}name`),
+        inSet(seen, false),
+        isFamily(family),
+        address(family, end),
+        inSet(`tenant_prefixes${family}`),
+        inSet(`site_prefixes${family}`, false),
+        DROP,
+      );
+    }
+  }
 }
 
 /**

@@ -84,6 +84,52 @@ Deno.test("fence keeps tenants apart whose links come later", HOST_NEEDS, async 
 });
 
 Deno.test(
+  "fence shuts a macvlan that is made later above a tenant's link",
+  HOST_NEEDS,
+  async () => {
+    await using sites = new TenantSites();
+    sites.ip(
+      "core",
+      `route add 10.0.0.0/24 via ${rloc("a")}`,
+      `route add 10.1.0.0/24 via ${rloc("a")}`,
+    );
+    const a = sites.prepare({
+      rloc: rloc("a"),
+      tun: { instances: [{ id: 7, interfaces: ["red"] }] },
+      database: ["[7]10.0.0.0/24", "10.1.0.0/24"].map((eid) => entry(eid, rloc("a"))),
+    });
+    await fence(sites, a);
+    for (
+      const [link, host, net, id] of [["red", "red-left", "10.0.0", 1], [
+        "lan",
+        "left",
+        "10.1.0",
+        2,
+      ]]
+    ) {
+      const [mac, vrrp] = [`00:00:5e:00:01:0${id}`, `vrrp${id}`];
+      sites.ip(
+        "a",
+        `link add ${vrrp} link ${link} address ${mac} type macvlan mode private`,
+        `link set ${vrrp} up`,
+        `route add ${net}.2/32 dev ${vrrp}`,
+      );
+      sites.ip(
+        host,
+        `neighbour add ${net}.254 lladdr ${mac} dev ${host === "left" ? "br0" : "eth0"}`,
+        `route replace default via ${net}.254`,
+      );
+    }
+    const leaked = counter(sites, "core", "ip saddr 10.0.0.2");
+    const reached = counter(sites, "red-left", "icmp type echo-request");
+    await pingOnce(sites, "red-left", NON_LISP, "-W", "0.2");
+    await pingOnce(sites, "core", "10.0.0.2", "-W", "0.2");
+    assert.deepEqual([leaked(), reached()], [0, 0]);
+    assert.equal(await sites.ping("left", NON_LISP, 3), 3, "the site's own macvlan is open");
+  },
+);
+
+Deno.test(
   "a macvlan above a tenant's link is the tenant's, also when it is made again",
   HOST_NEEDS,
   async () => {

@@ -51,8 +51,8 @@ export function remember(operation: "add" | "update", name: string): Part {
   return expression("dynset", text(1, name), be(3, operation === "add" ? 0 : 1), be(4, 1));
 }
 
-/** `iifname` or `oifname` */
-export function linkName(key: "iifname" | "oifname"): Part {
+/** `iifname` or `oifname`, or the name of the link's kind, such as "vlan" */
+export function linkName(key: "iifname" | "oifname" | "iifkind" | "oifkind"): Part {
   return meta(Meta[key]);
 }
 

@@ -44,7 +44,9 @@ export interface Link {
   readonly carrierChanges: number;
   /** The index of the bridge or bond that the link is a port of, or 0. */
   readonly master: number;
-  /** The index of the link that a VLAN, a macvlan or the like is built on, or 0. */
+  /** The link is a VLAN, a macvlan or the like. */
+  readonly stacked: boolean;
+  /** The index of the link that such a link is built on, or 0 if that is in another namespace. */
   readonly lower: number;
   readonly group: number;
   readonly ipv4: Ipv4Settings;
@@ -107,7 +109,14 @@ const [NO_DETECTION, NO_ROUTE] = [0x2, 0x200];
 const DROPPED_ON_SENDING = 56;
 
 /** The kinds of link that receive a part of another link's frames. */
-const STACKED: readonly string[] = ["vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec"];
+export const STACKED: readonly string[] = [
+  "vlan",
+  "macvlan",
+  "macvtap",
+  "ipvlan",
+  "ipvtap",
+  "macsec",
+];
 
 export function readLinks(): Link[] {
   const mask = attribute(LinkAttribute.mask, u32(WITHOUT_STATISTICS));
@@ -119,8 +128,9 @@ export function readLinks(): Link[] {
     const master = attributes.get(LinkAttribute.master);
     const changes = attributes.get(LinkAttribute.carrierChanges);
     const kind = attributesOf(attributes.get(LinkAttribute.kind)).get(1);
-    const lower = kind && STACKED.includes(textFrom(kind)) &&
-      !attributes.has(LinkAttribute.otherNamespace) && attributes.get(LinkAttribute.lower);
+    const stacked = kind !== undefined && STACKED.includes(textFrom(kind));
+    const lower = stacked && !attributes.has(LinkAttribute.otherNamespace) &&
+      attributes.get(LinkAttribute.lower);
     return {
       index: u32At(body, 4),
       name: textFrom(attributes.get(LinkAttribute.name)!),
@@ -131,6 +141,7 @@ export function readLinks(): Link[] {
       running: (flags & Flag.up) !== 0 && (flags & Flag.carrier) !== 0,
       carrierChanges: changes ? u32At(changes) : 0,
       master: master ? u32At(master) : 0,
+      stacked,
       lower: lower ? u32At(lower) : 0,
       group: u32At(attributes.get(LinkAttribute.group)!),
       ipv4: Object.fromEntries(

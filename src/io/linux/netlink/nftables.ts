@@ -37,6 +37,8 @@ export const Meta = {
   oifname: 7,
   nfproto: 15,
   l4proto: 16,
+  iifkind: 26,
+  oifkind: 27,
 } as const;
 
 const NAME_SIZE = 16;
