@@ -188,17 +188,24 @@ for (const [mode, tun] of Object.entries(MODES)) {
   );
 }
 
-Deno.test("a masquerading router goes back to the last release by restart", NEEDS, async () => {
-  await using sites = new NatSites();
-  sites.agent = OldSites.prototype.agent;
-  sites.nft("a", ruleset({ snat: MASQUERADE }));
-  const { a } = await sites.startAll({ supervised: true });
-  // The rules for this release's marks stay behind, and match no packet.
-  const rules = () => sites.sh("a", "(ip rule; ip -6 rule) | grep -v -e fwmark -e nop | sort");
-  const before = rules();
-  await upgradeByRestart(a);
-  const { lost } = await across(sites, bothWays(), () => downgradeByRestart(a));
-  assert.equal(lost, 0, a.log);
-  assert.deepEqual([await sites.burst("left", ELSEWHERE, 10), sites.leaked], [10, 0]);
-  assert.equal(rules(), before);
-});
+Deno.test(
+  "a router with NAT and a tenant goes back to the last release by restart",
+  NEEDS,
+  async () => {
+    await using sites = new NatSites();
+    sites.agent = OldSites.prototype.agent;
+    sites.nft("a", ruleset({ snat: MASQUERADE }));
+    sites.ip("a", "link add red type veth peer name red1");
+    const tun = { instances: [{ id: 7, interfaces: ["red"] }] };
+    const { a } = await sites.startAll({ supervised: true, tun, prefixes: ["[7]10.9.0.0/24"] });
+    // The rules for this release's marks and its link group stay behind.
+    const rules = () =>
+      sites.sh("a", "(ip rule; ip -6 rule) | grep -v -e fwmark -e nop -e ^32765 | sort");
+    const before = rules();
+    await upgradeByRestart(a);
+    const { lost } = await across(sites, bothWays(), () => downgradeByRestart(a));
+    assert.equal(lost, 0, a.log);
+    assert.deepEqual([await sites.burst("left", ELSEWHERE, 10), sites.leaked], [10, 0]);
+    assert.equal(rules(), before);
+  },
+);

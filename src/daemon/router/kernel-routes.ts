@@ -50,7 +50,8 @@ export class KernelRoutes {
 
   /**
    * Adds the plan's routes, calls `installRules`, and then deletes the other routes of ours from the
-   * plan's tables and from `former`. Unless it is done `atOnce`, large tables follow later.
+   * plan's tables and from `former`. Unless it is done `atOnce`, the rules come first, and large tables
+   * follow later.
    */
   keep(plan: Plan, former: ReadonlySet<number>, atOnce: boolean, installRules: () => void): void {
     const tables = this.tables = new Set([...plan.tables.keys(), ...former, ...this.tables]);
@@ -64,10 +65,11 @@ export class KernelRoutes {
       this.job.stop();
       [this.job.stale, this.#revision] = [true, revision];
     }
-    let rulesDone = false;
-    const once = (): void => void (rulesDone || (rulesDone = true, installRules()));
-    this.job.run(() => this.#pass(plan, tables, revision, once), atOnce);
-    once();
+    if (!atOnce) installRules();
+    this.job.run(
+      () => this.#pass(plan, tables, revision, atOnce ? installRules : undefined),
+      atOnce,
+    );
     if (this.#refusal) plan.refused(...this.#refusal);
     plan.repaired.push(...this.#repaired.splice(0));
   }
@@ -89,7 +91,7 @@ export class KernelRoutes {
     else if (addRoute(table, to, template)) this.job.stale = true;
   }
 
-  *#pass(plan: Plan, tables: Set<number>, revision: string, installRules: () => void): Job {
+  *#pass(plan: Plan, tables: Set<number>, revision: string, installRules?: () => void): Job {
     const surplus: Surplus[] = [];
     const foreign = new Map<number, Prefix>();
     let refusal: [string, number] | undefined;
@@ -110,7 +112,7 @@ export class KernelRoutes {
         yield;
       }
     }
-    installRules();
+    installRules?.();
     // A route into the device must go before the exceptions to it.
     const leads = ([, , , type]: Surplus): boolean => type === RouteType.unicast;
     for (

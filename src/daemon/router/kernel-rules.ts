@@ -15,6 +15,7 @@ import {
 } from "../../io/linux/netlink/rules.ts";
 import type { KernelView } from "./kernel-view.ts";
 import type { Plan, WantedRule } from "./plan.ts";
+import { isMarker, MARKER_DISTANCE } from "./rule-numbers.ts";
 
 /** The priority of the kernel's rule for the main table. */
 export const MAIN_RULE = 32_766;
@@ -46,11 +47,11 @@ export function rulesOf(
 ): ListedRule[] {
   const ours = view.rules.filter(({ protocol }) => protocol === Protocol.steering);
   // The rule that ends a router's rules does nothing, and so may share the next router's priority.
-  const ranged = ours.filter(({ priority, action }) =>
+  const ranged = ours.filter((rule) =>
     priorities.some((first) =>
-      action === RuleAction.nop
-        ? priority === first + 3
-        : priority >= first && priority <= first + 2
+      rule.action === RuleAction.nop
+        ? rule.priority === first + (isMarker(rule) ? -MARKER_DISTANCE : 3)
+        : rule.priority >= first && rule.priority <= first + 2
     )
   );
   const named = [...ranged, ...plan?.rules ?? []];
@@ -62,7 +63,10 @@ export function rulesOf(
   // All routers with tenants share the rules just before the main table.
   const sharesLast = tenants.length === first.length ||
     plan?.rules.some(({ priority }) => !priority);
-  const own = new Set([...ranged, ...tenants]);
+  const forMarks = ours.filter(({ iif, mask, table }) =>
+    iif === "lo" && mask && tables.has(table!)
+  );
+  const own = new Set([...ranged, ...tenants, ...forMarks]);
   return view.rules.filter((rule) =>
     own.has(rule) ||
     (rule.protocol === Protocol.steering
@@ -80,17 +84,17 @@ export class KernelRules {
   /** What was installed after the last round. That tells a repair from a change of plan. */
   #installed = new Set<string>();
 
-  /** `present` is from `rulesOf`. */
-  keep(plan: Plan, present: readonly Rule[]): void {
+  /** Adds the missing rules, and returns the surplus ones of `present`, which is from `rulesOf`. */
+  add(plan: Plan, present: readonly Rule[]): Rule[] {
     const installed = new Set<string>();
     const surplus = addRules(plan.rules, present, (key, text, error) => {
       if (error) return plan.refused(text, error);
       if (error === 0 && this.#installed.has(key)) plan.repaired.push(text);
       installed.add(key);
     });
-    // The rule that leads into the device is deleted first. The kernel's own rules are never deleted.
-    for (const rule of surplus.reverse()) if (rule.protocol === Protocol.steering) deleteRule(rule);
     this.#installed = installed;
+    // The rule that leads into the device must go first. The kernel's own rules are never deleted.
+    return surplus.filter(({ protocol }) => protocol === Protocol.steering).reverse();
   }
 }
 

@@ -23,7 +23,6 @@ import { openQueues, PacketQueues } from "../../io/linux/netfilter/queue.ts";
 import { deleteTable, openNftables } from "../../io/linux/netfilter/table.ts";
 import { nowOrNextRound } from "../../io/linux/netlink/kernel-watch.ts";
 import { droppedOnSending, type Link, type LinkAddress } from "../../io/linux/netlink/links.ts";
-import { RuleAction } from "../../io/linux/netlink/rules.ts";
 import { Frames } from "../../io/linux/tun/frames.ts";
 import type { PacketHandler } from "../../io/linux/tun/segmenter.ts";
 import { Tun } from "../../io/linux/tun/tun.ts";
@@ -36,7 +35,7 @@ import { conflictingRouter } from "./conflicts.ts";
 import { Device } from "./device.ts";
 import { prioritiesOf, quietSysctls, raiseFence, removeFence, removeGuards } from "./fence.ts";
 import { checkForwarding } from "./forwarding.ts";
-import { rulesOf } from "./kernel-rules.ts";
+import { rulesOf, tablesOf } from "./kernel-rules.ts";
 import { KernelView } from "./kernel-view.ts";
 import { type Layout, layoutOf } from "./layout.ts";
 import { Netfilter, ownedTableOf, queuesOf } from "./netfilter.ts";
@@ -199,9 +198,9 @@ export class Router {
     for (const priority of priorities) adoptLoosened(view, priority, this.#sysctls);
     removeGuards(priorities.filter((each) => each !== this.#priority));
     this.#layout = layoutOf(this.#config, settings);
-    // If the predecessor's rules are of this kind, they steer the packets while large tables are read.
+    // If the predecessor has the same tables, they steer the packets while large ones are read.
     const inherited = this.#predecessors.includes(this.#config.name) &&
-      rulesOf(view, priorities).some(({ action }) => action === RuleAction.nop);
+      tablesOf(rulesOf(view, priorities)).has(this.#layout.fenceTable);
     const plan = new Plan();
     for (const device of this.#devices) device.attach(plan, true);
     if (inherited && sameConfig) {

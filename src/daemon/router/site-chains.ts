@@ -143,7 +143,8 @@ export function addFenceChains(table: TableContents, chains: SiteChains): void {
   const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
   late(linkName("iifname"), inSet(skippedLinks(table, chains)), ACCEPT);
   for (const family of chains.families) {
-    for (const rule of new FamilyChains(table, chains, family).translatedToEids) late(...rule);
+    const parts = new FamilyChains(table, chains, family);
+    for (const rule of [...parts.translatedToEids, parts.translatedFromEids]) late(...rule);
   }
   addMarks(table, chains);
 }
@@ -157,7 +158,7 @@ function skippedLinks(table: TableContents, chains: SiteChains): string {
   ]);
 }
 
-/** Marks the router's own packets that NAT gives an EID, and takes the marks off once they are routed. */
+/** Marks the router's own packets by the source that NAT gives them, and takes the marks off once they are routed. */
 function addMarks(table: TableContents, chains: SiteChains): void {
   const output = table.chain("own_late", {
     hook: Hook.output,
@@ -165,11 +166,13 @@ function addMarks(table: TableContents, chains: SiteChains): void {
     type: "route",
   });
   for (const family of chains.hasNat ? chains.families : []) {
-    for (const rule of new FamilyChains(table, chains, family).translatedToEids) output(...rule);
+    const parts = new FamilyChains(table, chains, family);
+    for (const rule of [...parts.translatedToEids, parts.translatedFromEids]) output(...rule);
   }
   for (const hook of ["forward", "input", "postrouting"] as const) {
     const unmark = table.chain(`unmark_${hook}`, { hook: Hook[hook], priority: Priority.first });
-    for (const mark of [Mark.site, Mark.device]) unmark(hasMark("==", mark), setMark(0));
+    const marks = [Mark.site, Mark.device, ...chains.hasNat ? [Mark.pass] : []];
+    for (const mark of marks) unmark(hasMark("==", mark), setMark(0));
   }
 }
 
@@ -286,6 +289,23 @@ class FamilyChains {
     ]);
   }
 
+  /**
+   * The rule for the answers of a host whose port is forwarded from an RLOC. They go natively, like all
+   * packets from there. It must follow `translatedToEids`.
+   */
+  get translatedFromEids(): Part[] {
+    return [
+      hasStatus(Status.destinationNat, "!=", 0),
+      isDirection(Direction.reply),
+      hasMark("==", 0),
+      ...this.fromSite,
+      address(this.#family, "destination"),
+      inSet(`site${this.#family}`, false),
+      setMark(Mark.pass),
+      ACCEPT,
+    ];
+  }
+
   /** A packet of the overlay has an EID as its source, whatever NAT rules the operator has. */
   keepEids(late: AddRule): void {
     const [table, family] = [this.#table, this.#family];
@@ -293,6 +313,7 @@ class FamilyChains {
     for (const rule of this.translatedToEids) {
       late(...rule, ...queued ? [jump(`ask_late${family}`)] : []);
     }
+    late(...this.translatedFromEids);
 
     // The first chain that translates a connection is the only one, even if it changes nothing.
     const nat = table.chain("nat", { hook: Hook.postrouting, priority: Priority.nat, type: "nat" });

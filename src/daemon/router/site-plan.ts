@@ -35,6 +35,7 @@ import { inNetworks, Prefix } from "../../wire/prefix.ts";
 import { routersIn } from "./kernel-rules.ts";
 import { FAMILIES, overlap } from "./kernel-view.ts";
 import type { Plan, RouteGroup, WantedRule } from "./plan.ts";
+import { planMarker } from "./rule-numbers.ts";
 import type { Site } from "./site.ts";
 import { TENANT_GROUP } from "./tenant-plan.ts";
 
@@ -101,6 +102,10 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
     const covered = ofFamily(cover.prefixes);
     const suppressGroup = site.tenants.length > 0 ? TENANT_GROUP : undefined;
     const specific = { table: Table.main, suppressLength: LONGEST_DEFAULT, suppressGroup };
+    const forMarks = [
+      { ...marked(Mark.device), table: site.layout.deviceTable },
+      { ...marked(Mark.site), table },
+    ];
     const inOrder: Partial<WantedRule>[][] = [
       [
         { iif: name, ...goto(2) },
@@ -109,11 +114,9 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
       ],
       // Packets for the site take the main table's routes, before the operator's later rules.
       cover.exact ? covered.map((to) => ({ to, ...goto(2) })) : [],
-      [
-        { ...marked(Mark.device), table: site.layout.deviceTable },
-        { ...marked(Mark.refused), action: RuleAction.unreachable },
-        { ...marked(Mark.site), table },
-      ],
+      // The ICMP error for a refused packet may have that packet's mark.
+      cover.exact ? [] : [{ ...marked(Mark.refused), ...specific }],
+      [...forMarks, { ...marked(Mark.refused), action: RuleAction.unreachable }],
       [{ ...marked(Mark.site), ...goto(2) }],
       ofFamily(site.passed).map((from) => ({ from, ...goto(3) })),
       covered.map((from) => ({ from, table })),
@@ -122,6 +125,18 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
     ];
     // The ranks before these are for the rules that keep packets out.
     inOrder.forEach((rules, index) => rules.forEach((rule) => add(0, 2 + index, rule)));
+
+    // A marked packet of the router has yet to get its EID, so the operator's rule for an RLOC matches it.
+    const bySource = site.view.rules.find(({ family: each, protocol, from }) =>
+      each === family && protocol !== Protocol.steering && from &&
+      site.view.addresses.some(({ address }) =>
+        from.holds(address)
+      )
+    )?.priority ?? 0;
+    for (const rule of site.running && bySource > 1 && bySource <= priority ? forMarks : []) {
+      plan.rule({ family, priority: bySource - 1, iif: "lo", ...rule });
+    }
+    if (!site.running) planMarker(plan, family, name, priority);
 
     // In IPv6, a packet without a source matches no rule that names one.
     const sourced = family === 4

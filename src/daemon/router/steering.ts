@@ -6,6 +6,7 @@
 
 import { familyOf, Protocol, Request } from "../../io/linux/netlink/netlink.ts";
 import { decodeRoute, Table } from "../../io/linux/netlink/routes.ts";
+import { deleteRule, type Rule } from "../../io/linux/netlink/rules.ts";
 import type { LocatorReader } from "../../table/locator-store.ts";
 import { planEarlierRuleCheck } from "./conflicts.ts";
 import { KernelRoutes } from "./kernel-routes.ts";
@@ -16,6 +17,7 @@ import { MainTable } from "./main-table.ts";
 import type { Netfilter } from "./netfilter.ts";
 import type { Plan } from "./plan.ts";
 import type { JobContext } from "./repeated-job.ts";
+import { isMarker, renumber } from "./rule-numbers.ts";
 import { planRoutes, planRules, templatesFor } from "./site-plan.ts";
 import type { Site } from "./site.ts";
 import { keepGroup, planTenants } from "./tenant-plan.ts";
@@ -97,7 +99,17 @@ export class Steering {
     if (hadTenants || site?.tenantLinks.length) {
       keepGroup(view, site?.tenantLinks ?? [], new Set(foreign.map(({ iif }) => iif)));
     }
-    this.routes.keep(plan, tablesOf(present), atOnce, () => this.#rules.keep(plan, present));
+    // A fenced prefix has a rule for its specific routes, which must outlast its route in the fence.
+    const isWayOut = ({ to, table, suppressLength }: Rule): boolean =>
+      to !== undefined && table === Table.main && suppressLength !== undefined;
+    let surplus: Rule[] = [];
+    this.routes.keep(plan, tablesOf(present), atOnce, () => {
+      surplus = this.#rules.add(plan, present);
+      for (const marker of surplus.filter(isMarker)) renumber(plan, view.rules, marker);
+      for (const rule of surplus) if (!isWayOut(rule)) deleteRule(rule);
+    });
+    if (this.routes.job.running || this.routes.job.stale) return;
+    for (const rule of surplus) if (isWayOut(rule)) deleteRule(rule);
   }
 
   stop(): void {

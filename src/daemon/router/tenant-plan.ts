@@ -14,7 +14,7 @@
 
 import { problem } from "../../control/health/problem.ts";
 import { changeLink, type Link, type LinkAddress } from "../../io/linux/netlink/links.ts";
-import { Mark, MARK_MASK } from "../../io/linux/netlink/marks.ts";
+import { MARK_MASK } from "../../io/linux/netlink/marks.ts";
 import { type RouteParts, templateOf } from "../../io/linux/netlink/route-template.ts";
 import { RouteType, Scope, Table } from "../../io/linux/netlink/routes.ts";
 import { RuleAction } from "../../io/linux/netlink/rules.ts";
@@ -130,9 +130,6 @@ function planRules(
     plan.rule({ family, priority: 0, iif: "lo", mark, mask: MARK_MASK, table });
     // A program may ask for the tenant by the number of its table.
     plan.rule({ family, priority, iif: "lo", mark: table, table });
-    // The ICMP error for a refused packet of the site has that packet's mark.
-    const refusal = { iif: "lo", mark: Mark.refused, mask: MARK_MASK };
-    plan.rule({ family, priority, ...refusal, table: Table.main });
   }
 }
 

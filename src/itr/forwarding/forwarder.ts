@@ -285,8 +285,12 @@ export class Forwarder {
     packet.flow = flowHash(packet.bytes, packet.ip, packet.length);
     const decision = this.#decide(packet, destination);
     const { action, slot } = decision;
-    if (action !== "not_routable") {
-      this.drainCounters?.count(packet.sender ? "relayed" : "outbound", packet.sender);
+    // The router's own programs have no other router to move to.
+    if (
+      this.drainCounters && action !== "not_routable" &&
+      !this.#parts.plane.isRouterAddress?.(this.#sourceOf(packet))
+    ) {
+      this.drainCounters.count(packet.sender ? "relayed" : "outbound", packet.sender);
     }
     const waits = action === "redirect" || action === "hold" && !decision.missing;
     if (slot === NONE ? action !== "not_routable" : waits) {

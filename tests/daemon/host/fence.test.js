@@ -95,6 +95,46 @@ for (const [mode, tun] of Object.entries(MODES)) {
   );
 }
 
+for (
+  const [what, tenants] of [["without tenants", []], ["with a tenant", [{
+    id: 7,
+    interfaces: ["red"],
+  }]]]
+) {
+  Deno.test(
+    `rules added without a priority while the fence stands come after the agent's, ${what}`,
+    HOST_NEEDS,
+    async () => {
+      await using sites = new Sites();
+      sites.ip(
+        "a",
+        "link add red type veth peer name red1",
+        "rule add priority 20000 fwmark 7 lookup 9",
+      );
+      const tun = { ...MODES.declared, instances: tenants };
+      const prefixes = tenants.map(() => "[7]10.9.0.0/24");
+      const { a } = await connectedSites(sites, { tun, prefixes });
+      await a.stop("SIGTERM");
+      sites.ip(
+        "a",
+        "route add default via 192.0.2.254 table 9",
+        "rule add from 10.1.0.0/24 lookup 9",
+        "rule add not fwmark 5 iif lan ipproto tcp dport 80-90 lookup 10",
+      );
+      await a.start();
+      assert.equal(await sites.ping("left", RIGHT, 3), 3);
+      assert.deepEqual(
+        sites.sh("a", "ip rule | grep -v -e 'proto 142' -e local").split("\n").slice(0, 3),
+        [
+          "19998:\tnot from all fwmark 0x5 iif lan ipproto tcp dport 80-90 lookup 10",
+          "19999:\tfrom 10.1.0.0/24 lookup 9",
+          "20000:\tfrom all fwmark 0x7 lookup 9",
+        ],
+      );
+    },
+  );
+}
+
 Deno.test("a declared overlay of everything is fenced for the site alone", HOST_NEEDS, async () => {
   await using sites = new Sites();
   routeLeftNatively(sites);

@@ -138,6 +138,63 @@ for (const [mode, tun] of Object.entries(MODES)) {
     }
   });
 
+  test(
+    "an earlier rule for the RLOC does not take the router's first connection",
+    async (sites, start) => {
+      sites.ip(
+        "a",
+        "route add default via 192.0.2.254 dev wan table 9",
+        "route add 192.0.2.0/24 dev wan table 9",
+        `rule add priority 100 from ${rloc("a")} lookup 9`,
+      );
+      await start();
+      const leaked = counter(sites, "core", `ip daddr ${RIGHT}`);
+      assert.deepEqual([await sites.ping("a", RIGHT, 3), leaked()], [3, 0]);
+    },
+  );
+
+  test(
+    "a reload that adds or drops a connected network loses no local packet",
+    async (sites, start) => {
+      sites.ip("a", "address add 10.3.0.1/24 dev lan");
+      sites.ip("left", "address add 10.3.0.2/24 dev br0");
+      const { a } = await start();
+      const { database } = a.config;
+      const log = sites.spawn(sites.inside("a", "ip", "-4", "monitor", "route", "rule"));
+      await sleep(200);
+      await a.reload({ database: [...database, entry("10.3.0.0/24", rloc("a"))] });
+      await sleep(300);
+      await a.reload({ database });
+      const fenced = "unreachable 10.3.0.0/24 table 100004341";
+      const wayOut = "to 10.3.0.0/24 lookup main";
+      const changes = () =>
+        log.stdout.split("\n").flatMap((line) => {
+          const what = line.includes(fenced) ? "fence" : line.includes(wayOut) && "way out";
+          return what ? `${line.includes("Deleted") ? "-" : "+"}${what}` : [];
+        });
+      // A declared overlay has its rule for the way out all the time.
+      const expected = tun.overlay
+        ? ["+fence", "-fence"]
+        : ["+way out", "+fence", "-fence", "-way out"];
+      await eventually(() => changes().length === expected.length);
+      assert.deepEqual(changes(), expected);
+    },
+  );
+
+  test("drain does not wait for the router's own programs", async (sites, start) => {
+    const { a } = await start();
+    const arrived = counter(sites, "right", "udp dport 7001");
+    sites.nft(
+      "right",
+      "table inet quiet { chain in { type filter hook input priority 0; udp dport 7001 drop; }; }",
+    );
+    const script = `for _ in $(seq 300); do echo x >/dev/udp/${RIGHT}/7001; sleep 0.1; done`;
+    sites.spawn(sites.inside("a", "bash", "-c", script));
+    await eventually(() => arrived() > 2);
+    const { code, stdout } = await a.cli("drain", "--timeout", "15");
+    assert.equal(code, 0, stdout);
+  });
+
   test("the router's first UDP socket never sends in the clear", async (sites, start) => {
     const { a } = await start();
     const [leaked, arrived] = [
@@ -188,15 +245,20 @@ Deno.test("RLOCs and the operator may lie inside the overlay", NEEDS, async () =
     `address add ${rloc("a")}/32 dev wan`,
     "route add default via 192.0.2.254 dev wan onlink",
   );
+  // The second address is forwarded to a host of the site.
+  sites.ip("a", "address add 192.0.2.99/32 dev wan");
+  sites.nft("a", ruleset({ dnat: `ip daddr 192.0.2.99 dnat ip to ${LEFT}` }));
   const { a } = await sites.startAll({ tun: { overlay } });
-  const reachable = () => sites.ping("core", rloc("a"), 1, "-I", OUTSIDE);
-  assert.deepEqual([await sites.ping("left", RIGHT, 3), await reachable()], [3, 1]);
+  const reachable = async () =>
+    await sites.ping("core", rloc("a"), 1, "-I", OUTSIDE) +
+    await sites.ping("core", "192.0.2.99", 1, "-I", OUTSIDE);
+  assert.deepEqual([await sites.ping("left", RIGHT, 3), await reachable()], [3, 2]);
   assert.equal(
     (await sites.run([...a.command, "lookup", RIGHT, "--resolver", rloc("server")])).code,
     0,
   );
   await a.stop("SIGTERM");
-  assert.equal(await reachable(), 1);
+  assert.equal(await reachable(), 2);
 });
 
 Deno.test(

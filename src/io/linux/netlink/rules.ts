@@ -56,6 +56,8 @@ export interface ListedRule extends Rule {
   readonly unconditional: boolean;
   /** A TOS, a protocol and ports that the rule's selectors match, if it has any for those. */
   readonly sample: Sample | undefined;
+  /** The kernel's message, which has every selector. */
+  readonly body: Uint8Array;
 }
 
 const RULE_HEADER = 12;
@@ -105,6 +107,20 @@ export function addRule(rule: Rule): number {
 /** Deletes the first rule that has these selectors, even if that one has more. Returns the kernel's error number, or 0. */
 export function deleteRule(rule: Rule): number {
   return netlink(Request.deleteRule, 0, encodeRule(rule));
+}
+
+/** Gives any program's rule another priority. Returns the kernel's error number, or 0. */
+export function moveRule({ body, not, priority }: ListedRule, to: number): number {
+  const at = (priority: number): Uint8Array =>
+    joined([
+      body.subarray(0, RULE_HEADER - 4),
+      u32(not ? NOT : 0),
+      ...Array.from(
+        attributesOf(body, RULE_HEADER).set(Attribute.priority, u32(priority)),
+        ([type, value]) => attribute(type, value),
+      ),
+    ]);
+  return netlink(Request.newRule, CREATE, at(to)) || netlink(Request.deleteRule, 0, at(priority));
 }
 
 /** The rule as `ip rule` prints it. The text is the same for our rule and for the kernel's copy. */
@@ -170,6 +186,7 @@ function decodeRule(family: Family, body: Uint8Array): ListedRule {
   };
   return {
     family,
+    body,
     priority: number(Attribute.priority) ?? 0,
     protocol: attributes.get(Attribute.protocol)?.[0] ?? 0,
     action: body[7],
