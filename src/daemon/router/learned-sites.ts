@@ -205,7 +205,9 @@ export class LearnedSites implements FibBackend, LearnedPart {
     if (value === undefined) this.#prefixes.delete(prefix);
     else this.#prefixes.set(prefix, value);
     const { tun, fenceTable, declared } = this.#layout;
-    for (const [kind, table] of [["fence", fenceTable], ["steering", tun.table]] as const) {
+    const tables = [["fence", fenceTable], ["steering", tun.table]] as const;
+    // A packet must never find a site in the fence alone, so the route into the device comes first.
+    for (const [kind, table] of value! >= 0 ? tables.toReversed() : tables) {
       const template = this.#templateFor(kind, prefix, value ?? before!);
       if (template) this.#routes.set(table, prefix, template, value !== undefined);
     }

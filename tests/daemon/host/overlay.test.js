@@ -235,6 +235,18 @@ for (const [mode, tun] of Object.entries(MODES)) {
   );
 }
 
+Deno.test("a site is routed into the device before it is fenced", NEEDS, async () => {
+  await using sites = new NatSites();
+  const log = sites.spawn(sites.inside("a", "ip", "-4", "monitor", "route"));
+  await sites.startServer();
+  await sites.startRouter("a");
+  await sites.startRouter("far");
+  await sites.connected();
+  const added = () => log.stdout.match(/^(unreachable )?10\.2\.0\.0\/24/gm) ?? [];
+  await eventually(() => added().length >= 2);
+  assert.deepEqual(added().slice(0, 2), ["10.2.0.0/24", "unreachable 10.2.0.0/24"]);
+});
+
 Deno.test("RLOCs and the operator may lie inside the overlay", NEEDS, async () => {
   await using sites = new NatSites();
   const overlay = ["10.0.0.0/8", "192.0.0.0/8", "203.0.0.0/8"];
