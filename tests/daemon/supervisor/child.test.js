@@ -1,28 +1,29 @@
 import assert from "node:assert/strict";
 import { Child } from "../../../src/daemon/supervisor/children.ts";
 import { loadLibc } from "../../../src/io/linux/libc.ts";
-import { eventually, Lab, sleep } from "../../support/lab.js";
-
-/** Whether a busy daemon that runs `script` is found to hang within 100 ticks. */
-async function hangs(script) {
-  await using lab = new Lab();
-  loadLibc();
-  const process = lab.spawn(["bash", "-c", `echo; ${script}`]);
-  await eventually(() => process.stdout);
-  const child = new Child(process.child.pid, "spare");
-  child.enter("active");
-  child.busy = true;
-  for (let tick = 0; tick < 100; tick++) {
-    await sleep(20);
-    if (child.hangs()) return true;
-  }
-  return false;
-}
+import { eventually, Lab } from "../../support/lab.js";
 
 Deno.test("a busy daemon may wait now and then, as for its garbage collector, but not for good", async () => {
-  const pause = "read -t 0.03 <> <(:)";
-  const scripts = [`while :; do ${pause}; for i in {1..20000}; do :; done; done`, "exec sleep 60"];
-  assert.deepEqual(await Promise.all(scripts.map(hangs)), [false, true]);
+  await using lab = new Lab();
+  loadLibc();
+  const script = '$SIG{USR1} = sub { $busy = !$busy }; $| = 1; print "\\n"; $busy or sleep while 1';
+  const process = lab.spawn(["perl", "-e", script]);
+  await eventually(() => process.stdout);
+  const { pid } = process.child;
+  const child = new Child(pid, "spare");
+  child.enter("active");
+  child.busy = true;
+  /** Whether the daemon is found to hang within `ticks`, in which it runs ("R") or sleeps ("S"). */
+  const hangs = async (state, ticks) => {
+    await eventually(() => Deno.readTextFileSync(`/proc/${pid}/stat`).includes(`) ${state} `));
+    const found = Array.from({ length: ticks }, () => child.hangs()).includes(true);
+    process.signal("SIGUSR1");
+    return found;
+  };
+  for (let pause = 0; pause < 5; pause++) {
+    assert.deepEqual([await hangs("S", 9), await hangs("R", 20)], [false, false]);
+  }
+  assert.equal(await hangs("S", 10), true);
 });
 
 Deno.test("a late message does not take a daemon back to an earlier state", () => {
