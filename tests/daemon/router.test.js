@@ -200,7 +200,8 @@ Deno.test(
     );
     const { database } = a.config;
     await a.reload({ database: [entry("10.9.0.0/24", rloc("a"))] });
-    assert.ok(state().includes("from 10.9.0.0/24") && !state().includes("10.1.0.0/24"));
+    assert.ok(state().includes("from 10.9.0.0/24") && !state().includes("from 10.1.0.0/24"));
+    await eventually(() => !state().includes("10.1.0.0/24"));
     await a.stop();
     a.configure({ database });
     await a.start();
