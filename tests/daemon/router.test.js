@@ -143,9 +143,11 @@ Deno.test(
       "udp.srcport",
     ]);
     assert.deepEqual([ping["ip.ttl"], ping["ip.dsfield"]], [["9", "9"], ["0xba", "0xba"]]);
-    const ports = flows.map((frame) => frame["udp.srcport"][0]);
-    assert.deepEqual(ports.slice(0, 20), ports.slice(20));
-    assert.ok(new Set(ports).size > 8);
+    // Packets of different flows may overtake each other in a batch.
+    const ports = flows.map((frame) => frame["udp.srcport"]);
+    const pairs = new Set(ports.map(([outer, inner]) => `${outer} ${inner}`));
+    assert.deepEqual([ports.length, pairs.size], [40, 20]);
+    assert.ok(new Set(ports.map(([outer]) => outer)).size > 8);
   },
 );
 
