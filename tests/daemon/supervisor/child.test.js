@@ -6,7 +6,8 @@ import { eventually, Lab } from "../../support/lab.js";
 Deno.test("a busy daemon may wait now and then, as for its garbage collector, but not for good", async () => {
   await using lab = new Lab();
   loadLibc();
-  const script = '$SIG{USR1} = sub { $busy = !$busy }; $| = 1; print "\\n"; $busy or sleep while 1';
+  const script =
+    '$SIG{USR1} = sub { $busy = !$busy; print "." }; $| = 1; print "\\n"; $busy or sleep while 1';
   const process = lab.spawn(["perl", "-e", script]);
   await eventually(() => process.stdout);
   const { pid } = process.child;
@@ -17,7 +18,9 @@ Deno.test("a busy daemon may wait now and then, as for its garbage collector, bu
   const hangs = async (state, ticks) => {
     await eventually(() => Deno.readTextFileSync(`/proc/${pid}/stat`).includes(`) ${state} `));
     const found = Array.from({ length: ticks }, () => child.hangs()).includes(true);
+    const before = process.stdout;
     process.signal("SIGUSR1");
+    await eventually(() => process.stdout !== before);
     return found;
   };
   for (let pause = 0; pause < 5; pause++) {
