@@ -5,6 +5,7 @@
 
 import { type Clock, Timer } from "../../host/clock.ts";
 import type { Job } from "../../host/jobs.ts";
+import { processorTime } from "../../io/linux/processes.ts";
 import { SystemError } from "../../io/system-error.ts";
 
 export interface JobContext {
@@ -15,8 +16,11 @@ export interface JobContext {
   poke(): void;
 }
 
-/** Milliseconds of work at a time. */
+/** Work is in milliseconds of the processor, so that a busy host does not make a pass look long. */
 const SLICE = 1;
+
+/** After a pass with less work than this, the next one follows a change at once, and in one piece. */
+const SHORT = 4;
 
 /** The rest after a pass, as a multiple of its work: after a change, and with none. */
 const REST = { stale: 4, routine: 100 } as const;
@@ -44,16 +48,16 @@ export class RepeatedJob {
 
   /** Starts a pass, if one is due. With `atOnce`, it does so in any case, and finishes it. */
   run(make: () => Job, atOnce = false): void {
-    const pause = this.stale
-      ? Math.min(LONGEST_REST, REST.stale * this.#work)
-      : REST.routine * this.#work;
+    const isShort = this.#work < SHORT;
+    const afterChange = isShort ? 0 : Math.min(LONGEST_REST, REST.stale * this.#work);
+    const pause = this.stale ? afterChange : REST.routine * this.#work;
     const rest = this.#endedAt + pause - performance.now();
     if (atOnce) this.stop();
     else if (this.running) return;
     else if (rest > 0) return void (this.stale && this.#rested.ensure(rest));
     [this.stale, this.#work] = [false, 0];
     const job = this.#job = make();
-    this.#slice(job, atOnce ? Infinity : SLICE);
+    this.#slice(job, atOnce ? Infinity : isShort ? SHORT : SLICE);
   }
 
   stop(): void {
@@ -64,16 +68,16 @@ export class RepeatedJob {
   }
 
   #slice(job: Job, duration: number): void {
-    const start = performance.now();
+    const start = processorTime();
     let done = true;
     try {
-      do done = job.next().done!; while (!done && performance.now() - start < duration);
+      do done = job.next().done!; while (!done && processorTime() - start < duration);
     } catch (error) {
       done = this.stale = true;
       if (!(error instanceof SystemError)) throw error;
     } finally {
       this.#endedAt = performance.now();
-      this.#work += this.#endedAt - start;
+      this.#work += processorTime() - start;
       if (done) this.#job = undefined;
     }
     if (!done) this.#context.clock.soon(() => this.#goOn(job));

@@ -18,6 +18,7 @@ const NO_HANG = 1;
 const SIGKILL = 9;
 const CLOCK_MONOTONIC = 1;
 const CLOCK_BOOTTIME = 7;
+const CLOCK_THREAD_CPUTIME_ID = 3;
 
 /** Room for a `posix_spawn_file_actions_t`. */
 const ACTIONS_SIZE = 256;
@@ -84,6 +85,11 @@ export function stateOf(pid: number): string | undefined {
 /** Milliseconds since boot, including the time for which the machine was suspended. */
 export function timeSinceBoot(): number {
   return timeBy(CLOCK_BOOTTIME);
+}
+
+/** Milliseconds for which this thread has had a processor. */
+export function processorTime(): number {
+  return timeBy(CLOCK_THREAD_CPUTIME_ID);
 }
 
 function timeBy(clock: number): number {

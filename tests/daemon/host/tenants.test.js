@@ -248,6 +248,7 @@ Deno.test(
     const more = ["[8]10.0.5.0/24", "10.0.0.0/24"].map((eid) => entry(eid, rloc("a")));
     await a.reload({ database: [...a.config.database, ...more] });
     await server.until((status) => status.server.registrations === 14);
+    await eventually(() => sites.ip("a", "route show table 4350").includes("10.0.5.0/24"));
     const strays = watch(sites, "red-left");
     assert.equal(await sites.ping("blue-right", "10.0.5.2", 1), 1);
     assert.equal(await sites.ping("right", "10.0.0.2", 1), 1);
