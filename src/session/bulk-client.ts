@@ -3,7 +3,7 @@
 import { Timer } from "../host/clock.ts";
 import { type Host, reportBadMessage, type Stream, type StreamHandler } from "../host/host.ts";
 import type { Address } from "../wire/address.ts";
-import { attempt, concat, WireError } from "../wire/bytes.ts";
+import { attempt, concatAll, WireError } from "../wire/bytes.ts";
 import {
   BulkFramer,
   type BulkMessage,
@@ -85,7 +85,7 @@ export class BulkClient implements StreamHandler {
     const gathered: Uint8Array[] = this.#gathered = [];
     task();
     this.#gathered = undefined;
-    this.#stream.write(gathered.reduce(concat));
+    this.#stream.write(concatAll(gathered));
   }
 
   close(): void {

@@ -132,10 +132,17 @@ export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
 }
 
 export function concat(a: Uint8Array, b: Uint8Array): Uint8Array {
-  const joined = new Uint8Array(a.length + b.length);
-  joined.set(a);
-  joined.set(b, a.length);
-  return joined;
+  return concatAll([a, b]);
+}
+
+export function concatAll(parts: readonly Uint8Array[]): Uint8Array {
+  const bytes = new Uint8Array(parts.reduce((sum, { length }) => sum + length, 0));
+  let at = 0;
+  for (const part of parts) {
+    bytes.set(part, at);
+    at += part.length;
+  }
+  return bytes;
 }
 
 /** The buffer of the last finished writer, which the next one borrows. */

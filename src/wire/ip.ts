@@ -3,6 +3,7 @@
 import { type AddressBits, type Family, int32At, mix, putUint16, uint16At } from "./address.ts";
 import { Writer } from "./bytes.ts";
 import { checksumField, fold, pseudoHeaderSum, sumBytes } from "./checksum.ts";
+import { Prefix } from "./prefix.ts";
 
 export const Protocol = { icmp: 1, tcp: 6, udp: 17, icmpv6: 58, sctp: 132 } as const;
 
@@ -41,6 +42,11 @@ export function sourceOffset(bytes: Uint8Array, ip: number): number {
 
 export function destinationOffset(bytes: Uint8Array, ip: number): number {
   return ip + (familyAt(bytes, ip) === 4 ? 16 : 24);
+}
+
+/** The address at offset `at` of the packet that begins at `ip`, as a host prefix. */
+export function hostAt(bytes: Uint8Array, at: number, instance = 0, ip = 0): Prefix {
+  return new Prefix(0, 4, 32).load(instance, familyAt(bytes, ip), bytes, at);
 }
 
 export function protocolAt(bytes: Uint8Array, ip: number): number {

@@ -39,8 +39,7 @@ export function fence(file: string, remove = false): void {
     if (!remove) return print(`an agent runs on ${tun.name}, and keeps the fence itself`);
     throw new SystemError(`an agent runs on ${tun.name}`, { remedy: "stop it first" });
   }
-  const tables = [tun.table, ...layout.tenants.map(({ table }) => table)];
-  const conflict = conflictingRouter(view, { priority: tun.priority, tables, devices: [] });
+  const conflict = conflictingRouter(view, tun, []);
   if (conflict) throw new SystemError(conflict.message, { remedy: conflict.remedy });
 
   if (remove) return takeAway(prioritiesOf(view, tun.name, tun.priority));

@@ -3,6 +3,8 @@
  * table, and an earlier rule that takes the site's packets.
  */
 
+import type { TunConfig } from "../../config/schema.ts";
+import { tenantsOf } from "../../config/tun.ts";
 import { type Problem, problem } from "../../control/health/problem.ts";
 import { Protocol } from "../../io/linux/netlink/netlink.ts";
 import { routeTo, RouteType, Table } from "../../io/linux/netlink/routes.ts";
@@ -17,24 +19,25 @@ import type { Plan } from "./plan.ts";
 import type { Templates } from "./site-plan.ts";
 import type { Site } from "./site.ts";
 
-export interface Claim {
-  readonly priority: number;
-  readonly tables: readonly number[];
-  /** This router's devices, and its predecessor's. */
-  readonly devices: readonly string[];
-}
-
-/** A router lives while its device has a carrier, so what a stop or a crash has left does not count. */
-export function conflictingRouter(view: KernelView, claim: Claim): Problem | undefined {
+/**
+ * A router lives while its device has a carrier, so what a stop or a crash has left does not count.
+ * `devices` are this router's, and its predecessor's.
+ */
+export function conflictingRouter(
+  view: KernelView,
+  tun: TunConfig,
+  devices: readonly string[],
+): Problem | undefined {
+  const tables = new Set([tun, ...tenantsOf(tun)].map(({ table }) => table));
   for (const { device, priority } of routersIn(view)) {
-    if (claim.devices.includes(device) || !view.link(device)?.running) continue;
-    if (Math.abs(priority - claim.priority) <= 2) {
+    if (devices.includes(device) || !view.link(device)?.running) continue;
+    if (Math.abs(priority - tun.priority) <= 2) {
       const message = `the router on ${device} has the rule priorities ${priority} to ${
         priority + 2
       }`;
       return problem("conflicting_router", message);
     }
-    const [table] = tablesOf(rulesOf(view, [priority])).intersection(new Set(claim.tables));
+    const [table] = tablesOf(rulesOf(view, [priority])).intersection(tables);
     if (!table) continue;
     const remedy = "give each router a tun.table of its own";
     return problem("conflicting_router", `the router on ${device} has the routing table ${table}`, {

@@ -266,10 +266,8 @@ export class Router {
   }
 
   #conflict(view: KernelView): Problem | undefined {
-    const { routes, priority, table } = this.#config;
-    const tables = [table, ...tenantsOf(this.#config).map(({ table }) => table)];
     const devices = [...this.#devices.map(({ tun }) => tun.name), ...this.#predecessors];
-    return routes ? conflictingRouter(view, { priority, tables, devices }) : undefined;
+    return this.#config.routes ? conflictingRouter(view, this.#config, devices) : undefined;
   }
 
   /** Reads the site, and tells those who handle packets. It changes nothing in the kernel. */

@@ -14,8 +14,8 @@ import { NONE } from "../../table/columns.ts";
 import { isIcmpError } from "../../wire/icmp.ts";
 import {
   destinationOffset,
-  familyAt,
   flowHash,
+  hostAt,
   Protocol,
   protocolAt,
   sourceOffset,
@@ -182,8 +182,4 @@ export class Verdicts implements QueueReader {
       queues.decide(entry, "accept");
     } else queues.decide(entry, "accept", marked(Mark.device));
   }
-}
-
-function hostAt(bytes: Uint8Array, at: number, instance = 0, ip = 0): Prefix {
-  return new Prefix(0, 4, 32).load(instance, familyAt(bytes, ip), bytes, at);
 }

@@ -11,8 +11,8 @@ import { type DataPlane, LONGEST_DEFAULT, type Packet, packetOf } from "../../ho
 import type { DropReason } from "../../host/stats.ts";
 import { NONE } from "../../table/columns.ts";
 import { copyOf } from "../../wire/bytes.ts";
-import { destinationOffset, familyAt, flowHash, sourceOffset } from "../../wire/ip.ts";
-import { Prefix } from "../../wire/prefix.ts";
+import { destinationOffset, flowHash, hostAt, sourceOffset } from "../../wire/ip.ts";
+import type { Prefix } from "../../wire/prefix.ts";
 import type { BaseContext } from "../context.ts";
 import type { Fib, LearnedRecords } from "../fib/fib.ts";
 import { hostKey } from "../reasons.ts";
@@ -190,11 +190,10 @@ export class FirstPackets {
     const instances = this.#instances;
     packet.instance = instances.ofSource(bytes, 0) ?? instances.ofOwnPacket(bytes, 0) ?? 0;
     packet.flow = flowHash(bytes, 0, bytes.length);
-    const at = destinationOffset(bytes, 0);
-    return [packet, new Prefix(0, 4, 32).load(packet.instance, familyAt(bytes, 0), bytes, at)];
+    return [packet, hostAt(bytes, destinationOffset(bytes, 0), packet.instance)];
   }
 }
 
 function hostOf({ bytes }: Packet): number {
-  return hostKey(new Prefix(0, 4, 32).load(0, familyAt(bytes, 0), bytes, sourceOffset(bytes, 0)));
+  return hostKey(hostAt(bytes, sourceOffset(bytes, 0)));
 }

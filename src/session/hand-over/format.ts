@@ -1,6 +1,14 @@
 /** The bytes of a hand-over. docs/protocol.md gives the layout. */
 
-import { attempt, concat, NO_BYTES, Reader, WireError, Writer } from "../../wire/bytes.ts";
+import {
+  attempt,
+  concat,
+  concatAll,
+  NO_BYTES,
+  Reader,
+  WireError,
+  Writer,
+} from "../../wire/bytes.ts";
 
 const MAGIC = "ITRHANDO";
 
@@ -66,7 +74,7 @@ export class FrameReader {
     this.#pieces.push(Uint8Array.from(bytes));
     this.#size += bytes.length;
     if (this.#size < this.#needed) return;
-    const reader = new Reader(this.#joined());
+    const reader = new Reader(concatAll(this.#pieces));
     const error = attempt(() => {
       this.epoch ??= readGreeting(reader);
       for (let frame; (frame = this.#next(reader));) onFrame(frame);
@@ -74,16 +82,6 @@ export class FrameReader {
     this.#pieces = [reader.bytes.subarray(reader.at)];
     this.#size = reader.remaining;
     return error;
-  }
-
-  #joined(): Uint8Array {
-    const all = new Uint8Array(this.#size);
-    let at = 0;
-    for (const piece of this.#pieces) {
-      all.set(piece, at);
-      at += piece.length;
-    }
-    return all;
   }
 
   #next(reader: Reader): Frame | undefined {

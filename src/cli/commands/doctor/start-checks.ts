@@ -172,9 +172,7 @@ function* checkRouter(config: Config, tun: TunConfig, account: ServiceAccount): 
       remedy: `sysctl -w ${off}`,
     })
     : ok("forwarding", "the kernel forwards");
-  const tables = [tun.table, ...tenants.map(({ table }) => table)];
-  const conflict = tun.routes &&
-    conflictingRouter(view, { priority: tun.priority, tables, devices });
+  const conflict = tun.routes && conflictingRouter(view, tun, devices);
   if (conflict) yield conflict;
   const parts = partsOf(view, tun.name, prefixes, tenants);
   yield* siteProblems(view, parts, config.rloc);

@@ -5,9 +5,9 @@
  */
 
 import { addressWidth, type Family } from "../../../wire/address.ts";
-import { NO_BYTES } from "../../../wire/bytes.ts";
+import { concatAll, NO_BYTES } from "../../../wire/bytes.ts";
 import { MARK_MASK } from "../netlink/marks.ts";
-import { attribute, joined, u32 } from "../netlink/netlink.ts";
+import { attribute, u32 } from "../netlink/netlink.ts";
 import { be, Meta, nest, paddedName, TableFamily, text } from "../netlink/nftables.ts";
 
 export type Part = Uint8Array;
@@ -58,17 +58,17 @@ export function linkName(key: "iifname" | "oifname" | "iifkind" | "oifkind"): Pa
 
 /** `iifname "lan"`, or `iifname != "lan" iifname != "wan"` */
 export function link(key: "iifname" | "oifname", comparison: Comparison, ...names: string[]): Part {
-  return joined([linkName(key), ...names.map((name) => compare(comparison, paddedName(name)))]);
+  return concatAll([linkName(key), ...names.map((name) => compare(comparison, paddedName(name)))]);
 }
 
 /** `meta nfproto ipv4` */
 export function isFamily(family: Family): Part {
-  return joined([meta(Meta.nfproto), compare("==", Uint8Array.of(TableFamily[family]))]);
+  return concatAll([meta(Meta.nfproto), compare("==", Uint8Array.of(TableFamily[family]))]);
 }
 
 /** `meta l4proto udp` */
 export function isProtocol(protocol: number): Part {
-  return joined([meta(Meta.l4proto), compare("==", Uint8Array.of(protocol))]);
+  return concatAll([meta(Meta.l4proto), compare("==", Uint8Array.of(protocol))]);
 }
 
 /** `ip saddr`, `ip daddr`, or for the pair `ip saddr . ip daddr`. It needs `isFamily` before it. */
@@ -78,13 +78,13 @@ export function address(family: Family, end: End | "pair"): Part {
   if (end !== "pair") return payload(Header.network, offset, size);
   // NFT_REG32_00 is the first word of register 1. Two loads let `nft` show a concatenation.
   const second = payload(Header.network, offset + size, size, 8 + size / 4);
-  return joined([payload(Header.network, offset, size), second]);
+  return concatAll([payload(Header.network, offset, size), second]);
 }
 
 /** `th sport` or `th dport`, compared with `value`. */
 export function port(end: End, comparison: Comparison, value: number): Part {
   const load = payload(Header.transport, end === "source" ? 0 : 2, 2);
-  return joined([load, compare(comparison, Uint8Array.of(value >>> 8, value))]);
+  return concatAll([load, compare(comparison, Uint8Array.of(value >>> 8, value))]);
 }
 
 /** The bits `mask` of a byte of the transport header, compared with `value`. */
@@ -94,7 +94,7 @@ export function transportByte(
   comparison: Comparison,
   value: number,
 ): Part {
-  return joined([
+  return concatAll([
     payload(Header.transport, at, 1),
     bitwise(Uint8Array.of(mask), Uint8Array.of(0)),
     compare(comparison, Uint8Array.of(value)),
@@ -103,36 +103,36 @@ export function transportByte(
 
 /** `meta mark & MASK == VALUE` */
 export function hasMark(comparison: Comparison, value: number, mask: number = MARK_MASK): Part {
-  return joined([meta(Meta.mark), bitwise(u32(mask), u32(0)), compare(comparison, u32(value))]);
+  return concatAll([meta(Meta.mark), bitwise(u32(mask), u32(0)), compare(comparison, u32(value))]);
 }
 
 /** `meta mark set meta mark & 0x00ffffff | VALUE` */
 export function setMark(value: number): Part {
   const store = expression("meta", be(2, Meta.mark), be(3, 1));
-  return joined([meta(Meta.mark), bitwise(u32(~MARK_MASK), u32(value)), store]);
+  return concatAll([meta(Meta.mark), bitwise(u32(~MARK_MASK), u32(value)), store]);
 }
 
 /** `fib daddr . mark oifname "lisp0"`: the link that the packet would be routed to. */
 export function isRoutedTo(name: string): Part {
   const lookup = expression("fib", be(1, 1), be(2, 2), be(3, 0x6));
-  return joined([lookup, compare("==", paddedName(name))]);
+  return concatAll([lookup, compare("==", paddedName(name))]);
 }
 
 /** `fib saddr type local` or `fib daddr type local` */
 export function isLocal(end: End): Part {
   const lookup = expression("fib", be(1, 1), be(2, 3), be(3, end === "source" ? 0x1 : 0x2));
-  return joined([lookup, compare("==", u32(2))]);
+  return concatAll([lookup, compare("==", u32(2))]);
 }
 
 /** `ct status & MASK == VALUE` */
 export function hasStatus(mask: number, comparison: Comparison, value: number): Part {
   const load = expression("ct", be(1, 1), be(2, 2));
-  return joined([load, bitwise(u32(mask), u32(0)), compare(comparison, u32(value))]);
+  return concatAll([load, bitwise(u32(mask), u32(0)), compare(comparison, u32(value))]);
 }
 
 /** `ct direction original` */
 export function isDirection(direction: number): Part {
-  return joined([expression("ct", be(1, 1), be(2, 1)), compare("==", Uint8Array.of(direction))]);
+  return concatAll([expression("ct", be(1, 1), be(2, 1)), compare("==", Uint8Array.of(direction))]);
 }
 
 /** `ct reply ip daddr`, for a packet in `direction`: the source that NAT gives the packet. */

@@ -7,13 +7,13 @@
  */
 
 import { int32At } from "../../../wire/address.ts";
+import { concatAll } from "../../../wire/bytes.ts";
 import { failedCall } from "../../system-error.ts";
 import { Errno, errno, errnoName, libc, readProcFile } from "../libc.ts";
 import {
   attribute,
   Bus,
   eachAttribute,
-  joined,
   messageOf,
   messagesIn,
   openNetlink,
@@ -151,7 +151,7 @@ export class PacketQueues {
   }
 
   readonly #flush = (): void => {
-    const bytes = joined(this.#verdicts);
+    const bytes = concatAll(this.#verdicts);
     this.#verdicts = [];
     if (bytes.length > 0) libc.send(this.#fd, bytes, bytes.length, 0);
   };

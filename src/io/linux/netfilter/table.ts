@@ -6,7 +6,7 @@
  */
 
 import { addressWidth, type Family } from "../../../wire/address.ts";
-import { Reader } from "../../../wire/bytes.ts";
+import { concatAll, Reader } from "../../../wire/bytes.ts";
 import type { Prefix } from "../../../wire/prefix.ts";
 import { Errno, readProcFile } from "../libc.ts";
 import {
@@ -17,7 +17,6 @@ import {
   CREATE,
   DUMP,
   exchange,
-  joined,
   listOf,
   messageOf,
   openNetlink,
@@ -220,7 +219,7 @@ function removal(name: string): Uint8Array[] {
 
 function commit(fd: number, messages: readonly Uint8Array[]): number {
   const edge = (type: number): Uint8Array => messageOf(type, 0, Uint8Array.of(0, 0, 0, NFTABLES));
-  return sendAll(fd, [edge(Batch.begin), joined(messages), edge(Batch.end)]);
+  return sendAll(fd, [edge(Batch.begin), concatAll(messages), edge(Batch.end)]);
 }
 
 function message(type: number, flags: number, table: string, ...more: Uint8Array[]): Uint8Array {

@@ -7,6 +7,7 @@ import {
   type Family,
   putAddress,
 } from "../../../wire/address.ts";
+import { concatAll } from "../../../wire/bytes.ts";
 import { SystemError } from "../../system-error.ts";
 import { checked, CLOEXEC, Errno, errno, libc } from "../libc.ts";
 import { AF, MessageFlag, setOption, SocketType } from "../socket-calls.ts";
@@ -45,7 +46,7 @@ export const HEADER = 16;
 const [REQUEST, ACK] = [0x1, 0x4];
 
 /** NLMSG_ERROR, which also acknowledges, and NLMSG_DONE. */
-export const LAST_MESSAGES: readonly number[] = [2, 3];
+const LAST_MESSAGES: readonly number[] = [2, 3];
 
 /** NLM_F_DUMP_INTR: the kernel's list changed during the dump, which may lack or repeat entries. */
 const INTERRUPTED = 0x10;
@@ -70,12 +71,6 @@ const sockets = new Map<number, number>();
 
 export function u32(value: number): Uint8Array {
   return Uint8Array.of(value, value >>> 8, value >>> 16, value >>> 24);
-}
-
-export function joined(parts: readonly Uint8Array[]): Uint8Array {
-  const bytes = new Uint8Array(parts.reduce((sum, { length }) => sum + length, 0));
-  parts.reduce((at, part) => (bytes.set(part, at), at + part.length), 0);
-  return bytes;
 }
 
 /** The reverse of `u32`. */
@@ -104,7 +99,7 @@ export function textFrom(bytes: Uint8Array): string {
 }
 
 export function attribute(type: number, ...parts: Uint8Array[]): Uint8Array {
-  const value = joined(parts);
+  const value = concatAll(parts);
   const bytes = new Uint8Array(4 + value.length + 3 & ~3);
   bytes.set(u32(type << 16 | 4 + value.length));
   bytes.set(value, 4);
@@ -140,7 +135,7 @@ export function eachAttribute(
 
 /** `parts` behind their header, as a request that the kernel answers only if it fails. */
 export function messageOf(type: number, flags: number, ...parts: Uint8Array[]): Uint8Array {
-  const message = joined([new Uint8Array(HEADER), ...parts]);
+  const message = concatAll([new Uint8Array(HEADER), ...parts]);
   message.set(u32(message.length));
   message.set(u32((flags | REQUEST) << 16 | type), 4);
   return message;
@@ -262,7 +257,7 @@ export function openNetlink(bus: number): number {
  * Returns the first error number that it has answered with, or 0.
  */
 export function sendAll(fd: number, messages: readonly Uint8Array[]): number {
-  const bytes = joined(messages);
+  const bytes = concatAll(messages);
   if (libc.send(fd, bytes, bytes.length, 0) < 0) return errno();
   let error = 0;
   for (let end; (end = libc.recv(fd, incoming, incoming.length, MessageFlag.dontWait)) > 0;) {

@@ -7,6 +7,7 @@
  */
 
 import { type Address, type Family, mix } from "../../../wire/address.ts";
+import { concatAll } from "../../../wire/bytes.ts";
 import type { Prefix } from "../../../wire/prefix.ts";
 import { AF } from "../socket-calls.ts";
 import {
@@ -15,7 +16,6 @@ import {
   bytesOf,
   CREATE,
   eachAttribute,
-  joined,
   netlink,
   Protocol,
   REPLACE,
@@ -63,7 +63,7 @@ const NEXT_HOP: readonly number[] = [4, 5, 9, 11, 18, 21, 22];
 export function templateOf(family: Family, parts: RouteParts): RouteTemplate {
   const { type, protocol = Protocol.steering, scope = Scope.universe, link, source, mtu } = parts;
   const metric = parts.metric || (family === 6 ? IPV6_METRIC : 0);
-  return templateFrom(joined([
+  return templateFrom(concatAll([
     Uint8Array.of(AF[family], 0, 0, 0, 0, protocol, family === 4 ? scope : 0, type, 0, 0, 0, 0),
     ...metric ? [attribute(Attribute.metric, u32(metric))] : [],
     ...link ? [attribute(Attribute.link, u32(link))] : [],
@@ -86,7 +86,7 @@ export function copyOfRoute(listed: Uint8Array, links: ReadonlySet<number>): Rou
   if (attributes.has(Attribute.nextHopObject)) {
     header[Field.flags] = 0;
     for (const type of NEXT_HOP) attributes.delete(type);
-  } else if (hops.length > 1) attributes.set(Attribute.hops, joined(hops));
+  } else if (hops.length > 1) attributes.set(Attribute.hops, concatAll(hops));
   else if (hops.length === 1) {
     // The kernel would list a route with one hop in this form.
     attributes.delete(Attribute.hops);
@@ -95,7 +95,7 @@ export function copyOfRoute(listed: Uint8Array, links: ReadonlySet<number>): Rou
     header[Field.flags] = hops[0][HOP_FLAGS];
   }
   for (const type of LEFT_OUT) attributes.delete(type);
-  return templateFrom(joined([header, ...Array.from(attributes, (each) => attribute(...each))]));
+  return templateFrom(concatAll([header, ...Array.from(attributes, (each) => attribute(...each))]));
 }
 
 function templateFrom(body: Uint8Array): RouteTemplate {
@@ -161,11 +161,11 @@ export function deleteRoute(table: number, to: Prefix, body: Uint8Array): number
     if (type !== Attribute.metric && type !== Attribute.from) return;
     names.push(attribute(type, body.subarray(start, end)) as Uint8Array<ArrayBuffer>);
   });
-  return netlink(Request.deleteRoute, 0, requestFor(table, to, joined(names)));
+  return netlink(Request.deleteRoute, 0, requestFor(table, to, concatAll(names)));
 }
 
 function requestFor(table: number, to: Prefix, body: Uint8Array): Uint8Array {
-  const request = joined([
+  const request = concatAll([
     body,
     attribute(Attribute.table, u32(table)),
     attribute(Attribute.to, bytesOf(to.masked())),

@@ -1,7 +1,7 @@
 /** The kernel's policy rules (ip-rule(8)). */
 
 import type { Family } from "../../../wire/address.ts";
-import { nameOf } from "../../../wire/bytes.ts";
+import { concatAll, nameOf } from "../../../wire/bytes.ts";
 import { Prefix } from "../../../wire/prefix.ts";
 import { cString } from "../libc.ts";
 import { AF } from "../socket-calls.ts";
@@ -13,7 +13,6 @@ import {
   CREATE,
   DUMP,
   familyOf,
-  joined,
   netlink,
   netlinkQuery,
   Request,
@@ -112,7 +111,7 @@ export function deleteRule(rule: Rule): number {
 /** Gives any program's rule another priority. Returns the kernel's error number, or 0. */
 export function moveRule({ body, not, priority }: ListedRule, to: number): number {
   const at = (priority: number): Uint8Array =>
-    joined([
+    concatAll([
       body.subarray(0, RULE_HEADER - 4),
       u32(not ? NOT : 0),
       ...Array.from(
@@ -149,7 +148,7 @@ export function ruleText(rule: Rule): string {
 function encodeRule(rule: Rule): Uint8Array {
   const { family, priority, protocol, action, table, target, from, to, iif, mark } = rule;
   const { mask, suppressLength, suppressGroup } = rule;
-  return joined([
+  return concatAll([
     Uint8Array.of(AF[family], to?.length ?? 0, from?.length ?? 0, 0, 0, 0, 0, action),
     u32(rule.not ? NOT : 0),
     attribute(Attribute.priority, u32(priority)),
