@@ -20,12 +20,12 @@ import {
   inSet,
   isDirection,
   isFamily,
+  isLink,
   isLocal,
   isProtocol,
   isRoutedTo,
   jump,
   limit,
-  link,
   linkName,
   log,
   type Part,
@@ -46,6 +46,7 @@ import type { Address, Family } from "../../wire/address.ts";
 import { Protocol } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
 import { parsePrefix } from "../../wire/text.ts";
+import { FAMILIES } from "./kernel-view.ts";
 
 /** The sets that the chains look addresses up in. They change more often than the chains. */
 export interface SiteSets {
@@ -87,6 +88,9 @@ export const Priority = { early: -450, first: -1000, last: 1000, nat: 90 } as co
 /** The set of the links whose packets are not the site's, whatever their source. */
 const SKIPPED = "skipped";
 
+const LATE_CHAIN = { hook: Hook.prerouting, priority: Priority.last };
+const NAT_CHAIN = { hook: Hook.postrouting, priority: Priority.nat, type: "nat" } as const;
+
 const NEVER_ROUTED = ["169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8"].map((each) =>
   parsePrefix(each)
 );
@@ -98,26 +102,26 @@ export function nativeSet(family: Family): string {
 export function addSiteSets(table: TableContents, sets: SiteSets): void {
   const all = { ...sets, direct: [...NEVER_ROUTED, ...sets.direct] };
   for (const [name, prefixes] of Object.entries(all)) {
-    for (const family of [4, 6] as const) table.networks(name + family, family, prefixes);
+    for (const family of FAMILIES) table.networks(name + family, family, prefixes);
   }
 }
 
 /** The table needs `addSiteSets` too. */
 export function addSiteChains(table: TableContents, chains: SiteChains): void {
   const { device, families, queued, hasNat } = chains;
-  const skipped = skippedLinks(table, chains);
+  addSkippedLinks(table, chains);
   const early = table.chain("early", { hook: Hook.prerouting, priority: Priority.early });
-  const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
+  const late = table.chain("late", LATE_CHAIN);
   const own = table.chain("own", { hook: Hook.output, priority: Priority.early });
   // Every packet passes these chains, so a rule that few packets need is in a chain of its own.
   if (queued) {
     // The reverse-path filter asks for a route to the sender, which the router may not have learned yet.
-    late(link("iifname", "==", device), setMark(Mark.device), ACCEPT);
+    late(isLink("iifname", device), setMark(Mark.device), ACCEPT);
     for (const each of chains.ports) own(port("destination", "==", each), ACCEPT);
-    own(linkName("oifname"), inSet(skipped), ACCEPT);
+    own(linkName("oifname"), inSet(SKIPPED), ACCEPT);
     for (const chain of [early, late, own]) chain(hasMark("==", Mark.native), jump("decided"));
   }
-  if (hasNat) late(linkName("iifname"), inSet(skipped), ACCEPT);
+  if (hasNat) late(linkName("iifname"), inSet(SKIPPED), ACCEPT);
   addMarks(table, chains);
   for (const family of families) {
     const parts = new FamilyChains(table, chains, family);
@@ -125,11 +129,11 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
     if (hasNat) parts.keepEids(late);
     if (queued) late(...parts.fromSite, jump(`ask_late${family}`));
   }
-  const nat = table.chain("nat", { hook: Hook.postrouting, priority: Priority.nat, type: "nat" });
+  const nat = table.chain("nat", NAT_CHAIN);
   for (const name of hasNat ? chains.tenantDevices : []) {
-    for (const family of [4, 6] as const) {
+    for (const family of FAMILIES) {
       nat(
-        link("oifname", "==", name),
+        isLink("oifname", name),
         isFamily(family),
         address(family, "source"),
         translateSource(family),
@@ -140,17 +144,23 @@ export function addSiteChains(table: TableContents, chains: SiteChains): void {
 
 /** After a stop, these chains lead the connections that NAT has given an EID to the fence. */
 export function addFenceChains(table: TableContents, chains: SiteChains): void {
-  const late = table.chain("late", { hook: Hook.prerouting, priority: Priority.last });
-  late(linkName("iifname"), inSet(skippedLinks(table, chains)), ACCEPT);
-  for (const family of chains.families) {
-    const parts = new FamilyChains(table, chains, family);
-    for (const rule of [...parts.translatedToEids, parts.translatedFromEids]) late(...rule);
-  }
+  const late = table.chain("late", LATE_CHAIN);
+  addSkippedLinks(table, chains);
+  late(linkName("iifname"), inSet(SKIPPED), ACCEPT);
+  for (const rule of natMarkRules(table, chains)) late(...rule);
   addMarks(table, chains);
 }
 
-function skippedLinks(table: TableContents, chains: SiteChains): string {
-  return table.links(SKIPPED, [
+/** The rules that mark a packet by the source that NAT is going to give it. */
+function natMarkRules(table: TableContents, chains: SiteChains): Part[][] {
+  return chains.families.flatMap((family) => {
+    const parts = new FamilyChains(table, chains, family);
+    return [...parts.translatedToEids, parts.forwardedPortAnswers];
+  });
+}
+
+function addSkippedLinks(table: TableContents, chains: SiteChains): void {
+  table.links(SKIPPED, [
     "lo",
     chains.device,
     ...chains.tenantDevices,
@@ -165,10 +175,7 @@ function addMarks(table: TableContents, chains: SiteChains): void {
     priority: Priority.last,
     type: "route",
   });
-  for (const family of chains.hasNat ? chains.families : []) {
-    const parts = new FamilyChains(table, chains, family);
-    for (const rule of [...parts.translatedToEids, parts.translatedFromEids]) output(...rule);
-  }
+  for (const rule of chains.hasNat ? natMarkRules(table, chains) : []) output(...rule);
   for (const hook of ["forward", "input", "postrouting"] as const) {
     const unmark = table.chain(`unmark_${hook}`, { hook: Hook[hook], priority: Priority.first });
     const marks = [Mark.site, Mark.device, ...chains.hasNat ? [Mark.pass] : []];
@@ -290,10 +297,10 @@ class FamilyChains {
   }
 
   /**
-   * The rule for the answers of a host whose port is forwarded from an RLOC. They go natively, like all
-   * packets from there. It must follow `translatedToEids`.
+   * The rule for the answers of a host whose port is forwarded from an RLOC. Those answers go natively, like all
+   * packets from there. This rule must follow `translatedToEids`.
    */
-  get translatedFromEids(): Part[] {
+  get forwardedPortAnswers(): Part[] {
     return [
       hasStatus(Status.destinationNat, "!=", 0),
       isDirection(Direction.reply),
@@ -313,11 +320,11 @@ class FamilyChains {
     for (const rule of this.translatedToEids) {
       late(...rule, ...queued ? [jump(`ask_late${family}`)] : []);
     }
-    late(...this.translatedFromEids);
+    late(...this.forwardedPortAnswers);
 
     // The first chain that translates a connection is the only one, even if it changes nothing.
-    const nat = table.chain("nat", { hook: Hook.postrouting, priority: Priority.nat, type: "nat" });
-    const intoDevice = link("oifname", "==", device);
+    const nat = table.chain("nat", NAT_CHAIN);
+    const intoDevice = isLink("oifname", device);
     nat(intoDevice, ...this.fromSite, translateSource(family));
     for (const eid of eids.filter((each) => each.family === family)) {
       nat(

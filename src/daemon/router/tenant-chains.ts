@@ -27,6 +27,7 @@ import { MARK_MASK } from "../../io/linux/netlink/marks.ts";
 import { Hook } from "../../io/linux/netlink/nftables.ts";
 import { Protocol } from "../../wire/ip.ts";
 import type { Prefix } from "../../wire/prefix.ts";
+import { FAMILIES } from "./kernel-view.ts";
 import { Priority } from "./site-chains.ts";
 import type { TenantLinks } from "./tenant-links.ts";
 
@@ -38,7 +39,7 @@ export interface TenantChains {
   readonly dataPort: number;
 }
 
-/** What tells whether a link that is made later may be a tenant's. */
+/** The facts by which `addNewLinkGuard` tells that a new link may be a tenant's. */
 export interface NewLinks {
   /** The VLANs, macvlans and the like that exist now. */
   readonly known: readonly string[];
@@ -74,7 +75,7 @@ export function addTenantGuard(table: TableContents, chains: TenantChains): void
 export function addNewLinkGuard(table: TableContents, { known, tenants, site }: NewLinks): void {
   const forward = table.chain("new_links", { hook: Hook.forward, priority: Priority.first });
   const [kinds, seen] = [table.links("stacked", STACKED), table.links("seen", ["lo", ...known])];
-  for (const family of [4, 6] as const) {
+  for (const family of FAMILIES) {
     table.networks(`tenant_prefixes${family}`, family, tenants);
     table.networks(`site_prefixes${family}`, family, site);
     for (const [side, end] of [["iif", "source"], ["oif", "destination"]] as const) {

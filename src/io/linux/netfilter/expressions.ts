@@ -37,7 +37,7 @@ export function jump(chain: string): Part {
 }
 
 /** Compares what was loaded last. */
-export function compare(comparison: Comparison, value: Uint8Array): Part {
+function compare(comparison: Comparison, value: Uint8Array): Part {
   return expression("cmp", be(1, 1), be(2, Compare[comparison]), nest(3, attribute(1, value)));
 }
 
@@ -56,9 +56,9 @@ export function linkName(key: "iifname" | "oifname" | "iifkind" | "oifkind"): Pa
   return meta(Meta[key]);
 }
 
-/** `iifname "lan"`, or `iifname != "lan" iifname != "wan"` */
-export function link(key: "iifname" | "oifname", comparison: Comparison, ...names: string[]): Part {
-  return concatAll([linkName(key), ...names.map((name) => compare(comparison, paddedName(name)))]);
+/** `iifname "lan"` or `oifname "lan"` */
+export function isLink(key: "iifname" | "oifname", name: string): Part {
+  return concatAll([linkName(key), compare("==", paddedName(name))]);
 }
 
 /** `meta nfproto ipv4` */
