@@ -63,10 +63,10 @@ export function rulesOf(
   // All routers with tenants share the rules just before the main table.
   const sharesLast = tenants.length === first.length ||
     plan?.rules.some(({ priority }) => !priority);
-  const forMarks = ours.filter(({ iif, mask, table }) =>
+  const markRules = ours.filter(({ iif, mask, table }) =>
     iif === "lo" && mask && tables.has(table!)
   );
-  const own = new Set([...ranged, ...tenants, ...forMarks]);
+  const own = new Set([...ranged, ...tenants, ...markRules]);
   return view.rules.filter((rule) =>
     own.has(rule) ||
     (rule.protocol === Protocol.steering

@@ -24,8 +24,9 @@ export interface Layout {
   readonly tenants: readonly Tenant[];
   /** The database's prefixes that are no tenant's, in instance 0. */
   readonly site: TableReader;
+  /** A few prefixes that cover `site`. */
   readonly cover: Cover;
-  /** Of all tenants' prefixes, apart from default routes. */
+  /** Covers all tenants' prefixes, apart from default routes. */
   readonly tenantCover: Cover;
   /** The instances that those prefixes are in. */
   readonly instances: ReadonlySet<number>;

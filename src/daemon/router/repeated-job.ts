@@ -16,7 +16,7 @@ export interface JobContext {
   poke(): void;
 }
 
-/** Work is in milliseconds of the processor, so that a busy host does not make a pass look long. */
+/** The work done at a time. Work is in milliseconds of processor time, which a busy host does not inflate. */
 const SLICE = 1;
 
 /** After a pass with less work than this, the next one follows a change at once, and in one piece. */

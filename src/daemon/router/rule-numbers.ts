@@ -1,7 +1,7 @@
 /**
  * Linux gives a rule that is added without a priority the number before the first rule's, or 0 if that
  * is 0. So a rule that the network's set-up adds at a boot would come before the router's, only because
- * the fence is up by then. The fence therefore begins with a marker that does nothing. The rules whose
+ * the fence is up by then. The fence therefore begins with a `nop` rule, the marker. The rules whose
  * numbers run down from the marker's were numbered by Linux, and the next daemon moves them back.
  */
 
@@ -40,7 +40,7 @@ export function renumber(plan: Plan, all: readonly ListedRule[], marker: Rule): 
   let lowest = marker.priority;
   while (lowest > 1 && rules.some(({ priority }) => priority === lowest - 1)) lowest--;
   const run = rules.filter(({ priority }) => priority >= lowest && priority < marker.priority);
-  // After a tenant's rules at 0, each new rule gets 0 too. Linux would have put it before the others.
+  // After a tenant's rules at 0, each new rule gets 0 too. Linux would have put the new rule before the older ones.
   const tenants = rules.findLastIndex((rule) => rule.priority === 0 && isOurs(rule));
   const zeros = rules.slice(tenants + 1)
     .filter(({ priority, table }) => tenants >= 0 && priority === 0 && table !== Table.local);

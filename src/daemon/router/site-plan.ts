@@ -102,7 +102,7 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
     const covered = ofFamily(cover.prefixes);
     const suppressGroup = site.tenants.length > 0 ? TENANT_GROUP : undefined;
     const specific = { table: Table.main, suppressLength: LONGEST_DEFAULT, suppressGroup };
-    const forMarks = [
+    const markRules = [
       { ...marked(Mark.device), table: site.layout.deviceTable },
       { ...marked(Mark.site), table },
     ];
@@ -116,7 +116,7 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
       cover.exact ? covered.map((to) => ({ to, ...goto(2) })) : [],
       // The ICMP error for a refused packet may have that packet's mark.
       cover.exact ? [] : [{ ...marked(Mark.refused), ...specific }],
-      [...forMarks, { ...marked(Mark.refused), action: RuleAction.unreachable }],
+      [...markRules, { ...marked(Mark.refused), action: RuleAction.unreachable }],
       [{ ...marked(Mark.site), ...goto(2) }],
       ofFamily(site.passed).map((from) => ({ from, ...goto(3) })),
       covered.map((from) => ({ from, table })),
@@ -126,15 +126,19 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
     // The ranks before these are for the rules that keep packets out.
     inOrder.forEach((rules, index) => rules.forEach((rule) => add(0, 2 + index, rule)));
 
-    // A marked packet of the router has yet to get its EID, so the operator's rule for an RLOC matches it.
-    const bySource = site.view.rules.find(({ family: each, protocol, from }) =>
+    // A marked packet of the router has yet to get its EID, so the operator's `from` rule for an RLOC would take that packet.
+    const sourceRulePriority = site.view.rules.find(({ family: each, protocol, from }) =>
       each === family && protocol !== Protocol.steering && from &&
       site.view.addresses.some(({ address }) =>
         from.holds(address)
       )
     )?.priority ?? 0;
-    for (const rule of site.running && bySource > 1 && bySource <= priority ? forMarks : []) {
-      plan.rule({ family, priority: bySource - 1, iif: "lo", ...rule });
+    for (
+      const rule of site.running && sourceRulePriority > 1 && sourceRulePriority <= priority
+        ? markRules
+        : []
+    ) {
+      plan.rule({ family, priority: sourceRulePriority - 1, iif: "lo", ...rule });
     }
     if (!site.running) planMarker(plan, family, name, priority);
 

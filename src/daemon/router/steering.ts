@@ -99,17 +99,17 @@ export class Steering {
     if (hadTenants || site?.tenantLinks.length) {
       keepGroup(view, site?.tenantLinks ?? [], new Set(foreign.map(({ iif }) => iif)));
     }
-    // A fenced prefix has a rule for its specific routes, which must outlast its route in the fence.
-    const isWayOut = ({ to, table, suppressLength }: Rule): boolean =>
+    // The rule that lets a fenced prefix use specific routes must outlast the prefix's route in the fence.
+    const allowsSpecificRoutes = ({ to, table, suppressLength }: Rule): boolean =>
       to !== undefined && table === Table.main && suppressLength !== undefined;
     let surplus: Rule[] = [];
     this.routes.keep(plan, tablesOf(present), atOnce, () => {
       surplus = this.#rules.add(plan, present);
       for (const marker of surplus.filter(isMarker)) renumber(plan, view.rules, marker);
-      for (const rule of surplus) if (!isWayOut(rule)) deleteRule(rule);
+      for (const rule of surplus) if (!allowsSpecificRoutes(rule)) deleteRule(rule);
     });
     if (this.routes.job.running || this.routes.job.stale) return;
-    for (const rule of surplus) if (isWayOut(rule)) deleteRule(rule);
+    for (const rule of surplus) if (allowsSpecificRoutes(rule)) deleteRule(rule);
   }
 
   stop(): void {
