@@ -126,7 +126,8 @@ export function planRules(plan: Plan, site: Site, learned: Cover): void {
     // The ranks before these are for the rules that keep packets out.
     inOrder.forEach((rules, index) => rules.forEach((rule) => add(0, 2 + index, rule)));
 
-    // A marked packet of the router has yet to get its EID, so the operator's `from` rule for an RLOC would take that packet.
+    // A marked packet of the router has yet to get its EID, so the operator's `from` rule for an
+    // RLOC would take that packet.
     const sourceRulePriority = site.view.rules.find(({ family: each, protocol, from }) =>
       each === family && protocol !== Protocol.steering && from &&
       site.view.addresses.some(({ address }) =>
